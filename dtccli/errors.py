@@ -1,0 +1,83 @@
+"""Every failure that dtccli reports, each with the exit code it gives the command."""
+
+from collections.abc import Iterable
+
+
+class DtcError(Exception):
+    """The base of all our errors. `str(error)` is written for the user."""
+
+    exit_code = 1
+
+
+class FileError(DtcError):
+    """A local file cannot be read or written."""
+
+
+class InvalidInput(DtcError, ValueError):
+    """A bad argument, setting or config file."""
+
+    exit_code = 2
+
+
+class LinkError(DtcError):
+    """No connection, or the connection was lost."""
+
+    exit_code = 3
+
+
+class NoAnswer(LinkError):
+    """The server stayed silent past the deadline."""
+
+
+class ProtocolError(LinkError):
+    """The peer sent something that is not DTC."""
+
+
+class LoggedOff(LinkError):
+    """The server ended the session."""
+
+    def __init__(self, message: str, *, may_reconnect: bool) -> None:
+        super().__init__(message)
+        self.may_reconnect = may_reconnect
+
+
+class LogonRefused(DtcError):
+    exit_code = 4
+
+
+class Rejected(DtcError):
+    """The server turned a request down."""
+
+    exit_code = 5
+
+
+class Unsupported(Rejected):
+    """The server's logon says that it lacks the feature."""
+
+
+class OrderNotSent(DtcError):
+    """A safety check or the user stopped the order. Nothing reached the server."""
+
+    exit_code = 6
+
+
+class OutcomeUnknown(DtcError):
+    """An order request went out and no answer settled it. It may have taken effect."""
+
+    exit_code = 7
+
+
+INTERRUPTED = 130
+
+
+def may_reconnect(error: BaseException) -> bool:
+    """Whether trying the connection again is both allowed and of use."""
+    return error.may_reconnect if isinstance(error, LoggedOff) else isinstance(error, LinkError)
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence to append to an error about a mistyped word, or nothing."""
+    import difflib
+
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""

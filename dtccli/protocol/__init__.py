@@ -1,0 +1,1 @@
+"""The DTC messages and their five encodings. No I/O."""

@@ -1,0 +1,150 @@
+"""The two struct encodings: fixed binary, and binary with variable-length strings (VLS)."""
+
+import struct
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from msgspec.structs import astuple
+
+from dtccli.errors import InvalidInput, ProtocolError
+from dtccli.protocol.fields import Field, Message, fields_of, type_of
+from dtccli.protocol.text import decode_text, encode_text
+
+HEADER = struct.Struct("<HH")
+MAX_FRAME = 65535
+_VLS_HEADER = struct.Struct("<HHH")
+
+Reader = Callable[[bytes | bytearray, int, int], Message]
+"""Decodes the frame in a buffer, given its offset and size."""
+
+
+def header(kind: type[Message], size: int) -> bytes:
+    if size > MAX_FRAME:
+        raise InvalidInput(f"{kind.__name__} is too long: a frame holds {MAX_FRAME} bytes")
+    return HEADER.pack(size, type_of(kind))
+
+
+def check_number(field: Field, value: Any) -> None:
+    try:
+        struct.pack("<" + field.code, value)
+    except (struct.error, OverflowError):
+        raise InvalidInput(f"{field.name} cannot hold {value!r}") from None
+
+
+class Layout:
+    """Fields placed as a C++ compiler does: each aligned to its own size, unless packed."""
+
+    def __init__(self, kind: type[Message], fields: list[Field], start: int, *, vls: bool) -> None:
+        self.kind = kind
+        self.fields = fields
+        self.offsets: dict[str, int] = {}
+        self.ends: list[int] = []
+        form, position, widest = "<", start, 1 if kind.traits.packed else 2
+        for field in fields:
+            code, alignment = self._shape(field, vls)
+            padding = -position % alignment
+            form += f"{padding}x{code}"
+            self.offsets[field.name] = position + padding
+            position += padding + struct.calcsize("<" + code)
+            self.ends.append(position)
+            widest = max(widest, alignment)
+        self.size = position + -position % widest
+        self._start = start
+        self._body = struct.Struct(f"{form}{self.size - position}x")
+
+    def _shape(self, field: Field, vls: bool) -> tuple[str, int]:
+        if field.is_text:
+            # A VLS string is a pair of u16, offset and length, handled here as one u32.
+            return ("I", 2) if vls else (f"{field.length}s", 1)
+        return field.code, 1 if self.kind.traits.packed else struct.calcsize("<" + field.code)
+
+    def _present(self, frame: bytes | bytearray, size: int) -> list[tuple[Field, Any]]:
+        """The fields that lie whole within `size`, with their raw values."""
+        values = self._body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
+        placed = zip(self.fields, values, self.ends, strict=True)
+        return [(field, value) for field, value, end in placed if end <= size]
+
+    def _pack(self, values: list[Any]) -> bytes:
+        try:
+            return self._body.pack(*values)
+        except (struct.error, OverflowError):
+            for field, value in zip(self.fields, values, strict=True):
+                if not field.is_text:
+                    check_number(field, value)
+            raise
+
+
+class FixedLayout(Layout):
+    def __init__(self, kind: type[Message]) -> None:
+        super().__init__(kind, list(fields_of(kind)), HEADER.size, vls=False)
+        self._texts = [(at, field) for at, field in enumerate(self.fields) if field.is_text]
+        self._header = header(kind, self.size)
+
+    def encode(self, message: Message) -> bytes:
+        values = list(astuple(message))
+        for at, field in self._texts:
+            values[at] = encode_text(field.name, values[at], field.length)
+        return self._header + self._pack(values)
+
+    def reader(self) -> Reader:
+        if self._texts:
+            return self._read_any
+        kind, whole, unpack, read_any = self.kind, self.size, self._body.unpack_from, self._read_any
+
+        def read_numbers(buffer: bytes | bytearray, at: int, size: int) -> Message:
+            return kind(*unpack(buffer, at + 4)) if size >= whole else read_any(buffer, at, size)
+
+        return read_numbers
+
+    def _read_any(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
+        present = self._present(buffer[at : at + size], size)
+        return self.kind(*(decode_text(raw) if field.is_text else raw for field, raw in present))
+
+
+class VlsLayout(Layout):
+    def __init__(self, kind: type[Message]) -> None:
+        fields = [field for field in fields_of(kind) if field.in_vls]
+        if order := kind.traits.vls_order:
+            fields.sort(key=lambda field: order.index(field.name))
+        super().__init__(kind, fields, _VLS_HEADER.size, vls=True)
+
+    def encode(self, message: Message) -> bytes:
+        values = {field.name: getattr(message, field.name) for field in self.fields}
+        strings = b""
+        for field in fields_of(self.kind):
+            if field.is_text and field.in_vls:
+                raw = encode_text(field.name, values[field.name])
+                values[field.name] = self.size + len(strings) | len(raw) + 1 << 16 if raw else 0
+                strings += raw + b"\0" if raw else b""
+        start = header(self.kind, self.size + len(strings)) + self.size.to_bytes(2, "little")
+        return start + self._pack(list(values.values())) + strings
+
+    def reader(self) -> Reader:
+        return self._read
+
+    def _read(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
+        frame = buffer[at : at + size]
+        base_size = min(int.from_bytes(frame[4:6], "little"), size)
+        return self.kind(
+            **{
+                field.name: self._string(frame, field, raw) if field.is_text else raw
+                for field, raw in self._present(frame, base_size)
+            }
+        )
+
+    def _string(self, frame: bytes | bytearray, field: Field, pointer: int) -> str:
+        length, offset = divmod(pointer, 1 << 16)
+        if not length or not offset:
+            return ""
+        if offset + length - 1 > len(frame):
+            raise ProtocolError(f"{self.kind.__name__}.{field.name} points outside its message")
+        return decode_text(frame[offset : offset + length])
+
+
+@cache
+def layout_of(kind: type[Message], *, vls: bool = False) -> FixedLayout | VlsLayout:
+    has_text = any(field.is_text for field in fields_of(kind))
+    if vls and has_text and not kind.traits.fixed_under_vls:
+        return VlsLayout(kind)
+    return FixedLayout(kind)

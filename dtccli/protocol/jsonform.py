@@ -1,0 +1,140 @@
+"""The two JSON encodings. Both forms, named and compact, are read under either."""
+
+import math
+import re
+from functools import cache
+from typing import Any
+
+import msgspec
+
+from dtccli.errors import ProtocolError
+from dtccli.protocol import messages
+from dtccli.protocol.fields import Field, Message, Unknown, fields_of, type_of
+from dtccli.protocol.registry import MESSAGE_TYPES
+from dtccli.protocol.text import decode_text, encode_text
+
+MAX_NESTING = 32
+_EPOCH_SIZED = 100_000_000
+_STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[][{}]', re.DOTALL)
+
+# Sierra Chart once sent these two arrays out of struct order, with the time last.
+_TIME_LAST_ORDER: dict[type[Message], tuple[str, ...]] = {
+    messages.MarketDataUpdateTradeCompact: (
+        *("SymbolID", "AtBidOrAsk", "Price", "Volume", "DateTime"),
+    ),
+    messages.MarketDataUpdateBidAskCompact: (
+        *("SymbolID", "BidPrice", "BidQuantity", "AskPrice", "AskQuantity", "DateTime"),
+    ),
+}
+
+
+def encode(message: Message, *, array: bool) -> bytes:
+    if not array:
+        return msgspec.json.encode(to_object(message, nulls=True)) + b"\0"
+    number, *values = to_object(message, nulls=True).values()
+    return msgspec.json.encode({"Type": number, "F": values}) + b"\0"
+
+
+def to_object(message: Message, *, nulls: bool) -> dict[str, Any]:
+    """The message under its official names. `Type` is first, or Sierra Chart drops keys."""
+    named: dict[str, Any] = {"Type": type_of(type(message))}
+    for field in fields_of(type(message)):
+        value = getattr(message, field.name)
+        if field.is_text:
+            encode_text(field.name, value)
+        elif nulls and value == field.unset and (field.defaults_to_unset or value > 1e38):
+            value = None
+        named[field.name] = value
+    return named
+
+
+def decode(frame: bytes) -> Message:
+    parsed = parse(frame)
+    number = parsed.get("Type") if isinstance(parsed, dict) else None
+    if not isinstance(number, int) or isinstance(number, bool):
+        raise ProtocolError(f"a JSON message has no Type: {frame[:40]!r}")
+    kind = MESSAGE_TYPES.get(number)
+    return from_object(kind, parsed) if kind else Unknown(number, frame + b"\0")
+
+
+def parse(frame: bytes) -> Any:
+    _check_nesting(frame)
+    try:
+        return msgspec.json.decode(frame)
+    except ValueError:
+        pass
+    # Legacy text, raw control characters and NaN need the forgiving parser.
+    import json
+
+    try:
+        return json.loads(frame.decode("utf-8", "surrogateescape"), strict=False)
+    except ValueError as error:
+        raise ProtocolError(f"a message is not valid JSON: {error}") from None
+
+
+def _check_nesting(frame: bytes) -> None:
+    if frame.count(b"[") + frame.count(b"{") <= MAX_NESTING:
+        return
+    depth = 0
+    for token in _STRING_OR_BRACKET.findall(frame):
+        depth += (token in b"[{") - (token in b"]}")
+        if depth > MAX_NESTING:
+            raise ProtocolError(f"a JSON message nests deeper than {MAX_NESTING} levels")
+
+
+def from_object(kind: type[Message], named: dict[str, Any]) -> Message:
+    if isinstance(array := named.get("F"), list):
+        named = dict(zip(_array_order(kind, array), array, strict=False))
+    known = fields_by_name(kind)
+    values: dict[str, Any] = {}
+    for name, value in named.items():
+        # Of a union's two names, the one that holds a value wins.
+        if (field := known.get(name)) and not values.get(field.name):
+            values[field.name] = _coerce(kind, field, value)
+    return kind(**values)
+
+
+@cache
+def fields_by_name(kind: type[Message]) -> dict[str, Field]:
+    return {name: field for field in fields_of(kind) for name in (field.name, field.alias) if name}
+
+
+def _array_order(kind: type[Message], array: list[Any]) -> tuple[str, ...]:
+    other = _TIME_LAST_ORDER.get(kind)
+    if other and len(array) == len(other):
+        usual = array[kind.__struct_fields__.index("DateTime")]
+        if _is_epoch_sized(array[-1]) and not _is_epoch_sized(usual):
+            return other
+    return kind.__struct_fields__
+
+
+def _is_epoch_sized(value: Any) -> bool:
+    return isinstance(value, int | float) and value > _EPOCH_SIZED
+
+
+def _coerce(kind: type[Message], field: Field, value: Any) -> Any:
+    if value is None:
+        return field.unset
+    try:
+        if field.is_text:
+            return _text(value)
+        return float(value) if field.is_float else _integer(value, field)
+    except (TypeError, ValueError, OverflowError):
+        raise ProtocolError(f"{kind.__name__}.{field.name} holds {value!r:.40}") from None
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | dict):
+        raise TypeError
+    try:
+        return decode_text(str(value).encode("utf-8", "surrogateescape"))
+    except UnicodeEncodeError:
+        return decode_text(str(value).encode("utf-8", "replace"))
+
+
+def _integer(value: Any, field: Field) -> float:
+    number = value if isinstance(value, int) else float(value)
+    if not math.isfinite(number) or not -(2**63) <= number < 2**64:
+        raise OverflowError
+    # An older server puts fractional seconds where the newer header has whole units.
+    return number if field.is_time and number % 1 else int(number)

@@ -1,0 +1,86 @@
+"""The protobuf encoding, from descriptors built at run time."""
+
+from functools import cache
+from typing import Any
+
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.message import DecodeError
+
+from dtccli.errors import InvalidInput, ProtocolError
+from dtccli.protocol.binary import HEADER, Reader, check_number, header
+from dtccli.protocol.fields import Field, Message, fields_of
+from dtccli.protocol.text import decode_text, encode_text
+
+_Descriptor = descriptor_pb2.FieldDescriptorProto
+
+
+class ProtobufForm:
+    def __init__(self, kind: type[Message]) -> None:
+        self.kind = kind
+        self.fields = [field for field in fields_of(kind) if field.proto_tag]
+        self.proto_class = _build_class(kind.__name__, self.fields)
+        self._by_tag = {field.proto_tag: field for field in self.fields}
+        self._absent = {field.name: _when_absent(field) for field in fields_of(kind)}
+
+    def encode(self, message: Message) -> bytes:
+        values = {
+            field.name: _to_proto(field, value)
+            for field in self.fields
+            if (value := getattr(message, field.name)) != self._absent[field.name]
+        }
+        body: bytes = self.proto_class(**values).SerializeToString()
+        return header(self.kind, HEADER.size + len(body)) + body
+
+    def reader(self) -> Reader:
+        return self._read
+
+    def _read(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
+        try:
+            parsed = self.proto_class.FromString(bytes(buffer[at + HEADER.size : at + size]))
+        except DecodeError:
+            raise ProtocolError(f"{self.kind.__name__} is not valid protobuf") from None
+        values = dict(self._absent)
+        for descriptor, value in parsed.ListFields():
+            field = self._by_tag[descriptor.number]
+            values[field.name] = _from_proto(field, value)
+        return self.kind(**values)
+
+
+@cache
+def form_of(kind: type[Message]) -> ProtobufForm:
+    if not kind.traits.protobuf:
+        raise InvalidInput(f"{kind.__name__} has no known protobuf form")
+    return ProtobufForm(kind)
+
+
+def _build_class(name: str, fields: list[Field]) -> Any:
+    # proto2 gives the same bytes as proto3, and also tells a price of 0 from an absent one.
+    file = descriptor_pb2.FileDescriptorProto(name=f"{name}.proto", syntax="proto2")
+    described = file.message_type.add(name=name)
+    for field in fields:
+        described.field.add(
+            name=field.name,
+            number=field.proto_tag,
+            type=_Descriptor.Type.Value(f"TYPE_{field.proto_kind.upper()}"),
+            label=_Descriptor.LABEL_OPTIONAL,
+        )
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+
+
+def _when_absent(field: Field) -> Any:
+    return field.default if field.defaults_to_unset else type(field.default)()
+
+
+def _to_proto(field: Field, value: Any) -> Any:
+    if field.is_text:
+        return encode_text(field.name, value)
+    check_number(field, value)
+    return value - 2**32 if field.proto_kind == "sfixed32" and value >= 2**31 else value
+
+
+def _from_proto(field: Field, value: Any) -> Any:
+    if field.is_text:
+        return decode_text(value)
+    return value % 2**32 if field.proto_kind == "sfixed32" else value
