@@ -1,0 +1,1 @@
+"""Settings, the profile file, passwords and the places where files live."""

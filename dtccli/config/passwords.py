@@ -1,0 +1,77 @@
+"""Finding the password: DTC_PASSWORD, the password command, the keyring, then a prompt."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+from dtccli.config.files import decode_file
+from dtccli.config.settings import Settings
+from dtccli.errors import InvalidInput
+
+KEYRING_SERVICE = "dtc"
+_COMMAND_TIMEOUT = 120  # a password manager may wait for the user
+
+
+def with_password(
+    settings: Settings, notify: Callable[[str], None], ask: Callable[[], str] | None = None
+) -> Settings:
+    if settings.password or settings.demo:
+        return settings
+    password = os.environ.get("DTC_PASSWORD")
+    if password is None:
+        password = _stored_password(settings, notify)
+    if password is None and settings.user and ask:
+        password = ask()
+    return replace(settings, password=password or "")
+
+
+def _stored_password(settings: Settings, notify: Callable[[str], None]) -> str | None:
+    if settings.password_command:
+        from_profile = settings.sources.get("password_command", "").startswith("profile")
+        if from_profile and settings.host.lower() != settings.profile_host.lower():
+            notify(
+                f"the password of profile {settings.profile} is for {settings.profile_host}, "
+                f"so it is not sent to {settings.host}. Set DTC_PASSWORD if that needs one."
+            )
+            return None
+        return _run_command(settings.password_command)
+    return _from_keyring(settings) if settings.profile and settings.user else None
+
+
+def _run_command(command: str) -> str:
+    import subprocess
+
+    try:
+        done = subprocess.run(command, shell=True, stdout=subprocess.PIPE, timeout=_COMMAND_TIMEOUT)
+    except subprocess.TimeoutExpired:
+        raise InvalidInput(f"password_command took more than {_COMMAND_TIMEOUT} s") from None
+    if done.returncode:
+        raise InvalidInput(f"password_command failed with exit code {done.returncode}")
+    return decode_file(done.stdout, "password_command").partition("\n")[0]
+
+
+def _keyring_entry(settings: Settings) -> str:
+    # The host is part of the key, so no other host can be sent this password.
+    return f"{settings.profile}:{settings.user}@{settings.host.lower()}"
+
+
+def _from_keyring(settings: Settings) -> str | None:
+    try:
+        import keyring
+    except ImportError:
+        return None
+    try:
+        return keyring.get_password(KEYRING_SERVICE, _keyring_entry(settings))
+    except keyring.errors.KeyringError:
+        return None
+
+
+def save_to_keyring(settings: Settings, password: str) -> None:
+    try:
+        import keyring
+    except ImportError:
+        raise InvalidInput("this needs the keyring package: pip install keyring") from None
+    try:
+        keyring.set_password(KEYRING_SERVICE, _keyring_entry(settings), password)
+    except keyring.errors.KeyringError as error:
+        raise InvalidInput(f"no keyring is available; use password_command. ({error})") from None

@@ -1,0 +1,36 @@
+"""Where the config file and the state live."""
+
+import os
+from pathlib import Path
+
+
+def config_file() -> Path:
+    if named := os.environ.get("DTC_CONFIG"):
+        return Path(named).expanduser()
+    import platformdirs
+
+    return platformdirs.user_config_path("dtc", appauthor=False) / "config.toml"
+
+
+def state_dir() -> Path:
+    if named := os.environ.get("DTC_STATE_DIR"):
+        return Path(named).expanduser()
+    import platformdirs
+
+    return platformdirs.user_state_path("dtc", appauthor=False)
+
+
+def state_file(name: str) -> Path:
+    """A path in the state folder, which is made on first use, for this user alone."""
+    folder = state_dir()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder / name
+
+
+def safe_name(text: str) -> str:
+    """Any text as part of a file name on every platform, percent-encoded as Hive does it."""
+    from urllib.parse import quote
+
+    name = quote(text, safe="", errors="surrogateescape")
+    # Windows drops a trailing dot.
+    return name[:-1] + "%2E" if name.endswith(".") else name

@@ -1,0 +1,81 @@
+"""Settings from their sources: flag, then environment, then profile, then default."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from dtccli.config.profiles import load_profiles
+from dtccli.config.settings import DEMO, SPECS, SWITCH, Settings, flag_of, parse_setting
+from dtccli.errors import InvalidInput
+
+_FLAG, _ENVIRONMENT, _FILE = range(3)
+# The in-process simulator is plain loopback TCP with no user.
+_NOT_FOR_DEMO = ("host", "port", "history_port", "tls", "ca_file", "insecure", "user")
+
+
+def resolve_settings(given: Mapping[str, Any]) -> Settings:
+    """`given` holds flags or keyword arguments, with `profile`, `demo` and `password` too."""
+    flags = {k: v for k, v in given.items() if v is not None and k not in ("profile", "demo")}
+    password = flags.pop("password", "")
+    profiles = load_profiles()
+    name = _choose_profile(given, flags, profiles.default)
+    stored = profiles.named(name) if name else {}
+    values = dict(stored)
+    sources = dict.fromkeys(stored, f"profile {name}")
+    overrides = [(key, _variable(key), f"DTC_{key.upper()}") for key in SPECS if _variable(key)]
+    for key, value, source in overrides + [(k, v, flag_of(k)) for k, v in flags.items()]:
+        values[key], sources[key] = parse_setting(key, value, source), source
+    if name == DEMO:
+        values = {key: value for key, value in values.items() if key not in _NOT_FOR_DEMO}
+    elif values.get("ca_file") or values.get("insecure"):
+        # Asking about certificates and then sending plain text would be a nasty surprise.
+        values.setdefault("tls", True)
+    return Settings(
+        **values,
+        profile=name,
+        demo=name == DEMO,
+        password=password,
+        profile_host=stored.get("host", Settings.host),
+        sources={key: source for key, source in sources.items() if key in values},
+    )
+
+
+def _variable(name: str) -> str:
+    return os.environ.get(f"DTC_{name.upper()}", "")
+
+
+def _demo_variable() -> bool:
+    try:
+        return bool(SWITCH.parse(_variable("demo") or "0"))
+    except KeyError:
+        raise InvalidInput("DTC_DEMO must be true or false") from None
+
+
+def _choose_profile(given: Mapping[str, Any], flags: Mapping[str, Any], default: str) -> str:
+    choices = (
+        (_FLAG, given.get("demo"), given.get("profile")),
+        (_ENVIRONMENT, _demo_variable(), _variable("profile")),
+        (_FILE, False, default),
+    )
+    for rank, demo, profile in choices:
+        if demo and profile and profile != DEMO:
+            raise InvalidInput(f"choose the demo or the profile {profile}, not both")
+        if demo or profile == DEMO:
+            return "" if _address_outranks_demo(flags, rank) else DEMO
+        if profile:
+            return str(profile)
+    return ""
+
+
+def _address_outranks_demo(flags: Mapping[str, Any], demo_rank: int) -> bool:
+    """The demo must never answer in place of a server that the user named."""
+    for rank, lookup in ((_FLAG, flags.get), (_ENVIRONMENT, _variable)):
+        named = [key for key in ("host", "port", "history_port", "tls") if lookup(key)]
+        if named and rank == demo_rank:
+            raise InvalidInput(
+                f"the demo runs its own server and takes no {flag_of(named[0])}. "
+                "For a simulator to connect to, run `dtc sim`."
+            )
+        if named and rank < demo_rank:
+            return True
+    return False

@@ -1,0 +1,173 @@
+"""Every setting, declared once: the flag, the variable and the profile key derive from it."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from dtccli.errors import InvalidInput, did_you_mean
+
+ENCODINGS = ("binary", "vls", "json", "json-compact", "protobuf")
+FORMATS = ("table", "json", "jsonl", "csv")
+DEMO = "demo"
+MAIN_PORT, HISTORY_PORT, HISTORY_TLS_PORT = 11099, 11098, 11097
+_TRUTH = {"1": True, "true": True, "yes": True, "on": True}
+_TRUTH |= {"0": False, "false": False, "no": False, "off": False}
+
+
+class Kind(NamedTuple):
+    """How to read a value, and what to say when that fails."""
+
+    parse: Callable[[Any], Any]
+    expected: str
+    choices: tuple[str, ...] = ()
+
+
+def _require(condition: bool, value: Any) -> Any:
+    if not condition:
+        raise ValueError
+    return value
+
+
+def _text(value: Any) -> str:
+    return str(_require(isinstance(value, str) or hasattr(value, "__fspath__"), value))
+
+
+def _whole(low: int, high: int) -> Kind:
+    def parse(value: Any) -> Any:
+        text = str(value).strip().lower()
+        number = int(text, 16 if text.startswith("0x") else 10)
+        return _require(low <= number <= high, number)
+
+    return Kind(parse, f"a whole number from {low} to {high}")
+
+
+def _seconds(value: Any) -> Any:
+    number = float(str(value).removesuffix("s"))
+    return _require(math.isfinite(number) and 0 < number <= 1e6, number)
+
+
+def _positive(value: Any) -> Any:
+    number = Decimal(str(value))
+    return _require(number.is_finite() and number > 0, number)
+
+
+def _choice(choices: tuple[str, ...]) -> Kind:
+    return Kind(lambda value: _require(value in choices, value), " or ".join(choices), choices)
+
+
+TEXT = Kind(_text, "text in quotes")
+SWITCH = Kind(lambda value: _TRUTH[str(value).strip().lower()], "true or false")
+SECONDS = Kind(_seconds, "a number of seconds above 0")
+POSITIVE = Kind(_positive, "a number above 0")
+PERCENT = Kind(lambda value: _positive(str(value).removesuffix("%")), "a percentage above 0")
+PORT = _whole(1, 65535)
+INT32 = _whole(-(2**31), 2**31 - 1)
+
+
+class Spec(NamedTuple):
+    kind: Kind
+    help: str
+    metavar: str
+    is_flag: bool
+
+
+def _setting(default: Any, kind: Kind, help: str, metavar: str = "", *, flag: bool = True) -> Any:
+    return field(default=default, metadata={"spec": Spec(kind, help, metavar, flag)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    host: str = _setting("127.0.0.1", TEXT, "Server address (127.0.0.1).", "HOST")
+    port: int = _setting(MAIN_PORT, PORT, "Server port (11099).", "PORT")
+    history_port: int | None = _setting(
+        None, PORT, "History port (11098, or 11097 with TLS, if the port is 11099).", "PORT"
+    )
+    encoding: str = _setting(
+        "binary", _choice(ENCODINGS), "binary, vls, json, json-compact or protobuf.", "NAME"
+    )
+    no_negotiate: bool = _setting(False, SWITCH, "The server is preset to --encoding.")
+    tls: bool = _setting(False, SWITCH, "Use TLS, verifying certificate and name.")
+    ca_file: str = _setting("", TEXT, "Trust the certificates in this PEM file.", "FILE")
+    insecure: bool = _setting(False, SWITCH, "Do not verify the TLS certificate.")
+    websocket: bool = _setting(False, SWITCH, "Connect over WebSocket.")
+    user: str = _setting("", TEXT, "User name. The password is never a flag.", "NAME")
+    account: str = _setting("", TEXT, "Trade account.", "NAME")
+    exchange: str = _setting("", TEXT, "Exchange, for servers that need one.", "NAME")
+    heartbeat: int = _setting(10, _whole(1, 3600), "Heartbeat interval (10).", "SECONDS")
+    timeout: float = _setting(10.0, SECONDS, "Longest wait for an answer (10).", "SECONDS")
+    logon_flags: int = _setting(0, INT32, "Logon field Integer_1, such as 0x180884.", "N")
+    logon_integer_2: int = _setting(0, INT32, "Logon field Integer_2.", "N")
+    logon_text: str = _setting("", TEXT, "Logon field GeneralTextData.", "TEXT")
+    logon_account: str = _setting("", TEXT, "Logon field TradeAccount.", "NAME")
+    hardware_id: str = _setting("", TEXT, "Logon field HardwareIdentifier.", "TEXT")
+    client_name: str = _setting("dtc", TEXT, "Logon field ClientName (dtc).", "TEXT")
+    transmission_interval: int = _setting(
+        0, _whole(0, 2**31 - 1), "Logon field MarketDataTransmissionInterval.", "MS"
+    )
+    protocol_version: int = _setting(8, INT32, "Logon field ProtocolVersion (8).", "N")
+    format: str = _setting("table", _choice(FORMATS), "table, json, jsonl or csv.", "NAME")
+    trace: bool = _setting(False, SWITCH, "Print each message to stderr.")
+    symbol: str = _setting("", TEXT, "The default symbol.", "SYMBOL", flag=False)
+    password_command: str = _setting(
+        "", TEXT, "A command that prints the password.", "COMMAND", flag=False
+    )
+    read_only: bool = _setting(False, SWITCH, "Refuse orders, changes and cancels.", flag=False)
+    max_quantity: Decimal | None = _setting(
+        None, POSITIVE, "Refuse any larger order.", "N", flag=False
+    )
+    price_band: Decimal = _setting(
+        Decimal(5), PERCENT, "How far a limit may cross the market (5).", "PERCENT", flag=False
+    )
+
+    profile: str = ""
+    demo: bool = False
+    password: str = field(default="", repr=False)
+    profile_host: str = ""
+    """The host that the profile's stored password belongs to."""
+    sources: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Where each setting that is not a default came from."""
+
+    @property
+    def address(self) -> str:
+        return format_address(self.host, self.port)
+
+    @property
+    def server(self) -> str:
+        """The server's name in previews, the journal and files."""
+        return DEMO if self.demo else self.address
+
+    @property
+    def effective_history_port(self) -> int:
+        if self.history_port or self.port != MAIN_PORT:
+            return self.history_port or self.port
+        return HISTORY_TLS_PORT if self.tls else HISTORY_PORT
+
+
+SPECS: dict[str, Spec] = {
+    setting.name: setting.metadata["spec"] for setting in fields(Settings) if setting.metadata
+}
+
+
+def format_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def parse_setting(name: str, value: Any, where: str) -> Any:
+    """Check one value from any source; `where` names the source in an error."""
+    if name == "password":
+        raise InvalidInput(
+            f"{where}: a password is not kept here. Use password_command or `dtc profile password`."
+        )
+    if name not in SPECS:
+        raise InvalidInput(f"{where}: unknown setting {name}.{did_you_mean(name.lower(), SPECS)}")
+    kind = SPECS[name].kind
+    try:
+        return kind.parse(value)
+    except (ValueError, KeyError, ArithmeticError):
+        raise InvalidInput(f"{where}: {name} must be {kind.expected}, not {value!r}") from None

@@ -1,0 +1,1 @@
+"""Instruments, prices, quotes, books, orders and positions. No I/O."""

@@ -1,0 +1,140 @@
+"""Prices as people type and read them, and as float32 mangles them."""
+
+import re
+import struct
+from decimal import Decimal
+
+from dtccli.errors import InvalidInput
+from dtccli.protocol.enums import PriceDisplayFormat
+
+_FLOAT32 = struct.Struct("<f")
+_DECIMAL = re.compile(r"[+-]?(\d{1,15}(\.\d{0,15})?|\.\d{1,15})", re.ASCII)
+_FRACTION = re.compile(r"([+-]?)(\d{1,9})'(\d{1,3})(\.\d{1,3}|\+)?", re.ASCII)
+_RATIO = re.compile(r"([+-]?)(\d{1,9}) (\d{1,3}(?:\.\d{1,3})?)/(2|4|8|16|32|64|128|256)", re.ASCII)
+
+_Format = PriceDisplayFormat
+_SPLIT_32NDS = (
+    _Format.DENOMINATOR_32_HALVES,
+    _Format.DENOMINATOR_32_QUARTERS,
+    _Format.DENOMINATOR_32_EIGHTHS,
+)
+_DENOMINATORS: dict[int, int] = {100 + 2**power: 2**power for power in range(1, 9)}
+_DENOMINATORS |= dict.fromkeys(_SPLIT_32NDS, 32)
+# Traders write the eighths of a 32nd as a third digit: 110'165 is 16.5/32.
+_THIRD_DIGITS = "01235678"
+
+
+def as_float32(value: float) -> float:
+    return float(_FLOAT32.unpack(_FLOAT32.pack(value))[0])
+
+
+def without_float32_noise(value: float) -> float:
+    """The number that a float32 stood for: 1.0853999853 gives 1.0854. True doubles pass."""
+    narrow = as_float32(value)
+    written_out = abs(narrow - value) <= abs(value) * 1e-10 and float(f"{value:.9g}") != value
+    if narrow.is_integer() or (narrow != value and not written_out):
+        return value
+    for digits in range(1, 10):
+        short = float(f"{narrow:.{digits}g}")
+        if as_float32(short) == narrow:
+            # 110.0078125 is a price in 128ths, though 110.00781 is the same float32.
+            return narrow if digits > 7 and (narrow * 256).is_integer() else short
+    return narrow
+
+
+def decimal_of(value: float) -> Decimal:
+    return plain(Decimal(repr(float(value))))
+
+
+def plain(value: Decimal) -> Decimal:
+    """Without trailing zeros, an exponent or a sign on zero."""
+    return Decimal(f"{value.normalize() + 0:f}")
+
+
+def denominator_of(display_format: int) -> int | None:
+    return _DENOMINATORS.get(display_format)
+
+
+def _as_text(value: object) -> str:
+    return f"{Decimal(str(value)):f}" if isinstance(value, float | Decimal) else str(value).strip()
+
+
+def parse_positive(value: object, what: str) -> Decimal:
+    text = _as_text(value)
+    if re.fullmatch(r"\d(\.\d{1,9})?e-0?\d", text, re.ASCII):  # multipliers reach 1e-7
+        text = _as_text(Decimal(text))
+    if not _DECIMAL.fullmatch(text) or Decimal(text) <= 0:
+        raise InvalidInput(f"{what} must be a positive number, not {text!r:.40}")
+    return plain(Decimal(text))
+
+
+def check_price_syntax(text: str) -> None:
+    text = text.strip()
+    if not any(form.fullmatch(text) for form in (_DECIMAL, _FRACTION, _RATIO)):
+        hint = "Use a point and no commas" if "," in text else "Write it like 5900.25 or 110'16"
+        raise InvalidInput(f"{text!r:.40} is not a price. {hint}.")
+
+
+def parse_price(value: object, display_format: int = _Format.UNSET) -> Decimal:
+    """A number, `110'16` in the instrument's fraction, or `110 16/32`."""
+    text = _as_text(value)
+    check_price_syntax(text)
+    if match := _RATIO.fullmatch(text):
+        denominator: int | None = int(match[4])
+        numerator = Decimal(match[3])
+    elif match := _FRACTION.fullmatch(text):
+        denominator = denominator_of(display_format)
+        numerator = _numerator(text, match[3], match[4] or "", denominator)
+    else:
+        return plain(Decimal(text))
+    if denominator is None:
+        raise InvalidInput(f"{text} is a fraction, but this instrument is priced in decimals")
+    if numerator >= denominator:
+        raise InvalidInput(f"{text} is not a price: the fraction must be below {denominator}")
+    size = int(match[2]) + numerator / denominator
+    return plain(-size if match[1] == "-" else size)
+
+
+def _numerator(text: str, digits: str, rest: str, denominator: int | None) -> Decimal:
+    if denominator == 32 and len(digits) == 3:
+        if rest or digits[2] not in _THIRD_DIGITS:
+            raise InvalidInput(f"{text} is not a price in 32nds, like 110'16, 110'165 or 110'16.5")
+        return int(digits[:2]) + Decimal(_THIRD_DIGITS.index(digits[2])) / 8
+    return Decimal(digits + (".5" if rest == "+" else rest))
+
+
+def format_number(value: float | Decimal | None) -> str:
+    """Every digit that the value has, and no exponent."""
+    if value is None:
+        return ""
+    return f"{plain(value if isinstance(value, Decimal) else Decimal(repr(value))):f}"
+
+
+def format_price(value: float | Decimal | None, display_format: int, tick: Decimal | None) -> str:
+    """In the instrument's format, with more digits wherever the format would hide some."""
+    if value is None:
+        return ""
+    price = Decimal(format_number(value))
+    if fraction := _format_fraction(price, display_format):
+        return fraction
+    places = max(display_format if display_format <= 9 else 0, _places(tick), _places(price))
+    return f"{price:.{places}f}"
+
+
+def _places(value: Decimal | None) -> int:
+    return len(format_number(value).partition(".")[2])
+
+
+def _format_fraction(price: Decimal, display_format: int) -> str:
+    denominator = denominator_of(display_format)
+    if denominator is None:
+        return ""
+    split = 8 if display_format in _SPLIT_32NDS else 1
+    whole = int(abs(price))
+    parts = (abs(price) - whole) * denominator * split
+    if parts % 1:
+        return ""
+    numerator, eighths = divmod(int(parts), split)
+    third_digit = _THIRD_DIGITS[eighths] if split > 1 else ""
+    sign = "-" if price < 0 else ""
+    return f"{sign}{whole}'{numerator:0{len(str(denominator - 1))}}{third_digit}"

@@ -1,0 +1,93 @@
+"""What a run of history is: the request for it, and the label on the file that holds it."""
+
+from datetime import UTC, date, timedelta, tzinfo
+from decimal import Decimal
+from typing import TypedDict, Unpack
+
+import msgspec
+
+from dtccli.errors import InvalidInput
+from dtccli.model.prices import parse_positive
+from dtccli.model.times import Interval, format_micros, parse_time, parse_zone, to_micros
+
+DEFAULT_DAYS, DEFAULT_TICK_DAYS = 30, 1
+
+
+class Series(msgspec.Struct, frozen=True):
+    symbol: str
+    interval: Interval
+    start: int | None = None
+    """Microseconds since the epoch, inclusive."""
+    end: int | None = None
+    """Exclusive."""
+    days: int | None = None
+    """Without a start: this many days back from the end, or from the newest record."""
+    adjusted: bool = False
+    price_multiplier: Decimal | None = None
+    tick_size: Decimal | None = None
+    server: str = ""
+
+    def changed(self, **changes: object) -> "Series":
+        return msgspec.structs.replace(self, **changes)
+
+    def with_range(
+        self, start: str | date | None, end: str | date | None, days: int | None, zone: tzinfo = UTC
+    ) -> "Series":
+        first, last = (None if each is None else parse_time(each, zone) for each in (start, end))
+        if days is not None and not 0 < days < 100_000:
+            raise InvalidInput(f"days must be from 1 to 99999, not {days}")
+        if first and days:
+            if last:
+                raise InvalidInput("give two of start, end and days, not all three")
+            last, days = parse_time(f"{days}d", ahead=True, now=first), None
+        if first and last and last - first <= timedelta(0):
+            raise InvalidInput("the end must come after the start; the end itself is left out")
+        begins, ends = (None if each is None else to_micros(each) for each in (first, last))
+        return self.changed(start=begins, end=ends, days=days)
+
+    def with_default_range(self) -> "Series":
+        if self.start is not None or self.days or self.interval.is_daily:
+            return self
+        return self.changed(days=DEFAULT_TICK_DAYS if self.interval.is_tick else DEFAULT_DAYS)
+
+    @property
+    def title(self) -> str:
+        return f"{self.symbol} {'ticks' if self.interval.is_tick else f'{self.interval} bars'}"
+
+    @property
+    def range_in_words(self) -> str:
+        until = "" if self.end is None else f" up to {format_micros(self.end)} (exclusive)"
+        if self.start is not None:
+            return f"from {format_micros(self.start)}{until or ' to the newest'}"
+        if self.days:
+            return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
+        return f"everything available{until}"
+
+
+class SeriesOptions(TypedDict, total=False):
+    start: str | date | None
+    end: str | date | None
+    days: int | None
+    tz: str | None
+    adjusted: bool
+    price_multiplier: Decimal | float | str | None
+    tick_size: Decimal | float | str | None
+
+
+def make_series(
+    symbol: str, interval: str, server: str, **options: Unpack[SeriesOptions]
+) -> Series:
+    """A series from what a user typed or a program passed."""
+    if unknown := options.keys() - SeriesOptions.__annotations__.keys():
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    multiplier, tick = options.get("price_multiplier"), options.get("tick_size")
+    series = Series(
+        symbol,
+        Interval.parse(interval),
+        adjusted=options.get("adjusted", False),
+        price_multiplier=None if multiplier is None else parse_positive(multiplier, "a multiplier"),
+        tick_size=None if tick is None else parse_positive(tick, "a tick size"),
+        server=server,
+    )
+    zone = parse_zone(options.get("tz"))
+    return series.with_range(options.get("start"), options.get("end"), options.get("days"), zone)

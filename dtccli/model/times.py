@@ -1,0 +1,174 @@
+"""Times, spans and bar intervals: parsing what people type, and the units between."""
+
+import re
+import time
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from typing import NamedTuple
+
+from dtccli.errors import InvalidInput
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+SECOND = 1_000_000
+MINUTE, DAY, WEEK = 60 * SECOND, 86_400 * SECOND, 604_800 * SECOND
+_MONDAY = 4 * DAY
+
+_UNIT_NAMES = {
+    604_800: "w wk week weeks",
+    86_400: "d day days",
+    3600: "h hr hour hours",
+    60: "m min mins minute minutes",
+    1: "s sec secs second seconds",
+}
+_UNITS = {name: seconds for seconds, names in _UNIT_NAMES.items() for name in names.split()}
+_SPAN = re.compile(r"(\d{1,9}(?:\.\d{1,6})?) ?([A-Za-z]+)", re.ASCII)
+_DATE = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)"
+_CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?|(\d\d)(\d\d)(\d\d)?"
+_MOMENT = re.compile(
+    rf"(?P<date>{_DATE}|today|yesterday|tomorrow)(?:(?:t| +)(?P<clock>{_CLOCK}))?"
+    r" ?(?P<offset>z|utc|(?<=\d)[+-]\d\d(?::?\d\d)?|(?<= )[+-]\d\d(?::?\d\d)?)?",
+    re.ASCII,
+)
+_DAY_WORDS = {"yesterday": -1, "today": 0, "tomorrow": 1}
+
+
+def now_micros() -> int:
+    return time.time_ns() // 1000
+
+
+def from_micros(micros: int) -> datetime:
+    # Not fromtimestamp, which on Windows fails before 1970.
+    return EPOCH + timedelta(microseconds=micros)
+
+
+def to_micros(moment: datetime) -> int:
+    return (moment - EPOCH) // timedelta(microseconds=1)
+
+
+def format_time(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat().replace("+00:00", "Z")
+
+
+def format_micros(micros: int) -> str:
+    return format_time(from_micros(micros))
+
+
+def parse_span(text: str) -> float | None:
+    """Seconds, from text such as `90s` or `3d`."""
+    match = _SPAN.fullmatch(text.strip())
+    if match and match[2] == "M":
+        raise InvalidInput(f"{text} could mean months or minutes. Write {match[1]}m for minutes.")
+    unit = _UNITS.get(match[2].lower()) if match else None
+    return float(match[1]) * unit if match and unit else None
+
+
+class Interval(NamedTuple):
+    """A bar's length; 0 seconds means ticks."""
+
+    seconds: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Interval":
+        if text.strip().lower() in ("tick", "ticks"):
+            return cls(0)
+        seconds = parse_span(text)
+        if not seconds or seconds % 1 or seconds >= 2**31:
+            raise InvalidInput(f"{text!r:.40} is not an interval. Try tick, 5s, 1m, 4h, 1d or 1w.")
+        return cls(int(seconds))
+
+    def __str__(self) -> str:
+        if self.is_tick:
+            return "tick"
+        unit = next(unit for unit in _UNIT_NAMES if self.seconds % unit == 0)
+        return f"{self.seconds // unit}{_UNIT_NAMES[unit][0]}"
+
+    @property
+    def is_tick(self) -> bool:
+        return self.seconds == 0
+
+    @property
+    def is_daily(self) -> bool:
+        return self.micros >= DAY
+
+    @property
+    def micros(self) -> int:
+        """For ticks, the one second that a request's times resolve."""
+        return max(self.seconds, 1) * SECOND
+
+    @property
+    def origin(self) -> int:
+        """Weeks start on Monday; every other grid starts at the epoch."""
+        return _MONDAY if self.micros % WEEK == 0 else 0
+
+    def floor(self, micros: int) -> int:
+        return micros - (micros - self.origin) % self.micros
+
+    def ceiling(self, micros: int) -> int:
+        return self.floor(micros + self.micros - 1)
+
+
+def parse_zone(name: str | None) -> tzinfo:
+    if not name or name.upper() in ("UTC", "Z"):
+        return UTC
+    from zoneinfo import ZoneInfo
+
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InvalidInput(f"{name!r:.40} is not a time zone. Try America/Chicago.") from None
+
+
+def parse_time(
+    value: str | date, zone: tzinfo = UTC, *, ahead: bool = False, now: datetime | None = None
+) -> datetime:
+    """A moment in UTC. A span such as `3d` counts back from now, or with `ahead`, forward."""
+    text = value.strip() if isinstance(value, str) else value.isoformat()
+    now = now or datetime.now(UTC)
+    try:
+        if text.lower() == "now":
+            return now
+        if (span := parse_span(text.removesuffix(" ago"))) is not None:
+            return now + timedelta(seconds=span if ahead and not text.endswith("ago") else -span)
+        if match := _MOMENT.fullmatch(text.lower()):
+            return _moment(text, match, zone, now)
+    except InvalidInput:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise InvalidInput(f"{text!r:.40} is not a valid time: {error}") from None
+    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text):
+        raise InvalidInput(
+            f"{text!r:.40} is ambiguous: the day or the month may be first. Write it as YYYY-MM-DD."
+        )
+    raise InvalidInput(
+        f"{text!r:.40} is not a time. Try 2024-11-01, '2024-11-01 09:30', yesterday or 3d."
+    )
+
+
+def _moment(text: str, match: re.Match[str], zone: tzinfo, now: datetime) -> datetime:
+    if match["offset"] and match["offset"][0] in "+-" and not match["clock"]:
+        raise ValueError("an offset needs a time of day")
+    zone = _offset(match["offset"]) if match["offset"] else zone
+    if match["date"] in _DAY_WORDS:
+        day = now.astimezone(zone).date() + timedelta(days=_DAY_WORDS[match["date"]])
+    else:
+        day = date(*(int(part) for part in match.groups()[1:7] if part))
+    clock = [part for part in match.groups()[8:15] if part]
+    hour, minute, second, fraction = [*clock, "0", "0", "0", "0"][:4]
+    micros = int(fraction.ljust(6, "0")[:6])
+    local = datetime(
+        day.year, day.month, day.day, int(hour), int(minute), int(second), micros, zone
+    )
+    first, second_reading = (local.replace(fold=fold).astimezone(UTC) for fold in (0, 1))
+    if first != second_reading:
+        cause = "happens twice" if first < second_reading else "does not exist"
+        raise InvalidInput(
+            f"{text} {cause} in {zone}, as the clocks change then. Add an offset, like -05:00."
+        )
+    return first
+
+
+def _offset(text: str) -> tzinfo:
+    if text in ("z", "utc"):
+        return UTC
+    digits = text[1:].replace(":", "")
+    span = timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
+    return timezone(-span if text[0] == "-" else span)
