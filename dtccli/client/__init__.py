@@ -1,0 +1,1 @@
+"""The blocking DTC client. Wire oddities stop here."""

@@ -1,0 +1,1 @@
+"""Downloading history: bytes to columns, one request, and a whole series."""

@@ -1,0 +1,129 @@
+"""One history request on a connection of its own, which carries no heartbeats."""
+
+import contextlib
+from collections.abc import Iterator
+
+from dtccli.client.history.inflate import Inflater
+from dtccli.client.history.stream import RecordStream
+from dtccli.client.link import Link, Notify
+from dtccli.client.logon import log_on
+from dtccli.client.requests import rejection
+from dtccli.client.waiting import Deadline
+from dtccli.config.settings import Settings
+from dtccli.errors import DtcError, NoAnswer, Rejected
+from dtccli.model.records import Records, resample
+from dtccli.model.series import Series
+from dtccli.model.times import SECOND, Interval
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import HistoryInterval, HistoryRejectReason
+
+FIRST_REPLY_WAIT = 120.0  # Sierra Chart may download the data before it answers
+_READ_SIZE = 1 << 20
+_REQUEST_ID = 1
+_DAILY = Interval(HistoryInterval.INTERVAL_1_DAY.value)
+_Reply = m.HistoricalPriceDataResponseHeader | m.HistoricalPriceDataReject
+
+
+class TryLater(Rejected):
+    def __init__(self, message: str, seconds: int) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
+class Fetch:
+    """Iterate for the records. `answered` tells a link that dropped from one that never worked."""
+
+    def __init__(self, settings: Settings, series: Series, notify: Notify) -> None:
+        self.answered = False
+        self._settings = settings
+        self._series = series
+        self._notify = notify
+
+    def __iter__(self) -> Iterator[Records]:
+        interval = self._series.interval
+        try:
+            yield from self._request(interval)
+        except Rejected as error:
+            several_days = (
+                interval.seconds > _DAILY.seconds and interval.seconds % _DAILY.seconds == 0
+            )
+            if type(error) is not Rejected or self.answered or not several_days:
+                raise
+            # Sierra Chart takes no interval above a day.
+            yield from self._request(_DAILY)
+
+    def _request(self, interval: Interval) -> Iterator[Records]:
+        link, logon = log_on(self._settings, self._settings.effective_history_port, self._notify)
+        try:
+            logon.require("history")
+            link.send(self._message(interval, compress=not link.encoding.is_json))
+            header = self._header(link)
+            if not header.NoRecordsToReturn:
+                served = Interval(header.RecordInterval or interval.seconds)
+                yield from self._in_interval(self._records(link, header), served)
+            with contextlib.suppress(DtcError):
+                link.send(m.Logoff("done"))
+        finally:
+            link.transport.close()
+
+    def _message(self, interval: Interval, compress: bool) -> m.HistoricalPriceDataRequest:
+        # Whole intervals are asked for, so that the server cuts no bar short at either edge.
+        series, grid = self._series, self._series.interval
+        return m.HistoricalPriceDataRequest(
+            RequestID=_REQUEST_ID,
+            Symbol=series.symbol,
+            Exchange=self._settings.exchange,
+            RecordInterval=interval.seconds,
+            StartDateTime=0 if series.start is None else grid.floor(series.start) // SECOND,
+            EndDateTime=0 if series.end is None else grid.ceiling(series.end) // SECOND,
+            MaxDaysToReturn=series.days or 0,
+            UseZLibCompression=int(compress),
+            RequestDividendAdjustedStockData=int(series.adjusted),
+        )
+
+    def _header(self, link: Link) -> m.HistoricalPriceDataResponseHeader:
+
+        chosen = "timeout" in self._settings.sources
+        deadline = Deadline(self._settings.timeout if chosen else FIRST_REPLY_WAIT)
+        reply = None
+        while not (isinstance(reply, _Reply) and reply.RequestID in (0, _REQUEST_ID)):
+            reply = link.receive(deadline, "history")
+        if isinstance(reply, m.HistoricalPriceDataResponseHeader):
+            self.answered = True
+            return reply
+        error = rejection(f"history for {self._series.symbol}", reply.RejectText)
+        if reply.RejectReasonCode == HistoryRejectReason.RETRY_IN_SPECIFIED_SECONDS:
+            raise TryLater(str(error), reply.RetryTimeInSeconds)
+        raise error
+
+    def _records(
+        self, link: Link, header: m.HistoricalPriceDataResponseHeader
+    ) -> Iterator[Records]:
+        daily, timeout = self._series.interval.is_daily, self._settings.timeout
+        stream = RecordStream(link, _REQUEST_ID, daily=daily, tracing=self._settings.trace)
+        inflater = Inflater() if header.UseZLibCompression or header.UseZLibNGCompression else None
+        data: bytes | None = link.decoder.take_rest()
+        deadline = Deadline(timeout)
+        while True:
+            for piece in () if not data else inflater.feed(data) if inflater else (data,):
+                for records in stream.read(piece):
+                    yield records
+                    # Only records count as progress, or heartbeats could hold us forever.
+                    deadline = Deadline(timeout)
+                if stream.finished:
+                    if stream.foreign:
+                        self._notify(f"skipped {stream.foreign} records of another request")
+                    return
+            if deadline.passed:
+                raise NoAnswer(f"{link.address} sent no more history for {timeout:g} s")
+            data = link.transport.receive(deadline.slice, _READ_SIZE)
+
+    def _in_interval(self, runs: Iterator[Records], served: Interval) -> Iterator[Records]:
+        wanted = self._series.interval
+        if wanted.is_tick or served == wanted:
+            return runs
+        if wanted.is_daily and served == _DAILY:
+            self._notify(f"the server has no {wanted} bars, so they are built from daily ones")
+            return resample(runs, wanted, open_interest=True)
+        self._notify(f"asked for {wanted} bars, but the server's header says {served}")
+        return runs

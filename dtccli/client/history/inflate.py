@@ -1,0 +1,48 @@
+"""Inflating zlib as its bytes come, in pieces of bounded size."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+from dtccli.errors import ProtocolError
+
+try:
+    zlib = import_module("isal.isal_zlib")
+except ImportError:  # no wheel for this processor
+    zlib = import_module("zlib")
+
+PIECE = 1 << 20
+
+
+class Inflater:
+    """Takes streams back to back, flushed or not, and plain messages after the last one."""
+
+    def __init__(self) -> None:
+        self._stream: Any = zlib.decompressobj()
+        self._undecided = b""
+        self._plain = False
+
+    def feed(self, data: bytes) -> Iterator[bytes]:
+        data, self._undecided = self._undecided + data, b""
+        while not self._plain:
+            if self._stream.eof:
+                if len(data) < 2:
+                    self._undecided = data
+                    return
+                self._plain = not _starts_stream(data)
+                self._stream = zlib.decompressobj()
+                continue
+            try:
+                piece = self._stream.decompress(data, PIECE)
+            except zlib.error as error:
+                raise ProtocolError(f"the compressed data is corrupt: {error}") from None
+            data = self._stream.unused_data if self._stream.eof else self._stream.unconsumed_tail
+            if piece:
+                yield piece
+            elif not data and not self._stream.eof:
+                return
+        yield data
+
+
+def _starts_stream(data: bytes) -> bool:
+    return data[0] & 0x8F == 0x08 and int.from_bytes(data[:2]) % 31 == 0

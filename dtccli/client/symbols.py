@@ -1,0 +1,232 @@
+"""Security definitions, symbol discovery, and the server's spelling of a symbol."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from dtccli.client.connection import Connection
+from dtccli.client.requests import Inbox, listing
+from dtccli.client.waiting import Deadline
+from dtccli.client.wirevalues import is_set, name_of, recent_time
+from dtccli.errors import DtcError, Rejected
+from dtccli.model.instrument import Instrument
+from dtccli.model.prices import as_float32, decimal_of, without_float32_noise
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import SearchType, SecurityType
+
+_REPLIES = (
+    m.SecurityDefinitionResponse,
+    m.SecurityDefinitionResponseV2,
+    m.SecurityDefinitionReject,
+)
+_IN_FLIGHT = 8
+_BURST_PAUSE, _BURST_RETRIES = 0.2, 3
+_SUGGESTION_WAIT = 2.0
+_CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
+_COMMON_TYPES = (SecurityType.FUTURES, SecurityType.STOCK, SecurityType.FOREX, SecurityType.INDEX)
+
+
+class Exchange(msgspec.Struct, frozen=True):
+    exchange: str
+    description: str | None
+
+
+class Symbols:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._known: dict[tuple[str, str], Instrument] = {}
+        self._why_unknown: dict[str, str] = {}
+
+    def define(self, symbol: str, exchange: str = "") -> Instrument:
+        """The symbol's definition, or a stub if the server has none to give."""
+        return next(self.define_all([symbol], exchange))
+
+    def known(self, symbol: str) -> Instrument:
+        """The definition if it has been fetched, or else a stub. It never asks the server."""
+        fetched = (each for each in list(self._known.values()) if each.symbol == symbol)
+        exact = self._known.get((symbol, self._connection.settings.exchange))
+        return exact or next(fetched, None) or Instrument(symbol)
+
+    def define_all(self, symbols: Iterable[str], exchange: str = "") -> Iterator[Instrument]:
+        """Definitions in the order that they come, so that a silent symbol holds up no other."""
+        exchange = exchange or self._connection.settings.exchange
+        waiting: deque[str] = deque()
+        for symbol in dict.fromkeys(symbols):
+            if known := self._known.get((symbol, exchange)):
+                yield known
+            elif self._connection.logon.capabilities["security_definitions"]:
+                waiting.append(symbol)
+            else:
+                yield self._stub(symbol, "the server has no security definitions")
+        if waiting:
+            with Inbox(self._connection, lambda reply: isinstance(reply, _REPLIES)) as inbox:
+                yield from self._request_all(inbox, waiting, exchange)
+
+    def _request_all(
+        self, inbox: Inbox, waiting: deque[str], exchange: str
+    ) -> Iterator[Instrument]:
+        connection, window, refusals = self._connection, _IN_FLIGHT, 0
+        asked: dict[int, str] = {}
+        due: dict[str, Deadline] = {}
+        while waiting or due:
+            while waiting and len(due) < window:
+                symbol, number = waiting.popleft(), connection.next_id()
+                asked[number], due[symbol] = symbol, Deadline(connection.settings.timeout)
+                connection.send(m.SecurityDefinitionForSymbolRequest(number, symbol, exchange))
+            oldest = next(iter(due))
+            reply = inbox.get(due[oldest])
+            if reply is None:
+                del due[oldest]
+                yield self._stub(oldest, "the server did not answer the request for it")
+            elif isinstance(reply, m.SecurityDefinitionReject) and reply.RequestID == 0:
+                # Sierra Chart turns down a burst without saying which request: go one at a time.
+                refusals += len(due) == 1
+                if refusals > _BURST_RETRIES:
+                    del due[oldest]
+                    yield self._stub(oldest, f"the server says: {reply.RejectText}")
+                    continue
+                while inbox_reply := inbox.get(Deadline(_BURST_PAUSE)):
+                    if due.pop(asked.get(inbox_reply.RequestID, ""), None):
+                        yield self._learn(asked[inbox_reply.RequestID], exchange, inbox_reply)
+                waiting.extendleft(reversed(due))
+                window, due = 1, {}
+            elif due.pop(asked.get(reply.RequestID, ""), None):
+                refusals = 0
+                yield self._learn(asked[reply.RequestID], exchange, reply)
+
+    def _learn(self, symbol: str, exchange: str, reply: Any) -> Instrument:
+        if isinstance(reply, m.SecurityDefinitionReject):
+            return self._stub(symbol, f"the server says: {reply.RejectText}")
+        instrument = msgspec.structs.replace(_instrument(reply), symbol=symbol)
+        if instrument.is_stub:
+            self._why_unknown[symbol] = "the server's definition is a stub, with no tick size"
+        else:
+            self._known[symbol, exchange] = instrument
+        return instrument
+
+    def _stub(self, symbol: str, why: str) -> Instrument:
+        self._why_unknown[symbol] = why
+        return Instrument(symbol)
+
+    def no_definition(self, symbol: str) -> str:
+        """Why the symbol came back as a stub, as a sentence."""
+        return f"no definition for {symbol}: {self._why_unknown[symbol].rstrip('.')}."
+
+    def info(self, symbol: str) -> Instrument:
+        self._connection.logon.require("security_definitions")
+        instrument = self.define(symbol)
+        if instrument.is_stub:
+            raise Rejected(self.no_definition(symbol) + self.suggestion(symbol))
+        return instrument
+
+    def suggestion(self, symbol: str) -> str:
+        """A sentence naming the server's spellings of a futures contract, or nothing."""
+        typed = _CONTRACT.match(symbol.upper())
+        root = typed[1] if typed else symbol.upper()
+        request = m.SymbolsForUnderlyingRequest(
+            0, root, self._connection.settings.exchange, SecurityType.FUTURES
+        )
+        try:
+            listed = [found.symbol for found in self._list(request, _SUGGESTION_WAIT)]
+        except DtcError:
+            return ""
+        same = [name for name in listed if typed and _same_contract(typed, name)]
+        if symbol in listed or not listed:
+            return ""
+        if same:
+            return f" This server spells it {' or '.join(same[:3])}."
+        return f" For {root}, this server lists {', '.join(listed[:5])}."
+
+    def search(self, text: str, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
+        """Symbols whose name or description holds the text."""
+        exchange = self._connection.settings.exchange
+        requests = [
+            m.SymbolSearchRequest(0, text, exchange, kind, way)
+            for way in (SearchType.BY_SYMBOL, SearchType.BY_DESCRIPTION)
+        ]
+        return self._merged(requests)
+
+    def of_exchange(
+        self, exchange: str, kind: SecurityType = SecurityType.UNSET
+    ) -> list[Instrument]:
+        return self._list(m.SymbolsForExchangeRequest(0, exchange, kind))
+
+    def of_underlying(self, name: str, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
+        # Sierra Chart needs a type here, so try the common ones in turn.
+        for each in [kind] if kind else _COMMON_TYPES:
+            exchange = self._connection.settings.exchange
+            if found := self._list(m.SymbolsForUnderlyingRequest(0, name, exchange, each)):
+                return found
+        return []
+
+    def underlyings(self, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
+        exchange = self._connection.settings.exchange
+        return self._list(m.UnderlyingSymbolsForExchangeRequest(0, exchange, kind))
+
+    def exchanges(self) -> list[Exchange]:
+        self._connection.logon.require("security_definitions")
+        replies = (m.ExchangeListResponse, m.SecurityDefinitionReject)
+        rows = listing(self._connection, m.ExchangeListRequest(), replies, "the exchange list")
+        return [Exchange(row.Exchange, row.Description or None) for row in rows if row.Exchange]
+
+    def _merged(self, requests: list[m.SymbolSearchRequest]) -> list[Instrument]:
+        found: dict[tuple[str, str | None], Instrument] = {}
+        refusals = []
+        for request in requests:
+            try:
+                found |= {(each.symbol, each.exchange): each for each in self._list(request)}
+            except Rejected as refusal:
+                refusals.append(refusal)
+        if len(refusals) == len(requests):
+            raise refusals[0]
+        for refusal_of_one in refusals:
+            self._connection.notify(str(refusal_of_one))
+        return list(found.values())
+
+    def _list(self, request: Any, at_most: float | None = None) -> list[Instrument]:
+        self._connection.logon.require("security_definitions")
+        rows = listing(
+            self._connection,
+            request,
+            _REPLIES,
+            "the symbol list",
+            without_id=(m.SecurityDefinitionReject,),
+            at_most=at_most,
+        )
+        return [_instrument(row) for row in rows if row.Symbol or row.UnderlyingSymbol]
+
+
+def _same_contract(typed: re.Match[str], name: str) -> bool:
+    other = _CONTRACT.match(name.upper())
+    if other is None or other.groups()[:2] != typed.groups()[:2]:
+        return False
+    return other[3].endswith(typed[3]) or typed[3].endswith(other[3])
+
+
+def _instrument(reply: Any) -> Instrument:
+    def intended(value: float) -> Decimal | None:
+        if not is_set(value) or value <= 0:
+            return None
+        # JSON may print a float32 field to any number of digits.
+        narrow = as_float32(value) if isinstance(reply, m.SecurityDefinitionResponse) else value
+        return decimal_of(without_float32_noise(narrow)) or None
+
+    expiry = recent_time(reply.SecurityExpirationDate)
+    return Instrument(
+        symbol=reply.Symbol,
+        exchange=reply.Exchange or None,
+        description=reply.Description or None,
+        type=name_of(SecurityType, reply.SecurityType),
+        underlying=reply.UnderlyingSymbol or None,
+        tick_size=intended(reply.MinPriceIncrement),
+        tick_value=intended(reply.CurrencyValuePerIncrement),
+        price_multiplier=intended(reply.DisplayPriceMultiplier) or Decimal(1),
+        display_format=reply.PriceDisplayFormat,
+        currency=reply.Currency or None,
+        expiry=expiry.date() if expiry else None,
+        delayed=bool(reply.IsDelayed),
+    )

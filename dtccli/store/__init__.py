@@ -1,0 +1,1 @@
+"""Arrow schemas, and everything that dtc keeps on disk."""

@@ -1,0 +1,118 @@
+"""Saving a series as one file. Its name only ever holds a whole download."""
+
+from pathlib import Path
+
+from dtccli.errors import FileError
+from dtccli.model.series import Series
+from dtccli.store.draft import Draft
+from dtccli.store.label import Label
+from dtccli.store.locks import writing
+from dtccli.store.saving import (
+    Notify,
+    Saved,
+    Source,
+    all_but_last,
+    continuation,
+    partial_of,
+    pour,
+    whole_of,
+)
+from dtccli.store.schemas import Table, schema_for
+from dtccli.store.stored import StoredFile, Tally, sidecar_of, write_sidecar
+from dtccli.store.writers import format_of
+
+
+def save_file(
+    source: Source, series: Series, path: Path, notify: Notify, *, force: bool, update: bool
+) -> Saved:
+    format_of(path)
+    path = whole_of(path) if update else path
+    path = path.resolve() if path.is_symlink() else path
+    with writing(path):
+        stored, series = _starting_point(path, series, notify) if update else (None, series)
+        if path.exists() and not (force or update):
+            raise FileError(f"{path} exists. Add --update to extend it, or --force to replace it.")
+        with Draft(path, schema_for(series.interval)) as draft:
+            return _download(source, series, draft, stored, notify)
+
+
+def _download(
+    source: Source, series: Series, draft: Draft, stored: StoredFile | None, notify: Notify
+) -> Saved:
+    path, tally = draft.path, Tally(draft.path)
+
+    def write(table: Table) -> None:
+        draft.write(table)
+        tally.add(table)
+
+    had = stored.tally.rows if stored else 0
+    if stored and had:
+        for table in all_but_last(stored, series):
+            write(table)
+        tables = source(series, stored.tail, strict=stored.label is None or series.adjusted)
+    else:
+        tables = source(series)
+    failure = pour(tables, write)
+    if failure is None:
+        _publish(draft, path, Label(series, complete=True), tally)
+        if (stored and stored.path != path) or _partial_rows(path, series) is not None:
+            _remove(partial_of(path))
+        return Saved(series.symbol, str(path), draft.rows - had)
+    if draft.rows > max(had, _partial_rows(path, series) or 0):
+        _publish(draft, partial_of(path), Label(series, complete=False), tally)
+        notify(f"kept {draft.rows:,} rows in {partial_of(path)}; --update finishes the download")
+    raise failure
+
+
+def _publish(draft: Draft, path: Path, label: Label, tally: Tally) -> None:
+    draft.finish(label.as_metadata())
+    if format_of(path) == "parquet":
+        draft.publish(path)
+        return
+    # A crash in between then leaves no sidecar, rather than that of the file replaced.
+    outdated = sidecar_of(path).read_bytes() if sidecar_of(path).exists() else None
+    sidecar_of(path).unlink(missing_ok=True)
+    try:
+        draft.publish(path)
+    except FileError:
+        if outdated:
+            sidecar_of(path).write_bytes(outdated)
+        raise
+    write_sidecar(path, label, tally)
+
+
+def _remove(path: Path) -> None:
+    path.unlink(missing_ok=True)
+    sidecar_of(path).unlink(missing_ok=True)
+
+
+def _partial_rows(path: Path, series: Series) -> int | None:
+    """The size of an earlier attempt at this very download, if there is one."""
+    if not partial_of(path).exists():
+        return None
+    try:
+        earlier = StoredFile(partial_of(path))
+        if not (earlier.label and earlier.holds(series)):
+            return None
+        if (earlier.label.series.start, earlier.label.series.days) != (series.start, series.days):
+            return None
+        earlier.scan(series)
+    except FileError:
+        return None
+    return earlier.tally.rows
+
+
+def _starting_point(path: Path, asked: Series, notify: Notify) -> tuple[StoredFile | None, Series]:
+    """The file to carry on from: the partial one where it continues the whole one."""
+    whole = StoredFile(path) if path.exists() else None
+    series = continuation(whole, asked, notify) if whole else asked
+    if not partial_of(path).exists():
+        return whole, series
+    partial = StoredFile(partial_of(path))
+    if whole is None:
+        return partial, continuation(partial, asked, notify)
+    if partial.holds(asked):
+        resumed = continuation(partial, asked, lambda _: None)
+        if partial.tally.first == whole.tally.first and partial.tally.rows > whole.tally.rows:
+            return partial, resumed
+    return whole, series

@@ -1,0 +1,145 @@
+"""Reading a history file back, to carry on from its end."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from dtccli.config.files import read_text, write_atomically
+from dtccli.config.settings import DEMO
+from dtccli.errors import FileError, InvalidInput
+from dtccli.model.series import Series
+from dtccli.model.times import format_micros
+from dtccli.store.label import Label
+from dtccli.store.schemas import Table, schema_for, times_of
+from dtccli.store.writers import ROW_GROUP_ROWS, format_of
+
+_SAME_SERIES = ("symbol", "interval", "adjusted", "price_multiplier", "tick_size")
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name + ".meta.json")
+
+
+class Tally:
+    """Enough about a text file's rows to notice that another program has changed them."""
+
+    def __init__(self, path: Path) -> None:
+        self._sums_prices = format_of(path) != "parquet"
+        self.rows, self.price_sum, self.in_order = 0, 0.0, True
+        self.first: int | None = None
+        self.last: int | None = None
+
+    def add(self, table: Table) -> None:
+        if table.num_rows:
+            times = times_of(table)
+            follows = self.last is None or times[0] >= self.last
+            self.in_order &= bool(follows and (times[1:] >= times[:-1]).all())
+            self.first = int(times[0]) if self.first is None else self.first
+            self.rows, self.last = self.rows + len(times), int(times[-1])
+        if self._sums_prices:
+            import pyarrow.compute as pc
+
+            self.price_sum += pc.sum(table.column(1)).as_py() or 0
+
+
+def write_sidecar(path: Path, label: Label, tally: Tally) -> None:
+    facts = {name: getattr(tally, name) for name in ("rows", "last", "price_sum", "in_order")}
+    text = json.dumps(label.as_metadata() | facts, indent=2) + "\n"
+    write_atomically(sidecar_of(path), text.encode())
+
+
+class StoredFile:
+    """`label` is None for a text file that has lost its sidecar."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.tally = Tally(path)
+        self.tail: list[Table] = []
+        """The rows from the latest timestamp on, once `scan` has run."""
+        self._is_parquet = format_of(path) == "parquet"
+        self._metadata = self._read_metadata()
+        self.label = None if self._metadata is None else Label.from_metadata(self._metadata, path)
+
+    def _read_metadata(self) -> dict[str, Any] | None:
+        import pyarrow.parquet as pq
+
+        source = self.path if self._is_parquet else sidecar_of(self.path)
+        try:
+            if self._is_parquet:
+                with source.open("rb") as file:
+                    pairs = (pq.read_metadata(file).metadata or {}).items()
+                return {key.decode("latin-1"): text.decode(errors="replace") for key, text in pairs}
+            return dict(json.loads(read_text(source))) if source.exists() else None
+        except (OSError, ValueError, TypeError) as error:
+            raise FileError(f"cannot read {source}: {error}") from None
+
+    def holds(self, series: Series) -> bool:
+        return self.label is not None and not self._differences(series)
+
+    def require_same(self, series: Series) -> None:
+        for name, stored, asked in self._differences(series):
+            raise InvalidInput(
+                f"{self.path} was made with {name.replace('_', ' ')} {stored}, not {asked}. "
+                "Choose another --out, or replace it with --force."
+            )
+
+    def _differences(self, series: Series) -> list[tuple[str, object, object]]:
+        if self.label is None:
+            return []
+        stored = self.label.series
+        pairs = [(name, getattr(stored, name), getattr(series, name)) for name in _SAME_SERIES]
+        if (stored.server == DEMO) != (series.server == DEMO):
+            pairs.append(("server", stored.server, series.server))
+        return [pair for pair in pairs if pair[1] != pair[2]]
+
+    def tables(self, series: Series) -> Iterator[Table]:
+        schema = schema_for(series.interval)
+        if not self._is_parquet:
+            from dtccli.store.textfiles import read_tables
+
+            yield from read_tables(self.path, schema)
+            return
+        import pyarrow.parquet as pq
+
+        try:
+            with self.path.open("rb") as opened:
+                file = pq.ParquetFile(opened, pre_buffer=False)
+                if not file.schema_arrow.equals(schema):
+                    raise FileError(f"{self.path} does not have the columns that dtc writes")
+                for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
+                    yield pa.Table.from_batches([batch]).replace_schema_metadata(None)
+        except (OSError, ValueError) as error:
+            raise FileError(f"cannot read {self.path}: {error}") from None
+
+    def scan(self, series: Series) -> None:
+        """Read it through, to find its tail and to be sure that it is as dtc left it."""
+        latest: int | None = None
+        for table in filter(len, self.tables(series)):
+            times = times_of(table)
+            if latest is None or times.max() > latest:
+                latest, self.tail = int(times.max()), [table.slice(int(times.argmax()))]
+            else:
+                self.tail.append(table)
+            self.tally.add(table)
+        if not self._is_parquet and (cause := self._tampering()):
+            raise FileError(
+                f"{self.path} {cause}, as can happen when a spreadsheet saves it. "
+                "It is untouched; --force downloads it anew."
+            )
+
+    def _tampering(self) -> str:
+        written, found = self._metadata or {}, self.tally
+        same_end = found.last is not None and written.get("last") == found.last
+        if not found.in_order and written.get("in_order", True):
+            return "is not in time order"
+        if found.last is None or not same_end or not isinstance(written.get("rows"), int):
+            return ""
+        if written["rows"] != found.rows:
+            return f"has {found.rows} rows up to {format_micros(found.last)}, not {written['rows']}"
+        drift = abs(found.price_sum - float(written.get("price_sum", found.price_sum)))
+        if drift > abs(found.price_sum) * 1e-11 + 1e-9:
+            return "holds other prices than were written"
+        return ""
