@@ -1,0 +1,55 @@
+"""A client for DTC, the Data and Trading Communications protocol.
+
+with dtccli.connect(demo=True) as dtc:
+    print(dtc.quote("ESZ4").bid)
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dtccli.errors import (
+    DtcError,
+    FileError,
+    InvalidInput,
+    LinkError,
+    LogonRefused,
+    OrderNotSent,
+    OutcomeUnknown,
+    Rejected,
+)
+
+if TYPE_CHECKING:
+    from dtccli.api import connect
+    from dtccli.client.client import Client
+    from dtccli.model.instrument import Instrument
+    from dtccli.model.market import Depth, Gap, Quote, Trade
+
+__version__ = "0.1.0"
+__all__ = [
+    "Client",
+    "Depth",
+    "DtcError",
+    "FileError",
+    "Gap",
+    "Instrument",
+    "InvalidInput",
+    "LinkError",
+    "LogonRefused",
+    "OrderNotSent",
+    "OutcomeUnknown",
+    "Quote",
+    "Rejected",
+    "Trade",
+    "connect",
+]
+
+# Loaded on first use, so that `dtc --help` does not pay for them.
+_HOMES = ("api", "model.instrument", "model.market")
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for home in _HOMES:
+            if found := getattr(import_module(f"dtccli.{home}"), name, None):
+                return found
+    raise AttributeError(f"module 'dtccli' has no attribute {name!r}")

@@ -1,0 +1,43 @@
+"""The way in for programs and for the commands: settings to a client."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from dtccli.client.client import Client
+from dtccli.config.passwords import with_password
+from dtccli.config.resolve import resolve_settings
+from dtccli.config.settings import Settings
+
+
+def connect(*, notify: Callable[[str], None] | None = None, **settings: Any) -> Client:
+    """Log on and return a client, to be closed or used in a `with` block.
+
+    Keywords are the settings of the command line (`host`, `port`, `tls`, `profile`, `demo`, ...)
+    and `password`. The environment and the profile supply the rest. Warnings and the server's
+    messages go to `notify`, or else to the `dtccli` logger.
+    """
+    if notify is None:
+        import logging
+
+        notify = logging.getLogger("dtccli").warning
+    with ExitStack() as on_failure:
+        client = on_failure.enter_context(make_client(resolve_settings(settings), notify))
+        client.connection.open()
+        on_failure.pop_all()
+    return client
+
+
+def make_client(
+    settings: Settings, notify: Callable[[str], None], ask_password: Callable[[], str] | None = None
+) -> Client:
+    """A client that logs on at its first request. For the demo, this starts the simulator."""
+    if not settings.demo:
+        return Client(with_password(settings, notify, ask_password), notify)
+    from dtccli.sim.demo import start_demo
+
+    simulator = start_demo()
+    client = Client(replace(settings, host=simulator.host, port=simulator.port), notify)
+    client.cleanup.callback(simulator.stop)
+    return client

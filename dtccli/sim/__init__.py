@@ -1,0 +1,1 @@
+"""The simulator: a real DTC server over a synthetic market."""

@@ -1,0 +1,60 @@
+"""The simulator's answers about symbols."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import SearchType
+from dtccli.protocol.fields import Message
+from dtccli.sim import catalog
+from dtccli.sim.catalog import Contract
+
+REQUESTS = (
+    m.ExchangeListRequest,
+    m.SecurityDefinitionForSymbolRequest,
+    m.SymbolsForExchangeRequest,
+    m.UnderlyingSymbolsForExchangeRequest,
+    m.SymbolsForUnderlyingRequest,
+    m.SymbolSearchRequest,
+)
+
+
+def answer(request: Any) -> Sequence[Message]:
+    number = request.RequestID
+    if isinstance(request, m.ExchangeListRequest):
+        exchanges = catalog.EXCHANGES.items()
+        return _batch([m.ExchangeListResponse(number, name, 0, text) for name, text in exchanges])
+    if isinstance(request, m.SymbolSearchRequest) and not request.SearchText:
+        return [m.SecurityDefinitionReject(number, "The search text is empty")]
+    found = [contract.definition(number) for contract in _matching(request)]
+    if isinstance(request, m.UnderlyingSymbolsForExchangeRequest):
+        found = list({each.UnderlyingSymbol: each for each in found}.values())
+        for each in found:
+            each.Symbol = each.ExchangeSymbol = ""
+            each.Description = catalog.PRODUCTS[each.UnderlyingSymbol].description
+    return _batch(found or [m.SecurityDefinitionResponse(number)])
+
+
+def _batch(replies: list[Any]) -> list[Any]:
+    replies[-1].IsFinalMessage = 1
+    return replies
+
+
+def _matching(request: Any) -> Iterable[Contract]:
+    if isinstance(request, m.SecurityDefinitionForSymbolRequest):
+        return filter(None, [catalog.find(request.Symbol)])
+    return [contract for contract in catalog.listed() if _matches(request, contract)]
+
+
+def _matches(request: Any, contract: Contract) -> bool:
+    product = contract.product
+    if request.Exchange not in ("", product.exchange) or request.SecurityType not in (
+        0,
+        product.type,
+    ):
+        return False
+    if isinstance(request, m.SymbolSearchRequest):
+        by_description = request.SearchType == SearchType.BY_DESCRIPTION
+        text = product.description if by_description else contract.symbol
+        return request.SearchText.lower() in text.lower()
+    return getattr(request, "UnderlyingSymbol", product.root) == product.root

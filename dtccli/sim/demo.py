@@ -1,0 +1,7 @@
+"""The simulator behind `--demo`."""
+
+from dtccli.sim.server import Simulator
+
+
+def start_demo() -> Simulator:
+    return Simulator()

@@ -1,0 +1,107 @@
+"""The listening socket, served by an event loop on a thread of its own."""
+
+import asyncio
+import socket
+import ssl
+import sys
+import threading
+from pathlib import Path
+from typing import Self
+
+from dtccli.config.settings import format_address
+from dtccli.errors import DtcError, InvalidInput
+from dtccli.sim.session import Options, Services, Session
+
+STEP = 0.05
+
+
+class Simulator:
+    """Listens from the moment it is made. Port 0 picks a free one."""
+
+    def __init__(
+        self,
+        options: Options | None = None,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        self.services = Services(options or Options())
+        self._socket = _listen(host, port)
+        self.host, self.port = host, int(self._socket.getsockname()[1])
+        self.failure: BaseException | None = None
+        self._tls = tls
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="dtc-sim", daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def address(self) -> str:
+        return format_address(self.host, self.port)
+
+    def wait(self) -> None:
+        """Block until it is stopped, or raise what broke it."""
+        while self._thread.is_alive():
+            self._thread.join(0.2)
+        if self.failure:
+            raise self.failure
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join(5)
+
+    def _run(self) -> None:
+        try:
+            asyncio.run(self._serve())
+        except Exception as error:
+            self.failure = error
+
+    async def _serve(self) -> None:
+        services, loop = self.services, asyncio.get_running_loop()
+        server = await loop.create_server(
+            lambda: Session(services), sock=self._socket, ssl=self._tls
+        )
+        try:
+            while not self._stopping.is_set():
+                await asyncio.sleep(STEP)
+                services.step()
+        finally:
+            server.close()
+            for session in list(services.sessions):
+                session.log_off("The simulator is shutting down")
+            await asyncio.sleep(0)
+            for session in list(services.sessions):
+                session.abort()
+            await asyncio.sleep(0)
+
+
+def tls_context(certificate: Path, key: Path | None) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(certificate, key)
+    except OSError as error:
+        raise InvalidInput(
+            f"cannot load the certificate {certificate} and its key: {error}"
+        ) from None
+    return context
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    # Naming the protocol makes asyncio switch off Nagle's delay on each connection.
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        if sys.platform != "win32":  # there, this would let two servers share the port
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((host, port))
+        listener.listen(128)
+    except OSError as error:
+        listener.close()
+        address = format_address(host, port)
+        raise DtcError(f"cannot listen on {address}: {error.strerror}. Try --port 0.") from None
+    return listener
