@@ -1,0 +1,3 @@
+from dtccli.cli.main import main
+
+main()

@@ -1,0 +1,70 @@
+"""What one command line runs with: its settings, its client and its output."""
+
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dtccli.config.settings import Settings
+from dtccli.errors import InvalidInput
+from dtccli.ui.messages import notify
+
+if TYPE_CHECKING:
+    from dtccli.client.client import Client
+    from dtccli.ui.output import Output
+
+DEMO_NOTICE = "demo: simulated market and account; nothing here is real"
+
+
+class App:
+    def __init__(self) -> None:
+        self.flags: dict[str, Any] = {}
+        self.cleanup = ExitStack()
+
+    @cached_property
+    def settings(self) -> Settings:
+        from dtccli.config.resolve import resolve_settings
+
+        return resolve_settings(self.flags)
+
+    @cached_property
+    def client(self) -> "Client":
+        from dtccli.api import make_client
+
+        if self.settings.demo:
+            notify(DEMO_NOTICE)
+        ask = self._ask_password if sys.stdin.isatty() else None
+        return self.cleanup.enter_context(make_client(self.settings, notify, ask))
+
+    @property
+    def output(self) -> "Output":
+        from dtccli.ui.output import Output
+
+        return Output(self.settings.format, lambda symbol: self.client.symbols.known(symbol))
+
+    @property
+    def shows_screens(self) -> bool:
+        return self.settings.format == "table" and sys.stdout.isatty()
+
+    @property
+    def stream_output(self) -> "Output":
+        """For live data that is not going to a screen: JSON lines, unless a format was chosen."""
+        output = self.output
+        output.form = output.form if "format" in self.settings.sources else "jsonl"
+        return output
+
+    def symbols(self, *given: str | None) -> list[str]:
+        symbols = [symbol for symbol in given if symbol is not None] or [self.settings.symbol]
+        if not all(symbol.strip() for symbol in symbols):
+            raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
+        return symbols
+
+    def _ask_password(self) -> str:
+        prompt = f"Password for {self.settings.user} at {self.settings.host}"
+        return str(click.prompt(prompt, "", hide_input=True, show_default=False, err=True))
+
+
+pass_app: Callable[[Callable[..., Any]], Callable[..., Any]] = click.make_pass_decorator(App)

@@ -1,0 +1,101 @@
+"""Commands that take the settings flags wherever they stand, and that carry examples."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import click
+
+from dtccli.cli.app import App
+from dtccli.config.settings import SPECS, SWITCH, flag_of
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class SettingFlag(click.Option):
+    def __init__(self, flag: str, **attributes: Any) -> None:
+        super().__init__([flag], expose_value=False, callback=_note_flag, **attributes)
+
+
+def _note_flag(context: click.Context, option: click.Parameter, value: Any) -> None:
+    if value is not None and value is not False and option.name:
+        context.ensure_object(App).flags[option.name] = value
+
+
+@cache
+def setting_flags() -> list[SettingFlag]:
+    flags = [
+        SettingFlag("--profile", metavar="NAME", help="Use this profile."),
+        SettingFlag("--demo", is_flag=True, help="Use the built-in simulator; no server needed."),
+    ]
+    for name, spec in SPECS.items():
+        if spec.is_flag and spec.kind is SWITCH:
+            flags.append(SettingFlag(flag_of(name), is_flag=True, help=spec.help))
+        elif spec.is_flag:
+            choices = click.Choice(spec.kind.choices) if spec.kind.choices else None
+            flags.append(
+                SettingFlag(flag_of(name), type=choices, metavar=spec.metavar, help=spec.help)
+            )
+    return flags
+
+
+class Command(click.Command):
+    def __init__(self, *arguments: Any, examples: Sequence[str] = (), **attributes: Any) -> None:
+        super().__init__(*arguments, **attributes)
+        self.examples = examples
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        own = super().get_params(ctx)
+        taken = {flag for parameter in own for flag in parameter.opts}
+        return own + [flag for flag in setting_flags() if flag.opts[0] not in taken]
+
+    def own_options(self, context: click.Context) -> list[tuple[str, str]]:
+        own = (each for each in self.get_params(context) if not isinstance(each, SettingFlag))
+        return [record for each in own if (record := each.get_help_record(context))]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Options"):
+            formatter.write_dl(self.own_options(ctx))
+        if isinstance(self, click.Group):
+            self.format_commands(ctx, formatter)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for example in self.examples:
+                formatter.write(f"  {example}\n")
+        if ctx.parent:
+            formatter.write(
+                "\nFor settings such as --host, --demo and --format, see `dtc --help`.\n"
+            )
+
+
+class Group(Command, click.Group):
+    command_class = Command
+
+
+def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., Any]], Command]:
+    return click.command(name, cls=Command, examples=examples)
+
+
+def group(*examples: str) -> Callable[[Callable[..., Any]], Group]:
+    return click.group(cls=Group, examples=examples)
+
+
+def options(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, for those that commands share."""
+
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def seconds(text: str) -> float:
+    """An option's type, for a length of time."""
+    from dtccli.model.times import parse_span
+
+    if not (length := parse_span(text) or parse_span(f"{text}s")):
+        raise ValueError(f"{text!r} is not a length of time. Try 30, 0.5, 90s or 5m.")
+    return length

@@ -1,0 +1,60 @@
+"""`dtc logon`."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command
+from dtccli.config.settings import ENCODINGS
+from dtccli.errors import LinkError
+
+
+@command("dtc logon --host 192.168.1.20 --port 11099", "dtc --demo logon --all-encodings")
+@click.option("--all-encodings", is_flag=True, help="Try each of the five encodings.")
+@pass_app
+def logon(app: App, all_encodings: bool) -> None:
+    """Log on, and show the server's answer and the time of each step."""
+    if all_encodings:
+        _try_all_encodings(app)
+        return
+    result = app.client.logon
+    shown = {
+        "server": result.server_name,
+        "address": result.address,
+        "says": result.result_text,
+        "encoding": result.encoding,
+        "protocol_version": result.protocol_version,
+        "supports": ", ".join(name for name, has in result.capabilities.items() if has),
+        "lacks": ", ".join(name for name, has in list(result.capabilities.items())[:8] if not has),
+        "time": ", ".join(f"{step} {ms:.1f} ms" for step, ms in result.timings_ms.items()),
+    }
+    app.output.details(result, shown)
+
+
+def _try_all_encodings(app: App) -> None:
+    from dtccli.client.client import Client
+    from dtccli.ui import columns
+    from dtccli.ui.formats import record_of
+
+    trials: list[dict[str, Any]] = []
+    failures = []
+    for encoding in ENCODINGS:
+        settings = replace(app.client.settings, encoding=encoding)
+        try:
+            with Client(settings, app.client.connection.notify) as dtc:
+                result = dtc.logon
+        except LinkError as error:
+            # A refused logon is not tried again: five of them could lock the account.
+            failures.append(error)
+            trials.append({"requested": encoding, "encoding": None, "result": str(error)})
+        else:
+            verdict = "ok" if result.encoding == encoding else "the server chose another"
+            ms = round(result.timings_ms["total"], 1)
+            trials.append({"requested": encoding, **record_of(result), "ms": ms, "result": verdict})
+    if len(failures) == len(ENCODINGS):
+        raise failures[0]
+    app.output.listing(trials, columns.ENCODING_TRIALS)
+    if failures:
+        raise LinkError(f"{len(failures)} of the {len(ENCODINGS)} encodings failed")

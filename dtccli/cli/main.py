@@ -1,0 +1,74 @@
+"""The entry point: runs a command line, and turns every way that it can end into an exit code."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+import click
+
+from dtccli.cli.app import App
+from dtccli.cli.root import root
+from dtccli.errors import INTERRUPTED, DtcError
+from dtccli.ui.messages import notify, write_line
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # A service manager's stop must leave files and orders as safe as Ctrl-C does.
+    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+    code = run(sys.argv[1:], App())
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Or Python tries again as it exits, and prints a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(code)
+
+
+def run(arguments: Sequence[str], app: App) -> int:
+    try:
+        with app.cleanup, root.make_context("dtc", list(arguments), obj=app) as context:
+            root.invoke(context)
+    except click.exceptions.Exit as finished:
+        return finished.exit_code
+    except (Exception, KeyboardInterrupt) as error:
+        return report(error)
+    return 0
+
+
+def report(error: BaseException) -> int:
+    if _is_closed_pipe(error):
+        return 0
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        write_line(error.format_message())
+        return error.exit_code
+    code, text = explain(error)
+    notify(text if code == INTERRUPTED else f"error: {text}")
+    return code
+
+
+def explain(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt | click.Abort):
+        return INTERRUPTED, "interrupted"
+    if isinstance(error, DtcError):
+        return error.exit_code, str(error)
+    if isinstance(error, click.ClickException):
+        context = getattr(error, "ctx", None)
+        hint = f" See `{context.command_path} --help`." if context else ""
+        text = " ".join(error.format_message().split())
+        return error.exit_code, text + "." * (text[-1] not in ".?)") + hint
+    if isinstance(error, OSError):
+        return 1, f"{error.filename or 'cannot write the output'}: {error.strerror or error}"
+    return 1, f"unexpected {type(error).__name__}: {error}. This is a bug in dtc; please report it."
+
+
+def _is_closed_pipe(error: BaseException) -> bool:
+    # Windows reports a pipe with no reader as an invalid argument.
+    invalid = isinstance(error, OSError) and error.errno == 22 and not error.filename
+    return isinstance(error, BrokenPipeError) or (invalid and sys.platform == "win32")

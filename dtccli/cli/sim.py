@@ -1,0 +1,61 @@
+"""`dtc sim`."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command
+from dtccli.config.settings import ENCODINGS, MAIN_PORT
+from dtccli.errors import InvalidInput
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@command("dtc sim --port 12000", "dtc sim --port 0 --seed 7 --encoding json")
+@click.option("--host", help="The address to listen on (127.0.0.1).")
+@click.option("--port", type=click.IntRange(0, 65535), help="The port (11099); 0 picks a free one.")
+@click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
+@click.option("--pace", type=click.IntRange(1, 1000), default=1, help="Multiplies the trade rate.")
+@click.option("--encoding", type=click.Choice(ENCODINGS), help="Agree to this encoding only.")
+@click.option("--user", help="Require this user, and the password in DTC_PASSWORD.")
+@click.option("--tls", is_flag=True, help="Serve TLS; needs --cert.")
+@click.option("--cert", type=_FILE, help="The certificate chain, in PEM.")
+@click.option("--key", type=_FILE, help="Its private key, unless --cert holds it.")
+@pass_app
+def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **own: Any) -> None:
+    """Run a DTC server with a synthetic market, for any client.
+
+    It speaks all five encodings and WebSocket, and serves history, on the one port.
+    """
+    from dtccli.protocol.enums import Encoding
+    from dtccli.sim.server import Simulator, tls_context
+    from dtccli.sim.session import Options
+
+    # Flags only: a profile or DTC_HOST names a server to call, not an address to listen on.
+    flags = app.flags | {name: value for name, value in own.items() if value is not None}
+    if (flags["tls"] or app.flags.get("tls") or key) and not cert:
+        raise InvalidInput(
+            "TLS needs --cert and --key. To make a pair: openssl req -x509 -newkey rsa:2048 -nodes "
+            "-keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
+        )
+    options = Options(
+        seed=seed,
+        pace=pace,
+        encoding=Encoding.named(flags["encoding"]) if "encoding" in flags else None,
+        user=flags.get("user", ""),
+        password=os.environ.get("DTC_PASSWORD", "") if "user" in flags else "",
+    )
+    port = click.IntRange(0, 65535).convert(flags.get("port", MAIN_PORT), None, None)
+    tls = tls_context(cert, key) if cert else None
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Simulator(options, flags.get("host", "127.0.0.1"), port, tls) as simulator,
+    ):
+        click.echo(f"dtc simulator listening{' with TLS' * bool(tls)} on {simulator.address}")
+        if port == MAIN_PORT:
+            click.echo(f"For history from this port, add --history-port {port}.", err=True)
+        simulator.wait()

@@ -1,0 +1,1 @@
+"""Tables, machine formats, live screens and progress."""

@@ -1,0 +1,96 @@
+"""Results on stdout, in the format that was asked for."""
+
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from rich.text import Text
+
+from dtccli.model.instrument import Instrument
+from dtccli.ui.formats import Record, flattened, record_of, render, to_json
+from dtccli.ui.grid import Cell, Column, grid
+from dtccli.ui.messages import notify
+from dtccli.ui.text import money, readable
+
+Instruments = Callable[[str], Instrument]
+_STYLES = {"buy": "green", "sell": "red", "rejected": "bold red", "unknown": "bold red"}
+
+
+def write(text: str) -> None:
+    sys.stdout.write(text)
+    sys.stdout.flush()
+
+
+def print_lines(lines: Iterable[Text]) -> None:
+    if not sys.stdout.isatty():
+        write("".join(line.plain + "\n" for line in lines))
+        return
+    from rich.console import Console
+
+    Console(highlight=False, soft_wrap=True).print(Text("\n").join(lines))
+
+
+def terminal_width() -> int | None:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def cells(record: Record, columns: Sequence[Column], instruments: Instruments) -> list[Cell]:
+    def cell(column: Column) -> Cell:
+        value = record.get(column.key)
+        if column.kind == "price":
+            return Cell(instruments(record.get("symbol") or "").format(value))
+        if column.kind == "money":
+            return Cell(money(value), "red" if value and value < 0 else "")
+        styled = column.key in ("side", "status")
+        return Cell(readable(value), _STYLES.get(str(value), "") if styled else "")
+
+    return [cell(column) for column in columns]
+
+
+class Output:
+    def __init__(self, form: str, instruments: Instruments = Instrument) -> None:
+        self.form = form
+        self.instruments = instruments
+
+    def table(
+        self, items: Iterable[Any], columns: Sequence[Column], width: int | None
+    ) -> list[Text]:
+        rows = [cells(record_of(item), columns, self.instruments) for item in items]
+        return grid(columns, rows, width)
+
+    def listing(
+        self,
+        items: Sequence[Any],
+        columns: Sequence[Column],
+        keys: Sequence[str] = (),
+        empty: str = "",
+    ) -> None:
+        """`keys` head an empty CSV; `empty` is what a person is told of an empty listing."""
+        if self.form != "table":
+            records = [record_of(item) for item in items]
+            write(render(records, keys or [column.key for column in columns], self.form))
+        elif items:
+            print_lines(self.table(items, columns, terminal_width()))
+        else:
+            notify(empty or "nothing to list")
+
+    def results(self, items: Sequence[Any], columns: Sequence[Column], *, single: bool) -> None:
+        """Like a listing, but in JSON what was asked for singly is an object."""
+        if single and self.form == "json":
+            write("".join(to_json(record_of(item), indent=True) + "\n" for item in items))
+        elif items or self.form != "table":
+            self.listing(items, columns)
+
+    def details(self, item: Any, shown: Record | None = None) -> None:
+        """One result. A person gets a line for each value of `shown`."""
+        if self.form != "table":
+            self.results([item], (), single=True)
+            return
+        values = flattened(shown or record_of(item))
+        width = max(map(len, values))
+        print_lines(
+            Text.assemble((key.replace("_", " ").ljust(width + 2), "bold"), readable(value))
+            for key, value in values.items()
+            if value is not None and value != ""
+        )

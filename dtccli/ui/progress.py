@@ -1,0 +1,44 @@
+"""Progress of a download, on a terminal's stderr."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+
+from dtccli.model.series import Series
+from dtccli.model.times import from_micros, now_micros
+from dtccli.store.schemas import Table, times_of
+from dtccli.ui import messages
+from dtccli.ui.text import printable, readable
+
+
+def with_progress(tables: Iterable[Table], series: Series) -> Iterator[Table]:
+    if not sys.stderr.isatty():
+        yield from tables
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    console = Console(stderr=True, highlight=False, markup=False, emoji=False)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(16),
+        TextColumn("{task.fields[at]}"),
+    )
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    task = progress.add_task(printable(series.symbol), total=None, at="waiting for the server")
+    rows, first, started = 0, None, time.monotonic()
+    with progress, messages.diverted(console.print):
+        for table in tables:
+            yield table
+            if not table.num_rows:
+                continue
+            times = times_of(table)
+            first, reached = int(times[0]) if first is None else first, int(times[-1])
+            rows += table.num_rows
+            rate = rows / max(time.monotonic() - started, 1e-3)
+            progress.update(
+                task,
+                total=max(min(series.end or now_micros(), now_micros()) - first, 1),
+                completed=reached - first,
+                at=f"{rows:,} rows  {rate:,.0f}/s  {readable(from_micros(reached))}",
+            )

@@ -1,0 +1,90 @@
+import io
+import os
+import socket
+import sys
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dtccli.cli.app import App
+from dtccli.cli.main import run
+from dtccli.sim.server import Simulator
+from dtccli.sim.session import Options
+from tests.support.results import Result
+from tests.support.scripted import ScriptedServer
+
+_SEEDED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=100, derandomize=True, **_SEEDED)
+settings.register_profile("long", max_examples=10_000, **_SEEDED)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path_factory, tmp_path, monkeypatch):
+    """No test sees the user's settings, state or keyring."""
+    for name in [name for name in os.environ if name.startswith("DTC_") or name == "NO_COLOR"]:
+        monkeypatch.delenv(name)
+    home = tmp_path_factory.mktemp("home")
+    monkeypatch.setenv("DTC_CONFIG", str(home / "config.toml"))
+    monkeypatch.setenv("DTC_STATE_DIR", str(home / "state"))
+    monkeypatch.setenv("PYTHON_KEYRING_BACKEND", "keyring.backends.null.Keyring")
+    monkeypatch.chdir(tmp_path)
+    return home
+
+
+@pytest.fixture
+def config(isolated):
+    return isolated / "config.toml"
+
+
+@pytest.fixture
+def dtc(capsysbinary, monkeypatch):
+    """Runs a command line in this process. A server among the arguments stands for its port."""
+
+    def invoke(*arguments, stdin=b""):
+        words = []
+        for argument in arguments:
+            words += (
+                ["--port", str(argument.port)] if hasattr(argument, "port") else [str(argument)]
+            )
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin), encoding="utf-8"))
+        code = run(words, App())
+        captured = capsysbinary.readouterr()
+        result = Result(code, captured.out, captured.err.decode())
+        assert "bug" not in result.err, result.err
+        return result
+
+    return invoke
+
+
+@pytest.fixture
+def cleanup():
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def start_sim(cleanup):
+    def start(port=0, tls=None, **options):
+        return cleanup.enter_context(Simulator(Options(**options), port=port, tls=tls))
+
+    return start
+
+
+@pytest.fixture
+def sim(start_sim):
+    return start_sim()
+
+
+@pytest.fixture
+def server(cleanup):
+    return cleanup.enter_context(ScriptedServer())
+
+
+@pytest.fixture
+def closed_port(cleanup):
+    """A port that is ours and refuses connections."""
+    holder = cleanup.enter_context(socket.socket())
+    holder.bind(("127.0.0.1", 0))
+    return holder.getsockname()[1]
