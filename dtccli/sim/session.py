@@ -6,19 +6,32 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import cast
 
+from dtccli.errors import InvalidInput
 from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding, LogonStatus
-from dtccli.protocol.fields import Message
+from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
+from dtccli.protocol.text import encode_text
 from dtccli.sim import catalog, definitions, history
 from dtccli.sim.market import Market
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
+from dtccli.sim.trading import broker
+from dtccli.sim.trading.broker import Broker
+from dtccli.sim.trading.ledger import MemoryStore
 
 SERVER_NAME = "dtc simulator (demo data)"
 _MIN_SILENCE = 120
+_NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
+    m.MarketOrdersRequest: m.MarketOrdersReject,
+    m.HistoricalAccountBalancesRequest: m.HistoricalAccountBalancesReject,
+    m.AccountBalanceAdjustment: m.AccountBalanceAdjustmentReject,
+    m.JournalEntriesRequest: m.JournalEntriesReject,
+    m.HistoricalMarketDepthDataRequest: m.HistoricalMarketDepthDataReject,
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,16 @@ class Options:
     """The only one to agree to."""
     user: str = ""
     password: str = field(default="", repr=False)
+    accounts: tuple[str, ...] = ("Sim1",)
+    store: MemoryStore = field(default_factory=MemoryStore)
     clock: Callable[[], int] = now_micros
+
+    def __post_init__(self) -> None:
+        for name in self.accounts:
+            if not encode_text(
+                "an account name", name, field_named(m.OrderUpdate, "TradeAccount").length
+            ):
+                raise InvalidInput("an account name cannot be empty")
 
 
 class Services:
@@ -41,6 +63,15 @@ class Services:
         self.sessions: set[Session] = set()
         self.market_of = lru_cache(1024)(self._open_market)
         self.market_data = MarketData(self.market_of, options.clock)
+        listed = cast(Callable[[str], Market], self.market_of)  # the broker has checked its symbols
+        self.broker = Broker(
+            options.store, options.accounts, listed, options.clock, self._broadcast
+        )
+
+    def _broadcast(self, messages: list[Message]) -> None:
+        for session in list(self.sessions):
+            if session.logged_on:
+                session.send(*messages)
 
     def _open_market(self, symbol: str) -> Market | None:
         contract = catalog.find(symbol)
@@ -48,6 +79,7 @@ class Services:
 
     def step(self) -> None:
         self.market_data.publish()
+        self.broker.step()
         for session in list(self.sessions):
             session.keep_alive()
 
@@ -69,6 +101,7 @@ class Session(Peer):
         super().connection_lost(exc)
         self._services.sessions.discard(self)
         self._services.market_data.forget(self)
+        self._services.broker.forget(self)
 
     def keep_alive(self) -> None:
         now = time.monotonic()
@@ -85,12 +118,18 @@ class Session(Peer):
             self._log_on(message)
         elif isinstance(message, m.Logoff):
             self.log_off("Goodbye", for_good=True)
-        elif self.logged_on:
+        elif self.logged_on and not isinstance(message, m.Heartbeat):
             self._serve(message)
 
     def _serve(self, request: Message) -> None:
         services = self._services
-        if isinstance(request, m.MarketDataRequest | m.MarketDepthRequest):
+        services.broker.reject_held_entry(self, request)
+        if isinstance(request, broker.REQUESTS):
+            services.broker.on_request(self, request)
+        elif reject := _NOT_SERVED.get(type(request)):
+            number = getattr(request, "RequestID", getattr(request, "SymbolID", 0))
+            self.send(reject(number, "The simulator does not serve this request"))
+        elif isinstance(request, m.MarketDataRequest | m.MarketDepthRequest):
             services.market_data.on_request(self, request)
         elif isinstance(request, definitions.REQUESTS):
             self.send(*definitions.answer(request))
@@ -124,6 +163,9 @@ class Session(Peer):
             m.LogonResponse(
                 ResultText="Connected to the simulator. Prices are synthetic and no order is real.",
                 ServerName=SERVER_NAME,
+                TradingIsSupported=1,
+                OCOOrdersSupported=1,
+                BracketOrdersSupported=1,
                 SecurityDefinitionsSupported=1,
                 HistoricalPriceDataSupported=1,
             )

@@ -1,0 +1,1 @@
+"""The simulator's broker: accounts, matching, and the requests about them."""

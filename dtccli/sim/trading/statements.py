@@ -1,0 +1,121 @@
+"""The ledger's contents as messages."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+from dtccli.model.times import DAY, SECOND
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import TimeInForce
+from dtccli.protocol.fields import UNSET_F64
+from dtccli.sim.market import Market
+from dtccli.sim.trading.ledger import Ledger, SimFill, SimOrder, SimPosition
+
+STARTING_CASH = Decimal(100_000)
+_MARGIN_RATE = Decimal("0.05")
+
+MarketOf = Callable[[str], Market]
+
+
+def tick_value(market: Market) -> Decimal:
+    return Decimal(str(market.contract.product.tick_value))
+
+
+def order_update(
+    order: SimOrder, reason: int, market: Market, time: int, **extra: Any
+) -> m.OrderUpdate:
+    def wire(ticks: int | Decimal | None) -> float:
+        return UNSET_F64 if ticks is None else float(market.contract.wire(ticks))
+
+    dated = order.time_in_force == TimeInForce.GOOD_TILL_DATE_TIME
+    return m.OrderUpdate(
+        TotalNumMessages=1,
+        MessageNumber=1,
+        Symbol=order.symbol,
+        ServerOrderID=order.id,
+        ClientOrderID=order.client_id,
+        OrderStatus=int(order.status),
+        OrderUpdateReason=int(reason),
+        OrderType=order.type,
+        BuySell=order.side,
+        Price1=wire(order.price1),
+        Price2=wire(order.price2),
+        TimeInForce=order.time_in_force,
+        GoodTillDateTime=(order.expires or 0) // SECOND if dated else 0,
+        OrderQuantity=float(order.quantity),
+        FilledQuantity=float(order.filled),
+        RemainingQuantity=float(order.remaining) if order.is_working else 0.0,
+        AverageFillPrice=wire(order.cost / order.filled if order.filled else None),
+        TradeAccount=order.account,
+        ParentServerOrderID=order.parent,
+        OCOLinkedOrderServerOrderID=order.linked,
+        OpenOrClose=order.open_or_close,
+        FreeFormText=order.text,
+        OrderReceivedDateTime=order.received // SECOND,
+        LatestTransactionDateTime=time // 1000 / 1000,
+        **extra,
+    )
+
+
+def fill_response(fill: SimFill, market: Market) -> m.HistoricalOrderFillResponse:
+    return m.HistoricalOrderFillResponse(
+        Symbol=fill.symbol,
+        ServerOrderID=fill.order_id,
+        BuySell=fill.side,
+        Price=market.contract.wire(fill.price),
+        DateTime=fill.time // SECOND,
+        Quantity=float(fill.quantity),
+        UniqueExecutionID=fill.id,
+        TradeAccount=fill.account,
+    )
+
+
+def position_update(
+    account: str, position: SimPosition, market: Market, time: int
+) -> m.PositionUpdate:
+    last = market.last_print(time).price
+    return m.PositionUpdate(
+        TotalNumberMessages=1,
+        MessageNumber=1,
+        Symbol=market.contract.symbol,
+        Quantity=float(position.quantity),
+        AveragePrice=float(market.contract.wire(position.average)),
+        TradeAccount=account,
+        MarginRequirement=_cents(abs(position.quantity) * last * tick_value(market) * _MARGIN_RATE),
+        OpenProfitLoss=_cents((last - position.average) * position.quantity * tick_value(market)),
+    )
+
+
+def balance_update(
+    ledger: Ledger, account: str, market_of: MarketOf, time: int
+) -> m.AccountBalanceUpdate:
+    held = ledger.positions.get(account, {}).items()
+    positions = [
+        position_update(account, each, market_of(symbol), time)
+        for symbol, each in held
+        if each.quantity
+    ]
+    open_pnl = sum(position.OpenProfitLoss for position in positions)
+    margin = sum(position.MarginRequirement for position in positions)
+    cash = _cents(STARTING_CASH + ledger.realized.get(account, 0))
+    today = (
+        fill.realized
+        for fill in ledger.fills
+        if fill.account == account and fill.time // DAY == time // DAY
+    )
+    return m.AccountBalanceUpdate(
+        CashBalance=cash,
+        BalanceAvailableForNewPositions=_cents(cash + open_pnl - margin),
+        AccountCurrency="USD",
+        TradeAccount=account,
+        SecuritiesValue=_cents(cash + open_pnl),
+        MarginRequirement=_cents(margin),
+        TotalNumberMessages=1,
+        MessageNumber=1,
+        OpenPositionsProfitLoss=_cents(open_pnl),
+        DailyProfitLoss=_cents(sum(today, Decimal(0))),
+    )
+
+
+def _cents(amount: Decimal | float) -> float:
+    return round(float(amount), 2) + 0.0
