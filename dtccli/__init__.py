@@ -23,20 +23,26 @@ if TYPE_CHECKING:
     from dtccli.client.client import Client
     from dtccli.model.instrument import Instrument
     from dtccli.model.market import Depth, Gap, Quote, Trade
+    from dtccli.model.orders import Account, Balance, Fill, Order, Position
 
 __version__ = "0.1.0"
 __all__ = [
+    "Account",
+    "Balance",
     "Client",
     "Depth",
     "DtcError",
     "FileError",
+    "Fill",
     "Gap",
     "Instrument",
     "InvalidInput",
     "LinkError",
     "LogonRefused",
+    "Order",
     "OrderNotSent",
     "OutcomeUnknown",
+    "Position",
     "Quote",
     "Rejected",
     "Trade",
@@ -44,7 +50,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `dtc --help` does not pay for them.
-_HOMES = ("api", "model.instrument", "model.market")
+_HOMES = ("api", "model.instrument", "model.market", "model.orders")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,17 @@
 """Every failure that dtccli reports, each with the exit code it gives the command."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 
 class DtcError(Exception):
     """The base of all our errors. `str(error)` is written for the user."""
 
     exit_code = 1
+    orders: Sequence[Any] = ()
+    """After an order request: the orders as last seen."""
+    positions: Sequence[Any] = ()
+    """After a flatten: the positions that are left."""
 
 
 class FileError(DtcError):
@@ -73,6 +78,13 @@ INTERRUPTED = 130
 def may_reconnect(error: BaseException) -> bool:
     """Whether trying the connection again is both allowed and of use."""
     return error.may_reconnect if isinstance(error, LoggedOff) else isinstance(error, LinkError)
+
+
+def combined(problems: Sequence[DtcError]) -> DtcError:
+    """One error that tells of them all. Doubt about an order outranks anything else."""
+    worst = next((each for each in problems if isinstance(each, OutcomeUnknown)), problems[0])
+    worst.args = (" ".join(str(each).rstrip(".") + "." for each in problems),)
+    return worst
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

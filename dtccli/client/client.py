@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from datetime import date
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
@@ -15,9 +17,12 @@ from dtccli.config.settings import Settings
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Gap, Quote, Trade
+from dtccli.model.orders import Account, Balance, Fill, Order, Position
 from dtccli.model.series import Series, SeriesOptions, make_series
+from dtccli.model.ticket import Number, OrderOptions, PriceOptions, make_ticket
 
 if TYPE_CHECKING:
+    from dtccli.client.trading.desk import Desk
     from dtccli.store.saving import Saved
 
 
@@ -77,6 +82,84 @@ class Client:
     def _stream(self, symbols: Sequence[str], kind: type, reconnect: bool) -> Iterator[Any]:
         with self.watch(symbols, [kind], reconnect=reconnect) as watch:
             yield from watch
+
+    @cached_property
+    def desk(self) -> "Desk":
+        from dtccli.client.trading.desk import Desk
+
+        def brief_quote(symbol: str, patience: float) -> Quote:
+            return cast(Quote, self._first(symbol, Quote, patience=patience, quiet=True))
+
+        desk = Desk(self.connection, self.symbols, brief_quote)
+        self.cleanup.callback(desk.reports.note_all_in_journal)
+        return desk
+
+    def buy(
+        self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
+    ) -> Order:
+        """Check, journal and send an order. For a bracket, this returns the entry."""
+        return self.desk.place(make_ticket("buy", quantity, symbol, **options), wait=wait)[0]
+
+    def sell(
+        self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
+    ) -> Order:
+        return self.desk.place(make_ticket("sell", quantity, symbol, **options), wait=wait)[0]
+
+    def oco(
+        self,
+        side: str,
+        quantity: Number,
+        symbol: str,
+        *,
+        wait: bool = False,
+        **options: Unpack[OrderOptions],
+    ) -> list[Order]:
+        """A limit order and a stop order, where a fill of either cancels the other."""
+        options["oco"] = True
+        return self.desk.place(make_ticket(side, quantity, symbol, **options), wait=wait)
+
+    def modify(
+        self, order_id: str, *, quantity: Number | None = None, **options: Unpack[PriceOptions]
+    ) -> Order:
+        return self.desk.modify(self.desk.plan_change(order_id, quantity, options))
+
+    def cancel(self, *order_ids: str) -> list[Order]:
+        return self.desk.cancel(order_ids)
+
+    def cancel_all(self, symbol: str | None = None) -> list[Order]:
+        return self.desk.cancel_all(symbol)
+
+    def flatten(self, symbol: str) -> list[Position]:
+        """Cancel the symbol's orders, close its position, and return what is left."""
+        return self.desk.flatten(str(symbol))
+
+    def flatten_all(self) -> list[Position]:
+        return self.desk.flatten(None)
+
+    def orders(self) -> list[Order]:
+        """The working orders. Like each listing, of all accounts unless one is chosen."""
+        reports = self.desk.reports
+        return reports.describe(reports.working(self.settings.account))
+
+    def positions(self, *, closed: bool = False) -> list[Position]:
+        found = self.desk.reports.positions(self.settings.account)
+        return [position for position in found if closed or position.quantity]
+
+    def fills(
+        self,
+        *,
+        days: int | None = None,
+        since: str | date | None = None,
+        tz: str | None = None,
+        order_id: str | None = None,
+    ) -> list[Fill]:
+        return self.desk.reports.fills(self.settings.account, days, since, tz, order_id)
+
+    def accounts(self) -> list[Account]:
+        return self.desk.reports.accounts()
+
+    def balances(self) -> list[Balance]:
+        return self.desk.reports.balances(self.settings.account)
 
     def history(self, symbol: str, interval: str = "1m", **options: Unpack[SeriesOptions]) -> Any:
         """The whole range as one `pyarrow.Table`."""

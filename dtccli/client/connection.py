@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import threading
 import time
+from collections.abc import Iterator
 
 from dtccli.client.link import Link, Notify
 from dtccli.client.logon import Logon, log_on
@@ -34,8 +35,7 @@ class Connection:
     def __init__(self, settings: Settings, notify: Notify) -> None:
         self.settings = settings
         self.notify = notify
-        self.keep_alive = False
-        """Whether to reconnect by itself."""
+        self._keep_alive = 0
         self.failure: DtcError | None = None
         self.messages_received = 0
         self.dropped_by_server = 0
@@ -69,6 +69,18 @@ class Connection:
     def is_reconnecting(self) -> bool:
         return not self.is_up and self._thread is not None and self._thread.is_alive()
 
+    @contextlib.contextmanager
+    def reconnecting(self, wanted: bool = True) -> Iterator[None]:
+        """Within this, a lost link is opened again, with backoff."""
+        self._keep_alive += wanted
+        try:
+            yield
+        finally:
+            self._keep_alive -= wanted
+
+    def is_current(self, link: object) -> bool:
+        return link is self._link
+
     def next_id(self) -> int:
         return next(self._ids)
 
@@ -97,11 +109,11 @@ class Connection:
         with self._open_lock:
             if self.failure and not may_reconnect(self.failure):
                 raise self.failure
-            self._end(LinkError("the link was in doubt"), final=not self.keep_alive)
+            self._end(LinkError("the link was in doubt"), final=not self._keep_alive)
             try:
                 self.open()
             except DtcError as error:
-                if self.keep_alive and may_reconnect(error):
+                if self._keep_alive and may_reconnect(error):
                     self._start(None)
                 raise
 
@@ -145,15 +157,18 @@ class Connection:
                     link, logon = log_on(self.settings, self.settings.port, self.notify)
                     if stop.is_set():
                         return
+                    self.notify(f"reconnected to {link.address}")
                     self._adopt(link, logon)
                 self._pump(link, stop)
             except Exception as caught:
                 error = caught if isinstance(caught, DtcError) else DtcError(f"bug: {caught!r}")
                 if stop.is_set():
                     return
-                final = not (self.keep_alive and may_reconnect(error))
+                final = not (self._keep_alive and may_reconnect(error))
                 if link or final:
                     self._lose(error, final=final)
+                if link and not final:
+                    self.notify(f"{error}; reconnecting")
                 if final:
                     return
             finally:

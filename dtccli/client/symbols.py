@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -26,6 +26,7 @@ _REPLIES = (
 _IN_FLIGHT = 8
 _BURST_PAUSE, _BURST_RETRIES = 0.2, 3
 _SUGGESTION_WAIT = 2.0
+_STUB_LIFE = 5.0  # long enough that one command waits only once for a silent server
 _CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
 _COMMON_TYPES = (SecurityType.FUTURES, SecurityType.STOCK, SecurityType.FOREX, SecurityType.INDEX)
 
@@ -35,11 +36,17 @@ class Exchange(msgspec.Struct, frozen=True):
     description: str | None
 
 
+class _Missing(NamedTuple):
+    stub: Instrument
+    why: str
+    expiry: Deadline
+
+
 class Symbols:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._known: dict[tuple[str, str], Instrument] = {}
-        self._why_unknown: dict[str, str] = {}
+        self._missing: dict[str, _Missing] = {}
 
     def define(self, symbol: str, exchange: str = "") -> Instrument:
         """The symbol's definition, or a stub if the server has none to give."""
@@ -58,6 +65,8 @@ class Symbols:
         for symbol in dict.fromkeys(symbols):
             if known := self._known.get((symbol, exchange)):
                 yield known
+            elif symbol in self._missing and not self._missing[symbol].expiry.passed:
+                yield self._missing[symbol].stub
             elif self._connection.logon.capabilities["security_definitions"]:
                 waiting.append(symbol)
             else:
@@ -103,18 +112,17 @@ class Symbols:
             return self._stub(symbol, f"the server says: {reply.RejectText}")
         instrument = msgspec.structs.replace(_instrument(reply), symbol=symbol)
         if instrument.is_stub:
-            self._why_unknown[symbol] = "the server's definition is a stub, with no tick size"
-        else:
-            self._known[symbol, exchange] = instrument
+            return self._stub(symbol, "the server gave a stub, with no tick size", instrument)
+        self._known[symbol, exchange] = instrument
         return instrument
 
-    def _stub(self, symbol: str, why: str) -> Instrument:
-        self._why_unknown[symbol] = why
-        return Instrument(symbol)
+    def _stub(self, symbol: str, why: str, given: Instrument | None = None) -> Instrument:
+        self._missing[symbol] = _Missing(given or Instrument(symbol), why, Deadline(_STUB_LIFE))
+        return self._missing[symbol].stub
 
     def no_definition(self, symbol: str) -> str:
         """Why the symbol came back as a stub, as a sentence."""
-        return f"no definition for {symbol}: {self._why_unknown[symbol].rstrip('.')}."
+        return f"no definition for {symbol}: {self._missing[symbol].why.rstrip('.')}."
 
     def info(self, symbol: str) -> Instrument:
         self._connection.logon.require("security_definitions")

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from copy import copy
 from typing import Self
 
@@ -53,8 +54,7 @@ class Watch:
         self._warned: set[str] = set()
         self._setup_error: DtcError | None = None
         self._closed = threading.Event()
-        self._kept_alive = connection.keep_alive
-        self._link_was_up = True
+        self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
         logon = self._connection.logon
@@ -62,14 +62,14 @@ class Watch:
         depth_has_touch = logon.capabilities["depth_updates_best_bid_and_ask"]
         if self._levels is None and depth_has_touch and logon.capabilities["market_depth"]:
             self._levels = 0
-        self._connection.keep_alive |= self._reconnect
+        self._cleanup.enter_context(self._connection.reconnecting(self._reconnect))
         self.feed.after_batch.append(self.backlog.publish)
         threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.feed.after_batch.remove(self.backlog.publish)
-        self._connection.keep_alive = self._kept_alive
+        self._cleanup.close()
         with self.feed.lock:
             self._closed.set()
             for ticker in self.tickers.values():
@@ -137,9 +137,6 @@ class Watch:
         if self._quiet:
             return
         connection = self._connection
-        if self._link_was_up and (failure := connection.failure) and not self._kept_alive:
-            connection.notify(f"{failure}; reconnecting" if self._reconnect else str(failure))
-        self._link_was_up = connection.is_up
         for symbol, ticker in list(self.tickers.items()):
             if symbol in self._warned:
                 continue

@@ -54,3 +54,9 @@ class Instrument(msgspec.Struct, frozen=True):
 
     def format(self, price: float | Decimal | None) -> str:
         return format_price(price, self.display_format, self.tick_size)
+
+    def format_average(self, price: Decimal | None) -> str:
+        """To about a hundredth of a tick, unless it is on one."""
+        if price is not None and self.tick_size and price % self.tick_size:
+            price = round(price, max(2 - self.tick_size.adjusted(), 0))
+        return self.format(price)

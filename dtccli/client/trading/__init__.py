@@ -1,0 +1,1 @@
+"""Orders, positions, fills and accounts."""

@@ -1,0 +1,204 @@
+"""A live copy of the orders and positions, kept right across reconnects."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import NamedTuple, Self
+
+from msgspec.structs import replace
+
+from dtccli.client.connection import Listener
+from dtccli.client.trading.outcome import settle_from_fills
+from dtccli.client.trading.reports import Reports, position_of, within
+from dtccli.client.trading.tracked import REFUSALS, Tracked
+from dtccli.client.trading.tracker import Heard
+from dtccli.errors import DtcError
+from dtccli.model.orders import Fill, Order, Position
+from dtccli.protocol import messages as m
+from dtccli.protocol.fields import Message
+
+_RETRY_AFTER = 5.0
+_CLOCK_SLACK = timedelta(minutes=5)
+
+
+class Refusal(NamedTuple):
+    order: Order
+    words: str
+
+
+class Reloaded(NamedTuple):
+    """All has been read again. The changes since the link was lost came just before this."""
+
+    changes: int
+
+
+Event = Order | Fill | Position | Refusal | Reloaded
+
+
+class Mirror(Listener):
+    """Works on a thread of its own, since converting prices can need a request.
+
+    `orders` and `positions` are replaced whole, so any thread may read them.
+    """
+
+    def __init__(
+        self,
+        reports: Reports,
+        account: str,
+        on_event: Callable[[Event], None],
+        refresh: float | None = None,
+    ) -> None:
+        self.orders: dict[Tracked, Order] = {}
+        self.positions: dict[tuple[str | None, ...], Position] = {}
+        self.is_current = False
+        self.error: DtcError | None = None
+        self.tried = threading.Event()
+        """Set once the first load has succeeded or failed."""
+        self._reports = reports
+        self._connection = reports.connection
+        self._account = account
+        self._on_event = on_event
+        self._refresh = refresh
+        self._news: queue.SimpleQueue[Heard | m.PositionUpdate | str] = queue.SimpleQueue()
+        self._fills_seen: dict[object, bool] = {}
+        """Whether each was reported, or is only known from the first load."""
+        self._changes = 0
+        self._since: datetime | None = None
+        self._thread = threading.Thread(target=self._run, name="dtc-mirror", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._reports.tracker.observers.append(self._news.put)
+        self._connection.listen(self)
+        self._news.put("load")
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._reports.tracker.observers.remove(self._news.put)
+        self._connection.unlisten(self)
+        self._news.put("stop")
+        self._thread.join(0.5)
+
+    def on_messages(self, messages: list[Message]) -> None:
+        for message in messages:
+            if type(message) is m.PositionUpdate and not (message.NoPositions or message.RequestID):
+                self._news.put(message)
+
+    def on_link_down(self, error: DtcError, *, final: bool) -> None:
+        self.is_current = False
+
+    def on_link_up(self) -> None:
+        self._news.put("load")
+
+    def _run(self) -> None:
+        while True:
+            try:
+                news = self._news.get(timeout=_RETRY_AFTER if self.error else self._refresh)
+            except queue.Empty:
+                news = "load" if self.error else "refresh"
+            try:
+                if news == "stop":
+                    return
+                self._take(news)
+            except DtcError as error:
+                self.error, self.is_current = error, False
+            finally:
+                self.tried.set()
+
+    def _take(self, news: Heard | m.PositionUpdate | str) -> None:
+        if isinstance(news, Heard):
+            self._on_order(news)
+        elif isinstance(news, m.PositionUpdate):
+            self._on_position(news)
+        elif news == "load":
+            self._load()
+        elif self._connection.is_up:
+            self._load_positions()
+
+    def _load(self) -> None:
+        reports, since, self._changes = self._reports, self._since, 0
+        working = reports.working(self._account)
+        if since:
+            for fill in reports.fills(self._account, None, since, None, None):
+                self._on_fill(fill)
+            settle_from_fills(reports, list(self.orders))
+        involved = list(dict.fromkeys([*self.orders, *working]))
+        for tracked, order in zip(involved, reports.describe(involved), strict=True):
+            self._set_order(tracked, order)
+        self._load_positions()
+        self.error, self.is_current = None, True
+        if since:
+            self._on_event(Reloaded(self._changes))
+        else:
+            # Fills carry whole seconds of the server's clock, so they are told apart by id.
+            self._since = datetime.now(UTC) - _CLOCK_SLACK
+            self._note_earlier_fills(self._since)
+
+    def _note_earlier_fills(self, since: datetime) -> None:
+        self.tried.set()
+        with contextlib.suppress(DtcError):
+            earlier = self._reports.fills(self._account, None, since, None, None)
+            self._fills_seen |= {_identity(fill): False for fill in earlier}
+
+    def _load_positions(self) -> None:
+        listed = {_key(each): each for each in self._reports.positions(self._account)}
+        for key in self.positions.keys() - listed.keys():
+            self._set_position(
+                replace(self.positions[key], quantity=Decimal(0), average_price=None, open_pnl=None)
+            )
+        for position in listed.values():
+            self._set_position(position)
+
+    def _on_order(self, heard: Heard) -> None:
+        if not within(self._account, heard.copy.wire) or heard.update.RequestID:
+            return
+        (order,) = self._reports.describe([heard.copy])
+        if heard.update.OrderUpdateReason in REFUSALS:
+            self._emit(Refusal(order, heard.update.InfoText))
+        if heard.is_new_fill:
+            instrument = self._reports.symbols.known(order.symbol)
+            self._on_fill(heard.copy.fill_in(heard.update, instrument), live=True)
+        self._set_order(heard.order, order)
+
+    def _on_fill(self, fill: Fill, *, live: bool = False) -> None:
+        told = self._fills_seen.get(_identity(fill))
+        if told is None or (live and not told):
+            self._fills_seen[_identity(fill)] = True
+            self._emit(fill)
+
+    def _on_position(self, update: m.PositionUpdate) -> None:
+        if within(self._account, update):
+            (instrument,) = self._reports.instruments([update]).values()
+            self._set_position(position_of(update, instrument))
+
+    def _set_order(self, tracked: Tracked, order: Order) -> None:
+        before = self.orders.get(tracked)
+        others = {key: each for key, each in self.orders.items() if key is not tracked}
+        self.orders = self.orders | {tracked: order} if order.is_working else others
+        if before is None or replace(before, time=order.time, info=order.info) != order:
+            self._emit(order)
+
+    def _set_position(self, position: Position) -> None:
+        key = _key(position)
+        before = self.positions.get(key)
+        others = {other: each for other, each in self.positions.items() if other != key}
+        self.positions = self.positions | {key: position} if position.quantity else others
+        if before and not self._refresh:
+            before = replace(before, open_pnl=position.open_pnl)
+        if position != before and (before or position.quantity):
+            self._emit(position)
+
+    def _emit(self, event: Event) -> None:
+        self._changes += 1
+        self._on_event(event)
+
+
+def _key(position: Position) -> tuple[str | None, ...]:
+    return position.account, position.symbol, position.position_id
+
+
+def _identity(fill: Fill) -> object:
+    return (fill.account, fill.execution_id) if fill.execution_id else fill

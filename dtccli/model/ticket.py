@@ -1,0 +1,174 @@
+"""An order as it was asked for, and as it stands once every check has passed."""
+
+from datetime import UTC, date, datetime
+from decimal import Decimal
+from typing import TypedDict, Unpack
+
+import msgspec
+
+from dtccli.errors import InvalidInput
+from dtccli.model.instrument import Instrument
+from dtccli.model.market import Quote
+from dtccli.model.orders import Order
+from dtccli.model.prices import check_price_syntax, decimal_of, format_number, parse_positive
+from dtccli.model.times import parse_time, parse_zone
+from dtccli.protocol.enums import OpenCloseTrade, PartialFillHandling, TimeInForce
+from dtccli.protocol.text import encode_text
+
+Number = Decimal | int | float | str
+TIME_IN_FORCE = {
+    "day": TimeInForce.DAY,
+    "gtc": TimeInForce.GOOD_TILL_CANCELED,
+    "gtd": TimeInForce.GOOD_TILL_DATE_TIME,
+    "ioc": TimeInForce.IMMEDIATE_OR_CANCEL,
+    "fok": TimeInForce.FILL_OR_KILL,
+    "aon": TimeInForce.ALL_OR_NONE,
+}
+INTENTS = {"open": OpenCloseTrade.OPEN, "close": OpenCloseTrade.CLOSE}
+PARTIAL_FILLS = {
+    "reduce": PartialFillHandling.REDUCE_QUANTITY,
+    "cancel": PartialFillHandling.IMMEDIATE_CANCEL,
+}
+TOUCH_PRICES = ("bid", "ask", "last")
+ID_ROOM, TEXT_ROOM = 32, 48
+
+
+class PriceOptions(TypedDict, total=False):
+    limit: Number | None
+    stop: Number | None
+    tick_size: Number | None
+    price_multiplier: Number | None
+    force: bool
+
+
+class OrderOptions(PriceOptions, total=False):
+    market: bool
+    if_touched: Number | None
+    target: Number | None
+    stop_loss: Number | None
+    oco: bool
+    partial_fill: str | None
+    tif: str | None
+    until: str | date | None
+    tz: str | None
+    intent: str | None
+    text: str | None
+    client_order_id: str | None
+    automated: bool
+
+
+class Ticket(msgspec.Struct, frozen=True):
+    """Well-formed, but not yet checked against the instrument. Prices are still as typed."""
+
+    side: str
+    quantity: Decimal
+    symbol: str
+    type: str
+    """An order type, or `oco`."""
+    tif: str
+    until: datetime | None
+    options: OrderOptions
+
+    @property
+    def is_bracket(self) -> bool:
+        return self.options.get("target") is not None
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for a retry of one command, and different for any other order."""
+        names = ("limit", "stop", "if_touched", "target", "stop_loss")
+        prices = (_canonical(self.options.get(name)) for name in names)
+        return "|".join([self.side, str(self.quantity), self.symbol, self.type, self.tif, *prices])
+
+
+def _canonical(price: object) -> str:
+    try:
+        return format_number(Decimal(str(price)))
+    except ArithmeticError:
+        return "" if price is None else str(price)
+
+
+def make_ticket(
+    side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
+) -> Ticket:
+    if unknown := options.keys() - OrderOptions.__annotations__.keys():
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    size = parse_positive(quantity, "the quantity")
+    for name, allowed in (
+        ("tif", TIME_IN_FORCE),
+        ("intent", INTENTS),
+        ("partial_fill", PARTIAL_FILLS),
+    ):
+        if options.get(name) not in (None, *allowed):
+            raise InvalidInput(f"{name} must be one of {', '.join(allowed)}")
+    if side not in ("buy", "sell"):
+        raise InvalidInput("the side must be buy or sell")
+    for name in ("limit", "stop", "if_touched", "target", "stop_loss"):
+        if options.get(name) is not None and not (
+            name == "limit" and options["limit"] in TOUCH_PRICES
+        ):
+            check_price_syntax(options.get(name))
+    if (options.get("target") is None) != (options.get("stop_loss") is None):
+        raise InvalidInput("a bracket needs both --target and --stop-loss")
+    if (own_id := options.get("client_order_id")) is not None and own_id.strip() != (own_id or "-"):
+        raise InvalidInput("a client order id cannot be empty, or start or end with a space")
+    encode_text("the client order id", own_id or "", ID_ROOM)
+    encode_text("the order's text", options.get("text") or "", TEXT_ROOM)
+    return Ticket(side, size, symbol, _order_type(options), *_lifetime(options), options)
+
+
+def _order_type(options: OrderOptions) -> str:
+    given = [name for name in ("limit", "stop", "if_touched") if options.get(name) is not None]
+    given += ["market"] * bool(options.get("market"))
+    if options.get("oco"):
+        if given != ["limit", "stop"] or options.get("target") is not None:
+            raise InvalidInput("an OCO pair takes --limit and --stop, and no other price")
+        return "oco"
+    types = {"market": "market", "limit": "limit", "stop": "stop", "limit stop": "stop_limit"}
+    types["if_touched"] = "market_if_touched"
+    if not given:
+        raise InvalidInput("say what kind of order: --market, --limit, --stop or --if-touched")
+    if " ".join(given) not in types:
+        flags = " and ".join("--" + name.replace("_", "-") for name in given)
+        raise InvalidInput(f"{flags} do not go together")
+    return types[" ".join(given)]
+
+
+def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
+    typed = options.get("until")
+    tif = options.get("tif") or ("day" if typed is None else "gtd")
+    if (tif == "gtd") != (typed is not None):
+        raise InvalidInput("--tif gtd and --until go together")
+    if typed is None:
+        return tif, None
+    until = parse_time(typed, parse_zone(options.get("tz")), ahead=True)
+    if until <= datetime.now(UTC):
+        raise InvalidInput(f"--until {typed} is in the past; without --tz it is read as UTC")
+    return tif, until.replace(microsecond=0)
+
+
+class Plan(msgspec.Struct, frozen=True):
+    """Exactly what will be sent: one order, an OCO pair, or an entry with its two exits."""
+
+    ticket: Ticket
+    server: str
+    instrument: Instrument
+    orders: tuple[Order, ...]
+    quote: Quote | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def value(self) -> Decimal | None:
+        """The money that the first order stands for."""
+        first, point_value = self.orders[0], self.instrument.point_value
+        prices = (first.limit_price, first.stop_price, market_price(self.quote, first.side))
+        price = next((each for each in prices if each is not None), None)
+        if price is None or point_value is None:
+            return None
+        return abs(price) * point_value * self.ticket.quantity
+
+
+def market_price(quote: Quote | None, side: str | None) -> Decimal | None:
+    """What an order on this side would trade at now."""
+    prices = (quote.ask if side == "buy" else quote.bid, quote.last) if quote else ()
+    return next((decimal_of(price) for price in prices if price is not None), None)

@@ -1,0 +1,156 @@
+"""The order journal: every order is on disk before it is on the wire."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from dtccli.config.paths import state_dir, state_file
+from dtccli.errors import FileError
+from dtccli.model.orders import Order
+
+JOURNAL_VERSION = 1
+_NAME = "journal.sqlite"
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS orders (
+    server TEXT NOT NULL,
+    account TEXT NOT NULL,
+    client_order_id TEXT NOT NULL,
+    first_order_id TEXT NOT NULL,
+    fingerprint TEXT NOT NULL,
+    sent TEXT NOT NULL,
+    checked TEXT NOT NULL,
+    state TEXT NOT NULL,
+    PRIMARY KEY (server, account, client_order_id)
+)"""
+
+
+class Entry(msgspec.Struct, frozen=True):
+    server: str
+    first_order_id: str
+    """Shared by the orders of one bracket or pair."""
+    fingerprint: str
+    sent: datetime
+    checked: datetime
+    order: Order
+    """As last seen."""
+
+    def as_record(self) -> dict[str, Any]:
+        when = {"sent": self.sent, "checked": self.checked, "server": self.server}
+        return when | msgspec.structs.asdict(self.order)
+
+
+def server_key(server: str) -> str:
+    """One name for the spellings of this machine, so that a retry is recognised under each."""
+    host, _, port = server.lower().rpartition(":")
+    return f"127.0.0.1:{port}" if host in ("localhost", "[::1]") else server.lower()
+
+
+class Journal:
+    """One server's part of it. Safe to use from several processes at once."""
+
+    def __init__(self, server: str) -> None:
+        self._server = server_key(server)
+
+    def claim(self, orders: Sequence[Order], fingerprint: str) -> bool:
+        """Record orders as about to be sent. False, with nothing written, if an id is taken."""
+        now, first = _now(), orders[0].client_order_id
+        rows = [
+            (*self._key(order), first, fingerprint, now, now, _state(order)) for order in orders
+        ]
+        with _database() as database:
+            try:
+                with database:
+                    database.executemany("INSERT INTO orders VALUES (?,?,?,?,?,?,?,?)", rows)
+            except sqlite3.IntegrityError:
+                return False
+        return True
+
+    def update(self, orders: Sequence[Order]) -> None:
+        """Note what became of orders. An end is final; other programs' orders are passed over."""
+        if not (orders and _exists()):
+            return
+        statement = (
+            "UPDATE orders SET checked = ?, state = ? "
+            "WHERE server = ? AND account = ? AND client_order_id = ? "
+            "AND json_extract(state, '$.symbol') = ? COLLATE NOCASE "
+            "AND json_extract(state, '$.side') = ? "
+            "AND json_extract(state, '$.status') NOT IN ('filled', 'canceled', 'rejected')"
+        )
+        known = (order for order in orders if order.status != "unknown")
+        with _database() as database, database:
+            database.executemany(
+                statement, [(_now(), _state(o), *self._key(o), o.symbol, o.side) for o in known]
+            )
+
+    def entries(
+        self, account: str | None = None, client_order_id: str | None = None
+    ) -> list[Entry]:
+        return read_entries(server=self._server, account=account, client_order_id=client_order_id)
+
+    def group(self, account: str, client_order_id: str) -> list[Entry]:
+        """The entries that were sent together with this id, if it has been used."""
+        for entry in self.entries(account, client_order_id):
+            return read_entries(
+                server=self._server, account=account, first_order_id=entry.first_order_id
+            )
+        return []
+
+    def forget(self) -> None:
+        with _database() as database, database:
+            database.execute("DELETE FROM orders WHERE server = ?", [self._server])
+
+    def _key(self, order: Order) -> tuple[str, str, str]:
+        return self._server, order.account or "", order.client_order_id or ""
+
+
+def read_entries(**matching: str | None) -> list[Entry]:
+    """Oldest first. A value of None matches anything."""
+    if not _exists():
+        return []
+    wanted = {column: value for column, value in matching.items() if value is not None}
+    where = " AND ".join(["1", *(f"{column} = :{column}" for column in wanted)])
+    columns = "server, first_order_id, fingerprint, sent, checked, state"
+    with _database() as database:
+        rows = database.execute(
+            f"SELECT {columns} FROM orders WHERE {where} ORDER BY rowid", wanted
+        )
+        return [_entry(*row) for row in rows]
+
+
+def _entry(server: str, first: str, fingerprint: str, sent: str, checked: str, state: str) -> Entry:
+    times = datetime.fromisoformat(sent), datetime.fromisoformat(checked)
+    return Entry(server, first, fingerprint, *times, msgspec.json.decode(state, type=Order))
+
+
+def _exists() -> bool:
+    return (state_dir() / _NAME).exists()
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat()
+
+
+def _state(order: Order) -> str:
+    return msgspec.json.encode(order).decode()
+
+
+@contextmanager
+def _database() -> Iterator[sqlite3.Connection]:
+    try:
+        path = state_file(_NAME)
+        path.touch(0o600)
+        with closing(sqlite3.connect(path, timeout=10)) as database:
+            database.execute("PRAGMA synchronous = EXTRA")
+            version = database.execute("PRAGMA user_version").fetchone()[0]
+            if version > JOURNAL_VERSION:
+                raise FileError(f"the order journal {path} needs a newer dtc")
+            if not version:
+                database.execute(_SCHEMA)
+                database.execute(f"PRAGMA user_version = {JOURNAL_VERSION}")
+            yield database
+    except (sqlite3.Error, OSError, ValueError) as error:
+        raise FileError(f"cannot use the order journal {state_dir() / _NAME}: {error}") from None
