@@ -11,6 +11,7 @@ from dtccli.cli.app import App
 from dtccli.cli.main import run
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
+from tests.support.broker import prepare
 from tests.support.results import Result
 from tests.support.scripted import ScriptedServer
 
@@ -88,3 +89,14 @@ def closed_port(cleanup):
     holder = cleanup.enter_context(socket.socket())
     holder.bind(("127.0.0.1", 0))
     return holder.getsockname()[1]
+
+
+@pytest.fixture
+def broker(server):
+    return prepare(server)
+
+
+@pytest.fixture
+def trade(dtc, broker):
+    """Runs a command against the scripted broker, with JSON output."""
+    return lambda line, *more: dtc(broker, "--format", "json", *line.split(), *more)

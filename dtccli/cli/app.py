@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dtccli.config.settings import Settings
-from dtccli.errors import InvalidInput
-from dtccli.ui.messages import notify
+from dtccli.errors import InvalidInput, OrderNotSent
+from dtccli.ui.messages import is_consent, notify, question_text, write_line
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
@@ -61,6 +61,19 @@ class App:
         if not all(symbol.strip() for symbol in symbols):
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
         return symbols
+
+    def approves(self, yes_flag: bool) -> bool:
+        """Whether an order may go without the question."""
+        return yes_flag
+
+    def confirm(self, preview: str, question: str, word: str | None) -> bool:
+        """Show the preview and ask. `word`, if given, must be typed in place of a yes."""
+        if not (sys.stdin.isatty() and sys.stderr.isatty()):
+            raise OrderNotSent("not sent: there is no terminal to ask on. Add --yes to send it.")
+        write_line(preview)
+        sys.stderr.write(question_text(question, word))
+        sys.stderr.flush()
+        return is_consent(sys.stdin.readline(), word)
 
     def _ask_password(self) -> str:
         prompt = f"Password for {self.settings.user} at {self.settings.host}"

@@ -10,8 +10,12 @@ from dtccli.cli.base import Group, setting_flags
 JOBS: dict[str, dict[str, str]] = {
     "Connect": {"logon": "logon"},
     "Market data": {"quote": "market"},
+    "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders"),
+    "Account": dict.fromkeys(
+        ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"
+    ),
     "History": {"history": "history"},
-    "Develop": {"sim": "sim", "wire": "wire"},
+    "Develop": {"sim": "sim", "demo": "sim", "wire": "wire"},
 }
 """Each job's commands, with the module that holds each."""
 MODULES = {name: module for commands in JOBS.values() for name, module in commands.items()}

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command
+from dtccli.cli.base import command, group
 from dtccli.config.settings import ENCODINGS, MAIN_PORT
 from dtccli.errors import InvalidInput
 
@@ -21,6 +21,9 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
 @click.option("--pace", type=click.IntRange(1, 1000), default=1, help="Multiplies the trade rate.")
 @click.option("--encoding", type=click.Choice(ENCODINGS), help="Agree to this encoding only.")
+@click.option(
+    "--accounts", default="Sim1", metavar="NAMES", help="Trade accounts, with commas (Sim1)."
+)
 @click.option("--user", help="Require this user, and the password in DTC_PASSWORD.")
 @click.option("--tls", is_flag=True, help="Serve TLS; needs --cert.")
 @click.option("--cert", type=_FILE, help="The certificate chain, in PEM.")
@@ -44,6 +47,7 @@ def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **o
         )
     options = Options(
         seed=seed,
+        accounts=tuple(dict.fromkeys(name.strip() for name in flags["accounts"].split(","))),
         pace=pace,
         encoding=Encoding.named(flags["encoding"]) if "encoding" in flags else None,
         user=flags.get("user", ""),
@@ -59,3 +63,17 @@ def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **o
         if port == MAIN_PORT:
             click.echo(f"For history from this port, add --history-port {port}.", err=True)
         simulator.wait()
+
+
+@group("dtc demo reset")
+def demo() -> None:
+    """Look after the account that --demo trades in."""
+
+
+@demo.command(examples=["dtc demo reset"])
+def reset() -> None:
+    """Wipe the demo's orders, positions, fills and journal."""
+    from dtccli.sim.demo import reset_demo
+
+    reset_demo()
+    click.echo("the demo account is as new", err=True)

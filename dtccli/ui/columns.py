@@ -33,3 +33,68 @@ ENCODING_TRIALS = (
     Column("result"),
 )
 SAVED = (SYMBOL, number("rows"), Column("path"))
+
+
+def amount(key: str, title: str = "", drop: int = 0) -> Column:
+    return Column(key, title, right=True, drop=drop, kind="money")
+
+
+ACCOUNT, SIDE, QUANTITY = Column("account"), Column("side"), number("quantity", "QTY")
+_ORDER_PRICES = (price("limit_price", "LIMIT"), price("stop_price", "STOP"))
+ORDERS = (
+    Column("server_order_id", "ID"),
+    ACCOUNT._replace(drop=1),
+    SYMBOL,
+    SIDE,
+    QUANTITY,
+    Column("type", drop=3),
+    *_ORDER_PRICES,
+    Column("status"),
+    number("filled"),
+    price("average_price", "AVG", drop=2),
+    Column("time_in_force", "TIF", drop=4),
+    Column("client_order_id", "CLIENT ID", drop=5),
+    Column("text", drop=6),
+)
+JOURNAL = (
+    Column("sent", "SENT (UTC)", drop=1),
+    Column("server", drop=3),
+    ACCOUNT._replace(drop=2),
+    Column("client_order_id", "CLIENT ID"),
+    SYMBOL,
+    SIDE,
+    QUANTITY,
+    *(column._replace(drop=4) for column in _ORDER_PRICES),
+    Column("status"),
+    number("filled", drop=5),
+    Column("server_order_id", "ID", drop=6),
+    Column("checked", "AS OF (UTC)", drop=7),
+)
+POSITIONS = (
+    ACCOUNT,
+    SYMBOL,
+    QUANTITY,
+    price("average_price", "AVG PRICE"),
+    amount("open_pnl", "OPEN P&L"),
+)
+FILLS = (
+    TIME,
+    ACCOUNT,
+    SYMBOL,
+    SIDE,
+    QUANTITY,
+    price("price"),
+    Column("server_order_id", "ORDER", drop=1),
+    Column("execution_id", "EXECUTION", drop=2),
+)
+ACCOUNTS = (ACCOUNT, Column("trading_disabled"))
+BALANCES = (
+    ACCOUNT,
+    Column("currency", "CCY"),
+    amount("cash"),
+    amount("available"),
+    amount("account_value", "VALUE", drop=2),
+    amount("margin", drop=1),
+    amount("open_pnl", "OPEN P&L"),
+    amount("daily_pnl", "DAY P&L", drop=3),
+)

@@ -29,3 +29,11 @@ def diverted(sink: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _sinks.remove(sink)
+
+
+def question_text(question: str, word: str | None) -> str:
+    return f"{question} Type {word} to confirm: " if word else f"{question} [y/N] "
+
+
+def is_consent(answer: str, word: str | None) -> bool:
+    return answer.strip().lower() in ((word,) if word else ("y", "yes"))

@@ -39,7 +39,11 @@ def cells(record: Record, columns: Sequence[Column], instruments: Instruments) -
     def cell(column: Column) -> Cell:
         value = record.get(column.key)
         if column.kind == "price":
-            return Cell(instruments(record.get("symbol") or "").format(value))
+            instrument = instruments(record.get("symbol") or "")
+            is_average = column.key == "average_price"
+            return Cell(
+                instrument.format_average(value) if is_average else instrument.format(value)
+            )
         if column.kind == "money":
             return Cell(money(value), "red" if value and value < 0 else "")
         styled = column.key in ("side", "status")
@@ -56,7 +60,12 @@ class Output:
     def table(
         self, items: Iterable[Any], columns: Sequence[Column], width: int | None
     ) -> list[Text]:
-        rows = [cells(record_of(item), columns, self.instruments) for item in items]
+        records = [record_of(item) for item in items]
+        if records:
+            columns = [
+                c for c in columns if not c.drop or any(r.get(c.key) is not None for r in records)
+            ]
+        rows = [cells(record, columns, self.instruments) for record in records]
         return grid(columns, rows, width)
 
     def listing(

@@ -1,0 +1,101 @@
+"""Orders in words: previews to approve, and one-line reports."""
+
+from typing import Any
+
+from dtccli.client.trading.amendments import Change
+from dtccli.client.trading.flatten import Exposure
+from dtccli.client.trading.wireorders import wire_prices
+from dtccli.config.settings import DEMO, Settings
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Fill, Order, Position
+from dtccli.model.prices import format_number
+from dtccli.model.ticket import Plan
+from dtccli.ui.formats import record_of
+from dtccli.ui.output import Instruments
+from dtccli.ui.text import money, printable, readable
+
+Lines = list[tuple[str, str]]
+
+
+def order_in_words(order: Order, instrument: Instrument) -> str:
+    words = [(order.side or "").upper(), format_number(order.quantity), order.symbol]
+    if order.stop_price is not None:
+        trigger = "if touched" if "touched" in (order.type or "") else "stop"
+        words += [trigger, instrument.format(order.stop_price)]
+    if order.limit_price is not None:
+        words += ["limit", instrument.format(order.limit_price)]
+    if order.type == "market":
+        words.append("at market")
+    return " ".join(filter(None, words))
+
+
+def fill_in_words(fill: Fill, instrument: Instrument) -> str:
+    verb = {"buy": "bought", "sell": "sold"}.get(fill.side or "", "traded")
+    return f"{verb} {format_number(fill.quantity)} {fill.symbol} at {instrument.format(fill.price)}"
+
+
+def position_in_words(position: Position, instrument: Instrument) -> str:
+    if not position.quantity:
+        return f"flat {position.symbol}"
+    side = "long" if position.quantity > 0 else "short"
+    price = instrument.format_average(position.average_price)
+    return f"{side} {abs(position.quantity)} {position.symbol} at {price}"
+
+
+def _heading(settings: Settings, account: str | None) -> Lines:
+    profile = f" (profile {settings.profile})" * bool(settings.profile)
+    server = f"{DEMO} (simulated)" if settings.demo else settings.server + profile
+    return [("server", server), ("account", account or "(none)")]
+
+
+def plan_preview(plan: Plan, settings: Settings) -> Lines:
+    instrument, quote, ticket = plan.instrument, plan.quote, plan.ticket
+    lines = _heading(settings, plan.orders[0].account)
+    labels = ["order", "or"] if ticket.type == "oco" else ["order", "target", "stop-loss"]
+    for label, order in zip(labels, plan.orders, strict=False):
+        until = f" {readable(order.until)} UTC" if order.until else ""
+        lines.append((label, f"{order_in_words(order, instrument)}, {order.time_in_force}{until}"))
+    if instrument.description:
+        lines.append(("symbol", instrument.description))
+    if quote and (quote.bid is not None or quote.ask is not None):
+        lines.append(
+            ("market", f"{instrument.format(quote.bid)} bid, {instrument.format(quote.ask)} ask")
+        )
+    value = f"{money(plan.value)} {instrument.currency or ''}"
+    lines.append(("value", "not known" if plan.value is None else value))
+    return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def change_preview(change: Change, settings: Settings) -> Lines:
+    return [
+        *_heading(settings, change.before.account),
+        (f"order {change.before.id}", order_in_words(change.before, change.instrument)),
+        ("becomes", order_in_words(change.after, change.instrument)),
+        *[("filled", f"{change.before.filled}, which the quantity includes")]
+        * bool(change.before.filled),
+        *(("warning", warning) for warning in change.warnings),
+    ]
+
+
+def flatten_preview(exposure: Exposure, settings: Settings, known: Instruments) -> Lines:
+    return [
+        *_heading(settings, exposure.account),
+        *(("cancel", order_in_words(each, known(each.symbol))) for each in exposure.orders),
+        *(
+            ("close", position_in_words(each, known(each.symbol)) + ", at market")
+            for each in exposure.positions
+        ),
+    ]
+
+
+def preview_text(lines: Lines) -> str:
+    width = max(len(printable(label)) for label, _ in lines) + 2
+    return "\n".join(
+        f"  {printable(label):{width}}{printable(text)}".rstrip() for label, text in lines
+    )
+
+
+def unsent_record(order: Order, instrument: Instrument) -> dict[str, Any]:
+    prices = wire_prices(order, instrument)
+    wire = {"wire_price1": prices.get("Price1"), "wire_price2": prices.get("Price2")}
+    return {**record_of(order), "status": "dry_run", **wire}

@@ -1,0 +1,110 @@
+import pyarrow.parquet as pq
+import pytest
+
+from tests.support.broker import WORKING, accounts, batch, position, update
+from tests.support.terminal import Terminal
+
+FILL = {
+    "Type": 304,
+    "Symbol": "ESZ4",
+    "BuySell": 2,
+    "Price": 400025,
+    "Quantity": 1,
+    "DateTime": 1793629945,
+}
+
+
+def test_empty_rejected_and_cut_off_are_three_results(trade, broker):
+    assert (trade("orders").code, trade("orders").json) == (0, [])
+    assert trade("orders --format csv").out.startswith("server_order_id,client_order_id,")
+    broker.answer(300, {"Type": 302, "RejectText": "Not now"})
+    assert (trade("orders").code, trade("orders").out) == (5, "")
+    three = batch(*(WORKING | {"ServerOrderID": str(n)} for n in (1, 2, 3)))
+    for replies, words in ((three[:2], "after 2 of 3"), (three[::2], "2 of 3 is missing")):
+        broker.answer(300, *replies)
+        result = trade("orders --timeout 0.3 --out orders.csv")
+        assert (result.code, result.out) == (3, "")
+        assert words in result.err
+
+
+def test_positions(trade, broker):
+    rows = (
+        position(2, PositionIdentifier="a"),
+        position(-1, PositionIdentifier="b"),
+        position(0, TradeAccount="B"),
+    )
+    broker.answer(305, *batch(*rows))
+    found = trade("positions").json
+    assert [(each["quantity"], each["average_price"]) for each in found] == [
+        (2, 4000.125),
+        (-1, 4000.125),
+    ]
+    assert len(trade("positions --all").json) == 3
+    assert len(trade("positions --all --account B").json) == 1
+
+
+def test_fills_are_asked_of_each_account_with_a_period(trade, broker):
+    broker.answer(400, *accounts("A", "B"))
+    trade("fills")
+    trade("fills --since 2026-01-01 --account A")
+    asked = [
+        (each["TradeAccount"], each["NumberOfDays"] > 0, each["StartDateTime"])
+        for each in broker.got(303)
+    ]
+    assert asked == [("A", True, 0), ("B", True, 0), ("A", True, 1767225600)]
+    assert broker.got(303)[0]["NumberOfDays"] == 7
+
+
+def test_fills_count_once_in_either_time_unit_and_filter_by_order(trade, broker):
+    first = FILL | {"UniqueExecutionID": "x", "ServerOrderID": "77"}
+    broker.answer(
+        303, *batch(first, first, FILL | {"DateTime": 1793629945000, "ServerOrderID": "0"})
+    )
+    broker.answer(300, *batch(WORKING))
+    fills = trade("fills").json
+    assert [(each["time"], each["server_order_id"]) for each in fills] == [
+        ("2026-11-02T14:32:25Z", "77"),
+        ("2026-11-02T14:32:25Z", None),
+    ]
+    assert trade("fills --order theirs").json == fills[:1]
+
+
+def test_prices_without_a_definition_come_with_a_warning(trade, broker):
+    broker.answer(303, *batch(FILL))
+    broker.answer(506, {"Type": 509, "RejectText": "expired"})
+    assert "may be unscaled" in trade("fills").err
+
+
+@pytest.mark.parametrize("command", ["orders", "positions", "fills", "accounts", "balance"])
+def test_out_to_parquet_has_the_keys_of_json(dtc, sim, command):
+    dtc(sim, "buy", "1", "ESZ4", "--market", "--target", "6500", "--stop-loss", "5000", "--yes")
+    assert dtc(sim, command, "--out", "out.parquet").code == 0
+    table, records = pq.read_table("out.parquet"), dtc(sim, command, "--format", "json").json
+    assert (table.column_names, table.num_rows) == (list(records[0]), len(records))
+    assert dtc(sim, command, "--out", "out.parquet").code == 1
+
+
+def test_watch_in_a_pipe_prints_the_state_and_then_each_change(dtc, broker):
+    def list_then_change(client, request):
+        client.send(*batch(WORKING | {"RequestID": request["RequestID"]}))
+
+    broker.on[300] = list_then_change
+    listed = broker.on[303]
+    broker.on[303] = lambda client, request: (
+        listed(client, request),
+        client.send(update(6, 8, ServerOrderID="77")),
+    )
+    lines = dtc(broker, "orders", "--watch", "--count", "2").lines
+    assert [(line["status"], line["limit_price"]) for line in lines] == [
+        ("open", 3990),
+        ("canceled", 3990),
+    ]
+
+
+def test_watch_in_a_terminal(dtc, sim):
+    with Terminal("--port", sim.port, "positions", "--watch") as terminal:
+        terminal.wait_for("none")
+        dtc(sim, "sell", "3", "ZNZ4", "--market", "--yes")
+        terminal.wait_for("ZNZ4     -3")
+        terminal.send("q")
+        assert terminal.exit_code() == 0

@@ -1,0 +1,209 @@
+from pathlib import Path
+
+import pytest
+
+from tests.support.broker import accepted, accounts, sent
+from tests.support.scripted import ES
+from tests.support.terminal import Terminal
+
+STUB = {"Type": 507, "Symbol": "ESZ4", "IsFinalMessage": 1, "DisplayPriceMultiplier": 1}
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        (
+            "--limit 4000.50",
+            {"OrderType": 2, "Price1": 400050.0, "TimeInForce": 1, "TradeAccount": "A"},
+        ),
+        ("--limit -37.25", {"Price1": -3725.0}),
+        ("--limit bid", {"Price1": 400000.0}),
+        (
+            "--stop 4010 --tif gtc --open",
+            {"OrderType": 3, "Price1": 401000.0, "TimeInForce": 2, "OpenOrClose": 1},
+        ),
+        ("--stop 4500 --limit 4501", {"OrderType": 4, "Price1": 450000.0, "Price2": 450100.0}),
+        ("--if-touched 3990 --text hi", {"OrderType": 5, "Price1": 399000.0, "FreeFormText": "hi"}),
+        ("--limit 3990 --until 2100-01-01", {"TimeInForce": 3, "GoodTillDateTime": 4102444800}),
+        ("--limit 9000 --force", {"Price1": 900000.0}),
+    ],
+)
+def test_what_goes_on_the_wire(trade, broker, flags, expected):
+    assert trade(f"buy 2 ESZ4 --yes {flags}").code == 0
+    (order,) = sent(broker)
+    assert (expected | {"Quantity": 2, "BuySell": 1}).items() <= order.items()
+    assert 0 < len(order["ClientOrderID"]) <= 31
+
+
+def test_a_fractional_price(trade, broker):
+    broker.answer(
+        506,
+        ES
+        | {"MinPriceIncrement": 0.015625, "PriceDisplayFormat": 134, "DisplayPriceMultiplier": 1},
+    )
+    assert trade("buy 1 ZNZ4 --limit 110'165 --yes").json["limit_price"] == 110.515625
+    assert sent(broker)[0]["Price1"] == 110.515625
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("buy 1 ESZ4 --limit 4000.10 -y", "4000.00 and 4000.25"),
+        ("buy 1 ESZ4 --stop -0.10 -y", "-0.25 and 0.00"),
+        ("buy 1 ESZ4 --limit 4201 -y", "price_band"),
+        ("sell 1 ESZ4 --limit 400 -y", "price_band"),
+        ("sell 1 ESZ4 --stop 3990 --limit 399 -y", "price_band"),
+        ("oco sell 1 ESZ4 --limit 3000 --stop 2900 -y", "price_band"),
+        (
+            "buy 1 ESZ4 --limit 3990 --target 3980 --stop-loss 3970 -y",
+            "target 3980.00 must be above",
+        ),
+        (
+            "sell 1 ESZ4 --limit 4010 --target 4000 --stop-loss 4010 -y",
+            "stop-loss 4010.00 must be above",
+        ),
+        ("buy 1 ESZ4 --market --target 4050 --stop-loss 4020 -y", "must be below the entry"),
+        ("oco sell 1 ESZ4 --limit 3990 --stop 4010 -y", "must be above the stop"),
+        ("buy 1 ESZ4 --limit 3990 --tick-size 0.25 --price-multiplier 1 -y", "multiplier 0.01"),
+        ("buy 1 ESZ4 --market", "--yes"),
+    ],
+)
+def test_nothing_is_sent(trade, broker, line, words):
+    result = trade(line)
+    assert (result.code, sent(broker)) == (6, [])
+    assert words in result.err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"buy {quantity} ESZ4 --market" for quantity in ("0", "-1", "nan", "inf", "two", "1,0")),
+        "buy 1 ESZ4",
+        "buy 1 --market",
+        "buy 1 ESZ4 --market --limit 4000",
+        "buy 1 ESZ4 --limit nan",
+        "buy 1 ESZ4 --limit 4000 --limit 3000",
+        "buy 1 ESZ4 --market --target 4100",
+        "buy 1 ESZ4 --market --tif gtd",
+        "buy 1 ESZ4 --limit 4000 --until 2020-01-01",
+        "buy 1 ESZ4 --market --client-order-id " + "x" * 32,
+        "oco buy 1 ESZ4 --limit 4000",
+    ],
+)
+def test_usage_errors(trade, broker, line):
+    assert (trade(line, "--yes").code, broker.received) == (2, [])
+
+
+def test_a_stub_suggests_the_servers_spelling(trade, broker):
+    broker.answer(506, STUB)
+    broker.answer(
+        504, ES | {"Symbol": "ESH25_FUT_CME", "IsFinalMessage": 0}, ES | {"Symbol": "ESZ24_FUT_CME"}
+    )
+    result = trade("buy 1 ESZ4 --market --yes")
+    assert (result.code, sent(broker)) == (6, [])
+    assert "spells it ESZ24_FUT_CME." in result.err
+    assert broker.got(504)[0]["SecurityType"] == 1
+
+
+def test_overrides_stand_in_for_a_missing_definition(trade, broker):
+    broker.logon["SecurityDefinitionsSupported"] = 0
+    assert trade("buy 1 ESZ4 --limit 4000.50 --yes").code == 6
+    assert trade("buy 1 ESZ4 --limit 4000.50 --tick-size 0.25 --yes").code == 6
+    overrides = "--tick-size 0.25 --price-multiplier 0.01 --yes"
+    assert trade(f"buy 1 ESZ4 --limit 5000 {overrides}").code == 6, "the quote is scaled too"
+    assert trade(f"buy 1 ESZ4 --limit 4000.50 {overrides}").json["limit_price"] == 4000.5
+    assert [order["Price1"] for order in sent(broker)] == [400050.0]
+
+
+def test_one_of_several_accounts_must_be_chosen(trade, broker):
+    broker.answer(400, *accounts("LIVE1", "Sim1"))
+    for line in ("buy 1 ESZ4 --market --yes", "flatten --all --yes"):
+        result = trade(line)
+        assert (result.code, sent(broker)) == (6, [])
+        assert "LIVE1, Sim1" in result.err
+    assert trade("buy 1 ESZ4 --limit 3990 --yes --account Sim1").json["account"] == "Sim1"
+
+
+def test_the_profiles_limits(trade, broker, config):
+    config.write_text(
+        "[profiles.ro]\nread_only = true\n[profiles.small]\nmax_quantity = 2\nprice_band = 0.1"
+    )
+    for line in (
+        "buy 1 ESZ4 --market -y --force",
+        "cancel --all",
+        "modify 1 --quantity 1 -y",
+        "flatten ESZ4 -y",
+    ):
+        assert trade(line, "--profile", "ro").code == 6
+    for line in (
+        "buy 3 ESZ4 --market -y --force",
+        "modify 1 --quantity 3 -y",
+        "buy 1 ESZ4 --limit 4005 -y",
+    ):
+        assert trade(line, "--profile", "small").code == 6
+    assert sent(broker) == []
+
+
+def test_where_market_data_is_refused_the_order_goes_with_a_warning(trade, broker):
+    broker.answer(101, {"Type": 103, "RejectText": "Market data request not allowed"})
+    result = trade("buy 1 ESZ4 --limit 9000 --yes")
+    assert result.code == 0
+    assert "price band was not checked" in result.err
+
+
+def test_a_dry_run_sends_and_journals_nothing(trade, broker):
+    assert trade("buy 1 ESZ4 --limit 4000.50 --dry-run").json["wire_price1"] == 400050
+    assert (sent(broker), trade("journal").json) == ([], [])
+
+
+def test_no_order_goes_without_its_journal(trade, broker, monkeypatch):
+    Path("occupied").touch()
+    monkeypatch.setenv("DTC_STATE_DIR", "occupied/state")
+    result = trade("buy 1 ESZ4 --market --yes")
+    assert (result.code, sent(broker)) == (1, [])
+    assert "not sent" in result.err
+
+
+def test_a_bracket_goes_whole_without_waiting_for_its_parent(trade, broker):
+    del broker.on[208]
+    broker.on[201] = lambda client, pair: client.send(
+        accepted(pair, "ParentTriggerClientOrderID"),
+        accepted(pair, "ClientOrderID_1", "2", status=3),
+        accepted(pair, "ClientOrderID_2", "3", status=3),
+    )
+    result = trade(
+        "buy 2 ESZ4 --limit 3990 --target 4010 --stop-loss 3980 -y --client-order-id", "x" * 31
+    )
+    assert [order["status"] for order in result.json] == ["open", "pending_child", "pending_child"]
+    parent, pair = sent(broker)
+    assert (parent["IsParentOrder"], pair["ParentTriggerClientOrderID"]) == (1, "x" * 31)
+    legs = [
+        [pair[f"{name}_{n}"] for name in ("OrderType", "BuySell", "Price1", "Quantity")]
+        for n in (1, 2)
+    ]
+    assert legs == [[2, 2, 401000, 2], [3, 2, 398000, 2]]
+    assert len(pair["ClientOrderID_1"]) <= 31 and pair["ClientOrderID_1"] != pair["ClientOrderID_2"]
+
+
+def test_missing_trading_features(trade, broker):
+    broker.logon["BracketOrdersSupported"] = 0
+    assert trade("buy 1 ESZ4 --limit 3990 --target 4010 --stop-loss 3980 -y").code == 5
+    broker.logon["TradingIsSupported"] = 0
+    assert trade("buy 1 ESZ4 --market -y").code == 5
+    assert trade("accounts").json == [{"account": "A", "trading_disabled": False}]
+    assert sent(broker) == []
+
+
+@pytest.mark.parametrize(("answer", "code"), [("\r", 6), ("n\r", 6), ("y\r", 0), ("\x03", 130)])
+def test_a_terminal_shows_a_preview_and_asks(broker, answer, code):
+    with Terminal("--port", broker.port, "buy", "2", "ESZ4", "--limit", "3990") as terminal:
+        terminal.wait_for("[y/N]")
+        for shown in (
+            f"127.0.0.1:{broker.port}",
+            "account  A",
+            "BUY 2 ESZ4 limit 3990.00",
+            "399,000.00 USD",
+        ):
+            assert shown in terminal.text
+        terminal.send(answer)
+        assert (terminal.exit_code(), len(sent(broker))) == (code, int(code == 0))

@@ -1,0 +1,199 @@
+import signal
+import sqlite3
+import threading
+
+import pytest
+
+import dtccli
+from dtccli.store.journal import read_entries
+from tests.support.broker import WORKING, accepted, batch, sent, update
+from tests.support.results import finish, start_process, wait_until
+
+BUY = "buy 5 ESZ4 --limit 3990 --yes --client-order-id mine --timeout 0.4"
+MINE = WORKING | {"ClientOrderID": "mine"}
+
+
+def replying(*updates):
+    return lambda client, request: client.send(*updates)
+
+
+def test_sparse_updates_merge_and_fills_count_once(trade, broker):
+    fill = {
+        "ServerOrderID": "9",
+        "LastFillQuantity": 2,
+        "LastFillPrice": 400000,
+        "LastFillExecutionID": "a",
+    }
+    rest = fill | {"LastFillQuantity": 3, "LastFillPrice": 400025, "LastFillExecutionID": "b"}
+    broker.on[208] = replying(
+        update(3, 2, ClientOrderID="mine", ServerOrderID="9"),
+        update(2, 4, ServerOrderID="9", Price1=None, OrderQuantity=-1.7976931348623157e308),
+        update(5, 10, **fill),
+        update(5, 10, **fill),
+        update(4, 7, **rest, LatestTransactionDateTime=1793629945.5),
+        update(3, 4, ServerOrderID="9"),
+    )
+    order = trade("buy 5 ESZ4 --market --yes --client-order-id mine").json
+    assert (order["status"], order["filled"], order["average_price"]) == ("filled", 5, 4000.15)
+    assert (order["client_order_id"], order["time"]) == ("mine", "2026-11-02T14:32:25.500000Z")
+
+
+def test_pending_is_not_success_while_a_reject_may_follow(trade, broker):
+    def answer(client, request):
+        client.send(accepted(request, status=2))
+        threading.Timer(
+            0.2, client.send, [update(8, 9, ServerOrderID="1", InfoText="No margin")]
+        ).start()
+
+    broker.on[208] = answer
+    result = trade("buy 1 ESZ4 --limit 3990 --yes")
+    assert (result.code, result.json["status"]) == (5, "rejected")
+    assert "No margin" in result.err
+
+
+@pytest.mark.parametrize(
+    "difference",
+    [
+        {"ClientOrderID": "other"},
+        {"TradeAccount": "B"},
+        {"Symbol": "NQZ4"},
+        {"BuySell": 2},
+        {"OrderQuantity": 1},
+    ],
+)
+def test_another_programs_order_is_never_taken_for_ours(trade, broker, difference):
+    broker.on[208] = replying(MINE | {"OrderUpdateReason": 4, "OrderStatus": 7} | difference)
+    broker.answer(300, *batch(MINE | difference))
+    assert trade(BUY).code == 7
+
+
+@pytest.mark.parametrize("fault", ["silence", "hang up", "garbage"])
+def test_a_lost_answer_is_looked_up_on_a_new_connection(trade, broker, fault):
+    actions = {
+        "silence": replying(),
+        "hang up": lambda client, _: client.hang_up(),
+        "garbage": replying(b"junk"),
+    }
+    broker.on[208] = actions[fault]
+    broker.answer(300, *batch(MINE))
+    result = trade(BUY)
+    assert (result.code, result.json["server_order_id"]) == (0, "77")
+    assert (len(broker.clients), len(sent(broker))) == (2, 1)
+
+
+def test_an_order_that_filled_unseen_is_found_by_its_fills(trade, broker):
+    broker.on[208] = lambda client, request: (
+        client.send(accepted(request, status=2)),
+        client.hang_up(),
+    )
+    broker.answer(
+        303,
+        *batch(
+            {"Type": 304, "ServerOrderID": "1", "Quantity": 5, "Price": 399000, "Symbol": "ESZ4"}
+        ),
+    )
+    order = trade(BUY).json
+    assert (order["status"], order["average_price"]) == ("filled", 3990)
+
+
+@pytest.mark.parametrize("lookup", ["empty", "refused", "server gone", "told not to reconnect"])
+def test_an_unknown_outcome_exits_7_and_is_never_called_a_rejection(trade, broker, lookup):
+    def vanish(client, _):
+        if lookup == "server gone":
+            broker.stop_listening()
+        if lookup == "told not to reconnect":
+            client.send({"Type": 5, "DoNotReconnect": 1})
+        client.hang_up()
+
+    broker.on[208] = vanish
+    if lookup == "refused":
+        broker.answer(300, {"Type": 302, "RejectText": "busy"})
+    result = trade(BUY)
+    assert (result.code, len(sent(broker))) == (7, 1)
+    assert "order mine" in result.err and f"dtc --port {broker.port} orders" in result.err
+    assert "reject" not in result.err.lower()
+    assert trade("journal").json[0]["status"] == "unknown"
+    assert len(broker.clients) == (2 if lookup in ("empty", "refused") else 1)
+
+
+def test_a_repeated_id_sends_nothing_and_reports_the_first_try(trade, broker):
+    del broker.on[208]
+    assert [trade(BUY).code, trade(BUY).code] == [7, 7]
+    broker.answer(300, *batch(MINE))
+    assert trade(BUY.replace("3990", "3990.00"), "--host", "localhost").json["status"] == "open"
+    assert trade(BUY.replace("buy 5", "buy 6")).code == 6
+    assert len(sent(broker)) == 1
+    trade(BUY, "--account", "B")
+    assert len(sent(broker)) == 2, "an id belongs to its account"
+
+
+def test_a_repeat_of_a_rejected_order_is_still_rejected(trade, broker):
+    broker.on[208] = replying(update(8, 9, ClientOrderID="mine", InfoText="No"))
+    assert ([trade(BUY).code, trade(BUY).code], len(sent(broker))) == ([5, 5], 1)
+
+
+def test_racing_retries_send_one_order(broker):
+    racers = [start_process("--port", broker.port, *BUY.split()) for _ in range(4)]
+    assert {finish(racer).code for racer in racers} <= {0, 7}
+    assert len(sent(broker)) == 1
+
+
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_the_journal_holds_the_order_however_the_process_is_stopped(trade, broker, stop):
+    journalled = []
+    broker.on[208] = lambda *_: journalled.extend(read_entries())
+    process = start_process("--port", broker.port, *BUY.split(), "--timeout", "30")
+    wait_until(lambda: journalled)
+    process.send_signal(getattr(signal, stop))
+    result = finish(process)
+    assert stop == "SIGKILL" or (result.code == 7 and "order mine" in result.err)
+    assert (trade(BUY).code, len(sent(broker))) == (7, 1)
+
+
+def test_an_entry_left_without_its_exits_is_said_loudly(trade, broker):
+    broker.on[201] = lambda client, pair: client.send(
+        *(update(8, 9, ClientOrderID=pair[f"ClientOrderID_{n}"], InfoText="No OCO") for n in (1, 2))
+    )
+    result = trade(BUY, "--target", "4010", "--stop-loss", "3980")
+    assert result.code == 5
+    assert "TAKE CARE: mine is open" in result.err
+
+
+def test_wait_outlasts_the_timeout_and_a_lost_link(trade, broker):
+    broker.on[208] = lambda client, request: (
+        client.send(accepted(request, server_id="77")),
+        threading.Timer(0.6, client.hang_up).start(),
+    )
+
+    def list_then_fill(client, request):
+        client.send(*batch(MINE | {"RequestID": request["RequestID"]}))
+        threading.Timer(0.1, client.send, [update(4, 7, ServerOrderID="77")]).start()
+
+    broker.on[300] = list_then_fill
+    assert (trade(BUY, "--wait").json["filled"], len(sent(broker))) == (5, 1)
+
+
+def test_a_link_lost_before_sending_is_not_in_doubt(broker):
+    with dtccli.connect(port=broker.port, account="A") as client:
+        client.instrument("ESZ4")
+        broker.clients[0].hang_up()
+        wait_until(lambda: not client.connection.is_up)
+        with pytest.raises(dtccli.LinkError, match="not sent"):
+            client.buy(1, "ESZ4", market=True)
+    assert read_entries() == []
+
+
+def test_output_that_cannot_be_written_does_not_hide_success(broker):
+    with open("/dev/full", "wb") as full:
+        result = finish(start_process("--port", broker.port, *BUY.split(), stdout=full))
+    assert result.code == 0
+    assert "1 is open" in result.err
+
+
+def test_a_journal_from_a_newer_release_stops_orders(trade, broker, isolated):
+    trade(BUY)
+    with sqlite3.connect(isolated / "state" / "journal.sqlite") as database:
+        database.execute("PRAGMA user_version = 99")
+    database.close()
+    assert "newer dtc" in trade("buy 1 ESZ4 --market -y").err
+    assert len(sent(broker)) == 1
