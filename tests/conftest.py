@@ -11,6 +11,7 @@ from dtccli.cli.app import App
 from dtccli.cli.main import run
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
+from tests.support.archive import Archive
 from tests.support.broker import prepare
 from tests.support.results import Result
 from tests.support.scripted import ScriptedServer
@@ -100,3 +101,9 @@ def broker(server):
 def trade(dtc, broker):
     """Runs a command against the scripted broker, with JSON output."""
     return lambda line, *more: dtc(broker, "--format", "json", *line.split(), *more)
+
+
+@pytest.fixture
+def archive(server, monkeypatch):
+    monkeypatch.setattr("dtccli.client.history.download.RECONNECT_PAUSES", (0, 0, 0, 0))
+    return Archive(server)

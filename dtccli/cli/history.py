@@ -2,13 +2,15 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, options
-from dtccli.errors import InvalidInput
+from dtccli.errors import DtcError, InvalidInput, LogonRefused
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
@@ -36,47 +38,97 @@ series_options = options(
 
 @command(
     "dtc --demo history ESZ4 --interval 1m --out bars.parquet",
-    "dtc --demo history ESZ4 --interval tick --start '2024-11-01 09:30' --end '2024-11-01 09:31'",
+    "dtc --demo history ESZ4 --interval 1m --out bars.parquet --update",
+    'dtc --demo history ESZ4 --interval tick --start "2024-11-01 09:30" --end "2024-11-01 09:31"',
+    "dtc --demo history ESZ4 NQZ4 --interval 1h --start 2024-01-01 --end 2024-02-01 --out data/",
 )
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@click.option("--symbols-from", type=click.File("rb"), metavar="FILE", help="One symbol a line.")
 @click.option("--interval", default="1m", help="tick, or a length: 5s, 1m (default), 4h, 1d, 1w.")
 @series_options
 @click.option("--update", is_flag=True, help="Bring --out up to date, or finish a partial one.")
 @click.option("--adjusted", is_flag=True, help="Ask for dividend-adjusted prices.")
 @pass_app
 def history(
-    app: App, symbols: tuple[str, ...], out: str | None, force: bool, update: bool, **described: Any
+    app: App,
+    symbols: tuple[str, ...],
+    symbols_from: IO[bytes] | None,
+    out: str | None,
+    force: bool,
+    update: bool,
+    **described: Any,
 ) -> None:
     """Download bars or ticks to Parquet, CSV or JSON lines.
 
     With no range it takes the newest 30 days that the server has: one day for ticks, and
     everything for daily bars. Prices are stored as the server sends them.
     """
-    wanted = [app.client.series(name, **described) for name in app.symbols(*symbols)]
+    if symbols_from:
+        from dtccli.config.files import decode_file
+        from dtccli.config.symbolfile import parse_symbols
+
+        name = getattr(symbols_from, "name", "the input")
+        symbols += tuple(parse_symbols(decode_file(symbols_from.read(), name), name))
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
-    deliver(app, app.client.download, wanted, out, force=force, update=update)
+    wanted = [app.client.series(name, **described) for name in dict.fromkeys(app.symbols(*symbols))]
+    _deliver(app, app.client.download, wanted, out, force=force, update=update)
 
 
-def deliver(
+@command(
+    "dtc convert ESZ24-CME.scid --out ticks.parquet",
+    "dtc convert ESZ24-CME.scid --interval 1m --start 2024-11-01 --out bars.csv",
+)
+@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@click.option("--interval", default="tick", help="tick (default), or a length: 5s, 1m, 4h, 1d.")
+@click.option("--symbol", help="The symbol to label it with (the file's name).")
+@series_options
+@pass_app
+def convert(
+    app: App, file: Path, symbol: str | None, out: str | None, force: bool, **described: Any
+) -> None:
+    """Read a Sierra Chart .scid file into the same tables as history."""
+    from dtccli.model.series import make_series
+    from dtccli.store.scid import ScidFile
+
+    series = make_series(symbol or file.stem, server=f"file {file.name}", **described)
+    scid = ScidFile(file.expanduser(), notify)
+
+    def read(series: "Series", tail: Sequence[Any] = (), *, strict: bool = False) -> Iterable[Any]:
+        return scid.tables(series)
+
+    _deliver(app, read, [series], out, force=force)
+
+
+def _deliver(
     app: App, source: "Source", wanted: list["Series"], out: str | None, **how: bool
 ) -> None:
-    from dtccli.store.target import save
+    from dtccli.store.target import is_dataset, save
     from dtccli.ui import columns
 
-    if len(wanted) > 1:
+    if len(wanted) > 1 and not (out and is_dataset(out)):
         raise InvalidInput("several symbols need a dataset: give --out DIR/, with its slash")
     if not out or out == "-":
         _print(app, _announced(source, wanted[0], progress=app.shows_screens), wanted[0])
         return
-
-    def announced(series: "Series", tail: Sequence[Any] = (), *, strict: bool = False) -> Any:
-        return _announced(source, series, tail, strict=strict)
-
-    saved = save(announced, wanted[0], out, notify, **how)
-    notify(f"wrote {counted(saved.rows, 'row')} to {saved.path}")
+    results, failures = [], dict[str, DtcError]()
+    for series in wanted:
+        try:
+            results.append(saved := save(partial(_announced, source), series, out, notify, **how))
+        except DtcError as error:
+            # Repeating a refused logon for each symbol could lock the account.
+            if len(wanted) == 1 or isinstance(error, LogonRefused):
+                raise
+            notify(f"error: {series.symbol}: {error}")
+            failures[series.symbol] = error
+        else:
+            rows = counted(saved.rows, "new row" if how.get("update") else "row")
+            notify(f"wrote {rows} to {saved.path}")
     if app.settings.format != "table":
-        app.output.results([saved], columns.SAVED, single=True)
+        app.output.results(results, columns.SAVED, single=len(wanted) == 1)
+    for first in failures.values():
+        first.args = (f"{len(failures)} of {len(wanted)} symbols failed: {', '.join(failures)}",)
+        raise first
 
 
 def _announced(

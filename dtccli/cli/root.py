@@ -14,7 +14,7 @@ JOBS: dict[str, dict[str, str]] = {
     "Account": dict.fromkeys(
         ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"
     ),
-    "History": {"history": "history"},
+    "History": {"history": "history", "convert": "history"},
     "Develop": {"sim": "sim", "demo": "sim", "wire": "wire"},
 }
 """Each job's commands, with the module that holds each."""

@@ -27,6 +27,9 @@ class Draft:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.discard()
+
+    def discard(self) -> None:
         if not self._finished:
             self._writer.abandon()
         with contextlib.suppress(OSError):

@@ -11,10 +11,10 @@ from dtccli.store.saving import (
     Notify,
     Saved,
     Source,
-    all_but_last,
+    already_there,
     continuation,
+    extend,
     partial_of,
-    pour,
     whole_of,
 )
 from dtccli.store.schemas import Table, schema_for
@@ -31,7 +31,7 @@ def save_file(
     with writing(path):
         stored, series = _starting_point(path, series, notify) if update else (None, series)
         if path.exists() and not (force or update):
-            raise FileError(f"{path} exists. Add --update to extend it, or --force to replace it.")
+            raise already_there(path)
         with Draft(path, schema_for(series.interval)) as draft:
             return _download(source, series, draft, stored, notify)
 
@@ -46,13 +46,7 @@ def _download(
         tally.add(table)
 
     had = stored.tally.rows if stored else 0
-    if stored and had:
-        for table in all_but_last(stored, series):
-            write(table)
-        tables = source(series, stored.tail, strict=stored.label is None or series.adjusted)
-    else:
-        tables = source(series)
-    failure = pour(tables, write)
+    failure = extend(source, series, stored, write)
     if failure is None:
         _publish(draft, path, Label(series, complete=True), tally)
         if (stored and stored.path != path) or _partial_rows(path, series) is not None:

@@ -1,12 +1,12 @@
 """What saving to a file and to a dataset have in common."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Protocol
 
 import msgspec
 
-from dtccli.errors import DtcError, InvalidInput
+from dtccli.errors import DtcError, FileError, InvalidInput
 from dtccli.model.series import Series
 from dtccli.model.times import format_micros
 from dtccli.store.schemas import Table
@@ -58,20 +58,29 @@ def continuation(stored: StoredFile, asked: Series, notify: Notify) -> Series:
     return asked.changed(start=before.start, days=before.days, end=end)
 
 
-def all_but_last(stored: StoredFile, series: Series) -> Iterator[Table]:
-    left = stored.tally.rows - 1
-    for table in stored.tables(series):
-        yield table.slice(0, max(left, 0))
-        left -= table.num_rows
+def already_there(path: Path) -> FileError:
+    return FileError(f"{path} exists. --force replaces it; for a download, --update extends it.")
 
 
-def pour(tables: Iterable[Table], write: Callable[[Table], None]) -> BaseException | None:
-    """Write every table. What stops the source is returned, so that its rows can be kept first."""
-    source = iter(tables)
+def extend(
+    source: Source, series: Series, stored: StoredFile | None, write: Callable[[Table], None]
+) -> BaseException | None:
+    """Write the stored rows and then the new ones.
+
+    What stops the source is returned and not raised, so that its rows can be kept first.
+    """
+    if stored and stored.tail:
+        left = stored.tally.rows - 1
+        for table in stored.tables(series):
+            write(table.slice(0, max(left, 0)))
+            left -= table.num_rows
+        tables = iter(source(series, stored.tail, strict=stored.label is None or series.adjusted))
+    else:
+        tables = iter(source(series))
     try:
         while True:
             try:
-                table = next(source, None)
+                table = next(tables, None)
             except DtcError as error:
                 return error
             if table is None:

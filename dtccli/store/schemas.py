@@ -1,5 +1,6 @@
 """The bar and tick tables, and their making from records."""
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -51,11 +52,35 @@ def times_of(table: Table) -> Column:
     return chunks[0] if len(chunks) == 1 else np.concatenate([np.empty(0, np.int64), *chunks])
 
 
-def to_table(records: Records, series: Series, *, open_interest: bool) -> Table:
-    """`open_interest` says that this, and not a trade count, is what the records hold."""
-    if series.interval.is_tick:
+class Tabulator:
+    """Makes a series' tables. `open_interest` says that the records hold that, not a count."""
+
+    def __init__(
+        self, series: Series, notify: Callable[[str], None], *, open_interest: bool
+    ) -> None:
+        self._series = series
+        self._notify = notify
+        self._open_interest = open_interest
+        self._has_met_bars = False
+
+    def __call__(self, records: Records) -> Table:
+        series = self._series
+        if not series.interval.is_tick:
+            return pa.Table.from_arrays(
+                _bar_columns(records, series, self._open_interest), schema=BARS
+            )
+        if not self._has_met_bars and _holds_bars(records):
+            self._has_met_bars = True
+            self._notify(
+                "warning: some of these are bars, not ticks. Each is one row at its close, "
+                "with its count in `trades`."
+            )
         return pa.Table.from_arrays(_tick_columns(records, series), schema=TICKS)
-    return pa.Table.from_arrays(_bar_columns(records, series, open_interest), schema=BARS)
+
+
+def _holds_bars(records: Records) -> bool:
+    spans = (records.trades > 1) | (records.high > records.low)
+    return bool((spans & ~records.single_trades()).any())
 
 
 def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[Any]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dtccli.errors import InvalidInput
 from dtccli.model.series import Series
+from dtccli.store.dataset import save_dataset
 from dtccli.store.historyfile import save_file
 from dtccli.store.saving import Notify, Saved, Source
 
@@ -20,4 +21,9 @@ def save(
 ) -> Saved:
     if force and update:
         raise InvalidInput("choose --force, which replaces, or --update, which extends")
-    return save_file(source, series, Path(out).expanduser(), notify, force=force, update=update)
+    saver = save_dataset if is_dataset(out) else save_file
+    return saver(source, series, Path(out).expanduser(), notify, force=force, update=update)
+
+
+def is_dataset(out: str | os.PathLike[str]) -> bool:
+    return os.fspath(out).endswith(("/", os.sep)) or Path(out).expanduser().is_dir()

@@ -8,10 +8,9 @@ from dtccli.client.history.seam import Seam
 from dtccli.client.link import Notify
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
-from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.times import format_micros, now_micros
-from dtccli.store.schemas import Table, to_table
+from dtccli.store.schemas import Table, Tabulator
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
 """Before each attempt since the last one that brought new rows."""
@@ -44,7 +43,7 @@ class Download:
         self._strict = strict
         self._seam = Seam()
         self._rows = 0
-        self._said_bars = False
+        self._tabulate = Tabulator(series, notify, open_interest=series.interval.is_daily)
         for table in tail:
             self._seam.admit(table)
 
@@ -96,9 +95,8 @@ class Download:
         seam.reopen()
         for records in fetch:
             records = records.between(series.start, series.end)
-            self._say_if_bars(records)
             was_open, held = seam.is_open, seam.held
-            settled = seam.admit(to_table(records, series, open_interest=series.interval.is_daily))
+            settled = seam.admit(self._tabulate(records))
             if was_open and not seam.is_open:
                 try:
                     self._check_join(joined_at, resuming)
@@ -122,11 +120,3 @@ class Download:
             )
         if seam.missed:
             self._notify(f"the server no longer has the rows at {where}; a gap may follow them")
-
-    def _say_if_bars(self, records: Records) -> None:
-        if self._series.interval.is_tick and not self._said_bars and (records.trades > 1).any():
-            self._said_bars = True
-            self._notify(
-                "the server sent bars where it has no ticks. Each is one row at its close, "
-                "with its count in `trades`."
-            )
