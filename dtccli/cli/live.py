@@ -62,7 +62,7 @@ def follow(
     def step(wait: float) -> bool:
         frame = Deadline(min(wait, limit.deadline.remaining))
         while not (frame.passed or limit.reached):
-            limit.take(poll(frame.remaining))
+            view.on_updates(limit.take(poll(frame.remaining)))
         return not limit.reached
 
     with contextlib.suppress(KeyboardInterrupt):

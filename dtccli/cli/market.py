@@ -1,9 +1,11 @@
-"""`dtc quote`."""
+"""The live commands: quote, depth, tape and record."""
+
+from typing import Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command
+from dtccli.cli.base import command, seconds
 from dtccli.cli.live import Limit, follow_market, live_options
 from dtccli.errors import DtcError
 from dtccli.ui.messages import notify
@@ -17,14 +19,7 @@ from dtccli.ui.messages import notify
 @click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
 @live_options
 @pass_app
-def quote(
-    app: App,
-    symbols: tuple[str, ...],
-    once: bool,
-    count: int | None,
-    duration: float | None,
-    no_reconnect: bool,
-) -> None:
+def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **until: Any) -> None:
     """Show live quotes: a board in a terminal, JSON lines in a pipe."""
     from dtccli.model.market import Quote
     from dtccli.ui import columns
@@ -35,10 +30,10 @@ def quote(
     if once:
         _quote_once(app, names)
         return
-    kinds = [Quote] if count or not app.shows_screens else []
+    kinds = [Quote] if until["count"] or not app.shows_screens else []
     watch = app.client.watch(names, kinds, reconnect=not no_reconnect)
     stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
-    follow_market(app, watch, Limit(count, duration), Board(watch), stream)
+    follow_market(app, watch, Limit(**until), Board(watch), stream)
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
@@ -55,3 +50,121 @@ def _quote_once(app: App, symbols: list[str]) -> None:
         notify(f"error: {failure}")
     if failures:
         raise failures[-1]
+
+
+@command("dtc --demo depth ESZ4", "dtc --demo depth ZNZ4 --levels 5 --once")
+@click.argument("symbol", required=False)
+@click.option(
+    "--levels",
+    type=click.IntRange(0, 10_000),
+    default=10,
+    metavar="N",
+    help="A side (10); 0 for all.",
+)
+@live_options
+@pass_app
+def depth(
+    app: App, symbol: str | None, levels: int, once: bool, no_reconnect: bool, **until: Any
+) -> None:
+    """Show the order book as a ladder, with trades and your own orders."""
+    from dtccli.client.trading.mirror import Mirror
+    from dtccli.model.market import Depth
+    from dtccli.ui import columns
+    from dtccli.ui.ladder import Ladder
+    from dtccli.ui.stream import Stream
+
+    names, client, output = (
+        app.symbols(symbol),
+        app.client,
+        app.output if once else app.stream_output,
+    )
+    as_rows = output.form in ("csv", "table")
+    if once:
+        book = client.depth(names[0], levels)
+        if output.form == "table":
+            output.listing(book.side_by_side(), columns.BOOK, empty="the book is empty")
+        else:
+            output.results(book.rows() if as_rows else [book], columns.LEVELS, single=True)
+        return
+    kinds = [Depth] if until["count"] or not app.shows_screens else []
+    watch = client.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
+    stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
+    mirror = None
+    if app.shows_screens and client.logon.capabilities["trading"]:
+        mirror = app.cleanup.enter_context(Mirror(client.desk.reports, app.settings.account))
+    records = Depth.rows if as_rows else lambda book: [book.as_record()]
+    follow_market(app, watch, Limit(**until), Ladder(watch, levels, mirror), stream, records)
+
+
+@command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")
+@click.argument("symbol", required=False)
+@click.option(
+    "--min-size", type=click.FloatRange(0), default=0, metavar="N", help="Leave out smaller trades."
+)
+@live_options
+@pass_app
+def tape(
+    app: App, symbol: str | None, min_size: float, once: bool, no_reconnect: bool, **until: Any
+) -> None:
+    """Show trades as they print, with the aggressor's side."""
+    from dtccli.model.market import Trade
+    from dtccli.ui import columns
+    from dtccli.ui.stream import Stream
+    from dtccli.ui.tape import Tape
+
+    def is_large(trade: Any) -> bool:
+        return bool((trade.size or 0) >= min_size)
+
+    watch = app.client.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
+    if once:
+        with watch:
+            app.output.results([watch.first(is_large)], columns.TRADES, single=True)
+        return
+    stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
+    follow_market(app, watch, Limit(**until), Tape(watch, min_size), stream, wanted=is_large)
+
+
+@command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
+@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@click.option(
+    "--out",
+    required=True,
+    type=click.Path(file_okay=False),
+    metavar="DIR",
+    help="The dataset's folder.",
+)
+@click.option("--depth", is_flag=True, help="Keep the order book's changes too.")
+@click.option(
+    "--levels",
+    type=click.IntRange(0, 10_000),
+    default=10,
+    metavar="N",
+    help="With --depth (10); 0 for all.",
+)
+@click.option(
+    "--flush", type=seconds, default="5", help="Between parts: the most a crash costs (5)."
+)
+@click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 8h.")
+@click.option("--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost.")
+@pass_app
+def record(
+    app: App,
+    symbols: tuple[str, ...],
+    out: str,
+    depth: bool,
+    levels: int,
+    no_reconnect: bool,
+    **timing: Any,
+) -> None:
+    """Keep live trades, quotes and depth in a Parquet dataset.
+
+    DIR gets the tables trades, quotes, depth and gaps, partitioned by symbol and date.
+    """
+    names, client = app.symbols(*symbols), app.client
+    notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
+    written = client.record(
+        names, out, levels=levels if depth else None, reconnect=not no_reconnect, **timing
+    )
+    notify("wrote " + ", ".join(f"{rows:,} rows of {table}" for table, rows in written.items()))
+    if app.settings.format != "table":
+        app.output.details(written)

@@ -9,7 +9,8 @@ from dtccli.cli.base import Group, setting_flags
 
 JOBS: dict[str, dict[str, str]] = {
     "Connect": {"logon": "logon"},
-    "Market data": {"quote": "market"},
+    "Market data": dict.fromkeys(("quote", "depth", "tape", "record"), "market")
+    | {"symbols": "symbols"},
     "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders"),
     "Account": dict.fromkeys(
         ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"

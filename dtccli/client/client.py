@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from datetime import date
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
 from dtccli.client.connection import Connection
@@ -14,9 +15,9 @@ from dtccli.client.logon import Logon
 from dtccli.client.symbols import Symbols
 from dtccli.client.watch import Watch
 from dtccli.config.settings import Settings
-from dtccli.errors import DtcError
+from dtccli.errors import DtcError, combined
 from dtccli.model.instrument import Instrument
-from dtccli.model.market import Depth, Gap, Quote, Trade
+from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Order, Position
 from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.ticket import Number, OrderOptions, PriceOptions, make_ticket
@@ -71,6 +72,32 @@ class Client:
 
     def trades(self, *symbols: str, reconnect: bool = True) -> Iterator[Trade | Gap]:
         return self._stream(symbols, Trade, reconnect)
+
+    def record(
+        self,
+        symbols: Sequence[str],
+        out: str | PathLike[str],
+        *,
+        levels: int | None = None,
+        flush: float = 5.0,
+        duration: float | None = None,
+        reconnect: bool = True,
+    ) -> dict[str, int]:
+        """Keep live data in a dataset, with depth if `levels` is given. Returns the row counts."""
+        from dtccli.client.recorder import record
+        from dtccli.store.recording import SCHEMAS, Recording
+
+        kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
+        watch = self.watch(symbols, kinds, levels=levels, reconnect=reconnect)
+        self.connection.open()
+        with (
+            Recording(Path(out).expanduser(), watch.symbols, self.settings.server) as recording,
+            watch,
+        ):
+            record(watch, recording, flush, duration)
+            if missing := [each for each in map(watch.failure, watch.symbols) if each]:
+                raise combined(missing)
+        return {table: recording.written[table] for table in SCHEMAS}
 
     def _first(self, symbol: str, kind: type, **options: Any) -> object:
         with self.watch([symbol], [kind], reconnect=False, **options) as watch:

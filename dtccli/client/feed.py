@@ -48,7 +48,8 @@ class Feed(Listener):
         """Called outside the lock, once the tickers have taken a batch."""
         self._subscriptions: dict[tuple[str, str], _Subscription] = {}
         self._by_id: dict[int, Ticker] = {}
-        self._last_heard = 0
+        self._last_heard = self._last_heartbeat = now_micros()
+        self._dropped = 0
         connection.listen(self)
 
     def acquire(self, instrument: Instrument, levels: int | None) -> Ticker:
@@ -85,9 +86,11 @@ class Feed(Listener):
     def _change_depth(self, subscription: _Subscription, levels: int, by: int) -> None:
         before = subscription.most_levels
         subscription.levels[levels] += by
-        if subscription.most_levels == before:
-            return
-        if before is not None:
+        if subscription.most_levels != before:
+            self._restart_depth(subscription, subscribed=before is not None)
+
+    def _restart_depth(self, subscription: _Subscription, *, subscribed: bool) -> None:
+        if subscribed:
             self._send(subscription.depth_request(RequestAction.UNSUBSCRIBE))
         subscription.ticker.forget_book()
         subscription.ticker.depth_error = None
@@ -117,6 +120,8 @@ class Feed(Listener):
     def _on_other(self, message: Message) -> None:
         if isinstance(message, m.MarketDataFeedStatus):
             self._on_feed_status(message)
+        elif isinstance(message, m.Heartbeat):
+            self._on_heartbeat(message.NumDroppedMessages)
         elif isinstance(message, m.MarketDataReject) and message.SymbolID in self._by_id:
             ticker = self._by_id[message.SymbolID]
             ticker.quote_error = rejection(f"market data for {ticker.symbol}", message.RejectText)
@@ -124,13 +129,23 @@ class Feed(Listener):
             ticker = self._by_id[message.SymbolID]
             ticker.depth_error = rejection(f"market depth for {ticker.symbol}", message.RejectText)
 
+    def _on_heartbeat(self, dropped: int) -> None:
+        """What the server dropped is a gap, and may have left a book wrong."""
+        if dropped and dropped != self._dropped:
+            for subscription in self._subscriptions.values():
+                subscription.ticker.open_gap("the server dropped messages", self._last_heartbeat)
+                subscription.ticker.close_gap()
+                if subscription.most_levels is not None:
+                    self._restart_depth(subscription, subscribed=True)
+        self._dropped, self._last_heartbeat = dropped, now_micros()
+
     def _on_feed_status(self, status: m.MarketDataFeedStatus) -> None:
         for ticker in self._by_id.values():
             ticker.on_feed_status(status)
         if status.Status == FeedStatus.UNAVAILABLE and self.available:
             self.available = False
             self.connection.notify("the server's market data feed is unavailable")
-        elif status.Status == FeedStatus.AVAILABLE:
+        elif status.Status == FeedStatus.AVAILABLE and not self.available:
             self.available = True
             if self.connection.logon.capabilities["resubscribe_when_feed_available"]:
                 self._subscribe_again()
@@ -149,11 +164,9 @@ class Feed(Listener):
     def _subscribe_again(self) -> None:
         for subscription in self._subscriptions.values():
             ticker = subscription.ticker
-            ticker.available, ticker.quote_error, ticker.depth_error = True, None, None
-            ticker.forget_book()
+            ticker.available, ticker.quote_error = True, None
             self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
-            if subscription.most_levels is not None:
-                self._send(subscription.depth_request(RequestAction.SUBSCRIBE))
+            self._restart_depth(subscription, subscribed=False)
 
     def _finish_batch(self) -> None:
         for callback in tuple(self.after_batch):

@@ -1,10 +1,10 @@
 """Watching symbols: their live state for a screen, and their updates for a stream."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 from dtccli.client.backlog import Backlog
 from dtccli.client.feed import Feed
@@ -52,6 +52,7 @@ class Watch:
         self._due: dict[str, Deadline] = {}
         self._explained: dict[str, tuple[DtcError | None, DtcError]] = {}
         self._warned: set[str] = set()
+        self._unavailable: set[str] = set()
         self._setup_error: DtcError | None = None
         self._closed = threading.Event()
         self._cleanup = ExitStack()
@@ -138,6 +139,11 @@ class Watch:
             return
         connection = self._connection
         for symbol, ticker in list(self.tickers.items()):
+            if ticker.available:
+                self._unavailable.discard(symbol)
+            elif self.feed.available and symbol not in self._unavailable:
+                self._unavailable.add(symbol)
+                connection.notify(f"the server's feed for {symbol} is unavailable")
             if symbol in self._warned:
                 continue
             if (error := self.failure(symbol)) and len(self.symbols) > 1:
@@ -177,6 +183,14 @@ class Watch:
             if Depth in self._kinds and ticker.has_book and not ticker.in_gap:
                 self.backlog.offer(ticker.depth(self.backlog.levels))
         return True
+
+    def first(self, wanted: Callable[[Any], bool]) -> Event:
+        deadline = Deadline(self._patience)
+        while not deadline.passed:
+            for event in self.poll(deadline.slice):
+                if not isinstance(event, Gap) and wanted(event):
+                    return event
+        raise NoAnswer(f"nothing came for {', '.join(self.symbols)} within {self._patience:g} s")
 
     def first_of_each(self) -> dict[str, Event | DtcError]:
         """Each symbol's first event, or why it has none."""

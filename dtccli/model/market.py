@@ -83,6 +83,28 @@ class Depth(Timed, gc=False):
         levels = {name: [level._asdict() for level in side] for name, side in sides.items()}
         return super().as_record() | levels
 
+    def rows(self) -> list[dict[str, Any]]:
+        """A record for each level, for formats that do not nest."""
+        return [
+            {
+                "symbol": self.symbol,
+                "time": self.time,
+                "side": name,
+                "level": place,
+                **level._asdict(),
+            }
+            for name, side in (("bid", self.bids), ("ask", self.asks))
+            for place, level in enumerate(side, 1)
+        ]
+
+    def side_by_side(self) -> list[dict[str, Any]]:
+        """A record for each level, with the keys `bid_price`, `ask_size` and so on."""
+        lines: dict[int, dict[str, Any]] = {}
+        for row in self.rows():
+            line = lines.setdefault(row["level"], {"symbol": self.symbol})
+            line |= {f"{row['side']}_{name}": row[name] for name in Level._fields}
+        return list(lines.values())
+
 
 class BookChange(Timed, gc=False):
     """One step of a batch: `set` or `delete` a level, or `clear` the book."""

@@ -98,3 +98,25 @@ BALANCES = (
     amount("open_pnl", "OPEN P&L"),
     amount("daily_pnl", "DAY P&L", drop=3),
 )
+
+TRADES = (SYMBOL, TIME, price("price"), number("size"), SIDE)
+LEVELS = (SYMBOL, TIME, SIDE, number("level"), price("price"), number("size"), number("orders"))
+BOOK = (
+    number("bid_orders", "ORDERS"),
+    number("bid_size", "SIZE"),
+    price("bid_price", "BID"),
+    price("ask_price", "ASK"),
+    number("ask_size", "SIZE"),
+    number("ask_orders", "ORDERS"),
+)
+_DEFINITION = (
+    Column("exchange", drop=2),
+    Column("type", drop=3),
+    number("tick_size", "TICK"),
+    number("tick_value", "TICK VALUE", drop=4),
+    number("price_multiplier", "MULTIPLIER", drop=5),
+    Column("description", drop=1),
+)
+SYMBOLS = (SYMBOL, *_DEFINITION)
+UNDERLYINGS = (Column("underlying"), *_DEFINITION)
+EXCHANGES = (Column("exchange"), Column("description"))

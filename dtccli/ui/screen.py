@@ -5,6 +5,7 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -39,6 +40,8 @@ class View:
         return []
 
     def on_key(self, key: str) -> None: ...
+
+    def on_updates(self, updates: list[Any]) -> None: ...
 
 
 class Scrolling(View):
@@ -98,7 +101,13 @@ def show(view: View, connection: Connection, step: Callable[[float], bool]) -> N
         with (
             messages.diverted(lambda line: notices.append((time.monotonic(), line))),
             _keyboard() as pressed,
-            Live(console=console, screen=True, auto_refresh=False, redirect_stderr=False) as live,
+            Live(
+                console=console,
+                screen=True,
+                auto_refresh=False,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            ) as live,
         ):
             while "q" not in (keys := pressed()):
                 for key in keys:
@@ -118,7 +127,7 @@ def show(view: View, connection: Connection, step: Callable[[float], bool]) -> N
 
 
 def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> Text:
-    room = max(height - 3, 1)
+    room = max(height - 2 - bool(notice), 1)
     body = view.draw(width, room)[:room]
     if status.trouble(view):
         for line in body:
@@ -127,7 +136,7 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         status.draw(view),
         *body,
         *[Text()] * (room - len(body)),
-        Text(notice, "yellow"),
+        *[Text(notice, "yellow")] * bool(notice),
         Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
     ]
     return Text("\n", no_wrap=True).join(fit(line, width) for line in lines)

@@ -6,10 +6,11 @@ import sys
 COLUMNS = ("open", "high", "low", "close", "volume", "trades", "bid_volume", "ask_volume")
 
 
-def chunks(port):
-    with socket.create_connection(("127.0.0.1", port)) as server:
-        server.sendall(b"?")
-        server.recv(65536)
+def chunks(port, requests):
+    with socket.create_connection(("127.0.0.1", port), 30) as server:
+        for _ in range(requests - 1):
+            server.sendall(b"?")
+            server.recv(65536)
         server.sendall(b"?")
         while True:
             yield server.recv(1 << 20)
@@ -23,7 +24,7 @@ def inflated(pieces):
 
 
 def after_header(pieces):
-    yield next(pieces)[20:]
+    yield next(pieces)[24:]
     yield from pieces
 
 
@@ -105,11 +106,32 @@ def protobuf_loop(pieces):
         rows.clear()
 
 
+def unpack_loop(pieces):
+    from struct import Struct
+
+    header, rest = Struct("<HH").unpack_from, b""
+    bodies = {140: Struct("<IqffBBHBH").unpack_from, 112: Struct("<ffIIH").unpack_from}
+    for piece in pieces:
+        data, at = rest + piece, 0
+        end = len(data)
+        while at + 4 <= end:
+            size, number = header(data, at)
+            if at + size > end:
+                break
+            if number == 5:
+                return
+            bodies[number](data, at + 4)
+            at += size
+        rest = data[at:]
+
+
 if __name__ == "__main__":
-    name, pieces = sys.argv[1], chunks(int(sys.argv[2]))
+    name = sys.argv[1]
+    pieces = chunks(int(sys.argv[2]), 3 if name == "unpack" else 2)
     {
         "binary": lambda: binary(after_header(pieces), sys.argv[3]),
         "zlib": lambda: binary(inflated(after_header(pieces)), sys.argv[3]),
+        "unpack": lambda: unpack_loop(pieces),
         "json": lambda: json_loop(pieces),
         "protobuf": lambda: protobuf_loop(pieces),
     }[name]()

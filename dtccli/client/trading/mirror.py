@@ -15,7 +15,7 @@ from dtccli.client.trading.outcome import settle_from_fills
 from dtccli.client.trading.reports import Reports, position_of, within
 from dtccli.client.trading.tracked import REFUSALS, Tracked
 from dtccli.client.trading.tracker import Heard
-from dtccli.errors import DtcError
+from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
@@ -41,15 +41,18 @@ Event = Order | Fill | Position | Refusal | Reloaded
 class Mirror(Listener):
     """Works on a thread of its own, since converting prices can need a request.
 
-    `orders` and `positions` are replaced whole, so any thread may read them.
+    `orders` and `positions` are replaced whole, so any thread may read them. `refresh` is how
+    often to ask for the open profit. `missed_fills` reports fills made while the link was down.
     """
 
     def __init__(
         self,
         reports: Reports,
         account: str,
-        on_event: Callable[[Event], None],
+        on_event: Callable[[Event], None] = lambda event: None,
         refresh: float | None = None,
+        *,
+        missed_fills: bool = False,
     ) -> None:
         self.orders: dict[Tracked, Order] = {}
         self.positions: dict[tuple[str | None, ...], Position] = {}
@@ -62,6 +65,7 @@ class Mirror(Listener):
         self._account = account
         self._on_event = on_event
         self._refresh = refresh
+        self._missed_fills = missed_fills
         self._news: queue.SimpleQueue[Heard | m.PositionUpdate | str] = queue.SimpleQueue()
         self._fills_seen: dict[object, bool] = {}
         """Whether each was reported, or is only known from the first load."""
@@ -122,9 +126,7 @@ class Mirror(Listener):
         reports, since, self._changes = self._reports, self._since, 0
         working = reports.working(self._account)
         if since:
-            for fill in reports.fills(self._account, None, since, None, None):
-                self._on_fill(fill)
-            settle_from_fills(reports, list(self.orders))
+            self._catch_up_on_fills(since)
         involved = list(dict.fromkeys([*self.orders, *working]))
         for tracked, order in zip(involved, reports.describe(involved), strict=True):
             self._set_order(tracked, order)
@@ -135,7 +137,17 @@ class Mirror(Listener):
         else:
             # Fills carry whole seconds of the server's clock, so they are told apart by id.
             self._since = datetime.now(UTC) - _CLOCK_SLACK
-            self._note_earlier_fills(self._since)
+            if self._missed_fills:
+                self._note_earlier_fills(self._since)
+
+    def _catch_up_on_fills(self, since: datetime) -> None:
+        try:
+            if self._missed_fills:
+                for fill in self._reports.fills(self._account, None, since, None, None):
+                    self._on_fill(fill)
+            settle_from_fills(self._reports, list(self.orders))
+        except (Rejected, NoAnswer) as error:
+            self._connection.notify(f"fills made meanwhile are not known: {error}")
 
     def _note_earlier_fills(self, since: datetime) -> None:
         self.tried.set()

@@ -40,7 +40,9 @@ class OrderFlow(RuleBasedStateMachine):
                 port=self.sim.port, encoding=encoding, account=account, notify=len
             )
             self.clients.append(self.stack.enter_context(client))
-            self.mirrors.append(self.stack.enter_context(Mirror(client.desk.reports, "", repr)))
+            self.mirrors.append(
+                self.stack.enter_context(Mirror(client.desk.reports, "", missed_fills=True))
+            )
 
     def teardown(self):
         self.stack.close()

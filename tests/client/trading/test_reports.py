@@ -89,8 +89,8 @@ def test_watch_in_a_pipe_prints_the_state_and_then_each_change(dtc, broker):
         client.send(*batch(WORKING | {"RequestID": request["RequestID"]}))
 
     broker.on[300] = list_then_change
-    listed = broker.on[303]
-    broker.on[303] = lambda client, request: (
+    listed = broker.on[305]
+    broker.on[305] = lambda client, request: (
         listed(client, request),
         client.send(update(6, 8, ServerOrderID="77")),
     )

@@ -1,0 +1,107 @@
+"""`dtc symbols`."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import group, options
+from dtccli.cli.listing import deliver_listing, out_options
+
+if TYPE_CHECKING:
+    from dtccli.protocol.enums import SecurityType
+
+SECURITY_TYPES = (
+    *("futures", "stock", "forex", "index", "futures_strategy"),
+    *("futures_option", "stock_option", "index_option", "bond", "mutual_fund"),
+)
+listing_options = options(
+    click.option(
+        "--type",
+        "kind",
+        type=click.Choice(SECURITY_TYPES),
+        metavar="TYPE",
+        help="Only futures, stock, forex, index, futures_option, bond and so on.",
+    ),
+    out_options,
+)
+
+
+@group("dtc --demo symbols search crude", "dtc --demo symbols info ESZ4")
+def symbols() -> None:
+    """Find symbols, and see how the server defines them."""
+
+
+@symbols.command(examples=["dtc --demo symbols search nasdaq"])
+@click.argument("text")
+@listing_options
+@pass_app
+def search(app: App, text: str, **how: Any) -> None:
+    """List the symbols whose name or description holds TEXT."""
+    _list(app, lambda kind: app.client.symbols.search(text, kind), **how)
+
+
+@symbols.command(examples=["dtc --demo symbols info ZNZ4"])
+@click.argument("symbol", required=False)
+@pass_app
+def info(app: App, symbol: str | None) -> None:
+    """Show a symbol's definition: its tick, tick value and price multiplier."""
+    app.output.details(app.client.instrument(app.symbols(symbol)[0]))
+
+
+@symbols.command(
+    "list",
+    examples=["dtc --demo symbols list --underlying ES", "dtc --demo symbols list --exchange CME"],
+)
+@click.option("--underlying", metavar="NAME", help="The contracts of this underlying, such as ES.")
+@listing_options
+@pass_app
+def list_symbols(app: App, underlying: str | None, **how: Any) -> None:
+    """List the symbols of an --exchange, or of an --underlying."""
+    known = app.client.symbols
+    if underlying:
+        _list(app, lambda kind: known.of_underlying(underlying, kind), **how)
+    else:
+        _list(app, lambda kind: known.of_exchange(app.settings.exchange, kind), **how)
+
+
+@symbols.command(examples=["dtc --demo symbols underlyings --type futures"])
+@listing_options
+@pass_app
+def underlyings(app: App, **how: Any) -> None:
+    """List the underlying symbols."""
+    from dtccli.ui import columns
+
+    _list(app, app.client.symbols.underlyings, shown=columns.UNDERLYINGS, **how)
+
+
+@symbols.command(examples=["dtc --demo symbols exchanges"])
+@out_options
+@pass_app
+def exchanges(app: App, out: Any, force: bool) -> None:
+    """List the exchanges."""
+    from dtccli.client.symbols import Exchange
+    from dtccli.ui import columns
+
+    fetch = app.client.symbols.exchanges
+    deliver_listing(
+        app, fetch, Exchange, columns.EXCHANGES, "the server lists no exchanges", out, force
+    )
+
+
+def _list(
+    app: App,
+    fetch: Callable[["SecurityType"], Sequence[Any]],
+    kind: str | None,
+    shown: Any = None,
+    **out: Any,
+) -> None:
+    from dtccli.model.instrument import Instrument
+    from dtccli.protocol.enums import SecurityType
+    from dtccli.ui import columns
+
+    wanted = SecurityType[(kind or "unset").upper()]
+    deliver_listing(
+        app, lambda: fetch(wanted), Instrument, shown or columns.SYMBOLS, "no symbols match", **out
+    )

@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import duckdb
+
+from tests.support.recordings import unaccounted_trades
+from tests.support.results import finish, start_process, wait_until
+
+
+def query(select, table, rest=""):
+    return duckdb.sql(f"SELECT {select} FROM 'live/{table}/**/*.parquet' {rest}").fetchall()
+
+
+def test_trades_quotes_and_a_book_that_replays(dtc, start_sim, tmp_path):
+    sim = start_sim(pace=20)
+    flags = ["--depth", "--levels", "3", "--flush", "0.3", "--duration", "1.5", "--format", "json"]
+    written = dtc(sim, "record", "ESZ4", "BTC/USD", "--out", "live", *flags).json
+    assert written == {
+        table: query("count(*)", table)[0][0] for table in ("gaps", "trades", "quotes", "depth")
+    }
+    assert (written["gaps"], query("DISTINCT symbol", "trades", "ORDER BY 1")) == (
+        0,
+        [("BTC/USD",), ("ESZ4",)],
+    )
+    assert unaccounted_trades("live", "ESZ4", sim.port) == []
+    book = set()
+    for action, side, price, ends in query(
+        "action, side, price, ends_batch", "depth", "WHERE symbol = 'ESZ4' ORDER BY sequence"
+    ):
+        book = (
+            set()
+            if action == "clear"
+            else book | {(side, price)}
+            if action == "set"
+            else book - {(side, price)}
+        )
+        assert not ends or len(book) == 6
+    assert [path.name for path in tmp_path.iterdir()] == ["live"]
+
+
+def test_a_restart_of_the_server_and_a_kill_are_both_recorded_as_gaps(dtc, start_sim):
+    sim = start_sim(pace=20)
+
+    def parts():
+        return len(list(Path("live/trades").rglob("*.parquet")))
+
+    process = start_process("--port", sim.port, "record", "ESZ4", "--out", "live", "--flush", "0.2")
+    wait_until(parts)
+    assert "another dtc" in dtc(sim, "record", "ESZ4", "--out", "live").err
+    sim.stop()
+    sim = start_sim(port=sim.port, pace=20)
+    wait_until(lambda: query("count(*)", "gaps") == [(1,)])
+    process.kill()
+    finish(process)
+    assert dtc(sim, "record", "ESZ4", "--out", "live", "--duration", "1").code == 0
+    reasons = [reason for (reason,) in query("reason", "gaps", "ORDER BY sequence")]
+    assert "shutting down" in reasons[0] and reasons[1] == "dtc record was not running"
+    assert unaccounted_trades("live", "ESZ4", sim.port) == []
+    assert "cannot share" in dtc("--demo", "record", "--out", "live").err

@@ -1,0 +1,104 @@
+import re
+import signal
+
+import pytest
+
+from tests.support.scripted import SNAPSHOT
+from tests.support.terminal import Terminal
+
+LEAVE_SCREEN, SHOW_CURSOR = b"\x1b[?1049l", b"\x1b[?25h"
+
+
+def test_the_board(sim):
+    with Terminal(
+        "--port", sim.port, "quote", "ESZ4", "NOPE", "ZNZ4", "EURUSD", "BTCUSD"
+    ) as terminal:
+        terminal.wait_for(
+            lambda: (
+                re.search(r"ZNZ4 +1\d\d'\d\d\d", terminal.text)
+                and "NOPE   rejected: Unknown symbol" in terminal.text
+            )
+        )
+        status, heading = terminal.text.splitlines()[:2]
+        assert all(
+            part in status
+            for part in ("LIVE", f"127.0.0.1:{sim.port}", "market open", "msg/s", "0 dropped")
+        )
+        assert all(
+            title in heading for title in ("LAST", "CHG", "BID x SIZE", "VOLUME", "TREND", "AGE")
+        )
+        assert terminal.screen.display[-1].startswith("q quit")
+        terminal.wait_for(lambda: any(cell.reverse for cell in terminal.screen.buffer[2].values()))
+        terminal.resize(10, 45)
+        terminal.wait_for(
+            lambda: (
+                "VOLUME" not in terminal.text and terminal.screen.display[9].startswith("q quit")
+            )
+        )
+        terminal.resize(30, 120)
+        terminal.wait_for("HIGH")
+
+
+def test_a_long_board_scrolls(sim):
+    symbols = [f"ES{month}{year}" for year in range(10, 60) for month in "HMUZ"]
+    with Terminal("--port", sim.port, "quote", *symbols) as terminal:
+        terminal.wait_for("1-21 of 200")
+        terminal.send("\x1b[6~" * 10)
+        terminal.wait_for(lambda: re.search(r"ESZ59 +\d{4}", terminal.text))
+
+
+def test_the_ladder_shows_my_orders_and_position(dtc, sim):
+    dtc(sim, "buy", "2", "ZNZ4", "--market", "--yes")
+    with Terminal("--port", sim.port, "depth", "ZNZ4", NO_COLOR="1") as terminal:
+        terminal.wait_for("long 2 at 1")
+        bid = dtc(sim, "depth", "ZNZ4", "--once", "--format", "json").json["bids"][5]["price"]
+        dtc(sim, "buy", "3", "ZNZ4", "--limit", bid, "--yes")
+        terminal.wait_for(lambda: re.search(r"^B3 .*█ +\d+ +1\d\d'", terminal.text, re.M))
+        terminal.wait_for(lambda: re.search(r"│ \d\d:\d\d:\d\d 1\d\d'\d+ +\d+ [BS]", terminal.text))
+        assert len(re.findall(r"█.*1\d\d'\d\d\d |1\d\d'\d\d\d .*█", terminal.text)) == 20
+        assert all(shown in terminal.text for shown in ("▶", "spread 0'005", "imbalance"))
+        assert not re.search(rb"\x1b\[(\d+;)*[349][0-8]m", terminal.raw)
+
+
+def test_the_tape(start_sim):
+    with Terminal(
+        "--port", start_sim(pace=50).port, "tape", "ESZ4", "--min-size", "10"
+    ) as terminal:
+        terminal.wait_for(lambda: "buy" in terminal.text and "sell" in terminal.text)
+        assert min(map(int, re.findall(r"(\d+)  (?:buy|sell)", terminal.text))) >= 10
+        terminal.send(" ")
+        terminal.wait_for("HELD")
+
+
+def test_old_or_disconnected_data_never_looks_live(broker):
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": 1587762000})
+    with Terminal("--port", broker.port, "quote", "ESZ4") as terminal:
+        terminal.wait_for("STALE")
+        broker.clients[0].send({"Type": 100, "Status": 1})
+        terminal.wait_for("FEED DOWN")
+        broker.stop_listening()
+        broker.clients[0].hang_up()
+        terminal.wait_for("DISCONNECTED")
+        assert "OFFLINE" in terminal.text
+        assert b"LIVE" not in terminal.raw
+
+
+@pytest.mark.parametrize("command", ["quote", "depth", "tape"])
+@pytest.mark.parametrize(("ending", "code"), [("q", 0), ("\x03", 0), ("terminate", 0), ("link", 3)])
+def test_the_terminal_is_restored_however_it_ends(sim, command, ending, code):
+    with Terminal("--port", sim.port, command, "ESZ4", "--no-reconnect") as terminal:
+        terminal.wait_for("LIVE")
+        assert not terminal.child.getecho()
+        endings = {"terminate": lambda: terminal.child.kill(signal.SIGTERM), "link": sim.stop}
+        endings.get(ending, lambda: terminal.send(ending))()
+        assert terminal.exit_code() == code
+        assert LEAVE_SCREEN in terminal.raw[-600:] and SHOW_CURSOR in terminal.raw[-600:]
+        assert terminal.child.getecho()
+
+
+@pytest.mark.parametrize("command", ["quote", "depth"])
+def test_a_console_that_is_not_utf8(command):
+    with Terminal("--demo", command, "--duration", "1.5", PYTHONIOENCODING="cp1252") as terminal:
+        assert terminal.exit_code() == 0
+    assert terminal.raw.isascii() and b"\\u" not in terminal.raw
+    assert "DEMO" in terminal.text
