@@ -23,6 +23,7 @@ class App:
     def __init__(self) -> None:
         self.flags: dict[str, Any] = {}
         self.cleanup = ExitStack()
+        self._symbols_used: list[str] = []
 
     @cached_property
     def settings(self) -> Settings:
@@ -60,7 +61,14 @@ class App:
         symbols = [symbol for symbol in given if symbol is not None] or [self.settings.symbol]
         if not all(symbol.strip() for symbol in symbols):
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
+        self._symbols_used += symbols
         return symbols
+
+    def remember_symbols(self) -> None:
+        if self._symbols_used:
+            from dtccli.config.recent import remember_symbols
+
+            remember_symbols(self._symbols_used)
 
     def approves(self, yes_flag: bool) -> bool:
         """Whether an order may go without the question."""

@@ -2,7 +2,6 @@
 
 import io
 import os
-import signal
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +10,7 @@ import click
 from dtccli.cli.app import App
 from dtccli.cli.root import root
 from dtccli.errors import INTERRUPTED, DtcError
+from dtccli.ui import signals
 from dtccli.ui.messages import notify, write_line
 
 
@@ -18,10 +18,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # A service manager's stop must leave files and orders as safe as Ctrl-C does.
-    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, signal.default_int_handler)
+    signals.install()
     code = run(sys.argv[1:], App())
     try:
         sys.stdout.flush()
@@ -39,6 +36,7 @@ def run(arguments: Sequence[str], app: App) -> int:
         return finished.exit_code
     except (Exception, KeyboardInterrupt) as error:
         return report(error)
+    app.remember_symbols()
     return 0
 
 

@@ -11,7 +11,8 @@ JOBS: dict[str, dict[str, str]] = {
     "Connect": {"logon": "logon"},
     "Market data": dict.fromkeys(("quote", "depth", "tape", "record"), "market")
     | {"symbols": "symbols"},
-    "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders"),
+    "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders")
+    | {"shell": "shell"},
     "Account": dict.fromkeys(
         ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"
     ),

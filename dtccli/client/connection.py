@@ -36,6 +36,7 @@ class Connection:
         self.settings = settings
         self.notify = notify
         self._keep_alive = 0
+        self._will_retry = False
         self.failure: DtcError | None = None
         self.messages_received = 0
         self.dropped_by_server = 0
@@ -67,7 +68,7 @@ class Connection:
 
     @property
     def is_reconnecting(self) -> bool:
-        return not self.is_up and self._thread is not None and self._thread.is_alive()
+        return self._will_retry and not self.is_up and not self._stop.is_set()
 
     @contextlib.contextmanager
     def reconnecting(self, wanted: bool = True) -> Iterator[None]:
@@ -97,6 +98,8 @@ class Connection:
 
     def open(self) -> Logon:
         with self._open_lock:
+            if self.failure and self.is_reconnecting:
+                raise self.failure
             if self._logon is None or not self.is_up:
                 link, logon = log_on(self.settings, self.settings.port, self.notify)
                 self._adopt(link, logon)
@@ -144,7 +147,7 @@ class Connection:
             listener.on_link_up()
 
     def _lose(self, error: DtcError, *, final: bool) -> None:
-        self.failure, self._link = error, None
+        self._will_retry, self.failure, self._link = not final, error, None
         for listener in self._listeners:
             listener.on_link_down(error, final=final)
 
@@ -155,10 +158,11 @@ class Connection:
             try:
                 if link is None:
                     link, logon = log_on(self.settings, self.settings.port, self.notify)
-                    if stop.is_set():
-                        return
-                    self.notify(f"reconnected to {link.address}")
-                    self._adopt(link, logon)
+                    with self._open_lock:
+                        if stop.is_set():
+                            return
+                        self.notify(f"reconnected to {link.address}")
+                        self._adopt(link, logon)
                 self._pump(link, stop)
             except Exception as caught:
                 error = caught if isinstance(caught, DtcError) else DtcError(f"bug: {caught!r}")

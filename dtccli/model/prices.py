@@ -68,9 +68,12 @@ def parse_positive(value: object, what: str) -> Decimal:
     return plain(Decimal(text))
 
 
+def is_price(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_DECIMAL, _FRACTION, _RATIO))
+
+
 def check_price_syntax(value: object) -> None:
-    text = _as_text(value)
-    if not any(form.fullmatch(text) for form in (_DECIMAL, _FRACTION, _RATIO)):
+    if not is_price(text := _as_text(value)):
         hint = "Use a point and no commas" if "," in text else "Write it like 5900.25 or 110'16"
         raise InvalidInput(f"{text!r:.40} is not a price. {hint}.")
 

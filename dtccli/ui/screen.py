@@ -1,6 +1,7 @@
 """Running a full-screen view: a timer draws it, and the terminal is restored however it ends."""
 
 import contextlib
+import signal
 import sys
 import time
 from collections import deque
@@ -20,7 +21,7 @@ from dtccli.ui.text import printable
 
 FRAME = 0.1
 _NOTICE_SECONDS, _NOTICES_KEPT = 10, 50
-_KEY_NAMES = {"k": "up", "j": "down", "c-c": "q", "Q": "q"}
+_KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
 
 class View:
@@ -154,7 +155,10 @@ def _keyboard() -> Iterator[Callable[[], list[str]]]:
 
     def pressed() -> list[str]:
         names = (getattr(press.key, "value", press.key) for press in keyboard.read_keys())
-        return [_KEY_NAMES.get(name, name) for name in names]
+        keys = [_KEY_NAMES.get(name, name) for name in names]
+        if "c-c" in keys:
+            signal.raise_signal(signal.SIGINT)  # as the terminal would have, outside raw mode
+        return keys
 
     with keyboard.raw_mode():
         yield pressed

@@ -5,6 +5,7 @@ import statistics
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import pexpect
@@ -61,8 +62,9 @@ def ladder(folder):
         statistics.median(run[0][0] for run in runs),
         statistics.median(run[1] for run in runs),
     )
+    frame_rate = statistics.median(len(frames) / took for (took, frames), _ in runs)
     print(
-        f"ladder: dtc {COUNT / seconds:,.0f}/s at {len(runs[0][0][1]) / runs[0][0][0]:.1f} frames/s, "
+        f"ladder: dtc {COUNT / seconds:,.0f}/s at {frame_rate:.1f} frames/s, "
         f"bare {COUNT / bare:,.0f}/s; rate ratio {bare / seconds:.2f}"
     )
 
@@ -75,10 +77,9 @@ def board():
         [DTC, "quote", *symbols, "--port", simulator.match[1].decode(), "--duration", "10"]
     )
     simulator.close(force=True)
-    pauses = [later - earlier for earlier, later in zip(frames, frames[1:], strict=False)]
-    print(
-        f"board of 200: {1 / statistics.mean(pauses):.1f} frames/s, longest pause {max(pauses) * 1000:.0f} ms"
-    )
+    pauses = [later - earlier for earlier, later in pairwise(frames)]
+    rate, longest = 1 / statistics.mean(pauses), max(pauses) * 1000
+    print(f"board of 200: {rate:.1f} frames/s, longest pause {longest:.0f} ms")
 
 
 if __name__ == "__main__":

@@ -86,6 +86,10 @@ class Mirror(Listener):
         self._news.put("stop")
         self._thread.join(0.5)
 
+    @property
+    def has_loaded(self) -> bool:
+        return self._since is not None
+
     def on_messages(self, messages: list[Message]) -> None:
         for message in messages:
             if type(message) is m.PositionUpdate and not (message.NoPositions or message.RequestID):

@@ -1,0 +1,102 @@
+"""`dtc shell`, and how its lines reach the commands."""
+
+import sys
+from dataclasses import replace
+from functools import cached_property
+from typing import IO, TYPE_CHECKING, cast
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command
+from dtccli.config.settings import Settings, flag_of, parse_setting
+from dtccli.errors import InvalidInput, OrderNotSent
+
+if TYPE_CHECKING:
+    from dtccli.client.client import Client
+    from dtccli.shell.session import Session
+
+
+class LineApp(App):
+    """One line of the shell: the session's connection and settings, with the line's flags."""
+
+    def __init__(self, session: "Session") -> None:
+        super().__init__()
+        self._session = session
+
+    @cached_property
+    def settings(self) -> Settings:
+        from dtccli.shell.session import PER_COMMAND
+
+        base = self._session.settings
+        for name in self.flags.keys() - set(PER_COMMAND):
+            if not (name == "demo" and base.demo):
+                raise InvalidInput(f"{flag_of(name)} is set when the shell starts, not on one line")
+        sources = {name: flag_of(name) for name in self.flags if name in PER_COMMAND}
+        values = {
+            name: parse_setting(name, self.flags[name], flag) for name, flag in sources.items()
+        }
+        return replace(base, **values, sources={**base.sources, **sources})
+
+    @cached_property
+    def client(self) -> "Client":
+        self._session.client.connection.settings = self.settings
+        return self._session.client
+
+    def approves(self, yes_flag: bool) -> bool:
+        return yes_flag if self._session.confirm else self._session.yes
+
+    def confirm(self, preview: str, question: str, word: str | None) -> bool:
+        if self._session.confirm is None:
+            raise OrderNotSent("not sent: orders in a script need `dtc shell --yes`")
+        return self._session.confirm(preview, question, word)
+
+
+@command(
+    "dtc --demo shell",
+    'dtc --demo shell --yes -c "use ESZ4; buy 1 mkt; positions; flatten"',
+    "dtc shell --yes morning.txt",
+)
+@click.argument("file", type=click.File("rb"), required=False)
+@click.option("-c", "--command", "lines", multiple=True, metavar="LINE", help="Run this and leave.")
+@click.option("--yes", "-y", is_flag=True, help="Let a script send orders.")
+@pass_app
+def shell(app: App, file: IO[bytes] | None, lines: tuple[str, ...], yes: bool) -> None:
+    """Trade by hand at a prompt, or run a script, over one connection.
+
+    Every command works there, with short forms such as `buy 2 @ 5900.25` and `cancel all`.
+    A script comes from FILE, stdin or -c, and stops at its first error.
+    """
+    from dtccli.cli.main import run
+    from dtccli.shell.session import Session, Tree
+
+    script = _script(file, lines)
+    if script is None and yes:
+        raise InvalidInput("--yes is for scripts; at the prompt, each order asks")
+    context = click.get_current_context()
+    root = cast(click.Group, context.find_root().command)
+    app.client.connection.open()
+    session = Session(
+        app.client, Tree(root, lambda words, line: run(words, LineApp(line))), yes=yes
+    )
+    if script:
+        from dtccli.shell.script import run_script
+
+        context.exit(run_script(session, *script))
+    from dtccli.shell.repl import interact
+
+    interact(session)
+
+
+def _script(file: IO[bytes] | None, lines: tuple[str, ...]) -> tuple[str, str] | None:
+    """Its text and its name, or None for the prompt."""
+    from dtccli.config.files import decode_file
+
+    if file and lines:
+        raise InvalidInput("give a FILE or -c, not both")
+    if lines:
+        return "\n".join(lines), "-c"
+    if file is None and sys.stdin.isatty():
+        return None
+    name = getattr(file, "name", "the input")
+    return decode_file((file or sys.stdin.buffer).read(), name), name

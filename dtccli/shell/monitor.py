@@ -1,0 +1,123 @@
+"""What the shell knows without asking: kept fresh in the background, for the prompt to read."""
+
+import contextlib
+import threading
+from decimal import Decimal
+from typing import Self
+
+from dtccli.client.connection import Listener
+from dtccli.client.trading.mirror import Event, Mirror, Refusal, Reloaded
+from dtccli.client.watch import Watch
+from dtccli.config.recent import recent_symbols
+from dtccli.errors import DtcError
+from dtccli.model.orders import Fill, Order, Position
+from dtccli.model.prices import decimal_of
+from dtccli.shell.session import Session
+from dtccli.ui.messages import notify
+from dtccli.ui.text import counted
+from dtccli.ui.trading import fill_in_words, order_in_words, position_in_words
+
+
+class Monitor(Listener):
+    def __init__(self, session: Session) -> None:
+        self.accounts: list[str] = []
+        self.symbols: dict[str, str] = dict.fromkeys(recent_symbols(), "")
+        """Each with its description."""
+        self.watch: Watch | None = None
+        self._session = session
+        self._client = session.client
+        self.mirror = Mirror(self._client.desk.reports, "", self._on_event, missed_fills=True)
+        self._watching = contextlib.ExitStack()
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        self._cleanup.enter_context(self._client.connection.reconnecting())
+        self._cleanup.enter_context(self._watching)
+        self._client.connection.listen(self)
+        self._cleanup.callback(self._client.connection.unlisten, self)
+        if self._client.logon.capabilities["trading"]:
+            self._cleanup.enter_context(self.mirror)
+        threading.Thread(target=self._learn_names, name="dtc-names", daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def on_link_down(self, error: DtcError, *, final: bool) -> None:
+        if final:
+            notify(f"{error}. Not reconnecting; type reconnect to log on again.")
+
+    @property
+    def account(self) -> str:
+        """The one that an order would go to, if that is known."""
+        return self._session.settings.account or (
+            self.accounts[0] if len(self.accounts) == 1 else ""
+        )
+
+    @property
+    def orders(self) -> list[Order]:
+        chosen = self._session.settings.account
+        return [order for order in self.mirror.orders.values() if chosen in ("", order.account)]
+
+    @property
+    def positions(self) -> list[Position]:
+        chosen, symbol = self._session.settings.account, self._session.settings.symbol
+        held = (each for each in self.mirror.positions.values() if chosen in ("", each.account))
+        return [each for each in held if symbol in ("", each.symbol)]
+
+    def open_pnl(self, position: Position) -> Decimal | None:
+        """At the live price where there is one, and otherwise as the server last gave it."""
+        ticker = self.watch.tickers.get(position.symbol) if self.watch else None
+        last = ticker.quote.last if ticker else None
+        point_value = ticker.instrument.point_value if ticker else None
+        if last is None or position.average_price is None or not point_value:
+            return position.open_pnl
+        return (decimal_of(last) - position.average_price) * position.quantity * point_value
+
+    def follow_symbol(self) -> None:
+        symbol = self._session.settings.symbol
+        if symbol and (self.watch is None or self.watch.symbols != [symbol]):
+            self._watching.close()
+            self.watch = None
+            with contextlib.suppress(DtcError):
+                self.watch = self._watching.enter_context(self._client.watch([symbol], quiet=True))
+            self.symbols = {symbol: ""} | self.symbols
+
+    def _learn_names(self) -> None:
+        with contextlib.suppress(DtcError):
+            self.accounts = [each.account for each in self._client.accounts()]
+        with contextlib.suppress(DtcError):
+            listed = self._client.symbols.of_exchange(self._session.settings.exchange)
+            self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, Order):
+            self._client.desk.reports.note_in_journal([event])
+        if self.mirror.has_loaded and (words := self._words(event)):
+            notify(words if self.mirror.is_current else f"meanwhile, {words}")
+
+    def _words(self, event: Event) -> str:
+        known, live = self._client.symbols.known, self.mirror.is_current
+        if isinstance(event, Reloaded):
+            news = counted(event.changes, "change") if event.changes else "nothing changed"
+            return f"orders, positions and fills are reloaded: {news}"
+        if isinstance(event, Refusal):
+            return (
+                ""
+                if self._session.is_sending
+                else f"refused for order {event.order.id}: {event.words}"
+            )
+        where = f" in {event.account}" * (len(self.accounts) > 1)
+        if isinstance(event, Fill):
+            order = f", order {event.server_order_id}" * bool(event.server_order_id)
+            return f"fill: {fill_in_words(event, known(event.symbol))}{where}{order}"
+        if isinstance(event, Position):
+            return (
+                "" if live else f"position: {position_in_words(event, known(event.symbol))}{where}"
+            )
+        # A fill has its own line, and a running command reports the orders that it touches.
+        if live and ("filled" in event.status or (self._session.is_sending and event.is_working)):
+            return ""
+        why = f" ({event.info})" * bool(event.info and not event.is_working)
+        what = order_in_words(event, known(event.symbol))
+        return f"{event.status.replace('_', ' ')}: order {event.id}, {what}{where}{why}"

@@ -1,0 +1,62 @@
+"""The interactive loop."""
+
+from prompt_toolkit import PromptSession
+
+from dtccli.shell import toolbar
+from dtccli.shell.completer import ShellCompleter
+from dtccli.shell.console import Console
+from dtccli.shell.history import SuggestNoOrders, history_for
+from dtccli.shell.monitor import Monitor
+from dtccli.shell.session import Session
+from dtccli.ui import signals
+from dtccli.ui.messages import diverted, notify
+from dtccli.ui.text import counted
+
+_REFRESH = 0.25
+
+
+def interact(session: Session) -> None:
+    console = Console()
+    session.confirm = console.confirm
+    notify(f"connected to {session.client.logon.server_name}. Type help, or Ctrl-D to leave.")
+    with diverted(console.notice), Monitor(session) as monitor:
+        editor: PromptSession[str] = PromptSession(
+            history=history_for(session.settings),
+            auto_suggest=SuggestNoOrders(),
+            completer=ShellCompleter(session, monitor),
+            complete_while_typing=False,
+            reserve_space_for_menu=5,
+            bottom_toolbar=lambda: toolbar.toolbar(session, monitor),
+            refresh_interval=_REFRESH,
+            style=toolbar.STYLE,
+        )
+        while not (session.finished or signals.told_to_stop()):
+            try:
+                monitor.follow_symbol()
+                _run_block(session, console.ask(editor, lambda: toolbar.prompt(session, monitor)))
+            except KeyboardInterrupt:
+                continue
+            except EOFError:
+                break
+        _say_what_is_left(monitor)
+
+
+def _run_block(session: Session, text: str) -> None:
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        failed = session.run_line(line)
+        if failed and any(map(str.strip, lines[number:])):
+            notify("the rest of the pasted lines were not run")
+        if failed or session.finished:
+            return
+
+
+def _say_what_is_left(monitor: Monitor) -> None:
+    mirror = monitor.mirror
+    when = "" if mirror.is_current else " when last connected"
+    if mirror.orders:
+        notify(
+            f"{counted(len(mirror.orders), 'order')} still working{when}; leaving does not cancel"
+        )
+    if mirror.positions:
+        notify(f"{counted(len(mirror.positions), 'position')} still open{when}")

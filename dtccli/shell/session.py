@@ -1,0 +1,172 @@
+"""Running lines over one connection, for the prompt and for scripts alike."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import click
+
+from dtccli.client.client import Client
+from dtccli.errors import (
+    INTERRUPTED,
+    DtcError,
+    InvalidInput,
+    LinkError,
+    NoAnswer,
+    Rejected,
+    did_you_mean,
+)
+from dtccli.shell import shortforms
+from dtccli.shell.lines import split_line
+from dtccli.ui import signals
+from dtccli.ui.messages import notify
+
+BUILT_IN = {
+    "use": "Set the symbol that commands use by default.",
+    "account": "Set the trade account.",
+    "reconnect": "Log on again after the server ended the session.",
+    "help": "List the commands, or explain one.",
+    "exit": "Leave; so do quit and Ctrl-D.",
+}
+_NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
+PER_COMMAND = ("format", "account", "exchange", "timeout")
+"""The settings that one line may change; the rest belong to the connection."""
+
+Confirm = Callable[[str, str, str | None], bool]
+"""Shows a preview, asks a question, and perhaps wants a word typed for a yes."""
+
+
+class Tree(NamedTuple):
+    """The commands of the command line, and the way to run one for a session."""
+
+    root: click.Group
+    run: Callable[[list[str], "Session"], int]
+
+    @property
+    def commands(self) -> dict[str, click.Command]:
+        context = click.Context(self.root)
+        names = (name for name in self.root.list_commands(context) if name not in _NOT_HERE)
+        return {name: found for name in names if (found := self.root.get_command(context, name))}
+
+
+def options_of(command: click.Command) -> list[click.Option]:
+    return [
+        each
+        for each in command.get_params(click.Context(command))
+        if isinstance(each, click.Option)
+    ]
+
+
+def value_flags(command: click.Command) -> set[str]:
+    return {flag for option in options_of(command) if not option.is_flag for flag in option.opts}
+
+
+class Session:
+    """`confirm` is None in a script, where `yes` alone decides whether orders may go."""
+
+    def __init__(self, client: Client, tree: Tree, *, yes: bool = False) -> None:
+        self.client = client
+        self.settings = client.settings
+        self.commands = tree.commands
+        self.yes = yes
+        self.confirm: Confirm | None = None
+        self.finished = False
+        self.is_sending = False
+        self._tree = tree
+
+    def run_line(self, line: str) -> int:
+        """The exit code of its last command, or of the first that fails."""
+        try:
+            for words in split_line(line):
+                heard = len(signals.received)
+                if code := self._run(self._command_first(words)):
+                    return code
+                # A live view takes Ctrl-C as its normal end, but what follows it must not run.
+                if len(signals.received) > heard:
+                    return INTERRUPTED
+                if self.finished:
+                    break
+        except DtcError as error:
+            notify(f"error: {error}")
+            return error.exit_code
+        return 0
+
+    def _command_first(self, words: list[str]) -> list[str]:
+        at, takes_value = 0, value_flags(self._tree.root)
+        while at < len(words) and words[at].startswith("-"):
+            at += 1 + (words[at] in takes_value)
+        if at >= len(words):
+            return ["help"]
+        return [words[at].lower(), *words[at + 1 :], *words[:at]]
+
+    def _run(self, words: list[str]) -> int:
+        name, *arguments = words
+        name = {"quit": "exit", "?": "help"}.get(name, name)
+        if name in BUILT_IN:
+            if len(arguments) > (1 if name in ("use", "account") else 2 if name == "help" else 0):
+                raise InvalidInput(f"too many words after {name}")
+            return getattr(self, f"_{name}")(*arguments) or 0
+        self._require_command(name)
+        self.is_sending = name in shortforms.SENDING
+        try:
+            if self.is_sending and not self.client.connection.is_up and "--help" not in words:
+                raise LinkError(f"not sent: the link is down ({self.client.connection.failure})")
+            return self._tree.run(shortforms.expand(words, value_flags(self.commands[name])), self)
+        finally:
+            self.is_sending = False
+            self.client.connection.settings = self.settings
+
+    def _require_command(self, name: str) -> None:
+        if name in _NOT_HERE:
+            raise InvalidInput(f"{name} runs outside the shell, as `dtc {name}`")
+        if name not in self.commands:
+            hint = did_you_mean(name, [*self.commands, *BUILT_IN]) or " Try `help`."
+            raise InvalidInput(f"there is no command {name}.{hint}")
+
+    def _use(self, symbol: str = "") -> None:
+        if not symbol:
+            notify(f"the symbol is {self.settings.symbol or 'not set'}")
+            return
+        # Set first, so that no failure below leaves the next order on the old symbol.
+        self._set(symbol=symbol)
+        symbols = self.client.symbols
+        if symbols.define(symbol).is_stub:
+            notify(f"warning: {symbols.no_definition(symbol)}{symbols.suggestion(symbol)}")
+
+    def _account(self, name: str = "") -> None:
+        if not name:
+            notify(f"the account is {self.settings.account or 'not set'}")
+            return
+        try:
+            known = [each.account for each in self.client.accounts()]
+        except (NoAnswer, Rejected):
+            known = []
+        if known and name not in known:
+            raise InvalidInput(f"there is no account {name}; the server has {', '.join(known)}")
+        self._set(account=name)
+
+    def _set(self, **changes: Any) -> None:
+        self.settings = self.client.connection.settings = replace(self.settings, **changes)
+
+    def _reconnect(self) -> None:
+        notify(f"connected to {self.client.connection.open().address}")
+
+    def _exit(self) -> None:
+        self.finished = True
+
+    def _help(self, *words: str) -> int:
+        if words and words[0] in BUILT_IN:
+            click.echo(BUILT_IN[words[0]])
+            return 0
+        if words:
+            self._require_command(words[0])
+            code = self._tree.run([*words, "--help"], self)
+        else:
+            summaries = {name: each.get_short_help_str(66) for name, each in self.commands.items()}
+            click.echo(
+                "\n".join(f"  {name:11}{text}" for name, text in (summaries | BUILT_IN).items())
+            )
+            code = 0
+        if not words or words[0] in shortforms.SENDING:
+            click.echo(f"\nShort forms:\n{shortforms.EXAMPLES}")
+        return code

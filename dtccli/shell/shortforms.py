@@ -1,0 +1,106 @@
+"""The short forms of order entry, rewritten as the flags that the commands take."""
+
+from collections import deque
+from collections.abc import Collection
+
+from dtccli.errors import InvalidInput, did_you_mean
+from dtccli.model.prices import is_price
+from dtccli.model.ticket import TIME_IN_FORCE, TOUCH_PRICES
+
+SENDING = frozenset(("buy", "sell", "oco", "modify", "cancel", "flatten"))
+WITH_VALUE = {
+    "@": "--limit",
+    "limit": "--limit",
+    "lmt": "--limit",
+    "stop": "--stop",
+    "stp": "--stop",
+    "if-touched": "--if-touched",
+    "target": "--target",
+    "stop-loss": "--stop-loss",
+    "qty": "--quantity",
+}
+ALONE = {"mkt": "--market", "market": "--market"} | {tif: f"--tif={tif}" for tif in TIME_IN_FORCE}
+_KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
+_LEADING = {"buy": 1, "sell": 1, "oco": 2, "modify": 1}
+"""How many plain words come before the symbol or the prices."""
+
+EXAMPLES = """\
+  buy 2 ESZ4 @ 5900.25          sell 1 mkt          buy 1 @ bid gtc
+  sell 1 stop 5890 limit 5889   buy 1 @ 5900 target 5910 stop-loss 5895
+  modify 1001 @ 5901 qty 3      cancel all          flatten"""
+
+
+def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
+    """`value_flags` are the command's flags that take a value, which passes through untouched."""
+    name, *rest = words
+    if name in ("cancel", "flatten") and rest[:1] == ["all"]:
+        of_symbol = name == "cancel" and rest[1:] and not rest[1].startswith("-")
+        return [name, "--all", *["--symbol"] * bool(of_symbol), *rest[1:]]
+    return [name, *_Order(name, rest, value_flags).expand()] if name in _LEADING else words
+
+
+class _Order:
+    def __init__(self, name: str, words: list[str], value_flags: Collection[str]) -> None:
+        self._name = name
+        self._left = deque(words)
+        self._value_flags = value_flags
+        self._plain: list[str] = []
+        self._flags: list[str] = []
+        self._keywords: list[str] = []
+
+    def expand(self) -> list[str]:
+        while self._left:
+            self._take(self._left.popleft())
+        flags = [WITH_VALUE.get(keyword) for keyword in self._keywords]
+        both = self._name in ("buy", "sell") and "--limit" in flags and "--stop" in flags
+        if both and ("@" in self._keywords or flags.index("--limit") < flags.index("--stop")):
+            raise InvalidInput(
+                "that could mean two things. For a stop-limit, write `stop PRICE limit PRICE`; "
+                "to protect a limit order, write `target PRICE stop-loss PRICE`."
+            )
+        return [*self._flags, "--", *self._plain]
+
+    def _take(self, word: str) -> None:
+        before, at, price = word.partition("@")
+        if word.startswith("-") and not is_price(word):
+            self._flags += [word, self._value(word)] if word in self._value_flags else [word]
+        elif at and word != "@" and (not price or is_price(price) or price in TOUCH_PRICES):
+            self._left.extendleft(reversed([each for each in (before, at, price) if each]))
+        elif len(self._plain) < _LEADING[self._name] or self._is_symbol(word):
+            self._plain.append(word)
+        else:
+            self._keyword(word.lower())
+
+    def _is_symbol(self, word: str) -> bool:
+        if self._name == "modify" or self._keywords or len(self._plain) > _LEADING[self._name]:
+            return False
+        if word in _KEYWORDS:
+            return False
+        if word.lower() in _KEYWORDS or word in TOUCH_PRICES or is_price(word):
+            # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.
+            following = self._left[0] if self._left else ""
+            if following.split("=")[0] not in ("--market", "--limit", "--stop", "--if-touched"):
+                meant = (
+                    f"write `@ {word}`"
+                    if word.lower() not in _KEYWORDS
+                    else f"write `{word.lower()}`"
+                )
+                raise InvalidInput(
+                    f"{word} could be a symbol or part of the order. For the latter, {meant}."
+                )
+        return True
+
+    def _keyword(self, word: str) -> None:
+        if word not in _KEYWORDS:
+            hint = did_you_mean(word, _KEYWORDS) or " See `help`."
+            raise InvalidInput(f"what is {word} in this order?{hint}")
+        flag = (WITH_VALUE.get(word) or ALONE[word]).split("=")[0]
+        if any(given.split("=")[0] == flag for given in self._flags):
+            raise InvalidInput(f"that could mean two things: it gives {flag} twice")
+        self._keywords.append(word)
+        self._flags.append(ALONE.get(word) or f"{flag}={self._value(word)}")
+
+    def _value(self, after: str) -> str:
+        if not self._left:
+            raise InvalidInput(f"{after} needs a value after it")
+        return self._left.popleft()

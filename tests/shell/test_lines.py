@@ -1,0 +1,71 @@
+import pytest
+
+from dtccli.errors import InvalidInput
+from dtccli.shell.lines import split_line
+from dtccli.shell.shortforms import expand
+
+
+@pytest.mark.parametrize(
+    ("line", "commands"),
+    [
+        ("buy 1 @ 110'16 target 110'20", [["buy", "1", "@", "110'16", "target", "110'20"]]),
+        (r'fills --out "C:\My Files\" # note', [["fills", "--out", "C:\\My Files\\"]]),
+        (r"fills --out C:\new\table.csv", [["fills", "--out", r"C:\new\table.csv"]]),
+        ("""x --text='a; #b' "it's" ''""", [["x", "--text=a; #b", "it's", ""]]),
+        ("use ES#C; dtc orders;", [["use", "ES#C"], ["orders"]]),
+        ("  # only a comment", []),
+    ],
+)
+def test_words(line, commands):
+    assert split_line(line) == commands
+
+
+@pytest.mark.parametrize("line", ['buy "ES', "x 'a'b", 'x --text="open'])
+def test_an_open_quote_is_refused(line):
+    with pytest.raises(InvalidInput, match="quote"):
+        split_line(line)
+
+
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("buy 2 ESZ4 @ 5900.25", "buy --limit=5900.25 -- 2 ESZ4"),
+        ("buy 2@-0.5 GTC", "buy --limit=-0.5 --tif=gtc -- 2"),
+        ("sell 1 mkt", "sell --market -- 1"),
+        ("sell 1 stop 5890 limit 5889", "sell --stop=5890 --limit=5889 -- 1"),
+        ("buy 1 @ES @bid", "buy --limit=bid -- 1 @ES"),
+        (
+            "buy 1 @ 5900 target 5910 stop-loss 5895",
+            "buy --limit=5900 --target=5910 --stop-loss=5895 -- 1",
+        ),
+        ("buy 1 DAY --market --text stop", "buy --market --text stop -- 1 DAY"),
+        ("oco sell 1 limit 10 stop 5", "oco --limit=10 --stop=5 -- sell 1"),
+        ("modify 1001 @ 5901 qty 3", "modify --limit=5901 --quantity=3 -- 1001"),
+        ("cancel all", "cancel --all"),
+        ("cancel all ESZ4", "cancel --all --symbol ESZ4"),
+        ("flatten", "flatten"),
+    ],
+)
+def test_short_forms(short, long):
+    assert expand(short.split(), {"--text"}) == long.split()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "buy 1 5900",
+        "buy 1 2 mkt",
+        "buy 1 MKT",
+        "buy 1 bid",
+        "buy 1 @ 5900 stop 5890",
+        "buy 1 limit 5900 stop 5890",
+        "buy 1 @ 5900 @ 5901",
+        "buy 1 @ 5900 gtc ioc",
+        "buy 1 ESZ4 NQZ4 mkt",
+        "buy 1 @ 5900 25",
+        "buy 1 @",
+    ],
+)
+def test_a_line_that_could_mean_two_things_is_refused(line):
+    with pytest.raises(InvalidInput):
+        expand(line.split(), ())

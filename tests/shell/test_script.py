@@ -1,0 +1,69 @@
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.support.broker import sent
+from tests.support.results import finish, start_process
+
+SCRIPT = '# morning\nuse ZNZ4\n\nbuy 2 @ 100\'16 --text "café"\norders --format jsonl\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_files_from_notepad_and_powershell(dtc, sim, encoding):
+    Path("script.txt").write_bytes(SCRIPT.replace("\n", "\r\n").encode(encoding))
+    result = dtc(sim, "shell", "--yes", "--format", "jsonl", "script.txt")
+    assert [(each["limit_price"], each["text"]) for each in result.lines] == [(100.5, "café")] * 2
+
+
+def test_it_uses_one_connection_and_stops_at_the_first_error(dtc, broker):
+    result = dtc(
+        broker,
+        "shell",
+        "--yes",
+        stdin=b"use ESZ4\norders\nbuy 1 @ 3990\nbuy 1 @ 3990.1\nbuy 1 mkt\n",
+    )
+    assert (result.code, len(sent(broker)), len(broker.clients)) == (6, 1, 1)
+    assert "line 4" in result.err
+
+
+@pytest.mark.parametrize("line", ["buy 1 ESZ4 mkt", "buy 1 ESZ4 --market --yes"])
+def test_orders_need_the_shells_own_yes(dtc, broker, line):
+    result = dtc(broker, "shell", "-c", line, stdin=b"y\n")
+    assert (result.code, sent(broker)) == (6, [])
+    assert "dtc shell --yes" in result.err
+
+
+def test_a_lines_flags_last_for_that_line(dtc, start_sim):
+    lines = "account A; buy 1 ESZ4 mkt --account B; buy 1 ESZ4 mkt"
+    result = dtc(start_sim(accounts=("A", "B")), "shell", "--yes", "--format", "jsonl", "-c", lines)
+    assert [order["account"] for order in result.lines] == ["B", "A"]
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("ordres", "Did you mean orders"),
+        ("orders --port 1", "when the shell starts"),
+        ("account X", "Sim1"),
+        ("sim", "outside"),
+    ],
+)
+def test_mistakes(dtc, sim, line, words):
+    result = dtc(sim, "shell", "-c", line)
+    assert result.code == 2
+    assert words in result.err
+
+
+def test_help(dtc, sim):
+    assert "cancel all" in dtc(sim, "shell", "-c", "help").out
+    assert "--stop-loss" in dtc(sim, "shell", "-c", "help buy").out
+
+
+def test_ctrl_c_in_a_live_view_stops_the_script(broker):
+    process = start_process(
+        "--port", broker.port, "shell", "--yes", "-c", "quote ESZ4", "-c", "buy 1 ESZ4 mkt"
+    )
+    process.stdout.readline()
+    process.send_signal(signal.SIGINT)
+    assert (finish(process).code, sent(broker)) == (130, [])
