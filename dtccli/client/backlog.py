@@ -40,6 +40,8 @@ class Backlog:
 
     def publish(self) -> None:
         """Wake the consumer. The feed calls this between batches, holding no lock."""
+        if not self._events:
+            return
         with self._changed:
             self._changed.notify_all()
             if self._weight >= CAPACITY and not self._dropping:

@@ -23,6 +23,9 @@ _LOGOFF_WAIT = 0.5
 class Listener:
     """Called on the connection's thread, so it must not wait for the server."""
 
+    interest: type[Message] | None = None
+    """If set, a batch without this type is not handed over."""
+
     def on_messages(self, messages: list[Message]) -> None: ...
 
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
@@ -210,15 +213,15 @@ class Connection:
     def _deliver(self, link: Link) -> None:
         batch: list[Message] = []
         try:
-            for message in link.arrived():
-                if type(message) is m.Heartbeat:
-                    self._count_dropped(message.NumDroppedMessages)
-                batch.append(message)
+            link.read_into(batch)
         finally:
-            # What came before a logoff or a bad frame still counts.
             self.messages_received += len(batch)
+            kinds = set(map(type, batch))
+            for message in batch if m.Heartbeat in kinds else ():
+                self._count_dropped(getattr(message, "NumDroppedMessages", 0))
             for listener in self._listeners if batch else ():
-                listener.on_messages(batch)
+                if listener.interest is None or listener.interest in kinds:
+                    listener.on_messages(batch)
 
     def _count_dropped(self, count: int) -> None:
         if count and count != self.dropped_by_server:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
 from dtccli.client.connection import Connection, Listener
 from dtccli.client.requests import rejection
@@ -102,18 +103,25 @@ class Feed(Listener):
         with contextlib.suppress(LinkError):
             self.connection.send(request)
 
-    def on_messages(self, messages: list[Message]) -> None:
-        tickers, now = self._by_id, time.monotonic()
+    def on_messages(self, messages: list[Any]) -> None:
+        handler_for, now = HANDLERS.get, time.monotonic()
+        symbol_id, ticker = -1, None
         try:
             with self.lock:
                 self._last_heard = now_micros()
                 for message in messages:
-                    if handle := HANDLERS.get(type(message)):
-                        if ticker := tickers.get(message.SymbolID):  # type: ignore[attr-defined]
-                            ticker.heard_at = now
-                            handle(ticker, message)
-                    else:
+                    if (handle := handler_for(type(message))) is None:
                         self._on_other(message)
+                        continue
+                    if message.SymbolID != symbol_id:
+                        symbol_id = message.SymbolID
+                        if ticker := self._by_id.get(symbol_id):
+                            ticker.heard_at = now
+                    if ticker is not None:
+                        handle(ticker, message)
+                for each in self._by_id.values():
+                    if each.heard_at == now:
+                        each.settle()
         finally:
             self._finish_batch()
 

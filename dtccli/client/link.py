@@ -1,7 +1,8 @@
 """Messages over one transport, in the encoding that was agreed."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache
 
 from dtccli.client.transport import Transport
 from dtccli.client.waiting import Deadline
@@ -17,6 +18,11 @@ Notify = Callable[[str], None]
 
 _SESSION_TYPES = frozenset((m.UserMessage, m.GeneralLogMessage, m.AlertMessage, m.Logoff))
 _FREE_TEXT = ("ResultText", "RejectText", "InfoText", "Reason", "UserMessage", "MessageText")
+
+
+@cache
+def _needs_screening(kind: type[Message]) -> bool:
+    return not set(kind.__struct_fields__).isdisjoint(_FREE_TEXT)
 
 
 class Link:
@@ -44,24 +50,35 @@ class Link:
             self.trace("->", message)
         self.transport.send(data)
 
-    def arrived(self) -> Iterator[Message]:
-        """The whole messages received so far, less those that `screen` deals with."""
-        inspecting = self._password or self._tracing
+    def read_into(self, batch: list[Message], most: int = sys.maxsize) -> None:
+        """Append the messages received, less those that `screen` deals with.
+
+        If the session ends, by a logoff or a bad frame, what came before is still appended.
+        """
+        arrived: list[Message] = []
         try:
-            for message in self.decoder:
-                ordinary = not inspecting and type(message) not in _SESSION_TYPES
-                if ordinary or self.screen(message):
-                    yield message
+            self.decoder.read_into(arrived, most)
         except ProtocolError as error:
             raise ProtocolError(f"{self.address}: {self._masked(str(error))}") from None
+        finally:
+            if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
+                batch.extend(filter(self.screen, arrived))
+            else:
+                batch += arrived
 
     def receive(self, deadline: Deadline, awaited: str) -> Message:
         """The next message, for use while no thread is reading."""
-        while (message := next(self.arrived(), None)) is None:
+        found: list[Message] = []
+        while True:
+            pending = self.decoder.pending
+            self.read_into(found, 1)
+            if found:
+                return found[0]
+            if self.decoder.pending < pending:
+                continue
             if deadline.passed:
                 raise NoAnswer(f"{self.address} sent no {awaited} within {deadline.seconds:g} s")
             self.decoder.feed(self.transport.receive(deadline.slice) or b"")
-        return message
 
     def screen(self, message: Message) -> bool:
         """Trace a message and pass on what is meant for the user. False if that used it up."""

@@ -6,8 +6,8 @@ from copy import copy
 from typing import Any, Protocol
 
 from dtccli.client.wirevalues import Converted, name_of, recent_micros
-from dtccli.errors import DtcError
-from dtccli.model.book import ASK, BID, Book
+from dtccli.errors import DtcError, ProtocolError
+from dtccli.model.book import ASK, BID, MAX_BATCH, Book
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.prices import without_float32_noise
@@ -67,6 +67,8 @@ class Ticker:
         self._size = Converted(without_float32_noise)
         self._trade_time = self._quote_time = 0
         self._depth_time: float = 0
+        self._trade_stamp: float = 0
+        self._updates: list[Any] = []
         self._gap: tuple[int, str] | None = None
 
     def depth(self, levels: int | None) -> Depth:
@@ -95,6 +97,7 @@ class Ticker:
                 sink.offer(gap)
 
     def forget_book(self) -> None:
+        self._updates.clear()
         self.book = Book()
         self.book.begin_snapshot()
         self.has_book = False
@@ -108,7 +111,7 @@ class Ticker:
 
     def on_snapshot(self, snapshot: m.MarketDataSnapshot) -> None:
         price, size = self._price, self._size
-        self._trade_time = recent_micros(snapshot.LastTradeDateTime)
+        self._trade_stamp, self._trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
         self._quote_time = recent_micros(snapshot.BidAskDateTime)
         self.quote = quote = Quote(self.symbol, max(self._trade_time, self._quote_time))
         self._set_touch(snapshot)
@@ -149,7 +152,9 @@ class Ticker:
         price, size, quote = self._price[update.Price], self._size[update.Volume], self.quote
         if price is None:
             return
-        micros = recent_micros(getattr(update, "DateTime", 0)) or self._trade_time or quote.micros
+        if (stamp := getattr(update, "DateTime", 0)) != self._trade_stamp and stamp:
+            self._trade_stamp, self._trade_time = stamp, recent_micros(stamp) or self._trade_time
+        micros = self._trade_time or quote.micros
         self._trade_time = quote.micros = micros
         if size and quote.volume is not None:
             total = quote.volume + size
@@ -197,46 +202,59 @@ class Ticker:
             self.available = True
 
     def on_depth_update(self, update: Any) -> None:
-        self._depth_time = getattr(update, "DateTime", 0) or self._depth_time
-        book, side, price = self.book, update.Side, self._price[update.Price]
-        ends_batch = update.FinalUpdateInBatch not in _MORE_FOLLOW
+        """The hottest path. Unless someone wants every batch, updates wait for `settle`."""
+        self._updates.append(update)
+        each_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
+        if each_batch and update.FinalUpdateInBatch not in _MORE_FOLLOW:
+            self.settle()
+
+    def settle(self) -> None:
+        """Apply the whole batches that wait. Of several updates to a level, the last counts."""
+        updates, price = self._updates, self._price
+        end = len(updates)
+        while end and updates[end - 1].FinalUpdateInBatch in _MORE_FOLLOW:
+            end -= 1
+        if len(updates) - end > MAX_BATCH:
+            raise ProtocolError(f"a depth batch ran past {MAX_BATCH} updates")
+        if not end:
+            return
+        whole, self._updates = updates[:end], updates[end:]
+        times = (getattr(update, "DateTime", 0) for update in reversed(whole))
+        self._depth_time = next(filter(None, times), self._depth_time)
+        for (side, level), last in {(each.Side, price[each.Price]): each for each in whole}.items():
+            self._stage(side, level, None if last.UpdateType == _DELETE else last)
+        self._end_batch()
+
+    def _stage(self, side: int, price: float | None, update: Any) -> None:
         if price is not None and side in _SIDE_NAMES:
-            size = self._size[update.Quantity]
-            deleted = size is None or update.UpdateType == _DELETE
-            entry = None if deleted else (size or 0.0, update.NumOrders)
-            if ends_batch and not (book.staged or book.replacing or self._change_sinks):
-                book.apply(side, price, entry)
-            else:
-                book.stage((side, price, entry))
-        if ends_batch:
-            self._end_batch()
+            size = None if update is None else self._size[update.Quantity]
+            self.book.stage(side, price, None if size is None else (size, update.NumOrders))
 
     def on_depth_level(self, level: m.MarketDepthSnapshotLevel) -> None:
+        self.settle()
         self._depth_time = level.DateTime or self._depth_time
         self._snapshot_level(level, level.IsFirstMessageInBatch, level.IsLastMessageInBatch)
 
     def on_float_depth_level(self, level: m.MarketDepthSnapshotLevelFloat) -> None:
         # A snapshot of one message, as of an empty book, can only be marked as final.
+        self.settle()
         first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
         self._snapshot_level(level, first, level.FinalUpdateInBatch not in _MORE_FOLLOW)
 
     def _snapshot_level(self, level: Any, first: int, last: int) -> None:
         if first:
+            self._updates.clear()
             self.book.begin_snapshot()
-        price, size = self._price[level.Price], self._size[level.Quantity]
-        if level.Side in (BID, ASK) and price is not None and size is not None and (price or size):
-            self.book.stage((level.Side, price, (size, level.NumOrders)))
+        if level.Price or level.Quantity:
+            self._stage(level.Side, self._price[level.Price], level)
         if last:
             self._end_batch()
 
     def _end_batch(self) -> None:
-        book = self.book
-        if book.staged or book.replacing:
-            changes = self._changes() if self._change_sinks else ()
-            book.commit()
-            for change in changes:
-                for sink in self._change_sinks:
-                    sink.offer(change)
+        for sink in self._change_sinks:
+            for change in self._changes():
+                sink.offer(change)
+        self.book.commit()
         self.has_book = True
         if self._gap and self.quote_error:
             self.close_gap()

@@ -4,6 +4,7 @@ from dtccli.errors import ProtocolError
 from dtccli.model.market import Level
 
 MAX_LEVELS = 100_000
+MAX_BATCH = 2 * MAX_LEVELS
 BID, ASK = 1, 2
 
 Entry = tuple[float, int]
@@ -23,27 +24,22 @@ class Book:
         self.staged.clear()
         self.replacing = True
 
-    def stage(self, step: Step) -> None:
-        self.staged.append(step)
-        if len(self.staged) > 2 * MAX_LEVELS:
-            raise ProtocolError(f"a depth batch ran past {2 * MAX_LEVELS} updates")
+    def stage(self, side: int, price: float, entry: Entry | None) -> None:
+        self.staged.append((side, price, entry))
+        if len(self.staged) > MAX_BATCH:
+            raise ProtocolError(f"a depth batch ran past {MAX_BATCH} levels")
 
     def commit(self) -> None:
         if self.replacing:
-            self.sides = {BID: {}, ASK: {}}
-            self.replacing = False
+            self.sides, self.replacing = {BID: {}, ASK: {}}, False
         for side, price, entry in self.staged:
-            self.apply(side, price, entry)
+            if entry is None:
+                self.sides[side].pop(price, None)
+            else:
+                self.sides[side][price] = entry
         self.staged.clear()
-
-    def apply(self, side: int, price: float, entry: Entry | None) -> None:
-        levels = self.sides[side]
-        if entry is None:
-            levels.pop(price, None)
-            return
-        levels[price] = entry
-        if len(levels) > MAX_LEVELS:
-            raise ProtocolError(f"one side of the book ran past {MAX_LEVELS} levels")
+        if max(len(self.sides[BID]), len(self.sides[ASK])) > MAX_LEVELS:
+            raise ProtocolError(f"the book ran past {MAX_LEVELS} levels a side")
 
     def top(self, side: int, count: int | None) -> tuple[Level, ...]:
         levels = self.sides[side]

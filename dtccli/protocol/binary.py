@@ -1,7 +1,6 @@
 """The two struct encodings: fixed binary, and binary with variable-length strings (VLS)."""
 
 import struct
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -14,9 +13,6 @@ from dtccli.protocol.text import decode_text, encode_text
 HEADER = struct.Struct("<HH")
 MAX_FRAME = 65535
 _VLS_HEADER = struct.Struct("<HHH")
-
-Reader = Callable[[bytes | bytearray, int, int], Message]
-"""Decodes the frame in a buffer, given its offset and size."""
 
 
 def header(kind: type[Message], size: int) -> bytes:
@@ -51,7 +47,7 @@ class Layout:
             widest = max(widest, alignment)
         self.size = position + -position % widest
         self._start = start
-        self._body = struct.Struct(f"{form}{self.size - position}x")
+        self.body = struct.Struct(f"{form}{self.size - position}x")
 
     def _shape(self, field: Field, vls: bool) -> tuple[str, int]:
         if field.is_text:
@@ -59,15 +55,15 @@ class Layout:
             return ("I", 2) if vls else (f"{field.length}s", 1)
         return field.code, 1 if self.kind.traits.packed else struct.calcsize("<" + field.code)
 
-    def _present(self, frame: bytes | bytearray, size: int) -> list[tuple[Field, Any]]:
+    def _present(self, frame: bytes, size: int) -> list[tuple[Field, Any]]:
         """The fields that lie whole within `size`, with their raw values."""
-        values = self._body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
+        values = self.body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
         placed = zip(self.fields, values, self.ends, strict=True)
         return [(field, value) for field, value, end in placed if end <= size]
 
     def _pack(self, values: list[Any]) -> bytes:
         try:
-            return self._body.pack(*values)
+            return self.body.pack(*values)
         except (struct.error, OverflowError):
             for field, value in zip(self.fields, values, strict=True):
                 if not field.is_text:
@@ -87,18 +83,8 @@ class FixedLayout(Layout):
             values[at] = encode_text(field.name, values[at], field.length)
         return self._header + self._pack(values)
 
-    def reader(self) -> Reader:
-        if self._texts:
-            return self._read_any
-        kind, whole, unpack, read_any = self.kind, self.size, self._body.unpack_from, self._read_any
-
-        def read_numbers(buffer: bytes | bytearray, at: int, size: int) -> Message:
-            return kind(*unpack(buffer, at + 4)) if size >= whole else read_any(buffer, at, size)
-
-        return read_numbers
-
-    def _read_any(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
-        present = self._present(buffer[at : at + size], size)
+    def decode(self, frame: bytes) -> Message:
+        present = self._present(frame, len(frame))
         return self.kind(*(decode_text(raw) if field.is_text else raw for field, raw in present))
 
 
@@ -120,12 +106,8 @@ class VlsLayout(Layout):
         start = header(self.kind, self.size + len(strings)) + self.size.to_bytes(2, "little")
         return start + self._pack(list(values.values())) + strings
 
-    def reader(self) -> Reader:
-        return self._read
-
-    def _read(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
-        frame = buffer[at : at + size]
-        base_size = min(int.from_bytes(frame[4:6], "little"), size)
+    def decode(self, frame: bytes) -> Message:
+        base_size = min(int.from_bytes(frame[4:6], "little"), len(frame))
         return self.kind(
             **{
                 field.name: self._string(frame, field, raw) if field.is_text else raw
@@ -133,7 +115,7 @@ class VlsLayout(Layout):
             }
         )
 
-    def _string(self, frame: bytes | bytearray, field: Field, pointer: int) -> str:
+    def _string(self, frame: bytes, field: Field, pointer: int) -> str:
         length, offset = divmod(pointer, 1 << 16)
         if not length or not offset:
             return ""

@@ -145,7 +145,10 @@ def _json_run(frames: bytes) -> Run | None:
         frames = _EXPONENT.sub(b"E", frames)
         count = _leading_repeats(frames.translate(None, _NUMERIC), shape)
         frames = frames[: np.flatnonzero(np.frombuffer(frames, np.uint8) == 0)[count - 1] + 1]
-    numbers = _read_csv(frames.translate(_NUL_TO_NEWLINE, _NOT_CSV), len(fields))
+    text = frames.translate(_NUL_TO_NEWLINE, _NOT_CSV)
+    # Integers parse faster, but some servers put fractions in them.
+    whole = [field is None or not field.is_float for field in fields]
+    numbers = _read_csv(text, whole) or _read_csv(text, [False] * len(fields))
     if numbers is None or (numbers[fields.index(None)] != type_of(kind)).any():
         return None
     columns = {field.name: np.zeros(len(numbers[0])) for field in fields_of(kind)}
@@ -178,16 +181,19 @@ def _leading_repeats(text: bytes, unit: bytes) -> int:
     return _leading((rows == np.frombuffer(unit, np.uint8)).all(axis=1))
 
 
-def _read_csv(text: bytes, width: int) -> list[NDArray[Any]] | None:
+def _read_csv(text: bytes, whole: list[bool]) -> list[NDArray[Any]] | None:
     import pyarrow as pa
     from pyarrow import csv
 
-    names = [str(number) for number in range(width)]
-    reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1)
-    types = csv.ConvertOptions(column_types=dict.fromkeys(names, pa.float64()), null_values=[])
+    kinds = {str(at): pa.int64() if each else pa.float64() for at, each in enumerate(whole)}
+    reading = csv.ReadOptions(column_names=list(kinds), use_threads=False, block_size=len(text) + 1)
+    types = csv.ConvertOptions(column_types=kinds, null_values=[])
     try:
-        table = csv.read_csv(pa.py_buffer(text), reading, convert_options=types)
+        table = csv.read_csv(pa.py_buffer(text), reading, csv.ParseOptions(quote_char=False), types)
     except pa.ArrowInvalid:
         return None
-    chunks = (column.combine_chunks() for column in table.columns)
-    return [np.frombuffer(chunk.buffers()[1], np.float64, len(chunk)) for chunk in chunks]
+    (batch,) = table.combine_chunks().to_batches()
+    return [
+        np.frombuffer(column.buffers()[1], np.int64 if each else np.float64, len(column))
+        for column, each in zip(batch.columns, whole, strict=True)
+    ]

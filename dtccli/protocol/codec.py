@@ -1,16 +1,20 @@
 """Messages to bytes, and a byte stream to messages, in any encoding."""
 
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from itertools import islice, repeat
+from typing import Any
 
 from dtccli.errors import ProtocolError
 from dtccli.protocol import jsonform
-from dtccli.protocol.binary import HEADER, Reader, layout_of
+from dtccli.protocol.binary import HEADER, layout_of
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, Unknown
 from dtccli.protocol.registry import MESSAGE_TYPES
 
 MAX_JSON_FRAME = 1 << 20
+_NO_SHORTCUT = (1 << 16, Message, HEADER.unpack_from)  # no frame is that large
 _JSON_FILLER = re.compile(rb"[\0\s]*")
 
 # What the first four bytes of a stream give away.
@@ -47,9 +51,10 @@ class Decoder:
         self.switch_to(encoding)
 
     def switch_to(self, encoding: Encoding) -> None:
-        """Read what follows in another encoding. Iterate anew after this."""
+        """Read what follows in another encoding."""
         self.encoding = encoding
-        self._readers: dict[int, Reader] = {}
+        self._shortcuts: dict[int, tuple[int, Callable[..., Message], Callable[..., Any]]] = {}
+        """For the types that are all numbers: the full size, the class, and what unpacks it."""
 
     def feed(self, data: bytes) -> None:
         del self._buffer[: self._position]
@@ -68,39 +73,60 @@ class Decoder:
         return rest
 
     def next(self) -> Message | None:
-        return next(iter(self), None)
+        found: list[Message] = []
+        self.read_into(found, 1)
+        return found[0] if found else None
 
     def __iter__(self) -> Iterator[Message]:
-        return self._json_messages() if self.encoding.is_json else self._sized_messages()
+        return iter(self.next, None)
 
-    def _sized_messages(self) -> Iterator[Message]:
-        buffer, readers, read_header = self._buffer, self._readers, HEADER.unpack_from
-        at, end = self._position, len(buffer)
-        if not self._vetted and end - at >= 4:
-            if look := _looks_like(buffer[at : at + 4]):
+    def read_into(self, found: list[Message], most: int = sys.maxsize) -> None:
+        """Append the whole messages. If a frame is bad, those before it are still there."""
+        if self.encoding.is_json:
+            found.extend(islice(self._json_messages(), most))
+            return
+        if not self._vetted and self.pending >= HEADER.size:
+            if look := _looks_like(self._buffer[self._position : self._position + HEADER.size]):
                 raise ProtocolError(f"this is not {self.encoding.label} DTC: it looks like {look}")
             self._vetted = True
-        while end - at >= 4:
-            size, number = read_header(buffer, at)
-            if size < 4:
-                raise ProtocolError(f"this is not DTC: a frame has Size {size}, below its header")
-            if at + size > end:
-                return
-            message = (readers.get(number) or self._reader(number))(buffer, at, size)
-            self._position = at = at + size
-            yield message
+        self._read_sized(found.append, most)
 
-    def _reader(self, number: int) -> Reader:
+    def _read_sized(self, keep: Callable[[Message], None], most: int) -> None:
+        # The hot loop of a live feed, hence the locals and the shortcut.
+        buffer, shortcuts, read_header = self._buffer, self._shortcuts, HEADER.unpack_from
+        at, end = self._position, len(buffer)
+        try:
+            for _ in repeat(None, most):
+                if end - at < 4:
+                    return
+                size, number = read_header(buffer, at)
+                if size > end - at:
+                    return
+                whole, kind, unpack = shortcuts.get(number, _NO_SHORTCUT)
+                if size >= whole:
+                    keep(kind(*unpack(buffer, at + 4)))
+                elif size < 4:
+                    raise ProtocolError(
+                        f"this is not DTC: a frame has Size {size}, below its header"
+                    )
+                else:
+                    keep(self._decode_sized(number, bytes(buffer[at : at + size])))
+                at += size
+        finally:
+            self._position = at
+
+    def _decode_sized(self, number: int, frame: bytes) -> Message:
         kind = MESSAGE_TYPES.get(number)
         if kind is None or (self.encoding is Encoding.PROTOBUF and not kind.traits.protobuf):
-            return lambda buffer, at, size: Unknown(number, bytes(buffer[at : at + size]))
+            return Unknown(number, frame)
         if self.encoding is Encoding.PROTOBUF:
             from dtccli.protocol.protobuf import form_of
 
-            self._readers[number] = form_of(kind).reader()
-        else:
-            self._readers[number] = layout_of(kind, vls=self.encoding is Encoding.VLS).reader()
-        return self._readers[number]
+            return form_of(kind).decode(frame)
+        layout = layout_of(kind, vls=self.encoding is Encoding.VLS)
+        if not any(field.is_text for field in layout.fields):
+            self._shortcuts[number] = layout.size, kind, layout.body.unpack_from
+        return layout.decode(frame)
 
     def _json_messages(self) -> Iterator[Message]:
         buffer = self._buffer

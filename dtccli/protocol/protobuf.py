@@ -7,7 +7,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
 from dtccli.errors import InvalidInput, ProtocolError
-from dtccli.protocol.binary import HEADER, Reader, check_number, header
+from dtccli.protocol.binary import HEADER, check_number, header
 from dtccli.protocol.fields import Field, Message, fields_of
 from dtccli.protocol.text import decode_text, encode_text
 
@@ -31,12 +31,9 @@ class ProtobufForm:
         body: bytes = self.proto_class(**values).SerializeToString()
         return header(self.kind, HEADER.size + len(body)) + body
 
-    def reader(self) -> Reader:
-        return self._read
-
-    def _read(self, buffer: bytes | bytearray, at: int, size: int) -> Message:
+    def decode(self, frame: bytes) -> Message:
         try:
-            parsed = self.proto_class.FromString(bytes(buffer[at + HEADER.size : at + size]))
+            parsed = self.proto_class.FromString(frame[HEADER.size :])
         except DecodeError:
             raise ProtocolError(f"{self.kind.__name__} is not valid protobuf") from None
         values = dict(self._absent)

@@ -6,7 +6,7 @@ from dtccli.errors import InvalidInput
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
 
 
-def decode_text(raw: bytes | bytearray) -> str:
+def decode_text(raw: bytes) -> str:
     """Read up to the first NUL as UTF-8, or else as Windows-1252. Never fails."""
     raw = raw.partition(b"\0")[0]
     try:

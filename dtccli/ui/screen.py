@@ -102,6 +102,7 @@ def show(view: View, connection: Connection, step: Callable[[float], bool]) -> N
         with (
             messages.diverted(lambda line: notices.append((time.monotonic(), line))),
             _keyboard() as pressed,
+            _prompt_thread_switches(),
             Live(
                 console=console,
                 screen=True,
@@ -141,6 +142,17 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
     ]
     return Text("\n", no_wrap=True).join(fit(line, width) for line in lines)
+
+
+@contextlib.contextmanager
+def _prompt_thread_switches() -> Iterator[None]:
+    """A saturated feed lets go of the interpreter so often that a waiter's turn never comes."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(0.001)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""History speed and memory: python -m tests.bench.history [speed] [memory]."""
+"""History speed and memory: python -m tests.bench.history [binary zlib json protobuf memory]."""
 
 import struct
 import sys
@@ -67,22 +67,17 @@ def download(port, encoding, out):
     return [DTC, "history", "X", *flags, "--out", out, "--force"]
 
 
-def speed(folder):
+def speed(folder, name):
     count, out = 5 * MILLION, folder / "out.parquet"
-    for name in ("binary", "zlib", "json", "protobuf"):
-        encoding = Encoding.named("binary" if name == "zlib" else name)
-        with prepare(folder / "bytes", encoding, count, compressed=name == "zlib") as port:
-            ours, bare = side_by_side(
-                download(port, encoding, out),
-                [*BARE, name, port, folder / "bare.parquet"],
-                rounds=3,
-            )
-        assert pq.read_metadata(out).num_rows == count
-        print(
-            f"{name}: dtc {ours.seconds:.2f} s in {ours.megabytes:.0f} MB, "
-            f"bare {bare.seconds:.2f} s; time ratio {ours.seconds / bare.seconds:.2f}, "
-            f"rate ratio {bare.seconds / ours.seconds:.2f}"
-        )
+    encoding = Encoding.named("binary" if name == "zlib" else name)
+    with prepare(folder / "bytes", encoding, count, compressed=name == "zlib") as port:
+        bare_script = [*BARE, name, port, folder / "bare.parquet"]
+        ours, bare = side_by_side(download(port, encoding, out), bare_script, rounds=3)
+    assert pq.read_metadata(out).num_rows == count
+    print(
+        f"{name}: dtc {ours.seconds:.2f} s in {ours.megabytes:.0f} MB, bare {bare.seconds:.2f} s; "
+        f"time ratio {ours.seconds / bare.seconds:.2f}"
+    )
 
 
 def write_scid(path, count):
@@ -139,5 +134,5 @@ def memory(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ("speed", "memory"):
-            {"speed": speed, "memory": memory}[part](Path(scratch))
+        for part in sys.argv[1:] or ("binary", "zlib", "json", "protobuf", "memory"):
+            memory(Path(scratch)) if part == "memory" else speed(Path(scratch), part)

@@ -147,6 +147,7 @@ BATCH = st.tuples(
 @given(st.lists(BATCH, max_size=12), st.sampled_from(INSTRUMENTS))
 def test_the_book_equals_a_naive_one_and_changes_only_between_batches(batches, instrument):
     (ticker, books), naive = ticker_of(instrument, Depth), []
+    unwatched, _ = ticker_of(instrument)
     for kind, steps, encoding in batches:
         is_snapshot, shown = kind in SNAPSHOTS, len(books)
         before = ticker.depth(None)
@@ -164,17 +165,18 @@ def test_the_book_equals_a_naive_one_and_changes_only_between_batches(batches, i
                 "IsLastMessageInBatch": int(last),
                 "FinalUpdateInBatch": 1 if last else 3 if first else 2,
             }
-            feed(
-                ticker,
-                kind,
-                encoding,
-                Side=side,
-                Price=price,
-                Quantity=size,
-                NumOrders=size,
-                UpdateType=action,
-                **marks,
-            )
+            for each in (ticker, unwatched):
+                feed(
+                    each,
+                    kind,
+                    encoding,
+                    Side=side,
+                    Price=price,
+                    Quantity=size,
+                    NumOrders=size,
+                    UpdateType=action,
+                    **marks,
+                )
             naive = [row for row in naive if row[:2] != (side, price)]
             naive += [(side, price, size)] * (is_snapshot or action != 2)
         if steps:
@@ -182,3 +184,5 @@ def test_the_book_equals_a_naive_one_and_changes_only_between_batches(batches, i
                 [Level(p, q, q) for s, p, q in sorted(naive) if s == side] for side in (1, 2)
             )
             assert (list(books[-1].bids), list(books[-1].asks)) == (bids[::-1], asks)
+    unwatched.settle()
+    assert unwatched.book.sides == ticker.book.sides, "batches applied together"

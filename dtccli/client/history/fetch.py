@@ -102,6 +102,8 @@ class Fetch:
         daily, timeout = self._series.interval.is_daily, self._settings.timeout
         stream = RecordStream(link, _REQUEST_ID, daily=daily, tracing=self._settings.trace)
         inflater = Inflater() if header.UseZLibCompression or header.UseZLibNGCompression else None
+        # Freeing one large block teaches glibc to keep our read buffers, not map each one afresh.
+        bytes(16 * _READ_SIZE)
         data: bytes | None = link.decoder.take_rest()
         deadline = Deadline(timeout)
         while True:

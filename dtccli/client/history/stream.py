@@ -63,7 +63,7 @@ class RecordStream:
         messages: list[Message] = []
         failure = None
         try:
-            messages.extend(self._decoder)
+            self._decoder.read_into(messages)
         except ProtocolError as error:
             failure = error
         for kind, group in groupby(messages, type):

@@ -45,6 +45,8 @@ class Mirror(Listener):
     often to ask for the open profit. `missed_fills` reports fills made while the link was down.
     """
 
+    interest = m.PositionUpdate
+
     def __init__(
         self,
         reports: Reports,

@@ -26,6 +26,8 @@ class Heard(NamedTuple):
 
 
 class Tracker(Listener):
+    interest = m.OrderUpdate
+
     def __init__(self, connection: Connection) -> None:
         self.changed = threading.Condition()
         """Hold it to read an order."""
