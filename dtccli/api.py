@@ -30,11 +30,15 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: Any) -> 
 
 
 def make_client(
-    settings: Settings, notify: Callable[[str], None], ask_password: Callable[[], str] | None = None
+    settings: Settings,
+    notify: Callable[[str], None],
+    ask_password: Callable[[], str] | None = None,
+    *,
+    unattended: bool = False,
 ) -> Client:
     """A client that logs on at its first request. For the demo, this starts the simulator."""
     if not settings.demo:
-        return Client(with_password(settings, notify, ask_password), notify)
+        return Client(with_password(settings, notify, ask_password, unattended=unattended), notify)
     from dtccli.sim.demo import start_demo
 
     simulator = start_demo()

@@ -1,10 +1,12 @@
 import io
 import os
 import socket
+import ssl
 import sys
 from contextlib import ExitStack
 
 import pytest
+import trustme
 from hypothesis import HealthCheck, settings
 
 from dtccli.cli.app import App
@@ -107,3 +109,16 @@ def trade(dtc, broker):
 def archive(server, monkeypatch):
     monkeypatch.setattr("dtccli.client.history.download.RECONNECT_PAUSES", (0, 0, 0, 0))
     return Archive(server)
+
+
+@pytest.fixture
+def secure(start_sim, tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+
+    def start(name="127.0.0.1", **validity):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert(name, **validity).configure_cert(context)
+        return start_sim(tls=context)
+
+    return start

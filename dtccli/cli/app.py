@@ -37,7 +37,7 @@ class App:
 
         if self.settings.demo:
             notify(DEMO_NOTICE)
-        ask = self._ask_password if sys.stdin.isatty() else None
+        ask = self.ask_password if sys.stdin.isatty() else None
         return self.cleanup.enter_context(make_client(self.settings, notify, ask))
 
     @property
@@ -83,7 +83,7 @@ class App:
         sys.stderr.flush()
         return is_consent(sys.stdin.readline(), word)
 
-    def _ask_password(self) -> str:
+    def ask_password(self) -> str:
         prompt = f"Password for {self.settings.user} at {self.settings.host}"
         return str(click.prompt(prompt, "", hide_input=True, show_default=False, err=True))
 

@@ -8,6 +8,7 @@ import click
 
 from dtccli.cli.app import App
 from dtccli.config.settings import SPECS, SWITCH, flag_of
+from dtccli.errors import InvalidInput
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -22,19 +23,44 @@ def _note_flag(context: click.Context, option: click.Parameter, value: Any) -> N
         context.ensure_object(App).flags[option.name] = value
 
 
+def complete_profile(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
+    from dtccli.config.profiles import load_profiles
+
+    try:
+        return [name for name in load_profiles().by_name if name.startswith(typed)]
+    except InvalidInput:
+        return []
+
+
+def complete_symbol(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
+    from dtccli.config.recent import recent_symbols
+
+    return [symbol for symbol in recent_symbols() if symbol.startswith(typed)]
+
+
+symbol_argument = click.argument("symbol", required=False, shell_complete=complete_symbol)
+symbols_argument = click.argument(
+    "symbols", nargs=-1, metavar="[SYMBOL]...", shell_complete=complete_symbol
+)
+
+
 @cache
 def setting_flags() -> list[SettingFlag]:
     flags = [
-        SettingFlag("--profile", metavar="NAME", help="Use this profile."),
+        SettingFlag(
+            "--profile", metavar="NAME", shell_complete=complete_profile, help="Use this profile."
+        ),
         SettingFlag("--demo", is_flag=True, help="Use the built-in simulator; no server needed."),
     ]
     for name, spec in SPECS.items():
         if spec.is_flag and spec.kind is SWITCH:
             flags.append(SettingFlag(flag_of(name), is_flag=True, help=spec.help))
         elif spec.is_flag:
-            choices = click.Choice(spec.kind.choices) if spec.kind.choices else None
+            # Values are checked with the other sources' values; the type is only for completion.
+            kind = click.Path() if spec.metavar == "FILE" else click.Choice(spec.kind.choices)
+            described = {"metavar": spec.metavar, "help": spec.help}
             flags.append(
-                SettingFlag(flag_of(name), type=choices, metavar=spec.metavar, help=spec.help)
+                SettingFlag(flag_of(name), shell_complete=kind.shell_complete, **described)
             )
     return flags
 

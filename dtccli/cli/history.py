@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, options
+from dtccli.cli.base import command, options, symbols_argument
 from dtccli.errors import DtcError, InvalidInput, LogonRefused
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
@@ -42,7 +42,7 @@ series_options = options(
     'dtc --demo history ESZ4 --interval tick --start "2024-11-01 09:30" --end "2024-11-01 09:31"',
     "dtc --demo history ESZ4 NQZ4 --interval 1h --start 2024-01-01 --end 2024-02-01 --out data/",
 )
-@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@symbols_argument
 @click.option("--symbols-from", type=click.File("rb"), metavar="FILE", help="One symbol a line.")
 @click.option("--interval", default="1m", help="tick, or a length: 5s, 1m (default), 4h, 1d, 1w.")
 @series_options
@@ -139,17 +139,20 @@ def _announced(
     strict: bool = False,
     progress: bool = True,
 ) -> Iterable[Any]:
+    from dtccli.model.times import format_micros, now_micros
     from dtccli.store.schemas import times_of
     from dtccli.ui.progress import with_progress
 
     asked = series.changed(start=int(times_of(tail[0])[0])) if tail else series
     notify(f"{series.title}: {asked.range_in_words}")
-    tables, rows = source(series, tail, strict=strict), 0
+    tables, interval, last = source(series, tail, strict=strict), series.interval, None
     for table in with_progress(tables, series) if progress else tables:
-        rows += table.num_rows
+        last = int(times_of(table)[-1]) if table.num_rows else last
         yield table
-    if not rows:
+    if last is None:
         notify(f"warning: there are no records of {series.symbol} in that range")
+    elif not interval.is_tick and interval.floor(last) + interval.micros > now_micros():
+        notify(f"the last bar, at {format_micros(last)}, is still forming")
 
 
 def _print(app: App, tables: Iterable[Any], series: "Series") -> None:

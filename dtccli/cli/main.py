@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 
 from dtccli.cli.app import App
-from dtccli.cli.root import root
+from dtccli.cli.root import MODULES, root
 from dtccli.errors import INTERRUPTED, DtcError
 from dtccli.ui import signals
 from dtccli.ui.messages import notify, write_line
@@ -18,6 +18,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    if os.environ.get("_DTC_COMPLETE"):
+        from dtccli.cli.completion import complete
+
+        sys.exit(complete(root))
     signals.install()
     code = run(sys.argv[1:], App())
     try:
@@ -35,12 +39,16 @@ def run(arguments: Sequence[str], app: App) -> int:
     except click.exceptions.Exit as finished:
         return finished.exit_code
     except (Exception, KeyboardInterrupt) as error:
-        return report(error)
+        return report(error, arguments)
     app.remember_symbols()
     return 0
 
 
-def report(error: BaseException) -> int:
+def report(error: BaseException, arguments: Sequence[str]) -> int:
+    from dtccli.cli.check import is_check, report_unknown
+
+    if is_check(arguments, list(MODULES)):
+        return report_unknown(explain(error)[1], arguments)
     if _is_closed_pipe(error):
         return 0
     if isinstance(error, click.exceptions.NoArgsIsHelpError):

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, seconds
+from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import Limit, follow_market, live_options
 from dtccli.errors import DtcError
 from dtccli.ui.messages import notify
@@ -16,7 +16,7 @@ from dtccli.ui.messages import notify
     "dtc --demo quote ESZ4 --once --format json",
     "dtc --demo quote ESZ4 --count 5 > quotes.jsonl",
 )
-@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@symbols_argument
 @live_options
 @pass_app
 def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **until: Any) -> None:
@@ -53,7 +53,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 
 
 @command("dtc --demo depth ESZ4", "dtc --demo depth ZNZ4 --levels 5 --once")
-@click.argument("symbol", required=False)
+@symbol_argument
 @click.option(
     "--levels",
     type=click.IntRange(0, 10_000),
@@ -66,7 +66,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 def depth(
     app: App, symbol: str | None, levels: int, once: bool, no_reconnect: bool, **until: Any
 ) -> None:
-    """Show the order book as a ladder, with trades and your own orders."""
+    """Show the order book as a ladder, with trades and your orders."""
     from dtccli.client.trading.mirror import Mirror
     from dtccli.model.market import Depth
     from dtccli.ui import columns
@@ -97,7 +97,7 @@ def depth(
 
 
 @command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")
-@click.argument("symbol", required=False)
+@symbol_argument
 @click.option(
     "--min-size", type=click.FloatRange(0), default=0, metavar="N", help="Leave out smaller trades."
 )
@@ -125,7 +125,7 @@ def tape(
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
-@click.argument("symbols", nargs=-1, metavar="[SYMBOL]...")
+@symbols_argument
 @click.option(
     "--out",
     required=True,

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import Command, Decorator, command, options
+from dtccli.cli.base import (
+    Command,
+    Decorator,
+    command,
+    complete_symbol,
+    options,
+    symbol_argument,
+)
 from dtccli.errors import DtcError, InvalidInput, OrderNotSent
 from dtccli.ui.messages import notify, write_line
 
@@ -37,7 +44,7 @@ check_options = options(
 )
 ticket_options = options(
     click.argument("quantity", metavar="QTY"),
-    click.argument("symbol", required=False),
+    symbol_argument,
     number_option("--limit", "The limit: 5900.25, 110'16, bid, ask or last."),
     number_option("--stop", "The stop price."),
     click.option(
@@ -155,7 +162,7 @@ def modify(
 @command("dtc cancel 1001 1002", "dtc --demo cancel --all --symbol ESZ4")
 @click.argument("order_ids", nargs=-1, metavar="[ID]...")
 @click.option("--all", "everything", is_flag=True, help="Every working order.")
-@click.option("--symbol", help="With --all: only this symbol's.")
+@click.option("--symbol", shell_complete=complete_symbol, help="With --all: only this symbol's.")
 @click.option(
     "--yes", "-y", is_flag=True, expose_value=False, help="Accepted; a cancel never asks."
 )
@@ -174,12 +181,12 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
 
 
 @command("dtc --demo flatten ESZ4 --yes", "dtc --demo flatten --all --yes")
-@click.argument("symbol", required=False)
+@symbol_argument
 @click.option("--all", "everything", is_flag=True, help="Every symbol in the account.")
 @yes_option
 @pass_app
 def flatten(app: App, symbol: str | None, everything: bool, yes: bool) -> None:
-    """Cancel a symbol's orders, close its position, and show what is left."""
+    """Cancel a symbol's orders, close its position, show what is left."""
     from dtccli.ui import columns, trading
 
     if symbol is not None and everything:

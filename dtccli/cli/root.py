@@ -8,7 +8,7 @@ from dtccli import __version__
 from dtccli.cli.base import Group, setting_flags
 
 JOBS: dict[str, dict[str, str]] = {
-    "Connect": {"logon": "logon"},
+    "Connect": {"logon": "logon", "check": "check", "profile": "profile"},
     "Market data": dict.fromkeys(("quote", "depth", "tape", "record"), "market")
     | {"symbols": "symbols"},
     "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders")
@@ -17,7 +17,7 @@ JOBS: dict[str, dict[str, str]] = {
         ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"
     ),
     "History": {"history": "history", "convert": "history"},
-    "Develop": {"sim": "sim", "demo": "sim", "wire": "wire"},
+    "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
 }
 """Each job's commands, with the module that holds each."""
 MODULES = {name: module for commands in JOBS.values() for name, module in commands.items()}

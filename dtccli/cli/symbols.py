@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import group, options
+from dtccli.cli.base import group, options, symbol_argument
 from dtccli.cli.listing import deliver_listing, out_options
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def search(app: App, text: str, **how: Any) -> None:
 
 
 @symbols.command(examples=["dtc --demo symbols info ZNZ4"])
-@click.argument("symbol", required=False)
+@symbol_argument
 @pass_app
 def info(app: App, symbol: str | None) -> None:
     """Show a symbol's definition: its tick, tick value and price multiplier."""

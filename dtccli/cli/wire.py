@@ -25,7 +25,7 @@ wire_options = options(
 
 @group(f"echo {_HEARTBEAT} | dtc wire decode --hex")
 def wire() -> None:
-    """Turn DTC bytes into JSON and back, to debug a server or a client."""
+    """Turn DTC bytes into JSON and back, for debugging."""
 
 
 @wire.command(examples=[f"echo {_HEARTBEAT} | dtc wire decode --encoding binary --hex"])

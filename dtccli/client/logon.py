@@ -10,7 +10,7 @@ import msgspec
 from dtccli.client.link import Link, Notify
 from dtccli.client.transport import open_transport
 from dtccli.client.waiting import Deadline
-from dtccli.config.settings import Settings
+from dtccli.config.settings import CAPABILITIES, Settings
 from dtccli.errors import (
     LinkError,
     LoggedOff,
@@ -26,20 +26,6 @@ from dtccli.protocol.fields import Message
 MAX_REDIRECTS = 5
 Reply = TypeVar("Reply", bound=Message)
 
-CAPABILITIES = {
-    "market_data": "MarketDataSupported",
-    "market_depth": "MarketDepthIsSupported",
-    "security_definitions": "SecurityDefinitionsSupported",
-    "history": "HistoricalPriceDataSupported",
-    "trading": "TradingIsSupported",
-    "oco_orders": "OCOOrdersSupported",
-    "bracket_orders": "BracketOrdersSupported",
-    "cancel_replace": "OrderCancelReplaceSupported",
-    "multiple_positions": "UsesMultiplePositionsPerSymbolAndTradeAccount",
-    "depth_updates_best_bid_and_ask": "MarketDepthUpdatesBestBidAndAsk",
-    "resubscribe_when_feed_available": "ResubscribeWhenMarketDataFeedAvailable",
-    "one_history_request_per_connection": "OneHistoricalPriceDataRequestPerConnection",
-}
 _ADVICE = {
     "history": " Sierra Chart serves history on a port of its own; see --history-port.",
     "trading": " In Sierra Chart, switch on Allow Trading in the DTC server settings.",

@@ -9,23 +9,29 @@ from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
 
 KEYRING_SERVICE = "dtc"
-_COMMAND_TIMEOUT = 120  # a password manager may wait for the user
 
 
 def with_password(
-    settings: Settings, notify: Callable[[str], None], ask: Callable[[], str] | None = None
+    settings: Settings,
+    notify: Callable[[str], None],
+    ask: Callable[[], str] | None = None,
+    *,
+    unattended: bool = False,
 ) -> Settings:
+    """If `unattended`, the password command gets no keyboard and no more than the timeout."""
     if settings.password or settings.demo:
         return settings
     password = os.environ.get("DTC_PASSWORD")
     if password is None:
-        password = _stored_password(settings, notify)
+        password = _stored_password(settings, notify, unattended)
     if password is None and settings.user and ask:
         password = ask()
     return replace(settings, password=password or "")
 
 
-def _stored_password(settings: Settings, notify: Callable[[str], None]) -> str | None:
+def _stored_password(
+    settings: Settings, notify: Callable[[str], None], unattended: bool
+) -> str | None:
     if settings.password_command:
         from_profile = settings.sources.get("password_command", "").startswith("profile")
         if from_profile and settings.host.lower() != settings.profile_host.lower():
@@ -34,17 +40,20 @@ def _stored_password(settings: Settings, notify: Callable[[str], None]) -> str |
                 f"so it is not sent to {settings.host}. Set DTC_PASSWORD if that needs one."
             )
             return None
-        return _run_command(settings.password_command)
+        return _run_command(settings.password_command, settings.timeout if unattended else None)
     return _from_keyring(settings) if settings.profile and settings.user else None
 
 
-def _run_command(command: str) -> str:
+def _run_command(command: str, timeout: float | None) -> str:
     import subprocess
 
+    quiet = subprocess.DEVNULL if timeout else None
     try:
-        done = subprocess.run(command, shell=True, stdout=subprocess.PIPE, timeout=_COMMAND_TIMEOUT)
+        done = subprocess.run(
+            command, shell=True, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, timeout=timeout
+        )
     except subprocess.TimeoutExpired:
-        raise InvalidInput(f"password_command took more than {_COMMAND_TIMEOUT} s") from None
+        raise InvalidInput(f"password_command took more than {timeout:g} s") from None
     if done.returncode:
         raise InvalidInput(f"password_command failed with exit code {done.returncode}")
     return decode_file(done.stdout, "password_command").partition("\n")[0]

@@ -1,5 +1,6 @@
 """Reading the profile file."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +19,13 @@ class Profiles(NamedTuple):
 
     def named(self, name: str) -> dict[str, Any]:
         if name not in self.by_name:
-            hint = did_you_mean(name, self.by_name) or " See `dtc profile list`."
-            raise InvalidInput(f"there is no profile named {name}.{hint}")
+            raise no_such_profile(name, self.by_name)
         return self.by_name[name]
+
+
+def no_such_profile(name: str, known: Iterable[str]) -> InvalidInput:
+    hint = did_you_mean(name, known) or " See `dtc profile list`."
+    return InvalidInput(f"there is no profile named {name}.{hint}")
 
 
 def read_config_text(path: Path) -> str:

@@ -10,6 +10,21 @@ from dtccli.errors import InvalidInput, did_you_mean
 
 ENCODINGS = ("binary", "vls", "json", "json-compact", "protobuf")
 FORMATS = ("table", "json", "jsonl", "csv")
+CAPABILITIES = {
+    "market_data": "MarketDataSupported",
+    "market_depth": "MarketDepthIsSupported",
+    "security_definitions": "SecurityDefinitionsSupported",
+    "history": "HistoricalPriceDataSupported",
+    "trading": "TradingIsSupported",
+    "oco_orders": "OCOOrdersSupported",
+    "bracket_orders": "BracketOrdersSupported",
+    "cancel_replace": "OrderCancelReplaceSupported",
+    "multiple_positions": "UsesMultiplePositionsPerSymbolAndTradeAccount",
+    "depth_updates_best_bid_and_ask": "MarketDepthUpdatesBestBidAndAsk",
+    "resubscribe_when_feed_available": "ResubscribeWhenMarketDataFeedAvailable",
+    "one_history_request_per_connection": "OneHistoricalPriceDataRequestPerConnection",
+}
+"""Our name for each flag of the logon response."""
 DEMO = "demo"
 MAIN_PORT, HISTORY_PORT, HISTORY_TLS_PORT = 11099, 11098, 11097
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True}

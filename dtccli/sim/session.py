@@ -2,6 +2,7 @@
 
 import asyncio
 import hmac
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -91,6 +92,7 @@ class Session(Peer):
         self._services = services
         self._options = services.options
         self._heartbeat = 10
+        self._has_beaten = False
         self._beat_at = time.monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -108,7 +110,7 @@ class Session(Peer):
         if now - self.heard_at > max(3 * self._heartbeat, _MIN_SILENCE):
             self.abort()
         elif self.logged_on and not self.is_streaming and now - self._beat_at >= self._heartbeat:
-            self._beat_at = now
+            self._beat_at, self._has_beaten = now, True
             self.send(m.Heartbeat(CurrentDateTime=self._options.clock() // SECOND))
 
     def on_message(self, message: Message) -> None:
@@ -118,7 +120,10 @@ class Session(Peer):
             self._log_on(message)
         elif isinstance(message, m.Logoff):
             self.log_off("Goodbye", for_good=True)
-        elif self.logged_on and not isinstance(message, m.Heartbeat):
+        elif isinstance(message, m.Heartbeat):
+            if not self._has_beaten:
+                self._beat_at = -math.inf  # the first is answered at once, for clock checks
+        elif self.logged_on:
             self._serve(message)
 
     def _serve(self, request: Message) -> None:

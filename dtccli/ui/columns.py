@@ -120,3 +120,5 @@ _DEFINITION = (
 SYMBOLS = (SYMBOL, *_DEFINITION)
 UNDERLYINGS = (Column("underlying"), *_DEFINITION)
 EXCHANGES = (Column("exchange"), Column("description"))
+PROFILES = (Column("name"), Column("default"), Column("server"), ACCOUNT, Column("read_only"))
+SETTINGS = (Column("setting"), Column("value"), Column("source"))

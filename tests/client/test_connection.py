@@ -1,27 +1,12 @@
-import ssl
 import struct
 import time
 
 import pytest
-import trustme
 
 import dtccli
 from dtccli.client import connection, transport
 from tests.support.results import ENCODINGS, wait_until
 from tests.support.scripted import ES, ScriptedServer
-
-
-@pytest.fixture
-def secure(start_sim, tmp_path):
-    authority = trustme.CA()
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-
-    def start(name="127.0.0.1"):
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        authority.issue_cert(name).configure_cert(context)
-        return start_sim(tls=context)
-
-    return start
 
 
 def test_the_servers_choice_of_encoding_wins(dtc, server):

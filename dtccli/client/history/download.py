@@ -9,7 +9,7 @@ from dtccli.client.link import Notify
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.series import Series
-from dtccli.model.times import format_micros, now_micros
+from dtccli.model.times import format_micros
 from dtccli.store.schemas import Table, Tabulator
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
@@ -55,11 +55,8 @@ class Download:
             if seam.held is not None:
                 yield seam.held
             raise
-        if seam.held is not None and seam.time is not None:
+        if seam.held is not None:
             yield seam.held
-            interval = self._series.interval
-            if not interval.is_tick and interval.floor(seam.time) + interval.micros > now_micros():
-                self._notify(f"the last bar, at {format_micros(seam.time)}, is still forming")
 
     def _with_retries(self) -> Iterator[Table]:
         failures = retries = 0

@@ -1,0 +1,164 @@
+"""`dtc check`."""
+
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command, complete_symbol, seconds, setting_flags
+from dtccli.config.settings import CAPABILITIES
+from dtccli.errors import FileError, InvalidInput
+from dtccli.ui.messages import notify
+
+if TYPE_CHECKING:
+    from dtccli.model.health import Health
+
+_FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
+_LABEL = re.compile(r"([A-Za-z]\w*)=(.*)", re.ASCII | re.DOTALL)
+_CLOCK_TIMEOUT, _CLOCK_HEARTBEAT = 30.0, 5  # Sierra Chart beats every 10 s at best
+
+
+def _days(text: str) -> tuple[float, float]:
+    if not (match := re.fullmatch(r"(\d{1,5})(?:,(\d{1,5}))?", text, re.ASCII)):
+        raise ValueError("give the days as WARNING or WARNING,CRITICAL, such as 30,7")
+    return float(match[1]), float(match[2] or 0)
+
+
+def _label(text: str) -> tuple[str, str]:
+    if not (match := _LABEL.fullmatch(text)):
+        raise ValueError("give a label as NAME=VALUE")
+    return match[1], match[2]
+
+
+@command(
+    "dtc --demo check --symbol ESZ4 --max-age 30 --trading -w 5 -c 8",
+    "dtc --demo check --format prometheus --out dtc.prom",
+)
+@click.option(
+    "--symbol",
+    "symbols",
+    multiple=True,
+    shell_complete=complete_symbol,
+    help="Get a quote; repeatable.",
+)
+@click.option("--max-age", type=seconds, help="An older quote is critical.")
+@click.option("--depth", is_flag=True, help="Get each symbol's order book.")
+@click.option("--history", is_flag=True, help="Get a few bars of each symbol.")
+@click.option("--trading", is_flag=True, help="List the accounts. No order is ever sent.")
+@click.option(
+    "--require",
+    multiple=True,
+    type=click.Choice(list(CAPABILITIES)),
+    metavar="CAPABILITY",
+    help="One of those that `dtc logon` lists; repeatable.",
+)
+@click.option("--clock", is_flag=True, help="Wait for a heartbeat and measure the clock skew.")
+@click.option("--max-skew", type=seconds, help="More skew is a warning; implies --clock.")
+@click.option(
+    "--cert-days", type=_days, metavar="WARN[,CRIT]", help="Days left on the certificate."
+)
+@click.option("--warning", "-w", type=seconds, help="A slower check is a warning.")
+@click.option("--critical", "-c", type=seconds, help="A slower check is critical.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(_FORMATS),
+    metavar="NAME",
+    help="nagios (default), json or prometheus.",
+)
+@click.option(
+    "--label",
+    "labels",
+    multiple=True,
+    type=_label,
+    metavar="NAME=VALUE",
+    help="For every Prometheus sample.",
+)
+@click.option(
+    "--out", type=click.Path(readable=False), help="Write this file atomically, on failure too."
+)
+@pass_app
+def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any) -> None:
+    """Check a server's health, for cron, Nagios, Icinga or Prometheus.
+
+    It connects, negotiates and logs on, and then runs the probes that are asked for. --timeout
+    bounds all of it. It exits 0 OK, 1 WARNING, 2 CRITICAL or 3 UNKNOWN.
+    """
+    from dtccli.api import make_client
+    from dtccli.client import probes
+
+    before_command = app.flags.pop("format", "nagios")
+    form = click.Choice(_FORMATS).convert(form or before_command, None, None)
+    settings = app.settings
+    needs_symbol = asked["depth"] or asked["history"] or asked["max_age"]
+    symbols = (
+        tuple(dict.fromkeys(app.symbols(*asked["symbols"])))
+        if needs_symbol or asked["symbols"]
+        else ()
+    )
+    asked |= {name: symbols * asked[name] for name in ("depth", "history")}
+    asked |= {"symbols": symbols if asked["symbols"] or asked["max_age"] else ()}
+    asked |= {"clock": asked["clock"] or asked["max_skew"] is not None}
+    if asked["cert_days"] and not settings.tls:
+        raise InvalidInput("--cert-days needs --tls")
+    if asked["clock"]:
+        slower: dict[str, Any] = {"timeout": _CLOCK_TIMEOUT, "heartbeat": _CLOCK_HEARTBEAT}
+        settings = replace(
+            settings, **{k: v for k, v in slower.items() if k not in settings.sources}
+        )
+    health = probes.check(
+        settings, lambda: make_client(settings, notify, unattended=True), probes.Probes(**asked)
+    )
+    click.get_current_context().exit(_publish(health, form, dict(labels), out))
+
+
+def _publish(health: "Health", form: str, labels: dict[str, str], out: str | None) -> int:
+    from dtccli.config.files import write_atomically
+    from dtccli.model.health import Status
+    from dtccli.ui.monitoring import render, status_line
+
+    if out:
+        try:
+            write_atomically(Path(out).expanduser(), render(health, form, labels).encode())
+        except FileError as error:
+            health.note(str(error), Status.UNKNOWN)
+    try:
+        sys.stdout.write(status_line(health) if out else render(health, form, labels))
+        sys.stdout.flush()
+    except OSError:
+        return health.status or Status.UNKNOWN
+    return health.status
+
+
+def is_check(arguments: Sequence[str], commands: Sequence[str]) -> bool:
+    """Whether a command line that may not parse was meant for this command."""
+    takes_value = {flag.opts[0] for flag in setting_flags() if not flag.is_flag}
+    pairs = pairwise(["", *arguments])
+    named = (word for previous, word in pairs if word in commands and previous not in takes_value)
+    return next(named, "check" * ("check" in arguments)) == "check"
+
+
+def report_unknown(text: str, arguments: Sequence[str]) -> int:
+    """Flags are picked out by hand, so that no stale file goes on saying that all is well."""
+    from dtccli.model.health import Health, Status
+
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--") else [word])
+    ]
+    pairs = [(flag, value) for flag, value in pairwise(words) if not value.startswith("--")]
+    labels = [
+        value.partition("=")[::2]
+        for flag, value in pairs
+        if flag == "--label" and _LABEL.fullmatch(value)
+    ]
+    health, given = Health(), dict(pairs)
+    health.note(text, Status.UNKNOWN)
+    return _publish(health, given.get("--format", ""), dict(labels), given.get("--out"))

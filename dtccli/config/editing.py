@@ -1,0 +1,104 @@
+"""Changing the profile file while keeping the user's comments."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+from filelock import FileLock
+from tomlkit.exceptions import TOMLKitError
+
+from dtccli.config.files import write_atomically
+from dtccli.config.paths import config_file
+from dtccli.config.profiles import CONFIG_VERSION, no_such_profile, parse_profiles, read_config_text
+from dtccli.config.settings import DEMO, SPECS, parse_setting
+from dtccli.errors import InvalidInput, did_you_mean
+
+
+@contextmanager
+def _editing() -> Iterator[Any]:
+    """Only the result is checked, so that a mistyped key can be removed."""
+    path = config_file()
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with FileLock(path.with_name(f".{path.name}.lock"), timeout=10):
+        try:
+            document = tomlkit.parse(read_config_text(path))
+        except TOMLKitError as error:
+            raise InvalidInput(f"{path} is not valid TOML: {error}") from None
+        document.setdefault("version", CONFIG_VERSION)
+        if not isinstance(document.get("profiles", {}), Mapping):
+            parse_profiles(tomlkit.dumps(document), path)
+        yield document
+        profiles = parse_profiles(text := tomlkit.dumps(document), path)
+        if profiles.default:
+            profiles.named(profiles.default)
+        write_atomically(path, text.encode(), private=True)
+
+
+def add_profile(name: str, values: Mapping[str, Any]) -> None:
+    if not re.fullmatch(r"\w[\w.-]*", name):
+        raise InvalidInput("a profile's name takes letters, digits, dots, dashes and underscores")
+    with _editing() as document:
+        if name == DEMO or name in document.get("profiles", {}):
+            raise InvalidInput(f"the profile {name} exists. `dtc profile set` changes it.")
+        _new_table(document, name).update(_checked(name, values))
+
+
+def change_profile(name: str, values: Mapping[str, Any], unset: Iterable[str]) -> None:
+    with _editing() as document:
+        is_new = name == DEMO and name not in document.get("profiles", {})
+        table = _new_table(document, name) if is_new else _table(document, name)
+        for key in unset:
+            if table.pop(key, None) is None and key not in SPECS:
+                raise InvalidInput(f"unknown setting {key}.{did_you_mean(key, SPECS)}")
+        for key, value in _checked(name, values).items():
+            table[key] = value
+
+
+def use_profile(name: str | None) -> None:
+    with _editing() as document:
+        if name is None:
+            document.pop("default_profile", None)
+        else:
+            document["default_profile"] = name
+
+
+def remove_profile(name: str) -> bool:
+    """True if it was the default."""
+    with _editing() as document:
+        if name == DEMO and name not in document.get("profiles", {}):
+            raise InvalidInput("the profile demo is built in")
+        _table(document, name)
+        del document["profiles"][name]
+        if was_default := name != DEMO and document.get("default_profile") == name:
+            del document["default_profile"]
+    return bool(was_default)
+
+
+def _table(document: Any, name: str) -> Any:
+    tables = document.get("profiles", {})
+    if not isinstance(tables.get(name), Mapping):
+        raise no_such_profile(name, tables)
+    return tables[name]
+
+
+def _new_table(document: Any, name: str) -> Any:
+    tables = document.setdefault("profiles", tomlkit.table(is_super_table=True))
+    tables[name] = {}
+    return document["profiles"][name]
+
+
+def _checked(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    parsed = {key: parse_setting(key, value, f"profile {name}") for key, value in values.items()}
+    if parsed.get("ca_file"):
+        parsed["ca_file"] = str(Path(parsed["ca_file"]).expanduser().absolute())
+    return {key: _as_toml(value) for key, value in parsed.items()}
+
+
+def _as_toml(value: Any) -> Any:
+    if isinstance(value, Decimal | float):
+        return int(value) if value == int(value) else float(value)
+    return value
