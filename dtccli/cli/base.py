@@ -76,7 +76,7 @@ class Command(click.Command):
         return own + [flag for flag in setting_flags() if flag.opts[0] not in taken]
 
     def own_options(self, context: click.Context) -> list[tuple[str, str]]:
-        own = (each for each in self.get_params(context) if not isinstance(each, SettingFlag))
+        own = (each for each in self.get_params(context) if type(each) is click.Option)
         return [record for each in own if (record := each.get_help_record(context))]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -26,6 +26,7 @@ _REPLIES = (
 _IN_FLIGHT = 8
 _BURST_PAUSE, _BURST_RETRIES = 0.2, 3
 _SUGGESTION_WAIT = 2.0
+_SILENCE = "the server did not answer the request for it"
 _STUB_LIFE = 5.0  # long enough that one command waits only once for a silent server
 _CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
 _COMMON_TYPES = (SecurityType.FUTURES, SecurityType.STOCK, SecurityType.FOREX, SecurityType.INDEX)
@@ -90,7 +91,7 @@ class Symbols:
             reply = inbox.get(due[oldest])
             if reply is None:
                 del due[oldest]
-                yield self._stub(oldest, "the server did not answer the request for it")
+                yield self._stub(oldest, _SILENCE)
             elif isinstance(reply, m.SecurityDefinitionReject) and reply.RequestID == 0:
                 # Sierra Chart turns down a burst without saying which request: go one at a time.
                 refusals += len(due) == 1
@@ -123,6 +124,10 @@ class Symbols:
     def no_definition(self, symbol: str) -> str:
         """Why the symbol came back as a stub, as a sentence."""
         return f"no definition for {symbol}: {self._missing[symbol].why.rstrip('.')}."
+
+    def met_silence(self, symbol: str) -> bool:
+        """Whether a stub stands for no answer, as opposed to an answer of no."""
+        return self._missing[symbol].why == _SILENCE
 
     def info(self, symbol: str) -> Instrument:
         self._connection.logon.require("security_definitions")

@@ -163,7 +163,8 @@ class Watch:
                         break
                 return
             except DtcError as error:
-                if not (isinstance(error, LinkError) and self._connection.is_reconnecting):
+                recovering = self._connection.is_up or self._connection.is_reconnecting
+                if not (isinstance(error, LinkError) and recovering):
                     self._setup_error = error
                     return
             self._closed.wait(SLICE)

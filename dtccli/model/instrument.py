@@ -57,6 +57,7 @@ class Instrument(msgspec.Struct, frozen=True):
 
     def format_average(self, price: Decimal | None) -> str:
         """To about a hundredth of a tick, unless it is on one."""
-        if price is not None and self.tick_size and price % self.tick_size:
-            price = round(price, max(2 - self.tick_size.adjusted(), 0))
+        if price is not None and self.tick_size:
+            ticks, places = price / self.tick_size, max(2 - self.tick_size.adjusted(), 0)
+            price = price if ticks == ticks.to_integral_value() else Decimal(f"{price:.{places}f}")
         return self.format(price)

@@ -33,7 +33,7 @@ _WIDTH_FOR_TAPE, _WIDTH_WITHOUT_BARS, _TAPE_WIDTH = 72, 36, 28
 
 
 class Ladder(MarketView):
-    keys = "t tape   B/S your limits   b/s your stops"
+    keys = "t tape   (MINE: B and S are limits, b and s are stops)"
 
     def __init__(self, watch: Watch, levels: int, mirror: Mirror | None) -> None:
         super().__init__(watch)

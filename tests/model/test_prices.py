@@ -96,3 +96,9 @@ def test_a_shown_fraction_reads_back(ticks, form):
     shown = format_price(price, form[0], None)
     assert "'" in shown
     assert parse_price(shown, form[0]) == price
+
+
+def test_averages_are_shown_to_a_hundredth_of_a_tick():
+    es = Instrument("ES", tick_size=Decimal("0.25"))
+    assert es.format_average(Decimal("5864.801666667")) == "5864.802"
+    assert es.format_average(Decimal("1e29")) == "1" + "0" * 29 + ".00"

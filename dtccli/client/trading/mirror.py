@@ -177,7 +177,7 @@ class Mirror(Listener):
         if heard.update.OrderUpdateReason in REFUSALS:
             self._emit(Refusal(order, heard.update.InfoText))
         if heard.is_new_fill:
-            instrument = self._reports.symbols.known(order.symbol)
+            instrument = heard.copy.instrument or self._reports.instrument_of(heard.copy.wire)
             self._on_fill(heard.copy.fill_in(heard.update, instrument), live=True)
         self._set_order(heard.order, order)
 
@@ -189,8 +189,7 @@ class Mirror(Listener):
 
     def _on_position(self, update: m.PositionUpdate) -> None:
         if within(self._account, update):
-            (instrument,) = self._reports.instruments([update]).values()
-            self._set_position(position_of(update, instrument))
+            self._set_position(position_of(update, self._reports.instrument_of(update)))
 
     def _set_order(self, tracked: Tracked, order: Order) -> None:
         before = self.orders.get(tracked)

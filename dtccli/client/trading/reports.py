@@ -7,8 +7,6 @@ from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
-from msgspec.structs import replace
-
 from dtccli.client.connection import Connection
 from dtccli.client.requests import listing
 from dtccli.client.symbols import Symbols
@@ -36,7 +34,7 @@ class Reports:
         self.symbols = symbols
         self.tracker = Tracker(connection)
         self.journal = Journal(connection.settings.server)
-        self._undefined: dict[_Key, Instrument] = {}
+        self._undefined: dict[_Key, Instrument | None] = {}
 
     def accounts(self) -> list[Account]:
         reply = (m.TradeAccountResponse,)
@@ -63,21 +61,14 @@ class Reports:
     def describe(self, orders: Sequence[Tracked]) -> list[Order]:
         instruments = self.instruments(order.wire for order in orders if not order.instrument)
         with self.tracker.changed:
-            return [
-                order.as_order(order.instrument or instruments[_key(order.wire)])
-                for order in orders
-            ]
+            return [order.as_order(instruments.get(_key(order.wire))) for order in orders]
 
     def describe_anyhow(self, orders: Sequence[Tracked]) -> list[Order]:
         """For an outcome that must be told even if the link has gone. It may lack its prices."""
         try:
             return self.describe(orders)
         except DtcError:
-            bare = (order.as_order(Instrument(order.wire.Symbol)) for order in orders)
-            return [
-                replace(each, limit_price=None, stop_price=None, average_price=None)
-                for each in bare
-            ]
+            return [order.as_order(None) for order in orders]
 
     def note_in_journal(self, orders: Sequence[Order]) -> None:
         """What has happened stays true whether or not it can be written down."""
@@ -127,7 +118,7 @@ class Reports:
         accounts = [account] if account else [each.account for each in self.accounts()] or [""]
         rows = [row for each in accounts for row in self.fill_rows(each, days, start, ids)]
         instruments = self.instruments(rows)
-        fills = [_fill(row, instruments[_key(row)]) for row in rows]
+        fills = [_fill(row, instruments.get(_key(row))) for row in rows]
         fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
 
@@ -163,23 +154,33 @@ class Reports:
         ids += [each for order in self.tracker.with_id(order_id) for each in order.server_ids]
         return list(dict.fromkeys(ids)) or [order_id]
 
-    def instruments(self, rows: Iterable[Any]) -> dict[_Key, Instrument]:
-        """The definitions that the rows' prices need, with a warning for each that is missing."""
-        keys = list(dict.fromkeys(map(_key, rows)))
-        found = {key: self._undefined.get(key) or Instrument(key[0]) for key in keys}
+    def instruments(self, rows: Iterable[Any]) -> dict[_Key, Instrument | None]:
+        """The definitions that the rows' prices need. None means that their scale is unknown."""
+        keys = [key for key in dict.fromkeys(map(_key, rows)) if key[0]]
+        found = {
+            key: self._undefined[key]
+            for key in keys
+            if key in self._undefined and self.symbols.known(key[0]).is_stub
+        }
         for exchange in {key[1] for key in keys}:
-            names = [
-                key[0]
-                for key in keys
-                if key[0] and key[1] == exchange and key not in self._undefined
-            ]
+            names = [key[0] for key in keys if key[1] == exchange and key not in found]
             for instrument in self.symbols.define_all(names, exchange):
-                found[instrument.symbol, exchange] = instrument
-                if instrument.is_stub:
-                    self._undefined[instrument.symbol, exchange] = instrument
-                    why = self.symbols.no_definition(instrument.symbol)
-                    self.connection.notify(f"{why} Its prices are as sent, and may be unscaled.")
+                key = instrument.symbol, exchange
+                found[key] = (
+                    self._note_undefined(key, instrument) if instrument.is_stub else instrument
+                )
         return found
+
+    def instrument_of(self, row: Any) -> Instrument | None:
+        return self.instruments([row]).get(_key(row))
+
+    def _note_undefined(self, key: _Key, stub: Instrument) -> Instrument | None:
+        # The answer that did not come may well have had a multiplier.
+        silent = self.symbols.met_silence(stub.symbol)
+        fate = "left out" if silent else "as sent, and may be unscaled"
+        self.connection.notify(f"{self.symbols.no_definition(stub.symbol)} Its prices are {fate}.")
+        self._undefined[key] = None if silent else stub
+        return self._undefined[key]
 
     def _list(
         self, request: Message, replies: tuple[type[Message], ...], what: str, **how: Any
@@ -215,14 +216,14 @@ def position_of(row: m.PositionUpdate, instrument: Instrument | None) -> Positio
     )
 
 
-def _fill(row: m.HistoricalOrderFillResponse, instrument: Instrument) -> Fill:
+def _fill(row: m.HistoricalOrderFillResponse, instrument: Instrument | None) -> Fill:
     return Fill(
         time=recent_time(row.DateTime),
         account=row.TradeAccount or None,
         symbol=row.Symbol,
         side=name_of(BuySell, row.BuySell),
         quantity=decimal_or_none(row.Quantity),
-        price=instrument.from_wire(row.Price) if is_set(row.Price) else None,
+        price=instrument.from_wire(row.Price) if instrument and is_set(row.Price) else None,
         execution_id=row.UniqueExecutionID or None,
         server_order_id=real_id(row.ServerOrderID) or None,
     )

@@ -138,15 +138,17 @@ class Tracked:
             return (earlier * before + price * (total - before)) / total
         return UNSET_F64
 
-    def as_order(self, instrument: Instrument) -> Order:
+    def as_order(self, instrument: Instrument | None) -> Order:
+        """Without an instrument to scale them, its prices are left out."""
         wire, instrument = self.wire, self.instrument or instrument
         kind = name_of(OrderType, wire.OrderType)
         prices = {
             name: instrument.from_wire(value)
             for name, field in PRICE_FIELDS.get(kind, {}).items()
-            if is_set(value := getattr(wire, field))
+            if instrument and is_set(value := getattr(wire, field))
         }
-        averaged = self.filled and is_set(wire.AverageFillPrice)
+        if instrument and self.filled and is_set(wire.AverageFillPrice):
+            prices["average_price"] = instrument.average_from_wire(wire.AverageFillPrice)
         times = (wire.LatestTransactionDateTime, wire.LastFillDateTime, wire.OrderReceivedDateTime)
         return Order(
             server_order_id=wire.ServerOrderID or None,
@@ -160,7 +162,7 @@ class Tracked:
             filled=decimal_or_none(self.filled) or Decimal(0),
             limit_price=prices.get("limit_price"),
             stop_price=prices.get("stop_price"),
-            average_price=instrument.average_from_wire(wire.AverageFillPrice) if averaged else None,
+            average_price=prices.get("average_price"),
             time_in_force=_TIF_NAMES.get(wire.TimeInForce),
             until=recent_time(wire.GoodTillDateTime),
             parent_order_id=real_id(wire.ParentServerOrderID) or None,
@@ -170,8 +172,9 @@ class Tracked:
             time=max(filter(None, map(recent_time, times)), default=None),
         )
 
-    def fill_in(self, update: m.OrderUpdate, instrument: Instrument) -> Fill:
+    def fill_in(self, update: m.OrderUpdate, instrument: Instrument | None) -> Fill:
         """The fill that an update of this order reports."""
+        instrument = self.instrument or instrument
         order, price = self.as_order(instrument), update.LastFillPrice
         return Fill(
             time=recent_time(update.LastFillDateTime or update.LatestTransactionDateTime),
@@ -179,7 +182,7 @@ class Tracked:
             symbol=order.symbol,
             side=order.side,
             quantity=decimal_or_none(update.LastFillQuantity),
-            price=(self.instrument or instrument).from_wire(price) if is_set(price) else None,
+            price=instrument.from_wire(price) if instrument and is_set(price) else None,
             execution_id=update.LastFillExecutionID or None,
             server_order_id=order.server_order_id,
         )

@@ -108,3 +108,11 @@ def test_watch_in_a_terminal(dtc, sim):
         terminal.wait_for("ZNZ4     -3")
         terminal.send("q")
         assert terminal.exit_code() == 0
+
+
+def test_prices_are_left_out_when_their_definition_never_comes(trade, broker):
+    broker.answer(303, *batch(FILL))
+    broker.answer(506)
+    result = trade("fills --timeout 0.3")
+    assert (result.json[0]["quantity"], result.json[0]["price"]) == (1, None)
+    assert "left out" in result.err
