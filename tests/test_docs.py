@@ -1,0 +1,76 @@
+"""The examples in the README, in docs/ and in --help, run against the simulator."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from dtccli.cli.manual import walk
+from tests.support.scid import HEADER, trade
+from tests.support.shared import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENDLESS = re.compile(r"dtc (--demo )?(quote|depth|tape|\w+ --watch)\b(?!.*--(once|count|duration))")
+pytestmark = pytest.mark.skipif(
+    not shutil.which("bash"), reason="the examples are written for bash"
+)
+
+
+@pytest.fixture
+def run(sim, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("DTC_HOST", sim.host)
+    monkeypatch.setenv("DTC_PORT", str(sim.port))
+    Path("ESZ24-CME.scid").write_bytes(HEADER + trade(0, 5900))
+
+    def run_line(line, stdin=""):
+        assert "profile add" in line or not re.search("--host|--port", line), "not our server"
+        line += " --duration 1.5" * bool(ENDLESS.match(line))
+        done = subprocess.run(
+            ["bash", "-o", "pipefail", "-c", line], input=stdin, capture_output=True, text=True
+        )
+        assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
+
+    return run_line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, run, config):
+    text = page.read_text("utf-8")
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if language == "sh":
+            for line in block.splitlines():
+                run(line)
+        elif language == "dtc":
+            run("dtc shell --yes", stdin=block)
+        elif language == "python":
+            run("python -", stdin=block)
+        elif language == "toml":
+            config.write_text(block, "utf-8")
+            run("dtc profile list")
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
+        linked = (page.parent / target if target else page).read_text("utf-8")
+        headings = [
+            re.sub(r"[^\w -]", "", each).lower().replace(" ", "-")
+            for each in re.findall(r"^#+ (.*)", linked, re.M)
+        ]
+        assert not anchor or anchor in headings
+
+
+@pytest.mark.parametrize("context", list(walk()), ids=lambda context: context.command_path)
+def test_help_examples(context, run):
+    """Those for the demo are run. Of the others, every flag must exist."""
+    known = {
+        flag
+        for each in walk()
+        for parameter in each.command.get_params(each)
+        for flag in parameter.opts
+    }
+    for example in context.command.examples:
+        assert set(re.findall(r"(?<= )--[\w-]+", example)) <= known
+        if example.startswith("dtc --demo"):
+            run(example)
