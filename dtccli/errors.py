@@ -87,6 +87,12 @@ def combined(problems: Sequence[DtcError]) -> DtcError:
     return worst
 
 
+def check_keywords(given: Iterable[str], known: type) -> None:
+    """Refuse what a TypedDict does not name, as Python would for plain keywords."""
+    if unknown := set(given) - known.__annotations__.keys():
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence to append to an error about a mistyped word, or nothing."""
     import difflib

@@ -158,7 +158,9 @@ class Client:
 
     def flatten(self, symbol: str) -> list[Position]:
         """Cancel the symbol's orders, close its position, and return what is left."""
-        return self.desk.flatten(str(symbol))
+        if symbol is None:
+            raise TypeError("name a symbol, or call flatten_all")
+        return self.desk.flatten(symbol)
 
     def flatten_all(self) -> list[Position]:
         return self.desk.flatten(None)

@@ -6,7 +6,7 @@ from typing import TypedDict, Unpack
 
 import msgspec
 
-from dtccli.errors import InvalidInput
+from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.prices import parse_positive
 from dtccli.model.times import Interval, format_micros, parse_time, parse_zone, to_micros
 
@@ -78,8 +78,7 @@ def make_series(
     symbol: str, interval: str, server: str, **options: Unpack[SeriesOptions]
 ) -> Series:
     """A series from what a user typed or a program passed."""
-    if unknown := options.keys() - SeriesOptions.__annotations__.keys():
-        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    check_keywords(options, SeriesOptions)
     multiplier, tick = options.get("price_multiplier"), options.get("tick_size")
     series = Series(
         symbol,

@@ -6,7 +6,7 @@ from typing import TypedDict, Unpack
 
 import msgspec
 
-from dtccli.errors import InvalidInput
+from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orders import Order
@@ -91,8 +91,7 @@ def _canonical(price: object) -> str:
 def make_ticket(
     side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
 ) -> Ticket:
-    if unknown := options.keys() - OrderOptions.__annotations__.keys():
-        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    check_keywords(options, OrderOptions)
     size = parse_positive(quantity, "the quantity")
     for name, allowed in (
         ("tif", TIME_IN_FORCE),

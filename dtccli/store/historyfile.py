@@ -18,7 +18,8 @@ from dtccli.store.saving import (
     whole_of,
 )
 from dtccli.store.schemas import Table, schema_for
-from dtccli.store.stored import StoredFile, Tally, sidecar_of, write_sidecar
+from dtccli.store.sidecar import Tally, sidecar_of, write_sidecar
+from dtccli.store.stored import StoredFile
 from dtccli.store.writers import format_of
 
 

@@ -25,8 +25,9 @@ def writing(target: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        # Removed while still held, which filelock's waiters check for. Windows does it itself.
-        if sys.platform != "win32":
-            with contextlib.suppress(OSError):
-                path.unlink()
+        # Elsewhere it is removed while still held, which filelock checks for after locking.
+        if sys.platform == "win32":
+            lock.release()
+        with contextlib.suppress(OSError):
+            path.unlink()
         lock.release()

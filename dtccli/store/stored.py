@@ -7,48 +7,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from dtccli.config.files import read_text, write_atomically
+from dtccli.config.files import read_text
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.series import Series
-from dtccli.model.times import format_micros
 from dtccli.store.label import Label
 from dtccli.store.schemas import Table, schema_for, times_of
+from dtccli.store.sidecar import Tally, sidecar_of
 from dtccli.store.writers import ROW_GROUP_ROWS, format_of
 
 _SAME_SERIES = ("symbol", "interval", "adjusted", "price_multiplier", "tick_size")
-
-
-def sidecar_of(path: Path) -> Path:
-    return path.with_name(path.name + ".meta.json")
-
-
-class Tally:
-    """Enough about a text file's rows to notice that another program has changed them."""
-
-    def __init__(self, path: Path) -> None:
-        self._sums_prices = format_of(path) != "parquet"
-        self.rows, self.price_sum, self.in_order = 0, 0.0, True
-        self.first: int | None = None
-        self.last: int | None = None
-
-    def add(self, table: Table) -> None:
-        if table.num_rows:
-            times = times_of(table)
-            follows = self.last is None or times[0] >= self.last
-            self.in_order &= bool(follows and (times[1:] >= times[:-1]).all())
-            self.first = int(times[0]) if self.first is None else self.first
-            self.rows, self.last = self.rows + len(times), int(times[-1])
-        if self._sums_prices:
-            import pyarrow.compute as pc
-
-            self.price_sum += pc.sum(table.column(1)).as_py() or 0
-
-
-def write_sidecar(path: Path, label: Label, tally: Tally) -> None:
-    facts = {name: getattr(tally, name) for name in ("rows", "last", "price_sum", "in_order")}
-    text = json.dumps(label.as_metadata() | facts, indent=2) + "\n"
-    write_atomically(sidecar_of(path), text.encode())
 
 
 class StoredFile:
@@ -124,22 +92,8 @@ class StoredFile:
             else:
                 self.tail.append(table)
             self.tally.add(table)
-        if not self._is_parquet and (cause := self._tampering()):
+        if not self._is_parquet and (cause := self.tally.differs_from(self._metadata or {})):
             raise FileError(
                 f"{self.path} {cause}, as can happen when a spreadsheet saves it. "
                 "It is untouched; --force downloads it anew."
             )
-
-    def _tampering(self) -> str:
-        written, found = self._metadata or {}, self.tally
-        same_end = found.last is not None and written.get("last") == found.last
-        if not found.in_order and written.get("in_order", True):
-            return "is not in time order"
-        if found.last is None or not same_end or not isinstance(written.get("rows"), int):
-            return ""
-        if written["rows"] != found.rows:
-            return f"has {found.rows} rows up to {format_micros(found.last)}, not {written['rows']}"
-        drift = abs(found.price_sum - float(written.get("price_sum", found.price_sum)))
-        if drift > abs(found.price_sum) * 1e-11 + 1e-9:
-            return "holds other prices than were written"
-        return ""

@@ -98,7 +98,7 @@ def _typed(text: Table, schema: Any, *, decimal_comma: bool) -> Table:
             cells[name] = pc.replace_substring(cells[name], ",", ".")
     for name in numeric:
         # Spreadsheets shorten big numbers to this, and the lost digits cannot be told from zeros.
-        _refuse(cells[name], r"E\+\d\d$", f"{name} {{!r}} has been rounded")
+        _refuse(cells[name], r"E\+[1-9]\d$", f"{name} {{!r}} has been rounded")
     if "side" in cells:
         cells["side"] = pc.utf8_lower(cells["side"])
         _refuse(cells["side"], r"^(buy|sell)$", "side {!r} is not buy or sell", matching=False)

@@ -192,7 +192,8 @@ REFUSED = {
         ":00.000000Z", ""
     ),
     "time order": lambda text: "".join(lines(text)[:1] + lines(text)[:0:-1]),
-    "other prices": lambda text: text.replace(".5,", ","),
+    "other values in open": lambda text: text.replace(".5,", ","),
+    "other values in volume": lambda text: text.replace(",7,", ",NaN,", 1),
     "has 9 rows": lambda text: "".join(lines(text)[:3] + lines(text)[4:]),
     "header": lambda text: "My bars\n" + text,
     "rounded": lambda text: text.replace(",7,", ",1.23457E+11,"),

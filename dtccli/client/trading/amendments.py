@@ -11,7 +11,7 @@ from dtccli.client.trading.planning import Planner
 from dtccli.client.trading.reports import Reports
 from dtccli.client.trading.tracked import PRICE_FIELDS, Tracked
 from dtccli.client.trading.wireorders import wire_prices
-from dtccli.errors import DtcError, InvalidInput, Rejected, combined
+from dtccli.errors import DtcError, InvalidInput, Rejected, check_keywords, combined
 from dtccli.model import safety
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order
@@ -75,6 +75,7 @@ def plan_change(
     quantity: Number | None,
     options: PriceOptions,
 ) -> Change:
+    check_keywords(options, PriceOptions)
     settings = reports.connection.settings
     typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop")}
     typed = {name: price for name, price in typed.items() if price is not None}
