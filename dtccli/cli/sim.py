@@ -9,7 +9,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, group
-from dtccli.config.settings import ENCODINGS, MAIN_PORT
+from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings
 from dtccli.errors import InvalidInput
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -55,13 +55,14 @@ def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **o
     )
     port = click.IntRange(0, 65535).convert(flags.get("port", MAIN_PORT), None, None)
     tls = tls_context(cert, key) if cert else None
+    # Clients of the default port look for history on the port beside it.
+    history_port = Settings(port=port, tls=bool(tls)).effective_history_port
+    second_port = None if history_port == port else history_port
     with (
         contextlib.suppress(KeyboardInterrupt),
-        Simulator(options, flags.get("host", "127.0.0.1"), port, tls) as simulator,
+        Simulator(options, flags.get("host", "127.0.0.1"), port, tls, second_port) as simulator,
     ):
         click.echo(f"dtc simulator listening{' with TLS' * bool(tls)} on {simulator.address}")
-        if port == MAIN_PORT:
-            click.echo(f"For history from this port, add --history-port {port}.", err=True)
         simulator.wait()
 
 

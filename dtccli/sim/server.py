@@ -16,7 +16,7 @@ STEP = 0.05
 
 
 class Simulator:
-    """Listens from the moment it is made. Port 0 picks a free one."""
+    """Listens from the moment it is made. Port 0 picks a free one. Both ports serve everything."""
 
     def __init__(
         self,
@@ -24,10 +24,13 @@ class Simulator:
         host: str = "127.0.0.1",
         port: int = 0,
         tls: ssl.SSLContext | None = None,
+        second_port: int | None = None,
     ) -> None:
         self.services = Services(options or Options())
-        self._socket = _listen(host, port)
-        self.host, self.port = host, int(self._socket.getsockname()[1])
+        self._sockets = [_listen(host, each) for each in (port, second_port) if each is not None]
+        self.host = host
+        self.ports: list[int] = [each.getsockname()[1] for each in self._sockets]
+        self.port = self.ports[0]
         self.failure: BaseException | None = None
         self._tls = tls
         self._stopping = threading.Event()
@@ -63,15 +66,17 @@ class Simulator:
 
     async def _serve(self) -> None:
         services, loop = self.services, asyncio.get_running_loop()
-        server = await loop.create_server(
-            lambda: Session(services), sock=self._socket, ssl=self._tls
-        )
+        servers = [
+            await loop.create_server(lambda: Session(services), sock=each, ssl=self._tls)
+            for each in self._sockets
+        ]
         try:
             while not self._stopping.is_set():
                 await asyncio.sleep(STEP)
                 services.step()
         finally:
-            server.close()
+            for server in servers:
+                server.close()
             for session in list(services.sessions):
                 session.log_off("The simulator is shutting down")
             await asyncio.sleep(0)

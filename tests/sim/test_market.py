@@ -6,6 +6,7 @@ from dtccli.model.records import aggregate
 from dtccli.model.times import MINUTE, Interval, parse_time, to_micros
 from dtccli.sim import catalog
 from dtccli.sim.market import Market
+from dtccli.sim.server import Simulator
 
 MORNING = to_micros(parse_time("2024-11-01 09:30:30"))
 FIRST = MORNING // MINUTE
@@ -44,3 +45,11 @@ def test_quotes_ticks_and_bars_agree(start_sim):
     assert tuple(day[name] for name in ("open", "high", "low", "close", "volume")) == expected
     assert sum(seconds["volume"].to_pylist()) == quote.volume
     assert (quote.bid, quote.ask) == (ticks["bid"][-1].as_py(), ticks["ask"][-1].as_py())
+
+
+def test_a_second_port_serves_history():
+    with (
+        Simulator(second_port=0) as sim,
+        dtccli.connect(port=sim.port, history_port=sim.ports[1]) as client,
+    ):
+        assert client.history("ESZ4", "1h", start="2024-11-01", days=1).num_rows == 24
