@@ -44,7 +44,9 @@ series_options = options(
 )
 @symbols_argument
 @click.option("--symbols-from", type=click.File("rb"), metavar="FILE", help="One symbol a line.")
-@click.option("--interval", default="1m", help="tick, or a length: 5s, 1m (default), 4h, 1d, 1w.")
+@click.option(
+    "--interval", help="tick, or a length: 5s, 1m, 4h, 1d, 1w (1m, or what --update finds)."
+)
 @series_options
 @click.option("--update", is_flag=True, help="Bring --out up to date, or finish a partial one.")
 @click.option("--adjusted", is_flag=True, help="Ask for dividend-adjusted prices.")
@@ -71,6 +73,10 @@ def history(
         symbols += tuple(parse_symbols(decode_file(symbols_from.read(), name), name))
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
+    if described["interval"] is None:
+        from dtccli.store.target import stored_interval
+
+        described["interval"] = (stored_interval(out) if update and out else None) or "1m"
     wanted = [app.client.series(name, **described) for name in dict.fromkeys(app.symbols(*symbols))]
     _deliver(app, app.client.download, wanted, out, force=force, update=update)
 

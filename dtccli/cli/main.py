@@ -1,7 +1,9 @@
 """The entry point: runs a command line, and turns every way that it can end into an exit code."""
 
+import errno
 import io
 import os
+import stat
 import sys
 from collections.abc import Sequence
 
@@ -76,5 +78,6 @@ def explain(error: BaseException) -> tuple[int, str]:
 
 def _is_closed_pipe(error: BaseException) -> bool:
     # Windows reports a pipe with no reader as an invalid argument.
-    invalid = isinstance(error, OSError) and error.errno == 22 and not error.filename
-    return isinstance(error, BrokenPipeError) or (invalid and sys.platform == "win32")
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return not error.filename and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)

@@ -47,7 +47,15 @@ def search(app: App, text: str, **how: Any) -> None:
 @pass_app
 def info(app: App, symbol: str | None) -> None:
     """Show a symbol's definition: its tick, tick value and price multiplier."""
-    app.output.details(app.client.instrument(app.symbols(symbol)[0]))
+    from dtccli.protocol.enums import PriceDisplayFormat
+    from dtccli.ui.formats import record_of
+
+    instrument = app.client.instrument(app.symbols(symbol)[0])
+    names = {each.value: each.name.lower().replace("_", " ") for each in PriceDisplayFormat}
+    app.output.details(
+        instrument,
+        {**record_of(instrument), "display_format": names.get(instrument.display_format)},
+    )
 
 
 @symbols.command(

@@ -15,7 +15,7 @@ from dtccli.client.logon import Logon
 from dtccli.client.symbols import Symbols
 from dtccli.client.watch import Watch
 from dtccli.config.settings import Settings
-from dtccli.errors import DtcError, combined
+from dtccli.errors import DtcError, NoAnswer, combined
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Order, Position
@@ -35,6 +35,7 @@ class Client:
         self.symbols = Symbols(self.connection)
         self.cleanup = ExitStack()
         self._feed = Feed(self.connection)
+        self.symbols.on_late_definition = self._feed.on_late_definition
 
     def __enter__(self) -> Self:
         return self
@@ -89,11 +90,12 @@ class Client:
 
         kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
         watch = self.watch(symbols, kinds, levels=levels, reconnect=reconnect)
-        self.connection.open()
-        with (
-            Recording(Path(out).expanduser(), watch.symbols, self.settings.server) as recording,
-            watch,
-        ):
+        scaled = {each.symbol: not each.is_stub for each in self.symbols.define_all(symbols)}
+        for symbol in scaled:
+            # The answer that did not come may have had a multiplier, and files outlive warnings.
+            if not scaled[symbol] and self.symbols.met_silence(symbol):
+                raise NoAnswer(f"nothing was recorded: {self.symbols.no_definition(symbol)}")
+        with Recording(Path(out).expanduser(), scaled, self.settings.server) as recording, watch:
             record(watch, recording, flush, duration)
             if missing := [each for each in map(watch.failure, watch.symbols) if each]:
                 raise combined(missing)

@@ -84,6 +84,23 @@ class Feed(Listener):
                 if not ticker.quote_error:
                     self._send(subscription.quote_request(RequestAction.UNSUBSCRIBE))
 
+    def on_late_definition(self, instrument: Instrument) -> None:
+        with self.lock:
+            for subscription in self._subscriptions.values():
+                ticker = subscription.ticker
+                if ticker.symbol == instrument.symbol and ticker.instrument.is_stub:
+                    had_data = ticker.has_quote or ticker.has_book
+                    ticker.rescale(instrument)
+                    if had_data:
+                        self.connection.notify(
+                            f"{ticker.symbol} is now defined, and scaled from here on"
+                        )
+                        for action in (RequestAction.UNSUBSCRIBE, RequestAction.SUBSCRIBE):
+                            self._send(subscription.quote_request(action))
+                        self._restart_depth(
+                            subscription, subscribed=subscription.most_levels is not None
+                        )
+
     def _change_depth(self, subscription: _Subscription, levels: int, by: int) -> None:
         before = subscription.most_levels
         subscription.levels[levels] += by
@@ -133,6 +150,7 @@ class Feed(Listener):
         elif isinstance(message, m.MarketDataReject) and message.SymbolID in self._by_id:
             ticker = self._by_id[message.SymbolID]
             ticker.quote_error = rejection(f"market data for {ticker.symbol}", message.RejectText)
+            ticker.open_gap(str(ticker.quote_error), self._last_heard)
         elif isinstance(message, m.MarketDepthReject) and message.SymbolID in self._by_id:
             ticker = self._by_id[message.SymbolID]
             ticker.depth_error = rejection(f"market depth for {ticker.symbol}", message.RejectText)

@@ -2,13 +2,13 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
 
-from dtccli.client.connection import Connection
+from dtccli.client.connection import Connection, Listener
 from dtccli.client.requests import Inbox, listing
 from dtccli.client.waiting import Deadline
 from dtccli.client.wirevalues import is_set, name_of, recent_time
@@ -43,11 +43,22 @@ class _Missing(NamedTuple):
     expiry: Deadline
 
 
-class Symbols:
+class Symbols(Listener):
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self._known: dict[tuple[str, str], Instrument] = {}
         self._missing: dict[str, _Missing] = {}
+        self._overdue: dict[int, tuple[str, str]] = {}
+        self.on_late_definition: Callable[[Instrument], None] = lambda instrument: None
+        connection.listen(self)
+
+    def on_messages(self, messages: list[Any]) -> None:
+        """An answer that comes after its deadline is still the truth about the scale."""
+        for reply in messages if self._overdue else ():
+            if isinstance(reply, _REPLIES) and (key := self._overdue.pop(reply.RequestID, None)):
+                instrument = self._learn(*key, reply)
+                if not instrument.is_stub:
+                    self.on_late_definition(instrument)
 
     def define(self, symbol: str, exchange: str = "") -> Instrument:
         """The symbol's definition, or a stub if the server has none to give."""
@@ -91,6 +102,9 @@ class Symbols:
             reply = inbox.get(due[oldest])
             if reply is None:
                 del due[oldest]
+                self._overdue |= {
+                    number: (name, exchange) for number, name in asked.items() if name == oldest
+                }
                 yield self._stub(oldest, _SILENCE)
             elif isinstance(reply, m.SecurityDefinitionReject) and reply.RequestID == 0:
                 # Sierra Chart turns down a burst without saying which request: go one at a time.

@@ -69,6 +69,7 @@ class Ticker:
         self._depth_time: float = 0
         self._trade_stamp: float = 0
         self._updates: list[Any] = []
+        self._gets_snapshots = False
         self._gap: tuple[int, str] | None = None
 
     def depth(self, levels: int | None) -> Depth:
@@ -96,6 +97,13 @@ class Ticker:
             for sink in self.sinks[Gap]:
                 sink.offer(gap)
 
+    def rescale(self, instrument: Instrument) -> None:
+        """Its definition came late, so all that is held may be on the wrong scale."""
+        self.instrument, self._price = instrument, Converted(instrument.from_wire)
+        self.quote, self.has_quote = Quote(self.symbol), False
+        self.tape.clear()
+        self.forget_book()
+
     def forget_book(self) -> None:
         self._updates.clear()
         self.book = Book()
@@ -104,7 +112,7 @@ class Ticker:
 
     def _quoted(self) -> None:
         self.has_quote = True
-        if self._gap:
+        if self._gap and self.available:
             self.close_gap()
         for sink in self._quote_sinks:
             sink.offer(copy(self.quote))
@@ -219,6 +227,8 @@ class Ticker:
         if not end:
             return
         whole, self._updates = updates[:end], updates[end:]
+        if self._gets_snapshots and not self.has_book:
+            return  # they were on their way before we asked for the book again
         times = (getattr(update, "DateTime", 0) for update in reversed(whole))
         self._depth_time = next(filter(None, times), self._depth_time)
         for (side, level), last in {(each.Side, price[each.Price]): each for each in whole}.items():
@@ -248,6 +258,7 @@ class Ticker:
         if level.Price or level.Quantity:
             self._stage(level.Side, self._price[level.Price], level)
         if last:
+            self._gets_snapshots = True
             self._end_batch()
 
     def _end_batch(self) -> None:
@@ -256,7 +267,7 @@ class Ticker:
                 sink.offer(change)
         self.book.commit()
         self.has_book = True
-        if self._gap and self.quote_error:
+        if self._gap and self.available and not self.has_quote:
             self.close_gap()
         if self._quote_from_book and self._take_touch_from_book():
             self.quote.micros = self.depth_micros or self.quote.micros

@@ -1,7 +1,7 @@
 """Runs of history records as numpy columns: the one shape that every source is read into."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,8 +43,12 @@ class Records(NamedTuple):
             inside &= self.time < end
         return self if inside.all() else self.take(inside)
 
-    def single_trades(self) -> Column:
-        marked: Column = (self.open == 0) & (self.trades <= 1)
+    def single_trades(self, *, ticks: bool = False) -> Column:
+        """Where no count is given, a high and low are a quote only if `ticks` were asked for."""
+        if not (unopened := self.open == 0).any():
+            return cast(Column, unopened)
+        uncounted = (self.trades == 0) & (ticks | ((self.high == 0) & (self.low == 0)))
+        marked: Column = unopened & ((self.trades == 1) | uncounted)
         return marked
 
     def as_bars(self) -> "Records":

@@ -1,6 +1,6 @@
 """What a run of history is: the request for it, and the label on the file that holds it."""
 
-from datetime import UTC, date, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from decimal import Decimal
 from typing import TypedDict, Unpack
 
@@ -40,6 +40,11 @@ class Series(msgspec.Struct, frozen=True):
             if last:
                 raise InvalidInput("give two of start, end and days, not all three")
             last, days = parse_time(f"{days}d", ahead=True, now=first), None
+            # Calendar days, one of which may be an hour longer or shorter.
+            offsets = [each.astimezone(zone).utcoffset() or timedelta(0) for each in (first, last)]
+            last += offsets[0] - offsets[1]
+        if self.interval.is_daily:
+            first, last = (each and _as_trading_date(each, zone) for each in (first, last))
         if first and last and last - first <= timedelta(0):
             raise InvalidInput("the end must come after the start; the end itself is left out")
         begins, ends = (None if each is None else to_micros(each) for each in (first, last))
@@ -62,6 +67,12 @@ class Series(msgspec.Struct, frozen=True):
         if self.days:
             return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
         return f"everything available{until}"
+
+
+def _as_trading_date(moment: datetime, zone: tzinfo) -> datetime:
+    """Daily bars are stamped with their date, so a local midnight means that date in any zone."""
+    local = moment.astimezone(zone)
+    return local.replace(tzinfo=UTC) if local.time() == time() else moment
 
 
 class SeriesOptions(TypedDict, total=False):

@@ -15,7 +15,8 @@ from dtccli.config.files import cannot_write
 from dtccli.config.paths import safe_name
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.series import Series
-from dtccli.model.times import now_micros
+from dtccli.model.times import DAY, now_micros
+from dtccli.store.chronology import Chronology
 from dtccli.store.draft import Draft
 from dtccli.store.label import Label
 from dtccli.store.locks import writing
@@ -45,11 +46,11 @@ def save_dataset(
             staging = staging_path(root, folder.name)
             if (staging / "old").is_dir() and not folder.exists():
                 (staging / "old").rename(folder)  # a replacement was killed halfway
-            _check_neighbours(root, folder, series)
-            parts = sorted(folder.glob(_PARTS))
-            if parts and not (force or update):
-                raise already_there(folder)
             with emptied(staging):
+                _check_neighbours(root, folder, series)
+                parts = sorted(folder.glob(_PARTS))
+                if parts and not (force or update):
+                    raise already_there(folder)
                 if parts and force:
                     rows = _replace(source, series, folder, staging)
                 else:
@@ -129,9 +130,11 @@ class _Parts:
         self._temporary = staging / "part.tmp"
         self._key, self._unit = ("date", "D") if series.interval.is_tick else ("year", "Y")
         self._period = ""
+        self._chronology = Chronology(series.title, DAY)
         self._draft: Draft | None = None
 
     def write(self, table: Table) -> None:
+        self._chronology.check(times_of(table))
         for period, rows in split_by_period(table, self._unit):
             if self._draft is None or period > self._period:
                 self._publish(complete=True)

@@ -27,10 +27,13 @@ def save_file(
     source: Source, series: Series, path: Path, notify: Notify, *, force: bool, update: bool
 ) -> Saved:
     format_of(path)
-    path = whole_of(path) if update else path
+    named, path = path, whole_of(path) if update else path
+    names_partial = named != path
     path = path.resolve() if path.is_symlink() else path
     with writing(path):
-        stored, series = _starting_point(path, series, notify) if update else (None, series)
+        stored, series = (
+            _starting_point(path, series, notify, names_partial) if update else (None, series)
+        )
         if path.exists() and not (force or update):
             raise already_there(path)
         with Draft(path, schema_for(series.interval)) as draft:
@@ -48,6 +51,10 @@ def _download(
 
     had = stored.tally.rows if stored else 0
     failure = extend(source, series, stored, write)
+    if failure is None and stored and stored.is_cut and not tally.reaches_back_to(stored.tally):
+        raise FileError(
+            f"{stored.path} has lost its last rows, and the server no longer has its first"
+        )
     if failure is None:
         _publish(draft, path, Label(series, complete=True), tally)
         if (stored and stored.path != path) or _partial_rows(path, series) is not None:
@@ -97,17 +104,28 @@ def _partial_rows(path: Path, series: Series) -> int | None:
     return earlier.tally.rows
 
 
-def _starting_point(path: Path, asked: Series, notify: Notify) -> tuple[StoredFile | None, Series]:
-    """The file to carry on from: the partial one where it continues the whole one."""
-    whole = StoredFile(path) if path.exists() else None
-    series = continuation(whole, asked, notify) if whole else asked
-    if not partial_of(path).exists():
-        return whole, series
-    partial = StoredFile(partial_of(path))
-    if whole is None:
+def _starting_point(
+    path: Path, asked: Series, notify: Notify, names_partial: bool
+) -> tuple[StoredFile | None, Series]:
+    """The file to carry on from: the partial one, if finishing it loses nothing of the whole."""
+    partial = StoredFile(partial_of(path)) if partial_of(path).exists() else None
+    if partial and (names_partial or not path.exists()):
         return partial, continuation(partial, asked, notify)
-    if partial.holds(asked):
-        resumed = continuation(partial, asked, lambda _: None)
-        if partial.tally.first == whole.tally.first and partial.tally.rows > whole.tally.rows:
+    if not path.exists():
+        return None, asked
+    whole = StoredFile(path)
+    series = continuation(whole, asked, notify)
+    if partial and partial.holds(asked):
+        resumed, ours, theirs = (
+            continuation(partial, asked, lambda _: None),
+            partial.tally,
+            whole.tally,
+        )
+        covers = ours.reaches_back_to(theirs) and (
+            resumed.end is None or resumed.end > (theirs.last or 0)
+        )
+        if covers and (ours.first != theirs.first or ours.rows > theirs.rows):
             return partial, resumed
+        if not covers:
+            notify(f"{partial.path} has a narrower range and is left alone; name it to finish it")
     return whole, series

@@ -43,14 +43,20 @@ SCHEMAS = {
         ends_batch=pa.bool_(),
     ),
 }
+_MUST_MATCH = {
+    VERSION_KEY: "recordings of two format versions",
+    "dtc.demo": "demo data and real data",
+    "dtc.scaled": "prices with and without a definition to scale them",
+}
 _TABLES: dict[type, str] = {Trade: "trades", Quote: "quotes", BookChange: "depth"}
 
 
 class Recording:
-    def __init__(self, root: Path, symbols: list[str], server: str) -> None:
+    def __init__(self, root: Path, scaled: dict[str, bool], server: str) -> None:
+        """`scaled` has each symbol, and whether a definition gave its prices their scale."""
         self.written: Counter[str] = Counter()
         self._root = root
-        self._symbols = symbols
+        self._scaled = scaled
         self._server = server
         self._rows: dict[tuple[str, str], list[tuple[Any, ...]]] = defaultdict(list)
         self._touch: dict[str, tuple[Any, ...]] = {}
@@ -61,11 +67,11 @@ class Recording:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            for symbol in self._symbols:
+            for symbol in self._scaled:
                 stack.enter_context(writing(self._root / _partition(symbol)))
                 self._left_off[symbol] = self._end_of_earlier_run(symbol)
             try:
-                staging = staging_path(self._root, _partition(self._symbols[0]))
+                staging = staging_path(self._root, _partition(min(self._scaled)))
                 self._temporary = stack.enter_context(emptied(staging)) / "part.tmp"
             except OSError as error:
                 raise cannot_write(self._root, error) from None
@@ -116,16 +122,21 @@ class Recording:
     def _write(self, table: str, symbol: str, day: str, rows: Table) -> None:
         number = rows["sequence"][0].as_py() if rows.num_rows else self._sequence
         path = self._root / table / _partition(symbol) / f"date={day}" / f"part-{number}.parquet"
-        label = {
+
+        with Draft(path, rows.schema, self._temporary) as draft:
+            draft.write(rows)
+            draft.finish(self._label(symbol))
+            draft.publish()
+        self.written[table] += rows.num_rows
+
+    def _label(self, symbol: str) -> dict[str, str]:
+        return {
             VERSION_KEY: str(RECORDING_VERSION),
             "dtc.symbol": symbol,
             "dtc.server": self._server,
+            "dtc.demo": str(self._server == DEMO).lower(),
+            "dtc.scaled": str(self._scaled[symbol]).lower(),
         }
-        with Draft(path, rows.schema, self._temporary) as draft:
-            draft.write(rows)
-            draft.finish(label | {"dtc.demo": str(self._server == DEMO).lower()})
-            draft.publish()
-        self.written[table] += rows.num_rows
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
         for table in ("trades", "quotes"):
@@ -133,22 +144,19 @@ class Recording:
             for part in filter(
                 None, (max(day.glob("part-*.parquet"), default=None) for day in days)
             ):
-                return self._last_time_in(part)
+                return self._last_time_in(part, symbol)
         return None
 
-    def _last_time_in(self, part: Path) -> int:
+    def _last_time_in(self, part: Path, symbol: str) -> int:
         try:
             with part.open("rb") as opened:
                 rows = pq.ParquetFile(opened).read(["time"])
                 label = pq.read_metadata(opened).metadata or {}
         except (OSError, ValueError) as error:
             raise FileError(f"cannot read {part}: {error}") from None
-        if label.get(VERSION_KEY.encode(), b"1") != str(RECORDING_VERSION).encode():
-            raise FileError(f"{self._root} was recorded by a newer dtc")
-        if (label.get(b"dtc.demo") == b"true") != (self._server == DEMO):
-            raise FileError(
-                f"demo data and real data cannot share {self._root}. Choose another --out."
-            )
+        for key, mixture in _MUST_MATCH.items():
+            if label.get(key.encode(), b"").decode() != self._label(symbol)[key]:
+                raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
         return int(times_of(rows).max(initial=0))
 
 

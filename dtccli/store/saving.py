@@ -47,6 +47,16 @@ def continuation(stored: StoredFile, asked: Series, notify: Notify) -> Series:
     end = before.end if asked.end is None and unfinished else asked.end
     if end is not None and stored.tally.last is not None and end <= stored.tally.last:
         raise InvalidInput(f"{stored.path} already reaches past {format_micros(end)}")
+    if before.server != asked.server:
+        notify(
+            f"warning: {stored.path} came from {before.server}, and {asked.server} now adds to it"
+        )
+    if stored.is_cut and stored.tally.first is not None:
+        notify(f"{stored.path} does not end as it was written, so all its rows are fetched again")
+        stored.tail = []
+        return asked.changed(
+            start=min(before.start or stored.tally.first, stored.tally.first), days=None, end=end
+        )
     if not stored.tail:
         ranged = before if asked.start is None else asked
         return asked.changed(start=ranged.start, days=ranged.days, end=end)

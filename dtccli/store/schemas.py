@@ -69,7 +69,7 @@ class Tabulator:
             return pa.Table.from_arrays(
                 _bar_columns(records, series, self._open_interest), schema=BARS
             )
-        if not self._has_met_bars and _holds_bars(records):
+        if not self._has_met_bars and holds_bars(records):
             self._has_met_bars = True
             self._notify(
                 "warning: some of these are bars, not ticks. Each is one row at its close, "
@@ -78,9 +78,9 @@ class Tabulator:
         return pa.Table.from_arrays(_tick_columns(records, series), schema=TICKS)
 
 
-def _holds_bars(records: Records) -> bool:
+def holds_bars(records: Records) -> bool:
     spans = (records.trades > 1) | (records.high > records.low)
-    return bool((spans & ~records.single_trades()).any())
+    return bool((spans & ~records.single_trades(ticks=True)).any())
 
 
 def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[Any]:
@@ -101,7 +101,7 @@ def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[
 
 
 def _tick_columns(records: Records, series: Series) -> list[Any]:
-    single, price = records.single_trades(), records.close
+    single, price = records.single_trades(ticks=True), records.close
     quoted = single & ((records.low != 0) | (records.high != 0))
     # A lone 0 is a real bid or ask only where the price is as near to 0 as the other side is.
     bid = np.where(quoted & ((records.low != 0) | (np.abs(price) < 1)), records.low, np.nan)

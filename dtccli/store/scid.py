@@ -3,6 +3,7 @@
 import os
 import struct
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,9 +12,10 @@ import numpy as np
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records, from_fields, resample
 from dtccli.model.series import Series
-from dtccli.model.times import DAY
+from dtccli.model.times import DAY, MINUTE, Interval
+from dtccli.store.chronology import Chronology
 from dtccli.store.saving import Notify
-from dtccli.store.schemas import Table, Tabulator
+from dtccli.store.schemas import Table, Tabulator, holds_bars
 
 _HEADER = struct.Struct("<4sII")
 _RECORD_SIZE, _LARGEST_RECORD = 40, 1024
@@ -59,7 +61,9 @@ class ScidFile:
         if not interval.is_tick:
             first = None if start is None else interval.floor(start)
             last = None if end is None else interval.ceiling(end)
-            runs = resample((run.between(first, last) for run in runs), interval)
+            runs = resample(
+                self._vetted((run.between(first, last) for run in runs), interval), interval
+            )
         tabulate, self._untimed = Tabulator(series, self._notify, open_interest=False), 0
         for run in runs:
             yield tabulate(run.between(start, end))
@@ -68,13 +72,25 @@ class ScidFile:
         if self._cut_short:
             self._notify(f"the last record of {self.path} is cut short and is left out")
 
+    def _vetted(self, runs: Iterator[Records], interval: Interval) -> Iterator[Records]:
+        chronology, too_coarse = Chronology(self.path, MINUTE), False
+        for run in runs:
+            chronology.check(run.time)
+            if interval.micros < MINUTE and not too_coarse and (too_coarse := holds_bars(run)):
+                self._notify(
+                    f"warning: {self.path} holds bars, which may be longer than {interval}"
+                )
+            yield run
+
     def _newest(self) -> int:
         runs = self._runs(max(self._count - 1000, 0))
         return max((int(run.time.max()) for run in runs if run.rows), default=0)
 
-    def _open(self) -> IO[bytes]:
+    @contextmanager
+    def _open(self) -> Iterator[IO[bytes]]:
         try:
-            return self.path.open("rb")
+            with self.path.open("rb") as file:
+                yield file
         except OSError as error:
             raise FileError(f"cannot read {self.path}: {error.strerror}") from None
 

@@ -44,8 +44,11 @@ class Tally:
                     total = pc.sum(pc.abs(table[field.name])).as_py() or 0
                     self.sums[field.name] = self.sums.get(field.name, 0) + total
 
+    def reaches_back_to(self, other: "Tally") -> bool:
+        return other.first is None or (self.first is not None and self.first <= other.first)
+
     def differs_from(self, sidecar: dict[str, Any]) -> str:
-        """How, if at all. Rows cut from the end are no harm, since an update fetches them."""
+        """How, if it can be told: with its last rows gone, there is nothing to compare with."""
         if not self.in_order and sidecar.get("in_order", True):
             return "is not in time order"
         if self.last is None or sidecar.get("last") != self.last:

@@ -1,7 +1,6 @@
 """A place for a dataset's unfinished files."""
 
 import contextlib
-import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +9,12 @@ from pathlib import Path
 def staging_path(root: Path, name: str) -> Path:
     """Beside the dataset where a rename can reach, since Polars refuses one with stray files."""
     root = root.resolve()
-    outside = root.parent.stat().st_dev == root.stat().st_dev and os.access(root.parent, os.W_OK)
-    return (root.parent if outside else root) / f".{root.name}.{name}.tmp"
+    beside = root.parent / f".{root.name}.{name}.tmp"
+    with contextlib.suppress(OSError):  # only trying tells whether Windows allows it
+        if root.parent.stat().st_dev == root.stat().st_dev:
+            beside.mkdir(exist_ok=True)
+            return beside
+    return root / beside.name
 
 
 @contextlib.contextmanager

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dtccli.config.files import read_text
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError, InvalidInput
+from dtccli.model.records import Column
 from dtccli.model.series import Series
+from dtccli.model.times import Interval
 from dtccli.store.label import Label
 from dtccli.store.schemas import Table, schema_for, times_of
 from dtccli.store.sidecar import Tally, sidecar_of
@@ -43,6 +46,14 @@ class StoredFile:
             return dict(json.loads(read_text(source))) if source.exists() else None
         except (OSError, ValueError, TypeError) as error:
             raise FileError(f"cannot read {source}: {error}") from None
+
+    @property
+    def is_cut(self) -> bool:
+        """After `scan`: whether a text file ends elsewhere than it did, so no row is sure."""
+        return (
+            not self._is_parquet
+            and (self._metadata or {}).get("last", self.tally.last) != self.tally.last
+        )
 
     def holds(self, series: Series) -> bool:
         return self.label is not None and not self._differences(series)
@@ -82,6 +93,14 @@ class StoredFile:
         except (OSError, ValueError) as error:
             raise FileError(f"cannot read {self.path}: {error}") from None
 
+    def _check_spacing(self, times: Column, interval: Interval) -> None:
+        """Without a sidecar, only the rows themselves show the interval."""
+        steps = np.diff((times - interval.origin) // interval.micros)
+        if not interval.is_tick and len(steps) > 1 and steps.min() != 1:
+            raise InvalidInput(
+                f"the rows of {self.path} are not {interval} apart. Give its --interval."
+            )
+
     def scan(self, series: Series) -> None:
         """Read it through, to find its tail and to be sure that it is as dtc left it."""
         latest: int | None = None
@@ -92,6 +111,8 @@ class StoredFile:
             else:
                 self.tail.append(table)
             self.tally.add(table)
+            if self.label is None and self.tally.rows == len(times):
+                self._check_spacing(times, series.interval)
         if not self._is_parquet and (cause := self.tally.differs_from(self._metadata or {})):
             raise FileError(
                 f"{self.path} {cause}, as can happen when a spreadsheet saves it. "

@@ -7,7 +7,8 @@ from dtccli.errors import InvalidInput
 from dtccli.model.series import Series
 from dtccli.store.dataset import save_dataset
 from dtccli.store.historyfile import save_file
-from dtccli.store.saving import Notify, Saved, Source
+from dtccli.store.saving import Notify, Saved, Source, partial_of
+from dtccli.store.stored import StoredFile
 
 
 def save(
@@ -27,3 +28,13 @@ def save(
 
 def is_dataset(out: str | os.PathLike[str]) -> bool:
     return os.fspath(out).endswith(("/", os.sep)) or Path(out).expanduser().is_dir()
+
+
+def stored_interval(out: str) -> str | None:
+    """The interval of what is there already, where it says."""
+    path = Path(out).expanduser()
+    parts = path.glob("symbol=*/*=*/*.parquet") if is_dataset(out) else (path, partial_of(path))
+    for part in filter(Path.exists, parts):
+        label = StoredFile(part).label
+        return str(label.series.interval) if label else None
+    return None

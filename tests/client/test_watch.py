@@ -173,3 +173,46 @@ def test_the_machine_formats(dtc, broker):
     assert dtc(broker, "depth", "ESZ4", "--once", "--format", "csv").csv[0]["side"] == "ask"
     assert "4000.25" in dtc(broker, "depth", "ESZ4", "--once").out
     assert "4000.00" in dtc(broker, "quote", "ESZ4", "--count", "1", "--format", "table").out
+
+
+def test_a_late_definition_still_scales_the_quote_but_is_not_waited_for_by_a_recording(dtc, broker):
+    broker.answer(506)
+    snapshot = broker.on[101]
+    broker.on[101] = lambda client, request: (
+        client.send(ES | {"RequestID": broker.got(506)[-1]["RequestID"]}),
+        snapshot(client, request),
+    )
+    assert (
+        dtc(broker, "quote", "ESZ4", "--once", "--format", "json", "--timeout", "0.5").json["bid"]
+        == 4000
+    )
+    assert dtc(broker, "record", "ESZ4", "--out", "live", "--timeout", "0.3").code == 3
+
+
+def test_a_straggler_does_not_end_an_outage(broker):
+    broker.answer(101, SNAPSHOT, {"Type": 100, "Status": 1}, trade(1))
+    with (
+        dtccli.connect(port=broker.port) as client,
+        client.watch(["ESZ4"], [dtccli.Trade]) as watch,
+    ):
+        watch.first(bool)
+        assert watch.tickers["ESZ4"].in_gap
+
+
+def test_an_update_in_flight_is_not_taken_for_the_new_book(dtc, broker):
+    in_flight = {"Type": 106, "Side": 1, "Price": 399000, "Quantity": 1, "UpdateType": 1}
+
+    def answer(client, request):
+        first = len(broker.got(102)) == 1
+        replies = (
+            [level(400000), {"Type": 3, "NumDroppedMessages": 1}, in_flight]
+            if first
+            else [level(400100)]
+        )
+        if request["RequestAction"] == 1:
+            client.send(*(reply | {"SymbolID": request["SymbolID"]} for reply in replies))
+
+    broker.on[102] = answer
+    assert [
+        book["bids"][0]["price"] for book in dtc(broker, "depth", "ESZ4", "--count", "2").lines
+    ] == [4000, 4001]

@@ -111,7 +111,7 @@ def test_a_failing_link_keeps_a_partial_file_that_update_finishes(
             len(contents("out.partial.parquet")),
         ) == ("false", 17)
     archive.cuts = []
-    assert save(f"out.{form}", *flags[:2], "--update").code == 0
+    assert save(f"out.{form}", "--update").code == 0
     assert contents(f"out.{form}") == contents(f"whole.{form}")
     assert not list(Path().glob("*partial*"))
 
@@ -241,3 +241,50 @@ def test_a_terminal_gets_a_short_table_and_a_chart():
     for shown in ("TIME (UTC)", "...", "█", "2,880 rows", "still forming"):
         assert shown in terminal.text
     assert b"rows  " in terminal.raw, "the progress bar"
+
+
+def test_update_refuses_prices_on_another_scale_and_mentions_a_correction(save, archive):
+    archive.rows = BARS[:10]
+    save("out.parquet")
+    archive.rows = [bar(60 * n, open=(n + 0.5) * 100) for n in range(20)]
+    assert (save("out.parquet", "--update").code, len(contents("out.parquet"))) == (2, 10)
+    archive.rows = [bar(60 * n, open=n + 0.75) for n in range(20)]
+    assert "from 9.5 to 9.75" in save("out.parquet", "--update").err
+
+
+def test_update_finishes_an_interrupted_force(save, archive):
+    archive.rows = BARS
+    save("out.parquet", "--start", "2024-11-01 00:30")
+    archive.cuts = [5] + [0] * 4
+    assert save("out.parquet", "--start", "2024-11-01", "--force").code == 3
+    save("out.parquet", "--update")
+    assert len(contents("out.parquet")) == 50
+
+
+def test_a_tick_out_of_order_at_the_join_is_kept(save, archive):
+    archive.rows, archive.cuts = (
+        [tick(at, price=n) for n, at in enumerate([10, 12, 11, 12, 12, 13])],
+        [3],
+    )
+    save("out.parquet", "--interval", "tick")
+    assert [row["price"] for row in contents("out.parquet")] == list(range(6))
+
+
+def test_a_csv_that_lost_its_end_is_fetched_again_or_left_alone(save, archive):
+    archive.rows = BARS
+    save("out.csv")
+    whole = contents("out.csv")
+    Path("out.csv").write_text("".join(lines(whole)[:5] + lines(whole)[9:-1]), "utf-8")
+    archive.rows = BARS[20:]
+    assert save("out.csv", "--update").code == 1
+    archive.rows = BARS
+    assert (save("out.csv", "--update").code, contents("out.csv")) == (0, whole)
+
+
+def test_a_csv_without_its_sidecar_shows_its_interval_by_its_rows(save, archive):
+    archive.rows = BARS[::5]
+    save("out.csv", "--interval", "5m")
+    Path("out.csv.meta.json").unlink()
+    assert [
+        save("out.csv", "--update", "--interval", each).code for each in ("1m", "1h", "5m")
+    ] == [2, 2, 0]

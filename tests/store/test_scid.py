@@ -58,3 +58,12 @@ def test_to_a_dataset(convert):
 def test_what_is_not_a_sound_file(convert, data):
     assert convert(data, "--out", "out.parquet").code == 1
     assert not Path("out.parquet").exists()
+
+
+@pytest.mark.parametrize("flags", [["--interval", "1m", "--out", "bars.csv"], ["--out", "data/"]])
+def test_a_stray_time_does_not_swallow_what_follows(convert, flags):
+    data = HEADER + b"".join(trade(at, 1) for at in (0, 60, 30 * 86400, 120, 180))
+    result = convert(data, *flags)
+    assert result.code == 1
+    assert "goes back from 2024-12-01" in result.err
+    assert convert(data, *flags, "--end", "2024-11-02").json["rows"] == 4

@@ -64,7 +64,7 @@ class Download:
         while True:
             series, rows_before = self._series, self._rows
             if self._seam.time is not None:
-                series = series.changed(start=self._seam.time, days=None)
+                series = series.changed(start=self._seam.earliest, days=None)
             fetch = Fetch(self._settings, series, self._notify)
             try:
                 yield from self._attempt(fetch, resuming=self._rows > 0)
@@ -110,10 +110,17 @@ class Download:
         seam, where = self._seam, format_micros(joined_at or 0)
         if seam.missed and resuming:
             raise _Unjoinable(f"cannot resume: the server no longer sends the rows at {where}")
-        if self._strict and (seam.missed or seam.revised):
+        before, now = seam.revised or (None, None)
+        # A price may be corrected, but one that has doubled or halved is on another scale.
+        rescaled = bool(before and now and not 0.5 < now / before < 2 and abs(now - before) > 1)
+        if rescaled or (self._strict and (seam.missed or seam.revised)):
             raise InvalidInput(
                 f"the file's row at {where} is not what the server has for {self._series.title}. "
-                "It may hold another symbol, or prices since adjusted. --force downloads it anew."
+                "It may hold another symbol, or prices on another scale. --force downloads it anew."
             )
         if seam.missed:
             self._notify(f"the server no longer has the rows at {where}; a gap may follow them")
+        elif seam.revised:
+            self._notify(
+                f"warning: the server has changed the price at {where} from {before} to {now}"
+            )

@@ -11,9 +11,9 @@ from dtccli.client.requests import rejection
 from dtccli.client.waiting import Deadline
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, NoAnswer, Rejected
-from dtccli.model.records import Records, resample
+from dtccli.model.records import Records, aggregate, join
 from dtccli.model.series import Series
-from dtccli.model.times import SECOND, Interval
+from dtccli.model.times import DAY, SECOND, Interval
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import HistoryInterval, HistoryRejectReason
 
@@ -40,33 +40,51 @@ class Fetch:
         self._notify = notify
 
     def __iter__(self) -> Iterator[Records]:
-        interval = self._series.interval
         try:
-            yield from self._request(interval)
+            yield from self._request(self._series.interval, self._series.days)
         except Rejected as error:
-            several_days = (
-                interval.seconds > _DAILY.seconds and interval.seconds % _DAILY.seconds == 0
-            )
-            if type(error) is not Rejected or self.answered or not several_days:
+            if type(error) is not Rejected or self.answered or not self._spans_days:
                 raise
-            # Sierra Chart takes no interval above a day.
-            yield from self._request(_DAILY)
+            yield from self._built_from_days()
 
-    def _request(self, interval: Interval) -> Iterator[Records]:
+    @property
+    def _spans_days(self) -> bool:
+        days, rest = divmod(self._series.interval.seconds, _DAILY.seconds)
+        return days > 1 and not rest
+
+    def _built_from_days(self) -> Iterator[Records]:
+        """Sierra Chart takes no interval above a day."""
+        interval, days = self._series.interval, self._series.days
+        spare_days = interval.seconds // _DAILY.seconds  # so that the first bar is whole
+        runs = [run for run in self._request(_DAILY, days and days + spare_days) if run.rows]
+        self._notify(f"the server has no {interval} bars, so they are built from daily ones")
+        if runs:
+            daily = join(runs)
+            start = interval.floor(int(daily.time.max()) - (days - 1) * DAY) if days else None
+            yield aggregate(daily.between(start, None), interval, open_interest=True)
+
+    def _request(self, interval: Interval, days: int | None) -> Iterator[Records]:
         link, logon = log_on(self._settings, self._settings.effective_history_port, self._notify)
         try:
             logon.require("history")
-            link.send(self._message(interval, compress=not link.encoding.is_json))
+            link.send(self._message(interval, days, compress=not link.encoding.is_json))
             header = self._header(link)
+            served = Interval(header.RecordInterval or interval.seconds)
+            if served == _DAILY != interval and self._spans_days:
+                raise rejection(f"{interval} bars", "it offers daily ones")
+            if served != interval and not interval.is_tick:
+                self._notify(f"warning: asked for {interval} bars, but the server says {served}")
+            self.answered = True
             if not header.NoRecordsToReturn:
-                served = Interval(header.RecordInterval or interval.seconds)
-                yield from self._in_interval(self._records(link, header), served)
+                yield from self._records(link, header)
             with contextlib.suppress(DtcError):
                 link.send(m.Logoff("done"))
         finally:
             link.transport.close()
 
-    def _message(self, interval: Interval, compress: bool) -> m.HistoricalPriceDataRequest:
+    def _message(
+        self, interval: Interval, days: int | None, compress: bool
+    ) -> m.HistoricalPriceDataRequest:
         # Whole intervals are asked for, so that the server cuts no bar short at either edge.
         series, grid = self._series, self._series.interval
         return m.HistoricalPriceDataRequest(
@@ -76,20 +94,18 @@ class Fetch:
             RecordInterval=interval.seconds,
             StartDateTime=0 if series.start is None else grid.floor(series.start) // SECOND,
             EndDateTime=0 if series.end is None else grid.ceiling(series.end) // SECOND,
-            MaxDaysToReturn=series.days or 0,
+            MaxDaysToReturn=days or 0,
             UseZLibCompression=int(compress),
             RequestDividendAdjustedStockData=int(series.adjusted),
         )
 
     def _header(self, link: Link) -> m.HistoricalPriceDataResponseHeader:
-
         chosen = "timeout" in self._settings.sources
         deadline = Deadline(self._settings.timeout if chosen else FIRST_REPLY_WAIT)
         reply = None
         while not (isinstance(reply, _Reply) and reply.RequestID in (0, _REQUEST_ID)):
             reply = link.receive(deadline, "history")
         if isinstance(reply, m.HistoricalPriceDataResponseHeader):
-            self.answered = True
             return reply
         error = rejection(f"history for {self._series.symbol}", reply.RejectText)
         if reply.RejectReasonCode == HistoryRejectReason.RETRY_IN_SPECIFIED_SECONDS:
@@ -119,13 +135,3 @@ class Fetch:
             if deadline.passed:
                 raise NoAnswer(f"{link.address} sent no more history for {timeout:g} s")
             data = link.transport.receive(deadline.slice, _READ_SIZE)
-
-    def _in_interval(self, runs: Iterator[Records], served: Interval) -> Iterator[Records]:
-        wanted = self._series.interval
-        if wanted.is_tick or served == wanted:
-            return runs
-        if wanted.is_daily and served == _DAILY:
-            self._notify(f"the server has no {wanted} bars, so they are built from daily ones")
-            return resample(runs, wanted, open_interest=True)
-        self._notify(f"asked for {wanted} bars, but the server's header says {served}")
-        return runs

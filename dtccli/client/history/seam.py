@@ -18,8 +18,10 @@ class Seam:
         self.held: Table | None = None
         self.missed = False
         """Whether the last request lacked rows that we have at `time`."""
-        self.revised = False
-        """Whether the row that came again had another first price."""
+        self.revised: tuple[float | None, float | None] | None = None
+        """The held row's first price and the new one, if it came again with another."""
+        self.earliest = 0
+        """Where a new request must start. Before `time`, if rows came out of order after it."""
         self._count = 0
         self._to_skip: int | None = None
         self._reached = False
@@ -30,9 +32,9 @@ class Seam:
         return self._to_skip is not None
 
     def reopen(self) -> None:
-        """The next rows come from a request that starts at or before `time`."""
+        """The next rows come from a request that starts at or before `earliest`."""
         self._to_skip = None if self.time is None else self._count - 1
-        self._reached = self.missed = self.revised = False
+        self._reached, self.missed, self.revised = False, False, None
 
     def admit(self, table: Table) -> list[Table]:
         """The rows that are now settled."""
@@ -58,7 +60,8 @@ class Seam:
         if again >= len(times):
             self._to_skip -= len(times) - start
             return table.slice(0, 0)
-        self.revised = table.column(1)[again] != self.held.column(1)[0]
+        before, now = self.held.column(1)[0].as_py(), table.column(1)[again].as_py()
+        self.revised = None if before == now else (before, now)
         self.held, self._to_skip = None, None
         self._count -= 1
         return table.slice(again)
@@ -66,9 +69,10 @@ class Seam:
     def _advance(self, times: Column) -> None:
         latest = int(times.max())
         if self.time is None or latest > self.time:
-            self.time, self._count = latest, len(times) - int(times.argmax())
-        else:
-            self._count += len(times)
+            self.time, self.earliest, self._count = latest, latest, 0
+            times = times[times.argmax() :]
+        self._count += len(times)
+        self.earliest = min(self.earliest, int(times.min()))
 
 
 def _first(found: Column) -> int:

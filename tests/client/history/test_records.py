@@ -220,3 +220,28 @@ def test_not_authorized_points_to_convert(dtc, archive, tmp_path):
 def test_a_record_with_a_damaged_type_is_not_skipped(dtc, archive):
     archive.reply(header(), BODY[:90] + b"\x77" + BODY[91:], FINAL)
     assert dtc(archive, "history", "X").code == 3
+
+
+def test_a_spread_that_opens_at_zero_with_no_count_is_still_a_bar(fetch, archive):
+    archive.rows = [bar(0, open=0, high=0.5, low=-0.75, close=0.25, trades=0)]
+    assert [fetch()[0][name] for name in ("open", "high", "low", "close")] == [0, 0.5, -0.75, 0.25]
+
+
+def test_a_date_means_that_days_daily_bar_in_any_zone(fetch, archive):
+    archive.rows = [bar(86400 * n) for n in range(9)]
+    flags = ["--interval", "1d", "--start", "2024-11-03", "--days", "1", "--tz", "America/Chicago"]
+    assert [row["time"][:10] for row in fetch(*flags)] == ["2024-11-03"]
+
+
+def test_a_day_of_a_clock_change_is_whole(fetch, archive):
+    fetch("--start", "2024-11-03", "--days", "1", "--tz", "America/New_York")
+    assert archive.requests[0]["EndDateTime"] - archive.requests[0]["StartDateTime"] == 25 * 3600
+
+
+def test_the_first_built_week_is_whole(fetch, archive):
+    def daily_only(client, request):
+        days = range(17 - request["MaxDaysToReturn"], 17)
+        client.send(header(86400), *(packed(bar(86400 * n)) for n in days), FINAL)
+
+    archive.server.on[800] = daily_only
+    assert [row["volume"] for row in fetch("--interval", "1w", "--days", "9")] == [49, 49]
