@@ -140,7 +140,7 @@ def _watch(app: App, kind: Any, columns: Sequence["Column"], **how: Any) -> None
     refresh = _PNL_REFRESH if kind is Position else None
     reports, reconnect = app.client.desk.reports, not how["no_reconnect"]
     with Changes(reports, app.settings.account, kind, refresh, reconnect=reconnect) as changes:
-        view = Blotter(changes.mirror, changes.current, columns, app.output)
+        view = Blotter(changes, columns, app.output)
         stream = Stream(app.stream_output, columns, kind.__struct_fields__)
         limit = Limit(how["count"], how["duration"])
         follow(app, changes.poll, limit, view, stream, lambda item: [record_of(item)])

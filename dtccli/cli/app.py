@@ -70,7 +70,7 @@ class App:
 
             remember_symbols(self._symbols_used)
 
-    def approves(self, yes_flag: bool) -> bool:
+    def approves(self, yes_flag: bool, word: str | None) -> bool:
         """Whether an order may go without the question."""
         return yes_flag
 

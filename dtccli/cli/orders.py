@@ -196,14 +196,10 @@ def flatten(app: App, symbol: str | None, everything: bool, yes: bool) -> None:
     def preview(exposure: "Exposure") -> Any:
         return trading.flatten_preview(exposure, app.settings, app.client.symbols.known)
 
-    ask = _approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
-
-    def approve(exposure: "Exposure") -> None:
-        if ask and (exposure.positions or exposure.orders):
-            ask(exposure)
+    approve = _approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
 
     with _reporting(app, columns.POSITIONS, single=False) as report:
-        report(left := app.client.desk.flatten(symbol, approve if ask else None))
+        report(left := app.client.desk.flatten(symbol, approve))
     if not left:
         notify("flat: there are no positions and no working orders")
 
@@ -217,7 +213,7 @@ def _approval(
         if not app.confirm(preview_text(preview(subject)), question, word):
             raise OrderNotSent("not sent: you did not confirm it")
 
-    return None if app.approves(yes) else ask
+    return None if app.approves(yes, word) else ask
 
 
 def _show_unsent(app: App, preview: Any, records: Sequence[Any], single: bool) -> None:

@@ -43,8 +43,10 @@ class LineApp(App):
         self._session.client.connection.settings = self.settings
         return self._session.client
 
-    def approves(self, yes_flag: bool) -> bool:
-        return yes_flag if self._session.confirm else self._session.yes
+    def approves(self, yes_flag: bool, word: str | None) -> bool:
+        if self._session.confirm is None:
+            return self._session.yes
+        return yes_flag and not word and not self._session.is_pasting
 
     def confirm(self, preview: str, question: str, word: str | None) -> bool:
         if self._session.confirm is None:
@@ -72,7 +74,9 @@ def shell(app: App, file: IO[bytes] | None, lines: tuple[str, ...], yes: bool) -
 
     script = _script(file, lines)
     if script is None and yes:
-        raise InvalidInput("--yes is for scripts; at the prompt, each order asks")
+        raise InvalidInput(
+            "--yes is for scripts; at the prompt, an order asks unless its own line has it"
+        )
     context = click.get_current_context()
     root = cast(click.Group, context.find_root().command)
     app.client.connection.open()

@@ -1,5 +1,6 @@
 """Messages over one transport, in the encoding that was agreed."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -103,7 +104,8 @@ class Link:
 
     def trace(self, arrow: str, message: Message) -> None:
         if self._tracing:
-            sys.stderr.write(trace_line(arrow, message, self.encoding) + "\n")
+            with contextlib.suppress(OSError):  # a closed trace must not stop an order halfway
+                sys.stderr.write(trace_line(arrow, message, self.encoding) + "\n")
 
     def _masked(self, text: str) -> str:
         """Some servers quote the password back in their complaints."""

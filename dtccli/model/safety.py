@@ -72,6 +72,29 @@ def check_exit(exit: Order, instrument: Instrument, entry_prices: list[Decimal])
             )
 
 
+def check_exit_against_market(
+    entry: Order, exit: Order, instrument: Instrument, quote: Quote | None
+) -> None:
+    """An entry that trades at once does so at the market, wherever its own price lies."""
+    market, direction = market_price(quote, entry.side), _direction(entry)
+    if market is None or not _is_triggered(entry, market):
+        return
+    if entry.limit_price is None or (entry.limit_price - market) * direction >= 0:
+        try:
+            check_exit(exit, instrument, [market])
+        except OrderNotSent as error:
+            raise OrderNotSent(
+                f"{error}, where it would fill at once. If that is meant, add --force."
+            ) from None
+
+
+def _is_triggered(order: Order, market: Decimal) -> bool:
+    if order.stop_price is None:
+        return True
+    beyond = (market - order.stop_price) * _direction(order)
+    return beyond <= 0 if order.type == "market_if_touched" else beyond >= 0
+
+
 def check_pair(limit: Order, stop: Order, instrument: Instrument) -> None:
     assert limit.limit_price is not None and stop.stop_price is not None
     if (stop.stop_price - limit.limit_price) * _direction(stop) <= 0:
@@ -89,10 +112,7 @@ def warnings_for(order: Order, quote: Quote | None) -> list[str]:
         return ["there is no quote, so the price band was not checked"] * (
             order.limit_price is not None
         )
-    if order.stop_price is None:
-        return []
-    beyond = (market - order.stop_price) * _direction(order)
-    reached = beyond <= 0 if order.type == "market_if_touched" else beyond >= 0
+    reached = order.stop_price is not None and _is_triggered(order, market)
     return ["the market is already past the trigger, so the order may fill at once"] * reached
 
 

@@ -9,6 +9,7 @@ import msgspec
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
+from dtccli.model.orderids import ID_ROOM
 from dtccli.model.orders import Order
 from dtccli.model.prices import check_price_syntax, decimal_of, format_number, parse_positive
 from dtccli.model.times import parse_time, parse_zone
@@ -30,7 +31,7 @@ PARTIAL_FILLS = {
     "cancel": PartialFillHandling.IMMEDIATE_CANCEL,
 }
 TOUCH_PRICES = ("bid", "ask", "last")
-ID_ROOM, TEXT_ROOM = 32, 48
+TEXT_ROOM = 48
 
 
 class PriceOptions(TypedDict, total=False):

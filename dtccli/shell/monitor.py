@@ -93,11 +93,12 @@ class Monitor(Listener):
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Order):
             self._client.desk.reports.note_in_journal([event])
-        if self.mirror.has_loaded and (words := self._words(event)):
-            notify(words if self.mirror.is_current else f"meanwhile, {words}")
+        if self.mirror.tried.is_set() and (words := self._words(event)):
+            missed = self.mirror.is_loading and not isinstance(event, Reloaded)
+            notify(f"meanwhile, {words}" if missed else words)
 
     def _words(self, event: Event) -> str:
-        known, live = self._client.symbols.known, self.mirror.is_current
+        known, live = self._client.symbols.known, not self.mirror.is_loading
         if isinstance(event, Reloaded):
             news = counted(event.changes, "change") if event.changes else "nothing changed"
             return f"orders, positions and fills are reloaded: {news}"

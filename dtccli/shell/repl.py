@@ -43,6 +43,7 @@ def interact(session: Session) -> None:
 
 def _run_block(session: Session, text: str) -> None:
     lines = text.split("\n")
+    session.is_pasting = len(lines) > 1
     for number, line in enumerate(lines, 1):
         failed = session.run_line(line)
         if failed and any(map(str.strip, lines[number:])):

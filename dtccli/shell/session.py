@@ -72,6 +72,7 @@ class Session:
         self.confirm: Confirm | None = None
         self.finished = False
         self.is_sending = False
+        self.is_pasting = False
         self._tree = tree
 
     def run_line(self, line: str) -> int:

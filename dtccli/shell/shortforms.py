@@ -47,13 +47,19 @@ class _Order:
         self._plain: list[str] = []
         self._flags: list[str] = []
         self._keywords: list[str] = []
+        self._named: list[str] = []
 
     def expand(self) -> list[str]:
         while self._left:
             self._take(self._left.popleft())
-        flags = [WITH_VALUE.get(keyword) for keyword in self._keywords]
-        both = self._name in ("buy", "sell") and "--limit" in flags and "--stop" in flags
-        if both and ("@" in self._keywords or flags.index("--limit") < flags.index("--stop")):
+        named = self._named
+        both = self._name in ("buy", "sell") and "--limit" in named and "--stop" in named
+        short = any(WITH_VALUE.get(keyword) in ("--limit", "--stop") for keyword in self._keywords)
+        if (
+            both
+            and short
+            and ("@" in self._keywords or named.index("--limit") < named.index("--stop"))
+        ):
             raise InvalidInput(
                 "that could mean two things. For a stop-limit, write `stop PRICE limit PRICE`; "
                 "to protect a limit order, write `target PRICE stop-loss PRICE`."
@@ -63,7 +69,7 @@ class _Order:
     def _take(self, word: str) -> None:
         before, at, price = word.partition("@")
         if word.startswith("-") and not is_price(word):
-            self._flags += [word, self._value(word)] if word in self._value_flags else [word]
+            self._add(word, *[self._value(word)] if word in self._value_flags else [])
         elif at and word != "@" and (not price or is_price(price) or price in TOUCH_PRICES):
             self._left.extendleft(reversed([each for each in (before, at, price) if each]))
         elif len(self._plain) < _LEADING[self._name] or self._is_symbol(word):
@@ -94,11 +100,14 @@ class _Order:
         if word not in _KEYWORDS:
             hint = did_you_mean(word, _KEYWORDS) or " See `help`."
             raise InvalidInput(f"what is {word} in this order?{hint}")
-        flag = (WITH_VALUE.get(word) or ALONE[word]).split("=")[0]
-        if any(given.split("=")[0] == flag for given in self._flags):
-            raise InvalidInput(f"that could mean two things: it gives {flag} twice")
         self._keywords.append(word)
-        self._flags.append(ALONE.get(word) or f"{flag}={self._value(word)}")
+        self._add(ALONE.get(word) or f"{WITH_VALUE[word]}={self._value(word)}")
+
+    def _add(self, flag: str, *value: str) -> None:
+        if (name := flag.split("=")[0]) in self._named:
+            raise InvalidInput(f"that could mean two things: it gives {name} twice")
+        self._named.append(name)
+        self._flags += [flag, *value]
 
     def _value(self, after: str) -> str:
         if not self._left:

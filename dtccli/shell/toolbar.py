@@ -50,7 +50,10 @@ def _account(session: Session, monitor: Monitor) -> list[str]:
         return ["no trading"]
     if not monitor.mirror.is_current:
         return ["orders and positions not loaded"]
-    held, words = monitor.positions, "flat"
+    held, words = (
+        monitor.positions,
+        "position not known" if monitor.mirror.positions_error else "flat",
+    )
     if len(held) == 1:
         words = position_in_words(held[0], session.client.symbols.known(held[0].symbol))
         words = words.replace(f" {session.settings.symbol} ", " ", 1)

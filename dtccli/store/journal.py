@@ -4,12 +4,14 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any
 
 import msgspec
 
 from dtccli.config.paths import state_dir, state_file
 from dtccli.errors import FileError
+from dtccli.model.orderids import is_generated
 from dtccli.model.orders import Order
 
 JOURNAL_VERSION = 1
@@ -17,10 +19,11 @@ _NAME = "journal.sqlite"
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS orders (
     server TEXT NOT NULL,
-    account TEXT NOT NULL,
+    account TEXT NOT NULL COLLATE NOCASE,
     client_order_id TEXT NOT NULL,
     first_order_id TEXT NOT NULL,
     fingerprint TEXT NOT NULL,
+    price_multiplier TEXT,
     sent TEXT NOT NULL,
     checked TEXT NOT NULL,
     state TEXT NOT NULL,
@@ -33,6 +36,8 @@ class Entry(msgspec.Struct, frozen=True):
     first_order_id: str
     """Shared by the orders of one bracket or pair."""
     fingerprint: str
+    price_multiplier: Decimal | None
+    """What its prices were divided by, which the user may have given."""
     sent: datetime
     checked: datetime
     order: Order
@@ -55,36 +60,39 @@ class Journal:
     def __init__(self, server: str) -> None:
         self._server = server_key(server)
 
-    def claim(self, orders: Sequence[Order], fingerprint: str) -> bool:
+    def claim(self, orders: Sequence[Order], fingerprint: str, multiplier: Decimal | None) -> bool:
         """Record orders as about to be sent. False, with nothing written, if an id is taken."""
         now, first = _now(), orders[0].client_order_id
+        scale = None if multiplier is None else str(multiplier)
         rows = [
-            (*self._key(order), first, fingerprint, now, now, _state(order)) for order in orders
+            (*self._key(order), first, fingerprint, scale, now, now, _state(order))
+            for order in orders
         ]
         with _database() as database:
             try:
                 with database:
-                    database.executemany("INSERT INTO orders VALUES (?,?,?,?,?,?,?,?)", rows)
+                    database.executemany("INSERT INTO orders VALUES (?,?,?,?,?,?,?,?,?)", rows)
             except sqlite3.IntegrityError:
                 return False
         return True
 
-    def update(self, orders: Sequence[Order]) -> None:
-        """Note what became of orders. An end is final; other programs' orders are passed over."""
+    def update(self, orders: Sequence[Order], *, ours: bool = False) -> None:
+        """Note what became of orders. Unless known to be `ours`, each must fit its entry."""
         if not (orders and _exists()):
             return
-        statement = (
-            "UPDATE orders SET checked = ?, state = ? "
-            "WHERE server = ? AND account = ? AND client_order_id = ? "
-            "AND json_extract(state, '$.symbol') = ? COLLATE NOCASE "
-            "AND json_extract(state, '$.side') = ? "
-            "AND json_extract(state, '$.status') NOT IN ('filled', 'canceled', 'rejected')"
-        )
-        known = (order for order in orders if order.status != "unknown")
+        where = "WHERE server = ? AND account = ? AND client_order_id = ?"
         with _database() as database, database:
-            database.executemany(
-                statement, [(_now(), _state(o), *self._key(o), o.symbol, o.side) for o in known]
-            )
+            database.execute("BEGIN IMMEDIATE")
+            for order in orders:
+                key = self._key(order)
+                for (state,) in database.execute(
+                    f"SELECT state FROM orders {where}", key
+                ).fetchall():
+                    if _supersedes(order, msgspec.json.decode(state, type=Order), ours):
+                        database.execute(
+                            f"UPDATE orders SET checked = ?, state = ? {where}",
+                            (_now(), _state(order), *key),
+                        )
 
     def entries(
         self, account: str | None = None, client_order_id: str | None = None
@@ -113,7 +121,7 @@ def read_entries(**matching: str | None) -> list[Entry]:
         return []
     wanted = {column: value for column, value in matching.items() if value is not None}
     where = " AND ".join(["1", *(f"{column} = :{column}" for column in wanted)])
-    columns = "server, first_order_id, fingerprint, sent, checked, state"
+    columns = "server, first_order_id, fingerprint, price_multiplier, sent, checked, state"
     with _database() as database:
         rows = database.execute(
             f"SELECT {columns} FROM orders WHERE {where} ORDER BY rowid", wanted
@@ -121,9 +129,42 @@ def read_entries(**matching: str | None) -> list[Entry]:
         return [_entry(*row) for row in rows]
 
 
-def _entry(server: str, first: str, fingerprint: str, sent: str, checked: str, state: str) -> Entry:
+def _entry(
+    server: str,
+    first: str,
+    fingerprint: str,
+    scale: str | None,
+    sent: str,
+    checked: str,
+    state: str,
+) -> Entry:
     times = datetime.fromisoformat(sent), datetime.fromisoformat(checked)
-    return Entry(server, first, fingerprint, *times, msgspec.json.decode(state, type=Order))
+    return Entry(
+        server,
+        first,
+        fingerprint,
+        Decimal(scale) if scale else None,
+        *times,
+        msgspec.json.decode(state, type=Order),
+    )
+
+
+def _supersedes(seen: Order, noted: Order, ours: bool) -> bool:
+    """An end is final. Another program's order may have the same client order id."""
+    if (
+        noted.status in ("filled", "canceled", "rejected")
+        or seen.status == noted.status == "unknown"
+    ):
+        return False
+    if ours or is_generated(noted.client_order_id):
+        return seen.quantity is not None
+    terms = (
+        ("side",)
+        if noted.server_order_id
+        else ("side", "type", "quantity", "limit_price", "stop_price")
+    )
+    same_terms = all(getattr(seen, name) == getattr(noted, name) for name in terms)
+    return same_terms and seen.symbol.casefold() == noted.symbol.casefold()
 
 
 def _exists() -> bool:

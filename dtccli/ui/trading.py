@@ -31,7 +31,8 @@ def order_in_words(order: Order, instrument: Instrument) -> str:
 
 def fill_in_words(fill: Fill, instrument: Instrument) -> str:
     verb = {"buy": "bought", "sell": "sold"}.get(fill.side or "", "traded")
-    return f"{verb} {format_number(fill.quantity)} {fill.symbol} at {instrument.format(fill.price)}"
+    price = f" at {instrument.format(fill.price)}" * (fill.price is not None)
+    return f"{verb} {format_number(fill.quantity)} {fill.symbol}{price}"
 
 
 def position_in_words(position: Position, instrument: Instrument) -> str:

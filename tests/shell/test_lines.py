@@ -64,6 +64,9 @@ def test_short_forms(short, long):
         "buy 1 ESZ4 NQZ4 mkt",
         "buy 1 @ 5900 25",
         "buy 1 @",
+        "buy 1 @ 5900 --stop=5895",
+        "buy 1 mkt gtc --tif=ioc",
+        "buy 1 mkt --account=A --account=B",
     ],
 )
 def test_a_line_that_could_mean_two_things_is_refused(line):

@@ -90,7 +90,7 @@ def test_nothing_goes_without_a_real_yes(broker):
     with Shell("--port", broker.port) as shell:
         shell.order("buy 1 mkt", answer="")
         assert "did not confirm" in shell.text
-        for paste in ("buy 1 mkt\ry\ry\r", "\x1b[200~buy 1 mkt\ny\n\x1b[201~\r"):
+        for paste in ("buy 1 mkt\ry\ry\r", "\x1b[200~buy 1 mkt --yes\ny\n\x1b[201~\r"):
             shell.enter(paste, lambda: shell.cursor_line.endswith("[y/N]"))
             shell.pump(0.4)
             shell.send("\x03")
@@ -104,7 +104,7 @@ def test_nothing_goes_without_a_real_yes(broker):
 def test_flatten_all_takes_a_word_and_leaving_mentions_what_is_working(dtc):
     with Shell("--demo") as shell:
         shell.order("sell 1 mkt")
-        shell.order("flatten --all", answer="y")
+        shell.order("flatten --all --yes", answer="y")
         assert "did not confirm" in shell.text
         shell.order("flatten --all", answer="flatten")
         dtc("--demo", "buy", "1", "--limit", "5000", "--yes")

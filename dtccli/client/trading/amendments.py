@@ -213,7 +213,7 @@ def cancel(reports: Reports, targets: Sequence[Tracked]) -> list[Order]:
     problems: list[DtcError] = []
     for order in targets:
         what = f"the cancel of {_names([order])}"
-        if order.status == "ended":
+        if order.status in ("ended", "unknown"):
             problems.append(unknown(what, "the order has ended and may have filled", settings))
         elif not (order.has_ended or was_refused(order)):
             problems.append(unknown(what, exchange.cause, settings))

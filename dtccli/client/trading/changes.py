@@ -30,13 +30,19 @@ class Changes:
             stack.enter_context(self.mirror)
             while not self.mirror.tried.wait(SLICE):
                 pass
-            if self.mirror.error:
-                raise self.mirror.error
+            if error := self.mirror.error or (
+                self._kind is not Order and self.mirror.positions_error
+            ):
+                raise error
             self._cleanup = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
+
+    @property
+    def is_current(self) -> bool:
+        return self.mirror.is_current and (self._kind is Order or not self.mirror.positions_error)
 
     def current(self) -> list[Any]:
         return list((self.mirror.orders if self._kind is Order else self.mirror.positions).values())

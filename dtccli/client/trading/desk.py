@@ -87,16 +87,22 @@ class Desk:
         safety.check_writable(self._connection.settings)
         self._connection.logon.require("trading")
         account = self._planner.account()
-        if approve:
-            approve(flatten.exposure(self.reports, account, symbol))
+        exposure = flatten.exposure(self.reports, account, symbol, priced=approve is not None)
+        if not (exposure.positions or exposure.orders):
+            return flatten.already_flat(account, symbol)
+        self._approve(exposure, (), approve)
         return flatten.flatten(self.reports, account, symbol)
 
     def refresh_journal(self) -> None:
         """Ask the server about every journalled order that was working when last seen."""
         entries = self.reports.journal.entries(self._connection.settings.account or None)
-        orders = [e.order for e in entries if e.order.is_working and e.order.type != "flatten"]
-        seen = self.reports.describe(submission.recall(self.reports, orders))
-        self.reports.journal.update(submission.as_sent(seen, orders))
+        entries = [
+            each for each in entries if each.order.is_working and each.order.type != "flatten"
+        ]
+        seen = self.reports.describe(submission.recall(self.reports, entries))
+        self.reports.journal.update(
+            submission.as_sent(seen, [each.order for each in entries]), ours=True
+        )
 
     def _approve(
         self, subject: Subject, warnings: Sequence[str], approve: Callable[[Subject], None] | None

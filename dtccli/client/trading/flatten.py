@@ -8,12 +8,13 @@ from msgspec.structs import replace
 
 from dtccli.client.trading.amendments import cancel
 from dtccli.client.trading.outcome import Exchange, Interrupted, interruption_is_unknown, unknown
-from dtccli.client.trading.planning import new_order_id
 from dtccli.client.trading.reports import Reports, position_of
 from dtccli.client.trading.submission import claim
 from dtccli.client.trading.tracked import Tracked
 from dtccli.client.waiting import Deadline
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected, combined
+from dtccli.model import safety
+from dtccli.model.orderids import new_order_id
 from dtccli.model.orders import Order, Position
 from dtccli.protocol import messages as m
 
@@ -30,33 +31,73 @@ class Exposure(NamedTuple):
     orders: list[Order]
 
 
-def exposure(reports: Reports, account: str, symbol: str | None) -> Exposure:
-    held = [
-        each
-        for each in reports.positions(account)
-        if each.quantity and symbol in (None, each.symbol)
-    ]
-    return Exposure(account, held, reports.describe(_working(reports, account, symbol)))
+def exposure(reports: Reports, account: str, symbol: str | None, *, priced: bool) -> Exposure:
+    """Prices need definitions, which are not worth a wait unless someone will read them."""
+    # Orders first: an entry that fills in between is then seen twice, rather than not at all.
+    orders = _working(reports, account, symbol)
+    rows = [row for row in reports.position_rows(account) if row.Quantity]
+    held = [position_of(row, reports.instrument_of(row) if priced else None) for row in rows]
+    concerned = [each for each in held if symbol in (None, each.symbol)]
+    if symbol is not None and not (concerned or orders):
+        _check_spelling(reports, symbol, list(dict.fromkeys(each.symbol for each in held)))
+    return Exposure(
+        account,
+        concerned,
+        reports.describe(orders) if priced else [order.as_order(None) for order in orders],
+    )
+
+
+def _check_spelling(reports: Reports, symbol: str, held: list[str]) -> None:
+    """A slip in the symbol must not pass for being flat."""
+    words = f"there is no position in {symbol}" + f", but there is in {', '.join(held)}" * bool(
+        held
+    )
+    alike = symbol.casefold() in map(str.casefold, held)
+    if held and (alike or reports.symbols.define(symbol).is_stub):
+        raise safety.refuse(words)
+    reports.connection.notify(words)
 
 
 def _working(reports: Reports, account: str, symbol: str | None) -> list[Tracked]:
     return [order for order in reports.working(account) if symbol in (None, order.wire.Symbol)]
 
 
+def already_flat(account: str, symbol: str | None) -> list[Position]:
+    return [] if symbol is None else [_flat(account, symbol)]
+
+
 def flatten(reports: Reports, account: str, symbol: str | None) -> list[Position]:
     """The positions afterwards. Raises, holding them too, unless all is flat and cancelled."""
-    problems = _cancel_working(reports, account, symbol)
+    working = _working(reports, account, symbol)
+    problems = _cancel_all(reports, working)
+    left: list[Position] = []
+    try:
+        _close_all(reports, account, symbol, left, problems)
+    except DtcError as error:
+        problems.append(error)
+    if not problems:
+        return left or already_flat(account, symbol)
+    if canceled := [order.wire.ServerOrderID for order in working if order.status == "canceled"]:
+        note = f"TAKE CARE: {', '.join(canceled)} had been canceled first, stops included"
+        problems.append(DtcError(note))
+    failure = combined(problems)
+    failure.positions = left
+    raise failure
+
+
+def _close_all(
+    reports: Reports,
+    account: str,
+    symbol: str | None,
+    left: list[Position],
+    problems: list[DtcError],
+) -> None:
     held: dict[str, list[Position]] = {}
     for row in reports.position_rows(account):
-        if row.Quantity:
+        if row.Quantity and symbol in (None, row.Symbol):
             held.setdefault(row.Symbol, []).append(position_of(row, None))
-    if symbol is not None and symbol not in held:
-        # Most likely a slip in the spelling, which must not pass for being flat.
-        elsewhere = f", but there is in {', '.join(held)}" * bool(held)
-        reports.connection.notify(f"there is no position in {symbol}{elsewhere}")
-    left = [] if symbol is None or symbol in held else [_flat(account, symbol)]
-    for name in held.keys() & {symbol} if symbol is not None else held:
-        closing = _Closing(reports, account, held[name])
+    for positions in held.values():
+        closing = _Closing(reports, account, positions)
         try:
             closing.run()
         except Interrupted:
@@ -64,16 +105,11 @@ def flatten(reports: Reports, account: str, symbol: str | None) -> list[Position
         except DtcError as error:
             problems.append(error)
         left += closing.left
-    if problems:
-        failure = combined(problems)
-        failure.positions = left
-        raise failure
-    return left
 
 
-def _cancel_working(reports: Reports, account: str, symbol: str | None) -> list[DtcError]:
+def _cancel_all(reports: Reports, working: list[Tracked]) -> list[DtcError]:
     try:
-        cancel(reports, _working(reports, account, symbol))
+        cancel(reports, working)
     except Interrupted:
         raise
     except (Rejected, OutcomeUnknown) as error:
@@ -106,7 +142,7 @@ class _Closing:
     def run(self) -> None:
         reports, request, settings = self._reports, self._request, self._reports.connection.settings
         exchange = Exchange(reports, [request])
-        claim(reports, [self._order], "flatten")
+        claim(reports, [self._order], "flatten", None)
         known = m.OrderUpdate(
             Symbol=self._symbol, TradeAccount=self._account, ClientOrderID=request.ClientOrderID
         )
@@ -119,9 +155,8 @@ class _Closing:
             name: getattr(seen, name)
             for name in ("server_order_id", "filled", "average_price", "info")
         }
-        reports.note_in_journal(
-            [replace(self._order, status="filled" if flat else seen.status, **outcome)]
-        )
+        status = "ended" if flat and seen.is_working else seen.status
+        reports.note_in_journal([replace(self._order, status=status, **outcome)], ours=True)
         if not flat and seen.status in _FAILED:
             words = (seen.info or "no reason given").rstrip(".")
             raise Rejected(f"the server {seen.status} {what}: {words}. The position is still open.")

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from dtccli.client.connection import Listener
 from dtccli.client.trading.outcome import settle_from_fills
 from dtccli.client.trading.reports import Reports, position_of, within
+from dtccli.client.trading.seenfills import SeenFills
 from dtccli.client.trading.tracked import REFUSALS, Tracked
 from dtccli.client.trading.tracker import Heard
 from dtccli.errors import DtcError, NoAnswer, Rejected
@@ -59,7 +60,10 @@ class Mirror(Listener):
         self.orders: dict[Tracked, Order] = {}
         self.positions: dict[tuple[str | None, ...], Position] = {}
         self.is_current = False
+        self.is_loading = True
         self.error: DtcError | None = None
+        self.positions_error: DtcError | None = None
+        """Set where the server lists orders but not positions."""
         self.tried = threading.Event()
         """Set once the first load has succeeded or failed."""
         self._reports = reports
@@ -69,8 +73,7 @@ class Mirror(Listener):
         self._refresh = refresh
         self._missed_fills = missed_fills
         self._news: queue.SimpleQueue[Heard | m.PositionUpdate | str] = queue.SimpleQueue()
-        self._fills_seen: dict[object, bool] = {}
-        """Whether each was reported, or is only known from the first load."""
+        self._fills = SeenFills()
         self._changes = 0
         self._since: datetime | None = None
         self._thread = threading.Thread(target=self._run, name="dtc-mirror", daemon=True)
@@ -87,10 +90,6 @@ class Mirror(Listener):
         self._connection.unlisten(self)
         self._news.put("stop")
         self._thread.join(0.5)
-
-    @property
-    def has_loaded(self) -> bool:
-        return self._since is not None
 
     def on_messages(self, messages: list[Message]) -> None:
         for message in messages:
@@ -116,6 +115,7 @@ class Mirror(Listener):
             except DtcError as error:
                 self.error, self.is_current = error, False
             finally:
+                self.is_loading = False
                 self.tried.set()
 
     def _take(self, news: Heard | m.PositionUpdate | str) -> None:
@@ -130,12 +130,18 @@ class Mirror(Listener):
 
     def _load(self) -> None:
         reports, since, self._changes = self._reports, self._since, 0
+        self.is_loading = True
         working = reports.working(self._account)
         if since:
             self._catch_up_on_fills(since)
         involved = list(dict.fromkeys([*self.orders, *working]))
         for tracked, order in zip(involved, reports.describe(involved), strict=True):
-            self._set_order(tracked, order)
+            self._set_order(
+                tracked,
+                order
+                if tracked in working or not order.is_working
+                else replace(order, status="ended"),
+            )
         self._load_positions()
         self.error, self.is_current = None, True
         if since:
@@ -159,10 +165,16 @@ class Mirror(Listener):
         self.tried.set()
         with contextlib.suppress(DtcError):
             earlier = self._reports.fills(self._account, None, since, None, None)
-            self._fills_seen |= {_identity(fill): False for fill in earlier}
+            for fill in earlier:
+                self._fills.note_earlier(fill)
 
     def _load_positions(self) -> None:
-        listed = {_key(each): each for each in self._reports.positions(self._account)}
+        try:
+            listed = {_key(each): each for each in self._reports.positions(self._account)}
+        except (Rejected, NoAnswer) as error:
+            self.positions_error = error
+            return
+        self.positions_error = None
         for key in self.positions.keys() - listed.keys():
             self._set_position(
                 replace(self.positions[key], quantity=Decimal(0), average_price=None, open_pnl=None)
@@ -176,15 +188,15 @@ class Mirror(Listener):
         (order,) = self._reports.describe([heard.copy])
         if heard.update.OrderUpdateReason in REFUSALS:
             self._emit(Refusal(order, heard.update.InfoText))
-        if heard.is_new_fill:
+        if heard.newly_filled > 0:
             instrument = heard.copy.instrument or self._reports.instrument_of(heard.copy.wire)
-            self._on_fill(heard.copy.fill_in(heard.update, instrument), live=True)
+            self._on_fill(
+                heard.copy.fill_in(heard.update, heard.newly_filled, instrument), live=True
+            )
         self._set_order(heard.order, order)
 
     def _on_fill(self, fill: Fill, *, live: bool = False) -> None:
-        told = self._fills_seen.get(_identity(fill))
-        if told is None or (live and not told):
-            self._fills_seen[_identity(fill)] = True
+        if self._fills.is_news(fill, live=live):
             self._emit(fill)
 
     def _on_position(self, update: m.PositionUpdate) -> None:
@@ -215,7 +227,3 @@ class Mirror(Listener):
 
 def _key(position: Position) -> tuple[str | None, ...]:
     return position.account, position.symbol, position.position_id
-
-
-def _identity(fill: Fill) -> object:
-    return (fill.account, fill.execution_id) if fill.execution_id else fill

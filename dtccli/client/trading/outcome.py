@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from dtccli.client.link import Link
+from dtccli.client.trading.identity import agrees
 from dtccli.client.trading.reports import Reports
 from dtccli.client.trading.tracked import Tracked
 from dtccli.client.waiting import Deadline
@@ -94,8 +95,9 @@ def refresh(reports: Reports, orders: Sequence[Tracked]) -> None:
 
 def settle_from_fills(reports: Reports, orders: Sequence[Tracked]) -> None:
     for order in orders:
-        if order.status == "ended":
+        if order.server_ids and order.status in ("ended", "unknown"):
             rows = reports.fill_rows(order.wire.TradeAccount, None, None, order.server_ids)
+            rows = [row for row in rows if agrees(order.wire, row)]
             total = sum(row.Quantity for row in rows)
             if total > 0:
                 whole = total >= order.wire.OrderQuantity * (1 - 1e-9)

@@ -1,8 +1,5 @@
 """From a ticket to a plan: the account, the instrument, the prices and every safety check."""
 
-import os
-import time
-import zlib
 from collections.abc import Callable
 from decimal import Decimal
 
@@ -13,21 +10,12 @@ from dtccli.errors import NoAnswer, Rejected
 from dtccli.model import safety
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
+from dtccli.model.orderids import leg_id, new_order_id
 from dtccli.model.orders import Order
 from dtccli.model.prices import decimal_of, format_number, parse_positive
-from dtccli.model.ticket import ID_ROOM, TOUCH_PRICES, Plan, PriceOptions, Ticket, market_price
+from dtccli.model.ticket import TOUCH_PRICES, Plan, PriceOptions, Ticket, market_price
 
 QUOTE_WAIT = 2.0
-
-
-def new_order_id() -> str:
-    return f"dtc-{int(time.time()):x}-{os.urandom(5).hex()}"
-
-
-def _leg_id(first: str, suffix: str) -> str:
-    if len(first.encode()) + len(suffix) >= ID_ROOM:
-        first = f"{first.encode()[:18].decode(errors='ignore')}-{zlib.crc32(first.encode()):08x}"
-    return first + suffix
 
 
 class Planner:
@@ -96,11 +84,14 @@ class Planner:
         quote = self.quote(instrument) if needs_quote else None
         orders = _orders(ticket, account, instrument, quote)
         active = orders[:1] if ticket.is_bracket else orders
+        force = bool(ticket.options.get("force"))
         for exit in orders[len(active) :]:
             safety.check_exit(exit, instrument, _entry_prices(orders[0], quote))
+            if not force:
+                safety.check_exit_against_market(orders[0], exit, instrument, quote)
         if len(orders) > 1:
             safety.check_pair(orders[-2], orders[-1], instrument)
-        if not ticket.options.get("force"):
+        if not force:
             for order in active:
                 safety.check_band(order, instrument, quote, self._connection.settings.price_band)
         warnings = tuple(each for order in active for each in safety.warnings_for(order, quote))
@@ -141,7 +132,7 @@ def _orders(
     )
     if ticket.type == "oco":
         stop = replace(
-            base, client_order_id=_leg_id(first_id, "-S"), type="stop", stop_price=price("stop")
+            base, client_order_id=leg_id(first_id, "-S"), type="stop", stop_price=price("stop")
         )
         return replace(base, type="limit", limit_price=price("limit")), stop
     trigger = price("if_touched" if ticket.type == "market_if_touched" else "stop")
@@ -155,11 +146,11 @@ def _orders(
     return (
         entry,
         replace(
-            exit, client_order_id=_leg_id(first_id, "-T"), type="limit", limit_price=price("target")
+            exit, client_order_id=leg_id(first_id, "-T"), type="limit", limit_price=price("target")
         ),
         replace(
             exit,
-            client_order_id=_leg_id(first_id, "-S"),
+            client_order_id=leg_id(first_id, "-S"),
             type="stop",
             stop_price=price("stop_loss"),
         ),

@@ -46,16 +46,10 @@ class Reports:
         ]
 
     def working(self, account: str) -> list[Tracked]:
-        """The working orders. Any that we had as working and that are missing have ended."""
         before = [order for order in self.tracker.working() if within(account, order.wire)]
         request = m.OpenOrdersRequest(TradeAccount=account)
         rows = self._list(request, (m.OrderUpdate, m.OpenOrdersReject), "the list of orders")
-        with self.tracker.changed:
-            found = (self.tracker.find(row) for row in rows if not row.NoOrders)
-            listed = dict.fromkeys(filter(None, found))
-            for order in before:
-                if order not in listed and not order.has_ended:
-                    order.status = "ended"
+        listed = self.tracker.reconcile(before, [row for row in rows if not row.NoOrders])
         return [order for order in listed if not order.has_ended and within(account, order.wire)]
 
     def describe(self, orders: Sequence[Tracked]) -> list[Order]:
@@ -70,10 +64,10 @@ class Reports:
         except DtcError:
             return [order.as_order(None) for order in orders]
 
-    def note_in_journal(self, orders: Sequence[Order]) -> None:
+    def note_in_journal(self, orders: Sequence[Order], *, ours: bool = False) -> None:
         """What has happened stays true whether or not it can be written down."""
         try:
-            self.journal.update(orders)
+            self.journal.update(orders, ours=ours)
         except FileError as error:
             self.connection.notify(str(error))
 

@@ -1,6 +1,7 @@
 """New orders: journalled, sent once, and reported as the server confirmed them."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
 from msgspec.structs import replace
 
@@ -22,7 +23,7 @@ def submit(reports: Reports, plan: Plan, *, wait: bool) -> list[Order]:
     safety.check_writable(settings)
     exchange = Exchange(reports, messages_for(plan, settings.exchange))
     what = f"order {plan.orders[0].client_order_id}"
-    if not claim(reports, plan.orders, ticket.fingerprint):
+    if not claim(reports, plan.orders, ticket.fingerprint, plan.instrument.price_multiplier):
         earlier = [
             reports.journal.group(o.account or "", o.client_order_id or "") for o in plan.orders
         ]
@@ -31,18 +32,21 @@ def submit(reports: Reports, plan: Plan, *, wait: bool) -> list[Order]:
     try:
         with interruption_is_unknown(what, settings):
             _send(exchange, ticket, tracked)
-        if wait and _is_accepted(tracked):
-            reports.note_in_journal(reports.describe(tracked))
+        turned_down = _turned_down(ticket, tracked)
+        if wait and _is_accepted(tracked) and not turned_down:
+            reports.note_in_journal(reports.describe(tracked), ours=True)
             _wait_for_end(reports, exchange, ticket, tracked)
     finally:
         orders = as_sent(reports.describe(tracked), plan.orders)
-        reports.note_in_journal(orders)
-    return _verdict(reports, orders, exchange.cause)
+        reports.note_in_journal(orders, ours=True)
+    return _verdict(reports, orders, exchange.cause, [orders[at] for at in turned_down])
 
 
-def claim(reports: Reports, orders: Sequence[Order], fingerprint: str) -> bool:
+def claim(
+    reports: Reports, orders: Sequence[Order], fingerprint: str, multiplier: Decimal | None
+) -> bool:
     try:
-        return reports.journal.claim(orders, fingerprint)
+        return reports.journal.claim(orders, fingerprint, multiplier)
     except FileError as error:
         raise FileError(f"not sent: {error}") from None
 
@@ -70,6 +74,14 @@ def _send(exchange: Exchange, ticket: Ticket, tracked: list[Tracked]) -> None:
         exchange.wait(lambda: first.has_ended, _IMMEDIATE_WAIT)
 
 
+def _turned_down(ticket: Ticket, tracked: list[Tracked]) -> list[int]:
+    """The places of orders that the server cancelled outright, which is a rejection in effect."""
+    group = tracked[1:] if ticket.is_bracket and tracked[0].status != "canceled" else tracked
+    if any(order.filled for order in group) or (group is tracked and ticket.tif in ("ioc", "fok")):
+        return []
+    return [tracked.index(order) for order in group if order.status == "canceled"]
+
+
 def _is_accepted(tracked: list[Tracked]) -> bool:
     return not any(
         order.status in ("unknown", "order_sent", "rejected", "ended") for order in tracked
@@ -82,7 +94,9 @@ def _wait_for_end(
     awaited = tracked[:1] if ticket.is_bracket else tracked
 
     def ended() -> bool:
-        return all(order.has_ended for order in awaited)
+        return all(order.has_ended for order in awaited) or any(
+            order.status == "rejected" for order in tracked
+        )
 
     what, settings = f"order {tracked[0].wire.ClientOrderID}", reports.connection.settings
     if not ended():
@@ -95,17 +109,23 @@ def _wait_for_end(
         raise unknown(what, "dtc stopped waiting while it was still working", settings) from None
 
 
-def _verdict(reports: Reports, orders: list[Order], cause: str) -> list[Order]:
+def _verdict(
+    reports: Reports, orders: list[Order], cause: str, canceled: Sequence[Order] = ()
+) -> list[Order]:
     settings = reports.connection.settings
     error: DtcError | None = None
     unclear = [order for order in orders if order.status in ("unknown", "order_sent", "ended")]
-    if rejected := [order for order in orders if order.status == "rejected"]:
+    if rejected := [order for order in orders if order.status == "rejected" or order in canceled]:
         words = next((order.info for order in rejected if order.info), "no reason given").rstrip(
             "."
         )
-        text = f"the server rejected order {rejected[0].client_order_id}: {words}."
+        text = f"the server {rejected[0].status} order {rejected[0].client_order_id}: {words}."
         for other in orders:
-            if other.status not in ("rejected", "unknown") and (other.is_working or other.filled):
+            if (
+                other not in rejected
+                and other.status != "unknown"
+                and (other.is_working or other.filled)
+            ):
                 text += f" TAKE CARE: {other.client_order_id} is {other.status} without it."
         error = Rejected(text)
     elif unclear:
@@ -132,29 +152,32 @@ def report_again(
     reports.connection.notify(f"{what} was already sent at {when}, so it is not sent again")
     orders = [entry.order for entry in entries]
     if any(order.is_working for order in orders):
-        tracked = recall(reports, orders)
+        tracked = recall(reports, entries)
         if wait and _is_accepted(tracked):
             _wait_for_end(reports, Exchange(reports, []), ticket, tracked)
         orders = as_sent(reports.describe(tracked), orders)
-        reports.note_in_journal(orders)
+        reports.note_in_journal(orders, ours=True)
     # An order that the server once confirmed was accepted, however it has ended since.
     doubtful = [order for order in orders if order.status != "ended"]
     _verdict(reports, doubtful, "it is not among the working orders")
     return orders
 
 
-def recall(reports: Reports, orders: Sequence[Order]) -> list[Tracked]:
+def recall(reports: Reports, entries: Sequence[Entry]) -> list[Tracked]:
     """Journalled orders, as the server has them now."""
-    tracked = [_remember(reports, order) for order in orders]
+    tracked = [_remember(reports, entry) for entry in entries]
     refresh(reports, tracked)
     return tracked
 
 
-def _remember(reports: Reports, order: Order) -> Tracked:
+def _remember(reports: Reports, entry: Entry) -> Tracked:
+    order = entry.order
     for known in reports.tracker.with_id(order.client_order_id or ""):
         if known.instrument and known.wire.TradeAccount == (order.account or ""):
             return known
-    instrument = reports.symbols.define(order.symbol)
+    instrument = replace(
+        reports.symbols.define(order.symbol), price_multiplier=entry.price_multiplier or Decimal(1)
+    )
     tracked = expectation(order, instrument)
     tracked.status = order.status
     tracked.wire.InfoText = order.info or ""

@@ -67,22 +67,28 @@ class Tracked:
     def filled(self) -> float:
         return self.wire.FilledQuantity if is_set(self.wire.FilledQuantity) else 0
 
-    def merge(self, update: m.OrderUpdate) -> bool:
-        """Take in an update. True if it reports a fill that had not been counted."""
-        reason = update.OrderUpdateReason
+    def merge(self, update: m.OrderUpdate) -> float:
+        """Take in an update. Returns the quantity that it is the first to report as filled."""
+        reason, was_known = update.OrderUpdateReason, bool(self.server_ids or self.instrument)
+        if reason == _Reason.OPEN_ORDERS_REQUEST_RESPONSE and self.status == "rejected":
+            self.status = "unknown"  # that rejection was not about this order after all
         if reason in REFUSALS:
             # Its other fields may echo the request, and REJECTED here does not mean the order.
             self.refusals.append(update.InfoText)
             if update.OrderStatus != OrderStatus.REJECTED:
                 self._set_status(update.OrderStatus)
-            return False
+            return 0
         self.replacements += reason == _Reason.ORDER_CANCEL_REPLACE_COMPLETE
         self._merge_fields(update)
         if reason == _Reason.NEW_ORDER_REJECTED:
             self._set_status(OrderStatus.REJECTED)
         else:
             self._set_status(update.OrderStatus or _IMPLIED_STATUS.get(reason, 0))
-        return self._count_fill(update)
+        before = self.filled
+        self._count_fill(update)
+        if was_known or not is_set(update.LastFillQuantity):
+            return (self.filled - before) * (was_known or reason in _FILLS)
+        return update.LastFillQuantity * (reason in _FILLS)
 
     def _merge_fields(self, update: m.OrderUpdate) -> None:
         # A price of 0 is real only in an update that describes the order.
@@ -108,7 +114,7 @@ class Tracked:
         if name and may_change:
             self.status = name
 
-    def _count_fill(self, update: m.OrderUpdate) -> bool:
+    def _count_fill(self, update: m.OrderUpdate) -> None:
         wire, before = self.wire, self.filled
         size, price = update.LastFillQuantity, update.LastFillPrice
         identity = update.LastFillExecutionID or repr(update)
@@ -121,14 +127,15 @@ class Tracked:
         elif self.status == "filled" and is_set(wire.OrderQuantity):
             total = wire.OrderQuantity
         else:
-            total = before + size * is_new
+            total = min(before + size, wire.OrderQuantity) if is_new else before
         if total >= before and total:
             wire.FilledQuantity = total
-            if is_set(update.AverageFillPrice) and (update.AverageFillPrice or price == 0):
+            if is_set(update.AverageFillPrice) and (
+                update.AverageFillPrice or (reported and price == 0)
+            ):
                 wire.AverageFillPrice = update.AverageFillPrice
             elif total > before:
                 wire.AverageFillPrice = self._average_with(before, total, size, price)
-        return is_new
 
     def _average_with(self, before: float, total: float, size: float, price: float) -> float:
         """Unset unless every fill has been seen."""
@@ -172,16 +179,20 @@ class Tracked:
             time=max(filter(None, map(recent_time, times)), default=None),
         )
 
-    def fill_in(self, update: m.OrderUpdate, instrument: Instrument | None) -> Fill:
+    def fill_in(
+        self, update: m.OrderUpdate, quantity: float, instrument: Instrument | None
+    ) -> Fill:
         """The fill that an update of this order reports."""
         instrument = self.instrument or instrument
         order, price = self.as_order(instrument), update.LastFillPrice
+        if not is_set(price) and quantity == self.filled:
+            price = self.wire.AverageFillPrice
         return Fill(
             time=recent_time(update.LastFillDateTime or update.LatestTransactionDateTime),
             account=order.account,
             symbol=order.symbol,
             side=order.side,
-            quantity=decimal_or_none(update.LastFillQuantity),
+            quantity=decimal_or_none(quantity),
             price=instrument.from_wire(price) if instrument and is_set(price) else None,
             execution_id=update.LastFillExecutionID or None,
             server_order_id=order.server_order_id,

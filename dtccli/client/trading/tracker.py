@@ -1,17 +1,16 @@
 """Every order that the connection hears of, and which update belongs to which."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from typing import NamedTuple
 
 from dtccli.client.connection import Connection, Listener
-from dtccli.client.trading.tracked import REFUSALS, Tracked, real_id
+from dtccli.client.trading.identity import agrees, fits_by_client_id, fits_by_server_id
+from dtccli.client.trading.tracked import REFUSALS, Tracked
 from dtccli.client.waiting import Deadline
-from dtccli.client.wirevalues import is_set
 from dtccli.errors import DtcError, LinkError
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
 
 _ENDED_KEPT = 2000
@@ -22,7 +21,7 @@ class Heard(NamedTuple):
     copy: Tracked
     """The order as of this update."""
     update: m.OrderUpdate
-    is_new_fill: bool
+    newly_filled: float
 
 
 class Tracker(Listener):
@@ -87,23 +86,44 @@ class Tracker(Listener):
             if update.OrderUpdateReason in REFUSALS:
                 return
             order = self.expect(Tracked())
-        is_new_fill = order.merge(update)
+        newly_filled = order.merge(update)
         self._index(order)
         for observe in self.observers:
             snapshot = copy(order)
             snapshot.wire = copy(order.wire)
-            observe(Heard(order, snapshot, update, is_new_fill))
+            observe(Heard(order, snapshot, update, newly_filled))
         if len(self._orders) > self._prune_at:
             self._prune()
+
+    def reconcile(self, before: list[Tracked], rows: list[m.OrderUpdate]) -> list[Tracked]:
+        """The orders of a listing. Any that were working `before` and are missing have ended."""
+        with self.changed:
+            listed = list(dict.fromkeys(filter(None, map(self.find, rows))))
+            for missing in (
+                order for order in before if order not in listed and not order.has_ended
+            ):
+                heirs = [
+                    order
+                    for order in listed
+                    if order not in before and _same_but_for_id(missing, order)
+                ]
+                if len(heirs) == 1:
+                    # It was replaced while we were away, and has a new server id.
+                    missing.merge(heirs[0].wire)
+                    listed[listed.index(heirs[0])] = missing
+                    self._keep(order for order in self._orders if order is not heirs[0])
+                else:
+                    missing.status = "ended" if missing.is_answered else "unknown"
+            return listed
 
     def find(self, update: m.OrderUpdate) -> Tracked | None:
         for server_id in (update.ServerOrderID, update.PreviousServerOrderID):
             for order in reversed(self._by_server_id.get(server_id, ())):
-                if _agree(order.wire.TradeAccount, update.TradeAccount):
+                if fits_by_server_id(order, update):
                     return order
         for client_id in (update.ClientOrderID, update.PreviousClientOrderID):
             for order in reversed(self._by_client_id.get(client_id, ())):
-                if _could_be(order, update):
+                if fits_by_client_id(order, update):
                     return order
         return None
 
@@ -115,31 +135,15 @@ class Tracker(Listener):
 
     def _prune(self) -> None:
         forgotten = set([order for order in self._orders if order.has_ended][:-_ENDED_KEPT])
-        self._orders = [order for order in self._orders if order not in forgotten]
+        self._keep(order for order in self._orders if order not in forgotten)
+
+    def _keep(self, orders: Iterable[Tracked]) -> None:
+        self._orders = list(orders)
         self._by_server_id, self._by_client_id = {}, {}
         for order in self._orders:
             self._index(order)
         self._prune_at = 2 * max(len(self._orders), _ENDED_KEPT)
 
 
-def _agree(ours: object, theirs: object) -> bool:
-    return not ours or not theirs or str(ours).casefold() == str(theirs).casefold()
-
-
-def _could_be(order: Tracked, update: m.OrderUpdate) -> bool:
-    """A client order id alone proves nothing: another program may have picked the same one."""
-    wire, reason = order.wire, update.OrderUpdateReason
-    if not all(
-        _agree(getattr(wire, name), getattr(update, name)) for name in ("TradeAccount", "Symbol")
-    ):
-        return False
-    if wire.BuySell and update.BuySell and wire.BuySell != update.BuySell:
-        return False
-    if order.server_ids and real_id(update.ServerOrderID):
-        return reason == OrderUpdateReason.ORDER_CANCEL_REPLACE_COMPLETE
-    if reason == OrderUpdateReason.NEW_ORDER_REJECTED:
-        return not order.is_answered
-    sizes = (wire.OrderQuantity, update.OrderQuantity)
-    if not order.server_ids and not order.is_child and all(is_set(size) and size for size in sizes):
-        return abs(sizes[0] - sizes[1]) <= sizes[0] * 1e-6
-    return True
+def _same_but_for_id(one: Tracked, other: Tracked) -> bool:
+    return one.wire.ClientOrderID == other.wire.ClientOrderID != "" and agrees(one.wire, other.wire)

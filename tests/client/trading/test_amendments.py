@@ -130,9 +130,16 @@ def test_flatten_reports_what_is_left(trade, broker):
     )
     refused = trade("flatten ESZ4 --yes")
     assert (refused.code, refused.json[0]["quantity"]) == (5, 3)
+    assert "TAKE CARE: 77 had been canceled" in refused.err
 
 
-def test_flatten_of_a_misspelt_symbol_names_the_real_ones(trade, broker):
+def test_a_misspelt_symbol_does_not_pass_for_flat(trade, broker):
     broker.answer(305, *batch(position(3)))
-    assert "but there is in ESZ4" in trade("flatten ESZ24 --yes").err
-    assert sent(broker) == []
+    assert trade("flatten NQZ4 --yes").json[0]["quantity"] == 0
+    assert trade("flatten esz4 --yes").code == 6
+    broker.on[506] = lambda client, request: client.send(
+        {"Type": 509, "RequestID": request["RequestID"]}
+    )
+    result = trade("flatten ESZ24 --yes")
+    assert (result.code, result.out, sent(broker)) == (6, "", [])
+    assert "but there is in ESZ4" in result.err

@@ -13,10 +13,11 @@ from hypothesis.stateful import (
 )
 
 import dtccli
-from dtccli.client.trading.mirror import Mirror
+from dtccli.client.trading.mirror import Mirror, Reloaded
 from dtccli.protocol.enums import OrderStatus
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
+from tests.support.broker import NO_ORDERS, WORKING, batch, update
 from tests.support.clock import Clock
 from tests.support.results import ENCODINGS, wait_until
 
@@ -70,7 +71,7 @@ class OrderFlow(RuleBasedStateMachine):
                 "target": self.price(symbol, ticks + away),
                 "stop_loss": self.price(symbol, ticks - away),
             }
-        getattr(self.clients[who % 2], side)(size, symbol, tif=tif, **options)
+        getattr(self.clients[who % 2], side)(size, symbol, tif=tif, force=True, **options)
 
     @rule(who=PICK, symbol=SYMBOLS, size=SIZES, handling=st.sampled_from(["reduce", "cancel"]))
     def pair(self, who, symbol, size, handling):
@@ -133,3 +134,32 @@ def test_random_order_flow():
         OrderFlow,
         settings=settings(max_examples=rounds, stateful_step_count=25, phases=[Phase.generate]),
     )
+
+
+def test_each_fill_is_told_once_however_sparse_and_without_positions(broker):
+    broker.answer(300, *batch(WORKING))
+    broker.answer(305, {"Type": 307, "RejectText": "No"})
+    events = []
+    with (
+        dtccli.connect(port=broker.port) as client,
+        Mirror(client.desk.reports, "A", events.append, missed_fills=True),
+    ):
+        wait_until(lambda: broker.got(303))
+        broker.clients[0].send(
+            update(3, 7, ServerOrderID="77", FilledQuantity=5, AverageFillPrice=399000)
+        )
+        wait_until(lambda: any(isinstance(event, dtccli.Fill) for event in events))
+        listed = {
+            "Type": 304,
+            "Symbol": "ESZ4",
+            "ServerOrderID": "77",
+            "Quantity": 5,
+            "UniqueExecutionID": "x",
+        }
+        broker.answer(300, NO_ORDERS)
+        broker.answer(303, *batch(listed))
+        client.connection.restart()
+        wait_until(lambda: isinstance(events[-1], Reloaded))
+    assert [(each.quantity, each.price) for each in events if isinstance(each, dtccli.Fill)] == [
+        (5, 3990)
+    ]

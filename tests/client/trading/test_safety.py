@@ -63,6 +63,8 @@ def test_a_fractional_price(trade, broker):
             "stop-loss 4010.00 must be above",
         ),
         ("buy 1 ESZ4 --market --target 4050 --stop-loss 4020 -y", "must be below the entry"),
+        ("buy 1 ESZ4 --limit 4100 --target 4120 --stop-loss 4090 -y", "would fill at once"),
+        ("buy 1 ESZ4 --stop 3900 --target 3950 --stop-loss 3890 -y", "would fill at once"),
         ("oco sell 1 ESZ4 --limit 3990 --stop 4010 -y", "must be above the stop"),
         ("buy 1 ESZ4 --limit 3990 --tick-size 0.25 --price-multiplier 1 -y", "multiplier 0.01"),
         ("buy 1 ESZ4 --market", "--yes"),

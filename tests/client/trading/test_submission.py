@@ -59,12 +59,16 @@ def test_pending_is_not_success_while_a_reject_may_follow(trade, broker):
         {"Symbol": "NQZ4"},
         {"BuySell": 2},
         {"OrderQuantity": 1},
+        {"Price1": 350000},
+        {"OrderType": 3},
     ],
 )
 def test_another_programs_order_is_never_taken_for_ours(trade, broker, difference):
     broker.on[208] = replying(MINE | {"OrderUpdateReason": 4, "OrderStatus": 7} | difference)
     broker.answer(300, *batch(MINE | difference))
     assert trade(BUY).code == 7
+    trade("orders")
+    assert trade("journal").json[0]["status"] == "unknown"
 
 
 @pytest.mark.parametrize("fault", ["silence", "hang up", "garbage"])
@@ -121,6 +125,7 @@ def test_a_repeated_id_sends_nothing_and_reports_the_first_try(trade, broker):
     assert [trade(BUY).code, trade(BUY).code] == [7, 7]
     broker.answer(300, *batch(MINE))
     assert trade(BUY.replace("3990", "3990.00"), "--host", "localhost").json["status"] == "open"
+    assert trade(BUY, "--account", "a").code == 0
     assert trade(BUY.replace("buy 5", "buy 6")).code == 6
     assert len(sent(broker)) == 1
     trade(BUY, "--account", "B")
@@ -197,3 +202,77 @@ def test_a_journal_from_a_newer_release_stops_orders(trade, broker, isolated):
     database.close()
     assert "newer dtc" in trade("buy 1 ESZ4 --market -y").err
     assert len(sent(broker)) == 1
+
+
+def test_a_rejection_after_the_acceptance_needs_no_server_id(trade, broker):
+    def answer(client, request):
+        client.send(accepted(request))
+        threading.Timer(
+            0.1, client.send, [update(8, 9, ClientOrderID="mine", InfoText=words)]
+        ).start()
+
+    broker.on[208], words = answer, "No margin"
+    assert trade(BUY, "--wait").code == 5
+    words = "Duplicate ClientOrderID"
+    assert (
+        trade("buy 5 ESZ4 --market -y --client-order-id mine --account B").json["status"] == "open"
+    )
+
+
+@pytest.mark.parametrize(("reason", "status"), [(8, 9), (6, 8)])
+def test_a_stop_loss_that_is_dropped_after_its_acknowledgement(trade, broker, reason, status):
+    broker.on[201] = lambda client, pair: client.send(
+        *(accepted(pair, f"ClientOrderID_{n}", str(n + 1), status=3) for n in (1, 2)),
+        update(reason, status, ClientOrderID="mine-S"),
+        update(4, 7, ServerOrderID="1"),
+    )
+    result = trade(BUY, "--target", "4010", "--stop-loss", "3980")
+    assert result.code == 5
+    assert "TAKE CARE: mine is filled" in result.err
+
+
+def test_an_order_cancelled_outright_is_no_success_unless_it_was_immediate(trade, broker):
+    broker.on[208] = lambda client, order: client.send(
+        update(6, 8, ClientOrderID=order["ClientOrderID"], InfoText="Closed")
+    )
+    assert [trade("buy 1 ESZ4 --market -y --wait --tif", tif).code for tif in ("day", "ioc")] == [
+        5,
+        0,
+    ]
+
+
+def test_an_order_that_never_got_past_pending_stays_unknown_on_a_retry(trade, broker):
+    broker.on[208] = lambda client, request: (
+        client.send(accepted(request, status=2)),
+        client.hang_up(),
+    )
+    assert [trade(BUY).code, trade(BUY).code] == [7, 7]
+
+
+def test_a_retry_keeps_a_given_multiplier_and_follows_a_new_server_id(trade, broker):
+    broker.logon["SecurityDefinitionsSupported"] = 0
+    line = f"{BUY} --tick-size 0.25 --price-multiplier 0.01"
+    trade(line)
+    broker.answer(300, *batch(MINE))
+    again = trade(line).json
+    assert (again["status"], again["server_order_id"], again["limit_price"]) == ("open", "77", 3990)
+
+
+def test_a_server_id_that_is_used_again_is_a_new_order(broker):
+    broker.on[208] = lambda client, order: client.send(
+        accepted(order, status=7 if order["OrderType"] == 1 else 4)
+    )
+    with dtccli.connect(port=broker.port) as client:
+        orders = [client.buy(1, "ESZ4", market=True), client.buy(3, "ESZ4", limit=3990)]
+    assert [(order.id, order.status, order.filled) for order in orders] == [
+        ("1", "filled", 1),
+        ("1", "open", 0),
+    ]
+
+
+def test_zeros_in_a_later_update_are_not_an_average_price(trade, broker):
+    fill = update(4, 7, ClientOrderID="mine", ServerOrderID="1", AverageFillPrice=399000)
+    broker.on[208] = replying(
+        fill, update(3, 7, ServerOrderID="1", AverageFillPrice=0, LastFillPrice=0)
+    )
+    assert trade(BUY).json["average_price"] == 3990
