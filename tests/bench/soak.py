@@ -66,7 +66,7 @@ def soak(minutes, port, proxy):
     recorder.send_signal(signal.SIGINT)
     assert recorder.wait(60) == 0
     trades, gaps = (
-        duckdb.sql(f"SELECT count(*) FROM 'live/{table}/**/*.parquet'").fetchone()[0]
+        duckdb.sql(f"SELECT count(*) FROM 'live/{table}/**/*.parquet'").fetchall()[0][0]
         for table in ("trades", "gaps")
     )
     lost = sum(len(unaccounted_trades("live", symbol, port)) for symbol in SYMBOLS)
