@@ -1,4 +1,4 @@
-"""Decoding runs of history records as columns, with no Python object per record.
+"""Decoding runs of history records as columns, with no Python code run for each field.
 
 Each reader takes whole frames from the start of a buffer. What it does not recognise it leaves
 to the ordinary decoder, so these are shortcuts and never a second opinion.
@@ -6,16 +6,17 @@ to the ordinary decoder, so these are shortcuts and never a second opinion.
 
 import re
 from functools import cache
-from typing import Any, NamedTuple
+from types import GenericAlias
+from typing import Annotated, Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from dtccli.errors import ProtocolError
 from dtccli.protocol import jsonform, messages
 from dtccli.protocol.binary import HEADER, layout_of
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.fields import Field, Message, fields_of, type_of
+from dtccli.protocol.fields import Message, fields_of, type_of
 
 RECORD_KINDS: dict[int, type[Message]] = {
     type_of(kind): kind
@@ -24,10 +25,10 @@ RECORD_KINDS: dict[int, type[Message]] = {
         messages.HistoricalPriceDataTickRecordResponse,
     )
 }
-_NUMERIC = b"0123456789.-+E"
-_NOT_CSV = bytes(set(range(256)) - set(_NUMERIC + b",\0"))
-_NUL_TO_NEWLINE = bytes.maketrans(b"\0", b"\n")
-_EXPONENT = re.compile(rb"e(?<=\de)")
+_JSON_START = re.compile(rb'\{\s*"Type":\s*(\d{3}),\s*("F":)?')
+_JSON_PIECE = 1 << 15  # so that its objects stay in the processor's cache
+_SMALL_FIELDS = ("RequestID", "AtBidOrAsk", "IsFinalRecord")
+_SMALL_INT = Annotated[int, msgspec.Meta(ge=0, le=127)]
 _FIXED_WIDTH = {"double": "<f8", "sfixed64": "<i8"}
 
 
@@ -40,7 +41,7 @@ class Run(NamedTuple):
 
 def read_run(buffer: bytes, at: int, encoding: Encoding) -> Run | None:
     if encoding.is_json:
-        return _json_run(buffer[at : buffer.rfind(b"\0") + 1])
+        return _json_run(buffer, at)
     if len(buffer) - at < HEADER.size:
         return None
     size, number = HEADER.unpack_from(buffer, at)
@@ -133,67 +134,61 @@ def _varints(
     return values, np.where(reading, len(raw) - 100, at)
 
 
-def _json_run(frames: bytes) -> Run | None:
-    """Records that differ only in their numbers are a CSV once all else is deleted."""
-    first = frames[: frames.find(b"\0") + 1]
-    if (template := _json_template(first)) is None:
+def _json_run(buffer: bytes, at: int) -> Run | None:
+    if (start := _JSON_START.match(buffer, at)) is None or int(start[1]) not in RECORD_KINDS:
         return None
-    kind, fields = template
-    shape = _EXPONENT.sub(b"E", first).translate(None, _NUMERIC)
-    shapes = frames.translate(None, _NUMERIC)
-    if shapes != shape * (len(shapes) // len(shape)):
-        frames = _EXPONENT.sub(b"E", frames)
-        count = _leading_repeats(frames.translate(None, _NUMERIC), shape)
-        frames = frames[: np.flatnonzero(np.frombuffer(frames, np.uint8) == 0)[count - 1] + 1]
-    text = frames.translate(_NUL_TO_NEWLINE, _NOT_CSV)
-    # Integers parse faster, but some servers put fractions in them.
-    whole = [field is None or not field.is_float for field in fields]
-    numbers = _read_csv(text, whole) or _read_csv(text, [False] * len(fields))
-    if numbers is None or (numbers[fields.index(None)] != type_of(kind)).any():
-        return None
-    columns = {field.name: np.zeros(len(numbers[0])) for field in fields_of(kind)}
-    columns |= {field.name: column for field, column in zip(fields, numbers, strict=True) if field}
-    return Run(kind, columns, len(frames))
+    kind = RECORD_KINDS[int(start[1])]
+    decoder, dtype = _json_form(kind, compact=bool(start[2]))
+    # As MessagePack, these structs all have one size, so numpy can read them as columns.
+    packed, end = [], at
+    while (stop := buffer.rfind(b"\0", end, end + _JSON_PIECE) + 1) > end:
+        piece = buffer[end:stop]
+        try:
+            records = decoder.decode_lines(piece.replace(b"\0", b"\n"))
+        except (ValueError, RecursionError):
+            break
+        if len(records) != np.count_nonzero(np.frombuffer(piece, np.uint8) == 0):
+            break
+        packed.append(memoryview(msgspec.msgpack.encode(records))[-len(records) * dtype.itemsize :])
+        end = stop
+    rows, columns = np.frombuffer(b"".join(packed), dtype), {}
+    for field in fields_of(kind):
+        column = rows[field.name].astype(np.float64)
+        if field.alias in (dtype.names or ()):
+            column = np.where(column == 0, rows[field.alias], column)
+        if not field.is_float and not (np.abs(column) < 2**53).all():
+            return None
+        columns[field.name] = column
+    return Run(kind, columns, end - at) if packed else None
 
 
-def _json_template(frame: bytes) -> tuple[type[Message], list[Field | None]] | None:
-    """A record's kind and the field of each of its numbers, with None for `Type`."""
-    try:
-        named = jsonform.parse(frame[:-1]) if len(frame) < 2048 else None
-    except ProtocolError:
-        return None
-    if not isinstance(named, dict) or type(named.get("Type")) is not int:
-        return None
-    if (kind := RECORD_KINDS.get(named["Type"])) is None:
-        return None
-    known = jsonform.fields_by_name(kind)
-    if list(named) == ["Type", "F"] and isinstance(named["F"], list):
-        named = dict(zip(("Type", *kind.__struct_fields__), (0, *named["F"]), strict=False))
-    fields = [known.get(name) for name in named]
-    all_numbers = all(type(value) in (int, float) for value in named.values())
-    one_to_one = len(set(fields)) == len(fields) == frame.count(b",") + 1
-    return (kind, fields) if all_numbers and one_to_one else None
+@cache
+def _json_form(kind: type[Message], *, compact: bool) -> tuple[Any, np.dtype[Any]]:
+    """A decoder whose every number packs to a fixed size, and where each then lies."""
+    names = list(kind.__struct_fields__ if compact else jsonform.fields_by_name(kind))
+    # Small ints cost no allocation. Any other value of these takes the ordinary decoder.
+    types: list[Any] = [_SMALL_INT if name in _SMALL_FIELDS else float for name in names]
+    zeros = [0.0 if each is float else 0 for each in types]
+    if compact:
+        fields: list[Any] = [("F", GenericAlias(tuple, tuple(types)))]
+    else:
+        # A compact record among them must fail, and not pass for one with nothing set.
+        fields = [*zip(names, types, zeros, strict=True), ("F", None, None)]
+    shape = msgspec.defstruct("Record", fields, tag_field="Type", tag=type_of(kind), gc=False)
 
+    def pack(values: list[Any]) -> NDArray[np.uint8]:
+        return np.frombuffer(
+            msgspec.msgpack.encode(shape(values) if compact else shape(*values)), np.uint8
+        )
 
-def _leading_repeats(text: bytes, unit: bytes) -> int:
-    count = len(text) // len(unit)
-    rows = np.frombuffer(text, np.uint8, count * len(unit)).reshape(count, len(unit))
-    return _leading((rows == np.frombuffer(unit, np.uint8)).all(axis=1))
+    def offset(place: int) -> int:
+        changed = [value + (at == place) for at, value in enumerate(zeros)]
+        return int((pack(changed) != pack(zeros)).argmax())
 
-
-def _read_csv(text: bytes, whole: list[bool]) -> list[NDArray[Any]] | None:
-    import pyarrow as pa
-    from pyarrow import csv
-
-    kinds = {str(at): pa.int64() if each else pa.float64() for at, each in enumerate(whole)}
-    reading = csv.ReadOptions(column_names=list(kinds), use_threads=False, block_size=len(text) + 1)
-    types = csv.ConvertOptions(column_types=kinds, null_values=[])
-    try:
-        table = csv.read_csv(pa.py_buffer(text), reading, csv.ParseOptions(quote_char=False), types)
-    except pa.ArrowInvalid:
-        return None
-    (batch,) = table.combine_chunks().to_batches()
-    return [
-        np.frombuffer(column.buffers()[1], np.int64 if each else np.float64, len(column))
-        for column, each in zip(batch.columns, whole, strict=True)
-    ]
+    layout: Any = {
+        "names": names,
+        "formats": [">f8" if each is float else "u1" for each in types],
+        "offsets": [offset(place) for place in range(len(names))],
+        "itemsize": len(pack(zeros)),
+    }
+    return msgspec.json.Decoder(shape), np.dtype(layout)
