@@ -1,6 +1,7 @@
 """History at a glance: its first and last rows, and a small chart."""
 
 from collections.abc import Iterable
+from decimal import Decimal
 
 import numpy as np
 from rich.text import Text
@@ -14,13 +15,15 @@ from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.text import readable
 
 _EDGE_ROWS, _CHART_HEIGHT, _MOST_POINTS = 5, 6, 4000
+Rows = list[list[Cell]]
+_PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
 _DROP_ORDER = {"open_interest": 2, "bid_volume": 3, "ask_volume": 3, "trades": 1}
 
 
 def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, list[Text]]:
     """The row count and the lines to print. It keeps only a sample, whatever the size."""
-    head: list[list[Cell]] = []
-    tail: list[list[Cell]] = []
+    head: Rows = []
+    tail: Rows = []
     rows, stride, points = 0, 1, np.empty(0)
     for table in tables:
         wanted = _EDGE_ROWS - len(head)
@@ -38,11 +41,12 @@ def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, l
     columns = [Column(name, right=name != "time", drop=_DROP_ORDER.get(name, 0)) for name in names]
     columns[0] = Column("time", "TIME (UTC)")
     skipped = [[Cell("..." * (name == "time")) for name in names]] * (rows > 2 * _EDGE_ROWS)
+    head, tail = _evenly_padded(head, tail, names)
     lines = grid(columns, head + skipped + tail, width)
     return rows, [*lines, Text(), *_chart(points[~np.isnan(points)], width)]
 
 
-def _cells(table: Table, series: Series) -> list[list[Cell]]:
+def _cells(table: Table, series: Series) -> Rows:
     detail = "milliseconds" if series.interval.is_tick else "seconds"
     times = (from_micros(each).isoformat(" ", detail)[:-6] for each in times_of(table).tolist())
     values = zip(*(column.to_pylist() for column in table.columns[1:]), strict=True)
@@ -50,6 +54,17 @@ def _cells(table: Table, series: Series) -> list[list[Cell]]:
         [Cell(time), *(Cell(readable(value)) for value in row)]
         for time, row in zip(times, values, strict=True)
     ]
+
+
+def _evenly_padded(head: Rows, tail: Rows, names: list[str]) -> tuple[Rows, Rows]:
+    """With as many decimals in every price as in the longest."""
+    prices = [at for at, name in enumerate(names) if name in _PRICES]
+    rows = [list(row) for row in head + tail]
+    places = max(len(row[at].text.partition(".")[2]) for row in rows for at in prices)
+    for row in rows:
+        for at in (at for at in prices if row[at].text):
+            row[at] = Cell(f"{Decimal(row[at].text):.{places}f}")
+    return rows[: len(head)], rows[len(head) :]
 
 
 def _chart(points: np.ndarray[tuple[int, ...], np.dtype[np.float64]], width: int) -> list[Text]:

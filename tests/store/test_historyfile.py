@@ -1,3 +1,4 @@
+import re
 import signal
 from pathlib import Path
 
@@ -240,6 +241,7 @@ def test_a_terminal_gets_a_short_table_and_a_chart():
         assert terminal.exit_code() == 0
     for shown in ("TIME (UTC)", "...", "█", "2,880 rows", "still forming"):
         assert shown in terminal.text
+    assert not re.search(r" 5\d{3}(\.\d)? ", "".join(terminal.text.splitlines()[4:15]))
     assert b"rows  " in terminal.raw, "the progress bar"
 
 
