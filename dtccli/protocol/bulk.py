@@ -145,7 +145,7 @@ def _json_run(buffer: bytes, at: int) -> Run | None:
         piece = buffer[end:stop]
         try:
             records = decoder.decode_lines(piece.replace(b"\0", b"\n"))
-        except (ValueError, RecursionError):
+        except (msgspec.DecodeError, ValueError, RecursionError):
             break
         if len(records) != np.count_nonzero(np.frombuffer(piece, np.uint8) == 0):
             break

@@ -61,7 +61,7 @@ def parse(frame: bytes) -> Any:
     _check_nesting(frame)
     try:
         return msgspec.json.decode(frame)
-    except ValueError:
+    except (msgspec.DecodeError, ValueError):
         pass
     # Legacy text, raw control characters and NaN need the forgiving parser.
     import json

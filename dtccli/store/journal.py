@@ -193,5 +193,5 @@ def _database() -> Iterator[sqlite3.Connection]:
                 database.execute(_SCHEMA)
                 database.execute(f"PRAGMA user_version = {JOURNAL_VERSION}")
             yield database
-    except (sqlite3.Error, OSError, ValueError) as error:
+    except (sqlite3.Error, OSError, ValueError, msgspec.DecodeError) as error:
         raise FileError(f"cannot use the order journal {state_dir() / _NAME}: {error}") from None

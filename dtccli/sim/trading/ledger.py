@@ -156,7 +156,7 @@ class FileStore(MemoryStore):
             if stored.get("version") != LEDGER_VERSION:
                 raise FileError("the demo account needs a newer dtc, or `dtc demo reset`")
             return msgspec.convert(stored, Ledger)
-        except ValueError:
+        except (msgspec.DecodeError, ValueError):
             raise FileError(
                 "the demo account is damaged; `dtc demo reset` starts it anew"
             ) from None
