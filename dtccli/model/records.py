@@ -43,17 +43,21 @@ class Records(NamedTuple):
             inside &= self.time < end
         return self if inside.all() else self.take(inside)
 
-    def single_trades(self, *, ticks: bool = False) -> Column:
-        """Where no count is given, a high and low are a quote only if `ticks` were asked for."""
+    def single_trades(self, *, ticks: bool = False, daily: bool = False) -> Column:
+        """With no count, it may also be a spread that opened at 0, or a day with no open."""
         if not (unopened := self.open == 0).any():
             return cast(Column, unopened)
-        uncounted = (self.trades == 0) & (ticks | ((self.high == 0) & (self.low == 0)))
+        unquoted, clear_of_zero = (
+            (self.high == 0) & (self.low == 0),
+            (self.low > 0) | (self.high < 0),
+        )
+        uncounted = (self.trades == 0) & (ticks | unquoted | (clear_of_zero & (not daily)))
         marked: Column = unopened & ((self.trades == 1) | uncounted)
         return marked
 
-    def as_bars(self) -> "Records":
+    def as_bars(self, *, daily: bool = False) -> "Records":
         """With each single trade turned into a bar at its price."""
-        single = self.single_trades()
+        single = self.single_trades(daily=daily)
         if not single.any():
             return self
         open, high, low = (
@@ -97,7 +101,7 @@ def aggregate(records: Records, interval: Interval, *, open_interest: bool = Fal
     """Bars stamped with the start of their interval. Open interest is carried, not summed."""
     if not records.rows:
         return records
-    bars = records.as_bars()
+    bars = records.as_bars(daily=open_interest)
     boundary = bars.time - (bars.time - interval.origin) % interval.micros
     # A record that is out of order joins the bar being built, so that no bar appears twice.
     boundary = np.maximum.accumulate(boundary)

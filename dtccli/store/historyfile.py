@@ -51,9 +51,10 @@ def _download(
 
     had = stored.tally.rows if stored else 0
     failure = extend(source, series, stored, write)
-    if failure is None and stored and stored.is_cut and not tally.reaches_back_to(stored.tally):
+    poorer = stored and (tally.rows < had or not tally.reaches_back_to(stored.tally))
+    if failure is None and stored and stored.is_cut and poorer:
         raise FileError(
-            f"{stored.path} has lost its last rows, and the server no longer has its first"
+            f"{stored.path} has lost its last rows, and the server no longer has the others"
         )
     if failure is None:
         _publish(draft, path, Label(series, complete=True), tally)

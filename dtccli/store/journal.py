@@ -76,8 +76,13 @@ class Journal:
                 return False
         return True
 
-    def update(self, orders: Sequence[Order], *, ours: bool = False) -> None:
-        """Note what became of orders. Unless known to be `ours`, each must fit its entry."""
+    def update(
+        self, orders: Sequence[Order], *, ours: bool = False, replacing: str | None = None
+    ) -> None:
+        """Note what became of orders. Unless known to be `ours`, each must fit its entry.
+
+        `replacing` is the server id that the order had before a change.
+        """
         if not (orders and _exists()):
             return
         where = "WHERE server = ? AND account = ? AND client_order_id = ?"
@@ -88,7 +93,10 @@ class Journal:
                 for (state,) in database.execute(
                     f"SELECT state FROM orders {where}", key
                 ).fetchall():
-                    if _supersedes(order, msgspec.json.decode(state, type=Order), ours):
+                    noted = msgspec.json.decode(state, type=Order)
+                    if _supersedes(
+                        order, noted, ours or noted.server_order_id == (replacing or "")
+                    ):
                         database.execute(
                             f"UPDATE orders SET checked = ?, state = ? {where}",
                             (_now(), _state(order), *key),
@@ -151,6 +159,9 @@ def _entry(
 
 def _supersedes(seen: Order, noted: Order, ours: bool) -> bool:
     """An end is final. Another program's order may have the same client order id."""
+    same_id = noted.server_order_id is not None and noted.server_order_id == seen.server_order_id
+    if noted.status == "rejected" and same_id and seen.status in ("open", "partially_filled"):
+        return True
     if (
         noted.status in ("filled", "canceled", "rejected")
         or seen.status == noted.status == "unknown"
@@ -158,11 +169,8 @@ def _supersedes(seen: Order, noted: Order, ours: bool) -> bool:
         return False
     if ours or is_generated(noted.client_order_id):
         return seen.quantity is not None
-    terms = (
-        ("side",)
-        if noted.server_order_id
-        else ("side", "type", "quantity", "limit_price", "stop_price")
-    )
+    unanswered = ["type", "quantity", "limit_price", "stop_price"]
+    terms = ["side", *(["server_order_id"] if noted.server_order_id else unanswered)]
     same_terms = all(getattr(seen, name) == getattr(noted, name) for name in terms)
     return same_terms and seen.symbol.casefold() == noted.symbol.casefold()
 

@@ -84,7 +84,7 @@ def holds_bars(records: Records) -> bool:
 
 
 def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[Any]:
-    bars = records.as_bars()
+    bars = records.as_bars(daily=open_interest)
     opens = bars.open
     if not opens.all():
         # An open of 0 is real only in a bar that reaches 0.

@@ -73,7 +73,7 @@ class ScidFile:
             self._notify(f"the last record of {self.path} is cut short and is left out")
 
     def _vetted(self, runs: Iterator[Records], interval: Interval) -> Iterator[Records]:
-        chronology, too_coarse = Chronology(self.path, MINUTE), False
+        chronology, too_coarse = Chronology(self.path, max(interval.micros, 60 * MINUTE)), False
         for run in runs:
             chronology.check(run.time)
             if interval.micros < MINUTE and not too_coarse and (too_coarse := holds_bars(run)):

@@ -108,6 +108,28 @@ class History(Family):
             assert rows == self.reference[: len(rows) if path == partial else 8]
 
 
+class Dataset(History):
+    """Brought up to date from its first rows, and if that fails, once more on a sound link."""
+
+    line = "history ESZ4 --end 2024-11-01T00:08 --out {name}/ --update"
+
+    def save(self, end, **how):
+        self.direct.save_history("ESZ4", "1m", f"{self.name}/", start="2024-11-01", end=end, **how)
+
+    def begin(self):
+        line = super().begin()
+        self.save("2024-11-01T00:02")
+        return line
+
+    def judge(self, result):
+        if result.code:
+            self.save("2024-11-01T00:08", update=True)
+        (part,) = Path(self.name).rglob("*.parquet")
+        rows = pq.ParquetFile(part).read().to_pylist()
+        self.reference = self.reference or rows
+        assert (len(rows), rows) == (8, self.reference)
+
+
 class Record(Family):
     line = "record ESZ4 --out {name} --duration 0.1 --no-reconnect"
 
@@ -187,6 +209,7 @@ FAMILIES = [
     Symbols,
     Listing,
     History,
+    Dataset,
     Record,
     Bracket,
     Script,

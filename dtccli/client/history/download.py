@@ -112,7 +112,7 @@ class Download:
             raise _Unjoinable(f"cannot resume: the server no longer sends the rows at {where}")
         before, now = seam.revised or (None, None)
         # A price may be corrected, but one that has doubled or halved is on another scale.
-        rescaled = bool(before and now and not 0.5 < now / before < 2 and abs(now - before) > 1)
+        rescaled = bool(before and now and not 0.5 < now / before < 2)
         if rescaled or (self._strict and (seam.missed or seam.revised)):
             raise InvalidInput(
                 f"the file's row at {where} is not what the server has for {self._series.title}. "

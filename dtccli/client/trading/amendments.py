@@ -14,6 +14,7 @@ from dtccli.client.trading.wireorders import wire_prices
 from dtccli.errors import DtcError, InvalidInput, Rejected, check_keywords, combined
 from dtccli.model import safety
 from dtccli.model.instrument import Instrument
+from dtccli.model.orderids import is_generated
 from dtccli.model.orders import Order
 from dtccli.model.prices import parse_positive
 from dtccli.model.ticket import Number, PriceOptions
@@ -47,7 +48,11 @@ def select(reports: Reports, order_id: str, working: list[Tracked]) -> Tracked:
             for entry in _journal_entries(reports)
             if entry.order.server_order_id == order_id
         ]
-        keys = {(order.account, order.client_order_id) for order in noted}
+        keys = {
+            (order.account, order.client_order_id)
+            for order in noted
+            if is_generated(order.client_order_id)
+        }
         found = [o for o in working if (o.wire.TradeAccount or None, o.wire.ClientOrderID) in keys]
     if len(found) > 1:
         names = ", ".join(
@@ -151,7 +156,7 @@ def modify(reports: Reports, change: Change) -> Order:
             except DtcError:
                 confirmed, exchange.cause = False, "its new state could not be read"
     (order,) = reports.describe([tracked])
-    reports.note_in_journal([order])
+    reports.note_in_journal([order], replacing=change.before.server_order_id)
     error: DtcError
     if len(tracked.refusals) > refused:
         words = tracked.refusals[-1].rstrip(".") or "no reason given"

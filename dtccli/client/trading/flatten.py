@@ -34,12 +34,14 @@ class Exposure(NamedTuple):
 def exposure(reports: Reports, account: str, symbol: str | None, *, priced: bool) -> Exposure:
     """Prices need definitions, which are not worth a wait unless someone will read them."""
     # Orders first: an entry that fills in between is then seen twice, rather than not at all.
-    orders = _working(reports, account, symbol)
+    working = reports.working(account)
+    orders = [order for order in working if symbol in (None, order.wire.Symbol)]
     rows = [row for row in reports.position_rows(account) if row.Quantity]
     held = [position_of(row, reports.instrument_of(row) if priced else None) for row in rows]
     concerned = [each for each in held if symbol in (None, each.symbol)]
     if symbol is not None and not (concerned or orders):
-        _check_spelling(reports, symbol, list(dict.fromkeys(each.symbol for each in held)))
+        others = [*(each.symbol for each in held), *(order.wire.Symbol for order in working)]
+        _check_spelling(reports, symbol, list(dict.fromkeys(others)))
     return Exposure(
         account,
         concerned,
@@ -49,17 +51,15 @@ def exposure(reports: Reports, account: str, symbol: str | None, *, priced: bool
 
 def _check_spelling(reports: Reports, symbol: str, held: list[str]) -> None:
     """A slip in the symbol must not pass for being flat."""
-    words = f"there is no position in {symbol}" + f", but there is in {', '.join(held)}" * bool(
-        held
+    words = (
+        f"there is no position or order in {symbol}"
+        + f", but there is in {', '.join(held)}" * bool(held)
     )
     alike = symbol.casefold() in map(str.casefold, held)
-    if held and (alike or reports.symbols.define(symbol).is_stub):
+    can_tell = reports.connection.logon.capabilities["security_definitions"]
+    if alike or (held and can_tell and reports.symbols.define(symbol).is_stub):
         raise safety.refuse(words)
     reports.connection.notify(words)
-
-
-def _working(reports: Reports, account: str, symbol: str | None) -> list[Tracked]:
-    return [order for order in reports.working(account) if symbol in (None, order.wire.Symbol)]
 
 
 def already_flat(account: str, symbol: str | None) -> list[Position]:
@@ -68,7 +68,7 @@ def already_flat(account: str, symbol: str | None) -> list[Position]:
 
 def flatten(reports: Reports, account: str, symbol: str | None) -> list[Position]:
     """The positions afterwards. Raises, holding them too, unless all is flat and cancelled."""
-    working = _working(reports, account, symbol)
+    working = [order for order in reports.working(account) if symbol in (None, order.wire.Symbol)]
     problems = _cancel_all(reports, working)
     left: list[Position] = []
     try:

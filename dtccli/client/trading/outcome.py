@@ -9,8 +9,10 @@ from dtccli.client.trading.identity import agrees
 from dtccli.client.trading.reports import Reports
 from dtccli.client.trading.tracked import Tracked
 from dtccli.client.waiting import Deadline
+from dtccli.client.wirevalues import recent_micros
 from dtccli.config.settings import Settings, flag_of
 from dtccli.errors import DtcError, LinkError, NoAnswer, OutcomeUnknown, may_reconnect
+from dtccli.model.times import DAY
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
@@ -97,9 +99,15 @@ def settle_from_fills(reports: Reports, orders: Sequence[Tracked]) -> None:
     for order in orders:
         if order.server_ids and order.status in ("ended", "unknown"):
             rows = reports.fill_rows(order.wire.TradeAccount, None, None, order.server_ids)
-            rows = [row for row in rows if agrees(order.wire, row)]
+            # The id may have been used before. A day allows for the server's clock.
+            too_old = range(1, order.sent - DAY)
+            rows = [
+                row
+                for row in rows
+                if agrees(order.wire, row) and recent_micros(row.DateTime) not in too_old
+            ]
             total = sum(row.Quantity for row in rows)
-            if total > 0:
+            if 0 < total <= order.wire.OrderQuantity * (1 + 1e-9):
                 whole = total >= order.wire.OrderQuantity * (1 - 1e-9)
                 reason = OrderUpdateReason.ORDER_FILLED if whole else OrderUpdateReason.UNSET
                 average = sum(row.Price * row.Quantity for row in rows) / total

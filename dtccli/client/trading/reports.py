@@ -64,10 +64,12 @@ class Reports:
         except DtcError:
             return [order.as_order(None) for order in orders]
 
-    def note_in_journal(self, orders: Sequence[Order], *, ours: bool = False) -> None:
+    def note_in_journal(
+        self, orders: Sequence[Order], *, ours: bool = False, replacing: str | None = None
+    ) -> None:
         """What has happened stays true whether or not it can be written down."""
         try:
-            self.journal.update(orders, ours=ours)
+            self.journal.update(orders, ours=ours, replacing=replacing)
         except FileError as error:
             self.connection.notify(str(error))
 

@@ -13,6 +13,7 @@ from dtccli.errors import DtcError, FileError, Rejected
 from dtccli.model import safety
 from dtccli.model.orders import Order
 from dtccli.model.ticket import Plan, Ticket
+from dtccli.model.times import to_micros
 from dtccli.store.journal import Entry
 
 _IMMEDIATE_WAIT = 2.0
@@ -29,6 +30,7 @@ def submit(reports: Reports, plan: Plan, *, wait: bool) -> list[Order]:
         ]
         return report_again(reports, next(filter(None, earlier)), ticket, wait=wait)
     tracked = [reports.tracker.expect(expectation(order, plan.instrument)) for order in plan.orders]
+    turned_down: list[int] = []
     try:
         with interruption_is_unknown(what, settings):
             _send(exchange, ticket, tracked)
@@ -38,7 +40,12 @@ def submit(reports: Reports, plan: Plan, *, wait: bool) -> list[Order]:
             _wait_for_end(reports, exchange, ticket, tracked)
     finally:
         orders = as_sent(reports.describe(tracked), plan.orders)
-        reports.note_in_journal(orders, ours=True)
+        # So that a retry, which goes by the journal, fails as this try did.
+        noted = [
+            replace(each, status="rejected") if at in turned_down else each
+            for at, each in enumerate(orders)
+        ]
+        reports.note_in_journal(noted, ours=True)
     return _verdict(reports, orders, exchange.cause, [orders[at] for at in turned_down])
 
 
@@ -76,7 +83,8 @@ def _send(exchange: Exchange, ticket: Ticket, tracked: list[Tracked]) -> None:
 
 def _turned_down(ticket: Ticket, tracked: list[Tracked]) -> list[int]:
     """The places of orders that the server cancelled outright, which is a rejection in effect."""
-    group = tracked[1:] if ticket.is_bracket and tracked[0].status != "canceled" else tracked
+    needs_exits = ticket.is_bracket and (tracked[0].filled or not tracked[0].has_ended)
+    group = tracked[1:] if needs_exits else tracked
     if any(order.filled for order in group) or (group is tracked and ticket.tif in ("ioc", "fok")):
         return []
     return [tracked.index(order) for order in group if order.status == "canceled"]
@@ -179,7 +187,7 @@ def _remember(reports: Reports, entry: Entry) -> Tracked:
         reports.symbols.define(order.symbol), price_multiplier=entry.price_multiplier or Decimal(1)
     )
     tracked = expectation(order, instrument)
-    tracked.status = order.status
+    tracked.status, tracked.sent = order.status, to_micros(entry.sent)
     tracked.wire.InfoText = order.info or ""
     if order.filled:
         tracked.wire.FilledQuantity = float(order.filled)

@@ -52,6 +52,8 @@ class Tracked:
         """The server's words for each cancel or change that it turned down."""
         self.replacements = 0
         self.is_child = False
+        self.sent = 0
+        """For our own orders: when, in microseconds."""
         self._executions: set[object] = set()
 
     @property

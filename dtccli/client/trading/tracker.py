@@ -6,7 +6,7 @@ from copy import copy
 from typing import NamedTuple
 
 from dtccli.client.connection import Connection, Listener
-from dtccli.client.trading.identity import agrees, fits_by_client_id, fits_by_server_id
+from dtccli.client.trading.identity import fits_by_client_id, fits_by_server_id, is_successor
 from dtccli.client.trading.tracked import REFUSALS, Tracked
 from dtccli.client.waiting import Deadline
 from dtccli.errors import DtcError, LinkError
@@ -105,10 +105,9 @@ class Tracker(Listener):
                 heirs = [
                     order
                     for order in listed
-                    if order not in before and _same_but_for_id(missing, order)
+                    if order not in before and is_successor(missing, order)
                 ]
                 if len(heirs) == 1:
-                    # It was replaced while we were away, and has a new server id.
                     missing.merge(heirs[0].wire)
                     listed[listed.index(heirs[0])] = missing
                     self._keep(order for order in self._orders if order is not heirs[0])
@@ -143,7 +142,3 @@ class Tracker(Listener):
         for order in self._orders:
             self._index(order)
         self._prune_at = 2 * max(len(self._orders), _ENDED_KEPT)
-
-
-def _same_but_for_id(one: Tracked, other: Tracked) -> bool:
-    return one.wire.ClientOrderID == other.wire.ClientOrderID != "" and agrees(one.wire, other.wire)

@@ -6,6 +6,7 @@ from dtccli.client.trading.tracked import PRICE_FIELDS, Tracked
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order
 from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, TIME_IN_FORCE, Plan
+from dtccli.model.times import now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderType
 from dtccli.protocol.fields import Message
@@ -80,5 +81,6 @@ def expectation(order: Order, instrument: Instrument) -> Tracked:
     if order.quantity is not None:
         known.OrderQuantity = float(order.quantity)
     tracked = Tracked(known, instrument)
+    tracked.sent = now_micros()
     tracked.is_child = order.parent_order_id is not None
     return tracked

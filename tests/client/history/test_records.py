@@ -245,3 +245,12 @@ def test_the_first_built_week_is_whole(fetch, archive):
 
     archive.server.on[800] = daily_only
     assert [row["volume"] for row in fetch("--interval", "1w", "--days", "9")] == [49, 49]
+
+
+def test_an_open_of_zero_with_no_count_is_a_trade_within_a_day_and_unknown_in_a_daily_bar(
+    fetch, archive
+):
+    archive.rows = [bar(0, open=0, trades=0)]
+    assert [
+        [fetch("--interval", each)[0][name] for name in ("open", "high")] for each in ("1m", "1d")
+    ] == [[10.5, 10.5], [None, 11]]

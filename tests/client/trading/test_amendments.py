@@ -134,6 +134,7 @@ def test_flatten_reports_what_is_left(trade, broker):
 
 
 def test_a_misspelt_symbol_does_not_pass_for_flat(trade, broker):
+    assert trade("flatten esz4 --yes").code == 6, "an order is working"
     broker.answer(305, *batch(position(3)))
     assert trade("flatten NQZ4 --yes").json[0]["quantity"] == 0
     assert trade("flatten esz4 --yes").code == 6
@@ -143,3 +144,13 @@ def test_a_misspelt_symbol_does_not_pass_for_flat(trade, broker):
     result = trade("flatten ESZ24 --yes")
     assert (result.code, result.out, sent(broker)) == (6, "", [])
     assert "but there is in ESZ4" in result.err
+
+
+def test_the_journal_follows_our_own_change_of_the_server_id(trade, broker):
+    trade("buy 5 ESZ4 --limit 3990 -y --client-order-id theirs")
+    broker.answer(300, *batch(WORKING | {"ServerOrderID": "1"}))
+    broker.answer(204, update(7, 4, PreviousServerOrderID="1", ServerOrderID="2", Price1=399100))
+    trade("modify 1 --limit 3991 -y")
+    assert [(each["server_order_id"], each["limit_price"]) for each in trade("journal").json] == [
+        ("2", 3991)
+    ]

@@ -276,3 +276,52 @@ def test_zeros_in_a_later_update_are_not_an_average_price(trade, broker):
         fill, update(3, 7, ServerOrderID="1", AverageFillPrice=0, LastFillPrice=0)
     )
     assert trade(BUY).json["average_price"] == 3990
+
+
+@pytest.mark.parametrize(
+    ("said", "code"),
+    [
+        ({"InfoText": "Market is already closed"}, 5),
+        ({"InfoText": "Id is not unique"}, 0),
+        ({"OrderQuantity": 9}, 0),
+    ],
+)
+def test_a_late_rejection_may_be_about_a_second_order_with_our_id(trade, broker, said, code):
+    broker.on[208] = lambda client, order: client.send(
+        accepted(order), update(8, 9, ClientOrderID="mine", **said)
+    )
+    assert trade(BUY).code == code
+
+
+def test_a_retry_of_an_order_cancelled_outright_fails_too(trade, broker):
+    broker.on[208] = replying(update(6, 8, ClientOrderID="mine"))
+    assert [trade(BUY).code, trade(BUY).code] == [5, 5]
+
+
+def test_a_market_order_may_be_taken_on_as_a_limit(trade, broker):
+    pending = update(3, 2, ClientOrderID="mine", ServerOrderID="1", OrderType=2, Price1=400500)
+    broker.on[208] = replying(pending, update(4, 7, ServerOrderID="1"))
+    assert trade("buy 1 ESZ4 --market -y --client-order-id mine").json["status"] == "filled"
+
+
+def test_the_journal_takes_neither_an_old_fill_nor_a_namesake(trade, broker):
+    trade(BUY)
+    broker.answer(
+        303, *batch({"Type": 304, "ServerOrderID": "1", "Quantity": 5, "DateTime": 1_600_000_000})
+    )
+    broker.answer(300, *batch(MINE | {"OrderQuantity": 9, "Price1": 350000}))
+    broker.answer(203, update(6, 8, ServerOrderID="77"))
+    trade("cancel 77")
+    (entry,) = trade("journal --refresh").json
+    assert (entry["server_order_id"], entry["status"], entry["quantity"]) == ("1", "ended", 5)
+
+
+def test_a_partly_filled_entry_whose_exits_are_cancelled(trade, broker):
+    broker.on[208] = replying()
+    broker.on[201] = replying(
+        update(6, 8, ClientOrderID="mine", FilledQuantity=1),
+        *(update(6, 8, ClientOrderID=f"mine-{leg}") for leg in "TS"),
+    )
+    result = trade(BUY, "--tif", "ioc", "--target", "4010", "--stop-loss", "3980")
+    assert result.code == 5
+    assert "TAKE CARE" in result.err
