@@ -17,7 +17,7 @@ from dtccli.store.saving import (
     partial_of,
     whole_of,
 )
-from dtccli.store.schemas import Table, schema_for
+from dtccli.store.schemas import Table, schema_for, times_of
 from dtccli.store.sidecar import Tally, sidecar_of, write_sidecar
 from dtccli.store.stored import StoredFile
 from dtccli.store.writers import format_of
@@ -44,19 +44,24 @@ def _download(
     source: Source, series: Series, draft: Draft, stored: StoredFile | None, notify: Notify
 ) -> Saved:
     path, tally = draft.path, Tally(draft.path)
+    had = stored.tally.rows if stored else 0
+    cut_at = stored.tally.last if stored and stored.is_cut else None
+    fetched_again = 0
 
     def write(table: Table) -> None:
+        nonlocal fetched_again
         draft.write(table)
         tally.add(table)
+        if cut_at is not None:
+            fetched_again += int((times_of(table) <= cut_at).sum())
 
-    had = stored.tally.rows if stored else 0
     failure = extend(source, series, stored, write)
-    poorer = stored and (tally.rows < had or not tally.reaches_back_to(stored.tally))
-    if failure is None and stored and stored.is_cut and poorer:
-        raise FileError(
-            f"{stored.path} has lost its last rows, and the server no longer has the others"
-        )
     if failure is None:
+        poorer = stored and (fetched_again < had or not tally.reaches_back_to(stored.tally))
+        if stored and cut_at is not None and poorer:
+            raise FileError(
+                f"{stored.path} has lost its last rows, and the server no longer has the others"
+            )
         _publish(draft, path, Label(series, complete=True), tally)
         if (stored and stored.path != path) or _partial_rows(path, series) is not None:
             _remove(partial_of(path))

@@ -277,7 +277,8 @@ def test_a_csv_that_lost_its_end_is_fetched_again_or_left_alone(save, archive):
     save("out.csv")
     whole = contents("out.csv")
     Path("out.csv").write_text("".join(lines(whole)[:5] + lines(whole)[9:-1]), "utf-8")
-    for archive.rows in (BARS[20:], BARS[:1] + BARS[20:]):
+    newer = [bar(60 * n) for n in range(50, 100)]
+    for archive.rows in (BARS[20:], BARS[:1] + BARS[20:], BARS[:1] + BARS[20:] + newer):
         assert save("out.csv", "--update").code == 1
     archive.rows = BARS
     assert (save("out.csv", "--update").code, contents("out.csv")) == (0, whole)
