@@ -17,6 +17,7 @@ from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
+    from dtccli.client.probes import Probes
     from dtccli.model.health import Health
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
@@ -96,26 +97,31 @@ def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any
     before_command = app.flags.pop("format", "nagios")
     form = click.Choice(_FORMATS).convert(form or before_command, None, None)
     settings = app.settings
-    needs_symbol = asked["depth"] or asked["history"] or asked["max_age"]
-    symbols = (
-        tuple(dict.fromkeys(app.symbols(*asked["symbols"])))
-        if needs_symbol or asked["symbols"]
-        else ()
-    )
-    asked |= {name: symbols * asked[name] for name in ("depth", "history")}
-    asked |= {"symbols": symbols if asked["symbols"] or asked["max_age"] else ()}
-    asked |= {"clock": asked["clock"] or asked["max_skew"] is not None}
-    if asked["cert_days"] and not settings.tls:
+    wanted = _probes(app, asked)
+    if wanted.cert_days and not settings.tls:
         raise InvalidInput("--cert-days needs --tls")
-    if asked["clock"]:
+    if wanted.clock:
         slower: dict[str, Any] = {"timeout": _CLOCK_TIMEOUT, "heartbeat": _CLOCK_HEARTBEAT}
         settings = replace(
             settings, **{k: v for k, v in slower.items() if k not in settings.sources}
         )
-    health = probes.check(
-        settings, lambda: make_client(settings, notify, unattended=True), probes.Probes(**asked)
-    )
+    health = probes.check(settings, lambda: make_client(settings, notify, unattended=True), wanted)
     click.get_current_context().exit(_publish(health, form, dict(labels), out))
+
+
+def _probes(app: App, asked: dict[str, Any]) -> "Probes":
+    """--depth and --history fall back on the default symbol, without asking for its quote."""
+    from dtccli.client.probes import Probes
+
+    wants_quotes = asked["symbols"] or asked["max_age"]
+    needs_symbols = wants_quotes or asked["depth"] or asked["history"]
+    symbols = tuple(dict.fromkeys(app.symbols(*asked["symbols"]))) if needs_symbols else ()
+    return Probes(**asked)._replace(
+        symbols=symbols if wants_quotes else (),
+        depth=symbols if asked["depth"] else (),
+        history=symbols if asked["history"] else (),
+        clock=asked["clock"] or asked["max_skew"] is not None,
+    )
 
 
 def _publish(health: "Health", form: str, labels: dict[str, str], out: str | None) -> int:
