@@ -165,6 +165,22 @@ class Script(Bracket):
         return line
 
 
+class Oco(Family):
+    """The legs' ids are generated, so they are told from earlier ones by still working."""
+
+    line, codes = "oco buy 1 ESZ4 --limit 5000 --stop 6500 --yes", (0, 3, 6, 7)
+
+    def begin(self):
+        self.direct.cancel_all()
+        return self.line
+
+    def judge(self, result):
+        legs = {order.client_order_id for order in self.direct.orders()}
+        assert len(legs) in {0: [2], 7: [0, 2]}.get(result.code, [0])
+        assert result.code or {order["client_order_id"] for order in result.json} == legs
+        assert result.code != 7 or all(leg in result.err for leg in legs)
+
+
 class Cancel(Family):
     line, codes = "cancel {name}x", (0, 3, 7)
 
@@ -213,6 +229,7 @@ FAMILIES = [
     Record,
     Bracket,
     Script,
+    Oco,
     Cancel,
     Modify,
     Flatten,
