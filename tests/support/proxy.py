@@ -4,10 +4,12 @@ import contextlib
 import socket
 import threading
 
+from tests.support.listening import Listening, shut
+
 _COMPRESSED_PIECE = 150
 
 
-class Proxy:
+class Proxy(Listening):
     """`fault` strikes at message number `at`, counted over both directions and all connections."""
 
     def __init__(self, target_port):
@@ -15,16 +17,10 @@ class Proxy:
         self._target = target_port
         self._sockets = set()
         self._lock = threading.Lock()
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.port = self._listener.getsockname()[1]
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    def __enter__(self):
-        return self
+        super().__init__()
 
     def __exit__(self, *_):
-        _shut(self._listener)
-        self._listener.close()
+        self.stop_listening()
         self.cut_all()
 
     def arm(self, fault, at=0, *, then_refuse=False):
@@ -34,16 +30,13 @@ class Proxy:
 
     def cut_all(self):
         for each in list(self._sockets):
-            _shut(each)
+            shut(each)
 
-    def _accept(self):
-        with contextlib.suppress(OSError):
-            while True:
-                client = self._listener.accept()[0]
-                if self.struck and self.then_refuse:
-                    client.close()
-                else:
-                    threading.Thread(target=self._join, args=[client], daemon=True).start()
+    def on_connection(self, client):
+        if self.struck and self.then_refuse:
+            client.close()
+        else:
+            threading.Thread(target=self._join, args=[client], daemon=True).start()
 
     def _join(self, client):
         with client, socket.create_connection(("127.0.0.1", self._target)) as server:
@@ -76,13 +69,8 @@ class Proxy:
                 step = 1 if self.fault == "drip" else len(frame)
                 for at in range(0, 0 if stalled.is_set() else len(frame), step):
                     sink.sendall(frame[at : at + step])
-        _shut(source)
-        _shut(sink)
-
-
-def _shut(sock):
-    with contextlib.suppress(OSError):
-        sock.shutdown(socket.SHUT_RDWR)
+        shut(source)
+        shut(sink)
 
 
 def _frames(source):

@@ -6,6 +6,8 @@ import socket
 import struct
 import threading
 
+from tests.support.listening import Listening
+
 LOGON = {
     "Type": 2,
     "Result": 1,
@@ -89,7 +91,7 @@ def _unpack(frame):
     return message
 
 
-class ScriptedServer:
+class ScriptedServer(Listening):
     """Agrees to JSON and accepts the logon. `on[type]` handles the rest; the default is silence."""
 
     def __init__(self):
@@ -97,22 +99,12 @@ class ScriptedServer:
         self.clients = []
         self.logon = dict(LOGON)
         self.on = {6: self._choose_json, 1: lambda client, _: client.send(self.logon)}
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.port = self._listener.getsockname()[1]
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    def __enter__(self):
-        return self
+        super().__init__()
 
     def __exit__(self, *_):
         self.stop_listening()
         for client in self.clients:
             client.hang_up()
-
-    def stop_listening(self):
-        with contextlib.suppress(OSError):
-            self._listener.shutdown(socket.SHUT_RDWR)
-        self._listener.close()
 
     def speak_binary(self):
         logon = bytearray(256)
@@ -140,13 +132,10 @@ class ScriptedServer:
         client.send(bytes.fromhex("10000700080000000200000044544300"))
         client.binary = False
 
-    def _accept(self):
-        with contextlib.suppress(OSError):
-            while True:
-                sock = self._listener.accept()[0]
-                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self.clients.append(client := Client(sock, len(self.clients)))
-                threading.Thread(target=self._serve, args=[client], daemon=True).start()
+    def on_connection(self, sock):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.clients.append(client := Client(sock, len(self.clients)))
+        threading.Thread(target=self._serve, args=[client], daemon=True).start()
 
     def _serve(self, client):
         with client.socket, contextlib.suppress(OSError):
