@@ -19,10 +19,13 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 _BEHIND = 100  # fewer than this came in the last instant, after the end
 
+no_reconnect_option = click.option(
+    "--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost."
+)
 stop_options = options(
     click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N updates."),
     click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m."),
-    click.option("--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost."),
+    no_reconnect_option,
 )
 live_options = options(
     click.option("--once", is_flag=True, help="Print the first result and stop."), stop_options

@@ -1,14 +1,19 @@
 """The live commands: quote, depth, tape and record."""
 
+from functools import partial
 from typing import Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
-from dtccli.cli.live import Limit, follow_market, live_options
+from dtccli.cli.live import Limit, follow_market, live_options, no_reconnect_option
 from dtccli.errors import DtcError
 from dtccli.ui.messages import notify
+
+levels_option = partial(
+    click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
+)
 
 
 @command(
@@ -54,13 +59,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 
 @command("dtc --demo depth ESZ4", "dtc --demo depth ZNZ4 --levels 5 --once")
 @symbol_argument
-@click.option(
-    "--levels",
-    type=click.IntRange(0, 10_000),
-    default=10,
-    metavar="N",
-    help="A side (10); 0 for all.",
-)
+@levels_option(help="A side (10); 0 for all.")
 @live_options
 @pass_app
 def depth(
@@ -134,18 +133,12 @@ def tape(
     help="The dataset's folder.",
 )
 @click.option("--depth", is_flag=True, help="Keep the order book's changes too.")
-@click.option(
-    "--levels",
-    type=click.IntRange(0, 10_000),
-    default=10,
-    metavar="N",
-    help="With --depth (10); 0 for all.",
-)
+@levels_option(help="With --depth (10); 0 for all.")
 @click.option(
     "--flush", type=seconds, default="5", help="Between parts: the most a crash costs (5)."
 )
 @click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 8h.")
-@click.option("--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost.")
+@no_reconnect_option
 @pass_app
 def record(
     app: App,

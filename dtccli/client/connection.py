@@ -73,6 +73,12 @@ class Connection:
     def is_reconnecting(self) -> bool:
         return self._will_retry and not self.is_up and not self._stop.is_set()
 
+    def lasting_failure(self, *, reconnect: bool) -> DtcError | None:
+        """Why the link is down, unless it is being reopened and the caller waits for that."""
+        if self.failure and not (reconnect and self.is_reconnecting):
+            return self.failure
+        return None
+
     @contextlib.contextmanager
     def reconnecting(self, wanted: bool = True) -> Iterator[None]:
         """Within this, a lost link is opened again, with backoff."""

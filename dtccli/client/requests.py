@@ -24,11 +24,15 @@ _EXPLANATIONS = {
 }
 
 
+def reason_in(text: str | None) -> str:
+    """The server's words, to go inside a sentence."""
+    return (text or "").rstrip(".") or "no reason given"
+
+
 def rejection(what: str, text: str) -> Rejected:
     """The server's words, and what they mean where that is known."""
     meaning = [why for words, why in _EXPLANATIONS.items() if words in text.lower()]
-    words = text.rstrip(".") or "no reason given"
-    return Rejected(" ".join([f"the server rejected {what}: {words}.", *meaning]))
+    return Rejected(" ".join([f"the server rejected {what}: {reason_in(text)}.", *meaning]))
 
 
 class Inbox(Listener):

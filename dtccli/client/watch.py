@@ -128,9 +128,8 @@ class Watch:
         return type(error)(f"{str(error).rstrip('.')}.{hint}") if hint else error
 
     def _fatal_error(self) -> DtcError | None:
-        connection = self._connection
-        if connection.failure and not (self._reconnect and connection.is_reconnecting):
-            return connection.failure
+        if failure := self._connection.lasting_failure(reconnect=self._reconnect):
+            return failure
         failures = [self.failure(symbol) for symbol in self.symbols]
         return self._setup_error or (failures[-1] if all(failures) else None)
 

@@ -5,11 +5,9 @@ from datetime import datetime
 from decimal import Decimal
 from enum import Enum
 
-from dtccli.model.prices import decimal_of
+from dtccli.model.prices import UNSET_ABOVE, decimal_of
 from dtccli.model.times import from_micros
 
-# Unset is FLT_MAX or DBL_MAX of either sign, rounded or not. No real value comes near.
-UNSET_ABOVE = 1e30
 _MAX_CACHED = 50_000
 
 

@@ -38,6 +38,11 @@ class Order(msgspec.Struct, frozen=True):
         return self.status not in ENDED
 
     @property
+    def prices(self) -> list[Decimal]:
+        """Its limit and its stop, where it has them."""
+        return [price for price in (self.limit_price, self.stop_price) if price is not None]
+
+    @property
     def id(self) -> str:
         return self.server_order_id or self.client_order_id or ""
 

@@ -7,6 +7,9 @@ from decimal import Decimal
 from dtccli.errors import InvalidInput
 from dtccli.protocol.enums import PriceDisplayFormat
 
+# Unset is FLT_MAX or DBL_MAX of either sign, rounded or not. No real value comes near.
+UNSET_ABOVE = 1e30
+
 _FLOAT32 = struct.Struct("<f")
 _DECIMAL = re.compile(r"[+-]?(\d{1,15}(\.\d{0,15})?|\.\d{1,15})", re.ASCII)
 _FRACTION = re.compile(r"([+-]?)(\d{1,9})'(\d{1,3})(\.\d{1,3}|\+)?", re.ASCII)

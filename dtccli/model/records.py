@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from dtccli.model.prices import UNSET_ABOVE
 from dtccli.model.times import Interval
 
 Column = NDArray[Any]
 _SUB_TRADE_OPEN = (-1e38, -1e37)
-_UNSET_ABOVE = 1e30
 
 
 class Records(NamedTuple):
@@ -80,8 +80,8 @@ def from_fields(time: Column, *fields: Column) -> Records:
 
 def without_unset(column: Column) -> Column:
     values = np.ascontiguousarray(column, np.float64)
-    if len(values) and not (values.min() > -_UNSET_ABOVE and values.max() < _UNSET_ABOVE):
-        return np.where(np.abs(values) < _UNSET_ABOVE, values, np.nan)
+    if len(values) and not (values.min() > -UNSET_ABOVE and values.max() < UNSET_ABOVE):
+        return np.where(np.abs(values) < UNSET_ABOVE, values, np.nan)
     return values
 
 

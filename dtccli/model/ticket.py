@@ -6,6 +6,7 @@ from typing import TypedDict, Unpack
 
 import msgspec
 
+from dtccli.config.settings import flag_of
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
@@ -32,6 +33,8 @@ PARTIAL_FILLS = {
 }
 TOUCH_PRICES = ("bid", "ask", "last")
 TEXT_ROOM = 48
+# Journalled fingerprints hold the prices in this order.
+_PRICE_OPTIONS = ("limit", "stop", "if_touched", "target", "stop_loss")
 
 
 class PriceOptions(TypedDict, total=False):
@@ -77,8 +80,7 @@ class Ticket(msgspec.Struct, frozen=True):
     @property
     def fingerprint(self) -> str:
         """The same for a retry of one command, and different for any other order."""
-        names = ("limit", "stop", "if_touched", "target", "stop_loss")
-        prices = (_canonical(self.options.get(name)) for name in names)
+        prices = (_canonical(self.options.get(name)) for name in _PRICE_OPTIONS)
         return "|".join([self.side, str(self.quantity), self.symbol, self.type, self.tif, *prices])
 
 
@@ -103,7 +105,7 @@ def make_ticket(
             raise InvalidInput(f"{name} must be one of {', '.join(allowed)}")
     if side not in ("buy", "sell"):
         raise InvalidInput("the side must be buy or sell")
-    for name in ("limit", "stop", "if_touched", "target", "stop_loss"):
+    for name in _PRICE_OPTIONS:
         if options.get(name) is not None and not (
             name == "limit" and options["limit"] in TOUCH_PRICES
         ):
@@ -129,7 +131,7 @@ def _order_type(options: OrderOptions) -> str:
     if not given:
         raise InvalidInput("say what kind of order: --market, --limit, --stop or --if-touched")
     if " ".join(given) not in types:
-        flags = " and ".join("--" + name.replace("_", "-") for name in given)
+        flags = " and ".join(map(flag_of, given))
         raise InvalidInput(f"{flags} do not go together")
     return types[" ".join(given)]
 
@@ -151,7 +153,6 @@ class Plan(msgspec.Struct, frozen=True):
     """Exactly what will be sent: one order, an OCO pair, or an entry with its two exits."""
 
     ticket: Ticket
-    server: str
     instrument: Instrument
     orders: tuple[Order, ...]
     quote: Quote | None = None
@@ -161,8 +162,7 @@ class Plan(msgspec.Struct, frozen=True):
     def value(self) -> Decimal | None:
         """The money that the first order stands for."""
         first, point_value = self.orders[0], self.instrument.point_value
-        prices = (first.limit_price, first.stop_price, market_price(self.quote, first.side))
-        price = next((each for each in prices if each is not None), None)
+        price = first.prices[0] if first.prices else market_price(self.quote, first.side)
         if price is None or point_value is None:
             return None
         return abs(price) * point_value * self.ticket.quantity

@@ -37,10 +37,14 @@ PART, FINISHED = "part-0.parquet", "_SUCCESS"
 _PARTS = "*=*/part-0*.parquet"
 
 
+def partition_of(symbol: str) -> str:
+    return f"symbol={safe_name(symbol)}"
+
+
 def save_dataset(
     source: Source, series: Series, root: Path, notify: Notify, *, force: bool, update: bool
 ) -> Saved:
-    folder = root / f"symbol={safe_name(series.symbol)}"
+    folder = root / partition_of(series.symbol)
     try:
         with writing(folder):
             staging = staging_path(root, folder.name)

@@ -9,12 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dtccli.config.files import cannot_write
-from dtccli.config.paths import safe_name
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
 from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.times import from_micros, now_micros, to_micros
-from dtccli.store.dataset import split_by_period
+from dtccli.store.dataset import partition_of, split_by_period
 from dtccli.store.draft import Draft
 from dtccli.store.label import VERSION_KEY
 from dtccli.store.locks import writing
@@ -68,10 +67,10 @@ class Recording:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             for symbol in self._scaled:
-                stack.enter_context(writing(self._root / _partition(symbol)))
+                stack.enter_context(writing(self._root / partition_of(symbol)))
                 self._left_off[symbol] = self._end_of_earlier_run(symbol)
             try:
-                staging = staging_path(self._root, _partition(min(self._scaled)))
+                staging = staging_path(self._root, partition_of(min(self._scaled)))
                 self._temporary = stack.enter_context(emptied(staging)) / "part.tmp"
             except OSError as error:
                 raise cannot_write(self._root, error) from None
@@ -121,7 +120,7 @@ class Recording:
 
     def _write(self, table: str, symbol: str, day: str, rows: Table) -> None:
         number = rows["sequence"][0].as_py() if rows.num_rows else self._sequence
-        path = self._root / table / _partition(symbol) / f"date={day}" / f"part-{number}.parquet"
+        path = self._root / table / partition_of(symbol) / f"date={day}" / f"part-{number}.parquet"
 
         with Draft(path, rows.schema, self._temporary) as draft:
             draft.write(rows)
@@ -140,7 +139,7 @@ class Recording:
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
         for table in ("trades", "quotes"):
-            days = sorted((self._root / table / _partition(symbol)).glob("date=*"), reverse=True)
+            days = sorted((self._root / table / partition_of(symbol)).glob("date=*"), reverse=True)
             for part in filter(
                 None, (max(day.glob("part-*.parquet"), default=None) for day in days)
             ):
@@ -161,7 +160,3 @@ class Recording:
 
 
 _VALUES = {table: schema.names[2:] for table, schema in SCHEMAS.items()}
-
-
-def _partition(symbol: str) -> str:
-    return f"symbol={safe_name(symbol)}"

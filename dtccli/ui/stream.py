@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Self
 
-from dtccli.ui.formats import Record, to_csv, to_json
+from dtccli.ui.formats import Record, render, to_csv, to_json
 from dtccli.ui.grid import GAP, Column
 from dtccli.ui.output import Output, cells, write
 
@@ -34,7 +34,7 @@ class Stream:
     def _text(self, records: Sequence[Record]) -> str:
         form = self._output.form
         if form == "jsonl":
-            return "".join(to_json(record) + "\n" for record in records)
+            return render(records, self._keys, form)
         if form == "json":
             return (",\n" if self._started else "[\n") + ",\n".join(map(to_json, records))
         if form == "csv":

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.requests import reason_in
 from dtccli.client.trading.outcome import Exchange, interruption_is_unknown, unknown
 from dtccli.client.trading.planning import Planner
 from dtccli.client.trading.reports import Reports
@@ -122,9 +123,7 @@ def plan_change(
 
 def _check_against_entry(reports: Reports, exit: Order, instrument: Instrument) -> None:
     for parent in reports.tracker.with_id(exit.parent_order_id or ""):
-        entry = parent.as_order(instrument)
-        prices = [price for price in (entry.limit_price, entry.stop_price) if price is not None]
-        safety.check_exit(exit, instrument, prices)
+        safety.check_exit(exit, instrument, parent.as_order(instrument).prices)
 
 
 def modify(reports: Reports, change: Change) -> Order:
@@ -159,7 +158,7 @@ def modify(reports: Reports, change: Change) -> Order:
     reports.note_in_journal([order], replacing=change.before.server_order_id)
     error: DtcError
     if len(tracked.refusals) > refused:
-        words = tracked.refusals[-1].rstrip(".") or "no reason given"
+        words = reason_in(tracked.refusals[-1])
         error = Rejected(f"the server refused {what}: {words}. The order is {order.status}.")
     elif not (unmet := differences()) or (tracked.replacements > replaced and tracked.has_ended):
         return order

@@ -48,17 +48,13 @@ class Changes:
         return list((self.mirror.orders if self._kind is Order else self.mirror.positions).values())
 
     def poll(self, wait: float) -> list[Any]:
-        connection, events = self._connection, list[Any]()
+        events: list[Any] = []
         with suppress(queue.Empty):
             events.append(self._queue.get(timeout=wait))
             while True:
                 events.append(self._queue.get_nowait())
-        if (
-            not events
-            and connection.failure
-            and not (self._reconnect and connection.is_reconnecting)
-        ):
-            raise connection.failure
+        if not events and (failure := self._connection.lasting_failure(reconnect=self._reconnect)):
+            raise failure
         return events
 
     def _on_event(self, event: Event) -> None:

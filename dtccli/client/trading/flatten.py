@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.requests import reason_in
 from dtccli.client.trading.amendments import cancel
 from dtccli.client.trading.outcome import Exchange, Interrupted, interruption_is_unknown, unknown
 from dtccli.client.trading.reports import Reports, position_of
@@ -158,7 +159,7 @@ class _Closing:
         status = "ended" if flat and seen.is_working else seen.status
         reports.note_in_journal([replace(self._order, status=status, **outcome)], ours=True)
         if not flat and seen.status in _FAILED:
-            words = (seen.info or "no reason given").rstrip(".")
+            words = reason_in(seen.info)
             raise Rejected(f"the server {seen.status} {what}: {words}. The position is still open.")
         if not flat:
             raise unknown(what, "the position has not been seen flat", settings, *_CHECKS)

@@ -97,13 +97,12 @@ class Planner:
         warnings = tuple(each for order in active for each in safety.warnings_for(order, quote))
         if ticket.is_bracket and not _entry_prices(orders[0], quote):
             warnings += ("there is no quote, so the exits were not checked against the market",)
-        return Plan(ticket, self._connection.settings.server, instrument, orders, quote, warnings)
+        return Plan(ticket, instrument, orders, quote, warnings)
 
 
 def _entry_prices(entry: Order, quote: Quote | None) -> list[Decimal]:
-    prices = [price for price in (entry.limit_price, entry.stop_price) if price is not None]
     market = market_price(quote, entry.side)
-    return prices or ([] if market is None else [market])
+    return entry.prices or ([] if market is None else [market])
 
 
 def _orders(

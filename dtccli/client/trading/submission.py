@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from dtccli.client.requests import reason_in
 from dtccli.client.trading.outcome import Exchange, interruption_is_unknown, refresh, unknown
 from dtccli.client.trading.reports import Reports
 from dtccli.client.trading.tracked import Tracked
@@ -124,9 +125,7 @@ def _verdict(
     error: DtcError | None = None
     unclear = [order for order in orders if order.status in ("unknown", "order_sent", "ended")]
     if rejected := [order for order in orders if order.status == "rejected" or order in canceled]:
-        words = next((order.info for order in rejected if order.info), "no reason given").rstrip(
-            "."
-        )
+        words = reason_in(next((order.info for order in rejected if order.info), None))
         text = f"the server {rejected[0].status} order {rejected[0].client_order_id}: {words}."
         for other in orders:
             if (
