@@ -12,6 +12,15 @@ class DtcError(Exception):
     """After an order request: the orders as last seen."""
     positions: Sequence[Any] = ()
     """After a flatten: the positions that are left."""
+    further_lines: Sequence[str] = ()
+    """For a report that needs more than one, such as the commands that close a position."""
+
+    @property
+    def lines(self) -> list[str]:
+        return [super().__str__(), *self.further_lines]
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
 
 
 class FileError(DtcError):
@@ -73,6 +82,8 @@ class OutcomeUnknown(DtcError):
 
 
 INTERRUPTED = 130
+ALARM = "TAKE CARE"
+"""Opens the line that must come first: a position has lost its stop."""
 
 
 def may_reconnect(error: BaseException) -> bool:
@@ -80,10 +91,17 @@ def may_reconnect(error: BaseException) -> bool:
     return error.may_reconnect if isinstance(error, LoggedOff) else isinstance(error, LinkError)
 
 
-def combined(problems: Sequence[DtcError]) -> DtcError:
+def combined(
+    problems: Sequence[DtcError], orders: Sequence[Any] = (), notices: Sequence[str] = ()
+) -> DtcError:
     """One error that tells of them all. Doubt about an order outranks anything else."""
     worst = next((each for each in problems if isinstance(each, OutcomeUnknown)), problems[0])
-    worst.args = (" ".join(str(each).rstrip(".") + "." for each in problems),)
+    own = list(dict.fromkeys(line for each in problems for line in each.lines))
+    if notices or any(each.further_lines for each in problems):
+        lines = [*notices, *own] if notices and notices[0].startswith(ALARM) else [*own, *notices]
+    else:
+        lines = [" ".join(line.rstrip(".") + "." for line in own)]
+    worst.args, worst.further_lines, worst.orders = (lines[0],), lines[1:], orders
     return worst
 
 

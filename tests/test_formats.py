@@ -70,6 +70,7 @@ def test_journal_and_demo_account(dtc):
         "pending_child",
         "pending_child",
     ]
+    assert [each["event"] for each in demo("journal --events filled-1")] == ["last_seen"]
     assert demo("buy 2 --market -y --client-order-id filled-1")["average_price"] == 5860
     assert [(each["quantity"], each["average_price"]) for each in demo("positions")] == [(2, 5860)]
     assert [(each["limit_price"], each["stop_price"]) for each in demo("orders")] == [

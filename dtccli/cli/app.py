@@ -20,6 +20,8 @@ DEMO_NOTICE = "demo: simulated market and account; nothing here is real"
 
 
 class App:
+    is_dry_run = False
+
     def __init__(self) -> None:
         self.flags: dict[str, Any] = {}
         self.cleanup = ExitStack()

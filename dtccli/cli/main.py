@@ -13,7 +13,7 @@ from dtccli.cli.app import App
 from dtccli.cli.root import MODULES, root
 from dtccli.errors import INTERRUPTED, DtcError
 from dtccli.ui import signals
-from dtccli.ui.messages import notify, write_line
+from dtccli.ui.messages import notify, report_error, write_line
 
 
 def main() -> None:
@@ -55,6 +55,9 @@ def report(error: BaseException, arguments: Sequence[str]) -> int:
         return 0
     if isinstance(error, click.exceptions.NoArgsIsHelpError):
         write_line(error.format_message())
+        return error.exit_code
+    if isinstance(error, DtcError):
+        report_error(error)
         return error.exit_code
     code, text = explain(error)
     notify(text if code == INTERRUPTED else f"error: {text}")

@@ -66,7 +66,6 @@ def depth(
     app: App, symbol: str | None, levels: int, once: bool, no_reconnect: bool, **until: Any
 ) -> None:
     """Show the order book as a ladder, with trades and your orders."""
-    from dtccli.client.trading.mirror import Mirror
     from dtccli.model.market import Depth
     from dtccli.ui import columns
     from dtccli.ui.ladder import Ladder
@@ -88,11 +87,11 @@ def depth(
     kinds = [Depth] if until["count"] or not app.shows_screens else []
     watch = client.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
-    mirror = None
+    account = None
     if app.shows_screens and client.logon.capabilities["trading"]:
-        mirror = app.cleanup.enter_context(Mirror(client.desk.reports, app.settings.account))
+        account = app.cleanup.enter_context(client.live_account(app.settings.account))
     records = Depth.rows if as_rows else lambda book: [book.as_record()]
-    follow_market(app, watch, Limit(**until), Ladder(watch, levels, mirror), stream, records)
+    follow_market(app, watch, Limit(**until), Ladder(watch, levels, account), stream, records)
 
 
 @command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")

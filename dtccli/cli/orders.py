@@ -1,7 +1,7 @@
 """The commands that send: buy, sell, oco, modify, cancel and flatten."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import click
@@ -16,10 +16,11 @@ from dtccli.cli.base import (
     symbol_argument,
 )
 from dtccli.errors import DtcError, InvalidInput, OrderNotSent
-from dtccli.ui.messages import notify, write_line
+from dtccli.ui.messages import notify, report_error, write_line
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.flatten import Exposure
+    from dtccli.client.trading.desk import Exposure
+    from dtccli.client.trading.execute import Outcome
     from dtccli.ui.grid import Column
 
 
@@ -38,7 +39,7 @@ yes_option = click.option("--yes", "-y", is_flag=True, help="Send without asking
 check_options = options(
     click.option("--tick-size", metavar="N", help="With --price-multiplier, if undefined."),
     click.option("--price-multiplier", metavar="N", help="Displayed price over wire price."),
-    click.option("--force", is_flag=True, help="Allow a limit beyond the price band."),
+    click.option("--force", is_flag=True, help="Send what looks like a slip."),
     click.option("--dry-run", is_flag=True, help="Check and show it, and send nothing."),
     yes_option,
 )
@@ -122,14 +123,14 @@ def _place(app: App, side: str, quantity: str, symbol: str | None, **arguments: 
     intent = "open" if opens else "close" if closes else None
     ticket = make_ticket(side, quantity, app.symbols(symbol)[0], intent=intent, **arguments)
     single = ticket.type != "oco" and not ticket.is_bracket
-    if dry_run:
+    if dry_run or app.is_dry_run:
         plan = app.client.desk.plan(ticket)
         records = [trading.unsent_record(order, plan.instrument) for order in plan.orders]
         _show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
         return
     approve = _approval(app, yes, lambda plan: trading.plan_preview(plan, app.settings), "Send?")
-    with _reporting(app, columns.ORDERS, single) as report:
-        report(orders := app.client.desk.place(ticket, wait=wait, approve=approve))
+    place = partial(app.client.desk.place, ticket, wait=wait, approve=approve)
+    orders = _report(app, place, columns.ORDERS, single=single).orders
     if orders[0].status == "canceled" and ticket.type != "oco":
         notify(f"the order ended with {orders[0].filled} of {ticket.quantity} filled")
 
@@ -145,18 +146,18 @@ def modify(
     app: App, order_id: str, quantity: str | None, dry_run: bool, yes: bool, **prices: Any
 ) -> None:
     """Change a working order, by its server or client order id."""
-    from dtccli.model.ticket import PriceOptions
+    from dtccli.model.ticket import PriceOptions, make_amendment
     from dtccli.ui import columns, trading
 
-    change = app.client.desk.plan_change(order_id, quantity, cast(PriceOptions, prices))
+    change = app.client.desk.plan_change(
+        make_amendment(order_id, quantity, cast(PriceOptions, prices))
+    )
     preview = trading.change_preview(change, app.settings)
-    if dry_run:
+    if dry_run or app.is_dry_run:
         _show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
         return
-    with _reporting(app, columns.ORDERS, single=True) as report:
-        report(
-            [app.client.desk.modify(change, _approval(app, yes, lambda _: preview, "Change it?"))]
-        )
+    approve = _approval(app, yes, lambda _: preview, "Change it?")
+    _report(app, partial(app.client.desk.modify, change, approve), columns.ORDERS, single=True)
 
 
 @command("dtc cancel 1001 1002", "dtc --demo cancel --all --symbol ESZ4")
@@ -169,23 +170,26 @@ def modify(
 @pass_app
 def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str | None) -> None:
     """Cancel working orders, by server or client order id."""
+    from dtccli.model.ticket import check_name, order_id_of
     from dtccli.ui import columns
 
     if bool(order_ids) == everything or (symbol is not None and not (everything and symbol)):
         raise InvalidInput("give order ids, or else --all with or without --symbol")
-    with _reporting(app, columns.ORDERS, single=False) as report:
-        orders = app.client.cancel_all(symbol) if everything else app.client.cancel(*order_ids)
-        report(orders)
-    if not orders:
-        notify("there are no working orders" + f" in {symbol}" * bool(symbol))
+    ids, symbol = list(map(order_id_of, order_ids)), symbol and check_name(symbol, "--symbol")
+    desk = app.client.desk
+    act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
+    _report(app, act, columns.ORDERS, single=False)
 
 
 @command("dtc --demo flatten ESZ4 --yes", "dtc --demo flatten --all --yes")
 @symbol_argument
 @click.option("--all", "everything", is_flag=True, help="Every symbol in the account.")
+@click.option(
+    "--by-order", is_flag=True, help="Close with a market order, if the server ignores flatten."
+)
 @yes_option
 @pass_app
-def flatten(app: App, symbol: str | None, everything: bool, yes: bool) -> None:
+def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes: bool) -> None:
     """Cancel a symbol's orders, close its position, show what is left."""
     from dtccli.ui import columns, trading
 
@@ -197,10 +201,8 @@ def flatten(app: App, symbol: str | None, everything: bool, yes: bool) -> None:
         return trading.flatten_preview(exposure, app.settings, app.client.symbols.known)
 
     approve = _approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
-
-    with _reporting(app, columns.POSITIONS, single=False) as report:
-        report(left := app.client.desk.flatten(symbol, approve))
-    if not left:
+    act = partial(app.client.desk.flatten, symbol, approve, by_order=by_order)
+    if not _report(app, act, columns.POSITIONS, single=False).positions:
         notify("flat: there are no positions and no working orders")
 
 
@@ -226,22 +228,32 @@ def _show_unsent(app: App, preview: Any, records: Sequence[Any], single: bool) -
     write_line("dry run: nothing was sent")
 
 
-@contextlib.contextmanager
-def _reporting(
-    app: App, columns: Sequence["Column"], single: bool
-) -> Iterator[Callable[[Any], None]]:
-    """Prints the outcome, from an error too. A failure to print never changes the exit code."""
+def _report(
+    app: App, act: Callable[[], "Outcome"], columns: Sequence["Column"], *, single: bool
+) -> "Outcome":
+    """The words come before the rows, since a lost stop must be the first thing read."""
+    from dtccli.ui.formats import record_of
 
-    def report(items: Sequence[Any]) -> None:
+    def show(items: Sequence[Any]) -> None:
         try:
             app.output.results(items, columns, single=single)
-        except (OSError, KeyboardInterrupt) as error:
+        except (OSError, KeyboardInterrupt) as error:  # this never changes the exit code
             ids = ", ".join(f"{item.id} is {item.status}" for item in items if hasattr(item, "id"))
             notify(f"the result could not be printed ({error}). {ids}")
 
     try:
-        yield report
+        outcome = act()
     except DtcError as error:
+        report_error(error)
         if error.orders or error.positions:
-            report(error.orders or error.positions)
-        raise
+            show(error.orders or error.positions)
+        raise click.exceptions.Exit(error.exit_code) from None
+    for notice in outcome.notices:
+        notify(notice)
+    rows: list[Any] = [*outcome.orders, *outcome.positions]
+    if app.settings.format == "table":
+        rows += outcome.also_changed
+    elif single and outcome.also_changed and app.settings.format != "csv":
+        rows = [{**record_of(rows[0]), "also_changed": list(map(record_of, outcome.also_changed))}]
+    show(rows)
+    return outcome

@@ -23,6 +23,7 @@ class LineApp(App):
     def __init__(self, session: "Session") -> None:
         super().__init__()
         self._session = session
+        self.is_dry_run = session.is_dry_run
 
     @cached_property
     def settings(self) -> Settings:
@@ -40,7 +41,10 @@ class LineApp(App):
 
     @cached_property
     def client(self) -> "Client":
-        self._session.client.connection.settings = self.settings
+        settings = self.settings
+        if self._session.is_checking:  # all that needs no server has passed by now
+            raise click.exceptions.Exit
+        self._session.client.connection.settings = settings
         return self._session.client
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
@@ -62,12 +66,16 @@ class LineApp(App):
 @click.argument("file", type=click.File("rb"), required=False)
 @click.option("-c", "--command", "lines", multiple=True, metavar="LINE", help="Run this and leave.")
 @click.option("--yes", "-y", is_flag=True, help="Let a script send orders.")
+@click.option("--dry-run", is_flag=True, help="Check a script and show its orders; send nothing.")
 @pass_app
-def shell(app: App, file: IO[bytes] | None, lines: tuple[str, ...], yes: bool) -> None:
+def shell(
+    app: App, file: IO[bytes] | None, lines: tuple[str, ...], yes: bool, dry_run: bool
+) -> None:
     """Trade by hand at a prompt, or run a script, over one connection.
 
     Every command works there, with short forms such as `buy 2 @ 5900.25` and `cancel all`.
-    A script comes from FILE, stdin or -c, and stops at its first error.
+    A script comes from FILE, stdin or -c. It is read whole before its first line runs, and
+    stops at its first error.
     """
     from dtccli.cli.main import run
     from dtccli.shell.session import Session, Tree
@@ -77,18 +85,21 @@ def shell(app: App, file: IO[bytes] | None, lines: tuple[str, ...], yes: bool) -
         raise InvalidInput(
             "--yes is for scripts; at the prompt, an order asks unless its own line has it"
         )
+    if script is None and dry_run:
+        raise InvalidInput("--dry-run is for scripts; at the prompt, add it to an order's own line")
     context = click.get_current_context()
     root = cast(click.Group, context.find_root().command)
-    app.client.connection.open()
     session = Session(
         app.client, Tree(root, lambda words, line: run(words, LineApp(line))), yes=yes
     )
+    session.is_dry_run = dry_run
     if script:
         from dtccli.shell.script import run_script
 
         context.exit(run_script(session, *script))
     from dtccli.shell.repl import interact
 
+    app.client.connection.open()
     interact(session)
 
 

@@ -1,9 +1,9 @@
 """The client that programs use, and that every command is a few lines over."""
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from datetime import date
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
@@ -20,10 +20,23 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Order, Position
 from dtccli.model.series import Series, SeriesOptions, make_series
-from dtccli.model.ticket import Number, OrderOptions, PriceOptions, make_ticket
+from dtccli.model.ticket import (
+    Number,
+    OrderId,
+    OrderOptions,
+    PriceOptions,
+    Ticket,
+    check_name,
+    make_amendment,
+    make_ticket,
+    order_id_of,
+)
 
 if TYPE_CHECKING:
     from dtccli.client.trading.desk import Desk
+    from dtccli.client.trading.execute import Outcome
+    from dtccli.client.trading.live import Event, LiveAccount
+    from dtccli.client.trading.reports import Reports
     from dtccli.store.saving import Saved
 
 
@@ -35,6 +48,8 @@ class Client:
         self.symbols = Symbols(self.connection)
         self.cleanup = ExitStack()
         self._feed = Feed(self.connection)
+        self._desk: Desk | None = None
+        self._desk_lock = threading.Lock()
         self.symbols.on_late_definition = self._feed.on_late_definition
 
     def __enter__(self) -> Self:
@@ -56,9 +71,12 @@ class Client:
         return self.connection.logon
 
     def instrument(self, symbol: str) -> Instrument:
+        self.connection.ensure()
         return self.symbols.info(symbol)
 
     def watch(self, symbols: Sequence[str], kinds: Sequence[type] = (), **options: Any) -> Watch:
+        if not self.connection.is_reconnecting:
+            self.connection.ensure()
         return Watch(self._feed, self.symbols, symbols, kinds, **options)
 
     def quote(self, symbol: str) -> Quote:
@@ -112,27 +130,51 @@ class Client:
         with self.watch(symbols, [kind], reconnect=reconnect) as watch:
             yield from watch
 
-    @cached_property
+    @property
     def desk(self) -> "Desk":
+        from dtccli.client.glance import Glances
         from dtccli.client.trading.desk import Desk
 
-        def brief_quote(symbol: str, patience: float) -> Quote:
-            return cast(Quote, self._first(symbol, Quote, patience=patience, quiet=True))
+        with self._desk_lock:  # two threads must not each get an account state of their own
+            if self._desk is None:
+                self._desk = Desk(self.connection, self.symbols, Glances(self._feed))
+                self.cleanup.callback(self._desk.journal.close)
+            return self._desk
 
-        desk = Desk(self.connection, self.symbols, brief_quote)
-        self.cleanup.callback(desk.reports.note_all_in_journal)
-        return desk
+    @property
+    def reports(self) -> "Reports":
+        from dtccli.client.trading.reports import Reports
+
+        return Reports(self.connection, self.symbols, self.desk)
+
+    def live_account(
+        self,
+        account: str,
+        on_event: Callable[["Event"], None] = lambda event: None,
+        *,
+        fills: bool = False,
+        profits: bool = False,
+    ) -> "LiveAccount":
+        from dtccli.client.trading.live import LiveAccount
+
+        parts = self.connection, self.symbols, self.desk
+        return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
+
+    def _told(self, outcome: "Outcome") -> "Outcome":
+        for notice in outcome.notices:
+            self.connection.notify(notice)
+        return outcome
 
     def buy(
         self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
     ) -> Order:
         """Check, journal and send an order. For a bracket, this returns the entry."""
-        return self.desk.place(make_ticket("buy", quantity, symbol, **options), wait=wait)[0]
+        return self._place(make_ticket("buy", quantity, symbol, **options), wait)[0]
 
     def sell(
         self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
     ) -> Order:
-        return self.desk.place(make_ticket("sell", quantity, symbol, **options), wait=wait)[0]
+        return self._place(make_ticket("sell", quantity, symbol, **options), wait)[0]
 
     def oco(
         self,
@@ -145,36 +187,40 @@ class Client:
     ) -> list[Order]:
         """A limit order and a stop order, where a fill of either cancels the other."""
         options["oco"] = True
-        return self.desk.place(make_ticket(side, quantity, symbol, **options), wait=wait)
+        return self._place(make_ticket(side, quantity, symbol, **options), wait)
+
+    def _place(self, ticket: Ticket, wait: bool) -> list[Order]:
+        return self._told(self.desk.place(ticket, wait=wait)).orders
 
     def modify(
-        self, order_id: str, *, quantity: Number | None = None, **options: Unpack[PriceOptions]
+        self, order_id: OrderId, *, quantity: Number | None = None, **options: Unpack[PriceOptions]
     ) -> Order:
-        return self.desk.modify(self.desk.plan_change(order_id, quantity, options))
+        change = self.desk.plan_change(make_amendment(order_id, quantity, options))
+        return self._told(self.desk.modify(change)).orders[0]
 
-    def cancel(self, *order_ids: str) -> list[Order]:
-        return self.desk.cancel(order_ids)
+    def cancel(self, *order_ids: OrderId) -> list[Order]:
+        return self._told(self.desk.cancel(list(map(order_id_of, order_ids)))).orders
 
     def cancel_all(self, symbol: str | None = None) -> list[Order]:
-        return self.desk.cancel_all(symbol)
+        symbol = None if symbol is None else check_name(symbol, "the symbol")
+        return self._told(self.desk.cancel_all(symbol)).orders
 
-    def flatten(self, symbol: str) -> list[Position]:
+    def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
         """Cancel the symbol's orders, close its position, and return what is left."""
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
-        return self.desk.flatten(symbol)
+        outcome = self.desk.flatten(check_name(symbol, "the symbol"), by_order=by_order)
+        return self._told(outcome).positions
 
-    def flatten_all(self) -> list[Position]:
-        return self.desk.flatten(None)
+    def flatten_all(self, *, by_order: bool = False) -> list[Position]:
+        return self._told(self.desk.flatten(None, by_order=by_order)).positions
 
     def orders(self) -> list[Order]:
         """The working orders. Like each listing, of all accounts unless one is chosen."""
-        reports = self.desk.reports
-        return reports.describe(reports.working(self.settings.account))
+        return self.reports.orders()
 
     def positions(self, *, closed: bool = False) -> list[Position]:
-        found = self.desk.reports.positions(self.settings.account)
-        return [position for position in found if closed or position.quantity]
+        return [each for each in self.reports.positions() if closed or each.quantity]
 
     def fills(
         self,
@@ -182,15 +228,18 @@ class Client:
         days: int | None = None,
         since: str | date | None = None,
         tz: str | None = None,
-        order_id: str | None = None,
+        order_id: OrderId | None = None,
     ) -> list[Fill]:
-        return self.desk.reports.fills(self.settings.account, days, since, tz, order_id)
+        return self.reports.fills(
+            days, since, tz, None if order_id is None else order_id_of(order_id)
+        )
 
     def accounts(self) -> list[Account]:
-        return self.desk.reports.accounts()
+        self.connection.ensure()
+        return self.desk.listings.accounts()
 
     def balances(self) -> list[Balance]:
-        return self.desk.reports.balances(self.settings.account)
+        return self.reports.balances()
 
     def history(self, symbol: str, interval: str = "1m", **options: Unpack[SeriesOptions]) -> Any:
         """The whole range as one `pyarrow.Table`."""

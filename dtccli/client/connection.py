@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from dtccli.client.link import Link, Notify
 from dtccli.client.logon import Logon, log_on
-from dtccli.client.waiting import SLICE
+from dtccli.client.waiting import SLICE, now
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, may_reconnect
 from dtccli.protocol import messages as m
@@ -39,7 +39,8 @@ class Connection:
         self.settings = settings
         self.notify = notify
         self._keep_alive = 0
-        self._will_retry = False
+        self._will_retry = self._is_closed = False
+        self.linked_at = self._heard_at = 0.0
         self.failure: DtcError | None = None
         self.messages_received = 0
         self.dropped_by_server = 0
@@ -66,6 +67,15 @@ class Connection:
         raise self.failure or LinkError("the connection is closed")
 
     @property
+    def live_link(self) -> Link | None:
+        return self._link
+
+    @property
+    def delimiter(self) -> str:
+        """What this server puts between a symbol and its exchange. It never logs on."""
+        return self._logon.symbol_exchange_delimiter if self._logon else ""
+
+    @property
     def is_up(self) -> bool:
         return self._link is not None
 
@@ -88,9 +98,6 @@ class Connection:
         finally:
             self._keep_alive -= wanted
 
-    def is_current(self, link: object) -> bool:
-        return link is self._link
-
     def next_id(self) -> int:
         return next(self._ids)
 
@@ -106,30 +113,38 @@ class Connection:
         self.link.send(*messages)
 
     def open(self) -> Logon:
+        """Log on, unless the link is up. Those who ask at the same time share one logon."""
         with self._open_lock:
-            if self.failure and self.is_reconnecting:
-                raise self.failure
+            self._is_closed = False
             if self._logon is None or not self.is_up:
                 link, logon = log_on(self.settings, self.settings.port, self.notify)
+                self._stop.set()  # this link takes the place of a reconnect that is due
+                if self._will_retry:
+                    self.notify(f"reconnected to {link.address}")
                 self._adopt(link, logon)
                 self._start(link)
                 return logon
             return self._logon
 
-    def restart(self) -> None:
-        """Put a new link in place of one that is lost or in doubt."""
+    def ensure(self) -> Link:
+        """The live link, or else the next one, if the server allows another."""
+        if link := self._link:
+            return link
         with self._open_lock:
-            if self.failure and not may_reconnect(self.failure):
-                raise self.failure
-            self._end(LinkError("the link was in doubt"), final=not self._keep_alive)
-            try:
+            if not self._is_closed and (self.failure is None or may_reconnect(self.failure)):
                 self.open()
-            except DtcError as error:
-                if self._keep_alive and may_reconnect(error):
+            return self.link
+
+    def replace_if_dead(self, link: Link, asked_at: float) -> None:
+        """A request went unanswered. If nothing else has come either, the link is gone."""
+        with self._open_lock:
+            if link is self._link and self._heard_at < asked_at:
+                self._end(LinkError(f"{link.address} fell silent"), final=not self._keep_alive)
+                if self._keep_alive:
                     self._start(None)
-                raise
 
     def close(self) -> None:
+        self._is_closed = True
         self._end(LinkError("the connection is closed"), final=True)
 
     def _start(self, link: Link | None) -> None:
@@ -152,6 +167,7 @@ class Connection:
 
     def _adopt(self, link: Link, logon: Logon) -> None:
         self._link, self._logon, self.failure = link, logon, None
+        self._will_retry, self.linked_at = False, now()
         for listener in self._listeners:
             listener.on_link_up()
 
@@ -166,8 +182,10 @@ class Connection:
             since = time.monotonic()
             try:
                 if link is None:
-                    link, logon = log_on(self.settings, self.settings.port, self.notify)
                     with self._open_lock:
+                        if stop.is_set():
+                            return
+                        link, logon = log_on(self.settings, self.settings.port, self.notify)
                         if stop.is_set():
                             return
                         self.notify(f"reconnected to {link.address}")
@@ -197,21 +215,21 @@ class Connection:
         """Read until the link fails. After a stop, that is the server closing its end."""
         interval = self.settings.heartbeat
         allowed_silence = max(2 * interval, MIN_SILENCE)
-        heard = beat = time.monotonic()
+        self._heard_at = beat = now()
         while True:
             if not stop.is_set():
                 self._deliver(link)
             else:
                 link.decoder.take_rest()
             data = link.transport.receive(SLICE)
-            now = time.monotonic()
+            moment = now()
             if data is not None:
-                heard = now
+                self._heard_at = moment
                 link.decoder.feed(data)
-            elif now - heard > allowed_silence:
+            elif moment - self._heard_at > allowed_silence:
                 raise NoAnswer(f"{link.address} has sent nothing for {allowed_silence:g} s")
-            if now - beat >= interval - SLICE and not stop.is_set():
-                beat = now
+            if moment - beat >= interval - SLICE and not stop.is_set():
+                beat = moment
                 # If this fails, what has come is still to be read; the next read reports the link.
                 with contextlib.suppress(LinkError):
                     link.send(m.Heartbeat(CurrentDateTime=int(time.time())))

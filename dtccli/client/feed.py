@@ -53,11 +53,14 @@ class Feed(Listener):
         self._dropped = 0
         connection.listen(self)
 
-    def acquire(self, instrument: Instrument, levels: int | None) -> Ticker:
+    def acquire(self, instrument: Instrument, levels: int | None, exchange: str = "") -> Ticker:
         """Subscribe to quotes and trades, and unless `levels` is None, to depth."""
         capabilities = self.connection.logon.capabilities
         key = instrument.symbol, self.connection.settings.exchange
         with self.lock:
+            key = key if key in self._subscriptions else (key[0], exchange or key[1])
+            if not instrument.is_stub:  # it may be held by someone who did not wait for that
+                self.on_late_definition(instrument, announce=False)
             if key not in self._subscriptions:
                 from_book = capabilities["depth_updates_best_bid_and_ask"]
                 ticker = Ticker(instrument, self.connection.next_id(), quote_from_book=from_book)
@@ -84,17 +87,18 @@ class Feed(Listener):
                 if not ticker.quote_error:
                     self._send(subscription.quote_request(RequestAction.UNSUBSCRIBE))
 
-    def on_late_definition(self, instrument: Instrument) -> None:
+    def on_late_definition(self, instrument: Instrument, *, announce: bool = True) -> None:
         with self.lock:
             for subscription in self._subscriptions.values():
                 ticker = subscription.ticker
                 if ticker.symbol == instrument.symbol and ticker.instrument.is_stub:
                     had_data = ticker.has_quote or ticker.has_book
                     ticker.rescale(instrument)
-                    if had_data:
+                    if had_data and announce:
                         self.connection.notify(
                             f"{ticker.symbol} is now defined, and scaled from here on"
                         )
+                    if had_data:
                         for action in (RequestAction.UNSUBSCRIBE, RequestAction.SUBSCRIBE):
                             self._send(subscription.quote_request(action))
                         self._restart_depth(

@@ -12,7 +12,7 @@ from dtccli.errors import LoggedOff, NoAnswer, ProtocolError
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder, encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.fields import Message
+from dtccli.protocol.fields import Message, fields_of
 from dtccli.protocol.inspection import MASK, trace_line
 
 Notify = Callable[[str], None]
@@ -24,6 +24,14 @@ _FREE_TEXT = ("ResultText", "RejectText", "InfoText", "Reason", "UserMessage", "
 @cache
 def _needs_screening(kind: type[Message]) -> bool:
     return not set(kind.__struct_fields__).isdisjoint(_FREE_TEXT)
+
+
+def _mark_cut_text(message: Message) -> None:
+    """A broker's figures come last, which is where fixed binary runs out of room."""
+    for field in fields_of(type(message)):
+        text = getattr(message, field.name)
+        if field.name in _FREE_TEXT and len(text.encode()) >= field.length - 1:
+            setattr(message, field.name, f"{text}... [cut short; --encoding vls shows it whole]")
 
 
 class Link:
@@ -88,6 +96,8 @@ class Link:
                 if text := getattr(message, name, None):
                     setattr(message, name, self._masked(text))
         self.trace("<-", message)
+        if self.encoding == Encoding.BINARY and _needs_screening(type(message)):
+            _mark_cut_text(message)
         if isinstance(message, m.Logoff):
             reason = f": {message.Reason}" if message.Reason else ""
             raise LoggedOff(

@@ -42,6 +42,7 @@ class Logon(msgspec.Struct, frozen=True):
     protocol_version: int
     capabilities: dict[str, bool]
     timings_ms: dict[str, float]
+    symbol_exchange_delimiter: str = ""
 
     def require(self, capability: str) -> None:
         if not self.capabilities[capability]:
@@ -163,4 +164,5 @@ def _describe(link: Link, response: m.LogonResponse, timings: dict[str, float]) 
         protocol_version=response.ProtocolVersion,
         capabilities={name: bool(getattr(response, key)) for name, key in CAPABILITIES.items()},
         timings_ms=timings,
+        symbol_exchange_delimiter=response.SymbolExchangeDelimiter,
     )

@@ -14,7 +14,15 @@ from dtccli.client.waiting import Deadline
 from dtccli.client.wirevalues import is_set, name_of, recent_time
 from dtccli.errors import DtcError, Rejected
 from dtccli.model.instrument import Instrument
-from dtccli.model.prices import as_float32, decimal_of, without_float32_noise
+from dtccli.model.prices import (
+    as_float32,
+    decimal_of,
+    format_number,
+    parse_positive,
+    without_float32_noise,
+)
+from dtccli.model.safety import refuse
+from dtccli.model.ticket import PriceOptions
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType, SecurityType
 
@@ -37,6 +45,44 @@ class Exchange(msgspec.Struct, frozen=True):
     description: str | None
 
 
+class Name(NamedTuple):
+    """An instrument as one message or one user spells it."""
+
+    symbol: str
+    exchange: str = ""
+
+    def __str__(self) -> str:
+        return self.symbol + f" on {self.exchange}" * bool(self.exchange)
+
+    def split(self, delimiter: str) -> "Name":
+        """ESU6-CME as ESU6 on CME. A spread's second leg or a share class is no exchange."""
+        symbol, _, suffix = self.symbol.rpartition(delimiter) if delimiter else ("", "", "")
+        is_exchange = suffix == self.exchange or (suffix.isalpha() and len(suffix) > 1)
+        return Name(symbol, suffix) if symbol and is_exchange else self
+
+    def is_same(self, other: "Name", delimiter: str) -> bool:
+        """Either may leave the exchange out."""
+        if delimiter and (
+            delimiter.join(self) == other.symbol or delimiter.join(other) == self.symbol
+        ):
+            return True
+        one, two = self.split(delimiter), other.split(delimiter)
+        exchanges = {one.exchange.casefold(), two.exchange.casefold()} - {""}
+        return one.symbol == two.symbol and len(exchanges) < 2
+
+    def resembles(self, other: "Name") -> bool:
+        """Whether someone who typed one may have meant the other. Two expiries do not."""
+        ours, theirs = self.symbol.upper().strip(), other.symbol.upper()
+        one, two = _CONTRACT.search(ours), _CONTRACT.search(theirs)
+        if one and two:
+            return _same_contract(one, two[0])
+        stems = [
+            {re.sub(r"[\W_]", "", name), re.split(r"[\W_]", name)[0], found[1] if found else name}
+            for name, found in ((ours, one), (theirs, two))
+        ]
+        return re.sub(r"[\W_]", "", ours) in stems[1] or re.sub(r"[\W_]", "", theirs) in stems[0]
+
+
 class _Missing(NamedTuple):
     stub: Instrument
     why: str
@@ -48,6 +94,8 @@ class Symbols(Listener):
         self._connection = connection
         self._known: dict[tuple[str, str], Instrument] = {}
         self._missing: dict[str, _Missing] = {}
+        self._asked: set[Name] = set()
+        self._warned: set[str] = set()
         self._overdue: dict[int, tuple[str, str]] = {}
         self.on_late_definition: Callable[[Instrument], None] = lambda instrument: None
         connection.listen(self)
@@ -64,11 +112,43 @@ class Symbols(Listener):
         """The symbol's definition, or a stub if the server has none to give."""
         return next(self.define_all([symbol], exchange))
 
-    def known(self, symbol: str) -> Instrument:
+    def known(self, symbol: str, exchange: str = "") -> Instrument:
         """The definition if it has been fetched, or else a stub. It never asks the server."""
-        fetched = (each for each in list(self._known.values()) if each.symbol == symbol)
-        exact = self._known.get((symbol, self._connection.settings.exchange))
-        return exact or next(fetched, None) or Instrument(symbol)
+        if exact := self._known.get((symbol, exchange or self._connection.settings.exchange)):
+            return exact
+        name, delimiter = Name(symbol, exchange), self._connection.delimiter
+        fetched = list(self._known.items())
+        same = (each for key, each in fetched if name.is_same(Name(*key), delimiter))
+        return next(same, None) or Instrument(symbol)
+
+    def scale_of(self, name: Name) -> Instrument | None:
+        """What to read its prices with, or None if their scale is unknown. It never asks."""
+        if not (found := self.known(*name)).is_stub:
+            return found
+        # The answer that did not come may well have had a multiplier.
+        missing = self._missing.get(name.symbol)
+        return None if missing is None or missing.why == _SILENCE else missing.stub
+
+    def define_for_prices(self, names: Iterable[Name]) -> None:
+        """Fetch what `scale_of` needs. A symbol that has no definition is asked about once."""
+        wanted = [name for name in dict.fromkeys(names) if name.symbol and name not in self._asked]
+        for exchange in {name.exchange for name in wanted}:
+            symbols = [name.symbol for name in wanted if name.exchange == exchange]
+            for _ in self.define_all(
+                (each for each in symbols if self.known(each, exchange).is_stub), exchange
+            ):
+                pass
+        self._asked.update(wanted)
+
+    def price_warnings(self, names: Iterable[Name]) -> list[str]:
+        """A sentence for each of them whose prices are in doubt, the first time only."""
+        warnings = []
+        for name in names:
+            if name.symbol and name.symbol not in self._warned and self.known(*name).is_stub:
+                self._warned.add(name.symbol)
+                fate = "as sent, and may be unscaled" if self.scale_of(name) else "left out"
+                warnings.append(f"{self.no_definition(name.symbol)} Its prices are {fate}.")
+        return warnings
 
     def define_all(self, symbols: Iterable[str], exchange: str = "") -> Iterator[Instrument]:
         """Definitions in the order that they come, so that a silent symbol holds up no other."""
@@ -77,8 +157,8 @@ class Symbols(Listener):
         for symbol in dict.fromkeys(symbols):
             if known := self._known.get((symbol, exchange)):
                 yield known
-            elif symbol in self._missing and not self._missing[symbol].expiry.passed:
-                yield self._missing[symbol].stub
+            elif (missing := self._missing.get(symbol)) and not missing.expiry.passed:
+                yield missing.stub
             elif self._connection.logon.capabilities["security_definitions"]:
                 waiting.append(symbol)
             else:
@@ -137,7 +217,8 @@ class Symbols(Listener):
 
     def no_definition(self, symbol: str) -> str:
         """Why the symbol came back as a stub, as a sentence."""
-        return f"no definition for {symbol}: {self._missing[symbol].why.rstrip('.')}."
+        why = self._missing[symbol].why if symbol in self._missing else _SILENCE
+        return f"no definition for {symbol}: {why.rstrip('.')}."
 
     def met_silence(self, symbol: str) -> bool:
         """Whether a stub stands for no answer, as opposed to an answer of no."""
@@ -149,6 +230,26 @@ class Symbols(Listener):
         if instrument.is_stub:
             raise Rejected(self.no_definition(symbol) + self.suggestion(symbol))
         return instrument
+
+    def for_orders(self, name: Name, options: PriceOptions) -> Instrument:
+        """The definition that an order is priced by, or what the user gives in its place."""
+        typed = {key: options.get(key) for key in ("tick_size", "price_multiplier")}
+        given = {
+            k: parse_positive(v, k.replace("_", " ")) for k, v in typed.items() if v is not None
+        }
+        found = self.define(*name)
+        if found.is_stub and len(given) == len(typed):
+            return msgspec.structs.replace(found, **given)
+        if found.is_stub:
+            hint = self.suggestion(name.symbol) or (
+                " For a server without definitions, give --tick-size with --price-multiplier."
+            )
+            raise refuse(self.no_definition(name.symbol) + hint)
+        for key, value in given.items():
+            if value != getattr(found, key):
+                defined = f"{key.replace('_', ' ')} {format_number(getattr(found, key))}"
+                raise refuse(f"the server defines {name.symbol} with {defined}, not {value}")
+        return found
 
     def suggestion(self, symbol: str) -> str:
         """A sentence naming the server's spellings of a futures contract, or nothing."""

@@ -1,8 +1,17 @@
 """Deadlines. Waits come in short slices, since on Windows Ctrl-C cannot break into a long one."""
 
+import threading
 import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from dtccli.errors import DtcError
 
 SLICE = 0.2
+Result = TypeVar("Result")
+
+now = time.perf_counter
+"""For telling which of two things came first: on Windows, `monotonic` moves in steps of 16 ms."""
 
 
 class Deadline:
@@ -21,3 +30,40 @@ class Deadline:
     @property
     def slice(self) -> float:
         return min(self.remaining, SLICE)
+
+
+class Background(Generic[Result]):
+    """A call on a thread of its own, so that independent requests share one round trip."""
+
+    def __init__(self, call: Callable[[], Result]) -> None:
+        self._failure: Exception | None = None
+        self._done = threading.Event()
+        threading.Thread(target=self._run, args=[call], name="dtc-request", daemon=True).start()
+
+    def _run(self, call: Callable[[], Result]) -> None:
+        try:
+            self._result = call()
+        except Exception as error:
+            self._failure = error
+        finally:
+            self._done.set()
+
+    def wait(self, seconds: float | None = None) -> bool:
+        """Whether it has ended, one way or the other."""
+        deadline = Deadline(seconds)
+        while not (self._done.wait(deadline.slice) or deadline.passed):
+            pass
+        return self._done.is_set()
+
+    @property
+    def error(self) -> DtcError | None:
+        """How it has failed so far. Anything but a failure of ours is raised."""
+        if self._failure is None or isinstance(self._failure, DtcError):
+            return self._failure
+        raise self._failure
+
+    def result(self) -> Result:
+        self.wait()
+        if self._failure:
+            raise self._failure
+        return self._result

@@ -17,6 +17,8 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
     """`given` holds flags or keyword arguments, with `profile`, `demo` and `password` too."""
     flags = {k: v for k, v in given.items() if v is not None and k not in ("profile", "demo")}
     password = flags.pop("password", "")
+    if given.get("profile") == "":
+        raise InvalidInput("--profile is empty. To use the default profile, leave it out.")
     profiles = load_profiles()
     name = _choose_profile(given, flags, profiles.default)
     stored = profiles.named(name) if name else {}

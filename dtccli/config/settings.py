@@ -133,7 +133,14 @@ class Settings:
         None, POSITIVE, "Refuse any larger order.", "N", flag=False
     )
     price_band: Decimal = _setting(
-        Decimal(5), PERCENT, "How far a limit may cross the market (5).", "PERCENT", flag=False
+        Decimal(5), PERCENT, "How far a price may cross the market (5).", "PERCENT", flag=False
+    )
+    flatten_by: str = _setting(
+        "request",
+        _choice(("request", "order")),
+        "Close with the server's flatten request, or with a market order.",
+        "WAY",
+        flag=False,
     )
 
     profile: str = ""
@@ -179,6 +186,8 @@ def parse_setting(name: str, value: Any, where: str) -> Any:
         raise InvalidInput(
             f"{where}: a password is not kept here. Use password_command or `dtc profile password`."
         )
+    if name == "account" and where == flag_of(name) and not str(value).strip():
+        raise InvalidInput(f"{where} is empty. To cover every account, leave it out.")
     if name not in SPECS:
         raise InvalidInput(f"{where}: unknown setting {name}.{did_you_mean(name.lower(), SPECS)}")
     kind = SPECS[name].kind

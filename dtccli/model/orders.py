@@ -5,7 +5,8 @@ from decimal import Decimal
 
 import msgspec
 
-ENDED = frozenset(("filled", "canceled", "rejected", "ended"))
+FINAL = frozenset(("filled", "canceled", "rejected"))
+ENDED = FINAL | {"ended"}
 """`ended` is an order that left the server's list while we were not connected."""
 
 

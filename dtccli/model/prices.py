@@ -59,7 +59,9 @@ def denominator_of(display_format: int) -> int | None:
 
 
 def _as_text(value: object) -> str:
-    return f"{Decimal(str(value)):f}" if isinstance(value, float | Decimal) else str(value).strip()
+    if isinstance(value, float):  # sums of floats are off in their last digits
+        value = Decimal(str(round(float(f"{value:.15g}"), 12)))
+    return f"{value:f}" if isinstance(value, Decimal) else str(value).strip()
 
 
 def parse_positive(value: object, what: str) -> Decimal:

@@ -1,5 +1,7 @@
 """The checks that an order must pass. Each failure is an `OrderNotSent` that gives the reason."""
 
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from decimal import ROUND_FLOOR, Decimal
 
 from dtccli.config.settings import Settings
@@ -7,8 +9,13 @@ from dtccli.errors import OrderNotSent
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orders import Order
-from dtccli.model.prices import format_number, parse_price
+from dtccli.model.prices import format_number, parse_price, plain
 from dtccli.model.ticket import market_price
+
+_FLOAT_NOISE = Decimal("1e-6")
+_NEAR_ZERO_TICKS = 200
+_OLD_QUOTE_SECONDS = 60
+_FORCE = "If that is meant, add --force."
 
 
 def refuse(reason: str) -> OrderNotSent:
@@ -20,7 +27,7 @@ def check_writable(settings: Settings) -> None:
         raise refuse(f"read_only is set ({settings.sources.get('read_only', 'settings')})")
 
 
-def check_quantity(quantity: Decimal, settings: Settings) -> None:
+def check_quantity(quantity: Decimal | int, settings: Settings) -> None:
     if settings.max_quantity is not None and quantity > settings.max_quantity:
         source = settings.sources.get("max_quantity", "settings")
         raise refuse(f"{quantity} is above max_quantity {settings.max_quantity} ({source})")
@@ -31,6 +38,8 @@ def price_on_tick(typed: object, instrument: Instrument) -> Decimal | None:
         return None
     price, tick = parse_price(typed, instrument.display_format), instrument.tick_size
     assert tick is not None
+    if isinstance(typed, float) and abs(price.remainder_near(tick)) < tick * _FLOAT_NOISE:
+        return plain(price - price.remainder_near(tick))
     below = (price / tick).to_integral_value(ROUND_FLOOR) * tick
     if below != price:
         lower, upper = instrument.format(below), instrument.format(below + tick)
@@ -42,21 +51,79 @@ def price_on_tick(typed: object, instrument: Instrument) -> Decimal | None:
 
 
 def check_band(order: Order, instrument: Instrument, quote: Quote | None, band: Decimal) -> None:
-    """A limit far through the market is most likely a slip, such as a digit too many."""
-    direction = _direction(order)
-    market = market_price(quote, order.side)
-    if order.limit_price is None or market is None:
+    """A limit or a trigger far through the market is most likely a slip, such as an extra digit."""
+    if (market := market_price(quote, order.side)) is None:
         return
-    # A stop-limit meets the market only once that has reached its stop.
-    if order.stop_price is not None and (order.stop_price - market) * direction > 0:
-        market = order.stop_price
-    through = (order.limit_price - market) * direction
-    if through > max(abs(market) * band / 100, instrument.tick_size or Decimal(0)):
+
+    def check(name: str, price: Decimal, reference: Decimal, direction: int) -> None:
+        allowed = max(abs(reference) * band / 100, instrument.tick_size or Decimal(0))
+        if (price - reference) * direction > allowed:
+            raise refuse(
+                f"a {order.side} {name} of {instrument.format(price)} crosses the market "
+                f"({instrument.format(reference)}) by more than the price_band of "
+                f"{format_number(band)}%. {_FORCE}"
+            )
+
+    if order.stop_price is not None:
+        name = "trigger" if _is_if_touched(order) else "stop"
+        check(name, order.stop_price, market, -_trigger_side(order))
+        # Its limit meets the market only once that has reached the trigger.
+        market = market if _is_triggered(order, market) else order.stop_price
+    if order.limit_price is not None:
+        check("limit", order.limit_price, market, _direction(order))
+
+
+def check_magnitude(
+    name: str, price: Decimal, references: Sequence[Decimal], instrument: Instrument, times: int = 2
+) -> None:
+    """A distance typed for a price, or a lost digit. Spreads and options do move that far."""
+    if any(word in (instrument.type or "") for word in ("strategy", "option")):
+        return
+    for reference in references:
+        is_near_zero = reference < _NEAR_ZERO_TICKS * (instrument.tick_size or 0)
+        if not is_near_zero and not reference / times <= price <= reference * times:
+            raise refuse(
+                f"the {name} {instrument.format(price)} is far from "
+                f"{instrument.format(reference)}: give a price, not a distance. {_FORCE}"
+            )
+
+
+def check_not_swapped(order: Order, instrument: Instrument, quote: Quote | None) -> None:
+    """`sell 5900.25 ESZ4 --limit 2`, which the price band misses without a quote, or on a buy."""
+    quantity, market = order.quantity or Decimal(0), market_price(quote, order.side)
+    for price in (each for each in order.prices if 0 < each < quantity and not each % 1):
+        if market is not None:
+            swapped = price < market / 2 and abs(quantity - market) < market / 10
+        else:
+            is_large = instrument.type == "futures" and quantity > max(20 * price, Decimal(50))
+            swapped = is_large or bool(quantity % 1 and instrument.type != "forex")
+        if swapped:
+            raise refuse(f"a quantity of {quantity} at a price of {price} looks swapped. {_FORCE}")
+
+
+def touch_price(name: str, instrument: Instrument, quote: Quote | None, *, force: bool) -> float:
+    """The bid, ask or last, to price an order from."""
+    price: float | None = getattr(quote, name, None)
+    if price is None:
+        raise refuse(f"there is no {name} price for {instrument.symbol}")
+    if instrument.delayed and not force:
         raise refuse(
-            f"a {order.side} limit of {instrument.format(order.limit_price)} crosses the market "
-            f"({instrument.format(market)}) by more than the price_band of {format_number(band)}%. "
-            "If that is meant, add --force."
+            f"the server's quotes for {instrument.symbol} are delayed, so the {name} of "
+            f"{instrument.format(price)} is not the market's{_age(quote)}. Give a price, "
+            "or add --force."
         )
+    return price
+
+
+def touch_warnings(name: str, quote: Quote | None) -> list[str]:
+    return [f"the {name} is not fresh{age}"] if (age := _age(quote)) else []
+
+
+def _age(quote: Quote | None) -> str:
+    seconds = (datetime.now(UTC) - quote.time).total_seconds() if quote and quote.time else 0
+    minutes = round(seconds / 60)
+    words = f" (the quote is {minutes} minute{'s' * (minutes != 1)} old)"
+    return words if seconds > _OLD_QUOTE_SECONDS else ""
 
 
 def check_exit(exit: Order, instrument: Instrument, entry_prices: list[Decimal]) -> None:
@@ -83,16 +150,20 @@ def check_exit_against_market(
         try:
             check_exit(exit, instrument, [market])
         except OrderNotSent as error:
-            raise OrderNotSent(
-                f"{error}, where it would fill at once. If that is meant, add --force."
-            ) from None
+            raise OrderNotSent(f"{error}, where it would fill at once. {_FORCE}") from None
+
+
+def _is_if_touched(order: Order) -> bool:
+    return "touched" in (order.type or "")
+
+
+def _trigger_side(order: Order) -> int:
+    """1 if the market must rise to its trigger."""
+    return -_direction(order) if _is_if_touched(order) else _direction(order)
 
 
 def _is_triggered(order: Order, market: Decimal) -> bool:
-    if order.stop_price is None:
-        return True
-    beyond = (market - order.stop_price) * _direction(order)
-    return beyond <= 0 if order.type == "market_if_touched" else beyond >= 0
+    return order.stop_price is None or (market - order.stop_price) * _trigger_side(order) >= 0
 
 
 def check_pair(limit: Order, stop: Order, instrument: Instrument) -> None:
@@ -109,9 +180,7 @@ def check_pair(limit: Order, stop: Order, instrument: Instrument) -> None:
 def warnings_for(order: Order, quote: Quote | None) -> list[str]:
     market = market_price(quote, order.side)
     if market is None:
-        return ["there is no quote, so the price band was not checked"] * (
-            order.limit_price is not None
-        )
+        return ["there is no quote, so the price band was not checked"] * bool(order.prices)
     reached = order.stop_price is not None and _is_triggered(order, market)
     return ["the market is already past the trigger, so the order may fill at once"] * reached
 

@@ -18,6 +18,7 @@ from dtccli.protocol.enums import OpenCloseTrade, PartialFillHandling, TimeInFor
 from dtccli.protocol.text import encode_text
 
 Number = Decimal | int | float | str
+OrderId = str | int | Order
 TIME_IN_FORCE = {
     "day": TimeInForce.DAY,
     "gtc": TimeInForce.GOOD_TILL_CANCELED,
@@ -91,10 +92,49 @@ def _canonical(price: object) -> str:
         return "" if price is None else str(price)
 
 
+def check_name(name: object, what: str) -> str:
+    """An unset shell variable gives an empty name, which must never stand for anything."""
+    if not isinstance(name, str):
+        raise TypeError(f"{what} must be text, not {name!r:.40}")
+    if not name.strip():
+        raise InvalidInput(f"{what} is empty")
+    return name
+
+
+def order_id_of(order: object) -> str:
+    """From an id, as text or as a whole number, or from the order itself."""
+    if isinstance(order, Order):
+        return check_name(order.id, "the order's id")
+    is_whole = hasattr(order, "__index__") and not isinstance(order, bool)
+    return check_name(str(order) if is_whole else order, "an order id").strip()
+
+
+class Amendment(msgspec.Struct, frozen=True):
+    """A change to an order, as it was asked for."""
+
+    order_id: str
+    quantity: Decimal | None
+    prices: dict[str, Number]
+    options: PriceOptions
+
+
+def make_amendment(order: object, quantity: Number | None, options: PriceOptions) -> Amendment:
+    check_keywords(options, PriceOptions)
+    typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop")}
+    prices = {name: price for name, price in typed.items() if price is not None}
+    if not prices and quantity is None:
+        raise InvalidInput("say what to change: --limit, --stop or --quantity")
+    for price in prices.values():
+        check_price_syntax(price)
+    size = None if quantity is None else parse_positive(quantity, "the quantity")
+    return Amendment(order_id_of(order), size, prices, options)
+
+
 def make_ticket(
     side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
 ) -> Ticket:
     check_keywords(options, OrderOptions)
+    check_name(symbol, "the symbol")
     size = parse_positive(quantity, "the quantity")
     for name, allowed in (
         ("tif", TIME_IN_FORCE),
@@ -166,6 +206,15 @@ class Plan(msgspec.Struct, frozen=True):
         if price is None or point_value is None:
             return None
         return abs(price) * point_value * self.ticket.quantity
+
+    def stake(self, exit: Order) -> tuple[Decimal, Decimal | None] | None:
+        """The ticks and the money between a bracket's entry and one of its exits."""
+        entry, instrument = self.orders[0], self.instrument
+        price = entry.prices[0] if entry.prices else market_price(self.quote, entry.side)
+        if price is None or not instrument.tick_size:
+            return None
+        ticks = abs(exit.prices[0] - price) / instrument.tick_size
+        return ticks, instrument.tick_value and ticks * instrument.tick_value * self.ticket.quantity
 
 
 def market_price(quote: Quote | None, side: str | None) -> Decimal | None:

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import astuple
 
 from dtccli.errors import InvalidInput, ProtocolError
-from dtccli.protocol.fields import Field, Message, fields_of, type_of
+from dtccli.protocol.fields import Field, Message, fields_of, type_of, unset_unless_given
 from dtccli.protocol.text import decode_text, encode_text
 
 HEADER = struct.Struct("<HH")
@@ -61,6 +61,12 @@ class Layout:
         placed = zip(self.fields, values, self.ends, strict=True)
         return [(field, value) for field, value, end in placed if end <= size]
 
+    def _with_absent(self, message: Message, size: int) -> Message:
+        for name, unset in unset_unless_given(self.kind).items() if size < self.size else ():
+            if self.offsets[name] >= size:
+                setattr(message, name, unset)
+        return message
+
     def _pack(self, values: list[Any]) -> bytes:
         try:
             return self.body.pack(*values)
@@ -85,7 +91,8 @@ class FixedLayout(Layout):
 
     def decode(self, frame: bytes) -> Message:
         present = self._present(frame, len(frame))
-        return self.kind(*(decode_text(raw) if field.is_text else raw for field, raw in present))
+        values = (decode_text(raw) if field.is_text else raw for field, raw in present)
+        return self._with_absent(self.kind(*values), len(frame))
 
 
 class VlsLayout(Layout):
@@ -108,12 +115,11 @@ class VlsLayout(Layout):
 
     def decode(self, frame: bytes) -> Message:
         base_size = min(int.from_bytes(frame[4:6], "little"), len(frame))
-        return self.kind(
-            **{
-                field.name: self._string(frame, field, raw) if field.is_text else raw
-                for field, raw in self._present(frame, base_size)
-            }
-        )
+        values = {
+            field.name: self._string(frame, field, raw) if field.is_text else raw
+            for field, raw in self._present(frame, base_size)
+        }
+        return self._with_absent(self.kind(**values), base_size)
 
     def _string(self, frame: bytes, field: Field, pointer: int) -> str:
         length, offset = divmod(pointer, 1 << 16)

@@ -35,6 +35,8 @@ class Alias(NamedTuple):
 
 NO_PROTO = Proto(tag=0)
 NO_VLS = object()
+OPTIONAL = object()
+"""A figure that is unset, and not its default of 0, in a message that lacks it."""
 
 I8 = Annotated[int, Wire("b", "int32")]
 U8 = Annotated[int, Wire("B", "uint32")]
@@ -100,6 +102,7 @@ class Field(NamedTuple):
     proto_kind: str
     in_vls: bool
     alias: str
+    optional: bool
 
     @property
     def is_text(self) -> bool:
@@ -135,6 +138,11 @@ def fields_of(kind: type[Message]) -> tuple[Field, ...]:
     )
 
 
+@cache
+def unset_unless_given(kind: type[Message]) -> dict[str, float]:
+    return {field.name: field.unset for field in fields_of(kind) if field.optional}
+
+
 def field_named(kind: type[Message], name: str) -> Field:
     return fields_of(kind)[kind.__struct_fields__.index(name)]
 
@@ -152,4 +160,5 @@ def _field(name: str, position: int, default: Any, notes: tuple[Any, ...]) -> Fi
         proto_kind=proto.kind or wire.proto,
         in_vls=NO_VLS not in notes,
         alias=next((note.name for note in notes if isinstance(note, Alias)), ""),
+        optional=OPTIONAL in notes,
     )

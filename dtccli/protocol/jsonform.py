@@ -9,7 +9,7 @@ import msgspec
 
 from dtccli.errors import ProtocolError
 from dtccli.protocol import messages
-from dtccli.protocol.fields import Field, Message, Unknown, fields_of, type_of
+from dtccli.protocol.fields import Field, Message, Unknown, fields_of, type_of, unset_unless_given
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.protocol.text import decode_text, encode_text
 
@@ -91,7 +91,7 @@ def from_object(kind: type[Message], named: dict[str, Any]) -> Message:
         # Of a union's two names, the one that holds a value wins.
         if (field := known.get(name)) and not values.get(field.name):
             values[field.name] = _coerce(kind, field, value)
-    return kind(**values)
+    return kind(**unset_unless_given(kind) | values)
 
 
 @cache

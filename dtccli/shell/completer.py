@@ -75,10 +75,10 @@ class ShellCompleter(Completer):
         return (self._symbols() if takes_symbol else {}) | keywords
 
     def _symbols(self) -> Choices:
-        mirror = self._monitor.mirror
+        live = self._monitor.live
         traded = [
-            *(each.symbol for each in mirror.orders.values()),
-            *(each.symbol for each in mirror.positions.values()),
+            *(each.symbol for each in live.orders.values()),
+            *(each.symbol for each in live.positions.values()),
         ]
         return dict.fromkeys(traded, "") | self._monitor.symbols
 

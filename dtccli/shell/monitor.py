@@ -6,10 +6,13 @@ from decimal import Decimal
 from typing import Self
 
 from dtccli.client.connection import Listener
-from dtccli.client.trading.mirror import Event, Mirror, Refusal, Reloaded
+from dtccli.client.symbols import Name
+from dtccli.client.trading.live import Event, Loaded, Refusal
+from dtccli.client.trading.wire import within
 from dtccli.client.watch import Watch
 from dtccli.config.recent import recent_symbols
 from dtccli.errors import DtcError
+from dtccli.model.market import Gap
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.prices import decimal_of
 from dtccli.shell.session import Session
@@ -26,7 +29,7 @@ class Monitor(Listener):
         self.watch: Watch | None = None
         self._session = session
         self._client = session.client
-        self.mirror = Mirror(self._client.desk.reports, "", self._on_event, missed_fills=True)
+        self.live = self._client.live_account("", self._on_event, fills=True)
         self._watching = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
 
@@ -36,7 +39,7 @@ class Monitor(Listener):
         self._client.connection.listen(self)
         self._cleanup.callback(self._client.connection.unlisten, self)
         if self._client.logon.capabilities["trading"]:
-            self._cleanup.enter_context(self.mirror)
+            self._cleanup.enter_context(self.live)
         threading.Thread(target=self._learn_names, name="dtc-names", daemon=True).start()
         return self
 
@@ -57,13 +60,25 @@ class Monitor(Listener):
     @property
     def orders(self) -> list[Order]:
         chosen = self._session.settings.account
-        return [order for order in self.mirror.orders.values() if chosen in ("", order.account)]
+        return [order for order in self.live.orders.values() if within(chosen, order.account or "")]
 
     @property
     def positions(self) -> list[Position]:
         chosen, symbol = self._session.settings.account, self._session.settings.symbol
-        held = (each for each in self.mirror.positions.values() if chosen in ("", each.account))
-        return [each for each in held if symbol in ("", each.symbol)]
+        delimiter = self._client.connection.delimiter
+        return [
+            each
+            for each in self.live.positions.values()
+            if each.quantity and within(chosen, each.account or "")
+            if not symbol or Name(symbol).is_same(Name(each.symbol, each.exchange or ""), delimiter)
+        ]
+
+    @property
+    def held_under_other_names(self) -> list[str]:
+        """So that a slip in the symbol does not show as flat."""
+        typed = Name(self._session.settings.symbol)
+        held = (each.symbol for each in self.live.positions.values() if each.quantity)
+        return [each for each in held if each != typed.symbol and typed.resembles(Name(each))]
 
     def open_pnl(self, position: Position) -> Decimal | None:
         """At the live price where there is one, and otherwise as the server last gave it."""
@@ -91,15 +106,15 @@ class Monitor(Listener):
             self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}
 
     def _on_event(self, event: Event) -> None:
-        if isinstance(event, Order):
-            self._client.desk.reports.note_in_journal([event])
-        if self.mirror.tried.is_set() and (words := self._words(event)):
-            missed = self.mirror.is_loading and not isinstance(event, Reloaded)
+        if self.live.tried.is_set() and (words := self._words(event)):
+            missed = self.live.is_loading and not isinstance(event, Loaded)
             notify(f"meanwhile, {words}" if missed else words)
 
     def _words(self, event: Event) -> str:
-        known, live = self._client.symbols.known, not self.mirror.is_loading
-        if isinstance(event, Reloaded):
+        known, live = self._client.symbols.known, not self.live.is_loading
+        if isinstance(event, Gap):
+            return ""
+        if isinstance(event, Loaded):
             news = counted(event.changes, "change") if event.changes else "nothing changed"
             return f"orders, positions and fills are reloaded: {news}"
         if isinstance(event, Refusal):

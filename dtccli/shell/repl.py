@@ -53,11 +53,9 @@ def _run_block(session: Session, text: str) -> None:
 
 
 def _say_what_is_left(monitor: Monitor) -> None:
-    mirror = monitor.mirror
-    when = "" if mirror.is_current else " when last connected"
-    if mirror.orders:
-        notify(
-            f"{counted(len(mirror.orders), 'order')} still working{when}; leaving does not cancel"
-        )
-    if mirror.positions:
-        notify(f"{counted(len(mirror.positions), 'position')} still open{when}")
+    live = monitor.live
+    when = "" if live.is_current else " when last connected"
+    if live.orders:
+        notify(f"{counted(len(live.orders), 'order')} still working{when}; leaving does not cancel")
+    if held := sum(bool(each.quantity) for each in live.positions.values()):
+        notify(f"{counted(held, 'position')} still open{when}")

@@ -5,10 +5,21 @@ from dtccli.ui.messages import notify
 
 
 def run_script(session: Session, text: str, name: str) -> int:
+    """A slip in a later line must not stop it between an entry and its stop."""
+    with session.checking():
+        code, number = _run_lines(session, text)
+    if code:
+        notify(f"nothing was run: the mistake is in line {number} of {name}")
+        return code
+    session.client.connection.open()
+    code, number = _run_lines(session, text)
+    if code:
+        notify(f"stopped at line {number} of {name}, with exit code {code}")
+    return code
+
+
+def _run_lines(session: Session, text: str) -> tuple[int, int]:
     for number, line in enumerate(text.split("\n"), 1):
-        if code := session.run_line(line):
-            notify(f"stopped at line {number} of {name}, with exit code {code}")
-            return code
-        if session.finished:
-            break
-    return 0
+        if (code := session.run_line(line)) or session.finished:
+            return code, number
+    return 0, 0

@@ -1,6 +1,7 @@
 """Running lines over one connection, for the prompt and for scripts alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ BUILT_IN = {
     "exit": "Leave; so do quit and Ctrl-D.",
 }
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
+_PRICED = frozenset(("buy", "sell", "oco", "modify"))
 PER_COMMAND = ("format", "account", "exchange", "timeout")
 """The settings that one line may change; the rest belong to the connection."""
 
@@ -73,6 +75,7 @@ class Session:
         self.finished = False
         self.is_sending = False
         self.is_pasting = False
+        self.is_checking = self.is_dry_run = False
         self._tree = tree
 
     def run_line(self, line: str) -> int:
@@ -106,16 +109,54 @@ class Session:
         if name in BUILT_IN:
             if len(arguments) > (1 if name in ("use", "account") else 2 if name == "help" else 0):
                 raise InvalidInput(f"too many words after {name}")
-            return getattr(self, f"_{name}")(*arguments) or 0
+            if not all(map(str.strip, arguments)):
+                raise InvalidInput(f"the word after {name} is empty")
+            return self._run_built_in(name, arguments)
         self._require_command(name)
-        self.is_sending = name in shortforms.SENDING
+        words = shortforms.expand(words, value_flags(self.commands[name]))
+        # The order that a `modify` names may be one that a dry run has not placed.
+        if self.is_checking or (self.is_dry_run and name not in _PRICED - {"modify"}):
+            return self._check(words)
+        self.is_sending, connection = name in shortforms.SENDING, self.client.connection
         try:
-            if self.is_sending and not self.client.connection.is_up and "--help" not in words:
-                raise LinkError(f"not sent: the link is down ({self.client.connection.failure})")
-            return self._tree.run(shortforms.expand(words, value_flags(self.commands[name])), self)
+            # Getting out may wait for the next link; a new order would go at a stale price.
+            if name in _PRICED and not connection.is_up and "--help" not in words:
+                raise LinkError(f"not sent: the link is down ({connection.failure})")
+            return self._tree.run(words, self)
         finally:
             self.is_sending = False
-            self.client.connection.settings = self.settings
+            connection.settings = self.settings
+
+    def _run_built_in(self, name: str, arguments: list[str]) -> int:
+        if not self.is_checking or name == "exit":
+            return getattr(self, f"_{name}")(*arguments) or 0
+        if name == "use" and arguments:
+            self._set(symbol=arguments[0])
+        return 0
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Within this, lines are read as far as that needs no server, and not run."""
+        settings, self.is_checking = self.settings, True
+        try:
+            yield
+        finally:
+            self.settings = self.client.connection.settings = settings
+            self.is_checking = self.finished = False
+
+    def _check(self, words: list[str]) -> int:
+        name, *arguments = words
+        if not self.is_checking:
+            notify(f"dry run: not run: {' '.join(word for word in words if word != '--')}")
+        elif name in shortforms.SENDING and not {"--help", "-h"} & set(arguments):
+            return self._tree.run(words, self)
+        elif not isinstance(command := self.commands[name], click.Group):
+            context = click.Context(command, help_option_names=["-h", "--help"])
+            try:
+                command.make_parser(context).parse_args(arguments)
+            except click.UsageError as error:
+                raise InvalidInput(error.format_message()) from None
+        return 0
 
     def _require_command(self, name: str) -> None:
         if name in _NOT_HERE:

@@ -52,6 +52,7 @@ class _Order:
     def expand(self) -> list[str]:
         while self._left:
             self._take(self._left.popleft())
+        self._check_symbol_is_no_slip()
         named = self._named
         both = self._name in ("buy", "sell") and "--limit" in named and "--stop" in named
         short = any(WITH_VALUE.get(keyword) in ("--limit", "--stop") for keyword in self._keywords)
@@ -96,8 +97,15 @@ class _Order:
                 )
         return True
 
+    def _check_symbol_is_no_slip(self) -> None:
+        """In `sell 1 stopp 5800`, the misspelt word stands where a symbol may."""
+        for word in self._plain[_LEADING[self._name] :] if not self._named else ():
+            if word.islower() and (hint := did_you_mean(word, _KEYWORDS)):
+                raise InvalidInput(f"what is {word} in this order?{hint}")
+
     def _keyword(self, word: str) -> None:
         if word not in _KEYWORDS:
+            self._check_symbol_is_no_slip()
             hint = did_you_mean(word, _KEYWORDS) or " See `help`."
             raise InvalidInput(f"what is {word} in this order?{hint}")
         self._keywords.append(word)

@@ -48,12 +48,14 @@ def _market(monitor: Monitor) -> str:
 def _account(session: Session, monitor: Monitor) -> list[str]:
     if not session.client.logon.capabilities["trading"]:
         return ["no trading"]
-    if not monitor.mirror.is_current:
+    if not monitor.live.is_current:
         return ["orders and positions not loaded"]
     held, words = (
         monitor.positions,
-        "position not known" if monitor.mirror.positions_error else "flat",
+        "position not known" if monitor.live.positions_error else "flat",
     )
+    if not held and (alike := monitor.held_under_other_names):
+        words = f"held as {', '.join(alike)}"
     if len(held) == 1:
         words = position_in_words(held[0], session.client.symbols.known(held[0].symbol))
         words = words.replace(f" {session.settings.symbol} ", " ", 1)

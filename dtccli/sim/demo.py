@@ -17,7 +17,7 @@ def start_demo() -> Simulator:
 
 def reset_demo() -> None:
     """Its journal goes too, or a client order id used before would count as sent."""
-    from dtccli.store.journal import Journal
+    from dtccli.store.journal import forget
 
     _account().reset()
-    Journal(DEMO).forget()
+    forget(DEMO)

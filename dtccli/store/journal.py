@@ -1,34 +1,71 @@
-"""The order journal: every order is on disk before it is on the wire."""
+"""The order journal: each order as last seen, and every request and answer on the way there."""
 
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any
 
 import msgspec
 
 from dtccli.config.paths import state_dir, state_file
-from dtccli.errors import FileError
-from dtccli.model.orderids import is_generated
-from dtccli.model.orders import Order
+from dtccli.errors import FileError, InvalidInput
+from dtccli.model.orders import FINAL, Order
 
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2
+LOCK_WAIT = 10.0
 _NAME = "journal.sqlite"
-_SCHEMA = """
-CREATE TABLE IF NOT EXISTS orders (
-    server TEXT NOT NULL,
-    account TEXT NOT NULL COLLATE NOCASE,
-    client_order_id TEXT NOT NULL,
-    first_order_id TEXT NOT NULL,
-    fingerprint TEXT NOT NULL,
-    price_multiplier TEXT,
-    sent TEXT NOT NULL,
-    checked TEXT NOT NULL,
-    state TEXT NOT NULL,
-    PRIMARY KEY (server, account, client_order_id)
-)"""
+_RECENT = 50
+_KEY = "server = ? AND account = ? AND client_order_id = ?"
+_INTO_ORDERS = "INTO orders VALUES (?,?,?,?,?,?,?,?,?,?,?,?)"
+_time = datetime.fromisoformat
+_UPGRADES = (
+    """CREATE TABLE IF NOT EXISTS orders (
+        server TEXT NOT NULL,
+        account TEXT NOT NULL COLLATE NOCASE,
+        client_order_id TEXT NOT NULL,
+        first_order_id TEXT NOT NULL,
+        fingerprint TEXT NOT NULL,
+        price_multiplier TEXT,
+        sent TEXT NOT NULL,
+        checked TEXT NOT NULL,
+        state TEXT NOT NULL,
+        PRIMARY KEY (server, account, client_order_id)
+    )""",
+    # Version 1 knew when an order was sent and how it was last seen, and nothing in between.
+    """ALTER TABLE orders ADD COLUMN aliases TEXT NOT NULL DEFAULT '{}';
+    ALTER TABLE orders ADD COLUMN exit_code INTEGER;
+    ALTER TABLE orders ADD COLUMN working INTEGER NOT NULL DEFAULT 1;
+    UPDATE orders SET
+        working = json_extract(state, '$.status')
+            NOT IN ('filled', 'canceled', 'rejected', 'ended'),
+        exit_code = CASE json_extract(state, '$.status')
+            WHEN 'unknown' THEN 7 WHEN 'rejected' THEN 5 ELSE 0 END
+        WHERE json_valid(state);
+    CREATE INDEX working_orders ON orders (server) WHERE working;
+    CREATE INDEX orders_by_id ON orders (client_order_id);
+    CREATE TABLE events (
+        server TEXT NOT NULL,
+        account TEXT NOT NULL COLLATE NOCASE,
+        order_id TEXT NOT NULL,
+        time TEXT NOT NULL,
+        event TEXT NOT NULL,
+        digest TEXT NOT NULL,
+        state TEXT NOT NULL,
+        fill_quantity TEXT,
+        fill_price TEXT
+    );
+    CREATE INDEX events_by_order ON events (order_id);
+    INSERT INTO events SELECT server, account, client_order_id, checked, 'last_seen', '', state,
+        NULL, NULL FROM orders ORDER BY checked""",
+)
+"""What takes the file from each version to the next."""
+
+
+class Aliases(msgspec.Struct, frozen=True):
+    server_order_ids: tuple[str, ...] = ()
+    exchange_order_id: str = ""
+    exchange: str = ""
 
 
 class Entry(msgspec.Struct, frozen=True):
@@ -42,10 +79,59 @@ class Entry(msgspec.Struct, frozen=True):
     checked: datetime
     order: Order
     """As last seen."""
+    aliases: Aliases = Aliases()
+    exit_code: int | None = None
+    """Of the first try. None while that is under way, or if it was killed."""
 
-    def as_record(self) -> dict[str, Any]:
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.server, self.order.account or "", self.order.client_order_id or ""
+
+    @property
+    def seconds_since_checked(self) -> float:
+        return (datetime.now(UTC) - self.checked).total_seconds()
+
+    @property
+    def may_still_change(self) -> bool:
+        """One that ended unseen may show in the fills, for as long as servers keep those."""
+        is_recent = (datetime.now(UTC) - self.sent).days < 7
+        has_gone = self.order.status == "ended" and self.order.server_order_id and is_recent
+        return self.order.is_working or bool(has_gone)
+
+    def is_under_way(self, timeout: float) -> bool:
+        """Whether the process that sent it may still be waiting for the answer."""
+        return (
+            self.exit_code is None
+            and 0 <= (datetime.now(UTC) - self.sent).total_seconds() < timeout
+        )
+
+    def as_record(self) -> dict[str, object]:
         when = {"sent": self.sent, "checked": self.checked, "server": self.server}
         return when | msgspec.structs.asdict(self.order)
+
+
+class Event(msgspec.Struct, frozen=True):
+    """A request, with the order as it was asked for; or an answer, with the order after it."""
+
+    time: datetime
+    server: str
+    event: str
+    order: Order
+    fill_quantity: Decimal | None = None
+    fill_price: Decimal | None = None
+    digest: str = ""
+    """Of the server's message, which several processes may have heard. Empty for a request."""
+
+    def as_record(self) -> dict[str, object]:
+        own = msgspec.structs.asdict(self)
+        return {key: own.get(key, getattr(self.order, key, None)) for key in EVENT_KEYS}
+
+
+EVENT_KEYS = tuple(
+    dict.fromkeys(
+        ("time", "server", "event", *Order.__struct_fields__, "fill_quantity", "fill_price")
+    )
+)
 
 
 def server_key(server: str) -> str:
@@ -54,152 +140,227 @@ def server_key(server: str) -> str:
     return f"127.0.0.1:{port}" if host in ("localhost", "[::1]") else server.lower()
 
 
-class Journal:
-    """One server's part of it. Safe to use from several processes at once."""
+def new_entries(
+    server: str, orders: Sequence[Order], fingerprint: str, scale: Decimal | None, exchange: str
+) -> list[Entry]:
+    first, sent = orders[0].client_order_id or "", datetime.now(UTC)
+    aliases = Aliases(exchange=exchange)
+    return [
+        Entry(server_key(server), first, fingerprint, scale, sent, sent, order, aliases)
+        for order in orders
+    ]
 
-    def __init__(self, server: str) -> None:
-        self._server = server_key(server)
 
-    def claim(self, orders: Sequence[Order], fingerprint: str, multiplier: Decimal | None) -> bool:
-        """Record orders as about to be sent. False, with nothing written, if an id is taken."""
-        now, first = _now(), orders[0].client_order_id
-        scale = None if multiplier is None else str(multiplier)
-        rows = [
-            (*self._key(order), first, fingerprint, scale, now, now, _state(order))
-            for order in orders
-        ]
-        with _database() as database:
-            try:
-                with database:
-                    database.executemany("INSERT INTO orders VALUES (?,?,?,?,?,?,?,?,?)", rows)
-            except sqlite3.IntegrityError:
-                return False
-        return True
+def claim(entries: Sequence[Entry], events: Sequence[Event]) -> bool:
+    """Record orders as about to be sent. False, with nothing written, if an id is taken."""
+    with _database(LOCK_WAIT) as database:
+        try:
+            with database:
+                database.executemany(f"INSERT {_INTO_ORDERS}", map(_row, entries))
+                _add_events(database, events)
+        except sqlite3.IntegrityError:
+            return False
+    return True
 
-    def update(
-        self, orders: Sequence[Order], *, ours: bool = False, replacing: str | None = None
-    ) -> None:
-        """Note what became of orders. Unless known to be `ours`, each must fit its entry.
 
-        `replacing` is the server id that the order had before a change.
-        """
-        if not (orders and _exists()):
-            return
-        where = "WHERE server = ? AND account = ? AND client_order_id = ?"
-        with _database() as database, database:
-            database.execute("BEGIN IMMEDIATE")
-            for order in orders:
-                key = self._key(order)
-                for (state,) in database.execute(
-                    f"SELECT state FROM orders {where}", key
-                ).fetchall():
-                    noted = msgspec.json.decode(state, type=Order)
-                    if _supersedes(
-                        order, noted, ours or noted.server_order_id == (replacing or "")
-                    ):
-                        database.execute(
-                            f"UPDATE orders SET checked = ?, state = ? {where}",
-                            (_now(), _state(order), *key),
-                        )
-
-    def entries(
-        self, account: str | None = None, client_order_id: str | None = None
-    ) -> list[Entry]:
-        return read_entries(server=self._server, account=account, client_order_id=client_order_id)
-
-    def group(self, account: str, client_order_id: str) -> list[Entry]:
-        """The entries that were sent together with this id, if it has been used."""
-        for entry in self.entries(account, client_order_id):
-            return read_entries(
-                server=self._server, account=account, first_order_id=entry.first_order_id
+def write(entries: Sequence[Entry], events: Sequence[Event], lock_wait: float) -> None:
+    """Note what became of orders. Another process may know more, and an end is final."""
+    with _database(lock_wait) as database, database:
+        database.execute("BEGIN IMMEDIATE")
+        for entry in entries:
+            database.execute(f"INSERT OR IGNORE {_INTO_ORDERS}", _row(entry))
+            (noted,) = _entries(database, _KEY, entry.key)
+            newest = _row(entry if _supersedes(entry.order, noted.order) else noted)
+            database.execute(
+                "UPDATE orders SET checked = ?, state = ?, aliases = ?, working = ?, "
+                f"exit_code = coalesce(exit_code, ?) WHERE {_KEY}",
+                (*newest[7:10], newest[11], entry.exit_code, *entry.key),
             )
-        return []
-
-    def forget(self) -> None:
-        with _database() as database, database:
-            database.execute("DELETE FROM orders WHERE server = ?", [self._server])
-
-    def _key(self, order: Order) -> tuple[str, str, str]:
-        return self._server, order.account or "", order.client_order_id or ""
+        _add_events(database, events)
 
 
-def read_entries(**matching: str | None) -> list[Entry]:
+def read_entries(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[Entry]:
     """Oldest first. A value of None matches anything."""
-    if not _exists():
-        return []
-    wanted = {column: value for column, value in matching.items() if value is not None}
-    where = " AND ".join(["1", *(f"{column} = :{column}" for column in wanted)])
-    columns = "server, first_order_id, fingerprint, price_multiplier, sent, checked, state"
-    with _database() as database:
-        rows = database.execute(
-            f"SELECT {columns} FROM orders WHERE {where} ORDER BY rowid", wanted
-        )
-        return [_entry(*row) for row in rows]
+    return _read(lock_wait, *_where(matching))
 
 
-def _entry(
-    server: str,
-    first: str,
-    fingerprint: str,
-    scale: str | None,
-    sent: str,
-    checked: str,
-    state: str,
-) -> Entry:
-    times = datetime.fromisoformat(sent), datetime.fromisoformat(checked)
-    return Entry(
-        server,
-        first,
-        fingerprint,
-        Decimal(scale) if scale else None,
-        *times,
-        msgspec.json.decode(state, type=Order),
+def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> list[Entry]:
+    """The orders that were working when last seen, the latest ones, and those with these ids."""
+    rows = [
+        "SELECT rowid FROM orders WHERE server = ?1 AND working",
+        "SELECT * FROM (SELECT rowid FROM orders WHERE +server = ?1 "
+        f"ORDER BY rowid DESC LIMIT {_RECENT})",
+        *(
+            f"SELECT rowid FROM orders WHERE +server = ?1 AND client_order_id = ?{number}"
+            for number in range(2, len(order_ids[:100]) + 2)
+        ),
+    ]
+    return _read(lock_wait, f"rowid IN ({' UNION '.join(rows)})", [server, *order_ids[:100]])
+
+
+def read_group(key: tuple[str, str, str], lock_wait: float = LOCK_WAIT) -> list[Entry]:
+    """The entries that were sent together with this one, if there is one."""
+    first = f"(SELECT first_order_id FROM orders WHERE {_KEY})"
+    return _read(
+        lock_wait, f"server = ? AND account = ? AND first_order_id = {first}", key[:2] + key
     )
 
 
-def _supersedes(seen: Order, noted: Order, ours: bool) -> bool:
-    """An end is final. Another program's order may have the same client order id."""
-    same_id = noted.server_order_id is not None and noted.server_order_id == seen.server_order_id
-    if noted.status == "rejected" and same_id and seen.status in ("open", "partially_filled"):
-        return True
-    if (
-        noted.status in ("filled", "canceled", "rejected")
-        or seen.status == noted.status == "unknown"
-    ):
-        return False
-    if ours or is_generated(noted.client_order_id):
-        return seen.quantity is not None
-    unanswered = ["type", "quantity", "limit_price", "stop_price"]
-    terms = ["side", *(["server_order_id"] if noted.server_order_id else unanswered)]
-    same_terms = all(getattr(seen, name) == getattr(noted, name) for name in terms)
-    return same_terms and seen.symbol.casefold() == noted.symbol.casefold()
+def read_events(**matching: str | None) -> list[Event]:
+    if not _exists():
+        return []
+    where, values = _where(matching)
+    columns = "time, server, event, state, fill_quantity, fill_price"
+    with _database(LOCK_WAIT) as database:
+        rows = database.execute(
+            f"SELECT {columns} FROM events WHERE {where} ORDER BY time, rowid", values
+        )
+        return [
+            Event(_time(time), server, name, _order(state), _number(size), _number(price))
+            for time, server, name, state, size, price in rows
+        ]
+
+
+def about(
+    order_id: str, rows: Sequence[Entry | Event], events: Sequence[Event]
+) -> list[Entry | Event]:
+    """The rows of the orders that have or had this id."""
+
+    def names(row: Entry | Event) -> set[tuple[str, str]]:
+        ids = row.order.server_order_id, row.order.client_order_id
+        return {(row.server, each) for each in ids if each}
+
+    own = [each for each in (*rows, *events) if (each.server, order_id) in names(each)]
+    if not own:
+        raise InvalidInput(f"the journal has no order {order_id!r}")
+    keys = {(each.server, each.order.client_order_id or each.order.id) for each in own}
+    return [row for row in rows if keys & names(row)]
+
+
+def forget(server: str) -> None:
+    with _database(LOCK_WAIT) as database, database:
+        for table in ("orders", "events"):
+            database.execute(f"DELETE FROM {table} WHERE server = ?", [server])
+
+
+def _row(entry: Entry) -> tuple[object, ...]:
+    return (
+        *entry.key,
+        entry.first_order_id,
+        entry.fingerprint,
+        _text(entry.price_multiplier),
+        entry.sent.isoformat(),
+        entry.checked.isoformat(),
+        msgspec.json.encode(entry.order).decode(),
+        msgspec.json.encode(entry.aliases).decode(),
+        entry.exit_code,
+        entry.order.is_working,
+    )
+
+
+def _add_events(database: sqlite3.Connection, events: Sequence[Event]) -> None:
+    since_request = (
+        "SELECT digest FROM events WHERE server = ?1 AND order_id = ?2 AND rowid > (SELECT "
+        "coalesce(max(rowid), 0) FROM events WHERE server = ?1 AND order_id = ?2 AND digest = '')"
+    )
+    for event in events:
+        order = event.order
+        order_id = order.client_order_id or order.id
+        if (event.digest,) not in database.execute(since_request, (event.server, order_id)):
+            database.execute(
+                "INSERT INTO events VALUES (?,?,?,?,?,?,?,?,?)",
+                (
+                    *(event.server, order.account or "", order_id, event.time.isoformat()),
+                    *(event.event, event.digest, msgspec.json.encode(order).decode()),
+                    *map(_text, (event.fill_quantity, event.fill_price)),
+                ),
+            )
+
+
+def _where(matching: dict[str, str | None]) -> tuple[str, list[str]]:
+    wanted = {column: value for column, value in matching.items() if value is not None}
+    return " AND ".join(["1", *(f"{column} = ?" for column in wanted)]), list(wanted.values())
+
+
+def _read(lock_wait: float, where: str, values: Sequence[str]) -> list[Entry]:
+    if not _exists():
+        return []
+    with _database(lock_wait) as database:
+        return _entries(database, where, values)
+
+
+def _entries(database: sqlite3.Connection, where: str, values: Sequence[str]) -> list[Entry]:
+    columns = "server, first_order_id, fingerprint, price_multiplier, sent, checked, state"
+    rows = database.execute(
+        f"SELECT {columns}, aliases, exit_code FROM orders WHERE {where} ORDER BY rowid", values
+    )
+    return [
+        Entry(
+            server,
+            first,
+            fingerprint,
+            _number(scale),
+            _time(sent),
+            _time(checked),
+            _order(state),
+            msgspec.json.decode(aliases, type=Aliases),
+            code,
+        )
+        for server, first, fingerprint, scale, sent, checked, state, aliases, code in rows
+    ]
+
+
+def _supersedes(seen: Order, noted: Order) -> bool:
+    if seen.filled != noted.filled:
+        return seen.filled > noted.filled
+    if noted.status == "rejected":  # that can turn out to have been about a namesake
+        return seen.status in ("open", "partially_filled") and seen.id == noted.server_order_id
+    if noted.status in FINAL:
+        return seen.status == noted.status and seen.average_price is not None
+    return seen.status != "unknown" or seen.server_order_id is not None
+
+
+def _order(state: str) -> Order:
+    return msgspec.json.decode(state, type=Order)
+
+
+def _number(text: str | None) -> Decimal | None:
+    return Decimal(text) if text else None
+
+
+def _text(number: Decimal | None) -> str | None:
+    return None if number is None else str(number)
 
 
 def _exists() -> bool:
-    return (state_dir() / _NAME).exists()
+    try:
+        return (state_dir() / _NAME).exists()
+    except OSError:
+        return True  # opening it will say why not
 
 
-def _now() -> str:
-    return datetime.now(UTC).isoformat()
-
-
-def _state(order: Order) -> str:
-    return msgspec.json.encode(order).decode()
+def _version(database: sqlite3.Connection) -> int:
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > JOURNAL_VERSION:
+        raise FileError(f"the order journal {state_dir() / _NAME} needs a newer dtc")
+    return version
 
 
 @contextmanager
-def _database() -> Iterator[sqlite3.Connection]:
+def _database(lock_wait: float) -> Iterator[sqlite3.Connection]:
     try:
         path = state_file(_NAME)
-        path.touch(0o600)
-        with closing(sqlite3.connect(path, timeout=10)) as database:
+        if not path.exists():
+            path.touch(0o600)
+        with closing(sqlite3.connect(path, timeout=lock_wait)) as database:
             database.execute("PRAGMA synchronous = EXTRA")
-            version = database.execute("PRAGMA user_version").fetchone()[0]
-            if version > JOURNAL_VERSION:
-                raise FileError(f"the order journal {path} needs a newer dtc")
-            if not version:
-                database.execute(_SCHEMA)
-                database.execute(f"PRAGMA user_version = {JOURNAL_VERSION}")
+            if _version(database) < JOURNAL_VERSION:
+                with database:
+                    database.execute("BEGIN IMMEDIATE")
+                    for upgrade in _UPGRADES[_version(database) :]:
+                        for statement in upgrade.split(";"):
+                            database.execute(statement)
+                    database.execute(f"PRAGMA user_version = {JOURNAL_VERSION}")
             yield database
-    except (sqlite3.Error, OSError, ValueError, msgspec.DecodeError) as error:
+    except (sqlite3.Error, OSError, ValueError, ArithmeticError, msgspec.DecodeError) as error:
         raise FileError(f"cannot use the order journal {state_dir() / _NAME}: {error}") from None

@@ -1,10 +1,9 @@
 """The screen of `--watch`: a listing that keeps itself up to date."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rich.text import Text
 
-from dtccli.client.trading.changes import Changes
 from dtccli.ui.grid import Column
 from dtccli.ui.output import Output
 from dtccli.ui.screen import Scrolling
@@ -13,18 +12,20 @@ from dtccli.ui.screen import Scrolling
 class Blotter(Scrolling):
     def __init__(
         self,
-        changes: Changes,
+        rows: Callable[[], Sequence[object]],
+        is_current: Callable[[], bool],
         columns: Sequence[Column],
         output: Output,
     ) -> None:
-        self._changes = changes
+        self._rows = rows
+        self._is_current = is_current
         self._columns = columns
         self._output = output
 
     def condition(self) -> str:
-        return "" if self._changes.is_current else "STALE"
+        return "" if self._is_current() else "STALE"
 
     def draw(self, width: int, height: int) -> list[Text]:
-        rows = self._changes.current()
+        rows = self._rows()
         lines = self._output.table(rows[self.window(len(rows), height - 1)], self._columns, width)
         return lines if rows else [*lines, Text("none", "dim")]

@@ -70,6 +70,20 @@ JOURNAL = (
     Column("server_order_id", "ID", drop=6),
     Column("checked", "AS OF (UTC)", drop=7),
 )
+EVENTS = (
+    TIME,
+    Column("server_order_id", "ID"),
+    Column("event"),
+    SYMBOL._replace(drop=2),
+    SIDE._replace(drop=3),
+    QUANTITY,
+    *_ORDER_PRICES,
+    Column("status", drop=4),
+    number("filled", drop=5),
+    price("fill_price", "AT", drop=1),
+    Column("info", "SERVER SAYS", drop=6),
+    Column("client_order_id", "CLIENT ID", drop=7),
+)
 POSITIONS = (
     ACCOUNT,
     SYMBOL,

@@ -6,7 +6,8 @@ from itertools import islice, zip_longest
 
 from rich.text import Text
 
-from dtccli.client.trading.mirror import Mirror
+from dtccli.client.symbols import Name
+from dtccli.client.trading.live import LiveAccount
 from dtccli.client.watch import Watch
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
@@ -35,11 +36,12 @@ _WIDTH_FOR_TAPE, _WIDTH_WITHOUT_BARS, _TAPE_WIDTH = 72, 36, 28
 class Ladder(MarketView):
     keys = "t tape   (MINE: B and S are limits, b and s are stops)"
 
-    def __init__(self, watch: Watch, levels: int, mirror: Mirror | None) -> None:
+    def __init__(self, watch: Watch, levels: int, account: LiveAccount | None) -> None:
         super().__init__(watch)
         self._symbol = watch.symbols[0]
         self._levels = levels
-        self._mirror = mirror
+        self._account = account
+        self._connection = watch.feed.connection
         self._shows_tape = True
 
     def on_key(self, key: str) -> None:
@@ -65,9 +67,13 @@ class Ladder(MarketView):
 
     def _heading(self, depth: Depth, instrument: Instrument, hidden_orders: int) -> Text:
         heading = Text(printable(self._symbol), "bold")
-        positions = self._mirror.positions.values() if self._mirror else ()
-        for position in (each for each in positions if each.symbol == self._symbol):
-            words = position_in_words(position, instrument).replace(f" {self._symbol}", "", 1)
+        positions = self._account.positions.values() if self._account else ()
+        for position in (
+            each
+            for each in positions
+            if each.quantity and self._is_ours(each.symbol, each.exchange)
+        ):
+            words = position_in_words(position, instrument).replace(f" {position.symbol}", "", 1)
             heading.append(f"  {printable(words)}", "yellow")
         if depth.spread is not None:
             heading.append(f"  spread {instrument.format(depth.spread)}", "not bold")
@@ -77,11 +83,14 @@ class Ladder(MarketView):
             heading.append(f"  +{hidden_orders} off ladder", "yellow")
         return heading
 
+    def _is_ours(self, symbol: str, exchange: str | None) -> bool:
+        return Name(self._symbol).is_same(Name(symbol, exchange or ""), self._connection.delimiter)
+
     def _my_orders(self) -> dict[float, list[str]]:
         labels: dict[float, list[str]] = defaultdict(list)
-        for order in self._mirror.orders.values() if self._mirror else ():
+        for order in self._account.orders.values() if self._account else ():
             price = order.limit_price if order.stop_price is None else order.stop_price
-            if order.symbol == self._symbol and price is not None:
+            if self._is_ours(order.symbol, None) and price is not None:
                 letter = (order.side or "?")[0]
                 left = format_number((order.quantity or Decimal(0)) - order.filled)
                 label = (letter.upper() if order.stop_price is None else letter) + left

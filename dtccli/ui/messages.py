@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from dtccli.errors import DtcError
 from dtccli.ui.text import printable
 
 _sinks: list[Callable[[str], None]] = []
@@ -12,6 +13,12 @@ _sinks: list[Callable[[str], None]] = []
 def notify(text: str) -> None:
     """Any thread may call this."""
     (_sinks[-1] if _sinks else write_line)(printable(text))
+
+
+def report_error(error: DtcError) -> None:
+    first, *rest = error.lines
+    for line in (f"error: {first}", *rest):
+        notify(line)
 
 
 def write_line(line: str) -> None:

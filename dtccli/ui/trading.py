@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dtccli.client.trading.amendments import Change
-from dtccli.client.trading.flatten import Exposure
-from dtccli.client.trading.wireorders import wire_prices
+from dtccli.client.trading.desk import Exposure
+from dtccli.client.trading.plan import Change
+from dtccli.client.trading.wire import wire_prices
 from dtccli.config.settings import DEMO, Settings
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position
@@ -40,7 +40,7 @@ def position_in_words(position: Position, instrument: Instrument) -> str:
         return f"flat {position.symbol}"
     side = "long" if position.quantity > 0 else "short"
     price = instrument.format_average(position.average_price)
-    return f"{side} {abs(position.quantity)} {position.symbol} at {price}"
+    return f"{side} {abs(position.quantity)} {position.symbol}" + f" at {price}" * bool(price)
 
 
 def _heading(settings: Settings, account: str | None) -> Lines:
@@ -64,7 +64,17 @@ def plan_preview(plan: Plan, settings: Settings) -> Lines:
         )
     value = f"{money(plan.value)} {instrument.currency or ''}"
     lines.append(("value", "not known" if plan.value is None else value))
+    if ticket.is_bracket:
+        lines += [("risk", _stake(plan, plan.orders[2])), ("reward", _stake(plan, plan.orders[1]))]
     return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def _stake(plan: Plan, exit: Order) -> str:
+    if (stake := plan.stake(exit)) is None:
+        return "not known, without a quote"
+    ticks, amount = stake
+    words = f"{format_number(ticks)} tick{'s' * (ticks != 1)}"
+    return words + f", {money(amount)} {plan.instrument.currency or ''}" * (amount is not None)
 
 
 def change_preview(change: Change, settings: Settings) -> Lines:
@@ -79,11 +89,12 @@ def change_preview(change: Change, settings: Settings) -> Lines:
 
 
 def flatten_preview(exposure: Exposure, settings: Settings, known: Instruments) -> Lines:
+    how = ", with a market order" if exposure.by_order else ", at market"
     return [
         *_heading(settings, exposure.account),
         *(("cancel", order_in_words(each, known(each.symbol))) for each in exposure.orders),
         *(
-            ("close", position_in_words(each, known(each.symbol)) + ", at market")
+            ("close", position_in_words(each, known(each.symbol)) + how)
             for each in exposure.positions
         ),
     ]

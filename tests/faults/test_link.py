@@ -242,8 +242,8 @@ FAMILIES = [
 def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
     for name, quick in {
         "history.download.RECONNECT_PAUSES": (0, 0, 0, 0),
-        "trading.outcome.LOOKUP_PAUSES": (0, 0),
-        "trading.flatten._POLL": 0.02,
+        "trading.execute.LOOKUP_PAUSES": (0, 0),
+        "trading.state.LAG": 0.03,
         "connection.FIRST_BACKOFF": 0.01,
         "connection.MIN_SILENCE": 0,
     }.items():

@@ -16,8 +16,8 @@ from dtccli.client import symbols
 from dtccli.client.history.inflate import PIECE, Inflater
 from dtccli.client.history.stream import RecordStream
 from dtccli.client.ticker import HANDLERS, Ticker
-from dtccli.client.trading import reports
-from dtccli.client.trading.tracked import Tracked
+from dtccli.client.trading import wire
+from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import parse_positive, parse_price
@@ -238,12 +238,12 @@ def test_any_market_values(instrument, updates):
     messages(m.HistoricalOrderFillResponse),
 )
 def test_any_trading_values(instrument, updates, position, fill):
-    tracked = Tracked()
+    merged = OrderState()
     for update in updates:
-        tracked.merge(update)
-    order, held = tracked.as_order(instrument), reports.position_of(position, instrument)
+        merged.merge(update)
+    order, held = merged.as_order(instrument), wire.position_of(position, instrument)
     assert order.filled >= 0
-    assert json.loads(to_json([order, held, reports._fill(fill, instrument)]))
+    assert json.loads(to_json([order, held, wire.fill_of(fill, instrument)]))
     assert all(
         isinstance(instrument.format_average(each.average_price), str) for each in (order, held)
     )

@@ -67,3 +67,30 @@ def test_ctrl_c_in_a_live_view_stops_the_script(broker):
     process.stdout.readline()
     process.send_signal(signal.SIGINT)
     assert (finish(process).code, sent(broker)) == (130, [])
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("sell 1 stopp 5800", "what is stopp in this order? Did you mean stop?"),
+        ("sell 1 mrkt", "what is mrkt"),
+        ("sell 1 stop 58,00x", "not a price"),
+        ("sell 1 --market --stop-los=5800", "--stop-los"),
+        ("sell 1", "what kind of order"),
+        ("postions", "Did you mean positions"),
+        ("positions --al", "--al"),
+        ("sell 1 mkt --port 1", "when the shell starts"),
+        ('sell "1', "quote"),
+    ],
+)
+def test_a_slip_in_a_later_line_stops_the_first(dtc, broker, line, words):
+    result = dtc(broker, "shell", "--yes", stdin=f"use ESZ4\nbuy 1 mkt\n{line}\n".encode())
+    assert (result.code, broker.received) == (2, [])
+    assert words in result.err and "line 3" in result.err
+
+
+def test_a_dry_run_shows_the_orders_and_changes_nothing(dtc, broker):
+    lines = "use ESZ4; buy 1 @ 3990; modify 1 @ 3991; flatten; orders --out x.csv; sell 1 @ 3990.1"
+    result = dtc(broker, "shell", "--dry-run", "-c", lines)
+    assert (result.code, sent(broker), Path("x.csv").exists()) == (6, [], False)
+    assert "BUY 1 ESZ4 limit 3990.00" in result.out and "not run: flatten" in result.err

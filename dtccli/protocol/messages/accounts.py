@@ -8,6 +8,7 @@ from dtccli.protocol.fields import (
     I64,
     NO_PROTO,
     NO_VLS,
+    OPTIONAL,
     U8,
     U64,
     FloatSeconds,
@@ -37,18 +38,18 @@ class TradeAccountResponse(Message, tag=401):
 
 class AccountBalanceUpdate(Message, tag=600):
     RequestID: I32 = 0
-    CashBalance: F64 = 0.0
-    BalanceAvailableForNewPositions: F64 = 0.0
+    CashBalance: Annotated[F64, OPTIONAL] = 0.0
+    BalanceAvailableForNewPositions: Annotated[F64, OPTIONAL] = 0.0
     AccountCurrency: Text8 = ""
     TradeAccount: Text32 = ""
-    SecuritiesValue: F64 = 0.0
-    MarginRequirement: F64 = 0.0
+    SecuritiesValue: Annotated[F64, OPTIONAL] = 0.0
+    MarginRequirement: Annotated[F64, OPTIONAL] = 0.0
     TotalNumberMessages: I32 = 0
     MessageNumber: I32 = 0
     NoAccountBalances: U8 = 0
     Unsolicited: U8 = 0
-    OpenPositionsProfitLoss: F64 = 0.0
-    DailyProfitLoss: F64 = 0.0
+    OpenPositionsProfitLoss: Annotated[F64, OPTIONAL] = 0.0
+    DailyProfitLoss: Annotated[F64, OPTIONAL] = 0.0
     InfoText: Text96 = ""
     TransactionIdentifier: U64 = 0
     DailyNetLossLimit: F64 = 0.0

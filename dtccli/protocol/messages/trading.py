@@ -9,6 +9,7 @@ from dtccli.protocol.fields import (
     I32,
     NO_PROTO,
     NO_VLS,
+    OPTIONAL,
     U8,
     UNSET_F64,
     FloatSeconds,
@@ -180,7 +181,7 @@ class HistoricalOrderFillResponse(Message, tag=304):
     Exchange: Text16 = ""
     ServerOrderID: Text32 = ""
     BuySell: Annotated[I32, enums.BuySell] = 0
-    Price: F64 = 0.0
+    Price: Annotated[F64, OPTIONAL] = 0.0
     DateTime: Seconds = 0
     Quantity: F64 = 0.0
     UniqueExecutionID: Text64 = ""
@@ -208,14 +209,14 @@ class PositionUpdate(Message, tag=306):
     Symbol: Text64 = ""
     Exchange: Text16 = ""
     Quantity: F64 = 0.0
-    AveragePrice: F64 = 0.0
+    AveragePrice: Annotated[F64, OPTIONAL] = 0.0
     PositionIdentifier: Text32 = ""
     TradeAccount: Text32 = ""
     NoPositions: U8 = 0
     Unsolicited: U8 = 0
     MarginRequirement: F64 = 0.0
     EntryDateTime: Seconds32 = 0
-    OpenProfitLoss: F64 = 0.0
+    OpenProfitLoss: Annotated[F64, OPTIONAL] = 0.0
     HighPriceDuringPosition: F64 = 0.0
     LowPriceDuringPosition: F64 = 0.0
     QuantityLimit: F64 = 0.0

@@ -1,10 +1,13 @@
+import time
 from pathlib import Path
 
 import pytest
 
-from tests.support.broker import accepted, accounts, sent
-from tests.support.scripted import ES
+import dtccli
+from tests.support.broker import WORKING, accepted, accounts, batch, sent, update
+from tests.support.scripted import ES, SNAPSHOT
 from tests.support.terminal import Terminal
+from tests.support.venue import STOP
 
 STUB = {"Type": 507, "Symbol": "ESZ4", "IsFinalMessage": 1, "DisplayPriceMultiplier": 1}
 
@@ -209,3 +212,131 @@ def test_a_terminal_shows_a_preview_and_asks(broker, answer, code):
             assert shown in terminal.text
         terminal.send(answer)
         assert (terminal.exit_code(), len(sent(broker))) == (code, int(code == 0))
+
+
+NO_QUOTE = {"Type": 103, "RejectText": "Market data request not allowed"}
+
+
+@pytest.mark.parametrize(
+    ("line", "quoted", "words"),
+    [
+        ("buy 1 ESZ4 --market --target 4100 --stop-loss 4", True, "stop-loss 4.00 is far"),
+        ("buy 1 ESZ4 --market --target 4100 --stop-loss 4", False, "4.00 is far"),
+        ("sell 1 ESZ4 --limit 4100 --target 20 --stop-loss 4110", False, "target 20.00 is far"),
+        ("buy 1 ESZ4 --limit 3990 --target 40100 --stop-loss 3980", True, "is far"),
+        ("oco sell 1 ESZ4 --limit 4100 --stop 395", True, "is far"),
+        ("sell 2 ESZ4 --stop 39900", True, "stop of 39900.00 crosses"),
+        ("buy 2 ESZ4 --stop 401 --limit 402", True, "stop of 401.00 crosses"),
+        ("buy 2 ESZ4 --if-touched 39900", True, "trigger of 39900.00 crosses"),
+        ("sell 4000.25 ESZ4 --limit 2", False, "swapped"),
+        ("sell 4000 ESZ4 --stop 2", False, "swapped"),
+        ("buy 4000 ESZ4 --limit 2", True, "swapped"),
+    ],
+)
+def test_a_slip_needs_force(trade, broker, line, quoted, words):
+    if not quoted:
+        broker.answer(101, NO_QUOTE)
+    result = trade(line, "-y")
+    assert (result.code, sent(broker), words in result.err) == (6, [], True)
+    assert trade(line, "--force", "--dry-run").code == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "definition"),
+    [
+        ("buy 0.05 BTC --limit 68000", {}),
+        ("buy 1000 F --limit 11", {"SecurityType": 2}),
+        ("buy 1 SPREAD --limit 1.5 --target 6 --stop-loss -2", {}),
+        ("buy 1 SPREAD --limit 60 --target 130 --stop-loss 20", {"SecurityType": 5}),
+    ],
+)
+def test_what_only_looks_odd_goes(trade, broker, line, definition):
+    broker.answer(101, NO_QUOTE)
+    broker.answer(506, ES | definition)
+    assert trade(line, "--dry-run").code == 0
+
+
+@pytest.mark.parametrize(("delayed", "code"), [(1, 6), (0, 0)])
+def test_an_old_quote_is_never_used_silently(trade, broker, delayed, code):
+    broker.answer(506, ES | {"IsDelayed": delayed})
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": time.time() - 900})
+    result = trade("buy 1 ESZ4 --limit ask -y")
+    assert (result.code, "15 minutes old" in result.err) == (code, True)
+
+
+def test_a_brackets_deadline_is_its_entrys(trade):
+    orders = trade(
+        "buy 1 ESZ4 --limit 3990 --target 4010 --stop-loss 3980 --until 5m --dry-run"
+    ).json
+    assert [(each["time_in_force"], bool(each["until"])) for each in orders] == [
+        ("gtd", True),
+        ("gtc", False),
+        ("gtc", False),
+    ]
+
+
+def test_the_preview_has_a_brackets_risk_and_reward(dtc, broker):
+    line = "buy 2 ESZ4 --limit 3990 --target 4010 --stop-loss 3985 --dry-run"
+    shown = " ".join(dtc(broker, *line.split()).out.split())
+    assert "risk 20 ticks, 500.00 USD reward 80 ticks, 2,000.00 USD" in shown
+
+
+@pytest.mark.parametrize(("status", "flag"), [(3, 1), (4, 0)])
+def test_a_waiting_exit_keeps_its_new_price(trade, broker, status, flag):
+    broker.answer(
+        300,
+        *batch(
+            WORKING,
+            STOP
+            | {
+                "ServerOrderID": "78",
+                "ClientOrderID": "s",
+                "OrderStatus": status,
+                "ParentServerOrderID": "77",
+            },
+        ),
+    )
+    broker.answer(204, update(7, status, ServerOrderID="78", Price1=396000))
+    assert trade("modify 78 --stop 39 -y").code == 6
+    assert trade("modify 78 --stop 3960 -y").code == 0
+    assert [each["UpdatePrice1OffsetToParent"] for each in sent(broker)] == [flag]
+
+
+def test_float_noise_is_absorbed_and_a_price_off_the_tick_is_not(sim):
+    with dtccli.connect(port=sim.port) as client:
+        order = client.sell(1000, "EURUSD", stop=1.0054 - 11 * 0.0001)
+        assert str(order.stop_price) == "1.0043"
+        assert str(client.modify(int(order.id), stop=5901.01 - 5900.0).stop_price) == "1.01"
+        with pytest.raises(dtccli.OrderNotSent):
+            client.sell(1000, "EURUSD", stop=1.004305)
+        assert client.cancel(int(order.id))[0].status == "canceled"
+
+
+def test_a_refused_quote_is_remembered_and_none_is_asked_for_in_vain(broker):
+    broker.answer(101, NO_QUOTE)
+    with dtccli.connect(port=broker.port) as client:
+        client.buy(1, "ESZ4", limit=3990, force=True)
+        assert broker.got(101) == []
+        for _ in range(2):
+            client.buy(1, "ESZ4", limit=3990)
+    assert len(broker.got(101)) == len(broker.got(506)) == len(broker.got(400)) == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "asked"),
+    [("buy 1 ESZ4 --limit 3990 -y", {400, 506, 101}), ("flatten ESZ4 -y", {400, 300, 305})],
+)
+def test_the_facts_are_asked_for_together(trade, broker, line, asked):
+    """This server answers none of them until it has them all."""
+    held, answers = [], dict(broker.on)
+
+    def hold(client, request):
+        held.append(request)
+        if {each["Type"] for each in held} == asked:
+            broker.on |= answers
+            for each in held:
+                answers[each["Type"]](client, each)
+
+    broker.on |= dict.fromkeys(asked, hold)
+    result = trade(line, "--timeout", "2")
+    assert (result.code, "no quote" in result.err) == (0, False)

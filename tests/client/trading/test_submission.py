@@ -72,7 +72,7 @@ def test_another_programs_order_is_never_taken_for_ours(trade, broker, differenc
 
 
 @pytest.mark.parametrize("fault", ["silence", "hang up", "garbage"])
-def test_a_lost_answer_is_looked_up_on_a_new_connection(trade, broker, fault):
+def test_a_lost_answer_is_looked_up(trade, broker, fault):
     actions = {
         "silence": replying(),
         "hang up": lambda client, _: client.hang_up(),
@@ -82,7 +82,7 @@ def test_a_lost_answer_is_looked_up_on_a_new_connection(trade, broker, fault):
     broker.answer(300, *batch(MINE))
     result = trade(BUY)
     assert (result.code, result.json["server_order_id"]) == (0, "77")
-    assert (len(broker.clients), len(sent(broker))) == (2, 1)
+    assert (len(broker.clients), len(sent(broker))) == (1 if fault == "silence" else 2, 1)
 
 
 def test_an_order_that_filled_unseen_is_found_by_its_fills(trade, broker):
@@ -181,6 +181,7 @@ def test_wait_outlasts_the_timeout_and_a_lost_link(trade, broker):
 def test_a_link_lost_before_sending_is_not_in_doubt(broker):
     with dtccli.connect(port=broker.port, account="A") as client:
         client.instrument("ESZ4")
+        broker.stop_listening()
         broker.clients[0].hang_up()
         wait_until(lambda: not client.connection.is_up)
         with pytest.raises(dtccli.LinkError, match="not sent"):

@@ -13,7 +13,7 @@ from hypothesis.stateful import (
 )
 
 import dtccli
-from dtccli.client.trading.mirror import Mirror, Reloaded
+from dtccli.client.trading.live import Loaded
 from dtccli.protocol.enums import OrderStatus
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
@@ -35,15 +35,13 @@ class OrderFlow(RuleBasedStateMachine):
 
     @initialize(encodings=st.permutations(ENCODINGS))
     def connect(self, encodings):
-        self.clients, self.mirrors = [], []
+        self.clients, self.views = [], []
         for account, encoding in zip(ACCOUNTS, encodings, strict=False):
             client = dtccli.connect(
                 port=self.sim.port, encoding=encoding, account=account, notify=len
             )
             self.clients.append(self.stack.enter_context(client))
-            self.mirrors.append(
-                self.stack.enter_context(Mirror(client.desk.reports, "", missed_fills=True))
-            )
+            self.views.append(self.stack.enter_context(client.live_account("", fills=True)))
 
     def teardown(self):
         self.stack.close()
@@ -113,22 +111,27 @@ class OrderFlow(RuleBasedStateMachine):
                 held[key] = held.get(key, 0) + fill.quantity * (1 if fill.side == 1 else -1)
         expected = orders, {key: quantity for key, quantity in held.items() if quantity}
 
-        def seen(mirror):
+        def seen(view):
             return (
                 {
                     each.id: (each.status, each.quantity, each.filled)
-                    for each in mirror.orders.values()
+                    for each in view.orders.values()
                 },
-                {(each.account, each.symbol): each.quantity for each in mirror.positions.values()},
+                {
+                    (each.account, each.symbol): each.quantity
+                    for each in view.positions.values()
+                    if each.quantity
+                },
             )
 
-        for mirror in self.mirrors:
+        for view in self.views:
             with contextlib.suppress(AssertionError):
-                wait_until(lambda mirror=mirror: seen(mirror) == expected, 5)
-            assert seen(mirror) == expected
+                wait_until(lambda view=view: seen(view) == expected, 5)
+            assert seen(view) == expected
 
 
-def test_random_order_flow():
+def test_random_order_flow(monkeypatch):
+    monkeypatch.setattr("dtccli.client.trading.state.LAG", 0.05)
     rounds = max(settings().max_examples // 25, 12)
     run_state_machine_as_test(
         OrderFlow,
@@ -142,9 +145,9 @@ def test_each_fill_is_told_once_however_sparse_and_without_positions(broker):
     events = []
     with (
         dtccli.connect(port=broker.port) as client,
-        Mirror(client.desk.reports, "A", events.append, missed_fills=True),
+        client.live_account("A", events.append, fills=True),
     ):
-        wait_until(lambda: broker.got(303))
+        wait_until(lambda: any(isinstance(event, Loaded) for event in events))
         broker.clients[0].send(
             update(3, 7, ServerOrderID="77", FilledQuantity=5, AverageFillPrice=399000)
         )
@@ -158,8 +161,9 @@ def test_each_fill_is_told_once_however_sparse_and_without_positions(broker):
         }
         broker.answer(300, NO_ORDERS)
         broker.answer(303, *batch(listed))
-        client.connection.restart()
-        wait_until(lambda: isinstance(events[-1], Reloaded))
+        client.connection.close()
+        client.connection.open()
+        wait_until(lambda: isinstance(events[-1], Loaded) and events[-1].is_again)
     assert [(each.quantity, each.price) for each in events if isinstance(each, dtccli.Fill)] == [
         (5, 3990)
     ]

@@ -1,0 +1,243 @@
+"""The account as it changes: its present state for screens, and each change as an event."""
+
+import queue
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
+
+from msgspec.structs import replace
+
+from dtccli.client.connection import Connection, Listener
+from dtccli.client.symbols import Name, Symbols
+from dtccli.client.trading.execute import Executor
+from dtccli.client.trading.filllog import FillLog
+from dtccli.client.trading.orderstate import REFUSALS, OrderState
+from dtccli.client.trading.positionstate import PositionState
+from dtccli.client.trading.state import News, OrderNews
+from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, within
+from dtccli.client.waiting import now
+from dtccli.client.wirevalues import recent_micros, recent_time
+from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
+from dtccli.model.instrument import Instrument
+from dtccli.model.market import Gap
+from dtccli.model.orders import Fill, Order, Position
+from dtccli.protocol import messages as m
+
+REFRESH = 2.0
+"""Open profit is not pushed, and orders from a server's own screens need not be."""
+
+
+class Refusal(NamedTuple):
+    order: Order
+    words: str
+
+
+class Loaded(NamedTuple):
+    """All has been read. After a lost link, what changed meanwhile came just before this."""
+
+    changes: int
+    is_again: bool
+
+
+Event = Order | Fill | Position | Gap | Refusal | Loaded
+_Held = tuple[PositionState, list[m.PositionUpdate]]
+
+
+class LiveAccount(Listener):
+    """Works on a thread of its own, since converting prices can need a request.
+
+    `orders` and `positions` are replaced whole, so any thread may read them. With `fills`, those
+    made while the link was down are told too. With `profits`, a change of open profit is an event.
+    """
+
+    interest = m.Logoff  # none: it hears of messages through the state
+
+    def __init__(
+        self,
+        connection: Connection,
+        symbols: Symbols,
+        executor: Executor,
+        account: str,
+        on_event: Callable[[Event], None] = lambda event: None,
+        *,
+        fills: bool = False,
+        profits: bool = False,
+    ) -> None:
+        self.orders: dict[OrderState, Order] = {}
+        self.positions: dict[tuple[PositionState, str], Position] = {}
+        """Closed ones too."""
+        self.is_current, self.is_loading = False, True
+        self.error: DtcError | None = None
+        self.positions_error: DtcError | None = None
+        """Set where the server lists orders but not positions."""
+        self.tried = threading.Event()
+        """Set once the first load has succeeded or failed."""
+        self._connection, self._symbols, self._executor = connection, symbols, executor
+        self._state, self._listings = executor.state, executor.listings
+        self._account, self._on_event = account, on_event
+        self._wants_fills, self._wants_profits = fills, profits
+        self._news: queue.SimpleQueue[OrderNews | _Held | list[FillRow] | Gap | str] = (
+            queue.SimpleQueue()
+        )
+        self._told: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
+        self._fills = FillLog()
+        self._fills_from = datetime.now(UTC).replace(microsecond=0)
+        self._changes, self._has_loaded = 0, False
+        self._lost: tuple[datetime, str] | None = None
+        self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
+
+    def __enter__(self) -> Self:
+        with self._state.changed:
+            self._state.observers.append(self._observe)
+        self._connection.listen(self)
+        self._news.put("load")
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._state.changed:
+            self._state.observers.remove(self._observe)
+        self._connection.unlisten(self)
+        self._news.put("stop")
+        self._thread.join(0.5)
+
+    def on_link_down(self, error: DtcError, *, final: bool) -> None:
+        self.is_current, self._lost = False, self._lost or (datetime.now(UTC), str(error))
+
+    def on_link_up(self) -> None:
+        if self._lost:
+            self._news.put(Gap("", self._lost[0], datetime.now(UTC), self._lost[1]))
+        self._lost = None
+        self._news.put("load")
+
+    def _observe(self, news: News) -> None:
+        self._news.put((news, list(news.rows)) if isinstance(news, PositionState) else news)
+
+    def _run(self) -> None:
+        due = now() + REFRESH
+        while True:
+            try:
+                news = self._news.get(timeout=max(due - now(), 0))
+            except queue.Empty:
+                news, due = "load" if self.error else "refresh", now() + REFRESH
+            if news == "stop":
+                return
+            try:
+                self._take(news)
+            except DtcError as error:
+                self.error, self.is_current, self.is_loading = error, False, False
+                self.tried.set()
+
+    def _take(self, news: OrderNews | _Held | list[FillRow] | Gap | str) -> None:
+        if isinstance(news, OrderNews):
+            self._on_order(news)
+        elif isinstance(news, Gap):
+            self._on_event(news)
+        elif isinstance(news, tuple):
+            self._on_position(*news)
+        elif isinstance(news, list):
+            self._on_listed_fills(news)
+        elif news == "loaded":
+            # An order that was replaced while we were away is listed as a new one at first.
+            self.orders = {k: each for k, each in self.orders.items() if k in self._state.orders}
+            self.error, self.is_current = None, self._connection.is_up
+            self._on_event(Loaded(self._changes, self._has_loaded))
+            self.is_loading, self._has_loaded = False, True
+            self.tried.set()
+        elif news == "load":
+            self._changes, self.is_loading = 0, True
+            self._executor.journal.recall()
+            if self._wants_fills:
+                self._load_fills()
+            self._load()
+            self._listings.check_account(self._account)
+            self._news.put("loaded")  # behind the news that the listings have made
+        elif self._connection.is_up:
+            self._load()
+
+    def _load(self) -> None:
+        self._listings.orders(self._account)
+        with suppress(Rejected, NoAnswer):
+            self._listings.account_for(self.orders)
+        try:
+            self._listings.positions(self._account)
+            self.positions_error = None
+        except (Rejected, NoAnswer) as error:
+            self.positions_error = error
+
+    def _load_fills(self) -> None:
+        # Fills carry the server's clock, so the old are told from the new by a first listing.
+        since = self._fills_from - timedelta(days=0 if self._has_loaded else 1)
+        try:
+            rows = self._listings.fills(self._account, None, since)
+        except (Rejected, NoAnswer) as error:
+            if self._has_loaded:
+                self._connection.notify(f"fills made meanwhile may be missing: {error}")
+            return
+        if self._has_loaded:
+            self._on_listed_fills(rows)
+        else:
+            self._fills_from = since
+            self._fills.unlisted(rows)
+
+    def _on_listed_fills(self, rows: list[FillRow]) -> None:
+        fresh = self._fills.unlisted(rows) if self._wants_fills and self._has_loaded else []
+        for row in sorted(fresh, key=lambda row: recent_micros(row.DateTime)):
+            if (recent_time(row.DateTime) or self._fills_from) >= self._fills_from:
+                with self._state.changed:
+                    order = self._state.order_of(row)
+                self._tell_fill(self._fills.news_in(row, order, is_listed=True), order)
+
+    def _tell_fill(self, row: FillRow | None, order: OrderState | None) -> None:
+        if row and within(self._account, row.TradeAccount):
+            self._emit(fill_of(row, self._scale(name_in(row), order)))
+
+    def _on_order(self, news: OrderNews) -> None:
+        key, update = news.order, news.update
+        if not within(self._account, news.snapshot.wire.TradeAccount):
+            return
+        order = news.snapshot.as_order(self._scale(news.snapshot.name, key))
+        if update and update.OrderUpdateReason in REFUSALS:
+            self._emit(Refusal(order, update.InfoText))
+        for row in news.fills if self._has_loaded or not (update and update.RequestID) else ():
+            self._tell_fill(self._fills.news_in(row, key, is_listed=False), key)
+        if not news.snapshot.heard_at:  # only the journal knew of it
+            return
+        before, self._told[key] = self._told.get(key), order
+        others = {other: each for other, each in self.orders.items() if other is not key}
+        self.orders = self.orders | {key: order} if order.is_working else others
+        if before is None or replace(before, time=order.time, info=order.info) != order:
+            self._emit(order)
+
+    def _on_position(self, held: PositionState, rows: list[m.PositionUpdate]) -> None:
+        if not within(self._account, held.account):
+            return
+        gone = {
+            key: replace(each, quantity=Decimal(0), average_price=None, open_pnl=None)
+            for key, each in self.positions.items()
+            if key[0] is held
+        }
+        scale = self._scale(held.name, None) if any(row.Quantity for row in rows) else None
+        listed = {(held, row.PositionIdentifier): position_of(row, scale) for row in rows}
+        for key, position in (gone | listed).items():
+            before, self.positions = self.positions.get(key), self.positions | {key: position}
+            if before and not (self._wants_profits and position.quantity):
+                before = replace(before, open_pnl=position.open_pnl)
+            if position != before:
+                self._emit(position)
+
+    def _scale(self, name: Name, order: OrderState | None) -> Instrument | None:
+        with suppress(LinkError):  # the news stays true, and the reload brings its prices
+            self._symbols.define_for_prices([name])
+            for warning in self._symbols.price_warnings([name]):
+                self._connection.notify(warning)
+        defined = self._symbols.scale_of(name)
+        return order.scale(defined) if order else defined
+
+    def _emit(self, event: Event) -> None:
+        self._changes += 1
+        self._on_event(event)

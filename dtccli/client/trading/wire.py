@@ -1,0 +1,129 @@
+"""Orders to messages, and the server's rows to records."""
+
+from decimal import Decimal
+from typing import Any
+
+from dtccli.client.symbols import Name
+from dtccli.client.wirevalues import decimal_or_none, is_set, name_of, recent_time
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Balance, Fill, Order, Position
+from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, TIME_IN_FORCE, Plan
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import BuySell, OrderType
+from dtccli.protocol.fields import Message
+
+FillRow = m.HistoricalOrderFillResponse
+Row = m.OrderUpdate | m.PositionUpdate | FillRow
+
+PRICE_FIELDS: dict[str | None, dict[str, str]] = {
+    "limit": {"limit_price": "Price1"},
+    "market_limit": {"limit_price": "Price1"},
+    "stop": {"stop_price": "Price1"},
+    "market_if_touched": {"stop_price": "Price1"},
+    "stop_limit": {"stop_price": "Price1", "limit_price": "Price2"},
+    "limit_if_touched": {"stop_price": "Price1", "limit_price": "Price2"},
+}
+"""Where each order type keeps its prices on the wire."""
+
+
+def name_in(row: Row) -> Name:
+    return Name(row.Symbol, row.Exchange)
+
+
+def real_id(server_order_id: str) -> str:
+    return "" if server_order_id == "0" else server_order_id
+
+
+def within(account: str, other: str) -> bool:
+    """No name stands for every account, in a request as in a row."""
+    return not account or other.casefold() in ("", account.casefold())
+
+
+def wire_prices(order: Order, instrument: Instrument) -> dict[str, float]:
+    prices = {f: getattr(order, name) for name, f in PRICE_FIELDS.get(order.type, {}).items()}
+    return {f: instrument.to_wire(price) for f, price in prices.items() if price is not None}
+
+
+def own_fields(order: Order, instrument: Instrument) -> dict[str, Any]:
+    return {
+        "ClientOrderID": order.client_order_id or "",
+        "OrderType": int(OrderType.__members__.get((order.type or "").upper(), 0)),
+        "BuySell": BuySell[(order.side or "unset").upper()].value,
+        **wire_prices(order, instrument),
+    }
+
+
+def shared_fields(order: Order, exchange: str) -> dict[str, Any]:
+    return {
+        "Symbol": order.symbol,
+        "Exchange": exchange,
+        "TradeAccount": order.account or "",
+        "TimeInForce": int(TIME_IN_FORCE.get(order.time_in_force or "", 0)),
+        "GoodTillDateTime": int(order.until.timestamp()) if order.until else 0,
+        "FreeFormText": order.text or "",
+    }
+
+
+def single_order(order: Order, instrument: Instrument, exchange: str, **more: Any) -> Message:
+    fields = own_fields(order, instrument) | shared_fields(order, exchange) | more
+    return m.SubmitNewSingleOrder(**fields, Quantity=float(order.quantity or 0))
+
+
+def messages_for(plan: Plan, exchange: str) -> list[Message]:
+    ticket, orders, instrument = plan.ticket, plan.orders, plan.instrument
+    intent = int(INTENTS.get(ticket.options.get("intent") or "", 0))
+    flags = {"IsAutomatedOrder": int(ticket.options.get("automated", False)), "OpenOrClose": intent}
+    messages: list[Message] = []
+    if ticket.type != "oco":
+        parent = int(ticket.is_bracket)
+        messages += [single_order(orders[0], instrument, exchange, **flags, IsParentOrder=parent)]
+    if len(orders) > 1:
+        fields: dict[str, Any] = shared_fields(orders[-1], exchange) | flags
+        for number, order in enumerate(orders[-2:], 1):
+            leg = own_fields(order, instrument) | {"Quantity": float(ticket.quantity)}
+            fields |= {f"{name}_{number}": value for name, value in leg.items()}
+        if ticket.is_bracket and intent:
+            fields["OpenOrClose"] = int(INTENTS["close"])
+        handling = int(PARTIAL_FILLS[ticket.options.get("partial_fill") or "reduce"])
+        parent_id = orders[-1].parent_order_id or ""
+        messages.append(
+            m.SubmitNewOCOOrder(
+                **fields, ParentTriggerClientOrderID=parent_id, PartialFillHandling=handling
+            )
+        )
+    return messages
+
+
+def position_of(row: m.PositionUpdate, instrument: Instrument | None) -> Position:
+    priced = instrument if row.Quantity and is_set(row.AveragePrice) else None
+    return Position(
+        account=row.TradeAccount or None,
+        symbol=row.Symbol,
+        quantity=decimal_or_none(row.Quantity) or Decimal(0),
+        average_price=priced.average_from_wire(row.AveragePrice) if priced else None,
+        open_pnl=decimal_or_none(row.OpenProfitLoss),
+        position_id=row.PositionIdentifier or None,
+        exchange=row.Exchange or None,
+    )
+
+
+def fill_of(row: FillRow, instrument: Instrument | None) -> Fill:
+    return Fill(
+        time=recent_time(row.DateTime),
+        account=row.TradeAccount or None,
+        symbol=row.Symbol,
+        side=name_of(BuySell, row.BuySell),
+        quantity=decimal_or_none(row.Quantity),
+        price=instrument.from_wire(row.Price) if instrument and is_set(row.Price) else None,
+        execution_id=row.UniqueExecutionID or None,
+        server_order_id=real_id(row.ServerOrderID) or None,
+    )
+
+
+def balance_of(row: m.AccountBalanceUpdate) -> Balance:
+    amounts = (
+        *(row.CashBalance, row.BalanceAvailableForNewPositions, row.SecuritiesValue),
+        *(row.MarginRequirement, row.OpenPositionsProfitLoss, row.DailyProfitLoss),
+    )
+    currency = row.AccountCurrency or None
+    return Balance(row.TradeAccount or None, currency, *map(decimal_or_none, amounts))

@@ -1,0 +1,212 @@
+"""A cancel or a flatten needs nothing optional, and a lost stop is the first thing said."""
+
+import signal
+import sqlite3
+import threading
+import time
+from contextlib import closing
+
+import pytest
+
+import dtccli
+from tests.support.broker import WORKING, accounts, batch, position, sent, update
+from tests.support.results import finish, start_process, wait_until
+from tests.support.venue import STOP, Venue, later
+
+FLATTEN = "flatten ESZ4 --yes"
+ALARM = "TAKE CARE: long 2 ESZ4 in A is open and unprotected"
+
+
+@pytest.fixture
+def venue(broker):
+    return Venue(broker)
+
+
+def types(broker):
+    return [message["Type"] for message in sent(broker)]
+
+
+@pytest.fixture(params=["damaged", "locked", "newer"])
+def useless_journal(request, trade, isolated, cleanup):
+    trade("buy 1 ESZ4 --limit 3000 -y")
+    path = isolated / "state" / "journal.sqlite"
+    if request.param == "damaged":
+        path.write_bytes(b"not a database" * 100)
+    else:
+        database = cleanup.enter_context(closing(sqlite3.connect(path)))
+        database.execute(
+            "BEGIN EXCLUSIVE" if request.param == "locked" else "PRAGMA user_version = 9"
+        )
+
+
+@pytest.mark.parametrize("line", [FLATTEN, f"{FLATTEN} --by-order", "cancel 77"])
+def test_the_journal_stops_nothing(useless_journal, trade, venue, line):
+    result = trade(line)
+    assert (result.code, venue.orders, venue.held) == (0, {}, 2 if "cancel" in line else 0)
+    assert "journal" in result.err.splitlines()[-1]
+
+
+@pytest.mark.parametrize("reply", [[{"Type": 302, "RejectText": "busy"}], []])
+def test_without_a_list_of_orders_it_closes_and_says_that_some_may_remain(trade, venue, reply):
+    venue.server.answer(300, *reply)
+    result = trade(FLATTEN, "--timeout", "1.5")
+    assert (result.code, venue.held, result.json[0]["quantity"]) == (7, 0, 0)
+    assert "orders may remain" in result.err
+
+
+def test_without_a_list_of_positions_the_request_still_goes(trade, venue):
+    venue.server.answer(305, {"Type": 307, "RejectText": "busy"})
+    assert (trade(f"{FLATTEN} --by-order").code, types(venue.server)) == (5, [])
+    result = trade(FLATTEN)
+    assert (result.code, result.out, venue.held) == (7, "", 0)
+
+
+@pytest.mark.parametrize("silent", [506, 101, 303])
+def test_no_definition_quote_or_fills_listing_is_needed(trade, venue, silent):
+    venue.server.answer(silent)
+    assert (trade(FLATTEN).code, venue.held) == (0, 0)
+
+
+def test_an_unanswered_cancel_holds_the_closes_up_for_a_second_at_most(trade, broker):
+    heard = []
+    broker.answer(300, *batch(STOP))
+    broker.answer(305, *batch(position(2), position(-1, Symbol="NQZ4")))
+    broker.on[203] = broker.on[209] = lambda *_: heard.append(time.monotonic())
+    result = trade("flatten --all --yes --timeout 3")
+    assert (result.code, types(broker)) == (7, [203, 209, 209])
+    assert heard[2] - heard[0] < 2.5, "well within the timeout"
+    assert "may be open and unprotected" in result.err.splitlines()[0]
+
+
+def test_an_ignored_request_names_the_way_out_and_is_never_followed_by_an_order(dtc, trade, venue):
+    del venue.server.on[209]
+    result = trade(FLATTEN, "--timeout", "0.5")
+    first, _, close, restore, by_order = result.err.splitlines()
+    assert (result.code, result.json[0]["quantity"], types(venue.server)) == (7, 2, [203, 209])
+    assert first == f"error: {ALARM}: stop 77 was canceled."
+    where = f"--account A --port {venue.server.port}"
+    assert close.endswith(f": dtc sell 2 ESZ4 --market {where}")
+    assert restore.endswith(f": dtc sell 2 ESZ4 --stop 3950 {where}")
+    assert dtc(*by_order.partition(": dtc ")[2].split(), "--yes").code == 0
+    assert (venue.held, sent(venue.server)[-1]["OrderType"]) == (0, 1)
+
+
+def test_the_profile_can_choose_to_close_by_order(trade, venue, config):
+    config.write_text('[profiles.x]\nflatten_by = "order"\nmax_quantity = 1')
+    assert trade(FLATTEN, "--profile", "x").code == 0
+    assert (types(venue.server), venue.held) == ([203, 208], 0)
+
+
+def test_sigterm_between_the_cancel_and_the_close(venue):
+    venue.orders["78"] = WORKING | {"ServerOrderID": "78", "ClientOrderID": "slow"}
+    venue.server.on[203] = lambda client, request: (
+        request["ServerOrderID"] == "77" and venue.cancel(client, request)
+    )
+    process = start_process("--port", venue.server.port, *FLATTEN.split())
+    wait_until(lambda: len(venue.server.got(203)) == 2)
+    time.sleep(0.2)
+    process.send_signal(signal.SIGTERM)
+    result = finish(process)
+    assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
+
+
+def test_a_link_lost_between_the_cancel_and_the_close(trade, venue):
+    venue.server.on[203] = lambda client, _: (venue.orders.clear(), client.hang_up())
+    assert (trade(FLATTEN).code, venue.held, types(venue.server)) == (0, 0, [203, 209])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda client: client.flatten("ESZ4"),
+        lambda client: client.cancel(77),
+        lambda client: client.cancel_all(),
+        lambda client: client.orders(),
+        lambda client: client.sell(2, "ESZ4", market=True),
+    ],
+)
+def test_a_link_that_dropped_while_idle_is_opened_again(venue, call):
+    with dtccli.connect(port=venue.server.port) as client:
+        venue.server.clients[0].hang_up()
+        time.sleep(0.3)
+        assert call(client)
+    assert len(venue.server.clients) == 2
+
+
+def test_the_journal_gives_the_client_id_that_a_listing_omits(trade, broker):
+    for own_id, by in (("first", "first"), ("second", "2")):
+        number = "1" if own_id == "first" else "2"
+        broker.on[208] = lambda client, order, number=number: client.send(
+            update(2, 4, ClientOrderID=order["ClientOrderID"], ServerOrderID=number)
+        )
+        trade("buy 5 ESZ4 --limit 3990 -y --client-order-id", own_id)
+        broker.answer(300, *batch(WORKING | {"ServerOrderID": number, "ClientOrderID": ""}))
+        broker.answer(203, update(6, 8, ServerOrderID=number))
+        assert trade("cancel", by).code == 0
+        assert (sent(broker)[-1]["ServerOrderID"], sent(broker)[-1]["ClientOrderID"]) == (
+            number,
+            own_id,
+        )
+
+
+def test_our_own_order_is_cancelled_without_a_listing(trade, broker):
+    trade("buy 5 ESZ4 --limit 3990 -y --client-order-id mine")
+    broker.answer(300, {"Type": 302, "RejectText": "busy"})
+    broker.answer(203, update(6, 8, ServerOrderID="1"))
+    assert (trade("cancel mine").json[0]["status"], trade("cancel other").code) == ("canceled", 5)
+
+
+@pytest.mark.parametrize("line", ["orders", "positions", "balance", "cancel 77"])
+def test_a_server_that_wants_an_account_named_is_asked_for_each(trade, venue, line):
+    broker = venue.server
+    broker.answer(400, *accounts("A", "B"))
+    broker.answer(601, *batch({"Type": 600, "TradeAccount": "A", "CashBalance": 5}))
+    for number, reject in ((300, 302), (305, 307), (601, 602)):
+        broker.on[number] = lambda client, request, named=broker.on[number], reject=reject: (
+            named(client, request)
+            if request["TradeAccount"]
+            else client.send({"Type": reject, "RequestID": request["RequestID"]})
+        )
+    result = trade(line)
+    assert (result.code, [row["account"] for row in result.json]) == (0, ["A"])
+
+
+@pytest.mark.parametrize("line", ["cancel 77", "cancel --all", "modify 77 --quantity 1 -y"])
+def test_taking_a_stop_away_on_purpose_is_said_too(trade, venue, line):
+    venue.server.answer(204, update(7, 4, ServerOrderID="77", OrderQuantity=1))
+    result = trade(line)
+    assert (result.code, result.err.startswith(ALARM)) == (0, True)
+    assert f"dtc sell {1 if 'modify' in line else 2} ESZ4 --stop 3950" in result.err
+
+
+def test_a_stop_that_goes_with_its_target_is_missed(trade, venue):
+    venue.orders["77"] = STOP | {"OCOLinkedOrderServerOrderID": "78"}
+    venue.orders["78"] = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2}
+    venue.server.on[203] = lambda client, request: (
+        venue.cancel(client, request),
+        later(0.1, venue.cancel, client, {"ServerOrderID": "77"}),
+    )
+    assert trade("cancel 78").err.startswith(ALARM)
+
+
+def test_a_stop_with_no_position_or_with_a_twin_is_not_missed(trade, venue):
+    venue.orders["78"] = STOP | {"ServerOrderID": "78", "ClientOrderID": "twin"}
+    assert trade("cancel 78").err == ""
+    venue.shown = 0
+    assert trade("cancel 77").err == ""
+
+
+@pytest.mark.parametrize("by_order", [False, True])
+def test_two_threads_close_once(venue, by_order):
+    venue.lag, results = 0.3, []
+    with dtccli.connect(port=venue.server.port) as client:
+        threads = [
+            threading.Thread(
+                target=lambda: results.extend(client.flatten("ESZ4", by_order=by_order))
+            )
+            for _ in range(2)
+        ]
+        for act in (threading.Thread.start, threading.Thread.join):
+            list(map(act, threads))
+    assert [each.quantity for each in results] == [0, 0]
+    assert (venue.held, len(venue.server.got(208, 209))) == (0, 1)
