@@ -8,14 +8,33 @@ from typing import Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, group
+from dtccli.cli.base import Command, group, seconds
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings
 from dtccli.errors import InvalidInput
+from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
-@command("dtc sim --port 12000", "dtc sim --port 0 --seed 7 --encoding json")
+class _ListingQuirks(Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        super().format_options(ctx, formatter)
+        with formatter.section("Quirks"):
+            formatter.write_dl(list(QUIRKS.items()))
+
+
+def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
+    return [name for name in QUIRKS if name.startswith(typed)]
+
+
+@click.command(
+    cls=_ListingQuirks,
+    examples=(
+        "dtc sim --port 12000",
+        "dtc sim --port 0 --seed 7 --encoding json",
+        "dtc sim --port 12000 --quirk flatten-ignored --quirk late-positions",
+    ),
+)
 @click.option("--host", help="The address to listen on (127.0.0.1).")
 @click.option("--port", type=click.IntRange(0, 65535), help="The port (11099); 0 picks a free one.")
 @click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
@@ -28,6 +47,20 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--tls", is_flag=True, help="Serve TLS; needs --cert.")
 @click.option("--cert", type=_FILE, help="The certificate chain, in PEM.")
 @click.option("--key", type=_FILE, help="Its private key, unless --cert holds it.")
+@click.option(
+    "--quirk",
+    "quirks",
+    metavar="NAME",
+    multiple=True,
+    shell_complete=_complete_quirk,
+    help="Misbehave as some real servers do; repeatable.",
+)
+@click.option(
+    "--quirk-delay",
+    type=seconds,
+    metavar="SECONDS",
+    help=f"How late a quirk makes things ({DEFAULT_DELAY}).",
+)
 @pass_app
 def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **own: Any) -> None:
     """Run a DTC server with a synthetic market, for any client.
@@ -52,6 +85,8 @@ def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **o
         encoding=Encoding.named(flags["encoding"]) if "encoding" in flags else None,
         user=flags.get("user", ""),
         password=os.environ.get("DTC_PASSWORD", "") if "user" in flags else "",
+        quirks=flags["quirks"],
+        quirk_delay=flags.get("quirk_delay", DEFAULT_DELAY),
     )
     port = click.IntRange(0, 65535).convert(flags.get("port", MAIN_PORT), None, None)
     tls = tls_context(cert, key) if cert else None

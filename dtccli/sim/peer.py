@@ -119,8 +119,11 @@ class Peer(asyncio.Protocol):
         else:
             self._transport.resume_reading()
 
+    def frame(self, message: Message) -> bytes:
+        return encode(message, self.encoding)
+
     def send(self, *messages: Message) -> None:
-        data = b"".join(encode(message, self.encoding) for message in messages)
+        data = b"".join(map(self.frame, messages))
         if self._held is None:
             self._write(data)
         else:

@@ -5,14 +5,17 @@ import socket
 import ssl
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from dtccli.config.settings import format_address
 from dtccli.errors import DtcError, InvalidInput
-from dtccli.sim.session import Options, Services, Session
+from dtccli.sim.session import Options, Services
 
 STEP = 0.05
+Result = TypeVar("Result")
 
 
 class Simulator:
@@ -26,13 +29,14 @@ class Simulator:
         tls: ssl.SSLContext | None = None,
         second_port: int | None = None,
     ) -> None:
-        self.services = Services(options or Options())
+        self.services = _services(options or Options())
         self._sockets = [_listen(host, each) for each in (port, second_port) if each is not None]
         self.host = host
         self.ports: list[int] = [each.getsockname()[1] for each in self._sockets]
         self.port = self.ports[0]
         self.failure: BaseException | None = None
         self._tls = tls
+        self._loop: Future[asyncio.AbstractEventLoop] = Future()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="dtc-sim", daemon=True)
         self._thread.start()
@@ -54,6 +58,14 @@ class Simulator:
         if self.failure:
             raise self.failure
 
+    def call(self, action: Callable[[], Result]) -> Result:
+        """Run it on the simulator's thread, the only one that may touch the services."""
+
+        async def act() -> Result:
+            return action()
+
+        return asyncio.run_coroutine_threadsafe(act(), self._loop.result()).result(10)
+
     def stop(self) -> None:
         self._stopping.set()
         self._thread.join(5)
@@ -66,8 +78,9 @@ class Simulator:
 
     async def _serve(self) -> None:
         services, loop = self.services, asyncio.get_running_loop()
+        self._loop.set_result(loop)
         servers = [
-            await loop.create_server(lambda: Session(services), sock=each, ssl=self._tls)
+            await loop.create_server(services.open_session, sock=each, ssl=self._tls)
             for each in self._sockets
         ]
         try:
@@ -83,6 +96,14 @@ class Simulator:
             for session in list(services.sessions):
                 session.abort()
             await asyncio.sleep(0)
+
+
+def _services(options: Options) -> Services:
+    if not options.quirks:
+        return Services(options)
+    from dtccli.sim.quirks.layer import QuirkyServices
+
+    return QuirkyServices(options)
 
 
 def tls_context(certificate: Path, key: Path | None) -> ssl.SSLContext:

@@ -4,12 +4,12 @@ import asyncio
 import hmac
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import cast
 
-from dtccli.errors import InvalidInput
+from dtccli.errors import InvalidInput, did_you_mean
 from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding, LogonStatus
@@ -20,6 +20,7 @@ from dtccli.sim import catalog, definitions, history
 from dtccli.sim.market import Market
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
+from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
 from dtccli.sim.trading.ledger import MemoryStore
@@ -47,8 +48,15 @@ class Options:
     accounts: tuple[str, ...] = ("Sim1",)
     store: MemoryStore = field(default_factory=MemoryStore)
     clock: Callable[[], int] = now_micros
+    quirks: Collection[str] = ()
+    quirk_delay: float = DEFAULT_DELAY
+    """The seconds by which a quirk makes something late."""
 
     def __post_init__(self) -> None:
+        for name in self.quirks:
+            if name not in QUIRKS:
+                hint = did_you_mean(name, QUIRKS) or " `dtc sim --help` lists them."
+                raise InvalidInput(f"there is no quirk {name!r}.{hint}")
         for name in self.accounts:
             if not encode_text(
                 "an account name", name, field_named(m.OrderUpdate, "TradeAccount").length
@@ -68,6 +76,9 @@ class Services:
         self.broker = Broker(
             options.store, options.accounts, listed, options.clock, self._broadcast
         )
+
+    def open_session(self) -> "Session":
+        return Session(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
         for session in list(self.sessions):
@@ -89,6 +100,7 @@ class Session(Peer):
     def __init__(self, services: Services) -> None:
         super().__init__(services.options.encoding)
         self.logged_on = False
+        self.client_name = ""
         self._services = services
         self._options = services.options
         self._heartbeat = 10
@@ -162,7 +174,7 @@ class Session(Peer):
             self.send(m.LogonResponse(Result=LogonStatus.ERROR.value, ResultText=refusal))
             self.close()
             return
-        self.logged_on = True
+        self.logged_on, self.client_name = True, request.ClientName
         self._heartbeat = min(max(request.HeartbeatIntervalInSeconds or 10, 1), 3600)
         self.send(
             m.LogonResponse(

@@ -17,7 +17,7 @@ from dtccli.sim.trading.entry import Entry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
 from dtccli.sim.trading.matching import Engine
 
-_LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Message]]] = {
+LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Message]]] = {
     m.OpenOrdersRequest: (
         m.OpenOrdersReject,
         lambda: m.OrderUpdate(OrderUpdateReason=1, NoOrders=1),
@@ -34,7 +34,7 @@ _LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Messag
 }
 """For each: its reject, and its answer when there is nothing to list."""
 REQUESTS: tuple[type[Message], ...] = (
-    *_LISTINGS,
+    *LISTINGS,
     m.TradeAccountsRequest,
     m.SubmitNewSingleOrder,
     m.SubmitNewOCOOrder,
@@ -55,7 +55,7 @@ class Broker:
     ) -> None:
         self.store = store
         self._accounts = accounts
-        self._market_of = market_of
+        self.market_of = market_of
         self._clock = clock
         self._broadcast = broadcast
         self._held_entries: dict[Peer, m.SubmitNewSingleOrder] = {}
@@ -64,7 +64,7 @@ class Broker:
 
     def step(self) -> None:
         if self._pushed is not None:
-            with contextlib.suppress(FileError), self._engine():
+            with contextlib.suppress(FileError), self.engine():
                 pass
 
     def forget(self, peer: Peer) -> None:
@@ -82,14 +82,15 @@ class Broker:
         if isinstance(request, m.SubmitNewSingleOrder) and request.IsParentOrder:
             self._held_entries[peer] = request
             return
-        with self._engine() as engine:
+        with self.engine() as engine:
             answers = self._answer(peer, request, engine)
         peer.send(*answers)
 
     @contextlib.contextmanager
-    def _engine(self) -> Iterator[Engine]:
+    def engine(self) -> Iterator[Engine]:
+        """One transaction on the ledger. What it announces is pushed when it ends."""
         with self.store.transaction() as ledger:
-            engine = Engine(ledger, self._market_of, self._clock())
+            engine = Engine(ledger, self.market_of, self._clock())
             if self._pushed is None:
                 self._pushed = ledger.last_notice
             self._pushed = min(self._pushed, ledger.last_notice)  # it may have been reset
@@ -115,17 +116,18 @@ class Broker:
         if isinstance(request, m.CancelOrder | m.CancelReplaceOrder):
             return entry.amend(request)
         if isinstance(request, m.TradeAccountsRequest):
-            return _numbered(
-                [m.TradeAccountResponse(TradeAccount=name) for name in self._accounts], request
+            return numbered(
+                [m.TradeAccountResponse(TradeAccount=name) for name in self._accounts],
+                request.RequestID,
             )
-        reject, nothing = _LISTINGS[type(request)]
+        reject, nothing = LISTINGS[type(request)]
         if request.TradeAccount not in ("", *self._accounts):
             return [reject(request.RequestID, "Unknown trade account")]
         accounts = [request.TradeAccount] if request.TradeAccount else self._accounts
-        return _numbered(self._rows(request, accounts, engine) or [nothing()], request)
+        return numbered(self._rows(request, accounts, engine) or [nothing()], request.RequestID)
 
     def _rows(self, request: Any, accounts: Sequence[str], engine: Engine) -> list[Any]:
-        ledger, market_of, now = engine.ledger, self._market_of, engine.now
+        ledger, market_of, now = engine.ledger, self.market_of, engine.now
         if isinstance(request, m.AccountBalanceRequest):
             return [statements.balance_update(ledger, name, market_of, now) for name in accounts]
         if isinstance(request, m.CurrentPositionsRequest):
@@ -152,9 +154,9 @@ class Broker:
         ]
 
 
-def _numbered(rows: list[Any], request: Any) -> list[Message]:
+def numbered(rows: list[Any], request_id: int) -> list[Message]:
     for number, row in enumerate(rows, 1):
-        row.RequestID, row.MessageNumber = request.RequestID, number
+        row.RequestID, row.MessageNumber = request_id, number
         total = "TotalNumMessages" if isinstance(row, m.OrderUpdate) else "TotalNumberMessages"
         setattr(row, total, len(rows))
     return rows

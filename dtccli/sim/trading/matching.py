@@ -119,7 +119,7 @@ class Engine:
         ):
             for price, size in offers:
                 if order.is_working:
-                    self._fill(order, price, min(size, order.remaining))
+                    self.fill(order, price, min(size, order.remaining))
         if order.is_working and order.time_in_force in _IMMEDIATE:
             self.end(order, "Not filled at once")
 
@@ -139,7 +139,7 @@ class Engine:
             return [(limit, sum((size for _, size in offers), Decimal(0)))]
         return [(limit, trade.lots * lot)] if trade.price == limit else []
 
-    def _fill(self, order: SimOrder, price: int, quantity: Decimal) -> None:
+    def fill(self, order: SimOrder, price: int, quantity: Decimal) -> None:
         market, ledger = self.market_of(order.symbol), self.ledger
         order.filled += quantity
         order.cost += price * quantity

@@ -12,7 +12,7 @@ from dtccli.sim.market import Market
 from dtccli.sim.trading.ledger import Ledger, SimFill, SimOrder, SimPosition
 
 STARTING_CASH = Decimal(100_000)
-_MARGIN_RATE = Decimal("0.05")
+MARGIN_RATE = Decimal("0.05")
 
 MarketOf = Callable[[str], Market]
 
@@ -81,7 +81,7 @@ def position_update(
         Quantity=float(position.quantity),
         AveragePrice=float(market.contract.wire(position.average)),
         TradeAccount=account,
-        MarginRequirement=_cents(abs(position.quantity) * last * tick_value(market) * _MARGIN_RATE),
+        MarginRequirement=_cents(abs(position.quantity) * last * tick_value(market) * MARGIN_RATE),
         OpenProfitLoss=_cents((last - position.average) * position.quantity * tick_value(market)),
     )
 

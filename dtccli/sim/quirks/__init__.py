@@ -1,0 +1,1 @@
+"""Ways in which real servers misbehave, as a layer around the honest broker."""

@@ -1,0 +1,124 @@
+"""Cancels that lose a race, or are refused in misleading words."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
+from dtccli.protocol.fields import Message
+from dtccli.sim.quirks.quirk import Onward, Quirk, refuse
+from dtccli.sim.session import Services, Session
+from dtccli.sim.trading.ledger import SimOrder
+
+
+class _CancelQuirk(Quirk):
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if isinstance(request, m.CancelOrder) and (order := self.target_of(request)):
+            self.on_cancel(client, request, order, onward)
+        else:
+            onward(request)
+
+    def on_cancel(
+        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+    ) -> None:
+        raise NotImplementedError
+
+    def fill(self, server_id: str) -> None:
+        """At the order's own price, wherever the market is."""
+        with self.services.broker.engine() as engine:
+            order = engine.ledger.orders[server_id]
+            if order.is_active:
+                last = engine.market_of(order.symbol).last_print(engine.now).price
+                engine.fill(order, last if order.price1 is None else order.price1, order.remaining)
+
+
+class FillUnderCancel(_CancelQuirk):
+    name = "fill-under-cancel"
+
+    def on_cancel(
+        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+    ) -> None:
+        with self.ledger() as ledger:
+            position = ledger.positions.get(order.account, {}).get(order.symbol)
+        reduces = position and position.quantity * order.direction < 0
+        if not (reduces or order.linked):
+            self.fill(order.id)
+        onward(request)
+
+
+class RefusalBeforeFill(_CancelQuirk):
+    """The ledger has the fill at once. Its news is late, and other news queues behind it."""
+
+    name = "refusal-before-fill"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._held: list[Callable[[], None]] | None = None
+
+    def on_cancel(
+        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+    ) -> None:
+        if not order.is_active:
+            onward(request)
+            return
+        if self._held is None:
+            self._held = []
+            self.later(self._release)
+        self.fill(order.id)
+        refuse(client, request, "Too late to cancel", OrderStatus.CANCELED)
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        if self._held is None:
+            onward(update)
+        else:
+            self._held.append(partial(onward, update))
+
+    def _release(self) -> None:
+        held, self._held = self._held, None
+        for push in held or ():
+            push()
+
+
+class CancelRefused(_CancelQuirk):
+    name = "cancel-refused"
+
+    def on_cancel(
+        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+    ) -> None:
+        refuse(client, request, "The order cannot be canceled now", order.status)
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        refused = OrderUpdateReason.ORDER_CANCEL_REJECTED
+        if isinstance(message, m.OrderUpdate) and message.OrderUpdateReason == refused:
+            message = replace(message, OrderStatus=OrderStatus.REJECTED.value)
+        onward(message)
+
+
+class AlreadyPendingCancel(_CancelQuirk):
+    name = "already-pending-cancel"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._pending: dict[frozenset[str], list[m.CancelOrder]] = {}
+
+    def on_cancel(
+        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+    ) -> None:
+        pair = frozenset((order.id, order.linked))
+        if not order.linked:
+            onward(request)
+        elif pair in self._pending:
+            self._pending[pair].append(request)
+            refuse(client, request, "The order is already pending cancel", order.status)
+        else:
+            self._pending[pair] = []
+            self.later(partial(self._finish, pair, request, onward))
+
+    def _finish(self, pair: frozenset[str], first: m.CancelOrder, onward: Onward) -> None:
+        onward(first)
+        for refused in self._pending.pop(pair):
+            if self.target_of(refused):
+                onward(refused)

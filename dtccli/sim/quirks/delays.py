@@ -1,0 +1,67 @@
+"""News that comes late."""
+
+from functools import partial
+from typing import Any
+
+from dtccli.model.prices import decimal_of
+from dtccli.protocol import messages as m
+from dtccli.protocol.fields import Message
+from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.session import Services, Session
+from dtccli.sim.trading import statements
+from dtccli.sim.trading.broker import numbered
+from dtccli.sim.trading.ledger import SimPosition
+
+# What follows these depends on them: a new encoding, a closed socket, a clock check.
+_PROMPT = (m.EncodingResponse, m.LogonResponse, m.Logoff, m.Heartbeat)
+
+
+class SlowAnswers(Quirk):
+    name = "slow-answers"
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, _PROMPT):
+            onward(message)
+        else:
+            self.later(partial(onward, message))
+
+
+class LatePositions(Quirk):
+    """A listing shows what was last pushed. Flatten (209) still closes the true position."""
+
+    name = "late-positions"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        with self.ledger() as ledger:
+            self._shown = {
+                (account, symbol): SimPosition(position.quantity, position.average)
+                for account, held in ledger.positions.items()
+                for symbol, position in held.items()
+            }
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        if isinstance(update, m.PositionUpdate):
+            self.later(partial(self._show, update, onward))
+        else:
+            onward(update)
+
+    def _show(self, update: m.PositionUpdate, onward: Onward) -> None:
+        contract = self.services.broker.market_of(update.Symbol).contract
+        self._shown[update.TradeAccount, update.Symbol] = SimPosition(
+            decimal_of(update.Quantity), decimal_of(contract.ticks(update.AveragePrice))
+        )
+        onward(update)
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        options, market_of = self.services.options, self.services.broker.market_of
+        is_listing = isinstance(request, m.CurrentPositionsRequest)
+        if not (is_listing and request.TradeAccount in ("", *options.accounts)):
+            onward(request)
+            return
+        rows = [
+            statements.position_update(account, position, market_of(symbol), options.clock())
+            for (account, symbol), position in self._shown.items()
+            if request.TradeAccount in ("", account)
+        ]
+        client.send(*numbered(rows or [m.PositionUpdate(NoPositions=1)], request.RequestID))

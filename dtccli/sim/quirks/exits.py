@@ -1,0 +1,91 @@
+"""A bracket's exits, moved or rejected by the server."""
+
+from functools import partial
+from typing import Any
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import OrderStatus, OrderType, OrderUpdateReason
+from dtccli.protocol.fields import Message
+from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.session import Services, Session
+from dtccli.sim.trading.ledger import SimOrder
+
+_STOPS = (OrderType.STOP, OrderType.STOP_LIMIT)
+
+
+def _open_exit_id(update: Message) -> str:
+    if isinstance(update, m.OrderUpdate) and update.OrderStatus == OrderStatus.OPEN:
+        return update.ServerOrderID if update.ParentServerOrderID else ""
+    return ""
+
+
+class StopLossRejected(Quirk):
+    """The stop is never shown as open: it waits on past the entry's fill, and is then rejected."""
+
+    name = "stop-loss-rejected"
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        stop = self.order(_open_exit_id(update))
+        if not (stop and stop.type in _STOPS and stop.is_working and not stop.triggered):
+            onward(update)
+        elif stop.is_active:
+            self._set(stop.id, OrderStatus.PENDING_CHILD, OrderUpdateReason.GENERAL_ORDER_UPDATE)
+            self.later(partial(self._reject, stop.id))
+
+    def _reject(self, server_id: str) -> None:
+        words = "The stop price is outside the exchange's bands"
+        self._set(server_id, OrderStatus.REJECTED, OrderUpdateReason.NEW_ORDER_REJECTED, words)
+
+    def _set(self, server_id: str, status: OrderStatus, reason: int, words: str = "") -> None:
+        with self.services.broker.engine() as engine:
+            if (stop := engine.ledger.orders[server_id]).is_working:
+                stop.status = status.value
+                engine.announce(stop, reason, InfoText=words)
+
+
+class _MovingExits(Quirk):
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        exit = self.target_of(request) if isinstance(request, m.CancelReplaceOrder) else None
+        before = exit.price1 if exit and exit.parent else None
+        onward(request)
+        if before is not None and (exit := self.order(request.ServerOrderID)):
+            self.on_moved(request, exit, (exit.price1 or 0) - before)
+
+    def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
+        raise NotImplementedError
+
+    def move(self, server_id: str, ticks: int) -> None:
+        with self.services.broker.engine() as engine:
+            if ticks and (exit := engine.ledger.orders[server_id]).is_working:
+                exit.price1, exit.price2 = (
+                    None if price is None else price + ticks for price in (exit.price1, exit.price2)
+                )
+                engine.announce(exit, OrderUpdateReason.GENERAL_ORDER_UPDATE)
+
+
+class LinkedExitMoves(_MovingExits):
+    name = "linked-exit-moves"
+
+    def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
+        self.move(exit.linked, ticks)
+
+
+class ExitKeepsOffset(_MovingExits):
+    """A waiting exit's new price holds only if the change set UpdatePrice1OffsetToParent."""
+
+    name = "exit-keeps-offset"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._ticks_off: dict[str, int] = {}
+
+    def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
+        if request.UpdatePrice1OffsetToParent:
+            self._ticks_off.pop(exit.id, None)
+        elif exit.status == OrderStatus.PENDING_CHILD:
+            self._ticks_off[exit.id] = self._ticks_off.get(exit.id, 0) + ticks
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        onward(update)
+        if (server_id := _open_exit_id(update)) in self._ticks_off:
+            self.move(server_id, -self._ticks_off.pop(server_id))

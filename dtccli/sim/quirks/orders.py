@@ -1,0 +1,101 @@
+"""New orders and changes that are not taken on as they were asked for."""
+
+from decimal import Decimal
+from typing import Any
+
+from msgspec.structs import replace
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType
+from dtccli.protocol.fields import Message, field_named
+from dtccli.sim import catalog
+from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, orders_in, refuse, reject_orders
+from dtccli.sim.session import Session
+from dtccli.sim.trading.entry import Amendment
+from dtccli.sim.trading.statements import MARGIN_RATE, STARTING_CASH
+
+PROTECTION_TICKS = 12
+_MARGIN_TEXT = (
+    "The order has been rejected by the risk management system, because the account does not "
+    "have the funds to cover the initial margin of the position that would result if the order "
+    "were to fill. Reduce the quantity or add funds. Margin needed: {:.2f}. Account value: {:.2f}"
+)
+
+
+class StopAsStopLimit(Quirk):
+    name = "stop-as-stop-limit"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if isinstance(request, m.SubmitNewSingleOrder):
+            request = _with_limit(request, "")
+        elif isinstance(request, m.SubmitNewOCOOrder) and not request.UseOffsets:
+            request = _with_limit(_with_limit(request, "_1"), "_2")
+        onward(request)
+
+
+def _with_limit(request: Any, leg: str) -> Any:
+    contract = catalog.find(request.Symbol)
+    if contract is None or getattr(request, f"OrderType{leg}") != OrderType.STOP:
+        return request
+    direction = 1 if getattr(request, f"BuySell{leg}") == BuySell.BUY else -1
+    limit = getattr(request, f"Price1{leg}") + contract.wire(PROTECTION_TICKS * direction)
+    changes = {f"OrderType{leg}": OrderType.STOP_LIMIT.value, f"Price2{leg}": limit}
+    return replace(request, **changes)
+
+
+class StopLimitKeepsGap(Quirk):
+    name = "stop-limit-keeps-gap"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        is_change = isinstance(request, m.CancelReplaceOrder)
+        onward(replace(request, Price2IsSet=0) if is_change else request)
+
+
+class LongRejectText(Quirk):
+    name = "long-reject-text"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        is_order = isinstance(request, m.SubmitNewSingleOrder | m.SubmitNewOCOOrder)
+        if is_order and (margin := self._margin_needed(request)) > STARTING_CASH:
+            reject_orders(client, request, _MARGIN_TEXT.format(margin, STARTING_CASH))
+        else:
+            onward(request)
+
+    def _margin_needed(self, request: NewOrder) -> float:
+        """At the typical price, so that a bracket's two requests meet the same fate."""
+        order, contract = orders_in(request)[0], catalog.find(request.Symbol)
+        if contract is None:
+            return 0
+        with self.ledger() as ledger:
+            position = ledger.positions.get(self.account_of(request), {}).get(request.Symbol)
+        held = float(position.quantity if position else Decimal(0))
+        is_exit = bool(getattr(request, "ParentTriggerClientOrderID", ""))
+        buys = (order.BuySell == BuySell.BUY) != is_exit
+        size: float = abs(held + (order.Quantity if buys else -order.Quantity))
+        product = contract.product
+        value = product.typical_price / float(product.tick) * product.tick_value
+        return size * value * float(MARGIN_RATE) if size > abs(held) else 0
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.OrderUpdate) and client.encoding is Encoding.BINARY:
+            room = field_named(m.OrderUpdate, "InfoText").length - 1
+            message = replace(message, InfoText=message.InfoText[:room])
+        onward(message)
+
+
+class TradingOff(Quirk):
+    name = "trading-off"
+    _WORDS = "Trading is not enabled"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if isinstance(request, NewOrder):
+            reject_orders(client, request, self._WORDS)
+        elif isinstance(request, Amendment):
+            refuse(client, request, self._WORDS, OrderStatus.UNSPECIFIED)
+        else:
+            onward(request)
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.LogonResponse):
+            message = replace(message, TradingIsSupported=0)
+        onward(message)

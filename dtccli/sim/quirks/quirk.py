@@ -1,0 +1,93 @@
+"""What a quirk can do. One instance serves all the clients of a simulator."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar, TypeGuard
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import OrderUpdateReason
+from dtccli.protocol.fields import Message
+from dtccli.sim.session import Services, Session
+from dtccli.sim.trading.entry import Amendment, legs_of, rejection
+from dtccli.sim.trading.ledger import Ledger, SimOrder
+
+Onward = Callable[[Any], None]
+NewOrder = m.SubmitNewSingleOrder | m.SubmitNewOCOOrder | m.SubmitFlattenPositionOrder
+
+
+class Quirk:
+    """Messages are shared between clients, so a hook passes on a changed copy."""
+
+    name: ClassVar[str]
+
+    def __init__(self, services: Services) -> None:
+        self.services = services
+        self.waiting: deque[Callable[[], None]] = deque()
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        """A request on its way to the broker. `client.send` answers it in the broker's place."""
+        onward(request)
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        """An update from the ledger, before it is copied to every client."""
+        onward(update)
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        """An answer or an update on its way to one client."""
+        onward(message)
+
+    def on_frame(self, client: Session, frame: bytes) -> bytes:
+        return frame
+
+    def later(self, action: Callable[[], None]) -> None:
+        # The queue keeps the order, which timers that fall due together do not.
+        self.waiting.append(action)
+        delay = self.services.options.quirk_delay
+        asyncio.get_running_loop().call_later(delay, lambda: self.waiting.popleft()())
+
+    def ledger(self) -> AbstractContextManager[Ledger]:
+        """For reading. Changes go through the broker's engine, which announces them."""
+        return self.services.broker.store.transaction()
+
+    def order(self, server_id: str) -> SimOrder | None:
+        with self.ledger() as ledger:
+            return ledger.orders.get(server_id)
+
+    def target_of(self, request: Amendment) -> SimOrder | None:
+        """The order that the honest broker would cancel or change."""
+        order = self.order(request.ServerOrderID)
+        fits = (
+            order is not None
+            and order.is_working
+            and request.ClientOrderID == order.client_id
+            and request.TradeAccount in ("", order.account)
+        )
+        return order if fits else None
+
+    def account_of(self, request: NewOrder) -> str:
+        return request.TradeAccount or self.services.options.accounts[0]
+
+
+def is_listed_order(message: Message) -> TypeGuard[m.OrderUpdate]:
+    listed = OrderUpdateReason.OPEN_ORDERS_REQUEST_RESPONSE
+    return isinstance(message, m.OrderUpdate) and message.OrderUpdateReason == listed
+
+
+def orders_in(request: NewOrder) -> list[Any]:
+    return legs_of(request, None) if isinstance(request, m.SubmitNewOCOOrder) else [request]
+
+
+def reject_orders(client: Session, request: NewOrder, words: str) -> None:
+    reason = OrderUpdateReason.NEW_ORDER_REJECTED
+    client.send(*(rejection(order, reason, words) for order in orders_in(request)))
+
+
+def refuse(client: Session, request: Amendment, words: str, status: int) -> None:
+    reason = (
+        OrderUpdateReason.ORDER_CANCEL_REJECTED
+        if isinstance(request, m.CancelOrder)
+        else OrderUpdateReason.ORDER_CANCEL_REPLACE_REJECTED
+    )
+    client.send(rejection(request, reason, words, status, ServerOrderID=request.ServerOrderID))

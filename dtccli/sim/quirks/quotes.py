@@ -1,0 +1,62 @@
+"""Quotes that an order cannot be priced from."""
+
+from typing import Any
+
+from msgspec.structs import asdict, replace
+
+from dtccli.model.times import MINUTE
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import RequestAction, SecurityType
+from dtccli.protocol.fields import Message
+from dtccli.sim import catalog
+from dtccli.sim.marketdata import MarketData, Request
+from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.session import Services, Session
+
+QUOTE_AGE = 15 * MINUTE
+
+
+def _asks_for_data(request: Any) -> bool:
+    return isinstance(request, Request) and request.RequestAction != RequestAction.UNSUBSCRIBE
+
+
+class QuotesRefused(Quirk):
+    """As in Sierra Chart, currencies still flow."""
+
+    name = "quotes-refused"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        contract = catalog.find(request.Symbol) if _asks_for_data(request) else None
+        if contract and contract.product.type != SecurityType.FOREX:
+            is_depth = isinstance(request, m.MarketDepthRequest)
+            reject = m.MarketDepthReject if is_depth else m.MarketDataReject
+            client.send(reject(request.SymbolID, "Market data request not allowed"))
+        else:
+            onward(request)
+
+
+class ZeroQuotes(Quirk):
+    name = "zero-quotes"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if isinstance(request, m.MarketDataRequest) and _asks_for_data(request):
+            zeros = {name: type(value)() for name, value in asdict(m.MarketDataSnapshot()).items()}
+            client.send(m.MarketDataSnapshot(**zeros | {"SymbolID": request.SymbolID}))
+        else:
+            onward(request)
+
+
+class DelayedQuotes(Quirk):
+    """Orders still meet the present market."""
+
+    name = "delayed-quotes"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        clock = services.options.clock
+        services.market_data = MarketData(services.market_of, lambda: clock() - QUOTE_AGE)
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.SecurityDefinitionResponse) and message.Symbol:
+            message = replace(message, IsDelayed=1)
+        onward(message)

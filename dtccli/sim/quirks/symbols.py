@@ -1,0 +1,84 @@
+"""One instrument under several names, and definitions that mislead."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from dtccli.protocol import messages as m
+from dtccli.protocol.fields import Message
+from dtccli.sim import catalog
+from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.session import Session
+
+DELIMITER = "-"
+_REPORTS = (m.OrderUpdate, m.HistoricalOrderFillResponse, m.PositionUpdate)
+
+
+def _split(name: str, delimiter: str) -> catalog.Contract | None:
+    """The contract that a name such as ESZ4-CME stands for."""
+    symbol, _, exchange = name.rpartition(delimiter)
+    contract = catalog.find(symbol)
+    return contract if contract and contract.product.exchange == exchange else None
+
+
+class _NamingExchanges(Quirk):
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, _REPORTS) and (contract := catalog.find(message.Symbol)):
+            message = replace(message, Exchange=contract.product.exchange)
+        onward(message)
+
+
+class SymbolDelimiter(_NamingExchanges):
+    name = "symbol-delimiter"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if contract := _split(getattr(request, "Symbol", ""), DELIMITER):
+            request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
+        onward(request)
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.LogonResponse):
+            message = replace(message, SymbolExchangeDelimiter=DELIMITER)
+        super().on_send(client, message, onward)
+
+
+class ExchangeRequired(_NamingExchanges):
+    name = "exchange-required"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        if not getattr(request, "Symbol", "") or getattr(request, "Exchange", True):
+            onward(request)
+
+
+class PositionWithoutExchange(_NamingExchanges):
+    name = "position-without-exchange"
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.PositionUpdate):
+            onward(replace(message, Exchange=""))
+        else:
+            super().on_send(client, message, onward)
+
+
+class DottedDefinitions(Quirk):
+    name = "dotted-definitions"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        asks = isinstance(request, m.SecurityDefinitionForSymbolRequest)
+        if asks and (contract := _split(request.Symbol, ".")):
+            definition = contract.definition(request.RequestID)
+            client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
+        else:
+            onward(request)
+
+
+class StubDefinitions(Quirk):
+    name = "stub-definitions"
+
+    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+        asks = isinstance(request, m.SecurityDefinitionForSymbolRequest)
+        if asks and not catalog.find(request.Symbol):
+            stub = m.SecurityDefinitionResponse(request.RequestID, request.Symbol, IsFinalMessage=1)
+            client.send(stub)
+        else:
+            onward(request)
