@@ -29,14 +29,14 @@ class NewIdOnReplace(Quirk):
         self._filled_as: dict[str, str] = {}
         """By execution id: the order's id at the time."""
 
-    def _shown(self, server_id: str) -> str:
+    def shown(self, server_id: str) -> str:
         changes = self._changes.get(server_id)
         return f"{server_id}R{changes}" if changes else server_id
 
     def on_request(self, client: Session, request: Any, onward: Onward) -> None:
         if not (given := getattr(request, "ServerOrderID", "")):
             onward(request)
-        elif isinstance(request, Amendment) and given != self._shown(ledger_id(given)):
+        elif isinstance(request, Amendment) and given != self.shown(ledger_id(given)):
             refusal = replace(request, ServerOrderID="")
             refuse(client, refusal, "Unknown order", OrderStatus.REJECTED)
         else:
@@ -46,18 +46,18 @@ class NewIdOnReplace(Quirk):
         if isinstance(update, m.OrderUpdate):
             order = update.ServerOrderID
             if update.LastFillExecutionID:
-                self._filled_as[update.LastFillExecutionID] = self._shown(order)
+                self._filled_as[update.LastFillExecutionID] = self.shown(order)
             if update.OrderUpdateReason == OrderUpdateReason.ORDER_CANCEL_REPLACE_COMPLETE:
-                update = replace(update, PreviousServerOrderID=self._shown(order))
+                update = replace(update, PreviousServerOrderID=self.shown(order))
                 self._changes[order] = self._changes.get(order, 0) + 1
         onward(update)
 
     def on_send(self, client: Session, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate):
-            ids = {name: self._shown(getattr(message, name)) for name in _ID_FIELDS}
+            ids = {name: self.shown(getattr(message, name)) for name in _ID_FIELDS}
             message = replace(message, **ids)
         elif isinstance(message, m.HistoricalOrderFillResponse):
-            current = self._shown(message.ServerOrderID)
+            current = self.shown(message.ServerOrderID)
             shown = self._filled_as.get(message.UniqueExecutionID, current)
             message = replace(message, ServerOrderID=shown)
         onward(message)
