@@ -54,7 +54,7 @@ class Proxy(Listening):
 
     def _pipe(self, source, sink, stalled, seen):
         with contextlib.suppress(OSError):
-            for number, frame in _frames(source):
+            for number, frame in frames(source):
                 seen.append(number)
                 with self._lock:
                     strikes = self.fault not in (None, "drip") and self.count == self.at
@@ -73,7 +73,7 @@ class Proxy(Listening):
         shut(sink)
 
 
-def _frames(source):
+def frames(source):
     """Each frame with its type. Compressed history has no frames, so it comes in pieces."""
     buffer, style = b"", "sized"
     while data := source.recv(65536):

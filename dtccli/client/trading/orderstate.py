@@ -56,7 +56,7 @@ class OrderState:
         """Once it has left the list unseen: whether a listing has accounted for its fills."""
         self._executions: set[str] = set()
 
-    def recall(self, entry: Entry) -> None:
+    def recall(self, entry: Entry, linked_at: float = 0) -> None:
         """Take what the journal knows, where the server has not said more."""
         order, aliases = entry.order, entry.aliases
         if self.entry is None or self.entry.exit_code is None:
@@ -66,8 +66,10 @@ class OrderState:
         ids = [*aliases.server_order_ids, order.server_order_id or "", *self.server_ids]
         self.server_ids = list(dict.fromkeys(filter(None, reversed(ids))))[::-1]
         self.wire.ClientOrderID = self.wire.ClientOrderID or entry.key[2]
-        is_lost_sight_of = self.status in ("ended", "unknown") and order.status in FINAL
-        if self.status in FINAL or (self.heard_at and not is_lost_sight_of):
+        is_out_of_sight = self.status in ("ended", "unknown") or self.heard_at < linked_at
+        if self.status in FINAL or (
+            self.heard_at and not (is_out_of_sight and order.status in FINAL)
+        ):
             return
         average = order.average_price
         self.wire = m.OrderUpdate(

@@ -147,7 +147,7 @@ class AccountState:
         ]
         order = found[0] if found else OrderState()
         before, status = order.filled, order.status
-        order.recall(entry)
+        order.recall(entry, self.linked_at)
         if order.heard_at and order.status != status:
             self._tell(OrderNews(order, order.snapshot(), None, []))
         if order.filled > before and entry.seconds_since_checked < LAG:

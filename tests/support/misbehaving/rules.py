@@ -301,6 +301,8 @@ def nothing_else_is_touched(case):
     if case.step.together:
         return
     allowed = {each.id for each in case.targets}
+    if "open-orders-rejected" in case.quirks:  # it cannot know which have ended meanwhile
+        allowed |= case.before.orders.keys() - {each.id for each in case.before.working(None)}
     for request in case.sent(Amendment):
         if ledger_id(request.ServerOrderID) not in allowed:
             yield f"it sent {request}"
