@@ -47,6 +47,10 @@ class Order(msgspec.Struct, frozen=True):
     def id(self) -> str:
         return self.server_order_id or self.client_order_id or ""
 
+    def is_as(self, other: "Order") -> bool:
+        """Unchanged, but for the time and the words of the latest update."""
+        return msgspec.structs.replace(other, time=self.time, info=self.info) == self
+
 
 class Fill(msgspec.Struct, frozen=True):
     time: datetime | None

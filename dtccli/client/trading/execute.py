@@ -133,7 +133,7 @@ class Executor:
             self.journal.flush()
         with suppress(LinkError):  # it may have gone out all the same
             link.send(*step.messages)
-        names = [goal.order.name for goal in step.goals if not goal.order.scale(None)]
+        names = [goal.order.name for goal in step.goals]
         Background(lambda: self._symbols.define_for_prices(names))
 
     def _look(self, action: Action, kind: str) -> None:
@@ -165,7 +165,7 @@ class Executor:
         """The positions that lost stops were for, and the definitions that prices need."""
         with self.state.changed:
             stops, orders = lost_stops(action), [goal.order for goal in action.goals]
-            names = [order.name for order in (*orders, *stops) if not order.scale(None)]
+            names = [order.name for order in (*orders, *stops)]
         accounts = {stop.wire.TradeAccount for stop in stops if not isinstance(action, Flatten)}
         jobs = [Background(partial(self.listings.positions, each)) for each in accounts]
         deadline = Deadline(OPTIONAL_WAIT)

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -14,6 +15,7 @@ from dtccli.client.trading.actions import Goal
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState, News, OrderNews
 from dtccli.client.trading.wire import fill_of
+from dtccli.client.waiting import Background
 from dtccli.errors import FileError
 from dtccli.model.orders import Order
 from dtccli.protocol.enums import OrderUpdateReason as Reason
@@ -122,10 +124,12 @@ class Journaling:
             order, update, entry = news.order, news.update, news.order.entry
             if not (entry or order.is_journalled):
                 continue
+            if news.fills and not order.scale(self._symbols.scale_of(order.name)):
+                Background(partial(self._symbols.define_for_prices, [order.name])).wait(BRIEF_WAIT)
             scale = order.scale(self._symbols.scale_of(order.name))
             seen = _as_journalled(news.snapshot.as_order(scale), order)
             before, order.journalled = order.journalled or (entry and entry.order), seen
-            if name == "listed" and before in (None, seen):
+            if name == "listed" and (not before or seen.is_as(before)):
                 continue
             if entry:
                 known = news.snapshot.wire

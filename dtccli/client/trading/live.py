@@ -210,7 +210,7 @@ class LiveAccount(Listener):
         before, self._told[key] = self._told.get(key), order
         others = {other: each for other, each in self.orders.items() if other is not key}
         self.orders = self.orders | {key: order} if order.is_working else others
-        if before is None or replace(before, time=order.time, info=order.info) != order:
+        if before is None or not order.is_as(before):
             self._emit(order)
 
     def _on_position(self, held: PositionState, rows: list[m.PositionUpdate]) -> None:

@@ -27,6 +27,7 @@ class Reports:
     def orders(self) -> list[Order]:
         self._journal.recall()
         orders = self._list(self._listings.orders)
+        self._symbols.define_for_prices(order.name for order in orders)
         self.define(order.name for order in orders if not order.scale(None))
         with self._state.changed:
             return [order.as_order(self._symbols.scale_of(order.name)) for order in orders]
