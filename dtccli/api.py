@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from dtccli.client.client import Client
+from dtccli.client.services import Services
 from dtccli.config.passwords import with_password
 from dtccli.config.resolve import resolve_settings
 from dtccli.config.settings import Settings
@@ -23,25 +24,27 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: Any) -> 
 
         notify = logging.getLogger("dtccli").warning
     with ExitStack() as on_failure:
-        client = on_failure.enter_context(make_client(resolve_settings(settings), notify))
-        client.connection.open()
+        services = on_failure.enter_context(make_services(resolve_settings(settings), notify))
+        services.connection.open()
         on_failure.pop_all()
-    return client
+    return Client(services)
 
 
-def make_client(
+def make_services(
     settings: Settings,
     notify: Callable[[str], None],
     ask_password: Callable[[], str] | None = None,
     *,
     unattended: bool = False,
-) -> Client:
-    """A client that logs on at its first request. For the demo, this starts the simulator."""
+) -> Services:
+    """For the demo, this starts the simulator."""
     if not settings.demo:
-        return Client(with_password(settings, notify, ask_password, unattended=unattended), notify)
+        return Services(
+            with_password(settings, notify, ask_password, unattended=unattended), notify
+        )
     from dtccli.sim.demo import start_demo
 
     simulator = start_demo()
-    client = Client(replace(settings, host=simulator.host, port=simulator.port), notify)
-    client.cleanup.callback(simulator.stop)
-    return client
+    services = Services(replace(settings, host=simulator.host, port=simulator.port), notify)
+    services.cleanup.callback(simulator.stop)
+    return services

@@ -119,7 +119,7 @@ def journal(app: App, order_id: str | None, events: bool, refresh: bool, last: i
 
     settings = app.settings
     if refresh or settings.demo:  # the demo is always at hand
-        app.client.desk.refresh_journal()
+        app.services.desk.refresh_journal()
     named = settings.profile or settings.sources.keys() & {"host", "port"}
     server, account = stored.server_key(settings.server) if named else None, settings.account
     read = stored.read_events if events else stored.read_entries
@@ -147,12 +147,12 @@ def _watch(
     from dtccli.client.trading.changes import Changes
     from dtccli.client.trading.live import Loaded
     from dtccli.model.orders import Order, Position
-    from dtccli.ui.blotter import Blotter
     from dtccli.ui.formats import record_of
+    from dtccli.ui.screens.blotter import Blotter
     from dtccli.ui.stream import Stream
 
-    client, has_loaded = app.client, False
-    start = partial(client.live_account, app.settings.account, profits=True)
+    services, has_loaded = app.services, False
+    start = partial(services.live_account, app.settings.account, profits=True)
 
     def rows() -> list[Order] | list[Position]:
         if kind is Order:
@@ -174,7 +174,7 @@ def _watch(
     def is_current() -> bool:
         return live.is_current and (kind is Order or not live.positions_error)
 
-    with Changes(client.connection, start, reconnect=not how["no_reconnect"]) as changes:
+    with Changes(services.connection, start, reconnect=not how["no_reconnect"]) as changes:
         live = changes.account
         if kind is Position and live.positions_error:
             raise live.positions_error

@@ -14,6 +14,7 @@ from dtccli.ui.messages import is_consent, notify, question_text, write_line
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
+    from dtccli.client.services import Services
     from dtccli.ui.output import Output
 
 DEMO_NOTICE = "demo: simulated market and account; nothing here is real"
@@ -34,19 +35,25 @@ class App:
         return resolve_settings(self.flags)
 
     @cached_property
-    def client(self) -> "Client":
-        from dtccli.api import make_client
+    def services(self) -> "Services":
+        from dtccli.api import make_services
 
         if self.settings.demo:
             notify(DEMO_NOTICE)
         ask = self.ask_password if sys.stdin.isatty() else None
-        return self.cleanup.enter_context(make_client(self.settings, notify, ask))
+        return self.cleanup.enter_context(make_services(self.settings, notify, ask))
+
+    @property
+    def client(self) -> "Client":
+        from dtccli.client.client import Client
+
+        return Client(self.services)
 
     @property
     def output(self) -> "Output":
         from dtccli.ui.output import Output
 
-        return Output(self.settings.format, lambda symbol: self.client.symbols.known(symbol))
+        return Output(self.settings.format, lambda symbol: self.services.symbols.known(symbol))
 
     @property
     def shows_screens(self) -> bool:

@@ -17,7 +17,7 @@ from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.client.probes import Probes
+    from dtccli.client.checks.probes import Probes
     from dtccli.model.health import Health
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
@@ -91,8 +91,8 @@ def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any
     It connects, negotiates and logs on, and then runs the probes that are asked for. --timeout
     bounds all of it. It exits 0 OK, 1 WARNING, 2 CRITICAL or 3 UNKNOWN.
     """
-    from dtccli.api import make_client
-    from dtccli.client import probes
+    from dtccli.api import make_services
+    from dtccli.client.checks import probes
 
     before_command = app.flags.pop("format", "nagios")
     form = click.Choice(_FORMATS).convert(form or before_command, None, None)
@@ -105,13 +105,15 @@ def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any
         settings = replace(
             settings, **{k: v for k, v in slower.items() if k not in settings.sources}
         )
-    health = probes.check(settings, lambda: make_client(settings, notify, unattended=True), wanted)
+    health = probes.check(
+        settings, lambda: make_services(settings, notify, unattended=True), wanted
+    )
     click.get_current_context().exit(_publish(health, form, dict(labels), out))
 
 
 def _probes(app: App, asked: dict[str, Any]) -> "Probes":
     """--depth and --history fall back on the default symbol, without asking for its quote."""
-    from dtccli.client.probes import Probes
+    from dtccli.client.checks.probes import Probes
 
     wants_quotes = asked["symbols"] or asked["max_age"]
     needs_symbols = wants_quotes or asked["depth"] or asked["history"]
@@ -125,13 +127,13 @@ def _probes(app: App, asked: dict[str, Any]) -> "Probes":
 
 
 def _publish(health: "Health", form: str, labels: dict[str, str], out: str | None) -> int:
-    from dtccli.config.files import write_atomically
+    from dtccli.files import publish
     from dtccli.model.health import Status
     from dtccli.ui.monitoring import render, status_line
 
     if out:
         try:
-            write_atomically(Path(out).expanduser(), render(health, form, labels).encode())
+            publish(Path(out).expanduser(), render(health, form, labels).encode())
         except FileError as error:
             health.note(str(error), Status.UNKNOWN)
     try:

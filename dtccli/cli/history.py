@@ -16,7 +16,7 @@ from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
     from dtccli.model.series import Series
-    from dtccli.store.saving import Source
+    from dtccli.store.history.updating import Source
 
 series_options = options(
     click.option("--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."),
@@ -66,19 +66,21 @@ def history(
     everything for daily bars. Prices are stored as the server sends them.
     """
     if symbols_from:
-        from dtccli.config.files import decode_file
         from dtccli.config.symbolfile import parse_symbols
+        from dtccli.files import decode_file
 
         name = getattr(symbols_from, "name", "the input")
         symbols += tuple(parse_symbols(decode_file(symbols_from.read(), name), name))
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
     if described["interval"] is None:
-        from dtccli.store.target import stored_interval
+        from dtccli.store.history.destination import stored_interval
 
         described["interval"] = (stored_interval(out) if update and out else None) or "1m"
-    wanted = [app.client.series(name, **described) for name in dict.fromkeys(app.symbols(*symbols))]
-    _deliver(app, app.client.download, wanted, out, force=force, update=update)
+    wanted = [
+        app.services.series(name, **described) for name in dict.fromkeys(app.symbols(*symbols))
+    ]
+    _deliver(app, app.services.download, wanted, out, force=force, update=update)
 
 
 @command(
@@ -95,7 +97,7 @@ def convert(
 ) -> None:
     """Read a Sierra Chart .scid file into the same tables as history."""
     from dtccli.model.series import make_series
-    from dtccli.store.scid import ScidFile
+    from dtccli.store.history.scid import ScidFile
 
     series = make_series(symbol or file.stem, server=f"file {file.name}", **described)
     scid = ScidFile(file.expanduser(), notify)
@@ -109,7 +111,7 @@ def convert(
 def _deliver(
     app: App, source: "Source", wanted: list["Series"], out: str | None, **how: bool
 ) -> None:
-    from dtccli.store.target import is_dataset, save
+    from dtccli.store.history.destination import is_dataset, save
     from dtccli.ui import columns
 
     if len(wanted) > 1 and not (out and is_dataset(out)):
@@ -146,7 +148,7 @@ def _announced(
     progress: bool = True,
 ) -> Iterable[Any]:
     from dtccli.model.times import format_micros, now_micros
-    from dtccli.store.schemas import times_of
+    from dtccli.store.tables import times_of
     from dtccli.ui.progress import with_progress
 
     asked = series.changed(start=int(times_of(tail[0])[0])) if tail else series
@@ -162,8 +164,8 @@ def _announced(
 
 
 def _print(app: App, tables: Iterable[Any], series: "Series") -> None:
-    from dtccli.store.schemas import schema_for
-    from dtccli.store.writers import WRITERS
+    from dtccli.store.history.schemas import schema_for
+    from dtccli.store.tables import WRITERS
 
     if app.shows_screens:
         from dtccli.ui.output import print_lines, terminal_width

@@ -12,8 +12,8 @@ from dtccli.errors import NoAnswer
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.client.watch import Watch
-    from dtccli.ui.screen import View
+    from dtccli.client.market.watch import Watch
+    from dtccli.ui.screens.screen import View
     from dtccli.ui.stream import Stream
 
 Item = TypeVar("Item")
@@ -34,7 +34,7 @@ live_options = options(
 
 class Limit:
     def __init__(self, count: int | None, duration: float | None) -> None:
-        from dtccli.client.waiting import Deadline
+        from dtccli.client.session.waiting import Deadline
 
         self.deadline = Deadline(duration)
         self._left = count
@@ -60,7 +60,7 @@ def follow(
     records: Callable[[Any], Sequence[Any]] = lambda item: [item.as_record()],
 ) -> None:
     """Show a screen in a terminal, or else print each update, until the limit or Ctrl-C."""
-    from dtccli.client.waiting import SLICE, Deadline
+    from dtccli.client.session.waiting import SLICE, Deadline
 
     def step(wait: float) -> bool:
         frame = Deadline(min(wait, limit.deadline.remaining))
@@ -70,9 +70,9 @@ def follow(
 
     with contextlib.suppress(KeyboardInterrupt):
         if app.shows_screens:
-            from dtccli.ui.screen import show
+            from dtccli.ui.screens.screen import show
 
-            show(view, app.client.connection, step)
+            show(view, app.services.connection, step)
             return
         with stream:
             while not limit.reached:

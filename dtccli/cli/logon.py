@@ -34,17 +34,17 @@ def logon(app: App, all_encodings: bool) -> None:
 
 
 def _try_all_encodings(app: App) -> None:
-    from dtccli.client.client import Client
+    from dtccli.client.services import Services
     from dtccli.ui import columns
     from dtccli.ui.formats import record_of
 
     trials: list[dict[str, Any]] = []
     failures = []
     for encoding in ENCODINGS:
-        settings = replace(app.client.settings, encoding=encoding)
+        settings = replace(app.services.settings, encoding=encoding)
         try:
-            with Client(settings, app.client.connection.notify) as dtc:
-                result = dtc.logon
+            with Services(settings, app.services.connection.notify) as dtc:
+                result = dtc.connection.logon
         except LinkError as error:
             # A refused logon is not tried again: five of them could lock the account.
             failures.append(error)

@@ -28,7 +28,7 @@ def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **
     """Show live quotes: a board in a terminal, JSON lines in a pipe."""
     from dtccli.model.market import Quote
     from dtccli.ui import columns
-    from dtccli.ui.board import Board
+    from dtccli.ui.screens.board import Board
     from dtccli.ui.stream import Stream
 
     names = app.symbols(*symbols)
@@ -36,7 +36,7 @@ def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **
         _quote_once(app, names)
         return
     kinds = [Quote] if until["count"] or not app.shows_screens else []
-    watch = app.client.watch(names, kinds, reconnect=not no_reconnect)
+    watch = app.services.watch(names, kinds, reconnect=not no_reconnect)
     stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
     follow_market(app, watch, Limit(**until), Board(watch), stream)
 
@@ -45,7 +45,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
     from dtccli.model.market import Quote
     from dtccli.ui import columns
 
-    with app.client.watch(symbols, [Quote], reconnect=False) as watch:
+    with app.services.watch(symbols, [Quote], reconnect=False) as watch:
         found = watch.first_of_each().values()
     quotes = [each for each in found if isinstance(each, Quote)]
     failures = [each for each in found if isinstance(each, DtcError)]
@@ -68,7 +68,7 @@ def depth(
     """Show the order book as a ladder, with trades and your orders."""
     from dtccli.model.market import Depth
     from dtccli.ui import columns
-    from dtccli.ui.ladder import Ladder
+    from dtccli.ui.screens.ladder import Ladder
     from dtccli.ui.stream import Stream
 
     names, client, output = (
@@ -85,11 +85,11 @@ def depth(
             output.results(book.rows() if as_rows else [book], columns.LEVELS, single=True)
         return
     kinds = [Depth] if until["count"] or not app.shows_screens else []
-    watch = client.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
+    watch = app.services.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
     account = None
     if app.shows_screens and client.logon.capabilities["trading"]:
-        account = app.cleanup.enter_context(client.live_account(app.settings.account))
+        account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
     records = Depth.rows if as_rows else lambda book: [book.as_record()]
     follow_market(app, watch, Limit(**until), Ladder(watch, levels, account), stream, records)
 
@@ -107,13 +107,13 @@ def tape(
     """Show trades as they print, with the aggressor's side."""
     from dtccli.model.market import Trade
     from dtccli.ui import columns
+    from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
-    from dtccli.ui.tape import Tape
 
     def is_large(trade: Any) -> bool:
         return bool((trade.size or 0) >= min_size)
 
-    watch = app.client.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
+    watch = app.services.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)

@@ -124,12 +124,12 @@ def _place(app: App, side: str, quantity: str, symbol: str | None, **arguments: 
     ticket = make_ticket(side, quantity, app.symbols(symbol)[0], intent=intent, **arguments)
     single = ticket.type != "oco" and not ticket.is_bracket
     if dry_run or app.is_dry_run:
-        plan = app.client.desk.plan(ticket)
+        plan = app.services.desk.plan(ticket)
         records = [trading.unsent_record(order, plan.instrument) for order in plan.orders]
         _show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
         return
     approve = _approval(app, yes, lambda plan: trading.plan_preview(plan, app.settings), "Send?")
-    place = partial(app.client.desk.place, ticket, wait=wait, approve=approve)
+    place = partial(app.services.desk.place, ticket, wait=wait, approve=approve)
     orders = _report(app, place, columns.ORDERS, single=single).orders
     if orders[0].status == "canceled" and ticket.type != "oco":
         notify(f"the order ended with {orders[0].filled} of {ticket.quantity} filled")
@@ -149,7 +149,7 @@ def modify(
     from dtccli.model.ticket import PriceOptions, make_amendment
     from dtccli.ui import columns, trading
 
-    change = app.client.desk.plan_change(
+    change = app.services.desk.plan_change(
         make_amendment(order_id, quantity, cast(PriceOptions, prices))
     )
     preview = trading.change_preview(change, app.settings)
@@ -157,7 +157,7 @@ def modify(
         _show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
         return
     approve = _approval(app, yes, lambda _: preview, "Change it?")
-    _report(app, partial(app.client.desk.modify, change, approve), columns.ORDERS, single=True)
+    _report(app, partial(app.services.desk.modify, change, approve), columns.ORDERS, single=True)
 
 
 @command("dtc cancel 1001 1002", "dtc --demo cancel --all --symbol ESZ4")
@@ -176,7 +176,7 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
     if bool(order_ids) == everything or (symbol is not None and not (everything and symbol)):
         raise InvalidInput("give order ids, or else --all with or without --symbol")
     ids, symbol = list(map(order_id_of, order_ids)), symbol and check_name(symbol, "--symbol")
-    desk = app.client.desk
+    desk = app.services.desk
     act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
     _report(app, act, columns.ORDERS, single=False)
 
@@ -198,10 +198,10 @@ def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes:
     symbol = None if everything else app.symbols(symbol)[0]
 
     def preview(exposure: "Exposure") -> Any:
-        return trading.flatten_preview(exposure, app.settings, app.client.symbols.known)
+        return trading.flatten_preview(exposure, app.settings, app.services.symbols.known)
 
     approve = _approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
-    act = partial(app.client.desk.flatten, symbol, approve, by_order=by_order)
+    act = partial(app.services.desk.flatten, symbol, approve, by_order=by_order)
     if not _report(app, act, columns.POSITIONS, single=False).positions:
         notify("flat: there are no positions and no working orders")
 

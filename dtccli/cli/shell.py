@@ -13,7 +13,7 @@ from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
 
 if TYPE_CHECKING:
-    from dtccli.client.client import Client
+    from dtccli.client.services import Services
     from dtccli.shell.session import Session
 
 
@@ -40,12 +40,12 @@ class LineApp(App):
         return replace(base, **values, sources={**base.sources, **sources})
 
     @cached_property
-    def client(self) -> "Client":
+    def services(self) -> "Services":
         settings = self.settings
         if self._session.is_checking:  # all that needs no server has passed by now
             raise click.exceptions.Exit
-        self._session.client.connection.settings = settings
-        return self._session.client
+        self._session.services.connection.settings = settings
+        return self._session.services
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         if self._session.confirm is None:
@@ -90,7 +90,7 @@ def shell(
     context = click.get_current_context()
     root = cast(click.Group, context.find_root().command)
     session = Session(
-        app.client, Tree(root, lambda words, line: run(words, LineApp(line))), yes=yes
+        app.services, Tree(root, lambda words, line: run(words, LineApp(line))), yes=yes
     )
     session.is_dry_run = dry_run
     if script:
@@ -99,13 +99,13 @@ def shell(
         context.exit(run_script(session, *script))
     from dtccli.shell.repl import interact
 
-    app.client.connection.open()
+    app.services.connection.open()
     interact(session)
 
 
 def _script(file: IO[bytes] | None, lines: tuple[str, ...]) -> tuple[str, str] | None:
     """Its text and its name, or None for the prompt."""
-    from dtccli.config.files import decode_file
+    from dtccli.files import decode_file
 
     if file and lines:
         raise InvalidInput("give a FILE or -c, not both")

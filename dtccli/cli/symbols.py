@@ -39,7 +39,7 @@ def symbols() -> None:
 @pass_app
 def search(app: App, text: str, **how: Any) -> None:
     """List the symbols whose name or description holds TEXT."""
-    _list(app, lambda kind: app.client.symbols.search(text, kind), **how)
+    _list(app, lambda kind: app.services.symbols.search(text, kind), **how)
 
 
 @symbols.command(examples=["dtc --demo symbols info ZNZ4"])
@@ -67,7 +67,7 @@ def info(app: App, symbol: str | None) -> None:
 @pass_app
 def list_symbols(app: App, underlying: str | None, **how: Any) -> None:
     """List the symbols of an --exchange, or of an --underlying."""
-    known = app.client.symbols
+    known = app.services.symbols
     if underlying:
         _list(app, lambda kind: known.of_underlying(underlying, kind), **how)
     else:
@@ -81,7 +81,7 @@ def underlyings(app: App, **how: Any) -> None:
     """List the underlying symbols."""
     from dtccli.ui import columns
 
-    _list(app, app.client.symbols.underlyings, shown=columns.UNDERLYINGS, **how)
+    _list(app, app.services.symbols.underlyings, shown=columns.UNDERLYINGS, **how)
 
 
 @symbols.command(examples=["dtc --demo symbols exchanges"])
@@ -92,7 +92,7 @@ def exchanges(app: App, out: Any, force: bool) -> None:
     from dtccli.client.symbols import Exchange
     from dtccli.ui import columns
 
-    fetch = app.client.symbols.exchanges
+    fetch = app.services.symbols.exchanges
     deliver_listing(
         app, fetch, Exchange, columns.EXCHANGES, "the server lists no exchanges", out, force
     )

@@ -57,7 +57,7 @@ def decode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool) -> Non
 @pass_app
 def encode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool, arrays: bool) -> None:
     """Write the bytes for each JSON object in FILE or stdin: the inverse of decode."""
-    from dtccli.config.files import decode_file
+    from dtccli.files import decode_file
     from dtccli.protocol.inspection import assemble, json_objects
 
     chosen = _encoding(app, encoding)
@@ -85,7 +85,7 @@ def _raw_bytes(file: IO[bytes]) -> Iterator[bytes]:
 def _hex_bytes(file: IO[bytes]) -> Iterator[bytes]:
     import re
 
-    from dtccli.config.files import decode_file
+    from dtccli.files import decode_file
 
     digits = re.sub(r"0[xX]|\\x|[\s:,]", "", decode_file(file.read(), "the input"))
     if stray := re.search("[^0-9a-fA-F]", digits):

@@ -1,25 +1,18 @@
 """The client that programs use, and that every command is a few lines over."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
 from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack, cast
 
-from dtccli.client.connection import Connection
-from dtccli.client.feed import Feed
-from dtccli.client.link import Notify
-from dtccli.client.logon import Logon
-from dtccli.client.symbols import Symbols
-from dtccli.client.watch import Watch
-from dtccli.config.settings import Settings
+from dtccli.client.services import Services
+from dtccli.client.session.logon import Logon
 from dtccli.errors import DtcError, NoAnswer, combined
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Order, Position
-from dtccli.model.series import Series, SeriesOptions, make_series
+from dtccli.model.series import SeriesOptions
 from dtccli.model.ticket import (
     Number,
     OrderId,
@@ -33,24 +26,15 @@ from dtccli.model.ticket import (
 )
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.desk import Desk
     from dtccli.client.trading.execute import Outcome
-    from dtccli.client.trading.live import Event, LiveAccount
-    from dtccli.client.trading.reports import Reports
-    from dtccli.store.saving import Saved
+    from dtccli.store.history.updating import Saved
 
 
 class Client:
     """Every call blocks until it has its answer, or raises a `DtcError`."""
 
-    def __init__(self, settings: Settings, notify: Notify) -> None:
-        self.connection = Connection(settings, notify)
-        self.symbols = Symbols(self.connection)
-        self.cleanup = ExitStack()
-        self._feed = Feed(self.connection)
-        self._desk: Desk | None = None
-        self._desk_lock = threading.Lock()
-        self.symbols.on_late_definition = self._feed.on_late_definition
+    def __init__(self, services: Services) -> None:
+        self._services = services
 
     def __enter__(self) -> Self:
         return self
@@ -59,25 +43,15 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        with self.cleanup:
-            self.connection.close()
-
-    @property
-    def settings(self) -> Settings:
-        return self.connection.settings
+        self._services.close()
 
     @property
     def logon(self) -> Logon:
-        return self.connection.logon
+        return self._services.connection.logon
 
     def instrument(self, symbol: str) -> Instrument:
-        self.connection.ensure()
-        return self.symbols.info(symbol)
-
-    def watch(self, symbols: Sequence[str], kinds: Sequence[type] = (), **options: Any) -> Watch:
-        if not self.connection.is_reconnecting:
-            self.connection.ensure()
-        return Watch(self._feed, self.symbols, symbols, kinds, **options)
+        self._services.connection.ensure()
+        return self._services.symbols.info(symbol)
 
     def quote(self, symbol: str) -> Quote:
         return cast(Quote, self._first(symbol, Quote))
@@ -103,66 +77,43 @@ class Client:
         reconnect: bool = True,
     ) -> dict[str, int]:
         """Keep live data in a dataset, with depth if `levels` is given. Returns the row counts."""
-        from dtccli.client.recorder import record
+        from dtccli.client.market.recorder import record
         from dtccli.store.recording import SCHEMAS, Recording
 
         kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
-        watch = self.watch(symbols, kinds, levels=levels, reconnect=reconnect)
-        scaled = {each.symbol: not each.is_stub for each in self.symbols.define_all(symbols)}
+        watch = self._services.watch(symbols, kinds, levels=levels, reconnect=reconnect)
+        scaled = {
+            each.symbol: not each.is_stub for each in self._services.symbols.define_all(symbols)
+        }
         for symbol in scaled:
             # The answer that did not come may have had a multiplier, and files outlive warnings.
-            if not scaled[symbol] and self.symbols.met_silence(symbol):
-                raise NoAnswer(f"nothing was recorded: {self.symbols.no_definition(symbol)}")
-        with Recording(Path(out).expanduser(), scaled, self.settings.server) as recording, watch:
+            if not scaled[symbol] and self._services.symbols.met_silence(symbol):
+                raise NoAnswer(
+                    f"nothing was recorded: {self._services.symbols.no_definition(symbol)}"
+                )
+        with (
+            Recording(Path(out).expanduser(), scaled, self._services.settings.server) as recording,
+            watch,
+        ):
             record(watch, recording, flush, duration)
             if missing := [each for each in map(watch.failure, watch.symbols) if each]:
                 raise combined(missing)
         return {table: recording.written[table] for table in SCHEMAS}
 
     def _first(self, symbol: str, kind: type, **options: Any) -> object:
-        with self.watch([symbol], [kind], reconnect=False, **options) as watch:
+        with self._services.watch([symbol], [kind], reconnect=False, **options) as watch:
             found = watch.first_of_each()[symbol]
         if isinstance(found, DtcError):
             raise found
         return found
 
     def _stream(self, symbols: Sequence[str], kind: type, reconnect: bool) -> Iterator[Any]:
-        with self.watch(symbols, [kind], reconnect=reconnect) as watch:
+        with self._services.watch(symbols, [kind], reconnect=reconnect) as watch:
             yield from watch
-
-    @property
-    def desk(self) -> "Desk":
-        from dtccli.client.glance import Glances
-        from dtccli.client.trading.desk import Desk
-
-        with self._desk_lock:  # two threads must not each get an account state of their own
-            if self._desk is None:
-                self._desk = Desk(self.connection, self.symbols, Glances(self._feed))
-                self.cleanup.callback(self._desk.journal.close)
-            return self._desk
-
-    @property
-    def reports(self) -> "Reports":
-        from dtccli.client.trading.reports import Reports
-
-        return Reports(self.connection, self.symbols, self.desk)
-
-    def live_account(
-        self,
-        account: str,
-        on_event: Callable[["Event"], None] = lambda event: None,
-        *,
-        fills: bool = False,
-        profits: bool = False,
-    ) -> "LiveAccount":
-        from dtccli.client.trading.live import LiveAccount
-
-        parts = self.connection, self.symbols, self.desk
-        return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
 
     def _told(self, outcome: "Outcome") -> "Outcome":
         for notice in outcome.notices:
-            self.connection.notify(notice)
+            self._services.connection.notify(notice)
         return outcome
 
     def buy(
@@ -190,37 +141,37 @@ class Client:
         return self._place(make_ticket(side, quantity, symbol, **options), wait)
 
     def _place(self, ticket: Ticket, wait: bool) -> list[Order]:
-        return self._told(self.desk.place(ticket, wait=wait)).orders
+        return self._told(self._services.desk.place(ticket, wait=wait)).orders
 
     def modify(
         self, order_id: OrderId, *, quantity: Number | None = None, **options: Unpack[PriceOptions]
     ) -> Order:
-        change = self.desk.plan_change(make_amendment(order_id, quantity, options))
-        return self._told(self.desk.modify(change)).orders[0]
+        change = self._services.desk.plan_change(make_amendment(order_id, quantity, options))
+        return self._told(self._services.desk.modify(change)).orders[0]
 
     def cancel(self, *order_ids: OrderId) -> list[Order]:
-        return self._told(self.desk.cancel(list(map(order_id_of, order_ids)))).orders
+        return self._told(self._services.desk.cancel(list(map(order_id_of, order_ids)))).orders
 
     def cancel_all(self, symbol: str | None = None) -> list[Order]:
         symbol = None if symbol is None else check_name(symbol, "the symbol")
-        return self._told(self.desk.cancel_all(symbol)).orders
+        return self._told(self._services.desk.cancel_all(symbol)).orders
 
     def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
         """Cancel the symbol's orders, close its position, and return what is left."""
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
-        outcome = self.desk.flatten(check_name(symbol, "the symbol"), by_order=by_order)
+        outcome = self._services.desk.flatten(check_name(symbol, "the symbol"), by_order=by_order)
         return self._told(outcome).positions
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
-        return self._told(self.desk.flatten(None, by_order=by_order)).positions
+        return self._told(self._services.desk.flatten(None, by_order=by_order)).positions
 
     def orders(self) -> list[Order]:
         """The working orders. Like each listing, of all accounts unless one is chosen."""
-        return self.reports.orders()
+        return self._services.reports.orders()
 
     def positions(self, *, closed: bool = False) -> list[Position]:
-        return [each for each in self.reports.positions() if closed or each.quantity]
+        return [each for each in self._services.reports.positions() if closed or each.quantity]
 
     def fills(
         self,
@@ -230,26 +181,26 @@ class Client:
         tz: str | None = None,
         order_id: OrderId | None = None,
     ) -> list[Fill]:
-        return self.reports.fills(
+        return self._services.reports.fills(
             days, since, tz, None if order_id is None else order_id_of(order_id)
         )
 
     def accounts(self) -> list[Account]:
-        self.connection.ensure()
-        return self.desk.listings.accounts()
+        self._services.connection.ensure()
+        return self._services.desk.listings.accounts()
 
     def balances(self) -> list[Balance]:
-        return self.reports.balances()
+        return self._services.reports.balances()
 
     def history(self, symbol: str, interval: str = "1m", **options: Unpack[SeriesOptions]) -> Any:
         """The whole range as one `pyarrow.Table`."""
         import pyarrow as pa
 
-        from dtccli.store.schemas import schema_for
+        from dtccli.store.history.schemas import schema_for
 
-        series = self.series(symbol, interval, **options)
+        series = self._services.series(symbol, interval, **options)
         empty = schema_for(series.interval).empty_table()
-        return pa.concat_tables([empty, *self.download(series)])
+        return pa.concat_tables([empty, *self._services.download(series)])
 
     def save_history(
         self,
@@ -262,17 +213,14 @@ class Client:
         **options: Unpack[SeriesOptions],
     ) -> "Saved":
         """Stream to a file, or to a dataset if `out` is a folder or ends in a slash."""
-        from dtccli.store.target import save
+        from dtccli.store.history.destination import save
 
-        series = self.series(symbol, interval, **options)
-        return save(self.download, series, out, self.connection.notify, force=force, update=update)
-
-    def series(self, symbol: str, interval: str, **options: Unpack[SeriesOptions]) -> Series:
-        return make_series(symbol, interval, self.settings.server, **options).with_default_range()
-
-    def download(
-        self, series: Series, tail: Sequence[Any] = (), *, strict: bool = False
-    ) -> Iterator[Any]:
-        from dtccli.client.history.download import Download
-
-        return iter(Download(self.settings, series, self.connection.notify, tail, strict=strict))
+        series = self._services.series(symbol, interval, **options)
+        return save(
+            self._services.download,
+            series,
+            out,
+            self._services.connection.notify,
+            force=force,
+            update=update,
+        )

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from dtccli.client.connection import Connection, Listener
-from dtccli.client.requests import Inbox, listing
-from dtccli.client.waiting import Deadline
-from dtccli.client.wirevalues import is_set, name_of, recent_time
+from dtccli.client.session.connection import Connection, Listener
+from dtccli.client.session.requests import Inbox, listing
+from dtccli.client.session.waiting import Deadline
+from dtccli.client.session.wirevalues import is_set, name_of, recent_time
 from dtccli.errors import DtcError, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import (

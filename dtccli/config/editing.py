@@ -11,11 +11,11 @@ import tomlkit
 from filelock import FileLock
 from tomlkit.exceptions import TOMLKitError
 
-from dtccli.config.files import write_atomically
 from dtccli.config.paths import config_file
 from dtccli.config.profiles import CONFIG_VERSION, no_such_profile, parse_profiles, read_config_text
 from dtccli.config.settings import DEMO, SPECS, parse_setting
 from dtccli.errors import InvalidInput, did_you_mean
+from dtccli.files import publish
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def _editing() -> Iterator[Any]:
         profiles = parse_profiles(text := tomlkit.dumps(document), path)
         if profiles.default:
             profiles.named(profiles.default)
-        write_atomically(path, text.encode(), private=True)
+        publish(path, text.encode(), private=True)
 
 
 def add_profile(name: str, values: Mapping[str, Any]) -> None:

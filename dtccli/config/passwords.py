@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 
-from dtccli.config.files import decode_file
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
+from dtccli.files import decode_file
 
 KEYRING_SERVICE = "dtc"
 

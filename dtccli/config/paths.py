@@ -25,12 +25,3 @@ def state_file(name: str) -> Path:
     folder = state_dir()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder / name
-
-
-def safe_name(text: str) -> str:
-    """Any text as part of a file name on every platform, percent-encoded as Hive does it."""
-    from urllib.parse import quote
-
-    name = quote(text, safe="", errors="surrogateescape")
-    # Windows drops a trailing dot.
-    return name[:-1] + "%2E" if name.endswith(".") else name

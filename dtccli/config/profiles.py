@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dtccli.config.files import read_text
 from dtccli.config.paths import config_file
 from dtccli.config.settings import DEMO, parse_setting
 from dtccli.errors import FileError, InvalidInput, did_you_mean
+from dtccli.files import read_text
 
 CONFIG_VERSION = 1
 _TOP_KEYS = ("version", "default_profile", "profiles")

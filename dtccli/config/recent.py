@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import Iterable
 
-from dtccli.config.files import read_text, write_atomically
 from dtccli.config.paths import state_dir, state_file
 from dtccli.errors import FileError
+from dtccli.files import publish, read_text
 
 _NAME, _MOST = "symbols.txt", 200
 
@@ -21,4 +21,4 @@ def remember_symbols(symbols: Iterable[str]) -> None:
     known = recent_symbols()
     if new := [each for each in dict.fromkeys(symbols) if each not in known and each.isprintable()]:
         with contextlib.suppress(OSError, FileError):
-            write_atomically(state_file(_NAME), "\n".join([*new, *known][:_MOST]).encode())
+            publish(state_file(_NAME), "\n".join([*new, *known][:_MOST]).encode())

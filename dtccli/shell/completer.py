@@ -83,7 +83,7 @@ class ShellCompleter(Completer):
         return dict.fromkeys(traded, "") | self._monitor.symbols
 
     def _orders(self) -> Choices:
-        known = self._session.client.symbols.known
+        known = self._session.services.symbols.known
         return {
             order.id: order_in_words(order, known(order.symbol)) for order in self._monitor.orders
         }

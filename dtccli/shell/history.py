@@ -8,8 +8,9 @@ from prompt_toolkit.buffer import Buffer
 from prompt_toolkit.document import Document
 from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 
-from dtccli.config.paths import safe_name, state_file
+from dtccli.config.paths import state_file
 from dtccli.config.settings import Settings
+from dtccli.files import safe_name
 from dtccli.shell.shortforms import SENDING
 
 _ORDER_WORD = re.compile(rf"\b({'|'.join(sorted(SENDING))})\b", re.IGNORECASE)

@@ -5,11 +5,11 @@ import threading
 from decimal import Decimal
 from typing import Self
 
-from dtccli.client.connection import Listener
+from dtccli.client.market.watch import Watch
+from dtccli.client.session.connection import Listener
 from dtccli.client.symbols import Name
 from dtccli.client.trading.live import Event, Loaded, Refusal
 from dtccli.client.trading.wire import within
-from dtccli.client.watch import Watch
 from dtccli.config.recent import recent_symbols
 from dtccli.errors import DtcError
 from dtccli.model.market import Gap
@@ -28,17 +28,17 @@ class Monitor(Listener):
         """Each with its description."""
         self.watch: Watch | None = None
         self._session = session
-        self._client = session.client
-        self.live = self._client.live_account("", self._on_event, fills=True)
+        self._services = session.services
+        self.live = self._services.live_account("", self._on_event, fills=True)
         self._watching = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        self._cleanup.enter_context(self._client.connection.reconnecting())
+        self._cleanup.enter_context(self._services.connection.reconnecting())
         self._cleanup.enter_context(self._watching)
-        self._client.connection.listen(self)
-        self._cleanup.callback(self._client.connection.unlisten, self)
-        if self._client.logon.capabilities["trading"]:
+        self._services.connection.listen(self)
+        self._cleanup.callback(self._services.connection.unlisten, self)
+        if self._services.connection.logon.capabilities["trading"]:
             self._cleanup.enter_context(self.live)
         threading.Thread(target=self._learn_names, name="dtc-names", daemon=True).start()
         return self
@@ -65,7 +65,7 @@ class Monitor(Listener):
     @property
     def positions(self) -> list[Position]:
         chosen, symbol = self._session.settings.account, self._session.settings.symbol
-        delimiter = self._client.connection.delimiter
+        delimiter = self._services.connection.delimiter
         return [
             each
             for each in self.live.positions.values()
@@ -95,14 +95,16 @@ class Monitor(Listener):
             self._watching.close()
             self.watch = None
             with contextlib.suppress(DtcError):
-                self.watch = self._watching.enter_context(self._client.watch([symbol], quiet=True))
+                self.watch = self._watching.enter_context(
+                    self._services.watch([symbol], quiet=True)
+                )
             self.symbols = {symbol: ""} | self.symbols
 
     def _learn_names(self) -> None:
         with contextlib.suppress(DtcError):
-            self.accounts = [each.account for each in self._client.accounts()]
+            self.accounts = [each.account for each in self._services.desk.listings.accounts()]
         with contextlib.suppress(DtcError):
-            listed = self._client.symbols.of_exchange(self._session.settings.exchange)
+            listed = self._services.symbols.of_exchange(self._session.settings.exchange)
             self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}
 
     def _on_event(self, event: Event) -> None:
@@ -111,7 +113,7 @@ class Monitor(Listener):
             notify(f"meanwhile, {words}" if missed else words)
 
     def _words(self, event: Event) -> str:
-        known, live = self._client.symbols.known, not self.live.is_loading
+        known, live = self._services.symbols.known, not self.live.is_loading
         if isinstance(event, Gap):
             return ""
         if isinstance(event, Loaded):

@@ -18,7 +18,8 @@ _REFRESH = 0.25
 def interact(session: Session) -> None:
     console = Console()
     session.confirm = console.confirm
-    notify(f"connected to {session.client.logon.server_name}. Type help, or Ctrl-D to leave.")
+    name = session.services.connection.logon.server_name
+    notify(f"connected to {name}. Type help, or Ctrl-D to leave.")
     with diverted(console.notice), Monitor(session) as monitor:
         editor: PromptSession[str] = PromptSession(
             history=history_for(session.settings),

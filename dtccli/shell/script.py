@@ -11,7 +11,7 @@ def run_script(session: Session, text: str, name: str) -> int:
     if code:
         notify(f"nothing was run: the mistake is in line {number} of {name}")
         return code
-    session.client.connection.open()
+    session.services.connection.open()
     code, number = _run_lines(session, text)
     if code:
         notify(f"stopped at line {number} of {name}, with exit code {code}")

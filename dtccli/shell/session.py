@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from dtccli.client.client import Client
+from dtccli.client.services import Services
 from dtccli.errors import (
     INTERRUPTED,
     DtcError,
@@ -66,9 +66,9 @@ def value_flags(command: click.Command) -> set[str]:
 class Session:
     """`confirm` is None in a script, where `yes` alone decides whether orders may go."""
 
-    def __init__(self, client: Client, tree: Tree, *, yes: bool = False) -> None:
-        self.client = client
-        self.settings = client.settings
+    def __init__(self, services: Services, tree: Tree, *, yes: bool = False) -> None:
+        self.services = services
+        self.settings = services.settings
         self.commands = tree.commands
         self.yes = yes
         self.confirm: Confirm | None = None
@@ -117,7 +117,7 @@ class Session:
         # The order that a `modify` names may be one that a dry run has not placed.
         if self.is_checking or (self.is_dry_run and name not in _PRICED - {"modify"}):
             return self._check(words)
-        self.is_sending, connection = name in shortforms.SENDING, self.client.connection
+        self.is_sending, connection = name in shortforms.SENDING, self.services.connection
         try:
             # Getting out may wait for the next link; a new order would go at a stale price.
             if name in _PRICED and not connection.is_up and "--help" not in words:
@@ -141,7 +141,7 @@ class Session:
         try:
             yield
         finally:
-            self.settings = self.client.connection.settings = settings
+            self.settings = self.services.connection.settings = settings
             self.is_checking = self.finished = False
 
     def _check(self, words: list[str]) -> int:
@@ -171,7 +171,7 @@ class Session:
             return
         # Set first, so that no failure below leaves the next order on the old symbol.
         self._set(symbol=symbol)
-        symbols = self.client.symbols
+        symbols = self.services.symbols
         if symbols.define(symbol).is_stub:
             notify(f"warning: {symbols.no_definition(symbol)}{symbols.suggestion(symbol)}")
 
@@ -180,7 +180,7 @@ class Session:
             notify(f"the account is {self.settings.account or 'not set'}")
             return
         try:
-            known = [each.account for each in self.client.accounts()]
+            known = [each.account for each in self.services.desk.listings.accounts()]
         except (NoAnswer, Rejected):
             known = []
         if known and name not in known:
@@ -188,10 +188,10 @@ class Session:
         self._set(account=name)
 
     def _set(self, **changes: Any) -> None:
-        self.settings = self.client.connection.settings = replace(self.settings, **changes)
+        self.settings = self.services.connection.settings = replace(self.settings, **changes)
 
     def _reconnect(self) -> None:
-        notify(f"connected to {self.client.connection.open().address}")
+        notify(f"connected to {self.services.connection.open().address}")
 
     def _exit(self) -> None:
         self.finished = True

@@ -6,7 +6,7 @@ from prompt_toolkit.styles import Style
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import Session
 from dtccli.ui.glyphs import glyphs
-from dtccli.ui.marketview import MarketView
+from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import money, printable
 from dtccli.ui.trading import position_in_words
 
@@ -24,7 +24,7 @@ def prompt(session: Session, monitor: Monitor) -> StyleAndTextTuples:
 
 
 def toolbar(session: Session, monitor: Monitor) -> StyleAndTextTuples:
-    connection = session.client.connection
+    connection = session.services.connection
     if not connection.is_up:
         next_step = "reconnecting" if connection.is_reconnecting else "type reconnect"
         return [("class:trouble", f" DISCONNECTED: {next_step}; orders are refused")]
@@ -46,7 +46,7 @@ def _market(monitor: Monitor) -> str:
 
 
 def _account(session: Session, monitor: Monitor) -> list[str]:
-    if not session.client.logon.capabilities["trading"]:
+    if not session.services.connection.logon.capabilities["trading"]:
         return ["no trading"]
     if not monitor.live.is_current:
         return ["orders and positions not loaded"]
@@ -57,7 +57,7 @@ def _account(session: Session, monitor: Monitor) -> list[str]:
     if not held and (alike := monitor.held_under_other_names):
         words = f"held as {', '.join(alike)}"
     if len(held) == 1:
-        words = position_in_words(held[0], session.client.symbols.known(held[0].symbol))
+        words = position_in_words(held[0], session.services.symbols.known(held[0].symbol))
         words = words.replace(f" {session.settings.symbol} ", " ", 1)
     elif held:
         words = f"{len(held)} positions"

@@ -8,17 +8,20 @@ from typing import Any, Self
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dtccli.config.files import cannot_write
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
+from dtccli.files import cannot_write, emptied, work_folder, writing
 from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.times import from_micros, now_micros, to_micros
-from dtccli.store.dataset import partition_of, split_by_period
-from dtccli.store.draft import Draft
-from dtccli.store.label import VERSION_KEY
-from dtccli.store.locks import writing
-from dtccli.store.schemas import TIME, Table, times_of
-from dtccli.store.staging import emptied, staging_path
+from dtccli.store.tables import (
+    TIME,
+    VERSION_KEY,
+    Table,
+    TableFile,
+    partition_of,
+    split_by_period,
+    times_of,
+)
 
 RECORDING_VERSION = 1
 _NUMBER, _TEXT = pa.float64(), pa.string()
@@ -70,8 +73,8 @@ class Recording:
                 stack.enter_context(writing(self._root / partition_of(symbol)))
                 self._left_off[symbol] = self._end_of_earlier_run(symbol)
             try:
-                staging = staging_path(self._root, partition_of(min(self._scaled)))
-                self._temporary = stack.enter_context(emptied(staging)) / "part.tmp"
+                work = work_folder(self._root, partition_of(min(self._scaled)))
+                self._temporary = stack.enter_context(emptied(work)) / "part.tmp"
             except OSError as error:
                 raise cannot_write(self._root, error) from None
             self._cleanup = stack.pop_all()
@@ -122,10 +125,10 @@ class Recording:
         number = rows["sequence"][0].as_py() if rows.num_rows else self._sequence
         path = self._root / table / partition_of(symbol) / f"date={day}" / f"part-{number}.parquet"
 
-        with Draft(path, rows.schema, self._temporary) as draft:
-            draft.write(rows)
-            draft.finish(self._label(symbol))
-            draft.publish()
+        with TableFile(path, rows.schema, self._temporary) as file:
+            file.write(rows)
+            file.finish(self._label(symbol))
+            file.publish()
         self.written[table] += rows.num_rows
 
     def _label(self, symbol: str) -> dict[str, str]:

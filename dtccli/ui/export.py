@@ -6,15 +6,15 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
-from dtccli.config.files import write_atomically
 from dtccli.errors import FileError
+from dtccli.files import publish
 from dtccli.ui.formats import record_of, render
 
 LISTING_VERSION = 1
 
 
 def check_target(path: Path, *, force: bool) -> None:
-    from dtccli.store.writers import format_of
+    from dtccli.store.tables import format_of
 
     format_of(path)
     if path.exists() and not force:
@@ -22,17 +22,16 @@ def check_target(path: Path, *, force: bool) -> None:
 
 
 def export(items: Sequence[Any], kind: type, path: Path, server: str) -> None:
-    from dtccli.store.writers import format_of
+    from dtccli.store.tables import format_of
 
     records, types = [record_of(item) for item in items], get_type_hints(kind)
     if (form := format_of(path)) != "parquet":
-        write_atomically(path, render(records, list(types), form).encode())
+        publish(path, render(records, list(types), form).encode())
         return
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from dtccli.store.label import VERSION_KEY
-    from dtccli.store.schemas import TIME
+    from dtccli.store.tables import TIME, VERSION_KEY
 
     arrow = {str: pa.string(), Decimal: pa.float64(), bool: pa.bool_(), int: pa.int64()}
     arrow |= {datetime: TIME, date: pa.date32()}
@@ -43,4 +42,4 @@ def export(items: Sequence[Any], kind: type, path: Path, server: str) -> None:
     ]
     buffer = pa.BufferOutputStream()
     pq.write_table(pa.Table.from_pylist(rows, schema), buffer, compression="zstd")
-    write_atomically(path, buffer.getvalue().to_pybytes())
+    publish(path, buffer.getvalue().to_pybytes())

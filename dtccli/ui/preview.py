@@ -9,7 +9,8 @@ from rich.text import Text
 from dtccli.model.prices import format_number
 from dtccli.model.series import Series
 from dtccli.model.times import from_micros
-from dtccli.store.schemas import Table, schema_for, times_of
+from dtccli.store.history.schemas import schema_for
+from dtccli.store.tables import Table, times_of
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.text import readable

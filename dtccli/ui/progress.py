@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from dtccli.model.series import Series
 from dtccli.model.times import from_micros, now_micros
-from dtccli.store.schemas import Table, times_of
+from dtccli.store.tables import Table, times_of
 from dtccli.ui import messages
 from dtccli.ui.text import printable, readable
 

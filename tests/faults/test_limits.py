@@ -13,7 +13,7 @@ def test_a_listing_that_announces_too_many_rows(trade, broker):
 @pytest.mark.parametrize(("mark", "words"), [(1, "levels a side"), (2, "batch ran past")])
 def test_a_book_without_end(trade, broker, monkeypatch, mark, words):
     monkeypatch.setattr("dtccli.model.book.MAX_LEVELS", 50)
-    monkeypatch.setattr("dtccli.client.ticker.MAX_BATCH", 50)
+    monkeypatch.setattr("dtccli.client.market.ticker.MAX_BATCH", 50)
     broker.answer(102, *(LEVEL | {"Price": 25 * n, "FinalUpdateInBatch": mark} for n in range(99)))
     result = trade("depth ESZ4 --no-reconnect")
     assert result.code == 3

@@ -244,8 +244,8 @@ def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
         "history.download.RECONNECT_PAUSES": (0, 0, 0, 0),
         "trading.execute.LOOKUP_PAUSES": (0, 0),
         "trading.state.LAG": 0.03,
-        "connection.FIRST_BACKOFF": 0.01,
-        "connection.MIN_SILENCE": 0,
+        "session.connection.FIRST_BACKOFF": 0.01,
+        "session.connection.MIN_SILENCE": 0,
     }.items():
         monkeypatch.setattr(f"dtccli.client.{name}", quick)
     store = MemoryStore()

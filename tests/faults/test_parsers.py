@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from dtccli.client import symbols
 from dtccli.client.history.inflate import PIECE, Inflater
 from dtccli.client.history.stream import RecordStream
-from dtccli.client.ticker import HANDLERS, Ticker
+from dtccli.client.market.ticker import HANDLERS, Ticker
 from dtccli.client.trading import wire
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
@@ -30,8 +30,8 @@ from dtccli.protocol.inspection import trace_line
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.shell.lines import split_line
 from dtccli.shell.shortforms import expand
-from dtccli.store.schemas import Tabulator
-from dtccli.store.scid import ScidFile
+from dtccli.store.history.schemas import Tabulator
+from dtccli.store.history.scid import ScidFile
 from dtccli.ui.formats import record_of, to_json
 from tests.support.strategies import damaged, messages
 

@@ -68,7 +68,7 @@ def test_the_password_appears_nowhere(dtc, broker, isolated, monkeypatch):
         update(8, 9, ClientOrderID=order["ClientOrderID"], InfoText=SECRET)
     )
     with dtccli.connect(port=broker.port) as client:
-        seen = [repr(each) for each in (client, client.settings, client.logon)]
+        seen = [repr(each) for each in (client, client._services.settings, client.logon)]
     lines = [
         "logon",
         "buy 1 ESZ4 --market -y",

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 
 from dtccli.client.history.fetch import Fetch, TryLater
 from dtccli.client.history.seam import Seam
-from dtccli.client.link import Notify
+from dtccli.client.session.link import Notify
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.series import Series
 from dtccli.model.times import format_micros
-from dtccli.store.schemas import Table, Tabulator
+from dtccli.store.history.schemas import Tabulator
+from dtccli.store.tables import Table
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
 """Before each attempt since the last one that brought new rows."""

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from dtccli.client.history.inflate import Inflater
 from dtccli.client.history.stream import RecordStream
-from dtccli.client.link import Link, Notify
-from dtccli.client.logon import log_on
-from dtccli.client.requests import rejection
-from dtccli.client.waiting import Deadline
+from dtccli.client.session.link import Link, Notify
+from dtccli.client.session.logon import log_on
+from dtccli.client.session.requests import rejection
+from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.records import Records, aggregate, join

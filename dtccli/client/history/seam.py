@@ -8,7 +8,7 @@ may still have been forming.
 import numpy as np
 
 from dtccli.model.records import Column
-from dtccli.store.schemas import Table, times_of
+from dtccli.store.tables import Table, times_of
 
 
 class Seam:

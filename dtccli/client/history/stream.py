@@ -5,8 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from dtccli.client.link import Link
-from dtccli.client.requests import rejection
+from dtccli.client.session.link import Link
+from dtccli.client.session.requests import rejection
 from dtccli.errors import ProtocolError
 from dtccli.model.records import Column, Records, from_fields, from_trades, without_unset
 from dtccli.protocol import messages as m

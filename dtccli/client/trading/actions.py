@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import decimal_or_none
 from dtccli.client.symbols import Name
 from dtccli.client.trading import wire
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change
 from dtccli.client.trading.positionstate import PositionState
 from dtccli.client.trading.state import AccountState, lag_after
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import decimal_or_none
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError
 from dtccli.model import safety

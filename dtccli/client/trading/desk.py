@@ -5,15 +5,15 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from dtccli.client.connection import Connection
-from dtccli.client.glance import Glances
+from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, wire
 from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal, Modify, Step, Unapproved
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor, Outcome
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change
-from dtccli.client.waiting import Background, Deadline
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, OutcomeUnknown, Rejected, combined
 from dtccli.model import safety
@@ -37,9 +37,9 @@ class Exposure(NamedTuple):
 class Desk(Executor):
     """`approve` sees what is about to be sent, and may raise to stop it."""
 
-    def __init__(self, connection: Connection, symbols: Symbols, glances: Glances) -> None:
+    def __init__(self, connection: Connection, symbols: Symbols, quotes: OrderQuotes) -> None:
         super().__init__(connection, symbols)
-        self._glances = glances
+        self._quotes = quotes
 
     @property
     def _settings(self) -> Settings:
@@ -51,7 +51,7 @@ class Desk(Executor):
         safety.check_quantity(ticket.quantity, self._settings)
         self._check_allowed(*filter(needs.get, needs))
         account, known = Background(self._account), self._symbols.known(ticket.symbol)
-        with self._glances.asking(known, wanted=valued or plan.needs_quote(ticket)) as quote_of:
+        with self._quotes.asking(known, wanted=valued or plan.needs_quote(ticket)) as quote_of:
             instrument = self._symbols.for_orders(Name(ticket.symbol), ticket.options)
             facts = account.result(), instrument, quote_of(instrument)
         return plan.plan_order(ticket, *facts, self._settings)
@@ -116,7 +116,7 @@ class Desk(Executor):
         checked = amendment.prices and not amendment.options.get("force")
         wanted = bool(checked) and order.status != "pending_child"
         known, exchange = self._symbols.known(*order.name), order.name.exchange
-        with self._glances.asking(known, exchange, wanted=wanted) as quote_of:
+        with self._quotes.asking(known, exchange, wanted=wanted) as quote_of:
             instrument = self._symbols.for_orders(order.name, amendment.options)
             quote = quote_of(instrument)
         with self.state.changed:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dtccli.client.connection import Connection
-from dtccli.client.link import Link
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.link import Link
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions import Action, Flatten, Step
 from dtccli.client.trading.journaling import Journaling
@@ -20,7 +21,6 @@ from dtccli.client.trading.state import lag_after
 from dtccli.client.trading.unprotected import alarm_for, lost_stops
 from dtccli.client.trading.verdict import DOUBT, FAIL, PAUSE, WAIT, Finding, error_for, judge
 from dtccli.client.trading.wire import position_of
-from dtccli.client.waiting import Background, Deadline, now
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position

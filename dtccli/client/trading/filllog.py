@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import is_set
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.wire import FillRow
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import is_set
 
 _UPDATE_DUE = 5.0  # after which no update will report a listed fill
 

@@ -10,12 +10,12 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions import Goal
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState, News, OrderNews
 from dtccli.client.trading.wire import fill_of
-from dtccli.client.waiting import Background
 from dtccli.errors import FileError
 from dtccli.model.orders import Order
 from dtccli.protocol.enums import OrderUpdateReason as Reason

@@ -6,12 +6,12 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
-from dtccli.client.connection import Connection, Listener
-from dtccli.client.requests import listing
+from dtccli.client.session.connection import Connection, Listener
+from dtccli.client.session.requests import listing
+from dtccli.client.session.waiting import Background, now
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState
 from dtccli.client.trading.wire import FillRow, balance_of, within
-from dtccli.client.waiting import Background, now
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
 from dtccli.model.orders import Account, Balance
 from dtccli.protocol import messages as m

@@ -11,7 +11,9 @@ from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
-from dtccli.client.connection import Connection, Listener
+from dtccli.client.session.connection import Connection, Listener
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
 from dtccli.client.trading.filllog import FillLog
@@ -19,8 +21,6 @@ from dtccli.client.trading.orderstate import REFUSALS, OrderState
 from dtccli.client.trading.positionstate import PositionState
 from dtccli.client.trading.state import News, OrderNews
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, within
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import recent_micros, recent_time
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Gap

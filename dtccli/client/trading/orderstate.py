@@ -5,11 +5,11 @@ from copy import copy
 from decimal import Decimal
 from typing import Self
 
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.client.symbols import Name
 from dtccli.client.trading import wire
 from dtccli.client.trading.wire import PRICE_FIELDS, FillRow, real_id
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import ENDED, FINAL, Order
 from dtccli.model.ticket import TIME_IN_FORCE

@@ -1,8 +1,8 @@
 """One account's position in one instrument, held against the fills that it trails."""
 
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import is_set
 from dtccli.protocol import messages as m
 
 _FILL_LIFE = 30.0  # after which a position that never followed is believed again

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from typing import TypeVar
 
-from dtccli.client.connection import Connection
+from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import is_set, recent_micros
 from dtccli.client.symbols import Name
 from dtccli.client.trading.orderstate import REFUSALS, OrderState
 from dtccli.client.trading.positionstate import PositionState
 from dtccli.client.trading.wire import FillRow, name_in, real_id, within
-from dtccli.client.waiting import now
-from dtccli.client.wirevalues import is_set, recent_micros
 from dtccli.model.orderids import is_generated
 from dtccli.model.orders import FINAL
 from dtccli.model.times import DAY, to_micros

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dtccli.client.requests import reason_in
+from dtccli.client.session.requests import reason_in
+from dtccli.client.session.waiting import now
 from dtccli.client.trading.actions import Action, Flatten, Goal
 from dtccli.client.trading.state import AccountState, lag_after
-from dtccli.client.waiting import now
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected

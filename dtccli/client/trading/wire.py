@@ -3,8 +3,8 @@
 from decimal import Decimal
 from typing import Any
 
+from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.client.symbols import Name
-from dtccli.client.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Balance, Fill, Order, Position
 from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, TIME_IN_FORCE, Plan

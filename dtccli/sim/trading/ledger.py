@@ -9,8 +9,8 @@ from typing import Any
 
 import msgspec
 
-from dtccli.config.files import write_atomically
 from dtccli.errors import FileError
+from dtccli.files import publish
 from dtccli.protocol.enums import OrderStatus
 
 LEDGER_VERSION = 1
@@ -125,7 +125,7 @@ class FileStore(MemoryStore):
             self._loaded, notices = object(), self._ledger.last_notice
             yield self._ledger
             if self._ledger.last_notice != notices:
-                write_atomically(self._path, msgspec.json.encode(self._ledger), private=True)
+                publish(self._path, msgspec.json.encode(self._ledger), private=True)
             self._loaded = self._stamp()
 
     def reset(self) -> None:

@@ -41,7 +41,9 @@ class OrderFlow(RuleBasedStateMachine):
                 port=self.sim.port, encoding=encoding, account=account, notify=len
             )
             self.clients.append(self.stack.enter_context(client))
-            self.views.append(self.stack.enter_context(client.live_account("", fills=True)))
+            self.views.append(
+                self.stack.enter_context(client._services.live_account("", fills=True))
+            )
 
     def teardown(self):
         self.stack.close()
@@ -91,10 +93,10 @@ class OrderFlow(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([1, 20, 600]), offline=st.booleans())
     def time_passes(self, seconds, offline):
         if offline:
-            self.clients[0].connection.close()
+            self.clients[0]._services.connection.close()
         self.clock.advance(seconds)
         self.clients[1].accounts()
-        self.clients[0].connection.open()
+        self.clients[0]._services.connection.open()
 
     @invariant()
     def the_clients_agree_with_the_ledger(self):
@@ -145,7 +147,7 @@ def test_each_fill_is_told_once_however_sparse_and_without_positions(broker):
     events = []
     with (
         dtccli.connect(port=broker.port) as client,
-        client.live_account("A", events.append, fills=True),
+        client._services.live_account("A", events.append, fills=True),
     ):
         wait_until(lambda: any(isinstance(event, Loaded) for event in events))
         broker.clients[0].send(
@@ -161,8 +163,8 @@ def test_each_fill_is_told_once_however_sparse_and_without_positions(broker):
         }
         broker.answer(300, NO_ORDERS)
         broker.answer(303, *batch(listed))
-        client.connection.close()
-        client.connection.open()
+        client._services.connection.close()
+        client._services.connection.open()
         wait_until(lambda: isinstance(events[-1], Loaded) and events[-1].is_again)
     assert [(each.quantity, each.price) for each in events if isinstance(each, dtccli.Fill)] == [
         (5, 3990)

@@ -183,7 +183,7 @@ def test_a_link_lost_before_sending_is_not_in_doubt(broker):
         client.instrument("ESZ4")
         broker.stop_listening()
         broker.clients[0].hang_up()
-        wait_until(lambda: not client.connection.is_up)
+        wait_until(lambda: not client._services.connection.is_up)
         with pytest.raises(dtccli.LinkError, match="not sent"):
             client.buy(1, "ESZ4", market=True)
     assert read_entries() == []

@@ -3,8 +3,8 @@ from decimal import Decimal
 import pytest
 
 import dtccli
-from dtccli.client.requests import Inbox
-from dtccli.client.waiting import Deadline
+from dtccli.client.session.requests import Inbox
+from dtccli.client.session.waiting import Deadline
 from dtccli.protocol import messages as m
 from tests.support.clock import Clock
 from tests.support.results import ENCODINGS, finish, start_process
@@ -68,7 +68,7 @@ def test_a_resting_order_fills_when_the_history_says_so(client, clock, kind):
     ticks = [tick for tick in ticks if tick["time"].timestamp() * 1e6 > start]
     far = max((tick["price"] for tick in ticks), key=lambda price: abs(price - last))
     first_touch = next(tick["time"] for tick in ticks if tick["price"] == far)
-    with dtccli.connect(port=client.settings.port) as trader:
+    with dtccli.connect(port=client._services.settings.port) as trader:
         clock.now = start
         towards, against = (trader.buy, trader.sell) if far > last else (trader.sell, trader.buy)
         if kind == "stop_limit":
@@ -150,9 +150,9 @@ GOOD = {
 )
 def test_each_reject(client, requests, reason, words):
     with Inbox(
-        client.connection, lambda reply: getattr(reply, "OrderUpdateReason", 0) == reason
+        client._services.connection, lambda reply: getattr(reply, "OrderUpdateReason", 0) == reason
     ) as inbox:
-        client.connection.send(*requests)
+        client._services.connection.send(*requests)
         assert words in inbox.get(Deadline(10)).InfoText
 
 

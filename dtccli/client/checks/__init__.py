@@ -1,0 +1,1 @@
+"""Asking whether a server is well."""

@@ -1,0 +1,1 @@
+"""Live market data: subscriptions, each symbol's state, streams and recording."""

@@ -1,0 +1,73 @@
+"""The bounded queue between the feed and a consumer that may be slow."""
+
+import threading
+from collections import deque
+
+from dtccli.client.market.ticker import Event
+from dtccli.model.market import Depth, Gap
+from dtccli.model.times import from_micros, now_micros, to_micros
+
+CAPACITY = 100_000
+MAX_STALL = 2.0
+
+
+class Backlog:
+    """When full it holds the feed up for a moment. If that is not enough it drops, and says so."""
+
+    def __init__(self, levels: int | None) -> None:
+        self.levels = levels
+        self.dropped = 0
+        self._events: deque[Event] = deque()
+        self._weight = 0
+        self._lost: dict[str, tuple[int, int, int]] = {}
+        """By symbol, while dropping: the first and last time, and the count."""
+        self._dropping = False
+        self._changed = threading.Condition()
+
+    def offer(self, event: Event) -> None:
+        with self._changed:
+            if not self._dropping:
+                self._events.append(event)
+                self._weight += _weight_of(event)
+                return
+            if isinstance(event, Gap):
+                times = [to_micros(event.start), to_micros(event.end)]
+            else:
+                times = [event.micros or now_micros()]
+            first, last, count = self._lost.get(event.symbol, (times[0], times[0], 0))
+            self._lost[event.symbol] = min(first, *times), max(last, *times), count + 1
+            self.dropped += 1
+
+    def publish(self) -> None:
+        """Wake the consumer. The feed calls this between batches, holding no lock."""
+        if not self._events:
+            return
+        with self._changed:
+            self._changed.notify_all()
+            if self._weight >= CAPACITY and not self._dropping:
+                self._dropping = not self._changed.wait_for(self._has_room, MAX_STALL)
+
+    def take(self, wait: float, most: int = 1000) -> list[Event]:
+        with self._changed:
+            if not self._events:
+                self._changed.wait(wait)
+            taken = [self._events.popleft() for _ in range(min(most, len(self._events)))]
+            self._weight -= sum(map(_weight_of, taken))
+            if self._has_room():
+                self._stop_dropping()
+                self._changed.notify_all()
+            return taken
+
+    def _has_room(self) -> bool:
+        return self._weight <= CAPACITY // 2
+
+    def _stop_dropping(self) -> None:
+        self._dropping = False
+        for symbol, (first, last, count) in self._lost.items():
+            reason = f"the reader was too slow, so {count} updates were dropped"
+            self.offer(Gap(symbol, from_micros(first), from_micros(last), reason))
+        self._lost.clear()
+
+
+def _weight_of(event: Event) -> int:
+    return 1 + (len(event.bids) + len(event.asks)) // 2 if isinstance(event, Depth) else 1

@@ -1,0 +1,337 @@
+"""One symbol's live state. Every variant of a market message lands in the same model here."""
+
+from collections import deque
+from collections.abc import Callable
+from copy import copy
+from typing import Any, Protocol
+
+from dtccli.client.session.wirevalues import Converted, name_of, recent_micros
+from dtccli.errors import DtcError, ProtocolError
+from dtccli.model.book import ASK, BID, MAX_BATCH, Book
+from dtccli.model.instrument import Instrument
+from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
+from dtccli.model.prices import without_float32_noise
+from dtccli.model.times import SECOND, from_micros, now_micros
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import (
+    DepthUpdateType,
+    FeedStatus,
+    FinalUpdateInBatch,
+    TradeCondition,
+    TradingStatus,
+)
+from dtccli.protocol.fields import UNSET_U32, Message
+
+TAPE_LENGTH = 500
+_AGGRESSOR = {BID: "sell", ASK: "buy"}
+_SIDE_NAMES = {BID: "bid", ASK: "ask"}
+# Plain ints: an enum lookup costs more than the rest of a depth update.
+_DELETE = DepthUpdateType.DELETE_LEVEL.value
+_NOT_LAST = TradeCondition.NON_LAST_UPDATE_EQUITY_TRADE.value
+_FIRST = FinalUpdateInBatch.BEGIN_BATCH.value
+_MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
+
+Event = Quote | Trade | Depth | BookChange | Gap
+
+
+class Sink(Protocol):
+    levels: int | None
+
+    def offer(self, event: Event) -> None: ...
+
+
+class Ticker:
+    """Written by the connection's thread. Read it under the feed's lock."""
+
+    def __init__(self, instrument: Instrument, symbol_id: int, *, quote_from_book: bool) -> None:
+        self.instrument = instrument
+        self.symbol = instrument.symbol
+        self.symbol_id = symbol_id
+        self.quote = Quote(self.symbol)
+        self.book = Book()
+        self.tape: deque[Trade] = deque(maxlen=TAPE_LENGTH)
+        self.has_quote = self.has_book = False
+        self.available = True
+        self.trading_status: str | None = None
+        self.quote_error: DtcError | None = None
+        self.depth_error: DtcError | None = None
+        self.heard_at = 0.0
+        """The monotonic time of its latest message."""
+        self.sinks: dict[type, list[Sink]] = {
+            kind: [] for kind in (Quote, Trade, Depth, BookChange, Gap)
+        }
+        self._quote_sinks, self._trade_sinks = self.sinks[Quote], self.sinks[Trade]
+        self._depth_sinks, self._change_sinks = self.sinks[Depth], self.sinks[BookChange]
+        self._quote_from_book = quote_from_book
+        self._price = Converted(instrument.from_wire)
+        self._size = Converted(without_float32_noise)
+        self._trade_time = self._quote_time = 0
+        self._depth_time: float = 0
+        self._trade_stamp: float = 0
+        self._updates: list[Any] = []
+        self._gets_snapshots = False
+        self._gap: tuple[int, str] | None = None
+
+    def depth(self, levels: int | None) -> Depth:
+        sides = (self.book.top(side, levels) for side in (BID, ASK))
+        return Depth(self.symbol, self.depth_micros, *sides)
+
+    @property
+    def depth_micros(self) -> int:
+        return recent_micros(self._depth_time)
+
+    @property
+    def in_gap(self) -> bool:
+        return self._gap is not None
+
+    def open_gap(self, reason: str, last_heard: int) -> None:
+        """Trades carry the server's clock, so the gap starts at the earlier of the two clocks."""
+        if self._gap is None and (self.has_quote or self.has_book):
+            self._gap = min(self._trade_time or last_heard, last_heard), reason
+
+    def close_gap(self) -> None:
+        if self._gap:
+            (start, reason), self._gap = self._gap, None
+            end = max(now_micros(), self._trade_time)
+            gap = Gap(self.symbol, from_micros(start), from_micros(end), reason)
+            for sink in self.sinks[Gap]:
+                sink.offer(gap)
+
+    def rescale(self, instrument: Instrument) -> None:
+        """Its definition came late, so all that is held may be on the wrong scale."""
+        self.instrument, self._price = instrument, Converted(instrument.from_wire)
+        self.quote, self.has_quote = Quote(self.symbol), False
+        self.tape.clear()
+        self.forget_book()
+
+    def forget_book(self) -> None:
+        self._updates.clear()
+        self.book = Book()
+        self.book.begin_snapshot()
+        self.has_book = False
+
+    def _quoted(self) -> None:
+        self.has_quote = True
+        if self._gap and self.available:
+            self.close_gap()
+        for sink in self._quote_sinks:
+            sink.offer(copy(self.quote))
+
+    def on_snapshot(self, snapshot: m.MarketDataSnapshot) -> None:
+        price, size = self._price, self._size
+        self._trade_stamp, self._trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
+        self._quote_time = recent_micros(snapshot.BidAskDateTime)
+        self.quote = quote = Quote(self.symbol, max(self._trade_time, self._quote_time))
+        self._set_touch(snapshot)
+        # Zero is a real price for a spread, but with nothing to go with it, it means no data.
+        if snapshot.LastTradePrice or size[snapshot.LastTradeVolume]:
+            quote.last = price[snapshot.LastTradePrice]
+            quote.last_size = size[snapshot.LastTradeVolume]
+        session = (snapshot.SessionOpenPrice, snapshot.SessionHighPrice, snapshot.SessionLowPrice)
+        if any(price[wire] for wire in session) or quote.last == 0:
+            quote.open, quote.high, quote.low = (price[wire] for wire in session)
+        if snapshot.SessionSettlementPrice or snapshot.SessionSettlementDateTime:
+            quote.settlement = price[snapshot.SessionSettlementPrice]
+        if any(value is not None for value in (quote.bid, quote.ask, quote.last, quote.settlement)):
+            quote.volume = size[snapshot.SessionVolume]
+            quote.open_interest = _count(snapshot.OpenInterest)
+        self.trading_status = name_of(TradingStatus, snapshot.TradingStatus) or self.trading_status
+        self._take_touch_from_book()
+        self._quoted()
+
+    def on_bid_ask(self, update: Any) -> None:
+        self._quote_time = recent_micros(getattr(update, "DateTime", 0)) or self._quote_time
+        # Some variants have whole seconds, which must not set the quote's time back.
+        if self._quote_time and not 0 <= self.quote.micros - self._quote_time < SECOND:
+            self.quote.micros = self._quote_time
+        self._set_touch(update)
+        self._quoted()
+
+    def _set_touch(self, update: Any) -> None:
+        quote = self.quote
+        quote.bid, quote.bid_size = self._touch(update.BidPrice, update.BidQuantity)
+        quote.ask, quote.ask_size = self._touch(update.AskPrice, update.AskQuantity)
+
+    def _touch(self, wire: float, quantity: float) -> tuple[float | None, float | None]:
+        price, size = self._price[wire], self._size[quantity]
+        return (None, None) if price is None or not (price or size) else (price, size)
+
+    def on_trade(self, update: Any) -> None:
+        price, size, quote = self._price[update.Price], self._size[update.Volume], self.quote
+        if price is None:
+            return
+        if (stamp := getattr(update, "DateTime", 0)) != self._trade_stamp and stamp:
+            self._trade_stamp, self._trade_time = stamp, recent_micros(stamp) or self._trade_time
+        micros = self._trade_time or quote.micros
+        self._trade_time = quote.micros = micros
+        if size and quote.volume is not None:
+            total = quote.volume + size
+            quote.volume = total if total.is_integer() else round(total, 9)
+        if not getattr(update, "TradeCondition", 0) & _NOT_LAST:
+            quote.last, quote.last_size = price, size
+            if quote.high is not None and price > quote.high:
+                quote.high = price
+            if quote.low is not None and price < quote.low:
+                quote.low = price
+        trade = Trade(self.symbol, micros, price, size, _AGGRESSOR.get(update.AtBidOrAsk))
+        self.tape.append(trade)
+        self._quoted()
+        for sink in self._trade_sinks:
+            sink.offer(trade)
+
+    def on_last_trade(self, update: m.MarketDataUpdateLastTradeSnapshot) -> None:
+        quote = self.quote
+        if update.LastTradePrice or update.LastTradeVolume:
+            quote.last = self._price[update.LastTradePrice]
+            quote.last_size = self._size[update.LastTradeVolume]
+            quote.micros = max(quote.micros, recent_micros(update.LastTradeDateTime))
+            self._quoted()
+
+    def on_session_price(self, update: Any) -> None:
+        setattr(self.quote, _SESSION_PRICES[type(update)], self._price[update.Price])
+        self._quoted()
+
+    def on_volume(self, update: m.MarketDataUpdateSessionVolume) -> None:
+        self.quote.volume = self._size[update.Volume]
+        self._quoted()
+
+    def on_open_interest(self, update: m.MarketDataUpdateOpenInterest) -> None:
+        self.quote.open_interest = _count(update.OpenInterest)
+        self._quoted()
+
+    def on_trading_status(self, update: m.TradingSymbolStatus) -> None:
+        self.trading_status = name_of(TradingStatus, update.Status)
+
+    def on_feed_status(self, update: m.MarketDataFeedSymbolStatus | m.MarketDataFeedStatus) -> None:
+        if update.Status == FeedStatus.UNAVAILABLE:
+            self.available = False
+            self.open_gap("the server's feed was unavailable", now_micros() - SECOND)
+        elif update.Status == FeedStatus.AVAILABLE:
+            self.available = True
+
+    def on_depth_update(self, update: Any) -> None:
+        """The hottest path. Unless someone wants every batch, updates wait for `settle`."""
+        self._updates.append(update)
+        each_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
+        if each_batch and update.FinalUpdateInBatch not in _MORE_FOLLOW:
+            self.settle()
+
+    def settle(self) -> None:
+        """Apply the whole batches that wait. Of several updates to a level, the last counts."""
+        updates, price = self._updates, self._price
+        end = len(updates)
+        while end and updates[end - 1].FinalUpdateInBatch in _MORE_FOLLOW:
+            end -= 1
+        if len(updates) - end > MAX_BATCH:
+            raise ProtocolError(f"a depth batch ran past {MAX_BATCH} updates")
+        if not end:
+            return
+        whole, self._updates = updates[:end], updates[end:]
+        if self._gets_snapshots and not self.has_book:
+            return  # they were on their way before we asked for the book again
+        times = (getattr(update, "DateTime", 0) for update in reversed(whole))
+        self._depth_time = next(filter(None, times), self._depth_time)
+        for (side, level), last in {(each.Side, price[each.Price]): each for each in whole}.items():
+            self._stage(side, level, None if last.UpdateType == _DELETE else last)
+        self._end_batch()
+
+    def _stage(self, side: int, price: float | None, update: Any) -> None:
+        if price is not None and side in _SIDE_NAMES:
+            size = None if update is None else self._size[update.Quantity]
+            self.book.stage(side, price, None if size is None else (size, update.NumOrders))
+
+    def on_depth_level(self, level: m.MarketDepthSnapshotLevel) -> None:
+        self.settle()
+        self._depth_time = level.DateTime or self._depth_time
+        self._snapshot_level(level, level.IsFirstMessageInBatch, level.IsLastMessageInBatch)
+
+    def on_float_depth_level(self, level: m.MarketDepthSnapshotLevelFloat) -> None:
+        # A snapshot of one message, as of an empty book, can only be marked as final.
+        self.settle()
+        first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
+        self._snapshot_level(level, first, level.FinalUpdateInBatch not in _MORE_FOLLOW)
+
+    def _snapshot_level(self, level: Any, first: int, last: int) -> None:
+        if first:
+            self._updates.clear()
+            self.book.begin_snapshot()
+        if level.Price or level.Quantity:
+            self._stage(level.Side, self._price[level.Price], level)
+        if last:
+            self._gets_snapshots = True
+            self._end_batch()
+
+    def _end_batch(self) -> None:
+        for sink in self._change_sinks:
+            for change in self._changes():
+                sink.offer(change)
+        self.book.commit()
+        self.has_book = True
+        if self._gap and self.available and not self.has_quote:
+            self.close_gap()
+        if self._quote_from_book and self._take_touch_from_book():
+            self.quote.micros = self.depth_micros or self.quote.micros
+            self._quoted()
+        for sink in self._depth_sinks:
+            sink.offer(self.depth(sink.levels))
+
+    def _changes(self) -> list[BookChange]:
+        symbol, micros = self.symbol, self.depth_micros
+        changes = [BookChange(symbol, micros, "clear")] if self.book.replacing else []
+        for side, price, entry in self.book.staged:
+            action, (size, orders) = ("set", entry) if entry else ("delete", (None, None))
+            name = _SIDE_NAMES[side]
+            changes.append(BookChange(symbol, micros, action, name, price, size, orders or None))
+        for change in changes[:-1]:
+            change.ends_batch = False
+        return changes
+
+    def _take_touch_from_book(self) -> bool:
+        """Honour MarketDepthUpdatesBestBidAndAsk. True if that changed the quote."""
+        if not (self._quote_from_book and self.has_book):
+            return False
+        quote, bids, asks = self.quote, self.book.sides[BID], self.book.sides[ASK]
+        before = quote.bid, quote.bid_size, quote.ask, quote.ask_size
+        quote.bid, quote.ask = max(bids, default=None), min(asks, default=None)
+        quote.bid_size = None if quote.bid is None else bids[quote.bid][0]
+        quote.ask_size = None if quote.ask is None else asks[quote.ask][0]
+        return before != (quote.bid, quote.bid_size, quote.ask, quote.ask_size)
+
+
+def _count(value: int) -> int | None:
+    return value if 0 <= value < UNSET_U32 and value != 2**31 - 1 else None
+
+
+_SESSION_PRICES: dict[type, str] = {
+    m.MarketDataUpdateSessionOpen: "open",
+    m.MarketDataUpdateSessionHigh: "high",
+    m.MarketDataUpdateSessionLow: "low",
+    m.MarketDataUpdateSessionSettlement: "settlement",
+}
+
+HANDLERS: dict[type[Message], Callable[[Ticker, Any], None]] = {
+    m.MarketDataSnapshot: Ticker.on_snapshot,
+    m.MarketDataUpdateTrade: Ticker.on_trade,
+    m.MarketDataUpdateTradeCompact: Ticker.on_trade,
+    m.MarketDataUpdateTradeNoTimestamp: Ticker.on_trade,
+    m.MarketDataUpdateTradeWithUnbundledIndicator: Ticker.on_trade,
+    m.MarketDataUpdateTradeWithUnbundledIndicator2: Ticker.on_trade,
+    m.MarketDataUpdateTradeV2: Ticker.on_trade,
+    m.MarketDataUpdateLastTradeSnapshot: Ticker.on_last_trade,
+    m.MarketDataUpdateBidAsk: Ticker.on_bid_ask,
+    m.MarketDataUpdateBidAskCompact: Ticker.on_bid_ask,
+    m.MarketDataUpdateBidAskNoTimeStamp: Ticker.on_bid_ask,
+    m.MarketDataUpdateBidAskFloatWithMicroseconds: Ticker.on_bid_ask,
+    m.MarketDataUpdateBidAskV2: Ticker.on_bid_ask,
+    m.MarketDataUpdateSessionVolume: Ticker.on_volume,
+    m.MarketDataUpdateOpenInterest: Ticker.on_open_interest,
+    m.TradingSymbolStatus: Ticker.on_trading_status,
+    m.MarketDataFeedSymbolStatus: Ticker.on_feed_status,
+    m.MarketDepthSnapshotLevel: Ticker.on_depth_level,
+    m.MarketDepthSnapshotLevelFloat: Ticker.on_float_depth_level,
+    m.MarketDepthUpdateLevel: Ticker.on_depth_update,
+    m.MarketDepthUpdateLevelV2: Ticker.on_depth_update,
+    m.MarketDepthUpdateLevelFloatWithMilliseconds: Ticker.on_depth_update,
+    m.MarketDepthUpdateLevelNoTimestamp: Ticker.on_depth_update,
+    **dict.fromkeys(_SESSION_PRICES, Ticker.on_session_price),
+}

@@ -1,0 +1,108 @@
+"""One connection, and all that works over it. `Client` is its public face."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Self, Unpack
+
+from dtccli.client.market.feed import Feed
+from dtccli.client.market.watch import Watch
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.link import Notify
+from dtccli.client.symbols import Symbols
+from dtccli.config.settings import Settings
+from dtccli.model.series import Series, SeriesOptions, make_series
+
+if TYPE_CHECKING:
+    from dtccli.client.trading.desk import Desk
+    from dtccli.client.trading.live import Event, LiveAccount
+    from dtccli.client.trading.reports import Reports
+    from dtccli.store.tables import Table
+
+
+class Services:
+    """It logs on at its first request. Trading and history are imported only when used."""
+
+    def __init__(self, settings: Settings, notify: Notify) -> None:
+        self.connection = Connection(settings, notify)
+        self.symbols = Symbols(self.connection)
+        self.cleanup = ExitStack()
+        self._feed = Feed(self.connection)
+        self._desk: Desk | None = None
+        self._desk_lock = threading.Lock()
+        self.symbols.on_late_definition = self._feed.on_late_definition
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self.cleanup:
+            self.connection.close()
+
+    @property
+    def settings(self) -> Settings:
+        return self.connection.settings
+
+    def watch(
+        self,
+        symbols: Sequence[str],
+        kinds: Sequence[type] = (),
+        *,
+        levels: int | None = None,
+        reconnect: bool = True,
+        quiet: bool = False,
+    ) -> Watch:
+        if not self.connection.is_reconnecting:
+            self.connection.ensure()
+        return Watch(
+            self._feed,
+            self.symbols,
+            symbols,
+            kinds,
+            levels=levels,
+            reconnect=reconnect,
+            quiet=quiet,
+        )
+
+    @property
+    def desk(self) -> "Desk":
+        from dtccli.client.market.orderquotes import OrderQuotes
+        from dtccli.client.trading.desk import Desk
+
+        with self._desk_lock:  # two threads must not each get an account state of their own
+            if self._desk is None:
+                self._desk = Desk(self.connection, self.symbols, OrderQuotes(self._feed))
+                self.cleanup.callback(self._desk.journal.close)
+            return self._desk
+
+    @property
+    def reports(self) -> "Reports":
+        from dtccli.client.trading.reports import Reports
+
+        return Reports(self.connection, self.symbols, self.desk)
+
+    def live_account(
+        self,
+        account: str,
+        on_event: Callable[["Event"], None] = lambda event: None,
+        *,
+        fills: bool = False,
+        profits: bool = False,
+    ) -> "LiveAccount":
+        from dtccli.client.trading.live import LiveAccount
+
+        parts = self.connection, self.symbols, self.desk
+        return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
+
+    def series(self, symbol: str, interval: str, **options: Unpack[SeriesOptions]) -> Series:
+        return make_series(symbol, interval, self.settings.server, **options).with_default_range()
+
+    def download(
+        self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False
+    ) -> Iterator["Table"]:
+        from dtccli.client.history.download import Download
+
+        return iter(Download(self.settings, series, self.connection.notify, tail, strict=strict))

@@ -1,0 +1,1 @@
+"""The link to a server: transport, logon, reconnecting and requests."""

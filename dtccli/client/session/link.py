@@ -1,0 +1,122 @@
+"""Messages over one transport, in the encoding that was agreed."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from functools import cache
+
+from dtccli.client.session.transport import Transport
+from dtccli.client.session.waiting import Deadline
+from dtccli.config.settings import Settings
+from dtccli.errors import LoggedOff, NoAnswer, ProtocolError
+from dtccli.protocol import messages as m
+from dtccli.protocol.codec import Decoder, encode
+from dtccli.protocol.enums import Encoding
+from dtccli.protocol.fields import Message, fields_of
+from dtccli.protocol.inspection import MASK, trace_line
+
+Notify = Callable[[str], None]
+
+_SESSION_TYPES = frozenset((m.UserMessage, m.GeneralLogMessage, m.AlertMessage, m.Logoff))
+_FREE_TEXT = ("ResultText", "RejectText", "InfoText", "Reason", "UserMessage", "MessageText")
+
+
+@cache
+def _needs_screening(kind: type[Message]) -> bool:
+    return not set(kind.__struct_fields__).isdisjoint(_FREE_TEXT)
+
+
+def _mark_cut_text(message: Message) -> None:
+    """A broker's figures come last, which is where fixed binary runs out of room."""
+    for field in fields_of(type(message)):
+        text = getattr(message, field.name)
+        if field.name in _FREE_TEXT and len(text.encode()) >= field.length - 1:
+            setattr(message, field.name, f"{text}... [cut short; --encoding vls shows it whole]")
+
+
+class Link:
+    def __init__(
+        self, transport: Transport, encoding: Encoding, settings: Settings, notify: Notify
+    ) -> None:
+        self.transport = transport
+        self.decoder = Decoder(encoding)
+        self.address = transport.address
+        self._notify = notify
+        self._password = settings.password
+        self._tracing = settings.trace
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.decoder.encoding
+
+    def encode(self, *outgoing: Message) -> bytes:
+        return b"".join(encode(message, self.encoding, array=False) for message in outgoing)
+
+    def send(self, *outgoing: Message) -> None:
+        """In one write, so that no heartbeat comes between the parts of a bracket."""
+        data = self.encode(*outgoing)
+        for message in outgoing:
+            self.trace("->", message)
+        self.transport.send(data)
+
+    def read_into(self, batch: list[Message], most: int = sys.maxsize) -> None:
+        """Append the messages received, less those that `screen` deals with.
+
+        If the session ends, by a logoff or a bad frame, what came before is still appended.
+        """
+        arrived: list[Message] = []
+        try:
+            self.decoder.read_into(arrived, most)
+        except ProtocolError as error:
+            raise ProtocolError(f"{self.address}: {self._masked(str(error))}") from None
+        finally:
+            if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
+                batch.extend(filter(self.screen, arrived))
+            else:
+                batch += arrived
+
+    def receive(self, deadline: Deadline, awaited: str) -> Message:
+        """The next message, for use while no thread is reading."""
+        found: list[Message] = []
+        while True:
+            pending = self.decoder.pending
+            self.read_into(found, 1)
+            if found:
+                return found[0]
+            if self.decoder.pending < pending:
+                continue
+            if deadline.passed:
+                raise NoAnswer(f"{self.address} sent no {awaited} within {deadline.seconds:g} s")
+            self.decoder.feed(self.transport.receive(deadline.slice) or b"")
+
+    def screen(self, message: Message) -> bool:
+        """Trace a message and pass on what is meant for the user. False if that used it up."""
+        if self._password:
+            for name in _FREE_TEXT:
+                if text := getattr(message, name, None):
+                    setattr(message, name, self._masked(text))
+        self.trace("<-", message)
+        if self.encoding == Encoding.BINARY and _needs_screening(type(message)):
+            _mark_cut_text(message)
+        if isinstance(message, m.Logoff):
+            reason = f": {message.Reason}" if message.Reason else ""
+            raise LoggedOff(
+                f"{self.address} logged us off{reason}", may_reconnect=not message.DoNotReconnect
+            )
+        if isinstance(message, m.UserMessage):
+            self._notify(f"server message: {message.UserMessage}")
+        elif isinstance(message, m.GeneralLogMessage):
+            self._notify(f"server log: {message.MessageText}")
+        elif isinstance(message, m.AlertMessage):
+            account = f" for {message.TradeAccount}" if message.TradeAccount else ""
+            self._notify(f"server alert{account}: {message.MessageText}")
+        return type(message) not in _SESSION_TYPES
+
+    def trace(self, arrow: str, message: Message) -> None:
+        if self._tracing:
+            with contextlib.suppress(OSError):  # a closed trace must not stop an order halfway
+                sys.stderr.write(trace_line(arrow, message, self.encoding) + "\n")
+
+    def _masked(self, text: str) -> str:
+        """Some servers quote the password back in their complaints."""
+        return text.replace(self._password, MASK) if self._password else text

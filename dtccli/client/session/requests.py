@@ -1,0 +1,134 @@
+"""Matching answers to requests while other messages flow."""
+
+import queue
+from collections.abc import Callable
+from typing import Any, Self
+
+from dtccli.client.session.connection import Connection, Listener
+from dtccli.client.session.waiting import Deadline
+from dtccli.errors import DtcError, LinkError, NoAnswer, ProtocolError, Rejected
+from dtccli.protocol.fields import Message
+
+MAX_LISTING_ROWS = 1_000_000
+_UNCOUNTED_QUIET = 0.5
+
+_EXCHANGE_RULE = (
+    "This is Sierra Chart's exchange rule, not your mistake: over DTC it serves no CME Group, "
+    "EUREX, NASDAQ, CBOE or US equity data, and no data at all to another machine. "
+    "Orders, positions, fills and definitions still work."
+)
+_EXPLANATIONS = {
+    "market data request not allowed": _EXCHANGE_RULE,
+    "request is not authorized": _EXCHANGE_RULE
+    + " The history is on its disk: `dtc convert FILE.scid --out ticks.parquet` reads it.",
+}
+
+
+def reason_in(text: str | None) -> str:
+    """The server's words, to go inside a sentence."""
+    return (text or "").rstrip(".") or "no reason given"
+
+
+def rejection(what: str, text: str) -> Rejected:
+    """The server's words, and what they mean where that is known."""
+    meaning = [why for words, why in _EXPLANATIONS.items() if words in text.lower()]
+    return Rejected(" ".join([f"the server rejected {what}: {reason_in(text)}.", *meaning]))
+
+
+class Inbox(Listener):
+    """Holds the messages that `wanted` picks. Enter it before sending: answers can be instant."""
+
+    def __init__(self, connection: Connection, wanted: Callable[[Any], bool]) -> None:
+        self._connection = connection
+        self._wanted = wanted
+        self._queue: queue.SimpleQueue[Message | DtcError] = queue.SimpleQueue()
+
+    def __enter__(self) -> Self:
+        self._connection.listen(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._connection.unlisten(self)
+
+    def on_messages(self, messages: list[Message]) -> None:
+        for message in filter(self._wanted, messages):
+            self._queue.put(message)
+
+    def on_link_down(self, error: DtcError, *, final: bool) -> None:
+        self._queue.put(error)
+
+    def get(self, deadline: Deadline) -> Any:
+        """The next message, or None at the deadline. Raises if the link is lost."""
+        while True:
+            try:
+                item = self._queue.get(timeout=deadline.slice)
+            except queue.Empty:
+                if deadline.passed:
+                    return None
+            else:
+                if isinstance(item, DtcError):
+                    raise item
+                return item
+
+
+def listing(
+    connection: Connection,
+    request: Any,
+    replies: tuple[type[Message], ...],
+    what: str,
+    *,
+    without_id: tuple[type[Message], ...] = (),
+    at_most: float | None = None,
+) -> list[Any]:
+    """Every reply of a batch, or an error: a batch that was cut off is never returned.
+
+    `replies` includes the reject. Those in `without_id` also count with a RequestID of 0.
+    `at_most` shortens the timeout, for an answer that we can do without.
+    """
+    request.RequestID = connection.next_id()
+
+    def wanted(reply: Any) -> bool:
+        ids = (request.RequestID, 0) if isinstance(reply, without_id) else (request.RequestID,)
+        return isinstance(reply, replies) and getattr(reply, "RequestID", None) in ids
+
+    rows: list[Any] = []
+    timeout = min(connection.settings.timeout, at_most or connection.settings.timeout)
+    with Inbox(connection, wanted) as inbox:
+        connection.send(request)
+        try:
+            _gather(inbox, rows, what, timeout)
+        except LinkError as error:
+            if not rows:
+                raise
+            of_total = f" of {_total(rows[0])}" if _total(rows[0]) else ""
+            raise LinkError(f"{what} was cut off after {len(rows)}{of_total}: {error}") from None
+    return rows
+
+
+def _gather(inbox: Inbox, rows: list[Any], what: str, timeout: float) -> None:
+    while True:
+        # A server that does not number its batch ends it by falling silent.
+        uncounted = bool(rows) and _total(rows[-1]) == 0
+        reply = inbox.get(Deadline(_UNCOUNTED_QUIET if uncounted else timeout))
+        if reply is None and uncounted:
+            return
+        if reply is None:
+            awaited = "no more came" if rows else f"the server did not send {what}"
+            raise NoAnswer(f"{awaited} within {timeout:g} s")
+        if hasattr(reply, "RejectText"):
+            raise rejection(f"the request for {what}", reply.RejectText)
+        number, total = getattr(reply, "MessageNumber", 0), _total(reply)
+        if rows and number and number == rows[-1].MessageNumber and reply == rows[-1]:
+            continue
+        if total and number > len(rows) + 1:
+            raise ProtocolError(f"message {len(rows) + 1} of {total} is missing from {what}")
+        rows.append(reply)
+        if max(len(rows), total or 0) > MAX_LISTING_ROWS:
+            raise ProtocolError(f"{what} runs past {MAX_LISTING_ROWS} rows")
+        if reply.IsFinalMessage if total is None else 0 < total <= len(rows):
+            return
+
+
+def _total(reply: Any) -> int | None:
+    """The batch's size, or None for the replies that flag their last one."""
+    return getattr(reply, "TotalNumberMessages", getattr(reply, "TotalNumMessages", None))

@@ -1,0 +1,173 @@
+"""A byte stream to the server: TCP, with TLS and WebSocket as layers on it."""
+
+import contextlib
+import select
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from dtccli.client.session.waiting import Deadline
+from dtccli.config.settings import Settings, format_address
+from dtccli.errors import InvalidInput, LinkError, NoAnswer
+
+if TYPE_CHECKING:
+    from dtccli.protocol.websocket import WebSocketStream
+
+LIVE_READ_SIZE = 1 << 16
+
+Timer = Callable[[str], contextlib.AbstractContextManager[None]]
+"""Times a named step."""
+
+
+class Transport:
+    """One thread may receive while others send: the socket is only ever touched under a lock."""
+
+    def __init__(self, sock: socket.socket, address: str, timeout: float) -> None:
+        self.address = address
+        self.certificate_expiry: float | None = None
+        self.is_loopback = _is_loopback(sock)
+        self._socket = sock
+        self._timeout = timeout
+        self._socket_lock = threading.Lock()
+        self._send_lock = threading.RLock()
+        self._not_ready: tuple[type[OSError], ...] = (BlockingIOError,)
+        self._websocket: WebSocketStream | None = None
+        self._early = b""
+        sock.setblocking(False)
+
+    def start_tls(self, settings: Settings, host: str) -> None:
+        from dtccli.client.session import tls
+
+        self._socket, self.certificate_expiry = tls.wrap(self._socket, settings, host, self.address)
+        self._not_ready += tls.NOT_READY
+
+    def start_websocket(self, secure: bool) -> None:
+        from dtccli.protocol.websocket import WebSocketStream
+
+        self._websocket = WebSocketStream.client(f"{'wss' if secure else 'ws'}://{self.address}/")
+        self._send_raw(self._websocket.outgoing())
+        deadline = Deadline(self._timeout)
+        while not self._websocket.is_open:
+            if deadline.passed:
+                raise NoAnswer(f"{self.address} did not answer the WebSocket handshake")
+            self._early = self.receive(deadline.slice) or b""
+
+    def send(self, data: bytes) -> None:
+        with self._send_lock:
+            if self._websocket:
+                self._websocket.wrap(data, text=True)
+                data = self._websocket.outgoing()
+            self._send_raw(data)
+
+    def receive(self, wait: float, size: int = LIVE_READ_SIZE) -> bytes | None:
+        """What has come, or None if nothing does within `wait` seconds."""
+        if self._early:
+            early, self._early = self._early, b""
+            return early
+        if self._websocket is None:
+            return self._receive_raw(wait, size)
+        if self._websocket.has_ended:
+            raise LinkError(f"{self.address} closed the connection")
+        if (data := self._receive_raw(wait, size)) is None:
+            return None
+        with self._send_lock:
+            payload = self._websocket.unwrap(data)
+            # A failed pong must not cost the payload; the next read reports the link.
+            with contextlib.suppress(LinkError):
+                self._send_raw(self._websocket.outgoing())
+        return payload
+
+    def finish_sending(self) -> None:
+        with self._send_lock, contextlib.suppress(OSError, LinkError):
+            if self._websocket:
+                self._websocket.close()
+                self._send_raw(self._websocket.outgoing())
+            elif type(self._socket) is socket.socket:
+                self._socket.shutdown(socket.SHUT_WR)
+
+    def close(self) -> None:
+        with self._socket_lock:
+            self._socket.close()
+
+    def _receive_raw(self, wait: float, size: int) -> bytes | None:
+        with self._losing_the_link():
+            for may_wait in (True, False):
+                try:
+                    with self._socket_lock:
+                        data = self._socket.recv(size)
+                except self._not_ready:
+                    if may_wait and select.select([self._socket], [], [], wait)[0]:
+                        continue
+                    break
+                if not data:
+                    raise LinkError(f"{self.address} closed the connection")
+                return data
+        return None
+
+    def _send_raw(self, data: bytes) -> None:
+        deadline = Deadline(self._timeout)
+        with self._losing_the_link():
+            while data:
+                try:
+                    with self._socket_lock:
+                        data = data[self._socket.send(data) :]
+                except self._not_ready:
+                    if deadline.passed:
+                        self.close()  # half a frame may be out, so nothing can follow it
+                        raise NoAnswer(f"{self.address} has stopped reading") from None
+                    select.select([], [self._socket], [], deadline.slice)
+
+    @contextlib.contextmanager
+    def _losing_the_link(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:  # select gives ValueError for a closed socket
+            reason = getattr(error, "strerror", None) or "it was closed"
+            raise LinkError(f"lost the connection to {self.address}: {reason}") from None
+
+
+def open_transport(settings: Settings, host: str, port: int, timer: Timer) -> Transport:
+    address = format_address(host, port)
+    with timer("connect"):
+        sock = _connect(host, port, address, settings.timeout)
+    try:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        transport = Transport(sock, address, settings.timeout)
+    except OSError as error:
+        sock.close()
+        raise LinkError(f"lost the connection to {address}: {error.strerror}") from None
+    try:
+        if settings.tls:
+            with timer("tls"):
+                transport.start_tls(settings, host)
+        if settings.websocket:
+            with timer("websocket"):
+                transport.start_websocket(settings.tls)
+    except BaseException:
+        transport.close()
+        raise
+    return transport
+
+
+def _connect(host: str, port: int, address: str, timeout: float) -> socket.socket:
+    if "/" in host or host.count(":") == 1 or not host.strip():
+        raise InvalidInput(f"{host!r} is not a host. Give the name alone, and the port as --port.")
+    try:
+        return socket.create_connection((host, port), timeout)
+    except ConnectionRefusedError:
+        raise LinkError(
+            f"cannot connect to {address}: connection refused. "
+            "Is a DTC server listening there? To try dtc without one, add --demo."
+        ) from None
+    except TimeoutError:
+        raise NoAnswer(f"cannot connect to {address}: no answer within {timeout:g} s") from None
+    except (OSError, ValueError) as error:
+        raise LinkError(
+            f"cannot connect to {address}: {getattr(error, 'strerror', error)}"
+        ) from None
+
+
+def _is_loopback(sock: socket.socket) -> bool:
+    peer: str = sock.getpeername()[0]
+    return peer.removeprefix("::ffff:").startswith("127.") or peer == "::1"

@@ -1,0 +1,1 @@
+"""History on disk: its tables, one file, a dataset, and .scid."""

@@ -1,0 +1,130 @@
+"""What a history file says about itself: Parquet metadata, or a JSON file beside a text file."""
+
+import json
+import math
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from dtccli.config.settings import DEMO
+from dtccli.errors import FileError
+from dtccli.files import publish
+from dtccli.model.prices import format_number
+from dtccli.model.series import Series
+from dtccli.model.times import Interval, format_micros, parse_time, to_micros
+from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
+
+FORMAT_VERSION = 1
+
+
+class Label(NamedTuple):
+    series: Series
+    complete: bool
+
+    def as_metadata(self) -> dict[str, str]:
+        series = self.series
+        return {
+            VERSION_KEY: str(FORMAT_VERSION),
+            "dtc.symbol": series.symbol,
+            "dtc.interval": str(series.interval),
+            "dtc.start": "" if series.start is None else format_micros(series.start),
+            "dtc.end": "" if series.end is None else format_micros(series.end),
+            "dtc.days": str(series.days or ""),
+            "dtc.adjusted": str(series.adjusted).lower(),
+            "dtc.price_multiplier": format_number(series.price_multiplier),
+            "dtc.tick_size": format_number(series.tick_size),
+            "dtc.server": series.server,
+            "dtc.demo": str(series.server == DEMO).lower(),
+            "dtc.complete": str(self.complete).lower(),
+        }
+
+    @classmethod
+    def from_metadata(cls, metadata: dict[str, str], path: Path) -> "Label":
+        version = metadata.get(VERSION_KEY)
+        if version is None:
+            raise FileError(
+                f"{path} was not written by dtc, so its symbol and interval are unknown"
+            )
+        if version != str(FORMAT_VERSION):
+            raise FileError(f"{path} has format version {version}, which needs a newer dtc")
+        try:
+            return cls(_series(metadata), metadata["dtc.complete"] == "true")
+        except (KeyError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
+            raise FileError(f"the description of {path} is damaged: {error}") from None
+
+
+def _series(metadata: dict[str, str]) -> Series:
+    def moment(key: str) -> int | None:
+        return to_micros(parse_time(metadata[key])) if metadata[key] else None
+
+    def number(key: str) -> Decimal | None:
+        return Decimal(metadata[key]) if metadata[key] else None
+
+    return Series(
+        symbol=metadata["dtc.symbol"],
+        interval=Interval.parse(metadata["dtc.interval"]),
+        start=moment("dtc.start"),
+        end=moment("dtc.end"),
+        days=int(metadata["dtc.days"] or 0) or None,
+        adjusted=metadata["dtc.adjusted"] == "true",
+        price_multiplier=number("dtc.price_multiplier"),
+        tick_size=number("dtc.tick_size"),
+        server=metadata["dtc.server"],
+    )
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(path.name + ".meta.json")
+
+
+class Tally:
+    """Enough about a file's rows to notice that another program has changed them."""
+
+    def __init__(self, path: Path) -> None:
+        self.rows, self.in_order = 0, True
+        self.first: int | None = None
+        self.last: int | None = None
+        self.sums: dict[str, float] = {}
+        self._is_text = format_of(path) != "parquet"
+
+    def add(self, table: Table) -> None:
+        if not table.num_rows:
+            return
+        times = times_of(table)
+        follows = self.last is None or times[0] >= self.last
+        self.in_order &= bool(follows and (times[1:] >= times[:-1]).all())
+        self.first = int(times[0]) if self.first is None else self.first
+        self.rows, self.last = self.rows + len(times), int(times[-1])
+        if self._is_text:
+            import pyarrow.compute as pc
+
+            for field in table.schema:
+                if field.type in (pa.float64(), pa.int64()):
+                    total = pc.sum(pc.abs(table[field.name])).as_py() or 0
+                    self.sums[field.name] = self.sums.get(field.name, 0) + total
+
+    def reaches_back_to(self, other: "Tally") -> bool:
+        return other.first is None or (self.first is not None and self.first <= other.first)
+
+    def differs_from(self, sidecar: dict[str, Any]) -> str:
+        """How, if it can be told: with its last rows gone, there is nothing to compare with."""
+        if not self.in_order and sidecar.get("in_order", True):
+            return "is not in time order"
+        if self.last is None or sidecar.get("last") != self.last:
+            return ""
+        if sidecar.get("rows") != self.rows:
+            return (
+                f"has {self.rows} rows up to {format_micros(self.last)}, not {sidecar.get('rows')}"
+            )
+        for name, total in self.sums.items():
+            if not math.isclose(total, sidecar.get("sums", {}).get(name, total), rel_tol=1e-12):
+                return f"holds other values in {name} than were written"
+        return ""
+
+
+def write_sidecar(path: Path, label: Label, tally: Tally) -> None:
+    facts = {name: getattr(tally, name) for name in ("rows", "last", "in_order", "sums")}
+    text = json.dumps(label.as_metadata() | facts, indent=2) + "\n"
+    publish(sidecar_of(path), text.encode())

@@ -1,0 +1,119 @@
+"""Reading a history file back, to carry on from its end."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dtccli.config.settings import DEMO
+from dtccli.errors import FileError, InvalidInput
+from dtccli.files import read_text
+from dtccli.model.records import Column
+from dtccli.model.series import Series
+from dtccli.model.times import Interval
+from dtccli.store.history.metadata import Label, Tally, sidecar_of
+from dtccli.store.history.schemas import schema_for
+from dtccli.store.tables import ROW_GROUP_ROWS, Table, format_of, times_of
+
+_SAME_SERIES = ("symbol", "interval", "adjusted", "price_multiplier", "tick_size")
+
+
+class HistoryFile:
+    """`label` is None for a text file that has lost its sidecar."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.tally = Tally(path)
+        self.tail: list[Table] = []
+        """The rows from the latest timestamp on, once `scan` has run."""
+        self._is_parquet = format_of(path) == "parquet"
+        self._metadata = self._read_metadata()
+        self.label = None if self._metadata is None else Label.from_metadata(self._metadata, path)
+
+    def _read_metadata(self) -> dict[str, Any] | None:
+        import pyarrow.parquet as pq
+
+        source = self.path if self._is_parquet else sidecar_of(self.path)
+        try:
+            if self._is_parquet:
+                with source.open("rb") as file:
+                    pairs = (pq.read_metadata(file).metadata or {}).items()
+                return {key.decode("latin-1"): text.decode(errors="replace") for key, text in pairs}
+            return dict(json.loads(read_text(source))) if source.exists() else None
+        except (OSError, ValueError, TypeError) as error:
+            raise FileError(f"cannot read {source}: {error}") from None
+
+    @property
+    def is_cut(self) -> bool:
+        """After `scan`: whether a text file ends elsewhere than it did, so no row is sure."""
+        return (
+            not self._is_parquet
+            and (self._metadata or {}).get("last", self.tally.last) != self.tally.last
+        )
+
+    def holds(self, series: Series) -> bool:
+        return self.label is not None and not self._differences(series)
+
+    def require_same(self, series: Series) -> None:
+        for name, stored, asked in self._differences(series):
+            raise InvalidInput(
+                f"{self.path} was made with {name.replace('_', ' ')} {stored}, not {asked}. "
+                "Choose another --out, or replace it with --force."
+            )
+
+    def _differences(self, series: Series) -> list[tuple[str, object, object]]:
+        if self.label is None:
+            return []
+        stored = self.label.series
+        pairs = [(name, getattr(stored, name), getattr(series, name)) for name in _SAME_SERIES]
+        if (stored.server == DEMO) != (series.server == DEMO):
+            pairs.append(("server", stored.server, series.server))
+        return [pair for pair in pairs if pair[1] != pair[2]]
+
+    def tables(self, series: Series) -> Iterator[Table]:
+        schema = schema_for(series.interval)
+        if not self._is_parquet:
+            from dtccli.store.history.textreading import read_tables
+
+            yield from read_tables(self.path, schema)
+            return
+        import pyarrow.parquet as pq
+
+        try:
+            with self.path.open("rb") as opened:
+                file = pq.ParquetFile(opened, pre_buffer=False)
+                if not file.schema_arrow.equals(schema):
+                    raise FileError(f"{self.path} does not have the columns that dtc writes")
+                for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
+                    yield pa.Table.from_batches([batch]).replace_schema_metadata(None)
+        except (OSError, ValueError) as error:
+            raise FileError(f"cannot read {self.path}: {error}") from None
+
+    def _check_spacing(self, times: Column, interval: Interval) -> None:
+        """Without a sidecar, only the rows themselves show the interval."""
+        steps = np.diff((times - interval.origin) // interval.micros)
+        if not interval.is_tick and len(steps) > 1 and steps.min() != 1:
+            raise InvalidInput(
+                f"the rows of {self.path} are not {interval} apart. Give its --interval."
+            )
+
+    def scan(self, series: Series) -> None:
+        """Read it through, to find its tail and to be sure that it is as dtc left it."""
+        latest: int | None = None
+        for table in filter(len, self.tables(series)):
+            times = times_of(table)
+            if latest is None or times.max() > latest:
+                latest, self.tail = int(times.max()), [table.slice(int(times.argmax()))]
+            else:
+                self.tail.append(table)
+            self.tally.add(table)
+            if self.label is None and self.tally.rows == len(times):
+                self._check_spacing(times, series.interval)
+        if not self._is_parquet and (cause := self.tally.differs_from(self._metadata or {})):
+            raise FileError(
+                f"{self.path} {cause}, as can happen when a spreadsheet saves it. "
+                "It is untouched; --force downloads it anew."
+            )

@@ -1,0 +1,129 @@
+"""Reading our CSV and JSON lines files back, also after another program has saved them again."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.json
+
+from dtccli.errors import FileError
+from dtccli.files import text_encoding
+from dtccli.store.tables import TIME, Table, format_of
+
+_BLOCK = 4 << 20
+_ISO_WITH_ZONE = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$"
+_ADVICE = "It is untouched; --force downloads it anew."
+
+
+class _Unreadable(ValueError):
+    pass
+
+
+def read_tables(path: Path, schema: Any) -> Iterator[Table]:
+    form = format_of(path)
+    if form == "json":
+        raise FileError(f"{path} is a JSON array, which cannot be updated. Use .jsonl or .parquet.")
+    try:
+        yield from _csv_tables(path, schema) if form == "csv" else _jsonl_tables(path, schema)
+    except (ValueError, OSError, csv.Error) as error:
+        raise FileError(f"cannot read {path}: {str(error).rstrip('.')}. {_ADVICE}") from None
+
+
+def _blocks(path: Path) -> Iterator[list[str]]:
+    """The lines that hold something, a few megabytes at a time."""
+    with path.open("rb") as raw:
+        encoding = text_encoding(raw.read(4))
+    with path.open(encoding=encoding) as file:
+        while lines := file.readlines(_BLOCK):
+            if kept := [line for line in lines if line.strip(' \t\n,;"\x1a')]:
+                yield kept
+
+
+def _jsonl_tables(path: Path, schema: Any) -> Iterator[Table]:
+    as_text = schema.set(0, pa.field("time", pa.string()))
+    options = pyarrow.json.ParseOptions(explicit_schema=as_text, unexpected_field_behavior="error")
+    for lines in _blocks(path):
+        table = pyarrow.json.read_json(_buffer(lines), parse_options=options)
+        yield table.set_column(0, "time", _times(table["time"]))
+
+
+def _csv_tables(path: Path, schema: Any) -> Iterator[Table]:
+    header: list[str] = []
+    delimiter = ","
+    for lines in _blocks(path):
+        if not header:
+            if re.fullmatch(r"sep=.\s*", lines[0]):
+                del lines[0]
+            first = lines.pop(0) if lines else ""
+            delimiter = max(",;\t|", key=first.count)
+            header = _header(first, delimiter, schema)
+        if lines:
+            text = pyarrow.csv.read_csv(
+                _buffer(lines),
+                pyarrow.csv.ReadOptions(column_names=header),
+                pyarrow.csv.ParseOptions(delimiter=delimiter),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(header, pa.string())),
+            )
+            yield _typed(text, schema, decimal_comma=delimiter != ",")
+
+
+def _buffer(lines: list[str]) -> Any:
+    return pa.BufferReader("".join(lines).encode())
+
+
+def _header(line: str, delimiter: str, schema: Any) -> list[str]:
+    names = [name.strip().lower() for name in next(csv.reader([line], delimiter=delimiter), [])]
+    if sorted(filter(None, names)) != sorted(schema.names):
+        raise _Unreadable(f"its header is {line.strip()!r:.90}, not {','.join(schema.names)}")
+    return [name or f"unnamed {place}" for place, name in enumerate(names)]
+
+
+def _typed(text: Table, schema: Any, *, decimal_comma: bool) -> Table:
+    cells = {name: pc.utf8_trim_whitespace(text[name]) for name in text.column_names}
+    cells = {name: pc.if_else(pc.equal(cell, ""), None, cell) for name, cell in cells.items()}
+    if any(cells[name].null_count < text.num_rows for name in cells.keys() - set(schema.names)):
+        raise _Unreadable("it has values in a column with no name")
+    numeric = [field.name for field in schema if field.type not in (TIME, pa.string())]
+    if decimal_comma and any(_first(cells[name], ",") for name in numeric):
+        for name in numeric:
+            _refuse(
+                cells[name], r"\.", f"{name} {{!r}} has a point, where other numbers have commas"
+            )
+            cells[name] = pc.replace_substring(cells[name], ",", ".")
+    for name in numeric:
+        # Spreadsheets shorten big numbers to this, and the lost digits cannot be told from zeros.
+        _refuse(cells[name], r"E\+[1-9]\d$", f"{name} {{!r}} has been rounded")
+    if "side" in cells:
+        cells["side"] = pc.utf8_lower(cells["side"])
+        _refuse(cells["side"], r"^(buy|sell)$", "side {!r} is not buy or sell", matching=False)
+    columns = [
+        _times(cells["time"]),
+        *(
+            cells[field.name].cast(pa.float64()).cast(field.type)
+            if field.name in numeric
+            else cells[field.name]
+            for field in list(schema)[1:]
+        ),
+    ]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _times(text: Any) -> Any:
+    complaint = "time {!r} is not ISO 8601 with a zone; a spreadsheet may have changed it"
+    _refuse(text.fill_null(""), _ISO_WITH_ZONE, complaint, matching=False)
+    return text.cast(TIME)
+
+
+def _first(column: Any, pattern: str, *, matching: bool = True) -> list[str]:
+    found = pc.match_substring_regex(column, pattern)
+    return list(column.filter(found if matching else pc.invert(found))[:1].to_pylist())
+
+
+def _refuse(column: Any, pattern: str, complaint: str, *, matching: bool = True) -> None:
+    for value in _first(column, pattern, matching=matching):
+        raise _Unreadable(complaint.format(value[:40]))

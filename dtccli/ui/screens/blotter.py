@@ -1,0 +1,31 @@
+"""The screen of `--watch`: a listing that keeps itself up to date."""
+
+from collections.abc import Callable, Sequence
+
+from rich.text import Text
+
+from dtccli.ui.grid import Column
+from dtccli.ui.output import Output
+from dtccli.ui.screens.screen import Scrolling
+
+
+class Blotter(Scrolling):
+    def __init__(
+        self,
+        rows: Callable[[], Sequence[object]],
+        is_current: Callable[[], bool],
+        columns: Sequence[Column],
+        output: Output,
+    ) -> None:
+        self._rows = rows
+        self._is_current = is_current
+        self._columns = columns
+        self._output = output
+
+    def condition(self) -> str:
+        return "" if self._is_current() else "STALE"
+
+    def draw(self, width: int, height: int) -> list[Text]:
+        rows = self._rows()
+        lines = self._output.table(rows[self.window(len(rows), height - 1)], self._columns, width)
+        return lines if rows else [*lines, Text("none", "dim")]

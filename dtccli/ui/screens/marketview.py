@@ -1,0 +1,54 @@
+"""What the market screens share: how fresh a symbol's data is."""
+
+import time
+
+from dtccli.client.market.ticker import Ticker
+from dtccli.client.market.watch import Watch
+from dtccli.model.times import SECOND, now_micros
+from dtccli.ui.screens.screen import View
+
+STALE_AFTER = 10.0
+
+
+def age_of(ticker: Ticker) -> float:
+    """Seconds since the data's own time, or since it came if that is longer."""
+    stamped = max(ticker.quote.micros, ticker.depth_micros)
+    by_stamp = (now_micros() - stamped) / SECOND if stamped else 0
+    return max(by_stamp, time.monotonic() - ticker.heard_at)
+
+
+def format_age(seconds: float) -> str:
+    for unit, length in (("d", 86_400), ("h", 3600), ("m", 60)):
+        if seconds >= length:
+            return f"{seconds // length:.0f}{unit}"
+    return f"{seconds // 1:.0f}s"
+
+
+class MarketView(View):
+    def __init__(self, watch: Watch) -> None:
+        self.watch = watch
+
+    def trouble_of(self, symbol: str) -> str:
+        """Why this symbol is not live, or nothing."""
+        ticker = self.watch.tickers.get(symbol)
+        if not self.watch.feed.connection.is_up:
+            return "OFFLINE"
+        if not self.watch.feed.available or (ticker and not ticker.available):
+            return "FEED DOWN"
+        if ticker is None or not self.watch.has_data(symbol):
+            return "WAITING"
+        return "STALE" if ticker.in_gap or age_of(ticker) > STALE_AFTER else ""
+
+    def condition(self) -> str:
+        troubles = [self.trouble_of(symbol) for symbol in self.watch.symbols]
+        return min(troubles) if all(troubles) else ""
+
+    def remarks(self) -> list[str]:
+        tickers = list(self.watch.tickers.values())
+        statuses = sorted({each.trading_status for each in tickers if each.trading_status})
+        remarks = ["market " + "/".join(statuses).replace("_", " ")] if statuses else []
+        if any(each.instrument.delayed for each in tickers):
+            remarks.append("DELAYED")
+        if any(each.instrument.is_stub and each.has_quote for each in tickers):
+            remarks.append("UNSCALED")
+        return remarks

@@ -1,0 +1,176 @@
+"""Running a full-screen view: a timer draws it, and the terminal is restored however it ends."""
+
+import contextlib
+import signal
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from dtccli.client.session.connection import Connection
+from dtccli.ui import messages
+from dtccli.ui.glyphs import glyphs
+from dtccli.ui.grid import fit
+from dtccli.ui.output import print_lines, terminal_width
+from dtccli.ui.text import printable
+
+FRAME = 0.1
+_NOTICE_SECONDS, _NOTICES_KEPT = 10, 50
+_KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
+
+
+class View:
+    """What a screen shows between its status line and its footer."""
+
+    keys = ""
+    """The footer's text for keys besides `q`."""
+
+    def draw(self, width: int, height: int) -> list[Text]:
+        raise NotImplementedError
+
+    def condition(self) -> str:
+        """Why the data is not live although the link is up, in a word or two; or nothing."""
+        return ""
+
+    def remarks(self) -> list[str]:
+        return []
+
+    def on_key(self, key: str) -> None: ...
+
+    def on_updates(self, updates: list[Any]) -> None: ...
+
+
+class Scrolling(View):
+    keys = "up/down scroll"
+    _top = 0
+    _page = 1
+
+    def on_key(self, key: str) -> None:
+        self._top += {"up": -1, "down": 1, "pageup": -self._page, "pagedown": self._page}.get(
+            key, 0
+        )
+
+    def window(self, count: int, room: int) -> slice:
+        self._page = max(room, 1)
+        self._top = max(min(self._top, count - room), 0)
+        shown = f" ({self._top + 1}-{min(self._top + room, count)} of {count})"
+        self.keys = Scrolling.keys + shown if count > room else ""
+        return slice(self._top, self._top + room)
+
+
+class StatusLine:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._counts: deque[tuple[float, int]] = deque(maxlen=round(2 / FRAME))
+
+    def trouble(self, view: View) -> str:
+        return view.condition() if self._connection.is_up else "DISCONNECTED"
+
+    def draw(self, view: View) -> Text:
+        connection = self._connection
+        self._counts.append((time.monotonic(), connection.messages_received))
+        (start, before), (end, after) = self._counts[0], self._counts[-1]
+        trouble = self.trouble(view)
+        state = (f" {trouble} ", "reverse bold red") if trouble else ("LIVE", "bold green")
+        server = connection.settings.server
+        parts = [
+            Text(*state),
+            Text(" DEMO ", "reverse yellow")
+            if connection.settings.demo
+            else Text(printable(server)),
+            *map(Text, view.remarks()),
+            Text(f"{(after - before) / max(end - start, 1):,.0f} msg/s"),
+            Text(
+                f"{connection.dropped_by_server} dropped",
+                "red" if connection.dropped_by_server else "",
+            ),
+        ]
+        return Text(f" {glyphs().rule} ").join(parts)
+
+
+def show(view: View, connection: Connection, step: Callable[[float], bool]) -> None:
+    """Draw until `q`, or until `step`, which may wait for the time that it is given, is false."""
+    notices: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
+    status, console = StatusLine(connection), Console(highlight=False)
+    ended_by_itself = False
+    try:
+        with (
+            messages.diverted(lambda line: notices.append((time.monotonic(), line))),
+            _keyboard() as pressed,
+            _prompt_thread_switches(),
+            Live(
+                console=console,
+                screen=True,
+                auto_refresh=False,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            ) as live,
+        ):
+            while "q" not in (keys := pressed()):
+                for key in keys:
+                    view.on_key(key)
+                fresh = notices and time.monotonic() - notices[-1][0] < _NOTICE_SECONDS
+                frame = _frame(view, status, notices[-1][1] if fresh else "", *console.size)
+                live.update(frame, refresh=True)
+                if ended_by_itself := not step(FRAME):
+                    break
+    finally:
+        for _, line in list(notices):
+            messages.notify(line)
+    if ended_by_itself:
+        width = terminal_width() or 80
+        lines = [status.draw(view), *view.draw(width, console.height - 3)]
+        print_lines(fit(line, width) for line in lines)
+
+
+def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> Text:
+    room = max(height - 2 - bool(notice), 1)
+    body = view.draw(width, room)[:room]
+    if status.trouble(view):
+        for line in body:
+            line.stylize("dim")
+    lines = [
+        status.draw(view),
+        *body,
+        *[Text()] * (room - len(body)),
+        *[Text(notice, "yellow")] * bool(notice),
+        Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
+    ]
+    return Text("\n", no_wrap=True).join(fit(line, width) for line in lines)
+
+
+@contextlib.contextmanager
+def _prompt_thread_switches() -> Iterator[None]:
+    """A saturated feed lets go of the interpreter so often that a waiter's turn never comes."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(0.001)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
+
+
+@contextlib.contextmanager
+def _keyboard() -> Iterator[Callable[[], list[str]]]:
+    """Gives a function that returns the keys pressed since its last call, without waiting."""
+    if not sys.stdin.isatty():
+        yield list
+        return
+    from prompt_toolkit.input import create_input
+
+    keyboard = create_input()
+
+    def pressed() -> list[str]:
+        names = (getattr(press.key, "value", press.key) for press in keyboard.read_keys())
+        keys = [_KEY_NAMES.get(name, name) for name in names]
+        if "c-c" in keys:
+            signal.raise_signal(signal.SIGINT)  # as the terminal would have, outside raw mode
+        return keys
+
+    with keyboard.raw_mode():
+        yield pressed
