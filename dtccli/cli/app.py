@@ -68,7 +68,9 @@ class App:
 
     def symbols(self, *given: str | None) -> list[str]:
         symbols = [symbol for symbol in given if symbol is not None] or [self.settings.symbol]
-        if not all(symbol.strip() for symbol in symbols):
+        if any(symbol is not None and not symbol.strip() for symbol in given):
+            raise InvalidInput("the symbol is empty")
+        if not all(symbols):
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
         self._symbols_used += symbols
         return symbols

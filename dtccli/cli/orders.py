@@ -173,9 +173,12 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
     from dtccli.model.ticket import check_name, order_id_of
     from dtccli.ui import columns
 
-    if bool(order_ids) == everything or (symbol is not None and not (everything and symbol)):
+    if bool(order_ids) == everything or (symbol is not None and not everything):
         raise InvalidInput("give order ids, or else --all with or without --symbol")
-    ids, symbol = list(map(order_id_of, order_ids)), symbol and check_name(symbol, "--symbol")
+    ids, symbol = (
+        list(map(order_id_of, order_ids)),
+        None if symbol is None else check_name(symbol, "--symbol"),
+    )
     desk = app.services.desk
     act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
     _report(app, act, columns.ORDERS, single=False)

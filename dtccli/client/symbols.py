@@ -108,6 +108,11 @@ class Symbols(Listener):
                 if not instrument.is_stub:
                     self.on_late_definition(instrument)
 
+    def on_link_up(self) -> None:
+        """A silence may have been the old link's."""
+        self._missing = {k: each._replace(expiry=Deadline(0)) for k, each in self._missing.items()}
+        self._asked = set()
+
     def define(self, symbol: str, exchange: str = "") -> Instrument:
         """The symbol's definition, or a stub if the server has none to give."""
         return next(self.define_all([symbol], exchange))

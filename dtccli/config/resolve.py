@@ -27,6 +27,8 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
     overrides = [(key, _variable(key), f"DTC_{key.upper()}") for key in SPECS if _variable(key)]
     for key, value, source in overrides + [(k, v, flag_of(k)) for k, v in flags.items()]:
         values[key], sources[key] = parse_setting(key, value, source), source
+    if os.environ.get("DTC_ACCOUNT") == "" and "account" not in values:
+        values["account"], sources["account"] = "", "DTC_ACCOUNT"  # perhaps from an unset variable
     if name == DEMO:
         values = {key: value for key, value in values.items() if key not in _NOT_FOR_DEMO}
     elif values.get("ca_file") or values.get("insecure"):

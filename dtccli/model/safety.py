@@ -12,6 +12,7 @@ from dtccli.model.orders import Order
 from dtccli.model.prices import format_number, parse_price, plain
 from dtccli.model.ticket import market_price
 
+PRICE_SIZED = 1000
 _FLOAT_NOISE = Decimal("1e-6")
 _NEAR_ZERO_TICKS = 200
 _OLD_QUOTE_SECONDS = 60
@@ -79,9 +80,14 @@ def check_magnitude(
     """A distance typed for a price, or a lost digit. Spreads and options do move that far."""
     if any(word in (instrument.type or "") for word in ("strategy", "option")):
         return
+    near_zero = _NEAR_ZERO_TICKS * (instrument.tick_size or 0)
+    if not references and instrument.type == "futures" and 0 < price < near_zero:
+        raise refuse(
+            f"the {name} {instrument.format(price)} is far too low for a future: "
+            f"give a price, not a distance. {_FORCE}"
+        )
     for reference in references:
-        is_near_zero = reference < _NEAR_ZERO_TICKS * (instrument.tick_size or 0)
-        if not is_near_zero and not reference / times <= price <= reference * times:
+        if reference >= near_zero and not reference / times <= price <= reference * times:
             raise refuse(
                 f"the {name} {instrument.format(price)} is far from "
                 f"{instrument.format(reference)}: give a price, not a distance. {_FORCE}"
@@ -99,6 +105,12 @@ def check_not_swapped(order: Order, instrument: Instrument, quote: Quote | None)
             swapped = is_large or bool(quantity % 1 and instrument.type != "forex")
         if swapped:
             raise refuse(f"a quantity of {quantity} at a price of {price} looks swapped. {_FORCE}")
+
+
+def check_not_a_price(quantity: Decimal, prices: Sequence[Decimal], instrument: Instrument) -> None:
+    is_huge = instrument.type == "futures" and quantity >= PRICE_SIZED
+    if is_huge and any(abs(quantity - price) < price / 10 for price in prices):
+        raise refuse(f"a quantity of {quantity} looks like the price. {_FORCE}")
 
 
 def touch_price(name: str, instrument: Instrument, quote: Quote | None, *, force: bool) -> float:

@@ -15,6 +15,8 @@ def run_script(session: Session, text: str, name: str) -> int:
     code, number = _run_lines(session, text)
     if code:
         notify(f"stopped at line {number} of {name}, with exit code {code}")
+        if session.has_sent:
+            notify("the orders of the lines before it stand: check `orders` and `positions`")
     return code
 
 

@@ -75,7 +75,7 @@ class Session:
         self.finished = False
         self.is_sending = False
         self.is_pasting = False
-        self.is_checking = self.is_dry_run = False
+        self.is_checking = self.is_dry_run = self.has_sent = False
         self._tree = tree
 
     def run_line(self, line: str) -> int:
@@ -122,7 +122,9 @@ class Session:
             # Getting out may wait for the next link; a new order would go at a stale price.
             if name in _PRICED and not connection.is_up and "--help" not in words:
                 raise LinkError(f"not sent: the link is down ({connection.failure})")
-            return self._tree.run(words, self)
+            code = self._tree.run(words, self)
+            self.has_sent |= name in _PRICED and not (code or self.is_dry_run)
+            return code
         finally:
             self.is_sending = False
             connection.settings = self.settings

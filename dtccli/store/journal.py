@@ -98,12 +98,12 @@ class Entry(msgspec.Struct, frozen=True):
         has_gone = self.order.status == "ended" and self.order.server_order_id and is_recent
         return self.order.is_working or bool(has_gone)
 
+    def is_newer_than(self, seconds: float) -> bool:
+        return 0 <= (datetime.now(UTC) - self.sent).total_seconds() < seconds
+
     def is_under_way(self, timeout: float) -> bool:
         """Whether the process that sent it may still be waiting for the answer."""
-        return (
-            self.exit_code is None
-            and 0 <= (datetime.now(UTC) - self.sent).total_seconds() < timeout
-        )
+        return self.exit_code is None and self.is_newer_than(timeout)
 
     def as_record(self) -> dict[str, object]:
         when = {"sent": self.sent, "checked": self.checked, "server": self.server}

@@ -1,6 +1,6 @@
 """What a command is out to do: the messages that are due next, and what should come of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ class Action:
         self.goals = list(goals)
         self.account = ""
         self.started_at, self.sent_at = now(), 0.0
-        self.nearby: dict[OrderState, OrderState] = {}
+        self.nearby = {goal.order: goal.order.snapshot() for goal in goals}
         """Orders in the instruments that it touches, each with how it stood before."""
         self.unread: dict[str, DtcError] = {}
         """Why the latest listing of `orders` or `positions` failed."""
@@ -73,7 +73,7 @@ class Action:
         for goal in step.goals:
             goal.since, order = self.sent_at, goal.order
             order.sent_at = order.sent_at or self.sent_at * (goal.aim in ("place", "close"))
-            for other in (*goal.group, *state.working(order.wire.TradeAccount, order.name)):
+            for other in (order, *goal.group, *state.working(order.wire.TradeAccount, order.name)):
                 self.nearby.setdefault(other, other.snapshot())
 
 
@@ -134,7 +134,9 @@ class Flatten(Action):
         self.by_order = by_order
         self.is_approved = True
         self.settings = settings
+        self.may_close: Callable[[str, str], float | None] = lambda account, symbol: 0
         self._rounds = 0
+        self._waited_for: set[PositionState] = set()
 
     @property
     def is_sent(self) -> bool:
@@ -167,12 +169,18 @@ class Flatten(Action):
             return []
         if not state.listed_at("positions", self.account):
             # The flatten request needs no quantity, so it can do without the listing.
-            is_blind = self.name and "positions" in self.unread and not self.by_order
+            is_blind = "positions" in self.unread and not self.by_order
             if self.name and is_blind and not self.closes(state, self.name):
                 return [(state.position(self.account, self.name), 0)]
             return []
         due = []
         for position in (p for p in state.positions(self.account, self.name) if p.is_open):
+            ours_since = self.may_close(position.account or self.account, position.name.symbol)
+            if ours_since is None:
+                self._waited_for.add(position)
+            needs_new_look = self.by_order or position in self._waited_for
+            if ours_since is None or (needs_new_look and position.listed_at < ours_since):
+                continue
             # Whichever of the two is right, this much can be closed.
             quantity = min(position.reported, position.expected, key=abs)
             agree = position.reported * position.expected > 0 or position.is_settled
@@ -192,25 +200,32 @@ class Flatten(Action):
             if wire.within(self.account, order.wire.TradeAccount)
             and state.is_same(position.name, order.name)
         ]
-        for order in (each for each in around if not each.has_ended):
-            is_market = order.heard_at and order.wire.OrderType == OrderType.MARKET
-            if self._is_under_way(order) or (is_market and order.direction * position.reported < 0):
+        unanswered = self.in_flight(state) if self.by_order else []
+        for order in (*state.working(self.account, position.name), *unanswered):
+            is_market = order.wire.OrderType == OrderType.MARKET and order in around
+            if is_market and order.direction * position.reported < 0:
                 return False
         has_grown = any(o.filled and o.heard_at > self.started_at for o in around if not o.is_close)
         return not own or (own[-1].status == "filled" and position.is_settled and has_grown)
 
-    def _is_under_way(self, order: OrderState) -> bool:
-        entry = order.entry
-        return entry is not None and order.is_close and entry.is_under_way(self.settings.timeout)
+    def in_flight(self, state: AccountState) -> list[OrderState]:
+        """Orders from any thread or process here that are too new to be given up as lost."""
+        return [
+            order
+            for order in state.orders
+            if order.status == "unknown" and order.wire.OrderType and not order.heard_at
+            if order.entry and order.entry.is_newer_than(self.settings.timeout)
+            if wire.within(self.account, order.wire.TradeAccount)
+            and (self.name is None or state.is_same(self.name, order.name))
+        ]
 
     def _may_be_a_close(self, state: AccountState, order: OrderState) -> bool:
-        """The order that a flatten request sets off need not carry our id."""
+        """Another flatten's; or the order that our request set off, which need not carry our id."""
+        if order.is_close and order.entry:
+            return order.entry.is_under_way(self.settings.timeout)
         unheard = (each for each in self.closes(state, order.name) if not each.heard_at)
-        return self._is_under_way(order) or (
-            any(each.direction in (0, order.direction) for each in unheard)
-            and not order.is_stop
-            and state.position(self.account, order.name).is_open
-        )
+        is_plausible = order.wire.OrderType == OrderType.MARKET or not order.listed_at
+        return is_plausible and any(each.direction in (0, order.direction) for each in unheard)
 
     def _close(self, state: AccountState, position: PositionState, quantity: float) -> Step:
         name, number = exchange_name(state, position, self.name, self.settings), new_order_id()

@@ -7,15 +7,25 @@ from typing import NamedTuple, TypeVar
 
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.session.link import Link
+from dtccli.client.session.waiting import Background, now
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, wire
 from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal, Modify, Step, Unapproved
+from dtccli.client.trading.closelocks import CloseLocks
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor, Outcome
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change
 from dtccli.config.settings import Settings
-from dtccli.errors import DtcError, LinkError, NoAnswer, OutcomeUnknown, Rejected, combined
+from dtccli.errors import (
+    DtcError,
+    InvalidInput,
+    LinkError,
+    NoAnswer,
+    OutcomeUnknown,
+    Rejected,
+    combined,
+)
 from dtccli.model import safety
 from dtccli.model.orders import FINAL, Order, Position
 from dtccli.model.ticket import Amendment, Plan, Ticket
@@ -104,7 +114,6 @@ class Desk(Executor):
             own_id = group[0].wire.ClientOrderID
             self._connection.notify(f"order {own_id} is working; waiting for it to end")
         action = Action([Goal(aim, order, group) for aim, order in zip(aims, group, strict=True)])
-        action.nearby = {order: order.snapshot() for order in group}
         return self.execute(action)
 
     def plan_change(self, amendment: Amendment) -> Change:
@@ -140,6 +149,9 @@ class Desk(Executor):
         return self._cancel(list(dict.fromkeys(targets)), problems)
 
     def cancel_all(self, symbol: str | None) -> Outcome:
+        if not self._settings.account and "account" in self._settings.sources:
+            where = self._settings.sources["account"]
+            raise InvalidInput(f"the account is empty ({where}). For every account, unset it.")
         unread, account = self._load(positions=False).get("orders"), self._settings.account
         name = None if symbol is None else self._name(symbol, account)
         with self.state.changed:
@@ -180,17 +192,23 @@ class Desk(Executor):
         action.unread, action.is_approved = self._load(positions=True), approve is None
         action.account = account.result()
         if "positions" in action.unread and (action.by_order or symbol is None):
-            raise action.unread["positions"]
+            why = action.unread["positions"]
+            raise type(why)(f"not sent: {why} Only `flatten SYMBOL` by request can do without it.")
         action.name = None if symbol is None else self._name(symbol, action.account)
         self._check_flatten_name(action)
-        try:
-            outcome = self.execute(action)
-        except Unapproved:
-            assert approve
-            approve(self._exposure(action))
-            action.unread, action.is_approved = self._load(positions=True), True
-            outcome = self.execute(action)
-        notices = self._check_flatten_name(action) if not action.sent_at else []
+        with CloseLocks(self.journal.server) as action.may_close:
+            try:
+                outcome = self.execute(action)
+            except Unapproved:
+                assert approve
+                approve(self._exposure(action))
+                action.unread, action.is_approved = self._load(positions=True), True
+                outcome = self.execute(action)
+        has_found_nothing = not any(goal.order.direction for goal in action.goals)
+        notices = self._check_flatten_name(action) if has_found_nothing else []
+        closed = [goal.order.name for goal in action.goals if goal.aim == "close"]
+        for name in {each for each in closed if closed.count(each) > 1}:
+            notices.append(f"another order filled meanwhile, so {name} was closed again")
         with state.changed:
             for order in state.working(action.account) if action.name else ():
                 if action.name and action.name.resembles(order.name):
@@ -243,32 +261,35 @@ class Desk(Executor):
     def _load(self, order_ids: Sequence[str] = (), *, positions: bool) -> dict[str, DtcError]:
         """List what a cancel or a flatten acts on. Returns why a listing failed, by its kind."""
         safety.check_writable(self._settings)
-        account, state = self._settings.account, self.state
+        account, kinds = self._settings.account, ("orders", "positions")[: 1 + positions]
         self.journal.recall(*order_ids)
-        for may_try_again in (True, False):
-            self._reconnect()
-            kinds = ("orders", "positions")[: 1 + positions]
+        for may_try_again in (True, False):  # a link can be found dead only by using it
+            link, asked_at = self._reconnect(), now()
             jobs = {
                 kind: Background(partial(getattr(self.listings, kind), account)) for kind in kinds
             }
-            with state.changed:
-                found = [order for each in order_ids for order in state.named(each, account)]
-            is_optional = bool(order_ids) and sum(bool(o.server_ids) for o in found) == len(
-                order_ids
-            )
-            while not (is_optional or any(job.wait(0.002) for job in jobs.values())):
-                pass
-            deadline = Deadline(OPTIONAL_WAIT)
-            late = [kind for kind, job in jobs.items() if not job.wait(deadline.remaining)]
-            unread = {kind: job.error for kind, job in jobs.items() if job.error}
-            if self._connection.is_up:
+            if positions:
+                jobs["positions"].wait()
+            is_late = not jobs["orders"].wait(self._patience_for_orders(order_ids, positions))
+            unread = {kind: error for kind, job in jobs.items() if (error := job.error)}
+            if may_try_again and isinstance(unread.get(kinds[-1]), NoAnswer):
+                self._connection.replace_if_dead(link, asked_at)
+            if self._connection.live_link is link:
                 break
-            if not may_try_again:  # a link can be found dead only by using it
-                raise LinkError(f"not sent: {self._connection.failure}")
+            if not may_try_again:
+                raise LinkError(f"not sent: {self._connection.failure or 'the link was lost'}")
         refusal = next((each for each in unread.values() if isinstance(each, Rejected)), None)
-        if not late and (refusal or not unread):
-            self.listings.check_account(account, refusal)
-        return unread | {kind: NoAnswer(f"the list of {kind} is late") for kind in late}
+        self.listings.check_account(account, refusal)
+        return unread | ({"orders": NoAnswer("the list of orders is late")} if is_late else {})
+
+    def _patience_for_orders(self, order_ids: Sequence[str], is_flatten: bool) -> float | None:
+        """A slow list of orders must not hold up a close, or the cancel of an order in sight."""
+        account, state = self._settings.account, self.state
+        with state.changed:
+            found = [state.named(each, account) for each in order_ids]
+            can_act = bool(found) and all(o and o[0].heard_at > state.linked_at for o in found)
+            can_act |= is_flatten and any(each.is_open for each in state.positions(account))
+        return OPTIONAL_WAIT if can_act else None
 
     def _find(self, order_id: str, unread: DtcError | None) -> OrderState:
         """The one working order that has this id. Without a listing, the journal's word will do."""
@@ -320,9 +341,9 @@ class Desk(Executor):
         for capability in ("trading", *capabilities):
             self._connection.logon.require(capability)
 
-    def _reconnect(self) -> None:
+    def _reconnect(self) -> Link:
         try:
-            self._connection.ensure()
+            return self._connection.ensure()
         except LinkError as error:
             raise LinkError(f"not sent: {error}") from None
 

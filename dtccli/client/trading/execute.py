@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
-from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.session.waiting import Background, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions import Action, Flatten, Step
 from dtccli.client.trading.journaling import Journaling
@@ -164,28 +164,39 @@ class Executor:
     def _gather_for_report(self, action: Action) -> None:
         """The positions that lost stops were for, and the definitions that prices need."""
         with self.state.changed:
-            stops, orders = lost_stops(action), [goal.order for goal in action.goals]
+            stops, orders = lost_stops(action, self.state), [goal.order for goal in action.goals]
             names = [order.name for order in (*orders, *stops)]
         accounts = {stop.wire.TradeAccount for stop in stops if not isinstance(action, Flatten)}
-        jobs = [Background(partial(self.listings.positions, each)) for each in accounts]
-        deadline = Deadline(OPTIONAL_WAIT)
-        Background(lambda: self._symbols.define_for_prices(names)).wait(deadline.remaining)
+        jobs = [Background(partial(self._look_for_positions, each, stops)) for each in accounts]
+        Background(lambda: self._symbols.define_for_prices(names)).wait(OPTIONAL_WAIT)
         for job in jobs:
-            job.wait(deadline.remaining)
+            job.wait(min(self._connection.settings.timeout, 3 * OPTIONAL_WAIT))
+
+    def _look_for_positions(self, account: str, stops: list[OrderState]) -> None:
+        """An entry may have filled just now, with its position still to follow."""
+        self.listings.positions(account)
+        with self.state.changed:
+            held = [self.state.position(account, stop.name) for stop in stops]
+            due = max((each.unsure_until for each in held if not each.is_open), default=0)
+        if due > now():
+            time.sleep(max(due - now(), 0))
+            self.listings.positions(account)
 
     def _conclude(self, action: Action, cause: str) -> Outcome:
         settings, scale_of = self._connection.settings, self._symbols.scale_of
         with self.state.changed:
             findings = judge(action, self.state)
+            alarm = alarm_for(action, self.state, scale_of, settings)
+            if alarm.headline and not findings and any(g.aim == "guard" for g in action.goals):
+                findings = [Finding(DOUBT, "", "the stop-loss is not working", action.goals[-1])]
             error = error_for(findings, cause, settings)
             self._note_outcome(action, findings, error)
-            alarm = alarm_for(action, self.state, scale_of, settings)
             own = [goal for goal in action.goals if goal.aim != "follow"]
             orders = [_as_proven(goal.order, scale_of(goal.order.name)) for goal in own]
             moved = [
                 goal.order.as_order(scale_of(goal.order.name))
                 for goal in action.goals
-                if goal.aim == "follow" and _has_moved(goal.order, action.nearby[goal.order])
+                if goal.aim == "follow" and goal.order.differs_from(action.nearby[goal.order])
             ]
             positions = self._positions(action) if isinstance(action, Flatten) else []
         is_new = any(goal.aim in ("place", "retry", "wait") for goal in own)
@@ -243,13 +254,6 @@ def _as_proven(order: OrderState, scale: Instrument | None) -> Order:
     """That the journal last saw it working does not show that it still is."""
     seen = order.as_order(scale)
     return seen if order.heard_at or order.has_ended else replace(seen, status="unknown")
-
-
-def _has_moved(order: OrderState, before: OrderState) -> bool:
-    terms = [
-        (o.has_ended, o.wire.Price1, o.wire.Price2, o.wire.OrderQuantity) for o in (order, before)
-    ]
-    return terms[0] != terms[1]
 
 
 def _what_became_of(order: Order) -> str:

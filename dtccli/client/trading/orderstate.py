@@ -90,6 +90,10 @@ class OrderState:
         twin.wire = copy(self.wire)
         return twin
 
+    def differs_from(self, before: "OrderState") -> bool:
+        terms = ([getattr(each.wire, name) for name in TERMS] for each in (self, before))
+        return self.has_ended != before.has_ended or next(terms) != next(terms)
+
     @property
     def name(self) -> Name:
         return wire.name_in(self.wire)

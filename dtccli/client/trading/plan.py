@@ -39,7 +39,8 @@ def needs_quote(ticket: Ticket) -> bool:
         ticket.is_bracket and ticket.type == "market"
     ):
         return True
-    return ticket.type != "market" and not ticket.options.get("force")
+    is_checked = ticket.type != "market" or ticket.quantity >= safety.PRICE_SIZED
+    return is_checked and not ticket.options.get("force")
 
 
 def plan_order(
@@ -55,8 +56,11 @@ def plan_order(
         safety.check_pair(orders[-2], orders[-1], instrument)
     if not force:
         safety.check_not_swapped(orders[0], instrument, quote)
+        safety.check_not_a_price(ticket.quantity, [market] if market else [], instrument)
         for order in active:
             safety.check_band(order, instrument, quote, settings.price_band)
+        for stop in (order for order in orders if order.type == "stop" and order not in exits):
+            safety.check_magnitude("stop", stop.prices[0], [market] if market else [], instrument)
         for exit, label in zip(exits, ("target", "stop-loss"), strict=False):
             safety.check_exit_against_market(orders[0], exit, instrument, quote)
             safety.check_magnitude(label, exit.prices[0], entry_prices, instrument)
@@ -146,7 +150,9 @@ def plan_change(
         if not force:
             safety.check_band(after, instrument, quote, settings.price_band)
         warnings = safety.warnings_for(after, quote)
-    for name in () if force else amendment.prices:
+    if amendment.quantity is not None and not force:
+        safety.check_not_a_price(amendment.quantity, before.prices, instrument)
+    for name in () if force or not references else amendment.prices:
         safety.check_magnitude(name.split("_")[0], asked[name], references, instrument)
     if before.type == "stop_limit" and amendment.prices:
         warnings.append("Sierra Chart moves a stop-limit's limit with its stop, keeping the gap")

@@ -5,7 +5,7 @@ from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
 from dtccli.protocol import messages as m
 
-_FILL_LIFE = 30.0  # after which a position that never followed is believed again
+_FILL_LIFE = 15.0  # after which a position that never followed is believed again
 
 
 class PositionState:

@@ -124,6 +124,12 @@ class AccountState:
                 {other.wire.OCOLinkedOrderServerOrderID, other.wire.ParentServerOrderID}
                 & set(order.server_ids)
                 or (other.entry and other.entry.first_order_id == group)
+                # Rows need not show a pair's link.
+                or (
+                    not group
+                    and other.is_stop != order.is_stop
+                    and other.direction == order.direction
+                )
             )
         ]
 

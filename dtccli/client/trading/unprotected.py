@@ -16,32 +16,29 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number
 from dtccli.protocol.enums import OrderUpdateReason
 
+_FINEST_TICK = "0.000000001"
+
 
 class Alarm(NamedTuple):
     headline: str = ""
     advice: tuple[str, ...] = ()
 
 
-def lost_stops(action: Action) -> list[OrderState]:
+def lost_stops(action: Action, state: AccountState) -> list[OrderState]:
     """Those that have ended unfilled or shrunk since it began, or may have."""
-    entries = {
-        each: goal.group[0] for goal in action.goals for each in goal.group[1:] if goal.group[2:]
-    }
+    entries = {goal.order: goal.group[0] for goal in action.goals if goal.order in goal.group[2:]}
     asked = {goal.order: goal.since for goal in action.goals if goal.aim in ("cancel", "clear")}
-    shrunk = {
-        goal.order
-        for goal in action.goals
-        if goal.change and goal.order.wire.OrderQuantity < float(goal.change.before.quantity or 0)
-    }
 
     def is_lost(stop: OrderState, before: OrderState) -> bool:
         if stop in entries:
             is_dead = stop.has_ended or stop.status in ("pending_child", "unknown")
-            return bool(entries[stop].filled) and is_dead and not before.has_ended
+            return bool(entries[stop].filled) and is_dead
         refused_at, _ = stop.refusals.get(OrderUpdateReason.ORDER_CANCEL_REJECTED, (0, None))
         is_going = stop in asked and (refused_at < asked[stop] or stop.listed_at < refused_at)
-        was_active = before.heard_at and (before.status != "pending_child" or stop in asked)
-        return bool(was_active) and (stop.has_ended or is_going or stop in shrunk)
+        parent = state.parent_of(stop) if before.status == "pending_child" else None
+        was_needed = bool(before.server_ids) and not (parent and not parent.filled)
+        has_shrunk = stop.wire.OrderQuantity < before.wire.OrderQuantity
+        return was_needed and (stop.has_ended or is_going or has_shrunk)
 
     return [
         stop
@@ -59,7 +56,7 @@ def alarm_for(
     lost: dict[PositionState, list[OrderState]] = {}
     if isinstance(action, Flatten) and action.sent_at:
         lost = {each: [] for each in state.positions(action.account, action.name)}
-    for stop in lost_stops(action):
+    for stop in lost_stops(action, state):
         lost.setdefault(state.position(stop.wire.TradeAccount, stop.name), []).append(stop)
     headlines, advice = [], list[str]()
     for position, stops in lost.items():
@@ -71,7 +68,7 @@ def alarm_for(
             other.remaining
             for other in state.working(position.account, position.name)
             if other.is_stop and other.direction * held < 0 and other.status != "pending_child"
-            if other not in stops or any(g.change and g.order is other for g in action.goals)
+            if other not in stops or other.remaining < action.nearby[other].remaining
         )
         if not held or not (isinstance(action, Flatten) or (stops and bare > 0)):
             continue
@@ -79,15 +76,22 @@ def alarm_for(
         where = ["--exchange", name.exchange] * bool(name.exchange)
         where += ["--account", position.account] * bool(position.account) + server_flags(settings)
         side = "sell" if held > 0 else "buy"
-        order = command_line(side, _number(abs(held)), name.symbol, "--market", *where)
-        advice += [f"To close it: {order}"]
+        scale, overrides = _scale(scale_of(name), stops)
+        order = command_line(side, _number(abs(held)), name.symbol, "--market", *overrides, *where)
+        closes = action.closes(state, name) if isinstance(action, Flatten) else []
+        closing = [each.id for each in closes if each.heard_at and not each.has_ended]
+        advice += [
+            f"Order {closing[0]} is closing it: a second would double that."
+            if closing
+            else f"To close it: {order}"
+        ]
         if stops and bare > 0:
             headlines.append(_headline(position, held, bare, stops))
         for stop in stops:
             quantity = min(bare, action.nearby[stop].remaining)
             bare -= quantity
             if quantity > 0:
-                terms = _terms(action.nearby[stop], scale_of(stop.name))
+                terms = [*_terms(action.nearby[stop], scale), *overrides]
                 order = command_line(side, _number(quantity), name.symbol, *terms, *where)
                 advice += [f"To put the stop back: {order}"]
     if isinstance(action, Flatten) and any(_was_ignored(goal) for goal in action.goals) and advice:
@@ -111,12 +115,14 @@ def _guess(state: AccountState, stops: list[OrderState]) -> float:
 
 
 def _headline(position: PositionState, held: float, bare: float, stops: list[OrderState]) -> str:
-    is_sure = position.is_known and held == position.expected
+    is_sure = position.is_known and held == position.expected == position.reported
     is_sure &= all(stop.status not in ("unknown", "pending_cancel") for stop in stops)
     fates = []
     for stop in stops:
         is_certain = stop.status in ("canceled", "rejected")
-        is_sure &= is_certain or stop.replaced_at > 0
+        is_sure &= is_certain or (
+            stop.heard_at > 0 and stop.remaining < abs(held) and not stop.has_ended
+        )
         fate = f"was {stop.status}" if is_certain else "may not cover it any more"
         fates.append(f"stop {stop.id} {fate}")
     what = f"{'long' if held > 0 else 'short'} {_number(abs(held))} {position.name.symbol}"
@@ -125,8 +131,17 @@ def _headline(position: PositionState, held: float, bare: float, stops: list[Ord
     return f"{what} {'is' if is_sure else 'may be'} open and unprotected{part}: {', '.join(fates)}"
 
 
-def _terms(stop: OrderState, defined: Instrument | None) -> list[str]:
-    order = stop.as_order(None if defined and defined.is_stub else defined)
+def _scale(defined: Instrument | None, stops: list[OrderState]) -> tuple[Instrument, list[str]]:
+    """Without a definition an order needs flags; these send a stop's price just as it was."""
+    if defined and not defined.is_stub:
+        return defined, []
+    own = next(filter(None, (stop.scale(None) for stop in stops)), Instrument(""))
+    multiplier = format_number(own.price_multiplier)
+    return own, ["--tick-size", _FINEST_TICK, "--price-multiplier", multiplier]
+
+
+def _terms(stop: OrderState, scale: Instrument) -> list[str]:
+    order = stop.as_order(scale)
     terms = ["--stop", format_number(order.stop_price) or "PRICE"]
     if order.type == "stop_limit":
         terms += ["--limit", format_number(order.limit_price) or "PRICE"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dtccli.client.session.requests import reason_in
 from dtccli.client.session.waiting import now
-from dtccli.client.trading.actions import Action, Flatten, Goal
+from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal
 from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
@@ -42,6 +42,7 @@ since its position decides; `guard` is an exit whose entry is waited for."""
 _CAUSES = {
     "gone": "it has left the server's list and may have filled",
     "accounted": "it has left the server's list and may have filled",
+    "working": "it is still working",
     "dormant": "it is not working, though its entry has filled",
 }
 _IMMEDIATE = (TimeInForce.IMMEDIATE_OR_CANCEL, TimeInForce.FILL_OR_KILL)
@@ -65,7 +66,8 @@ def judge(action: Action, state: AccountState) -> list[Finding]:
         kind = _TABLE["dropped" if standing == "dropping" else standing][_AIMS.index(goal.aim)]
         findings += [Finding(PAUSE, "")] * (standing == "dropping" and kind == FAIL)
         words = _failure(goal, standing) if kind == FAIL else _subject(goal)
-        findings += [Finding(kind, words, _CAUSES.get(standing, ""), goal)] * (kind != OK)
+        cause = _CAUSES.get(standing, "") if standing != "working" or goal.aim == "close" else ""
+        findings += [Finding(kind, words, cause, goal)] * (kind != OK)
     failed = [each.goal for each in findings if each.kind == FAIL and each.goal]
     for order in failed[0].group if failed else ():
         if order.filled or (order.heard_at and not order.has_ended):
@@ -78,8 +80,9 @@ def _standing(goal: Goal, action: Action, state: AccountState) -> str:
     order, since = goal.order, goal.since
     if goal.aim == "follow":
         latest = max(max(each.order.changed_at, each.order.replaced_at) for each in action.goals)
-        is_quiet = not order.has_ended and order.heard_at <= max(since, order.listed_at + 1e-9)
-        return "in flux" if is_quiet and now() < lag_after(max(latest, since), 0.5) else "moot"
+        is_quiet = not order.differs_from(action.nearby[order])
+        lags = 1 if isinstance(action, Cancel) else 0.5
+        return "in flux" if is_quiet and now() < lag_after(max(latest, since), lags) else "moot"
     if goal.aim == "close" and not order.heard_at and order.wire.OrderType != OrderType.MARKET:
         return "moot"
     if goal.change and (standing := _standing_of_change(goal, state)):
@@ -141,7 +144,8 @@ def _standing_of_change(goal: Goal, state: AccountState) -> str:
         return ""
     is_confirmed = order.replaced_at > since
     if not _unmet(goal):
-        return "changed" if is_confirmed or order.listed_at > since else ""
+        is_shown = order.listed_at > since or (order.status == "filled" and order.heard_at > since)
+        return "changed" if is_confirmed or is_shown else ""
     # A confirmation can be too sparse to show the new values.
     if is_confirmed and order.status == "filled":
         return "changed"
@@ -199,7 +203,8 @@ def _judge_flatten(action: Flatten, state: AccountState) -> Iterator[Finding]:
         kind = FAIL if isinstance(why, Rejected) else DOUBT
         yield Finding(kind, "", f"orders may remain: {why or 'they were not listed'}")
     touched = {goal.order for goal in action.goals}
-    for order in (o for o in state.working(account, action.name) if o not in touched):
+    others = (*state.working(account, action.name), *action.in_flight(state))
+    for order in (each for each in others if each not in touched):
         yield Finding(DOUBT, "", f"order {order.id} may still be working")
     listed_at = state.listed_at("positions", account)
     if listed_at < max(due, lag_after(state.linked_at)):
@@ -220,7 +225,10 @@ def _judge_flatten(action: Flatten, state: AccountState) -> Iterator[Finding]:
             if ids := ", ".join(order.id for order in cleared if order.status == "canceled"):
                 yield Finding(FAIL, f"TAKE CARE: {ids} had been canceled first.")
         elif position.is_open or not is_proven:
-            yield Finding(DOUBT, subject, f"{position.name.symbol} has not been seen flat")
+            is_told = last and last.wire.OrderType and not last.has_ended  # as its own finding
+            yield Finding(
+                DOUBT, "" if is_told else subject, f"{position.name.symbol} has not been seen flat"
+            )
 
 
 def error_for(findings: list[Finding], cause: str, settings: Settings) -> DtcError | None:

@@ -210,3 +210,121 @@ def test_two_threads_close_once(venue, by_order):
             list(map(act, threads))
     assert [each.quantity for each in results] == [0, 0]
     assert (venue.held, len(venue.server.got(208, 209))) == (0, 1)
+
+
+def delay(server, number, seconds):
+    answer = server.on[number]
+    server.on[number] = lambda client, request: later(seconds, answer, client, request)
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "held"),
+    [("--all", 0, 0), ("ESZ4 --by-order", 0, 0), ("esz4", 6, 2), ("ESZ4 --account B", 2, 2)],
+)
+def test_slow_positions_are_waited_for(trade, venue, line, code, held):
+    delay(venue.server, 305, 1.3)
+    assert (trade(f"flatten {line} -y").code, venue.held) == (code, held)
+
+
+def test_a_slow_list_of_orders_is_still_acted_on(trade, venue):
+    venue.orders["77"] = STOP | {"OrderType": 2}
+    del venue.server.on[209]
+    delay(venue.server, 300, 1.3)
+    assert (trade(FLATTEN, "--timeout", "2").code, venue.orders) == (7, {})
+
+
+def test_two_processes_close_once(venue):
+    venue.orders, both, logon = {}, threading.Barrier(2), venue.server.on[1]
+    venue.server.on[1] = lambda client, request: (both.wait(20), logon(client, request))
+    racers = [
+        start_process("--port", venue.server.port, *FLATTEN.split(), "--by-order") for _ in "12"
+    ]
+    assert ([finish(each).code for each in racers], venue.held, types(venue.server)) == (
+        [0, 0],
+        0,
+        [208],
+    )
+
+
+@pytest.mark.parametrize(("held", "side", "closes"), [(2, "sell", 0), (0, "buy", 1)])
+def test_an_order_of_ours_that_is_still_unanswered_counts(venue, held, side, closes):
+    venue.orders, venue.held, venue.shown = {}, held, held
+    delay(venue.server, 208, 1.5)
+    with dtccli.connect(port=venue.server.port) as client:
+        later(0, lambda: getattr(client, side)(2, "ESZ4", market=True))
+        wait_until(lambda: sent(venue.server))
+        client.flatten("ESZ4", by_order=True)
+        assert (venue.held, len(sent(venue.server))) == (0, 1 + closes)
+
+
+def test_a_link_that_died_in_silence_is_replaced_before_anything_is_sent(venue):
+    with dtccli.connect(port=venue.server.port, timeout=1, account="A") as client:
+        for number, answer in list(venue.server.on.items()):
+            venue.server.on[number] = lambda peer, request, answer=answer: (
+                peer.number and answer(peer, request)
+            )
+        client.flatten("ESZ4")
+    assert (venue.held, types(venue.server)) == (0, [203, 209])
+
+
+def test_our_own_stop_is_missed_without_a_listing(trade, broker):
+    trade("sell 2 ESZ4 --stop 3950 -y --client-order-id mine")
+    Venue(broker).server.answer(300, {"Type": 302, "RejectText": "busy"})
+    assert trade("cancel mine").err.startswith(ALARM)
+
+
+def test_the_waiting_stop_of_a_partly_filled_entry_is_missed(trade, venue):
+    venue.orders["77"] = STOP | {"OrderStatus": 3, "ParentServerOrderID": "76"}
+    venue.orders["76"] = WORKING | {
+        "ServerOrderID": "76",
+        "ClientOrderID": "e",
+        "FilledQuantity": 2,
+    }
+    venue.server.on[203] = lambda client, _: [
+        venue.cancel(client, {"ServerOrderID": n}) for n in ("76", "77")
+    ]
+    assert trade("cancel 76").err.startswith(ALARM)
+
+
+def test_a_position_that_trails_the_cancel_of_its_stop(trade, venue):
+    venue.shown = 0
+    venue.server.on[203] = lambda client, request: (
+        venue.cancel(client, request),
+        later(0.3, setattr, venue, "shown", 2),
+    )
+    assert "long 2 ESZ4 in A may be open and unprotected" in trade("cancel --all").err
+
+
+def test_a_stop_that_shrinks_with_its_target_is_missed(trade, venue):
+    venue.orders["78"] = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2}
+    venue.server.answer(
+        204,
+        update(7, 4, ServerOrderID="78", OrderQuantity=1),
+        update(3, 4, ServerOrderID="77", OrderQuantity=1),
+    )
+    assert trade("modify 78 --quantity 1 -y").err.startswith(f"{ALARM}, for 1 of it")
+
+
+def test_no_second_close_is_advised_while_the_first_is_working(trade, venue):
+    def accept(client, request):
+        venue.orders["9"] = STOP | {
+            "ServerOrderID": "9",
+            "OrderType": 1,
+            "ClientOrderID": request["ClientOrderID"],
+        }
+        client.send(venue.orders["9"] | {"OrderUpdateReason": 2})
+
+    venue.server.on[209] = accept
+    error = trade(FLATTEN, "--timeout", "1").err
+    assert "Order 9 is closing it" in error and "--market" not in error and "no answer" not in error
+
+
+def test_the_advice_works_on_a_server_without_definitions(dtc, trade, venue):
+    venue.server.logon["SecurityDefinitionsSupported"] = 0
+    lines = trade("cancel 77").err.splitlines()
+    for line in lines[1:3]:
+        assert dtc(*line.partition(": dtc ")[2].split(), "-y").code == 0
+    assert [(each["OrderType"], each["Price1"]) for each in sent(venue.server)[1:]] == [
+        (1, 0),
+        (3, 395000),
+    ]

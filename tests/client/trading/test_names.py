@@ -132,3 +132,8 @@ def test_resemblance(one, other, alike):
 def test_a_joined_name_finds_a_position_listed_without_its_exchange(trade, venue):
     venue.server.logon["SymbolExchangeDelimiter"] = "-"
     assert (trade("flatten ESZ4-CME -y").code, venue.server.got(209)[0]["Exchange"]) == (0, "CME")
+
+
+def test_an_empty_account_variable_does_not_cancel_everywhere(trade, venue, monkeypatch):
+    monkeypatch.setenv("DTC_ACCOUNT", "")
+    assert (trade("cancel --all").code, trade("orders").code, sent(venue.server)) == (2, 0, [])

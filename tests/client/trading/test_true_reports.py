@@ -220,3 +220,22 @@ def test_a_reject_that_fills_its_binary_field_is_marked_as_cut(dtc, server):
     )
     error = dtc(server, "orders", "--account", "A", "--timeout", "0.3").err
     assert "m... [cut short; --encoding vls shows it whole]" in error
+
+
+def test_a_change_that_fills_at_once_has_worked(trade, venue):
+    venue.server.answer(204, update(4, 7, ServerOrderID="77", Price1=399900))
+    assert trade("modify 77 --stop 3999 -y").code == 0
+
+
+def test_a_retried_bracket_whose_stop_has_died_meanwhile(trade, broker):
+    broker.on[201] = lambda client, pair: client.send(
+        *(accepted(pair, f"ClientOrderID_{n}", str(n + 1)) for n in (1, 2)),
+        update(4, 7, ServerOrderID="1"),
+    )
+    assert trade(BRACKET).code == 0
+    broker.answer(305, *batch(position(5)))
+    results = trade(BRACKET), trade(BRACKET, "--wait")
+    assert [(each.code, "open and unprotected" in each.err) for each in results] == [
+        (0, True),
+        (7, True),
+    ]

@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dtccli
+from dtccli.client.services import Services
+from dtccli.config.settings import Settings
 from tests.support.archive import bar, header, packed, tick
 from tests.support.results import finish, start_process, wait_until
 from tests.support.terminal import Terminal
@@ -81,7 +83,7 @@ def test_a_file_is_replaced_only_with_force_and_only_by_a_whole_one(save, archiv
 )
 def test_dropped_links_leave_no_gap_and_no_duplicate(archive, cuts, compressed):
     archive.rows, archive.cuts, archive.compressed = EQUAL_TICKS, cuts, compressed
-    with dtccli.Client(dtccli.config.settings.Settings(port=archive.port), repr) as client:
+    with dtccli.Client(Services(Settings(port=archive.port), repr)) as client:
         table = client.history("X", "tick")
     rows = zip(table["time"].cast("int64").to_pylist(), table["price"].to_pylist(), strict=True)
     assert list(rows) == [(row[0], row[4]) for row in EQUAL_TICKS]
