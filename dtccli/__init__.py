@@ -5,7 +5,7 @@ with dtccli.connect(demo=True) as dtc:
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dtccli.errors import (
     DtcError,
@@ -16,19 +16,22 @@ from dtccli.errors import (
     OrderNotSent,
     OutcomeUnknown,
     Rejected,
+    StillWorking,
 )
 
 if TYPE_CHECKING:
     from dtccli.api import connect
     from dtccli.client.client import Client
     from dtccli.model.instrument import Instrument
-    from dtccli.model.market import Depth, Gap, Quote, Trade
+    from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
     from dtccli.model.orders import Account, Balance, Fill, Order, Position
+    from dtccli.store.listings import to_table
 
 __version__ = "0.1.0"
 __all__ = [
     "Account",
     "Balance",
+    "Bar",
     "Client",
     "Depth",
     "DtcError",
@@ -45,15 +48,17 @@ __all__ = [
     "Position",
     "Quote",
     "Rejected",
+    "StillWorking",
     "Trade",
     "connect",
+    "to_table",
 ]
 
 # Loaded on first use, so that `dtc --help` does not pay for them.
-_HOMES = ("api", "model.instrument", "model.market", "model.orders")
+_HOMES = ("api", "model.instrument", "model.market", "model.orders", "store.listings")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in __all__:
         for home in _HOMES:
             if found := getattr(import_module(f"dtccli.{home}"), name, None):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from datetime import timedelta
 
 from dtccli.client.client import Client
 from dtccli.client.services import Services
@@ -12,7 +12,7 @@ from dtccli.config.resolve import resolve_settings
 from dtccli.config.settings import Settings
 
 
-def connect(*, notify: Callable[[str], None] | None = None, **settings: Any) -> Client:
+def connect(*, notify: Callable[[str], None] | None = None, **settings: object) -> Client:
     """Log on and return a client, to be closed or used in a `with` block.
 
     Keywords are the settings of the command line (`host`, `port`, `tls`, `profile`, `demo`, ...)
@@ -23,6 +23,9 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: Any) -> 
         import logging
 
         notify = logging.getLogger("dtccli").warning
+    for name, value in settings.items():
+        if isinstance(value, timedelta):
+            settings[name] = f"{value.total_seconds():g}"
     with ExitStack() as on_failure:
         services = on_failure.enter_context(make_services(resolve_settings(settings), notify))
         services.connection.open()

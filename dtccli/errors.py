@@ -1,16 +1,19 @@
 """Every failure that dtccli reports, each with the exit code it gives the command."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dtccli.model.orders import Order, Position
 
 
 class DtcError(Exception):
     """The base of all our errors. `str(error)` is written for the user."""
 
     exit_code = 1
-    orders: Sequence[Any] = ()
+    orders: Sequence["Order"] = ()
     """After an order request: the orders as last seen."""
-    positions: Sequence[Any] = ()
+    positions: Sequence["Position"] = ()
     """After a flatten: the positions that are left."""
     further_lines: Sequence[str] = ()
     """For a report that needs more than one, such as the commands that close a position."""
@@ -81,6 +84,12 @@ class OutcomeUnknown(DtcError):
     exit_code = 7
 
 
+class StillWorking(DtcError):
+    """The wait for an order is over, and the server shows it working."""
+
+    exit_code = 8
+
+
 INTERRUPTED = 130
 ALARM = "TAKE CARE"
 """Opens the line that must come first: a position has lost its stop."""
@@ -92,7 +101,7 @@ def may_reconnect(error: BaseException) -> bool:
 
 
 def combined(
-    problems: Sequence[DtcError], orders: Sequence[Any] = (), notices: Sequence[str] = ()
+    problems: Sequence[DtcError], orders: Sequence["Order"] = (), notices: Sequence[str] = ()
 ) -> DtcError:
     """One error that tells of them all. Doubt about an order outranks anything else."""
     worst = next((each for each in problems if isinstance(each, OutcomeUnknown)), problems[0])

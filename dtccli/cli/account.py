@@ -1,83 +1,155 @@
-"""The commands that list: orders, positions, fills, accounts, balance and journal."""
+"""The commands that read the account: orders, order, positions, fills, events and so on."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, options
-from dtccli.cli.listing import deliver_listing, out_options
-from dtccli.cli.live import Limit, follow, stop_options
+from dtccli.cli.listing import deliver_listing, out_options, since_options, symbol_option
+from dtccli.cli.live import Limit, follow, print_updates, stop_options
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.ui.grid import Column
+    from dtccli.model.orders import Order, Position
 
 watch_options = options(
-    click.option("--watch", is_flag=True, help="Keep it up to date."), stop_options
+    symbol_option,
+    click.option("--watch", is_flag=True, help="Keep it up to date."),
+    stop_options,
+    out_options,
 )
 
 
-@command("dtc --demo orders", "dtc --demo orders --watch --duration 1")
+@command("dtc --demo orders --symbol ESZ4", "dtc --demo orders --watch --duration 1")
 @watch_options
-@out_options
 @pass_app
-def orders(app: App, out: Any, force: bool, **watching: Any) -> None:
+def orders(
+    app: App,
+    symbol: str | None,
+    watch: bool,
+    count: int | None,
+    duration: float | None,
+    no_reconnect: bool,
+    out: Path | None,
+    force: bool,
+) -> None:
     """List the working orders."""
     from dtccli.model.orders import Order
     from dtccli.ui import columns
 
-    if _is_watching(out, **watching):
-        _watch(app, Order, columns.ORDERS, **watching)
+    if _is_watching(watch, out, count or duration or no_reconnect):
+        _watch(app, Order, symbol, Limit(count, duration), reconnect=not no_reconnect)
     else:
+        empty = "no working orders"
         deliver_listing(
-            app, app.client.orders, Order, columns.ORDERS, "no working orders", out, force
+            app, lambda: app.client.orders(symbol), Order, columns.ORDERS, empty, out, force
         )
+
+
+@command("dtc order 1001", "dtc order entry-7 --format json")
+@click.argument("order_id", metavar="ID")
+@pass_app
+def order(app: App, order_id: str) -> None:
+    """Show how one order stands, working or not."""
+    from dtccli.ui import columns
+
+    app.output.results([app.client.order(order_id)], columns.ORDERS, single=True)
 
 
 @command("dtc --demo positions", "dtc --demo positions --all --format json")
 @click.option("--all", "closed", is_flag=True, help="Include closed positions.")
 @watch_options
-@out_options
 @pass_app
-def positions(app: App, closed: bool, out: Any, force: bool, **watching: Any) -> None:
+def positions(
+    app: App,
+    closed: bool,
+    symbol: str | None,
+    watch: bool,
+    count: int | None,
+    duration: float | None,
+    no_reconnect: bool,
+    out: Path | None,
+    force: bool,
+) -> None:
     """List the open positions."""
     from dtccli.model.orders import Position
     from dtccli.ui import columns
 
-    if _is_watching(out, **watching):
-        _watch(app, Position, columns.POSITIONS, closed, **watching)
-        return
-
     def fetch() -> list[Position]:
-        return app.client.positions(closed=closed)
+        return app.client.positions(symbol, closed=closed)
 
-    deliver_listing(app, fetch, Position, columns.POSITIONS, "no open positions", out, force)
+    if _is_watching(watch, out, count or duration or no_reconnect):
+        _watch(
+            app, Position, symbol, Limit(count, duration), reconnect=not no_reconnect, closed=closed
+        )
+    else:
+        deliver_listing(app, fetch, Position, columns.POSITIONS, "no open positions", out, force)
 
 
 @command("dtc --demo fills --days 30", "dtc --demo fills --since yesterday --out fills.csv")
 @click.option("--days", type=int, metavar="N", help="The last N days (7).")
-@click.option("--since", metavar="TIME", help="From this time on.")
-@click.option("--tz", metavar="ZONE", help="The zone of --since (UTC).")
+@since_options
+@symbol_option
 @click.option("--order", "order_id", metavar="ID", help="Only this order's.")
 @out_options
 @pass_app
-def fills(app: App, out: Any, force: bool, **which: Any) -> None:
+def fills(
+    app: App,
+    days: int | None,
+    since: str | None,
+    tz: str | None,
+    symbol: str | None,
+    order_id: str | None,
+    out: Path | None,
+    force: bool,
+) -> None:
     """List fills, oldest first."""
     from dtccli.model.orders import Fill
     from dtccli.ui import columns
 
-    empty = "no fills in that period"
-    deliver_listing(app, lambda: app.client.fills(**which), Fill, columns.FILLS, empty, out, force)
+    def fetch() -> list[Fill]:
+        return app.client.fills(symbol, days=days, since=since, tz=tz, order_id=order_id)
+
+    deliver_listing(app, fetch, Fill, columns.FILLS, "no fills in that period", out, force)
+
+
+@command("dtc --demo events --duration 1", "dtc events --count 1")
+@stop_options
+@pass_app
+def events(app: App, count: int | None, duration: float | None, no_reconnect: bool) -> None:
+    """Print each change of an order or a position, and each fill.
+
+    Each is a line of JSON whose `event` is order, fill, position or gap. After a gap, which is a
+    lost link, comes what changed meanwhile.
+    """
+    from dtccli.model.market import Gap
+    from dtccli.model.orders import Fill, Order, Position
+    from dtccli.ui import columns
+    from dtccli.ui.formats import record_of
+    from dtccli.ui.stream import Stream
+
+    kinds = (Order, Fill, Position, Gap)
+    keys = dict.fromkeys(["event", *(key for kind in kinds for key in kind.__struct_fields__)])
+    with app.services.changes(
+        app.settings.account, fills=True, reconnect=not no_reconnect
+    ) as changes:
+        changes.skip_present_state()
+        notify("listening for events; Ctrl-C stops it")
+        print_updates(
+            lambda wait: [each for each in changes.poll(wait) if isinstance(each, kinds)],
+            Limit(count, duration),
+            Stream(app.stream_output, columns.ACCOUNT_EVENTS, list(keys)),
+            lambda item: [{"event": type(item).__name__.lower(), **record_of(item)}],
+        )
 
 
 @command("dtc --demo accounts")
 @out_options
 @pass_app
-def accounts(app: App, out: Any, force: bool) -> None:
+def accounts(app: App, out: Path | None, force: bool) -> None:
     """List the trade accounts."""
     from dtccli.model.orders import Account
     from dtccli.ui import columns
@@ -88,7 +160,7 @@ def accounts(app: App, out: Any, force: bool) -> None:
 @command("dtc --demo balance")
 @out_options
 @pass_app
-def balance(app: App, out: Any, force: bool) -> None:
+def balance(app: App, out: Path | None, force: bool) -> None:
     """List the accounts' balances."""
     from dtccli.model.orders import Balance
     from dtccli.ui import columns
@@ -96,89 +168,61 @@ def balance(app: App, out: Any, force: bool) -> None:
     deliver_listing(app, app.client.balances, Balance, columns.BALANCES, "no balances", out, force)
 
 
-@command(
-    "dtc journal", "dtc --demo journal --refresh --format json", "dtc journal --events entry-7"
-)
-@click.argument("order_id", metavar="[ID]", required=False)
-@click.option("--events", is_flag=True, help="Every request and answer, in place of the orders.")
-@click.option(
-    "--refresh", is_flag=True, help="First ask the server about orders last seen working."
-)
-@click.option("--last", type=click.IntRange(1), metavar="N", help="Only the newest N.")
-@pass_app
-def journal(app: App, order_id: str | None, events: bool, refresh: bool, last: int | None) -> None:
-    """List the orders sent from this machine, and what became of them.
-
-    It covers every server, unless a flag, a variable or a profile names one. A status is the
-    last one seen; `unknown` means sent with no answer. ID picks one order, by any id it had.
-    """
-    from dtccli.model.orders import Order
-    from dtccli.store import journal as stored
-    from dtccli.ui import columns
-    from dtccli.ui.output import Output
-
-    settings = app.settings
-    if refresh or settings.demo:  # the demo is always at hand
-        app.services.desk.refresh_journal()
-    named = settings.profile or settings.sources.keys() & {"host", "port"}
-    server, account = stored.server_key(settings.server) if named else None, settings.account
-    read = stored.read_events if events else stored.read_entries
-    rows: Sequence[stored.Entry | stored.Event] = read(server=server, account=account or None)
-    if order_id is not None:
-        rows = stored.about(order_id, rows, stored.read_events(server=server))
-    keys = stored.EVENT_KEYS if events else ("sent", "checked", "server", *Order.__struct_fields__)
-    shown = columns.EVENTS if events else columns.JOURNAL
-    Output(settings.format).listing(
-        rows[-(last or 0) :], shown, keys, "the journal holds no orders"
-    )
-
-
-def _is_watching(out: object, watch: bool, **limits: Any) -> bool:
+def _is_watching(watch: bool, out: Path | None, has_limits: object) -> bool:
     if watch and out:
         raise InvalidInput("--watch does not go with --out; send its output to a file instead")
-    if not watch and any(limits.values()):
+    if not watch and has_limits:
         raise InvalidInput("--count, --duration and --no-reconnect need --watch")
     return watch
 
 
 def _watch(
-    app: App, kind: Any, columns: Sequence["Column"], closed: bool = False, **how: Any
+    app: App,
+    kind: "type[Order] | type[Position]",
+    symbol: str | None,
+    limit: Limit,
+    *,
+    reconnect: bool,
+    closed: bool = False,
 ) -> None:
-    from dtccli.client.trading.changes import Changes
+    from dtccli.client.symbols import Name
     from dtccli.client.trading.live import Loaded
     from dtccli.model.orders import Order, Position
+    from dtccli.ui import columns
     from dtccli.ui.formats import record_of
     from dtccli.ui.screens.blotter import Blotter
     from dtccli.ui.stream import Stream
 
     services, has_loaded = app.services, False
-    start = partial(services.live_account, app.settings.account, profits=True)
+    if symbol is not None:  # which refuses a slip in the symbol
+        (app.client.orders if kind is Order else app.client.positions)(symbol)
 
-    def rows() -> list[Order] | list[Position]:
-        if kind is Order:
-            return list(live.orders.values())
-        return [each for each in live.positions.values() if closed or each.quantity]
+    def is_wanted(item: Order | Position, *, is_change: bool = False) -> bool:
+        is_named = symbol is None or services.desk.state.is_same(Name(symbol), Name(item.symbol))
+        return isinstance(item, kind) and is_named and (closed or is_change or item.quantity != 0)
 
-    def poll(wait: float) -> list[object]:
+    def rows() -> list[Order | Position]:
+        return list(filter(is_wanted, [*live.orders.values(), *live.positions.values()]))
+
+    def poll(wait: float) -> list[Order | Position]:
         nonlocal has_loaded
-        wanted: list[object] = []
+        wanted = []
         for event in changes.poll(wait):
             if isinstance(event, Loaded):
                 has_loaded = True
                 if event.is_again:
                     notify("orders and positions are up to date again")
-            elif isinstance(event, kind) and (has_loaded or closed or event.quantity != 0):
+            elif isinstance(event, Order | Position) and is_wanted(event, is_change=has_loaded):
                 wanted.append(event)
         return wanted
 
     def is_current() -> bool:
         return live.is_current and (kind is Order or not live.positions_error)
 
-    with Changes(services.connection, start, reconnect=not how["no_reconnect"]) as changes:
-        live = changes.account
+    with services.changes(app.settings.account, profits=True, reconnect=reconnect) as changes:
+        live, shown = changes.account, columns.ORDERS if kind is Order else columns.POSITIONS
         if kind is Position and live.positions_error:
             raise live.positions_error
-        view = Blotter(rows, is_current, columns, app.output)
-        stream = Stream(app.stream_output, columns, kind.__struct_fields__)
-        limit = Limit(how["count"], how["duration"])
+        view = Blotter(rows, is_current, shown, app.output)
+        stream = Stream(app.stream_output, shown, kind.__struct_fields__)
         follow(app, poll, limit, view, stream, lambda item: [record_of(item)])

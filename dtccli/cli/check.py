@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -17,7 +17,6 @@ from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.client.checks.probes import Probes
     from dtccli.model.health import Health
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
@@ -85,7 +84,23 @@ def _label(text: str) -> tuple[str, str]:
     "--out", type=click.Path(readable=False), help="Write this file atomically, on failure too."
 )
 @pass_app
-def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any) -> None:
+def check(
+    app: App,
+    symbols: tuple[str, ...],
+    max_age: float | None,
+    depth: bool,
+    history: bool,
+    trading: bool,
+    require: tuple[str, ...],
+    clock: bool,
+    max_skew: float | None,
+    cert_days: tuple[float, float] | None,
+    warning: float | None,
+    critical: float | None,
+    form: str | None,
+    labels: tuple[tuple[str, str], ...],
+    out: str | None,
+) -> None:
     """Check a server's health, for cron, Nagios, Icinga or Prometheus.
 
     It connects, negotiates and logs on, and then runs the probes that are asked for. --timeout
@@ -97,33 +112,38 @@ def check(app: App, form: str | None, labels: Any, out: str | None, **asked: Any
     before_command = app.flags.pop("format", "nagios")
     form = click.Choice(_FORMATS).convert(form or before_command, None, None)
     settings = app.settings
-    wanted = _probes(app, asked)
+    # --depth and --history fall back on the default symbol, without asking for its quote.
+    named = (
+        tuple(dict.fromkeys(app.symbols(*symbols)))
+        if symbols or max_age or depth or history
+        else ()
+    )
+    wanted = probes.Probes(
+        symbols=named if symbols or max_age else (),
+        max_age=max_age,
+        depth=named if depth else (),
+        history=named if history else (),
+        trading=trading,
+        require=require,
+        clock=clock or max_skew is not None,
+        max_skew=max_skew,
+        cert_days=cert_days,
+        warning=warning,
+        critical=critical,
+    )
     if wanted.cert_days and not settings.tls:
         raise InvalidInput("--cert-days needs --tls")
     if wanted.clock:
-        slower: dict[str, Any] = {"timeout": _CLOCK_TIMEOUT, "heartbeat": _CLOCK_HEARTBEAT}
+        given = settings.sources
         settings = replace(
-            settings, **{k: v for k, v in slower.items() if k not in settings.sources}
+            settings,
+            timeout=settings.timeout if "timeout" in given else _CLOCK_TIMEOUT,
+            heartbeat=settings.heartbeat if "heartbeat" in given else _CLOCK_HEARTBEAT,
         )
     health = probes.check(
         settings, lambda: make_services(settings, notify, unattended=True), wanted
     )
     click.get_current_context().exit(_publish(health, form, dict(labels), out))
-
-
-def _probes(app: App, asked: dict[str, Any]) -> "Probes":
-    """--depth and --history fall back on the default symbol, without asking for its quote."""
-    from dtccli.client.checks.probes import Probes
-
-    wants_quotes = asked["symbols"] or asked["max_age"]
-    needs_symbols = wants_quotes or asked["depth"] or asked["history"]
-    symbols = tuple(dict.fromkeys(app.symbols(*asked["symbols"]))) if needs_symbols else ()
-    return Probes(**asked)._replace(
-        symbols=symbols if wants_quotes else (),
-        depth=symbols if asked["depth"] else (),
-        history=symbols if asked["history"] else (),
-        clock=asked["clock"] or asked["max_skew"] is not None,
-    )
 
 
 def _publish(health: "Health", form: str, labels: dict[str, str], out: str | None) -> int:

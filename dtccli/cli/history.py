@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
 import click
 
@@ -17,6 +17,7 @@ from dtccli.ui.text import counted
 if TYPE_CHECKING:
     from dtccli.model.series import Series
     from dtccli.store.history.updating import Source
+    from dtccli.store.tables import Table
 
 series_options = options(
     click.option("--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."),
@@ -58,13 +59,22 @@ def history(
     out: str | None,
     force: bool,
     update: bool,
-    **described: Any,
+    interval: str | None,
+    adjusted: bool,
+    start: str | None,
+    end: str | None,
+    days: int | None,
+    tz: str | None,
+    price_multiplier: str | None,
+    tick_size: str | None,
 ) -> None:
     """Download bars or ticks to Parquet, CSV or JSON lines.
 
     With no range it takes the newest 30 days that the server has: one day for ticks, and
     everything for daily bars. Prices are stored as the server sends them.
     """
+    from dtccli.model.series import SeriesOptions
+
     if symbols_from:
         from dtccli.config.symbolfile import parse_symbols
         from dtccli.files import decode_file
@@ -73,12 +83,22 @@ def history(
         symbols += tuple(parse_symbols(decode_file(symbols_from.read(), name), name))
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
-    if described["interval"] is None:
+    if interval is None:
         from dtccli.store.history.destination import stored_interval
 
-        described["interval"] = (stored_interval(out) if update and out else None) or "1m"
+        interval = (stored_interval(out) if update and out else None) or "1m"
+    described = SeriesOptions(
+        start=start,
+        end=end,
+        days=days,
+        tz=tz,
+        price_multiplier=price_multiplier,
+        tick_size=tick_size,
+        adjusted=adjusted,
+    )
     wanted = [
-        app.services.series(name, **described) for name in dict.fromkeys(app.symbols(*symbols))
+        app.services.series(name, interval, **described)
+        for name in dict.fromkeys(app.symbols(*symbols))
     ]
     _deliver(app, app.services.download, wanted, out, force=force, update=update)
 
@@ -93,16 +113,37 @@ def history(
 @series_options
 @pass_app
 def convert(
-    app: App, file: Path, symbol: str | None, out: str | None, force: bool, **described: Any
+    app: App,
+    file: Path,
+    symbol: str | None,
+    out: str | None,
+    force: bool,
+    interval: str,
+    start: str | None,
+    end: str | None,
+    days: int | None,
+    tz: str | None,
+    price_multiplier: str | None,
+    tick_size: str | None,
 ) -> None:
     """Read a Sierra Chart .scid file into the same tables as history."""
-    from dtccli.model.series import make_series
+    from dtccli.model.series import SeriesOptions, make_series
     from dtccli.store.history.scid import ScidFile
 
-    series = make_series(symbol or file.stem, server=f"file {file.name}", **described)
+    described = SeriesOptions(
+        start=start,
+        end=end,
+        days=days,
+        tz=tz,
+        price_multiplier=price_multiplier,
+        tick_size=tick_size,
+    )
+    series = make_series(symbol or file.stem, interval, f"file {file.name}", **described)
     scid = ScidFile(file.expanduser(), notify)
 
-    def read(series: "Series", tail: Sequence[Any] = (), *, strict: bool = False) -> Iterable[Any]:
+    def read(
+        series: "Series", tail: Sequence["Table"] = (), *, strict: bool = False
+    ) -> Iterable["Table"]:
         return scid.tables(series)
 
     _deliver(app, read, [series], out, force=force)
@@ -142,11 +183,11 @@ def _deliver(
 def _announced(
     source: "Source",
     series: "Series",
-    tail: Sequence[Any] = (),
+    tail: Sequence["Table"] = (),
     *,
     strict: bool = False,
     progress: bool = True,
-) -> Iterable[Any]:
+) -> Iterable["Table"]:
     from dtccli.model.times import format_micros, now_micros
     from dtccli.store.tables import times_of
     from dtccli.ui.progress import with_progress
@@ -163,7 +204,7 @@ def _announced(
         notify(f"the last bar, at {format_micros(last)}, is still forming")
 
 
-def _print(app: App, tables: Iterable[Any], series: "Series") -> None:
+def _print(app: App, tables: Iterable["Table"], series: "Series") -> None:
     from dtccli.store.history.schemas import schema_for
     from dtccli.store.tables import WRITERS
 

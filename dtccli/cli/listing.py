@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from dtccli.cli.app import App
-from dtccli.cli.base import options
+from dtccli.cli.base import complete_symbol, options
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
     from dtccli.ui.grid import Column
+    from dtccli.ui.output import Output
 
+symbol_option = click.option("--symbol", shell_complete=complete_symbol, help="Only this symbol's.")
+since_options = options(
+    click.option("--since", metavar="TIME", help="From this time on."),
+    click.option("--tz", metavar="ZONE", help="The zone of --since (UTC)."),
+)
 out_options = options(
     click.option(
         "--out",
@@ -26,15 +32,18 @@ out_options = options(
 
 def deliver_listing(
     app: App,
-    fetch: Callable[[], Sequence[Any]],
-    kind: Any,
+    fetch: Callable[[], Sequence[object]],
+    kind: type,
     columns: Sequence["Column"],
     empty: str,
     out: Path | None,
     force: bool,
+    output: "Output | None" = None,
 ) -> None:
+    from dtccli.model.orders import column_types
+
     if out is None:
-        app.output.listing(fetch(), columns, kind.__struct_fields__, empty)
+        (output or app.output).listing(fetch(), columns, list(column_types(kind)), empty)
         return
     from dtccli.ui.export import check_target, export
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -13,6 +13,8 @@ from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
+    from dtccli.model.market import Timed
+    from dtccli.ui.formats import Record
     from dtccli.ui.screens.screen import View
     from dtccli.ui.stream import Stream
 
@@ -53,14 +55,14 @@ class Limit:
 
 def follow(
     app: App,
-    poll: Callable[[float], list[Any]],
+    poll: Callable[[float], list[Item]],
     limit: Limit,
     view: "View",
     stream: "Stream",
-    records: Callable[[Any], Sequence[Any]] = lambda item: [item.as_record()],
+    records: Callable[[Item], Sequence["Record"]],
 ) -> None:
     """Show a screen in a terminal, or else print each update, until the limit or Ctrl-C."""
-    from dtccli.client.session.waiting import SLICE, Deadline
+    from dtccli.client.session.waiting import Deadline
 
     def step(wait: float) -> bool:
         frame = Deadline(min(wait, limit.deadline.remaining))
@@ -68,36 +70,47 @@ def follow(
             view.on_updates(limit.take(poll(frame.remaining)))
         return not limit.reached
 
-    with contextlib.suppress(KeyboardInterrupt):
-        if app.shows_screens:
-            from dtccli.ui.screens.screen import show
+    if not app.shows_screens:
+        print_updates(poll, limit, stream, records)
+        return
+    from dtccli.ui.screens.screen import show
 
-            show(view, app.services.connection, step)
-            return
-        with stream:
-            while not limit.reached:
-                items = limit.take(poll(min(SLICE, limit.deadline.remaining)))
-                stream.send([record for item in items for record in records(item)])
+    with contextlib.suppress(KeyboardInterrupt):
+        show(view, app.services.connection, step)
+
+
+def print_updates(
+    poll: Callable[[float], list[Item]],
+    limit: Limit,
+    stream: "Stream",
+    records: Callable[[Item], Sequence["Record"]],
+) -> None:
+    with contextlib.suppress(KeyboardInterrupt), stream:
+        while not limit.reached:
+            items = limit.take(poll(limit.deadline.slice))
+            stream.send([record for item in items for record in records(item)])
 
 
 def follow_market(
     app: App,
     watch: "Watch",
     limit: Limit,
-    *arguments: Any,
-    wanted: Callable[[Any], bool] = lambda event: True,
+    view: "View",
+    stream: "Stream",
+    records: Callable[["Timed"], Sequence["Record"]] = lambda item: [item.as_record()],
+    wanted: Callable[["Timed"], bool] = lambda event: True,
 ) -> None:
     """`follow` for a watch, with its gaps reported and not counted."""
     from dtccli.model.market import Gap
 
-    def without_gaps(events: list[Any]) -> list[Any]:
+    def without_gaps(events: Sequence["Timed | Gap"]) -> list["Timed"]:
         for gap in (event for event in events if isinstance(event, Gap)):
             notify(str(gap))
         return [event for event in events if not isinstance(event, Gap) and wanted(event)]
 
     with watch:
         try:
-            follow(app, lambda wait: without_gaps(watch.poll(wait)), limit, *arguments)
+            follow(app, lambda wait: without_gaps(watch.poll(wait)), limit, view, stream, records)
         finally:
             unprinted = without_gaps(watch.finish())
         if limit.deadline.passed and len(unprinted) > _BEHIND and not app.shows_screens:

@@ -1,7 +1,6 @@
 """`dtc logon`."""
 
 from dataclasses import replace
-from typing import Any
 
 import click
 
@@ -38,7 +37,7 @@ def _try_all_encodings(app: App) -> None:
     from dtccli.ui import columns
     from dtccli.ui.formats import record_of
 
-    trials: list[dict[str, Any]] = []
+    trials: list[dict[str, object]] = []
     failures = []
     for encoding in ENCODINGS:
         settings = replace(app.services.settings, encoding=encoding)

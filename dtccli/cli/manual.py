@@ -37,6 +37,7 @@ _EXIT_STATUS = {
     "5": "The server rejected the request or lacks the feature.",
     "6": "Order not sent: a safety check or the user said no.",
     "7": "Order sent, outcome unknown.",
+    "8": "The order is still working after --max-wait.",
     "130": "Interrupted. A live view ends with 0.",
 }
 _CHECK_STATUS = {

@@ -1,7 +1,6 @@
 """The live commands: quote, depth, tape and record."""
 
 from functools import partial
-from typing import Any
 
 import click
 
@@ -10,6 +9,7 @@ from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import Limit, follow_market, live_options, no_reconnect_option
 from dtccli.errors import DtcError
 from dtccli.ui.messages import notify
+from dtccli.ui.text import counted
 
 levels_option = partial(
     click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
@@ -24,7 +24,14 @@ levels_option = partial(
 @symbols_argument
 @live_options
 @pass_app
-def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **until: Any) -> None:
+def quote(
+    app: App,
+    symbols: tuple[str, ...],
+    once: bool,
+    no_reconnect: bool,
+    count: int | None,
+    duration: float | None,
+) -> None:
     """Show live quotes: a board in a terminal, JSON lines in a pipe."""
     from dtccli.model.market import Quote
     from dtccli.ui import columns
@@ -35,10 +42,10 @@ def quote(app: App, symbols: tuple[str, ...], once: bool, no_reconnect: bool, **
     if once:
         _quote_once(app, names)
         return
-    kinds = [Quote] if until["count"] or not app.shows_screens else []
+    kinds = [Quote] if count or not app.shows_screens else []
     watch = app.services.watch(names, kinds, reconnect=not no_reconnect)
     stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
-    follow_market(app, watch, Limit(**until), Board(watch), stream)
+    follow_market(app, watch, Limit(count, duration), Board(watch), stream)
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
@@ -63,10 +70,16 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 @live_options
 @pass_app
 def depth(
-    app: App, symbol: str | None, levels: int, once: bool, no_reconnect: bool, **until: Any
+    app: App,
+    symbol: str | None,
+    levels: int,
+    once: bool,
+    no_reconnect: bool,
+    count: int | None,
+    duration: float | None,
 ) -> None:
     """Show the order book as a ladder, with trades and your orders."""
-    from dtccli.model.market import Depth
+    from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
     from dtccli.ui.screens.ladder import Ladder
     from dtccli.ui.stream import Stream
@@ -84,14 +97,19 @@ def depth(
         else:
             output.results(book.rows() if as_rows else [book], columns.LEVELS, single=True)
         return
-    kinds = [Depth] if until["count"] or not app.shows_screens else []
+    kinds = [Depth] if count or not app.shows_screens else []
     watch = app.services.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
     account = None
     if app.shows_screens and client.logon.capabilities["trading"]:
         account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
-    records = Depth.rows if as_rows else lambda book: [book.as_record()]
-    follow_market(app, watch, Limit(**until), Ladder(watch, levels, account), stream, records)
+
+    def records(book: Timed) -> list[dict[str, object]]:
+        return book.rows() if as_rows and isinstance(book, Depth) else [book.as_record()]
+
+    follow_market(
+        app, watch, Limit(count, duration), Ladder(watch, levels, account), stream, records
+    )
 
 
 @command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")
@@ -102,7 +120,13 @@ def depth(
 @live_options
 @pass_app
 def tape(
-    app: App, symbol: str | None, min_size: float, once: bool, no_reconnect: bool, **until: Any
+    app: App,
+    symbol: str | None,
+    min_size: float,
+    once: bool,
+    no_reconnect: bool,
+    count: int | None,
+    duration: float | None,
 ) -> None:
     """Show trades as they print, with the aggressor's side."""
     from dtccli.model.market import Trade
@@ -110,8 +134,8 @@ def tape(
     from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
-    def is_large(trade: Any) -> bool:
-        return bool((trade.size or 0) >= min_size)
+    def is_large(trade: object) -> bool:
+        return isinstance(trade, Trade) and (trade.size or 0) >= min_size
 
     watch = app.services.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
     if once:
@@ -119,7 +143,9 @@ def tape(
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
     stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
-    follow_market(app, watch, Limit(**until), Tape(watch, min_size), stream, wanted=is_large)
+    follow_market(
+        app, watch, Limit(count, duration), Tape(watch, min_size), stream, wanted=is_large
+    )
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
@@ -146,7 +172,8 @@ def record(
     depth: bool,
     levels: int,
     no_reconnect: bool,
-    **timing: Any,
+    flush: float,
+    duration: float | None,
 ) -> None:
     """Keep live trades, quotes and depth in a Parquet dataset.
 
@@ -155,8 +182,16 @@ def record(
     names, client = app.symbols(*symbols), app.client
     notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
     written = client.record(
-        names, out, levels=levels if depth else None, reconnect=not no_reconnect, **timing
+        names,
+        out,
+        levels=levels if depth else None,
+        reconnect=not no_reconnect,
+        flush=flush,
+        duration=duration,
     )
-    notify("wrote " + ", ".join(f"{rows:,} rows of {table}" for table, rows in written.items()))
+    notify(
+        "wrote "
+        + ", ".join(f"{counted(rows, 'row')} of {table}" for table, rows in written.items())
+    )
     if app.settings.format != "table":
         app.output.details(written)

@@ -1,8 +1,7 @@
 """The commands that send: buy, sell, oco, modify, cancel and flatten."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING
 
 import click
 
@@ -13,15 +12,17 @@ from dtccli.cli.base import (
     command,
     complete_symbol,
     options,
+    seconds,
     symbol_argument,
 )
-from dtccli.errors import DtcError, InvalidInput, OrderNotSent
-from dtccli.ui.messages import notify, report_error, write_line
+from dtccli.cli.sending import approval, report, show_unsent
+from dtccli.errors import InvalidInput
+from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.client.trading.desk import Exposure
-    from dtccli.client.trading.execute import Outcome
-    from dtccli.ui.grid import Column
+    from dtccli.model.ticket import Ticket
+    from dtccli.ui.trading import Lines
 
 
 def _once(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
@@ -30,12 +31,19 @@ def _once(context: click.Context, option: click.Parameter, given: tuple[str, ...
     return given[0] if given else None
 
 
+def _patience(text: str) -> float:
+    return 0 if text.strip() == "0" else seconds(text)
+
+
 def number_option(flag: str, help: str, metavar: str = "PRICE") -> Decorator:
     """Click lets a repeated flag win silently, which is no way to choose a price."""
     return click.option(flag, metavar=metavar, multiple=True, callback=_once, help=help)
 
 
 yes_option = click.option("--yes", "-y", is_flag=True, help="Send without asking.")
+max_wait_option = click.option(
+    "--max-wait", type=_patience, metavar="S", help="Wait this long at most, then exit 8."
+)
 check_options = options(
     click.option("--tick-size", metavar="N", help="With --price-multiplier, if undefined."),
     click.option("--price-multiplier", metavar="N", help="Displayed price over wire price."),
@@ -61,6 +69,7 @@ ticket_options = options(
     click.option("--client-order-id", metavar="ID", help="Your own id; a repeat sends nothing."),
     click.option("--automated", is_flag=True, help="Mark it as placed by a program."),
     click.option("--wait", is_flag=True, help="Wait until it is filled or has ended."),
+    max_wait_option,
 )
 
 
@@ -73,8 +82,56 @@ def _side_command(side: str, *examples: str) -> Command:
     @number_option("--stop-loss", "With --target: a bracket's stop.")
     @check_options
     @pass_app
-    def place(app: App, **arguments: Any) -> None:
-        _place(app, side, **arguments)
+    def place(
+        app: App,
+        quantity: str,
+        symbol: str | None,
+        limit: str | None,
+        stop: str | None,
+        tif: str | None,
+        until: str | None,
+        tz: str | None,
+        opens: bool,
+        closes: bool,
+        text: str | None,
+        client_order_id: str | None,
+        automated: bool,
+        wait: bool,
+        max_wait: float | None,
+        tick_size: str | None,
+        price_multiplier: str | None,
+        force: bool,
+        dry_run: bool,
+        yes: bool,
+        market: bool,
+        if_touched: str | None,
+        target: str | None,
+        stop_loss: str | None,
+    ) -> None:
+        from dtccli.model.ticket import make_ticket
+
+        ticket = make_ticket(
+            side,
+            quantity,
+            app.symbols(symbol)[0],
+            market=market,
+            if_touched=if_touched,
+            target=target,
+            stop_loss=stop_loss,
+            limit=limit,
+            stop=stop,
+            tif=tif,
+            until=until,
+            tz=tz,
+            intent=_intent(opens, closes),
+            text=text,
+            client_order_id=client_order_id,
+            automated=automated,
+            tick_size=tick_size,
+            price_multiplier=price_multiplier,
+            force=force,
+        )
+        _place(app, ticket, wait, max_wait, dry_run=dry_run, yes=yes)
 
     place.help = (
         f"Send a {side} order, alone or as a bracket.\n\n"
@@ -106,31 +163,75 @@ sell = _side_command(
 )
 @check_options
 @pass_app
-def oco(app: App, side: str, **arguments: Any) -> None:
+def oco(
+    app: App,
+    side: str,
+    quantity: str,
+    symbol: str | None,
+    limit: str | None,
+    stop: str | None,
+    tif: str | None,
+    until: str | None,
+    tz: str | None,
+    opens: bool,
+    closes: bool,
+    text: str | None,
+    client_order_id: str | None,
+    automated: bool,
+    wait: bool,
+    max_wait: float | None,
+    tick_size: str | None,
+    price_multiplier: str | None,
+    force: bool,
+    dry_run: bool,
+    yes: bool,
+    partial_fill: str | None,
+) -> None:
     """Send a limit and a stop, where a fill of one cancels the other."""
-    _place(app, side, oco=True, **arguments)
-
-
-def _place(app: App, side: str, quantity: str, symbol: str | None, **arguments: Any) -> None:
     from dtccli.model.ticket import make_ticket
-    from dtccli.ui import columns, trading
 
-    dry_run, yes, wait, opens, closes = map(
-        arguments.pop, ("dry_run", "yes", "wait", "opens", "closes")
+    ticket = make_ticket(
+        side,
+        quantity,
+        app.symbols(symbol)[0],
+        oco=True,
+        partial_fill=partial_fill,
+        limit=limit,
+        stop=stop,
+        tif=tif,
+        until=until,
+        tz=tz,
+        intent=_intent(opens, closes),
+        text=text,
+        client_order_id=client_order_id,
+        automated=automated,
+        tick_size=tick_size,
+        price_multiplier=price_multiplier,
+        force=force,
     )
+    _place(app, ticket, wait, max_wait, dry_run=dry_run, yes=yes)
+
+
+def _intent(opens: bool, closes: bool) -> str | None:
     if opens and closes:
         raise InvalidInput("--open and --close do not go together")
-    intent = "open" if opens else "close" if closes else None
-    ticket = make_ticket(side, quantity, app.symbols(symbol)[0], intent=intent, **arguments)
+    return "open" if opens else "close" if closes else None
+
+
+def _place(
+    app: App, ticket: "Ticket", wait: bool, max_wait: float | None, *, dry_run: bool, yes: bool
+) -> None:
+    from dtccli.ui import columns, trading
+
     single = ticket.type != "oco" and not ticket.is_bracket
     if dry_run or app.is_dry_run:
         plan = app.services.desk.plan(ticket)
         records = [trading.unsent_record(order, plan.instrument) for order in plan.orders]
-        _show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
+        show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
         return
-    approve = _approval(app, yes, lambda plan: trading.plan_preview(plan, app.settings), "Send?")
-    place = partial(app.services.desk.place, ticket, wait=wait, approve=approve)
-    orders = _report(app, place, columns.ORDERS, single=single).orders
+    approve = approval(app, yes, lambda plan: trading.plan_preview(plan, app.settings), "Send?")
+    place = partial(app.services.desk.place, ticket, wait=wait, max_wait=max_wait, approve=approve)
+    orders = report(app, place, columns.ORDERS, single=single).orders
     if orders[0].status == "canceled" and ticket.type != "oco":
         notify(f"the order ended with {orders[0].filled} of {ticket.quantity} filled")
 
@@ -143,21 +244,31 @@ def _place(app: App, side: str, quantity: str, symbol: str | None, **arguments: 
 @check_options
 @pass_app
 def modify(
-    app: App, order_id: str, quantity: str | None, dry_run: bool, yes: bool, **prices: Any
+    app: App,
+    order_id: str,
+    quantity: str | None,
+    limit: str | None,
+    stop: str | None,
+    tick_size: str | None,
+    price_multiplier: str | None,
+    force: bool,
+    dry_run: bool,
+    yes: bool,
 ) -> None:
     """Change a working order, by its server or client order id."""
     from dtccli.model.ticket import PriceOptions, make_amendment
     from dtccli.ui import columns, trading
 
-    change = app.services.desk.plan_change(
-        make_amendment(order_id, quantity, cast(PriceOptions, prices))
+    prices = PriceOptions(
+        limit=limit, stop=stop, tick_size=tick_size, price_multiplier=price_multiplier, force=force
     )
+    change = app.services.desk.plan_change(make_amendment(order_id, quantity, prices))
     preview = trading.change_preview(change, app.settings)
     if dry_run or app.is_dry_run:
-        _show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
+        show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
         return
-    approve = _approval(app, yes, lambda _: preview, "Change it?")
-    _report(app, partial(app.services.desk.modify, change, approve), columns.ORDERS, single=True)
+    approve = approval(app, yes, lambda _: preview, "Change it?")
+    report(app, partial(app.services.desk.modify, change, approve), columns.ORDERS, single=True)
 
 
 @command("dtc cancel 1001 1002", "dtc --demo cancel --all --symbol ESZ4")
@@ -170,7 +281,7 @@ def modify(
 @pass_app
 def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str | None) -> None:
     """Cancel working orders, by server or client order id."""
-    from dtccli.model.ticket import check_name, order_id_of
+    from dtccli.model.arguments import check_name, order_id_of
     from dtccli.ui import columns
 
     if bool(order_ids) == everything or (symbol is not None and not everything):
@@ -181,7 +292,7 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
     )
     desk = app.services.desk
     act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
-    _report(app, act, columns.ORDERS, single=False)
+    report(app, act, columns.ORDERS, single=False)
 
 
 @command("dtc --demo flatten ESZ4 --yes", "dtc --demo flatten --all --yes")
@@ -200,63 +311,30 @@ def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes:
         raise InvalidInput("give a symbol or --all, not both")
     symbol = None if everything else app.symbols(symbol)[0]
 
-    def preview(exposure: "Exposure") -> Any:
+    def preview(exposure: "Exposure") -> "Lines":
         return trading.flatten_preview(exposure, app.settings, app.services.symbols.known)
 
-    approve = _approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
+    approve = approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
     act = partial(app.services.desk.flatten, symbol, approve, by_order=by_order)
-    if not _report(app, act, columns.POSITIONS, single=False).positions:
+    if not report(app, act, columns.POSITIONS, single=False).positions:
         notify("flat: there are no positions and no working orders")
 
 
-def _approval(
-    app: App, yes: bool, preview: Callable[[Any], Any], question: str, word: str | None = None
-) -> Callable[[Any], None] | None:
-    from dtccli.ui.trading import preview_text
+@command("dtc wait 1001", "dtc wait entry-7 --max-wait 5m")
+@click.argument("order_id", metavar="ID")
+@max_wait_option
+@pass_app
+def wait(app: App, order_id: str, max_wait: float | None) -> None:
+    """Wait until an order has filled or ended.
 
-    def ask(subject: Any) -> None:
-        if not app.confirm(preview_text(preview(subject)), question, word):
-            raise OrderNotSent("not sent: you did not confirm it")
+    It exits 0 for a cancelled order too, so read `status` and `filled`.
+    """
+    from dtccli.model.arguments import order_id_of
+    from dtccli.ui import columns
 
-    return None if app.approves(yes, word) else ask
-
-
-def _show_unsent(app: App, preview: Any, records: Sequence[Any], single: bool) -> None:
-    from dtccli.ui.trading import preview_text
-
-    if app.settings.format == "table":
-        click.echo(preview_text(preview))
-    else:
-        app.output.results(records, (), single=single)
-    write_line("dry run: nothing was sent")
-
-
-def _report(
-    app: App, act: Callable[[], "Outcome"], columns: Sequence["Column"], *, single: bool
-) -> "Outcome":
-    """The words come before the rows, since a lost stop must be the first thing read."""
-    from dtccli.ui.formats import record_of
-
-    def show(items: Sequence[Any]) -> None:
-        try:
-            app.output.results(items, columns, single=single)
-        except (OSError, KeyboardInterrupt) as error:  # this never changes the exit code
-            ids = ", ".join(f"{item.id} is {item.status}" for item in items if hasattr(item, "id"))
-            notify(f"the result could not be printed ({error}). {ids}")
-
-    try:
-        outcome = act()
-    except DtcError as error:
-        report_error(error)
-        if error.orders or error.positions:
-            show(error.orders or error.positions)
-        raise click.exceptions.Exit(error.exit_code) from None
-    for notice in outcome.notices:
-        notify(notice)
-    rows: list[Any] = [*outcome.orders, *outcome.positions]
-    if app.settings.format == "table":
-        rows += outcome.also_changed
-    elif single and outcome.also_changed and app.settings.format != "csv":
-        rows = [{**record_of(rows[0]), "also_changed": list(map(record_of, outcome.also_changed))}]
-    show(rows)
-    return outcome
+    report(
+        app,
+        partial(app.services.wait_for, order_id_of(order_id), max_wait),
+        columns.ORDERS,
+        single=True,
+    )

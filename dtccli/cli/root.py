@@ -11,11 +11,14 @@ JOBS: dict[str, dict[str, str]] = {
     "Connect": {"logon": "logon", "check": "check", "profile": "profile"},
     "Market data": dict.fromkeys(("quote", "depth", "tape", "record"), "market")
     | {"symbols": "symbols"},
-    "Trading": dict.fromkeys(("buy", "sell", "oco", "modify", "cancel", "flatten"), "orders")
+    "Trading": dict.fromkeys(
+        ("buy", "sell", "oco", "modify", "cancel", "flatten", "wait"), "orders"
+    )
     | {"shell": "shell"},
     "Account": dict.fromkeys(
-        ("orders", "positions", "fills", "accounts", "balance", "journal"), "account"
-    ),
+        ("orders", "order", "positions", "fills", "events", "accounts", "balance"), "account"
+    )
+    | {"journal": "journal"},
     "History": {"history": "history", "convert": "history"},
     "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
 }

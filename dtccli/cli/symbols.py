@@ -1,7 +1,8 @@
 """`dtc symbols`."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,6 +12,7 @@ from dtccli.cli.listing import deliver_listing, out_options
 
 if TYPE_CHECKING:
     from dtccli.protocol.enums import SecurityType
+    from dtccli.ui.grid import Column
 
 SECURITY_TYPES = (
     *("futures", "stock", "forex", "index", "futures_strategy"),
@@ -37,9 +39,9 @@ def symbols() -> None:
 @click.argument("text")
 @listing_options
 @pass_app
-def search(app: App, text: str, **how: Any) -> None:
+def search(app: App, text: str, kind: str | None, out: Path | None, force: bool) -> None:
     """List the symbols whose name or description holds TEXT."""
-    _list(app, lambda kind: app.services.symbols.search(text, kind), **how)
+    _list(app, lambda kind: app.services.symbols.search(text, kind), kind, out, force)
 
 
 @symbols.command(examples=["dtc --demo symbols info ZNZ4"])
@@ -65,29 +67,31 @@ def info(app: App, symbol: str | None) -> None:
 @click.option("--underlying", metavar="NAME", help="The contracts of this underlying, such as ES.")
 @listing_options
 @pass_app
-def list_symbols(app: App, underlying: str | None, **how: Any) -> None:
+def list_symbols(
+    app: App, underlying: str | None, kind: str | None, out: Path | None, force: bool
+) -> None:
     """List the symbols of an --exchange, or of an --underlying."""
     known = app.services.symbols
     if underlying:
-        _list(app, lambda kind: known.of_underlying(underlying, kind), **how)
+        _list(app, lambda kind: known.of_underlying(underlying, kind), kind, out, force)
     else:
-        _list(app, lambda kind: known.of_exchange(app.settings.exchange, kind), **how)
+        _list(app, lambda kind: known.of_exchange(app.settings.exchange, kind), kind, out, force)
 
 
 @symbols.command(examples=["dtc --demo symbols underlyings --type futures"])
 @listing_options
 @pass_app
-def underlyings(app: App, **how: Any) -> None:
+def underlyings(app: App, kind: str | None, out: Path | None, force: bool) -> None:
     """List the underlying symbols."""
     from dtccli.ui import columns
 
-    _list(app, app.services.symbols.underlyings, shown=columns.UNDERLYINGS, **how)
+    _list(app, app.services.symbols.underlyings, kind, out, force, columns.UNDERLYINGS)
 
 
 @symbols.command(examples=["dtc --demo symbols exchanges"])
 @out_options
 @pass_app
-def exchanges(app: App, out: Any, force: bool) -> None:
+def exchanges(app: App, out: Path | None, force: bool) -> None:
     """List the exchanges."""
     from dtccli.client.symbols import Exchange
     from dtccli.ui import columns
@@ -100,10 +104,11 @@ def exchanges(app: App, out: Any, force: bool) -> None:
 
 def _list(
     app: App,
-    fetch: Callable[["SecurityType"], Sequence[Any]],
+    fetch: Callable[["SecurityType"], Sequence[object]],
     kind: str | None,
-    shown: Any = None,
-    **out: Any,
+    out: Path | None,
+    force: bool,
+    shown: Sequence["Column"] = (),
 ) -> None:
     from dtccli.model.instrument import Instrument
     from dtccli.protocol.enums import SecurityType
@@ -111,5 +116,11 @@ def _list(
 
     wanted = SecurityType[(kind or "unset").upper()]
     deliver_listing(
-        app, lambda: fetch(wanted), Instrument, shown or columns.SYMBOLS, "no symbols match", **out
+        app,
+        lambda: fetch(wanted),
+        Instrument,
+        shown or columns.SYMBOLS,
+        "no symbols match",
+        out,
+        force,
     )

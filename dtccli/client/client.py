@@ -1,33 +1,45 @@
-"""The client that programs use, and that every command is a few lines over."""
+"""The calls that programs use, as docs/api.md names them."""
 
-from collections.abc import Iterator, Sequence
-from datetime import date
+from collections.abc import Generator, Iterable
 from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, Unpack, cast
+from typing import TYPE_CHECKING, Self, TypeVar, Unpack
 
+from dtccli.client import streams
 from dtccli.client.services import Services
 from dtccli.client.session.logon import Logon
-from dtccli.errors import DtcError, NoAnswer, combined
+from dtccli.model.arguments import (
+    Duration,
+    OrderId,
+    check_name,
+    count_of,
+    optional_name,
+    order_id_of,
+    seconds_of,
+    spread,
+    symbols_of,
+)
 from dtccli.model.instrument import Instrument
-from dtccli.model.market import BookChange, Depth, Gap, Quote, Trade
-from dtccli.model.orders import Account, Balance, Fill, Order, Position
+from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
+from dtccli.model.orders import Account, Balance, Fill, Listing, Order, Position, unsent
 from dtccli.model.series import SeriesOptions
 from dtccli.model.ticket import (
     Number,
-    OrderId,
     OrderOptions,
     PriceOptions,
     Ticket,
-    check_name,
     make_amendment,
     make_ticket,
-    order_id_of,
 )
+from dtccli.model.times import Moment, Span, Zone
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from dtccli.client.trading.execute import Outcome
     from dtccli.store.history.updating import Saved
+
+Item = TypeVar("Item")
+Stream = Generator[Item, None, None]
 
 
 class Client:
@@ -42,6 +54,9 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __repr__(self) -> str:
+        return f"<dtccli.Client of {self._services.settings.server}>"
+
     def close(self) -> None:
         self._services.close()
 
@@ -51,81 +66,110 @@ class Client:
 
     def instrument(self, symbol: str) -> Instrument:
         self._services.connection.ensure()
-        return self._services.symbols.info(symbol)
+        return self._services.symbols.info(check_name(symbol))
 
     def quote(self, symbol: str) -> Quote:
-        return cast(Quote, self._first(symbol, Quote))
+        return streams.first(self._services, check_name(symbol), Quote)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
-        return cast(Depth, self._first(symbol, Depth, levels=levels))
+        return streams.first(self._services, check_name(symbol), Depth, count_of(levels, "levels"))
 
-    def quotes(self, *symbols: str, reconnect: bool = True) -> Iterator[Quote | Gap]:
-        """Every change of these quotes, without end."""
-        return self._stream(symbols, Quote, reconnect)
+    def quotes(
+        self,
+        *symbols: str | Iterable[str],
+        duration: "Duration | None" = None,
+        reconnect: bool = True,
+    ) -> Stream[Quote | Gap]:
+        """Every change of these quotes."""
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        return streams.market(self._services, symbols_of(*symbols), Quote, how)
 
-    def trades(self, *symbols: str, reconnect: bool = True) -> Iterator[Trade | Gap]:
-        return self._stream(symbols, Trade, reconnect)
+    def trades(
+        self,
+        *symbols: str | Iterable[str],
+        duration: "Duration | None" = None,
+        reconnect: bool = True,
+    ) -> Stream[Trade | Gap]:
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        return streams.market(self._services, symbols_of(*symbols), Trade, how)
+
+    def books(
+        self,
+        symbol: str,
+        levels: int = 10,
+        *,
+        duration: "Duration | None" = None,
+        reconnect: bool = True,
+    ) -> Stream[Depth | Gap]:
+        """The book after each whole batch of changes. 0 levels means all."""
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        return streams.market(
+            self._services, symbols_of(symbol), Depth, how, count_of(levels, "levels")
+        )
+
+    def bars(
+        self,
+        symbol: str,
+        interval: Span = "1m",
+        *,
+        duration: "Duration | None" = None,
+        reconnect: bool = True,
+    ) -> Stream[Bar | Gap]:
+        """Each whole bar as it finishes."""
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        return streams.bars(self._services, check_name(symbol), streams.bar_interval(interval), how)
+
+    def events(
+        self, *, duration: "Duration | None" = None, reconnect: bool = True
+    ) -> Stream[Order | Fill | Position | Gap]:
+        """Each change of the account from this call on, however late it is first iterated."""
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        return streams.account(self._services, how)
 
     def record(
         self,
-        symbols: Sequence[str],
+        symbols: str | Iterable[str],
         out: str | PathLike[str],
         *,
         levels: int | None = None,
-        flush: float = 5.0,
-        duration: float | None = None,
+        flush: "Duration" = 5.0,
+        duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> dict[str, int]:
         """Keep live data in a dataset, with depth if `levels` is given. Returns the row counts."""
-        from dtccli.client.market.recorder import record
-        from dtccli.store.recording import SCHEMAS, Recording
-
-        kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
-        watch = self._services.watch(symbols, kinds, levels=levels, reconnect=reconnect)
-        scaled = {
-            each.symbol: not each.is_stub for each in self._services.symbols.define_all(symbols)
-        }
-        for symbol in scaled:
-            # The answer that did not come may have had a multiplier, and files outlive warnings.
-            if not scaled[symbol] and self._services.symbols.met_silence(symbol):
-                raise NoAnswer(
-                    f"nothing was recorded: {self._services.symbols.no_definition(symbol)}"
-                )
-        with (
-            Recording(Path(out).expanduser(), scaled, self._services.settings.server) as recording,
-            watch,
-        ):
-            record(watch, recording, flush, duration)
-            if missing := [each for each in map(watch.failure, watch.symbols) if each]:
-                raise combined(missing)
-        return {table: recording.written[table] for table in SCHEMAS}
-
-    def _first(self, symbol: str, kind: type, **options: Any) -> object:
-        with self._services.watch([symbol], [kind], reconnect=False, **options) as watch:
-            found = watch.first_of_each()[symbol]
-        if isinstance(found, DtcError):
-            raise found
-        return found
-
-    def _stream(self, symbols: Sequence[str], kind: type, reconnect: bool) -> Iterator[Any]:
-        with self._services.watch(symbols, [kind], reconnect=reconnect) as watch:
-            yield from watch
-
-    def _told(self, outcome: "Outcome") -> "Outcome":
-        for notice in outcome.notices:
-            self._services.connection.notify(notice)
-        return outcome
+        how = streams.Until(seconds_of(duration, "duration"), reconnect)
+        levels = None if levels is None else count_of(levels, "levels")
+        every = seconds_of(flush, "flush") or 5.0
+        return streams.record(self._services, symbols_of(symbols), out, levels, every, how)
 
     def buy(
-        self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
+        self,
+        quantity: Number,
+        symbol: str,
+        *,
+        wait: bool = False,
+        max_wait: "Duration | None" = None,
+        dry_run: bool = False,
+        **options: Unpack[OrderOptions],
     ) -> Order:
         """Check, journal and send an order. For a bracket, this returns the entry."""
-        return self._place(make_ticket("buy", quantity, symbol, **options), wait)[0]
+        return self._place(
+            make_ticket("buy", quantity, symbol, **options), wait, max_wait, dry_run
+        )[0]
 
     def sell(
-        self, quantity: Number, symbol: str, *, wait: bool = False, **options: Unpack[OrderOptions]
+        self,
+        quantity: Number,
+        symbol: str,
+        *,
+        wait: bool = False,
+        max_wait: "Duration | None" = None,
+        dry_run: bool = False,
+        **options: Unpack[OrderOptions],
     ) -> Order:
-        return self._place(make_ticket("sell", quantity, symbol, **options), wait)[0]
+        return self._place(
+            make_ticket("sell", quantity, symbol, **options), wait, max_wait, dry_run
+        )[0]
 
     def oco(
         self,
@@ -134,66 +178,92 @@ class Client:
         symbol: str,
         *,
         wait: bool = False,
+        max_wait: "Duration | None" = None,
+        dry_run: bool = False,
         **options: Unpack[OrderOptions],
     ) -> list[Order]:
         """A limit order and a stop order, where a fill of either cancels the other."""
         options["oco"] = True
-        return self._place(make_ticket(side, quantity, symbol, **options), wait)
-
-    def _place(self, ticket: Ticket, wait: bool) -> list[Order]:
-        return self._told(self._services.desk.place(ticket, wait=wait)).orders
+        return self._place(make_ticket(side, quantity, symbol, **options), wait, max_wait, dry_run)
 
     def modify(
-        self, order_id: OrderId, *, quantity: Number | None = None, **options: Unpack[PriceOptions]
+        self,
+        order_id: OrderId,
+        *,
+        quantity: Number | None = None,
+        dry_run: bool = False,
+        **options: Unpack[PriceOptions],
     ) -> Order:
-        change = self._services.desk.plan_change(make_amendment(order_id, quantity, options))
-        return self._told(self._services.desk.modify(change)).orders[0]
+        desk = self._services.desk
+        change = desk.plan_change(make_amendment(order_id, quantity, options))
+        if dry_run:
+            self._notify(f"warning: {each}" for each in change.warnings)
+            return unsent(change.after)
+        return self._told(desk.modify(change)).orders[0]
 
-    def cancel(self, *order_ids: OrderId) -> list[Order]:
-        return self._told(self._services.desk.cancel(list(map(order_id_of, order_ids)))).orders
+    def order(self, order_id: OrderId) -> Order:
+        """How it stands now, whether or not it is still working."""
+        return self._services.reports.order(order_id_of(order_id))
+
+    def wait(self, order: OrderId, max_wait: "Duration | None" = None) -> Order:
+        """Until it has ended. Raises `StillWorking` once `max_wait` is over."""
+        order_id, seconds = order_id_of(order), seconds_of(max_wait, "max_wait")
+        return self._told(self._services.wait_for(order_id, seconds)).orders[0]
+
+    def cancel(self, *order_ids: OrderId | Iterable[OrderId]) -> list[Order]:
+        ids = [order_id_of(each) for each in spread(order_ids)]
+        return Listing(Order, self._told(self._services.desk.cancel(ids)).orders)
 
     def cancel_all(self, symbol: str | None = None) -> list[Order]:
-        symbol = None if symbol is None else check_name(symbol, "the symbol")
-        return self._told(self._services.desk.cancel_all(symbol)).orders
+        return Listing(
+            Order, self._told(self._services.desk.cancel_all(optional_name(symbol))).orders
+        )
 
     def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
         """Cancel the symbol's orders, close its position, and return what is left."""
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
-        outcome = self._services.desk.flatten(check_name(symbol, "the symbol"), by_order=by_order)
-        return self._told(outcome).positions
+        outcome = self._services.desk.flatten(check_name(symbol), by_order=by_order)
+        return Listing(Position, self._told(outcome).positions)
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
-        return self._told(self._services.desk.flatten(None, by_order=by_order)).positions
+        outcome = self._services.desk.flatten(None, by_order=by_order)
+        return Listing(Position, self._told(outcome).positions)
 
-    def orders(self) -> list[Order]:
+    def orders(self, symbol: str | None = None) -> list[Order]:
         """The working orders. Like each listing, of all accounts unless one is chosen."""
-        return self._services.reports.orders()
+        return Listing(Order, self._services.reports.orders(optional_name(symbol)))
 
-    def positions(self, *, closed: bool = False) -> list[Position]:
-        return [each for each in self._services.reports.positions() if closed or each.quantity]
+    def positions(self, symbol: str | None = None, *, closed: bool = False) -> list[Position]:
+        found = self._services.reports.positions(optional_name(symbol))
+        return Listing(Position, (each for each in found if closed or each.quantity))
 
     def fills(
         self,
+        symbol: str | None = None,
         *,
         days: int | None = None,
-        since: str | date | None = None,
-        tz: str | None = None,
+        since: "Moment | None" = None,
+        tz: Zone = None,
         order_id: OrderId | None = None,
     ) -> list[Fill]:
-        return self._services.reports.fills(
-            days, since, tz, None if order_id is None else order_id_of(order_id)
+        own = None if order_id is None else order_id_of(order_id)
+        days = None if days is None else count_of(days, "days")
+        return Listing(
+            Fill, self._services.reports.fills(optional_name(symbol), days, since, tz, own)
         )
 
     def accounts(self) -> list[Account]:
         self._services.connection.ensure()
-        return self._services.desk.listings.accounts()
+        return Listing(Account, self._services.desk.listings.accounts())
 
     def balances(self) -> list[Balance]:
-        return self._services.reports.balances()
+        return Listing(Balance, self._services.reports.balances())
 
-    def history(self, symbol: str, interval: str = "1m", **options: Unpack[SeriesOptions]) -> Any:
-        """The whole range as one `pyarrow.Table`."""
+    def history(
+        self, symbol: str, interval: Span = "1m", **options: Unpack[SeriesOptions]
+    ) -> "pa.Table":
+        """The whole range as one table."""
         import pyarrow as pa
 
         from dtccli.store.history.schemas import schema_for
@@ -205,7 +275,7 @@ class Client:
     def save_history(
         self,
         symbol: str,
-        interval: str,
+        interval: Span,
         out: str | PathLike[str],
         *,
         force: bool = False,
@@ -215,12 +285,22 @@ class Client:
         """Stream to a file, or to a dataset if `out` is a folder or ends in a slash."""
         from dtccli.store.history.destination import save
 
-        series = self._services.series(symbol, interval, **options)
-        return save(
-            self._services.download,
-            series,
-            out,
-            self._services.connection.notify,
-            force=force,
-            update=update,
-        )
+        services = self._services
+        series, notify = services.series(symbol, interval, **options), services.connection.notify
+        return save(services.download, series, out, notify, force=force, update=update)
+
+    def _place(self, ticket: Ticket, wait: bool, max_wait: object, dry_run: bool) -> list[Order]:
+        desk, seconds = self._services.desk, seconds_of(max_wait, "max_wait")
+        if not dry_run:
+            return self._told(desk.place(ticket, wait=wait, max_wait=seconds)).orders
+        plan = desk.plan(ticket, valued=False)
+        self._notify(f"warning: {each}" for each in plan.warnings)
+        return [unsent(order) for order in plan.orders]
+
+    def _told(self, outcome: "Outcome") -> "Outcome":
+        self._notify(outcome.notices)
+        return outcome
+
+    def _notify(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            self._services.connection.notify(line)

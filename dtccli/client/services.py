@@ -3,18 +3,23 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 from dtccli.client.market.feed import Feed
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Notify
+from dtccli.client.session.waiting import Deadline
 from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings
 from dtccli.model.series import Series, SeriesOptions, make_series
+from dtccli.model.times import Span
 
 if TYPE_CHECKING:
+    from dtccli.client.trading.changes import Changes
     from dtccli.client.trading.desk import Desk
+    from dtccli.client.trading.execute import Outcome
     from dtccli.client.trading.live import Event, LiveAccount
     from dtccli.client.trading.reports import Reports
     from dtccli.store.tables import Table
@@ -97,7 +102,19 @@ class Services:
         parts = self.connection, self.symbols, self.desk
         return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
 
-    def series(self, symbol: str, interval: str, **options: Unpack[SeriesOptions]) -> Series:
+    def changes(
+        self, account: str, *, reconnect: bool, fills: bool = False, profits: bool = False
+    ) -> "Changes":
+        from dtccli.client.trading.changes import Changes
+
+        follow = partial(self.live_account, account, fills=fills, profits=profits)
+        return Changes(self.connection, follow, reconnect=reconnect)
+
+    def wait_for(self, order_id: str, max_wait: float | None) -> "Outcome":
+        deadline = Deadline(max_wait)
+        return self.desk.wait(self.reports.find(order_id), deadline)
+
+    def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
         return make_series(symbol, interval, self.settings.server, **options).with_default_range()
 
     def download(

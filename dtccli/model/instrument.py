@@ -5,7 +5,8 @@ from decimal import Decimal
 
 import msgspec
 
-from dtccli.model.prices import decimal_of, format_price, plain, without_float32_noise
+from dtccli.errors import InvalidInput
+from dtccli.model.prices import decimal_of, format_price, parse_price, plain, without_float32_noise
 from dtccli.protocol.enums import PriceDisplayFormat
 
 _FLOAT32_ERROR = 1.2e-7
@@ -35,6 +36,16 @@ class Instrument(msgspec.Struct, frozen=True):
     def point_value(self) -> Decimal | None:
         """Money per whole point of price, for one unit."""
         return self.tick_value / self.tick_size if self.tick_value and self.tick_size else None
+
+    def offset(self, price: Decimal | float | str, ticks: int) -> Decimal:
+        """That many ticks above the price, or below it if negative."""
+        if self.tick_size is None:
+            raise InvalidInput(f"{self.symbol} has no tick size")
+        if isinstance(ticks, bool) or not hasattr(ticks, "__index__"):
+            raise TypeError(f"ticks must be a whole number, not {ticks!r:.40}")
+        if price is None:
+            raise TypeError("the price is None: the quote may lack that side")
+        return plain(parse_price(price, self.display_format) + int(ticks) * self.tick_size)
 
     def to_wire(self, price: Decimal) -> float:
         return float(price / self.price_multiplier)

@@ -1,11 +1,12 @@
 """Live market data, in displayed prices. Unset is None."""
 
+from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import msgspec
 
-from dtccli.model.times import from_micros
+from dtccli.model.times import format_time, from_micros
 
 
 class Timed(msgspec.Struct, gc=False):
@@ -21,7 +22,20 @@ class Timed(msgspec.Struct, gc=False):
     def record_keys(cls) -> tuple[str, ...]:
         return ("symbol", "time", *cls.__struct_fields__[2:])
 
-    def as_record(self) -> dict[str, Any]:
+    @classmethod
+    def record_types(cls) -> dict[str, object]:
+        types = get_type_hints(cls) | {"time": datetime}
+        return {key: types[key] for key in cls.record_keys()}
+
+    def __repr__(self) -> str:
+        shown = {name: repr(getattr(self, name)) for name in self.record_keys()}
+        shown["time"] = repr(self.time and format_time(self.time))
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+    def __rich_repr__(self) -> Iterator[tuple[str, object]]:
+        return ((name, getattr(self, name)) for name in self.record_keys())
+
+    def as_record(self) -> dict[str, object]:
         values = {name: getattr(self, name) for name in self.__struct_fields__[2:]}
         return {"symbol": self.symbol, "time": self.time, **values}
 
@@ -54,6 +68,20 @@ class Trade(Timed, gc=False):
     """The aggressor: `buy` or `sell`."""
 
 
+class Bar(Timed, gc=False):
+    """Its time is the start of its interval."""
+
+    open: float = 0.0
+    high: float = 0.0
+    low: float = 0.0
+    close: float = 0.0
+    volume: float = 0.0
+    trades: int = 0
+    open_interest: int | None = None
+    bid_volume: float = 0.0
+    ask_volume: float = 0.0
+
+
 class Level(NamedTuple):
     price: float
     size: float
@@ -78,12 +106,17 @@ class Depth(Timed, gc=False):
         bid, ask = (sum(level.size for level in side) for side in (self.bids, self.asks))
         return (bid - ask) / (bid + ask) if bid + ask else None
 
-    def as_record(self) -> dict[str, Any]:
+    def as_record(self) -> dict[str, object]:
         sides = {"bids": self.bids, "asks": self.asks}
         levels = {name: [level._asdict() for level in side] for name, side in sides.items()}
         return super().as_record() | levels
 
-    def rows(self) -> list[dict[str, Any]]:
+    @classmethod
+    def record_types(cls) -> dict[str, object]:
+        """Of `rows`."""
+        return {"symbol": str, "time": datetime, "side": str, "level": int} | get_type_hints(Level)
+
+    def rows(self) -> list[dict[str, object]]:
         """A record for each level, for formats that do not nest."""
         return [
             {
@@ -97,9 +130,9 @@ class Depth(Timed, gc=False):
             for place, level in enumerate(side, 1)
         ]
 
-    def side_by_side(self) -> list[dict[str, Any]]:
+    def side_by_side(self) -> list[dict[str, object]]:
         """A record for each level, with the keys `bid_price`, `ask_size` and so on."""
-        lines: dict[int, dict[str, Any]] = {}
+        lines: dict[object, dict[str, object]] = {}
         for row in self.rows():
             line = lines.setdefault(row["level"], {"symbol": self.symbol})
             line |= {f"{row['side']}_{name}": row[name] for name in Level._fields}
@@ -118,7 +151,10 @@ class BookChange(Timed, gc=False):
 
 
 class Gap(msgspec.Struct, frozen=True):
-    """A span in which a symbol's data may be missing, both ends included."""
+    """A span in which a symbol's data may be missing, both ends included.
+
+    A gap in the account's events has "" for its symbol.
+    """
 
     symbol: str
     start: datetime
@@ -128,4 +164,4 @@ class Gap(msgspec.Struct, frozen=True):
     def __str__(self) -> str:
         seconds = (self.end - self.start).total_seconds()
         span = f"{self.start:%H:%M:%S} to {self.end:%H:%M:%S} UTC ({seconds:.1f} s)"
-        return f"gap in {self.symbol} from {span}: {self.reason}"
+        return f"gap in {self.symbol or 'the events'} from {span}: {self.reason}"

@@ -1,13 +1,31 @@
 """Orders, fills, positions and accounts, in displayed prices. Unset is None."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
+from typing import TypeVar, get_args, get_type_hints
 
 import msgspec
 
 FINAL = frozenset(("filled", "canceled", "rejected"))
 ENDED = FINAL | {"ended"}
 """`ended` is an order that left the server's list while we were not connected."""
+DRY_RUN = "dry_run"
+Record = TypeVar("Record")
+
+
+class Listing(list[Record]):
+    """A list that knows its kind of record, so that an empty one still makes a table."""
+
+    def __init__(self, kind: type[Record], records: Iterable[Record] = ()) -> None:
+        super().__init__(records)
+        self.kind = kind
+
+
+def column_types(kind: type) -> dict[str, object]:
+    """Of a kind of record. One whose keys are not simply its fields says what they are."""
+    declared = kind.record_types() if hasattr(kind, "record_types") else get_type_hints(kind)
+    return {name: (get_args(hint) or [hint])[0] for name, hint in declared.items()}
 
 
 class Order(msgspec.Struct, frozen=True):
@@ -36,7 +54,7 @@ class Order(msgspec.Struct, frozen=True):
 
     @property
     def is_working(self) -> bool:
-        return self.status not in ENDED
+        return self.status not in ENDED and self.status != DRY_RUN
 
     @property
     def prices(self) -> list[Decimal]:
@@ -50,6 +68,10 @@ class Order(msgspec.Struct, frozen=True):
     def is_as(self, other: "Order") -> bool:
         """Unchanged, but for the time and the words of the latest update."""
         return msgspec.structs.replace(other, time=self.time, info=self.info) == self
+
+
+def unsent(order: Order) -> Order:
+    return msgspec.structs.replace(order, status=DRY_RUN)
 
 
 class Fill(msgspec.Struct, frozen=True):

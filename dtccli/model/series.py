@@ -1,14 +1,24 @@
 """What a run of history is: the request for it, and the label on the file that holds it."""
 
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, datetime, time, timedelta, tzinfo
 from decimal import Decimal
 from typing import TypedDict, Unpack
 
 import msgspec
 
 from dtccli.errors import InvalidInput, check_keywords
+from dtccli.model.arguments import check_name, count_of
 from dtccli.model.prices import parse_positive
-from dtccli.model.times import Interval, format_micros, parse_time, parse_zone, to_micros
+from dtccli.model.times import (
+    Interval,
+    Moment,
+    Span,
+    Zone,
+    format_micros,
+    parse_time,
+    parse_zone,
+    to_micros,
+)
 
 DEFAULT_DAYS, DEFAULT_TICK_DAYS = 30, 1
 
@@ -31,9 +41,11 @@ class Series(msgspec.Struct, frozen=True):
         return msgspec.structs.replace(self, **changes)
 
     def with_range(
-        self, start: str | date | None, end: str | date | None, days: int | None, zone: tzinfo = UTC
+        self, start: "Moment | None", end: "Moment | None", days: int | None, zone: tzinfo = UTC
     ) -> "Series":
         first, last = (None if each is None else parse_time(each, zone) for each in (start, end))
+        if days is not None and not isinstance(days, int):
+            days = count_of(days, "days")
         if days is not None and not 0 < days < 100_000:
             raise InvalidInput(f"days must be from 1 to 99999, not {days}")
         if first and days:
@@ -76,23 +88,23 @@ def _as_trading_date(moment: datetime, zone: tzinfo) -> datetime:
 
 
 class SeriesOptions(TypedDict, total=False):
-    start: str | date | None
-    end: str | date | None
+    start: "Moment | None"
+    end: "Moment | None"
     days: int | None
-    tz: str | None
+    tz: Zone
     adjusted: bool
     price_multiplier: Decimal | float | str | None
     tick_size: Decimal | float | str | None
 
 
 def make_series(
-    symbol: str, interval: str, server: str, **options: Unpack[SeriesOptions]
+    symbol: str, interval: Span, server: str, **options: Unpack[SeriesOptions]
 ) -> Series:
     """A series from what a user typed or a program passed."""
     check_keywords(options, SeriesOptions)
     multiplier, tick = options.get("price_multiplier"), options.get("tick_size")
     series = Series(
-        symbol,
+        check_name(symbol),
         Interval.parse(interval),
         adjusted=options.get("adjusted", False),
         price_multiplier=None if multiplier is None else parse_positive(multiplier, "a multiplier"),

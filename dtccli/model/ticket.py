@@ -1,6 +1,6 @@
 """An order as it was asked for, and as it stands once every check has passed."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import TypedDict, Unpack
 
@@ -8,17 +8,17 @@ import msgspec
 
 from dtccli.config.settings import flag_of
 from dtccli.errors import InvalidInput, check_keywords
+from dtccli.model.arguments import check_name, order_id_of, wrong_type
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orderids import ID_ROOM
 from dtccli.model.orders import Order
 from dtccli.model.prices import check_price_syntax, decimal_of, format_number, parse_positive
-from dtccli.model.times import parse_time, parse_zone
+from dtccli.model.times import Moment, Zone, parse_time, parse_zone
 from dtccli.protocol.enums import OpenCloseTrade, PartialFillHandling, TimeInForce
 from dtccli.protocol.text import encode_text
 
 Number = Decimal | int | float | str
-OrderId = str | int | Order
 TIME_IN_FORCE = {
     "day": TimeInForce.DAY,
     "gtc": TimeInForce.GOOD_TILL_CANCELED,
@@ -54,8 +54,8 @@ class OrderOptions(PriceOptions, total=False):
     oco: bool
     partial_fill: str | None
     tif: str | None
-    until: str | date | None
-    tz: str | None
+    until: "Moment | None"
+    tz: Zone
     intent: str | None
     text: str | None
     client_order_id: str | None
@@ -92,23 +92,6 @@ def _canonical(price: object) -> str:
         return "" if price is None else str(price)
 
 
-def check_name(name: object, what: str) -> str:
-    """An unset shell variable gives an empty name, which must never stand for anything."""
-    if not isinstance(name, str):
-        raise TypeError(f"{what} must be text, not {name!r:.40}")
-    if not name.strip():
-        raise InvalidInput(f"{what} is empty")
-    return name
-
-
-def order_id_of(order: object) -> str:
-    """From an id, as text or as a whole number, or from the order itself."""
-    if isinstance(order, Order):
-        return check_name(order.id, "the order's id")
-    is_whole = hasattr(order, "__index__") and not isinstance(order, bool)
-    return check_name(str(order) if is_whole else order, "an order id").strip()
-
-
 class Amendment(msgspec.Struct, frozen=True):
     """A change to an order, as it was asked for."""
 
@@ -134,7 +117,10 @@ def make_ticket(
     side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
 ) -> Ticket:
     check_keywords(options, OrderOptions)
-    check_name(symbol, "the symbol")
+    check_name(symbol)
+    for name in ("text", "client_order_id", "tif", "intent"):
+        if not isinstance(value := options.get(name), str | None):
+            raise wrong_type(name, "text", value)
     size = parse_positive(quantity, "the quantity")
     for name, allowed in (
         ("tif", TIME_IN_FORCE),

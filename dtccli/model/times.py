@@ -3,9 +3,16 @@
 import re
 import time
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from dtccli.errors import InvalidInput
+
+if TYPE_CHECKING:
+    import numpy as np
+
+Span: TypeAlias = "str | timedelta | np.timedelta64"
+Moment: TypeAlias = "str | date | timedelta | np.datetime64 | np.timedelta64"
+Zone = str | tzinfo | None
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 SECOND = 1_000_000
@@ -52,6 +59,17 @@ def format_micros(micros: int) -> str:
     return format_time(from_micros(micros))
 
 
+def native(value: object) -> object:
+    """A numpy time as Python's own. Those of pandas are subclasses of them already."""
+    kind = type(value).__name__
+    if kind in ("datetime64", "timedelta64", "NaTType") and str(value) == "NaT":
+        raise InvalidInput("NaT is not a time")
+    if kind in ("datetime64", "timedelta64") and hasattr(value, "astype"):
+        converted: object = value.astype(f"{kind}[us]").item()
+        return converted
+    return value
+
+
 def parse_span(text: str) -> float | None:
     """Seconds, from text such as `90s` or `3d`."""
     match = _SPAN.fullmatch(text.strip())
@@ -67,7 +85,14 @@ class Interval(NamedTuple):
     seconds: int
 
     @classmethod
-    def parse(cls, text: str) -> "Interval":
+    def parse(cls, given: Span) -> "Interval":
+        text = native(given)
+        if isinstance(text, timedelta):
+            text = f"{text.total_seconds():f}s"
+        if not isinstance(text, str):
+            raise TypeError(
+                f"an interval must be text such as '5m', or a timedelta, not {given!r:.40}"
+            )
         if text.strip().lower() in ("tick", "ticks"):
             return cls(0)
         seconds = parse_span(text)
@@ -106,7 +131,12 @@ class Interval(NamedTuple):
         return self.floor(micros + self.micros - 1)
 
 
-def parse_zone(name: str | None) -> tzinfo:
+def parse_zone(name: Zone) -> tzinfo:
+    if isinstance(name, tzinfo):
+        # A pytz zone gives a wrong offset unless it is used through its own methods.
+        return parse_zone(key) if (key := getattr(name, "zone", None)) else name
+    if not isinstance(name, str | None):
+        raise TypeError(f"tz must be a zone's name or a ZoneInfo, not {name!r:.40}")
     if not name or name.upper() in ("UTC", "Z"):
         return UTC
     from zoneinfo import ZoneInfo
@@ -118,11 +148,17 @@ def parse_zone(name: str | None) -> tzinfo:
 
 
 def parse_time(
-    value: str | date, zone: tzinfo = UTC, *, ahead: bool = False, now: datetime | None = None
+    given: Moment, zone: tzinfo = UTC, *, ahead: bool = False, now: datetime | None = None
 ) -> datetime:
     """A moment in UTC. A span such as `3d` counts back from now, or with `ahead`, forward."""
+    value, now = native(given), now or datetime.now(UTC)
+    if isinstance(value, timedelta):
+        return now + (value if ahead else -abs(value))
+    if not isinstance(value, str | date):
+        raise TypeError(
+            f"a time must be text, a date, a datetime or a timedelta, not {given!r:.40}"
+        )
     text = value.strip() if isinstance(value, str) else value.isoformat()
-    now = now or datetime.now(UTC)
     try:
         if text.lower() == "now":
             return now

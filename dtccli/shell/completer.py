@@ -62,7 +62,7 @@ class ShellCompleter(Completer):
             )
         if word.startswith("-"):
             return {flag: option.help or "" for option in options for flag in option.opts}
-        if name == "cancel" or before == ["modify"]:
+        if name == "cancel" or before in (["modify"], ["order"], ["wait"]):
             return self._orders() | ({"all": "every working order"} if before == ["cancel"] else {})
         if before == ["oco"]:
             return dict.fromkeys(("buy", "sell"), "")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
+from typing import get_type_hints
 
 import msgspec
 
@@ -105,6 +106,10 @@ class Entry(msgspec.Struct, frozen=True):
         """Whether the process that sent it may still be waiting for the answer."""
         return self.exit_code is None and self.is_newer_than(timeout)
 
+    @classmethod
+    def record_types(cls) -> dict[str, object]:
+        return {"sent": datetime, "checked": datetime, "server": str} | get_type_hints(Order)
+
     def as_record(self) -> dict[str, object]:
         when = {"sent": self.sent, "checked": self.checked, "server": self.server}
         return when | msgspec.structs.asdict(self.order)
@@ -121,6 +126,11 @@ class Event(msgspec.Struct, frozen=True):
     fill_price: Decimal | None = None
     digest: str = ""
     """Of the server's message, which several processes may have heard. Empty for a request."""
+
+    @classmethod
+    def record_types(cls) -> dict[str, object]:
+        types = get_type_hints(Order) | get_type_hints(cls)
+        return {key: types[key] for key in EVENT_KEYS}
 
     def as_record(self) -> dict[str, object]:
         own = msgspec.structs.asdict(self)
@@ -196,6 +206,13 @@ def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> lis
         ),
     ]
     return _read(lock_wait, f"rowid IN ({' UNION '.join(rows)})", [server, *order_ids[:100]])
+
+
+def read_by_server_id(server: str, order_id: str) -> list[Entry]:
+    """This reads every row, so it is for an id that `read_current` did not bring."""
+    ids = "SELECT value FROM json_each(aliases, '$.server_order_ids')"
+    is_named = f"(?2 = json_extract(state, '$.server_order_id') OR ?2 IN ({ids}))"
+    return _read(LOCK_WAIT, f"server = ?1 AND {is_named}", [server, order_id])[-1:]
 
 
 def read_group(key: tuple[str, str, str], lock_wait: float = LOCK_WAIT) -> list[Entry]:

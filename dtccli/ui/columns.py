@@ -101,6 +101,15 @@ FILLS = (
     Column("server_order_id", "ORDER", drop=1),
     Column("execution_id", "EXECUTION", drop=2),
 )
+ACCOUNT_EVENTS = (
+    Column("event"),
+    Column("server_order_id", "ID"),
+    SYMBOL,
+    SIDE,
+    QUANTITY,
+    price("price"),
+    Column("status"),
+)
 ACCOUNTS = (ACCOUNT, Column("trading_disabled"))
 BALANCES = (
     ACCOUNT,

@@ -1,13 +1,12 @@
 """Orders in words: previews to approve, and one-line reports."""
 
-from typing import Any
 
 from dtccli.client.trading.desk import Exposure
 from dtccli.client.trading.plan import Change
 from dtccli.client.trading.wire import wire_prices
 from dtccli.config.settings import DEMO, Settings
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Fill, Order, Position
+from dtccli.model.orders import Fill, Order, Position, unsent
 from dtccli.model.prices import format_number
 from dtccli.model.ticket import Plan
 from dtccli.ui.formats import record_of
@@ -107,7 +106,7 @@ def preview_text(lines: Lines) -> str:
     )
 
 
-def unsent_record(order: Order, instrument: Instrument) -> dict[str, Any]:
+def unsent_record(order: Order, instrument: Instrument) -> dict[str, object]:
     prices = wire_prices(order, instrument)
     wire = {"wire_price1": prices.get("Price1"), "wire_price2": prices.get("Price2")}
-    return {**record_of(order), "status": "dry_run", **wire}
+    return {**record_of(unsent(order)), **wire}

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dtccli.client.session.link import Link, Notify
 from dtccli.client.session.logon import Logon, log_on
 from dtccli.client.session.waiting import SLICE, now
+from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, may_reconnect
 from dtccli.protocol import messages as m
@@ -44,6 +45,8 @@ class Connection:
         self.failure: DtcError | None = None
         self.messages_received = 0
         self.dropped_by_server = 0
+        self.server_time = 0
+        """Of the latest heartbeat, in microseconds. All that came before it has been handed on."""
         self._link: Link | None = None
         self._logon: Logon | None = None
         self._listeners: tuple[Listener, ...] = ()
@@ -246,6 +249,9 @@ class Connection:
             for listener in self._listeners if batch else ():
                 if listener.interest is None or listener.interest in kinds:
                     listener.on_messages(batch)
+            for message in batch if m.Heartbeat in kinds else ():
+                if isinstance(message, m.Heartbeat):
+                    self.server_time = recent_micros(message.CurrentDateTime)
 
     def _count_dropped(self, count: int) -> None:
         if count and count != self.dropped_by_server:

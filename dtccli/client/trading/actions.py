@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dtccli.client.session.waiting import now
+from dtccli.client.session.waiting import Deadline, now
 from dtccli.client.session.wirevalues import decimal_or_none
 from dtccli.client.symbols import Name
 from dtccli.client.trading import wire
@@ -51,6 +51,8 @@ class Action:
     def __init__(self, goals: Sequence[Goal] = (), step: Step | None = None) -> None:
         self.goals = list(goals)
         self.account = ""
+        self.deadline = Deadline(None)
+        """For how long an order that is simply working is waited for."""
         self.started_at, self.sent_at = now(), 0.0
         self.nearby = {goal.order: goal.order.snapshot() for goal in goals}
         """Orders in the instruments that it touches, each with how it stood before."""

@@ -7,7 +7,8 @@ from typing import Self
 
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import SLICE
-from dtccli.client.trading.live import Event, LiveAccount
+from dtccli.client.trading.live import Event, LiveAccount, Loaded
+from dtccli.model.orders import Fill
 
 
 class Changes:
@@ -24,6 +25,7 @@ class Changes:
         self.account = follow(self._queue.put)
         self._connection = connection
         self._reconnect = reconnect
+        self._early: list[Event] = []
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -41,10 +43,15 @@ class Changes:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    def skip_present_state(self) -> None:
+        """A fill is news even if it came while that was being read."""
+        while not isinstance(event := self._queue.get(), Loaded):
+            self._early += [event] * isinstance(event, Fill)
+
     def poll(self, wait: float) -> list[Event]:
-        events: list[Event] = []
+        events, self._early = self._early, []
         with suppress(queue.Empty):
-            events.append(self._queue.get(timeout=wait))
+            events.append(self._queue.get(timeout=0 if events else wait))
             while True:
                 events.append(self._queue.get_nowait())
         if not events and (failure := self._connection.lasting_failure(reconnect=self._reconnect)):

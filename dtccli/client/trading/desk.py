@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
-from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, wire
 from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal, Modify, Step, Unapproved
@@ -67,13 +67,25 @@ class Desk(Executor):
         return plan.plan_order(ticket, *facts, self._settings)
 
     def place(
-        self, ticket: Ticket, *, wait: bool = False, approve: Callable[[Plan], None] | None = None
+        self,
+        ticket: Ticket,
+        *,
+        wait: bool = False,
+        max_wait: float | None = None,
+        approve: Callable[[Plan], None] | None = None,
     ) -> Outcome:
+        """`max_wait` implies `wait`, and counts from when the order has been accepted."""
+        group, outcome = self._place(ticket, approve)
+        return self._wait(group, Deadline(max_wait)) if wait or max_wait is not None else outcome
+
+    def _place(
+        self, ticket: Ticket, approve: Callable[[Plan], None] | None
+    ) -> tuple[list[OrderState], Outcome]:
         own_id = ticket.options.get("client_order_id")
         if own_id and journal.read_entries(server=self.journal.server, client_order_id=own_id):
             self._check_allowed()
             if earlier := journal.read_group((self.journal.server, self._account(), own_id)):
-                return self._retry(earlier, ticket, wait=wait)
+                return self._retry(earlier, ticket)
         planned = self.plan(ticket, valued=approve is not None)
         self._approve(planned, planned.warnings, approve)
         settings, scale = self._settings, planned.instrument.price_multiplier
@@ -85,13 +97,12 @@ class Desk(Executor):
         )
         if not self.journal.claim(entries):
             earlier = next(filter(None, (journal.read_group(each.key) for each in entries)))
-            return self._retry(earlier, ticket, wait=wait)
+            return self._retry(earlier, ticket)
         group = self._recall(entries)
         step = Step(messages, [Goal("place", order, group) for order in group])
-        outcome = self.execute(Action(step=step))
-        return self._wait(group) if wait else outcome
+        return group, self.execute(Action(step=step))
 
-    def _retry(self, entries: list[Entry], ticket: Ticket, *, wait: bool) -> Outcome:
+    def _retry(self, entries: list[Entry], ticket: Ticket) -> tuple[list[OrderState], Outcome]:
         """The answer to a repeated client order id: nothing is sent, and the first try is told."""
         first, timeout = entries[0], self._settings.timeout
         if first.fingerprint != ticket.fingerprint:
@@ -105,15 +116,25 @@ class Desk(Executor):
         )
         group = self._recall(entries)
         action = Action([Goal("retry", order, group) for order in group])
-        outcome = self.execute(action, timeout if first.is_under_way(timeout) else 0)
-        return self._wait(group) if wait else outcome
+        return group, self.execute(action, timeout if first.is_under_way(timeout) else 0)
 
-    def _wait(self, group: list[OrderState]) -> Outcome:
+    def wait(self, order: OrderState, deadline: Deadline) -> Outcome:
+        """A bracket's entry is waited for together with its exits."""
+        with self.state.changed:
+            exits = [
+                each for each in self.state.tied_to(order) if self.state.parent_of(each) is order
+            ]
+        exits = sorted(exits, key=lambda each: each.is_stop) if len(exits) == 2 else []
+        outcome = self._wait([order, *exits], deadline)
+        return outcome._replace(orders=outcome.orders[:1])
+
+    def _wait(self, group: list[OrderState], deadline: Deadline) -> Outcome:
         aims = ["wait", "guard", "guard"] if len(group) > 2 else ["wait"] * len(group)
-        if not group[0].has_ended:
-            own_id = group[0].wire.ClientOrderID
+        if not group[0].has_ended and deadline.seconds is None:
+            own_id = group[0].wire.ClientOrderID or group[0].id
             self._connection.notify(f"order {own_id} is working; waiting for it to end")
         action = Action([Goal(aim, order, group) for aim, order in zip(aims, group, strict=True)])
+        action.deadline = deadline
         return self.execute(action)
 
     def plan_change(self, amendment: Amendment) -> Change:

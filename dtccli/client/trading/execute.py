@@ -19,7 +19,16 @@ from dtccli.client.trading.listings import Listings
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import lag_after
 from dtccli.client.trading.unprotected import alarm_for, lost_stops
-from dtccli.client.trading.verdict import DOUBT, FAIL, PAUSE, WAIT, Finding, error_for, judge
+from dtccli.client.trading.verdict import (
+    DOUBT,
+    FAIL,
+    PAUSE,
+    WAIT,
+    Finding,
+    error_for,
+    judge,
+    still_working,
+)
 from dtccli.client.trading.wire import position_of
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.instrument import Instrument
@@ -87,7 +96,7 @@ class Executor:
         cause = (
             f"no answer came within {patience:g} s" if patience else "the server does not list it"
         )
-        link, since, due = connection.live_link, now(), now() + patience
+        link, since, due, is_overdue = connection.live_link, now(), now() + patience, False
         while True:
             live = connection.live_link
             with state.changed:
@@ -112,8 +121,10 @@ class Executor:
                 link, since, due = live, now(), min(due, lag_after(now(), 2.5))
             if found == {PAUSE} and now() >= due:
                 return cause
-            if found <= {WAIT}:
+            if found <= {WAIT} and not action.deadline.passed:
                 due = now() + patience
+            elif action.deadline.passed and not is_overdue:
+                is_overdue, due = True, now()  # one more look, so that what is said is fresh
             pause = max((now() - since) / 3, lag_after(0, 0.3)) if DOUBT in found else _LONGEST_POLL
             for each in lookouts:
                 is_urgent = now() >= due > each.ended_at or not (live or each.failure)
@@ -190,6 +201,11 @@ class Executor:
             if alarm.headline and not findings and any(g.aim == "guard" for g in action.goals):
                 findings = [Finding(DOUBT, "", "the stop-loss is not working", action.goals[-1])]
             error = error_for(findings, cause, settings)
+            is_in_sight = self._connection.is_up and not isinstance(
+                action.unread.get("orders"), LinkError
+            )
+            if action.deadline.passed and is_in_sight:
+                error = still_working(findings, action.deadline.seconds) or error
             self._note_outcome(action, findings, error)
             own = [goal for goal in action.goals if goal.aim != "follow"]
             orders = [_as_proven(goal.order, scale_of(goal.order.name)) for goal in own]

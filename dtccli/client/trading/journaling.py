@@ -57,10 +57,14 @@ class Journaling:
     def recall(self, *order_ids: str) -> None:
         """Seed the state, if that can be done at once."""
         with suppress(FileError):
-            entries = journal.read_current(self.server, order_ids, BRIEF_WAIT)
-            with self._state.changed:
-                for entry in entries:
-                    self._state.recall(entry)
+            self._seed(journal.read_current(self.server, order_ids, BRIEF_WAIT))
+
+    def recall_old(self, server_order_id: str) -> bool:
+        return self._seed(journal.read_by_server_id(self.server, server_order_id))
+
+    def _seed(self, entries: list[Entry]) -> bool:
+        with self._state.changed:
+            return bool([self._state.recall(entry) for entry in entries])
 
     def claim(self, entries: Sequence[Entry]) -> bool:
         """A new order is on disk before it is on the wire. False if its id is taken."""

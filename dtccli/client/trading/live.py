@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 from msgspec.structs import replace
 
 from dtccli.client.session.connection import Connection, Listener
-from dtccli.client.session.waiting import now
+from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.trading.execute import Executor
+from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor
 from dtccli.client.trading.filllog import FillLog
 from dtccli.client.trading.orderstate import REFUSALS, OrderState
 from dtccli.client.trading.positionstate import PositionState
@@ -85,7 +85,8 @@ class LiveAccount(Listener):
         )
         self._told: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
         self._fills = FillLog()
-        self._fills_from = datetime.now(UTC).replace(microsecond=0)
+        self._old_fills: Background[list[FillRow]] | None = None
+        self._started = datetime.now(UTC).replace(microsecond=0)
         self._changes, self._has_loaded = 0, False
         self._lost: tuple[datetime, str] | None = None
         self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
@@ -171,23 +172,26 @@ class LiveAccount(Listener):
 
     def _load_fills(self) -> None:
         # Fills carry the server's clock, so the old are told from the new by a first listing.
-        since = self._fills_from - timedelta(days=0 if self._has_loaded else 1)
-        try:
-            rows = self._listings.fills(self._account, None, since)
-        except (Rejected, NoAnswer) as error:
-            if self._has_loaded:
-                self._connection.notify(f"fills made meanwhile may be missing: {error}")
+        since = self._started - timedelta(days=1)
+        listing = Background(lambda: self._listings.fills(self._account, None, since))
+        if self._old_fills is None:
+            self._old_fills = listing
+            listing.wait(OPTIONAL_WAIT)
             return
-        if self._has_loaded:
-            self._on_listed_fills(rows)
-        else:
-            self._fills_from = since
-            self._fills.unlisted(rows)
+        try:
+            self._on_listed_fills(listing.result())
+        except (Rejected, NoAnswer) as error:
+            self._connection.notify(f"fills made meanwhile may be missing: {error}")
 
     def _on_listed_fills(self, rows: list[FillRow]) -> None:
-        fresh = self._fills.unlisted(rows) if self._wants_fills and self._has_loaded else []
-        for row in sorted(fresh, key=lambda row: recent_micros(row.DateTime)):
-            if (recent_time(row.DateTime) or self._fills_from) >= self._fills_from:
+        if self._old_fills is None:
+            return
+        since = self._started
+        with suppress(DtcError):
+            self._fills.unlisted(self._old_fills.result())
+            since -= timedelta(days=1)
+        for row in sorted(self._fills.unlisted(rows), key=lambda row: recent_micros(row.DateTime)):
+            if (recent_time(row.DateTime) or since) >= since:
                 with self._state.changed:
                     order = self._state.order_of(row)
                 self._tell_fill(self._fills.news_in(row, order, is_listed=True), order)

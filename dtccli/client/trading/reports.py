@@ -1,16 +1,16 @@
 """The listings as records, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import date
 from typing import TypeVar
 
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
+from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id
-from dtccli.errors import InvalidInput, Rejected
+from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import Balance, Fill, Order, Position
-from dtccli.model.times import parse_time, parse_zone
+from dtccli.model.times import Moment, Zone, parse_time, parse_zone
 
 Item = TypeVar("Item")
 
@@ -24,30 +24,85 @@ class Reports:
         self._listings, self._state = executor.listings, executor.state
         self._journal = executor.journal
 
-    def orders(self) -> list[Order]:
+    def orders(self, symbol: str | None = None) -> list[Order]:
         self._journal.recall()
-        orders = self._list(self._listings.orders)
+        orders = self._only(
+            symbol, self._list(self._listings.orders), lambda o: o.name, "working order"
+        )
+        return self._describe(orders)
+
+    def order(self, order_id: str) -> Order:
+        return self._describe([self.find(order_id)])[0]
+
+    def find(self, order_id: str) -> OrderState:
+        """One order, by any id that it has had, as the server has it now."""
+        account, state = self._connection.settings.account, self._state
+        self._journal.recall(order_id)
+        self._list(self._listings.orders)
+        if not state.named(order_id, account) and self._journal.recall_old(order_id):
+            self._listings.orders(account)
+        with state.changed:
+            found = state.named(order_id, account)
+        if len(found) > 1:
+            names = ", ".join(f"{order.id} in {order.wire.TradeAccount}" for order in found)
+            raise InvalidInput(f"{order_id} could mean several orders: {names}")
+        if not found:
+            raise Rejected(
+                f"order {order_id} is not working, and is not in the journal. "
+                f"If another program placed it, see `dtc fills --order {order_id}`."
+            )
+        try:
+            self._listings.account_for(found)
+        except (Rejected, NoAnswer) as error:
+            self._connection.notify(f"warning: what has filled of it is not known: {error}")
+        return found[0]
+
+    def _describe(self, orders: list[OrderState]) -> list[Order]:
         self._symbols.define_for_prices(order.name for order in orders)
         self.define(order.name for order in orders if not order.scale(None))
         with self._state.changed:
             return [order.as_order(self._symbols.scale_of(order.name)) for order in orders]
 
-    def positions(self) -> list[Position]:
-        rows = self._list(self._listings.positions)
+    def positions(self, symbol: str | None = None) -> list[Position]:
+        rows = self._only(symbol, self._list(self._listings.positions), name_in, "position")
         self.define(name_in(row) for row in rows if row.Quantity)
         return [position_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
+
+    def _only(
+        self, symbol: str | None, items: list[Item], name_of: Callable[[Item], Name], what: str
+    ) -> list[Item]:
+        """A slip in the symbol must not pass for an empty listing."""
+        if symbol is None:
+            return items
+        typed, names = Name(symbol), list(dict.fromkeys(map(name_of, items)))
+        own = [item for item in items if self._state.is_same(typed, name_of(item))]
+        if names and not own and (any(map(typed.resembles, names)) or self._is_undefined(symbol)):
+            raise InvalidInput(
+                f"there is no {what} in {symbol}, but there is in {', '.join(map(str, names))}"
+            )
+        return own
+
+    def _is_undefined(self, symbol: str) -> bool:
+        can_tell = self._connection.logon.capabilities["security_definitions"]
+        return can_tell and self._symbols.define(symbol).is_stub
 
     def balances(self) -> list[Balance]:
         return self._list(self._listings.balances)
 
     def fills(
-        self, days: int | None, since: str | date | None, tz: str | None, order_id: str | None
+        self,
+        symbol: str | None,
+        days: int | None,
+        since: "Moment | None",
+        tz: Zone,
+        order_id: str | None,
     ) -> list[Fill]:
         if days is not None and (since is not None or not 0 < days < 100_000):
             raise InvalidInput("give either --since, or --days from 1 to 99999")
         start = None if since is None else parse_time(since, parse_zone(tz))
         rows = self._list(lambda account: self._listings.fills(account, days, start))
         rows = rows if order_id is None else self._of_order(order_id, rows)
+        rows = self._only(symbol, rows, name_in, "fill")
         self.define(map(name_in, rows))
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
         fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
@@ -57,7 +112,7 @@ class Reports:
         account, state = self._connection.settings.account, self._state
         self._journal.recall(order_id)
         own = [row for row in rows if order_id in (real_id(row.ServerOrderID), row.ExchangeOrderID)]
-        if not (own or state.named(order_id, account)):
+        if not (own or state.named(order_id, account) or self._journal.recall_old(order_id)):
             self._listings.orders(account)
         with state.changed:
             named, owners = state.named(order_id, account), list(map(state.order_of, rows))

@@ -10,7 +10,7 @@ from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal
 from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
-from dtccli.errors import DtcError, OutcomeUnknown, Rejected
+from dtccli.errors import DtcError, OutcomeUnknown, Rejected, StillWorking
 from dtccli.protocol.enums import OrderType, TimeInForce
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 
@@ -229,6 +229,14 @@ def _judge_flatten(action: Flatten, state: AccountState) -> Iterator[Finding]:
             yield Finding(
                 DOUBT, "" if is_told else subject, f"{position.name.symbol} has not been seen flat"
             )
+
+
+def still_working(findings: list[Finding], seconds: float | None) -> DtcError | None:
+    waited = [each.goal.order for each in findings if each.kind == WAIT and each.goal]
+    if not waited or any(each.kind in (FAIL, DOUBT) for each in findings):
+        return None
+    names = " and ".join(order.id for order in waited)
+    return StillWorking(f"order {names} is still working after {seconds:g} s. It was not canceled.")
 
 
 def error_for(findings: list[Finding], cause: str, settings: Settings) -> DtcError | None:

@@ -1,0 +1,52 @@
+"""Records as an Arrow table, with columns typed by their class even when there are no rows."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date, datetime
+from decimal import Decimal
+
+import msgspec
+import pyarrow as pa
+
+from dtccli.model.arguments import wrong_type
+from dtccli.model.market import Depth
+from dtccli.model.orders import column_types
+from dtccli.store.tables import TIME
+
+_ARROW: Mapping[object, pa.DataType] = {
+    str: pa.string(),
+    bool: pa.bool_(),
+    int: pa.int64(),
+    float: pa.float64(),
+    Decimal: pa.float64(),
+    datetime: TIME,
+    date: pa.date32(),
+}
+
+
+def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
+    """Records of one kind, such as a listing. Decimals become float64, and a book a row a level."""
+    if not isinstance(records, Iterable) or isinstance(records, str | Mapping):
+        raise wrong_type("records", "a list of records", records)
+    items = list(records)
+    kinds = {type(item) for item in items} or {kind or getattr(records, "kind", None)}
+    if len(kinds) > 1:
+        names = ", ".join(sorted(each.__name__ for each in kinds if each))
+        raise TypeError(f"a table holds one kind of record, and these are {names}")
+    if (kind := kinds.pop()) is None:
+        return pa.table({})
+    if not issubclass(kind, msgspec.Struct):
+        raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])
+    rows = [
+        {key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()}
+        for item in items
+        for row in _rows(item)
+    ]
+    fields = [(name, _ARROW[each]) for name, each in column_types(kind).items()]
+    return pa.Table.from_pylist(rows, pa.schema(fields))
+
+
+def _rows(item: object) -> Iterable[Mapping[str, object]]:
+    if isinstance(item, Depth):
+        return item.rows()
+    assert isinstance(item, msgspec.Struct)
+    return [item.as_record() if hasattr(item, "as_record") else msgspec.structs.asdict(item)]
