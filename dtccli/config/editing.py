@@ -1,11 +1,10 @@
 """Changing the profile file while keeping the user's comments."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import tomlkit
 from filelock import FileLock
@@ -19,7 +18,7 @@ from dtccli.files import publish
 
 
 @contextmanager
-def _editing() -> Iterator[Any]:
+def _editing() -> Iterator[tomlkit.TOMLDocument]:
     """Only the result is checked, so that a mistyped key can be removed."""
     path = config_file()
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -38,7 +37,7 @@ def _editing() -> Iterator[Any]:
         publish(path, text.encode(), private=True)
 
 
-def add_profile(name: str, values: Mapping[str, Any]) -> None:
+def add_profile(name: str, values: Mapping[str, object]) -> None:
     if not re.fullmatch(r"\w[\w.-]*", name):
         raise InvalidInput("a profile's name takes letters, digits, dots, dashes and underscores")
     with _editing() as document:
@@ -47,7 +46,7 @@ def add_profile(name: str, values: Mapping[str, Any]) -> None:
         _new_table(document, name).update(_checked(name, values))
 
 
-def change_profile(name: str, values: Mapping[str, Any], unset: Iterable[str]) -> None:
+def change_profile(name: str, values: Mapping[str, object], unset: Iterable[str]) -> None:
     with _editing() as document:
         is_new = name == DEMO and name not in document.get("profiles", {})
         table = _new_table(document, name) if is_new else _table(document, name)
@@ -78,27 +77,28 @@ def remove_profile(name: str) -> bool:
     return bool(was_default)
 
 
-def _table(document: Any, name: str) -> Any:
+def _table(document: tomlkit.TOMLDocument, name: str) -> MutableMapping[str, object]:
     tables = document.get("profiles", {})
     if not isinstance(tables.get(name), Mapping):
         raise no_such_profile(name, tables)
-    return tables[name]
+    table: MutableMapping[str, object] = tables[name]
+    return table
 
 
-def _new_table(document: Any, name: str) -> Any:
+def _new_table(document: tomlkit.TOMLDocument, name: str) -> MutableMapping[str, object]:
     tables = document.setdefault("profiles", tomlkit.table(is_super_table=True))
     tables[name] = {}
-    return document["profiles"][name]
+    return _table(document, name)
 
 
-def _checked(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def _checked(name: str, values: Mapping[str, object]) -> dict[str, object]:
     parsed = {key: parse_setting(key, value, f"profile {name}") for key, value in values.items()}
     if parsed.get("ca_file"):
         parsed["ca_file"] = str(Path(parsed["ca_file"]).expanduser().absolute())
     return {key: _as_toml(value) for key, value in parsed.items()}
 
 
-def _as_toml(value: Any) -> Any:
+def _as_toml(value: object) -> object:
     if isinstance(value, Decimal | float):
         return int(value) if value == int(value) else float(value)
     return value

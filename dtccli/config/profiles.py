@@ -67,7 +67,7 @@ def parse_profiles(text: str, path: Path) -> Profiles:
     return Profiles(default, by_name)
 
 
-def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+def _parse_toml(text: str, path: Path) -> dict[str, object]:
     if not text:
         return {}
     import tomllib

@@ -55,7 +55,7 @@ def _demo_variable() -> bool:
         raise InvalidInput("DTC_DEMO must be true or false") from None
 
 
-def _choose_profile(given: Mapping[str, Any], flags: Mapping[str, Any], default: str) -> str:
+def _choose_profile(given: Mapping[str, object], flags: Mapping[str, object], default: str) -> str:
     choices = (
         (_FLAG, given.get("demo"), given.get("profile")),
         (_ENVIRONMENT, _demo_variable(), _variable("profile")),
@@ -71,7 +71,7 @@ def _choose_profile(given: Mapping[str, Any], flags: Mapping[str, Any], default:
     return ""
 
 
-def _address_outranks_demo(flags: Mapping[str, Any], demo_rank: int) -> bool:
+def _address_outranks_demo(flags: Mapping[str, object], demo_rank: int) -> bool:
     """The demo must never answer in place of a server that the user named."""
     for rank, lookup in ((_FLAG, flags.get), (_ENVIRONMENT, _variable)):
         named = [key for key in ("host", "port", "history_port", "tls") if lookup(key)]

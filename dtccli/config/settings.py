@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from dtccli.errors import InvalidInput, did_you_mean
 
@@ -29,28 +29,29 @@ DEMO = "demo"
 MAIN_PORT, HISTORY_PORT, HISTORY_TLS_PORT = 11099, 11098, 11097
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
+_Value = TypeVar("_Value")
 
 
 class Kind(NamedTuple):
     """How to read a value, and what to say when that fails."""
 
-    parse: Callable[[Any], Any]
+    parse: Callable[[object], object]
     expected: str
     choices: tuple[str, ...] = ()
 
 
-def _require(condition: bool, value: Any) -> Any:
+def _require(condition: bool, value: _Value) -> _Value:
     if not condition:
         raise ValueError
     return value
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return str(_require(isinstance(value, str) or hasattr(value, "__fspath__"), value))
 
 
 def _whole(low: int, high: int) -> Kind:
-    def parse(value: Any) -> Any:
+    def parse(value: object) -> int:
         text = str(value).strip().lower()
         number = int(text, 16 if text.startswith("0x") else 10)
         return _require(low <= number <= high, number)
@@ -58,12 +59,12 @@ def _whole(low: int, high: int) -> Kind:
     return Kind(parse, f"a whole number from {low} to {high}")
 
 
-def _seconds(value: Any) -> Any:
+def _seconds(value: object) -> float:
     number = float(str(value).removesuffix("s"))
     return _require(math.isfinite(number) and 0 < number <= 1e6, number)
 
 
-def _positive(value: Any) -> Any:
+def _positive(value: object) -> Decimal:
     number = Decimal(str(value))
     return _require(number.is_finite() and number > 0, number)
 
@@ -88,7 +89,9 @@ class Spec(NamedTuple):
     is_flag: bool
 
 
-def _setting(default: Any, kind: Kind, help: str, metavar: str = "", *, flag: bool = True) -> Any:
+def _setting(
+    default: _Value, kind: Kind, help: str, metavar: str = "", *, flag: bool = True
+) -> _Value:
     return field(default=default, metadata={"spec": Spec(kind, help, metavar, flag)})
 
 
@@ -180,7 +183,7 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def parse_setting(name: str, value: Any, where: str) -> Any:
+def parse_setting(name: str, value: object, where: str) -> Any:
     """Check one value from any source; `where` names the source in an error."""
     if name == "password":
         raise InvalidInput(

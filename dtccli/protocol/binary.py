@@ -21,7 +21,7 @@ def header(kind: type[Message], size: int) -> bytes:
     return HEADER.pack(size, type_of(kind))
 
 
-def check_number(field: Field, value: Any) -> None:
+def check_number(field: Field, value: object) -> None:
     try:
         struct.pack("<" + field.code, value)
     except (struct.error, OverflowError):
@@ -67,7 +67,7 @@ class Layout:
                 setattr(message, name, unset)
         return message
 
-    def _pack(self, values: list[Any]) -> bytes:
+    def _pack(self, values: list[object]) -> bytes:
         try:
             return self.body.pack(*values)
         except (struct.error, OverflowError):

@@ -63,7 +63,7 @@ def run_of(records: list[Message]) -> Run:
 
 
 @cache
-def record_dtype(kind: type[Message], size: int) -> np.dtype[Any]:
+def record_dtype(kind: type[Message], size: int) -> np.dtype[np.void]:
     layout = layout_of(kind)
     return np.dtype(
         {
@@ -116,13 +116,13 @@ def _frame_edges(buffer: bytes) -> list[int]:
     return edges
 
 
-def _unaligned(buffer: bytes, form: str) -> NDArray[Any]:
+def _unaligned(buffer: bytes, form: str) -> NDArray[np.number]:
     return np.ndarray((len(buffer) - 8,), form, buffer, strides=(1,))
 
 
 def _varints(
-    raw: NDArray[np.uint8], at: NDArray[Any], reading: NDArray[np.bool_]
-) -> tuple[NDArray[Any], NDArray[Any]]:
+    raw: NDArray[np.uint8], at: NDArray[np.int64], reading: NDArray[np.bool_]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Up to 28 bits. A longer one leaves its record unfinished, for the ordinary decoder."""
     values = np.zeros(len(at), np.int64)
     for shift in range(0, 28, 7):
@@ -163,11 +163,13 @@ def _json_run(buffer: bytes, at: int) -> Run | None:
 
 
 @cache
-def _json_form(kind: type[Message], *, compact: bool) -> tuple[Any, np.dtype[Any]]:
+def _json_form(
+    kind: type[Message], *, compact: bool
+) -> tuple["msgspec.json.Decoder[msgspec.Struct]", np.dtype[np.void]]:
     """A decoder whose every number packs to a fixed size, and where each then lies."""
     names = list(kind.__struct_fields__ if compact else jsonform.fields_by_name(kind))
     # Small ints cost no allocation. Any other value of these takes the ordinary decoder.
-    types: list[Any] = [_SMALL_INT if name in _SMALL_FIELDS else float for name in names]
+    types: list[object] = [_SMALL_INT if name in _SMALL_FIELDS else float for name in names]
     zeros = [0.0 if each is float else 0 for each in types]
     if compact:
         fields: list[Any] = [("F", GenericAlias(tuple, tuple(types)))]
@@ -176,7 +178,7 @@ def _json_form(kind: type[Message], *, compact: bool) -> tuple[Any, np.dtype[Any
         fields = [*zip(names, types, zeros, strict=True), ("F", None, None)]
     shape = msgspec.defstruct("Record", fields, tag_field="Type", tag=type_of(kind), gc=False)
 
-    def pack(values: list[Any]) -> NDArray[np.uint8]:
+    def pack(values: list[float]) -> NDArray[np.uint8]:
         return np.frombuffer(
             msgspec.msgpack.encode(shape(values) if compact else shape(*values)), np.uint8
         )
@@ -185,10 +187,12 @@ def _json_form(kind: type[Message], *, compact: bool) -> tuple[Any, np.dtype[Any
         changed = [value + (at == place) for at, value in enumerate(zeros)]
         return int((pack(changed) != pack(zeros)).argmax())
 
-    layout: Any = {
-        "names": names,
-        "formats": [">f8" if each is float else "u1" for each in types],
-        "offsets": [offset(place) for place in range(len(names))],
-        "itemsize": len(pack(zeros)),
-    }
-    return msgspec.json.Decoder(shape), np.dtype(layout)
+    layout = np.dtype(
+        {
+            "names": names,
+            "formats": [">f8" if each is float else "u1" for each in types],
+            "offsets": [offset(place) for place in range(len(names))],
+            "itemsize": len(pack(zeros)),
+        }
+    )
+    return msgspec.json.Decoder(shape), layout

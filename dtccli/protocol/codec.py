@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from itertools import islice, repeat
-from typing import Any
 
 from dtccli.errors import ProtocolError
 from dtccli.protocol import jsonform
@@ -14,6 +13,7 @@ from dtccli.protocol.fields import Message, Unknown
 from dtccli.protocol.registry import MESSAGE_TYPES
 
 MAX_JSON_FRAME = 1 << 20
+_Unpack = Callable[[bytearray, int], tuple[float, ...]]
 _NO_SHORTCUT = (1 << 16, Message, HEADER.unpack_from)  # no frame is that large
 _JSON_FILLER = re.compile(rb"[\0\s]*")
 
@@ -53,7 +53,7 @@ class Decoder:
     def switch_to(self, encoding: Encoding) -> None:
         """Read what follows in another encoding."""
         self.encoding = encoding
-        self._shortcuts: dict[int, tuple[int, Callable[..., Message], Callable[..., Any]]] = {}
+        self._shortcuts: dict[int, tuple[int, Callable[..., Message], _Unpack]] = {}
         """For the types that are all numbers: the full size, the class, and what unpacks it."""
 
     def feed(self, data: bytes) -> None:

@@ -2,13 +2,16 @@
 
 import sys
 from functools import cache
-from typing import Annotated, Any, ClassVar, NamedTuple, get_args, get_type_hints
+from typing import Annotated, ClassVar, NamedTuple, get_args, get_type_hints
 
 import msgspec
 
 UNSET_F64 = sys.float_info.max
 UNSET_F32 = 3.4028234663852886e38
 UNSET_U32 = 2**32 - 1
+
+Value = int | float | str
+"""What a field of a message holds."""
 
 
 class Wire(NamedTuple):
@@ -97,7 +100,7 @@ class Field(NamedTuple):
     code: str
     length: int
     is_time: bool
-    default: Any
+    default: Value
     proto_tag: int
     proto_kind: str
     in_vls: bool
@@ -113,7 +116,7 @@ class Field(NamedTuple):
         return self.code in "fd"
 
     @property
-    def unset(self) -> Any:
+    def unset(self) -> Value:
         """The value that JSON's null stands for."""
         if self.is_float and not self.is_time:
             return UNSET_F32 if self.code == "f" else UNSET_F64
@@ -133,13 +136,13 @@ def fields_of(kind: type[Message]) -> tuple[Field, ...]:
     hints = get_type_hints(kind, include_extras=True)
     declared = zip(kind.__struct_fields__, kind.__struct_defaults__, strict=True)
     return tuple(
-        _field(name, position, default, get_args(hints[name])[1:])
+        _field(name, position, default, *get_args(hints[name])[1:])
         for position, (name, default) in enumerate(declared, 1)
     )
 
 
 @cache
-def unset_unless_given(kind: type[Message]) -> dict[str, float]:
+def unset_unless_given(kind: type[Message]) -> dict[str, Value]:
     return {field.name: field.unset for field in fields_of(kind) if field.optional}
 
 
@@ -147,8 +150,7 @@ def field_named(kind: type[Message], name: str) -> Field:
     return fields_of(kind)[kind.__struct_fields__.index(name)]
 
 
-def _field(name: str, position: int, default: Any, notes: tuple[Any, ...]) -> Field:
-    wire: Wire = notes[0]
+def _field(name: str, position: int, default: Value, wire: Wire, *notes: object) -> Field:
     proto = next((note for note in notes if isinstance(note, Proto)), Proto())
     return Field(
         name=name,

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import msgspec
 
@@ -11,13 +10,13 @@ from dtccli.errors import InvalidInput, ProtocolError, did_you_mean
 from dtccli.protocol import jsonform, messages
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.fields import Message, Unknown
+from dtccli.protocol.fields import Message, Unknown, Value
 
 MASK = "********"
 _NOT_FILLER = re.compile(r"[^\s\0]")
 
 
-def describe(message: Message, encoding: Encoding) -> dict[str, Any]:
+def describe(message: Message, encoding: Encoding) -> dict[str, Value | None]:
     """The official names with the wire's values: unset is null only where the wire has no value."""
     if isinstance(message, Unknown):
         return {"Type": message.type, "Unknown": message.raw.hex()}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,15 @@ import msgspec
 
 from dtccli.errors import ProtocolError
 from dtccli.protocol import messages
-from dtccli.protocol.fields import Field, Message, Unknown, fields_of, type_of, unset_unless_given
+from dtccli.protocol.fields import (
+    Field,
+    Message,
+    Unknown,
+    Value,
+    fields_of,
+    type_of,
+    unset_unless_given,
+)
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.protocol.text import decode_text, encode_text
 
@@ -35,9 +44,9 @@ def encode(message: Message, *, array: bool) -> bytes:
     return msgspec.json.encode({"Type": number, "F": values}) + b"\0"
 
 
-def to_object(message: Message, *, nulls: bool) -> dict[str, Any]:
+def to_object(message: Message, *, nulls: bool) -> dict[str, Value | None]:
     """The message under its official names. `Type` is first, or Sierra Chart drops keys."""
-    named: dict[str, Any] = {"Type": type_of(type(message))}
+    named: dict[str, Value | None] = {"Type": type_of(type(message))}
     for field in fields_of(type(message)):
         value = getattr(message, field.name)
         if field.is_text:
@@ -82,11 +91,11 @@ def _check_nesting(frame: bytes) -> None:
             raise ProtocolError(f"a JSON message nests deeper than {MAX_NESTING} levels")
 
 
-def from_object(kind: type[Message], named: dict[str, Any]) -> Message:
+def from_object(kind: type[Message], named: Mapping[str, object]) -> Message:
     if isinstance(array := named.get("F"), list):
         named = dict(zip(_array_order(kind, array), array, strict=False))
     known = fields_by_name(kind)
-    values: dict[str, Any] = {}
+    values: dict[str, Value] = {}
     for name, value in named.items():
         # Of a union's two names, the one that holds a value wins.
         if (field := known.get(name)) and not values.get(field.name):
@@ -99,7 +108,7 @@ def fields_by_name(kind: type[Message]) -> dict[str, Field]:
     return {name: field for field in fields_of(kind) for name in (field.name, field.alias) if name}
 
 
-def _array_order(kind: type[Message], array: list[Any]) -> tuple[str, ...]:
+def _array_order(kind: type[Message], array: list[object]) -> tuple[str, ...]:
     other = _TIME_LAST_ORDER.get(kind)
     if other and len(array) == len(other):
         usual = array[kind.__struct_fields__.index("DateTime")]
@@ -108,11 +117,11 @@ def _array_order(kind: type[Message], array: list[Any]) -> tuple[str, ...]:
     return kind.__struct_fields__
 
 
-def _is_epoch_sized(value: Any) -> bool:
+def _is_epoch_sized(value: object) -> bool:
     return isinstance(value, int | float) and value > _EPOCH_SIZED
 
 
-def _coerce(kind: type[Message], field: Field, value: Any) -> Any:
+def _coerce(kind: type[Message], field: Field, value: Any) -> Value:
     if value is None:
         return field.unset
     try:
@@ -123,7 +132,7 @@ def _coerce(kind: type[Message], field: Field, value: Any) -> Any:
         raise ProtocolError(f"{kind.__name__}.{field.name} holds {value!r:.40}") from None
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, list | dict):
         raise TypeError
     try:
@@ -132,7 +141,7 @@ def _text(value: Any) -> str:
         return decode_text(str(value).encode("utf-8", "replace"))
 
 
-def _integer(value: Any, field: Field) -> float:
+def _integer(value: Value, field: Field) -> float:
     number = value if isinstance(value, int) else float(value)
     if not math.isfinite(number) or not -(2**63) <= number < 2**64:
         raise OverflowError

@@ -5,10 +5,11 @@ from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
+from google.protobuf.message import Message as ProtoMessage
 
 from dtccli.errors import InvalidInput, ProtocolError
 from dtccli.protocol.binary import HEADER, check_number, header
-from dtccli.protocol.fields import Field, Message, fields_of
+from dtccli.protocol.fields import Field, Message, Value, fields_of
 from dtccli.protocol.text import decode_text, encode_text
 
 _Descriptor = descriptor_pb2.FieldDescriptorProto
@@ -28,7 +29,7 @@ class ProtobufForm:
             for field in self.fields
             if (value := getattr(message, field.name)) != self._absent[field.name]
         }
-        body: bytes = self.proto_class(**values).SerializeToString()
+        body = self.proto_class(**values).SerializeToString()
         return header(self.kind, HEADER.size + len(body)) + body
 
     def decode(self, frame: bytes) -> Message:
@@ -50,7 +51,7 @@ def form_of(kind: type[Message]) -> ProtobufForm:
     return ProtobufForm(kind)
 
 
-def _build_class(name: str, fields: list[Field]) -> Any:
+def _build_class(name: str, fields: list[Field]) -> type[ProtoMessage]:
     # proto2 gives the same bytes as proto3, and also tells a price of 0 from an absent one.
     file = descriptor_pb2.FileDescriptorProto(name=f"{name}.proto", syntax="proto2")
     described = file.message_type.add(name=name)
@@ -66,18 +67,20 @@ def _build_class(name: str, fields: list[Field]) -> Any:
     return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
 
 
-def _when_absent(field: Field) -> Any:
+def _when_absent(field: Field) -> Value:
     return field.default if field.defaults_to_unset else type(field.default)()
 
 
-def _to_proto(field: Field, value: Any) -> Any:
+def _to_proto(field: Field, value: Any) -> float | bytes:
     if field.is_text:
         return encode_text(field.name, value)
     check_number(field, value)
-    return value - 2**32 if field.proto_kind == "sfixed32" and value >= 2**31 else value
+    number: float = value
+    return number - 2**32 if field.proto_kind == "sfixed32" and number >= 2**31 else number
 
 
-def _from_proto(field: Field, value: Any) -> Any:
+def _from_proto(field: Field, value: Any) -> Value:
     if field.is_text:
         return decode_text(value)
-    return value % 2**32 if field.proto_kind == "sfixed32" else value
+    number: float = value
+    return number % 2**32 if field.proto_kind == "sfixed32" else number
