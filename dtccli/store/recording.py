@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -27,7 +27,7 @@ RECORDING_VERSION = 1
 _NUMBER, _TEXT = pa.float64(), pa.string()
 
 
-def _schema(**columns: Any) -> Any:
+def _schema(**columns: pa.DataType) -> pa.Schema:
     return pa.schema({"time": TIME, "sequence": pa.int64(), **columns})
 
 
@@ -60,8 +60,8 @@ class Recording:
         self._root = root
         self._scaled = scaled
         self._server = server
-        self._rows: dict[tuple[str, str], list[tuple[Any, ...]]] = defaultdict(list)
-        self._touch: dict[str, tuple[Any, ...]] = {}
+        self._rows: dict[tuple[str, str], list[tuple[object, ...]]] = defaultdict(list)
+        self._touch: dict[str, tuple[object, ...]] = {}
         self._left_off: dict[str, int | None] = {}
         """For each symbol not yet heard from: where an earlier run's data ends."""
         self._sequence = now_micros()  # so that it goes on rising from run to run

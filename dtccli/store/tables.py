@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +20,9 @@ _FORMATS |= {".jsonl": "jsonl", ".ndjson": "jsonl"}
 VERSION_KEY = "dtc.format_version"
 
 
-Table = Any  # pyarrow ships no types
+# The ignores in this file are where pyarrow's stubs are narrower than pyarrow.
+Table: TypeAlias = pa.Table
+Texts: TypeAlias = "pa.ChunkedArray[pa.StringScalar]"
 
 
 TIME = pa.timestamp("us", "UTC")
@@ -29,7 +31,7 @@ TIME = pa.timestamp("us", "UTC")
 def times_of(table: Table) -> Column:
     """The time column in microseconds. Reading its buffers spares loading pandas, if installed."""
     chunks = [
-        np.frombuffer(chunk.buffers()[1], np.int64, len(chunk), chunk.offset * 8)
+        np.frombuffer(chunk.buffers()[1], np.int64, len(chunk), chunk.offset * 8)  # type: ignore[call-overload]
         for chunk in table["time"].chunks
         if len(chunk)
     ]
@@ -74,14 +76,14 @@ class Writer:
 class ParquetWriter(Writer):
     """Compresses each row group on a second thread, while the caller gathers the next."""
 
-    def __init__(self, output: IO[bytes], schema: Any) -> None:
+    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         import pyarrow.parquet as pq
 
         self._writer = pq.ParquetWriter(
             output,
             schema,
             compression="zstd",
-            use_dictionary=[name for name in schema.names if name != "time"],
+            use_dictionary=[name for name in schema.names if name != "time"],  # type: ignore[arg-type]
             column_encoding={"time": "DELTA_BINARY_PACKED"} if "time" in schema.names else None,
             # Readers then take the metadata from the footer, which is written last.
             store_schema=False,
@@ -127,7 +129,7 @@ class ParquetWriter(Writer):
 class CsvWriter(Writer):
     """For tables whose text needs no quoting."""
 
-    def __init__(self, output: IO[bytes], schema: Any) -> None:
+    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         self._output = output
         output.write(",".join(schema.names).encode() + b"\n")
 
@@ -141,7 +143,7 @@ class CsvWriter(Writer):
 
 
 class JsonLinesWriter(Writer):
-    def __init__(self, output: IO[bytes], schema: Any) -> None:
+    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         self._output = output
 
     def write(self, table: Table) -> None:
@@ -168,11 +170,11 @@ WRITERS = {
 }
 
 
-def _iso_times(table: Table) -> Any:
+def _iso_times(table: Table) -> Texts:
     import pyarrow.compute as pc
 
     # Dropping the zone first needs no time zone database, which Arrow lacks on Windows.
-    text = table["time"].cast(pa.timestamp("us")).cast(pa.string())
+    text: Texts = table["time"].cast(pa.timestamp("us")).cast(pa.string())  # type: ignore[assignment]
     return pc.binary_replace_slice(pc.binary_replace_slice(text, 10, 11, "T"), 26, 26, "Z")
 
 
@@ -181,14 +183,14 @@ def _json_objects(table: Table, *, before: str, after: str) -> bytes:
 
     if not table.num_rows:
         return b""
-    pieces: list[Any] = []
+    pieces: list[object] = []
     for name in table.column_names:
         column = _iso_times(table) if name == "time" else table[name]
         if column.type == pa.string():
-            column = pc.binary_join_element_wise('"', column, '"', "")
+            column = pc.binary_join_element_wise('"', column, '"', "")  # type: ignore[call-overload]
         opening = "," if pieces else before + "{"
-        pieces += [f'{opening}"{name}":', column.cast(pa.string()).fill_null("null")]
-    lines = pc.binary_join_element_wise(*pieces, "}" + after, "").combine_chunks()
+        pieces += [f'{opening}"{name}":', column.cast(pa.string()).fill_null(pa.scalar("null"))]
+    lines = pc.binary_join_element_wise(*pieces, "}" + after, "").combine_chunks()  # type: ignore[call-overload]
     _, offsets, text = lines.buffers()
     ends = np.frombuffer(offsets, np.int32)[[lines.offset, lines.offset + len(lines)]]
     return bytes(text[ends[0] : ends[1]])
@@ -197,7 +199,7 @@ def _json_objects(table: Table, *, before: str, after: str) -> bytes:
 class TableFile(NewFile):
     """Tables streamed to a new file, in the format of its extension."""
 
-    def __init__(self, path: Path, schema: Any, temporary: Path | None = None) -> None:
+    def __init__(self, path: Path, schema: pa.Schema, temporary: Path | None = None) -> None:
         make_writer = WRITERS[format_of(path)]
         super().__init__(path, temporary)
         self.rows = 0

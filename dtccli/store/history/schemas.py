@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -13,32 +13,30 @@ from dtccli.model.series import Series
 from dtccli.model.times import Interval, format_micros
 from dtccli.store.tables import TIME, Table
 
+_Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
 _NUMBER, _COUNT = pa.float64(), pa.int64()
 
-BARS = pa.schema(
-    [
-        ("time", TIME),
-        *((name, _NUMBER) for name in ("open", "high", "low", "close", "volume")),
-        ("trades", _COUNT),
-        ("open_interest", _COUNT),
-        ("bid_volume", _NUMBER),
-        ("ask_volume", _NUMBER),
-    ]
-)
-TICKS = pa.schema(
-    [
-        ("time", TIME),
-        ("price", _NUMBER),
-        ("size", _NUMBER),
-        ("side", pa.string()),
-        ("bid", _NUMBER),
-        ("ask", _NUMBER),
-        ("trades", _COUNT),
-    ]
-)
+_BAR_COLUMNS: dict[str, pa.DataType] = {
+    "time": TIME,
+    **dict.fromkeys(("open", "high", "low", "close", "volume"), _NUMBER),
+    "trades": _COUNT,
+    "open_interest": _COUNT,
+    "bid_volume": _NUMBER,
+    "ask_volume": _NUMBER,
+}
+_TICK_COLUMNS: dict[str, pa.DataType] = {
+    "time": TIME,
+    "price": _NUMBER,
+    "size": _NUMBER,
+    "side": pa.string(),
+    "bid": _NUMBER,
+    "ask": _NUMBER,
+    "trades": _COUNT,
+}
+BARS, TICKS = pa.schema(_BAR_COLUMNS), pa.schema(_TICK_COLUMNS)
 
 
-def schema_for(interval: Interval) -> Any:
+def schema_for(interval: Interval) -> pa.Schema:
     return TICKS if interval.is_tick else BARS
 
 
@@ -73,7 +71,7 @@ def holds_bars(records: Records) -> bool:
     return bool((spans & ~records.single_trades(ticks=True)).any())
 
 
-def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[Any]:
+def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[_Array]:
     bars = records.as_bars(daily=open_interest)
     opens = bars.open
     if not opens.all():
@@ -90,7 +88,7 @@ def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[
     ]
 
 
-def _tick_columns(records: Records, series: Series) -> list[Any]:
+def _tick_columns(records: Records, series: Series) -> list[_Array]:
     single, price = records.single_trades(ticks=True), records.close
     quoted = single & ((records.low != 0) | (records.high != 0))
     # A lone 0 is a real bid or ask only where the price is as near to 0 as the other side is.
@@ -110,14 +108,14 @@ def _tick_columns(records: Records, series: Series) -> list[Any]:
     ]
 
 
-def _sides(bought: Column, known: Column) -> Any:
+def _sides(bought: Column, known: Column) -> _Array:
     words = np.where(bought, np.bytes_(b"buy"), np.bytes_(b"sell")).view(np.uint8)
     offsets = np.concatenate([[0], np.cumsum(4 - bought)]).astype(np.int32)
-    buffers = [_validity(known), pa.py_buffer(offsets), pa.py_buffer(words[words != 0])]
+    buffers = [_validity(known), pa.py_buffer(offsets.data), pa.py_buffer(words[words != 0].data)]
     return pa.Array.from_buffers(pa.string(), len(bought), buffers)
 
 
-def _prices(column: Column, series: Series) -> Any:
+def _prices(column: Column, series: Series) -> _Array:
     if series.price_multiplier:
         column = _times_exactly(column, series.price_multiplier)
     if series.tick_size:
@@ -131,18 +129,18 @@ def _times_exactly(column: Column, factor: Decimal) -> Column:
     return column * float(numerator) / float(denominator)
 
 
-def _numbers(column: Column) -> Any:
+def _numbers(column: Column) -> _Array:
     missing = np.isnan(column)
     return _array(column, _NUMBER, ~missing if missing.any() else None)
 
 
-def _array(column: Column, kind: Any, known: Column | None = None) -> Any:
+def _array(column: Column, kind: pa.DataType, known: Column | None = None) -> _Array:
     values = np.ascontiguousarray(column, np.float64 if kind == _NUMBER else np.int64)
-    return pa.Array.from_buffers(kind, len(values), [_validity(known), pa.py_buffer(values)])
+    return pa.Array.from_buffers(kind, len(values), [_validity(known), pa.py_buffer(values.data)])
 
 
-def _validity(known: Column | None) -> Any:
-    return None if known is None else pa.py_buffer(np.packbits(known, bitorder="little"))
+def _validity(known: Column | None) -> pa.Buffer | None:
+    return None if known is None else pa.py_buffer(np.packbits(known, bitorder="little").data)
 
 
 class Chronology:

@@ -5,9 +5,10 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records, from_fields, resample
@@ -104,7 +105,7 @@ class ScidFile:
                     raise FileError(f"{self.path} shrank while it was being read")
                 yield self._records(np.frombuffer(data, self._dtype))
 
-    def _records(self, rows: Any) -> Records:
+    def _records(self, rows: NDArray[np.void]) -> Records:
         if not rows["time"].all():
             self._untimed += int((rows["time"] == 0).sum())
             rows = rows[rows["time"] != 0]

@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,7 +12,7 @@ import pyarrow.json
 
 from dtccli.errors import FileError
 from dtccli.files import text_encoding
-from dtccli.store.tables import TIME, Table, format_of
+from dtccli.store.tables import TIME, Table, Texts, format_of
 
 _BLOCK = 4 << 20
 _ISO_WITH_ZONE = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$"
@@ -24,7 +23,7 @@ class _Unreadable(ValueError):
     pass
 
 
-def read_tables(path: Path, schema: Any) -> Iterator[Table]:
+def read_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
     form = format_of(path)
     if form == "json":
         raise FileError(f"{path} is a JSON array, which cannot be updated. Use .jsonl or .parquet.")
@@ -44,15 +43,15 @@ def _blocks(path: Path) -> Iterator[list[str]]:
                 yield kept
 
 
-def _jsonl_tables(path: Path, schema: Any) -> Iterator[Table]:
+def _jsonl_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
     as_text = schema.set(0, pa.field("time", pa.string()))
     options = pyarrow.json.ParseOptions(explicit_schema=as_text, unexpected_field_behavior="error")
     for lines in _blocks(path):
-        table = pyarrow.json.read_json(_buffer(lines), parse_options=options)
+        table = pyarrow.json.read_json(_buffer(lines), parse_options=options)  # type: ignore[arg-type]
         yield table.set_column(0, "time", _times(table["time"]))
 
 
-def _csv_tables(path: Path, schema: Any) -> Iterator[Table]:
+def _csv_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
     header: list[str] = []
     delimiter = ","
     for lines in _blocks(path):
@@ -64,7 +63,7 @@ def _csv_tables(path: Path, schema: Any) -> Iterator[Table]:
             header = _header(first, delimiter, schema)
         if lines:
             text = pyarrow.csv.read_csv(
-                _buffer(lines),
+                _buffer(lines),  # type: ignore[arg-type]
                 pyarrow.csv.ReadOptions(column_names=header),
                 pyarrow.csv.ParseOptions(delimiter=delimiter),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(header, pa.string())),
@@ -72,20 +71,23 @@ def _csv_tables(path: Path, schema: Any) -> Iterator[Table]:
             yield _typed(text, schema, decimal_comma=delimiter != ",")
 
 
-def _buffer(lines: list[str]) -> Any:
+def _buffer(lines: list[str]) -> pa.BufferReader:
+    """The readers take this, though their stubs list only paths and Python files."""
     return pa.BufferReader("".join(lines).encode())
 
 
-def _header(line: str, delimiter: str, schema: Any) -> list[str]:
+def _header(line: str, delimiter: str, schema: pa.Schema) -> list[str]:
     names = [name.strip().lower() for name in next(csv.reader([line], delimiter=delimiter), [])]
     if sorted(filter(None, names)) != sorted(schema.names):
         raise _Unreadable(f"its header is {line.strip()!r:.90}, not {','.join(schema.names)}")
     return [name or f"unnamed {place}" for place, name in enumerate(names)]
 
 
-def _typed(text: Table, schema: Any, *, decimal_comma: bool) -> Table:
+def _typed(text: Table, schema: pa.Schema, *, decimal_comma: bool) -> Table:
     cells = {name: pc.utf8_trim_whitespace(text[name]) for name in text.column_names}
-    cells = {name: pc.if_else(pc.equal(cell, ""), None, cell) for name, cell in cells.items()}
+    cells = {
+        name: pc.if_else(pc.equal(cell, pa.scalar("")), None, cell) for name, cell in cells.items()
+    }
     if any(cells[name].null_count < text.num_rows for name in cells.keys() - set(schema.names)):
         raise _Unreadable("it has values in a column with no name")
     numeric = [field.name for field in schema if field.type not in (TIME, pa.string())]
@@ -113,17 +115,18 @@ def _typed(text: Table, schema: Any, *, decimal_comma: bool) -> Table:
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def _times(text: Any) -> Any:
+def _times(text: Texts) -> "pa.ChunkedArray[pa.Scalar[pa.DataType]]":
     complaint = "time {!r} is not ISO 8601 with a zone; a spreadsheet may have changed it"
-    _refuse(text.fill_null(""), _ISO_WITH_ZONE, complaint, matching=False)
+    _refuse(text.fill_null(pa.scalar("")), _ISO_WITH_ZONE, complaint, matching=False)
     return text.cast(TIME)
 
 
-def _first(column: Any, pattern: str, *, matching: bool = True) -> list[str]:
+def _first(column: Texts, pattern: str, *, matching: bool = True) -> list[str]:
     found = pc.match_substring_regex(column, pattern)
-    return list(column.filter(found if matching else pc.invert(found))[:1].to_pylist())
+    first = column.filter(found if matching else pc.invert(found))[:1]
+    return [value for value in first.to_pylist() if value is not None]
 
 
-def _refuse(column: Any, pattern: str, complaint: str, *, matching: bool = True) -> None:
+def _refuse(column: Texts, pattern: str, complaint: str, *, matching: bool = True) -> None:
     for value in _first(column, pattern, matching=matching):
         raise _Unreadable(complaint.format(value[:40]))

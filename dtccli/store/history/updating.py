@@ -90,11 +90,11 @@ def extend(
     try:
         while True:
             try:
-                table = next(tables, None)
+                fresh = next(tables, None)
             except DtcError as error:
                 return error
-            if table is None:
+            if fresh is None:
                 return None
-            write(table)
+            write(fresh)
     except KeyboardInterrupt as interrupt:
         return interrupt
