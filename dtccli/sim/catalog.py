@@ -3,11 +3,15 @@
 import re
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, overload
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import PriceDisplayFormat, SecurityType
 
+if TYPE_CHECKING:
+    from dtccli.model.records import Column
+
+_Amount = TypeVar("_Amount", float, Decimal, "Column")
 MONTHS = "FGHJKMNQUVXZ"
 EXCHANGES = {
     "CME": "Chicago Mercantile Exchange",
@@ -71,13 +75,19 @@ class Contract(NamedTuple):
     month: int = 0
     year_digit: int = 0
 
-    def displayed(self, ticks: Any) -> Any:
+    def displayed(self, ticks: _Amount) -> _Amount:
         return _times(ticks, self.product.tick)
 
-    def wire(self, ticks: Any) -> Any:
+    @overload
+    def wire(self, ticks: float) -> float: ...
+    @overload
+    def wire(self, ticks: Decimal) -> Decimal: ...
+    @overload
+    def wire(self, ticks: "Column") -> "Column": ...
+    def wire(self, ticks: _Amount) -> _Amount:
         return _times(ticks, self.product.tick / self.product.multiplier)
 
-    def size(self, lots: Any) -> Any:
+    def size(self, lots: _Amount) -> _Amount:
         return _times(lots, self.product.lot)
 
     def ticks(self, wire: float) -> float:
@@ -102,9 +112,10 @@ class Contract(NamedTuple):
         )
 
 
-def _times(count: Any, unit: Decimal) -> Any:
+def _times(count: _Amount, unit: Decimal) -> _Amount:
     numerator, denominator = unit.as_integer_ratio()
-    return count * numerator / denominator
+    amount: _Amount = count * numerator / denominator
+    return amount
 
 
 def find(symbol: str) -> Contract | None:

@@ -1,7 +1,7 @@
 """The simulator's answers about symbols."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import get_args
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType
@@ -9,17 +9,17 @@ from dtccli.protocol.fields import Message
 from dtccli.sim import catalog
 from dtccli.sim.catalog import Contract
 
-REQUESTS = (
-    m.ExchangeListRequest,
-    m.SecurityDefinitionForSymbolRequest,
-    m.SymbolsForExchangeRequest,
-    m.UnderlyingSymbolsForExchangeRequest,
-    m.SymbolsForUnderlyingRequest,
-    m.SymbolSearchRequest,
+_Search = (
+    m.SymbolsForExchangeRequest
+    | m.UnderlyingSymbolsForExchangeRequest
+    | m.SymbolsForUnderlyingRequest
+    | m.SymbolSearchRequest
 )
+Request = m.ExchangeListRequest | m.SecurityDefinitionForSymbolRequest | _Search
+REQUESTS: tuple[type[Request], ...] = get_args(Request)
 
 
-def answer(request: Any) -> Sequence[Message]:
+def answer(request: Request) -> Sequence[Message]:
     number = request.RequestID
     if isinstance(request, m.ExchangeListRequest):
         exchanges = catalog.EXCHANGES.items()
@@ -35,18 +35,20 @@ def answer(request: Any) -> Sequence[Message]:
     return _batch(found or [m.SecurityDefinitionResponse(number)])
 
 
-def _batch(replies: list[Any]) -> list[Any]:
+def _batch(
+    replies: Sequence[m.ExchangeListResponse | m.SecurityDefinitionResponse],
+) -> Sequence[Message]:
     replies[-1].IsFinalMessage = 1
     return replies
 
 
-def _matching(request: Any) -> Iterable[Contract]:
+def _matching(request: m.SecurityDefinitionForSymbolRequest | _Search) -> Iterable[Contract]:
     if isinstance(request, m.SecurityDefinitionForSymbolRequest):
         return filter(None, [catalog.find(request.Symbol)])
     return [contract for contract in catalog.listed() if _matches(request, contract)]
 
 
-def _matches(request: Any, contract: Contract) -> bool:
+def _matches(request: _Search, contract: Contract) -> bool:
     product = contract.product
     if request.Exchange not in ("", product.exchange) or request.SecurityType not in (
         0,

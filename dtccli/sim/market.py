@@ -8,7 +8,7 @@ import zlib
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dtccli.model.records import Column, Records, from_trades, join
 from dtccli.model.times import MINUTE, SECOND
 from dtccli.sim.catalog import Contract
 
+_Bits = TypeVar("_Bits", int, Column)
 FIRST_MINUTE = 1_577_836_800 // 60  # 2020-01-01
 _SWING = 0.015  # of the slowest wave; each faster one has half, so the price stays within 3%
 _WAVE_MINUTES = tuple(2 * 4**step for step in range(7, -1, -1))
@@ -42,11 +43,12 @@ class Print(NamedTuple):
         return self.bid + 1
 
 
-def _scramble(value: Any) -> Any:
+def _scramble(value: _Bits) -> _Bits:
     """The SplitMix64 finaliser, for an int or a uint64 array."""
     value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 & _MASK
     value = (value ^ value >> 27) * 0x94D049BB133111EB & _MASK
-    return value ^ value >> 31
+    mixed: _Bits = value ^ value >> 31
+    return mixed
 
 
 class Market:

@@ -1,24 +1,27 @@
 """Turns one market into snapshots and updates, for whoever subscribes."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from dtccli.model.book import ASK, BID
+from dtccli.model.records import Column
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import DepthUpdateType, FinalUpdateInBatch, TradingStatus
 from dtccli.protocol.fields import Message
 from dtccli.sim.market import Market, Print
 
+_Days = TypeVar("_Days", int, Column)
 BOOK_LEVELS = 40
 Book = dict[tuple[int, int], tuple[int, int]]
 """Lots and orders by side and price."""
 
 
-def open_interest(day: Any) -> Any:
-    return 2_000_000 + day % 97 * 1000
+def open_interest(day: _Days) -> _Days:
+    contracts: _Days = 2_000_000 + day % 97 * 1000
+    return contracts
 
 
 class Publisher:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from msgspec.structs import replace
 
@@ -15,7 +14,7 @@ from dtccli.sim.trading.ledger import SimOrder
 
 
 class _CancelQuirk(Quirk):
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.CancelOrder) and (order := self.target_of(request)):
             self.on_cancel(client, request, order, onward)
         else:

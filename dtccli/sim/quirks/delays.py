@@ -1,7 +1,6 @@
 """News that comes late."""
 
 from functools import partial
-from typing import Any
 
 from dtccli.model.prices import decimal_of
 from dtccli.protocol import messages as m
@@ -53,10 +52,12 @@ class LatePositions(Quirk):
         )
         onward(update)
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         options, market_of = self.services.options, self.services.broker.market_of
-        is_listing = isinstance(request, m.CurrentPositionsRequest)
-        if not (is_listing and request.TradeAccount in ("", *options.accounts)):
+        if not (
+            isinstance(request, m.CurrentPositionsRequest)
+            and request.TradeAccount in ("", *options.accounts)
+        ):
             onward(request)
             return
         rows = [

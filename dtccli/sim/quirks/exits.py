@@ -1,7 +1,6 @@
 """A bracket's exits, moved or rejected by the server."""
 
 from functools import partial
-from typing import Any
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderType, OrderUpdateReason
@@ -44,8 +43,11 @@ class StopLossRejected(Quirk):
 
 
 class _MovingExits(Quirk):
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
-        exit = self.target_of(request) if isinstance(request, m.CancelReplaceOrder) else None
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if not isinstance(request, m.CancelReplaceOrder):
+            onward(request)
+            return
+        exit = self.target_of(request)
         before = exit.price1 if exit and exit.parent else None
         onward(request)
         if before is not None and (exit := self.order(request.ServerOrderID)):

@@ -1,6 +1,5 @@
 """Ids that change or go missing, and orders that belong to someone else."""
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
@@ -33,7 +32,7 @@ class NewIdOnReplace(Quirk):
         changes = self._changes.get(server_id)
         return f"{server_id}R{changes}" if changes else server_id
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if not (given := getattr(request, "ServerOrderID", "")):
             onward(request)
         elif isinstance(request, Amendment) and given != self.shown(ledger_id(given)):
@@ -68,7 +67,7 @@ class FillsWithoutOrderId(Quirk):
 
     name = "fills-without-order-id"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.HistoricalOrderFillsRequest) and request.ServerOrderID:
             request = replace(request, ServerOrderID="0")
         onward(request)
@@ -95,7 +94,7 @@ class _KnowingOwners(Quirk):
         super().__init__(services)
         self._owners: dict[tuple[str, str], str] = {}
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, NewOrder):
             for order in orders_in(request):
                 key = self.account_of(request), order.ClientOrderID
@@ -119,7 +118,7 @@ class OthersNotPushed(_KnowingOwners):
         super().__init__(services)
         self._touched: WeakKeyDictionary[Session, set[str]] = WeakKeyDictionary()
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, Amendment):
             self._touched.setdefault(client, set()).add(request.ServerOrderID)
         super().on_request(client, request, onward)
@@ -137,7 +136,7 @@ class OthersNotPushed(_KnowingOwners):
 class OthersWithoutClientId(_KnowingOwners):
     name = "others-without-client-id"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, Amendment) and not request.ClientOrderID:
             hidden = self.foreign_client_id(client, request.ServerOrderID)
             request = replace(request, ClientOrderID=hidden)

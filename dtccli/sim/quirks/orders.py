@@ -1,7 +1,7 @@
 """New orders and changes that are not taken on as they were asked for."""
 
 from decimal import Decimal
-from typing import Any
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -9,11 +9,13 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType
 from dtccli.protocol.fields import Message, field_named
 from dtccli.sim import catalog
-from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, orders_in, refuse, reject_orders
+from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, refuse, reject_orders
 from dtccli.sim.session import Session
-from dtccli.sim.trading.entry import Amendment
+from dtccli.sim.trading.entry import Amendment, legs_of
 from dtccli.sim.trading.statements import MARGIN_RATE, STARTING_CASH
 
+_Sized = m.SubmitNewSingleOrder | m.SubmitNewOCOOrder
+_Order = TypeVar("_Order", bound=_Sized)
 PROTECTION_TICKS = 12
 _MARGIN_TEXT = (
     "The order has been rejected by the risk management system, because the account does not "
@@ -25,7 +27,7 @@ _MARGIN_TEXT = (
 class StopAsStopLimit(Quirk):
     name = "stop-as-stop-limit"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SubmitNewSingleOrder):
             request = _with_limit(request, "")
         elif isinstance(request, m.SubmitNewOCOOrder) and not request.UseOffsets:
@@ -33,7 +35,7 @@ class StopAsStopLimit(Quirk):
         onward(request)
 
 
-def _with_limit(request: Any, leg: str) -> Any:
+def _with_limit(request: _Order, leg: str) -> _Order:
     contract = catalog.find(request.Symbol)
     if contract is None or getattr(request, f"OrderType{leg}") != OrderType.STOP:
         return request
@@ -46,7 +48,7 @@ def _with_limit(request: Any, leg: str) -> Any:
 class StopLimitKeepsGap(Quirk):
     name = "stop-limit-keeps-gap"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         is_change = isinstance(request, m.CancelReplaceOrder)
         onward(replace(request, Price2IsSet=0) if is_change else request)
 
@@ -54,16 +56,16 @@ class StopLimitKeepsGap(Quirk):
 class LongRejectText(Quirk):
     name = "long-reject-text"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
-        is_order = isinstance(request, m.SubmitNewSingleOrder | m.SubmitNewOCOOrder)
-        if is_order and (margin := self._margin_needed(request)) > STARTING_CASH:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if isinstance(request, _Sized) and (margin := self._margin_needed(request)) > STARTING_CASH:
             reject_orders(client, request, _MARGIN_TEXT.format(margin, STARTING_CASH))
         else:
             onward(request)
 
-    def _margin_needed(self, request: NewOrder) -> float:
+    def _margin_needed(self, request: _Sized) -> float:
         """At the typical price, so that a bracket's two requests meet the same fate."""
-        order, contract = orders_in(request)[0], catalog.find(request.Symbol)
+        order = legs_of(request, None)[0] if isinstance(request, m.SubmitNewOCOOrder) else request
+        contract = catalog.find(request.Symbol)
         if contract is None:
             return 0
         with self.ledger() as ledger:
@@ -71,7 +73,7 @@ class LongRejectText(Quirk):
         held = float(position.quantity if position else Decimal(0))
         is_exit = bool(getattr(request, "ParentTriggerClientOrderID", ""))
         buys = (order.BuySell == BuySell.BUY) != is_exit
-        size: float = abs(held + (order.Quantity if buys else -order.Quantity))
+        size = abs(held + (order.Quantity if buys else -order.Quantity))
         product = contract.product
         value = product.typical_price / float(product.tick) * product.tick_value
         return size * value * float(MARGIN_RATE) if size > abs(held) else 0
@@ -87,7 +89,7 @@ class TradingOff(Quirk):
     name = "trading-off"
     _WORDS = "Trading is not enabled"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, NewOrder):
             reject_orders(client, request, self._WORDS)
         elif isinstance(request, Amendment):

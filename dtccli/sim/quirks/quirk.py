@@ -2,9 +2,9 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar, TypeGuard
+from typing import ClassVar, TypeGuard
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderUpdateReason
@@ -13,7 +13,7 @@ from dtccli.sim.session import Services, Session
 from dtccli.sim.trading.entry import Amendment, legs_of, rejection
 from dtccli.sim.trading.ledger import Ledger, SimOrder
 
-Onward = Callable[[Any], None]
+Onward = Callable[[Message], None]
 NewOrder = m.SubmitNewSingleOrder | m.SubmitNewOCOOrder | m.SubmitFlattenPositionOrder
 
 
@@ -26,7 +26,7 @@ class Quirk:
         self.services = services
         self.waiting: deque[Callable[[], None]] = deque()
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         """A request on its way to the broker. `client.send` answers it in the broker's place."""
         onward(request)
 
@@ -75,7 +75,7 @@ def is_listed_order(message: Message) -> TypeGuard[m.OrderUpdate]:
     return isinstance(message, m.OrderUpdate) and message.OrderUpdateReason == listed
 
 
-def orders_in(request: NewOrder) -> list[Any]:
+def orders_in(request: NewOrder) -> Sequence[m.SubmitNewSingleOrder | m.SubmitFlattenPositionOrder]:
     return legs_of(request, None) if isinstance(request, m.SubmitNewOCOOrder) else [request]
 
 

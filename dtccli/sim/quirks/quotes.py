@@ -1,6 +1,6 @@
 """Quotes that an order cannot be priced from."""
 
-from typing import Any
+from typing import TypeGuard
 
 from msgspec.structs import asdict, replace
 
@@ -16,7 +16,7 @@ from dtccli.sim.session import Services, Session
 QUOTE_AGE = 15 * MINUTE
 
 
-def _asks_for_data(request: Any) -> bool:
+def _asks_for_data(request: Message) -> TypeGuard[Request]:
     return isinstance(request, Request) and request.RequestAction != RequestAction.UNSUBSCRIBE
 
 
@@ -25,9 +25,12 @@ class QuotesRefused(Quirk):
 
     name = "quotes-refused"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
-        contract = catalog.find(request.Symbol) if _asks_for_data(request) else None
-        if contract and contract.product.type != SecurityType.FOREX:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if (
+            _asks_for_data(request)
+            and (contract := catalog.find(request.Symbol))
+            and contract.product.type != SecurityType.FOREX
+        ):
             is_depth = isinstance(request, m.MarketDepthRequest)
             reject = m.MarketDepthReject if is_depth else m.MarketDataReject
             client.send(reject(request.SymbolID, "Market data request not allowed"))
@@ -38,7 +41,7 @@ class QuotesRefused(Quirk):
 class ZeroQuotes(Quirk):
     name = "zero-quotes"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.MarketDataRequest) and _asks_for_data(request):
             zeros = {name: type(value)() for name, value in asdict(m.MarketDataSnapshot()).items()}
             client.send(m.MarketDataSnapshot(**zeros | {"SymbolID": request.SymbolID}))

@@ -1,6 +1,6 @@
 """Requests that get no answer and have no effect."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
@@ -13,7 +13,7 @@ from dtccli.sim.trading.entry import Amendment
 class _Ignoring(Quirk):
     ignored: ClassVar[tuple[type[Message], ...]]
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if not isinstance(request, self.ignored):
             onward(request)
 
@@ -46,7 +46,7 @@ class QuotesIgnored(_Ignoring):
 class CancelNeedsAllIds(Quirk):
     name = "cancel-needs-all-ids"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if not isinstance(request, Amendment) or (
             request.ServerOrderID and request.ClientOrderID and request.TradeAccount
         ):

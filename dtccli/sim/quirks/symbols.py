@@ -1,7 +1,5 @@
 """One instrument under several names, and definitions that mislead."""
 
-from typing import Any
-
 from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
@@ -31,7 +29,7 @@ class _NamingExchanges(Quirk):
 class SymbolDelimiter(_NamingExchanges):
     name = "symbol-delimiter"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if contract := _split(getattr(request, "Symbol", ""), DELIMITER):
             request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
         onward(request)
@@ -45,7 +43,7 @@ class SymbolDelimiter(_NamingExchanges):
 class ExchangeRequired(_NamingExchanges):
     name = "exchange-required"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if not getattr(request, "Symbol", "") or getattr(request, "Exchange", True):
             onward(request)
 
@@ -63,9 +61,10 @@ class PositionWithoutExchange(_NamingExchanges):
 class DottedDefinitions(Quirk):
     name = "dotted-definitions"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
-        asks = isinstance(request, m.SecurityDefinitionForSymbolRequest)
-        if asks and (contract := _split(request.Symbol, ".")):
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and (
+            contract := _split(request.Symbol, ".")
+        ):
             definition = contract.definition(request.RequestID)
             client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
         else:
@@ -75,9 +74,10 @@ class DottedDefinitions(Quirk):
 class StubDefinitions(Quirk):
     name = "stub-definitions"
 
-    def on_request(self, client: Session, request: Any, onward: Onward) -> None:
-        asks = isinstance(request, m.SecurityDefinitionForSymbolRequest)
-        if asks and not catalog.find(request.Symbol):
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and not catalog.find(
+            request.Symbol
+        ):
             stub = m.SecurityDefinitionResponse(request.RequestID, request.Symbol, IsFinalMessage=1)
             client.send(stub)
         else:

@@ -1,6 +1,5 @@
 """Updates that are true, but say less or say it differently."""
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from msgspec.structs import asdict, replace
@@ -23,7 +22,7 @@ class SparseUpdates(Quirk):
 
     def __init__(self, services: Services) -> None:
         super().__init__(services)
-        self._told: WeakKeyDictionary[Session, dict[str, dict[str, Any]]] = WeakKeyDictionary()
+        self._told: WeakKeyDictionary[Session, dict[str, dict[str, object]]] = WeakKeyDictionary()
 
     def on_send(self, client: Session, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and message.ServerOrderID:

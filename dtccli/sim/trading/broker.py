@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import get_args
 
 from dtccli.errors import FileError
 from dtccli.model.times import DAY, SECOND
@@ -17,7 +17,30 @@ from dtccli.sim.trading.entry import Entry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
 from dtccli.sim.trading.matching import Engine
 
-LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Message]]] = {
+Listing = (
+    m.OpenOrdersRequest
+    | m.CurrentPositionsRequest
+    | m.HistoricalOrderFillsRequest
+    | m.AccountBalanceRequest
+)
+Request = (
+    Listing
+    | m.TradeAccountsRequest
+    | m.SubmitNewSingleOrder
+    | m.SubmitNewOCOOrder
+    | m.SubmitFlattenPositionOrder
+    | m.CancelOrder
+    | m.CancelReplaceOrder
+)
+REQUESTS: tuple[type[Request], ...] = get_args(Request)
+Row = (
+    m.OrderUpdate
+    | m.PositionUpdate
+    | m.HistoricalOrderFillResponse
+    | m.AccountBalanceUpdate
+    | m.TradeAccountResponse
+)
+LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Row]]] = {
     m.OpenOrdersRequest: (
         m.OpenOrdersReject,
         lambda: m.OrderUpdate(OrderUpdateReason=1, NoOrders=1),
@@ -33,15 +56,6 @@ LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Message
     ),
 }
 """For each: its reject, and its answer when there is nothing to list."""
-REQUESTS: tuple[type[Message], ...] = (
-    *LISTINGS,
-    m.TradeAccountsRequest,
-    m.SubmitNewSingleOrder,
-    m.SubmitNewOCOOrder,
-    m.SubmitFlattenPositionOrder,
-    m.CancelOrder,
-    m.CancelReplaceOrder,
-)
 
 
 class Broker:
@@ -78,7 +92,7 @@ class Broker:
             words = "A parent order must be followed by its OCO pair"
             peer.send(rejection(entry, OrderUpdateReason.NEW_ORDER_REJECTED, words))
 
-    def on_request(self, peer: Peer, request: Any) -> None:
+    def on_request(self, peer: Peer, request: Request) -> None:
         if isinstance(request, m.SubmitNewSingleOrder) and request.IsParentOrder:
             self._held_entries[peer] = request
             return
@@ -103,7 +117,7 @@ class Broker:
                 [jsonform.from_object(MESSAGE_TYPES[each["Type"]], each) for each in fresh]
             )
 
-    def _answer(self, peer: Peer, request: Any, engine: Engine) -> list[Message]:
+    def _answer(self, peer: Peer, request: Request, engine: Engine) -> Sequence[Message]:
         entry = Entry(engine, self._accounts)
         if isinstance(request, m.SubmitNewSingleOrder):
             return entry.submit([request])
@@ -126,7 +140,7 @@ class Broker:
         accounts = [request.TradeAccount] if request.TradeAccount else self._accounts
         return numbered(self._rows(request, accounts, engine) or [nothing()], request.RequestID)
 
-    def _rows(self, request: Any, accounts: Sequence[str], engine: Engine) -> list[Any]:
+    def _rows(self, request: Listing, accounts: Sequence[str], engine: Engine) -> Sequence[Row]:
         ledger, market_of, now = engine.ledger, self.market_of, engine.now
         if isinstance(request, m.AccountBalanceRequest):
             return [statements.balance_update(ledger, name, market_of, now) for name in accounts]
@@ -154,7 +168,7 @@ class Broker:
         ]
 
 
-def numbered(rows: list[Any], request_id: int) -> list[Message]:
+def numbered(rows: Sequence[Row], request_id: int) -> Sequence[Message]:
     for number, row in enumerate(rows, 1):
         row.RequestID, row.MessageNumber = request_id, number
         total = "TotalNumMessages" if isinstance(row, m.OrderUpdate) else "TotalNumberMessages"

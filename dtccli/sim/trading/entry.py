@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 from dtccli.errors import InvalidInput
 from dtccli.model.prices import decimal_of
@@ -40,11 +39,17 @@ class _Refused(Exception):
 
 
 def rejection(
-    request: Any, reason: int, words: str, status: int = OrderStatus.REJECTED, **extra: Any
+    request: Message,
+    reason: int,
+    words: str,
+    status: int = OrderStatus.REJECTED,
+    **extra: str,
 ) -> Message:
     names = [name for name in ("Symbol", "ClientOrderID", "TradeAccount") if hasattr(request, name)]
+    echoed = {name: getattr(request, name) for name in names}
+    echoed.update(extra)
     return m.OrderUpdate(
-        **{name: getattr(request, name) for name in names} | extra,
+        **echoed,
         TotalNumMessages=1,
         MessageNumber=1,
         OrderStatus=int(status),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any
+from typing import Unpack
 
 from dtccli.model.times import DAY, MINUTE, SECOND
 from dtccli.protocol import jsonform
@@ -217,7 +217,7 @@ class Engine:
             if not exit.is_active:
                 self.end(exit, "Its entry ended")
 
-    def announce(self, order: SimOrder, reason: int, **extra: Any) -> None:
+    def announce(self, order: SimOrder, reason: int, **extra: Unpack[statements.News]) -> None:
         self._publish(
             statements.order_update(
                 order, reason, self.market_of(order.symbol), self._time, **extra

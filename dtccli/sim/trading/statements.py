@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import TypedDict, Unpack
 
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
@@ -17,12 +17,22 @@ MARGIN_RATE = Decimal("0.05")
 MarketOf = Callable[[str], Market]
 
 
+class News(TypedDict, total=False):
+    """The fields of an update that tell of the event, and not of the order."""
+
+    InfoText: str
+    LastFillPrice: float
+    LastFillQuantity: float
+    LastFillDateTime: int
+    LastFillExecutionID: str
+
+
 def tick_value(market: Market) -> Decimal:
     return Decimal(str(market.contract.product.tick_value))
 
 
 def order_update(
-    order: SimOrder, reason: int, market: Market, time: int, **extra: Any
+    order: SimOrder, reason: int, market: Market, time: int, **extra: Unpack[News]
 ) -> m.OrderUpdate:
     def wire(ticks: int | Decimal | None) -> float:
         return UNSET_F64 if ticks is None else float(market.contract.wire(ticks))
