@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import msgspec
 
@@ -25,7 +25,16 @@ from dtccli.model.safety import refuse
 from dtccli.model.ticket import PriceOptions
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType, SecurityType
+from dtccli.protocol.fields import Message
 
+_Definition = m.SecurityDefinitionResponse | m.SecurityDefinitionResponseV2
+_Reply = _Definition | m.SecurityDefinitionReject
+_ListRequest = (
+    m.SymbolSearchRequest
+    | m.SymbolsForExchangeRequest
+    | m.SymbolsForUnderlyingRequest
+    | m.UnderlyingSymbolsForExchangeRequest
+)
 _REPLIES = (
     m.SecurityDefinitionResponse,
     m.SecurityDefinitionResponseV2,
@@ -100,7 +109,7 @@ class Symbols(Listener):
         self.on_late_definition: Callable[[Instrument], None] = lambda instrument: None
         connection.listen(self)
 
-    def on_messages(self, messages: list[Any]) -> None:
+    def on_messages(self, messages: list[Message]) -> None:
         """An answer that comes after its deadline is still the truth about the scale."""
         for reply in messages if self._overdue else ():
             if isinstance(reply, _REPLIES) and (key := self._overdue.pop(reply.RequestID, None)):
@@ -169,11 +178,11 @@ class Symbols(Listener):
             else:
                 yield self._stub(symbol, "the server has no security definitions")
         if waiting:
-            with Inbox(self._connection, lambda reply: isinstance(reply, _REPLIES)) as inbox:
+            with Inbox(self._connection, _is_reply) as inbox:
                 yield from self._request_all(inbox, waiting, exchange)
 
     def _request_all(
-        self, inbox: Inbox, waiting: deque[str], exchange: str
+        self, inbox: Inbox[_Reply], waiting: deque[str], exchange: str
     ) -> Iterator[Instrument]:
         connection, window, refusals = self._connection, _IN_FLIGHT, 0
         asked: dict[int, str] = {}
@@ -207,7 +216,7 @@ class Symbols(Listener):
                 refusals = 0
                 yield self._learn(asked[reply.RequestID], exchange, reply)
 
-    def _learn(self, symbol: str, exchange: str, reply: Any) -> Instrument:
+    def _learn(self, symbol: str, exchange: str, reply: _Reply) -> Instrument:
         if isinstance(reply, m.SecurityDefinitionReject):
             return self._stub(symbol, f"the server says: {reply.RejectText}")
         instrument = msgspec.structs.replace(_instrument(reply), symbol=symbol)
@@ -320,7 +329,7 @@ class Symbols(Listener):
             self._connection.notify(str(refusal_of_one))
         return list(found.values())
 
-    def _list(self, request: Any, at_most: float | None = None) -> list[Instrument]:
+    def _list(self, request: _ListRequest, at_most: float | None = None) -> list[Instrument]:
         self._connection.logon.require("security_definitions")
         rows = listing(
             self._connection,
@@ -333,6 +342,10 @@ class Symbols(Listener):
         return [_instrument(row) for row in rows if row.Symbol or row.UnderlyingSymbol]
 
 
+def _is_reply(message: Message) -> TypeGuard[_Reply]:
+    return isinstance(message, _REPLIES)
+
+
 def _same_contract(typed: re.Match[str], name: str) -> bool:
     other = _CONTRACT.match(name.upper())
     if other is None or other.groups()[:2] != typed.groups()[:2]:
@@ -340,7 +353,7 @@ def _same_contract(typed: re.Match[str], name: str) -> bool:
     return other[3].endswith(typed[3]) or typed[3].endswith(other[3])
 
 
-def _instrument(reply: Any) -> Instrument:
+def _instrument(reply: _Definition) -> Instrument:
     def intended(value: float) -> Decimal | None:
         if not is_set(value) or value <= 0:
             return None

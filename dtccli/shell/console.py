@@ -3,10 +3,10 @@
 import asyncio
 import threading
 import time
-from typing import Any
 
 from prompt_toolkit import PromptSession
 from prompt_toolkit.application import run_in_terminal
+from prompt_toolkit.formatted_text import AnyFormattedText
 from prompt_toolkit.history import DummyHistory
 from prompt_toolkit.input.typeahead import get_typeahead
 from prompt_toolkit.keys import Keys
@@ -29,7 +29,7 @@ class Console:
             else:
                 self._held.append(line)
 
-    def ask(self, session: PromptSession[str], message: Any) -> str:
+    def ask(self, session: PromptSession[str], message: AnyFormattedText) -> str:
         with self._lock:
             self._held = []
         try:

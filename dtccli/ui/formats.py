@@ -38,8 +38,8 @@ def _escaped(character: str) -> str:
     return "\\u007f" if character == "\x7f" else json.dumps(character)[1:-1]
 
 
-def flattened(record: Record) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def flattened(record: Record) -> dict[str, object]:
+    flat: dict[str, object] = {}
     for key, value in record.items():
         nested = isinstance(value, Mapping)
         flat |= (

@@ -3,7 +3,6 @@
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 from rich.text import Text
 
@@ -58,7 +57,7 @@ class Output:
         self.instruments = instruments
 
     def table(
-        self, items: Iterable[Any], columns: Sequence[Column], width: int | None
+        self, items: Iterable[object], columns: Sequence[Column], width: int | None
     ) -> list[Text]:
         records = [record_of(item) for item in items]
         if records:
@@ -70,7 +69,7 @@ class Output:
 
     def listing(
         self,
-        items: Sequence[Any],
+        items: Sequence[object],
         columns: Sequence[Column],
         keys: Sequence[str] = (),
         empty: str = "",
@@ -84,14 +83,14 @@ class Output:
         else:
             notify(empty or "nothing to list")
 
-    def results(self, items: Sequence[Any], columns: Sequence[Column], *, single: bool) -> None:
+    def results(self, items: Sequence[object], columns: Sequence[Column], *, single: bool) -> None:
         """Like a listing, but in JSON what was asked for singly is an object."""
         if single and self.form == "json":
             write("".join(to_json(record_of(item), indent=True) + "\n" for item in items))
         elif items or self.form != "table":
             self.listing(items, columns)
 
-    def details(self, item: Any, shown: Record | None = None) -> None:
+    def details(self, item: object, shown: Record | None = None) -> None:
         """One result. A person gets a line for each value of `shown`."""
         if self.form != "table":
             self.results([item], (), single=True)

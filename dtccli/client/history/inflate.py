@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from importlib import import_module
-from typing import Any
+from typing import Protocol
 
 from dtccli.errors import ProtocolError
 
@@ -14,11 +14,21 @@ except ImportError:  # no wheel for this processor
 PIECE = 1 << 20
 
 
+class _Stream(Protocol):
+    """What zlib's and isal's decompressors share."""
+
+    eof: bool
+    unused_data: bytes
+    unconsumed_tail: bytes
+
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
+
+
 class Inflater:
     """Takes streams back to back, flushed or not, and plain messages after the last one."""
 
     def __init__(self) -> None:
-        self._stream: Any = zlib.decompressobj()
+        self._stream: _Stream = zlib.decompressobj()
         self._undecided = b""
         self._plain = False
 

@@ -5,7 +5,6 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 from dtccli.client.market.ticker import HANDLERS, Ticker
 from dtccli.client.session.connection import Connection, Listener
@@ -124,7 +123,7 @@ class Feed(Listener):
         with contextlib.suppress(LinkError):
             self.connection.send(request)
 
-    def on_messages(self, messages: list[Any]) -> None:
+    def on_messages(self, messages: list[Message]) -> None:
         handler_for, now = HANDLERS.get, time.monotonic()
         symbol_id, ticker = -1, None
         try:
@@ -134,8 +133,9 @@ class Feed(Listener):
                     if (handle := handler_for(type(message))) is None:
                         self._on_other(message)
                         continue
-                    if message.SymbolID != symbol_id:
-                        symbol_id = message.SymbolID
+                    # Each type with a handler has a SymbolID, which mypy cannot tell from a lookup.
+                    if message.SymbolID != symbol_id:  # type: ignore[attr-defined]
+                        symbol_id = message.SymbolID  # type: ignore[attr-defined]
                         if ticker := self._by_id.get(symbol_id):
                             ticker.heard_at = now
                     if ticker is not None:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Protocol
+from typing import Any, Protocol, get_args
 
 from dtccli.client.session.wirevalues import Converted, name_of, recent_micros
 from dtccli.errors import DtcError, ProtocolError
@@ -32,6 +32,34 @@ _FIRST = FinalUpdateInBatch.BEGIN_BATCH.value
 _MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
 
 Event = Quote | Trade | Depth | BookChange | Gap
+TradeUpdate = (
+    m.MarketDataUpdateTrade
+    | m.MarketDataUpdateTradeCompact
+    | m.MarketDataUpdateTradeNoTimestamp
+    | m.MarketDataUpdateTradeWithUnbundledIndicator
+    | m.MarketDataUpdateTradeWithUnbundledIndicator2
+    | m.MarketDataUpdateTradeV2
+)
+BidAskUpdate = (
+    m.MarketDataUpdateBidAsk
+    | m.MarketDataUpdateBidAskCompact
+    | m.MarketDataUpdateBidAskNoTimeStamp
+    | m.MarketDataUpdateBidAskFloatWithMicroseconds
+    | m.MarketDataUpdateBidAskV2
+)
+SessionPrice = (
+    m.MarketDataUpdateSessionOpen
+    | m.MarketDataUpdateSessionHigh
+    | m.MarketDataUpdateSessionLow
+    | m.MarketDataUpdateSessionSettlement
+)
+DepthUpdate = (
+    m.MarketDepthUpdateLevel
+    | m.MarketDepthUpdateLevelV2
+    | m.MarketDepthUpdateLevelFloatWithMilliseconds
+    | m.MarketDepthUpdateLevelNoTimestamp
+)
+DepthLevel = m.MarketDepthSnapshotLevel | m.MarketDepthSnapshotLevelFloat
 
 
 class Sink(Protocol):
@@ -68,7 +96,7 @@ class Ticker:
         self._trade_time = self._quote_time = 0
         self._depth_time: float = 0
         self._trade_stamp: float = 0
-        self._updates: list[Any] = []
+        self._updates: list[DepthUpdate] = []
         self._gets_snapshots = False
         self._gap: tuple[int, str] | None = None
 
@@ -139,7 +167,7 @@ class Ticker:
         self._take_touch_from_book()
         self._quoted()
 
-    def on_bid_ask(self, update: Any) -> None:
+    def on_bid_ask(self, update: BidAskUpdate) -> None:
         self._quote_time = recent_micros(getattr(update, "DateTime", 0)) or self._quote_time
         # Some variants have whole seconds, which must not set the quote's time back.
         if self._quote_time and not 0 <= self.quote.micros - self._quote_time < SECOND:
@@ -147,7 +175,7 @@ class Ticker:
         self._set_touch(update)
         self._quoted()
 
-    def _set_touch(self, update: Any) -> None:
+    def _set_touch(self, update: BidAskUpdate | m.MarketDataSnapshot) -> None:
         quote = self.quote
         quote.bid, quote.bid_size = self._touch(update.BidPrice, update.BidQuantity)
         quote.ask, quote.ask_size = self._touch(update.AskPrice, update.AskQuantity)
@@ -156,7 +184,7 @@ class Ticker:
         price, size = self._price[wire], self._size[quantity]
         return (None, None) if price is None or not (price or size) else (price, size)
 
-    def on_trade(self, update: Any) -> None:
+    def on_trade(self, update: TradeUpdate) -> None:
         price, size, quote = self._price[update.Price], self._size[update.Volume], self.quote
         if price is None:
             return
@@ -187,7 +215,7 @@ class Ticker:
             quote.micros = max(quote.micros, recent_micros(update.LastTradeDateTime))
             self._quoted()
 
-    def on_session_price(self, update: Any) -> None:
+    def on_session_price(self, update: SessionPrice) -> None:
         setattr(self.quote, _SESSION_PRICES[type(update)], self._price[update.Price])
         self._quoted()
 
@@ -209,7 +237,7 @@ class Ticker:
         elif update.Status == FeedStatus.AVAILABLE:
             self.available = True
 
-    def on_depth_update(self, update: Any) -> None:
+    def on_depth_update(self, update: DepthUpdate) -> None:
         """The hottest path. Unless someone wants every batch, updates wait for `settle`."""
         self._updates.append(update)
         each_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
@@ -235,10 +263,14 @@ class Ticker:
             self._stage(side, level, None if last.UpdateType == _DELETE else last)
         self._end_batch()
 
-    def _stage(self, side: int, price: float | None, update: Any) -> None:
+    def _stage(
+        self, side: int, price: float | None, update: DepthUpdate | DepthLevel | None
+    ) -> None:
         if price is not None and side in _SIDE_NAMES:
-            size = None if update is None else self._size[update.Quantity]
-            self.book.stage(side, price, None if size is None else (size, update.NumOrders))
+            if update is None or (size := self._size[update.Quantity]) is None:
+                self.book.stage(side, price, None)
+            else:
+                self.book.stage(side, price, (size, update.NumOrders))
 
     def on_depth_level(self, level: m.MarketDepthSnapshotLevel) -> None:
         self.settle()
@@ -251,7 +283,7 @@ class Ticker:
         first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
         self._snapshot_level(level, first, level.FinalUpdateInBatch not in _MORE_FOLLOW)
 
-    def _snapshot_level(self, level: Any, first: int, last: int) -> None:
+    def _snapshot_level(self, level: DepthLevel, first: int, last: int) -> None:
         if first:
             self._updates.clear()
             self.book.begin_snapshot()
@@ -311,27 +343,15 @@ _SESSION_PRICES: dict[type, str] = {
 
 HANDLERS: dict[type[Message], Callable[[Ticker, Any], None]] = {
     m.MarketDataSnapshot: Ticker.on_snapshot,
-    m.MarketDataUpdateTrade: Ticker.on_trade,
-    m.MarketDataUpdateTradeCompact: Ticker.on_trade,
-    m.MarketDataUpdateTradeNoTimestamp: Ticker.on_trade,
-    m.MarketDataUpdateTradeWithUnbundledIndicator: Ticker.on_trade,
-    m.MarketDataUpdateTradeWithUnbundledIndicator2: Ticker.on_trade,
-    m.MarketDataUpdateTradeV2: Ticker.on_trade,
+    **dict.fromkeys(get_args(TradeUpdate), Ticker.on_trade),
     m.MarketDataUpdateLastTradeSnapshot: Ticker.on_last_trade,
-    m.MarketDataUpdateBidAsk: Ticker.on_bid_ask,
-    m.MarketDataUpdateBidAskCompact: Ticker.on_bid_ask,
-    m.MarketDataUpdateBidAskNoTimeStamp: Ticker.on_bid_ask,
-    m.MarketDataUpdateBidAskFloatWithMicroseconds: Ticker.on_bid_ask,
-    m.MarketDataUpdateBidAskV2: Ticker.on_bid_ask,
+    **dict.fromkeys(get_args(BidAskUpdate), Ticker.on_bid_ask),
     m.MarketDataUpdateSessionVolume: Ticker.on_volume,
     m.MarketDataUpdateOpenInterest: Ticker.on_open_interest,
     m.TradingSymbolStatus: Ticker.on_trading_status,
     m.MarketDataFeedSymbolStatus: Ticker.on_feed_status,
     m.MarketDepthSnapshotLevel: Ticker.on_depth_level,
     m.MarketDepthSnapshotLevelFloat: Ticker.on_float_depth_level,
-    m.MarketDepthUpdateLevel: Ticker.on_depth_update,
-    m.MarketDepthUpdateLevelV2: Ticker.on_depth_update,
-    m.MarketDepthUpdateLevelFloatWithMilliseconds: Ticker.on_depth_update,
-    m.MarketDepthUpdateLevelNoTimestamp: Ticker.on_depth_update,
+    **dict.fromkeys(get_args(DepthUpdate), Ticker.on_depth_update),
     **dict.fromkeys(_SESSION_PRICES, Ticker.on_session_price),
 }

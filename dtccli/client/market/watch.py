@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.feed import Feed
@@ -184,7 +184,7 @@ class Watch:
                 self.backlog.offer(ticker.depth(self.backlog.levels))
         return True
 
-    def first(self, wanted: Callable[[Any], bool]) -> Event:
+    def first(self, wanted: Callable[[Event], bool]) -> Event:
         deadline = Deadline(self._patience)
         while not deadline.passed:
             for event in self.poll(deadline.slice):

@@ -2,7 +2,7 @@
 
 import queue
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeGuard, TypeVar
 
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.waiting import Deadline
@@ -11,6 +11,7 @@ from dtccli.protocol.fields import Message
 
 MAX_LISTING_ROWS = 1_000_000
 _UNCOUNTED_QUIET = 0.5
+Reply = TypeVar("Reply", bound=Message)
 
 _EXCHANGE_RULE = (
     "This is Sierra Chart's exchange rule, not your mistake: over DTC it serves no CME Group, "
@@ -35,13 +36,15 @@ def rejection(what: str, text: str) -> Rejected:
     return Rejected(" ".join([f"the server rejected {what}: {reason_in(text)}.", *meaning]))
 
 
-class Inbox(Listener):
+class Inbox(Listener, Generic[Reply]):
     """Holds the messages that `wanted` picks. Enter it before sending: answers can be instant."""
 
-    def __init__(self, connection: Connection, wanted: Callable[[Any], bool]) -> None:
+    def __init__(
+        self, connection: Connection, wanted: Callable[[Message], TypeGuard[Reply]]
+    ) -> None:
         self._connection = connection
         self._wanted = wanted
-        self._queue: queue.SimpleQueue[Message | DtcError] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Reply | DtcError] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
         self._connection.listen(self)
@@ -57,7 +60,7 @@ class Inbox(Listener):
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
         self._queue.put(error)
 
-    def get(self, deadline: Deadline) -> Any:
+    def get(self, deadline: Deadline) -> Reply | None:
         """The next message, or None at the deadline. Raises if the link is lost."""
         while True:
             try:
@@ -87,7 +90,7 @@ def listing(
     """
     request.RequestID = connection.next_id()
 
-    def wanted(reply: Any) -> bool:
+    def wanted(reply: Message) -> TypeGuard[Message]:
         ids = (request.RequestID, 0) if isinstance(reply, without_id) else (request.RequestID,)
         return isinstance(reply, replies) and getattr(reply, "RequestID", None) in ids
 
@@ -105,7 +108,7 @@ def listing(
     return rows
 
 
-def _gather(inbox: Inbox, rows: list[Any], what: str, timeout: float) -> None:
+def _gather(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> None:
     while True:
         # A server that does not number its batch ends it by falling silent.
         uncounted = bool(rows) and _total(rows[-1]) == 0
@@ -129,6 +132,6 @@ def _gather(inbox: Inbox, rows: list[Any], what: str, timeout: float) -> None:
             return
 
 
-def _total(reply: Any) -> int | None:
+def _total(reply: Message) -> int | None:
     """The batch's size, or None for the replies that flag their last one."""
     return getattr(reply, "TotalNumberMessages", getattr(reply, "TotalNumMessages", None))

@@ -5,8 +5,7 @@ import signal
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 from rich.console import Console
 from rich.live import Live
@@ -42,7 +41,7 @@ class View:
 
     def on_key(self, key: str) -> None: ...
 
-    def on_updates(self, updates: list[Any]) -> None: ...
+    def on_updates(self, updates: Sequence[object]) -> None: ...
 
 
 class Scrolling(View):

@@ -1,9 +1,8 @@
 """Time and sales."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import Any
 
 from rich.text import Text
 
@@ -41,8 +40,8 @@ class Tape(MarketView):
         self._trades: deque[Trade] = deque(maxlen=TAPE_LENGTH)
         self._held: list[Trade] | None = None
 
-    def on_updates(self, updates: list[Any]) -> None:
-        self._trades.extendleft(updates)
+    def on_updates(self, updates: Sequence[object]) -> None:
+        self._trades.extendleft(each for each in updates if isinstance(each, Trade))
 
     def on_key(self, key: str) -> None:
         if key == " ":
