@@ -202,7 +202,8 @@ def _watch(
         return isinstance(item, kind) and is_named and (closed or is_change or item.quantity != 0)
 
     def rows() -> list[Order | Position]:
-        return list(filter(is_wanted, [*live.orders.values(), *live.positions.values()]))
+        known: list[Order | Position] = [*live.orders.values(), *live.positions.values()]
+        return [each for each in known if is_wanted(each)]
 
     def poll(wait: float) -> list[Order | Position]:
         nonlocal has_loaded

@@ -99,4 +99,4 @@ class App:
         return str(click.prompt(prompt, "", hide_input=True, show_default=False, err=True))
 
 
-pass_app: Callable[[Callable[..., Any]], Callable[..., Any]] = click.make_pass_decorator(App)
+pass_app: Callable[[Callable[..., object]], Callable[..., object]] = click.make_pass_decorator(App)

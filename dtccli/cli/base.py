@@ -10,7 +10,7 @@ from dtccli.cli.app import App
 from dtccli.config.settings import SPECS, SWITCH, flag_of
 from dtccli.errors import InvalidInput
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+Decorator = Callable[[Callable[..., object]], Callable[..., object]]
 
 
 class SettingFlag(click.Option):
@@ -18,7 +18,7 @@ class SettingFlag(click.Option):
         super().__init__([flag], expose_value=False, callback=_note_flag, **attributes)
 
 
-def _note_flag(context: click.Context, option: click.Parameter, value: Any) -> None:
+def _note_flag(context: click.Context, option: click.Parameter, value: object) -> None:
     if value is not None and value is not False and option.name:
         context.ensure_object(App).flags[option.name] = value
 
@@ -99,18 +99,18 @@ class Group(Command, click.Group):
     command_class = Command
 
 
-def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., Any]], Command]:
+def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., object]], Command]:
     return click.command(name, cls=Command, examples=examples)
 
 
-def group(*examples: str) -> Callable[[Callable[..., Any]], Group]:
+def group(*examples: str) -> Callable[[Callable[..., object]], Group]:
     return click.group(cls=Group, examples=examples)
 
 
 def options(*decorators: Decorator) -> Decorator:
     """Several options as one decorator, for those that commands share."""
 
-    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(function: Callable[..., object]) -> Callable[..., object]:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function

@@ -229,7 +229,7 @@ def _place(
         records = [trading.unsent_record(order, plan.instrument) for order in plan.orders]
         show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
         return
-    approve = approval(app, yes, lambda plan: trading.plan_preview(plan, app.settings), "Send?")
+    approve = approval(app, yes, partial(trading.plan_preview, settings=app.settings), "Send?")
     place = partial(app.services.desk.place, ticket, wait=wait, max_wait=max_wait, approve=approve)
     orders = report(app, place, columns.ORDERS, single=single).orders
     if orders[0].status == "canceled" and ticket.type != "oco":

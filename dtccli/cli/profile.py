@@ -1,6 +1,6 @@
 """`dtc profile`."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import click
 
@@ -44,11 +44,11 @@ def profile() -> None:
 @click.argument("name")
 @value_options
 @pass_app
-def add(app: App, name: str, **given: Any) -> None:
+def add(app: App, name: str, pairs: tuple[str, ...], **flags: str | bool | None) -> None:
     """Add a profile, from settings given as flags or as KEY=VALUE."""
     from dtccli.config.editing import add_profile
 
-    add_profile(name, _values(app, **given))
+    add_profile(name, _values(app, pairs, flags))
     notify(f"added {name}; use it with --profile {name}, or `dtc profile use {name}`")
 
 
@@ -59,16 +59,18 @@ def add(app: App, name: str, **given: Any) -> None:
     "--unset", multiple=True, metavar="KEY", shell_complete=_complete_key, help="Remove a setting."
 )
 @pass_app
-def set_values(app: App, name: str, unset: tuple[str, ...], **given: Any) -> None:
+def set_values(
+    app: App, name: str, unset: tuple[str, ...], pairs: tuple[str, ...], **flags: str | bool | None
+) -> None:
     """Change a profile's settings."""
     from dtccli.config.editing import change_profile
 
-    if not (values := _values(app, **given)) and not unset:
+    if not (values := _values(app, pairs, flags)) and not unset:
         raise InvalidInput("say what to change: KEY=VALUE, a setting's flag, or --unset KEY")
     change_profile(name, values, unset)
 
 
-def _values(app: App, pairs: tuple[str, ...], **flags: Any) -> dict[str, Any]:
+def _values(app: App, pairs: tuple[str, ...], flags: Mapping[str, object]) -> dict[str, object]:
     if app.flags.keys() & {"profile", "demo"}:
         raise InvalidInput("--profile and --demo are not settings that a profile can hold")
     if len(pairs) == 2 and "=" not in pairs[0]:

@@ -1,6 +1,5 @@
 """Live market data, in displayed prices. Unset is None."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from typing import NamedTuple, get_type_hints
 
@@ -32,8 +31,8 @@ class Timed(msgspec.Struct, gc=False):
         shown["time"] = repr(self.time and format_time(self.time))
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
 
-    def __rich_repr__(self) -> Iterator[tuple[str, object]]:
-        return ((name, getattr(self, name)) for name in self.record_keys())
+    def __rich_repr__(self) -> list[tuple[str, object]]:
+        return [(name, getattr(self, name)) for name in self.record_keys()]
 
     def as_record(self) -> dict[str, object]:
         values = {name: getattr(self, name) for name in self.__struct_fields__[2:]}

@@ -28,11 +28,11 @@ def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
     if not isinstance(records, Iterable) or isinstance(records, str | Mapping):
         raise wrong_type("records", "a list of records", records)
     items = list(records)
-    kinds = {type(item) for item in items} or {kind or getattr(records, "kind", None)}
+    kinds = {type(item) for item in items}
     if len(kinds) > 1:
-        names = ", ".join(sorted(each.__name__ for each in kinds if each))
+        names = ", ".join(sorted(each.__name__ for each in kinds))
         raise TypeError(f"a table holds one kind of record, and these are {names}")
-    if (kind := kinds.pop()) is None:
+    if (kind := kinds.pop() if kinds else kind or getattr(records, "kind", None)) is None:
         return pa.table({})
     if not issubclass(kind, msgspec.Struct):
         raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])

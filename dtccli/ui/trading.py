@@ -1,6 +1,5 @@
 """Orders in words: previews to approve, and one-line reports."""
 
-
 from dtccli.client.trading.desk import Exposure
 from dtccli.client.trading.plan import Change
 from dtccli.client.trading.wire import wire_prices

@@ -5,7 +5,7 @@ import copy
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 from dtccli.client.client import Client
 from dtccli.client.services import Services
@@ -181,12 +181,12 @@ class _Run:
             )
             self.health.note(text, Status.CRITICAL if stale else Status.OK)
 
-    def _note_heartbeat(self, message: object) -> bool:
+    def _note_heartbeat(self, message: object) -> TypeGuard[m.Heartbeat]:
         if isinstance(message, m.Heartbeat):
             self._beat = recent_micros(message.CurrentDateTime), now_micros()
         return isinstance(message, m.Heartbeat)
 
-    def _clock(self, client: Client, beats: Inbox) -> None:
+    def _clock(self, client: Client, beats: Inbox[m.Heartbeat]) -> None:
         with self._timed("heartbeat"):
             self._services.connection.send(m.Heartbeat(CurrentDateTime=int(time.time())))
             beats.get(Deadline(None))

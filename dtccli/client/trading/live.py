@@ -87,7 +87,7 @@ class LiveAccount(Listener):
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
         self._started = datetime.now(UTC).replace(microsecond=0)
-        self._changes, self._has_loaded = 0, False
+        self._changes, self._has_loaded, self._may_have_missed = 0, False, False
         self._lost: tuple[datetime, str] | None = None
         self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
 
@@ -159,6 +159,9 @@ class LiveAccount(Listener):
             self._news.put("loaded")  # behind the news that the listings have made
         elif self._connection.is_up:
             self._load()
+            if self._may_have_missed and self._old_fills and not self._old_fills.error:
+                self._may_have_missed = False
+                self._load_fills()
 
     def _load(self) -> None:
         self._listings.orders(self._account)
@@ -181,7 +184,8 @@ class LiveAccount(Listener):
         try:
             self._on_listed_fills(listing.result())
         except (Rejected, NoAnswer) as error:
-            self._connection.notify(f"fills made meanwhile may be missing: {error}")
+            if self.is_loading:
+                self._connection.notify(f"fills made meanwhile may be missing: {error}")
 
     def _on_listed_fills(self, rows: list[FillRow]) -> None:
         if self._old_fills is None:
@@ -232,6 +236,7 @@ class LiveAccount(Listener):
             if before and not (self._wants_profits and position.quantity):
                 before = replace(before, open_pnl=position.open_pnl)
             if position != before:
+                self._may_have_missed = self._has_loaded  # not every order's fills are pushed
                 self._emit(position)
 
     def _scale(self, name: Name, order: OrderState | None) -> Instrument | None:

@@ -3,6 +3,7 @@ import pytest
 
 from tests.support.broker import WORKING, accounts, batch, position, update
 from tests.support.terminal import Terminal
+from tests.support.venue import later
 
 FILL = {
     "Type": 304,
@@ -116,3 +117,43 @@ def test_prices_are_left_out_when_their_definition_never_comes(trade, broker):
     result = trade("fills --timeout 0.3")
     assert (result.json[0]["quantity"], result.json[0]["price"]) == (1, None)
     assert "left out" in result.err
+
+
+def test_order_and_wait(trade, broker):
+    broker.answer(300, *batch(WORKING))
+    assert (trade("order theirs").json["server_order_id"], trade("order 78").code) == ("77", 5)
+    result = trade("wait 77 --max-wait 0.2")
+    assert (result.code, result.json["status"], "still working" in result.err) == (8, "open", True)
+    listed = broker.on[300]
+    broker.on[300] = lambda client, request: (
+        listed(client, request),
+        later(0.3, client.send, update(4, 7, ServerOrderID="77")),
+    )
+    assert trade("wait 77").json["filled"] == 5
+
+
+def test_listings_of_one_symbol(dtc, sim):
+    for symbol in ("ESZ4", "NQZ4"):
+        dtc(sim, "buy", "1", symbol, "--market", "-y")
+        dtc(sim, "buy", "1", symbol, "--limit", "5000", "-y")
+    for command in ("orders", "positions", "fills", "journal"):
+        rows = dtc(sim, command, "--symbol", "NQZ4", "--format", "json").json
+        assert {row["symbol"] for row in rows} == {"NQZ4"}
+    assert [dtc(sim, "positions", "--symbol", each).code for each in ("nqz4", "XYZ", "CLZ4")] == [
+        2,
+        2,
+        0,
+    ]
+    assert dtc(sim, "journal", "--since", "tomorrow", "--format", "json").json == []
+    for flags, rows in (([], 4), (["--events"], 10)):
+        assert (
+            dtc(sim, "journal", *flags, "--since", "1h", "--out", "j.parquet", "--force").code == 0
+        )
+        assert pq.read_table("j.parquet").num_rows == rows
+
+
+@pytest.mark.parametrize(("flags", "quantities"), [([], [2]), (["--all"], [0, 2])])
+def test_watching_closed_positions_too(dtc, broker, flags, quantities):
+    broker.answer(305, *batch(position(0, Symbol="NQZ4"), position(2)))
+    lines = dtc(broker, "positions", "--watch", "--duration", "0.5", *flags).lines
+    assert [line["quantity"] for line in lines] == quantities

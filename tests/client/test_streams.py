@@ -1,0 +1,152 @@
+import time
+from collections import Counter
+from itertools import islice
+
+import pytest
+
+import dtccli
+from tests.support.broker import NO_ORDERS, WORKING, batch, position, update
+from tests.support.clock import Clock
+from tests.support.proxy import Proxy
+from tests.support.results import finish, start_process
+from tests.support.scripted import SNAPSHOT
+from tests.support.venue import later
+
+START = 1_793_629_920  # on a minute
+
+
+def trade_at(seconds, price, size=1, side=2):
+    return {
+        "Type": 107,
+        "Price": price,
+        "Volume": size,
+        "AtBidOrAsk": side,
+        "DateTime": START + seconds,
+    }
+
+
+def test_bars_equal_history_also_across_a_gap(start_sim, cleanup):
+    sim = start_sim(pace=20)
+    proxy = cleanup.enter_context(Proxy(sim.port))
+    with dtccli.connect(port=proxy.port) as dtc:
+        later(1.7, proxy.cut_all)
+        seen = list(islice(dtc.bars("BTCUSD", "1s"), 6))
+        bars = dtccli.to_table(each for each in seen if isinstance(each, dtccli.Bar))
+        first = bars["time"][0].as_py()
+        stored = dtc.history("BTCUSD", "1s", start=first).slice(0, 5)
+    assert bars.drop_columns("symbol").to_pylist() == stored.to_pylist()
+
+
+def test_a_bar_seen_in_part_is_left_out_and_a_heartbeat_ends_a_quiet_one(broker):
+    broker.logon["HistoricalPriceDataSupported"], notices = 0, []
+    trades = [
+        trade_at(40, 1),
+        trade_at(60, 400000, 2),
+        trade_at(70, 400100, 3, 1),
+        trade_at(119.9, 399900),
+    ]
+    broker.answer(
+        101,
+        SNAPSHOT | {"BidAskDateTime": START + 30},
+        *trades,
+        {"Type": 3, "CurrentDateTime": START + 125},
+    )
+    with dtccli.connect(port=broker.port, notify=notices.append) as dtc:
+        (bar,) = dtc.bars("ESZ4", "1m", duration=1.5)
+    assert (bar.micros, bar.open, bar.high, bar.low, bar.close) == (
+        (START + 60) * 10**6,
+        4000,
+        4001,
+        3999,
+        3999,
+    )
+    assert (bar.volume, bar.trades, bar.bid_volume, bar.ask_volume) == (6, 3, 3, 3)
+    assert "left out" in notices[0]
+
+
+def test_a_bar_from_unscaled_history_is_scaled(broker):
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": START + 30}, trade_at(61, 400000))
+    prices = dict.fromkeys(("OpenPrice", "HighPrice", "LowPrice", "LastPrice"), 400025)
+    record = {
+        "Type": 803,
+        "StartDateTime": START + 3,
+        "Volume": 9,
+        "NumTrades": 4,
+        "IsFinalRecord": 1,
+    }
+    broker.answer(800, {"Type": 801, "RecordInterval": 60}, record | prices)
+    with dtccli.connect(port=broker.port) as dtc:
+        bar = next(dtc.bars("ESZ4"))
+    assert (bar.micros, bar.close, bar.volume) == (START * 10**6, 4000.25, 9)
+
+
+def test_books(sim):
+    with dtccli.connect(port=sim.port) as dtc:
+        books = list(dtc.books("ESZ4", levels=2, duration=1))
+    assert books and {(len(each.bids), len(each.asks)) for each in books} == {(2, 2)}
+
+
+@pytest.mark.parametrize(
+    "quirks", [(), ("fills-without-order-id",), ("sparse-updates",), ("others-not-pushed",)]
+)
+def test_each_fill_comes_once_through_lost_links(start_sim, cleanup, quirks):
+    sim = start_sim(clock=Clock(), quirks=quirks)
+    proxy = cleanup.enter_context(Proxy(sim.port))
+    with dtccli.connect(port=proxy.port, notify=len) as dtc, dtccli.connect(port=sim.port) as other:
+        other.buy(7, "ESZ4", market=True)
+        events = dtc.events(duration=20)
+        for size in (1, 1, 300):
+            dtc.buy(size, "ESZ4", market=True)
+            proxy.cut_all()
+            other.sell(size, "ESZ4", market=True)
+        other.buy(1, "NQZ4", market=True)
+        expected, seen = Counter((f.side, f.quantity, f.price) for f in other.fills()[1:]), []
+        for event in events:
+            seen.append(event)
+            if isinstance(event, dtccli.Fill) and event.symbol == "NQZ4":
+                break
+    assert (
+        Counter((f.side, f.quantity, f.price) for f in seen if isinstance(f, dtccli.Fill))
+        == expected
+    )
+    assert any(isinstance(each, dtccli.Gap) for each in seen)
+
+
+def test_after_a_gap_comes_what_changed(broker):
+    broker.answer(300, *batch(WORKING))
+    with dtccli.connect(port=broker.port, notify=len) as dtc:
+        events = dtc.events()
+        fill = {
+            "Type": 304,
+            "Symbol": "ESZ4",
+            "ServerOrderID": "77",
+            "Quantity": 5,
+            "Price": 399000,
+        }
+        broker.answer(303, *batch(fill | {"DateTime": int(time.time()), "BuySell": 1}))
+        broker.answer(300, NO_ORDERS)
+        broker.answer(305, *batch(position(5)))
+        broker.clients[0].hang_up()
+        gap, fill, _, order, held = islice(events, 5)
+    assert (type(gap), fill.price, order.status, held.quantity) == (dtccli.Gap, 3990, "filled", 5)
+
+
+def test_a_stream_that_is_dropped_stops_listening(broker):
+    with dtccli.connect(port=broker.port) as dtc:
+        dtc.events()
+        broker.clients[0].hang_up()
+        time.sleep(0.6)
+    assert len(broker.clients) == 1
+
+
+def test_the_events_command(broker):
+    broker.answer(300, *batch(WORKING))
+    process = start_process("--port", broker.port, "events", "--count", 3)
+    assert b"listening" in process.stderr.readline()
+    broker.clients[0].send(update(4, 7, ServerOrderID="77", LastFillPrice=399000), position(5))
+    lines = finish(process).lines
+    assert [(each["event"], each["quantity"]) for each in lines] == [
+        ("fill", 5),
+        ("order", 5),
+        ("position", 5),
+    ]
