@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 
 from dtccli.client.client import Client
 from dtccli.client.services import Services
@@ -24,6 +24,10 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: object) 
 
         notify = logging.getLogger("dtccli").warning
     for name, value in settings.items():
+        if isinstance(value, tzinfo):
+            settings[name] = (
+                getattr(value, "key", None) or getattr(value, "zone", None) or str(value)
+            )
         if isinstance(value, timedelta):
             settings[name] = f"{value.total_seconds():g}"
     with ExitStack() as on_failure:

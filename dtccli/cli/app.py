@@ -1,7 +1,8 @@
 """What one command line runs with: its settings, its client and its output."""
 
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,10 +12,12 @@ import click
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, OrderNotSent
 from dtccli.ui.messages import is_consent, notify, question_text, write_line
+from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
     from dtccli.client.services import Services
+    from dtccli.model.orders import Order
     from dtccli.ui.output import Output
 
 DEMO_NOTICE = "demo: simulated market and account; nothing here is real"
@@ -30,6 +33,13 @@ class App:
 
     @cached_property
     def settings(self) -> Settings:
+        from dtccli.config.zones import parse_zone, show_times_in
+
+        settings = self.resolve()
+        show_times_in(parse_zone(settings.tz))
+        return settings
+
+    def resolve(self) -> Settings:
         from dtccli.config.resolve import resolve_settings
 
         return resolve_settings(self.flags)
@@ -40,7 +50,7 @@ class App:
 
         if self.settings.demo:
             notify(DEMO_NOTICE)
-        ask = self.ask_password if sys.stdin.isatty() else None
+        ask = self.ask_password if is_terminal(sys.stdin) else None
         return self.cleanup.enter_context(make_services(self.settings, notify, ask))
 
     @property
@@ -57,7 +67,7 @@ class App:
 
     @property
     def shows_screens(self) -> bool:
-        return self.settings.format == "table" and sys.stdout.isatty()
+        return self.settings.format == "table" and is_terminal(sys.stdout)
 
     @property
     def stream_output(self) -> "Output":
@@ -72,6 +82,10 @@ class App:
             raise InvalidInput("the symbol is empty")
         if not all(symbols):
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
+        if any(re.fullmatch(r"[\w./-]+,([\w./-]+,?)*", symbol) for symbol in symbols):
+            apart = " ".join(symbols).replace(",", " ").split()
+            name = click.get_current_context().info_name
+            raise InvalidInput(f"symbols are separated by spaces: `dtc {name} {' '.join(apart)}`")
         self._symbols_used += symbols
         return symbols
 
@@ -81,13 +95,16 @@ class App:
 
             remember_symbols(self._symbols_used)
 
+    def note_reported(self, orders: Sequence["Order"]) -> None:
+        """For the shell, which would otherwise tell of them again."""
+
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         """Whether an order may go without the question."""
         return yes_flag
 
     def confirm(self, preview: str, question: str, word: str | None) -> bool:
         """Show the preview and ask. `word`, if given, must be typed in place of a yes."""
-        if not (sys.stdin.isatty() and sys.stderr.isatty()):
+        if not (is_terminal(sys.stdin) and is_terminal(sys.stderr)):
             raise OrderNotSent("not sent: there is no terminal to ask on. Add --yes to send it.")
         write_line(preview)
         sys.stderr.write(question_text(question, word))

@@ -20,7 +20,8 @@ class SettingFlag(click.Option):
 
 def _note_flag(context: click.Context, option: click.Parameter, value: object) -> None:
     if value is not None and value is not False and option.name:
-        context.ensure_object(App).flags[option.name] = value
+        name, value = ("format", "json") if option.name == "json" else (option.name, value)
+        context.ensure_object(App).flags[name] = value
 
 
 def complete_profile(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
@@ -53,6 +54,8 @@ def setting_flags() -> list[SettingFlag]:
         SettingFlag("--demo", is_flag=True, help="Use the built-in simulator; no server needed."),
     ]
     for name, spec in SPECS.items():
+        if name == "format":
+            flags.append(SettingFlag("--json", is_flag=True, help="The same as --format json."))
         if spec.is_flag and spec.kind is SWITCH:
             flags.append(SettingFlag(flag_of(name), is_flag=True, help=spec.help))
         elif spec.is_flag:
@@ -69,6 +72,11 @@ class Command(click.Command):
     def __init__(self, *arguments: Any, examples: Sequence[str] = (), **attributes: Any) -> None:
         super().__init__(*arguments, **attributes)
         self.examples = examples
+        for parameter in self.params:
+            if parameter.opts == ["--out"]:
+                parameter.opts.append("-o")
+            if isinstance(parameter.type, click.Choice):
+                parameter.type.case_sensitive = False
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         own = super().get_params(ctx)

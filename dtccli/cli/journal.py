@@ -42,7 +42,8 @@ def journal(
     It covers every server, unless a flag, a variable or a profile names one. A status is the
     last one seen; `unknown` means sent with no answer. ID picks one order, by any id it had.
     """
-    from dtccli.model.times import parse_time, parse_zone
+    from dtccli.config.zones import parse_zone
+    from dtccli.model.times import parse_time
     from dtccli.store import journal as stored
     from dtccli.ui import columns
     from dtccli.ui.output import Output

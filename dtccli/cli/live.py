@@ -9,7 +9,7 @@ import click
 from dtccli.cli.app import App
 from dtccli.cli.base import options, seconds
 from dtccli.errors import NoAnswer
-from dtccli.ui.messages import notify
+from dtccli.ui.messages import notify, timed_in_logs
 
 if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
@@ -85,7 +85,7 @@ def print_updates(
     stream: "Stream",
     records: Callable[[Item], Sequence["Record"]],
 ) -> None:
-    with contextlib.suppress(KeyboardInterrupt), stream:
+    with contextlib.suppress(KeyboardInterrupt), timed_in_logs(), stream:
         while not limit.reached:
             items = limit.take(poll(limit.deadline.slice))
             stream.send([record for item in items for record in records(item)])

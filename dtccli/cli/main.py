@@ -1,7 +1,6 @@
 """The entry point: runs a command line, and turns every way that it can end into an exit code."""
 
 import errno
-import io
 import os
 import stat
 import sys
@@ -14,12 +13,11 @@ from dtccli.cli.root import MODULES, root
 from dtccli.errors import INTERRUPTED, DtcError
 from dtccli.ui import signals
 from dtccli.ui.messages import notify, report_error, write_line
+from dtccli.ui.terminal import prepare_output
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    prepare_output()
     if os.environ.get("_DTC_COMPLETE"):
         from dtccli.cli.completion import complete
 

@@ -8,7 +8,7 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import Limit, follow_market, live_options, no_reconnect_option
 from dtccli.errors import DtcError
-from dtccli.ui.messages import notify
+from dtccli.ui.messages import notify, timed_in_logs
 from dtccli.ui.text import counted
 
 levels_option = partial(
@@ -180,18 +180,19 @@ def record(
     DIR gets the tables trades, quotes, depth and gaps, partitioned by symbol and date.
     """
     names, client = app.symbols(*symbols), app.client
-    notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
-    written = client.record(
-        names,
-        out,
-        levels=levels if depth else None,
-        reconnect=not no_reconnect,
-        flush=flush,
-        duration=duration,
-    )
-    notify(
-        "wrote "
-        + ", ".join(f"{counted(rows, 'row')} of {table}" for table, rows in written.items())
-    )
+    with timed_in_logs():
+        notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
+        written = client.record(
+            names,
+            out,
+            levels=levels if depth else None,
+            reconnect=not no_reconnect,
+            flush=flush,
+            duration=duration,
+        )
+        notify(
+            "wrote "
+            + ", ".join(f"{counted(rows, 'row')} of {table}" for table, rows in written.items())
+        )
     if app.settings.format != "table":
         app.output.details(written)

@@ -1,5 +1,7 @@
 """The commands that send: buy, sell, oco, modify, cancel and flatten."""
 
+import re
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -23,6 +25,26 @@ if TYPE_CHECKING:
     from dtccli.client.trading.desk import Exposure
     from dtccli.model.ticket import Ticket
     from dtccli.ui.trading import Lines
+
+
+class OrderCommand(Command):
+    """Takes the shell's short forms too, where its words would otherwise make no sense."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing and "--" not in args and self.name:
+            from dtccli.shell import shortforms
+
+            own = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
+            valued = {flag for option in own if not option.is_flag for flag in option.opts}
+            if shortforms.is_short(self.name, args, valued):
+                args = shortforms.expand([self.name, *args], valued)[1:]
+        return super().parse_args(ctx, args)
+
+
+def order_command(
+    *examples: str, name: str | None = None
+) -> Callable[[Callable[..., object]], Command]:
+    return click.command(name, cls=OrderCommand, examples=examples)
 
 
 def _once(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
@@ -62,7 +84,6 @@ ticket_options = options(
         help="Time in force (day).",
     ),
     click.option("--until", metavar="TIME", help="Good till this time, or for a span such as 2h."),
-    click.option("--tz", metavar="ZONE", help="The zone of --until (UTC)."),
     click.option("--open", "opens", is_flag=True, help="Mark it as opening a position."),
     click.option("--close", "closes", is_flag=True, help="Mark it as closing a position."),
     click.option("--text", help="A note that the server keeps with the order."),
@@ -74,7 +95,7 @@ ticket_options = options(
 
 
 def _side_command(side: str, *examples: str) -> Command:
-    @command(*examples, name=side)
+    @order_command(*examples, name=side)
     @ticket_options
     @click.option("--market", is_flag=True, help="At the market; never the default.")
     @number_option("--if-touched", "At the market, once this trades.")
@@ -90,7 +111,6 @@ def _side_command(side: str, *examples: str) -> Command:
         stop: str | None,
         tif: str | None,
         until: str | None,
-        tz: str | None,
         opens: bool,
         closes: bool,
         text: str | None,
@@ -110,6 +130,7 @@ def _side_command(side: str, *examples: str) -> Command:
     ) -> None:
         from dtccli.model.ticket import make_ticket
 
+        _check_word_order(side, quantity, symbol)
         ticket = make_ticket(
             side,
             quantity,
@@ -122,7 +143,7 @@ def _side_command(side: str, *examples: str) -> Command:
             stop=stop,
             tif=tif,
             until=until,
-            tz=tz,
+            tz=app.settings.tz,
             intent=_intent(opens, closes),
             text=text,
             client_order_id=client_order_id,
@@ -153,7 +174,7 @@ sell = _side_command(
 )
 
 
-@command("dtc --demo oco sell 1 ESZ4 --limit 6100 --stop 5700 --yes")
+@order_command("dtc --demo oco sell 1 ESZ4 --limit 6100 --stop 5700 --yes")
 @click.argument("side", type=click.Choice(["buy", "sell"]))
 @ticket_options
 @click.option(
@@ -172,7 +193,6 @@ def oco(
     stop: str | None,
     tif: str | None,
     until: str | None,
-    tz: str | None,
     opens: bool,
     closes: bool,
     text: str | None,
@@ -200,7 +220,7 @@ def oco(
         stop=stop,
         tif=tif,
         until=until,
-        tz=tz,
+        tz=app.settings.tz,
         intent=_intent(opens, closes),
         text=text,
         client_order_id=client_order_id,
@@ -210,6 +230,11 @@ def oco(
         force=force,
     )
     _place(app, ticket, wait, max_wait, dry_run=dry_run, yes=yes)
+
+
+def _check_word_order(side: str, quantity: str, symbol: str | None) -> None:
+    if re.match(r"[A-Za-z@]", quantity) and (symbol is None or symbol[:1].isdigit()):
+        raise InvalidInput(f"the quantity comes first: `dtc {side} {symbol or 1} {quantity} ...`")
 
 
 def _intent(opens: bool, closes: bool) -> str | None:
@@ -236,10 +261,11 @@ def _place(
         notify(f"the order ended with {orders[0].filled} of {ticket.quantity} filled")
 
 
-@command("dtc modify 1001 --limit 5701.25", "dtc modify my-entry-7 --quantity 3 --yes")
+@order_command("dtc modify 1001 --limit 5701.25", "dtc modify my-entry-7 --quantity 3 --yes")
 @click.argument("order_id", metavar="ID")
-@number_option("--limit", "The new limit.")
+@number_option("--limit", "The new limit; or bid, ask or last.")
 @number_option("--stop", "The new stop or trigger.")
+@number_option("--price", "The new limit or stop, whichever it has.")
 @number_option("--quantity", "The new total, counting what has filled.", "N")
 @check_options
 @pass_app
@@ -247,6 +273,7 @@ def modify(
     app: App,
     order_id: str,
     quantity: str | None,
+    price: str | None,
     limit: str | None,
     stop: str | None,
     tick_size: str | None,
@@ -262,7 +289,7 @@ def modify(
     prices = PriceOptions(
         limit=limit, stop=stop, tick_size=tick_size, price_multiplier=price_multiplier, force=force
     )
-    change = app.services.desk.plan_change(make_amendment(order_id, quantity, prices))
+    change = app.services.desk.plan_change(make_amendment(order_id, quantity, prices, price))
     preview = trading.change_preview(change, app.settings)
     if dry_run or app.is_dry_run:
         show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
@@ -290,6 +317,9 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
         list(map(order_id_of, order_ids)),
         None if symbol is None else check_name(symbol, "--symbol"),
     )
+    is_meant_for_all = ids[:1] in (["all"], ["ALL"])
+    if is_meant_for_all and not any(o.client_order_id == ids[0] for o in app.client.orders()):
+        raise InvalidInput("to cancel every working order, write `dtc cancel --all`")
     desk = app.services.desk
     act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
     report(app, act, columns.ORDERS, single=False)
@@ -307,6 +337,8 @@ def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes:
     """Cancel a symbol's orders, close its position, show what is left."""
     from dtccli.ui import columns, trading
 
+    if symbol == "all":  # in capitals, it is a share
+        raise InvalidInput("to flatten every symbol, write `dtc flatten --all`")
     if symbol is not None and everything:
         raise InvalidInput("give a symbol or --all, not both")
     symbol = None if everything else app.symbols(symbol)[0]

@@ -24,6 +24,10 @@ JOBS: dict[str, dict[str, str]] = {
 }
 """Each job's commands, with the module that holds each."""
 MODULES = {name: module for commands in JOBS.values() for name, module in commands.items()}
+_RARE_LOGON_FIELDS = (
+    *("logon_flags", "logon_integer_2", "logon_text", "logon_account"),
+    *("hardware_id", "client_name", "transmission_interval", "protocol_version"),
+)
 
 
 class Root(Group):
@@ -39,6 +43,13 @@ class Root(Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0].lower() == "help" and not ctx.resilient_parsing:
+            if not args[1:]:
+                click.echo(ctx.get_help())
+                ctx.exit()
+            args = [*args[1:], "--help"]
+        if args[0].lower() in MODULES:
+            args = [args[0].lower(), *args[1:]]
         if args[0] not in MODULES and not args[0].startswith("-") and not ctx.resilient_parsing:
             from dtccli.errors import did_you_mean
 
@@ -54,8 +65,13 @@ class Root(Group):
                     [(f"{c.name:{width}}", c.get_short_help_str(70)) for c in commands]
                 )
         with formatter.section("Settings (before or after the command, or as DTC_NAME)"):
-            records = (flag.get_help_record(ctx) for flag in setting_flags())
-            formatter.write_dl([*filter(None, records), *self.own_options(ctx)])
+            common = (flag for flag in setting_flags() if flag.name not in _RARE_LOGON_FIELDS)
+            records = (flag.get_help_record(ctx) for flag in common)
+            rare = (
+                "--logon-flags, ...",
+                "The other logon fields: see `man dtc` or docs/connecting.md.",
+            )
+            formatter.write_dl([*filter(None, records), rare, *self.own_options(ctx)])
 
 
 @click.group(

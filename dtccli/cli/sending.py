@@ -51,6 +51,7 @@ def report(
     from dtccli.ui.formats import record_of
 
     def show(items: Sequence[object]) -> None:
+        app.note_reported([item for item in items if isinstance(item, Order)])
         try:
             app.output.results(items, columns, single=single)
         except (OSError, KeyboardInterrupt) as error:  # this never changes the exit code

@@ -1,6 +1,7 @@
 """`dtc shell`, and how its lines reach the commands."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import IO, TYPE_CHECKING, cast
@@ -11,9 +12,11 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command
 from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
+from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.services import Services
+    from dtccli.model.orders import Order
     from dtccli.shell.session import Session
 
 
@@ -25,8 +28,7 @@ class LineApp(App):
         self._session = session
         self.is_dry_run = session.is_dry_run
 
-    @cached_property
-    def settings(self) -> Settings:
+    def resolve(self) -> Settings:
         from dtccli.shell.session import PER_COMMAND
 
         base = self._session.settings
@@ -46,6 +48,9 @@ class LineApp(App):
             raise click.exceptions.Exit
         self._session.services.connection.settings = settings
         return self._session.services
+
+    def note_reported(self, orders: Sequence["Order"]) -> None:
+        self._session.reported |= {order.id for order in orders}
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         if self._session.confirm is None:
@@ -78,20 +83,31 @@ def shell(
     stops at its first error.
     """
     from dtccli.cli.main import run
+    from dtccli.cli.root import JOBS
+    from dtccli.config.zones import parse_zone, show_times_in
     from dtccli.shell.session import Session, Tree
 
     script = _script(file, lines)
+    if script is None and not is_terminal(sys.stdout):
+        raise InvalidInput(
+            "the prompt needs a terminal. To keep a script's output: `dtc shell FILE > log.txt`"
+        )
     if script is None and yes:
         raise InvalidInput(
             "--yes is for scripts; at the prompt, an order asks unless its own line has it"
         )
     if script is None and dry_run:
         raise InvalidInput("--dry-run is for scripts; at the prompt, add it to an order's own line")
+
+    def run_line(words: list[str], session: Session) -> int:
+        try:
+            return run(words, LineApp(session))
+        finally:
+            show_times_in(parse_zone(session.settings.tz))
+
     context = click.get_current_context()
     root = cast(click.Group, context.find_root().command)
-    session = Session(
-        app.services, Tree(root, lambda words, line: run(words, LineApp(line))), yes=yes
-    )
+    session = Session(app.services, Tree(root, JOBS, run_line), yes=yes)
     session.is_dry_run = dry_run
     if script:
         from dtccli.shell.script import run_script
@@ -111,7 +127,7 @@ def _script(file: IO[bytes] | None, lines: tuple[str, ...]) -> tuple[str, str] |
         raise InvalidInput("give a FILE or -c, not both")
     if lines:
         return "\n".join(lines), "-c"
-    if file is None and sys.stdin.isatty():
+    if file is None and is_terminal(sys.stdin):
         return None
     name = getattr(file, "name", "the input")
     return decode_file((file or sys.stdin.buffer).read(), name), name

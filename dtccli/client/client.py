@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self, TypeVar, Unpack
 from dtccli.client import streams
 from dtccli.client.services import Services
 from dtccli.client.session.logon import Logon
+from dtccli.config.zones import Zone
 from dtccli.model.arguments import (
     Duration,
     OrderId,
@@ -30,7 +31,7 @@ from dtccli.model.ticket import (
     make_amendment,
     make_ticket,
 )
-from dtccli.model.times import Moment, Span, Zone
+from dtccli.model.times import Moment, Span
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -153,9 +154,9 @@ class Client:
         **options: Unpack[OrderOptions],
     ) -> Order:
         """Check, journal and send an order. For a bracket, this returns the entry."""
-        return self._place(
-            make_ticket("buy", quantity, symbol, **options), wait, max_wait, dry_run
-        )[0]
+        return self._place(self._ticket("buy", quantity, symbol, options), wait, max_wait, dry_run)[
+            0
+        ]
 
     def sell(
         self,
@@ -168,7 +169,7 @@ class Client:
         **options: Unpack[OrderOptions],
     ) -> Order:
         return self._place(
-            make_ticket("sell", quantity, symbol, **options), wait, max_wait, dry_run
+            self._ticket("sell", quantity, symbol, options), wait, max_wait, dry_run
         )[0]
 
     def oco(
@@ -184,18 +185,19 @@ class Client:
     ) -> list[Order]:
         """A limit order and a stop order, where a fill of either cancels the other."""
         options["oco"] = True
-        return self._place(make_ticket(side, quantity, symbol, **options), wait, max_wait, dry_run)
+        return self._place(self._ticket(side, quantity, symbol, options), wait, max_wait, dry_run)
 
     def modify(
         self,
         order_id: OrderId,
         *,
+        price: Number | None = None,
         quantity: Number | None = None,
         dry_run: bool = False,
         **options: Unpack[PriceOptions],
     ) -> Order:
         desk = self._services.desk
-        change = desk.plan_change(make_amendment(order_id, quantity, options))
+        change = desk.plan_change(make_amendment(order_id, quantity, options, price))
         if dry_run:
             self._notify(f"warning: {each}" for each in change.warnings)
             return unsent(change.after)
@@ -250,7 +252,8 @@ class Client:
         own = None if order_id is None else order_id_of(order_id)
         days = None if days is None else count_of(days, "days")
         return Listing(
-            Fill, self._services.reports.fills(optional_name(symbol), days, since, tz, own)
+            Fill,
+            self._services.reports.fills(optional_name(symbol), days, since, tz or self._zone, own),
         )
 
     def accounts(self) -> list[Account]:
@@ -296,6 +299,14 @@ class Client:
         plan = desk.plan(ticket, valued=False)
         self._notify(f"warning: {each}" for each in plan.warnings)
         return [unsent(order) for order in plan.orders]
+
+    def _ticket(self, side: str, quantity: Number, symbol: str, options: OrderOptions) -> Ticket:
+        options["tz"] = options.get("tz") or self._zone
+        return make_ticket(side, quantity, symbol, **options)
+
+    @property
+    def _zone(self) -> Zone:
+        return self._services.settings.tz
 
     def _told(self, outcome: "Outcome") -> "Outcome":
         self._notify(outcome.notices)

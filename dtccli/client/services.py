@@ -115,6 +115,7 @@ class Services:
         return self.desk.wait(self.reports.find(order_id), deadline)
 
     def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
+        options["tz"] = options.get("tz") or self.settings.tz
         return make_series(symbol, interval, self.settings.server, **options).with_default_range()
 
     def download(

@@ -1,9 +1,11 @@
 """Settings from their sources: flag, then environment, then profile, then default."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from dtccli.config.paths import config_file
 from dtccli.config.profiles import load_profiles
 from dtccli.config.settings import DEMO, SPECS, SWITCH, Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput
@@ -19,13 +21,16 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
     password = flags.pop("password", "")
     if given.get("profile") == "":
         raise InvalidInput("--profile is empty. To use the default profile, leave it out.")
+    _check_variables()
     profiles = load_profiles()
     name = _choose_profile(given, flags, profiles.default)
-    stored = profiles.named(name) if name else {}
+    stored = _with_port(profiles.named(name), f"profile {name}") if name else {}
     values = dict(stored)
     sources = dict.fromkeys(stored, f"profile {name}")
-    overrides = [(key, _variable(key), f"DTC_{key.upper()}") for key in SPECS if _variable(key)]
-    for key, value, source in overrides + [(k, v, flag_of(k)) for k, v in flags.items()]:
+    variables = _with_port({key: _variable(key) for key in SPECS if _variable(key)}, "DTC_HOST")
+    overrides = [(key, value, f"DTC_{key.upper()}") for key, value in variables.items()]
+    overrides += [(key, value, flag_of(key)) for key, value in _with_port(flags, "--host").items()]
+    for key, value, source in overrides:
         values[key], sources[key] = parse_setting(key, value, source), source
     if os.environ.get("DTC_ACCOUNT") == "" and "account" not in values:
         values["account"], sources["account"] = "", "DTC_ACCOUNT"  # perhaps from an unset variable
@@ -39,9 +44,37 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
         profile=name,
         demo=name == DEMO,
         password=password,
+        missing_config=str(config_file())
+        * bool(_variable("config") and not config_file().exists()),
         profile_host=stored.get("host", Settings.host),
         sources={key: source for key, source in sources.items() if key in values},
     )
+
+
+def _with_port(values: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """A host may bring its port along: name:11099, or [::1]:11099."""
+    found = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):(\d+)", str(values.get("host", "")).strip())
+    if not found:
+        return dict(values)
+    port = parse_setting("port", found[3], where)
+    if str(values.get("port", port)).strip() != str(port):
+        raise InvalidInput(
+            f"{where} names port {port}, but the port is also given as {values['port']}"
+        )
+    return {**values, "host": found[1] or found[2], "port": port}
+
+
+def _check_variables() -> None:
+    """A misspelt limit must not be ignored. Names that are nothing like ours are someone else's."""
+    known = [
+        name.upper() for name in (*SPECS, "config", "state_dir", "password", "profile", "demo")
+    ]
+    for name, value in os.environ.items():
+        if value and name[:4].upper() == "DTC_" and not (name.isupper() and name[4:] in known):
+            import difflib
+
+            for meant in difflib.get_close_matches(name[4:].upper(), known, 1, cutoff=0.72):
+                raise InvalidInput(f"{name} is not a setting. Did you mean DTC_{meant}?")
 
 
 def _variable(name: str) -> str:

@@ -69,8 +69,19 @@ def _positive(value: object) -> Decimal:
     return _require(number.is_finite() and number > 0, number)
 
 
+def _zone(value: object) -> str:
+    from dtccli.config.zones import parse_zone
+
+    parse_zone(name := _text(value))
+    return name
+
+
 def _choice(choices: tuple[str, ...]) -> Kind:
-    return Kind(lambda value: _require(value in choices, value), " or ".join(choices), choices)
+    return Kind(
+        lambda value: _require((word := str(value).strip().lower()) in choices, word),
+        " or ".join(choices),
+        choices,
+    )
 
 
 TEXT = Kind(_text, "text in quotes")
@@ -97,7 +108,7 @@ def _setting(
 
 @dataclass(frozen=True)
 class Settings:
-    host: str = _setting("127.0.0.1", TEXT, "Server address (127.0.0.1).", "HOST")
+    host: str = _setting("127.0.0.1", TEXT, "Server address, or NAME:PORT (127.0.0.1).", "HOST")
     port: int = _setting(MAIN_PORT, PORT, "Server port (11099).", "PORT")
     history_port: int | None = _setting(
         None, PORT, "History port (11098, or 11097 with TLS, if the port is 11099).", "PORT"
@@ -126,6 +137,9 @@ class Settings:
     )
     protocol_version: int = _setting(8, INT32, "Logon field ProtocolVersion (8).", "N")
     format: str = _setting("table", _choice(FORMATS), "table, json, jsonl or csv.", "NAME")
+    tz: str = _setting(
+        "", Kind(_zone, "a time zone"), "The zone of times typed and shown (UTC).", "ZONE"
+    )
     trace: bool = _setting(False, SWITCH, "Print each message to stderr.")
     symbol: str = _setting("", TEXT, "The default symbol.", "SYMBOL", flag=False)
     password_command: str = _setting(
@@ -151,6 +165,8 @@ class Settings:
     password: str = field(default="", repr=False)
     profile_host: str = ""
     """The host that the profile's stored password belongs to."""
+    missing_config: str = ""
+    """The file that DTC_CONFIG names, if there is none."""
     sources: Mapping[str, str] = field(default_factory=dict, repr=False)
     """Where each setting that is not a default came from."""
 
@@ -196,5 +212,7 @@ def parse_setting(name: str, value: object, where: str) -> Any:
     kind = SPECS[name].kind
     try:
         return kind.parse(value)
+    except InvalidInput as error:
+        raise InvalidInput(f"{where}: {error}") from None
     except (ValueError, KeyError, ArithmeticError):
         raise InvalidInput(f"{where}: {name} must be {kind.expected}, not {value!r}") from None

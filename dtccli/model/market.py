@@ -5,6 +5,7 @@ from typing import NamedTuple, get_type_hints
 
 import msgspec
 
+from dtccli.config.zones import shown, shown_zone
 from dtccli.model.times import format_time, from_micros
 
 
@@ -27,9 +28,9 @@ class Timed(msgspec.Struct, gc=False):
         return {key: types[key] for key in cls.record_keys()}
 
     def __repr__(self) -> str:
-        shown = {name: repr(getattr(self, name)) for name in self.record_keys()}
-        shown["time"] = repr(self.time and format_time(self.time))
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+        texts = {name: repr(getattr(self, name)) for name in self.record_keys()}
+        texts["time"] = repr(self.time and format_time(self.time))
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in texts.items())})"
 
     def __rich_repr__(self) -> list[tuple[str, object]]:
         return [(name, getattr(self, name)) for name in self.record_keys()]
@@ -162,5 +163,6 @@ class Gap(msgspec.Struct, frozen=True):
 
     def __str__(self) -> str:
         seconds = (self.end - self.start).total_seconds()
-        span = f"{self.start:%H:%M:%S} to {self.end:%H:%M:%S} UTC ({seconds:.1f} s)"
+        start, end = shown(self.start), shown(self.end)
+        span = f"{start:%H:%M:%S} to {end:%H:%M:%S} {shown_zone()} ({seconds:.1f} s)"
         return f"gap in {self.symbol or 'the events'} from {span}: {self.reason}"

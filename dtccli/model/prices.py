@@ -14,6 +14,8 @@ _FLOAT32 = struct.Struct("<f")
 _DECIMAL = re.compile(r"[+-]?(\d{1,15}(\.\d{0,15})?|\.\d{1,15})", re.ASCII)
 _FRACTION = re.compile(r"([+-]?)(\d{1,9})'(\d{1,3})(\.\d{1,3}|\+)?", re.ASCII)
 _RATIO = re.compile(r"([+-]?)(\d{1,9}) (\d{1,3}(?:\.\d{1,3})?)/(2|4|8|16|32|64|128|256)", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3}(,\d{3})*\.\d+|(,\d{3}){2,})", re.ASCII)
+_LOOK_ALIKES = str.maketrans("\u2019\u2018\u2032\u00b4\u2212", "''''-")
 
 _Format = PriceDisplayFormat
 _SPLIT_32NDS = (
@@ -73,19 +75,31 @@ def parse_positive(value: object, what: str) -> Decimal:
     return plain(Decimal(text))
 
 
+def tidy_price(text: str) -> str:
+    """From the ways that keyboards, spreadsheets and exchanges write one: 5,700.25, 110-16."""
+    text = text.strip().translate(_LOOK_ALIKES)
+    if _GROUPED.fullmatch(text):
+        return text.replace(",", "")
+    return re.sub(r"^([+-]?\d+)-(?=\d\d)", r"\1'", text)
+
+
 def is_price(text: str) -> bool:
+    text = tidy_price(text)
     return any(form.fullmatch(text) for form in (_DECIMAL, _FRACTION, _RATIO))
 
 
 def check_price_syntax(value: object) -> None:
     if not is_price(text := _as_text(value)):
+        if re.fullmatch(r"[+-]?\d{1,3},\d{3}", text):
+            both = f"{text.replace(',', '')} or {text.replace(',', '.')}"
+            raise InvalidInput(f"{text} could mean {both}. Write one of those.")
         hint = "Use a point and no commas" if "," in text else "Write it like 5900.25 or 110'16"
         raise InvalidInput(f"{text!r:.40} is not a price. {hint}.")
 
 
 def parse_price(value: object, display_format: int = _Format.UNSET) -> Decimal:
     """A number, `110'16` in the instrument's fraction, or `110 16/32`."""
-    text = _as_text(value)
+    text = tidy_price(_as_text(value))
     check_price_syntax(text)
     if match := _RATIO.fullmatch(text):
         denominator: int | None = int(match[4])

@@ -6,19 +6,11 @@ from typing import TypedDict, Unpack
 
 import msgspec
 
+from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_name, count_of
 from dtccli.model.prices import parse_positive
-from dtccli.model.times import (
-    Interval,
-    Moment,
-    Span,
-    Zone,
-    format_micros,
-    parse_time,
-    parse_zone,
-    to_micros,
-)
+from dtccli.model.times import Interval, Moment, Span, parse_time, show_micros, to_micros
 
 DEFAULT_DAYS, DEFAULT_TICK_DAYS = 30, 1
 
@@ -73,9 +65,9 @@ class Series(msgspec.Struct, frozen=True):
 
     @property
     def range_in_words(self) -> str:
-        until = "" if self.end is None else f" up to {format_micros(self.end)} (exclusive)"
+        until = "" if self.end is None else f" up to {show_micros(self.end)} (exclusive)"
         if self.start is not None:
-            return f"from {format_micros(self.start)}{until or ' to the newest'}"
+            return f"from {show_micros(self.start)}{until or ' to the newest'}"
         if self.days:
             return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
         return f"everything available{until}"

@@ -7,14 +7,21 @@ from typing import TypedDict, Unpack
 import msgspec
 
 from dtccli.config.settings import flag_of
+from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_name, order_id_of, wrong_type
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orderids import ID_ROOM
 from dtccli.model.orders import Order
-from dtccli.model.prices import check_price_syntax, decimal_of, format_number, parse_positive
-from dtccli.model.times import Moment, Zone, parse_time, parse_zone
+from dtccli.model.prices import (
+    check_price_syntax,
+    decimal_of,
+    format_number,
+    parse_positive,
+    tidy_price,
+)
+from dtccli.model.times import Moment, parse_time
 from dtccli.protocol.enums import OpenCloseTrade, PartialFillHandling, TimeInForce
 from dtccli.protocol.text import encode_text
 
@@ -101,14 +108,30 @@ class Amendment(msgspec.Struct, frozen=True):
     options: PriceOptions
 
 
-def make_amendment(order: object, quantity: Number | None, options: PriceOptions) -> Amendment:
+def _typed_price(price: object, *, may_touch: bool) -> Number:
+    if isinstance(price, str):
+        if may_touch and price.strip().lower() in TOUCH_PRICES:
+            return price.strip().lower()
+        price = tidy_price(price)
+    check_price_syntax(price)
+    return price if isinstance(price, Number) else str(price)
+
+
+def make_amendment(
+    order: object, quantity: Number | None, options: PriceOptions, price: Number | None = None
+) -> Amendment:
+    """`price` is for whichever price the order has."""
     check_keywords(options, PriceOptions)
-    typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop")}
-    prices = {name: price for name, price in typed.items() if price is not None}
+    typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop"), "price": price}
+    prices = {
+        name: _typed_price(each, may_touch=name != "stop_price")
+        for name, each in typed.items()
+        if each is not None
+    }
     if not prices and quantity is None:
-        raise InvalidInput("say what to change: --limit, --stop or --quantity")
-    for price in prices.values():
-        check_price_syntax(price)
+        raise InvalidInput("say what to change: --limit, --stop, --price or --quantity")
+    if "price" in prices and len(prices) > 1:
+        raise InvalidInput("--price does not go with --limit or --stop")
     size = None if quantity is None else parse_positive(quantity, "the quantity")
     return Amendment(order_id_of(order), size, prices, options)
 
@@ -132,10 +155,8 @@ def make_ticket(
     if side not in ("buy", "sell"):
         raise InvalidInput("the side must be buy or sell")
     for name in _PRICE_OPTIONS:
-        if options.get(name) is not None and not (
-            name == "limit" and options["limit"] in TOUCH_PRICES
-        ):
-            check_price_syntax(options.get(name))
+        if (price := options.get(name)) is not None:
+            options[name] = _typed_price(price, may_touch=name == "limit")  # type: ignore[literal-required]
     if (options.get("target") is None) != (options.get("stop_loss") is None):
         raise InvalidInput("a bracket needs both --target and --stop-loss")
     if (own_id := options.get("client_order_id")) is not None and own_id.strip() != (own_id or "-"):
@@ -169,9 +190,11 @@ def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
         raise InvalidInput("--tif gtd and --until go together")
     if typed is None:
         return tif, None
-    until = parse_time(typed, parse_zone(options.get("tz")), ahead=True)
+    until = parse_time(typed, zone := parse_zone(options.get("tz")), ahead=True)
     if until <= datetime.now(UTC):
-        raise InvalidInput(f"--until {typed} is in the past; without --tz it is read as UTC")
+        raise InvalidInput(
+            f"--until {typed} is in the past, read in {zone}. --tz names another zone."
+        )
     return tif, until.replace(microsecond=0)
 
 

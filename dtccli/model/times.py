@@ -2,9 +2,10 @@
 
 import re
 import time
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+from dtccli.config.zones import parse_zone, shown
 from dtccli.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
 
 Span: TypeAlias = "str | timedelta | np.timedelta64"
 Moment: TypeAlias = "str | date | timedelta | np.datetime64 | np.timedelta64"
-Zone = str | tzinfo | None
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 SECOND = 1_000_000
@@ -27,6 +27,7 @@ _UNIT_NAMES = {
     1: "s sec secs second seconds",
 }
 _UNITS = {name: seconds for seconds, names in _UNIT_NAMES.items() for name in names.split()}
+_INTERVAL_WORDS = {"hourly": "h", "daily": "d", "weekly": "w"}
 _SPAN = re.compile(r"(\d{1,9}(?:\.\d{1,6})?) ?([A-Za-z]+)", re.ASCII)
 _DATE = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?|(\d\d)(\d\d)(\d\d)?"
@@ -57,6 +58,11 @@ def format_time(moment: datetime) -> str:
 
 def format_micros(micros: int) -> str:
     return format_time(from_micros(micros))
+
+
+def show_micros(micros: int) -> str:
+    """For a message to a person: in their zone, with its offset."""
+    return shown(from_micros(micros)).isoformat().replace("+00:00", "Z")
 
 
 def native(value: object) -> object:
@@ -95,7 +101,8 @@ class Interval(NamedTuple):
             )
         if text.strip().lower() in ("tick", "ticks"):
             return cls(0)
-        seconds = parse_span(text)
+        word = _INTERVAL_WORDS.get(text.strip().lower(), text.strip())
+        seconds = parse_span(f"1{word}" if word.isalpha() else word)
         if not seconds or seconds % 1 or seconds >= 2**31:
             raise InvalidInput(f"{text!r:.40} is not an interval. Try tick, 5s, 1m, 4h, 1d or 1w.")
         return cls(int(seconds))
@@ -131,22 +138,6 @@ class Interval(NamedTuple):
         return self.floor(micros + self.micros - 1)
 
 
-def parse_zone(name: Zone) -> tzinfo:
-    if isinstance(name, tzinfo):
-        # A pytz zone gives a wrong offset unless it is used through its own methods.
-        return parse_zone(key) if (key := getattr(name, "zone", None)) else name
-    if not isinstance(name, str | None):
-        raise TypeError(f"tz must be a zone's name or a ZoneInfo, not {name!r:.40}")
-    if not name or name.upper() in ("UTC", "Z"):
-        return UTC
-    from zoneinfo import ZoneInfo
-
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InvalidInput(f"{name!r:.40} is not a time zone. Try America/Chicago.") from None
-
-
 def parse_time(
     given: Moment, zone: tzinfo = UTC, *, ahead: bool = False, now: datetime | None = None
 ) -> datetime:
@@ -165,24 +156,26 @@ def parse_time(
         if (span := parse_span(text.removesuffix(" ago"))) is not None:
             return now + timedelta(seconds=span if ahead and not text.endswith("ago") else -span)
         if match := _MOMENT.fullmatch(text.lower()):
-            return _moment(text, match, zone, now)
+            return _in_utc(text, _moment(match, zone, now))
+        from dtccli.model import dates
+
+        if found := dates.parse_calendar_span(text, now, ahead=ahead):
+            return found
+        if found := dates.parse_date(text, zone, now):
+            return _in_utc(text, found)
     except InvalidInput:
         raise
     except (ValueError, OverflowError) as error:
         raise InvalidInput(f"{text!r:.40} is not a valid time: {error}") from None
-    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text):
-        raise InvalidInput(
-            f"{text!r:.40} is ambiguous: the day or the month may be first. Write it as YYYY-MM-DD."
-        )
     raise InvalidInput(
-        f"{text!r:.40} is not a time. Try 2024-11-01, '2024-11-01 09:30', yesterday or 3d."
+        f'{text!r:.40} is not a time. Try 2024-11-01, "Nov 1 2024 09:30", 09:30, yesterday or 3d.'
     )
 
 
-def _moment(text: str, match: re.Match[str], zone: tzinfo, now: datetime) -> datetime:
+def _moment(match: re.Match[str], zone: tzinfo, now: datetime) -> datetime:
     if match["offset"] and match["offset"][0] in "+-" and not match["clock"]:
         raise ValueError("an offset needs a time of day")
-    zone = _offset(match["offset"]) if match["offset"] else zone
+    zone = parse_zone(match["offset"]) if match["offset"] else zone
     if match["date"] in _DAY_WORDS:
         day = now.astimezone(zone).date() + timedelta(days=_DAY_WORDS[match["date"]])
     else:
@@ -190,21 +183,15 @@ def _moment(text: str, match: re.Match[str], zone: tzinfo, now: datetime) -> dat
     clock = [part for part in match.groups()[8:15] if part]
     hour, minute, second, fraction = [*clock, "0", "0", "0", "0"][:4]
     micros = int(fraction.ljust(6, "0")[:6])
-    local = datetime(
-        day.year, day.month, day.day, int(hour), int(minute), int(second), micros, zone
-    )
+    return datetime(day.year, day.month, day.day, int(hour), int(minute), int(second), micros, zone)
+
+
+def _in_utc(text: str, local: datetime) -> datetime:
     first, second_reading = (local.replace(fold=fold).astimezone(UTC) for fold in (0, 1))
     if first != second_reading:
         cause = "happens twice" if first < second_reading else "does not exist"
         raise InvalidInput(
-            f"{text} {cause} in {zone}, as the clocks change then. Add an offset, like -05:00."
+            f"{text} {cause} in {local.tzinfo}, as the clocks change then. "
+            "Add an offset, like -05:00."
         )
     return first
-
-
-def _offset(text: str) -> tzinfo:
-    if text in ("z", "utc"):
-        return UTC
-    digits = text[1:].replace(":", "")
-    span = timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
-    return timezone(-span if text[0] == "-" else span)

@@ -30,6 +30,8 @@ class Monitor(Listener):
         self._session = session
         self._services = session.services
         self.live = self._services.live_account("", self._on_event, fills=True)
+        self._held: list[Order] = []
+        session.after_sending = self._tell_held
         self._watching = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
 
@@ -107,7 +109,18 @@ class Monitor(Listener):
             listed = self._services.symbols.of_exchange(self._session.settings.exchange)
             self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}
 
+    def _tell_held(self) -> None:
+        """A command prints the orders that it touches; what is left over is news."""
+        self.live.catch_up()
+        held, self._held = self._held, []
+        for order in {each.id: each for each in held}.values():
+            if order.id not in self._session.reported and (words := self._words(order)):
+                notify(words)
+
     def _on_event(self, event: Event) -> None:
+        if isinstance(event, Order) and self._session.is_sending and not self.live.is_loading:
+            self._held.append(event)
+            return
         if self.live.tried.is_set() and (words := self._words(event)):
             missed = self.live.is_loading and not isinstance(event, Loaded)
             notify(f"meanwhile, {words}" if missed else words)
@@ -133,8 +146,7 @@ class Monitor(Listener):
             return (
                 "" if live else f"position: {position_in_words(event, known(event.symbol))}{where}"
             )
-        # A fill has its own line, and a running command reports the orders that it touches.
-        if live and ("filled" in event.status or (self._session.is_sending and event.is_working)):
+        if live and "filled" in event.status:  # a fill has its own line
             return ""
         why = f" ({event.info})" * bool(event.info and not event.is_working)
         what = order_in_words(event, known(event.symbol))

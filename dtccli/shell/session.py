@@ -1,6 +1,6 @@
 """Running lines over one connection, for the prompt and for scripts alike."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ BUILT_IN = {
 }
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
 _PRICED = frozenset(("buy", "sell", "oco", "modify"))
-PER_COMMAND = ("format", "account", "exchange", "timeout")
+PER_COMMAND = ("format", "account", "exchange", "timeout", "tz")
 """The settings that one line may change; the rest belong to the connection."""
 
 Confirm = Callable[[str, str, str | None], bool]
@@ -42,6 +42,8 @@ class Tree(NamedTuple):
     """The commands of the command line, and the way to run one for a session."""
 
     root: click.Group
+    jobs: Mapping[str, Iterable[str]]
+    """The names of the commands, by what they are for."""
     run: Callable[[list[str], "Session"], int]
 
     @property
@@ -76,6 +78,9 @@ class Session:
         self.is_sending = False
         self.is_pasting = False
         self.is_checking = self.is_dry_run = self.has_sent = False
+        self.reported: set[str] = set()
+        """The ids of the orders that the running command has printed."""
+        self.after_sending: Callable[[], None] = lambda: None
         self._tree = tree
 
     def run_line(self, line: str) -> int:
@@ -126,7 +131,9 @@ class Session:
             self.has_sent |= name in _PRICED and not (code or self.is_dry_run)
             return code
         finally:
-            self.is_sending = False
+            if self.is_sending:
+                self.after_sending()
+            self.is_sending, self.reported = False, set()
             connection.settings = self.settings
 
     def _run_built_in(self, name: str, arguments: list[str]) -> int:
@@ -174,8 +181,12 @@ class Session:
         # Set first, so that no failure below leaves the next order on the old symbol.
         self._set(symbol=symbol)
         symbols = self.services.symbols
-        if symbols.define(symbol).is_stub:
-            notify(f"warning: {symbols.no_definition(symbol)}{symbols.suggestion(symbol)}")
+        if not symbols.define(symbol).is_stub:
+            return
+        if hint := symbols.suggestion(symbol):
+            self._set(symbol="")
+            raise InvalidInput(f"{symbols.no_definition(symbol)}{hint} No symbol is in use now.")
+        notify(f"warning: {symbols.no_definition(symbol)}")
 
     def _account(self, name: str = "") -> None:
         if not name:
@@ -206,10 +217,10 @@ class Session:
             self._require_command(words[0])
             code = self._tree.run([*words, "--help"], self)
         else:
-            summaries = {name: each.get_short_help_str(66) for name, each in self.commands.items()}
-            click.echo(
-                "\n".join(f"  {name:11}{text}" for name, text in (summaries | BUILT_IN).items())
-            )
+            for job, names in self._tree.jobs.items():
+                if here := [name for name in names if name in self.commands]:
+                    click.echo(f"  {job:13}{' '.join(here)}")
+            click.echo(f"  {'Shell':13}{' '.join(BUILT_IN)}\n\n`help COMMAND` explains one.")
             code = 0
         if not words or words[0] in shortforms.SENDING:
             click.echo(f"\nShort forms:\n{shortforms.EXAMPLES}")

@@ -33,10 +33,22 @@ EXAMPLES = """\
 def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     """`value_flags` are the command's flags that take a value, which passes through untouched."""
     name, *rest = words
-    if name in ("cancel", "flatten") and rest[:1] == ["all"]:
+    first = " ".join(rest[:1])
+    if (name, first.lower()) == ("cancel", "all") or (name, first) == ("flatten", "all"):
         of_symbol = name == "cancel" and rest[1:] and not rest[1].startswith("-")
         return [name, "--all", *["--symbol"] * bool(of_symbol), *rest[1:]]
     return [name, *_Order(name, rest, value_flags).expand()] if name in _LEADING else words
+
+
+def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:
+    """Whether a command line holds a keyword where it can be neither a value nor the symbol."""
+    pairs = zip(["", *words], words, strict=False)
+    plain = [
+        word.lower() for before, word in pairs if before not in value_flags and word[:1] != "-"
+    ]
+    is_typed = any(word.split("=")[0] in ("--market", *WITH_VALUE.values()) for word in words)
+    skipped = _LEADING[name] + (is_typed and name != "modify")
+    return any(word in _KEYWORDS for word in plain[skipped:])
 
 
 class _Order:
@@ -71,7 +83,7 @@ class _Order:
         before, at, price = word.partition("@")
         if word.startswith("-") and not is_price(word):
             self._add(word, *[self._value(word)] if word in self._value_flags else [])
-        elif at and word != "@" and (not price or is_price(price) or price in TOUCH_PRICES):
+        elif at and word != "@" and (not price or is_price(price) or price.lower() in TOUCH_PRICES):
             self._left.extendleft(reversed([each for each in (before, at, price) if each]))
         elif len(self._plain) < _LEADING[self._name] or self._is_symbol(word):
             self._plain.append(word)
@@ -81,7 +93,7 @@ class _Order:
     def _is_symbol(self, word: str) -> bool:
         if self._name == "modify" or self._keywords or len(self._plain) > _LEADING[self._name]:
             return False
-        if word in _KEYWORDS:
+        if word in _KEYWORDS or self._is_only_a_keyword(word.lower()):
             return False
         if word.lower() in _KEYWORDS or word in TOUCH_PRICES or is_price(word):
             # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.
@@ -97,6 +109,16 @@ class _Order:
                 )
         return True
 
+    def _is_only_a_keyword(self, word: str) -> bool:
+        """In capitals it could be a symbol, but not if the rest would then be no order."""
+        rest = [each.lower().split("=")[0] for each in self._left]
+        if word in WITH_VALUE:
+            return bool(rest) and (is_price(rest[0]) or rest[0] in TOUCH_PRICES)
+        kinds = (*WITH_VALUE, *WITH_VALUE.values(), "mkt", "market", "--market")
+        return word in ("mkt", "market") and not any(
+            each in kinds for each in [*rest, *self._named]
+        )
+
     def _check_symbol_is_no_slip(self) -> None:
         """In `sell 1 stopp 5800`, the misspelt word stands where a symbol may."""
         for word in self._plain[_LEADING[self._name] :] if not self._named else ():
@@ -109,7 +131,8 @@ class _Order:
             hint = did_you_mean(word, _KEYWORDS) or " See `help`."
             raise InvalidInput(f"what is {word} in this order?{hint}")
         self._keywords.append(word)
-        self._add(ALONE.get(word) or f"{WITH_VALUE[word]}={self._value(word)}")
+        flag = "--price" if (self._name, word) == ("modify", "@") else WITH_VALUE.get(word)
+        self._add(ALONE.get(word) or f"{flag}={self._value(word)}")
 
     def _add(self, flag: str, *value: str) -> None:
         if (name := flag.split("=")[0]) in self._named:

@@ -58,17 +58,18 @@ ORDERS = (
 )
 JOURNAL = (
     Column("sent", "SENT (UTC)", drop=1),
-    Column("server", drop=3),
-    ACCOUNT._replace(drop=2),
-    Column("client_order_id", "CLIENT ID"),
+    Column("server_order_id", "ID", drop=2),
+    Column("server", drop=7),
+    ACCOUNT._replace(drop=4),
     SYMBOL,
     SIDE,
     QUANTITY,
-    *(column._replace(drop=4) for column in _ORDER_PRICES),
+    *_ORDER_PRICES,
     Column("status"),
-    number("filled", drop=5),
-    Column("server_order_id", "ID", drop=6),
-    Column("checked", "AS OF (UTC)", drop=7),
+    number("filled", drop=3),
+    price("average_price", "AVG", drop=5),
+    Column("client_order_id", "CLIENT ID", drop=6),
+    Column("checked", "AS OF (UTC)", drop=8),
 )
 EVENTS = (
     TIME,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from rich.cells import cell_len
 from rich.text import Text
 
+from dtccli.config.zones import shown_zone
 from dtccli.ui.text import printable
 
 GAP = "  "
@@ -14,6 +15,7 @@ GAP = "  "
 class Column(NamedTuple):
     key: str
     title: str = ""
+    """In it, UTC stands for the zone in which times are shown."""
     right: bool = False
     drop: int = 0
     """The highest goes first on a narrow terminal; 0 stays."""
@@ -22,7 +24,7 @@ class Column(NamedTuple):
 
     @property
     def heading(self) -> str:
-        return self.title or self.key.replace("_", " ").upper()
+        return self.title.replace("UTC", shown_zone()) or self.key.replace("_", " ").upper()
 
 
 class Cell(NamedTuple):

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 from dtccli.errors import DtcError
+from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable
 
 _sinks: list[Callable[[str], None]] = []
@@ -36,6 +37,21 @@ def diverted(sink: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _sinks.remove(sink)
+
+
+@contextlib.contextmanager
+def timed_in_logs() -> Iterator[None]:
+    """For a command that runs for hours: where stderr is a log, each notice says when."""
+    from datetime import UTC, datetime
+
+    from dtccli.config.zones import shown
+
+    def write(line: str) -> None:
+        stamp = shown(datetime.now(UTC)).isoformat(timespec="seconds").replace("+00:00", "Z")
+        write_line(f"{stamp} {line}")
+
+    with contextlib.nullcontext() if _sinks or is_terminal(sys.stderr) else diverted(write):
+        yield
 
 
 def question_text(question: str, word: str | None) -> str:

@@ -10,6 +10,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.ui.formats import Record, flattened, record_of, render, to_json
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.messages import notify
+from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import money, readable
 
 Instruments = Callable[[str], Instrument]
@@ -22,7 +23,7 @@ def write(text: str) -> None:
 
 
 def print_lines(lines: Iterable[Text]) -> None:
-    if not sys.stdout.isatty():
+    if not is_terminal(sys.stdout):
         write("".join(line.plain + "\n" for line in lines))
         return
     from rich.console import Console
@@ -31,7 +32,7 @@ def print_lines(lines: Iterable[Text]) -> None:
 
 
 def terminal_width() -> int | None:
-    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    return shutil.get_terminal_size().columns if is_terminal(sys.stdout) else None
 
 
 def cells(record: Record, columns: Sequence[Column], instruments: Instruments) -> list[Cell]:

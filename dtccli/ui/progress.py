@@ -8,11 +8,12 @@ from dtccli.model.series import Series
 from dtccli.model.times import from_micros, now_micros
 from dtccli.store.tables import Table, times_of
 from dtccli.ui import messages
+from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable, readable
 
 
 def with_progress(tables: Iterable[Table], series: Series) -> Iterator[Table]:
-    if not sys.stderr.isatty():
+    if not is_terminal(sys.stderr):
         yield from tables
         return
     from rich.console import Console

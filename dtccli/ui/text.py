@@ -15,12 +15,13 @@ def printable(text: str) -> str:
 
 def readable(value: object) -> str:
     """A value as a table shows it."""
+    from dtccli.config.zones import shown
     from dtccli.model.prices import format_number
 
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, datetime):
-        return value.isoformat(" ", "seconds")[:19]
+        return shown(value).isoformat(" ", "seconds")[:19]
     if value is None or isinstance(value, float | Decimal):
         return format_number(value)
     return printable(str(value))

@@ -4,6 +4,7 @@ from dtccli.client.trading.desk import Exposure
 from dtccli.client.trading.plan import Change
 from dtccli.client.trading.wire import wire_prices
 from dtccli.config.settings import DEMO, Settings
+from dtccli.config.zones import shown_zone
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, unsent
 from dtccli.model.prices import format_number
@@ -52,7 +53,7 @@ def plan_preview(plan: Plan, settings: Settings) -> Lines:
     lines = _heading(settings, plan.orders[0].account)
     labels = ["order", "or"] if ticket.type == "oco" else ["order", "target", "stop-loss"]
     for label, order in zip(labels, plan.orders, strict=False):
-        until = f" {readable(order.until)} UTC" if order.until else ""
+        until = f" {readable(order.until)} {shown_zone()}" if order.until else ""
         lines.append((label, f"{order_in_words(order, instrument)}, {order.time_in_force}{until}"))
     if instrument.description:
         lines.append(("symbol", instrument.description))

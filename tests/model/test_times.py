@@ -2,8 +2,9 @@ from datetime import UTC, datetime
 
 import pytest
 
+from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
-from dtccli.model.times import Interval, format_time, parse_time, parse_zone
+from dtccli.model.times import Interval, format_time, parse_time
 
 NOW = datetime(2024, 11, 10, 2, 30, tzinfo=UTC)
 

@@ -40,9 +40,11 @@ def test_an_open_quote_is_refused(line):
         ),
         ("buy 1 DAY --market --text stop", "buy --market --text stop -- 1 DAY"),
         ("oco sell 1 limit 10 stop 5", "oco --limit=10 --stop=5 -- sell 1"),
-        ("modify 1001 @ 5901 qty 3", "modify --limit=5901 --quantity=3 -- 1001"),
+        ("modify 1001 @ 5901 qty 3", "modify --price=5901 --quantity=3 -- 1001"),
         ("cancel all", "cancel --all"),
         ("cancel all ESZ4", "cancel --all --symbol ESZ4"),
+        ("buy 1 MKT GTC", "buy --market --tif=gtc -- 1"),
+        ("sell 1 STOP 5,890.25 LIMIT 110-16", "sell --stop=5,890.25 --limit=110-16 -- 1"),
         ("flatten", "flatten"),
     ],
 )
@@ -55,7 +57,8 @@ def test_short_forms(short, long):
     [
         "buy 1 5900",
         "buy 1 2 mkt",
-        "buy 1 MKT",
+        "buy 1 DAY mkt",
+        "buy 1 MKT limit 5",
         "buy 1 bid",
         "buy 1 @ 5900 stop 5890",
         "buy 1 limit 5900 stop 5890",

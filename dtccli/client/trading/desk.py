@@ -17,6 +17,7 @@ from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor, Outcome
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change
 from dtccli.config.settings import Settings
+from dtccli.config.zones import shown, shown_zone
 from dtccli.errors import (
     DtcError,
     InvalidInput,
@@ -28,7 +29,7 @@ from dtccli.errors import (
 )
 from dtccli.model import safety
 from dtccli.model.orders import FINAL, Order, Position
-from dtccli.model.ticket import Amendment, Plan, Ticket
+from dtccli.model.ticket import TOUCH_PRICES, Amendment, Plan, Ticket
 from dtccli.store import journal
 from dtccli.store.journal import Entry
 
@@ -110,7 +111,7 @@ class Desk(Executor):
                 f"the journal has this client order id for another order ({first.order.side} "
                 f"{first.order.quantity} {first.order.symbol}). See `dtc journal`."
             )
-        when = f"{first.sent:%Y-%m-%d %H:%M:%S} UTC"
+        when = f"{shown(first.sent):%Y-%m-%d %H:%M:%S} {shown_zone()}"
         self._connection.notify(
             f"order {first.first_order_id} was already sent at {when}, so it is not sent again"
         )
@@ -145,6 +146,7 @@ class Desk(Executor):
         order = self._find(amendment.order_id, None)
         checked = amendment.prices and not amendment.options.get("force")
         wanted = bool(checked) and order.status != "pending_child"
+        wanted |= any(price in TOUCH_PRICES for price in amendment.prices.values())
         known, exchange = self._symbols.known(*order.name), order.name.exchange
         with self._quotes.asking(known, exchange, wanted=wanted) as quote_of:
             instrument = self._symbols.for_orders(order.name, amendment.options)

@@ -45,6 +45,7 @@ class Loaded(NamedTuple):
 
 Event = Order | Fill | Position | Gap | Refusal | Loaded
 _Held = tuple[PositionState, list[m.PositionUpdate]]
+_Work = OrderNews | _Held | list[FillRow] | Gap | threading.Event | str
 
 
 class LiveAccount(Listener):
@@ -80,9 +81,7 @@ class LiveAccount(Listener):
         self._state, self._listings = executor.state, executor.listings
         self._account, self._on_event = account, on_event
         self._wants_fills, self._wants_profits = fills, profits
-        self._news: queue.SimpleQueue[OrderNews | _Held | list[FillRow] | Gap | str] = (
-            queue.SimpleQueue()
-        )
+        self._news: queue.SimpleQueue[_Work] = queue.SimpleQueue()
         self._told: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
@@ -105,6 +104,12 @@ class LiveAccount(Listener):
         self._connection.unlisten(self)
         self._news.put("stop")
         self._thread.join(0.5)
+
+    def catch_up(self) -> None:
+        """Give the events that are on their way a moment to be told."""
+        if self._thread.is_alive():
+            self._news.put(marker := threading.Event())
+            marker.wait(0.5)
 
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
         self.is_current, self._lost = False, self._lost or (datetime.now(UTC), str(error))
@@ -133,8 +138,10 @@ class LiveAccount(Listener):
                 self.error, self.is_current, self.is_loading = error, False, False
                 self.tried.set()
 
-    def _take(self, news: OrderNews | _Held | list[FillRow] | Gap | str) -> None:
-        if isinstance(news, OrderNews):
+    def _take(self, news: _Work) -> None:
+        if isinstance(news, threading.Event):
+            news.set()
+        elif isinstance(news, OrderNews):
             self._on_order(news)
         elif isinstance(news, Gap):
             self._on_event(news)

@@ -72,6 +72,11 @@ def plan_order(
         warnings += safety.touch_warnings(str(ticket.options.get("limit")), quote)
     if exits and not entry_prices:
         warnings.append("there is no quote, so the exits were not checked against the market")
+    if settings.missing_config:
+        warnings.append(
+            f"DTC_CONFIG names {settings.missing_config}, which does not exist, "
+            "so no profile's limits apply"
+        )
     if force and quote is None:
         warnings = [each for each in warnings if "price band" not in each]
     return Plan(ticket, instrument, orders, quote, tuple(dict.fromkeys(warnings)))
@@ -128,19 +133,27 @@ def plan_change(
     quote: Quote | None,
     settings: Settings,
 ) -> Change:
-    before, asked = order.as_order(instrument), dict[str, Decimal]()
+    before, asked, warnings = order.as_order(instrument), dict[str, Decimal](), list[str]()
+    fields, force = PRICE_FIELDS.get(before.type, {}), bool(amendment.options.get("force"))
     for name, price in amendment.prices.items():
-        if name not in PRICE_FIELDS.get(before.type, {}):
+        if name == "price" and len(fields) > 1:
+            raise safety.refuse(f"order {order.id} has a stop and a limit. Say which to move.")
+        name = next(iter(fields), name) if name == "price" else name
+        if name not in fields:
             words = f"order {order.id} is a {before.type} order, with no {name.replace('_', ' ')}"
             raise safety.refuse(words)
+        if isinstance(price, str) and price in TOUCH_PRICES:
+            warnings += safety.touch_warnings(price, quote)
+            price = safety.touch_price(price, instrument, quote, force=force)
         asked[name] = safety.price_on_tick(price, instrument) or Decimal(0)
+    priced = list(asked)
     if amendment.quantity is not None:
         asked["quantity"] = amendment.quantity
         if amendment.quantity <= before.filled:
             raise safety.refuse(
                 f"the quantity is the new total, and {before.filled} has filled already"
             )
-    after, warnings, force = replace(before, **asked), [], amendment.options.get("force")
+    after = replace(before, **asked)
     market, parent = market_price(quote, before.side), state.parent_of(order)
     references = before.prices[:1] if market is None else [market] * order.is_stop
     if amendment.prices and before.status == "pending_child":  # it meets no market yet
@@ -149,10 +162,10 @@ def plan_change(
     elif amendment.prices and not (force and quote is None):
         if not force:
             safety.check_band(after, instrument, quote, settings.price_band)
-        warnings = safety.warnings_for(after, quote)
+        warnings += safety.warnings_for(after, quote)
     if amendment.quantity is not None and not force:
         safety.check_not_a_price(amendment.quantity, before.prices, instrument)
-    for name in () if force or not references else amendment.prices:
+    for name in () if force or not references else priced:
         safety.check_magnitude(name.split("_")[0], asked[name], references, instrument)
     if before.type == "stop_limit" and amendment.prices:
         warnings.append("Sierra Chart moves a stop-limit's limit with its stop, keeping the gap")

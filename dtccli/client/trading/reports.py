@@ -8,9 +8,10 @@ from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id
+from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import Balance, Fill, Order, Position
-from dtccli.model.times import Moment, Zone, parse_time, parse_zone
+from dtccli.model.times import Moment, parse_time
 
 Item = TypeVar("Item")
 

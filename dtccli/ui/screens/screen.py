@@ -16,6 +16,7 @@ from dtccli.ui import messages
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.grid import fit
 from dtccli.ui.output import print_lines, terminal_width
+from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable
 
 FRAME = 0.1
@@ -157,7 +158,7 @@ def _prompt_thread_switches() -> Iterator[None]:
 @contextlib.contextmanager
 def _keyboard() -> Iterator[Callable[[], list[str]]]:
     """Gives a function that returns the keys pressed since its last call, without waiting."""
-    if not sys.stdin.isatty():
+    if not is_terminal(sys.stdin):
         yield list
         return
     from prompt_toolkit.input import create_input

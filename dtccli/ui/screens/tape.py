@@ -8,6 +8,7 @@ from rich.text import Text
 
 from dtccli.client.market.ticker import TAPE_LENGTH
 from dtccli.client.market.watch import Watch
+from dtccli.config.zones import shown
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Trade
 from dtccli.model.prices import format_number
@@ -21,7 +22,7 @@ _COLOURS: dict[str | None, str] = {"buy": "green", "sell": "red"}
 
 def trade_lines(trades: Iterable[Trade], instrument: Instrument, *, brief: bool) -> list[Text]:
     def row(trade: Trade) -> list[Cell]:
-        time = f"{trade.time:%H:%M:%S.%f}"[: 8 if brief else 12] if trade.time else ""
+        time = f"{shown(trade.time):%H:%M:%S.%f}"[: 8 if brief else 12] if trade.time else ""
         side = (trade.side or "")[:1].upper() if brief else trade.side or ""
         texts = (instrument.format(trade.price), format_number(trade.size), side)
         return [Cell(time, "dim"), *(Cell(text, _COLOURS.get(trade.side, "")) for text in texts)]
