@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dtccli
+from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.broker import WORKING, batch, sent
 from tests.support.clock import Clock
 from tests.support.shared import ROOT
@@ -125,6 +126,8 @@ def test_arguments_as_programs_pass_them(sim):
         lambda dtc: dtc.bars("ESZ4", 60),
         lambda dtc: dtc.quote(None),
         lambda dtc: dtc.cancel(1.5),
+        lambda dtc: dtc.buy(1, "ESZ4", limit=9000, force="False"),
+        lambda dtc: dtccli.to_table([dtc.logon]),
         lambda dtc: dtc.buy("ESZ4", 1, market=True),
         lambda dtc: dtc.buy(1, "ESZ4", market=True, client_order_id=7),
         lambda dtc: dtc.history("ESZ4", start=20241101),
@@ -147,3 +150,13 @@ def test_any_listing_makes_a_table(sim):
         assert dtccli.to_table([quote]).to_pylist() == [quote.as_record()]
         with pytest.raises(TypeError, match="Position, Quote"):
             dtccli.to_table([quote, *dtc.positions()])
+
+
+def test_a_wait_outlasts_an_outage(start_sim):
+    sim = start_sim(clock=(clock := Clock()), store=(store := MemoryStore()))
+    with dtccli.connect(port=sim.port, notify=len) as dtc:
+        order = dtc.buy(1, "ESZ4", limit=5000)
+        later(0.2, sim.stop)
+        later(2.5, lambda: start_sim(port=sim.port, clock=clock, store=store))
+        with pytest.raises(dtccli.StillWorking):
+            dtc.wait(order, max_wait=5)

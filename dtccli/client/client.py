@@ -11,6 +11,7 @@ from dtccli.config.zones import Zone
 from dtccli.model.arguments import (
     Duration,
     OrderId,
+    check_flags,
     check_name,
     count_of,
     optional_name,
@@ -225,10 +226,12 @@ class Client:
         """Cancel the symbol's orders, close its position, and return what is left."""
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
+        check_flags(by_order=by_order)
         outcome = self._services.desk.flatten(check_name(symbol), by_order=by_order)
         return Listing(Position, self._told(outcome).positions)
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
+        check_flags(by_order=by_order)
         outcome = self._services.desk.flatten(None, by_order=by_order)
         return Listing(Position, self._told(outcome).positions)
 
@@ -288,11 +291,13 @@ class Client:
         """Stream to a file, or to a dataset if `out` is a folder or ends in a slash."""
         from dtccli.store.history.destination import save
 
+        check_flags(force=force, update=update)
         services = self._services
         series, notify = services.series(symbol, interval, **options), services.connection.notify
         return save(services.download, series, out, notify, force=force, update=update)
 
     def _place(self, ticket: Ticket, wait: bool, max_wait: object, dry_run: bool) -> list[Order]:
+        check_flags(wait=wait, dry_run=dry_run)
         desk, seconds = self._services.desk, seconds_of(max_wait, "max_wait")
         if not dry_run:
             return self._told(desk.place(ticket, wait=wait, max_wait=seconds)).orders

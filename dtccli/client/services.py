@@ -80,7 +80,7 @@ class Services:
         with self._desk_lock:  # two threads must not each get an account state of their own
             if self._desk is None:
                 self._desk = Desk(self.connection, self.symbols, OrderQuotes(self._feed))
-                self.cleanup.callback(self._desk.journal.close)
+                self.cleanup.callback(self._desk.close)
             return self._desk
 
     @property

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from datetime import timedelta
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, TypeAlias
 
 from dtccli.errors import InvalidInput
@@ -30,6 +30,13 @@ def check_name(name: object, what: str = "the symbol") -> str:
     return str(name)
 
 
+def check_flags(**flags: object) -> None:
+    """The text "False", as from a variable or a file, would count as true."""
+    for name, value in flags.items():
+        if isinstance(value, str | bytes):
+            raise wrong_type(name, "True or False", value)
+
+
 def optional_name(name: object) -> str | None:
     return None if name is None else check_name(name)
 
@@ -54,7 +61,7 @@ def symbols_of(*given: object) -> list[str]:
 def order_id_of(order: object) -> str:
     if isinstance(order, Order):
         return check_name(order.id, "the order's id")
-    if hasattr(order, "__index__") and not isinstance(order, bool):
+    if isinstance(order, Integral) and not isinstance(order, bool):
         return str(order)
     if not isinstance(order, str):
         raise wrong_type("an order", "an Order, or its id as text or an int", order)
@@ -80,8 +87,8 @@ def seconds_of(value: object, what: str) -> float | None:
 
 
 def count_of(value: object, what: str) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not isinstance(value, Integral):
         raise wrong_type(what, "a whole number", value)
-    if (count := int(value.__index__())) < 0:
+    if (count := int(value)) < 0:
         raise InvalidInput(f"{what} cannot be negative")
     return count

@@ -34,7 +34,9 @@ def parse_date(text: str, zone: tzinfo, now: datetime) -> datetime | None:
         raise InvalidInput(
             f"{text!r:.40} is ambiguous: any part may be the year. Write it as YYYY-MM-DD."
         )
-    if not (is_clock or (words == text and _YEAR.search(words) and not words.isdigit())):
+    if not (
+        is_clock or (first.lower() not in _DAYS and _YEAR.search(words) and not words.isdigit())
+    ):
         return None
     today = now.astimezone(zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
     default = today + timedelta(days=days) if is_clock else today.replace(month=1, day=1)

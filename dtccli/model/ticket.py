@@ -9,7 +9,7 @@ import msgspec
 from dtccli.config.settings import flag_of
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
-from dtccli.model.arguments import check_name, order_id_of, wrong_type
+from dtccli.model.arguments import check_flags, check_name, order_id_of, wrong_type
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orderids import ID_ROOM
@@ -122,6 +122,7 @@ def make_amendment(
 ) -> Amendment:
     """`price` is for whichever price the order has."""
     check_keywords(options, PriceOptions)
+    check_flags(force=options.get("force"))
     typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop"), "price": price}
     prices = {
         name: _typed_price(each, may_touch=name != "stop_price")
@@ -141,6 +142,7 @@ def make_ticket(
 ) -> Ticket:
     check_keywords(options, OrderOptions)
     check_name(symbol)
+    check_flags(**{name: options.get(name) for name in ("market", "force", "automated")})
     for name in ("text", "client_order_id", "tif", "intent"):
         if not isinstance(value := options.get(name), str | None):
             raise wrong_type(name, "text", value)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from decimal import Decimal
+from typing import get_origin, get_type_hints
 
 import msgspec
 import pyarrow as pa
@@ -34,7 +35,9 @@ def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
         raise TypeError(f"a table holds one kind of record, and these are {names}")
     if (kind := kinds.pop() if kinds else kind or getattr(records, "kind", None)) is None:
         return pa.table({})
-    if not issubclass(kind, msgspec.Struct):
+    if not issubclass(kind, msgspec.Struct) or dict in map(
+        get_origin, get_type_hints(kind).values()
+    ):
         raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])
     rows = [
         {key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()}

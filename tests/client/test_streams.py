@@ -52,7 +52,7 @@ def test_a_bar_seen_in_part_is_left_out_and_a_heartbeat_ends_a_quiet_one(broker)
         {"Type": 3, "CurrentDateTime": START + 125},
     )
     with dtccli.connect(port=broker.port, notify=notices.append) as dtc:
-        (bar,) = dtc.bars("ESZ4", "1m", duration=1.5)
+        (bar,) = dtc.bars("ESZ4", "1m", duration=3.5)
     assert (bar.micros, bar.open, bar.high, bar.low, bar.close) == (
         (START + 60) * 10**6,
         4000,
@@ -65,7 +65,9 @@ def test_a_bar_seen_in_part_is_left_out_and_a_heartbeat_ends_a_quiet_one(broker)
 
 
 def test_a_bar_from_unscaled_history_is_scaled(broker):
-    broker.answer(101, SNAPSHOT | {"BidAskDateTime": START + 30}, trade_at(61, 400000))
+    broker.answer(
+        101, SNAPSHOT | {"BidAskDateTime": START + 30}, trade_at(40, 400025), trade_at(61, 400000)
+    )
     prices = dict.fromkeys(("OpenPrice", "HighPrice", "LowPrice", "LastPrice"), 400025)
     record = {
         "Type": 803,
@@ -150,3 +152,72 @@ def test_the_events_command(broker):
         ("order", 5),
         ("position", 5),
     ]
+
+
+def test_no_bar_goes_by_a_clock_that_leads_the_trades(broker):
+    ahead = {"Type": 3, "CurrentDateTime": START + 600}
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": START - 3600}, trade_at(1, 400000), ahead)
+    with dtccli.connect(port=broker.port) as dtc:
+        more = (trade_at(2, 400100), trade_at(60, 400200), trade_at(59, 1))
+        later(
+            0.6,
+            lambda: broker.clients[0].send(
+                *(t | {"SymbolID": broker.got(101)[0]["SymbolID"]} for t in more)
+            ),
+        )
+        bar, late = dtc.bars("ESZ4", duration=1.2)
+    assert (bar.micros, bar.close, bar.trades, late.reason) == (
+        START * 10**6,
+        4001,
+        2,
+        "a trade came after its bar",
+    )
+
+
+def test_history_that_trails_the_feed_gives_no_short_bar(broker, monkeypatch):
+    monkeypatch.setattr("dtccli.client.market.bars.HISTORY_PAUSES", (0, 0))
+    broker.answer(
+        101, SNAPSHOT | {"BidAskDateTime": START + 30}, trade_at(59, 400100), trade_at(61, 400000)
+    )
+    prices = dict.fromkeys(("OpenPrice", "HighPrice", "LowPrice", "LastPrice"), 4000)
+    broker.answer(
+        800,
+        {"Type": 801},
+        {"Type": 803, "StartDateTime": START, "Volume": 9, "IsFinalRecord": 1} | prices,
+    )
+    with dtccli.connect(port=broker.port, notify=(notices := []).append) as dtc:
+        assert list(dtc.bars("ESZ4", duration=1)) == []
+    assert "lacks trades" in notices[0]
+
+
+def listed_fill(name, price, order_id):
+    row = {"Type": 304, "Symbol": "ESZ4", "BuySell": 1, "Quantity": 1, "DateTime": int(time.time())}
+    return row | {"UniqueExecutionID": name, "Price": price, "ServerOrderID": order_id}
+
+
+@pytest.mark.parametrize("order_id", ["77", "0"])
+def test_partial_fills_in_a_gap_are_not_told_again_by_their_order(broker, order_id, monkeypatch):
+    monkeypatch.setattr("dtccli.client.trading.filllog._PUSH_DUE", 0)
+    broker.answer(300, *batch(WORKING))
+    with dtccli.connect(port=broker.port, notify=len) as dtc:
+        events = dtc.events(duration=1.5)
+        broker.answer(
+            303, *batch(listed_fill("a", 399000, order_id), listed_fill("b", 398975, order_id))
+        )
+        broker.answer(300, *batch(WORKING | {"FilledQuantity": 2, "AverageFillPrice": 398987.5}))
+        broker.clients[0].hang_up()
+        assert [each.execution_id for each in events if isinstance(each, dtccli.Fill)] == ["a", "b"]
+
+
+def test_a_fill_at_the_start_does_not_hide_a_later_one(broker):
+    first = update(
+        5, 10, ServerOrderID="77", LastFillQuantity=1, LastFillPrice=399000, LastFillExecutionID="a"
+    )
+    broker.answer(300, *batch(WORKING))
+    broker.answer(303, *batch(listed_fill("a", 399000, "77")))
+    with dtccli.connect(port=broker.port, notify=len) as dtc:
+        events = dtc.events(duration=1.5)
+        broker.answer(303, *batch(listed_fill("a", 399000, "77"), listed_fill("b", 399000, "77")))
+        broker.clients[0].send(first)
+        broker.clients[0].hang_up()
+        assert [each.execution_id for each in events if isinstance(each, dtccli.Fill)] == ["a", "b"]

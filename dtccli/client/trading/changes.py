@@ -44,9 +44,9 @@ class Changes:
         self._cleanup.close()
 
     def skip_present_state(self) -> None:
-        """A fill is news even if it came while that was being read."""
+        """A fill, and what follows it, is news even if it came while that was being read."""
         while not isinstance(event := self._queue.get(), Loaded):
-            self._early += [event] * isinstance(event, Fill)
+            self._early += [event] * (isinstance(event, Fill) or bool(self._early))
 
     def poll(self, wait: float) -> list[Event]:
         events, self._early = self._early, []

@@ -121,10 +121,9 @@ class Desk(Executor):
 
     def wait(self, order: OrderState, deadline: Deadline) -> Outcome:
         """A bracket's entry is waited for together with its exits."""
+        self._recall(journal.read_group(order.entry.key) if order.entry else [])
         with self.state.changed:
-            exits = [
-                each for each in self.state.tied_to(order) if self.state.parent_of(each) is order
-            ]
+            exits = [each for each in self.state.orders if self.state.parent_of(each) is order]
         exits = sorted(exits, key=lambda each: each.is_stop) if len(exits) == 2 else []
         outcome = self._wait([order, *exits], deadline)
         return outcome._replace(orders=outcome.orders[:1])

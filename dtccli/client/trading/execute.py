@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
-from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions import Action, Flatten, Step
 from dtccli.client.trading.journaling import Journaling
@@ -73,6 +73,12 @@ class Executor:
         self.journal = Journaling(connection.settings.server, self.state, symbols)
         self._connection = connection
         self._symbols = symbols
+        self.is_closed = False
+
+    def close(self) -> None:
+        self.is_closed = True
+        self.journal.flush(OPTIONAL_WAIT / 2)
+        self.journal.stop()
 
     def execute(self, action: Action, patience: float | None = None) -> Outcome:
         """Raises unless all went as wanted. `patience` is how long a doubt is waited out."""
@@ -96,7 +102,8 @@ class Executor:
         cause = (
             f"no answer came within {patience:g} s" if patience else "the server does not list it"
         )
-        link, since, due, is_overdue = connection.live_link, now(), now() + patience, False
+        link, since, due = connection.live_link, now(), now() + patience
+        overdue: Deadline | None = None
         while True:
             live = connection.live_link
             with state.changed:
@@ -121,18 +128,31 @@ class Executor:
                 link, since, due = live, now(), min(due, lag_after(now(), 2.5))
             if found == {PAUSE} and now() >= due:
                 return cause
-            if found <= {WAIT} and not action.deadline.passed:
+            if action.deadline.passed and not overdue:
+                overdue, due = Deadline(2 * OPTIONAL_WAIT), now()  # one more look, to be fresh
+            elif found <= {WAIT} and not overdue and (live or action.deadline.seconds):
                 due = now() + patience
-            elif action.deadline.passed and not is_overdue:
-                is_overdue, due = True, now()  # one more look, so that what is said is fresh
-            pause = max((now() - since) / 3, lag_after(0, 0.3)) if DOUBT in found else _LONGEST_POLL
+            pause = (
+                max((now() - since) / 3, lag_after(0, 0.3))
+                if DOUBT in found
+                else _LONGEST_POLL
+                if live
+                else 0
+            )
             for each in lookouts:
                 is_urgent = now() >= due > each.ended_at or not (live or each.failure)
                 each.keep_up(
                     0 if is_urgent else max(each.ended_at, since) + min(pause, _LONGEST_POLL)
                 )
             is_cut_off = any(isinstance(each.failure, LinkError) for each in lookouts) and not live
-            if (is_cut_off and not connection.is_up) or all(e.ended_at >= due for e in lookouts):
+            # An order that is only being waited for is worth outlasting an outage.
+            is_cut_off &= WAIT not in found or not may_reconnect(connection.failure or LinkError())
+            is_cut_off = (is_cut_off and not connection.is_up) or self.is_closed
+            if (
+                is_cut_off
+                or (overdue and overdue.passed)
+                or all(e.ended_at >= due for e in lookouts)
+            ):
                 if not action.is_sent and connection.failure:
                     raise LinkError(f"not sent: {connection.failure}")
                 return cause
@@ -201,8 +221,9 @@ class Executor:
             if alarm.headline and not findings and any(g.aim == "guard" for g in action.goals):
                 findings = [Finding(DOUBT, "", "the stop-loss is not working", action.goals[-1])]
             error = error_for(findings, cause, settings)
-            is_in_sight = self._connection.is_up and not isinstance(
-                action.unread.get("orders"), LinkError
+            is_in_sight = self._connection.is_up and (
+                isinstance(action.unread.get("orders"), Rejected)
+                or any(goal.order.heard_at > now() - OPTIONAL_WAIT for goal in action.goals)
             )
             if action.deadline.passed and is_in_sight:
                 error = still_working(findings, action.deadline.seconds) or error

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 from msgspec.structs import replace
 
@@ -11,25 +12,31 @@ from dtccli.client.session.wirevalues import is_set
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.wire import FillRow
 
-_UPDATE_DUE = 5.0  # after which no update will report a listed fill
+_PUSH_DUE = 5.0  # after which no push will report a fill that a listing has had
+Source = Literal["push", "orders", "fills"]
+"""A list of orders only shows that more has filled, at no known price."""
 
 
 @dataclass
 class _Told:
-    """A fill that one source has given, for the quantity that the other has not."""
+    """A fill, with the quantity that no other source has matched yet."""
 
     row: FillRow
     order: OrderState | None
-    quantity: float
-    at: float
+    source: Source
+    at: float = field(default_factory=now)
 
-    def could_be(self, row: FillRow, order: OrderState | None) -> bool:
-        if order and self.order:
-            return order is self.order
-        prices = [each.Price for each in (row, self.row) if is_set(each.Price)]
-        ids = {row.ServerOrderID, self.row.ServerOrderID} - {"", "0"}
-        is_alike = (row.Symbol, row.BuySell) == (self.row.Symbol, self.row.BuySell)
-        return is_alike and len(ids) < 2 and math.isclose(min(prices or [0]), max(prices or [0]))
+    def could_be(self, other: "_Told") -> bool:
+        one, two, sources = self.row, other.row, {self.source, other.source}
+        if other.source == "push" and other.at > self.at + _PUSH_DUE:
+            return False
+        is_priced = "orders" not in sources and is_set(one.Price) and is_set(two.Price)
+        if is_priced and not math.isclose(one.Price, two.Price, rel_tol=1e-6):
+            return False
+        if self.order and other.order:
+            return self.order is other.order
+        ids = {one.ServerOrderID, two.ServerOrderID} - {"", "0"}
+        return (one.Symbol, one.BuySell) == (two.Symbol, two.BuySell) and len(ids) < 2
 
 
 class FillLog:
@@ -48,16 +55,20 @@ class FillLog:
                 fresh.append(row)
         return fresh
 
-    def news_in(self, row: FillRow, order: OrderState | None, *, is_listed: bool) -> FillRow | None:
-        """What the other source has not told of it."""
-        self._told[True][:] = [each for each in self._told[True] if now() < each.at + _UPDATE_DUE]
-        others, left = self._told[not is_listed], row.Quantity
-        execution = row.UniqueExecutionID or None
+    def news_in(
+        self, row: FillRow, order: OrderState | None, source: Source, *, is_old: bool = False
+    ) -> FillRow | None:
+        """What has not been told of it. An old one is never told, but may match one that was."""
+        new, is_listed = _Told(replace(row), order, source), source == "fills"
+        others, execution = self._told[not is_listed], row.UniqueExecutionID or None
         same = [each for each in others if each.row.UniqueExecutionID == execution]
-        for told in same or [each for each in others if each.could_be(row, order)]:
-            share = min(left, told.quantity)
-            left, told.quantity = round(left - share, 9), round(told.quantity - share, 9)
-        others[:] = [each for each in others if each.quantity]
-        if left > 0:
-            self._told[is_listed].append(_Told(row, order, left, now()))
-        return replace(row, Quantity=left) if left > 0 else None
+        alike = (each for each in others if each.could_be(new))
+        for told in same or [each for each in alike if not is_old or each.order is order]:
+            share = min(new.row.Quantity, told.row.Quantity)
+            for each in (new.row, told.row):
+                each.Quantity = round(each.Quantity - share, 9)
+        others[:] = [each for each in others if each.row.Quantity]
+        if is_old or not new.row.Quantity > 0:
+            return None
+        self._told[is_listed].append(new)
+        return replace(new.row)

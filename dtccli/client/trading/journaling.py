@@ -44,14 +44,15 @@ class Journaling:
         self._state = state
         self._symbols = symbols
         self._error: FileError | None = None
+        self._is_stopped = False
         self._caught_up = threading.Event()
         self._caught_up.set()
         self._queue: queue.SimpleQueue[_Note | threading.Event | None] = queue.SimpleQueue()
         state.observers.append(self._observe)
         threading.Thread(target=self._run, name="dtc-journal", daemon=True).start()
 
-    def close(self) -> None:
-        self.flush(2 * BRIEF_WAIT)
+    def stop(self) -> None:
+        self._is_stopped = True
         self._queue.put(None)
 
     def recall(self, *order_ids: str) -> None:
@@ -92,7 +93,7 @@ class Journaling:
         return marker.wait(seconds)
 
     def warnings(self, seconds: float) -> list[str]:
-        if not self.flush(seconds):
+        if not (self._is_stopped or self.flush(seconds)):
             return ["warning: the order journal is locked, so it may lack this"]
         error, self._error = self._error, None
         return [f"warning: {error}"] if error else []

@@ -29,6 +29,8 @@ from dtccli.protocol import messages as m
 
 REFRESH = 2.0
 """Open profit is not pushed, and orders from a server's own screens need not be."""
+_LOOKS_FOR_FILLS = 4
+"""After a position has changed: not every fill is pushed, and its listing may trail."""
 
 
 class Refusal(NamedTuple):
@@ -86,7 +88,7 @@ class LiveAccount(Listener):
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
         self._started = datetime.now(UTC).replace(microsecond=0)
-        self._changes, self._has_loaded, self._may_have_missed = 0, False, False
+        self._changes, self._has_loaded, self._looks_left = 0, False, 0
         self._lost: tuple[datetime, str] | None = None
         self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
 
@@ -130,7 +132,7 @@ class LiveAccount(Listener):
                 news = self._news.get(timeout=max(due - now(), 0))
             except queue.Empty:
                 news, due = "load" if self.error else "refresh", now() + REFRESH
-            if news == "stop":
+            if news == "stop" or self._executor.is_closed:
                 return
             try:
                 self._take(news)
@@ -166,8 +168,8 @@ class LiveAccount(Listener):
             self._news.put("loaded")  # behind the news that the listings have made
         elif self._connection.is_up:
             self._load()
-            if self._may_have_missed and self._old_fills and not self._old_fills.error:
-                self._may_have_missed = False
+            if self._looks_left and self._old_fills:
+                self._looks_left -= 1
                 self._load_fills()
 
     def _load(self) -> None:
@@ -191,21 +193,23 @@ class LiveAccount(Listener):
         try:
             self._on_listed_fills(listing.result())
         except (Rejected, NoAnswer) as error:
+            self._looks_left = 0
             if self.is_loading:
                 self._connection.notify(f"fills made meanwhile may be missing: {error}")
 
     def _on_listed_fills(self, rows: list[FillRow]) -> None:
         if self._old_fills is None:
             return
-        since = self._started
+        since, old = self._started, list[FillRow]()
         with suppress(DtcError):
-            self._fills.unlisted(self._old_fills.result())
+            old = self._fills.unlisted(self._old_fills.result())
             since -= timedelta(days=1)
-        for row in sorted(self._fills.unlisted(rows), key=lambda row: recent_micros(row.DateTime)):
-            if (recent_time(row.DateTime) or since) >= since:
-                with self._state.changed:
-                    order = self._state.order_of(row)
-                self._tell_fill(self._fills.news_in(row, order, is_listed=True), order)
+        new = sorted(self._fills.unlisted(rows), key=lambda row: recent_micros(row.DateTime))
+        for at, row in enumerate([*old, *new]):
+            is_old = at < len(old) or (recent_time(row.DateTime) or since) < since
+            with self._state.changed:
+                order = self._state.order_of(row)
+            self._tell_fill(self._fills.news_in(row, order, "fills", is_old=is_old), order)
 
     def _tell_fill(self, row: FillRow | None, order: OrderState | None) -> None:
         if row and within(self._account, row.TradeAccount):
@@ -219,7 +223,10 @@ class LiveAccount(Listener):
         if update and update.OrderUpdateReason in REFUSALS:
             self._emit(Refusal(order, update.InfoText))
         for row in news.fills if self._has_loaded or not (update and update.RequestID) else ():
-            self._tell_fill(self._fills.news_in(row, key, is_listed=False), key)
+            self._tell_fill(
+                self._fills.news_in(row, key, "orders" if update and update.RequestID else "push"),
+                key,
+            )
         if not news.snapshot.heard_at:  # only the journal knew of it
             return
         before, self._told[key] = self._told.get(key), order
@@ -243,7 +250,7 @@ class LiveAccount(Listener):
             if before and not (self._wants_profits and position.quantity):
                 before = replace(before, open_pnl=position.open_pnl)
             if position != before:
-                self._may_have_missed = self._has_loaded  # not every order's fills are pushed
+                self._looks_left = _LOOKS_FOR_FILLS * self._has_loaded
                 self._emit(position)
 
     def _scale(self, name: Name, order: OrderState | None) -> Instrument | None:

@@ -32,7 +32,7 @@ _TABLE = {
     "canceled":   (OK,      OK,      OK,     OK,      FAIL,     OK,       OK,      OK,      OK),
     "dropped":    (FAIL,    FAIL,    OK,     FAIL,    FAIL,     OK,       OK,      OK,      OK),
     "rejected":   (FAIL,    FAIL,    FAIL,   FAIL,    FAIL,     FAIL,     OK,      OK,      OK),
-    "gone":       (DOUBT,   DOUBT,   DOUBT,  DOUBT,   DOUBT,    DOUBT,    OK,      OK,      OK),
+    "gone":       (DOUBT,   DOUBT,   DOUBT,  OK,      DOUBT,    DOUBT,    OK,      OK,      OK),
     "accounted":  (DOUBT,   OK,      DOUBT,  OK,      DOUBT,    DOUBT,    OK,      OK,      OK),
     "moot":       (OK,      OK,      OK,     OK,      OK,       OK,       OK,      OK,      OK),
 }
@@ -128,7 +128,9 @@ def _standing_of_canceled(goal: Goal) -> str:
             return "in flux"
         return "dropped" if entry and entry.exit_code == Rejected.exit_code else "canceled"
     is_exit = len(group) > 2 and order is not group[0]
-    if goal.aim == "guard" and not (order.is_stop and group[0].filled and order.changed_at):
+    if goal.aim == "guard" and not (
+        order.is_stop and group[0].filled and order.changed_at > goal.since
+    ):
         return "canceled"
     if not is_exit and (any(o.filled for o in group) or order.wire.TimeInForce in _IMMEDIATE):
         return "canceled"
@@ -251,7 +253,11 @@ def error_for(findings: list[Finding], cause: str, settings: Settings) -> DtcErr
     sentences = []
     for why, subjects in doubts.items():
         names = ", ".join(dict.fromkeys(filter(None, subjects)))
-        sent = f"{names} was sent and may have taken effect, but " * bool(names)
+        is_accepted = all(each.goal and each.goal.aim in ("wait", "guard") for each in findings)
+        sent = (
+            f"{names} was {'accepted' if is_accepted else 'sent and may have taken effect'}, but "
+            * bool(names)
+        )
         sentences.append(sent + why.rstrip("."))
     is_flatten = any(each.goal is None and each.kind != PAUSE for each in findings)
     commands = ("positions", "orders") if is_flatten else ("orders", "fills")

@@ -239,3 +239,14 @@ def test_a_retried_bracket_whose_stop_has_died_meanwhile(trade, broker):
         (0, True),
         (7, True),
     ]
+
+
+def test_waiting_for_a_bracket_whose_stop_has_died_before(trade, broker):
+    broker.on[201] = lambda client, pair: client.send(
+        *(accepted(pair, f"ClientOrderID_{n}", str(n + 1), status=3) for n in (1, 2))
+    )
+    assert trade(BRACKET).code == 0
+    broker.answer(303, *batch({"Type": 304, "ServerOrderID": "1", "Quantity": 5, "Price": 399000}))
+    broker.answer(305, *batch(position(5)))
+    result = trade("wait mine")
+    assert (result.code, "open and unprotected" in result.err.splitlines()[0]) == (7, True)
