@@ -35,9 +35,7 @@ def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
         raise TypeError(f"a table holds one kind of record, and these are {names}")
     if (kind := kinds.pop() if kinds else kind or getattr(records, "kind", None)) is None:
         return pa.table({})
-    if not issubclass(kind, msgspec.Struct) or dict in map(
-        get_origin, get_type_hints(kind).values()
-    ):
+    if not issubclass(kind, msgspec.Struct) or _is_nested(kind):
         raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])
     rows = [
         {key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()}
@@ -46,6 +44,10 @@ def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
     ]
     fields = [(name, _ARROW[each]) for name, each in column_types(kind).items()]
     return pa.Table.from_pylist(rows, pa.schema(fields))
+
+
+def _is_nested(kind: type) -> bool:
+    return any(get_origin(hint) is dict for hint in get_type_hints(kind).values())
 
 
 def _rows(item: object) -> Iterable[Mapping[str, object]]:

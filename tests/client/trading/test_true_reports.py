@@ -137,7 +137,7 @@ def test_two_waiting_threads_share_one_reconnect(broker):
     with dtccli.connect(port=broker.port, notify=notices.append) as client:
         for thread in (threads := [threading.Thread(target=wait) for _ in range(2)]):
             thread.start()
-        wait_until(lambda: len(notices) == 2)
+        wait_until(lambda: sum("waiting" in each for each in notices) == 2)
         broker.clients[0].hang_up()
         wait_until(lambda: len(broker.got(300)) >= 2)
         broker.clients[1].send(*(update(4, 7, ServerOrderID=each) for each in "12"))
