@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dtccli.model.instrument import Instrument
     from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
     from dtccli.model.orders import Account, Balance, Fill, Order, Position
+    from dtccli.model.roundtrips import RoundTrip
     from dtccli.store.listings import to_table
 
 __version__ = "0.1.0"
@@ -48,6 +49,7 @@ __all__ = [
     "Position",
     "Quote",
     "Rejected",
+    "RoundTrip",
     "StillWorking",
     "Trade",
     "connect",
@@ -55,7 +57,14 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `dtc --help` does not pay for them.
-_HOMES = ("api", "model.instrument", "model.market", "model.orders", "store.listings")
+_HOMES = (
+    "api",
+    "model.instrument",
+    "model.market",
+    "model.orders",
+    "model.roundtrips",
+    "store.listings",
+)
 
 
 def __getattr__(name: str) -> object:

@@ -8,7 +8,7 @@ from datetime import timedelta, tzinfo
 from dtccli.client.client import Client
 from dtccli.client.services import Services
 from dtccli.config.passwords import with_password
-from dtccli.config.resolve import resolve_settings
+from dtccli.config.resolve import feed_settings, resolve_settings
 from dtccli.config.settings import Settings
 
 
@@ -45,13 +45,30 @@ def make_services(
     unattended: bool = False,
 ) -> Services:
     """For the demo, this starts the simulator."""
+
+    def make_data() -> Services:
+        def say(line: str) -> None:
+            notify(f"data server: {line}")
+
+        return _start(with_password(feed_settings(settings), say, unattended=True), say)
+
+    return _start(
+        with_password(settings, notify, ask_password, unattended=unattended), notify, make_data
+    )
+
+
+def _start(
+    settings: Settings,
+    notify: Callable[[str], None],
+    make_data: Callable[[], Services] | None = None,
+) -> Services:
     if not settings.demo:
-        return Services(
-            with_password(settings, notify, ask_password, unattended=unattended), notify
-        )
+        return Services(settings, notify, make_data)
     from dtccli.sim.demo import start_demo
 
     simulator = start_demo()
-    services = Services(replace(settings, host=simulator.host, port=simulator.port), notify)
+    services = Services(
+        replace(settings, host=simulator.host, port=simulator.port), notify, make_data
+    )
     services.cleanup.callback(simulator.stop)
     return services

@@ -63,7 +63,7 @@ class App:
     def output(self) -> "Output":
         from dtccli.ui.output import Output
 
-        return Output(self.settings.format, lambda symbol: self.services.symbols.known(symbol))
+        return Output(self.settings.format, lambda symbol: self.services.known(symbol))
 
     @property
     def shows_screens(self) -> bool:

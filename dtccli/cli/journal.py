@@ -8,6 +8,7 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command
 from dtccli.cli.listing import deliver_listing, out_options, since_options, symbol_option
+from dtccli.config.settings import server_key
 
 
 @command(
@@ -50,7 +51,7 @@ def journal(
 
     settings, start = app.settings, None if since is None else parse_time(since, parse_zone(tz))
     named = settings.profile or settings.sources.keys() & {"host", "port"}
-    server = stored.server_key(settings.server) if named else None
+    server = server_key(settings.server) if named else None
 
     def fetch() -> Sequence[stored.Entry | stored.Event]:
         if refresh or settings.demo:  # the demo is always at hand

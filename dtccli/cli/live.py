@@ -13,6 +13,7 @@ from dtccli.ui.messages import notify, timed_in_logs
 
 if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
+    from dtccli.client.session.connection import Connection
     from dtccli.model.market import Timed
     from dtccli.ui.formats import Record
     from dtccli.ui.screens.screen import View
@@ -60,6 +61,7 @@ def follow(
     view: "View",
     stream: "Stream",
     records: Callable[[Item], Sequence["Record"]],
+    connection: "Connection | None" = None,
 ) -> None:
     """Show a screen in a terminal, or else print each update, until the limit or Ctrl-C."""
     from dtccli.client.session.waiting import Deadline
@@ -73,10 +75,10 @@ def follow(
     if not app.shows_screens:
         print_updates(poll, limit, stream, records)
         return
-    from dtccli.ui.screens.screen import show
+    from dtccli.ui.screens.screen import StatusLine, show
 
     with contextlib.suppress(KeyboardInterrupt):
-        show(view, app.services.connection, step)
+        show(view, StatusLine(connection or app.services.connection, app.settings), step)
 
 
 def print_updates(
@@ -110,7 +112,15 @@ def follow_market(
 
     with watch:
         try:
-            follow(app, lambda wait: without_gaps(watch.poll(wait)), limit, view, stream, records)
+            follow(
+                app,
+                lambda wait: without_gaps(watch.poll(wait)),
+                limit,
+                view,
+                stream,
+                records,
+                watch.feed.connection,
+            )
         finally:
             unprinted = without_gaps(watch.finish())
         if limit.deadline.passed and len(unprinted) > _BEHIND and not app.shows_screens:

@@ -22,7 +22,7 @@ from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.desk import Exposure
+    from dtccli.client.trading.exiting import Exposure
     from dtccli.model.ticket import Ticket
     from dtccli.ui.trading import Lines
 
@@ -76,7 +76,7 @@ check_options = options(
 ticket_options = options(
     click.argument("quantity", metavar="QTY"),
     symbol_argument,
-    number_option("--limit", "The limit: 5900.25, 110'16, bid, ask or last."),
+    number_option("--limit", "The limit: 5900.25, 110-16, bid, ask, last or bid-2t."),
     number_option("--stop", "The stop price."),
     click.option(
         "--tif",
@@ -89,6 +89,9 @@ ticket_options = options(
     click.option("--text", help="A note that the server keeps with the order."),
     click.option("--client-order-id", metavar="ID", help="Your own id; a repeat sends nothing."),
     click.option("--automated", is_flag=True, help="Mark it as placed by a program."),
+    click.option(
+        "--reduce-only", is_flag=True, help="Refuse it unless it only reduces a position."
+    ),
     click.option("--wait", is_flag=True, help="Wait until it is filled or has ended."),
     max_wait_option,
 )
@@ -99,8 +102,8 @@ def _side_command(side: str, *examples: str) -> Command:
     @ticket_options
     @click.option("--market", is_flag=True, help="At the market; never the default.")
     @number_option("--if-touched", "At the market, once this trades.")
-    @number_option("--target", "With --stop-loss: a bracket's profit limit.")
-    @number_option("--stop-loss", "With --target: a bracket's stop.")
+    @number_option("--target", "A bracket's profit limit: a price, or like 10pt.")
+    @number_option("--stop-loss", "A bracket's stop: a price, or like 8t.")
     @check_options
     @pass_app
     def place(
@@ -116,6 +119,7 @@ def _side_command(side: str, *examples: str) -> Command:
         text: str | None,
         client_order_id: str | None,
         automated: bool,
+        reduce_only: bool,
         wait: bool,
         max_wait: float | None,
         tick_size: str | None,
@@ -148,6 +152,7 @@ def _side_command(side: str, *examples: str) -> Command:
             text=text,
             client_order_id=client_order_id,
             automated=automated,
+            reduce_only=reduce_only,
             tick_size=tick_size,
             price_multiplier=price_multiplier,
             force=force,
@@ -165,7 +170,7 @@ def _side_command(side: str, *examples: str) -> Command:
 buy = _side_command(
     "buy",
     "dtc --demo buy 1 ESZ4 --market --yes",
-    "dtc --demo buy 2 ESZ4 --limit 5700 --target 5720 --stop-loss 5690 --yes",
+    "dtc --demo buy 2 ESZ4 --limit bid-40t --target 10pt --stop-loss 8t --yes",
 )
 sell = _side_command(
     "sell",
@@ -198,6 +203,7 @@ def oco(
     text: str | None,
     client_order_id: str | None,
     automated: bool,
+    reduce_only: bool,
     wait: bool,
     max_wait: float | None,
     tick_size: str | None,
@@ -225,6 +231,7 @@ def oco(
         text=text,
         client_order_id=client_order_id,
         automated=automated,
+        reduce_only=reduce_only,
         tick_size=tick_size,
         price_multiplier=price_multiplier,
         force=force,
@@ -264,7 +271,7 @@ def _place(
 @order_command("dtc modify 1001 --limit 5701.25", "dtc modify my-entry-7 --quantity 3 --yes")
 @click.argument("order_id", metavar="ID")
 @number_option("--limit", "The new limit; or bid, ask or last.")
-@number_option("--stop", "The new stop or trigger.")
+@number_option("--stop", "The new stop or trigger; or like +2t, or entry.")
 @number_option("--price", "The new limit or stop, whichever it has.")
 @number_option("--quantity", "The new total, counting what has filled.", "N")
 @check_options

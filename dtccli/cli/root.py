@@ -14,11 +14,12 @@ JOBS: dict[str, dict[str, str]] = {
     "Trading": dict.fromkeys(
         ("buy", "sell", "oco", "modify", "cancel", "flatten", "wait"), "orders"
     )
+    | dict.fromkeys(("close", "reverse", "halt", "resume"), "risk")
     | {"shell": "shell"},
     "Account": dict.fromkeys(
         ("orders", "order", "positions", "fills", "events", "accounts", "balance"), "account"
     )
-    | {"journal": "journal"},
+    | {"pnl": "risk", "journal": "journal"},
     "History": {"history": "history", "convert": "history"},
     "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
 }

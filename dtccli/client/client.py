@@ -23,6 +23,8 @@ from dtccli.model.arguments import (
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Listing, Order, Position, unsent
+from dtccli.model.prices import parse_positive
+from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.series import SeriesOptions
 from dtccli.model.ticket import (
     Number,
@@ -33,6 +35,7 @@ from dtccli.model.ticket import (
     make_ticket,
 )
 from dtccli.model.times import Moment, Span
+from dtccli.store import halts
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -234,6 +237,38 @@ class Client:
         check_flags(by_order=by_order)
         outcome = self._services.desk.flatten(None, by_order=by_order)
         return Listing(Position, self._told(outcome).positions)
+
+    def close_position(self, symbol: str, quantity: Number | None = None) -> list[Order]:
+        """The market order, and the exits that were cut down or cancelled. Nothing if flat."""
+        size = None if quantity is None else parse_positive(quantity, "the quantity")
+        return Listing(
+            Order, self._told(self._services.desk.reduce(check_name(symbol), size)).orders
+        )
+
+    def reverse(self, symbol: str) -> list[Order]:
+        outcome = self._services.desk.reduce(check_name(symbol), None, reverse=True)
+        return Listing(Order, self._told(outcome).orders)
+
+    def halt(self) -> None:
+        """Refuse new risk on this server in every process of this machine, until `resume`."""
+        halts.halt(self._services.settings.server)
+
+    def resume(self) -> None:
+        halts.resume(self._services.settings.server)
+
+    def pnl(
+        self,
+        symbol: str | None = None,
+        *,
+        days: int | None = None,
+        since: "Moment | None" = None,
+        tz: Zone = None,
+    ) -> list[RoundTrip]:
+        days = None if days is None else count_of(days, "days")
+        trips = self._services.reports.round_trips(
+            optional_name(symbol), days, since, tz or self._zone
+        )
+        return Listing(RoundTrip, trips)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         """The working orders. Like each listing, of all accounts unless one is chosen."""

@@ -13,6 +13,7 @@ from dtccli.client.session.link import Notify
 from dtccli.client.session.waiting import Deadline
 from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings
+from dtccli.model.instrument import Instrument
 from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.times import Span
 
@@ -28,13 +29,17 @@ if TYPE_CHECKING:
 class Services:
     """It logs on at its first request. Trading and history are imported only when used."""
 
-    def __init__(self, settings: Settings, notify: Notify) -> None:
+    def __init__(
+        self, settings: Settings, notify: Notify, make_data: "Callable[[], Services] | None" = None
+    ) -> None:
         self.connection = Connection(settings, notify)
         self.symbols = Symbols(self.connection)
         self.cleanup = ExitStack()
         self._feed = Feed(self.connection)
         self._desk: Desk | None = None
-        self._desk_lock = threading.Lock()
+        self._data: Services | None = None
+        self._make_data = make_data
+        self._desk_lock, self._data_lock = threading.Lock(), threading.Lock()
         self.symbols.on_late_definition = self._feed.on_late_definition
 
     def __enter__(self) -> Self:
@@ -51,6 +56,20 @@ class Services:
     def settings(self) -> Settings:
         return self.connection.settings
 
+    @property
+    def data(self) -> "Services":
+        """Where market data and history come from: the data profile's server, or else this one."""
+        if not (self._make_data and self.settings.data_profile):
+            return self
+        with self._data_lock:
+            self._data = self._data or self.cleanup.enter_context(self._make_data())
+            return self._data
+
+    def known(self, symbol: str) -> Instrument:
+        """For showing prices: whichever server has defined it so far."""
+        own = self.symbols.known(symbol)
+        return self._data.symbols.known(symbol) if own.is_stub and self._data else own
+
     def watch(
         self,
         symbols: Sequence[str],
@@ -60,11 +79,12 @@ class Services:
         reconnect: bool = True,
         quiet: bool = False,
     ) -> Watch:
-        if not self.connection.is_reconnecting:
-            self.connection.ensure()
+        data = self.data
+        if not data.connection.is_reconnecting:
+            data.connection.ensure()
         return Watch(
-            self._feed,
-            self.symbols,
+            data._feed,
+            data.symbols,
             symbols,
             kinds,
             levels=levels,
@@ -79,7 +99,13 @@ class Services:
 
         with self._desk_lock:  # two threads must not each get an account state of their own
             if self._desk is None:
-                self._desk = Desk(self.connection, self.symbols, OrderQuotes(self._feed))
+                self._desk = Desk(
+                    self.connection,
+                    self.symbols,
+                    OrderQuotes(
+                        self._feed, self.symbols, lambda: (self.data._feed, self.data.symbols)
+                    ),
+                )
                 self.cleanup.callback(self._desk.close)
             return self._desk
 
@@ -116,11 +142,15 @@ class Services:
 
     def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
         options["tz"] = options.get("tz") or self.settings.tz
-        return make_series(symbol, interval, self.settings.server, **options).with_default_range()
+        return make_series(
+            symbol, interval, self.data.settings.server, **options
+        ).with_default_range()
 
     def download(
         self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False
     ) -> Iterator["Table"]:
         from dtccli.client.history.download import Download
 
-        return iter(Download(self.settings, series, self.connection.notify, tail, strict=strict))
+        return iter(
+            Download(self.data.settings, series, self.connection.notify, tail, strict=strict)
+        )

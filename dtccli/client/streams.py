@@ -119,14 +119,20 @@ def record(
     from dtccli.client.market import recorder
     from dtccli.store.recording import SCHEMAS, Recording
 
-    kinds, definitions = [Trade, Quote, BookChange][: 2 + (levels is not None)], services.symbols
+    kinds, definitions = (
+        [Trade, Quote, BookChange][: 2 + (levels is not None)],
+        services.data.symbols,
+    )
     watch = services.watch(symbols, kinds, levels=levels, reconnect=until.reconnect)
     scaled = {each.symbol: not each.is_stub for each in definitions.define_all(symbols)}
     for symbol in scaled:
         # The answer that did not come may have had a multiplier, and files outlive warnings.
         if not scaled[symbol] and definitions.met_silence(symbol):
             raise NoAnswer(f"nothing was recorded: {definitions.no_definition(symbol)}")
-    with Recording(Path(out).expanduser(), scaled, services.settings.server) as recording, watch:
+    with (
+        Recording(Path(out).expanduser(), scaled, services.data.settings.server) as recording,
+        watch,
+    ):
         recorder.record(watch, recording, flush, until.deadline.seconds)
         if missing := [each for each in map(watch.failure, watch.symbols) if each]:
             raise combined(missing)

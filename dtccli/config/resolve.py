@@ -116,3 +116,24 @@ def _address_outranks_demo(flags: Mapping[str, object], demo_rank: int) -> bool:
         if named and rank < demo_rank:
             return True
     return False
+
+
+def feed_settings(own: Settings) -> Settings:
+    """Of the `data_profile` alone: flags and variables are about the server that takes orders."""
+    name = own.data_profile
+    if name == DEMO and not own.demo:
+        raise InvalidInput(
+            "data_profile: the demo's prices are made up, so they cannot serve a real account"
+        )
+    values = _with_port(load_profiles().named(name), f"profile {name}")
+    values = {k: v for k, v in values.items() if not (name == DEMO and k in _NOT_FOR_DEMO)}
+    if values.get("ca_file") or values.get("insecure"):
+        values.setdefault("tls", True)
+    return Settings(
+        **{"timeout": own.timeout, **values, "trace": own.trace, "tz": own.tz, "data_profile": ""},
+        profile=name,
+        demo=name == DEMO,
+        profile_host=values.get("host", Settings.host),
+        spellings=own.data_symbols,
+        sources=dict.fromkeys(values, f"profile {name}"),
+    )

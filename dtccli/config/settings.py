@@ -26,6 +26,7 @@ CAPABILITIES = {
 }
 """Our name for each flag of the logon response."""
 DEMO = "demo"
+EVERY_SYMBOL = "*"
 MAIN_PORT, HISTORY_PORT, HISTORY_TLS_PORT = 11099, 11098, 11097
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
@@ -69,11 +70,27 @@ def _positive(value: object) -> Decimal:
     return _require(number.is_finite() and number > 0, number)
 
 
+def _size(value: object) -> Decimal:
+    number = Decimal(str(value))
+    _require(number.is_finite() and number >= 0, number)
+    return number
+
+
 def _zone(value: object) -> str:
     from dtccli.config.zones import parse_zone
 
     parse_zone(name := _text(value))
     return name
+
+
+def _table(
+    value: object, parse: Callable[[object], object], lone_key: str = ""
+) -> dict[str, object]:
+    """From a TOML table or a dict, or from text such as ESZ4=2,NQZ4=1."""
+    if not isinstance(value, Mapping):
+        pairs = [part.rpartition("=") for part in str(value).split(",")]
+        value = {key.strip() or lone_key: each.strip() for key, _, each in pairs}
+    return {_require(bool(key), _text(key)): parse(each) for key, each in value.items()}
 
 
 def _choice(choices: tuple[str, ...]) -> Kind:
@@ -103,7 +120,11 @@ class Spec(NamedTuple):
 def _setting(
     default: _Value, kind: Kind, help: str, metavar: str = "", *, flag: bool = True
 ) -> _Value:
-    return field(default=default, metadata={"spec": Spec(kind, help, metavar, flag)})
+    return (
+        field(default_factory=lambda: default, metadata={"spec": Spec(kind, help, metavar, flag)})
+        if isinstance(default, Mapping)
+        else field(default=default, metadata={"spec": Spec(kind, help, metavar, flag)})
+    )
 
 
 @dataclass(frozen=True)
@@ -152,6 +173,29 @@ class Settings:
     price_band: Decimal = _setting(
         Decimal(5), PERCENT, "How far a price may cross the market (5).", "PERCENT", flag=False
     )
+    max_position: Mapping[str, Decimal] = _setting(
+        {},
+        Kind(lambda value: _table(value, _size, EVERY_SYMBOL), "a number, or like ESZ4=2,NQZ4=1"),
+        "The largest position, counting working orders: N, or like ESZ4=2,NQZ4=1.",
+        "N",
+        flag=False,
+    )
+    max_daily_loss: Decimal | None = _setting(
+        None, POSITIVE, "Refuse new risk once the day has lost this much.", "AMOUNT", flag=False
+    )
+    max_orders_per_minute: int | None = _setting(
+        None, _whole(1, 10**6), "Refuse new risk beyond this many orders a minute.", "N", flag=False
+    )
+    data_profile: str = _setting(
+        "", TEXT, "Take quotes, depth, trades and history from this profile.", "NAME", flag=False
+    )
+    data_symbols: Mapping[str, str] = _setting(
+        {},
+        Kind(lambda value: _table(value, _text), "like ESZ26_FUT_CME=ESZ6"),
+        "How the data_profile's server spells our symbols: OURS=THEIRS,...",
+        "PAIRS",
+        flag=False,
+    )
     flatten_by: str = _setting(
         "request",
         _choice(("request", "order")),
@@ -165,6 +209,8 @@ class Settings:
     password: str = field(default="", repr=False)
     profile_host: str = ""
     """The host that the profile's stored password belongs to."""
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    """For the connection to a data profile: the `data_symbols` of the profile that it serves."""
     missing_config: str = ""
     """The file that DTC_CONFIG names, if there is none."""
     sources: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -178,6 +224,9 @@ class Settings:
     def server(self) -> str:
         """The server's name in previews, the journal and files."""
         return DEMO if self.demo else self.address
+
+    def spelling(self, symbol: str) -> str:
+        return self.spellings.get(symbol, symbol)
 
     @property
     def effective_history_port(self) -> int:
@@ -193,6 +242,12 @@ SPECS: dict[str, Spec] = {
 
 def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def server_key(server: str) -> str:
+    """One name for the spellings of this machine, so that a retry is recognised under each."""
+    host, _, port = server.lower().rpartition(":")
+    return f"127.0.0.1:{port}" if host in ("localhost", "[::1]") else server.lower()
 
 
 def flag_of(name: str) -> str:

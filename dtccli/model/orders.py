@@ -110,3 +110,8 @@ class Balance(msgspec.Struct, frozen=True):
     margin: Decimal | None
     open_pnl: Decimal | None
     daily_pnl: Decimal | None
+    loss_limit: Decimal | None = None
+    """The server's own limit on the day's loss, as a positive amount."""
+    loss_limit_reached: bool = False
+    trading_disabled: bool = False
+    under_margin: bool = False

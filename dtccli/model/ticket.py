@@ -10,6 +10,7 @@ from dtccli.config.settings import flag_of
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_flags, check_name, order_id_of, wrong_type
+from dtccli.model.distances import ENTRY, base_of, parse_distance
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orderids import ID_ROOM
@@ -39,10 +40,11 @@ PARTIAL_FILLS = {
     "reduce": PartialFillHandling.REDUCE_QUANTITY,
     "cancel": PartialFillHandling.IMMEDIATE_CANCEL,
 }
-TOUCH_PRICES = ("bid", "ask", "last")
 TEXT_ROOM = 48
 # Journalled fingerprints hold the prices in this order.
 _PRICE_OPTIONS = ("limit", "stop", "if_touched", "target", "stop_loss")
+
+_EXITS = _PRICE_OPTIONS[3:]
 
 
 class PriceOptions(TypedDict, total=False):
@@ -67,6 +69,7 @@ class OrderOptions(PriceOptions, total=False):
     text: str | None
     client_order_id: str | None
     automated: bool
+    reduce_only: bool
 
 
 class Ticket(msgspec.Struct, frozen=True):
@@ -83,7 +86,16 @@ class Ticket(msgspec.Struct, frozen=True):
 
     @property
     def is_bracket(self) -> bool:
-        return self.options.get("target") is not None
+        return self.options.get("stop_loss") is not None
+
+    @property
+    def has_distant_exits(self) -> bool:
+        return any(parse_distance(self.options.get(name)) for name in _EXITS)
+
+    @property
+    def bases(self) -> set[str]:
+        """What its own prices are measured from: touch prices, or `entry`."""
+        return {base_of(self.options.get(name)) for name in _PRICE_OPTIONS[:3]} - {""}
 
     @property
     def fingerprint(self) -> str:
@@ -108,10 +120,20 @@ class Amendment(msgspec.Struct, frozen=True):
     options: PriceOptions
 
 
-def _typed_price(price: object, *, may_touch: bool) -> Number:
+def _typed_price(price: object, option: str) -> Number:
+    if distance := parse_distance(price):
+        if option in _EXITS and (distance.base not in ("", ENTRY) or not distance.amount):
+            raise InvalidInput(
+                f"{flag_of(option)} takes a price, or a distance from the entry such as 8t"
+            )
+        if option == "modify" and not (distance.base or distance.sign):
+            raise InvalidInput(f"{price} could mean +{price} or -{price}. Write one of those.")
+        if option not in (*_EXITS, "modify") and not distance.base:
+            raise InvalidInput(
+                f"{price} from what? Write it like bid-{distance._replace(sign=0)} or last+2t."
+            )
+        return str(distance)
     if isinstance(price, str):
-        if may_touch and price.strip().lower() in TOUCH_PRICES:
-            return price.strip().lower()
         price = tidy_price(price)
     check_price_syntax(price)
     return price if isinstance(price, Number) else str(price)
@@ -125,9 +147,7 @@ def make_amendment(
     check_flags(force=options.get("force"))
     typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop"), "price": price}
     prices = {
-        name: _typed_price(each, may_touch=name != "stop_price")
-        for name, each in typed.items()
-        if each is not None
+        name: _typed_price(each, "modify") for name, each in typed.items() if each is not None
     }
     if not prices and quantity is None:
         raise InvalidInput("say what to change: --limit, --stop, --price or --quantity")
@@ -142,7 +162,9 @@ def make_ticket(
 ) -> Ticket:
     check_keywords(options, OrderOptions)
     check_name(symbol)
-    check_flags(**{name: options.get(name) for name in ("market", "force", "automated")})
+    check_flags(
+        **{name: options.get(name) for name in ("market", "force", "automated", "reduce_only")}
+    )
     for name in ("text", "client_order_id", "tif", "intent"):
         if not isinstance(value := options.get(name), str | None):
             raise wrong_type(name, "text", value)
@@ -158,9 +180,15 @@ def make_ticket(
         raise InvalidInput("the side must be buy or sell")
     for name in _PRICE_OPTIONS:
         if (price := options.get(name)) is not None:
-            options[name] = _typed_price(price, may_touch=name == "limit")  # type: ignore[literal-required]
-    if (options.get("target") is None) != (options.get("stop_loss") is None):
-        raise InvalidInput("a bracket needs both --target and --stop-loss")
+            options[name] = _typed_price(price, name)  # type: ignore[literal-required]
+    has_target, has_stop = (options.get(name) is not None for name in _EXITS)
+    if has_target != has_stop and not (has_stop and options.get("market")):
+        raise InvalidInput(
+            "a bracket needs both --target and --stop-loss; "
+            "only a market entry takes a stop-loss alone"
+        )
+    if has_stop and options.get("reduce_only"):
+        raise InvalidInput("--reduce-only does not go with exits, which are for a new position")
     if (own_id := options.get("client_order_id")) is not None and own_id.strip() != (own_id or "-"):
         raise InvalidInput("a client order id cannot be empty, or start or end with a space")
     encode_text("the client order id", own_id or "", ID_ROOM)
@@ -172,7 +200,7 @@ def _order_type(options: OrderOptions) -> str:
     given = [name for name in ("limit", "stop", "if_touched") if options.get(name) is not None]
     given += ["market"] * bool(options.get("market"))
     if options.get("oco"):
-        if given != ["limit", "stop"] or options.get("target") is not None:
+        if given != ["limit", "stop"] or options.get("stop_loss") is not None:
             raise InvalidInput("an OCO pair takes --limit and --stop, and no other price")
         return "oco"
     types = {"market": "market", "limit": "limit", "stop": "stop", "limit stop": "stop_limit"}
@@ -208,6 +236,8 @@ class Plan(msgspec.Struct, frozen=True):
     orders: tuple[Order, ...]
     quote: Quote | None = None
     warnings: tuple[str, ...] = ()
+    fills_first: bool = False
+    """The exits are sent once the entry has filled. Their prices may not be known till then."""
 
     @property
     def value(self) -> Decimal | None:
@@ -222,9 +252,13 @@ class Plan(msgspec.Struct, frozen=True):
         """The ticks and the money between a bracket's entry and one of its exits."""
         entry, instrument = self.orders[0], self.instrument
         price = entry.prices[0] if entry.prices else market_price(self.quote, entry.side)
-        if price is None or not instrument.tick_size:
+        distance = parse_distance(
+            self.ticket.options.get("target" if exit.type == "limit" else "stop_loss")
+        )
+        if not instrument.tick_size or not (distance or (price is not None and exit.prices)):
             return None
-        ticks = abs(exit.prices[0] - price) / instrument.tick_size
+        points = distance.points(instrument) if distance else abs(exit.prices[0] - (price or 0))
+        ticks = points / instrument.tick_size
         return ticks, instrument.tick_value and ticks * instrument.tick_value * self.ticket.quantity
 
 

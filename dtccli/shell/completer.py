@@ -6,7 +6,7 @@ import click
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
-from dtccli.model.ticket import TOUCH_PRICES
+from dtccli.model.distances import TOUCH_PRICES
 from dtccli.shell import shortforms
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import BUILT_IN, PER_COMMAND, Session, options_of

@@ -3,10 +3,12 @@
 import contextlib
 import threading
 from decimal import Decimal
+from functools import partial
 from typing import Self
 
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.connection import Listener
+from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
 from dtccli.client.trading.live import Event, Loaded, Refusal
 from dtccli.client.trading.wire import within
@@ -30,6 +32,7 @@ class Monitor(Listener):
         self._session = session
         self._services = session.services
         self.live = self._services.live_account("", self._on_event, fills=True)
+        self._followed = ""
         self._held: list[Order] = []
         session.after_sending = self._tell_held
         self._watching = contextlib.ExitStack()
@@ -93,14 +96,22 @@ class Monitor(Listener):
 
     def follow_symbol(self) -> None:
         symbol = self._session.settings.symbol
-        if symbol and (self.watch is None or self.watch.symbols != [symbol]):
+        if symbol and (self._followed != symbol):
             self._watching.close()
             self.watch = None
-            with contextlib.suppress(DtcError):
-                self.watch = self._watching.enter_context(
-                    self._services.watch([symbol], quiet=True)
-                )
+            self._followed = symbol
+            Background(partial(self._watch, symbol)).wait(
+                0.2
+            )  # a feed that is down must not hold the prompt
             self.symbols = {symbol: ""} | self.symbols
+
+    def _watch(self, symbol: str) -> None:
+        try:
+            watch = self._services.watch([symbol], quiet=True)
+            if self._followed == symbol:
+                self.watch = self._watching.enter_context(watch)
+        except DtcError:
+            self._followed = ""  # so that it is tried again
 
     def _learn_names(self) -> None:
         with contextlib.suppress(DtcError):

@@ -30,7 +30,7 @@ BUILT_IN = {
     "exit": "Leave; so do quit and Ctrl-D.",
 }
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
-_PRICED = frozenset(("buy", "sell", "oco", "modify"))
+_PRICED = frozenset(("buy", "sell", "oco", "modify", "reverse"))
 PER_COMMAND = ("format", "account", "exchange", "timeout", "tz")
 """The settings that one line may change; the rest belong to the connection."""
 
@@ -120,7 +120,7 @@ class Session:
         self._require_command(name)
         words = shortforms.expand(words, value_flags(self.commands[name]))
         # The order that a `modify` names may be one that a dry run has not placed.
-        if self.is_checking or (self.is_dry_run and name not in _PRICED - {"modify"}):
+        if self.is_checking or (self.is_dry_run and name not in _PRICED - {"modify", "reverse"}):
             return self._check(words)
         self.is_sending, connection = name in shortforms.SENDING, self.services.connection
         try:

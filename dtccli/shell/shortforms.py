@@ -4,10 +4,11 @@ from collections import deque
 from collections.abc import Collection
 
 from dtccli.errors import InvalidInput, did_you_mean
+from dtccli.model.distances import TOUCH_PRICES, parse_distance
 from dtccli.model.prices import is_price
-from dtccli.model.ticket import TIME_IN_FORCE, TOUCH_PRICES
+from dtccli.model.ticket import TIME_IN_FORCE
 
-SENDING = frozenset(("buy", "sell", "oco", "modify", "cancel", "flatten"))
+SENDING = frozenset(("buy", "sell", "oco", "modify", "cancel", "flatten", "close", "reverse"))
 WITH_VALUE = {
     "@": "--limit",
     "limit": "--limit",
@@ -19,15 +20,17 @@ WITH_VALUE = {
     "stop-loss": "--stop-loss",
     "qty": "--quantity",
 }
-ALONE = {"mkt": "--market", "market": "--market"} | {tif: f"--tif={tif}" for tif in TIME_IN_FORCE}
+ALONE = {"mkt": "--market", "market": "--market", "reduce-only": "--reduce-only"} | {
+    tif: f"--tif={tif}" for tif in TIME_IN_FORCE
+}
 _KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
 _LEADING = {"buy": 1, "sell": 1, "oco": 2, "modify": 1}
 """How many plain words come before the symbol or the prices."""
 
 EXAMPLES = """\
   buy 2 ESZ4 @ 5900.25          sell 1 mkt          buy 1 @ bid gtc
-  sell 1 stop 5890 limit 5889   buy 1 @ 5900 target 5910 stop-loss 5895
-  modify 1001 @ 5901 qty 3      cancel all          flatten"""
+  sell 1 stop 5890 limit 5889   buy 1 @ bid-2t target 10pt stop-loss 8t
+  modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten"""
 
 
 def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
@@ -49,6 +52,10 @@ def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:
     is_typed = any(word.split("=")[0] in ("--market", *WITH_VALUE.values()) for word in words)
     skipped = _LEADING[name] + (is_typed and name != "modify")
     return any(word in _KEYWORDS for word in plain[skipped:])
+
+
+def _is_value(word: str) -> bool:
+    return is_price(word) or parse_distance(word) is not None
 
 
 class _Order:
@@ -83,7 +90,7 @@ class _Order:
         before, at, price = word.partition("@")
         if word.startswith("-") and not is_price(word):
             self._add(word, *[self._value(word)] if word in self._value_flags else [])
-        elif at and word != "@" and (not price or is_price(price) or price.lower() in TOUCH_PRICES):
+        elif at and word != "@" and (not price or _is_value(price)):
             self._left.extendleft(reversed([each for each in (before, at, price) if each]))
         elif len(self._plain) < _LEADING[self._name] or self._is_symbol(word):
             self._plain.append(word)
@@ -113,7 +120,7 @@ class _Order:
         """In capitals it could be a symbol, but not if the rest would then be no order."""
         rest = [each.lower().split("=")[0] for each in self._left]
         if word in WITH_VALUE:
-            return bool(rest) and (is_price(rest[0]) or rest[0] in TOUCH_PRICES)
+            return bool(rest) and _is_value(rest[0])
         kinds = (*WITH_VALUE, *WITH_VALUE.values(), "mkt", "market", "--market")
         return word in ("mkt", "market") and not any(
             each in kinds for each in [*rest, *self._named]

@@ -5,6 +5,7 @@ from prompt_toolkit.styles import Style
 
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import Session
+from dtccli.store.halts import is_halted
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import money, printable
@@ -19,6 +20,7 @@ def prompt(session: Session, monitor: Monitor) -> StyleAndTextTuples:
     name = "/".join(filter(None, [place, monitor.account]))
     return [
         ("class:demo" if settings.demo else "class:real", printable(name)),
+        ("class:trouble", " HALTED" * is_halted(settings.server)),
         ("", printable(f" {settings.symbol}".rstrip()) + "> "),
     ]
 
@@ -28,21 +30,22 @@ def toolbar(session: Session, monitor: Monitor) -> StyleAndTextTuples:
     if not connection.is_up:
         next_step = "reconnecting" if connection.is_reconnecting else "type reconnect"
         return [("class:trouble", f" DISCONNECTED: {next_step}; orders are refused")]
-    parts = ["connected", _market(monitor), *_account(session, monitor)]
+    parts = ["connected", _market(session, monitor), *_account(session, monitor)]
     return [("", printable(" " + f" {glyphs().rule} ".join(filter(None, parts))))]
 
 
-def _market(monitor: Monitor) -> str:
+def _market(session: Session, monitor: Monitor) -> str:
     if monitor.watch is None:
         return ""
     symbol = monitor.watch.symbols[0]
-    ticker = monitor.watch.tickers.get(symbol)
+    ticker, feed = monitor.watch.tickers.get(symbol), monitor.watch.feed.connection.settings
+    via = f" from {feed.server}" * (feed.server != session.settings.server)
     if ticker is None or not ticker.has_quote:
         return f"{symbol} no quote"
     bid, ask = (
         ticker.instrument.format(price) or "-" for price in (ticker.quote.bid, ticker.quote.ask)
     )
-    return f"{symbol} {bid}/{ask} {MarketView(monitor.watch).trouble_of(symbol)}".rstrip()
+    return f"{symbol} {bid}/{ask}{via} {MarketView(monitor.watch).trouble_of(symbol)}".rstrip()
 
 
 def _account(session: Session, monitor: Monitor) -> list[str]:

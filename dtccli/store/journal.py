@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from decimal import Decimal
+from itertools import takewhile
 from typing import get_type_hints
 
 import msgspec
 
 from dtccli.config.paths import state_dir, state_file
+from dtccli.config.settings import server_key
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.orders import FINAL, Order
 
@@ -144,12 +146,6 @@ EVENT_KEYS = tuple(
 )
 
 
-def server_key(server: str) -> str:
-    """One name for the spellings of this machine, so that a retry is recognised under each."""
-    host, _, port = server.lower().rpartition(":")
-    return f"127.0.0.1:{port}" if host in ("localhost", "[::1]") else server.lower()
-
-
 def new_entries(
     server: str, orders: Sequence[Order], fingerprint: str, scale: Decimal | None, exchange: str
 ) -> list[Entry]:
@@ -206,6 +202,16 @@ def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> lis
         ),
     ]
     return _read(lock_wait, f"rowid IN ({' UNION '.join(rows)})", [server, *order_ids[:100]])
+
+
+def count_sent_since(server: str, moment: datetime) -> int:
+    """A bracket or a pair counts once. Only the latest rows are read."""
+    with _database(LOCK_WAIT) as database:
+        rows = database.execute(
+            "SELECT server, first_order_id, sent FROM orders ORDER BY rowid DESC"
+        )
+        recent = takewhile(lambda row: _time(row[2]) >= moment, rows)
+        return len({first for own, first, _ in recent if own == server})
 
 
 def read_by_server_id(server: str, order_id: str) -> list[Entry]:

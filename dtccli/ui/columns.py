@@ -121,6 +121,28 @@ BALANCES = (
     amount("margin", drop=1),
     amount("open_pnl", "OPEN P&L"),
     amount("daily_pnl", "DAY P&L", drop=3),
+    amount("loss_limit", "LOSS LIMIT", drop=1),
+    Column("flags", drop=-1),
+)
+ROUND_TRIPS = (
+    ACCOUNT._replace(drop=2),
+    SYMBOL,
+    SIDE,
+    QUANTITY,
+    Column("entry_time", "ENTRY (UTC)", drop=3),
+    Column("exit_time", "EXIT (UTC)"),
+    price("entry_price", "ENTRY"),
+    price("exit_price", "EXIT"),
+    number("points", drop=1),
+    amount("pnl", "P&L"),
+    Column("currency", "CCY", drop=4),
+)
+TOTALS = (
+    Column("day", drop=-1),
+    SYMBOL._replace(drop=-1),
+    Column("currency", "CCY"),
+    *map(number, ("trades", "wins", "losses", "unknown")),
+    amount("pnl", "P&L"),
 )
 
 TRADES = (SYMBOL, TIME, price("price"), number("size"), SIDE)

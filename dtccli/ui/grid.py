@@ -18,7 +18,7 @@ class Column(NamedTuple):
     """In it, UTC stands for the zone in which times are shown."""
     right: bool = False
     drop: int = 0
-    """The highest goes first on a narrow terminal; 0 stays."""
+    """The highest goes first on a narrow terminal; 0 stays. Below 0, it stays unless empty."""
     kind: str = ""
     """`price` for the instrument's format, `money` for two decimals."""
 
@@ -42,7 +42,7 @@ def grid(
     for at in sorted(widths, key=lambda at: -columns[at].drop):
         if (
             width
-            and columns[at].drop
+            and columns[at].drop > 0
             and sum(widths.values()) + len(gap) * (len(widths) - 1) > width
         ):
             del widths[at]

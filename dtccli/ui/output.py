@@ -52,6 +52,13 @@ def cells(record: Record, columns: Sequence[Column], instruments: Instruments) -
     return [cell(column) for column in columns]
 
 
+def _with_flags(record: Record) -> Record:
+    """A balance's three alarms share one column, which shows only when one is raised."""
+    names = ("trading_disabled", "under_margin", "loss_limit_reached")
+    raised = [name.replace("_", " ").upper() for name in names if record.get(name)]
+    return {**record, "flags": ", ".join(raised)} if raised else record
+
+
 class Output:
     def __init__(self, form: str, instruments: Instruments = Instrument) -> None:
         self.form = form
@@ -60,7 +67,7 @@ class Output:
     def table(
         self, items: Iterable[object], columns: Sequence[Column], width: int | None
     ) -> list[Text]:
-        records = [record_of(item) for item in items]
+        records = [_with_flags(record_of(item)) for item in items]
         if records:
             columns = [
                 c for c in columns if not c.drop or any(r.get(c.key) is not None for r in records)

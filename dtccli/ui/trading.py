@@ -1,13 +1,16 @@
 """Orders in words: previews to approve, and one-line reports."""
 
-from dtccli.client.trading.desk import Exposure
+from dtccli.client.trading.exiting import Exposure
 from dtccli.client.trading.plan import Change
+from dtccli.client.trading.sequels import Reduction
 from dtccli.client.trading.wire import wire_prices
+from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
+from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, unsent
-from dtccli.model.prices import format_number
+from dtccli.model.prices import decimal_of, format_number
 from dtccli.model.ticket import Plan
 from dtccli.ui.formats import record_of
 from dtccli.ui.output import Instruments
@@ -45,16 +48,30 @@ def position_in_words(position: Position, instrument: Instrument) -> str:
 def _heading(settings: Settings, account: str | None) -> Lines:
     profile = f" (profile {settings.profile})" * bool(settings.profile)
     server = f"{DEMO} (simulated)" if settings.demo else settings.server + profile
-    return [("server", server), ("account", account or "(none)")]
+    feed = [("quotes", feed_name(settings))] * bool(settings.data_profile)
+    return [("server", server), *feed, ("account", account or "(none)")]
+
+
+def feed_name(settings: Settings) -> str:
+    try:
+        return f"{feed_settings(settings).server} (profile {settings.data_profile})"
+    except DtcError as error:
+        return f"none: {error}"
 
 
 def plan_preview(plan: Plan, settings: Settings) -> Lines:
     instrument, quote, ticket = plan.instrument, plan.quote, plan.ticket
     lines = _heading(settings, plan.orders[0].account)
-    labels = ["order", "or"] if ticket.type == "oco" else ["order", "target", "stop-loss"]
+    labels = ["order", "target", "stop-loss"] if plan.orders[2:] else ["order", "stop-loss"]
+    labels = ["order", "or"] if ticket.type == "oco" else labels
     for label, order in zip(labels, plan.orders, strict=False):
         until = f" {readable(order.until)} {shown_zone()}" if order.until else ""
-        lines.append((label, f"{order_in_words(order, instrument)}, {order.time_in_force}{until}"))
+        words = order_in_words(order, instrument)
+        if label != "order" and not order.prices:
+            words += f" {order.type} {ticket.options.get(label.replace('-', '_'))} from the fill"
+        lines.append((label, f"{words}, {order.time_in_force}{until}"))
+    if plan.fills_first:
+        lines.append(("exits", "follow once the entry has filled, for the quantity filled"))
     if instrument.description:
         lines.append(("symbol", instrument.description))
     if quote and (quote.bid is not None or quote.ask is not None):
@@ -64,7 +81,8 @@ def plan_preview(plan: Plan, settings: Settings) -> Lines:
     value = f"{money(plan.value)} {instrument.currency or ''}"
     lines.append(("value", "not known" if plan.value is None else value))
     if ticket.is_bracket:
-        lines += [("risk", _stake(plan, plan.orders[2])), ("reward", _stake(plan, plan.orders[1]))]
+        lines += [("risk", _stake(plan, plan.orders[-1]))]
+        lines += [("reward", _stake(plan, target)) for target in plan.orders[1:-1]]
     return lines + [("warning", warning) for warning in plan.warnings]
 
 
@@ -97,6 +115,29 @@ def flatten_preview(exposure: Exposure, settings: Settings, known: Instruments) 
             for each in exposure.positions
         ),
     ]
+
+
+def reduction_preview(plan: Reduction, settings: Settings, known: Instruments) -> Lines:
+    def held(quantity: float) -> str:
+        position = Position(None, plan.name.symbol, decimal_of(quantity))
+        return position_in_words(position, known(plan.name.symbol))
+
+    lines = [*_heading(settings, plan.order.account), ("position", held(plan.held))]
+    for order, size in plan.resized:
+        instrument = known(order.wire.Symbol)
+        words = order_in_words(
+            order.as_order(None if instrument.is_stub else instrument), instrument
+        )
+        lines.append(
+            ("reduce", f"{words}, to {format_number(size)}") if size else ("cancel", words)
+        )
+    lines += [
+        ("order", order_in_words(plan.order, known(plan.name.symbol))),
+        ("leaves", held(plan.after)),
+    ]
+    return lines + [("warning", "the new position will have no stop")] * (
+        plan.after * plan.held < 0
+    )
 
 
 def preview_text(lines: Lines) -> str:

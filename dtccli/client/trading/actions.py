@@ -24,7 +24,7 @@ from dtccli.protocol.fields import Message
 from dtccli.store.journal import new_entries
 
 _MOST_ROUNDS = 8
-_CANCEL_LAGS = 1.2
+CANCEL_LAGS = 1.2
 
 
 @dataclass(eq=False)
@@ -36,6 +36,13 @@ class Goal:
     """The bracket or pair that it was placed in."""
     change: Change | None = None
     since: float = field(default_factory=now)
+    why_ended: str = ""
+
+    @property
+    def exits(self) -> Sequence[OrderState]:
+        """Of its group, unless that is a pair of equals."""
+        last = self.group[-1].entry if self.group else None
+        return self.group[1:] if self.group[2:] or (last and last.order.parent_order_id) else ()
 
 
 class Step(NamedTuple):
@@ -43,10 +50,14 @@ class Step(NamedTuple):
 
     messages: list[Message]
     goals: list[Goal]
+    is_journalled: bool = False
 
 
 class Action:
     """With no step, it only finds out: a retry, or a wait."""
+
+    listings: tuple[str, ...] = ("orders",)
+    """What it asks for while the outcome is open."""
 
     def __init__(self, goals: Sequence[Goal] = (), step: Step | None = None) -> None:
         self.goals = list(goals)
@@ -70,11 +81,13 @@ class Action:
         return step
 
     def begin(self, step: Step, state: AccountState) -> None:
-        self.goals += step.goals
+        due = {goal.order: goal for goal in step.goals}
+        self.goals = [due.pop(g.order, g) if g.aim == "planned" else g for g in self.goals]
+        self.goals += due.values()
         self.sent_at = now()
         for goal in step.goals:
             goal.since, order = self.sent_at, goal.order
-            order.sent_at = order.sent_at or self.sent_at * (goal.aim in ("place", "close"))
+            order.sent_at = order.sent_at or self.sent_at * (goal.aim in ("place", "close", "fill"))
             for other in (order, *goal.group, *state.working(order.wire.TradeAccount, order.name)):
                 self.nearby.setdefault(other, other.snapshot())
 
@@ -89,7 +102,7 @@ class Cancel(Action):
             return None
         tied = (each for order in self._orders for each in state.tied_to(order))
         self.goals += [Goal("follow", o) for o in dict.fromkeys(tied) if o not in self._orders]
-        return _cancels(self._orders, "cancel")
+        return cancels(self._orders, "cancel")
 
 
 class Modify(Action):
@@ -103,24 +116,8 @@ class Modify(Action):
         change, order = self._change, self._change.order
         if order.has_ended:
             raise safety.refuse(f"order {order.id} is {order.status} by now")
-        fields = wire.PRICE_FIELDS.get(change.before.type, {})
-        changed = {fields[name] for name in change.asked if name in fields}
-        prices = wire.wire_prices(change.after, change.instrument)
-        request = m.CancelReplaceOrder(
-            ServerOrderID=order.wire.ServerOrderID,
-            ClientOrderID=order.wire.ClientOrderID,
-            TradeAccount=order.wire.TradeAccount,
-            # Unchanged prices go along, for a server that overlooks the flags and would read 0.
-            Price1=prices.get("Price1", 0.0),
-            Price2=prices.get("Price2", 0.0),
-            Price1IsSet=int("Price1" in changed),
-            Price2IsSet=int("Price2" in changed),
-            Quantity=float(change.asked.get("quantity", 0)),
-            # Or the server goes back to the old offset when the entry fills.
-            UpdatePrice1OffsetToParent=int(order.status == "pending_child" and "Price1" in changed),
-        )
         self.goals += [Goal("follow", each) for each in state.tied_to(order)]
-        return Step([request], [Goal("modify", order, change=change)])
+        return Step([replacement(change)], [Goal("modify", order, change=change)])
 
 
 class Unapproved(Exception):
@@ -129,6 +126,8 @@ class Unapproved(Exception):
 
 class Flatten(Action):
     """Cancel what is working, give that a moment, close what is open; and again if need be."""
+
+    listings = ("orders", "positions")
 
     def __init__(self, name: Name | None, settings: Settings, *, by_order: bool) -> None:
         super().__init__()
@@ -160,13 +159,13 @@ class Flatten(Action):
             raise Unapproved
         self._rounds += 1
         if working and not (due and self.sent_at):
-            return _cancels(working, "clear")
+            return cancels(working, "clear")
         steps = [self._close(state, position, quantity) for position, quantity in due]
         return Step([each.messages[0] for each in steps], [each.goals[0] for each in steps])
 
     def _due_closes(self, state: AccountState) -> list[tuple[PositionState, float]]:
         cancels = [goal for goal in self.goals if goal.aim == "clear"]
-        is_early = bool(cancels) and now() < lag_after(cancels[0].since, _CANCEL_LAGS)
+        is_early = bool(cancels) and now() < lag_after(cancels[0].since, CANCEL_LAGS)
         if is_early and not all(goal.order.has_ended for goal in cancels):
             return []
         if not state.listed_at("positions", self.account):
@@ -211,15 +210,7 @@ class Flatten(Action):
         return not own or (own[-1].status == "filled" and position.is_settled and has_grown)
 
     def in_flight(self, state: AccountState) -> list[OrderState]:
-        """Orders from any thread or process here that are too new to be given up as lost."""
-        return [
-            order
-            for order in state.orders
-            if order.status == "unknown" and order.wire.OrderType and not order.heard_at
-            if order.entry and order.entry.is_newer_than(self.settings.timeout)
-            if wire.within(self.account, order.wire.TradeAccount)
-            and (self.name is None or state.is_same(self.name, order.name))
-        ]
+        return state.unanswered(self.account, self.name, self.settings.timeout)
 
     def _may_be_a_close(self, state: AccountState, order: OrderState) -> bool:
         """Another flatten's; or the order that our request set off, which need not carry our id."""
@@ -258,9 +249,29 @@ def exchange_name(
     return Name(listed.symbol, listed.exchange or next(known, settings.exchange))
 
 
-def _cancels(orders: Sequence[OrderState], aim: str) -> Step:
+def cancels(orders: Sequence[OrderState], aim: str) -> Step:
     wires = (order.wire for order in orders)
     return Step(
         [m.CancelOrder(w.ServerOrderID, w.ClientOrderID, w.TradeAccount) for w in wires],
         [Goal(aim, order) for order in orders],
+    )
+
+
+def replacement(change: Change) -> Message:
+    order = change.order
+    fields = wire.PRICE_FIELDS.get(change.before.type, {})
+    changed = {fields[name] for name in change.asked if name in fields}
+    prices = wire.wire_prices(change.after, change.instrument)
+    return m.CancelReplaceOrder(
+        ServerOrderID=order.wire.ServerOrderID,
+        ClientOrderID=order.wire.ClientOrderID,
+        TradeAccount=order.wire.TradeAccount,
+        # Unchanged prices go along, for a server that overlooks the flags and would read 0.
+        Price1=prices.get("Price1", 0.0),
+        Price2=prices.get("Price2", 0.0),
+        Price1IsSet=int("Price1" in changed),
+        Price2IsSet=int("Price2" in changed),
+        Quantity=float(change.asked.get("quantity", 0)),
+        # Or the server goes back to the old offset when the entry fills.
+        UpdatePrice1OffsetToParent=int(order.status == "pending_child" and "Price1" in changed),
     )

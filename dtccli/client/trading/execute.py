@@ -97,8 +97,7 @@ class Executor:
     def _pursue(self, action: Action, patience: float) -> str:
         """Returns why the outcome is in doubt, if it turns out to be."""
         connection, state = self._connection, self.state
-        kinds = ["orders", "positions"] if isinstance(action, Flatten) else ["orders"]
-        lookouts = [_Lookout(partial(self._look, action, kind)) for kind in kinds]
+        lookouts = [_Lookout(partial(self._look, action, kind)) for kind in action.listings]
         cause = (
             f"no answer came within {patience:g} s" if patience else "the server does not list it"
         )
@@ -110,7 +109,7 @@ class Executor:
                 if live and (step := action.next_step(state)):
                     live.encode(*step.messages)
                     action.begin(step, state)
-                    for goal in (each for each in step.goals if each.aim != "place"):
+                    for goal in () if step.is_journalled else step.goals:
                         self.journal.note(goal)
                 else:
                     step, found = None, {each.kind for each in judge(action, state)}
@@ -160,7 +159,7 @@ class Executor:
                 state.changed.wait(_TICK)
 
     def _send(self, link: Link, step: Step) -> None:
-        if step.goals[0].aim != "place":
+        if not step.is_journalled:
             self.journal.flush()
         with suppress(LinkError):  # it may have gone out all the same
             link.send(*step.messages)
@@ -228,7 +227,7 @@ class Executor:
             if action.deadline.passed and is_in_sight:
                 error = still_working(findings, action.deadline.seconds) or error
             self._note_outcome(action, findings, error)
-            own = [goal for goal in action.goals if goal.aim != "follow"]
+            own = list({g.order: g for g in action.goals if g.aim != "follow"}.values())
             orders = [_as_proven(goal.order, scale_of(goal.order.name)) for goal in own]
             moved = [
                 goal.order.as_order(scale_of(goal.order.name))
@@ -261,7 +260,10 @@ class Executor:
             order = goal.order
             if goal.aim == "close" and not (error or order.heard_at):
                 order.set_status("ended")
-            if order.entry and goal.aim in ("place", "close"):
+            if goal.aim == "planned":
+                order.set_status("canceled")
+                order.wire.InfoText = "never sent"
+            if order.entry and goal.aim in ("place", "close", "fill", "planned"):
                 order.entry = replace(order.entry, exit_code=error.exit_code if error else 0)
             self.journal.note(goal, "outcome_unknown" if goal in doubted else "checked")
 

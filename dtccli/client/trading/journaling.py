@@ -16,6 +16,7 @@ from dtccli.client.trading.actions import Goal
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState, News, OrderNews
 from dtccli.client.trading.wire import fill_of
+from dtccli.config.settings import server_key
 from dtccli.errors import FileError
 from dtccli.model.orders import Order
 from dtccli.protocol.enums import OrderUpdateReason as Reason
@@ -23,7 +24,7 @@ from dtccli.store import journal
 from dtccli.store.journal import Aliases, Entry, Event
 
 BRIEF_WAIT = 0.25
-_REQUESTS = {"place": "submit", "clear": "cancel", "close": "flatten"}
+_REQUESTS = {"place": "submit", "clear": "cancel", "close": "flatten", "fill": "submit"}
 _ANSWERS: dict[int, str] = {
     Reason.OPEN_ORDERS_REQUEST_RESPONSE: "listed",
     Reason.NEW_ORDER_ACCEPTED: "accepted",
@@ -40,7 +41,7 @@ _Note = tuple[datetime, str, OrderNews, Order | None]
 
 class Journaling:
     def __init__(self, server: str, state: AccountState, symbols: Symbols) -> None:
-        self.server = journal.server_key(server)
+        self.server = server_key(server)
         self._state = state
         self._symbols = symbols
         self._error: FileError | None = None
@@ -60,6 +61,9 @@ class Journaling:
         with suppress(FileError):
             self._seed(journal.read_current(self.server, order_ids, BRIEF_WAIT))
 
+    def recall_surely(self) -> None:
+        self._seed(journal.read_current(self.server, (), journal.LOCK_WAIT))
+
     def recall_old(self, server_order_id: str) -> bool:
         return self._seed(journal.read_by_server_id(self.server, server_order_id))
 
@@ -67,9 +71,9 @@ class Journaling:
         with self._state.changed:
             return bool([self._state.recall(entry) for entry in entries])
 
-    def claim(self, entries: Sequence[Entry]) -> bool:
-        """A new order is on disk before it is on the wire. False if its id is taken."""
-        events = [Event(each.sent, self.server, "submit", each.order) for each in entries]
+    def claim(self, entries: Sequence[Entry], going: int) -> bool:
+        """On disk before it is on the wire. False if its id is taken. The first `going` go now."""
+        events = [Event(each.sent, self.server, "submit", each.order) for each in entries[:going]]
         try:
             return journal.claim(entries, events)
         except FileError as error:

@@ -107,6 +107,10 @@ class LiveAccount(Listener):
         self._news.put("stop")
         self._thread.join(0.5)
 
+    @property
+    def delimiter(self) -> str:
+        return self._connection.delimiter
+
     def catch_up(self) -> None:
         """Give the events that are on their way a moment to be told."""
         if self._thread.is_alive():

@@ -1,22 +1,25 @@
 """From what was typed and what is known, to an order, a change or a refusal. No I/O."""
 
 from collections.abc import Sequence
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from dtccli.client.symbols import Name
+from dtccli.client.trading.limits import position_limit
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState
 from dtccli.client.trading.wire import PRICE_FIELDS
 from dtccli.config.settings import Settings
 from dtccli.model import safety
+from dtccli.model.distances import ENTRY, TOUCH_PRICES, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orderids import leg_id, new_order_id
 from dtccli.model.orders import Order
-from dtccli.model.ticket import TOUCH_PRICES, Amendment, Plan, Ticket, market_price
+from dtccli.model.prices import decimal_of, plain
+from dtccli.model.ticket import Amendment, Plan, Ticket, market_price
 
 
 class Change(NamedTuple):
@@ -33,43 +36,66 @@ class Change(NamedTuple):
         return replace(self.before, **self.asked)
 
 
+class Facts(NamedTuple):
+    account: str
+    instrument: Instrument
+    quote: Quote | None
+    entry: Decimal | None = None
+    """The average price of the position, if a price is measured from it."""
+    has_brackets: bool = True
+
+
 def needs_quote(ticket: Ticket) -> bool:
     """Whether a quote could change what is sent, or stop it."""
-    if ticket.options.get("limit") in TOUCH_PRICES or (
-        ticket.is_bracket and ticket.type == "market"
-    ):
+    if ticket.bases - {ENTRY} or (ticket.is_bracket and ticket.type == "market"):
         return True
     is_checked = ticket.type != "market" or ticket.quantity >= safety.PRICE_SIZED
     return is_checked and not ticket.options.get("force")
 
 
-def plan_order(
-    ticket: Ticket, account: str, instrument: Instrument, quote: Quote | None, settings: Settings
-) -> Plan:
-    orders = _orders(ticket, account, instrument, quote)
-    active, exits = (orders[:1], orders[1:]) if ticket.is_bracket else (orders, ())
+def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> Plan:
+    instrument, quote = facts.instrument, facts.quote
     market, force = market_price(quote, ticket.side), ticket.options.get("force")
-    entry_prices = orders[0].prices or ([] if market is None else [market])
+    is_pair = ticket.options.get("target") is not None
+    is_unpriced = ticket.has_distant_exits and (market is None or instrument.delayed)
+    fills_first = (
+        ticket.is_bracket
+        and ticket.type == "market"
+        and (is_unpriced or not (is_pair and facts.has_brackets))
+    )
+    draft = Plan(ticket, instrument, _orders(ticket, facts), quote, fills_first=fills_first)
+    entry_prices = draft.orders[0].prices or ([] if market is None else [market])
+    active = draft.orders[:1] if ticket.is_bracket else draft.orders
+    # With no price to go by, distances are at least checked against the tick.
+    exits = priced_exits(draft, entry_prices[0] if entry_prices else Decimal(0))
+    exits = [each for each in exits if entry_prices or not _is_distant(ticket, each)]
+    orders = (*active, *exits)
     for exit in exits:
         safety.check_exit(exit, instrument, entry_prices)
-    if len(orders) > 1:
-        safety.check_pair(orders[-2], orders[-1], instrument)
+    pair = exits if ticket.is_bracket else active
+    if len(pair) > 1:
+        safety.check_pair(pair[0], pair[1], instrument)
     if not force:
         safety.check_not_swapped(orders[0], instrument, quote)
         safety.check_not_a_price(ticket.quantity, [market] if market else [], instrument)
         for order in active:
             safety.check_band(order, instrument, quote, settings.price_band)
-        for stop in (order for order in orders if order.type == "stop" and order not in exits):
-            safety.check_magnitude("stop", stop.prices[0], [market] if market else [], instrument)
-        for exit, label in zip(exits, ("target", "stop-loss"), strict=False):
+            if order.type == "stop":
+                safety.check_magnitude(
+                    "stop", order.prices[0], [market] if market else [], instrument
+                )
+        for exit in exits:
             safety.check_exit_against_market(orders[0], exit, instrument, quote)
+            label = "target" if exit.type == "limit" else "stop-loss"
             safety.check_magnitude(label, exit.prices[0], entry_prices, instrument)
-        if len(orders) > 1:
-            low, high = sorted(order.prices[0] for order in orders[-2:])
+        if len(pair) > 1:
+            low, high = sorted(order.prices[0] for order in pair)
             safety.check_magnitude("price", low, [high], instrument, times=4)
     warnings = [each for order in active for each in safety.warnings_for(order, quote)]
-    if ticket.options.get("limit") in TOUCH_PRICES:
-        warnings += safety.touch_warnings(str(ticket.options.get("limit")), quote)
+    for base in ticket.bases - {ENTRY}:
+        warnings += safety.touch_warnings(base, quote)
+    if settings.max_position and position_limit(settings, Name(ticket.symbol)) is None:
+        warnings.append(f"max_position has no entry for {ticket.symbol}, so it is not limited")
     if exits and not entry_prices:
         warnings.append("there is no quote, so the exits were not checked against the market")
     if settings.missing_config:
@@ -79,19 +105,72 @@ def plan_order(
         )
     if force and quote is None:
         warnings = [each for each in warnings if "price band" not in each]
-    return Plan(ticket, instrument, orders, quote, tuple(dict.fromkeys(warnings)))
+    orders = draft.orders if fills_first else orders
+    return replace(draft, orders=orders, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _orders(
-    ticket: Ticket, account: str, instrument: Instrument, quote: Quote | None
-) -> tuple[Order, ...]:
-    options = ticket.options
+def _is_distant(ticket: Ticket, exit: Order) -> Distance | None:
+    return parse_distance(ticket.options.get("target" if exit.type == "limit" else "stop_loss"))
+
+
+def priced_exits(plan: Plan, entry_price: Decimal) -> list[Order]:
+    """Those given as distances are measured from this price, taken to the nearest tick."""
+    ticket, instrument, exits = plan.ticket, plan.instrument, []
+    tick = instrument.tick_size or Decimal(1)
+    for exit in plan.orders[1:] if ticket.is_bracket else ():
+        if distance := _is_distant(ticket, exit):
+            side = (1 if ticket.side == "buy" else -1) * (1 if exit.type == "limit" else -1)
+            name = "target" if exit.type == "limit" else "stop-loss"
+            if distance.sign == -side:
+                raise safety.refuse(
+                    f"the {name} must be {'above' if side > 0 else 'below'} "
+                    f"the entry, not {distance}"
+                )
+            if distance.points(instrument) % tick:
+                raise safety.refuse(
+                    f"the {name} of {distance} is not a whole number of ticks of {tick}"
+                )
+            price = distance.away_from(round(entry_price / tick) * tick, instrument, side)
+            exit = replace(exit, **{f"{exit.type}_price": plain(price)})
+        exits.append(exit)
+    return exits
+
+
+def _price(
+    typed: object, side: str | None, facts: Facts, own: Decimal | None, *, force: bool
+) -> Decimal | None:
+    """`own` is the price that is being changed."""
+    instrument, distance = facts.instrument, parse_distance(typed)
+    if distance is None:
+        return safety.price_on_tick(typed, instrument)
+    if distance.base == ENTRY:
+        if facts.entry is None:
+            raise safety.refuse(
+                f"there is no position in {instrument.symbol} whose entry price is known"
+            )
+        # An average lies between ticks. This way, an exit there makes no loss.
+        tick, way = (
+            instrument.tick_size or Decimal(1),
+            ROUND_CEILING if side == "sell" else ROUND_FLOOR,
+        )
+        own = (facts.entry / tick).to_integral_value(way) * tick
+    elif distance.base:
+        own = decimal_of(safety.touch_price(distance.base, instrument, facts.quote, force=force))
+    if own is None:
+        raise safety.refuse(
+            f"the order's price is not known, so {typed} cannot be measured from it"
+        )
+    return safety.price_on_tick(distance.away_from(own, instrument), instrument)
+
+
+def _orders(ticket: Ticket, facts: Facts) -> tuple[Order, ...]:
+    """Exits that are given as distances have no price yet."""
+    options, account = ticket.options, facts.account
 
     def price(name: str) -> Decimal | None:
-        typed = options.get(name)
-        if isinstance(typed, str) and typed in TOUCH_PRICES:
-            typed = safety.touch_price(typed, instrument, quote, force=bool(options.get("force")))
-        return safety.price_on_tick(typed, instrument)
+        if name in ("target", "stop_loss") and parse_distance(options.get(name)):
+            return None
+        return _price(options.get(name), ticket.side, facts, None, force=bool(options.get("force")))
 
     def leg(of: Order, suffix: str, kind: str, name: str) -> Order:
         prices = {f"{kind}_price": price(name)}
@@ -122,17 +201,18 @@ def _orders(
         until=None,
         parent_order_id=first_id,
     )
-    return entry, leg(exit, "-T", "limit", "target"), leg(exit, "-S", "stop", "stop_loss")
+    target = [leg(exit, "-T", "limit", "target")] if options.get("target") is not None else []
+    return entry, *target, leg(exit, "-S", "stop", "stop_loss")
 
 
 def plan_change(
     amendment: Amendment,
     order: OrderState,
     state: AccountState,
-    instrument: Instrument,
-    quote: Quote | None,
+    facts: Facts,
     settings: Settings,
 ) -> Change:
+    instrument, quote = facts.instrument, facts.quote
     before, asked, warnings = order.as_order(instrument), dict[str, Decimal](), list[str]()
     fields, force = PRICE_FIELDS.get(before.type, {}), bool(amendment.options.get("force"))
     for name, price in amendment.prices.items():
@@ -142,10 +222,10 @@ def plan_change(
         if name not in fields:
             words = f"order {order.id} is a {before.type} order, with no {name.replace('_', ' ')}"
             raise safety.refuse(words)
-        if isinstance(price, str) and price in TOUCH_PRICES:
-            warnings += safety.touch_warnings(price, quote)
-            price = safety.touch_price(price, instrument, quote, force=force)
-        asked[name] = safety.price_on_tick(price, instrument) or Decimal(0)
+        if base_of(price) in TOUCH_PRICES:
+            warnings += safety.touch_warnings(base_of(price), quote)
+        new = _price(price, before.side, facts, getattr(before, name), force=force)
+        asked[name] = new or Decimal(0)
     priced = list(asked)
     if amendment.quantity is not None:
         asked["quantity"] = amendment.quantity

@@ -1,16 +1,19 @@
 """The listings as records, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
 from typing import TypeVar
 
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
 from dtccli.client.trading.orderstate import OrderState
+from dtccli.client.trading.results import trips_of
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import Balance, Fill, Order, Position
+from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.times import Moment, parse_time
 
 Item = TypeVar("Item")
@@ -98,9 +101,7 @@ class Reports:
         tz: Zone,
         order_id: str | None,
     ) -> list[Fill]:
-        if days is not None and (since is not None or not 0 < days < 100_000):
-            raise InvalidInput("give either --since, or --days from 1 to 99999")
-        start = None if since is None else parse_time(since, parse_zone(tz))
+        start = _start(days, since, tz)
         rows = self._list(lambda account: self._listings.fills(account, days, start))
         rows = rows if order_id is None else self._of_order(order_id, rows)
         rows = self._only(symbol, rows, name_in, "fill")
@@ -108,6 +109,16 @@ class Reports:
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
         fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
+
+    def round_trips(
+        self, symbol: str | None, days: int | None, since: "Moment | None", tz: Zone
+    ) -> list[RoundTrip]:
+        start = _start(days, since, tz)
+        trips = self._list(
+            lambda account: trips_of(self._listings, self._symbols, account, days, start)
+        )
+        self.define(Name(trip.symbol) for trip in trips)
+        return self._only(symbol, trips, lambda trip: Name(trip.symbol), "round trip")
 
     def _of_order(self, order_id: str, rows: Sequence[FillRow]) -> list[FillRow]:
         account, state = self._connection.settings.account, self._state
@@ -142,3 +153,9 @@ class Reports:
             raise
         self._listings.check_account(account)
         return found
+
+
+def _start(days: int | None, since: "Moment | None", tz: Zone) -> datetime | None:
+    if days is not None and (since is not None or not 0 < days < 100_000):
+        raise InvalidInput("give either --since, or --days from 1 to 99999")
+    return None if since is None else parse_time(since, parse_zone(tz))

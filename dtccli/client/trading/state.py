@@ -81,6 +81,19 @@ class AccountState:
             and (name is None or self.is_same(name, order.name))
         ]
 
+    def unanswered(self, account: str, name: Name | None, seconds: float) -> list[OrderState]:
+        """Orders from any thread or process here that are too new to be given up as lost."""
+        return [
+            order
+            for order in self.orders
+            if order.status == "unknown" and order.wire.OrderType and not order.heard_at
+            if order.entry
+            and order.entry.is_newer_than(seconds)
+            and not order.entry.order.parent_order_id
+            if within(account, order.wire.TradeAccount)
+            and (name is None or self.is_same(name, order.name))
+        ]
+
     def positions(self, account: str = "", name: Name | None = None) -> list[PositionState]:
         groups = [self._positions.get(self._stem(name), [])] if name else self._positions.values()
         return [
@@ -111,6 +124,19 @@ class AccountState:
         noted = order.entry and order.entry.order.parent_order_id
         parent_id = real_id(order.wire.ParentServerOrderID) or noted or ""
         return next(iter(self.named(parent_id, order.wire.TradeAccount)), None)
+
+    def is_pair(self, one: OrderState, other: OrderState) -> bool:
+        """Whether a fill of either cancels the other."""
+        for first, second in ((one, other), (other, one)):
+            if first.wire.OCOLinkedOrderServerOrderID in second.server_ids:
+                return True
+        if one.is_stop == other.is_stop or one.direction != other.direction:
+            return False
+        groups = [
+            (o.entry and o.entry.first_order_id) or real_id(o.wire.ParentServerOrderID)
+            for o in (one, other)
+        ]
+        return bool(groups[0]) and groups[0] == groups[1]
 
     def tied_to(self, order: OrderState) -> list[OrderState]:
         """The working orders that the server may end or move with this one."""

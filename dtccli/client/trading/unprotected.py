@@ -26,13 +26,15 @@ class Alarm(NamedTuple):
 
 def lost_stops(action: Action, state: AccountState) -> list[OrderState]:
     """Those that have ended unfilled or shrunk since it began, or may have."""
-    entries = {goal.order: goal.group[0] for goal in action.goals if goal.order in goal.group[2:]}
+    entries = {goal.order: goal.group[0] for goal in action.goals if goal.order in goal.exits}
     asked = {goal.order: goal.since for goal in action.goals if goal.aim in ("cancel", "clear")}
 
     def is_lost(stop: OrderState, before: OrderState) -> bool:
         if stop in entries:
             is_dead = stop.has_ended or stop.status in ("pending_child", "unknown")
-            return bool(entries[stop].filled) and is_dead
+            return bool(entries[stop].filled) and (
+                is_dead or stop.wire.OrderQuantity < entries[stop].filled
+            )
         refused_at, _ = stop.refusals.get(OrderUpdateReason.ORDER_CANCEL_REJECTED, (0, None))
         is_going = stop in asked and (refused_at < asked[stop] or stop.listed_at < refused_at)
         parent = state.parent_of(stop) if before.status == "pending_child" else None

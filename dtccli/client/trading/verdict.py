@@ -7,6 +7,7 @@ from typing import NamedTuple
 from dtccli.client.session.requests import reason_in
 from dtccli.client.session.waiting import now
 from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal
+from dtccli.client.trading.sequels import FilledFirst, Reduce
 from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
@@ -18,23 +19,26 @@ OK, FAIL, DOUBT, PAUSE, WAIT = "ok", "fail", "doubt", "pause", "wait"
 """PAUSE and DOUBT are both waited out: at the timeout the one is OK and the other exit 7."""
 
 # fmt: off
-_AIMS =          ("place", "retry", "wait", "guard", "modify", "cancel", "clear", "close", "follow")
+_AIMS = (
+    "place", "retry", "wait", "guard", "fill", "modify", "cancel", "clear", "close", "follow",
+)
 _TABLE = {
-    "unanswered": (DOUBT,   DOUBT,   DOUBT,  DOUBT,   DOUBT,    DOUBT,    DOUBT,   DOUBT,   OK),
-    "pending":    (PAUSE,   PAUSE,   WAIT,   PAUSE,   DOUBT,    DOUBT,    DOUBT,   DOUBT,   OK),
-    "working":    (OK,      OK,      WAIT,   OK,      DOUBT,    DOUBT,    DOUBT,   DOUBT,   OK),
-    "in flux":    (PAUSE,   PAUSE,   PAUSE,  PAUSE,   DOUBT,    DOUBT,    DOUBT,   DOUBT,   PAUSE),
-    "dormant":    (DOUBT,   OK,      OK,     DOUBT,   DOUBT,    DOUBT,    DOUBT,   DOUBT,   OK),
-    "refused":    (OK,      OK,      WAIT,   OK,      FAIL,     FAIL,     FAIL,    DOUBT,   OK),
-    "changed":    (OK,      OK,      WAIT,   OK,      OK,       DOUBT,    DOUBT,   DOUBT,   OK),
-    "misplaced":  (OK,      OK,      WAIT,   OK,      FAIL,     DOUBT,    DOUBT,   DOUBT,   OK),
-    "filled":     (OK,      OK,      OK,     OK,      FAIL,     FAIL,     OK,      OK,      OK),
-    "canceled":   (OK,      OK,      OK,     OK,      FAIL,     OK,       OK,      OK,      OK),
-    "dropped":    (FAIL,    FAIL,    OK,     FAIL,    FAIL,     OK,       OK,      OK,      OK),
-    "rejected":   (FAIL,    FAIL,    FAIL,   FAIL,    FAIL,     FAIL,     OK,      OK,      OK),
-    "gone":       (DOUBT,   DOUBT,   DOUBT,  OK,      DOUBT,    DOUBT,    OK,      OK,      OK),
-    "accounted":  (DOUBT,   OK,      DOUBT,  OK,      DOUBT,    DOUBT,    OK,      OK,      OK),
-    "moot":       (OK,      OK,      OK,     OK,      OK,       OK,       OK,      OK,      OK),
+    #              place  retry  wait   guard  fill   modify cancel clear  close  follow
+    "unanswered": (DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, OK),
+    "pending":    (PAUSE, PAUSE, WAIT,  PAUSE, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, OK),
+    "working":    (OK,    OK,    WAIT,  OK,    DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, OK),
+    "in flux":    (PAUSE, PAUSE, PAUSE, PAUSE, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, PAUSE),
+    "dormant":    (DOUBT, OK,    OK,    DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, DOUBT, OK),
+    "refused":    (OK,    OK,    WAIT,  OK,    DOUBT, FAIL,  FAIL,  FAIL,  DOUBT, OK),
+    "changed":    (OK,    OK,    WAIT,  OK,    DOUBT, OK,    DOUBT, DOUBT, DOUBT, OK),
+    "misplaced":  (OK,    OK,    WAIT,  OK,    DOUBT, FAIL,  DOUBT, DOUBT, DOUBT, OK),
+    "filled":     (OK,    OK,    OK,    OK,    OK,    FAIL,  FAIL,  OK,    OK,    OK),
+    "canceled":   (OK,    OK,    OK,    OK,    FAIL,  FAIL,  OK,    OK,    OK,    OK),
+    "dropped":    (FAIL,  FAIL,  OK,    FAIL,  FAIL,  FAIL,  OK,    OK,    OK,    OK),
+    "rejected":   (FAIL,  FAIL,  FAIL,  FAIL,  FAIL,  FAIL,  FAIL,  OK,    OK,    OK),
+    "gone":       (DOUBT, DOUBT, DOUBT, OK,    DOUBT, DOUBT, DOUBT, OK,    OK,    OK),
+    "accounted":  (DOUBT, OK,    DOUBT, OK,    DOUBT, DOUBT, DOUBT, OK,    OK,    OK),
+    "moot":       (OK,    OK,    OK,    OK,    OK,    OK,    OK,    OK,    OK,    OK),
 }
 """By how an order stands and what was wanted of it. A flatten's `clear` and `close` ask little,
 since its position decides; `guard` is an exit whose entry is waited for."""
@@ -61,12 +65,17 @@ class Finding(NamedTuple):
 def judge(action: Action, state: AccountState) -> list[Finding]:
     """All that is not as wanted, so far."""
     findings = list(_judge_flatten(action, state)) if isinstance(action, Flatten) else []
-    for goal in action.goals:
+    findings += _judge_sequel(action, state)
+    for goal in (each for each in action.goals if each.aim != "planned"):
         standing = _standing(goal, action, state)
         kind = _TABLE["dropped" if standing == "dropping" else standing][_AIMS.index(goal.aim)]
         findings += [Finding(PAUSE, "")] * (standing == "dropping" and kind == FAIL)
         words = _failure(goal, standing) if kind == FAIL else _subject(goal)
-        cause = _CAUSES.get(standing, "") if standing != "working" or goal.aim == "close" else ""
+        cause = (
+            _CAUSES.get(standing, "")
+            if standing != "working" or goal.aim in ("close", "fill")
+            else ""
+        )
         findings += [Finding(kind, words, cause, goal)] * (kind != OK)
     failed = [each.goal for each in findings if each.kind == FAIL and each.goal]
     for order in failed[0].group if failed else ():
@@ -87,7 +96,7 @@ def _standing(goal: Goal, action: Action, state: AccountState) -> str:
         return "moot"
     if goal.change and (standing := _standing_of_change(goal, state)):
         return standing
-    if len(goal.group) > 2 and order is not goal.group[0] and (own := _standing_of_exit(goal)):
+    if order in goal.exits and (own := _standing_of_exit(goal)):
         return own
     if order.status == "canceled":
         return _standing_of_canceled(goal)
@@ -123,11 +132,13 @@ def _standing_of_exit(goal: Goal) -> str:
 def _standing_of_canceled(goal: Goal) -> str:
     """A new order that the server cancels outright is rejected in effect."""
     order, group, entry = goal.order, goal.group, goal.order.entry
+    if goal.aim == "fill":
+        return "canceled"
     if goal.aim == "retry":
         if entry and entry.exit_code is None and entry.seconds_since_checked < 2:
             return "in flux"
         return "dropped" if entry and entry.exit_code == Rejected.exit_code else "canceled"
-    is_exit = len(group) > 2 and order is not group[0]
+    is_exit = order in goal.exits
     if goal.aim == "guard" and not (
         order.is_stop and group[0].filled and order.changed_at > goal.since
     ):
@@ -195,7 +206,38 @@ def _failure(goal: Goal, standing: str) -> str:
         return f"the server refused {_subject(goal)}{said}. The order is {order.status}."
     if goal.aim == "modify":
         return f"order {order.id} was {order.status} before it could be changed."
+    if goal.why_ended and order.status == "canceled":
+        return f"{_subject(goal)} did not fill in time: {goal.why_ended}."
     return f"the server {order.status} {_subject(goal)}: {reason_in(order.wire.InfoText)}."
+
+
+def _judge_sequel(action: Action, state: AccountState) -> Iterator[Finding]:
+    goal = action.goals[0] if action.goals else None
+    if isinstance(action, FilledFirst) and goal:
+        entry = action.group[0]
+        if entry.filled > action.covered:
+            yield Finding(
+                DOUBT,
+                "",
+                "the entry has filled at no known price, so its exits were not sent",
+                goal,
+            )
+        elif not entry.has_ended:
+            yield Finding(
+                DOUBT, "", f"order {entry.id} may yet fill, and would then have no exits", goal
+            )
+    if isinstance(action, Reduce) and goal:
+        position = action.plan.position
+        if action.obstacle:
+            yield Finding(FAIL, f"the market order was not sent: {action.obstacle}.")
+        elif not action.order.sent_at:
+            yield Finding(DOUBT, "", "the market order was not sent")
+        elif action.order.filled and not (
+            position.is_settled and position.reported == action.plan.after
+        ):
+            yield Finding(
+                DOUBT, "", f"{position.name.symbol} has not been seen at {action.plan.after:g}"
+            )
 
 
 def _judge_flatten(action: Flatten, state: AccountState) -> Iterator[Finding]:

@@ -1,5 +1,6 @@
 """Orders to messages, and the server's rows to records."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -69,29 +70,42 @@ def single_order(order: Order, instrument: Instrument, exchange: str, **more: An
     return m.SubmitNewSingleOrder(**fields, Quantity=float(order.quantity or 0))
 
 
+def flags_of(plan: Plan, *, is_exit: bool = False) -> dict[str, int]:
+    options = plan.ticket.options
+    intent = "close" if is_exit and options.get("intent") else options.get("intent")
+    automated = int(options.get("automated") or 0)
+    return {"IsAutomatedOrder": automated, "OpenOrClose": int(INTENTS.get(intent or "", 0))}
+
+
 def messages_for(plan: Plan, exchange: str) -> list[Message]:
-    ticket, orders, instrument = plan.ticket, plan.orders, plan.instrument
-    intent = int(INTENTS.get(ticket.options.get("intent") or "", 0))
-    flags = {"IsAutomatedOrder": int(ticket.options.get("automated", False)), "OpenOrClose": intent}
-    messages: list[Message] = []
-    if ticket.type != "oco":
-        parent = int(ticket.is_bracket)
-        messages += [single_order(orders[0], instrument, exchange, **flags, IsParentOrder=parent)]
-    if len(orders) > 1:
-        fields: dict[str, Any] = shared_fields(orders[-1], exchange) | flags
-        for number, order in enumerate(orders[-2:], 1):
-            leg = own_fields(order, instrument) | {"Quantity": float(ticket.quantity)}
-            fields |= {f"{name}_{number}": value for name, value in leg.items()}
-        if ticket.is_bracket and intent:
-            fields["OpenOrClose"] = int(INTENTS["close"])
-        handling = int(PARTIAL_FILLS[ticket.options.get("partial_fill") or "reduce"])
-        parent_id = orders[-1].parent_order_id or ""
-        messages.append(
-            m.SubmitNewOCOOrder(
-                **fields, ParentTriggerClientOrderID=parent_id, PartialFillHandling=handling
-            )
-        )
-    return messages
+    first, *rest = plan.orders
+    if plan.ticket.type == "oco":
+        return [_pair(plan, plan.orders, exchange, "")]
+    entry = single_order(
+        first, plan.instrument, exchange, **flags_of(plan), IsParentOrder=int(bool(rest))
+    )
+    return (
+        [entry, _pair(plan, rest, exchange, first.client_order_id or "")] if rest[1:] else [entry]
+    )
+
+
+def exit_messages(plan: Plan, exits: Sequence[Order], exchange: str) -> list[Message]:
+    """For an entry that has filled."""
+    if exits[1:]:
+        return [_pair(plan, exits, exchange, "")]
+    return [single_order(exits[0], plan.instrument, exchange, **flags_of(plan, is_exit=True))]
+
+
+def _pair(plan: Plan, legs: Sequence[Order], exchange: str, parent_id: str) -> Message:
+    fields = shared_fields(legs[-1], exchange)
+    fields.update(flags_of(plan, is_exit=plan.ticket.is_bracket))
+    for number, order in enumerate(legs, 1):
+        leg = own_fields(order, plan.instrument) | {"Quantity": float(order.quantity or 0)}
+        fields |= {f"{name}_{number}": value for name, value in leg.items()}
+    handling = int(PARTIAL_FILLS[plan.ticket.options.get("partial_fill") or "reduce"])
+    return m.SubmitNewOCOOrder(
+        **fields, ParentTriggerClientOrderID=parent_id, PartialFillHandling=handling
+    )
 
 
 def position_of(row: m.PositionUpdate, instrument: Instrument | None) -> Position:
@@ -121,9 +135,17 @@ def fill_of(row: FillRow, instrument: Instrument | None) -> Fill:
 
 
 def balance_of(row: m.AccountBalanceUpdate) -> Balance:
-    amounts = (
-        *(row.CashBalance, row.BalanceAvailableForNewPositions, row.SecuritiesValue),
-        *(row.MarginRequirement, row.OpenPositionsProfitLoss, row.DailyProfitLoss),
+    return Balance(
+        account=row.TradeAccount or None,
+        currency=row.AccountCurrency or None,
+        cash=decimal_or_none(row.CashBalance),
+        available=decimal_or_none(row.BalanceAvailableForNewPositions),
+        account_value=decimal_or_none(row.SecuritiesValue),
+        margin=decimal_or_none(row.MarginRequirement),
+        open_pnl=decimal_or_none(row.OpenPositionsProfitLoss),
+        daily_pnl=decimal_or_none(row.DailyProfitLoss),
+        loss_limit=decimal_or_none(abs(row.DailyNetLossLimit)) or None,
+        loss_limit_reached=bool(row.DailyNetLossLimitReached),
+        trading_disabled=bool(row.TradingIsDisabled),
+        under_margin=bool(row.IsUnderRequiredMargin),
     )
-    currency = row.AccountCurrency or None
-    return Balance(row.TradeAccount or None, currency, *map(decimal_or_none, amounts))

@@ -41,7 +41,6 @@ class Ladder(MarketView):
         self._symbol = watch.symbols[0]
         self._levels = levels
         self._account = account
-        self._connection = watch.feed.connection
         self._shows_tape = True
 
     def on_key(self, key: str) -> None:
@@ -84,7 +83,8 @@ class Ladder(MarketView):
         return heading
 
     def _is_ours(self, symbol: str, exchange: str | None) -> bool:
-        return Name(self._symbol).is_same(Name(symbol, exchange or ""), self._connection.delimiter)
+        delimiter = self._account.delimiter if self._account else ""
+        return Name(self._symbol).is_same(Name(symbol, exchange or ""), delimiter)
 
     def _my_orders(self) -> dict[float, list[str]]:
         labels: dict[float, list[str]] = defaultdict(list)

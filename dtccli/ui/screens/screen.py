@@ -12,6 +12,8 @@ from rich.live import Live
 from rich.text import Text
 
 from dtccli.client.session.connection import Connection
+from dtccli.config.settings import Settings
+from dtccli.store.halts import is_halted
 from dtccli.ui import messages
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.grid import fit
@@ -64,8 +66,11 @@ class Scrolling(View):
 
 
 class StatusLine:
-    def __init__(self, connection: Connection) -> None:
+    """`own` are the settings of the server that takes orders, which may not be the one shown."""
+
+    def __init__(self, connection: Connection, own: Settings) -> None:
         self._connection = connection
+        self._own = own
         self._counts: deque[tuple[float, int]] = deque(maxlen=round(2 / FRAME))
 
     def trouble(self, view: View) -> str:
@@ -83,6 +88,8 @@ class StatusLine:
             Text(" DEMO ", "reverse yellow")
             if connection.settings.demo
             else Text(printable(server)),
+            *[Text(printable(f"orders {self._own.server}"))] * (self._own.server != server),
+            *[Text(" HALTED ", "reverse bold red")] * is_halted(self._own.server),
             *map(Text, view.remarks()),
             Text(f"{(after - before) / max(end - start, 1):,.0f} msg/s"),
             Text(
@@ -93,10 +100,10 @@ class StatusLine:
         return Text(f" {glyphs().rule} ").join(parts)
 
 
-def show(view: View, connection: Connection, step: Callable[[float], bool]) -> None:
+def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
     """Draw until `q`, or until `step`, which may wait for the time that it is given, is false."""
     notices: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
-    status, console = StatusLine(connection), Console(highlight=False)
+    console = Console(highlight=False)
     ended_by_itself = False
     try:
         with (

@@ -1,0 +1,38 @@
+"""`dtc halt`: a file for each halted server, which every process looks for before new risk."""
+
+import hashlib
+import json
+import os
+from datetime import UTC, datetime
+from pathlib import Path
+
+from dtccli.config.paths import state_dir, state_file
+from dtccli.config.settings import server_key
+from dtccli.files import cannot_write, publish
+
+HALT_VERSION = 1
+
+
+def _path(server: str) -> Path:
+    return state_dir() / f"halt-{hashlib.sha256(server_key(server).encode()).hexdigest()[:16]}.json"
+
+
+def is_halted(server: str) -> bool:
+    """The file's being there is all that counts, so that no damage to it lifts a halt."""
+    return os.path.exists(_path(server))
+
+
+def halt(server: str) -> None:
+    facts = {"version": HALT_VERSION, "server": server, "since": datetime.now(UTC).isoformat()}
+    publish(state_file(_path(server).name), json.dumps(facts).encode(), private=True)
+
+
+def resume(server: str) -> bool:
+    """False if it was not halted."""
+    try:
+        _path(server).unlink()
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        raise cannot_write(_path(server), error) from None
+    return True

@@ -1,0 +1,101 @@
+import pytest
+
+from tests.support.broker import batch, position
+from tests.support.scripted import ES
+from tests.support.terminal import Terminal
+
+NOON = 1_793_620_800
+
+
+def fill(minutes, quantity, price, symbol="ESZ4"):
+    side = {"BuySell": 1 if quantity > 0 else 2, "Quantity": abs(quantity)}
+    return {
+        "Type": 304,
+        "Symbol": symbol,
+        "Price": price * 100,
+        "DateTime": NOON + 60 * minutes,
+    } | side
+
+
+@pytest.fixture(autouse=True)
+def traded(broker):
+    fills = (
+        fill(0, 1, 4000),
+        fill(1, 2, 4002),
+        fill(2, -2, 4005),
+        fill(900, -3, 4001),
+        fill(901, 1, 3999),
+    )
+    broker.answer(303, *batch(*fills))
+    broker.answer(305, *batch(position(-1)))
+
+
+def brief(rows):
+    return [
+        (r["side"], r["quantity"], r["entry_price"], r["exit_price"], r["points"], r["pnl"])
+        for r in rows
+    ]
+
+
+def test_first_in_first_out_through_a_reversal(trade):
+    result = trade("pnl")
+    assert brief(result.json) == [
+        ("long", 1, 4000, 4005, 5, 250),
+        ("long", 1, 4002, 4005, 3, 150),
+        ("long", 1, 4002, 4001, -1, -50),
+        ("short", 1, 4001, 3999, 2, 100),
+    ]
+    assert (result.json[0]["entry_time"], "fees" in result.err) == ("2026-11-02T12:00:00Z", True)
+
+
+def test_a_position_from_before_the_range_has_no_entry(trade):
+    rows = trade("pnl --since 2026-11-02T12:02").json
+    assert brief(rows)[:2] == [
+        ("long", 2, None, 4005, None, None),
+        ("long", 1, None, 4001, None, None),
+    ]
+    (total,) = trade("pnl --since 2026-11-02T12:02 --by symbol").json
+    assert (total["trades"], total["unknown"], total["pnl"]) == (3, 2, 100)
+
+
+def test_days_are_those_of_the_zone(trade):
+    assert [each["pnl"] for each in trade("pnl --by day").json] == [400, 50]
+    assert [(each["day"], each["pnl"]) for each in trade("pnl --by day --tz CT").json] == [
+        ("2026-11-02", 450)
+    ]
+
+
+def test_currencies_are_not_added_together(trade, broker):
+    broker.on[506] = lambda client, asked: client.send(
+        ES
+        | {
+            "RequestID": asked["RequestID"],
+            "Currency": "EUR" if asked["Symbol"] == "FDAX" else "USD",
+        }
+    )
+    broker.answer(
+        303,
+        *batch(
+            *(
+                fill(n, size, 10 + n, name)
+                for name in ("ESZ4", "FDAX")
+                for n, size in ((0, 1), (1, -1))
+            )
+        ),
+    )
+    broker.answer(305, *batch(position(0)))
+    assert [(each["currency"], each["pnl"]) for each in trade("pnl --by day").json] == [
+        ("USD", 50),
+        ("EUR", 50),
+    ]
+
+
+def test_without_positions_nothing_is_guessed(trade, broker):
+    broker.answer(305, {"Type": 307})
+    assert trade("pnl").code == 5
+
+
+def test_a_terminal_adds_totals(broker):
+    with Terminal("--port", broker.port, "pnl") as terminal:
+        terminal.wait_for("fees are left out")
+        assert "+450.00 USD over 4 trades, 75% won" in terminal.text and "equity" in terminal.text
