@@ -3,6 +3,7 @@ import tomllib
 
 import pytest
 
+from tests.support.system import is_private
 from tests.support.terminal import Terminal
 
 PRINT_PASSWORD = f"\"{sys.executable}\" -c \"print('hunter' + '2')\""
@@ -27,7 +28,7 @@ def test_editing_keeps_comments_and_privacy(dtc, config):
         "profiles": {"old": {"port": 2}, "desk": desk},
     }
     assert all(comment in text for comment in ("# mine", "# keep", "# why"))
-    assert config.stat().st_mode & 0o077 == 0
+    assert is_private(config)
     listed = dtc("profile", "list", "--format", "json").json
     assert [(each["name"], each["default"]) for each in listed] == [
         ("old", False),

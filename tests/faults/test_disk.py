@@ -8,13 +8,14 @@ import pytest
 from tests.support.archive import bar
 from tests.support.broker import sent
 from tests.support.results import finish, start_process, wait_until
+from tests.support.system import unwritable
 
-resource = pytest.importorskip("resource")
 DAYS = ["history", "ESZ4", "--start", "2024-11-01", "--days", "20"]
 
 
 def on_a_full_disk(*arguments, room=20_000):
     """A limit on file size makes writes fail midway, as a full disk does."""
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of files")
     limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))  # noqa: E731
     return finish(start_process(*arguments, preexec_fn=limit))
 
@@ -74,7 +75,7 @@ def test_a_closed_pipe(sim, line):
 
 
 def test_stdout_on_a_full_disk(sim):
-    with open("/dev/full", "wb") as full:
+    with unwritable() as full:
         assert finish(start_process("--port", sim.port, *DAYS, stdout=full)).code == 1
 
 

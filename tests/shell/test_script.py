@@ -1,10 +1,10 @@
-import signal
 from pathlib import Path
 
 import pytest
 
 from tests.support.broker import sent
 from tests.support.results import finish, start_process
+from tests.support.system import send_signal
 
 SCRIPT = '# morning\nuse ZNZ4\n\nbuy 2 @ 100\'16 --text "café"\norders --format jsonl\n'
 
@@ -65,7 +65,7 @@ def test_ctrl_c_in_a_live_view_stops_the_script(broker):
         "--port", broker.port, "shell", "--yes", "-c", "quote ESZ4", "-c", "buy 1 ESZ4 mkt"
     )
     process.stdout.readline()
-    process.send_signal(signal.SIGINT)
+    send_signal(process, "SIGINT")
     assert (finish(process).code, sent(broker)) == (130, [])
 
 

@@ -5,6 +5,8 @@ import sys
 import time
 from typing import NamedTuple
 
+from tests.support.system import OWN_CONSOLE
+
 DTC = [sys.executable, "-m", "dtccli"]
 ENCODINGS = ["binary", "vls", "json", "json-compact", "protobuf"]
 
@@ -37,6 +39,7 @@ def start_process(*arguments, **options):
         "stdout": subprocess.PIPE,
         "stderr": subprocess.PIPE,
         "stdin": subprocess.DEVNULL,
+        **OWN_CONSOLE,
     } | options
     return subprocess.Popen([*DTC, *map(str, arguments)], **options)
 

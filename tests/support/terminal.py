@@ -7,12 +7,16 @@ import pyte
 import pytest
 
 from tests.support.results import DTC
+from tests.support.system import WINDOWS
 
-pexpect = pytest.importorskip("pexpect")
+if not WINDOWS:
+    import pexpect
 
 
 class Terminal:
     def __init__(self, *arguments, size=(24, 80), command=DTC, **environment):
+        if WINDOWS:
+            pytest.skip("Windows has no POSIX pseudo-terminal for pexpect to drive")
         self.screen = pyte.Screen(size[1], size[0])
         self.raw = b""
         self._stream = pyte.ByteStream(self.screen)

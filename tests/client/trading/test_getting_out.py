@@ -1,6 +1,5 @@
 """A cancel or a flatten needs nothing optional, and a lost stop is the first thing said."""
 
-import signal
 import sqlite3
 import threading
 import time
@@ -11,6 +10,7 @@ import pytest
 import dtccli
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
 from tests.support.results import finish, start_process, wait_until
+from tests.support.system import SIGTERM, send_signal
 from tests.support.venue import STOP, Venue, later
 
 FLATTEN = "flatten ESZ4 --yes"
@@ -97,7 +97,8 @@ def test_the_profile_can_choose_to_close_by_order(trade, venue, config):
     assert (types(venue.server), venue.held) == ([203, 208], 0)
 
 
-def test_sigterm_between_the_cancel_and_the_close(venue):
+@pytest.mark.parametrize("stop", ["SIGINT", SIGTERM])
+def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     venue.orders["78"] = WORKING | {"ServerOrderID": "78", "ClientOrderID": "slow"}
     venue.server.on[203] = lambda client, request: (
         request["ServerOrderID"] == "77" and venue.cancel(client, request)
@@ -105,7 +106,7 @@ def test_sigterm_between_the_cancel_and_the_close(venue):
     process = start_process("--port", venue.server.port, *FLATTEN.split())
     wait_until(lambda: len(venue.server.got(203)) == 2)
     time.sleep(0.2)
-    process.send_signal(signal.SIGTERM)
+    send_signal(process, stop)
     result = finish(process)
     assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
 

@@ -1,4 +1,3 @@
-import signal
 import sqlite3
 import threading
 
@@ -8,6 +7,7 @@ import dtccli
 from dtccli.store.journal import read_entries
 from tests.support.broker import WORKING, accepted, batch, sent, update
 from tests.support.results import finish, start_process, wait_until
+from tests.support.system import SIGTERM, send_signal, unwritable
 
 BUY = "buy 5 ESZ4 --limit 3990 --yes --client-order-id mine --timeout 0.4"
 MINE = WORKING | {"ClientOrderID": "mine"}
@@ -143,13 +143,13 @@ def test_racing_retries_send_one_order(broker):
     assert len(sent(broker)) == 1
 
 
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("stop", ["SIGINT", SIGTERM, "SIGKILL"])
 def test_the_journal_holds_the_order_however_the_process_is_stopped(trade, broker, stop):
     journalled = []
     broker.on[208] = lambda *_: journalled.extend(read_entries())
     process = start_process("--port", broker.port, *BUY.split(), "--timeout", "30")
     wait_until(lambda: journalled)
-    process.send_signal(getattr(signal, stop))
+    send_signal(process, stop)
     result = finish(process)
     assert stop == "SIGKILL" or (result.code == 7 and "order mine" in result.err)
     assert (trade(BUY).code, len(sent(broker))) == (7, 1)
@@ -190,7 +190,7 @@ def test_a_link_lost_before_sending_is_not_in_doubt(broker):
 
 
 def test_output_that_cannot_be_written_does_not_hide_success(broker):
-    with open("/dev/full", "wb") as full:
+    with unwritable() as full:
         result = finish(start_process("--port", broker.port, *BUY.split(), stdout=full))
     assert result.code == 0
     assert "1 is open" in result.err

@@ -1,5 +1,4 @@
 import re
-import signal
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,6 +12,7 @@ from dtccli.client.services import Services
 from dtccli.config.settings import Settings
 from tests.support.archive import bar, header, packed, tick
 from tests.support.results import finish, start_process, wait_until
+from tests.support.system import SIGTERM, send_signal
 from tests.support.terminal import Terminal
 
 BARS = [bar(60 * n, close=n + 0.25, open=n + 0.5) for n in range(50)]
@@ -223,7 +223,7 @@ def test_a_csv_that_a_spreadsheet_saved_again(save, archive, name):
         assert name in result.err
 
 
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("stop", ["SIGINT", SIGTERM])
 def test_an_interrupt_keeps_what_came_and_a_second_run_is_kept_out(save, archive, stop):
     log = b"\x84\x00\xbd\x02" + b"halfway".ljust(128, b"\0")
     archive.reply(header(), *map(packed, BARS), log)
@@ -232,7 +232,7 @@ def test_an_interrupt_keeps_what_came_and_a_second_run_is_kept_out(save, archive
     )
     wait_until(lambda: b"halfway" in process.stderr.readline())
     assert "another dtc" in save("out.parquet").err
-    process.send_signal(getattr(signal, stop))
+    send_signal(process, stop)
     assert finish(process).code == 130
     assert [path.name for path in Path().iterdir()] == ["out.partial.parquet"]
     assert len(contents("out.partial.parquet")) == 50
