@@ -5,8 +5,11 @@ import socket
 import threading
 
 from tests.support.listening import Listening, shut
+from tests.support.system import WINE
 
 _COMPRESSED_PIECE = 150
+_DROP = 7 if WINE else 1
+"""Bytes. Under Wine a send is so slow that single bytes would run into the tests' timeouts."""
 
 
 class Proxy(Listening):
@@ -66,7 +69,7 @@ class Proxy(Listening):
                     break
                 if strikes and self.fault == "corrupt":
                     frame = b"\x02\x00" + bytes(byte ^ 0x55 for byte in frame[2:])
-                step = 1 if self.fault == "drip" else len(frame)
+                step = _DROP if self.fault == "drip" else len(frame)
                 for at in range(0, 0 if stalled.is_set() else len(frame), step):
                     sink.sendall(frame[at : at + step])
         shut(source)
