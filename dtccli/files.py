@@ -2,14 +2,17 @@
 
 import codecs
 import contextlib
+import errno
 import os
+import re
+import stat
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
-from dtccli.errors import FileError
+from dtccli.errors import FileError, InvalidInput
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,6 +21,26 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _REPLACE_ATTEMPTS = 10
+_STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+
+
+class FileHeld(FileError):
+    """A file cannot be replaced, as on Windows while another program has it open."""
+
+
+def user_path(given: str | os.PathLike[str]) -> Path:
+    """A path as it was typed. Quotes and Windows shells leave `~` for us to expand."""
+    text = os.fspath(given)
+    # Elsewhere a name may hold a quote, so only what a swallowed closing quote leaves is refused.
+    if re.search('"' if sys.platform == "win32" else r'^[^"]*"( -|$)', text):
+        meant = text.strip('"').partition('"')[0]
+        raise InvalidInput(
+            f"the path {text} holds a double quote. On Windows, a backslash before the closing "
+            f'quote escapes it: end a folder with a slash, as in "{meant}/".'
+        )
+    if sys.platform == "win32" and not re.match(r"~($|[/\\])", text):
+        return Path(text)  # Windows would take ~old.csv for a user's folder, without looking
+    return Path(os.path.expanduser(text))
 
 
 def text_encoding(start: bytes) -> str:
@@ -44,17 +67,89 @@ def read_text(path: Path) -> str:
     return decode_file(path.read_bytes(), path)
 
 
-class NewFile:
-    """A file under a temporary name until it is whole. Leaving the block removes what is left."""
+def is_stream(path: Path) -> bool:
+    """A device or a pipe, which is written to and never replaced."""
+    if _descriptor(path) is not None:
+        return True
+    try:
+        mode = path.stat().st_mode
+    except OSError:
+        return False
+    return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
 
-    def __init__(self, path: Path, temporary: Path | None = None, *, private: bool = False) -> None:
+
+def _descriptor(path: Path) -> int | None:
+    """/dev/stdout and its like may lead to a regular file, which is still not ours to replace."""
+    numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,9})", str(path))
+    return int(numbered[1]) if numbered else _STANDARD_STREAMS.get(str(path))
+
+
+def _open_stream(path: Path, *, wait: bool) -> IO[bytes]:
+    if (number := _descriptor(path)) is not None:
+        return open(os.dup(number), "wb")
+    if sys.platform != "win32" and not wait:
+        try:
+            number = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno == errno.ENXIO and path.is_fifo():
+                raise FileError(f"cannot write {path}: nothing is reading that pipe") from None
+            raise
+        os.set_blocking(number, True)
+        return open(number, "wb")
+    return open(path, "wb")
+
+
+def keep_access(old: Path, new: Path) -> None:
+    """Give `new` the owner and mode of `old`, if that exists, as far as the system lets us."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            before = old.stat()
+            for owner in ((-1, before.st_gid), (before.st_uid, -1)):
+                with contextlib.suppress(OSError):
+                    os.chown(new, *owner)
+            new.chmod(stat.S_IMODE(before.st_mode))
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except FileExistsError:
+        raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), str(folder)) from None
+
+
+class NewFile:
+    """A file under a temporary name until it is whole. Leaving the block removes what is left.
+
+    It takes the mode of the file that it replaces, or of `like`. A device or a pipe is written to
+    directly; without `wait`, a pipe must have its reader already.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        temporary: Path | None = None,
+        *,
+        private: bool = False,
+        like: Path | None = None,
+        wait: bool = True,
+    ) -> None:
         self.path = path
-        self._temporary = temporary or path.with_name(f".{path.name}.tmp")
-        mode = 0o600 if private else 0o666
+        self._temporary: Path | None = None
         with self.naming_errors():
+            if is_stream(path):
+                self.output = _open_stream(path, wait=wait)
+                return
+            refuse_folder(path)
+            self._temporary = temporary or path.with_name(f".{path.name}.tmp")
+            make_folder(self._temporary.parent)
+            self._temporary.unlink(missing_ok=True)  # a killed run's would keep its own mode
+            model = like or path
+            mode = 0o600 if private or model.exists() else 0o666
             self.output = open(  # noqa: SIM115
                 self._temporary, "wb", opener=lambda name, flags: os.open(name, flags, mode)
             )
+            if not private:
+                keep_access(model, self._temporary)
 
     def __enter__(self) -> Self:
         return self
@@ -65,17 +160,21 @@ class NewFile:
     def discard(self) -> None:
         with contextlib.suppress(OSError):
             self.output.close()
-        self._temporary.unlink(missing_ok=True)
+        if self._temporary:
+            self._temporary.unlink(missing_ok=True)
 
     def publish(self, path: Path | None = None) -> None:
-        """It is on disk before it has the name."""
+        """It is on disk before it has the name. After `FileHeld`, another name can be tried."""
         path = path or self.path
         with self.naming_errors():
-            self.output.flush()
-            os.fsync(self.output.fileno())
+            if self._temporary and not self.output.closed:
+                self.output.flush()
+                os.fsync(self.output.fileno())
             self.output.close()
-            path.parent.mkdir(parents=True, exist_ok=True)
-            rename(self._temporary, path)
+            if self._temporary:
+                make_folder(path.parent)
+                rename(self._temporary, path)
+                sync_folder(path.parent)
 
     @contextlib.contextmanager
     def naming_errors(self) -> Iterator[None]:
@@ -93,15 +192,46 @@ def rename(source: Path, path: Path) -> None:
         except PermissionError:
             # Windows cannot replace an open file, and virus scanners open new ones for a moment.
             if sys.platform != "win32" or attempt == _REPLACE_ATTEMPTS:
-                raise FileError(f"cannot replace {path}. Is it open in another program?") from None
+                raise FileHeld(f"cannot replace {path}. Is it open in another program?") from None
             time.sleep(0.1)
 
 
-def publish(path: Path, data: bytes, *, private: bool = False) -> None:
+def sync_folder(folder: Path) -> None:
+    """Makes a rename outlast a power cut. Windows and some network file systems cannot."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            number = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(number)
+            finally:
+                os.close(number)
+
+
+def refuse_folder(path: Path) -> None:
+    if path.is_dir():
+        raise FileError(f"cannot write {path}: it is a folder")
+
+
+def check_replaceable(path: Path) -> None:
+    """Fail before the work, not after it. Windows refuses even this rename of an open file."""
+    if path.is_file():
+        try:
+            rename(path, path)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+
+
+def publish(
+    path: Path, data: bytes, *, private: bool = False, like: Path | None = None, wait: bool = True
+) -> None:
     """For a file that has no lock, so that two processes may write it at once."""
-    path = path.resolve()  # keep a symbolic link in place
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    with NewFile(path, temporary, private=private) as file, file.naming_errors():
+    if not is_stream(path):
+        path = Path(os.path.realpath(path))  # keep a symbolic link in place
+    temporary = path.parent / f".{path.name}.{os.getpid()}.tmp"
+    with (
+        NewFile(path, temporary, private=private, like=like, wait=wait) as file,
+        file.naming_errors(),
+    ):
         file.output.write(data)
         file.publish()
 
@@ -119,7 +249,7 @@ def writing(target: Path) -> Iterator[None]:
     path = target.with_name(f".{target.name}.lock")
     lock = FileLock(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         lock.acquire(timeout=0)
     except Timeout:
         raise FileError(f"another dtc is writing {target}. Try again when it is done.") from None

@@ -8,6 +8,7 @@ import click
 
 from dtccli.cli.app import App
 from dtccli.cli.base import complete_symbol, options
+from dtccli.files import user_path
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
@@ -47,7 +48,7 @@ def deliver_listing(
         return
     from dtccli.ui.export import check_target, export
 
-    out = out.expanduser()
+    out = user_path(out)
     check_target(out, force=force)
     items = fetch()
     export(items, kind, out, app.settings.server)

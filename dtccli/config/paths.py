@@ -3,10 +3,12 @@
 import os
 from pathlib import Path
 
+from dtccli.files import user_path
+
 
 def config_file() -> Path:
     if named := os.environ.get("DTC_CONFIG"):
-        return Path(named).expanduser()
+        return user_path(named)
     import platformdirs
 
     return platformdirs.user_config_path("dtc", appauthor=False) / "config.toml"
@@ -14,7 +16,7 @@ def config_file() -> Path:
 
 def state_dir() -> Path:
     if named := os.environ.get("DTC_STATE_DIR"):
-        return Path(named).expanduser()
+        return user_path(named)
     import platformdirs
 
     return platformdirs.user_state_path("dtc", appauthor=False)

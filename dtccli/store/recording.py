@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
-from dtccli.files import cannot_write, emptied, work_folder, writing
+from dtccli.files import cannot_write, emptied, user_path, work_folder, writing
 from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.store.tables import (
@@ -57,7 +57,7 @@ class Recording:
     def __init__(self, root: Path, scaled: dict[str, bool], server: str) -> None:
         """`scaled` has each symbol, and whether a definition gave its prices their scale."""
         self.written: Counter[str] = Counter()
-        self._root = root
+        self._root = user_path(root)
         self._scaled = scaled
         self._server = server
         self._rows: dict[tuple[str, str], list[tuple[object, ...]]] = defaultdict(list)

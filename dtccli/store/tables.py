@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dtccli.errors import InvalidInput
-from dtccli.files import NewFile, safe_name
+from dtccli.files import NewFile, is_stream, safe_name
 from dtccli.model.records import Column
 
 ROW_GROUP_ROWS = 131_072
@@ -57,6 +57,8 @@ def format_of(path: Path) -> str:
     try:
         return _FORMATS[path.suffix.lower()]
     except KeyError:
+        if is_stream(path):
+            return "csv"
         raise InvalidInput(
             f"cannot tell the format of {path}: end its name in .parquet, .csv, .jsonl or .json"
         ) from None
@@ -209,6 +211,8 @@ class TableFile(NewFile):
 
     def discard(self) -> None:
         if not self._finished:
+            if is_stream(self.path):
+                super().discard()  # first, or a footer would make the short file look whole
             self._writer.abandon()
         super().discard()
 

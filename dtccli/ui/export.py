@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dtccli.errors import FileError
-from dtccli.files import publish
+from dtccli.files import check_replaceable, is_stream, publish, refuse_folder
 from dtccli.model.orders import column_types
 from dtccli.store.listings import to_table
 from dtccli.store.tables import VERSION_KEY, format_of
@@ -14,9 +14,13 @@ LISTING_VERSION = 1
 
 
 def check_target(path: Path, *, force: bool) -> None:
+    refuse_folder(path)
     format_of(path)
+    if is_stream(path):
+        return
     if path.exists() and not force:
         raise FileError(f"{path} exists. Add --force to replace it.")
+    check_replaceable(path)
 
 
 def export(items: Sequence[object], kind: type, path: Path, server: str) -> None:

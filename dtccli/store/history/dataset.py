@@ -10,7 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from dtccli.errors import FileError, InvalidInput
-from dtccli.files import cannot_write, emptied, rename, work_folder, writing
+from dtccli.files import (
+    cannot_write,
+    emptied,
+    keep_access,
+    rename,
+    sync_folder,
+    work_folder,
+    writing,
+)
 from dtccli.model.series import Series
 from dtccli.model.times import DAY, now_micros
 from dtccli.store.history.metadata import Label
@@ -71,12 +79,15 @@ def _check_neighbours(root: Path, folder: Path, series: Series) -> None:
 
 def _replace(source: Source, series: Series, folder: Path, work: Path) -> int:
     rows = _add(source, series, work / "new", work, [], lambda _: None)
+    for new in (work / "new", *(work / "new").rglob("*")):
+        keep_access(folder / new.relative_to(work / "new"), new)
     folder.rename(work / "old")
     try:
         (work / "new").rename(folder)
     except BaseException:
         (work / "old").rename(folder)
         raise
+    sync_folder(folder.parent)
     return rows
 
 

@@ -4,11 +4,13 @@ import os
 from pathlib import Path
 
 from dtccli.errors import InvalidInput
+from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
 from dtccli.store.history.dataset import save_dataset
 from dtccli.store.history.onefile import save_file
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.updating import Notify, Saved, Source, partial_of
+from dtccli.store.partitions import warn_of_numeric_symbols
 
 
 def save(
@@ -19,20 +21,26 @@ def save(
     *,
     force: bool = False,
     update: bool = False,
+    one_of_many: bool = False,
 ) -> Saved:
+    """With `one_of_many`, what concerns the dataset as a whole is left for the caller to say."""
     if force and update:
         raise InvalidInput("choose --force, which replaces, or --update, which extends")
     saver = save_dataset if is_dataset(out) else save_file
-    return saver(source, series, Path(out).expanduser(), notify, force=force, update=update)
+    saved = saver(source, series, user_path(out), notify, force=force, update=update)
+    if is_dataset(out) and not one_of_many:
+        warn_of_numeric_symbols(user_path(out), notify)
+    return saved
 
 
 def is_dataset(out: str | os.PathLike[str]) -> bool:
-    return os.fspath(out).endswith(("/", os.sep)) or Path(out).expanduser().is_dir()
+    return user_path(out).is_dir() or os.fspath(out).endswith(("/", os.sep))
 
 
 def stored_interval(out: str) -> str | None:
     """The interval of what is there already, where it says."""
-    path = Path(out).expanduser()
+    if is_stream(path := user_path(out)):
+        return None
     parts = path.glob("symbol=*/*=*/*.parquet") if is_dataset(out) else (path, partial_of(path))
     for part in filter(Path.exists, parts):
         label = HistoryFile(part).label

@@ -127,4 +127,4 @@ class Tally:
 def write_sidecar(path: Path, label: Label, tally: Tally) -> None:
     facts = {name: getattr(tally, name) for name in ("rows", "last", "in_order", "sums")}
     text = json.dumps(label.as_metadata() | facts, indent=2) + "\n"
-    publish(sidecar_of(path), text.encode())
+    publish(sidecar_of(path), text.encode(), like=path)

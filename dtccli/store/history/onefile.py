@@ -1,9 +1,10 @@
 """Saving a series as one file. Its name only ever holds a whole download."""
 
+from itertools import count
 from pathlib import Path
 
-from dtccli.errors import FileError
-from dtccli.files import publish, writing
+from dtccli.errors import FileError, InvalidInput
+from dtccli.files import FileHeld, check_replaceable, is_stream, publish, writing
 from dtccli.model.series import Series
 from dtccli.store.history.metadata import Label, Tally, sidecar_of, write_sidecar
 from dtccli.store.history.reading import HistoryFile
@@ -25,6 +26,10 @@ def save_file(
     source: Source, series: Series, path: Path, notify: Notify, *, force: bool, update: bool
 ) -> Saved:
     format_of(path)
+    if is_stream(path):
+        if update:
+            raise InvalidInput(f"{path} is a device or a pipe, so there is nothing to --update")
+        return _pour(source, series, path)
     named, path = path, whole_of(path) if update else path
     names_partial = named != path
     path = path.resolve() if path.is_symlink() else path
@@ -34,8 +39,19 @@ def save_file(
         )
         if path.exists() and not (force or update):
             raise already_there(path)
+        check_replaceable(path)
         with TableFile(path, schema_for(series.interval)) as file:
             return _download(source, series, file, stored, notify)
+
+
+def _pour(source: Source, series: Series, path: Path) -> Saved:
+    """As to stdout: only the exit code tells whether all of it came."""
+    with TableFile(path, schema_for(series.interval)) as file:
+        for table in source(series):
+            file.write(table)
+        file.finish(Label(series, complete=True).as_metadata())
+        file.publish()
+    return Saved(series.symbol, str(path), file.rows)
 
 
 def _download(
@@ -72,6 +88,16 @@ def _download(
 
 def _publish(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
     file.finish(label.as_metadata())
+    try:
+        _name(file, path, label, tally)
+    except FileHeld as error:
+        names = (path.with_stem(f"{path.stem}.new{n or ''}") for n in count())
+        spare = next(name for name in names if not name.exists())
+        _name(file, spare, label, tally)
+        raise FileError(f"{error} The {file.rows:,} rows are kept in {spare}.") from None
+
+
+def _name(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
     if format_of(path) == "parquet":
         file.publish(path)
         return
@@ -82,7 +108,7 @@ def _publish(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
         file.publish(path)
     except FileError:
         if outdated:
-            publish(sidecar_of(path), outdated)
+            publish(sidecar_of(path), outdated, like=path)
         raise
     write_sidecar(path, label, tally)
 
