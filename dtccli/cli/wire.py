@@ -8,6 +8,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import group, options
+from dtccli.cli.paths import InputFile
 from dtccli.config.settings import ENCODINGS
 from dtccli.errors import InvalidInput, ProtocolError
 from dtccli.ui.messages import notify
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 _HEARTBEAT = "10000300000000002bd5b16800000000"
 wire_options = options(
-    click.argument("file", type=click.File("rb"), default="-"),
+    click.argument("file", type=InputFile(), default="-"),
     click.option("--encoding", type=click.Choice(ENCODINGS), help="The encoding (binary)."),
     click.option("--hex", "is_hex", is_flag=True, help="The bytes are written in hexadecimal."),
 )
@@ -51,12 +52,15 @@ def decode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool) -> Non
         raise ProtocolError(f"the input ends inside a message, {decoder.pending} bytes into it")
 
 
-@wire.command(examples=["""echo '{"Type":3}' | dtc wire encode --encoding protobuf --hex"""])
+@wire.command(examples=["dtc wire encode --encoding protobuf --hex request.json"])
 @wire_options
 @click.option("--arrays", is_flag=True, help="In json-compact, write every message as an array.")
 @pass_app
 def encode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool, arrays: bool) -> None:
-    """Write the bytes for each JSON object in FILE or stdin: the inverse of decode."""
+    """Write the bytes for each JSON object in FILE or stdin: the inverse of decode.
+
+    The objects, such as {"Type":3}, follow one another or stand in an array.
+    """
     from dtccli.files import decode_file
     from dtccli.protocol.inspection import assemble, json_objects
 

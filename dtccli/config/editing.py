@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from decimal import Decimal
-from pathlib import Path
 
 import tomlkit
 from filelock import FileLock
@@ -14,7 +13,7 @@ from dtccli.config.paths import config_file
 from dtccli.config.profiles import CONFIG_VERSION, no_such_profile, parse_profiles, read_config_text
 from dtccli.config.settings import DEMO, SPECS, parse_setting
 from dtccli.errors import InvalidInput, did_you_mean
-from dtccli.files import publish
+from dtccli.files import publish, user_path
 
 
 @contextmanager
@@ -24,7 +23,7 @@ def _editing() -> Iterator[tomlkit.TOMLDocument]:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with FileLock(path.with_name(f".{path.name}.lock"), timeout=10):
         try:
-            document = tomlkit.parse(read_config_text(path))
+            document = tomlkit.parse(read_config_text(path, to_rewrite=True))
         except TOMLKitError as error:
             raise InvalidInput(f"{path} is not valid TOML: {error}") from None
         document.setdefault("version", CONFIG_VERSION)
@@ -94,7 +93,7 @@ def _new_table(document: tomlkit.TOMLDocument, name: str) -> MutableMapping[str,
 def _checked(name: str, values: Mapping[str, object]) -> dict[str, object]:
     parsed = {key: parse_setting(key, value, f"profile {name}") for key, value in values.items()}
     if parsed.get("ca_file"):
-        parsed["ca_file"] = str(Path(parsed["ca_file"]).expanduser().absolute())
+        parsed["ca_file"] = str(user_path(parsed["ca_file"]).absolute())
     return {key: _as_toml(value) for key, value in parsed.items()}
 
 

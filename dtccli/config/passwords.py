@@ -67,11 +67,9 @@ def _keyring_entry(settings: Settings) -> str:
 def _from_keyring(settings: Settings) -> str | None:
     try:
         import keyring
-    except ImportError:
-        return None
-    try:
+
         return keyring.get_password(KEYRING_SERVICE, _keyring_entry(settings))
-    except keyring.errors.KeyringError:
+    except Exception:  # backends raise what they like, as when cron gives them no D-Bus
         return None
 
 
@@ -82,5 +80,5 @@ def save_to_keyring(settings: Settings, password: str) -> None:
         raise InvalidInput("this needs the keyring package: pip install keyring") from None
     try:
         keyring.set_password(KEYRING_SERVICE, _keyring_entry(settings), password)
-    except keyring.errors.KeyringError as error:
+    except Exception as error:
         raise InvalidInput(f"no keyring is available; use password_command. ({error})") from None

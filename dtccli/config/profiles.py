@@ -1,5 +1,6 @@
 """Reading the profile file."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,10 +8,11 @@ from typing import Any, NamedTuple
 from dtccli.config.paths import config_file
 from dtccli.config.settings import DEMO, parse_setting
 from dtccli.errors import FileError, InvalidInput, did_you_mean
-from dtccli.files import read_text
+from dtccli.files import decode_file, read_text
 
 CONFIG_VERSION = 1
 _TOP_KEYS = ("version", "default_profile", "profiles")
+_BEFORE_A_VALUE = re.compile(r"^[\w \t\xa0]+=[ \t\xa0]*", re.MULTILINE)
 
 
 class Profiles(NamedTuple):
@@ -24,19 +26,35 @@ class Profiles(NamedTuple):
 
 
 def no_such_profile(name: str, known: Iterable[str]) -> InvalidInput:
-    hint = did_you_mean(name, known) or " See `dtc profile list`."
+    names = list(known)
+    hint = did_you_mean(name, names) or did_you_mean(name.lower(), names)
+    hint = hint or " See `dtc profile list`."
     return InvalidInput(f"there is no profile named {name}.{hint}")
 
 
-def read_config_text(path: Path) -> str:
+def read_config_text(path: Path, *, to_rewrite: bool = False) -> str:
     try:
-        return read_text(path)
+        text = read_text(path) if to_rewrite else _past_legacy_comments(path)
     except FileNotFoundError:
         return ""
     except OSError as error:
         raise InvalidInput(f"cannot read {path}: {error.strerror}") from None
     except FileError as error:
         raise InvalidInput(str(error)) from None
+    # Text copied from a web page has no-break spaces, which TOML does not count as spaces.
+    return _BEFORE_A_VALUE.sub(lambda found: found[0].replace("\xa0", " "), text)
+
+
+def _past_legacy_comments(path: Path) -> str:
+    """Which code page it is does not matter, so long as only comments go beyond ASCII."""
+    raw = path.read_bytes()
+    try:
+        return decode_file(raw, path)
+    except FileError:
+        text = decode_file(raw.decode(errors="replace").encode(), path)
+        if "\0" in text or "\ufffd" in repr(_parse_toml(text, path)):
+            raise
+        return text
 
 
 def load_profiles() -> Profiles:
@@ -50,7 +68,8 @@ def parse_profiles(text: str, path: Path) -> Profiles:
     for key in sorted(document.keys() - set(_TOP_KEYS)):
         hint = did_you_mean(key, _TOP_KEYS) or " Settings go under [profiles.NAME]."
         raise InvalidInput(f"{path}: unknown key {key}.{hint}")
-    if (version := document.get("version", CONFIG_VERSION)) != CONFIG_VERSION:
+    version = document.get("version", CONFIG_VERSION)
+    if version not in (CONFIG_VERSION, str(CONFIG_VERSION)):
         raise InvalidInput(f"{path} has version {version!r}, which this dtc cannot read. Upgrade.")
     tables, default = document.get("profiles", {}), document.get("default_profile", "")
     if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):

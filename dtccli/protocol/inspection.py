@@ -11,9 +11,11 @@ from dtccli.protocol import jsonform, messages
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, Unknown, Value
+from dtccli.protocol.registry import MESSAGE_TYPES
 
 MASK = "********"
 _NOT_FILLER = re.compile(r"[^\s\0]")
+_NOT_SEPARATOR = re.compile(r"[^\s,]")
 
 
 def describe(message: Message, encoding: Encoding) -> dict[str, Value | None]:
@@ -28,19 +30,30 @@ def assemble(
 ) -> bytes:
     """The frame for one JSON object: the inverse of `describe`."""
     try:
-        message = jsonform.decode(text)
+        named = jsonform.parse(text)
+        kind = MESSAGE_TYPES.get(number := _type_in(named))
+        message = jsonform.from_object(kind, named) if kind else None
     except ProtocolError as error:
         raise InvalidInput(str(error)) from None
-    named = jsonform.parse(text)
-    if isinstance(message, Unknown):
+    if message is None:
         try:
             return bytes.fromhex(named["Unknown"])
         except (KeyError, TypeError, ValueError):
-            raise InvalidInput(f"there is no message of Type {message.type}") from None
+            raise InvalidInput(f"there is no message of Type {number}") from None
     known = jsonform.fields_by_name(type(message))
     for key in sorted(named.keys() - known.keys() - {"Type", "Size", "F"}):
         warn(f"{type(message).__name__} has no field {key}; skipped.{did_you_mean(key, known)}")
     return encode(message, encoding, array=array)
+
+
+def _type_in(named: object) -> int:
+    if not isinstance(named, dict):
+        raise InvalidInput(f'a message is an object such as {{"Type":3}}, not {named!r:.40}')
+    if "Type" not in named:
+        raise InvalidInput(f'the message has no "Type".{" Mind its case." * ("type" in named)}')
+    if not re.fullmatch(r"-?\d{1,9}", number := str(named["Type"]).strip(), re.ASCII):
+        raise InvalidInput(f'"Type" must be a number such as 101, not {named["Type"]!r:.40}')
+    return int(number)
 
 
 def trace_line(arrow: str, message: Message, encoding: Encoding) -> str:
@@ -52,9 +65,16 @@ def trace_line(arrow: str, message: Message, encoding: Encoding) -> str:
 
 
 def json_objects(text: str) -> Iterator[tuple[int, str]]:
-    """Each JSON value in the text with its line number, whether on one line or several."""
-    decoder, at, line = json.JSONDecoder(strict=False), 0, 1
-    while start := _NOT_FILLER.search(text, at):
+    """Each JSON value in the text with its line number. An array stands for its items."""
+    for line, value in _values(text, 1, _NOT_FILLER):
+        yield from (
+            _values(value[1:-1], line, _NOT_SEPARATOR) if value[0] == "[" else [(line, value)]
+        )
+
+
+def _values(text: str, line: int, opening: re.Pattern[str]) -> Iterator[tuple[int, str]]:
+    decoder, at = json.JSONDecoder(strict=False), 0
+    while start := opening.search(text, at):
         line += text.count("\n", at, start.start())
         try:
             at = decoder.raw_decode(text, start.start())[1]
