@@ -1,25 +1,29 @@
 """`dtc check`."""
 
+import math
+import os
 import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from dtccli import __version__
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds, setting_flags
 from dtccli.config.settings import CAPABILITIES
-from dtccli.errors import FileError, InvalidInput
+from dtccli.errors import DtcError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.model.health import Health
+    from dtccli.model.health import Health, Range
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
+_FORMAT = click.Choice(_FORMATS, case_sensitive=False)
+_EXTENSIONS = {".prom": "prometheus", ".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _LABEL = re.compile(r"([A-Za-z]\w*)=(.*)", re.ASCII | re.DOTALL)
 _CLOCK_TIMEOUT, _CLOCK_HEARTBEAT = 30.0, 5  # Sierra Chart beats every 10 s at best
 
@@ -28,6 +32,26 @@ def _days(text: str) -> tuple[float, float]:
     if not (match := re.fullmatch(r"(\d{1,5})(?:,(\d{1,5}))?", text, re.ASCII)):
         raise ValueError("give the days as WARNING or WARNING,CRITICAL, such as 30,7")
     return float(match[1]), float(match[2] or 0)
+
+
+def _range(text: str) -> "Range":
+    """As the monitoring plugins have it: [@][LOW:][HIGH], with ~ for no lower end."""
+    from dtccli.model.health import Range
+
+    def end(part: str) -> float:
+        return float(part) if re.fullmatch(r"-?\d*\.?\d+", part) else seconds(part)
+
+    low, colon, high = text.strip().removeprefix("@").rpartition(":")
+    if not (low or high):
+        raise ValueError("give seconds, or a range such as 1:5")
+    limit = Range(
+        -math.inf if low == "~" else end(low or "0"),
+        math.inf if colon and not high else end(high),
+        inside=text.strip().startswith("@"),
+    )
+    if limit.low > limit.high:
+        raise ValueError(f"the range {text} ends before it starts")
+    return limit
 
 
 def _label(text: str) -> tuple[str, str]:
@@ -63,14 +87,25 @@ def _label(text: str) -> tuple[str, str]:
 @click.option(
     "--cert-days", type=_days, metavar="WARN[,CRIT]", help="Days left on the certificate."
 )
-@click.option("--warning", "-w", type=seconds, help="A slower check is a warning.")
-@click.option("--critical", "-c", type=seconds, help="A slower check is critical.")
+@click.option(
+    "--warning",
+    "-w",
+    type=_range,
+    metavar="SECONDS",
+    help="A slower check is a warning; or one outside a range, such as 1:5.",
+)
+@click.option("--critical", "-c", type=_range, metavar="SECONDS", help="Likewise, for critical.")
+@click.option("--hostname", "-H", "host", metavar="HOST", help="The same as --host.")
+@click.option("-p", "port", metavar="PORT", help="The same as --port.")
+@click.option("-t", "timeout", metavar="SECONDS", help="The same as --timeout.")
+@click.option("--verbose", "-v", count=True, help="Say more; -vv on several lines, -vvv traces.")
+@click.version_option(__version__, "--version", "-V", message="dtc %(version)s")
 @click.option(
     "--format",
     "form",
-    type=click.Choice(_FORMATS),
+    type=_FORMAT,
     metavar="NAME",
-    help="nagios (default), json or prometheus.",
+    help="nagios (default), json or prometheus; or by --out's extension, .json or .prom.",
 )
 @click.option(
     "--label",
@@ -95,8 +130,12 @@ def check(
     clock: bool,
     max_skew: float | None,
     cert_days: tuple[float, float] | None,
-    warning: float | None,
-    critical: float | None,
+    warning: "Range | None",
+    critical: "Range | None",
+    host: str | None,
+    port: str | None,
+    timeout: str | None,
+    verbose: int,
     form: str | None,
     labels: tuple[tuple[str, str], ...],
     out: str | None,
@@ -109,8 +148,10 @@ def check(
     from dtccli.api import make_services
     from dtccli.client.checks import probes
 
-    before_command = app.flags.pop("format", "nagios")
-    form = click.Choice(_FORMATS).convert(form or before_command, None, None)
+    before_command = app.flags.pop("format", None)
+    form = _FORMAT.convert(form or before_command or _format_of(out), None, None)
+    short = {"host": host, "port": port, "timeout": timeout, "trace": verbose > 2 or None}
+    app.flags |= {name: value for name, value in short.items() if value is not None}
     settings = app.settings
     # --depth and --history fall back on the default symbol, without asking for its quote.
     named = (
@@ -143,21 +184,28 @@ def check(
     health = probes.check(
         settings, lambda: make_services(settings, notify, unattended=True), wanted
     )
-    click.get_current_context().exit(_publish(health, form, dict(labels), out))
+    click.get_current_context().exit(_publish(health, form, dict(labels), out, verbose))
 
 
-def _publish(health: "Health", form: str, labels: dict[str, str], out: str | None) -> int:
-    from dtccli.files import publish
+def _format_of(out: str | None) -> str:
+    return _EXTENSIONS.get(os.path.splitext(out or "")[1].lower(), "nagios")
+
+
+def _publish(
+    health: "Health", form: str, labels: dict[str, str], out: str | None, verbosity: int = 0
+) -> int:
+    from dtccli.files import publish, user_path
     from dtccli.model.health import Status
     from dtccli.ui.monitoring import render, status_line
 
+    report = render(health, form, labels, verbosity)
     if out:
         try:
-            publish(Path(out).expanduser(), render(health, form, labels).encode())
-        except FileError as error:
+            publish(user_path(out), report.encode(), wait=False)
+        except DtcError as error:
             health.note(str(error), Status.UNKNOWN)
     try:
-        sys.stdout.write(status_line(health) if out else render(health, form, labels))
+        sys.stdout.write(status_line(health, verbosity) if out else report)
         sys.stdout.flush()
     except OSError:
         return health.status or Status.UNKNOWN
@@ -189,4 +237,5 @@ def report_unknown(text: str, arguments: Sequence[str]) -> int:
     ]
     health, given = Health(), dict(pairs)
     health.note(text, Status.UNKNOWN)
-    return _publish(health, given.get("--format", ""), dict(labels), given.get("--out"))
+    out = given.get("--out")
+    return _publish(health, given.get("--format", _format_of(out)).lower(), dict(labels), out)

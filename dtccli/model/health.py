@@ -1,5 +1,6 @@
 """The result of a health check."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -13,6 +14,22 @@ class Status(IntEnum):
     UNKNOWN = 3
 
 
+class Range(NamedTuple):
+    """A plugin's threshold: a value outside it raises the alert, or with `inside`, one within."""
+
+    low: float = 0
+    high: float = math.inf
+    inside: bool = False
+
+    def breach(self, seconds: float) -> str:
+        """How the value raises the alert, or nothing."""
+        if (self.low <= seconds <= self.high) != self.inside:
+            return ""
+        if self.inside:
+            return f"within {self.low:g} to {self.high:g} s"
+        return f"over {self.high:g} s" if seconds > self.high else f"under {self.low:g} s"
+
+
 class Measure(NamedTuple):
     name: str
     value: float
@@ -24,7 +41,7 @@ class Health:
         self.server = server
         self.server_name = ""
         self.seconds = 0.0
-        self.thresholds: tuple[float | None, float | None] = (None, None)
+        self.thresholds: tuple[Range | None, Range | None] = (None, None)
         self.phases: list[Measure] = []
         """How many seconds each took."""
         self.measures: list[Measure] = []
@@ -37,8 +54,11 @@ class Health:
     @property
     def summary(self) -> str:
         """What is wrong, worst first; or if nothing is, all that was found."""
+        return self.in_words(everything=not self.status)
+
+    def in_words(self, *, everything: bool) -> str:
         ranked = sorted(self.findings, key=lambda finding: -finding[0])
-        return "; ".join(text.rstrip(".") for status, text in ranked if status or not self.status)
+        return "; ".join(text.rstrip(".") for status, text in ranked if status or everything)
 
     def note(self, text: str, status: Status = Status.OK) -> None:
         self.findings.append((status, text))

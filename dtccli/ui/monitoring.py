@@ -1,9 +1,10 @@
 """A health check's result, for Nagios, for Prometheus and as JSON."""
 
+import math
 import re
 from collections.abc import Mapping
 
-from dtccli.model.health import Health, Measure, Status
+from dtccli.model.health import Health, Measure, Range, Status
 from dtccli.ui.text import printable
 
 _HELP = {
@@ -18,31 +19,54 @@ _HELP = {
     "accounts": "Trade accounts listed.",
     "clock_skew_seconds": "The server's clock less ours.",
     "certificate_days_left": "Days until the TLS certificate expires.",
+    "certificate_expiry_timestamp_seconds": "When the TLS certificate expires, in Unix time.",
 }
 
 
-def render(health: Health, form: str, labels: Mapping[str, str]) -> str:
+def render(health: Health, form: str, labels: Mapping[str, str], verbosity: int = 0) -> str:
     if form == "prometheus":
         return _prometheus(health, labels)
-    return _json(health, indent=form == "json") if form.startswith("json") else status_line(health)
+    if form.startswith("json"):
+        return _json(health, indent=form == "json")
+    return status_line(health, verbosity)
 
 
 def _number(value: float) -> str:
     return f"{value:.6f}".rstrip("0").rstrip(".")
 
 
-def status_line(health: Health) -> str:
+def _range(limit: Range | None) -> str:
+    if limit is None:
+        return ""
+    low = "~" if limit.low == -math.inf else _number(limit.low)
+    high = "" if limit.high == math.inf else _number(limit.high)
+    return "@" * limit.inside + (high if high and not limit.low else f"{low}:{high}")
+
+
+def _inert(text: str) -> str:
     # A bar would start the performance data, and Sierra Chart puts one in its logon text.
-    line = f"DTC {health.status.name}: {printable(health.summary).replace('|', '/')}"
-    limits = ";".join("" if each is None else _number(each) for each in health.thresholds)
+    return printable(text).replace("|", "/")
+
+
+def status_line(health: Health, verbosity: int = 0) -> str:
+    """At verbosity 1 it tells what passed too, and at 2 a line for each step follows it."""
+    text = health.in_words(everything=True) if verbosity else health.summary
+    line = f"DTC {health.status.name}: {_inert(text)}"
+    limits = ";".join(map(_range, health.thresholds))
     data = [f"time={_number(health.seconds)}s;{limits};0"]
     data += [f"{_label(each)}={_number(each.value)}s" for each in health.phases]
     for each in health.measures:
+        if each.name.endswith("_timestamp_seconds"):
+            continue  # nothing to graph
         name = each.name.removesuffix("_seconds")
         data.append(
             f"{_label(each._replace(name=name))}={_number(each.value)}{'s' * (name != each.name)}"
         )
-    return f"{line} | {' '.join(data)}\n"
+    lines = [f"{line} | {' '.join(data)}"]
+    if verbosity > 1:
+        lines += [f"{status.name}: {_inert(text)}" for status, text in health.findings]
+        lines += [f"{_label(each)} took {each.value:.3f} s" for each in health.phases]
+    return "\n".join(lines) + "\n"
 
 
 def _label(measure: Measure) -> str:

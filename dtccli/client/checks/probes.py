@@ -14,7 +14,7 @@ from dtccli.client.session.waiting import Deadline
 from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, FileError, InvalidInput
-from dtccli.model.health import Health, Measure, Status
+from dtccli.model.health import Health, Measure, Range, Status
 from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 
@@ -34,8 +34,8 @@ class Probes(NamedTuple):
     max_skew: float | None = None
     cert_days: tuple[float, float] | None = None
     """Warning and critical."""
-    warning: float | None = None
-    critical: float | None = None
+    warning: Range | None = None
+    critical: Range | None = None
 
 
 def check(settings: Settings, connect: Callable[[], Services], probes: Probes) -> Health:
@@ -55,8 +55,8 @@ def check(settings: Settings, connect: Callable[[], Services], probes: Probes) -
         return health
     worker.join(min(_WIND_DOWN, deadline.remaining))
     for limit, status in ((probes.critical, Status.CRITICAL), (probes.warning, Status.WARNING)):
-        if limit is not None and health.seconds > limit:
-            health.note(f"took {health.seconds:.3f} s, over {limit:g} s", status)
+        if limit and (breach := limit.breach(health.seconds)):
+            health.note(f"took {health.seconds:.3f} s, {breach}", status)
             break
     return health
 
@@ -130,6 +130,7 @@ class _Run:
                 else Status.OK
             )
             health.measures.append(Measure("certificate_days_left", round(days, 2)))
+            health.measures.append(Measure("certificate_expiry_timestamp_seconds", expiry))
             health.note(f"the certificate has {days // 1:.0f} days left", status)
 
     def _probe(self, client: Client) -> None:

@@ -89,7 +89,7 @@ def test_prometheus_has_a_duration_for_each_phase(dtc, sim):
         "check --depth",
         "check --cert-days 30",
         "check --ca-file missing.pem",
-        "check --out missing/dtc.prom",
+        "check --out .",
     ],
 )
 def test_any_mistake_is_unknown(dtc, server, line, monkeypatch):
