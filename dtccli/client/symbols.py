@@ -1,5 +1,6 @@
 """Security definitions, symbol discovery, and the server's spelling of a symbol."""
 
+import contextlib
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +10,7 @@ from typing import NamedTuple, TypeGuard
 import msgspec
 
 from dtccli.client.session.connection import Connection, Listener
+from dtccli.client.session.everytype import COMMON_TYPES, of_every_type
 from dtccli.client.session.requests import Inbox, listing
 from dtccli.client.session.waiting import Deadline
 from dtccli.client.session.wirevalues import is_set, name_of, recent_time
@@ -30,7 +32,8 @@ from dtccli.protocol.fields import Message
 _Definition = m.SecurityDefinitionResponse | m.SecurityDefinitionResponseV2
 _Reply = _Definition | m.SecurityDefinitionReject
 _ListRequest = (
-    m.SymbolSearchRequest
+    m.SecurityDefinitionForSymbolRequest
+    | m.SymbolSearchRequest
     | m.SymbolsForExchangeRequest
     | m.SymbolsForUnderlyingRequest
     | m.UnderlyingSymbolsForExchangeRequest
@@ -46,7 +49,6 @@ _SUGGESTION_WAIT = 2.0
 _SILENCE = "the server did not answer the request for it"
 _STUB_LIFE = 5.0  # long enough that one command waits only once for a silent server
 _CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
-_COMMON_TYPES = (SecurityType.FUTURES, SecurityType.STOCK, SecurityType.FOREX, SecurityType.INDEX)
 
 
 class Exchange(msgspec.Struct, frozen=True):
@@ -238,11 +240,15 @@ class Symbols(Listener):
         """Whether a stub stands for no answer, as opposed to an answer of no."""
         return self._missing[symbol].why == _SILENCE
 
-    def info(self, symbol: str) -> Instrument:
+    def require_definitions(self) -> None:
         self._connection.logon.require("security_definitions")
+
+    def info(self, symbol: str) -> Instrument:
+        self.require_definitions()
         instrument = self.define(symbol)
         if instrument.is_stub:
-            raise Rejected(self.no_definition(symbol) + self.suggestion(symbol))
+            hint = self.suggestion(symbol) or self.exchange_hint()
+            raise Rejected(self.no_definition(symbol) + hint)
         return instrument
 
     def for_orders(self, name: Name, options: PriceOptions) -> Instrument:
@@ -256,7 +262,8 @@ class Symbols(Listener):
             return msgspec.structs.replace(found, **given)
         if found.is_stub:
             hint = self.suggestion(name.symbol) or (
-                " For a server without definitions, give --tick-size with --price-multiplier."
+                self.exchange_hint(name.exchange)
+                + " For a server without definitions, give --tick-size with --price-multiplier."
             )
             raise refuse(self.no_definition(name.symbol) + hint)
         for key, value in given.items():
@@ -265,8 +272,13 @@ class Symbols(Listener):
                 raise refuse(f"the server defines {name.symbol} with {defined}, not {value}")
         return found
 
+    def exchange_hint(self, exchange: str = "") -> str:
+        """A sentence for a symbol that got nothing, unless its exchange was named."""
+        named = exchange or self._connection.settings.exchange
+        return "" if named else " Some servers need its --exchange."
+
     def suggestion(self, symbol: str) -> str:
-        """A sentence naming the server's spellings of a futures contract, or nothing."""
+        """A sentence naming the server's spellings of a symbol, or nothing."""
         typed = _CONTRACT.match(symbol.upper())
         root = typed[1] if typed else symbol.upper()
         request = m.SymbolsForUnderlyingRequest(
@@ -274,14 +286,27 @@ class Symbols(Listener):
         )
         try:
             listed = [found.symbol for found in self._list(request, _SUGGESTION_WAIT)]
+        except Rejected:
+            listed = []
         except DtcError:
             return ""
+        if not listed and symbol != symbol.upper():
+            return self._in_capitals(symbol)
         same = [name for name in listed if typed and _same_contract(typed, name)]
         if symbol in listed or not listed:
             return ""
         if same:
             return f" This server spells it {' or '.join(same[:3])}."
         return f" For {root}, this server lists {', '.join(listed[:5])}."
+
+    def _in_capitals(self, symbol: str) -> str:
+        exchange = self._connection.settings.exchange
+        request = m.SecurityDefinitionForSymbolRequest(0, symbol.upper(), exchange)
+        try:
+            defined = [each for each in self._list(request, _SUGGESTION_WAIT) if not each.is_stub]
+        except DtcError:
+            return ""
+        return f" This server spells it {symbol.upper()}." if defined else ""
 
     def search(self, text: str, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
         """Symbols whose name or description holds the text."""
@@ -295,22 +320,56 @@ class Symbols(Listener):
     def of_exchange(
         self, exchange: str, kind: SecurityType = SecurityType.UNSET
     ) -> list[Instrument]:
-        return self._list(m.SymbolsForExchangeRequest(0, exchange, kind))
+        def ask(name: str) -> list[Instrument]:
+            return self._by_type(lambda each: m.SymbolsForExchangeRequest(0, name, each), kind)
+
+        return self._or_spelling(ask, exchange)
 
     def of_underlying(self, name: str, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
-        # Sierra Chart needs a type here, so try the common ones in turn.
-        for each in [kind] if kind else _COMMON_TYPES:
-            exchange = self._connection.settings.exchange
-            if found := self._list(m.SymbolsForUnderlyingRequest(0, name, exchange, each)):
-                return found
-        return []
+        def ask(name: str) -> list[Instrument]:
+            # Sierra Chart needs a type here, so try the common ones in turn.
+            for each in [kind] if kind else COMMON_TYPES:
+                exchange = self._connection.settings.exchange
+                if found := self._list(m.SymbolsForUnderlyingRequest(0, name, exchange, each)):
+                    return found
+            return []
+
+        return self._or_spelling(ask, name)
 
     def underlyings(self, kind: SecurityType = SecurityType.UNSET) -> list[Instrument]:
         exchange = self._connection.settings.exchange
-        return self._list(m.UnderlyingSymbolsForExchangeRequest(0, exchange, kind))
+        return self._by_type(
+            lambda each: m.UnderlyingSymbolsForExchangeRequest(0, exchange, each), kind
+        )
+
+    def _or_spelling(self, ask: Callable[[str], list[Instrument]], name: str) -> list[Instrument]:
+        """The listing. If it is empty or refused, the user is told whether capitals would do."""
+        try:
+            found = ask(name)
+        except Rejected:
+            self._try_capitals(ask, name)
+            raise
+        if not found:
+            self._try_capitals(ask, name)
+        return found
+
+    def _try_capitals(self, ask: Callable[[str], list[Instrument]], name: str) -> None:
+        with contextlib.suppress(DtcError):
+            if name != name.upper() and ask(name.upper()):
+                self._connection.notify(f"this server spells {name} as {name.upper()}")
+
+    def _by_type(
+        self, request: Callable[[SecurityType], _ListRequest], kind: SecurityType
+    ) -> list[Instrument]:
+        if kind:
+            return self._list(request(kind))
+        self.require_definitions()
+        return of_every_type(
+            lambda each, at_most: self._list(request(each), at_most), self._connection.notify
+        )
 
     def exchanges(self) -> list[Exchange]:
-        self._connection.logon.require("security_definitions")
+        self.require_definitions()
         replies = (m.ExchangeListResponse, m.SecurityDefinitionReject)
         rows = listing(self._connection, m.ExchangeListRequest(), replies, "the exchange list")
         return [Exchange(row.Exchange, row.Description or None) for row in rows if row.Exchange]
@@ -330,7 +389,7 @@ class Symbols(Listener):
         return list(found.values())
 
     def _list(self, request: _ListRequest, at_most: float | None = None) -> list[Instrument]:
-        self._connection.logon.require("security_definitions")
+        self.require_definitions()
         rows = listing(
             self._connection,
             request,

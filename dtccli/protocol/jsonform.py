@@ -91,6 +91,17 @@ def _check_nesting(frame: bytes) -> None:
             raise ProtocolError(f"a JSON message nests deeper than {MAX_NESTING} levels")
 
 
+def whole_objects(text: bytes) -> tuple[list[bytes], bytes]:
+    """The objects that text with no NUL holds, and the start of the next."""
+    found, start, depth = [], 0, 0
+    for token in _STRING_OR_BRACKET.finditer(text):
+        depth += (token[0] in b"[{") - (token[0] in b"]}")
+        if not depth and token[0] == b"}":
+            found.append(text[start : token.end()])
+            start = token.end()
+    return found, text[start:]
+
+
 def from_object(kind: type[Message], named: Mapping[str, object]) -> Message:
     if isinstance(array := named.get("F"), list):
         named = dict(zip(_array_order(kind, array), array, strict=False))

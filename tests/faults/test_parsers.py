@@ -99,7 +99,7 @@ def test_json_of_the_wrong_shape(number, fields):
 @pytest.mark.parametrize("encoding", Encoding)
 @given(data=st.data(), interval=st.sampled_from([0, 60, 86400]))
 def test_history_records(encoding, data, interval):
-    stream = RecordStream(Mock(encoding=encoding), 1, daily=interval == 86400, tracing=False)
+    stream = RecordStream(Mock(encoding=encoding), 1, None, Interval(interval), tracing=False)
     tabulate = Tabulator(
         Series("X", Interval(interval), tick_size=Decimal("0.25")), len, open_interest=False
     )

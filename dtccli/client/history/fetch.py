@@ -115,8 +115,8 @@ class Fetch:
     def _records(
         self, link: Link, header: m.HistoricalPriceDataResponseHeader
     ) -> Iterator[Records]:
-        daily, timeout = self._series.interval.is_daily, self._settings.timeout
-        stream = RecordStream(link, _REQUEST_ID, daily=daily, tracing=self._settings.trace)
+        timeout, tracing = self._settings.timeout, self._settings.trace
+        stream = RecordStream(link, _REQUEST_ID, header, self._series.interval, tracing=tracing)
         inflater = Inflater() if header.UseZLibCompression or header.UseZLibNGCompression else None
         # Freeing one large block teaches glibc to keep our read buffers, not map each one afresh.
         bytes(16 * _READ_SIZE)

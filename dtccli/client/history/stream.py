@@ -9,6 +9,7 @@ from dtccli.client.session.link import Link
 from dtccli.client.session.requests import rejection
 from dtccli.errors import ProtocolError
 from dtccli.model.records import Column, Records, from_fields, from_trades, without_unset
+from dtccli.model.times import Interval
 from dtccli.protocol import messages as m
 from dtccli.protocol.binary import layout_of
 from dtccli.protocol.bulk import RECORD_KINDS, Run, read_run, run_of
@@ -16,6 +17,7 @@ from dtccli.protocol.codec import Decoder
 from dtccli.protocol.enums import AtBidOrAsk
 from dtccli.protocol.fields import Message, Unknown
 
+_Header = m.HistoricalPriceDataResponseHeader
 _SHORT_RUN = 32
 _SLOW_STRETCH = 1 << 16
 _YEAR_1, _YEAR_9999 = -6e16, 2.5e17
@@ -23,13 +25,19 @@ _BAR_FIELDS = ("OpenPrice", "HighPrice", "LowPrice", "LastPrice", "Volume", "Num
 
 
 class RecordStream:
-    def __init__(self, link: Link, request_id: int, *, daily: bool, tracing: bool) -> None:
+    def __init__(
+        self, link: Link, request_id: int, header: _Header, interval: Interval, *, tracing: bool
+    ) -> None:
         self.finished = False
         self.foreign = 0
         """How many records carried another request's id."""
         self._link = link
         self._request_id = request_id
-        self._daily = daily
+        self._header = header
+        self._interval = interval
+        self._daily = interval.is_daily
+        self._last_time: int | None = None
+        self._follows_header = False
         self._tracing = tracing
         self._decoder = Decoder(link.encoding, mid_stream=True)
         self._rest = b""
@@ -40,7 +48,7 @@ class RecordStream:
             run = None if self._tracing else read_run(buffer, at, self._link.encoding)
             if run:
                 at += run.size
-                yield self._records(run)
+                yield self._in_sequence(self._records(run))
                 if len(run.columns["RequestID"]) >= _SHORT_RUN or self.finished:
                     continue
             # Where runs are short, trying one for each record would take quadratic time.
@@ -71,7 +79,7 @@ class RecordStream:
                 message for message in group if not self.finished and self._link.screen(message)
             ]
             if kept and kind in RECORD_KINDS.values():
-                yield self._records(run_of(kept))
+                yield self._in_sequence(self._records(run_of(kept)))
                 continue
             for message in kept:
                 self._on_other(message)
@@ -84,11 +92,25 @@ class RecordStream:
             self.finished = True
         elif isinstance(message, m.HistoricalPriceDataReject) and ours:
             raise rejection("the rest of the history", message.RejectText)
-        elif isinstance(message, m.HistoricalPriceDataResponseHeader) and ours:
-            raise ProtocolError("a second history header came among the records")
+        elif isinstance(message, _Header) and ours:
+            # Some servers head each batch. Any other header changes how the rest is to be read.
+            packed = message.UseZLibCompression or message.UseZLibNGCompression
+            if packed or message != self._header:
+                raise ProtocolError("a second history header came among the records")
+            self._follows_header = True
         elif isinstance(message, Unknown) and self._resembles_record(message.raw):
             # Skipping it, as unknown types are, would leave a hole in the file.
             raise ProtocolError(f"a history record came with the wrong type, {message.type}")
+
+    def _in_sequence(self, records: Records) -> Records:
+        """After a repeated header the rows must carry on: starting over would double them."""
+        if records.rows:
+            if self._follows_header and self._last_time is not None:
+                step = int(records.time[0]) - self._last_time
+                if step < 0 or (step == 0 and not self._interval.is_tick):
+                    raise ProtocolError("the history started over after a second header")
+            self._last_time, self._follows_header = int(records.time[-1]), False
+        return records
 
     def _resembles_record(self, frame: bytes) -> bool:
         encoding, number = self._link.encoding, self._request_id

@@ -15,6 +15,8 @@ from dtccli.errors import DtcError, LinkError, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote
 
+_PRICE_WAIT = 2.0
+
 
 class Watch:
     """Subscribes on entry and unsubscribes on exit.
@@ -125,6 +127,8 @@ class Watch:
         if self._quiet or (refusal and not ticker.instrument.is_stub):
             return error
         hint = self._definitions.suggestion(ticker.symbol)
+        if not (hint or refusal) and ticker.instrument.is_stub:
+            hint = self._definitions.exchange_hint()
         return type(error)(f"{str(error).rstrip('.')}.{hint}") if hint else error
 
     def _fatal_error(self) -> DtcError | None:
@@ -193,14 +197,22 @@ class Watch:
         raise NoAnswer(f"nothing came for {', '.join(self.symbols)} within {self._patience:g} s")
 
     def first_of_each(self) -> dict[str, Event | DtcError]:
-        """Each symbol's first event, or why it has none."""
+        """Each symbol's first event, or why it has none.
+
+        Some servers send an empty snapshot and the prices just after, so such a quote waits a bit.
+        """
         found: dict[str, Event | DtcError] = {}
+        blank: dict[str, Quote] = {}
+        grace: dict[str, Deadline] = {}
         overall: Deadline | None = None
         while len(found) < len(self.symbols):
             link_failure = self._setup_error or self._connection.failure
             events = self.backlog.take(0 if link_failure else SLICE)
             for event in events:
-                if not isinstance(event, Gap):
+                if isinstance(event, Quote) and {event.bid, event.ask, event.last} == {None}:
+                    blank[event.symbol] = event
+                    grace.setdefault(event.symbol, Deadline(min(_PRICE_WAIT, self._patience / 4)))
+                elif not isinstance(event, Gap):
                     found.setdefault(event.symbol, event)
             if link_failure and not events:
                 raise link_failure
@@ -209,6 +221,9 @@ class Watch:
             for symbol in self.symbols:
                 if symbol not in found and (error := self.failure(symbol)):
                     found[symbol] = error
+                elif symbol in blank:
+                    if grace[symbol].passed:
+                        found.setdefault(symbol, blank[symbol])
                 elif symbol not in found and overall and overall.passed:
                     found[symbol] = self._explain(self.tickers[symbol], None)
         self._warned.update(name for name, item in found.items() if isinstance(item, DtcError))

@@ -93,11 +93,12 @@ def _negotiate(link: Link, wanted: Encoding, settings: Settings) -> None:
             f"{error}. For a server preset to one encoding, add --no-negotiate."
         ) from None
     except LinkError as error:
-        if type(error) is not LinkError or settings.tls:
+        if type(error) is not LinkError:
             raise
         raise LinkError(
-            f"{error} before it answered. It may expect TLS (--tls), WebSocket (--websocket) "
-            "or a preset encoding (--no-negotiate)."
+            f"{error} before it answered. It may refuse connections from this address, or expect "
+            f"{'' if settings.tls else 'TLS (--tls), '}WebSocket (--websocket), another --encoding "
+            "or a preset one (--no-negotiate)."
         ) from None
     if response.Encoding not in list(Encoding):
         raise ProtocolError(

@@ -7,10 +7,13 @@ from datetime import datetime
 
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
+from dtccli.files import user_path
 
 _VALIDITY = re.compile(
     rb"\x30[\x1e\x20\x22][\x17\x18].\d{12,14}Z(?:\x17\x0d(\d{12})|\x18\x0f(\d{14}))Z", re.DOTALL
 )
+# OpenSSL's X509_V_ERR numbers.
+_OUT_OF_DATE, _WRONG_NAME, _STRICT_RULES = (9, 10), (62, 64), range(78, 95)
 NOT_READY = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -24,8 +27,9 @@ def wrap(
         secured = context.wrap_socket(sock, server_hostname=host)
     except ssl.SSLCertVerificationError as error:
         raise LinkError(
-            f"the TLS certificate of {address} is not trusted: {error.verify_message}. "
-            "Name its authority with --ca-file, or skip the check with --insecure."
+            f"the TLS certificate of {address} is not trusted: "
+            f"{error.verify_message.rstrip('.')}. {_remedy(error.verify_code, settings)}, "
+            "or skip the check with --insecure."
         ) from None
     except TimeoutError:
         raise NoAnswer(f"{address} did not answer the TLS handshake. Does it use TLS?") from None
@@ -34,6 +38,21 @@ def wrap(
         raise LinkError(f"TLS with {address} failed: {reason}. Does it use TLS?") from None
     secured.setblocking(False)
     return secured, _expiry(secured.getpeercert(binary_form=True) or b"")
+
+
+def _remedy(code: int, settings: Settings) -> str:
+    if code in _STRICT_RULES:
+        return (
+            "From 3.13 on, Python holds certificates and their authorities to RFC 5280. Have it "
+            "issued again with that mended (an authority needs keyUsage=keyCertSign)"
+        )
+    if code in _OUT_OF_DATE:
+        return "Check this machine's clock, have it renewed"
+    if code in _WRONG_NAME:
+        return "Give --host a name that it lists"
+    if settings.ca_file:
+        return f"See that {settings.ca_file} holds the authority that issued it"
+    return "Name its authority with --ca-file"
 
 
 def _expiry(certificate: bytes) -> float | None:
@@ -49,8 +68,9 @@ def _expiry(certificate: bytes) -> float | None:
 
 
 def _context(settings: Settings) -> ssl.SSLContext:
+    ca_file = user_path(settings.ca_file) if settings.ca_file else None
     try:
-        context = ssl.create_default_context(cafile=settings.ca_file or None)
+        context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         reason = (
             "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror

@@ -1,7 +1,7 @@
 """A byte stream to the server: TCP, with TLS and WebSocket as layers on it."""
 
 import contextlib
-import select
+import selectors
 import socket
 import threading
 from collections.abc import Callable, Iterator
@@ -15,6 +15,10 @@ if TYPE_CHECKING:
     from dtccli.protocol.websocket import WebSocketStream
 
 LIVE_READ_SIZE = 1 << 16
+# Outside Windows, select fails from descriptor 1024 up; and epoll would need one of its own.
+_Selector: type[selectors.BaseSelector] = getattr(
+    selectors, "PollSelector", selectors.SelectSelector
+)
 
 Timer = Callable[[str], contextlib.AbstractContextManager[None]]
 """Times a named step."""
@@ -97,7 +101,7 @@ class Transport:
                     with self._socket_lock:
                         data = self._socket.recv(size)
                 except self._not_ready:
-                    if may_wait and select.select([self._socket], [], [], wait)[0]:
+                    if may_wait and self._is_ready(selectors.EVENT_READ, wait):
                         continue
                     break
                 if not data:
@@ -116,13 +120,18 @@ class Transport:
                     if deadline.passed:
                         self.close()  # half a frame may be out, so nothing can follow it
                         raise NoAnswer(f"{self.address} has stopped reading") from None
-                    select.select([], [self._socket], [], deadline.slice)
+                    self._is_ready(selectors.EVENT_WRITE, deadline.slice)
+
+    def _is_ready(self, event: int, wait: float) -> bool:
+        with _Selector() as selector:
+            selector.register(self._socket, event)
+            return bool(selector.select(wait))
 
     @contextlib.contextmanager
     def _losing_the_link(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, ValueError) as error:  # select gives ValueError for a closed socket
+        except (OSError, ValueError) as error:  # a closed socket gives ValueError
             reason = getattr(error, "strerror", None) or "it was closed"
             raise LinkError(f"lost the connection to {self.address}: {reason}") from None
 
