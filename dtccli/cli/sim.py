@@ -3,17 +3,15 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import Command, group, seconds
+from dtccli.cli.paths import ExistingFile
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings
 from dtccli.errors import InvalidInput
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
-
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 class _ListingQuirks(Command):
@@ -45,8 +43,15 @@ def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: s
 )
 @click.option("--user", help="Require this user, and the password in DTC_PASSWORD.")
 @click.option("--tls", is_flag=True, help="Serve TLS; needs --cert.")
-@click.option("--cert", type=_FILE, help="The certificate chain, in PEM.")
-@click.option("--key", type=_FILE, help="Its private key, unless --cert holds it.")
+@click.option("--cert", type=ExistingFile(), help="The certificate chain, in PEM.")
+@click.option("--key", type=ExistingFile(), help="Its private key, unless --cert holds it.")
+@click.option(
+    "--history-times",
+    type=click.Choice(("microseconds", "seconds"), case_sensitive=False),
+    default="microseconds",
+    metavar="UNIT",
+    help="Of history records: microseconds (default), or seconds for older clients.",
+)
 @click.option(
     "--quirk",
     "quirks",
@@ -62,7 +67,22 @@ def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: s
     help=f"How late a quirk makes things ({DEFAULT_DELAY}).",
 )
 @pass_app
-def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **own: Any) -> None:
+def sim(
+    app: App,
+    host: str | None,
+    port: int | None,
+    seed: int,
+    pace: int,
+    encoding: str | None,
+    accounts: str,
+    user: str | None,
+    tls: bool,
+    cert: Path | None,
+    key: Path | None,
+    history_times: str,
+    quirks: tuple[str, ...],
+    quirk_delay: float | None,
+) -> None:
     """Run a DTC server with a synthetic market, for any client.
 
     It speaks all five encodings and WebSocket, and serves history, on the one port.
@@ -72,32 +92,36 @@ def sim(app: App, seed: int, pace: int, cert: Path | None, key: Path | None, **o
     from dtccli.sim.session import Options
 
     # Flags only: a profile or DTC_HOST names a server to call, not an address to listen on.
-    flags = app.flags | {name: value for name, value in own.items() if value is not None}
-    if (flags["tls"] or app.flags.get("tls") or key) and not cert:
+    host = app.flags.get("host", "127.0.0.1") if host is None else host
+    user = app.flags.get("user") if user is None else user
+    encoding = encoding or app.flags.get("encoding")
+    if port is None:
+        port = click.IntRange(0, 65535).convert(app.flags.get("port", MAIN_PORT), None, None)
+    if (tls or app.flags.get("tls") or key) and not cert:
         raise InvalidInput(
             "TLS needs --cert and --key. To make a pair: openssl req -x509 -newkey rsa:2048 -nodes "
             "-keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
         )
     options = Options(
         seed=seed,
-        accounts=tuple(dict.fromkeys(name.strip() for name in flags["accounts"].split(","))),
+        accounts=tuple(dict.fromkeys(name.strip() for name in accounts.split(","))),
         pace=pace,
-        encoding=Encoding.named(flags["encoding"]) if "encoding" in flags else None,
-        user=flags.get("user", ""),
-        password=os.environ.get("DTC_PASSWORD", "") if "user" in flags else "",
-        quirks=flags["quirks"],
-        quirk_delay=flags.get("quirk_delay", DEFAULT_DELAY),
+        encoding=Encoding.named(encoding) if encoding else None,
+        user=user or "",
+        password=os.environ.get("DTC_PASSWORD", "") if user is not None else "",
+        quirks=quirks,
+        quirk_delay=quirk_delay or DEFAULT_DELAY,
+        history_in_seconds=history_times == "seconds",
     )
-    port = click.IntRange(0, 65535).convert(flags.get("port", MAIN_PORT), None, None)
-    tls = tls_context(cert, key) if cert else None
+    context = tls_context(cert, key) if cert else None
     # Clients of the default port look for history on the port beside it.
-    history_port = Settings(port=port, tls=bool(tls)).effective_history_port
+    history_port = Settings(port=port, tls=bool(cert)).effective_history_port
     second_port = None if history_port == port else history_port
     with (
         contextlib.suppress(KeyboardInterrupt),
-        Simulator(options, flags.get("host", "127.0.0.1"), port, tls, second_port) as simulator,
+        Simulator(options, host, port, context, second_port) as simulator,
     ):
-        click.echo(f"dtc simulator listening{' with TLS' * bool(tls)} on {simulator.address}")
+        click.echo(f"dtc simulator listening{' with TLS' * bool(cert)} on {simulator.address}")
         simulator.wait()
 
 

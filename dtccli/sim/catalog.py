@@ -21,7 +21,10 @@ EXCHANGES = {
     "FX": "Foreign exchange",
     "CRYPTO": "Digital assets",
 }
-_CONTRACT = re.compile(rf"([A-Z]+)([{MONTHS}])([0-9]{{1,2}})")
+# Bare, or as Sierra Chart's data services spell it: ESZ24-CME, ESZ24_FUT_CME, ESZ4.CME, F.US.ESZ24.
+_CONTRACT = re.compile(
+    rf"(?:F\.US\.)?([A-Z]+)([{MONTHS}])([0-9]{{1,2}})(?:(?:-|_FUT_|\.)(?P<exchange>[A-Z]+))?"
+)
 
 
 class Product(NamedTuple):
@@ -124,9 +127,12 @@ def find(symbol: str) -> Contract | None:
     if spot and spot.type != _FUTURE:
         return Contract(symbol, spot)
     match = _CONTRACT.fullmatch(symbol)
-    if match and match[1] in PRODUCTS and PRODUCTS[match[1]].type == _FUTURE:
-        return Contract(symbol, PRODUCTS[match[1]], MONTHS.index(match[2]) + 1, int(match[3]) % 10)
-    return None
+    product = PRODUCTS.get(match[1]) if match else None
+    if not (match and product and product.type == _FUTURE):
+        return None
+    if match["exchange"] not in (None, product.exchange):
+        return None
+    return Contract(symbol, product, MONTHS.index(match[2]) + 1, int(match[3]) % 10)
 
 
 def listed() -> list[Contract]:

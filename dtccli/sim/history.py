@@ -21,14 +21,20 @@ _TRADES_A_STEP, _MINUTES_A_STEP, _RECORDS_A_PIECE = 20_000, 20_000, 2000
 
 
 def respond(
-    request: m.HistoricalPriceDataRequest, market: Market | None, now: int, encoding: Encoding
+    request: m.HistoricalPriceDataRequest,
+    market: Market | None,
+    now: int,
+    encoding: Encoding,
+    time_unit: int,
 ) -> Iterator[bytes]:
+    """`time_unit` is the microseconds in one step of a record's time."""
     if market is None or request.RecordInterval < 0:
         reason = "Unknown symbol" if market is None else "Unknown interval"
         code = HistoryRejectReason.DO_NOT_RETRY.value
         yield encode(m.HistoricalPriceDataReject(request.RequestID, reason, code), encoding)
         return
-    pieces = _encoded(_runs(request, market, now), request.RequestID, encoding)
+    runs = (run._replace(time=run.time // time_unit) for run in _runs(request, market, now))
+    pieces = _encoded(runs, request.RequestID, encoding)
     first = next(pieces, None)
     compress = bool(first and request.UseZLibCompression and not encoding.is_json)
     header = m.HistoricalPriceDataResponseHeader(
@@ -39,7 +45,11 @@ def respond(
         return
     compressor = zlib.compressobj(1)
     pack = compressor.compress if compress else bytes
-    yield pack(first)
+    if compress:
+        # Some clients look for the default level's header. Inflating takes no notice of the level.
+        yield b"\x78\x9c" + (pack(first) + compressor.flush(zlib.Z_SYNC_FLUSH))[2:]
+    else:
+        yield first
     yield from map(pack, pieces)
     yield pack(encode(_Record(request.RequestID, IsFinalRecord=1), encoding))
     if compress:

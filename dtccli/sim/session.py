@@ -51,6 +51,8 @@ class Options:
     quirks: Collection[str] = ()
     quirk_delay: float = DEFAULT_DELAY
     """The seconds by which a quirk makes something late."""
+    history_in_seconds: bool = False
+    """As older servers time their records, and not in microseconds."""
 
     def __post_init__(self) -> None:
         for name in self.quirks:
@@ -152,7 +154,8 @@ class Session(Peer):
             self.send(*definitions.answer(request))
         elif isinstance(request, m.HistoricalPriceDataRequest):
             market = services.market_of(request.Symbol)
-            self.stream(history.respond(request, market, self._options.clock(), self.encoding))
+            now, unit = self._options.clock(), SECOND if self._options.history_in_seconds else 1
+            self.stream(history.respond(request, market, now, self.encoding, unit))
 
     def _negotiate(self, request: m.EncodingRequest) -> None:
         chosen = self._options.encoding

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 from dtccli.sim import catalog
-from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, reject_orders
 from dtccli.sim.session import Session
 
 DELIMITER = "-"
@@ -67,6 +67,8 @@ class DottedDefinitions(Quirk):
         ):
             definition = contract.definition(request.RequestID)
             client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
+        elif isinstance(request, NewOrder) and _split(request.Symbol, "."):
+            reject_orders(client, request, "Unknown symbol")
         else:
             onward(request)
 
