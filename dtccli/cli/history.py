@@ -10,11 +10,14 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, options, symbols_argument
+from dtccli.cli.paths import InputFile
 from dtccli.errors import DtcError, InvalidInput, LogonRefused
+from dtccli.files import user_path
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
+    from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import Series
     from dtccli.store.history.updating import Source
     from dtccli.store.tables import Table
@@ -44,7 +47,9 @@ series_options = options(
     "dtc --demo history ESZ4 NQZ4 --interval 1h --start 2024-01-01 --end 2024-02-01 --out data/",
 )
 @symbols_argument
-@click.option("--symbols-from", type=click.File("rb"), metavar="FILE", help="One symbol a line.")
+@click.option(
+    "--symbols-from", type=InputFile(), metavar="FILE", help="A list or a CSV of symbols."
+)
 @click.option(
     "--interval", help="tick, or a length: 5s, 1m, 4h, 1d, 1w (1m, or what --update finds)."
 )
@@ -73,14 +78,16 @@ def history(
     With no range it takes the newest 30 days that the server has: one day for ticks, and
     everything for daily bars. Prices are stored as the server sends them.
     """
+    from dtccli.cli.historyslips import refuse_slips
+    from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import SeriesOptions
 
+    refuse_slips(app.settings, symbols, interval, out)
     if symbols_from:
-        from dtccli.config.symbolfile import parse_symbols
-        from dtccli.files import decode_file
+        from dtccli.config.symbolfile import read_symbols
 
         name = getattr(symbols_from, "name", "the input")
-        symbols += tuple(parse_symbols(decode_file(symbols_from.read(), name), name))
+        symbols += tuple(read_symbols(symbols_from.read(), name))
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
     if interval is None:
@@ -100,7 +107,8 @@ def history(
         app.services.series(name, interval, **described)
         for name in dict.fromkeys(app.symbols(*symbols))
     ]
-    _deliver(app, app.services.download, wanted, out, force=force, update=update)
+    lookups = Lookups(app.services.symbols)
+    _deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
 
 
 @command(
@@ -139,31 +147,38 @@ def convert(
         tick_size=tick_size,
     )
     series = make_series(symbol or file.stem, interval, f"file {file.name}", **described)
-    scid = ScidFile(file.expanduser(), notify)
+    scid = ScidFile(user_path(file), notify)
 
     def read(
         series: "Series", tail: Sequence["Table"] = (), *, strict: bool = False
     ) -> Iterable["Table"]:
         return scid.tables(series)
 
-    _deliver(app, read, [series], out, force=force)
+    _deliver(app, read, [series], out, None, force=force)
 
 
 def _deliver(
-    app: App, source: "Source", wanted: list["Series"], out: str | None, **how: bool
+    app: App,
+    source: "Source",
+    wanted: list["Series"],
+    out: str | None,
+    lookups: "Lookups | None",
+    **how: bool,
 ) -> None:
     from dtccli.store.history.destination import is_dataset, save
+    from dtccli.store.partitions import warn_of_numeric_symbols
     from dtccli.ui import columns
 
     if len(wanted) > 1 and not (out and is_dataset(out)):
         raise InvalidInput("several symbols need a dataset: give --out DIR/, with its slash")
+    announced = partial(_announced, source, lookups)
     if not out or out == "-":
-        _print(app, _announced(source, wanted[0], progress=app.shows_screens), wanted[0])
+        _print(app, announced(wanted[0], progress=app.shows_screens), wanted[0], lookups)
         return
     results, failures = [], dict[str, DtcError]()
     for series in wanted:
         try:
-            results.append(saved := save(partial(_announced, source), series, out, notify, **how))
+            results.append(saved := save(announced, series, out, notify, one_of_many=True, **how))
         except DtcError as error:
             # Repeating a refused logon for each symbol could lock the account.
             if len(wanted) == 1 or isinstance(error, LogonRefused):
@@ -173,6 +188,8 @@ def _deliver(
         else:
             rows = counted(saved.rows, "new row" if how.get("update") else "row")
             notify(f"wrote {rows} to {saved.path}")
+    if results and is_dataset(out):
+        warn_of_numeric_symbols(user_path(out), notify)
     if app.settings.format != "table":
         app.output.results(results, columns.SAVED, single=len(wanted) == 1)
     for first in failures.values():
@@ -182,6 +199,7 @@ def _deliver(
 
 def _announced(
     source: "Source",
+    lookups: "Lookups | None",
     series: "Series",
     tail: Sequence["Table"] = (),
     *,
@@ -195,29 +213,43 @@ def _announced(
     asked = series.changed(start=int(times_of(tail[0])[0])) if tail else series
     notify(f"{series.title}: {asked.range_in_words}")
     tables, interval, last = source(series, tail, strict=strict), series.interval, None
+    tables = lookups.explaining(series.symbol, tables) if lookups else tables
     for table in with_progress(tables, series) if progress else tables:
         last = int(times_of(table)[-1]) if table.num_rows else last
         yield table
     if last is None:
-        notify(f"warning: there are no records of {series.symbol} in that range")
+        hint = lookups.spelling(series.symbol) if lookups else ""
+        warning = f"warning: there are no records of {series.symbol} in that range"
+        notify(f"{warning}.{hint}" if hint else warning)
     elif not interval.is_tick and interval.floor(last) + interval.micros > now_micros():
         notify(f"the last bar, at {format_micros(last)}, is still forming")
 
 
-def _print(app: App, tables: Iterable["Table"], series: "Series") -> None:
+def _print(
+    app: App, tables: Iterable["Table"], series: "Series", lookups: "Lookups | None"
+) -> None:
+    from dtccli.model.instrument import Instrument
     from dtccli.store.history.schemas import schema_for
     from dtccli.store.tables import WRITERS
 
+    define = lookups.definition if lookups else Instrument
     if app.shows_screens:
         from dtccli.ui.output import print_lines, terminal_width
         from dtccli.ui.preview import preview
 
-        rows, lines = preview(tables, series, terminal_width() or 80)
+        rows, lines = preview(tables, series, terminal_width() or 80, define)
         if rows:
             print_lines(lines)
             notify(f"{counted(rows, 'row')}; to keep them, add --out FILE.parquet")
         return
-    # A pipe gets every row, and CSV is the table that can be streamed.
+    # A pipe gets every row, as CSV unless a format was chosen.
+    if app.settings.format == "table" and "format" in app.settings.sources:
+        from dtccli.ui.output import write
+        from dtccli.ui.preview import every_row
+
+        for page in every_row(tables, series, define):
+            write(page)
+        return
     form = "csv" if app.settings.format == "table" else app.settings.format
     writer = WRITERS[form](sys.stdout.buffer, schema_for(series.interval))
     for table in tables:

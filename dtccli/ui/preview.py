@@ -1,27 +1,35 @@
-"""History at a glance: its first and last rows, and a small chart."""
+"""History for people: its first and last rows with a small chart, or every row as a table."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 
 import numpy as np
 from rich.text import Text
 
-from dtccli.model.prices import format_number
+from dtccli.model.instrument import Instrument
+from dtccli.model.prices import denominator_of, format_number
 from dtccli.model.series import Series
 from dtccli.model.times import from_micros
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import Table, times_of
 from dtccli.ui.glyphs import glyphs
-from dtccli.ui.grid import Cell, Column, grid
+from dtccli.ui.grid import GAP, Cell, Column, grid
 from dtccli.ui.text import readable
 
 _EDGE_ROWS, _CHART_HEIGHT, _MOST_POINTS = 5, 6, 4000
 Rows = list[list[Cell]]
 _PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
-_DROP_ORDER = {"open_interest": 2, "bid_volume": 3, "ask_volume": 3, "trades": 1}
+_PAGE_ROWS = 10_000
+Definitions = Callable[[str], Instrument]
+_SHORT_TITLES = {"bid_volume": "AT BID", "ask_volume": "AT ASK", "open_interest": "OPEN INT"}
+_SPLIT = ("bid_volume", "ask_volume")
+_LEFT_OUT = ((), ("trades",), _SPLIT, (*_SPLIT, "open_interest", "trades"))
+"""In turn, until the rest fits."""
 
 
-def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, list[Text]]:
+def preview(
+    tables: Iterable[Table], series: Series, width: int, define: Definitions
+) -> tuple[int, list[Text]]:
     """The row count and the lines to print. It keeps only a sample, whatever the size."""
     head: Rows = []
     tail: Rows = []
@@ -39,12 +47,54 @@ def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, l
     if not rows:
         return 0, []
     names = schema_for(series.interval).names
-    columns = [Column(name, right=name != "time", drop=_DROP_ORDER.get(name, 0)) for name in names]
-    columns[0] = Column("time", "TIME (UTC)")
     skipped = [[Cell("..." * (name == "time")) for name in names]] * (rows > 2 * _EDGE_ROWS)
-    head, tail = _evenly_padded(head, tail, names)
-    lines = grid(columns, head + skipped + tail, width)
-    return rows, [*lines, Text(), *_chart(points[~np.isnan(points)], width)]
+    style = _PriceStyle(series, define)
+    shown = style.applied(head + tail)
+    lines = _fitted(_columns(names), shown[: len(head)] + skipped + shown[len(head) :], width)
+    return rows, [*lines, Text(), *_chart(points[~np.isnan(points)], width, style.label)]
+
+
+def every_row(tables: Iterable[Table], series: Series, define: Definitions) -> Iterator[str]:
+    """A page of text at a time, so a column widens where a later page needs it."""
+    names, style = schema_for(series.interval).names, _PriceStyle(series, define)
+    headings = [column.heading for column in _columns(names)]
+    unused = "trades" if series.interval.is_daily else "open_interest"
+    widths = {at: len(headings[at]) for at, name in enumerate(names) if name != unused}
+    lines = [headings]
+    for table in tables:
+        for start in range(0, table.num_rows, _PAGE_ROWS):
+            rows = style.applied(_cells(table.slice(start, _PAGE_ROWS), series))
+            lines += ([cell.text for cell in row] for row in rows)
+            widths = {at: max(n, *(len(line[at]) for line in lines)) for at, n in widths.items()}
+            yield _page(lines, widths)
+            lines = []
+    yield _page(lines, widths)
+
+
+def _page(lines: list[list[str]], widths: dict[int, int]) -> str:
+    padded = (
+        (line[at].rjust(width) if at else line[at].ljust(width) for at, width in widths.items())
+        for line in lines
+    )
+    return "".join(GAP.join(line).rstrip() + "\n" for line in padded)
+
+
+def _columns(names: list[str]) -> list[Column]:
+    columns = [Column(name, right=name != "time") for name in names]
+    columns[0] = Column("time", "TIME (UTC)")
+    return columns
+
+
+def _fitted(columns: list[Column], rows: Rows, width: int) -> list[Text]:
+    """Empty columns go first, then long titles, and only then a column with figures in it."""
+    filled = [at for at in range(len(columns)) if any(row[at].text for row in rows)]
+    short = [each._replace(title=_SHORT_TITLES.get(each.key, each.title)) for each in columns]
+    for titled, left_out in ((columns, ()), *((short, names) for names in _LEFT_OUT)):
+        kept = [at for at in filled if columns[at].key not in left_out]
+        lines = grid([titled[at] for at in kept], [[row[at] for at in kept] for row in rows], None)
+        if max(line.cell_len for line in lines) <= width:
+            break
+    return lines
 
 
 def _cells(table: Table, series: Series) -> Rows:
@@ -57,18 +107,51 @@ def _cells(table: Table, series: Series) -> Rows:
     ]
 
 
-def _evenly_padded(head: Rows, tail: Rows, names: list[str]) -> tuple[Rows, Rows]:
-    """With as many decimals in every price as in the longest."""
-    prices = [at for at, name in enumerate(names) if name in _PRICES]
-    rows = [list(row) for row in head + tail]
-    places = max(len(row[at].text.partition(".")[2]) for row in rows for at in prices)
-    for row in rows:
-        for at in (at for at in prices if row[at].text):
-            row[at] = Cell(f"{Decimal(row[at].text):.{places}f}")
-    return rows[: len(head)], rows[len(head) :]
+class _PriceStyle:
+    """The instrument's fraction, or else as many decimals in every price as in the longest."""
+
+    def __init__(self, series: Series, define: Definitions) -> None:
+        names = schema_for(series.interval).names
+        self._prices = [at for at, name in enumerate(names) if name in _PRICES]
+        self._symbol, self._define = series.symbol, define
+        self._places = 0
+        self._fractional: Instrument | None = None
+        self._has_chosen = False
+
+    def applied(self, rows: Rows) -> Rows:
+        texts = {row[at].text for row in rows for at in self._prices} - {""}
+        if texts and not self._has_chosen:
+            self._has_chosen, self._fractional = True, self._fraction_of(texts)
+        self._places = max([self._places, *(len(text.partition(".")[2]) for text in texts)])
+        cells = {text: Cell(self._format(Decimal(text))) for text in texts}
+        return [
+            [
+                cells.get(cell.text, cell) if at in self._prices else cell
+                for at, cell in enumerate(row)
+            ]
+            for row in rows
+        ]
+
+    def _fraction_of(self, texts: set[str]) -> Instrument | None:
+        # Other prices need no definition. Whole numbers may be in the wire's units.
+        parts = {float(text) % 1 for text in texts}
+        if any(part * 256 % 1 for part in parts) or not any(parts):
+            return None
+        instrument = self._define(self._symbol)
+        return instrument if denominator_of(instrument.display_format) else None
+
+    def _format(self, price: Decimal) -> str:
+        return self._fractional.format(price) if self._fractional else f"{price:.{self._places}f}"
+
+    def label(self, price: float) -> str:
+        return self._fractional.format(price) if self._fractional else format_number(price)
 
 
-def _chart(points: np.ndarray[tuple[int, ...], np.dtype[np.float64]], width: int) -> list[Text]:
+def _chart(
+    points: np.ndarray[tuple[int, ...], np.dtype[np.float64]],
+    width: int,
+    label: Callable[[float], str],
+) -> list[Text]:
     if len(points) < 2:
         return []
     shown = points[
@@ -79,7 +162,7 @@ def _chart(points: np.ndarray[tuple[int, ...], np.dtype[np.float64]], width: int
     levels = 1 + np.rint((shown - low) / (high - low or 1) * (_CHART_HEIGHT * steps - 1)).astype(
         int
     )
-    labels = {_CHART_HEIGHT - 1: format_number(high), 0: format_number(low)}
+    labels = {_CHART_HEIGHT - 1: label(high), 0: label(low)}
     return [
         Text.assemble(
             ("".join(heights[n] for n in np.clip(levels - row * steps, 0, steps)), "cyan"),
