@@ -50,7 +50,9 @@ def make_services(
         def say(line: str) -> None:
             notify(f"data server: {line}")
 
-        return _start(with_password(feed_settings(settings), say, unattended=True), say)
+        return _start(
+            with_password(feed_settings(settings), say, unattended=True, is_feed=True), say
+        )
 
     return _start(
         with_password(settings, notify, ask_password, unattended=unattended), notify, make_data

@@ -1,14 +1,17 @@
+import compileall
 import io
 import os
 import socket
 import ssl
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 import trustme
 from hypothesis import HealthCheck, settings
 
+import dtccli
 from dtccli.cli.app import App
 from dtccli.cli.main import run
 from dtccli.sim.server import Simulator
@@ -122,3 +125,9 @@ def secure(start_sim, tmp_path):
         return start_sim(tls=context)
 
     return start
+
+
+def pytest_configure(config):
+    """Many tests start dtc, which would compile itself each time where Python caches nothing."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)

@@ -7,7 +7,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, options
-from dtccli.cli.listing import deliver_listing, out_options, since_options, symbol_option
+from dtccli.cli.listing import deliver_listing, out_options, since_option, symbol_option
 from dtccli.cli.live import Limit, follow, print_updates, stop_options
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
@@ -91,7 +91,7 @@ def positions(
 
 @command("dtc --demo fills --days 30", "dtc --demo fills --since yesterday --out fills.csv")
 @click.option("--days", type=int, metavar="N", help="The last N days (7).")
-@since_options
+@since_option
 @symbol_option
 @click.option("--order", "order_id", metavar="ID", help="Only this order's.")
 @out_options
@@ -100,7 +100,6 @@ def fills(
     app: App,
     days: int | None,
     since: str | None,
-    tz: str | None,
     symbol: str | None,
     order_id: str | None,
     out: Path | None,
@@ -111,7 +110,7 @@ def fills(
     from dtccli.ui import columns
 
     def fetch() -> list[Fill]:
-        return app.client.fills(symbol, days=days, since=since, tz=tz, order_id=order_id)
+        return app.client.fills(symbol, days=days, since=since, order_id=order_id)
 
     deliver_listing(app, fetch, Fill, columns.FILLS, "no fills in that period", out, force)
 

@@ -19,7 +19,7 @@ from dtccli.errors import DtcError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.model.health import Health, Range
+    from dtccli.model.health import Health, Levels, Range
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
 _FORMAT = click.Choice(_FORMATS, case_sensitive=False)
@@ -32,6 +32,16 @@ def _days(text: str) -> tuple[float, float]:
     if not (match := re.fullmatch(r"(\d{1,5})(?:,(\d{1,5}))?", text, re.ASCII)):
         raise ValueError("give the days as WARNING or WARNING,CRITICAL, such as 30,7")
     return float(match[1]), float(match[2] or 0)
+
+
+def _levels(text: str) -> "Levels":
+    found = re.fullmatch(r"(?:(\d+\.?\d*),)?(\d+\.?\d*)", text, re.ASCII)
+    # 1,000 is a thousand to some, and would pass for a warning at 1.
+    if not found or (
+        found[1] and (float(found[1]) > float(found[2]) or re.fullmatch(r"\d{1,2},\d{3}", text))
+    ):
+        raise ValueError("give CRITICAL or WARNING,CRITICAL, with no thousands separator: 500,1000")
+    return float(found[1]) if found[1] else None, float(found[2])
 
 
 def _range(text: str) -> "Range":
@@ -75,6 +85,9 @@ def _label(text: str) -> tuple[str, str]:
 @click.option("--depth", is_flag=True, help="Get each symbol's order book.")
 @click.option("--history", is_flag=True, help="Get a few bars of each symbol.")
 @click.option("--trading", is_flag=True, help="List the accounts. No order is ever sent.")
+@click.option("--max-position", type=_levels, metavar="[WARN,]CRIT", help="Of any one position.")
+@click.option("--max-daily-loss", type=_levels, metavar="[WARN,]CRIT", help="Of any one account.")
+@click.option("--require-stop", is_flag=True, help="A position without a full stop is critical.")
 @click.option(
     "--require",
     multiple=True,
@@ -126,6 +139,9 @@ def check(
     depth: bool,
     history: bool,
     trading: bool,
+    max_position: "Levels | None",
+    max_daily_loss: "Levels | None",
+    require_stop: bool,
     require: tuple[str, ...],
     clock: bool,
     max_skew: float | None,
@@ -147,6 +163,7 @@ def check(
     """
     from dtccli.api import make_services
     from dtccli.client.checks import probes
+    from dtccli.model.health import Thresholds
 
     before_command = app.flags.pop("format", None)
     form = _FORMAT.convert(form or before_command or _format_of(out), None, None)
@@ -164,7 +181,8 @@ def check(
         max_age=max_age,
         depth=named if depth else (),
         history=named if history else (),
-        trading=trading,
+        trading=trading or bool(max_position or max_daily_loss or require_stop),
+        thresholds=Thresholds(max_position, max_daily_loss, require_stop),
         require=require,
         clock=clock or max_skew is not None,
         max_skew=max_skew,
@@ -237,5 +255,8 @@ def report_unknown(text: str, arguments: Sequence[str]) -> int:
     ]
     health, given = Health(), dict(pairs)
     health.note(text, Status.UNKNOWN)
-    out = given.get("--out")
+    out, given = (
+        given.get("--out", given.get("-o")),
+        given | ({"--format": "json"} if "--json" in words else {}),
+    )
     return _publish(health, given.get("--format", _format_of(out)).lower(), dict(labels), out)

@@ -28,7 +28,6 @@ series_options = options(
     click.option(
         "--days", type=int, metavar="N", help="N days from --start, or back from the end."
     ),
-    click.option("--tz", metavar="ZONE", help="The zone of --start and --end (UTC)."),
     click.option("--price-multiplier", metavar="N", help="Multiply prices by this."),
     click.option("--tick-size", metavar="N", help="Round prices to this, after the multiplier."),
     click.option(
@@ -69,7 +68,6 @@ def history(
     start: str | None,
     end: str | None,
     days: int | None,
-    tz: str | None,
     price_multiplier: str | None,
     tick_size: str | None,
 ) -> None:
@@ -98,7 +96,7 @@ def history(
         start=start,
         end=end,
         days=days,
-        tz=tz,
+        tz=app.settings.tz,
         price_multiplier=price_multiplier,
         tick_size=tick_size,
         adjusted=adjusted,
@@ -107,7 +105,7 @@ def history(
         app.services.series(name, interval, **described)
         for name in dict.fromkeys(app.symbols(*symbols))
     ]
-    lookups = Lookups(app.services.symbols)
+    lookups = Lookups(app.services.data.symbols)
     _deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
 
 
@@ -130,7 +128,6 @@ def convert(
     start: str | None,
     end: str | None,
     days: int | None,
-    tz: str | None,
     price_multiplier: str | None,
     tick_size: str | None,
 ) -> None:
@@ -142,7 +139,7 @@ def convert(
         start=start,
         end=end,
         days=days,
-        tz=tz,
+        tz=app.settings.tz,
         price_multiplier=price_multiplier,
         tick_size=tick_size,
     )
@@ -206,7 +203,7 @@ def _announced(
     strict: bool = False,
     progress: bool = True,
 ) -> Iterable["Table"]:
-    from dtccli.model.times import format_micros, now_micros
+    from dtccli.model.times import now_micros, show_micros
     from dtccli.store.tables import times_of
     from dtccli.ui.progress import with_progress
 
@@ -222,7 +219,7 @@ def _announced(
         warning = f"warning: there are no records of {series.symbol} in that range"
         notify(f"{warning}.{hint}" if hint else warning)
     elif not interval.is_tick and interval.floor(last) + interval.micros > now_micros():
-        notify(f"the last bar, at {format_micros(last)}, is still forming")
+        notify(f"the last bar, at {show_micros(last)}, is still forming")
 
 
 def _print(

@@ -7,7 +7,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command
-from dtccli.cli.listing import deliver_listing, out_options, since_options, symbol_option
+from dtccli.cli.listing import deliver_listing, out_options, since_option, symbol_option
 from dtccli.config.settings import server_key
 
 
@@ -22,7 +22,7 @@ from dtccli.config.settings import server_key
     "--refresh", is_flag=True, help="First ask the server about orders last seen working."
 )
 @symbol_option
-@since_options
+@since_option
 @click.option("--last", type=click.IntRange(1), metavar="N", help="Only the newest N.")
 @out_options
 @pass_app
@@ -33,7 +33,6 @@ def journal(
     refresh: bool,
     symbol: str | None,
     since: str | None,
-    tz: str | None,
     last: int | None,
     out: Path | None,
     force: bool,
@@ -49,7 +48,10 @@ def journal(
     from dtccli.ui import columns
     from dtccli.ui.output import Output
 
-    settings, start = app.settings, None if since is None else parse_time(since, parse_zone(tz))
+    settings, start = (
+        app.settings,
+        None if since is None else parse_time(since, parse_zone(app.settings.tz)),
+    )
     named = settings.profile or settings.sources.keys() & {"host", "port"}
     server = server_key(settings.server) if named else None
 

@@ -17,10 +17,7 @@ if TYPE_CHECKING:
     from dtccli.ui.output import Output
 
 symbol_option = click.option("--symbol", shell_complete=complete_symbol, help="Only this symbol's.")
-since_options = options(
-    click.option("--since", metavar="TIME", help="From this time on."),
-    click.option("--tz", metavar="ZONE", help="The zone of --since (UTC)."),
-)
+since_option = click.option("--since", metavar="TIME", help="From this time on.")
 out_options = options(
     click.option(
         "--out",

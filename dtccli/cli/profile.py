@@ -123,6 +123,11 @@ def show(app: App, name: str | None) -> None:
     values = {key: getattr(settings, key) for key in SPECS} | {
         "history_port": settings.effective_history_port
     }
+    values |= {
+        key: ",".join(f"{name}={each}" for name, each in value.items())
+        for key, value in values.items()
+        if isinstance(value, Mapping)
+    }
     values |= {key: "(set)" for key in _SECRET if values[key]}
     sources = dict(settings.sources)
     if os.environ.get("DTC_PASSWORD"):

@@ -7,7 +7,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, symbol_argument
-from dtccli.cli.listing import deliver_listing, out_options, since_options, symbol_option
+from dtccli.cli.listing import deliver_listing, out_options, since_option, symbol_option
 from dtccli.cli.orders import number_option, yes_option
 from dtccli.cli.sending import approval, report
 from dtccli.ui.messages import notify
@@ -98,7 +98,7 @@ def resume(app: App) -> None:
 
 @command("dtc --demo pnl --days 30", "dtc --demo pnl --since today --by symbol --format json")
 @click.option("--days", type=int, metavar="N", help="The last N days (7).")
-@since_options
+@since_option
 @symbol_option
 @click.option(
     "--by",

@@ -40,6 +40,8 @@ def show_unsent(app: App, preview: "Lines", records: Sequence[object], single: b
         click.echo(preview_text(preview))
     else:
         app.output.results(records, (), single=single)
+        for text in (text for label, text in preview if label == "warning"):
+            notify(f"warning: {text}")
     write_line("dry run: nothing was sent")
 
 

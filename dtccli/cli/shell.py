@@ -10,6 +10,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command
+from dtccli.cli.paths import InputFile
 from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
 from dtccli.ui.terminal import is_terminal
@@ -68,7 +69,7 @@ class LineApp(App):
     'dtc --demo shell --yes -c "use ESZ4; buy 1 mkt; positions; flatten"',
     "dtc shell --yes morning.txt",
 )
-@click.argument("file", type=click.File("rb"), required=False)
+@click.argument("file", type=InputFile(), required=False)
 @click.option("-c", "--command", "lines", multiple=True, metavar="LINE", help="Run this and leave.")
 @click.option("--yes", "-y", is_flag=True, help="Let a script send orders.")
 @click.option("--dry-run", is_flag=True, help="Check a script and show its orders; send nothing.")

@@ -1,6 +1,6 @@
 """The calls that programs use, as docs/api.md names them."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Self, TypeVar, Unpack
 
@@ -25,7 +25,7 @@ from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, Fill, Listing, Order, Position, unsent
 from dtccli.model.prices import parse_positive
 from dtccli.model.roundtrips import RoundTrip
-from dtccli.model.series import SeriesOptions
+from dtccli.model.series import Series, SeriesOptions
 from dtccli.model.ticket import (
     Number,
     OrderOptions,
@@ -311,7 +311,7 @@ class Client:
 
         series = self._services.series(symbol, interval, **options)
         empty = schema_for(series.interval).empty_table()
-        return pa.concat_tables([empty, *self._services.download(series)])
+        return pa.concat_tables([empty, *self._download(series)])
 
     def save_history(
         self,
@@ -329,7 +329,7 @@ class Client:
         check_flags(force=force, update=update)
         services = self._services
         series, notify = services.series(symbol, interval, **options), services.connection.notify
-        return save(services.download, series, out, notify, force=force, update=update)
+        return save(self._download, series, out, notify, force=force, update=update)
 
     def _place(self, ticket: Ticket, wait: bool, max_wait: object, dry_run: bool) -> list[Order]:
         check_flags(wait=wait, dry_run=dry_run)
@@ -347,6 +347,14 @@ class Client:
     @property
     def _zone(self) -> Zone:
         return self._services.settings.tz
+
+    def _download(
+        self, series: Series, tail: Sequence["pa.Table"] = (), *, strict: bool = False
+    ) -> Iterable["pa.Table"]:
+        from dtccli.client.history.lookups import Lookups
+
+        tables = self._services.download(series, tail, strict=strict)
+        return Lookups(self._services.data.symbols).explaining(series.symbol, tables)
 
     def _told(self, outcome: "Outcome") -> "Outcome":
         self._notify(outcome.notices)

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import TypeVar
 
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Deadline
 from dtccli.errors import DtcError, InvalidInput, NoAnswer, combined
+from dtccli.files import user_path
 from dtccli.model.market import Bar, BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.series import Series
@@ -117,12 +117,14 @@ def record(
     until: Until,
 ) -> dict[str, int]:
     from dtccli.client.market import recorder
+    from dtccli.store.partitions import warn_of_numeric_symbols
     from dtccli.store.recording import SCHEMAS, Recording
 
     kinds, definitions = (
         [Trade, Quote, BookChange][: 2 + (levels is not None)],
         services.data.symbols,
     )
+    warn_of_numeric_symbols(root := user_path(out), services.connection.notify, symbols)
     watch = services.watch(symbols, kinds, levels=levels, reconnect=until.reconnect)
     scaled = {each.symbol: not each.is_stub for each in definitions.define_all(symbols)}
     for symbol in scaled:
@@ -130,7 +132,7 @@ def record(
         if not scaled[symbol] and definitions.met_silence(symbol):
             raise NoAnswer(f"nothing was recorded: {definitions.no_definition(symbol)}")
     with (
-        Recording(Path(out).expanduser(), scaled, services.data.settings.server) as recording,
+        Recording(root, scaled, services.data.settings.server) as recording,
         watch,
     ):
         recorder.record(watch, recording, flush, until.deadline.seconds)

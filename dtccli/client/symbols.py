@@ -193,7 +193,8 @@ class Symbols(Listener):
             while waiting and len(due) < window:
                 symbol, number = waiting.popleft(), connection.next_id()
                 asked[number], due[symbol] = symbol, Deadline(connection.settings.timeout)
-                connection.send(m.SecurityDefinitionForSymbolRequest(number, symbol, exchange))
+                spelt = connection.settings.spelling(symbol)
+                connection.send(m.SecurityDefinitionForSymbolRequest(number, spelt, exchange))
             oldest = next(iter(due))
             reply = inbox.get(due[oldest])
             if reply is None:

@@ -98,6 +98,10 @@ def _checked(name: str, values: Mapping[str, object]) -> dict[str, object]:
 
 
 def _as_toml(value: object) -> object:
+    if isinstance(value, Mapping):
+        table = tomlkit.inline_table()
+        table.update({key: _as_toml(each) for key, each in value.items()})
+        return table
     if isinstance(value, Decimal | float):
         return int(value) if value == int(value) else float(value)
     return value

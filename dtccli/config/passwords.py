@@ -17,11 +17,13 @@ def with_password(
     ask: Callable[[], str] | None = None,
     *,
     unattended: bool = False,
+    is_feed: bool = False,
 ) -> Settings:
     """If `unattended`, the password command gets no keyboard and no more than the timeout."""
     if settings.password or settings.demo:
         return settings
-    password = os.environ.get("DTC_PASSWORD")
+    # The variable is for the server that takes orders, and must not go to another.
+    password = None if is_feed else os.environ.get("DTC_PASSWORD")
     if password is None:
         password = _stored_password(settings, notify, unattended)
     if password is None and settings.user and ask:

@@ -62,3 +62,15 @@ class Health:
 
     def note(self, text: str, status: Status = Status.OK) -> None:
         self.findings.append((status, text))
+
+
+Levels = tuple[float | None, float]
+"""Warning, if there is one, and critical."""
+
+
+class Thresholds(NamedTuple):
+    """On the accounts."""
+
+    position: Levels | None = None
+    daily_loss: Levels | None = None
+    require_stop: bool = False

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 from rich.text import Text
 
+from dtccli.config.zones import shown
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import denominator_of, format_number
 from dtccli.model.series import Series
@@ -99,7 +100,10 @@ def _fitted(columns: list[Column], rows: Rows, width: int) -> list[Text]:
 
 def _cells(table: Table, series: Series) -> Rows:
     detail = "milliseconds" if series.interval.is_tick else "seconds"
-    times = (from_micros(each).isoformat(" ", detail)[:-6] for each in times_of(table).tolist())
+    moments = map(from_micros, times_of(table).tolist())
+    # A daily bar's time is its date, which is the same in every zone.
+    local = moments if series.interval.is_daily else map(shown, moments)
+    times = (each.replace(tzinfo=None).isoformat(" ", detail) for each in local)
     values = zip(*(column.to_pylist() for column in table.columns[1:]), strict=True)
     return [
         [Cell(time), *(Cell(readable(value)) for value in row)]

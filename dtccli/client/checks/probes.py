@@ -14,7 +14,7 @@ from dtccli.client.session.waiting import Deadline
 from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, FileError, InvalidInput
-from dtccli.model.health import Health, Measure, Range, Status
+from dtccli.model.health import Health, Measure, Range, Status, Thresholds
 from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 
@@ -29,6 +29,7 @@ class Probes(NamedTuple):
     depth: tuple[str, ...] = ()
     history: tuple[str, ...] = ()
     trading: bool = False
+    thresholds: Thresholds = Thresholds()
     require: tuple[str, ...] = ()
     clock: bool = False
     max_skew: float | None = None
@@ -159,6 +160,11 @@ class _Run:
                 self._count("accounts", len(names))
                 if chosen and chosen not in names:
                     health.note(f"there is no account {chosen}", Status.CRITICAL)
+                elif any(probes.thresholds):
+                    from dtccli.client.checks.account import check_accounts
+
+                    accounts = [chosen] if chosen else names or [""]
+                    check_accounts(self._services, accounts, probes.thresholds, health)
 
     def _count(self, name: str, count: int, symbol: str = "") -> None:
         self.health.measures.append(Measure(name, count, symbol))

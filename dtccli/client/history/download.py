@@ -9,7 +9,7 @@ from dtccli.client.session.link import Notify
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.series import Series
-from dtccli.model.times import format_micros
+from dtccli.model.times import show_micros
 from dtccli.store.history.schemas import Tabulator
 from dtccli.store.tables import Table
 
@@ -108,7 +108,7 @@ class Download:
             self._check_join(joined_at, resuming)
 
     def _check_join(self, joined_at: int | None, resuming: bool) -> None:
-        seam, where = self._seam, format_micros(joined_at or 0)
+        seam, where = self._seam, show_micros(joined_at or 0)
         if seam.missed and resuming:
             raise _Unjoinable(f"cannot resume: the server no longer sends the rows at {where}")
         before, now = seam.revised or (None, None)

@@ -89,7 +89,7 @@ class Fetch:
         series, grid = self._series, self._series.interval
         return m.HistoricalPriceDataRequest(
             RequestID=_REQUEST_ID,
-            Symbol=series.symbol,
+            Symbol=self._settings.spelling(series.symbol),
             Exchange=self._settings.exchange,
             RecordInterval=interval.seconds,
             StartDateTime=0 if series.start is None else grid.floor(series.start) // SECOND,

@@ -18,8 +18,10 @@ from dtccli.protocol.fields import Message
 
 
 class _Subscription:
-    def __init__(self, ticker: Ticker, exchange: str) -> None:
+    def __init__(self, ticker: Ticker, symbol: str, exchange: str) -> None:
         self.ticker = ticker
+        self.symbol = symbol
+        """As this server spells it."""
         self.exchange = exchange
         self.watchers = 0
         self.levels: Counter[int] = Counter()
@@ -32,11 +34,11 @@ class _Subscription:
 
     def quote_request(self, action: RequestAction) -> Message:
         ticker = self.ticker
-        return m.MarketDataRequest(action, ticker.symbol_id, ticker.symbol, self.exchange)
+        return m.MarketDataRequest(action, ticker.symbol_id, self.symbol, self.exchange)
 
     def depth_request(self, action: RequestAction) -> Message:
         ticker, levels = self.ticker, self.most_levels or 0
-        return m.MarketDepthRequest(action, ticker.symbol_id, ticker.symbol, self.exchange, levels)
+        return m.MarketDepthRequest(action, ticker.symbol_id, self.symbol, self.exchange, levels)
 
 
 class Feed(Listener):
@@ -63,7 +65,9 @@ class Feed(Listener):
             if key not in self._subscriptions:
                 from_book = capabilities["depth_updates_best_bid_and_ask"]
                 ticker = Ticker(instrument, self.connection.next_id(), quote_from_book=from_book)
-                subscription = _Subscription(ticker, key[1])
+                subscription = _Subscription(
+                    ticker, self.connection.settings.spelling(key[0]), key[1]
+                )
                 if capabilities["market_data"]:
                     self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
                 self._subscriptions[key], self._by_id[ticker.symbol_id] = subscription, ticker

@@ -16,13 +16,10 @@ Reply = TypeVar("Reply", bound=Message)
 _EXCHANGE_RULE = (
     "This is Sierra Chart's exchange rule, not your mistake: over DTC it serves no CME Group, "
     "EUREX, NASDAQ, CBOE or US equity data, and no data at all to another machine. "
-    "Orders, positions, fills and definitions still work."
+    "Orders, positions, fills and definitions still work. If you have a feed of your own, "
+    "`dtc profile set NAME data_profile=FEED` takes the data from there."
 )
-_EXPLANATIONS = {
-    "market data request not allowed": _EXCHANGE_RULE,
-    "request is not authorized": _EXCHANGE_RULE
-    + " The history is on its disk: `dtc convert FILE.scid --out ticks.parquet` reads it.",
-}
+_REFUSALS = ("market data request not allowed", "request is not authorized")
 
 
 def reason_in(text: str | None) -> str:
@@ -32,7 +29,7 @@ def reason_in(text: str | None) -> str:
 
 def rejection(what: str, text: str) -> Rejected:
     """The server's words, and what they mean where that is known."""
-    meaning = [why for words, why in _EXPLANATIONS.items() if words in text.lower()]
+    meaning = [_EXCHANGE_RULE for words in _REFUSALS if words in text.lower()]
     return Rejected(" ".join([f"the server rejected {what}: {reason_in(text)}.", *meaning]))
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records
 from dtccli.model.series import Series
-from dtccli.model.times import Interval, format_micros
+from dtccli.model.times import Interval, show_micros
 from dtccli.store.tables import TIME, Table
 
 _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
@@ -157,7 +157,7 @@ class Chronology:
         reached = np.maximum.accumulate(times)
         reached = reached if self._latest is None else np.maximum(reached, self._latest)
         for at in np.flatnonzero(reached - times > self._tolerance)[:1]:
-            before, after = format_micros(int(reached[at])), format_micros(int(times[at]))
+            before, after = show_micros(int(reached[at])), show_micros(int(times[at]))
             raise FileError(
                 f"time goes back from {before} to {after} in {self._what}. "
                 "Leave the stray record out with --start or --end, or save it as it is to one file."

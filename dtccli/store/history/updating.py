@@ -8,7 +8,7 @@ import msgspec
 
 from dtccli.errors import DtcError, FileError, InvalidInput
 from dtccli.model.series import Series
-from dtccli.model.times import format_micros
+from dtccli.model.times import show_micros
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.tables import Table
 
@@ -46,7 +46,7 @@ def continuation(stored: HistoryFile, asked: Series, notify: Notify) -> Series:
     unfinished = stored.label is not None and not stored.label.complete
     end = before.end if asked.end is None and unfinished else asked.end
     if end is not None and stored.tally.last is not None and end <= stored.tally.last:
-        raise InvalidInput(f"{stored.path} already reaches past {format_micros(end)}")
+        raise InvalidInput(f"{stored.path} already reaches past {show_micros(end)}")
     if before.server != asked.server:
         notify(
             f"warning: {stored.path} came from {before.server}, and {asked.server} now adds to it"
@@ -62,9 +62,7 @@ def continuation(stored: HistoryFile, asked: Series, notify: Notify) -> Series:
         return asked.changed(start=ranged.start, days=ranged.days, end=end)
     first = before.start if before.start is not None else stored.tally.first
     if asked.start is not None and first is not None and asked.start < first:
-        notify(
-            f"--update only adds newer rows; --force downloads from {format_micros(asked.start)}"
-        )
+        notify(f"--update only adds newer rows; --force downloads from {show_micros(asked.start)}")
     return asked.changed(start=before.start, days=before.days, end=end)
 
 

@@ -214,7 +214,7 @@ def test_not_authorized_points_to_convert(dtc, archive, tmp_path):
     archive.reply(reject("Request is not authorized."))
     result = dtc(archive, "history", "X", "--out", "bars.parquet")
     assert (result.code, list(tmp_path.iterdir())) == (5, [])
-    assert "dtc convert" in result.err
+    assert "data_profile" in result.err
 
 
 def test_a_record_with_a_damaged_type_is_not_skipped(dtc, archive):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.broker import accepted, sent, update
+from tests.support.broker import accepted, batch, position, sent, update
 from tests.support.terminal import Terminal
 from tests.support.venue import STOP, Venue, later
 
@@ -125,6 +125,7 @@ def test_an_entry_that_does_not_fill_is_not_left_to_fill_bare(trade, broker):
 @pytest.mark.parametrize(("average", "code"), [(400000, 5), (None, 7)])
 def test_exits_that_fail_or_cannot_be_priced_leave_it_unprotected(trade, broker, average, code):
     fill = filling((0, 2, average))
+    broker.answer(305, *batch(position(2, AveragePrice=None)))
     broker.on[208] = lambda client, order: (
         fill(client, order)
         if order["OrderType"] == 1

@@ -1,0 +1,68 @@
+"""The thresholds of `check --trading`: position, daily loss, and a position with no stop."""
+
+from decimal import Decimal
+
+from dtccli.client.services import Services
+from dtccli.client.trading.results import day_result
+from dtccli.model.health import Health, Levels, Measure, Status, Thresholds
+from dtccli.model.prices import format_number
+
+
+def check_accounts(
+    services: Services, accounts: list[str], limits: Thresholds, health: Health
+) -> None:
+    if limits.position or limits.require_stop:
+        _check_positions(services, limits, health)
+    if limits.daily_loss:
+        _check_losses(services, accounts, limits.daily_loss, health)
+
+
+def _check_positions(services: Services, limits: Thresholds, health: Health) -> None:
+    listings, state, account = (
+        services.desk.listings,
+        services.desk.state,
+        services.settings.account,
+    )
+    if limits.require_stop:
+        listings.orders(account)
+    listings.positions(account)
+    largest, bare = dict[str, float](), 0
+    with state.changed:
+        for each in (position for position in state.positions(account) if position.reported):
+            held, symbol = each.reported, each.name.symbol
+            size = f"{'long' if held > 0 else 'short'} {format_number(abs(held))}"
+            words = f"{each.account or 'the account'} is {size} {symbol}"
+            largest[symbol] = max(largest.get(symbol, 0), abs(held))
+            if limits.position:
+                health.note(words, _status(abs(held), limits.position))
+            covered = sum(
+                order.remaining
+                for order in state.working(each.account, each.name)
+                if order.is_stop and order.direction * held < 0 and order.status != "pending_child"
+            )
+            if limits.require_stop and covered < abs(held):
+                bare += 1
+                lack = f"a stop for only {format_number(covered)}" if covered else "no stop"
+                health.note(f"{words} with {lack}", Status.CRITICAL)
+    health.measures += [Measure("position_size", size, symbol) for symbol, size in largest.items()]
+    health.measures += [Measure("positions_without_stop", bare)] * limits.require_stop
+
+
+def _check_losses(services: Services, accounts: list[str], levels: Levels, health: Health) -> None:
+    losses = []
+    for account in accounts:
+        result = day_result(services.desk.listings, services.symbols, account, services.settings.tz)
+        name = account or "the account"
+        if isinstance(result, Decimal):
+            losses.append(max(-float(result), 0))
+            health.note(f"{name} is at {result:+,.2f} today", _status(losses[-1], levels))
+        else:
+            health.note(f"the daily loss of {name} cannot be checked: {result}", Status.CRITICAL)
+    health.measures += [Measure("daily_loss", max(losses))] if losses else []
+
+
+def _status(value: float, levels: Levels) -> Status:
+    warning, critical = levels
+    if value > critical:
+        return Status.CRITICAL
+    return Status.WARNING if warning is not None and value > warning else Status.OK
