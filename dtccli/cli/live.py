@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import click
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 _BEHIND = 100  # fewer than this came in the last instant, after the end
 
+levels_option = partial(
+    click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
+)
 no_reconnect_option = click.option(
     "--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost."
 )

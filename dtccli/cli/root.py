@@ -9,8 +9,13 @@ from dtccli.cli.base import Group, setting_flags
 
 JOBS: dict[str, dict[str, str]] = {
     "Connect": {"logon": "logon", "check": "check", "profile": "profile"},
-    "Market data": dict.fromkeys(("quote", "depth", "tape", "record"), "market")
-    | {"symbols": "symbols"},
+    "Market data": {
+        "quote": "market",
+        "depth": "depth",
+        "tape": "market",
+        "record": "market",
+        "symbols": "symbols",
+    },
     "Trading": dict.fromkeys(
         ("buy", "sell", "oco", "modify", "cancel", "flatten", "wait"), "orders"
     )
