@@ -1,6 +1,5 @@
 """The live commands: quote, tape and record."""
 
-
 import click
 
 from dtccli.cli.app import App, pass_app

@@ -8,7 +8,7 @@ from decimal import Decimal
 import msgspec
 
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Fill
+from dtccli.model.orders import Fill, Position
 from dtccli.model.prices import plain
 
 Key = tuple[str | None, str]
@@ -108,3 +108,12 @@ def _total(key: tuple[date | None, str | None, str | None], trips: list[RoundTri
     wins, losses = sum(each > 0 for each in points), sum(each < 0 for each in points)
     pnl = plain(sum(known, Decimal(0))) if known else None
     return Total(*key, len(trips), wins, losses, len(trips) - len(known), pnl)
+
+
+def open_profit(
+    position: Position, last: Decimal | None, point_value: Decimal | None
+) -> Decimal | None:
+    """At the live price where there is one, and otherwise as the server last gave it."""
+    if last is None or position.average_price is None or not point_value:
+        return position.open_pnl
+    return (last - position.average_price) * position.quantity * point_value

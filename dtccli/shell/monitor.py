@@ -17,6 +17,7 @@ from dtccli.errors import DtcError
 from dtccli.model.market import Gap
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.prices import decimal_of
+from dtccli.model.roundtrips import open_profit
 from dtccli.shell.session import Session
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
@@ -86,13 +87,10 @@ class Monitor(Listener):
         return [each for each in held if each != typed.symbol and typed.resembles(Name(each))]
 
     def open_pnl(self, position: Position) -> Decimal | None:
-        """At the live price where there is one, and otherwise as the server last gave it."""
         ticker = self.watch.tickers.get(position.symbol) if self.watch else None
-        last = ticker.quote.last if ticker else None
-        point_value = ticker.instrument.point_value if ticker else None
-        if last is None or position.average_price is None or not point_value:
+        if ticker is None or (last := ticker.quote.last) is None:
             return position.open_pnl
-        return (decimal_of(last) - position.average_price) * position.quantity * point_value
+        return open_profit(position, decimal_of(last), ticker.instrument.point_value)
 
     def follow_symbol(self) -> None:
         symbol = self._session.settings.symbol

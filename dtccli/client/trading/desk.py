@@ -43,7 +43,7 @@ class Desk(Entering, Exiting):
     ) -> Outcome:
         """Close a position or part of it with a market order, or turn it round."""
         self._check_allowed()
-        account = Background(self._account)
+        account = Background(self.account)
         with closing_turns(self.journal.server) as take_turn:
             planned = self._reduction(symbol, account, quantity, reverse)
             if planned is None:

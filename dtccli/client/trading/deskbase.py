@@ -62,7 +62,7 @@ class DeskBase(Executor):
         with self.state.changed:
             return [self.state.recall(entry) for entry in entries]
 
-    def _account(self) -> str:
+    def account(self) -> str:
         """The chosen account, or the only one."""
         try:
             return self._settings.account or plan.choose_account(self.listings.account_names())
@@ -101,7 +101,7 @@ class DeskBase(Executor):
         positions = Background[object](partial(self.listings.positions, settings.account))
         if settings.max_daily_loss is not None:
             facts.day_result = Background(
-                lambda: day_result(self.listings, self._symbols, self._account(), settings.tz)
+                lambda: day_result(self.listings, self._symbols, self.account(), settings.tz)
             ).result
         positions.wait()
         orders.wait(OPTIONAL_WAIT)

@@ -39,7 +39,7 @@ class Entering(DeskBase):
     def _plan(self, ticket: Ticket, valued: bool) -> tuple[Plan, RiskFacts | None]:
         safety.check_quantity(ticket.quantity, self._settings)
         self._check_allowed()
-        account, name = Background(self._account), Name(ticket.symbol)
+        account, name = Background(self.account), Name(ticket.symbol)
         is_limited = self._has_limits(reduce_only=bool(ticket.options.get("reduce_only")))
         risk = Background(self._risk_facts) if is_limited or ENTRY in ticket.bases else None
         with self._quotes.asking(name, wanted=valued or plan.needs_quote(ticket)) as quote_of:
@@ -108,18 +108,22 @@ class Entering(DeskBase):
         wait: bool = False,
         max_wait: float | None = None,
         approve: Callable[[Plan], None] | None = None,
+        last_check: Callable[[], None] = lambda: None,
     ) -> Outcome:
-        """`max_wait` implies `wait`, and counts from when the order has been accepted."""
-        group, outcome = self._place(ticket, approve)
+        """`max_wait` implies `wait`, and counts from when the order has been accepted.
+
+        `last_check` comes after every wait, and may raise to stop the order.
+        """
+        group, outcome = self._place(ticket, approve, last_check)
         return self._wait(group, Deadline(max_wait)) if wait or max_wait is not None else outcome
 
     def _place(
-        self, ticket: Ticket, approve: Callable[[Plan], None] | None
+        self, ticket: Ticket, approve: Callable[[Plan], None] | None, last_check: Callable[[], None]
     ) -> tuple[list[OrderState], Outcome]:
         own_id = ticket.options.get("client_order_id")
         if own_id and journal.read_entries(server=self.journal.server, client_order_id=own_id):
             self._check_allowed()
-            if earlier := journal.read_group((self.journal.server, self._account(), own_id)):
+            if earlier := journal.read_group((self.journal.server, self.account(), own_id)):
                 return self._retry(earlier, ticket)
         planned, risk = self._plan(ticket, approve is not None)
         if approve:
@@ -133,6 +137,7 @@ class Entering(DeskBase):
         self._check_allowed()
         self._connection.link.encode(*messages)
         with self._within_limits(self._addition(planned), risk):
+            last_check()
             entries = journal.new_entries(
                 settings.server, planned.orders, ticket.fingerprint, scale, settings.exchange
             )

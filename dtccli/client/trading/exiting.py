@@ -87,7 +87,7 @@ class Exiting(DeskBase):
         settings, state = self._settings, self.state
         self._check_allowed()
         action = Flatten(None, settings, by_order=by_order or settings.flatten_by == "order")
-        chosen = Background(lambda: account or self._account())
+        chosen = Background(lambda: account or self.account())
         action.unread, action.is_approved = (
             self._load(positions=True, account=account),
             approve is None,

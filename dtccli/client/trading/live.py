@@ -111,6 +111,11 @@ class LiveAccount(Listener):
     def delimiter(self) -> str:
         return self._connection.delimiter
 
+    def expected_position(self, name: Name) -> float:
+        """What the fills make it. `positions` can trail that by a second."""
+        with self._state.changed:
+            return sum(each.expected for each in self._state.positions(self._account, name))
+
     def catch_up(self) -> None:
         """Give the events that are on their way a moment to be told."""
         if self._thread.is_alive():

@@ -11,6 +11,7 @@ from dtccli.client.symbols import Name
 from dtccli.client.trading.live import LiveAccount
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
+from dtccli.model.orders import Order
 from dtccli.model.prices import format_number
 from dtccli.ui.columns import number
 from dtccli.ui.glyphs import glyphs
@@ -60,7 +61,7 @@ class Ladder(MarketView):
         bar = min(max((width - _WIDTH_WITHOUT_BARS - _TAPE_WIDTH * with_tape) // 2, 3), 24)
         lines = grid(_COLUMNS, _rows(depth, prices, last, mine, instrument, bar), width, gap=" ")
         if with_tape:
-            lines = _beside(lines, trade_lines(trades, instrument, brief=True), width)
+            lines = beside(lines, trade_lines(trades, instrument, brief=True), width)
         hidden = sum(len(labels) for price, labels in mine.items() if price not in prices)
         return [self._heading(depth, instrument, hidden), *lines]
 
@@ -91,13 +92,15 @@ class Ladder(MarketView):
         for order in self._account.orders.values() if self._account else ():
             price = order.limit_price if order.stop_price is None else order.stop_price
             if self._is_ours(order.symbol, None) and price is not None:
-                letter = (order.side or "?")[0]
-                left = format_number((order.quantity or Decimal(0)) - order.filled)
-                label = (letter.upper() if order.stop_price is None else letter) + left
-                labels[float(price)].append(
-                    f"({label})" if order.status == "pending_child" else label
-                )
+                labels[float(price)].append(order_label(order))
         return dict(labels)
+
+
+def order_label(order: Order) -> str:
+    letter = (order.side or "?")[0]
+    left = format_number((order.quantity or Decimal(0)) - order.filled)
+    label = (letter.upper() if order.stop_price is None else letter) + left
+    return f"({label})" if order.status == "pending_child" else label
 
 
 def _visible_prices(depth: Depth, marked: set[float], room: int) -> list[float]:
@@ -147,7 +150,7 @@ def _rows(
     ]
 
 
-def _beside(left: list[Text], right: list[Text], width: int) -> list[Text]:
+def beside(left: list[Text], right: list[Text], width: int) -> list[Text]:
     edge = max(line.cell_len for line in left)
     if edge + 3 + max(line.cell_len for line in right) > width:
         return left

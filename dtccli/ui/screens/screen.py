@@ -1,27 +1,30 @@
 """Running a full-screen view: a timer draws it, and the terminal is restored however it ends."""
 
 import contextlib
-import signal
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from itertools import takewhile
 
 from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
 from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import now
 from dtccli.config.settings import Settings
 from dtccli.store.halts import is_halted
 from dtccli.ui import messages
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.grid import fit
 from dtccli.ui.output import print_lines, terminal_width
-from dtccli.ui.terminal import is_terminal
+from dtccli.ui.screens.keyboard import Press, keyboard
 from dtccli.ui.text import printable
 
 FRAME = 0.1
+_KEY_POLL = 0.002
+_AFTER_KEY = 0.015  # so that an order is on its way before drawing competes with it
 _NOTICE_SECONDS, _NOTICES_KEPT = 10, 50
 _KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
@@ -31,6 +34,10 @@ class View:
 
     keys = ""
     """The footer's text for keys besides `q`."""
+    is_interactive = False
+    """Its keys are read at once, with the mouse, and pasted text is told apart."""
+    dims = True
+    """While the data is not live."""
 
     def draw(self, width: int, height: int) -> list[Text]:
         raise NotImplementedError
@@ -42,7 +49,18 @@ class View:
     def remarks(self) -> list[str]:
         return []
 
+    def on_presses(self, presses: Sequence[Press]) -> bool:
+        """Those that came together. False ends the screen."""
+        keys = [_KEY_NAMES.get(each.key, each.key) for each in presses]
+        for key in takewhile(lambda key: key != "q", keys):
+            self.on_key(key)
+        return "q" not in keys
+
     def on_key(self, key: str) -> None: ...
+
+    def on_notice(self, line: str) -> bool:
+        """True if the view shows it itself. Any thread may call this."""
+        return False
 
     def on_updates(self, updates: Sequence[object]) -> None: ...
 
@@ -78,7 +96,8 @@ class StatusLine:
 
     def draw(self, view: View) -> Text:
         connection = self._connection
-        self._counts.append((time.monotonic(), connection.messages_received))
+        if not self._counts or time.monotonic() - self._counts[-1][0] > FRAME / 2:
+            self._counts.append((time.monotonic(), connection.messages_received))
         (start, before), (end, after) = self._counts[0], self._counts[-1]
         trouble = self.trouble(view)
         state = (f" {trouble} ", "reverse bold red") if trouble else ("LIVE", "bold green")
@@ -104,11 +123,15 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
     """Draw until `q`, or until `step`, which may wait for the time that it is given, is false."""
     notices: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
     console = Console(highlight=False)
-    ended_by_itself = False
+    ended_by_itself, due = False, 0.0
+
+    def on_notice(line: str) -> None:
+        notices.append((float("-inf") if view.on_notice(line) else time.monotonic(), line))
+
     try:
         with (
-            messages.diverted(lambda line: notices.append((time.monotonic(), line))),
-            _keyboard() as pressed,
+            messages.diverted(on_notice),
+            keyboard(with_mouse=view.is_interactive) as pressed,
             _prompt_thread_switches(),
             Live(
                 console=console,
@@ -118,14 +141,17 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
                 redirect_stderr=False,
             ) as live,
         ):
-            while "q" not in (keys := pressed()):
-                for key in keys:
-                    view.on_key(key)
-                fresh = notices and time.monotonic() - notices[-1][0] < _NOTICE_SECONDS
-                frame = _frame(view, status, notices[-1][1] if fresh else "", *console.size)
-                live.update(frame, refresh=True)
-                if ended_by_itself := not step(FRAME):
-                    break
+            while not ended_by_itself:
+                if presses := pressed():
+                    if not view.on_presses(presses):
+                        break
+                    due = min(due, now() + _AFTER_KEY)
+                if now() >= due or not view.is_interactive:
+                    fresh = notices and time.monotonic() - notices[-1][0] < _NOTICE_SECONDS
+                    lines = _frame(view, status, notices[-1][1] if fresh else "", *console.size)
+                    live.update(Text("\n", no_wrap=True).join(lines), refresh=True)
+                    due = now() + FRAME
+                ended_by_itself = not step(_KEY_POLL if view.is_interactive else FRAME)
     finally:
         for _, line in list(notices):
             messages.notify(line)
@@ -135,10 +161,10 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
         print_lines(fit(line, width) for line in lines)
 
 
-def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> Text:
+def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> list[Text]:
     room = max(height - 2 - bool(notice), 1)
     body = view.draw(width, room)[:room]
-    if status.trouble(view):
+    if view.dims and status.trouble(view):
         for line in body:
             line.stylize("dim")
     lines = [
@@ -148,7 +174,7 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         *[Text(notice, "yellow")] * bool(notice),
         Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
     ]
-    return Text("\n", no_wrap=True).join(fit(line, width) for line in lines)
+    return [fit(line, width) for line in lines]
 
 
 @contextlib.contextmanager
@@ -160,24 +186,3 @@ def _prompt_thread_switches() -> Iterator[None]:
         yield
     finally:
         sys.setswitchinterval(usual)
-
-
-@contextlib.contextmanager
-def _keyboard() -> Iterator[Callable[[], list[str]]]:
-    """Gives a function that returns the keys pressed since its last call, without waiting."""
-    if not is_terminal(sys.stdin):
-        yield list
-        return
-    from prompt_toolkit.input import create_input
-
-    keyboard = create_input()
-
-    def pressed() -> list[str]:
-        names = (getattr(press.key, "value", press.key) for press in keyboard.read_keys())
-        keys = [_KEY_NAMES.get(name, name) for name in names]
-        if "c-c" in keys:
-            signal.raise_signal(signal.SIGINT)  # as the terminal would have, outside raw mode
-        return keys
-
-    with keyboard.raw_mode():
-        yield pressed

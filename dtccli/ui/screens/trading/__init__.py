@@ -1,0 +1,1 @@
+"""The ladder that trades: `dtc depth --trade`."""

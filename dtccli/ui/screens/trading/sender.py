@@ -1,0 +1,197 @@
+"""Takes the ladder's requests to the desk, each on a thread, and keeps what came of them."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+from dtccli.client.services import Services
+from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.symbols import Name
+from dtccli.client.trading.execute import Outcome
+from dtccli.client.trading.live import Event, Refusal
+from dtccli.client.trading.orderstate import OrderState
+from dtccli.errors import ALARM, DtcError, OutcomeUnknown
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Fill, Order
+from dtccli.model.safety import refuse
+from dtccli.model.ticket import Ticket, make_amendment
+from dtccli.ui.trading import fill_in_words, order_in_words
+
+LATEST_SEND = 3.0
+"""An order that has not left this long after its key is for a market that has gone."""
+
+
+class Alert(NamedTuple):
+    lines: tuple[str, ...]
+    is_unknown: bool = False
+    """A request may or may not have taken effect."""
+
+
+@dataclass(eq=False)
+class Request:
+    words: str
+    ticket: Ticket | None = None
+    is_withdrawn: bool = False
+    orders: Sequence[Order] = ()
+    deadline: Deadline = field(default_factory=lambda: Deadline(LATEST_SEND))
+    has_ended: bool = False
+
+
+class Sender:
+    def __init__(self, services: Services, instrument: Instrument) -> None:
+        self.alerts: list[Alert] = []
+        self.under_way: list[Request] = []
+        self.news = ""
+        self.may_send: Callable[[], bool] = lambda: False
+        self._desk, self._connection = services.desk, services.connection
+        self._instrument, self._symbol = instrument, instrument.symbol
+        self._reported: set[str] = set()
+        self._heard: list[tuple[str, str]] = []
+
+    def alert(self, *lines: str, is_unknown: bool = False) -> None:
+        if (alert := Alert(lines, is_unknown)) not in self.alerts:
+            is_grave = is_unknown or lines[0].startswith(ALARM)
+            self.alerts.insert(0 if is_grave else len(self.alerts), alert)
+
+    def place(self, ticket: Ticket, words: str) -> None:
+        request = Request(words, ticket)
+        last_check = partial(self._check_still_wanted, request)
+        self._start(request, partial(self._desk.place, ticket, last_check=last_check))
+
+    def move(self, order: OrderState, price: Decimal, words: str) -> None:
+        request = Request(words)
+
+        def move() -> Outcome:
+            if order.is_stop:  # a stop-limit goes by its stop
+                amendment = make_amendment(order.id, None, {"stop": price})
+            else:
+                amendment = make_amendment(order.id, None, {}, price)
+            change = self._desk.plan_change(amendment)
+            self._check_still_wanted(request)
+            return self._desk.modify(change)
+
+        self._start(request, move)
+
+    def cancel(
+        self, orders: Sequence[OrderState], unanswered: Sequence[Request], words: str
+    ) -> None:
+        ids = [order.id for order in orders]
+        for each in unanswered:
+            each.is_withdrawn = True
+
+        def cancel_once_answered() -> Outcome:
+            _wait_for(unanswered)
+            placed = [each.orders[0] for each in unanswered if each.orders]
+            late = [each.id for each in placed if each.is_working and each.id not in ids]
+            return self._desk.cancel(late) if late else Outcome([], [], [], [])
+
+        if ids:
+            self._start(Request(words), partial(self._desk.cancel, ids))
+        if unanswered:
+            self._start(Request(words), cancel_once_answered)
+
+    def cancel_all(self) -> None:
+        self._get_out(f"cancel all in {self._symbol}", partial(self._desk.cancel_all, self._symbol))
+
+    def flatten(self) -> None:
+        self._get_out(f"flatten {self._symbol}", partial(self._desk.flatten, self._symbol))
+
+    def _get_out(self, words: str, act: Callable[[], Outcome]) -> None:
+        """It goes at once, and again after any order that had left but was not yet listed."""
+        if any(each.words == words for each in self.under_way):
+            self.withdraw()
+            self.news = f"{words}: still under way"
+            return
+
+        def act_until_clear() -> Outcome:
+            while True:
+                earlier = [each for each in self.under_way if each.ticket and each.is_withdrawn]
+                outcome = act()
+                earlier += [each for each in self.under_way if each.ticket and each.is_withdrawn]
+                _wait_for(earlier)
+                if not any(each.orders for each in earlier):
+                    return outcome
+
+        self.withdraw()
+        self._start(Request(words), act_until_clear)
+
+    def withdraw(self) -> None:
+        """No new order or move that has not left yet will."""
+        for request in list(self.under_way):
+            request.is_withdrawn = True
+
+    def finish(self) -> None:
+        _wait_for(list(self.under_way))
+
+    def _check_still_wanted(self, request: Request) -> None:
+        if request.is_withdrawn or not self.may_send():
+            raise refuse("it was withdrawn, or the ladder disarmed, before it could go")
+        if request.deadline.passed:
+            raise refuse(f"its checks took more than {LATEST_SEND:g} s")
+
+    def _start(self, request: Request, act: Callable[[], Outcome]) -> None:
+        self.under_way.append(request)
+        self.news = f"{request.words} ..."
+        Background(partial(self._run, request, act))
+
+    def _run(self, request: Request, act: Callable[[], Outcome]) -> None:
+        try:
+            outcome = act()
+            request.orders = outcome.orders
+            self._tell(request, outcome)
+        except DtcError as error:
+            request.orders = error.orders
+            self._reported |= {each.id for each in error.orders}
+            first, *rest = error.lines
+            lines = (
+                [first, *rest] if first.startswith(ALARM) else [f"{request.words}: {first}", *rest]
+            )
+            self.alert(*lines, is_unknown=isinstance(error, OutcomeUnknown))
+            self.news = ""
+        except Exception as error:  # a request must never vanish from the screen unexplained
+            self.alert(f"{request.words}: bug: {error!r}. Check the account.", is_unknown=True)
+        finally:
+            self.under_way.remove(request)
+            request.has_ended = True
+
+    def _tell(self, request: Request, outcome: Outcome) -> None:
+        if any(notice.startswith(ALARM) for notice in outcome.notices):
+            self.alert(*outcome.notices)
+            outcome = outcome._replace(notices=[])
+        orders = outcome.orders[:1] if request.ticket else outcome.orders
+        results = list(dict.fromkeys(each.status.replace("_", " ") for each in orders))
+        if outcome.positions and not any(each.quantity for each in outcome.positions):
+            results.append("flat")
+        self.news = f"{request.words}: {'; '.join([*results, *outcome.notices]) or 'nothing to do'}"
+
+    def on_event(self, event: Event) -> None:
+        """What the server does by itself: a fill, or a rejection long after the key."""
+        order = event.order if isinstance(event, Refusal) else event
+        if not isinstance(order, Order | Fill):
+            return
+        if not Name(self._symbol).is_same(Name(order.symbol), self._connection.delimiter):
+            return
+        if isinstance(order, Fill):
+            self.news = f"fill: {fill_in_words(order, self._instrument)}"
+        elif order.status == "rejected":
+            why = f": {order.info}" * bool(order.info)
+            words = f"{order_in_words(order, self._instrument)} was rejected{why}"
+            self._heard.append((order.id, words))
+
+    def tell_rejections(self) -> None:
+        """Once no request is under way whose own report would tell of them."""
+        with suppress(IndexError):
+            while not self.under_way:
+                order_id, words = self._heard.pop(0)
+                if order_id not in self._reported:
+                    self._reported.add(order_id)
+                    self.alert(words)
+
+
+def _wait_for(requests: Sequence[Request]) -> None:
+    while not all(each.has_ended for each in requests):
+        time.sleep(0.02)
