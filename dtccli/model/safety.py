@@ -131,6 +131,10 @@ def touch_warnings(name: str, quote: Quote | None) -> list[str]:
     return [f"the {name} is not fresh{age}"] if (age := _age(quote)) else []
 
 
+def is_old(quote: Quote | None) -> bool:
+    return bool(_age(quote))
+
+
 def _age(quote: Quote | None) -> str:
     seconds = (datetime.now(UTC) - quote.time).total_seconds() if quote and quote.time else 0
     minutes = round(seconds / 60)

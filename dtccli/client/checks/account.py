@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 from dtccli.client.services import Services
+from dtccli.client.trading.limits import exposure
 from dtccli.client.trading.results import day_result
 from dtccli.model.health import Health, Levels, Measure, Status, Thresholds
 from dtccli.model.prices import format_number
@@ -35,11 +36,14 @@ def _check_positions(services: Services, limits: Thresholds, health: Health) -> 
             largest[symbol] = max(largest.get(symbol, 0), abs(held))
             if limits.position:
                 health.note(words, _status(abs(held), limits.position))
-            covered = sum(
-                order.remaining
+            stops = (
+                order
                 for order in state.working(each.account, each.name)
                 if order.is_stop and order.direction * held < 0 and order.status != "pending_child"
             )
+            covered = exposure(stops, state)
+            if limits.require_stop and covered > abs(held):
+                health.note(f"{words} with stops for {format_number(covered)}", Status.WARNING)
             if limits.require_stop and covered < abs(held):
                 bare += 1
                 lack = f"a stop for only {format_number(covered)}" if covered else "no stop"

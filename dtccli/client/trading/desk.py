@@ -22,6 +22,7 @@ from dtccli.client.trading.positionstate import PositionState
 from dtccli.client.trading.sequels import Reduce, Reduction, exits_to_resize
 from dtccli.errors import (
     ALARM,
+    DtcError,
     NoAnswer,
     Rejected,
     combined,
@@ -74,9 +75,32 @@ class Desk(Entering, Exiting):
             if growth:  # unlike a close, it is new risk and needs its journal
                 self.journal.claim(entries, 0)
         action = Reduce(planned, self._recall(entries)[0], self._symbols.scale_of(planned.name))
-        outcome = self.execute(action)
-        notices = [f"the new position in {planned.name} has no stop"] * bool(growth)
-        return outcome._replace(notices=outcome.notices + notices)
+        try:
+            outcome = self.execute(action)
+        except DtcError as error:
+            if left := self._what_is_left(action):
+                lines = error.lines
+                lines.insert(lines[0].startswith(ALARM), f"{ALARM}: {'; '.join(left)}.")
+                error.args, error.further_lines = (lines[0],), lines[1:]
+            raise
+        return outcome._replace(notices=outcome.notices + self._what_is_left(action))
+
+    def _what_is_left(self, action: Reduce) -> list[str]:
+        """That a user who has just closed or reversed would not expect."""
+        planned, filled = action.plan, action.order.filled
+        after = round(planned.held + action.order.direction * filled, 9)
+        with self.state.changed:
+            working = self.state.working(planned.position.account, planned.name)
+            lines = [f"the new position in {planned.name} has no stop"] * (after * planned.held < 0)
+            for order in (each for each in working if filled and each is not action.order):
+                if order.status == "pending_child" or order.direction * after > 0:
+                    continue
+                if order.remaining > abs(after):
+                    lines.append(
+                        f"{filled:g} filled, leaving {after:g}, and order {order.id} "
+                        f"for {order.remaining:g} is still working"
+                    )
+        return lines
 
     def _reduction(
         self,

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from dtccli.client.session.link import Link
-from dtccli.client.session.waiting import Background
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.trading import plan
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor
 from dtccli.client.trading.limits import Addition, RiskFacts, Unsettled, check_limits, only_reduces
@@ -31,6 +31,7 @@ from dtccli.store.halts import is_halted
 from dtccli.store.journal import Entry
 
 Subject = TypeVar("Subject")
+_RIVALS_WAIT = 3.0  # the longest that a stop for a position waits for the list of orders
 
 
 class DeskBase(Executor):
@@ -115,12 +116,16 @@ class DeskBase(Executor):
             yield
             return
         settings, facts = self._settings, facts or self._risk_facts()
-        try:  # whatever must be waited for is, outside the lock
-            reduces = self._check_limits(new, facts)
-        except Unsettled:
-            time.sleep(lag_after(0, 3))
+        patience = Deadline(lag_after(0, 3))
+        while True:  # whatever must be waited for is, outside the lock
+            try:
+                reduces = self._check_limits(new, facts)
+                break
+            except Unsettled:
+                if patience.passed:
+                    raise
+            time.sleep(lag_after(0, 0.3))
             facts = replace(self._risk_facts(), objections=facts.objections)
-            reduces = self._check_limits(new, facts)
         if reduces and not new.reduce_only:
             yield
             return
@@ -134,6 +139,8 @@ class DeskBase(Executor):
     def _check_limits(self, new: Addition, facts: RiskFacts) -> bool:
         """True if it passes by only reducing a position."""
         settings = self._settings
+        for job in () if "market" in new.kinds else facts.late:  # its rivals are in that list
+            job.wait(None if new.reduce_only else max(facts.asked_at + _RIVALS_WAIT - now(), 0))
         with self.state.changed:
             if only_reduces(new, self.state, settings):
                 return True

@@ -99,6 +99,7 @@ class Entering(DeskBase):
             float(ticket.quantity),
             frozenset({"market"} if is_quick else kinds),
             bool(ticket.options.get("reduce_only")),
+            has_exits=ticket.is_bracket,
         )
 
     def place(
@@ -225,13 +226,14 @@ class Entering(DeskBase):
             return self.execute(Modify(change))
 
     def _growth(self, change: Change) -> Addition | None:
-        """None for a change that only makes an order smaller, or is to an exit that waits."""
+        """None for a change that only makes an order smaller, or only moves an exit."""
         order, left = change.order, float((change.after.quantity or 0) - change.after.filled)
-        if order.status == "pending_child" or (
-            left <= order.remaining and set(change.asked) == {"quantity"}
-        ):
-            return None
         with self.state.changed:
+            held = self.state.position(order.wire.TradeAccount, order.name).reported
+            is_exit = order.status == "pending_child" or bool(self.state.parent_of(order))
+            is_exit |= order.is_stop and held * order.direction < 0
+            if left <= order.remaining and (is_exit or set(change.asked) == {"quantity"}):
+                return None
             twins = frozenset(
                 each for each in self.state.tied_to(order) if self.state.is_pair(order, each)
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NamedTuple
 
-from dtccli.client.session.waiting import Background
+from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
 from dtccli.client.trading.orderstate import OrderState
@@ -34,6 +34,8 @@ class Addition(NamedTuple):
     replaces: OrderState | None = None
     without: frozenset[OrderState] = frozenset()
     """Orders that are cancelled before it goes."""
+    has_exits: bool = False
+    """They would open a position if the order closed one."""
 
 
 @dataclass
@@ -46,6 +48,7 @@ class RiskFacts:
     day_result: Callable[[], Decimal | str] = Decimal
     """Waits for today's profit, or for why that is not known. A reducing order never calls it."""
     recent_orders: int = 0
+    asked_at: float = field(default_factory=now)
     objections: list[str] = field(default_factory=list)
     """Other reasons to refuse new risk."""
 
@@ -74,7 +77,7 @@ class _Standing(NamedTuple):
 
 def _standing(new: Addition, state: AccountState, settings: Settings) -> _Standing:
     position = state.position(new.account, new.name)
-    readings = [each * new.direction for each in (position.reported, position.expected)]
+    readings = [each * new.direction for each in position.readings]
     others = [
         order
         for order in state.orders
@@ -85,7 +88,7 @@ def _standing(new: Addition, state: AccountState, settings: Settings) -> _Standi
     return _Standing(
         max(readings) + sum(size for direction, size in fresh if direction == new.direction),
         [o for o in others if o.direction == new.direction and _may_fill(o, settings)],
-        bool(fresh) or readings[0] != readings[1],
+        bool(fresh) or len(readings) > 1,
     )
 
 
@@ -93,7 +96,7 @@ def only_reduces(new: Addition, state: AccountState, settings: Settings) -> bool
     """An exit may stand beside an exit of another kind, as a stop does beside a target."""
     held, working, _ = _standing(new, state, settings)
     rivals = [order for order in working if kind_of(order) in new.kinds | {"market"}]
-    is_known = state.listed_at("positions", new.account) > 0
+    is_known = state.listed_at("positions", new.account) > 0 and not new.has_exits
     return is_known and held + exposure(rivals, state) + new.quantity <= 1e-9
 
 
@@ -101,10 +104,23 @@ def check_limits(
     new: Addition, state: AccountState, facts: RiskFacts, result: Decimal | str, settings: Settings
 ) -> None:
     held, working, is_in_flux = _standing(new, state, settings)
+    for name in () if new.reduce_only else _other_spellings(new, state):
+        other = _standing(new._replace(name=name), state, settings)
+        held, working = held + max(other.held, 0), list(dict.fromkeys(working + other.working))
     try:
         _check_new_risk(new, held, exposure(working, state), facts, result, settings)
     except OrderNotSent as refusal:
         raise Unsettled(*refusal.args) if is_in_flux and not facts.unread else refusal from None
+
+
+def _other_spellings(new: Addition, state: AccountState) -> list[Name]:
+    """A server may take names for one instrument that dtc cannot prove to be one."""
+    names = [new.name]
+    held = [each.name for each in state.positions(new.account)]
+    for name in held + [order.name for order in state.working(new.account)]:
+        if new.name.resembles(name) and not any(state.is_same(each, name) for each in names):
+            names.append(name)
+    return names[1:]
 
 
 def _check_new_risk(

@@ -9,6 +9,7 @@ from typing import TypeVar
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.wirevalues import recent_micros
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState
 from dtccli.client.trading.wire import FillRow, balance_of, within
@@ -19,6 +20,7 @@ from dtccli.protocol.fields import Message
 
 DEFAULT_FILL_DAYS = 7
 _ACCOUNT_CHECK_WAIT = 2.0
+_DAY = 86_400_000_000
 Row = TypeVar("Row", bound=Message)
 AccountRow = TypeVar("AccountRow", m.OrderUpdate, m.PositionUpdate, FillRow, m.AccountBalanceUpdate)
 Item = TypeVar("Item")
@@ -117,10 +119,7 @@ class Listings(Listener):
                 StartDateTime=max(int(start.timestamp()), 1) if start else 0,
             )
             rows = self._list(request, FillRow, m.HistoricalOrderFillsReject, "the list of fills")
-            once = {
-                (row.UniqueExecutionID or at, row.Symbol, row.BuySell, row.Price, row.Quantity): row
-                for at, row in enumerate(rows)
-            }
+            once = {_identity(row, at): row for at, row in enumerate(rows)}
             return self._own(account, (row for row in once.values() if not row.NoOrderFills))
 
         return _of_each([account] if account else self.account_names() or [""], ask)
@@ -191,6 +190,11 @@ class Listings(Listener):
             if self._connection.logon.capabilities["trading"]:
                 raise
             raise NoAnswer(f"{error}. Its logon says that trading is switched off.") from None
+
+
+def _identity(row: FillRow, place: int) -> tuple[object, ...]:
+    day = recent_micros(row.DateTime) // _DAY  # execution ids can start again each day
+    return row.UniqueExecutionID or place, day, row.Symbol, row.BuySell, row.Price, row.Quantity
 
 
 def _of_each(accounts: list[str], ask: Callable[[str], list[Item]]) -> list[Item]:

@@ -57,7 +57,9 @@ def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> Plan:
     instrument, quote = facts.instrument, facts.quote
     market, force = market_price(quote, ticket.side), ticket.options.get("force")
     is_pair = ticket.options.get("target") is not None
-    is_unpriced = ticket.has_distant_exits and (market is None or instrument.delayed)
+    is_unpriced = ticket.has_distant_exits and (
+        market is None or instrument.delayed or safety.is_old(quote)
+    )
     fills_first = (
         ticket.is_bracket
         and ticket.type == "market"
@@ -247,6 +249,8 @@ def plan_change(
         safety.check_not_a_price(amendment.quantity, before.prices, instrument)
     for name in () if force or not references else priced:
         safety.check_magnitude(name.split("_")[0], asked[name], references, instrument)
+    if parent and float(amendment.quantity or 0) > parent.wire.OrderQuantity:
+        warnings.append("the exit is larger than its entry, so it could open a position")
     if before.type == "stop_limit" and amendment.prices:
         warnings.append("Sierra Chart moves a stop-limit's limit with its stop, keeping the gap")
     return Change(order, instrument, before, asked, tuple(warnings))

@@ -21,6 +21,8 @@ class PositionState:
         self._drift = 0.0
         """The recent fills, less the recent changes of the position."""
         self._drift_ends = 0.0
+        self._unplaced = 0.0
+        """Fills from just before the first listing, which may or may not count them."""
 
     @property
     def reported(self) -> float:
@@ -34,6 +36,12 @@ class PositionState:
     def expected(self) -> float:
         """What the fills make it."""
         return round(self.reported + self._drift * (now() < self._drift_ends), 9)
+
+    @property
+    def readings(self) -> set[float]:
+        """All that it may be."""
+        unplaced = self._unplaced * (now() < self.unsure_until)
+        return {self.reported, self.expected, round(self.expected + unplaced, 9)}
 
     @property
     def is_settled(self) -> bool:
@@ -66,8 +74,9 @@ class PositionState:
             if self._drift and expected != self.reported:
                 # With no earlier figure, only time can tell whether this one counts the fills.
                 self.unsure_until = max(self.unsure_until, self._drift_ends - _FILL_LIFE + 3 * lag)
-            self._drift = 0
+            self._unplaced, self._drift = expected - before, 0
         elif self.reported != before:
+            self._unplaced *= self.reported - before != self._unplaced
             # Its fill may still be to come, or was never pushed.
             self._drift, self._drift_ends = expected - self.reported, now() + lag
         self.is_known = True

@@ -115,7 +115,9 @@ class Reports:
     ) -> list[RoundTrip]:
         start = _start(days, since, tz)
         trips = self._list(
-            lambda account: trips_of(self._listings, self._symbols, account, days, start)
+            lambda account: trips_of(
+                self._listings, self._symbols, account, days, start, self._connection.notify
+            )
         )
         self.define(Name(trip.symbol) for trip in trips)
         return self._only(symbol, trips, lambda trip: Name(trip.symbol), "round trip")

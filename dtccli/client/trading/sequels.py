@@ -20,6 +20,7 @@ from dtccli.config.settings import Settings
 from dtccli.model.instrument import Instrument
 from dtccli.model.orderids import leg_id
 from dtccli.model.orders import Order
+from dtccli.model.prices import decimal_of
 from dtccli.model.ticket import Plan
 
 
@@ -35,7 +36,7 @@ class FilledFirst(Action):
         self.group = group
         self.covered = 0.0
         self._plan, self._settings, self._entry = plan, settings, entry
-        self._tranches = 0
+        self._tranches, self._paid = 0, Decimal(0)
 
     def next_step(self, state: AccountState) -> Step | None:
         if step := super().next_step(state):
@@ -43,7 +44,7 @@ class FilledFirst(Action):
             return step
         entry = self.group[0]
         has_paused = entry.has_ended or now() > lag_after(entry.changed_at, 0.5)
-        price = self._fill_price(state)
+        price = self.fill_price(state)
         if entry.filled > self.covered and has_paused and price is not None:
             return self._exits(state, price)
         is_overdue = now() > self._entry.since + self._settings.timeout / 2
@@ -53,7 +54,7 @@ class FilledFirst(Action):
             return cancels([entry], "clear")
         return None
 
-    def _fill_price(self, state: AccountState) -> Decimal | None:
+    def fill_price(self, state: AccountState) -> Decimal | None:
         entry, instrument = self.group[0], self._plan.instrument
         position = state.position(entry.wire.TradeAccount, entry.name)
         prices = [entry.wire.AverageFillPrice]
@@ -68,6 +69,8 @@ class FilledFirst(Action):
     def _exits(self, state: AccountState, price: Decimal) -> Step:
         entry, plan = self.group[0], self._plan
         quantity = decimal_or_none(entry.filled - self.covered)
+        paid = price * decimal_of(entry.filled)
+        price, self._paid = (paid - self._paid) / (quantity or 1), paid  # of this part alone
         self.covered, self._tranches = entry.filled, self._tranches + 1
         orders = [replace(each, quantity=quantity) for each in priced_exits(plan, price)]
         if self._tranches > 1:
@@ -124,7 +127,10 @@ def exits_to_resize(
         resized += [(order, size) for order in group if order.remaining > size]
         for is_stop in {each.is_stop for each in group}:
             room[is_stop] = round(room[is_stop] - size, 9)
-    return resized
+    # The rest of a partly filled entry must not fill once its exits are cut down.
+    entries = dict.fromkeys(state.parent_of(order) for order, _ in resized)
+    working = state.working(position.account, position.name)
+    return resized + [(entry, 0) for entry in entries if entry and entry in working]
 
 
 class Reduce(Action):

@@ -32,9 +32,10 @@ def lost_stops(action: Action, state: AccountState) -> list[OrderState]:
     def is_lost(stop: OrderState, before: OrderState) -> bool:
         if stop in entries:
             is_dead = stop.has_ended or stop.status in ("pending_child", "unknown")
-            return bool(entries[stop].filled) and (
-                is_dead or stop.wire.OrderQuantity < entries[stop].filled
-            )
+            # An entry that fills in parts has a stop for each.
+            parts = (each for each in entries if each.is_stop and entries[each] is entries[stop])
+            is_short = sum(each.wire.OrderQuantity for each in parts) < entries[stop].filled
+            return bool(entries[stop].filled) and (is_dead or is_short)
         refused_at, _ = stop.refusals.get(OrderUpdateReason.ORDER_CANCEL_REJECTED, (0, None))
         is_going = stop in asked and (refused_at < asked[stop] or stop.listed_at < refused_at)
         parent = state.parent_of(stop) if before.status == "pending_child" else None

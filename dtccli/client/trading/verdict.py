@@ -125,8 +125,11 @@ def _standing_of_exit(goal: Goal) -> str:
     if entry.has_ended and entry.filled and order.status == "pending_child":
         return "moot" if any(each.has_ended for each in exits) else "dormant"
     # The exchange sees an exit only now, and can still turn it down.
-    is_new = entry.status == "filled" and now() < lag_after(entry.changed_at)
-    return "in flux" if goal.aim == "guard" and is_new and not order.has_ended else ""
+    is_new = entry.status == "filled" and now() < lag_after(max(entry.changed_at, order.sent_at))
+    is_watched = goal.aim == "guard" or (
+        goal.aim == "place" and order.is_stop and order.is_answered
+    )
+    return "in flux" if is_watched and is_new and not order.has_ended else ""
 
 
 def _standing_of_canceled(goal: Goal) -> str:
@@ -215,14 +218,10 @@ def _judge_sequel(action: Action, state: AccountState) -> Iterator[Finding]:
     goal = action.goals[0] if action.goals else None
     if isinstance(action, FilledFirst) and goal:
         entry = action.group[0]
-        if entry.filled > action.covered:
-            yield Finding(
-                DOUBT,
-                "",
-                "the entry has filled at no known price, so its exits were not sent",
-                goal,
-            )
-        elif not entry.has_ended:
+        if bare := entry.filled - action.covered:
+            where = " at no known price" * (action.fill_price(state) is None)
+            yield Finding(DOUBT, "", f"{bare:g} filled{where}, and no exits were sent for it", goal)
+        if not entry.has_ended:
             yield Finding(
                 DOUBT, "", f"order {entry.id} may yet fill, and would then have no exits", goal
             )

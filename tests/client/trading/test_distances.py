@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.broker import accepted, batch, position, sent, update
+from tests.support.broker import WORKING, accepted, batch, position, sent, update
+from tests.support.scripted import SNAPSHOT
 from tests.support.terminal import Terminal
 from tests.support.venue import STOP, Venue, later
 
@@ -106,11 +107,12 @@ def test_without_a_quote_the_exits_follow_from_the_fill(dtc, trade, broker):
 
 def test_each_part_that_fills_gets_its_stop(trade, broker):
     broker.on[208] = filling((0, 1, 400000), (1, 2, 400100))
+    broker.answer(305, *batch(position(2)))
     result = trade(f"{MARKET} --stop-loss 4t")
     assert (result.code, "unprotected" in result.err) == (0, False)
     assert [(each["Quantity"], each["Price1"]) for each in sent(broker)[1:]] == [
         (1, 399900),
-        (1, 400000),
+        (1, 400100),
     ]
 
 
@@ -203,3 +205,37 @@ def test_the_preview_of_a_close(bracketed):
         terminal.wait_for("[y/N]")
         shown = " ".join(terminal.text.split())
     assert "reduce SELL 2 ESZ4 stop 3950.00, to 1" in shown and "leaves long 1 ESZ4" in shown
+
+
+def test_an_old_quote_does_not_price_the_exits(dtc, broker):
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": 1587762000})
+    line = f"{MARKET} --target 10pt --stop-loss 8t --dry-run"
+    assert "stop 8t from the fill" in dtc(broker, *line.split()).out
+
+
+def test_a_stop_that_is_accepted_and_then_rejected(trade, broker):
+    def answer(client, order):
+        filling((0, 2, 400000))(client, order)
+        if order["OrderType"] != 1:
+            later(0.15, client.send, update(8, 9, ServerOrderID="mine-S"))
+
+    broker.on[208] = answer
+    broker.answer(305, *batch(position(2)))
+    result = trade(f"{MARKET} --stop-loss 4t")
+    assert (result.code, "is open and unprotected" in result.err) == (5, True)
+
+
+def test_close_cancels_the_rest_of_a_partly_filled_entry(trade, venue):
+    venue.orders["76"] = WORKING | {
+        "ServerOrderID": "76",
+        "ClientOrderID": "e",
+        "FilledQuantity": 2,
+    }
+    venue.orders["77"] = STOP | {"ParentServerOrderID": "76"}
+    assert (trade("close ESZ4 -y").code, venue.orders, venue.held) == (0, {}, 0)
+
+
+def test_an_exit_that_could_not_be_cut_down_is_named_first(trade, venue):
+    venue.server.answer(204, update(10, 4, ServerOrderID="77", InfoText="no"))
+    result = trade("close ESZ4 --quantity 1 -y")
+    assert result.err.startswith("error: TAKE CARE: 1 filled, leaving 1, and order 77 for 2")

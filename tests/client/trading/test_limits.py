@@ -9,7 +9,7 @@ import dtccli
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
 from tests.support.results import finish, start_process
 from tests.support.terminal import Terminal
-from tests.support.venue import STOP, Venue
+from tests.support.venue import STOP, Venue, later
 
 TARGET = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2, "Price1": 405000}
 REDUCING = [
@@ -207,3 +207,40 @@ def test_check_has_thresholds(dtc, broker, flags, code):
     broker.answer(300, *batch(WORKING | {"OrderType": 3, "OrderQuantity": 1}))
     broker.answer(601, *balance(DailyProfitLoss=-300, OpenPositionsProfitLoss=-200))
     assert dtc(broker, "check", "--trading", *flags.split()).code == code
+
+
+def test_a_fill_heard_just_before_the_first_listing_counts(trade, venue, monkeypatch):
+    def list_late(client, request):
+        if venue.held == 2:
+            venue.lag = 0.3
+            venue.trade(client, 1, Symbol="ESZ4", TradeAccount="A", BuySell=1)
+        venue.list_positions(client, request)
+
+    monkeypatch.setenv("DTC_MAX_POSITION", "3")
+    venue.server.on[305] = list_late
+    assert (trade("buy 1 ESZ4 --market -y").code, sent(venue.server)) == (6, [])
+
+
+def test_another_spelling_shares_the_limit(trade, venue, monkeypatch):
+    monkeypatch.setenv("DTC_MAX_POSITION", "2")
+    venue.named = {"Symbol": "ESZ4.CME"}
+    assert "could reach long 3" in trade("buy 1 ESZ4 --market -y").err
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        ("modify 78 --quantity 20", 6),
+        ("modify 78 --limit 4060", 0),
+        ("sell 2 ESZ4 --market --stop-loss 8t", 6),
+    ],
+)
+def test_exits_are_no_way_round_a_halt(trade, venue, line, code):
+    venue.orders["78"] = TARGET | {"OrderStatus": 3}
+    trade("halt")
+    assert trade(line, "--dry-run").code == code
+
+
+def test_a_slow_list_of_orders_does_not_let_a_second_stop_pass(trade, venue):
+    venue.server.on[300] = lambda *asked: later(1.3, venue.list_orders, *asked)
+    assert trade("sell 2 ESZ4 --stop 3940 --reduce-only -y").code == 6

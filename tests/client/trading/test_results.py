@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from tests.support.broker import batch, position
@@ -99,3 +101,41 @@ def test_a_terminal_adds_totals(broker):
     with Terminal("--port", broker.port, "pnl") as terminal:
         terminal.wait_for("fees are left out")
         assert "+450.00 USD over 4 trades, 75% won" in terminal.text and "equity" in terminal.text
+
+
+def test_a_contract_that_expired_while_held_is_not_made_into_trades(trade, broker):
+    broker.answer(506, ES | {"SecurityExpirationDate": 1_734_652_800})
+    broker.answer(305, *batch(position(0)))
+    result = trade("pnl")
+    assert (result.json, "ESZ4 is left out" in result.err) == ([], True)
+
+
+def test_an_execution_id_that_comes_again_on_another_day(trade, broker):
+    twice = [fill(day * 1440, 1, 4000) | {"UniqueExecutionID": "1"} for day in (0, 0, 1)]
+    broker.answer(303, *batch(*twice))
+    assert len(trade("fills --days 999").json) == 2
+
+
+@pytest.mark.parametrize(
+    ("zeros", "open_profit", "currency", "words"),
+    [
+        (True, -100, "USD", "is at -3,100.00"),
+        (False, 5000, "USD", "is at -3,000.00"),
+        (False, -100, "JPY", "several currencies"),
+    ],
+)
+def test_a_loss_is_not_hidden(dtc, broker, zeros, open_profit, currency, words):
+    today = {"DateTime": int(time.time())}
+    broker.answer(303, *batch(fill(0, 1, 4060) | today, fill(0, -1, 4000) | today))
+    broker.answer(305, *batch(position(1, Symbol="NKZ4", OpenProfitLoss=open_profit)))
+    figures = (
+        {"DailyProfitLoss": 0, "OpenPositionsProfitLoss": 0} if zeros else {"NoAccountBalances": 1}
+    )
+    broker.answer(601, *batch({"Type": 600, "TradeAccount": "A"} | figures))
+    broker.on[506] = lambda client, asked: client.send(
+        ES
+        | {key: asked[key] for key in ("RequestID", "Symbol")}
+        | {"Currency": currency if asked["Symbol"] == "NKZ4" else "USD"}
+    )
+    result = dtc(broker, "check", "--max-daily-loss", "1500")
+    assert (result.code, words in result.out) == (2, True)
