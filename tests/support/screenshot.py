@@ -2,14 +2,15 @@
 
 import os
 import tempfile
+import time
 from html import escape
 from itertools import groupby
 
-import dtccli
 from tests.support.shared import ROOT
 from tests.support.terminal import Terminal
 
 COLOURS = {"default": "#d4d4d4", "green": "#4ec97a", "red": "#f1606a", "brown": "#e5c07b"}
+COLOURS |= {"cyan": "#56b6c2", "magenta": "#c678dd"}
 BACKGROUND, WIDTH, HEIGHT, MARGIN = "#16181d", 9, 18, 12
 
 
@@ -52,11 +53,19 @@ def svg(screen):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ |= {"DTC_CONFIG": f"{scratch}/config.toml", "DTC_STATE_DIR": scratch}
-        with dtccli.connect(demo=True) as client:
-            ask = client.quote("ESZ4").ask
-            client.buy(2, "ESZ4", market=True, target=ask + 2, stop_loss=ask - 2)
-        with Terminal("--demo", "depth") as terminal:
-            terminal.wait_for(
-                lambda: terminal.text.count("│") > 20 and ":" in terminal.text.splitlines()[22]
-            )
+        os.environ |= {"DTC_MAX_POSITION": "5", "DTC_MAX_DAILY_LOSS": "1500"}
+        words = "--demo depth ESZ4 --trade --quantity 2 --target 5t --stop-loss 9t"
+        with Terminal(*words.split()) as terminal:
+            terminal.wait_for(lambda: "LIVE" in terminal.text and " flat " in terminal.text)
+            until = time.monotonic() + 20  # for some volume to trade
+            terminal.wait_for(lambda: time.monotonic() > until)
+            for keys, shown in (
+                ("A", "ARMED"),
+                (" kk", "ARMED"),
+                ("b", "filled"),
+                ("jjjj", " s2 "),
+            ):
+                terminal.send(keys)
+                terminal.pump(0.3)
+                terminal.wait_for(shown)
             (ROOT / "docs" / "ladder.svg").write_text(svg(terminal.screen), "utf-8")

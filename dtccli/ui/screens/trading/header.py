@@ -48,9 +48,8 @@ def _position(holdings: Holdings, instrument: Instrument) -> Text:
     if not holdings.is_known:
         return Text(", was ".join(["position not known", *words]), "bold yellow")
     if holdings.by_fills != holdings.quantity:
-        words = [
-            f"position changing to {'+' * (holdings.by_fills > 0)}{format_number(holdings.by_fills)}"
-        ]
+        sign = "+" * (holdings.by_fills > 0)
+        words = [f"position changing to {sign}{format_number(holdings.by_fills)}"]
     return Text(", ".join(words) or "flat", "bold")
 
 
