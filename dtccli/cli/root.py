@@ -12,6 +12,7 @@ JOBS: dict[str, dict[str, str]] = {
     "Market data": {
         "quote": "market",
         "depth": "depth",
+        "chart": "chart",
         "tape": "market",
         "record": "market",
         "symbols": "symbols",

@@ -73,19 +73,21 @@ def bars(
 
 
 def stored_bars(
-    services: Services, symbol: str, interval: Interval, start: int, end: int
+    services: Services, symbol: str, interval: Interval, start: int, end: int | None
 ) -> list[Bar]:
     rows = (
         row
         for table in services.download(Series(symbol, interval, start, end))
         for row in table.to_pylist()
+        if row["close"] is not None
     )
-    # Sierra Chart stamps a bar with its first trade's time.
+    # Sierra Chart stamps a bar with its first trade's time. An unset price must not become 0.
     return [
         Bar(
             symbol,
             interval.floor(to_micros(row.pop("time"))),
-            **{k: v for k, v in row.items() if v is not None},
+            **dict.fromkeys(("open", "high", "low"), row["close"])
+            | {k: v for k, v in row.items() if v is not None},
         )
         for row in rows
     ]

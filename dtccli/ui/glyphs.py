@@ -18,8 +18,36 @@ _UNICODE = Glyphs("▁▂▃▄▅▆▇█", "█", "▲", "▼", "▶", "│")
 _ASCII = Glyphs("_.-=*#", "#", "^", "v", ">", "|")
 
 
+class ChartGlyphs(NamedTuple):
+    rising: str
+    falling: str
+    wicks: str
+    """Through no half of a cell, the lower, the upper, and both."""
+    level: str
+    """A bar that closed about where it opened, with the same four wicks."""
+    both_sides: str
+    last_line: str
+    order_line: str
+    axis: str
+    corner: str
+    price_mark: str
+    time_mark: str
+
+
+_UNICODE_CHART = ChartGlyphs("█", "▒", " ╷╵│", "─┬┴┼", "◆", "·", "╌", "─", "┘", "┤", "┬")
+_ASCII_CHART = ChartGlyphs("#", "=", " |||", "-+++", "x", ".", "-", "-", "+", "+", "+")
+
+
+def _has_unicode() -> bool:
+    return (sys.stdout.encoding or "").lower().startswith("utf")
+
+
 def glyphs() -> Glyphs:
-    return _UNICODE if (sys.stdout.encoding or "").lower().startswith("utf") else _ASCII
+    return _UNICODE if _has_unicode() else _ASCII
+
+
+def chart_glyphs() -> ChartGlyphs:
+    return _UNICODE_CHART if _has_unicode() else _ASCII_CHART
 
 
 def sparkline(values: Sequence[float]) -> str:

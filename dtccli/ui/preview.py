@@ -3,21 +3,20 @@
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 
-import numpy as np
 from rich.text import Text
 
 from dtccli.config.zones import shown
 from dtccli.model.instrument import Instrument
-from dtccli.model.prices import denominator_of, format_number
+from dtccli.model.prices import denominator_of
 from dtccli.model.series import Series
 from dtccli.model.times import from_micros
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import Table, times_of
-from dtccli.ui.glyphs import glyphs
 from dtccli.ui.grid import GAP, Cell, Column, grid
+from dtccli.ui.overview import Overview
 from dtccli.ui.text import readable
 
-_EDGE_ROWS, _CHART_HEIGHT, _MOST_POINTS = 5, 6, 4000
+_EDGE_ROWS, _CHART_HEIGHT = 5, 14
 Rows = list[list[Cell]]
 _PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
 _PAGE_ROWS = 10_000
@@ -31,19 +30,16 @@ _LEFT_OUT = ((), ("trades",), _SPLIT, (*_SPLIT, "open_interest", "trades"))
 def preview(
     tables: Iterable[Table], series: Series, width: int, define: Definitions
 ) -> tuple[int, list[Text]]:
-    """The row count and the lines to print. It keeps only a sample, whatever the size."""
+    """The row count and the lines to print. Memory stays level, whatever the size."""
     head: Rows = []
     tail: Rows = []
-    rows, stride, points = 0, 1, np.empty(0)
+    rows, overview = 0, Overview(series.symbol, series.interval)
     for table in tables:
         wanted = _EDGE_ROWS - len(head)
         head += _cells(table.slice(0, wanted), series)
         latest = table.slice(max(table.num_rows - _EDGE_ROWS, wanted))
         tail = (tail + _cells(latest, series))[-_EDGE_ROWS:]
-        prices = table["price" if series.interval.is_tick else "close"].to_numpy()
-        points = np.concatenate([points, prices[-rows % stride :: stride]])
-        while len(points) > _MOST_POINTS:
-            points, stride = points[::2], stride * 2
+        overview.add(table)
         rows += table.num_rows
     if not rows:
         return 0, []
@@ -52,7 +48,8 @@ def preview(
     style = _PriceStyle(series, define)
     shown = style.applied(head + tail)
     lines = _fitted(_columns(names), shown[: len(head)] + skipped + shown[len(head) :], width)
-    return rows, [*lines, Text(), *_chart(points[~np.isnan(points)], width, style.label)]
+    chart = overview.draw(width, _CHART_HEIGHT, style.fractional) if rows > 1 else []
+    return rows, [*lines, Text(), *chart]
 
 
 def every_row(tables: Iterable[Table], series: Series, define: Definitions) -> Iterator[str]:
@@ -119,13 +116,13 @@ class _PriceStyle:
         self._prices = [at for at, name in enumerate(names) if name in _PRICES]
         self._symbol, self._define = series.symbol, define
         self._places = 0
-        self._fractional: Instrument | None = None
+        self.fractional: Instrument | None = None
         self._has_chosen = False
 
     def applied(self, rows: Rows) -> Rows:
         texts = {row[at].text for row in rows for at in self._prices} - {""}
         if texts and not self._has_chosen:
-            self._has_chosen, self._fractional = True, self._fraction_of(texts)
+            self._has_chosen, self.fractional = True, self._fraction_of(texts)
         self._places = max([self._places, *(len(text.partition(".")[2]) for text in texts)])
         cells = {text: Cell(self._format(Decimal(text))) for text in texts}
         return [
@@ -145,32 +142,4 @@ class _PriceStyle:
         return instrument if denominator_of(instrument.display_format) else None
 
     def _format(self, price: Decimal) -> str:
-        return self._fractional.format(price) if self._fractional else f"{price:.{self._places}f}"
-
-    def label(self, price: float) -> str:
-        return self._fractional.format(price) if self._fractional else format_number(price)
-
-
-def _chart(
-    points: np.ndarray[tuple[int, ...], np.dtype[np.float64]],
-    width: int,
-    label: Callable[[float], str],
-) -> list[Text]:
-    if len(points) < 2:
-        return []
-    shown = points[
-        np.linspace(0, len(points) - 1, min(len(points), max(width - 16, 8))).astype(int)
-    ]
-    low, high, heights = float(shown.min()), float(shown.max()), " " + glyphs().heights
-    steps = len(heights) - 1
-    levels = 1 + np.rint((shown - low) / (high - low or 1) * (_CHART_HEIGHT * steps - 1)).astype(
-        int
-    )
-    labels = {_CHART_HEIGHT - 1: label(high), 0: label(low)}
-    return [
-        Text.assemble(
-            ("".join(heights[n] for n in np.clip(levels - row * steps, 0, steps)), "cyan"),
-            " " + labels.get(row, ""),
-        )
-        for row in reversed(range(_CHART_HEIGHT))
-    ]
+        return self.fractional.format(price) if self.fractional else f"{price:.{self._places}f}"

@@ -9,6 +9,7 @@ from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.waiting import SLICE, Background, Deadline, now
 from dtccli.errors import NoAnswer
+from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Gap, Quote, Trade
 from dtccli.model.prices import decimal_of
 from dtccli.model.times import SECOND, Interval, from_micros
@@ -85,13 +86,11 @@ class Bars:
             self._add(event)
 
     def _add(self, trade: Trade) -> None:
-        price, size = trade.price, trade.size or 0
-        bar = self.forming or Bar(self._symbol, self._due, price, price, price)
-        bar.high, bar.low, bar.close = max(bar.high, price), min(bar.low, price), price
-        bar.volume, bar.trades = round(bar.volume + size, 9), bar.trades + 1
-        bar.bid_volume = round(bar.bid_volume + size * (trade.side == "sell"), 9)
-        bar.ask_volume = round(bar.ask_volume + size * (trade.side == "buy"), 9)
-        self.forming = bar
+        if self.forming:
+            extend(self.forming, bar_of(trade))
+        else:
+            self.forming = bar_of(trade)
+            self.forming.micros = self._due
 
     def _pass_time(self, server_time: int) -> None:
         """A quote or a heartbeat shows the link alive, but its clock may lead the trades'."""
@@ -126,12 +125,33 @@ class Bars:
         )
 
     def _in_live_scale(self, bar: Bar) -> Bar:
-        """Whether a server scales its history is not documented, so the live price decides."""
         instrument = self._watch.tickers[self._symbol].instrument
-        scaled = float(decimal_of(bar.close) * instrument.price_multiplier)
-        is_unscaled = abs(scaled - self._price) < abs(bar.close - self._price)
-        for name in _PRICES:
-            price = getattr(bar, name)
-            sent = price if is_unscaled else instrument.to_wire(decimal_of(price))
-            setattr(bar, name, float(instrument.from_wire(sent)))
-        return bar
+        return displayed(bar, instrument, unscaled=is_unscaled(bar, instrument, self._price))
+
+
+def bar_of(trade: Trade) -> Bar:
+    price, size = trade.price, trade.size or 0.0
+    sold, bought = size * (trade.side == "sell"), size * (trade.side == "buy")
+    return Bar(trade.symbol, trade.micros, price, price, price, price, size, 1, None, sold, bought)
+
+
+def extend(bar: Bar, later: Bar) -> None:
+    bar.high, bar.low, bar.close = max(bar.high, later.high), min(bar.low, later.low), later.close
+    bar.volume, bar.trades = round(bar.volume + later.volume, 9), bar.trades + later.trades
+    bar.bid_volume = round(bar.bid_volume + later.bid_volume, 9)
+    bar.ask_volume = round(bar.ask_volume + later.ask_volume, 9)
+
+
+def is_unscaled(recent: Bar, instrument: Instrument, live_price: float) -> bool:
+    """Whether a server scales its history is not documented, so the live price decides."""
+    scaled = float(decimal_of(recent.close) * instrument.price_multiplier)
+    return abs(scaled - live_price) < abs(recent.close - live_price)
+
+
+def displayed(bar: Bar, instrument: Instrument, *, unscaled: bool) -> Bar:
+    """A bar from history, changed to the prices that the feed would have given."""
+    for name in _PRICES:
+        price = getattr(bar, name)
+        sent = price if unscaled else instrument.to_wire(decimal_of(price))
+        setattr(bar, name, float(instrument.from_wire(sent)))
+    return bar

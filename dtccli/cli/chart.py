@@ -1,0 +1,160 @@
+"""The chart command: live candles, finished bars as lines, or a stored file."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command, complete_symbol, seconds
+from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates
+from dtccli.errors import InvalidInput, NoAnswer
+from dtccli.ui.messages import notify
+
+if TYPE_CHECKING:
+    from dtccli.client.market.watch import Watch
+    from dtccli.model.market import Bar
+    from dtccli.model.times import Interval
+    from dtccli.ui.stream import Stream
+
+_FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid", "/", os.sep)
+
+
+@command(
+    "dtc --demo chart ESZ4 --interval 5m",
+    "dtc --demo chart ESZ4 --interval 1s --count 2 --format csv",
+    "dtc chart bars.parquet",
+    'dtc chart ticks.parquet --interval 15s --end "2024-11-01 16:00"',
+)
+@click.argument("symbol", required=False, metavar="[SYMBOL|FILE]", shell_complete=complete_symbol)
+@click.option("--interval", help="A bar's length: 5s, 5m, 4h (1m; for a file, what fits it all).")
+@click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N finished bars.")
+@click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m.")
+@no_reconnect_option
+@click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
+@click.option("--end", metavar="TIME", help="Draw a file up to here.")
+@pass_app
+def chart(
+    app: App,
+    symbol: str | None,
+    interval: str | None,
+    count: int | None,
+    duration: float | None,
+    no_reconnect: bool,
+    start: str | None,
+    end: str | None,
+) -> None:
+    """Chart live candles with your orders and fills, or a stored file.
+
+    In a pipe, each live bar is a line once it has finished. A FILE is one that `dtc history`
+    wrote, or a .scid.
+    """
+    if symbol and symbol.lower().endswith(_FILE_ENDINGS):
+        if count or duration or no_reconnect:
+            raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
+        _draw_file(app, symbol, interval, start, end)
+    elif start or end:
+        raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
+    else:
+        length = _live_interval(interval or "1m")
+        _follow(app, app.symbols(symbol)[0], length, Limit(count, duration), not no_reconnect)
+
+
+def _draw_file(
+    app: App, file: str, interval: str | None, start: str | None, end: str | None
+) -> None:
+    from dtccli.files import user_path
+    from dtccli.model.series import make_series
+    from dtccli.ui.chartfile import draw_file
+    from dtccli.ui.output import print_lines
+
+    settings = app.settings
+    if settings.format != "table" and settings.sources["format"].startswith("--"):
+        raise InvalidInput(f"a file's chart is a drawing, and has no {settings.format} form")
+    wanted = make_series("file", interval or "1s", "", start=start, end=end, tz=settings.tz)
+    if wanted.interval.is_tick:
+        raise InvalidInput("a candle needs a length, such as --interval 5s")
+    columns, rows = shutil.get_terminal_size()
+    print_lines(draw_file(user_path(file), wanted, bool(interval), (columns, rows - 2)))
+
+
+def _live_interval(text: str) -> "Interval":
+    from dtccli.model.times import Interval
+
+    interval = Interval.parse(text)
+    if interval.is_tick:
+        raise InvalidInput("a candle needs a length, such as 1s. For each trade, use `dtc tape`.")
+    if interval.is_daily:
+        raise InvalidInput(
+            "live bars are shorter than a day, since a day's bar follows the exchange's session. "
+            f"`dtc history --interval {interval}` draws those."
+        )
+    return interval
+
+
+def _follow(app: App, symbol: str, interval: "Interval", limit: Limit, reconnect: bool) -> None:
+    from dtccli.model.market import Quote, Trade
+
+    kinds = [Trade] if app.shows_screens else [Trade, Quote]
+    with app.services.watch([symbol], kinds, reconnect=reconnect) as watch:
+        try:
+            (_show if app.shows_screens else _print)(app, watch, interval, limit)
+        finally:
+            _report_gaps(watch.finish())
+        if limit.deadline.passed and not any(each.heard_at for each in watch.tickers.values()):
+            raise NoAnswer(f"no data came within {limit.deadline.seconds:g} s")
+
+
+def _show(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+    from dtccli.client.market.candles import Candles
+    from dtccli.client.streams import stored_bars
+    from dtccli.ui.screens.livechart import LiveChart
+    from dtccli.ui.screens.owntrading import OwnTrading
+
+    symbol, own = watch.symbols[0], None
+    if app.client.logon.capabilities["trading"]:
+        own = app.cleanup.enter_context(OwnTrading(app.services, symbol))
+    candles = Candles(watch, interval, partial(stored_bars, app.services, symbol))
+    follow(
+        app,
+        lambda wait: _report_gaps(candles.poll(wait)),
+        limit,
+        LiveChart(watch, candles, own),
+        _stream(app),
+        lambda bar: [bar.as_record()],
+        watch.feed.connection,
+    )
+
+
+def _print(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+    from dtccli.client.market.bars import Bars
+    from dtccli.client.streams import stored_bars
+
+    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0], interval))
+    print_updates(
+        lambda wait: _report_gaps(bars.poll(wait)),
+        limit,
+        _stream(app),
+        lambda bar: [bar.as_record()],
+    )
+
+
+def _stream(app: App) -> "Stream":
+    from dtccli.model.market import Bar
+    from dtccli.ui.columns import SYMBOL, TIME, number, price
+    from dtccli.ui.stream import Stream
+
+    columns = (SYMBOL, TIME, *map(price, ("open", "high", "low", "close")), number("volume"))
+    return Stream(app.stream_output, columns, Bar.record_keys())
+
+
+def _report_gaps(events: Sequence[object]) -> list["Bar"]:
+    """The bars among them."""
+    from dtccli.model.market import Bar, Gap
+
+    for gap in (event for event in events if isinstance(event, Gap)):
+        notify(str(gap))
+    return [event for event in events if isinstance(event, Bar)]
