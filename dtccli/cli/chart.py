@@ -24,7 +24,7 @@ _FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid
 
 
 @command(
-    "dtc --demo chart ESZ4 --interval 5m",
+    "dtc chart ESZ4 --interval 5m",
     "dtc --demo chart ESZ4 --interval 1s --count 2 --format csv",
     "dtc chart bars.parquet",
     'dtc chart ticks.parquet --interval 15s --end "2024-11-01 16:00"',

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Line(NamedTuple):
     """A price that matters to the trader, such as an order's. The words name the price."""
 
     price: float | None
-    """Without one, its words stand at the top."""
+    """Without one, only its words are shown."""
     words: str
     style: str
 
@@ -61,9 +61,47 @@ class Chart(NamedTuple):
         return max((width - self.axis_width() - 1) // self.pitch, 1)
 
     def draw(self, width: int, height: int) -> list[Text]:
-        if height < _LEAST_ROWS or width - self.axis_width() < _LEAST_COLUMNS:
+        """Lines that are off the scale are named in a row above it or below it."""
+        if not self.bars:
+            return []
+        chart = self._replace(bars=self.bars[-self.room(width) :])
+        low, high = chart._range()
+        priced = [(each.price, each) for each in self.lines if each.price is not None]
+        priced.sort(key=lambda each: abs(each[0] - low))
+        unpriced = [each for each in self.lines if each.price is None]
+        above = _row_of("above: ", [each for price, each in priced if price > high], width)
+        below = _row_of("below: ", [each for price, each in priced if price < low], width)
+        top, edge = _row_of("", unpriced, width) + above, width - self.axis_width()
+        rows = height - len(top) - len(below)
+        if rows < _LEAST_ROWS or edge < _LEAST_COLUMNS:
             return [Text("too small for a chart")]
-        return _Drawing(self, width, height).lines() if self.bars else []
+        near = [each for each in self.lines if each.price is not None and low <= each.price <= high]
+        drawing = _Drawing(chart._replace(lines=near), low, high, edge, (width, rows))
+        return [*top, *drawing.lines(), *below]
+
+    def _range(self) -> tuple[float, float]:
+        """Of the bars, widened for a line that is near. A far one would flatten them."""
+        prices = [price for bar in self.bars for price in (bar.low, bar.high, bar.open, bar.close)]
+        low, high = min(prices), max(prices)
+        reach = max((high - low) / 2, 8 * float(self.instrument.tick_size or 0))
+        wanted = [self.last, *(each.price for each in self.lines)]
+        near = [each for each in wanted if each is not None and low - reach <= each <= high + reach]
+        return min([low, *near]), max([high, *near])
+
+
+def _side_by_side(lines: Sequence[Line], room: int) -> Iterator[tuple[str, str]]:
+    """Their words with their styles, and a count of those that do not fit."""
+    for at, line in enumerate(lines):
+        more = f"+{len(lines) - at} more "
+        room -= len(words := line.words + GAP)
+        fits = room >= len(more) * (at < len(lines) - 1)
+        yield words if fits else more, f"bold {line.style}"
+        if not fits:
+            return
+
+
+def _row_of(title: str, lines: Sequence[Line], width: int) -> list[Text]:
+    return [Text.assemble((title, "dim"), *_side_by_side(lines, width - len(title)))] * bool(lines)
 
 
 def heading(parts: Iterable[Text], width: int) -> Text:
@@ -98,25 +136,20 @@ def _volume(volume: float) -> str:
 
 
 class _Drawing:
-    def __init__(self, chart: Chart, width: int, height: int) -> None:
-        self._chart, self._width = chart, width
-        self._bars = bars = chart.bars[-chart.room(width) :]
-        self._edge = width - chart.axis_width()
+    def __init__(
+        self, chart: Chart, low: float, high: float, edge: int, size: tuple[int, int]
+    ) -> None:
+        """`edge` is the column of the price axis."""
+        self._chart, self._bars, self._edge = chart, chart.bars, edge
+        self._width, height = size
         self._glyphs = chart_glyphs()
-        has_volume = height >= 10 and any(bar.volume > 0 for bar in bars)
+        has_volume = height >= 10 and any(bar.volume > 0 for bar in chart.bars)
         self._volume_rows = min(height // 6, 8) * has_volume
-        self._cells = [[_BLANK] * width for _ in range(height)]
-        self._scale = PriceScale(*self._range(), height - 2 - self._volume_rows, chart.instrument)
-
-    def _range(self) -> tuple[float, float]:
-        """Of the bars, widened for a line that is near. A far one would flatten them."""
-        chart = self._chart
-        prices = [price for bar in self._bars for price in (bar.low, bar.high, bar.open, bar.close)]
-        low, high = min(prices), max(prices)
-        reach = max((high - low) / 2, 8 * float(chart.instrument.tick_size or 0))
-        wanted = [chart.last, *(each.price for each in chart.lines)]
-        near = [each for each in wanted if each is not None and low - reach <= each <= high + reach]
-        return min([low, *near]), max([high, *near])
+        self._cells = [[_BLANK] * self._width for _ in range(height)]
+        self._scale = PriceScale(low, high, height - 2 - self._volume_rows, chart.instrument)
+        self._lines: dict[int, list[Line]] = defaultdict(list)
+        for line in chart.lines:
+            self._lines[self._scale.row(line.price or 0)].append(line)
 
     def lines(self) -> list[Text]:
         self._axes()
@@ -161,10 +194,8 @@ class _Drawing:
                 self._write(base, column, marks.time_mark, "dim")
                 self._write(base + 1, first, label, "" if ":" in label else "bold")
 
-    def _row_within(self, price: float | None) -> tuple[int, str]:
+    def _row_within(self, price: float) -> tuple[int, str]:
         """Its row, or else the nearest and an arrow to where it is."""
-        if price is None:
-            return 0, " "
         row, rows = self._scale.row(price), self._scale.rows
         arrow = glyphs().up if row < 0 else glyphs().down if row >= rows else ""
         return min(max(row, 0), rows - 1), arrow
@@ -173,10 +204,8 @@ class _Drawing:
         chart = self._chart
         if chart.last is not None and not (where := self._row_within(chart.last))[1]:
             self._write(where[0], 0, self._glyphs.last_line * self._edge, "dim")
-        for line in chart.lines:
-            row, arrow = self._row_within(line.price)
-            if not arrow:
-                self._write(row, 0, self._glyphs.order_line * self._edge, line.style)
+        for row, lines in self._lines.items():
+            self._write(row, 0, self._glyphs.order_line * self._edge, lines[0].style)
         if chart.last is not None:
             row, arrow = self._row_within(chart.last)
             tag = f"{arrow or glyphs().pointer} {chart.instrument.format(chart.last)}"
@@ -215,18 +244,11 @@ class _Drawing:
 
     def _line_words(self) -> None:
         """At the left, over the oldest candles. Those that share a row stand side by side."""
-        by_row: dict[int, list[Line]] = defaultdict(list)
-        for line in sorted(self._chart.lines, key=lambda each: -(each.price or 0)):
-            row, arrow = self._row_within(line.price)
-            by_row[row].append(line._replace(words=f"{arrow} {line.words} ".lstrip()))
-        for row, lines in by_row.items():
+        for row, lines in self._lines.items():
             column = 0
-            for at, line in enumerate(lines):
-                if column + len(line.words) > (self._edge * 3 // 4 if at else self._edge):
-                    self._write(row, column, f"+{len(lines) - at} more ", f"bold {line.style}")
-                    break
-                self._write(row, column, line.words, f"bold {line.style}")
-                column += len(line.words) + 1
+            for words, style in _side_by_side(lines, self._edge - 2 * self._chart.pitch):
+                self._write(row, column, words, style)
+                column += len(words)
 
     def _marks(self) -> None:
         """Beside the candle where there is room, so that it stays whole."""

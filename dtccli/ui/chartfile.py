@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 from rich.text import Text
 
 from dtccli.errors import FileError, InvalidInput
@@ -13,6 +15,7 @@ from dtccli.files import text_encoding
 from dtccli.model.series import Series
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
 from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.schemas import BARS, TICKS
 from dtccli.store.history.scid import ScidFile
 from dtccli.store.tables import Table, format_of, times_of
 from dtccli.ui.messages import notify
@@ -46,6 +49,8 @@ def _open(path: Path) -> tuple[Series, Iterator[Table]]:
         return series, iter(ScidFile(path, notify).tables(series))
     if format_of(path) == "json":
         raise FileError(f"{path} is a JSON array. A chart needs .parquet, .csv or .jsonl.")
+    if format_of(path) == "parquet" and _holds_other_rows(path):
+        raise FileError(f"{path} does not hold bars or ticks as `dtc history` writes them")
     file = HistoryFile(path)
     if file.label:
         if not file.label.complete:
@@ -65,6 +70,13 @@ def _tables(file: HistoryFile, series: Series) -> Iterator[Table]:
         # The reader's advice is for those who update a file.
         words = re.sub(r"( and would lose)?\. It is untouched.*", "", str(error), flags=re.S)
         raise FileError(words.replace("cannot update", "cannot read", 1)) from None
+
+
+def _holds_other_rows(path: Path) -> bool:
+    """Such as fills, or a recording."""
+    with suppress(OSError, ValueError), path.open("rb") as file:  # the reader names the damage
+        return pq.read_schema(file).names not in (BARS.names, TICKS.names)
+    return False
 
 
 def _has_ticks(path: Path) -> bool:

@@ -49,12 +49,16 @@ class Overview:
         """Nothing, if no row had a price. Without an instrument, the prices suggest a tick."""
         if self._held is None:
             return []
-        records, interval = self._held, self._interval
-        bars = self._bars(records)
+        bars = self._bars(self._held)
         instrument = instrument or Instrument(self._symbol, tick_size=_tick_of(bars))
-        chart = Chart(bars, interval, instrument, last=bars[-1].close)
+        chart = Chart(bars, self._interval, instrument, last=bars[-1].close)
         if not self._is_fixed:
-            records, interval = _merged(records, interval, chart.room(width) * 3 // 2, _ROUND)
+            rooms = (chart._replace(pitch=pitch).room(width) for pitch in (2, 1))
+            choices = [(room, *_merged(self._held, self._interval, room, _ROUND)) for room in rooms]
+            # Whichever fills the width better, but never at the cost of bars that fit as they are.
+            _, records, interval = max(
+                choices, key=lambda c: (c[2] == self._interval, c[1].rows / c[0])
+            )
             chart = chart._replace(bars=self._bars(records), interval=interval)
         fitting = (n for n in PITCHES if chart._replace(pitch=n).room(width) >= len(chart.bars))
         chart = chart._replace(pitch=max(fitting, default=1))

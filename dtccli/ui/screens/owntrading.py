@@ -102,4 +102,5 @@ def _order_line(instrument: Instrument, order: Order) -> Line:
 def _position_line(instrument: Instrument, position: Position) -> Line:
     words = position_in_words(replace(position, symbol=""), instrument).split()
     price = None if position.average_price is None else float(position.average_price)
-    return Line(price, " ".join([*words, money(position.open_pnl, signed=True)]).rstrip(), "yellow")
+    profit = [] if position.open_pnl is None else ["P&L", money(position.open_pnl, signed=True)]
+    return Line(price, " ".join([*words, *profit]), "yellow")

@@ -1,0 +1,126 @@
+"""The drawing, and `dtc chart` with a file or a pipe."""
+
+import re
+from datetime import UTC
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from dtccli.cli.app import App
+from dtccli.model.instrument import Instrument
+from dtccli.model.market import Bar
+from dtccli.model.times import Interval
+from dtccli.ui.chart import Chart, Line, Mark
+from tests.support.archive import T0, bar, tick
+from tests.support.scid import HEADER, trade
+from tests.support.shared import ROOT
+
+ES = Instrument("ES", tick_size=Decimal("0.25"))
+STORED = ROOT / "tests/fixtures/formats/1"
+
+
+@pytest.fixture(autouse=True)
+def screen(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("LINES", "24")
+    monkeypatch.setattr("dtccli.config.zones._shown", [UTC])
+
+
+def chart_of(*rows, **more):
+    bars = [Bar("ES", (T0 + 60 * at) * 10**6, *row) for at, row in enumerate(rows)]
+    return Chart(bars, Interval(60), ES, **more)
+
+
+def test_everything_is_drawn_at_its_price():
+    chart = chart_of(
+        (11, 16, 10, 14, 8),
+        (14, 15, 12, 13, 4),
+        (13, 14, 12, 13, 1),
+        last=13,
+        lines=[Line(17, "SELL 17", ""), Line(99, "SELL 99", ""), Line(1, "BUY 1", "")],
+        marks=[Mark(T0 * 10**6 + 5, 11, "buy"), Mark((T0 + 61) * 10**6, 15, "sell")],
+    )
+    assert [line.plain.rstrip() for line in chart.draw(28, 13)] == [
+        "above: SELL 99",
+        "SELL 17  ╌╌╌╌╌╌╌╌╌╌╌│",
+        "             ╷      ┤ 16.00",
+        "             │ ╷▼   │",
+        "             █ ▒ ╷  ┤ 14.00",
+        "·············█·▒·┼··▶ 13.00",
+        "             █ ╵ ╵  ┤ 12.00",
+        "             █▲     │",
+        "             ╵      ┤ 10.00",
+        "             █ ▄ ▁  │ 8",
+        "─────────────┬──────┘",
+        "           00:00      UTC",
+        "below: BUY 1",
+    ]
+
+
+@pytest.mark.parametrize("row", [(0, 0, 0, 0, 0), (-2, 1, -3, 0, 1), (1e9, 1e12, 1e-9, 5, 1e15)])
+def test_odd_prices_fit_any_size(row):
+    for width, height in ((80, 24), (22, 5), (40, 10), (3, 1)):
+        drawn = chart_of(row, row, last=row[3], lines=[Line(row[0], "x" * 20, "")] * 9).draw(
+            width, height
+        )
+        fits = len(drawn) == height and max(line.cell_len for line in drawn) <= width
+        assert fits or [line.plain for line in drawn] == ["too small for a chart"]
+
+
+def test_a_long_file_loses_no_extreme(dtc, archive, monkeypatch):
+    monkeypatch.setattr("dtccli.ui.overview._MOST_HELD", 200)
+    monkeypatch.setattr("dtccli.store.history.reading.ROW_GROUP_ROWS", 333)
+    monkeypatch.setenv("COLUMNS", "120")
+    archive.rows = [tick(n, {1234: 12.5, 2001: 7.25}.get(n, 10)) for n in range(3000)]
+    dtc(archive, "--history-port", archive.port, "history", "X", "--interval", "tick", "-o", "t.pq")
+    heading = dtc("chart", "t.pq", "--tz", "Chicago").out.splitlines()[0]
+    assert heading.endswith("  O 10.00 H 12.50 L 7.25 C 10.00  V 3000")
+    assert "2024-10-31 19:00" in heading
+    part = dtc("chart", "t.pq", "--interval", "5s", "--end", "2024-11-01 00:30").out
+    assert re.match(r"X 5s  the last \d+ bars  2024-11-01 00:2\d:\d\d to 00:29:55", part)
+
+
+def test_every_kind_of_stored_file(dtc):
+    Path("bare.csv").write_bytes((STORED / "ticks.csv").read_bytes())
+    Path("bare.jsonl").write_bytes((STORED / "bars.jsonl").read_bytes())
+    Path("ES.scid").write_bytes(HEADER + trade(0, 5900))
+    for path in (STORED / "bars.parquet", STORED / "ticks.csv", *Path().iterdir()):
+        lines = dtc("chart", path).out.splitlines()
+        assert len(lines) == 22 and max(map(len, lines)) <= 80
+        assert re.search(r"▶ 5\d{3}", "".join(lines))
+    assert dtc("chart", "bare.jsonl").out.startswith("bare 1m ")
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "said"),
+    [
+        (["absent.csv"], 1, "there is no file"),
+        ([STORED / "fills.parquet"], 1, "does not hold bars or ticks"),
+        ([STORED / "bars.parquet", "--interval", "90s"], 2, "cannot make 90s"),
+        ([STORED / "bars.parquet", "--start", "2030-01-01"], 2, "no prices in that range"),
+        ([STORED / "bars.parquet", "--count", "1"], 2, "for a live chart"),
+        (["--demo", "ESZ4", "--interval", "1d"], 2, "dtc history --interval 1d"),
+        (["--demo", "ESZ4", "--start", "3d"], 2, "are for a file"),
+    ],
+)
+def test_bad_input(dtc, words, code, said):
+    result = dtc("chart", *words)
+    assert (result.code, result.out) == (code, "") and said in result.err
+
+
+def test_the_preview_of_history_is_this_chart(dtc, archive, monkeypatch):
+    monkeypatch.setattr(App, "shows_screens", True)
+    archive.rows = [bar(60 * n, 10.3) for n in range(20)]
+    shown = dtc(archive, "--history-port", archive.port, "history", "X").out
+    assert "X 1m  2024-11-01 00:00 to 00:19" in shown and "▶ 10.3" in shown
+
+
+def test_in_a_pipe_each_finished_bar_is_a_line(dtc, start_sim):
+    sim = start_sim(pace=20)
+    live = dtc(sim, "chart", "ESZ4", "--interval", "1s", "--count", "2").lines
+    stored = dtc(sim, "history", "ESZ4", "--interval", "1s", "--start", live[0]["time"], "--json")
+    assert live == [
+        row | {"symbol": "ESZ4", "time": row["time"].replace(".000000", "")}
+        for row in stored.json[:2]
+    ]
