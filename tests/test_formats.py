@@ -86,3 +86,13 @@ def test_a_file_from_a_later_release_is_refused_and_kept(dtc):
     sidecar = Path("ticks.csv.meta.json")
     sidecar.write_bytes(sidecar.read_bytes().replace(b'version": "1"', b'version": "99"'))
     assert "newer dtc" in dtc("--demo", "history", "--out", "ticks.csv", "--update").err
+
+
+def test_journal_version_2_and_a_halt(dtc, tmp_path):
+    shutil.copytree(FIXTURES / "formats" / "2", tmp_path, dirs_exist_ok=True)
+    events = dtc("--demo", "journal", "--events", "moved-2", "--format", "json").json
+    assert [(each["event"], each["limit_price"]) for each in events] == [
+        *[("submit", 100), ("accepted", 100), ("modify", 101), ("modified", 101)],
+        *[("cancel", 101), ("canceled", 101)],
+    ]
+    assert "halted" in dtc("--demo", "buy", "1", "--market", "-y").err

@@ -1,5 +1,6 @@
 """dtc in a real pseudo-terminal, with the screen that a person would see."""
 
+import contextlib
 import os
 import time
 
@@ -31,7 +32,8 @@ class Terminal:
         return self
 
     def __exit__(self, *_):
-        self.child.close(force=True)
+        with contextlib.suppress(pexpect.ExceptionPexpect):  # killed, but slow to die
+            self.child.close(force=True)
 
     @property
     def text(self):
