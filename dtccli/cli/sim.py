@@ -9,9 +9,13 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import Command, group, seconds
 from dtccli.cli.paths import ExistingFile
-from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings
+from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings, flag_of
 from dtccli.errors import InvalidInput
+from dtccli.files import user_path
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
+from dtccli.ui.messages import notify
+
+_FOR_REPLAY = ("speed", "start", "tick_size", "point_value")
 
 
 class _ListingQuirks(Command):
@@ -25,18 +29,41 @@ def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: s
     return [name for name in QUIRKS if name.startswith(typed)]
 
 
+def _check_source_flags(*, replaying: bool) -> None:
+    context = click.get_current_context()
+    for name in ("seed", "pace") if replaying else _FOR_REPLAY:
+        if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
+            rule = "is for the synthetic market, not" if replaying else "needs"
+            raise InvalidInput(f"{flag_of(name)} {rule} --replay")
+
+
 @click.command(
     cls=_ListingQuirks,
     examples=(
         "dtc sim --port 12000",
         "dtc sim --port 0 --seed 7 --encoding json",
         "dtc sim --port 12000 --quirk flatten-ignored --quirk late-positions",
+        'dtc sim --port 12000 --replay ticks.parquet --speed 10 --start "2024-11-01 13:30"',
     ),
 )
 @click.option("--host", help="The address to listen on (127.0.0.1).")
 @click.option("--port", type=click.IntRange(0, 65535), help="The port (11099); 0 picks a free one.")
 @click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
 @click.option("--pace", type=click.IntRange(1, 1000), default=1, help="Multiplies the trade rate.")
+@click.option(
+    "--replay",
+    type=click.Path(readable=False),
+    multiple=True,
+    help="Serve a history file, a dataset or a recording as the market; repeatable.",
+)
+@click.option("--speed", default="1", metavar="N", help="Replay N times as fast (1), or at max.")
+@click.option("--start", metavar="TIME", help="Replay from this time; earlier data is history.")
+@click.option(
+    "--tick-size", multiple=True, metavar="[SYMBOL=]N", help="Of replayed symbols; repeatable."
+)
+@click.option(
+    "--point-value", multiple=True, metavar="[SYMBOL=]N", help="Money per point, likewise."
+)
 @click.option("--encoding", type=click.Choice(ENCODINGS), help="Agree to this encoding only.")
 @click.option(
     "--accounts", default="Sim1", metavar="NAMES", help="Trade accounts, with commas (Sim1)."
@@ -73,6 +100,11 @@ def sim(
     port: int | None,
     seed: int,
     pace: int,
+    replay: tuple[str, ...],
+    speed: str,
+    start: str | None,
+    tick_size: tuple[str, ...],
+    point_value: tuple[str, ...],
     encoding: str | None,
     accounts: str,
     user: str | None,
@@ -83,9 +115,10 @@ def sim(
     quirks: tuple[str, ...],
     quirk_delay: float | None,
 ) -> None:
-    """Run a DTC server with a synthetic market, for any client.
+    """Run a DTC server with a synthetic or replayed market, for any client.
 
     It speaks all five encodings and WebSocket, and serves history, on the one port.
+    A replay starts at the first subscription, and keeps the data's own times.
     """
     from dtccli.protocol.enums import Encoding
     from dtccli.sim.server import Simulator, tls_context
@@ -102,7 +135,24 @@ def sim(
             "TLS needs --cert and --key. To make a pair: openssl req -x509 -newkey rsa:2048 -nodes "
             "-keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
         )
+    _check_source_flags(replaying=bool(replay))
+    source = None
+    if replay:
+        from dtccli.config.zones import parse_zone
+        from dtccli.model.times import parse_time, to_micros
+        from dtccli.sim.replay.player import open_replay, parse_speed
+
+        zone = parse_zone(app.settings.tz)
+        source = open_replay(
+            [user_path(each) for each in replay],
+            notify,
+            speed=parse_speed(speed),
+            start=None if start is None else to_micros(parse_time(start, zone)),
+            tick_sizes=tick_size,
+            point_values=point_value,
+        )
     options = Options(
+        source=source,
         seed=seed,
         accounts=tuple(dict.fromkeys(name.strip() for name in accounts.split(","))),
         pace=pace,

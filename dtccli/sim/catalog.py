@@ -35,11 +35,15 @@ class Product(NamedTuple):
     typical_price: float
     tick: Decimal
     tick_value: float
+    """0 where it is not known."""
     display_format: int
     multiplier: Decimal = Decimal(1)
     lot: Decimal = Decimal(1)
     """The unit of the market's sizes."""
     smallest_order: Decimal = Decimal(1)
+    most_lots: int = 10_000
+    """In one order."""
+    label: str = "simulated"
 
 
 _FUTURE, _HALVES = SecurityType.FUTURES, PriceDisplayFormat.DENOMINATOR_32_HALVES.value
@@ -104,7 +108,7 @@ class Contract(NamedTuple):
             Symbol=self.symbol,
             Exchange=product.exchange,
             SecurityType=product.type.value,
-            Description=f"{product.description}{month} (simulated)",
+            Description=f"{product.description}{month} ({product.label})",
             MinPriceIncrement=float(product.tick),
             PriceDisplayFormat=product.display_format,
             CurrencyValuePerIncrement=product.tick_value,

@@ -6,8 +6,8 @@ from typing import get_args
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType
 from dtccli.protocol.fields import Message
-from dtccli.sim import catalog
 from dtccli.sim.catalog import Contract
+from dtccli.sim.source import Source
 
 _Search = (
     m.SymbolsForExchangeRequest
@@ -19,19 +19,20 @@ Request = m.ExchangeListRequest | m.SecurityDefinitionForSymbolRequest | _Search
 REQUESTS: tuple[type[Request], ...] = get_args(Request)
 
 
-def answer(request: Request) -> Sequence[Message]:
+def answer(request: Request, source: Source) -> Sequence[Message]:
     number = request.RequestID
     if isinstance(request, m.ExchangeListRequest):
-        exchanges = catalog.EXCHANGES.items()
+        exchanges = source.exchanges.items() or [("", "")]
         return _batch([m.ExchangeListResponse(number, name, 0, text) for name, text in exchanges])
     if isinstance(request, m.SymbolSearchRequest) and not request.SearchText:
         return [m.SecurityDefinitionReject(number, "The search text is empty")]
-    found = [contract.definition(number) for contract in _matching(request)]
+    contracts = list(_matching(request, source))
+    found = [contract.definition(number) for contract in contracts]
     if isinstance(request, m.UnderlyingSymbolsForExchangeRequest):
-        found = list({each.UnderlyingSymbol: each for each in found}.values())
-        for each in found:
+        for each, contract in zip(found, contracts, strict=True):
             each.Symbol = each.ExchangeSymbol = ""
-            each.Description = catalog.PRODUCTS[each.UnderlyingSymbol].description
+            each.Description = contract.product.description
+        found = list({each.UnderlyingSymbol: each for each in found}.values())
     return _batch(found or [m.SecurityDefinitionResponse(number)])
 
 
@@ -42,10 +43,12 @@ def _batch(
     return replies
 
 
-def _matching(request: m.SecurityDefinitionForSymbolRequest | _Search) -> Iterable[Contract]:
+def _matching(
+    request: m.SecurityDefinitionForSymbolRequest | _Search, source: Source
+) -> Iterable[Contract]:
     if isinstance(request, m.SecurityDefinitionForSymbolRequest):
-        return filter(None, [catalog.find(request.Symbol)])
-    return [contract for contract in catalog.listed() if _matches(request, contract)]
+        return filter(None, [source.contract(request.Symbol)])
+    return [contract for contract in source.listed() if _matches(request, contract)]
 
 
 def _matches(request: _Search, contract: Contract) -> bool:

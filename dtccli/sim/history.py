@@ -5,31 +5,31 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dtccli.model.records import Records, resample
-from dtccli.model.times import DAY, MINUTE, SECOND, Interval
+from dtccli.model.records import Records
+from dtccli.model.times import DAY, SECOND, Interval
 from dtccli.protocol import messages as m
 from dtccli.protocol.binary import layout_of
 from dtccli.protocol.bulk import record_dtype
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding, HistoryRejectReason
 from dtccli.protocol.fields import type_of
-from dtccli.sim.market import FIRST_MINUTE, Market
-from dtccli.sim.publisher import open_interest
+from dtccli.sim.source import BaseMarket
 
 _Record = m.HistoricalPriceDataRecordResponse
-_TRADES_A_STEP, _MINUTES_A_STEP, _RECORDS_A_PIECE = 20_000, 20_000, 2000
+_RECORDS_A_PIECE = 2000
 
 
 def respond(
     request: m.HistoricalPriceDataRequest,
-    market: Market | None,
+    market: BaseMarket | None,
     now: int,
     encoding: Encoding,
     time_unit: int,
 ) -> Iterator[bytes]:
     """`time_unit` is the microseconds in one step of a record's time."""
-    if market is None or request.RecordInterval < 0:
-        reason = "Unknown symbol" if market is None else "Unknown interval"
+    reason = market.why_no_history(Interval(request.RecordInterval)) if market else "Unknown symbol"
+    if market is None or reason or request.RecordInterval < 0:
+        reason = reason or "Unknown interval"
         code = HistoryRejectReason.DO_NOT_RETRY.value
         yield encode(m.HistoricalPriceDataReject(request.RequestID, reason, code), encoding)
         return
@@ -56,36 +56,17 @@ def respond(
         yield compressor.flush()
 
 
-def _runs(request: m.HistoricalPriceDataRequest, market: Market, now: int) -> Iterator[Records]:
-    interval, contract = Interval(request.RecordInterval), market.contract
-    start = max(request.StartDateTime * SECOND, FIRST_MINUTE * MINUTE)
+def _runs(request: m.HistoricalPriceDataRequest, market: BaseMarket, now: int) -> Iterator[Records]:
+    interval = Interval(request.RecordInterval)
+    start = max(request.StartDateTime * SECOND, market.earliest)
     # The end is inclusive, which the protocol leaves open.
     end = min(request.EndDateTime * SECOND or now, now) + 1
     if request.MaxDaysToReturn:
         start = max(start, end - request.MaxDaysToReturn * DAY)
     if not interval.is_tick:
         end = min(interval.floor(end - 1) + interval.micros, now + 1)
-    runs = _fine_runs(market, interval, min(interval.floor(start), end), end)
-    for run in runs if interval.is_tick else resample(runs, interval):
-        run = run.between(start, None)
-        if interval.is_daily:
-            run = run._replace(trades=open_interest(run.time // DAY) * bool(contract.month))
-        # History goes out in displayed prices.
-        prices = map(contract.displayed, (run.open, run.high, run.low, run.close))
-        volume, sold, bought = map(contract.size, (run.volume, run.bid_volume, run.ask_volume))
-        yield Records(*(run.time, *prices, volume, run.trades, sold, bought))
-
-
-def _fine_runs(market: Market, interval: Interval, start: int, end: int) -> Iterator[Records]:
-    """Minute bars where the interval is made of them, and trades where it is not."""
-    whole_minutes = not interval.is_tick and interval.micros % MINUTE == 0
-    step = _MINUTES_A_STEP if whole_minutes else max(_TRADES_A_STEP // market.busiest_minute, 1)
-    last = (end - 1) // MINUTE + 1
-    for first in range(max(start // MINUTE, FIRST_MINUTE), last, step):
-        if whole_minutes:
-            yield market.bars(first * MINUTE, min((first + step) * MINUTE, end))
-        else:
-            yield market.trades(first, min(first + step, last)).between(start, end)
+    for run in market.history(interval, min(interval.floor(start), end), end, now):
+        yield run.between(start, None)
 
 
 def _encoded(runs: Iterator[Records], request_id: int, encoding: Encoding) -> Iterator[bytes]:

@@ -4,17 +4,20 @@ Each minute's bar is computed directly, and its trades are then made to fit it. 
 cost little, and bars, ticks and quotes always agree.
 """
 
+import itertools
 import zlib
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from dtccli.model.records import Column, Records, from_trades, join
-from dtccli.model.times import MINUTE, SECOND
+from dtccli.model.records import Column, Records, from_trades, join, resample
+from dtccli.model.times import DAY, MINUTE, SECOND, Interval
 from dtccli.sim.catalog import Contract
+from dtccli.sim.source import BaseMarket, Print, Wake
 
 _Bits = TypeVar("_Bits", int, Column)
 FIRST_MINUTE = 1_577_836_800 // 60  # 2020-01-01
@@ -24,23 +27,12 @@ _FEWEST_TRADES, _MOST_TRADES = 90, 240
 _FLOW_OFFSETS = 4096
 _LEVEL_LIFE = 3 * SECOND
 _MASK = 2**64 - 1
+_TRADES_A_STEP, _MINUTES_A_STEP, _MINUTES_A_SCAN = 20_000, 20_000, 10_000
 
 
-class Print(NamedTuple):
-    """A trade. The quote follows from it: a buyer lifted the ask, a seller hit the bid."""
-
-    time: int
-    price: int
-    lots: int
-    bought: bool
-
-    @property
-    def bid(self) -> int:
-        return self.price - self.bought
-
-    @property
-    def ask(self) -> int:
-        return self.bid + 1
+def open_interest(day: _Bits) -> _Bits:
+    contracts: _Bits = 2_000_000 + day % 97 * 1000
+    return contracts
 
 
 def _scramble(value: _Bits) -> _Bits:
@@ -51,7 +43,9 @@ def _scramble(value: _Bits) -> _Bits:
     return mixed
 
 
-class Market:
+class Market(BaseMarket):
+    book_levels, earliest = 40, FIRST_MINUTE * MINUTE
+
     def __init__(self, contract: Contract, seed: int, pace: int = 1) -> None:
         self.contract = contract
         product = contract.product
@@ -149,7 +143,7 @@ class Market:
 
     def _prints_of_minute(self, minute: int) -> list[Print]:
         trades = self.trades(minute, minute + 1)
-        columns = (trades.time, trades.close, trades.volume, trades.ask_volume > 0)
+        columns = (trades.time, trades.close, trades.volume, trades.low, trades.high)
         return [Print(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
     def prints(self, after: int, until: int) -> Iterator[Print]:
@@ -170,3 +164,44 @@ class Market:
         era = (time + level % _LEVEL_LIFE) // _LEVEL_LIFE
         lots = 10 + level % 90 + _scramble(level ^ era) % 40
         return lots, 1 + lots // 4
+
+    def offers(
+        self, trade: Print, direction: int, time: int, *, resting: bool
+    ) -> Iterator[tuple[int, Decimal]]:
+        for price in itertools.count(trade.ask if direction > 0 else trade.bid, direction):
+            yield price, self.resting(price, time)[0] * self.contract.product.lot
+
+    def stretch(self, after: int, now: int, wakes: list[Wake]) -> tuple[Iterable[Print], int]:
+        first, current = (after + 1) // MINUTE, now // MINUTE
+        if first < current - 1:
+            first = self._first_waking_minute(wakes, first, min(first + _MINUTES_A_SCAN, current))
+        until = min((first + 1) * MINUTE - 1, now)
+        return self.prints(max(after, first * MINUTE - 1), until), until
+
+    def _first_waking_minute(self, wakes: list[Wake], first: int, end: int) -> int:
+        bars = self.minutes(first, end)
+        for price, side in wakes:
+            reached = bars.high >= price if side > 0 else bars.low <= price
+            if reached.any():
+                end = min(end, first + int(reached.argmax()))
+        return end
+
+    def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
+        contract, runs = self.contract, self._fine_runs(interval, start, end)
+        for run in runs if interval.is_tick else resample(runs, interval):
+            if interval.is_daily:
+                run = run._replace(trades=open_interest(run.time // DAY) * bool(contract.month))
+            prices = map(contract.displayed, (run.open, run.high, run.low, run.close))
+            volume, sold, bought = map(contract.size, (run.volume, run.bid_volume, run.ask_volume))
+            yield Records(*(run.time, *prices, volume, run.trades, sold, bought))
+
+    def _fine_runs(self, interval: Interval, start: int, end: int) -> Iterator[Records]:
+        """Minute bars where the interval is made of them, and trades where it is not."""
+        whole_minutes = not interval.is_tick and interval.micros % MINUTE == 0
+        step = _MINUTES_A_STEP if whole_minutes else max(_TRADES_A_STEP // self.busiest_minute, 1)
+        last = (end - 1) // MINUTE + 1
+        for first in range(max(start // MINUTE, FIRST_MINUTE), last, step):
+            if whole_minutes:
+                yield self.bars(first * MINUTE, min((first + step) * MINUTE, end))
+            else:
+                yield self.trades(first, min(first + step, last)).between(start, end)

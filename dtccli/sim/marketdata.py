@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction
 from dtccli.protocol.fields import Message
-from dtccli.sim.market import Market
 from dtccli.sim.peer import Peer
-from dtccli.sim.publisher import BOOK_LEVELS, Publisher, addressed
+from dtccli.sim.source import Publisher, Source
 
 Request = m.MarketDataRequest | m.MarketDepthRequest
 
@@ -21,8 +22,8 @@ class _Subscriber(NamedTuple):
 
 
 class MarketData:
-    def __init__(self, market_of: Callable[[str], Market | None], clock: Callable[[], int]) -> None:
-        self._market_of = market_of
+    def __init__(self, source: Source, clock: Callable[[], int]) -> None:
+        self._source = source
         self._clock = clock
         self._publishers: dict[str, Publisher] = {}
         self._subscribers: dict[str, list[_Subscriber]] = {}
@@ -38,23 +39,28 @@ class MarketData:
         if request.RequestAction == RequestAction.UNSUBSCRIBE:
             return
         staying = request.RequestAction != RequestAction.SNAPSHOT
-        if (market := self._market_of(request.Symbol)) is None:
+        if self._source.contract(request.Symbol) is None:
             peer.send(reject(request.SymbolID, "Unknown symbol"))
         elif staying and any(map(is_own, self._subscribers.get(request.Symbol, ()))):
             peer.send(reject(request.SymbolID, "Already subscribed with another SymbolID"))
         else:
             asked = getattr(request, "NumLevels", 0)
-            levels = 0 if not depth else asked if 0 < asked < BOOK_LEVELS else BOOK_LEVELS
-            self._start(market, _Subscriber(peer, request.SymbolID, levels), staying)
+            most = self._source.market(request.Symbol).book_levels
+            levels = 0 if not depth else asked if 0 < asked < most else most
+            self._start(request.Symbol, _Subscriber(peer, request.SymbolID, levels), staying)
 
-    def _start(self, market: Market, subscriber: _Subscriber, staying: bool) -> None:
-        symbol, levels = market.contract.symbol, subscriber.levels
-        publisher = self._publishers.get(symbol) or Publisher(market, self._clock())
+    def _start(self, symbol: str, subscriber: _Subscriber, staying: bool) -> None:
+        levels = subscriber.levels
+        publisher = self._publishers.get(symbol) or self._source.publisher(symbol, self._clock())
         first = publisher.depth_snapshot(levels) if levels else [publisher.snapshot()]
-        subscriber.peer.send(*addressed(first, subscriber.symbol_id))
+        subscriber.peer.send(*_addressed(first, subscriber.symbol_id))
         if staying:
             self._publishers[symbol] = publisher
             self._subscribers.setdefault(symbol, []).append(subscriber)
+            self._source.on_subscription()
+
+    def is_congested(self) -> bool:
+        return any(each.peer.is_behind for group in self._subscribers.values() for each in group)
 
     def forget(self, peer: Peer) -> None:
         self._remove(lambda other: other.peer is peer)
@@ -65,11 +71,20 @@ class MarketData:
             if not subscribers:
                 del self._subscribers[symbol], self._publishers[symbol]
 
-    def publish(self) -> None:
+    def publish_all(self) -> None:
         now = self._clock()
-        for symbol, publisher in self._publishers.items():
+        for symbol in self._publishers:
+            self.publish(symbol, now)
+
+    def publish(self, symbol: str, now: int) -> None:
+        if publisher := self._publishers.get(symbol):
             by_levels: dict[int, list[Message]] = {0: publisher.advance(now)}
             for peer, symbol_id, levels in self._subscribers[symbol]:
                 if levels not in by_levels:
                     by_levels[levels] = publisher.depth_updates(levels)
-                peer.send(*addressed(by_levels[levels], symbol_id))
+                if by_levels[levels]:
+                    peer.send(*_addressed(by_levels[levels], symbol_id))
+
+
+def _addressed(messages: list[Message], symbol_id: int) -> list[Message]:
+    return [replace(message, SymbolID=symbol_id) for message in messages]

@@ -1,6 +1,7 @@
 """One client's socket, as the simulator sees it: framing, encoding and flow control."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, cast
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from dtccli.protocol.websocket import WebSocketStream
 
 MAX_UNSENT = 8 << 20
+_BEHIND = 256 << 10
 _SNIFF = 8
 _MESSAGES_A_TURN = 50
 
@@ -28,6 +30,7 @@ class Peer(asyncio.Protocol):
         self._writable = asyncio.Event()
         self._writable.set()
         self._held: bytearray | None = None
+        self._gathered: list[bytes] | None = None
         self._streaming: asyncio.Task[None] | None = None
 
     def on_message(self, message: Message) -> None:
@@ -40,6 +43,13 @@ class Peer(asyncio.Protocol):
     @property
     def is_streaming(self) -> bool:
         return self._held is not None
+
+    @property
+    def is_behind(self) -> bool:
+        return self._unsent() > _BEHIND
+
+    def _unsent(self) -> int:
+        return self._transport.get_write_buffer_size() + len(self._held or b"")
 
     @property
     def is_websocket(self) -> bool:
@@ -124,11 +134,27 @@ class Peer(asyncio.Protocol):
 
     def send(self, *messages: Message) -> None:
         data = b"".join(map(self.frame, messages))
+        if self._gathered is None:
+            self._deliver(data)
+        else:
+            self._gathered.append(data)
+
+    @contextlib.contextmanager
+    def gathering(self) -> Iterator[None]:
+        """All that is sent within goes in one write."""
+        self._gathered = gathered = list[bytes]()
+        try:
+            yield
+        finally:
+            self._gathered = None
+            self._deliver(b"".join(gathered))
+
+    def _deliver(self, data: bytes) -> None:
         if self._held is None:
             self._write(data)
         else:
             self._held += data
-        if self._transport.get_write_buffer_size() + len(self._held or b"") > MAX_UNSENT:
+        if self._unsent() > MAX_UNSENT:
             self.abort()
 
     def _write(self, data: bytes) -> None:

@@ -15,6 +15,7 @@ from dtccli.errors import DtcError, InvalidInput
 from dtccli.sim.session import Options, Services
 
 STEP = 0.05
+_BREATH = 0.002  # for requests, while a replay plays as fast as it can
 Result = TypeVar("Result")
 
 
@@ -85,7 +86,7 @@ class Simulator:
         ]
         try:
             while not self._stopping.is_set():
-                await asyncio.sleep(STEP)
+                await asyncio.sleep(_BREATH if services.source.is_behind else STEP)
                 services.step()
         finally:
             for server in servers:

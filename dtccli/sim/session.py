@@ -5,9 +5,8 @@ import hmac
 import math
 import time
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import cast
 
 from dtccli.errors import InvalidInput, did_you_mean
 from dtccli.model.times import SECOND, now_micros
@@ -16,16 +15,16 @@ from dtccli.protocol.enums import Encoding, LogonStatus
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
 from dtccli.protocol.text import encode_text
-from dtccli.sim import catalog, definitions, history
-from dtccli.sim.market import Market
+from dtccli.sim import definitions, history
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
+from dtccli.sim.source import Source
+from dtccli.sim.synthetic import Synthetic
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
 from dtccli.sim.trading.ledger import MemoryStore
 
-SERVER_NAME = "dtc simulator (demo data)"
 _MIN_SILENCE = 120
 _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
     m.MarketOrdersRequest: m.MarketOrdersReject,
@@ -53,8 +52,12 @@ class Options:
     """The seconds by which a quirk makes something late."""
     history_in_seconds: bool = False
     """As older servers time their records, and not in microseconds."""
+    source: Source | None = None
+    """In place of the synthetic market, with its seed, pace and clock."""
 
     def __post_init__(self) -> None:
+        if self.source and "delayed-quotes" in self.quirks:
+            raise InvalidInput("the quirk delayed-quotes does not work with a replay")
         for name in self.quirks:
             if name not in QUIRKS:
                 hint = did_you_mean(name, QUIRKS) or " `dtc sim --help` lists them."
@@ -72,28 +75,36 @@ class Services:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.sessions: set[Session] = set()
-        self.market_of = lru_cache(1024)(self._open_market)
-        self.market_data = MarketData(self.market_of, options.clock)
-        listed = cast(Callable[[str], Market], self.market_of)  # the broker has checked its symbols
-        self.broker = Broker(
-            options.store, options.accounts, listed, options.clock, self._broadcast
+        self.source = source = options.source or Synthetic(
+            options.seed, options.pace, options.clock
         )
+        self.market_of = source.market
+        self.market_data = MarketData(source, source.now)
+        self.broker = Broker(options.store, options.accounts, source, self._broadcast)
 
     def open_session(self) -> "Session":
         return Session(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
+        self._send_to_all(messages)
+
+    def _send_to_all(self, messages: list[Message]) -> None:
         for session in list(self.sessions):
             if session.logged_on:
                 session.send(*messages)
 
-    def _open_market(self, symbol: str) -> Market | None:
-        contract = catalog.find(symbol)
-        return contract and Market(contract, self.options.seed, self.options.pace)
-
     def step(self) -> None:
-        self.market_data.publish()
-        self.broker.step()
+        with ExitStack() as writes:
+            for session in self.sessions:
+                writes.enter_context(session.gathering())
+            for symbol, trade, notice in self.source.advance(self.market_data.is_congested):
+                self.market_data.publish(symbol, self.source.now())
+                if trade:
+                    self.broker.on_print(symbol, trade)
+                if notice:
+                    self._send_to_all([m.GeneralLogMessage(notice)])
+            self.market_data.publish_all()
+            self.broker.step()
         for session in list(self.sessions):
             session.keep_alive()
 
@@ -104,7 +115,7 @@ class Session(Peer):
         self.logged_on = False
         self.client_name = ""
         self._services = services
-        self._options = services.options
+        self._options, self._source = services.options, services.source
         self._heartbeat = 10
         self._has_beaten = False
         self._beat_at = time.monotonic()
@@ -125,7 +136,7 @@ class Session(Peer):
             self.abort()
         elif self.logged_on and not self.is_streaming and now - self._beat_at >= self._heartbeat:
             self._beat_at, self._has_beaten = now, True
-            self.send(m.Heartbeat(CurrentDateTime=self._options.clock() // SECOND))
+            self.send(m.Heartbeat(CurrentDateTime=self._source.now() // SECOND))
 
     def on_message(self, message: Message) -> None:
         if isinstance(message, m.EncodingRequest):
@@ -151,10 +162,11 @@ class Session(Peer):
         elif isinstance(request, m.MarketDataRequest | m.MarketDepthRequest):
             services.market_data.on_request(self, request)
         elif isinstance(request, definitions.REQUESTS):
-            self.send(*definitions.answer(request))
+            self.send(*definitions.answer(request, self._source))
         elif isinstance(request, m.HistoricalPriceDataRequest):
-            market = services.market_of(request.Symbol)
-            now, unit = self._options.clock(), SECOND if self._options.history_in_seconds else 1
+            is_listed = self._source.contract(request.Symbol) is not None
+            market = self._source.market(request.Symbol) if is_listed else None
+            now, unit = self._source.now(), SECOND if self._options.history_in_seconds else 1
             self.stream(history.respond(request, market, now, self.encoding, unit))
 
     def _negotiate(self, request: m.EncodingRequest) -> None:
@@ -181,8 +193,8 @@ class Session(Peer):
         self._heartbeat = min(max(request.HeartbeatIntervalInSeconds or 10, 1), 3600)
         self.send(
             m.LogonResponse(
-                ResultText="Connected to the simulator. Prices are synthetic and no order is real.",
-                ServerName=SERVER_NAME,
+                ResultText=self._source.greeting,
+                ServerName=self._source.server_name,
                 TradingIsSupported=1,
                 OCOOrdersSupported=1,
                 BracketOrdersSupported=1,

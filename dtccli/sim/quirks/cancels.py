@@ -30,7 +30,7 @@ class _CancelQuirk(Quirk):
         with self.services.broker.engine() as engine:
             order = engine.ledger.orders[server_id]
             if order.is_active:
-                last = engine.market_of(order.symbol).last_print(engine.now).price
+                last = round(engine.market_of(order.symbol).last_print(engine.now).price)
                 engine.fill(order, last if order.price1 is None else order.price1, order.remaining)
 
 

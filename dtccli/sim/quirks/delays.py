@@ -46,14 +46,14 @@ class LatePositions(Quirk):
             onward(update)
 
     def _show(self, update: m.PositionUpdate, onward: Onward) -> None:
-        contract = self.services.broker.market_of(update.Symbol).contract
+        contract = self.services.market_of(update.Symbol).contract
         self._shown[update.TradeAccount, update.Symbol] = SimPosition(
             decimal_of(update.Quantity), decimal_of(contract.ticks(update.AveragePrice))
         )
         onward(update)
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        options, market_of = self.services.options, self.services.broker.market_of
+        options, market_of = self.services.options, self.services.market_of
         if not (
             isinstance(request, m.CurrentPositionsRequest)
             and request.TradeAccount in ("", *options.accounts)

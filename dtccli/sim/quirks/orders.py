@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType
 from dtccli.protocol.fields import Message, field_named
-from dtccli.sim import catalog
+from dtccli.sim.catalog import Contract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, refuse, reject_orders
 from dtccli.sim.session import Session
 from dtccli.sim.trading.entry import Amendment, legs_of
@@ -29,14 +29,14 @@ class StopAsStopLimit(Quirk):
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SubmitNewSingleOrder):
-            request = _with_limit(request, "")
+            request = _with_limit(request, self.contract(request.Symbol), "")
         elif isinstance(request, m.SubmitNewOCOOrder) and not request.UseOffsets:
-            request = _with_limit(_with_limit(request, "_1"), "_2")
+            for leg in ("_1", "_2"):
+                request = _with_limit(request, self.contract(request.Symbol), leg)
         onward(request)
 
 
-def _with_limit(request: _Order, leg: str) -> _Order:
-    contract = catalog.find(request.Symbol)
+def _with_limit(request: _Order, contract: Contract | None, leg: str) -> _Order:
     if contract is None or getattr(request, f"OrderType{leg}") != OrderType.STOP:
         return request
     direction = 1 if getattr(request, f"BuySell{leg}") == BuySell.BUY else -1
@@ -65,7 +65,7 @@ class LongRejectText(Quirk):
     def _margin_needed(self, request: _Sized) -> float:
         """At the typical price, so that a bracket's two requests meet the same fate."""
         order = legs_of(request, None)[0] if isinstance(request, m.SubmitNewOCOOrder) else request
-        contract = catalog.find(request.Symbol)
+        contract = self.contract(request.Symbol)
         if contract is None:
             return 0
         with self.ledger() as ledger:

@@ -24,6 +24,7 @@ class Quirk:
 
     def __init__(self, services: Services) -> None:
         self.services = services
+        self.contract = services.source.contract
         self.waiting: deque[Callable[[], None]] = deque()
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:

@@ -8,7 +8,6 @@ from dtccli.model.times import MINUTE
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction, SecurityType
 from dtccli.protocol.fields import Message
-from dtccli.sim import catalog
 from dtccli.sim.marketdata import MarketData, Request
 from dtccli.sim.quirks.quirk import Onward, Quirk
 from dtccli.sim.session import Services, Session
@@ -28,7 +27,7 @@ class QuotesRefused(Quirk):
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if (
             _asks_for_data(request)
-            and (contract := catalog.find(request.Symbol))
+            and (contract := self.contract(request.Symbol))
             and contract.product.type != SecurityType.FOREX
         ):
             is_depth = isinstance(request, m.MarketDepthRequest)
@@ -56,8 +55,8 @@ class DelayedQuotes(Quirk):
 
     def __init__(self, services: Services) -> None:
         super().__init__(services)
-        clock = services.options.clock
-        services.market_data = MarketData(services.market_of, lambda: clock() - QUOTE_AGE)
+        clock = services.source.now
+        services.market_data = MarketData(services.source, lambda: clock() - QUOTE_AGE)
 
     def on_send(self, client: Session, message: Message, onward: Onward) -> None:
         if isinstance(message, m.SecurityDefinitionResponse) and message.Symbol:

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
-from dtccli.sim import catalog
+from dtccli.sim.catalog import Contract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, reject_orders
 from dtccli.sim.session import Session
 
@@ -12,16 +12,16 @@ DELIMITER = "-"
 _REPORTS = (m.OrderUpdate, m.HistoricalOrderFillResponse, m.PositionUpdate)
 
 
-def _split(name: str, delimiter: str) -> catalog.Contract | None:
+def _split(quirk: Quirk, name: str, delimiter: str) -> Contract | None:
     """The contract that a name such as ESZ4-CME stands for."""
     symbol, _, exchange = name.rpartition(delimiter)
-    contract = catalog.find(symbol)
+    contract = quirk.contract(symbol)
     return contract if contract and contract.product.exchange == exchange else None
 
 
 class _NamingExchanges(Quirk):
     def on_send(self, client: Session, message: Message, onward: Onward) -> None:
-        if isinstance(message, _REPORTS) and (contract := catalog.find(message.Symbol)):
+        if isinstance(message, _REPORTS) and (contract := self.contract(message.Symbol)):
             message = replace(message, Exchange=contract.product.exchange)
         onward(message)
 
@@ -30,7 +30,7 @@ class SymbolDelimiter(_NamingExchanges):
     name = "symbol-delimiter"
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if contract := _split(getattr(request, "Symbol", ""), DELIMITER):
+        if contract := _split(self, getattr(request, "Symbol", ""), DELIMITER):
             request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
         onward(request)
 
@@ -63,11 +63,11 @@ class DottedDefinitions(Quirk):
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SecurityDefinitionForSymbolRequest) and (
-            contract := _split(request.Symbol, ".")
+            contract := _split(self, request.Symbol, ".")
         ):
             definition = contract.definition(request.RequestID)
             client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
-        elif isinstance(request, NewOrder) and _split(request.Symbol, "."):
+        elif isinstance(request, NewOrder) and _split(self, request.Symbol, "."):
             reject_orders(client, request, "Unknown symbol")
         else:
             onward(request)
@@ -77,7 +77,7 @@ class StubDefinitions(Quirk):
     name = "stub-definitions"
 
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and not catalog.find(
+        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and not self.contract(
             request.Symbol
         ):
             stub = m.SecurityDefinitionResponse(request.RequestID, request.Symbol, IsFinalMessage=1)

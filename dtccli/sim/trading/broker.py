@@ -12,6 +12,7 @@ from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.sim.peer import Peer
+from dtccli.sim.source import Print, Source
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.entry import Entry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
@@ -63,23 +64,32 @@ class Broker:
         self,
         store: MemoryStore,
         accounts: Sequence[str],
-        market_of: statements.MarketOf,
-        clock: Callable[[], int],
+        source: Source,
         broadcast: Callable[[list[Message]], None],
     ) -> None:
         self.store = store
         self._accounts = accounts
-        self.market_of = market_of
-        self._clock = clock
+        self._source = source
         self._broadcast = broadcast
         self._held_entries: dict[Peer, m.SubmitNewSingleOrder] = {}
         self._pushed: int | None = None
         """The last notice sent. None until the first request, so a demo quote opens no account."""
+        self._calm: dict[str, tuple[float, float]] = {}
 
     def step(self) -> None:
         if self._pushed is not None:
             with contextlib.suppress(FileError), self.engine():
                 pass
+
+    def on_print(self, symbol: str, trade: Print) -> None:
+        """Most prints are far from every order, and need no transaction."""
+        if band := self._calm.get(symbol):
+            below, above = band
+            if (
+                min(trade.price, trade.bid, trade.ask) <= below
+                or max(trade.price, trade.bid, trade.ask) >= above
+            ):
+                self.step()
 
     def forget(self, peer: Peer) -> None:
         self._held_entries.pop(peer, None)
@@ -104,12 +114,13 @@ class Broker:
     def engine(self) -> Iterator[Engine]:
         """One transaction on the ledger. What it announces is pushed when it ends."""
         with self.store.transaction() as ledger:
-            engine = Engine(ledger, self.market_of, self._clock())
+            engine = Engine(ledger, self._source)
             if self._pushed is None:
                 self._pushed = ledger.last_notice
             self._pushed = min(self._pushed, ledger.last_notice)  # it may have been reset
             engine.catch_up()
             yield engine
+            self._calm = engine.calm_bands()
         fresh = [notice.message for notice in ledger.notices if notice.number > self._pushed]
         self._pushed = ledger.last_notice
         if fresh:
@@ -141,7 +152,7 @@ class Broker:
         return numbered(self._rows(request, accounts, engine) or [nothing()], request.RequestID)
 
     def _rows(self, request: Listing, accounts: Sequence[str], engine: Engine) -> Sequence[Row]:
-        ledger, market_of, now = engine.ledger, self.market_of, engine.now
+        ledger, market_of, now = engine.ledger, engine.market_of, engine.now
         if isinstance(request, m.AccountBalanceRequest):
             return [statements.balance_update(ledger, name, market_of, now) for name in accounts]
         if isinstance(request, m.CurrentPositionsRequest):

@@ -11,12 +11,11 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderStatus, OrderType, OrderUpdateReason, TimeInForce
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.text import encode_text
-from dtccli.sim import catalog
 from dtccli.sim.catalog import Contract
 from dtccli.sim.trading.ledger import SimOrder
 from dtccli.sim.trading.matching import Engine
 
-MAX_LOTS, MAX_WORKING_ORDERS = 10_000, 2000
+MAX_WORKING_ORDERS = 2000
 _Reason = OrderUpdateReason
 _UNPRICED = (OrderType.MARKET, OrderType.MARKET_LIMIT)
 _TWO_PRICES = (OrderType.STOP_LIMIT, OrderType.LIMIT_IF_TOUCHED)
@@ -113,7 +112,8 @@ class Entry:
                 leg.parent, leg.status = entry[0].id, OrderStatus.PENDING_CHILD.value
 
     def _order(self, request: Single) -> SimOrder:
-        contract, account = catalog.find(request.Symbol), self._account(request.TradeAccount)
+        contract = self._engine.source.contract(request.Symbol)
+        account = self._account(request.TradeAccount)
         if contract is None:
             raise _Refused("Unknown symbol")
         self._check_identity(request, account)
@@ -121,6 +121,7 @@ class Entry:
             raise _Refused("BuySell is not set")
         if not request.OrderType or request.OrderType not in list(OrderType):
             raise _Refused("Unknown order type")
+        self._check_open(request.Symbol, closing=self._closes(request, account))
         tif = request.TimeInForce or TimeInForce.DAY.value
         return SimOrder(
             id="",
@@ -138,6 +139,16 @@ class Entry:
             text=request.FreeFormText,
             open_or_close=request.OpenOrClose if request.OpenOrClose in (1, 2) else 0,
         )
+
+    def _closes(self, request: Single, account: str) -> bool:
+        position = self._ledger.positions.get(account, {}).get(request.Symbol)
+        held = float(position.quantity) if position else 0
+        room = held if request.BuySell == BuySell.SELL else -held
+        return request.OrderType == OrderType.MARKET and request.Quantity <= room
+
+    def _check_open(self, symbol: str, *, closing: bool) -> None:
+        if why := self._engine.market_of(symbol).why_no_order(closing=closing):
+            raise _Refused(why)
 
     def _account(self, name: str) -> str:
         if not name and len(self._accounts) == 1:
@@ -229,6 +240,7 @@ class Entry:
                 self._engine.end(other, f"Canceled with order {order.id}")
 
     def _replace(self, order: SimOrder, request: m.CancelReplaceOrder) -> None:
+        self._check_open(order.symbol, closing=False)
         contract = self._engine.market_of(order.symbol).contract
         price1, price2, shift = order.price1, order.price2, 0
         if request.Price1IsSet and price1 is not None:
@@ -267,8 +279,8 @@ def _quantity(wire: float, contract: Contract) -> Decimal:
     product = contract.product
     if not (math.isfinite(wire) and wire > 0):
         raise _Refused("The quantity must be above zero")
-    if wire > MAX_LOTS * product.lot:
-        raise _Refused(f"The quantity is above the limit of {MAX_LOTS * product.lot:f}")
+    if wire > product.most_lots * product.lot:
+        raise _Refused(f"The quantity is above the limit of {product.most_lots * product.lot:f}")
     if decimal_of(wire) % product.smallest_order:
         raise _Refused(f"The quantity must be a multiple of {product.smallest_order:f}")
     return decimal_of(wire)

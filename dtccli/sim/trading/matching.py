@@ -1,10 +1,12 @@
-"""Matching orders against the synthetic market, and what each fill sets off."""
+"""Matching orders against the market, and what each fill sets off."""
 
+import math
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Unpack
 
-from dtccli.model.times import DAY, MINUTE, SECOND
+from dtccli.model.prices import decimal_of
+from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import jsonform
 from dtccli.protocol.enums import (
     OrderStatus,
@@ -14,7 +16,7 @@ from dtccli.protocol.enums import (
     TimeInForce,
 )
 from dtccli.protocol.fields import Message
-from dtccli.sim.market import Market, Print
+from dtccli.sim.source import BaseMarket, Print, Source, Wake
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.ledger import Ledger, Notice, SimFill, SimOrder, SimPosition
 
@@ -25,7 +27,6 @@ _IMMEDIATE = (TimeInForce.IMMEDIATE_OR_CANCEL, TimeInForce.FILL_OR_KILL)
 _WHOLE_ONLY = (TimeInForce.ALL_OR_NONE, TimeInForce.FILL_OR_KILL)
 _NOTICE_LIFE = 30 * SECOND
 _FILLS_KEPT = 10_000
-_MINUTES_A_SCAN = 10_000
 
 
 def _awaits_trigger(order: SimOrder) -> bool:
@@ -38,20 +39,28 @@ def _limit_of(order: SimOrder) -> int | None:
     return order.price2
 
 
-def _wakes_at(order: SimOrder) -> tuple[int, int]:
-    """The price at which something may happen to the order, and 1 if it lies above the market."""
+def _wakes_at(order: SimOrder) -> Wake:
     if _awaits_trigger(order):
         return order.price1 or 0, order.direction if order.type in _STOPS else -order.direction
     return _limit_of(order) or 0, -order.direction
 
 
+def _where_triggered(trade: Print, trigger: int) -> Print:
+    """A bar's move passes through the trigger. Any other trade may have gapped beyond it."""
+    if trade.swept_from is None:
+        return trade
+    low, high = sorted((trade.swept_from, trade.price))
+    price = min(max(trigger, low), high)
+    return trade._replace(bid=math.floor(price), ask=math.ceil(price))
+
+
 class Engine:
     """Acts on a ledger within one transaction."""
 
-    def __init__(self, ledger: Ledger, market_of: statements.MarketOf, now: int) -> None:
+    def __init__(self, ledger: Ledger, source: Source) -> None:
         self.ledger = ledger
-        self.market_of = market_of
-        self.now = self._time = max(now, ledger.matched_until)
+        self.source, self.market_of = source, source.market
+        self.now = self._time = max(source.now(), ledger.matched_until)
 
     def catch_up(self) -> None:
         """Match every trade since the last call, be that a moment or a month ago."""
@@ -70,28 +79,28 @@ class Engine:
         orders = self.ledger.orders.values()
         return [order for order in orders if order.is_working and symbol in (None, order.symbol)]
 
-    def _relevant_prints(self, market: Market, after: int) -> Iterator[Print]:
-        while after < self.now and (orders := self.working(market.contract.symbol)):
-            first, current = (after + 1) // MINUTE, self.now // MINUTE
-            if first < current - 1:
-                end = min(first + _MINUTES_A_SCAN, current)
-                first = self._first_waking_minute(market, orders, first, end)
-            until = min((first + 1) * MINUTE - 1, self.now)
-            yield from market.prints(max(after, first * MINUTE - 1), until)
-            after = until
-            self._time = until
+    def calm_bands(self) -> dict[str, tuple[float, float]]:
+        """For each symbol with active orders, the prices between which nothing happens to them."""
+        bands: dict[str, tuple[float, float]] = {}
+        for order in self.working():
+            if order.is_active:
+                below, above = bands.get(order.symbol, (-math.inf, math.inf))
+                price, side = _wakes_at(order)
+                bands[order.symbol] = (
+                    (below, min(above, price)) if side > 0 else (max(below, price), above)
+                )
+        return bands
+
+    def _relevant_prints(self, market: BaseMarket, after: int) -> Iterator[Print]:
+        while orders := self.working(market.contract.symbol):
+            wakes = [_wakes_at(order) for order in orders if order.is_active]
+            prints, after = market.stretch(after, self.now, wakes)
+            yield from prints
+            self._time = after
             for order in orders:
                 self._expire(order)
-
-    def _first_waking_minute(
-        self, market: Market, orders: list[SimOrder], first: int, end: int
-    ) -> int:
-        bars = market.minutes(first, end)
-        for price, side in (_wakes_at(order) for order in orders if order.is_active):
-            reached = bars.high >= price if side > 0 else bars.low <= price
-            if reached.any():
-                end = min(end, first + int(reached.argmax()))
-        return end
+            if after >= self.now:
+                return
 
     def _expire(self, order: SimOrder) -> bool:
         if order.is_working and order.expires is not None and order.expires <= self._time:
@@ -108,7 +117,7 @@ class Engine:
             price, side = _wakes_at(order)
             if (trade.price - price) * side < 0:
                 return
-            order.triggered, resting = True, False
+            order.triggered, resting, trade = True, False, _where_triggered(trade, price)
             self.announce(order, _Reason.GENERAL_ORDER_UPDATE, InfoText="Triggered")
         if order.type == OrderType.MARKET_LIMIT and order.price1 is None:
             order.price1 = trade.ask if order.direction > 0 else trade.bid
@@ -126,18 +135,20 @@ class Engine:
     def _offers(self, order: SimOrder, trade: Print, resting: bool) -> list[tuple[int, Decimal]]:
         """The prices and sizes that the order can have now."""
         market, limit, step = self.market_of(order.symbol), _limit_of(order), order.direction
-        lot = market.contract.product.lot
-        price, wanted, offers = trade.ask if step > 0 else trade.bid, order.remaining, []
-        while wanted > 0 and (limit is None or (limit - price) * step >= 0):
-            size = market.resting(price, self._time)[0] * lot
+        wanted, offers = order.remaining, []
+        for price, size in market.offers(trade, step, self._time, resting=resting):
+            if wanted <= 0 or (limit is not None and (limit - price) * step < 0):
+                break
             offers.append((price, size))
-            price, wanted = price + step, wanted - size
+            wanted -= size
         if not resting or limit is None:
             return offers
         # A resting order trades at its own price: with the book that crossed it, or with a print.
         if offers:
             return [(limit, sum((size for _, size in offers), Decimal(0)))]
-        return [(limit, trade.lots * lot)] if trade.price == limit else []
+        if trade.price == limit and trade.lots > 0:
+            return [(limit, decimal_of(trade.lots) * market.contract.product.lot)]
+        return []
 
     def fill(self, order: SimOrder, price: int, quantity: Decimal) -> None:
         market, ledger = self.market_of(order.symbol), self.ledger

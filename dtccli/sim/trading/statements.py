@@ -4,17 +4,18 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import TypedDict, Unpack
 
+from dtccli.model.prices import decimal_of
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import TimeInForce
 from dtccli.protocol.fields import UNSET_F64
-from dtccli.sim.market import Market
+from dtccli.sim.source import BaseMarket
 from dtccli.sim.trading.ledger import Ledger, SimFill, SimOrder, SimPosition
 
 STARTING_CASH = Decimal(100_000)
 MARGIN_RATE = Decimal("0.05")
 
-MarketOf = Callable[[str], Market]
+MarketOf = Callable[[str], BaseMarket]
 
 
 class News(TypedDict, total=False):
@@ -27,12 +28,14 @@ class News(TypedDict, total=False):
     LastFillExecutionID: str
 
 
-def tick_value(market: Market) -> Decimal:
-    return Decimal(str(market.contract.product.tick_value))
+def tick_value(market: BaseMarket) -> Decimal:
+    """Where it is not known, money is counted in points."""
+    product = market.contract.product
+    return Decimal(str(product.tick_value)) or product.tick
 
 
 def order_update(
-    order: SimOrder, reason: int, market: Market, time: int, **extra: Unpack[News]
+    order: SimOrder, reason: int, market: BaseMarket, time: int, **extra: Unpack[News]
 ) -> m.OrderUpdate:
     def wire(ticks: int | Decimal | None) -> float:
         return UNSET_F64 if ticks is None else float(market.contract.wire(ticks))
@@ -67,7 +70,7 @@ def order_update(
     )
 
 
-def fill_response(fill: SimFill, market: Market) -> m.HistoricalOrderFillResponse:
+def fill_response(fill: SimFill, market: BaseMarket) -> m.HistoricalOrderFillResponse:
     return m.HistoricalOrderFillResponse(
         Symbol=fill.symbol,
         ServerOrderID=fill.order_id,
@@ -81,9 +84,9 @@ def fill_response(fill: SimFill, market: Market) -> m.HistoricalOrderFillRespons
 
 
 def position_update(
-    account: str, position: SimPosition, market: Market, time: int
+    account: str, position: SimPosition, market: BaseMarket, time: int
 ) -> m.PositionUpdate:
-    last = market.last_print(time).price
+    last = decimal_of(market.last_print(time).price)
     return m.PositionUpdate(
         TotalNumberMessages=1,
         MessageNumber=1,

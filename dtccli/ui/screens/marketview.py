@@ -4,16 +4,18 @@ import time
 
 from dtccli.client.market.ticker import Ticker
 from dtccli.client.market.watch import Watch
-from dtccli.model.times import SECOND, now_micros
+from dtccli.config.zones import shown
+from dtccli.model import replay
+from dtccli.model.times import SECOND, from_micros, now_micros
 from dtccli.ui.screens.screen import View
 
 STALE_AFTER = 10.0
 
 
-def age_of(ticker: Ticker) -> float:
+def age_of(ticker: Ticker, *, replayed: bool = False) -> float:
     """Seconds since the data's own time, or since it came if that is longer."""
     stamped = max(ticker.quote.micros, ticker.depth_micros)
-    by_stamp = (now_micros() - stamped) / SECOND if stamped else 0
+    by_stamp = (now_micros() - stamped) / SECOND if stamped and not replayed else 0
     return max(by_stamp, time.monotonic() - ticker.heard_at)
 
 
@@ -28,6 +30,11 @@ class MarketView(View):
     def __init__(self, watch: Watch) -> None:
         self.watch = watch
 
+    @property
+    def is_replay(self) -> bool:
+        connection = self.watch.feed.connection
+        return connection.is_up and connection.logon.server_name == replay.SERVER_NAME
+
     def trouble_of(self, symbol: str) -> str:
         """Why this symbol is not live, or nothing."""
         ticker = self.watch.tickers.get(symbol)
@@ -37,6 +44,9 @@ class MarketView(View):
             return "FEED DOWN"
         if ticker is None or not self.watch.has_data(symbol):
             return "WAITING"
+        if self.is_replay and not ticker.in_gap:
+            # Its times are old, and bars leave long silences, but it says when it is over.
+            return "ENDED" if ticker.trading_status == "close" else ""
         return "STALE" if ticker.in_gap or age_of(ticker) > STALE_AFTER else ""
 
     def condition(self) -> str:
@@ -47,6 +57,9 @@ class MarketView(View):
         tickers = list(self.watch.tickers.values())
         statuses = sorted({each.trading_status for each in tickers if each.trading_status})
         remarks = ["market " + "/".join(statuses).replace("_", " ")] if statuses else []
+        times = [max(each.quote.micros, each.depth_micros) for each in tickers]
+        if any(times) and self.is_replay:
+            remarks.insert(0, f"{shown(from_micros(max(times))):%Y-%m-%d %H:%M:%S}")
         if any(each.instrument.delayed for each in tickers):
             remarks.append("DELAYED")
         if any(each.instrument.is_stub and each.has_quote for each in tickers):

@@ -1,32 +1,54 @@
-"""Turns one market into snapshots and updates, for whoever subscribes."""
+"""The synthetic market as a source, and its snapshots and updates."""
 
-from collections.abc import Iterator
-from typing import TypeVar
-
-from msgspec.structs import replace
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 
 from dtccli.model.book import ASK, BID
-from dtccli.model.records import Column
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import DepthUpdateType, FinalUpdateInBatch, TradingStatus
+from dtccli.protocol.enums import TradingStatus
 from dtccli.protocol.fields import Message
-from dtccli.sim.market import Market, Print
-
-_Days = TypeVar("_Days", int, Column)
-BOOK_LEVELS = 40
-Book = dict[tuple[int, int], tuple[int, int]]
-"""Lots and orders by side and price."""
+from dtccli.sim import catalog, depth
+from dtccli.sim.catalog import Contract
+from dtccli.sim.market import Market, open_interest
+from dtccli.sim.source import Move, Print, Publisher, Source
 
 
-def open_interest(day: _Days) -> _Days:
-    contracts: _Days = 2_000_000 + day % 97 * 1000
-    return contracts
+class Synthetic(Source):
+    """It follows the clock that it is given, so nothing starts it or moves it on."""
+
+    server_name = "dtc simulator (demo data)"
+    greeting = "Connected to the simulator. Prices are synthetic and no order is real."
+    exchanges = catalog.EXCHANGES
+
+    def __init__(self, seed: int, pace: int, clock: Callable[[], int]) -> None:
+        self._clock = clock
+        self._open = lru_cache(1024)(lambda contract: Market(contract, seed, pace))
+        self._find = lru_cache(1024)(catalog.find)
+
+    def now(self) -> int:
+        return self._clock()
+
+    def contract(self, symbol: str) -> Contract | None:
+        return self._find(symbol)
+
+    def listed(self) -> list[Contract]:
+        return catalog.listed()
+
+    def market(self, symbol: str) -> Market:
+        return self._open(self._find(symbol))
+
+    def publisher(self, symbol: str, now: int) -> Publisher:
+        return _Publisher(self.market(symbol), now)
+
+    def on_subscription(self) -> None:
+        pass
+
+    def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:
+        return ()
 
 
-class Publisher:
-    """Messages leave here with SymbolID 0; `addressed` gives them a subscriber's own."""
-
+class _Publisher(Publisher):
     def __init__(self, market: Market, now: int) -> None:
         self.market = market
         self.contract = market.contract
@@ -39,10 +61,10 @@ class Publisher:
         today = self.market.bars(self._day * DAY, self.time + 1)
         self._settlement = self.market.last_print(self._day * DAY - 1).price
         opened = today.rows > 0
-        self._open = int(today.open[0]) if opened else self._settlement
-        self._high = int(today.high.max()) if opened else self._open
-        self._low = int(today.low.min()) if opened else self._open
-        self._lots, self._trades = int(today.volume.sum()), int(today.trades.sum())
+        self._open: float = int(today.open[0]) if opened else self._settlement
+        self._high: float = int(today.high.max()) if opened else self._open
+        self._low: float = int(today.low.min()) if opened else self._open
+        self._lots, self._trades = float(today.volume.sum()), int(today.trades.sum())
 
     def snapshot(self) -> Message:
         wire, size, last = self.contract.wire, self.contract.size, self.market.last_print(self.time)
@@ -69,7 +91,6 @@ class Publisher:
         )
 
     def advance(self, now: int) -> list[Message]:
-        """The quote and trade updates since the last call."""
         self.previous_time, self.time = self.time, max(now, self.time)
         updates: list[Message] = []
         for trade in self.market.prints(self.previous_time, self.time):
@@ -95,7 +116,7 @@ class Publisher:
             )
 
     def _trade(self, trade: Print) -> Iterator[Message]:
-        price, side = self.contract.wire(trade.price), ASK if trade.bought else BID
+        price, side = self.contract.wire(trade.price), ASK if trade.price == trade.ask else BID
         self._lots += trade.lots
         self._trades += 1
         yield m.MarketDataUpdateTrade(
@@ -108,53 +129,16 @@ class Publisher:
             self._low = trade.price
             yield m.MarketDataUpdateSessionLow(0, price, self._day * 86_400)
 
-    def _book(self, time: int, levels: int) -> Book:
-        last = self.market.last_print(time)
+    def _book(self, time: int, levels: int) -> depth.Levels:
+        last, wire, size = self.market.last_print(time), self.contract.wire, self.contract.size
         prices = [(BID, last.bid - step) for step in range(levels)]
         prices += [(ASK, last.ask + step) for step in range(levels)]
-        return {(side, price): self.market.resting(price, time) for side, price in prices}
+        resting = ((side, price, *self.market.resting(price, time)) for side, price in prices)
+        return {(side, wire(price)): (size(float(lots)), n) for side, price, lots, n in resting}
 
     def depth_snapshot(self, levels: int) -> list[Message]:
-        book = self._book(self.time, levels)
-        return [
-            m.MarketDepthSnapshotLevel(
-                Side=side,
-                Price=self.contract.wire(price),
-                Quantity=self.contract.size(lots),
-                Level=position % levels + 1,
-                IsFirstMessageInBatch=int(position == 0),
-                IsLastMessageInBatch=int(position == len(book) - 1),
-                DateTime=self.time // 1000 / 1000,
-                NumOrders=orders,
-            )
-            for position, ((side, price), (lots, orders)) in enumerate(book.items())
-        ]
+        return depth.snapshot_of(self._book(self.time, levels), self.time // 1000 * 1000)
 
     def depth_updates(self, levels: int) -> list[Message]:
-        """One batch, for the step that `advance` last made."""
         before, after = (self._book(time, levels) for time in (self.previous_time, self.time))
-        changes = [(key, (0, 0)) for key in before if key not in after]
-        changes += [(key, entry) for key, entry in after.items() if before.get(key) != entry]
-        kinds, marks = DepthUpdateType, FinalUpdateInBatch
-        return [
-            m.MarketDepthUpdateLevel(
-                Side=side,
-                Price=self.contract.wire(price),
-                Quantity=self.contract.size(lots),
-                UpdateType=(kinds.INSERT_UPDATE_LEVEL if lots else kinds.DELETE_LEVEL).value,
-                DateTime=self.time // 1000 / 1000,
-                NumOrders=orders,
-                FinalUpdateInBatch=(
-                    marks.TRUE
-                    if nth == len(changes)
-                    else marks.FALSE
-                    if nth > 1
-                    else marks.BEGIN_BATCH
-                ).value,
-            )
-            for nth, ((side, price), (lots, orders)) in enumerate(changes, 1)
-        ]
-
-
-def addressed(messages: list[Message], symbol_id: int) -> list[Message]:
-    return [replace(message, SymbolID=symbol_id) for message in messages]
+        return depth.batch_of(depth.differences(before, after), self.time // 1000 * 1000)

@@ -1,0 +1,1 @@
+"""Stored ticks, bars and recordings as the simulator's market."""
