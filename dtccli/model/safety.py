@@ -10,6 +10,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.market import Quote
 from dtccli.model.orders import Order
 from dtccli.model.prices import format_number, parse_price, plain
+from dtccli.model.replay import is_replay
 from dtccli.model.ticket import market_price
 
 PRICE_SIZED = 1000
@@ -127,7 +128,9 @@ def touch_price(name: str, instrument: Instrument, quote: Quote | None, *, force
     return price
 
 
-def touch_warnings(name: str, quote: Quote | None) -> list[str]:
+def touch_warnings(name: str, quote: Quote | None, server: str) -> list[str]:
+    if is_replay(server):
+        return []
     return [f"the {name} is not fresh{age}"] if (age := _age(quote)) else []
 
 

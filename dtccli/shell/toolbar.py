@@ -3,6 +3,7 @@
 from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.styles import Style
 
+from dtccli.model.replay import is_replay
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import Session
 from dtccli.store.halts import is_halted
@@ -20,6 +21,7 @@ def prompt(session: Session, monitor: Monitor) -> StyleAndTextTuples:
     name = "/".join(filter(None, [place, monitor.account]))
     return [
         ("class:demo" if settings.demo else "class:real", printable(name)),
+        ("class:demo", " REPLAY" * is_replay(settings.server)),
         ("class:trouble", " HALTED" * is_halted(settings.server)),
         ("", printable(f" {settings.symbol}".rstrip()) + "> "),
     ]

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
 from dtccli.files import cannot_write, emptied, user_path, work_folder, writing
+from dtccli.model import replay
 from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.store.tables import (
@@ -48,6 +49,7 @@ SCHEMAS = {
 _MUST_MATCH = {
     VERSION_KEY: "recordings of two format versions",
     "dtc.demo": "demo data and real data",
+    "dtc.replay": "replayed data and live data",
     "dtc.scaled": "prices with and without a definition to scale them",
 }
 _TABLES: dict[type, str] = {Trade: "trades", Quote: "quotes", BookChange: "depth"}
@@ -138,6 +140,7 @@ class Recording:
             "dtc.server": self._server,
             "dtc.demo": str(self._server == DEMO).lower(),
             "dtc.scaled": str(self._scaled[symbol]).lower(),
+            **replay.metadata(self._server),
         }
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
@@ -157,7 +160,7 @@ class Recording:
         except (OSError, ValueError) as error:
             raise FileError(f"cannot read {part}: {error}") from None
         for key, mixture in _MUST_MATCH.items():
-            if label.get(key.encode(), b"").decode() != self._label(symbol)[key]:
+            if label.get(key.encode(), b"").decode() != self._label(symbol).get(key, ""):
                 raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
         return int(times_of(rows).max(initial=0))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dtccli.errors import FileError
 from dtccli.files import check_replaceable, is_stream, publish, refuse_folder
+from dtccli.model import replay
 from dtccli.model.orders import column_types
 from dtccli.store.listings import to_table
 from dtccli.store.tables import VERSION_KEY, format_of
@@ -31,6 +32,7 @@ def export(items: Sequence[object], kind: type, path: Path, server: str) -> None
     import pyarrow.parquet as pq
 
     label = {VERSION_KEY: str(LISTING_VERSION), "dtc.server": server}
+    label |= replay.metadata(server)
     buffer = pa.BufferOutputStream()
     pq.write_table(to_table(items, kind).replace_schema_metadata(label), buffer, compression="zstd")
     publish(path, buffer.getvalue().to_pybytes())

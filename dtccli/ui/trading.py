@@ -11,6 +11,7 @@ from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, unsent
 from dtccli.model.prices import decimal_of, format_number
+from dtccli.model.replay import is_replay
 from dtccli.model.ticket import Plan
 from dtccli.ui.formats import record_of
 from dtccli.ui.output import Instruments
@@ -48,6 +49,7 @@ def position_in_words(position: Position, instrument: Instrument) -> str:
 def _heading(settings: Settings, account: str | None) -> Lines:
     profile = f" (profile {settings.profile})" * bool(settings.profile)
     server = f"{DEMO} (simulated)" if settings.demo else settings.server + profile
+    server += " (REPLAY)" * is_replay(settings.server)
     feed = [("quotes", feed_name(settings))] * bool(settings.data_profile)
     return [("server", server), *feed, ("account", account or "(none)")]
 

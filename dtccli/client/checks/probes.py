@@ -15,7 +15,8 @@ from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, FileError, InvalidInput
 from dtccli.model.health import Health, Measure, Range, Status, Thresholds
-from dtccli.model.times import SECOND, now_micros
+from dtccli.model.replay import is_replay
+from dtccli.model.times import SECOND, format_micros, now_micros
 from dtccli.protocol import messages as m
 
 _HISTORY_DAYS = 5  # enough to span a long weekend
@@ -175,6 +176,10 @@ class _Run:
         quote, limit = client.quote(symbol), self._probes.max_age
         if quote.bid is None and quote.ask is None and quote.last is None:
             self.health.note(f"{symbol} has no prices", Status.CRITICAL)
+        elif is_replay(self._services.data.settings.server):
+            self.health.note(
+                f"the quote of {symbol} is replayed, from {format_micros(quote.micros)}"
+            )
         elif not quote.micros:
             self.health.note(
                 f"the quote of {symbol} has no time", Status.CRITICAL if limit else Status.OK
@@ -202,6 +207,9 @@ class _Run:
                 self.health.note(
                     "the heartbeat has no clock", Status.WARNING if limit else Status.OK
                 )
+                return
+            if is_replay(self._services.settings.server):
+                self.health.note(f"the replay's clock is at {format_micros(theirs)}")
                 return
             skew = theirs // SECOND - ours // SECOND
             self.health.measures.append(Measure("clock_skew_seconds", skew))

@@ -19,6 +19,7 @@ from dtccli.errors import (
     ProtocolError,
     Unsupported,
 )
+from dtccli.model import replay
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding, LogonStatus
 from dtccli.protocol.fields import Message
@@ -77,6 +78,8 @@ def log_on(settings: Settings, port: int, notify: Notify) -> tuple[Link, Logon]:
             raise
         if response.Result == LogonStatus.SUCCESS:
             timings["total"] = round(sum(timings.values()), 3)
+            if replay.note_logon(settings.server, response.ServerName):
+                notify(replay.NOTICE)
             return link, _describe(link, response, timings)
         transport.close()
         host, port = _redirect(link, response, port)

@@ -95,7 +95,7 @@ def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> Plan:
             safety.check_magnitude("price", low, [high], instrument, times=4)
     warnings = [each for order in active for each in safety.warnings_for(order, quote)]
     for base in ticket.bases - {ENTRY}:
-        warnings += safety.touch_warnings(base, quote)
+        warnings += safety.touch_warnings(base, quote, settings.server)
     if settings.max_position and position_limit(settings, Name(ticket.symbol)) is None:
         warnings.append(f"max_position has no entry for {ticket.symbol}, so it is not limited")
     if exits and not entry_prices:
@@ -225,7 +225,7 @@ def plan_change(
             words = f"order {order.id} is a {before.type} order, with no {name.replace('_', ' ')}"
             raise safety.refuse(words)
         if base_of(price) in TOUCH_PRICES:
-            warnings += safety.touch_warnings(base_of(price), quote)
+            warnings += safety.touch_warnings(base_of(price), quote, settings.server)
         new = _price(price, before.side, facts, getattr(before, name), force=force)
         asked[name] = new or Decimal(0)
     priced = list(asked)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
 from dtccli.files import publish
+from dtccli.model import replay
 from dtccli.model.prices import format_number
 from dtccli.model.series import Series
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
@@ -38,6 +39,7 @@ class Label(NamedTuple):
             "dtc.server": series.server,
             "dtc.demo": str(series.server == DEMO).lower(),
             "dtc.complete": str(self.complete).lower(),
+            **replay.metadata(series.server),
         }
 
     @classmethod

@@ -12,6 +12,7 @@ from dtccli.config.settings import DEMO
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import read_text
 from dtccli.model.records import Column
+from dtccli.model.replay import is_replay
 from dtccli.model.series import Series
 from dtccli.model.times import Interval
 from dtccli.store.history.metadata import Label, Tally, sidecar_of
@@ -53,6 +54,13 @@ class HistoryFile:
             not self._is_parquet
             and (self._metadata or {}).get("last", self.tally.last) != self.tally.last
         )
+
+    def require_same_source(self, server: str) -> None:
+        """Only a logon shows a replay, so this waits for the first answer."""
+        if self._metadata and ("dtc.replay" in self._metadata) != is_replay(server):
+            raise InvalidInput(
+                f"replayed data and live data cannot share {self.path}. Choose another --out."
+            )
 
     def holds(self, series: Series) -> bool:
         return self.label is not None and not self._differences(series)

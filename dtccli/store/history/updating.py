@@ -91,6 +91,8 @@ def extend(
                 fresh = next(tables, None)
             except DtcError as error:
                 return error
+            if stored:
+                stored.require_same_source(series.server)
             if fresh is None:
                 return None
             write(fresh)

@@ -87,7 +87,7 @@ class Board(MarketView, Scrolling):
             Cell(show(quote.high)),
             Cell(show(quote.low)),
             Cell(sparkline(self._trends[symbol]).ljust(_TREND_POINTS), "cyan"),
-            Cell(f"{trouble} {format_age(age_of(ticker))}".strip()),
+            Cell(f"{trouble} {format_age(age_of(ticker, replayed=self.is_replay))}".strip()),
         ]
 
     def _moved(self, symbol: str, field: str, price: float | None) -> tuple[float, str]:

@@ -14,6 +14,7 @@ from rich.text import Text
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import now
 from dtccli.config.settings import Settings
+from dtccli.model.replay import is_replay
 from dtccli.store.halts import is_halted
 from dtccli.ui import messages
 from dtccli.ui.glyphs import glyphs
@@ -107,6 +108,7 @@ class StatusLine:
             Text(" DEMO ", "reverse yellow")
             if connection.settings.demo
             else Text(printable(server)),
+            *[Text(" REPLAY ", "reverse yellow")] * is_replay(server),
             *[Text(printable(f"orders {self._own.server}"))] * (self._own.server != server),
             *[Text(" HALTED ", "reverse bold red")] * is_halted(self._own.server),
             *map(Text, view.remarks()),
