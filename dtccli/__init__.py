@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from dtccli.client.client import Client
     from dtccli.model.instrument import Instrument
     from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
-    from dtccli.model.orders import Account, Balance, Fill, Order, Position
+    from dtccli.model.orders import Account, Balance, CashChange, Fill, Order, Position
     from dtccli.model.roundtrips import RoundTrip
     from dtccli.store.listings import to_table
 
@@ -33,6 +33,7 @@ __all__ = [
     "Account",
     "Balance",
     "Bar",
+    "CashChange",
     "Client",
     "Depth",
     "DtcError",

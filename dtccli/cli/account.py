@@ -156,15 +156,31 @@ def accounts(app: App, out: Path | None, force: bool) -> None:
     deliver_listing(app, app.client.accounts, Account, columns.ACCOUNTS, "no accounts", out, force)
 
 
-@command("dtc --demo balance")
+@command("dtc --demo balance", "dtc --demo balance --history --days 90")
+@click.option("--history", is_flag=True, help="List the changes of cash, oldest first.")
+@click.option("--days", type=int, metavar="N", help="With --history: the last N days (30).")
+@since_option
 @out_options
 @pass_app
-def balance(app: App, out: Path | None, force: bool) -> None:
-    """List the accounts' balances."""
-    from dtccli.model.orders import Balance
+def balance(
+    app: App, history: bool, days: int | None, since: str | None, out: Path | None, force: bool
+) -> None:
+    """List the accounts' balances, or how their cash has changed."""
+    from dtccli.model.orders import Balance, CashChange
     from dtccli.ui import columns
 
-    deliver_listing(app, app.client.balances, Balance, columns.BALANCES, "no balances", out, force)
+    def fetch() -> list[CashChange]:
+        return app.client.balance_history(days=days, since=since)
+
+    if history:
+        empty = "no change of cash in that period"
+        deliver_listing(app, fetch, CashChange, columns.CASH_CHANGES, empty, out, force)
+    elif days is not None or since is not None:
+        raise InvalidInput("--days and --since need --history")
+    else:
+        deliver_listing(
+            app, app.client.balances, Balance, columns.BALANCES, "no balances", out, force
+        )
 
 
 def _is_watching(watch: bool, out: Path | None, has_limits: object) -> bool:

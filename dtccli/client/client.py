@@ -22,7 +22,7 @@ from dtccli.model.arguments import (
 )
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
-from dtccli.model.orders import Account, Balance, Fill, Listing, Order, Position, unsent
+from dtccli.model.orders import Account, Balance, CashChange, Fill, Listing, Order, Position, unsent
 from dtccli.model.prices import parse_positive
 from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.series import Series, SeriesOptions
@@ -300,6 +300,14 @@ class Client:
 
     def balances(self) -> list[Balance]:
         return Listing(Balance, self._services.reports.balances())
+
+    def balance_history(
+        self, *, days: int | None = None, since: "Moment | None" = None, tz: Zone = None
+    ) -> list[CashChange]:
+        days = None if days is None else count_of(days, "days")
+        return Listing(
+            CashChange, self._services.reports.cash_changes(days, since, tz or self._zone)
+        )
 
     def history(
         self, symbol: str, interval: Span = "1m", **options: Unpack[SeriesOptions]

@@ -115,3 +115,13 @@ class Balance(msgspec.Struct, frozen=True):
     loss_limit_reached: bool = False
     trading_disabled: bool = False
     under_margin: bool = False
+
+
+class CashChange(msgspec.Struct, frozen=True):
+    time: datetime | None
+    account: str | None
+    currency: str | None
+    cash: Decimal | None
+    """After the change."""
+    info: str | None
+    transaction_id: str | None

@@ -124,6 +124,14 @@ BALANCES = (
     amount("loss_limit", "LOSS LIMIT", drop=1),
     Column("flags", drop=-1),
 )
+CASH_CHANGES = (
+    TIME,
+    ACCOUNT,
+    Column("currency", "CCY"),
+    amount("cash"),
+    Column("info", drop=1),
+    Column("transaction_id", "ID", drop=2),
+)
 ROUND_TRIPS = (
     ACCOUNT._replace(drop=2),
     SYMBOL,

@@ -125,8 +125,13 @@ def _gather(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> No
         rows.append(reply)
         if max(len(rows), total or 0) > MAX_LISTING_ROWS:
             raise ProtocolError(f"{what} runs past {MAX_LISTING_ROWS} rows")
-        if reply.IsFinalMessage if total is None else 0 < total <= len(rows):
+        if _is_flagged_last(reply) if total is None else 0 < total <= len(rows):
             return
+
+
+def _is_flagged_last(reply: Message) -> bool:
+    flags = ("IsFinalMessage", "IsFinalResponse", "NoAccountBalances")
+    return any(getattr(reply, flag, 0) for flag in flags)
 
 
 def _total(reply: Message) -> int | None:

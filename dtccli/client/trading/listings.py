@@ -12,9 +12,9 @@ from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState
-from dtccli.client.trading.wire import FillRow, balance_of, within
+from dtccli.client.trading.wire import FillRow, balance_of, cash_change_of, within
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
-from dtccli.model.orders import Account, Balance
+from dtccli.model.orders import Account, Balance, CashChange
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 
@@ -106,6 +106,20 @@ class Listings(Listener):
             return self._own(account, (row for row in rows if not row.NoAccountBalances))
 
         return [balance_of(row) for row in self._load(account, ask, lambda *_: None)]
+
+    def cash_changes(self, account: str, start: datetime) -> list[CashChange]:
+        def ask(account: str) -> list[CashChange]:
+            request = m.HistoricalAccountBalancesRequest(0, account, max(int(start.timestamp()), 1))
+            kinds = m.HistoricalAccountBalanceResponse, m.HistoricalAccountBalancesReject
+            return [
+                cash_change_of(row, account)
+                for row in self._list(request, *kinds, "the history of balances")
+                # The last message may only be there to say so.
+                if not row.NoAccountBalances and (row.DateTime or row.CashBalance)
+                if within(account, row.TradeAccount)
+            ]
+
+        return _of_each([account] if account else self.account_names() or [""], ask)
 
     def fills(self, account: str, days: int | None, start: datetime | None) -> list[FillRow]:
         # Sierra Chart needs an account and a period, whatever the spec says.

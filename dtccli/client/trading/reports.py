@@ -1,7 +1,7 @@
 """The listings as records, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import TypeVar
 
 from dtccli.client.session.connection import Connection
@@ -12,11 +12,12 @@ from dtccli.client.trading.results import trips_of
 from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
-from dtccli.model.orders import Balance, Fill, Order, Position
+from dtccli.model.orders import Balance, CashChange, Fill, Order, Position
 from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.times import Moment, parse_time
 
 Item = TypeVar("Item")
+_CASH_DAYS = 30
 
 
 class Reports:
@@ -92,6 +93,12 @@ class Reports:
 
     def balances(self) -> list[Balance]:
         return self._list(self._listings.balances)
+
+    def cash_changes(self, days: int | None, since: "Moment | None", tz: Zone) -> list[CashChange]:
+        start = _start(days, since, tz) or datetime.now(UTC) - timedelta(days=days or _CASH_DAYS)
+        rows = self._list(lambda account: self._listings.cash_changes(account, start))
+        rows = [row for row in rows if not (row.time and row.time < start)]
+        return sorted(rows, key=lambda row: row.time or start)
 
     def fills(
         self,

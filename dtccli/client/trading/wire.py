@@ -7,7 +7,7 @@ from typing import Any
 from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.client.symbols import Name
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Balance, Fill, Order, Position
+from dtccli.model.orders import Balance, CashChange, Fill, Order, Position
 from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, TIME_IN_FORCE, Plan
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderType
@@ -131,6 +131,17 @@ def fill_of(row: FillRow, instrument: Instrument | None) -> Fill:
         price=instrument.from_wire(row.Price) if instrument and is_set(row.Price) else None,
         execution_id=row.UniqueExecutionID or None,
         server_order_id=real_id(row.ServerOrderID) or None,
+    )
+
+
+def cash_change_of(row: m.HistoricalAccountBalanceResponse, account: str) -> CashChange:
+    return CashChange(
+        time=recent_time(row.DateTime),
+        account=row.TradeAccount or account or None,
+        currency=row.AccountCurrency or None,
+        cash=decimal_or_none(row.CashBalance),
+        info=row.InfoText or None,
+        transaction_id=row.TransactionId or None,
     )
 
 

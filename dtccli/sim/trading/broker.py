@@ -27,6 +27,7 @@ Listing = (
 Request = (
     Listing
     | m.TradeAccountsRequest
+    | m.HistoricalAccountBalancesRequest
     | m.SubmitNewSingleOrder
     | m.SubmitNewOCOOrder
     | m.SubmitFlattenPositionOrder
@@ -145,6 +146,11 @@ class Broker:
                 [m.TradeAccountResponse(TradeAccount=name) for name in self._accounts],
                 request.RequestID,
             )
+        if isinstance(request, m.HistoricalAccountBalancesRequest):
+            if request.TradeAccount not in self._accounts:
+                words = "Unknown trade account"
+                return [m.HistoricalAccountBalancesReject(request.RequestID, words)]
+            return statements.cash_history(engine.ledger, request)
         reject, nothing = LISTINGS[type(request)]
         if request.TradeAccount not in ("", *self._accounts):
             return [reject(request.RequestID, "Unknown trade account")]

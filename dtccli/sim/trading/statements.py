@@ -130,5 +130,33 @@ def balance_update(
     )
 
 
+def cash_history(
+    ledger: Ledger, request: m.HistoricalAccountBalancesRequest
+) -> list[m.HistoricalAccountBalanceResponse]:
+    """Counted back from the present cash, since the oldest fills are not kept for ever."""
+    account, rows = request.TradeAccount, []
+    cash = STARTING_CASH + ledger.realized.get(account, 0)
+    for fill in reversed(ledger.fills):
+        if (
+            fill.account == account
+            and fill.realized
+            and fill.time >= request.StartDateTime * SECOND
+        ):
+            rows.append(
+                m.HistoricalAccountBalanceResponse(
+                    *(request.RequestID, fill.time // 1000 / 1000, _cents(cash), "USD", account),
+                    InfoText=f"{_cents(fill.realized):+.2f} on {fill.symbol}",
+                    TransactionId=fill.id,
+                )
+            )
+            cash -= fill.realized
+    nothing = m.HistoricalAccountBalanceResponse(
+        request.RequestID, TradeAccount=account, NoAccountBalances=1
+    )
+    rows = rows[::-1] or [nothing]
+    rows[-1].IsFinalResponse = 1
+    return rows
+
+
 def _cents(amount: Decimal | float) -> float:
     return round(float(amount), 2) + 0.0
