@@ -1,7 +1,7 @@
 """`dtc history`."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -22,20 +22,32 @@ if TYPE_CHECKING:
     from dtccli.store.history.updating import Source
     from dtccli.store.tables import Table
 
-series_options = options(
+range_options = options(
     click.option("--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."),
     click.option("--end", metavar="TIME", help="Exclusive."),
     click.option(
         "--days", type=int, metavar="N", help="N days from --start, or back from the end."
     ),
-    click.option("--price-multiplier", metavar="N", help="Multiply prices by this."),
-    click.option("--tick-size", metavar="N", help="Round prices to this, after the multiplier."),
+)
+session_option = click.option(
+    "--session",
+    metavar="OPEN-CLOSE",
+    help="Keep these hours of --tz, such as 18:00-17:00, and start bars at the open.",
+)
+out_options = options(
     click.option(
         "--out",
         type=click.Path(readable=False),
         help="A .parquet, .csv, .jsonl or .json file, or DIR/ for a dataset.",
     ),
     click.option("--force", is_flag=True, help="Replace what --out holds."),
+)
+series_options = options(
+    range_options,
+    session_option,
+    click.option("--price-multiplier", metavar="N", help="Multiply prices by this."),
+    click.option("--tick-size", metavar="N", help="Round prices to this, after the multiplier."),
+    out_options,
 )
 
 
@@ -68,6 +80,7 @@ def history(
     start: str | None,
     end: str | None,
     days: int | None,
+    session: str | None,
     price_multiplier: str | None,
     tick_size: str | None,
 ) -> None:
@@ -79,6 +92,7 @@ def history(
     from dtccli.cli.historyslips import refuse_slips
     from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import SeriesOptions
+    from dtccli.store.history.destination import stored_series
 
     refuse_slips(app.settings, symbols, interval, out)
     if symbols_from:
@@ -89,14 +103,14 @@ def history(
     if update and not out:
         raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
     if interval is None:
-        from dtccli.store.history.destination import stored_interval
-
-        interval = (stored_interval(out) if update and out else None) or "1m"
+        stored = stored_series(out) if update and out else None
+        interval = str(stored.interval) if stored else "1m"
     described = SeriesOptions(
         start=start,
         end=end,
         days=days,
         tz=app.settings.tz,
+        session=session,
         price_multiplier=price_multiplier,
         tick_size=tick_size,
         adjusted=adjusted,
@@ -106,7 +120,7 @@ def history(
         for name in dict.fromkeys(app.symbols(*symbols))
     ]
     lookups = Lookups(app.services.data.symbols)
-    _deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
+    deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
 
 
 @command(
@@ -114,7 +128,9 @@ def history(
     "dtc convert ESZ24-CME.scid --interval 1m --start 2024-11-01 --out bars.csv",
 )
 @click.argument("file", type=click.Path(path_type=Path, readable=False))
-@click.option("--interval", default="tick", help="tick (default), or a length: 5s, 1m, 4h, 1d.")
+@click.option(
+    "--interval", default="tick", help="tick (default), a length such as 1m or 1d, 500t or 1000v."
+)
 @click.option("--symbol", help="The symbol to label it with (the file's name).")
 @series_options
 @pass_app
@@ -128,11 +144,14 @@ def convert(
     start: str | None,
     end: str | None,
     days: int | None,
+    session: str | None,
     price_multiplier: str | None,
     tick_size: str | None,
 ) -> None:
     """Read a Sierra Chart .scid file into the same tables as history."""
     from dtccli.model.series import SeriesOptions, make_series
+    from dtccli.model.times import Interval
+    from dtccli.store.history.destination import is_dataset
     from dtccli.store.history.scid import ScidFile
 
     described = SeriesOptions(
@@ -140,21 +159,23 @@ def convert(
         end=end,
         days=days,
         tz=app.settings.tz,
+        session=session,
         price_multiplier=price_multiplier,
         tick_size=tick_size,
     )
-    series = make_series(symbol or file.stem, interval, f"file {file.name}", **described)
+    length = Interval.parse(interval, quotas=True)
+    series = make_series(symbol or file.stem, length, f"file {file.name}", **described)
     scid = ScidFile(user_path(file), notify)
-
-    def read(
-        series: "Series", tail: Sequence["Table"] = (), *, strict: bool = False
-    ) -> Iterable["Table"]:
-        return scid.tables(series)
-
-    _deliver(app, read, [series], out, None, force=force)
+    read = partial(scid.tables, in_order=bool(out and is_dataset(out)))
+    deliver(app, from_start(read), [series], out, None, force=force)
 
 
-def _deliver(
+def from_start(read: Callable[["Series"], Iterable["Table"]]) -> "Source":
+    """A source for the commands that have no --update."""
+    return lambda series, tail=(), *, strict=False: read(series)
+
+
+def deliver(
     app: App,
     source: "Source",
     wanted: list["Series"],
@@ -218,7 +239,7 @@ def _announced(
         hint = lookups.spelling(series.symbol) if lookups else ""
         warning = f"warning: there are no records of {series.symbol} in that range"
         notify(f"{warning}.{hint}" if hint else warning)
-    elif not interval.is_tick and interval.floor(last) + interval.micros > now_micros():
+    elif interval.seconds and series.grid.ends(last) > now_micros():
         notify(f"the last bar, at {show_micros(last)}, is still forming")
 
 
@@ -228,13 +249,18 @@ def _print(
     from dtccli.model.instrument import Instrument
     from dtccli.store.history.schemas import schema_for
     from dtccli.store.tables import WRITERS
+    from dtccli.ui import researchrows
 
     define = lookups.definition if lookups else Instrument
     if app.shows_screens:
         from dtccli.ui.output import print_lines, terminal_width
         from dtccli.ui.preview import preview
 
-        rows, lines = preview(tables, series, terminal_width() or 80, define)
+        width = terminal_width() or 80
+        if series.layout == "plain":
+            rows, lines = preview(tables, series, width, define)
+        else:
+            rows, lines = researchrows.preview(tables, series, width)
         if rows:
             print_lines(lines)
             notify(f"{counted(rows, 'row')}; to keep them, add --out FILE.parquet")
@@ -244,11 +270,14 @@ def _print(
         from dtccli.ui.output import write
         from dtccli.ui.preview import every_row
 
-        for page in every_row(tables, series, define):
+        plain = series.layout == "plain"
+        for page in (
+            every_row(tables, series, define) if plain else researchrows.every_row(tables, series)
+        ):
             write(page)
         return
     form = "csv" if app.settings.format == "table" else app.settings.format
-    writer = WRITERS[form](sys.stdout.buffer, schema_for(series.interval))
+    writer = WRITERS[form](sys.stdout.buffer, schema_for(series.interval, series.layout))
     for table in tables:
         writer.write(table)
     writer.finish({})

@@ -26,7 +26,8 @@ JOBS: dict[str, dict[str, str]] = {
         ("orders", "order", "positions", "fills", "events", "accounts", "balance"), "account"
     )
     | {"pnl": "risk", "journal": "journal"},
-    "History": {"history": "history", "convert": "history"},
+    "History": {"history": "history", "convert": "history"}
+    | {"resample": "research", "stitch": "research"},
     "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
 }
 """Each job's commands, with the module that holds each."""

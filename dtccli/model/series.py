@@ -1,8 +1,9 @@
 """What a run of history is: the request for it, and the label on the file that holds it."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta, tzinfo
 from decimal import Decimal
-from typing import TypedDict, Unpack
+from typing import Literal, TypedDict, Unpack
 
 import msgspec
 
@@ -10,9 +11,22 @@ from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_name, count_of
 from dtccli.model.prices import parse_positive
-from dtccli.model.times import Interval, Moment, Span, parse_time, show_micros, to_micros
+from dtccli.model.rolls import Roll
+from dtccli.model.sessions import Grid, Session
+from dtccli.model.times import (
+    DAY,
+    Interval,
+    Moment,
+    Span,
+    format_micros,
+    parse_time,
+    show_micros,
+    to_micros,
+)
 
 DEFAULT_DAYS, DEFAULT_TICK_DAYS = 30, 1
+Layout = Literal["plain", "profile", "stitched"]
+"""A profile has a row for each price of a bar. Stitched rows end in their contract."""
 
 
 class Series(msgspec.Struct, frozen=True):
@@ -28,6 +42,21 @@ class Series(msgspec.Struct, frozen=True):
     price_multiplier: Decimal | None = None
     tick_size: Decimal | None = None
     server: str = ""
+    session: Session | None = None
+    layout: Layout = "plain"
+    rolls: tuple[Roll, ...] = ()
+    roll_rule: str = ""
+    roll_adjustment: str = ""
+
+    def __post_init__(self) -> None:
+        if self.session and self.interval.is_daily and self.interval.micros % DAY:
+            raise InvalidInput(
+                f"with a session, bars are under a day or whole days, not {self.interval}"
+            )
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.interval, self.session)
 
     def changed(self, **changes: object) -> "Series":
         return msgspec.structs.replace(self, **changes)
@@ -54,6 +83,13 @@ class Series(msgspec.Struct, frozen=True):
         begins, ends = (None if each is None else to_micros(each) for each in (first, last))
         return self.changed(start=begins, end=ends, days=days)
 
+    def counted_back(self, newest: Callable[[], int | None]) -> "Series":
+        """With its days turned into a start."""
+        if not self.days or self.start is not None:
+            return self
+        end = newest() if self.end is None else self.end
+        return self.changed(start=None if end is None else end - self.days * DAY, days=None)
+
     def with_default_range(self) -> "Series":
         if self.start is not None or self.days or self.interval.is_daily:
             return self
@@ -61,16 +97,22 @@ class Series(msgspec.Struct, frozen=True):
 
     @property
     def title(self) -> str:
-        return f"{self.symbol} {'ticks' if self.interval.is_tick else f'{self.interval} bars'}"
+        kind = "profiles" if self.layout == "profile" else "bars"
+        rows = "ticks" if self.interval.is_tick else f"{self.interval} {kind}"
+        return f"{self.symbol} {rows}" + (f" of the session {self.session}" if self.session else "")
 
     @property
     def range_in_words(self) -> str:
-        until = "" if self.end is None else f" up to {show_micros(self.end)} (exclusive)"
+        until = "" if self.end is None else f" up to {self._shown(self.end)} (exclusive)"
         if self.start is not None:
-            return f"from {show_micros(self.start)}{until or ' to the newest'}"
+            return f"from {self._shown(self.start)}{until or ' to the newest'}"
         if self.days:
             return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
         return f"everything available{until}"
+
+    def _shown(self, micros: int) -> str:
+        is_date = self.session and self.interval.is_daily and not micros % DAY
+        return format_micros(micros)[:10] if is_date else show_micros(micros)
 
 
 def _as_trading_date(moment: datetime, zone: tzinfo) -> datetime:
@@ -84,24 +126,26 @@ class SeriesOptions(TypedDict, total=False):
     end: "Moment | None"
     days: int | None
     tz: Zone
+    session: str | None
     adjusted: bool
     price_multiplier: Decimal | float | str | None
     tick_size: Decimal | float | str | None
 
 
 def make_series(
-    symbol: str, interval: Span, server: str, **options: Unpack[SeriesOptions]
+    symbol: str, interval: "Span | Interval", server: str, **options: Unpack[SeriesOptions]
 ) -> Series:
     """A series from what a user typed or a program passed."""
     check_keywords(options, SeriesOptions)
     multiplier, tick = options.get("price_multiplier"), options.get("tick_size")
+    zone, hours = parse_zone(options.get("tz")), options.get("session")
     series = Series(
         check_name(symbol),
-        Interval.parse(interval),
+        interval if isinstance(interval, Interval) else Interval.parse(interval),
         adjusted=options.get("adjusted", False),
         price_multiplier=None if multiplier is None else parse_positive(multiplier, "a multiplier"),
         tick_size=None if tick is None else parse_positive(tick, "a tick size"),
         server=server,
+        session=None if hours is None else Session.parse(hours, zone),
     )
-    zone = parse_zone(options.get("tz"))
     return series.with_range(options.get("start"), options.get("end"), options.get("days"), zone)

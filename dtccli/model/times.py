@@ -29,6 +29,7 @@ _UNIT_NAMES = {
 _UNITS = {name: seconds for seconds, names in _UNIT_NAMES.items() for name in names.split()}
 _INTERVAL_WORDS = {"hourly": "h", "daily": "d", "weekly": "w"}
 _SPAN = re.compile(r"(\d{1,9}(?:\.\d{1,6})?) ?([A-Za-z]+)", re.ASCII)
+_QUOTA = re.compile(r"([1-9]\d{0,11}) ?(t|ticks?|trades?|v|vol|volume)", re.ASCII)
 _DATE = r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?|(\d\d)(\d\d)(\d\d)?"
 _MOMENT = re.compile(
@@ -86,12 +87,15 @@ def parse_span(text: str) -> float | None:
 
 
 class Interval(NamedTuple):
-    """A bar's length; 0 seconds means ticks."""
+    """A bar's length; with neither seconds nor a quota it means ticks."""
 
     seconds: int
+    quota: int = 0
+    """How many trades (unit `t`) or how much volume (`v`) ends a bar."""
+    unit: str = ""
 
     @classmethod
-    def parse(cls, given: Span) -> "Interval":
+    def parse(cls, given: Span, *, quotas: bool = False) -> "Interval":
         text = native(given)
         if isinstance(text, timedelta):
             text = f"{text.total_seconds():f}s"
@@ -101,21 +105,31 @@ class Interval(NamedTuple):
             )
         if text.strip().lower() in ("tick", "ticks"):
             return cls(0)
+        if match := _QUOTA.fullmatch(text.strip().lower()):
+            if not quotas:
+                raise InvalidInput(
+                    f"a server has no {text} bars. Download with --interval tick, "
+                    "and build them with `dtc resample`."
+                )
+            return cls(0, int(match[1]), match[2][0])
         word = _INTERVAL_WORDS.get(text.strip().lower(), text.strip())
         seconds = parse_span(f"1{word}" if word.isalpha() else word)
         if not seconds or seconds % 1 or seconds >= 2**31:
-            raise InvalidInput(f"{text!r:.40} is not an interval. Try tick, 5s, 1m, 4h, 1d or 1w.")
+            last = "1d, 1w, 500t or 1000v" if quotas else "1d or 1w"
+            raise InvalidInput(f"{text!r:.40} is not an interval. Try tick, 5s, 1m, 4h, {last}.")
         return cls(int(seconds))
 
     def __str__(self) -> str:
         if self.is_tick:
             return "tick"
+        if self.quota:
+            return f"{self.quota}{self.unit}"
         unit = next(unit for unit in _UNIT_NAMES if self.seconds % unit == 0)
         return f"{self.seconds // unit}{_UNIT_NAMES[unit][0]}"
 
     @property
     def is_tick(self) -> bool:
-        return self.seconds == 0
+        return not (self.seconds or self.quota)
 
     @property
     def is_daily(self) -> bool:

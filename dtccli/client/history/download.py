@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 
 from dtccli.client.history.fetch import Fetch, TryLater
 from dtccli.client.history.seam import Seam
+from dtccli.client.history.sessionbars import session_bars
 from dtccli.client.session.link import Notify
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
+from dtccli.model.bars import in_session
 from dtccli.model.series import Series
 from dtccli.model.times import show_micros
 from dtccli.store.history.schemas import Tabulator
@@ -27,6 +29,8 @@ class Download:
 
     `tail` is the end of a stored series, from its last timestamp on. The tables then start with
     the last of those rows, fetched again. With `strict`, it must come back the same.
+
+    A server knows no sessions, so their bars are built here from a download of finer ones.
     """
 
     def __init__(
@@ -37,11 +41,13 @@ class Download:
         tail: Iterable[Table] = (),
         *,
         strict: bool = False,
+        exact: bool = False,
     ) -> None:
         self._settings = settings
         self._series = series
         self._notify = notify
         self._strict = strict
+        self._exact = exact
         self._seam = Seam()
         self._rows = 0
         self._tabulate = Tabulator(series, notify, open_interest=series.interval.is_daily)
@@ -49,15 +55,22 @@ class Download:
             self._seam.admit(table)
 
     def __iter__(self) -> Iterator[Table]:
-        seam = self._seam
+        seam, series = self._seam, self._series
         try:
-            yield from self._with_retries()
+            if series.session and not series.interval.is_tick:
+                bars = session_bars(series, self._finer, seam.held)
+                yield from self._joined(bars, resuming=False)
+            else:
+                yield from self._with_retries()
         except (DtcError, KeyboardInterrupt):
             if seam.held is not None:
                 yield seam.held
             raise
         if seam.held is not None:
             yield seam.held
+
+    def _finer(self, series: Series) -> "Download":
+        return Download(self._settings, series, self._notify, exact=True)
 
     def _with_retries(self) -> Iterator[Table]:
         failures = retries = 0
@@ -66,9 +79,9 @@ class Download:
             series, rows_before = self._series, self._rows
             if self._seam.time is not None:
                 series = series.changed(start=self._seam.earliest, days=None)
-            fetch = Fetch(self._settings, series, self._notify)
+            fetch = Fetch(self._settings, series, self._notify, exact=self._exact)
             try:
-                yield from self._attempt(fetch, resuming=self._rows > 0)
+                yield from self._joined(self._tables(fetch), resuming=self._rows > 0)
                 return
             except TryLater as error:
                 retries += 1
@@ -88,13 +101,20 @@ class Download:
             self._notify(f"{why} in {pause:g} s")
             time.sleep(pause)
 
-    def _attempt(self, fetch: Fetch, *, resuming: bool) -> Iterator[Table]:
-        seam, series, joined_at = self._seam, self._series, self._seam.time
-        seam.reopen()
+    def _tables(self, fetch: Fetch) -> Iterator[Table]:
+        series = self._series
         for records in fetch:
             records = records.between(series.start, series.end)
+            if series.session:
+                records = records.take(in_session(records.time, series.session))
+            yield self._tabulate(records)
+
+    def _joined(self, tables: Iterable[Table], *, resuming: bool) -> Iterator[Table]:
+        seam, joined_at = self._seam, self._seam.time
+        seam.reopen()
+        for table in tables:
             was_open, held = seam.is_open, seam.held
-            settled = seam.admit(self._tabulate(records))
+            settled = seam.admit(table)
             if was_open and not seam.is_open:
                 try:
                     self._check_join(joined_at, resuming)

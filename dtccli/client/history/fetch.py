@@ -11,8 +11,10 @@ from dtccli.client.session.requests import rejection
 from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, NoAnswer, Rejected
-from dtccli.model.records import Records, aggregate, join
+from dtccli.model.bars import build_bars
+from dtccli.model.records import Records, join
 from dtccli.model.series import Series
+from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, SECOND, Interval
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import HistoryInterval, HistoryRejectReason
@@ -31,9 +33,15 @@ class TryLater(Rejected):
 
 
 class Fetch:
-    """Iterate for the records. `answered` tells a link that dropped from one that never worked."""
+    """Iterate for the records. `answered` tells a link that dropped from one that never worked.
 
-    def __init__(self, settings: Settings, series: Series, notify: Notify) -> None:
+    With `exact`, bars that do not fit into the interval asked for are refused.
+    """
+
+    def __init__(
+        self, settings: Settings, series: Series, notify: Notify, *, exact: bool = False
+    ) -> None:
+        self._exact = exact
         self.answered = False
         self._settings = settings
         self._series = series
@@ -61,7 +69,8 @@ class Fetch:
         if runs:
             daily = join(runs)
             start = interval.floor(int(daily.time.max()) - (days - 1) * DAY) if days else None
-            yield aggregate(daily.between(start, None), interval, open_interest=True)
+            daily = daily.take(daily.time.argsort(kind="stable"))
+            yield from build_bars([daily], Grid(interval), start, open_interest=True)
 
     def _request(self, interval: Interval, days: int | None) -> Iterator[Records]:
         link, logon = log_on(self._settings, self._settings.effective_history_port, self._notify)
@@ -72,6 +81,8 @@ class Fetch:
             served = Interval(header.RecordInterval or interval.seconds)
             if served == _DAILY != interval and self._spans_days:
                 raise rejection(f"{interval} bars", "it offers daily ones")
+            if self._exact and interval.seconds % served.seconds:
+                raise rejection(f"the {interval} bars that a session needs", f"it offers {served}")
             if served != interval and not interval.is_tick:
                 self._notify(f"warning: asked for {interval} bars, but the server says {served}")
             self.answered = True

@@ -63,17 +63,17 @@ def save_dataset(
 
 
 def _check_neighbours(root: Path, folder: Path, series: Series) -> None:
-    """A dataset is read as one table, so all its symbols must share an interval."""
+    """A dataset is read as one table, so all its symbols must be of one kind."""
     others = (each for each in root.glob("symbol=*") if each.name != folder.name)
     for part in (part for other in others for part in other.glob(_PARTS)):
         try:
             label = HistoryFile(part).label
         except FileError:
             continue  # its own writer may be replacing it
-        if label and label.series.interval != series.interval:
-            raise InvalidInput(
-                f"{root} holds interval {label.series.interval}, not {series.interval}"
-            )
+        for name in ("interval", "session", "layout") if label else ():
+            held, asked = getattr(label and label.series, name), getattr(series, name)
+            if held != asked:
+                raise InvalidInput(f"{root} holds {name} {held or 'none'}, not {asked or 'none'}")
         return
 
 
@@ -151,7 +151,8 @@ class _Parts:
     def _begin(self, period: str) -> TableFile:
         self._period = period
         path = self._folder / f"{self._key}={period}" / PART
-        return TableFile(path, schema_for(self._series.interval), self._temporary)
+        schema = schema_for(self._series.interval, self._series.layout)
+        return TableFile(path, schema, self._temporary)
 
     def _publish(self, *, complete: bool) -> None:
         file, self._file = self._file, None

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from dtccli.errors import InvalidInput
+from dtccli.errors import FileError, InvalidInput
 from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
 from dtccli.store.history.dataset import save_dataset
 from dtccli.store.history.onefile import save_file
-from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.reading import HistoryFile, require_downloadable
 from dtccli.store.history.updating import Notify, Saved, Source, partial_of
 from dtccli.store.partitions import warn_of_numeric_symbols
 
@@ -26,6 +26,7 @@ def save(
     """With `one_of_many`, what concerns the dataset as a whole is left for the caller to say."""
     if force and update:
         raise InvalidInput("choose --force, which replaces, or --update, which extends")
+    series = in_stored_session(series, out) if update else series
     saver = save_dataset if is_dataset(out) else save_file
     saved = saver(source, series, user_path(out), notify, force=force, update=update)
     if is_dataset(out) and not one_of_many:
@@ -37,12 +38,23 @@ def is_dataset(out: str | os.PathLike[str]) -> bool:
     return user_path(out).is_dir() or os.fspath(out).endswith(("/", os.sep))
 
 
-def stored_interval(out: str) -> str | None:
-    """The interval of what is there already, where it says."""
+def stored_series(out: str | os.PathLike[str]) -> Series | None:
+    """What is there already, where it says. In a dataset, one symbol stands for all."""
     if is_stream(path := user_path(out)):
         return None
     parts = path.glob("symbol=*/*=*/*.parquet") if is_dataset(out) else (path, partial_of(path))
     for part in filter(Path.exists, parts):
-        label = HistoryFile(part).label
-        return str(label.series.interval) if label else None
+        if label := HistoryFile(part).label:
+            require_downloadable(label.series, path)
+        return label.series if label else None
     return None
+
+
+def in_stored_session(series: Series, out: str | os.PathLike[str]) -> Series:
+    """An update that names no session carries on with the one that `out` has."""
+    try:
+        stored = None if series.session else stored_series(out)
+    except FileError:
+        return series  # where that is the file to update, saving says so
+    same = stored and stored.interval == series.interval
+    return series.changed(session=stored.session) if stored and same else series

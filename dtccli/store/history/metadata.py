@@ -4,20 +4,24 @@ import json
 import math
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import pyarrow as pa
 
 from dtccli.config.settings import DEMO
+from dtccli.config.zones import parse_zone
 from dtccli.errors import FileError
 from dtccli.files import publish
 from dtccli.model import replay
 from dtccli.model.prices import format_number
-from dtccli.model.series import Series
+from dtccli.model.rolls import Roll
+from dtccli.model.series import Layout, Series
+from dtccli.model.sessions import Session
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
 from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
 
-FORMAT_VERSION = 1
+PLAIN_VERSION, RESEARCH_VERSION = "1", "2"
+"""A file has the later one only if it needs it, which keeps older releases from extending it."""
 
 
 class Label(NamedTuple):
@@ -27,7 +31,7 @@ class Label(NamedTuple):
     def as_metadata(self) -> dict[str, str]:
         series = self.series
         return {
-            VERSION_KEY: str(FORMAT_VERSION),
+            VERSION_KEY: PLAIN_VERSION,
             "dtc.symbol": series.symbol,
             "dtc.interval": str(series.interval),
             "dtc.start": "" if series.start is None else format_micros(series.start),
@@ -40,7 +44,7 @@ class Label(NamedTuple):
             "dtc.demo": str(series.server == DEMO).lower(),
             "dtc.complete": str(self.complete).lower(),
             **replay.metadata(series.server),
-        }
+        } | _research_keys(series)
 
     @classmethod
     def from_metadata(cls, metadata: dict[str, str], path: Path) -> "Label":
@@ -49,12 +53,45 @@ class Label(NamedTuple):
             raise FileError(
                 f"{path} was not written by dtc, so its symbol and interval are unknown"
             )
-        if version != str(FORMAT_VERSION):
+        if version not in (PLAIN_VERSION, RESEARCH_VERSION):
             raise FileError(f"{path} has format version {version}, which needs a newer dtc")
         try:
-            return cls(_series(metadata), metadata["dtc.complete"] == "true")
+            return cls(
+                _with_research(_series(metadata), metadata), metadata["dtc.complete"] == "true"
+            )
         except (KeyError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
             raise FileError(f"the description of {path} is damaged: {error}") from None
+
+
+def _research_keys(series: Series) -> dict[str, str]:
+    session = series.session
+    if not (session or series.interval.quota or series.roll_rule or series.layout != "plain"):
+        return {}
+    rolls = [roll._asdict() | {"time": format_micros(roll.time)} for roll in series.rolls]
+    return {
+        VERSION_KEY: RESEARCH_VERSION,
+        "dtc.session": session.hours if session else "",
+        "dtc.tz": session.zone if session else "",
+        "dtc.layout": series.layout,
+        "dtc.roll": series.roll_rule,
+        "dtc.roll_adjustment": series.roll_adjustment,
+        "dtc.rolls": json.dumps(rolls),
+    }
+
+
+def _with_research(series: Series, metadata: dict[str, str]) -> Series:
+    if metadata[VERSION_KEY] == PLAIN_VERSION:
+        return series
+    hours, rolls = metadata["dtc.session"], json.loads(metadata["dtc.rolls"])
+    if metadata["dtc.layout"] not in get_args(Layout):
+        raise ValueError("its layout is unknown")
+    return series.changed(
+        session=Session.parse(hours, parse_zone(metadata["dtc.tz"])) if hours else None,
+        layout=metadata["dtc.layout"],
+        roll_rule=metadata["dtc.roll"],
+        roll_adjustment=metadata["dtc.roll_adjustment"],
+        rolls=tuple(Roll(**each | {"time": to_micros(parse_time(each["time"]))}) for each in rolls),
+    )
 
 
 def _series(metadata: dict[str, str]) -> Series:
@@ -66,7 +103,7 @@ def _series(metadata: dict[str, str]) -> Series:
 
     return Series(
         symbol=metadata["dtc.symbol"],
-        interval=Interval.parse(metadata["dtc.interval"]),
+        interval=Interval.parse(metadata["dtc.interval"], quotas=True),
         start=moment("dtc.start"),
         end=moment("dtc.end"),
         days=int(metadata["dtc.days"] or 0) or None,

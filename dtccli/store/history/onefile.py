@@ -40,13 +40,13 @@ def save_file(
         if path.exists() and not (force or update):
             raise already_there(path)
         check_replaceable(path)
-        with TableFile(path, schema_for(series.interval)) as file:
+        with TableFile(path, schema_for(series.interval, series.layout)) as file:
             return _download(source, series, file, stored, notify)
 
 
 def _pour(source: Source, series: Series, path: Path) -> Saved:
     """As to stdout: only the exit code tells whether all of it came."""
-    with TableFile(path, schema_for(series.interval)) as file:
+    with TableFile(path, schema_for(series.interval, series.layout)) as file:
         for table in source(series):
             file.write(table)
         file.finish(Label(series, complete=True).as_metadata())

@@ -19,7 +19,18 @@ from dtccli.store.history.metadata import Label, Tally, sidecar_of
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import ROW_GROUP_ROWS, Table, format_of, times_of
 
-_SAME_SERIES = ("symbol", "interval", "adjusted", "price_multiplier", "tick_size")
+_SAME_SERIES = (
+    *("symbol", "interval", "session", "layout", "roll_rule"),
+    *("adjusted", "price_multiplier", "tick_size"),
+)
+
+
+def require_downloadable(stored: Series, path: Path) -> None:
+    if stored.roll_rule or stored.layout != "plain" or stored.interval.quota:
+        command = "stitch" if stored.layout == "stitched" else "resample"
+        raise InvalidInput(
+            f"no server has what {path} holds. Update its source, and run `dtc {command}` again."
+        )
 
 
 class HistoryFile:
@@ -62,10 +73,17 @@ class HistoryFile:
                 f"replayed data and live data cannot share {self.path}. Choose another --out."
             )
 
+    @property
+    def alteration(self) -> str:
+        """Once `tally` has every row: how a text file differs from what was written."""
+        return "" if self._is_parquet else self.tally.differs_from(self._metadata or {})
+
     def holds(self, series: Series) -> bool:
         return self.label is not None and not self._differences(series)
 
     def require_same(self, series: Series) -> None:
+        if self.label:
+            require_downloadable(self.label.series, self.path)
         for name, stored, asked in self._differences(series):
             raise InvalidInput(
                 f"{self.path} was made with {name.replace('_', ' ')} {stored}, not {asked}. "
@@ -82,7 +100,7 @@ class HistoryFile:
         return [pair for pair in pairs if pair[1] != pair[2]]
 
     def tables(self, series: Series) -> Iterator[Table]:
-        schema = schema_for(series.interval)
+        schema = schema_for(series.interval, series.layout)
         if not self._is_parquet:
             from dtccli.store.history.textreading import read_tables
 
@@ -120,7 +138,7 @@ class HistoryFile:
             self.tally.add(table)
             if self.label is None and self.tally.rows == len(times):
                 self._check_spacing(times, series.interval)
-        if not self._is_parquet and (cause := self.tally.differs_from(self._metadata or {})):
+        if cause := self.alteration:
             raise FileError(
                 f"{self.path} {cause}, as can happen when a spreadsheet saves it. "
                 "It is untouched; --force downloads it anew."

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records
-from dtccli.model.series import Series
-from dtccli.model.times import Interval, show_micros
-from dtccli.store.tables import TIME, Table
+from dtccli.model.series import Layout, Series
+from dtccli.model.times import MINUTE, SECOND, Interval, show_micros
+from dtccli.store.tables import TIME, Table, times_of
 
 _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
 _NUMBER, _COUNT = pa.float64(), pa.int64()
+_USUAL_LENGTHS = [unit * n for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 10, 15, 30, 60)]
 
 _BAR_COLUMNS: dict[str, pa.DataType] = {
     "time": TIME,
@@ -34,10 +35,18 @@ _TICK_COLUMNS: dict[str, pa.DataType] = {
     "trades": _COUNT,
 }
 BARS, TICKS = pa.schema(_BAR_COLUMNS), pa.schema(_TICK_COLUMNS)
+_PROFILE_COLUMNS: dict[str, pa.DataType] = {
+    "time": TIME,
+    **dict.fromkeys(("price", "volume", "bid_volume", "ask_volume"), _NUMBER),
+    "trades": _COUNT,
+}
+PROFILES = pa.schema(_PROFILE_COLUMNS)
+CONTRACT = pa.field("contract", pa.string())
 
 
-def schema_for(interval: Interval) -> pa.Schema:
-    return TICKS if interval.is_tick else BARS
+def schema_for(interval: Interval, layout: Layout = "plain") -> pa.Schema:
+    plain = TICKS if interval.is_tick else BARS
+    return {"plain": plain, "profile": PROFILES, "stitched": plain.append(CONTRACT)}[layout]
 
 
 class Tabulator:
@@ -51,8 +60,16 @@ class Tabulator:
         self._open_interest = open_interest
         self._has_met_bars = False
 
+    @classmethod
+    def of_scaled(cls, series: Series, *, open_interest: bool = False) -> "Tabulator":
+        """For bars built from a table, whose prices have had their multiplier and rounding."""
+        as_is = series.changed(price_multiplier=None, tick_size=None)
+        return cls(as_is, lambda _: None, open_interest=open_interest)
+
     def __call__(self, records: Records) -> Table:
         series = self._series
+        if series.layout == "profile":
+            return pa.Table.from_arrays(_profile_columns(records, series), schema=PROFILES)
         if not series.interval.is_tick:
             return pa.Table.from_arrays(
                 _bar_columns(records, series, self._open_interest), schema=BARS
@@ -69,6 +86,20 @@ class Tabulator:
 def holds_bars(records: Records) -> bool:
     spans = (records.trades > 1) | (records.high > records.low)
     return bool((spans & ~records.single_trades(ticks=True)).any())
+
+
+def bar_length(times: Column) -> Interval | None:
+    """Going by the spacing of these bars, which may be stamped with their first trades."""
+    times = np.sort(times)
+    steps = np.sort(np.diff(times))
+    if not len(steps := steps[steps > 0]):
+        return None
+    if not (times % MINUTE).any():
+        return Interval(int(np.gcd.reduce(steps)) // SECOND)
+    # The longest that is about their spacing, and never has two of them in it.
+    near = (each for each in _USUAL_LENGTHS if each <= steps[len(steps) // 2] * 1.5)
+    fitting = (each for each in near if np.diff(times // each).all())
+    return Interval(max(fitting, default=SECOND) // SECOND)
 
 
 def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[_Array]:
@@ -88,6 +119,15 @@ def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[
     ]
 
 
+def _profile_columns(levels: Records, series: Series) -> list[_Array]:
+    return [
+        _array(levels.time, TIME),
+        _prices(levels.close, series),
+        *map(_numbers, (levels.volume, levels.bid_volume, levels.ask_volume)),
+        _array(levels.trades, _COUNT),
+    ]
+
+
 def _tick_columns(records: Records, series: Series) -> list[_Array]:
     single, price = records.single_trades(ticks=True), records.close
     quoted = single & ((records.low != 0) | (records.high != 0))
@@ -95,8 +135,6 @@ def _tick_columns(records: Records, series: Series) -> list[_Array]:
     bid = np.where(quoted & ((records.low != 0) | (np.abs(price) < 1)), records.low, np.nan)
     ask = np.where(quoted & ((records.high != 0) | (np.abs(price) < 1)), records.high, np.nan)
     bought, sold = records.ask_volume > 0, records.bid_volume > 0
-    unmarked = ~bought & ~sold
-    bought, sold = bought | (unmarked & (price >= ask)), sold | (unmarked & (price <= bid))
     return [
         _array(records.time, TIME),
         _prices(price, series),
@@ -143,8 +181,57 @@ def _validity(known: Column | None) -> pa.Buffer | None:
     return None if known is None else pa.py_buffer(np.packbits(known, bitorder="little").data)
 
 
+def records_of(table: Table, *, open_interest: bool = False) -> Records:
+    """A table's rows as bars. The side of ticks must be a dictionary column."""
+    if "price" not in table.column_names:
+        names = ("open", "high", "low", "close", "volume", "bid_volume", "ask_volume")
+        *prices, volume, sold, bought = (values_of(table, name, np.nan) for name in names)
+        counts = values_of(table, "open_interest" if open_interest else "trades", 0)
+        return Records(*(times_of(table), *prices, volume, counts, sold, bought))
+    price, size = values_of(table, "price", np.nan), values_of(table, "size", 0)
+    counted = "trades" in table.column_names
+    counts = values_of(table, "trades", 1) if counted else np.broadcast_to(np.int64(1), len(size))
+    sold, bought = (size * _is_side(table, side) for side in ("sell", "buy"))
+    records = Records(times_of(table), price, price, price, price, size, counts, sold, bought)
+    return records.take(~np.isnan(price)) if table["price"].null_count else records
+
+
+def values_of(table: Table, name: str, unset: float) -> Column:
+    kind = np.float64 if table[name].type == _NUMBER else np.int64
+    return _joined([_values(chunk, kind, unset) for chunk in table[name].chunks], kind)
+
+
+def with_values(table: Table, name: str, values: Column) -> Table:
+    return table.set_column(table.column_names.index(name), name, _numbers(values))
+
+
+def _is_side(table: Table, side: str) -> Column:
+    found = []
+    for chunk in table["side"].chunks:
+        assert isinstance(chunk, pa.DictionaryArray)
+        words = chunk.dictionary.to_pylist()
+        code = words.index(side) if side in words else len(words)
+        found.append(_values(chunk.indices, np.int32, -1) == code)
+    return _joined(found, np.bool_)
+
+
+def _joined(chunks: list[Column], kind: type[np.generic]) -> Column:
+    return chunks[0] if len(chunks) == 1 else np.concatenate([np.empty(0, kind), *chunks])
+
+
+def _values(array: _Array, kind: type[np.generic], unset: float) -> Column:
+    """Reading the buffers spares a copy, and loading pandas if it is installed."""
+    validity, data = array.buffers()
+    rows = slice(array.offset, array.offset + len(array))
+    values: Column = np.frombuffer(data or b"", kind, rows.stop)[rows]  # type: ignore[arg-type]
+    if not array.null_count:
+        return values
+    bits = np.frombuffer(validity, np.uint8)  # type: ignore[call-overload]
+    return np.where(np.unpackbits(bits, bitorder="little")[rows], values, kind(unset))
+
+
 class Chronology:
-    """Bars and partitions need time order. A stray record would swallow all that follow it."""
+    """Partitions need time order. A stray record would swallow all that follow it."""
 
     def __init__(self, what: object, tolerance: int) -> None:
         self._what = what

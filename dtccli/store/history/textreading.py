@@ -33,19 +33,30 @@ class _Added(Exception):
     """Something of the user's, so --force is the wrong advice."""
 
 
-def read_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
+def read_tables(path: Path, schema: pa.Schema, *, to_update: bool = True) -> Iterator[Table]:
     form = format_of(path)
-    if form == "json":
+    if form == "json" and to_update:
         raise FileError(f"{path} is a JSON array, which cannot be updated. Use .jsonl or .parquet.")
     try:
         yield from _csv_tables(path, schema) if form == "csv" else _jsonl_tables(path, schema)
     except _Added as error:
+        if not to_update:
+            raise FileError(
+                f"cannot read {path}: it has {error}, which dtc does not write"
+            ) from None
         raise FileError(
             f"cannot update {path}: it has {error}, which dtc does not write and would lose. "
             "It is untouched. Keep your additions in a copy, and take them out of this file."
         ) from None
     except (ValueError, OSError, csv.Error) as error:
-        raise FileError(f"cannot read {path}: {str(error).rstrip('.')}. {_ADVICE}") from None
+        advice = f" {_ADVICE}" * to_update
+        raise FileError(f"cannot read {path}: {str(error).rstrip('.')}.{advice}") from None
+
+
+def first_line(path: Path) -> str:
+    """The header, or the first object: either names the columns."""
+    lines = next(_blocks(path), [])
+    return next((line.lower() for line in lines[:20] if "time" in line.lower()), "")
 
 
 def _blocks(path: Path) -> Iterator[list[str]]:
@@ -63,6 +74,10 @@ def _jsonl_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
     as_text = schema.set(0, pa.field("time", pa.string()))
     options = pyarrow.json.ParseOptions(explicit_schema=as_text, unexpected_field_behavior="infer")
     for lines in _blocks(path):
+        if format_of(path) == "json":  # dtc writes an array with one object on each line
+            lines = [f"{each}\n" for line in lines if (each := line.strip("[], \n"))]
+            if not lines:
+                continue
         table = pyarrow.json.read_json(_buffer(lines), parse_options=options)  # type: ignore[arg-type]
         _refuse_added(table.column_names, schema)
         yield table.set_column(0, "time", _times(table["time"]))

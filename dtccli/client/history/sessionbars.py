@@ -1,0 +1,56 @@
+"""A session's bars, built from bars of the server that are fine enough to meet its edges."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+from dtccli.errors import ProtocolError
+from dtccli.model.bars import build_bars
+from dtccli.model.records import Records
+from dtccli.model.series import Series
+from dtccli.model.times import Interval, show_micros
+from dtccli.store.history.schemas import Tabulator, records_of
+from dtccli.store.tables import Table, times_of
+
+Downloader = Callable[[Series], Iterable[Table]]
+
+
+def session_bars(series: Series, download: Downloader, stored: Table | None) -> Iterator[Table]:
+    """`stored` is the last bar that is held already. The tables then start with it, built again."""
+    assert series.session
+    # A minute at most: every server has those, and no zone or server setting shifts their edges.
+    seconds = math.gcd(60, series.interval.seconds, series.session.opens, series.session.closes)
+    finer = series.changed(interval=Interval(seconds), session=None)
+    if stored is not None:
+        series = series.changed(start=int(times_of(stored)[0]), days=None)
+    # The server would count days from any moment, and so cut the first bar short.
+    series = series.counted_back(lambda: _newest(download(finer.changed(days=1))))
+    first, last = series.grid.reach(series.start, series.end)
+    if first is not None and last is not None and first >= last:
+        return
+    runs = _in_order(download(finer.changed(start=first, end=last, days=None)))
+    tabulate = Tabulator.of_scaled(series)
+    for bars in build_bars(runs, series.grid, series.start, series.end):
+        yield tabulate(bars if stored is None else _no_poorer(bars, records_of(stored)))
+
+
+def _newest(tables: Iterable[Table]) -> int | None:
+    return max((int(times_of(table).max()) for table in tables if table.num_rows), default=None)
+
+
+def _no_poorer(bars: Records, stored: Records) -> Records:
+    """A server that has lost the start of the stored bar would give only the rest of it."""
+    poorer = (bars.time == stored.time[0]) & (bars.volume < stored.volume[0])
+    return bars.take(~poorer) if poorer.any() else bars
+
+
+def _in_order(tables: Iterable[Table]) -> Iterator[Records]:
+    latest = None
+    for run in (records_of(table) for table in tables if table.num_rows):
+        run = run.take(run.time.argsort(kind="stable"))
+        if latest is not None and run.time[0] < latest:
+            raise ProtocolError(
+                f"the server's bars go back to {show_micros(int(run.time[0]))}. "
+                "Download them without --session, and give that to `dtc resample`."
+            )
+        latest = run.time[-1]
+        yield run

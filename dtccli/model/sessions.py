@@ -1,0 +1,147 @@
+"""Trading sessions, and where each bar begins and ends with or without one."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import NamedTuple
+
+from dtccli.config.zones import parse_zone
+from dtccli.errors import InvalidInput
+from dtccli.model.times import DAY, EPOCH, Interval, to_micros
+
+_CLOCK = re.compile(r"(\d\d?)(?::?([0-5]\d)(?::([0-5]\d))?)? ?([ap]m)?", re.ASCII)
+_MIDNIGHT = 86_400
+_FIRST_DAY, _LAST_DAY = -719_000, 2_932_000  # a little inside what datetime can hold
+
+
+class Window(NamedTuple):
+    """One day's session, in microseconds. The close is left out."""
+
+    date: int
+    """Midnight UTC of the day on which it ends, as daily bars are stamped."""
+    opens: int
+    closes: int
+
+
+class Session(NamedTuple):
+    opens: int
+    """Seconds on the clock since midnight."""
+    closes: int
+    zone: str
+
+    @classmethod
+    def parse(cls, text: str, zone: tzinfo) -> "Session":
+        if not isinstance(text, str):
+            raise TypeError(f"a session must be text such as '18:00-17:00', not {text!r:.40}")
+        clocks = [_seconds(part) for part in re.split(r"[-\u2013]| to ", text.lower())]
+        if len(clocks) != 2 or clocks[0] is None or clocks[1] is None:
+            raise InvalidInput(
+                f"{text!r:.40} is not a session. Give its open and close on a 24-hour clock: "
+                "--session 18:00-17:00 --tz America/New_York."
+            )
+        return cls(clocks[0] % _MIDNIGHT, clocks[1] or _MIDNIGHT, _name_of(zone))
+
+    def __str__(self) -> str:
+        return f"{self.hours} {self.zone}"
+
+    @property
+    def hours(self) -> str:
+        return f"{_clock(self.opens)}-{_clock(self.closes)}"
+
+    def ending_on(self, date: int) -> Window:
+        return _window(self, min(max(date // DAY, _FIRST_DAY), _LAST_DAY))
+
+    def around(self, micros: int) -> Window:
+        """The one that is open at this moment, or else the next."""
+        windows = [self.ending_on(micros + days * DAY) for days in range(-1, 3)]
+        return next((each for each in windows if micros < each.closes), windows[-1])
+
+
+def _seconds(text: str) -> int | None:
+    if not (match := _CLOCK.fullmatch(text.strip())):
+        return None
+    hour, minute, second = (int(part or 0) for part in match.groups()[:3])
+    if match[4]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + 12 * (match[4] == "pm")
+    seconds = hour * 3600 + minute * 60 + second
+    return seconds if seconds <= _MIDNIGHT else None
+
+
+def _clock(seconds: int) -> str:
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}".removesuffix(":00")
+
+
+def _name_of(zone: tzinfo) -> str:
+    if isinstance(zone, timezone):
+        return timezone(zone.utcoffset(None)).tzname(None)
+    if not (key := getattr(zone, "key", None)):
+        raise InvalidInput(
+            "a session needs a zone that means the same on every machine. "
+            "Name yours, as in --tz America/Chicago."
+        )
+    return str(key)
+
+
+_zone_named = lru_cache(parse_zone)
+
+
+@lru_cache(256)
+def _window(session: Session, day: int) -> Window:
+    def moment(days: int, seconds: int) -> int:
+        clock: datetime = EPOCH + timedelta(days, seconds)
+        return to_micros(clock.replace(tzinfo=_zone_named(session.zone)).astimezone(UTC))
+
+    first_day = day - (session.opens >= session.closes)
+    opens = moment(first_day, session.opens)
+    # A time that the clocks skip counts as an hour later, which may pass the next edge.
+    closes = min(moment(day, session.closes), moment(first_day + 1, session.opens))
+    return Window(day * DAY, opens, max(opens, closes))
+
+
+class Grid(NamedTuple):
+    """Bars of one length. In a session they count from its open, and days are its dates."""
+
+    interval: Interval
+    session: Session | None = None
+
+    def stamp(self, micros: int) -> int:
+        """The time of the bar that holds this moment. Between sessions, of the next bar."""
+        if self.session is None:
+            return self.interval.floor(micros)
+        window = self.session.around(micros)
+        if self.interval.is_daily:
+            return self.interval.floor(window.date)
+        return max(micros - (micros - window.opens) % self.interval.micros, window.opens)
+
+    def begins(self, stamp: int) -> int:
+        """The moment before which all bars stamped earlier lie, and no others."""
+        if self.session is None:
+            return self.interval.ceiling(stamp)
+        if self.interval.is_daily:
+            return self.session.ending_on(self.interval.ceiling(stamp)).opens
+        window = self.session.around(stamp)
+        ceiling = stamp + (window.opens - stamp) % self.interval.micros
+        return min(max(ceiling, window.opens), window.closes)
+
+    def ends(self, stamp: int) -> int:
+        if self.session and self.interval.is_daily:
+            return self.session.ending_on(self.interval.ceiling(stamp + 1) - DAY).closes
+        return self.begins(stamp + 1)
+
+    def reach(self, start: int | None, end: int | None) -> tuple[int | None, int | None]:
+        """The times to read, so that each bar stamped in this range comes out whole."""
+        if self.interval.is_tick:
+            return start, end
+        if not self.interval.quota:
+            return (
+                None if start is None else self.begins(start),
+                None if end is None else self.begins(end),
+            )
+        if self.session is None:
+            return None, None
+        return (
+            None if start is None else self.session.around(start).opens,
+            None if end is None else self.session.around(end).closes,
+        )

@@ -1,0 +1,120 @@
+"""Stored ticks or bars as coarser bars, and the checks that such bars can be made from them."""
+
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+from dtccli.errors import InvalidInput
+from dtccli.model.bars import build_bars, in_session
+from dtccli.model.records import Records
+from dtccli.model.series import Series
+from dtccli.model.sessions import Grid, Session
+from dtccli.model.times import DAY, show_micros
+from dtccli.store.history.schemas import Tabulator
+from dtccli.store.history.stored import Stored
+from dtccli.store.history.updating import Notify
+from dtccli.store.tables import Table, times_of
+
+_CHECKED_DAYS = 36_525
+
+
+def resampled_series(stored: Stored, asked: Series) -> Series:
+    """The source's label with what was asked for. Its session holds unless another is named."""
+    series = stored.series.changed(
+        **{name: getattr(asked, name) for name in ("interval", "start", "end", "days", "layout")},
+        session=asked.session or stored.series.session,
+    )
+    if not stored.series.interval.is_tick:
+        _check_bars_fit(stored, series)
+    if series.session and series.session != stored.series.session:
+        _check_session_fits(stored, series.session)
+    return series.counted_back(lambda: stored.last)
+
+
+def _check_bars_fit(stored: Stored, series: Series) -> None:
+    held, wanted = stored.series.interval, series.interval
+    holds = f"{stored.path} holds {held} bars"
+    if series.layout == "profile" or not wanted.seconds:
+        what = "a profile needs" if series.layout == "profile" else f"--interval {wanted} needs"
+        raise InvalidInput(f"{holds}, and {what} ticks")
+    if held.quota:
+        raise InvalidInput(f"{holds}, which end at any moment. Resample their ticks.")
+    # The bars of a session all end with it, so they make up its days whatever their length.
+    makes_days = stored.series.session and wanted.is_daily and not held.is_daily
+    if not makes_days and (
+        wanted.seconds % held.seconds or held.floor(wanted.origin) != wanted.origin
+    ):
+        raise InvalidInput(f"{holds}, and {wanted} is not a whole number of those")
+    if held.is_daily and series.session != stored.series.session:
+        raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")
+
+
+def _check_session_fits(stored: Stored, session: Session) -> None:
+    """On every day, since a change of the clocks moves a session against the source's bars."""
+    held = stored.series
+    if stored.first is None or stored.last is None or (held.interval.is_tick and not held.session):
+        return
+    window = session.around(stored.first)
+    for date in range(window.date, min(stored.last + DAY, window.date + _CHECKED_DAYS * DAY), DAY):
+        _, opens, closes = session.ending_on(date)
+        if held.session and not _covers(held.session, opens, closes):
+            raise InvalidInput(
+                f"{stored.path} holds only the session {held.session}, not all of {session}"
+            )
+        for edge in () if held.interval.is_tick else (opens, closes):
+            if held.grid.begins(edge) != edge:
+                raise InvalidInput(
+                    f"{stored.path} holds {held.interval} bars, which cannot be cut at "
+                    f"{show_micros(edge)} for this session. Give finer bars or ticks."
+                )
+
+
+def _covers(session: Session, opens: int, closes: int) -> bool:
+    window = session.around(opens)
+    return window.opens <= opens and closes <= window.closes
+
+
+def resample(stored: Stored, series: Series, notify: Notify) -> Iterator[Table]:
+    first, last = series.grid.reach(series.start, series.end)
+    stored.warn_of_holes(first, last, notify)
+    if series.interval.is_tick:
+        return _ticks(stored.tables(first, last), series.session)
+    return _bars(stored, series, _read_ahead(stored.records(first, last)), notify)
+
+
+def _read_ahead(runs: Generator[Records, None, None]) -> Iterator[Records]:
+    """Decodes the next run on a second thread, while the caller works on this one."""
+    with closing(runs), ThreadPoolExecutor(1, "dtc-read") as thread:
+        coming = thread.submit(next, runs, None)
+        while (run := coming.result()) is not None:
+            coming = thread.submit(next, runs, None)
+            yield run
+
+
+def _ticks(tables: Iterable[Table], session: Session | None) -> Iterator[Table]:
+    for table in tables:
+        yield table.filter(in_session(times_of(table), session)) if session else table
+
+
+def _bars(
+    stored: Stored, series: Series, runs: Iterable[Records], notify: Notify
+) -> Iterator[Table]:
+    # Daily bars are stamped with their dates already.
+    grid = Grid(series.interval) if stored.series.interval.is_daily else series.grid
+    interest, by_price = stored.has_open_interest, series.layout == "profile"
+    tabulate, edges = Tabulator.of_scaled(series, open_interest=interest), list[int]()
+    start, end = series.start, series.end
+    for bars in build_bars(runs, grid, start, end, open_interest=interest, by_price=by_price):
+        if bars.rows:
+            edges = [edges[0] if edges else int(bars.time[0]), int(bars.time[-1])]
+            yield tabulate(bars)
+    if edges and not series.interval.quota:
+        _warn_of_cut_bars(stored, grid, edges, notify)
+
+
+def _warn_of_cut_bars(stored: Stored, grid: Grid, edges: list[int], notify: Notify) -> None:
+    start, end = stored.series.grid.reach(stored.series.start, stored.series.end)
+    if start is not None and start > grid.begins(edges[0]):
+        notify(f"warning: the first bar is not whole: {stored.path} starts at {show_micros(start)}")
+    if end is not None and end < grid.ends(edges[1]):
+        notify(f"warning: the last bar is not whole: {stored.path} ends at {show_micros(end)}")

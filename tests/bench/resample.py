@@ -1,0 +1,77 @@
+"""Resampling against DuckDB's GROUP BY: python -m tests.bench.resample [MILLIONS OF TICKS]."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import duckdb
+import numpy as np
+
+from dtccli.model.records import Records
+from dtccli.model.series import Series
+from dtccli.model.times import Interval
+from dtccli.store.history.onefile import save_file
+from dtccli.store.history.schemas import Tabulator
+from tests.bench.harness import DTC, measure, side_by_side
+
+MILLION, CHUNK = 10**6, 50_000
+GROUP_BY = """
+import sys, duckdb
+duckdb.sql("SET threads = 2")
+duckdb.sql(f'''COPY (
+    SELECT make_timestamp(epoch_us(time) // 60000000 * 60000000) AS minute,
+        arg_min(price, time), max(price), min(price), arg_max(price, time), sum(size), count(*),
+        coalesce(sum(size) FILTER (side = 'sell'), 0), coalesce(sum(size) FILTER (side = 'buy'), 0)
+    FROM '{sys.argv[1]}' GROUP BY 1 ORDER BY 1
+) TO '{sys.argv[2]}' (COMPRESSION zstd)''')
+"""
+OTHERS = {
+    "1m in a session": ["--interval", "1m", "--session", "18:00-17:00", "--tz", "ET"],
+    "500t": ["--interval", "500t"],
+    "1000v": ["--interval", "1000v"],
+    "daily profiles": ["--profile-by-price"],
+}
+
+
+def ticks(count):
+    """A random walk in quarter points, five trades a second."""
+    random, time, price = np.random.default_rng(1), 1_700_000_000 * MILLION, 5000.0
+    zeros, ones = np.zeros(CHUNK), np.ones(CHUNK, np.int64)
+    for _ in range(count // CHUNK):
+        times = time + np.cumsum(random.integers(1, 400_000, CHUNK))
+        prices = price + np.cumsum(random.integers(-1, 2, CHUNK)) / 4
+        size, bought = random.geometric(0.3, CHUNK) * 1.0, random.integers(0, 2, CHUNK)
+        time, price, bid = times[-1], prices[-1], prices - bought / 4
+        yield Records(
+            times, zeros, bid + 0.25, bid, prices, size, ones, size * (1 - bought), size * bought
+        )
+
+
+def write_ticks(path, count):
+    series = Series("X", Interval(0))
+    tables = map(Tabulator(series, print, open_interest=False), ticks(count))
+    save_file(lambda _: tables, series, path, print, force=False, update=False)
+
+
+def speed(folder, count):
+    source, out, theirs = (folder / f"{name}.parquet" for name in ("ticks", "dtc", "duckdb"))
+    write_ticks(source, count)
+    resample = [DTC, "resample", source, "--out", out, "--force"]
+    ours, duck = side_by_side(
+        [*resample, "--interval", "1m"], [sys.executable, "-c", GROUP_BY, source, theirs], rounds=3
+    )
+    bars = f"SELECT make_timestamp(epoch_us(time)), * EXCLUDE (time, open_interest) FROM '{out}'"
+    assert duckdb.sql(bars).fetchall() == duckdb.sql(f"FROM '{theirs}'").fetchall()
+    print(
+        f"{count:,} ticks to 1m: dtc {ours.seconds:.2f} s in {ours.megabytes:.0f} MB, "
+        f"DuckDB {duck.seconds:.2f} s in {duck.megabytes:.0f} MB; "
+        f"time ratio {ours.seconds / duck.seconds:.2f}"
+    )
+    for name, flags in OTHERS.items():
+        cost = measure([*resample, *flags])
+        print(f"{name}: {cost.seconds:.2f} s in {cost.megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        speed(Path(scratch), int(sys.argv[1] if sys.argv[1:] else 50) * MILLION)
