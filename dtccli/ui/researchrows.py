@@ -13,7 +13,8 @@ from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.text import readable
 
 _EDGE_ROWS, _PAGE_ROWS = 10, 10_000
-_DROP = {"trades": 4, "open_interest": 3, "bid_volume": 2, "ask_volume": 2, "volume": 1}
+_SPARE = (("trades",), ("open_interest",), ("bid_volume", "ask_volume"), ("volume",))
+"""Left out in turn, until the rest fits."""
 
 
 def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, list[Text]]:
@@ -26,7 +27,11 @@ def preview(tables: Iterable[Table], series: Series, width: int) -> tuple[int, l
         return 0, []
     edges = pa.concat_tables(kept)
     filled = [name for name in edges.column_names if edges[name].null_count < edges.num_rows]
-    lines = _lines(edges.select(filled), series, width)
+    for spare in _SPARE:
+        lines = _lines(edges.select(filled), series)
+        if series.layout == "profile" or max(line.cell_len for line in lines) <= width:
+            break
+        filled = [name for name in filled if name not in spare]
     if rows > edges.num_rows:
         lines.insert(1 + _EDGE_ROWS, Text("..."))
     return rows, lines
@@ -45,17 +50,16 @@ def every_row(tables: Iterable[Table], series: Series) -> Iterator[str]:
 
 
 def _page(tables: list[Table], series: Series) -> str:
-    return "".join(f"{line.plain}\n" for line in _lines(pa.concat_tables(tables), series, None))
+    return "".join(f"{line.plain}\n" for line in _lines(pa.concat_tables(tables), series))
 
 
-def _lines(table: Table, series: Series, width: int | None) -> list[Text]:
+def _lines(table: Table, series: Series) -> list[Text]:
     names = table.column_names[1:]
-    drops = {} if series.layout == "profile" else _DROP
-    columns = [Column(name, right=name != "contract", drop=drops.get(name, 0)) for name in names]
+    columns = [Column(name, right=name != "contract") for name in names]
     cells = zip(_times(table, series), *(_texts(table, name) for name in names), strict=True)
     rows = [[Cell(text) for text in row] for row in cells]
     heading = Column("date") if series.interval.is_daily else Column("time", "TIME (UTC)")
-    return grid([heading, *columns], rows, width)
+    return grid([heading, *columns], rows, None)
 
 
 def _times(table: Table, series: Series) -> list[str]:

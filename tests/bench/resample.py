@@ -1,5 +1,6 @@
 """Resampling against DuckDB's GROUP BY: python -m tests.bench.resample [MILLIONS OF TICKS]."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -53,13 +54,20 @@ def write_ticks(path, count):
     save_file(lambda _: tables, series, path, print, force=False, update=False)
 
 
+def processor_seconds(command):
+    """Steadier than the clock, where other work shares the machine."""
+    before = os.times()
+    measure(command)
+    after = os.times()
+    return sum(after[2:4]) - sum(before[2:4])
+
+
 def speed(folder, count):
     source, out, theirs = (folder / f"{name}.parquet" for name in ("ticks", "dtc", "duckdb"))
     write_ticks(source, count)
     resample = [DTC, "resample", source, "--out", out, "--force"]
-    ours, duck = side_by_side(
-        [*resample, "--interval", "1m"], [sys.executable, "-c", GROUP_BY, source, theirs], rounds=3
-    )
+    commands = [*resample, "--interval", "1m"], [sys.executable, "-c", GROUP_BY, source, theirs]
+    ours, duck = side_by_side(*commands, rounds=3)
     bars = f"SELECT make_timestamp(epoch_us(time)), * EXCLUDE (time, open_interest) FROM '{out}'"
     assert duckdb.sql(bars).fetchall() == duckdb.sql(f"FROM '{theirs}'").fetchall()
     print(
@@ -67,6 +75,7 @@ def speed(folder, count):
         f"DuckDB {duck.seconds:.2f} s in {duck.megabytes:.0f} MB; "
         f"time ratio {ours.seconds / duck.seconds:.2f}"
     )
+    print("CPU: dtc {:.2f} s, DuckDB {:.2f} s".format(*map(processor_seconds, commands)))
     for name, flags in OTHERS.items():
         cost = measure([*resample, *flags])
         print(f"{name}: {cost.seconds:.2f} s in {cost.megabytes:.0f} MB")

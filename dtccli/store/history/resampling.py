@@ -1,8 +1,6 @@
 """Stored ticks or bars as coarser bars, and the checks that such bars can be made from them."""
 
-from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars, in_session
@@ -79,16 +77,7 @@ def resample(stored: Stored, series: Series, notify: Notify) -> Iterator[Table]:
     stored.warn_of_holes(first, last, notify)
     if series.interval.is_tick:
         return _ticks(stored.tables(first, last), series.session)
-    return _bars(stored, series, _read_ahead(stored.records(first, last)), notify)
-
-
-def _read_ahead(runs: Generator[Records, None, None]) -> Iterator[Records]:
-    """Decodes the next run on a second thread, while the caller works on this one."""
-    with closing(runs), ThreadPoolExecutor(1, "dtc-read") as thread:
-        coming = thread.submit(next, runs, None)
-        while (run := coming.result()) is not None:
-            coming = thread.submit(next, runs, None)
-            yield run
+    return _bars(stored, series, stored.records(first, last), notify)
 
 
 def _ticks(tables: Iterable[Table], session: Session | None) -> Iterator[Table]:

@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -43,7 +44,7 @@ class Stored:
 
     def rows(
         self, start: int | None, end: int | None, columns: Sequence[str], *, coded: bool = False
-    ) -> Iterator[Rows]:
+    ) -> Generator[Rows, None, None]:
         with closing(GroupReader(columns, coded=coded)) as reader:
             blocks = [
                 Block(group.earliest, place, partial(reader.read, group))
@@ -64,12 +65,12 @@ class Stored:
                 table = table.append_column(field, pa.repeat(value, table.num_rows))
             yield table
 
-    def records(self, start: int | None, end: int | None) -> Generator[Records, None, None]:
+    def records(self, start: int | None, end: int | None) -> Iterator[Records]:
         columns, open_interest = BARS.names, self.has_open_interest
         if self.series.interval.is_tick:
             counted = not all(part.counts_are_one for part in self._parts)
             columns = ["time", "price", "size", "side", *["trades"] * counted]
-        for rows in self.rows(start, end, columns, coded=True):
+        for rows in _read_ahead(self.rows(start, end, columns, coded=True)):
             yield records_of(rows.table, open_interest=open_interest)
 
     @property
@@ -105,14 +106,30 @@ class Stored:
                 yield from zip(times.tolist(), values_of(table, "until", 0).tolist(), strict=True)
 
 
+def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
+    """Decodes the next run on a second thread, while the caller works on this one."""
+    with closing(runs), ThreadPoolExecutor(1, "dtc-read") as thread:
+        coming = thread.submit(next, runs, None)
+        while (run := coming.result()) is not None:
+            coming = thread.submit(next, runs, None)
+            yield run
+
+
 def find_symbols(path: Path) -> list[Path]:
     """The file itself, or the folder of each symbol in a dataset or a recording."""
     if not path.exists():
         raise FileError(f"cannot read {path}: there is no such file or folder")
     if not path.is_dir() or path.name.startswith("symbol="):
         return [path]
-    folders = [*path.glob("symbol=*"), *path.glob("trades/symbol=*")]
-    if not (folders := sorted(each for each in folders if any(each.glob(_PARTS)))):
+    history, recorded = (
+        sorted(each for each in root.glob("symbol=*") if any(each.glob(_PARTS)))
+        for root in (path, path / "trades")
+    )
+    if history and recorded:
+        raise InvalidInput(
+            f"{path} holds both a dataset and a recording: name {history[0]} or {path / 'trades'}"
+        )
+    if not (folders := history or recorded):
         raise FileError(f"{path} holds no dataset of dtc's, and no recorded trades")
     return folders
 
