@@ -17,7 +17,7 @@ PRICE_SIZED = 1000
 _FLOAT_NOISE = Decimal("1e-6")
 _NEAR_ZERO_TICKS = 200
 _OLD_QUOTE_SECONDS = 60
-_FORCE = "If that is meant, add --force."
+FORCE_HINT = "If that is meant, add --force."
 
 
 def refuse(reason: str) -> OrderNotSent:
@@ -63,7 +63,7 @@ def check_band(order: Order, instrument: Instrument, quote: Quote | None, band: 
             raise refuse(
                 f"a {order.side} {name} of {instrument.format(price)} crosses the market "
                 f"({instrument.format(reference)}) by more than the price_band of "
-                f"{format_number(band)}%. {_FORCE}"
+                f"{format_number(band)}%. {FORCE_HINT}"
             )
 
     if order.stop_price is not None:
@@ -85,13 +85,13 @@ def check_magnitude(
     if not references and instrument.type == "futures" and 0 < price < near_zero:
         raise refuse(
             f"the {name} {instrument.format(price)} is far too low for a future: "
-            f"give a price, not a distance. {_FORCE}"
+            f"give a price, not a distance. {FORCE_HINT}"
         )
     for reference in references:
         if reference >= near_zero and not reference / times <= price <= reference * times:
             raise refuse(
                 f"the {name} {instrument.format(price)} is far from "
-                f"{instrument.format(reference)}: give a price, not a distance. {_FORCE}"
+                f"{instrument.format(reference)}: give a price, not a distance. {FORCE_HINT}"
             )
 
 
@@ -105,13 +105,15 @@ def check_not_swapped(order: Order, instrument: Instrument, quote: Quote | None)
             is_large = instrument.type == "futures" and quantity > max(20 * price, Decimal(50))
             swapped = is_large or bool(quantity % 1 and instrument.type != "forex")
         if swapped:
-            raise refuse(f"a quantity of {quantity} at a price of {price} looks swapped. {_FORCE}")
+            raise refuse(
+                f"a quantity of {quantity} at a price of {price} looks swapped. {FORCE_HINT}"
+            )
 
 
 def check_not_a_price(quantity: Decimal, prices: Sequence[Decimal], instrument: Instrument) -> None:
     is_huge = instrument.type == "futures" and quantity >= PRICE_SIZED
     if is_huge and any(abs(quantity - price) < price / 10 for price in prices):
-        raise refuse(f"a quantity of {quantity} looks like the price. {_FORCE}")
+        raise refuse(f"a quantity of {quantity} looks like the price. {FORCE_HINT}")
 
 
 def touch_price(name: str, instrument: Instrument, quote: Quote | None, *, force: bool) -> float:
@@ -169,7 +171,7 @@ def check_exit_against_market(
         try:
             check_exit(exit, instrument, [market])
         except OrderNotSent as error:
-            raise OrderNotSent(f"{error}, where it would fill at once. {_FORCE}") from None
+            raise OrderNotSent(f"{error}, where it would fill at once. {FORCE_HINT}") from None
 
 
 def _is_if_touched(order: Order) -> bool:

@@ -30,7 +30,7 @@ from dtccli.client.trading.verdict import (
     still_working,
 )
 from dtccli.client.trading.wire import position_of
-from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected, may_reconnect
+from dtccli.errors import ALARM, DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position
 from dtccli.model.prices import format_number
@@ -48,6 +48,14 @@ class Outcome(NamedTuple):
     also_changed: list[Order]
     """Orders that the server moved or ended along with those asked for."""
     notices: list[str]
+
+    def joined(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            self.orders + other.orders,
+            self.positions + other.positions,
+            self.also_changed + other.also_changed,
+            sorted(self.notices + other.notices, key=lambda line: not line.startswith(ALARM)),
+        )
 
 
 class _Lookout:

@@ -50,28 +50,54 @@ class Exiting(DeskBase):
         if not self._settings.account and "account" in self._settings.sources:
             where = self._settings.sources["account"]
             raise InvalidInput(f"the account is empty ({where}). For every account, unset it.")
-        unread, account = self._load(positions=False).get("orders"), self._settings.account
+        account, loading = self._settings.account, Background(partial(self._load, positions=False))
+        early = [] if loading.wait(OPTIONAL_WAIT) else self._in_sight(symbol)
+        first = Background(partial(self._cancel, early, [])) if early else None
+        try:
+            unread = loading.result().get("orders")
+        except DtcError as error:
+            if not early:
+                raise
+            unread = error
         name = None if symbol is None else self._name(symbol, account)
         with self.state.changed:
             targets, held = self.state.working(account, name), self.state.working(account)
+        targets = [order for order in targets if order not in early]
         if unread:
             remain = OutcomeUnknown(f"orders may remain: {unread}")
-            return self._cancel(targets, [remain if targets else unread])
-        if targets:
-            return self._cancel(targets, [])
+            return self._cancel(targets, [remain if targets or early else unread], first)
+        if targets or early:
+            return self._cancel(targets, [], first)
         words = "there are no working orders"
         if name:
             words = self._check_name(name, [order.name for order in held], "working order")
         return Outcome([], [], [], [words])
 
-    def _cancel(self, targets: list[OrderState], problems: list[DtcError]) -> Outcome:
+    def _in_sight(self, symbol: str | None) -> list[OrderState]:
+        """Those that a slow list of orders must not hold up."""
+        account, state = self._settings.account, self.state
+        name = None if symbol is None else self._name(symbol, account)
+        with state.changed:
+            return [o for o in state.working(account, name) if o.heard_at > state.linked_at]
+
+    def _cancel(
+        self,
+        targets: list[OrderState],
+        problems: list[DtcError],
+        earlier: Background[Outcome] | None = None,
+    ) -> Outcome:
         outcome = Outcome([], [], [], [])
-        try:
-            outcome = self.execute(Cancel(targets)) if targets else outcome
-        except DtcError as error:
-            if not problems:
-                raise
-            problems, outcome = [error, *problems], Outcome(list(error.orders), [], [], [])
+        parts: list[Callable[[], Outcome]] = [partial(self.execute, Cancel(targets))] * bool(
+            targets
+        )
+        for part in parts + ([earlier.result] if earlier else []):
+            try:
+                done = part()
+            except DtcError as error:
+                if not (problems or earlier):
+                    raise
+                problems, done = [error, *problems], Outcome(list(error.orders), [], [], [])
+            outcome = outcome.joined(done)
         if problems:
             raise combined(problems, outcome.orders, outcome.notices)
         return outcome

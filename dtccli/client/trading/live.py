@@ -47,7 +47,7 @@ class Loaded(NamedTuple):
 
 Event = Order | Fill | Position | Gap | Refusal | Loaded
 _Held = tuple[PositionState, list[m.PositionUpdate]]
-_Work = OrderNews | _Held | list[FillRow] | Gap | threading.Event | str
+_Work = OrderNews | _Held | list[FillRow] | Gap | threading.Event | DtcError | str
 
 
 class LiveAccount(Listener):
@@ -87,6 +87,7 @@ class LiveAccount(Listener):
         self._told: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
+        self._refresh: Background[None] | None = None
         self._started = datetime.now(UTC).replace(microsecond=0)
         self._changes, self._has_loaded, self._looks_left = 0, False, 0
         self._lost: tuple[datetime, str] | None = None
@@ -115,6 +116,12 @@ class LiveAccount(Listener):
         """What the fills make it. `positions` can trail that by a second."""
         with self._state.changed:
             return sum(each.expected for each in self._state.positions(self._account, name))
+
+    def exits_of(self, entry: OrderState) -> list[Order]:
+        with self._state.changed:
+            return [
+                each for key, each in self.orders.items() if self._state.parent_of(key) is entry
+            ]
 
     def catch_up(self) -> None:
         """Give the events that are on their way a moment to be told."""
@@ -152,6 +159,8 @@ class LiveAccount(Listener):
     def _take(self, news: _Work) -> None:
         if isinstance(news, threading.Event):
             news.set()
+        elif isinstance(news, DtcError):
+            raise news
         elif isinstance(news, OrderNews):
             self._on_order(news)
         elif isinstance(news, Gap):
@@ -175,11 +184,22 @@ class LiveAccount(Listener):
             self._load()
             self._listings.check_account(self._account)
             self._news.put("loaded")  # behind the news that the listings have made
-        elif self._connection.is_up:
+        elif self._connection.is_up and (self._refresh is None or self._refresh.wait(0)):
+            self._refresh = Background(self._look_again)
+
+    def _look_again(self) -> None:
+        """On a thread of its own, so that a slow listing holds up no news."""
+        link = self._connection.live_link
+        try:
             self._load()
             if self._looks_left and self._old_fills:
-                self._looks_left -= 1
-                self._load_fills()
+                looks, self._looks_left = self._looks_left, 0
+                with suppress(Rejected, NoAnswer):
+                    self._news.put(self._list_fills())
+                    self._looks_left = max(self._looks_left, looks - 1)
+        except DtcError as error:
+            if self._connection.live_link in (link, None):  # a new link brings a load of its own
+                self._news.put(error)
 
     def _load(self) -> None:
         self._listings.orders(self._account)
@@ -191,10 +211,12 @@ class LiveAccount(Listener):
         except (Rejected, NoAnswer) as error:
             self.positions_error = error
 
+    def _list_fills(self) -> list[FillRow]:
+        return self._listings.fills(self._account, None, self._started - timedelta(days=1))
+
     def _load_fills(self) -> None:
         # Fills carry the server's clock, so the old are told from the new by a first listing.
-        since = self._started - timedelta(days=1)
-        listing = Background(lambda: self._listings.fills(self._account, None, since))
+        listing = Background(self._list_fills)
         if self._old_fills is None:
             self._old_fills = listing
             listing.wait(OPTIONAL_WAIT)
@@ -203,8 +225,7 @@ class LiveAccount(Listener):
             self._on_listed_fills(listing.result())
         except (Rejected, NoAnswer) as error:
             self._looks_left = 0
-            if self.is_loading:
-                self._connection.notify(f"fills made meanwhile may be missing: {error}")
+            self._connection.notify(f"fills made meanwhile may be missing: {error}")
 
     def _on_listed_fills(self, rows: list[FillRow]) -> None:
         if self._old_fills is None:

@@ -31,6 +31,8 @@ class Press(NamedTuple):
     """It came between these times, which lie far apart if the terminal held us up."""
     column: int = 0
     line: int = 0
+    text: str = ""
+    """Of a paste."""
 
 
 @contextlib.contextmanager
@@ -64,7 +66,7 @@ def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
 
 def _press(name: str, data: str, earliest: float, latest: float) -> Press | None:
     if "mouse-event" not in name:
-        return Press(_NAMES.get(name, name), earliest, latest)
+        return Press(_NAMES.get(name, name), earliest, latest, text=data * ("paste" in name))
     found = _MOUSE.fullmatch(data)
     if not found or not (key := _BUTTONS.get(int(found[1]))):
         return None

@@ -1,7 +1,10 @@
+from decimal import Decimal
+
 import pytest
 
 from dtccli.ui.screens.keyboard import Press
 from dtccli.ui.screens.trading.keyguard import SENDING, KeyGuard
+from dtccli.ui.screens.trading.quantity import Quantity
 
 
 def obeyed(*reads):
@@ -33,7 +36,22 @@ def test_a_held_key_counts_once_whatever_its_first_delay(delay):
         ([(0, "buy 5")], ""),
         ([(n / 100, key) for n, key in enumerate("the bid was Flat")], ""),
         ([(0, ["paste"])], ""),
+        ([(0, "CF")], "CF"),
+        ([(0, "f"), *((0.1 + n / 4, "F") for n in range(7))], "FF"),
+        ([(0, "F"), *((0.6 + n / 30, "F") for n in range(90))], "F"),
+        ([(0, "b"), (0.5, ["wheel-up"]), (0.6, "b")], "b"),
     ],
 )
 def test_what_is_obeyed(reads, sent):
     assert obeyed(*reads) == sent
+
+
+@pytest.mark.parametrize(
+    ("digits", "value"),
+    [("22", 22), ("1000", 1000), ("0", 7), ("2" * 40, 2), ("1" + "0" * 40, 10), ("05", 5)],
+)
+def test_digits(digits, value):
+    quantity = Quantity(Decimal(7))
+    for count, digit in enumerate(digits):
+        quantity.type(digit, count * 0.12)
+    assert quantity.value == value

@@ -272,3 +272,56 @@ def test_it_opens_from_the_shell_and_says_what_is_left(venue):
 def test_flags_that_make_no_sense(dtc, broker, flags, words):
     result = dtc(broker, "depth", "ESZ4", *flags.split())
     assert (result.code, words in result.err) == (2, True)
+
+
+def test_a_slow_listing_freezes_nothing_and_holds_up_no_cancel(venue):
+    with Ladder(venue.server) as ladder:
+        ladder.arm()
+        venue.server.answer(300)
+        asked = len(venue.server.got(300))
+        ladder.wait_for(lambda: len(venue.server.got(300)) > asked)
+        ladder.press("b", " B1 ")
+        ladder.send("C")
+        ladder.wait_for(lambda: not venue.orders, seconds=6)
+
+
+def test_a_slip_in_a_typed_price_sets_no_quantity_and_sends_nothing(venue):
+    with Ladder(venue.server) as ladder:
+        ladder.arm()
+        ladder.press("g", "go to price")
+        ladder.press("Fed 39o90", "Fed 39o90_")
+        ladder.press("\r", lambda: "go to price" not in ladder.text)
+        ladder.rest()
+        assert "QTY 1 " in ladder.text
+        ladder.press("30s", "that quantity was not on the screen")
+        ladder.resize(5, 12)
+        ladder.rest()
+        ladder.send("q")
+        assert ladder.exit_code() == 0
+    assert not sent(venue.server)
+
+
+def test_a_stop_that_the_server_cancels(venue):
+    with Ladder(venue.server) as ladder:
+        venue.cancel(venue.server.clients[0], {"ServerOrderID": "77"})
+        ladder.wait_for("TAKE CARE: the position has lost a stop")
+
+
+def test_leaving_tells_of_a_fill_whose_position_trails(venue):
+    venue.orders, venue.held, venue.shown, venue.lag = {}, 0, 0, 30
+    venue.server.on[208] = venue.submit
+    with Ladder(venue.server) as ladder:
+        ladder.arm()
+        ladder.press("b", "position changing to +1   NO STOP")
+        ladder.send("q")
+        ladder.wait_for("by the fills, long 1 ESZ4, and no stop")
+
+
+def test_an_entry_is_not_moved_past_its_stop(sim):
+    with Ladder(sim, "--target", "4t", "--stop-loss", "2t", size=(60, 80)) as ladder:
+        ladder.arm()
+        ladder.move(-15)
+        ladder.press("b", lambda: "(s1)" in ladder.text and " B1 " in ladder.text)
+        ladder.press("m", "moving BUY 1")
+        ladder.move(-3)
+        ladder.press("m", "not sent: the stop-loss")

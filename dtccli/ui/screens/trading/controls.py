@@ -11,7 +11,8 @@ from dtccli.ui.screens.trading.trader import Trader
 from dtccli.ui.screens.trading.view import LadderView
 
 _STEPS = {"up": 1, "k": 1, "down": -1, "j": -1}
-_DIGITS_JOIN, _MOST_DIGITS, _WHEEL, _LONGEST_PRICE = 1.0, 7, 3, 20
+_WHEEL, _LONGEST_PRICE = 3, 20
+_LATE = 1.0  # a key that may have waited this long was pressed at another market
 _MOUSE = ("click", "right-click", "release")
 
 
@@ -21,37 +22,44 @@ class TradingLadder(LadderView):
     def __init__(self, trader: Trader, account: str, quantity: Decimal) -> None:
         super().__init__(trader, account, quantity)
         self._guard = KeyGuard()
-        self._digits, self._digit_at = "", 0.0
         self._grabbed: int | None = None
+        self._is_late = False
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
-        is_typing = self.typed_price is not None or presses[0].key == "g"
-        if self._guard.is_text(presses) and not is_typing:
-            self._guard.is_held(presses[-1])
+        presses = [self._by_column(press) for press in presses]
+        is_text = self._guard.is_text(presses)
+        self._is_late = presses[0].latest - presses[0].earliest > _LATE
+        if self.typed_price is not None or presses[0].key == "g":
+            self._type_price(presses, is_text=is_text)
+        elif is_text:
             self.trader.disarm("that looked like pasted text, so it was ignored: disarmed")
-            return True
-        for press in presses:
-            is_held = self._guard.is_held(press)
-            if self.typed_price is not None:
-                self._type_price(press.key)
-            elif is_typing and press is not presses[0]:
-                break  # the rest of a pasted line
-            elif press.key in ("q", "Q"):
-                return False
-            elif is_held and press.key in SENDING:
-                self.trader.sender.news = (
-                    f"{press.key} again so soon counts as held, and is ignored"
-                )
-            elif press.key in _MOUSE:
-                self._on_mouse(press)
-            elif press.key in SENDING:
-                self._send(press.key)
-            elif press.key in "0123456789" and len(press.key) == 1:
-                self._on_digit(press, is_held=is_held)
-            else:
-                self._on_key(press.key, is_held=is_held)
-            self._digit_at *= press.key.isdigit()
+        else:
+            return all(map(self._on_press, presses))
         return True
+
+    def _by_column(self, press: Press) -> Press:
+        """So that a double click is one place, even if the hand shakes."""
+        layout = self.frame.layout
+        return press._replace(column=layout.start_of(press.column)) if layout else press
+
+    def _on_press(self, press: Press) -> bool:
+        key, is_held = press.key, self._guard.is_held(press)
+        if len(key) == 1 and key in "0123456789" and self.typed_price is None:
+            self.quantity.type(key, press.latest)
+            return True
+        self.quantity.end_number()
+        if self.typed_price is not None:
+            self._type_price([press], is_text=True)
+        elif is_held and key in SENDING:
+            self.trader.sender.news = f"{key} again so soon counts as held, and is ignored"
+        elif key in _MOUSE:
+            self._on_mouse(press)
+        elif key in SENDING:
+            self._send(key)
+        else:
+            self._on_key(key, is_held=is_held)
+        self.shows_help &= key == "?"
+        return key not in ("q", "Q")
 
     def _on_key(self, key: str, *, is_held: bool) -> None:
         trader, rungs = self.trader, self.rungs
@@ -68,8 +76,7 @@ class TradingLadder(LadderView):
         elif key == "A" and not is_held:
             trader.arm()
         elif key in ("+", "=", "-") and not is_held:
-            changed = self.quantity + (-1 if key == "-" else 1)
-            self.quantity = changed if changed > 0 else self.quantity
+            self.quantity.add(-1 if key == "-" else 1)
         elif key == "g":
             self.typed_price = ""
         elif key == "?":
@@ -89,26 +96,25 @@ class TradingLadder(LadderView):
             self.frame.has_jumped |= tick != self.rungs.cursor
             self.rungs.centre(tick)
 
-    def _on_digit(self, press: Press, *, is_held: bool) -> None:
-        """A held digit stays one digit; but noughts may come in a rush."""
-        joins = press.latest - self._digit_at < _DIGITS_JOIN
-        is_run = is_held and joins and (press.key != "0" or self._digits.endswith("000"))
-        digits = (self._digits.rstrip(press.key) if is_run else self._digits * joins) + press.key
-        self._digits, self._digit_at = digits.lstrip("0")[:_MOST_DIGITS], press.latest
-        self.quantity = Decimal(self._digits or self.quantity)
-
-    def _type_price(self, key: str) -> None:
-        typed = self.typed_price or ""
-        if key == "backspace":
-            self.typed_price = typed[:-1]
-        elif len(key) == 1 and not key.isalpha():
-            self.typed_price = (typed + key)[:_LONGEST_PRICE]
-        else:
-            self.typed_price = None
-            if key == "enter" and typed:
-                self._go_to(typed)
-            elif key in ("C", "F"):  # getting out never waits for a prompt
+    def _type_price(self, presses: Sequence[Press], *, is_text: bool) -> None:
+        """Until Enter or Esc, all is text; but getting out never waits for a prompt."""
+        for press in presses:
+            key, typed = press.key, self.typed_price
+            if not self._guard.is_held(press) and key in ("C", "F") and not is_text:
+                self.typed_price = None
                 self._send(key)
+                return
+            if typed is None:
+                self.typed_price = ""
+            elif key in ("enter", "escape"):
+                self.typed_price = None
+                if key == "enter" and typed:
+                    self._go_to(typed)
+                return
+            elif key == "backspace":
+                self.typed_price = typed[:-1]
+            elif len(key) == 1 or key == "paste":
+                self.typed_price = (typed + (press.text.strip() or key))[:_LONGEST_PRICE]
 
     def _go_to(self, typed: str) -> None:
         try:
@@ -127,6 +133,8 @@ class TradingLadder(LadderView):
         elif key == "c":
             trader.carried = None
             trader.cancel_at(cursor, frame.orders.get(cursor, []))
+        elif self._is_late:
+            trader.sender.alert("nothing sent: the terminal held that key up")
         elif key == "m" and trader.carried:
             trader.put_down(cursor)
         elif key == "m":
@@ -138,16 +146,19 @@ class TradingLadder(LadderView):
         return tick in self.frame.ticks.values()
 
     def _enter(self, side: str, tick: int, *, is_stop: bool) -> None:
-        if self.frame.is_armed or not self.trader.is_armed:
-            self.trader.enter(side, self.quantity, tick, is_stop=is_stop)
+        trader, quantity = self.trader, self.quantity.value
+        if trader.is_armed and not self.frame.is_armed:
+            trader.sender.news = "nothing sent: the screen did not say that it was armed yet"
+        elif quantity != self.frame.quantity:
+            trader.sender.news = "nothing sent: that quantity was not on the screen yet"
         else:
-            self.trader.sender.news = "nothing sent: the screen did not say that it was armed yet"
+            trader.enter(side, quantity, tick, is_stop=is_stop)
 
     def _on_mouse(self, press: Press) -> None:
         trader, frame = self.trader, self.frame
         grabbed, self._grabbed = self._grabbed, None
         tick = frame.ticks.get(press.line)
-        if tick is None or frame.layout is None:
+        if tick is None or frame.layout is None or self._is_late:
             return
         column = frame.layout.column_at(press.column)
         if press.key == "release":

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from rich.text import Text
@@ -38,6 +39,10 @@ class Layout(NamedTuple):
     ask: int
     volume: int
 
+    def start_of(self, place: int) -> int:
+        """Where the column at this place begins."""
+        return max(edge for edge in accumulate(self, initial=0) if edge <= max(place, 0))
+
     def column_at(self, place: int) -> str:
         for name, width in zip(self._fields, self, strict=True):
             if (place := place - width) < 0:
@@ -48,7 +53,7 @@ class Layout(NamedTuple):
 def layout_for(width: int, price_width: int) -> Layout:
     price = price_width + 4
     orders = _ORDERS if width >= 60 else 8
-    spare = width - orders - price
+    spare = max(width - orders - price, 2 * _SIZE)
     side = max(min(spare // 3, _SIZE + 1 + _MOST_BAR), min(spare // 2, _SIZE))
     volume = min(spare - 2 * side, side + 8)
     return Layout(orders, side, price, side, volume if volume > _SIZE + 2 else 0)
@@ -135,5 +140,5 @@ def alert_panel(alerts: Sequence[Alert], width: int, most: int) -> list[Text]:
 
 
 def help_panel(width: int) -> list[Text]:
-    title = Text(" KEYS: Esc closes".ljust(width), "reverse bold")
+    title = Text(" KEYS".ljust(width), "reverse bold")
     return [title, *(Text(f" {line}") for line in HELP.splitlines())]

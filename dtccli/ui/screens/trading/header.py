@@ -25,18 +25,31 @@ def position_line(
     holdings: Holdings, instrument: Instrument, last: Decimal | None, settings: Settings
 ) -> Text:
     parts = [_position(holdings, instrument)]
-    if holdings.quantity:
-        profits = [open_profit(each, last, instrument.point_value) for each in holdings.positions]
-        if holdings.is_known and None not in profits:
-            profit = sum(filter(None, profits), Decimal(0))
-            words = f"{money(profit, signed=True)} {instrument.currency or ''}".strip()
-            parts.append(Text(printable(words), "bold red" if profit < 0 else "bold green"))
-        if bare := holdings.uncovered(by_stops=True):
-            some = f" FOR {format_number(bare)}" * (bare < abs(holdings.quantity))
-            parts.append(Text(f" NO STOP{some} ", "reverse bold yellow"))
+    if holdings.is_known and holdings.quantity == holdings.by_fills != 0:
+        parts += _profit(holdings, instrument, last)
+    held, stops = abs(holdings.at_stake), holdings.covered(by_stops=True)
+    if stops < held and (holdings.by_fills or not holdings.is_known):
+        some = f" FOR {format_number(held - stops)}" * bool(stops)
+        parts.append(Text(f" NO STOP{some} ", "reverse bold yellow"))
+    elif stops > held > 0:
+        parts.append(Text(f" STOPS FOR {format_number(stops)} ", "reverse bold yellow"))
     if holdings.namesakes:
         parts.append(Text(printable(f"also held: {', '.join(holdings.namesakes)}"), "bold yellow"))
     return Text(" ").append(Text("  ").join([*parts, Text(_limits(settings, instrument), "dim")]))
+
+
+def _profit(holdings: Holdings, instrument: Instrument, last: Decimal | None) -> list[Text]:
+    """A server may send 0 for a figure that it does not keep."""
+    profits = [open_profit(each, last, instrument.point_value) for each in holdings.positions]
+    profit, is_live = (
+        sum(filter(None, profits), Decimal(0)),
+        last is not None and instrument.point_value,
+    )
+    if None in profits or not (is_live or profit):
+        return []
+    words = f"{money(profit, signed=True)} {instrument.currency or ''}".strip()
+    words += " (server's)" * (not is_live)
+    return [Text(printable(words), "bold red" if profit < 0 else "bold green")]
 
 
 def _position(holdings: Holdings, instrument: Instrument) -> Text:

@@ -24,16 +24,24 @@ class Holdings(NamedTuple):
     def quantity(self) -> Decimal:
         return sum((each.quantity for each in self.positions), Decimal(0))
 
-    def uncovered(self, *, by_stops: bool) -> Decimal:
-        """What the working stops, or the working limits, would leave of the position."""
-        side = "sell" if self.quantity > 0 else "buy"
-        covered = sum(
+    @property
+    def at_stake(self) -> Decimal:
+        """The position, or what it is about to be."""
+        return self.by_fills or self.quantity
+
+    def covered(self, *, by_stops: bool) -> Decimal:
+        """How much the working stops, or the working limits, against the position are for."""
+        side = "sell" if self.at_stake > 0 else "buy"
+        sizes = (
             left_of(order)
             for order in self.orders.values()
             if order.side == side and order.status not in ("pending_child", "unknown")
             if is_stop(order) == by_stops
         )
-        return max(abs(self.quantity) - covered, Decimal(0))
+        return sum(sizes, Decimal(0))
+
+    def uncovered(self, *, by_stops: bool) -> Decimal:
+        return max(abs(self.at_stake) - self.covered(by_stops=by_stops), Decimal(0))
 
 
 def holdings_in(account: LiveAccount, name: Name) -> Holdings:

@@ -67,7 +67,10 @@ class Market:
         return NO_QUOTES if self._refusal else "WAITING"
 
     def remarks(self) -> list[str]:
-        return self._view.remarks() if self._view else []
+        view = self._view
+        ticker = view.watch.tickers.get(self._symbol) if view else None
+        has_no_depth = bool(ticker and ticker.depth_error and ticker.has_quote)
+        return (view.remarks() if view else []) + ["NO DEPTH"] * has_no_depth
 
     def picture(self, trades: int = 0) -> Picture:
         watch = self._view.watch if self._view else None
@@ -76,7 +79,8 @@ class Market:
         with watch.feed.lock:
             quote = ticker.quote
             prices, sizes = (quote.bid, quote.ask, quote.last), (quote.bid_size, quote.ask_size)
-            sides = [dict(ticker.book.sides[side]) for side in (BID, ASK)]
+            is_dead = ticker.depth_error or not ticker.has_book
+            sides = [{} if is_dead else dict(ticker.book.sides[side]) for side in (BID, ASK)]
             tape = list(islice(reversed(ticker.tape), trades))
         bid, ask, last = (None if each is None else self._row(each) for each in prices)
         bids, asks = ({self._row(at): size for at, (size, _) in s.items()} for s in sides)

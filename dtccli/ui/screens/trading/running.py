@@ -10,6 +10,7 @@ from dtccli.errors import InvalidInput
 from dtccli.model import safety
 from dtccli.model.distances import parse_distance
 from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Position
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.screen import StatusLine, show
 from dtccli.ui.screens.trading.controls import TradingLadder
@@ -52,10 +53,11 @@ def run_ladder(
             with suppress(KeyboardInterrupt):
                 show(TradingLadder(trader, name, quantity), status, step)
         finally:
-            _finish(sender)
+            trader.disarm("")
+            _wait_for_answers(sender)
             account.catch_up()
             _say_what_is_left(trader)
-    return not (sender.under_way or any(each.is_unknown for each in sender.alerts))
+    return not (sender.under_way or sender.is_in_doubt)
 
 
 def _tradable(services: Services, symbol: str, bracket: Bracket | None) -> Instrument:
@@ -76,24 +78,33 @@ def _tradable(services: Services, symbol: str, bracket: Bracket | None) -> Instr
     return instrument
 
 
-def _finish(sender: Sender) -> None:
+def _wait_for_answers(sender: Sender) -> None:
     """A second Ctrl-C stops the waiting, but not the truth."""
-    for request in list(sender.under_way):
-        notify(f"waiting for the answer to: {request.words}")
+    awaited = list(sender.under_way)
+    for request in awaited:
+        notify(f"waiting for the end of: {request.words}")
     with suppress(KeyboardInterrupt):
         sender.finish()
-    sender.tell_rejections()
-    for line in (line for alert in sender.alerts for line in alert.lines):
-        notify(line)
-    for request in list(sender.under_way):
-        notify(f"outcome unknown: {request.words}. See `dtc orders` and `dtc positions`.")
+    for request in awaited:
+        if not request.has_ended:
+            notify(f"outcome unknown: {request.words}. See `dtc orders` and `dtc positions`.")
+        elif request.result:
+            notify(request.result)
 
 
 def _say_what_is_left(trader: Trader) -> None:
     holdings, instrument = trader.holdings, trader.instrument
-    when = "still" if holdings.is_known else "when last seen,"
-    for position in holdings.positions:
-        lack = ", with no stop for all of it" * bool(holdings.uncovered(by_stops=True))
+    trader.sender.tell_losses(holdings)
+    for line in (line for alert in trader.sender.alerts for line in alert.lines):
+        notify(line)
+    when, positions = "still" if holdings.is_known else "when last seen,", holdings.positions
+    if holdings.by_fills != holdings.quantity:
+        when, positions = "by the fills,", [Position(None, instrument.symbol, holdings.by_fills)]
+    for position in positions:
+        is_bare = bool(position.quantity and holdings.uncovered(by_stops=True))
+        lack = ", and no stop covers all of it" * is_bare
         notify(f"{when} {position_in_words(position, instrument)}{lack}")
+    if not holdings.is_known:
+        notify("the position is not known now. See `dtc positions` and `dtc fills`.")
     for order in holdings.orders.values():
-        notify(f"{when} working: order {order.id}, {order_in_words(order, instrument)}")
+        notify(f"left working: order {order.id}, {order_in_words(order, instrument)}")

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
 from dtccli.client.services import Services
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Name
 from dtccli.client.trading.execute import Outcome
 from dtccli.client.trading.live import Event, Refusal
@@ -17,10 +16,12 @@ from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order
-from dtccli.model.safety import refuse
+from dtccli.model.safety import FORCE_HINT, refuse
 from dtccli.model.ticket import Ticket, make_amendment
+from dtccli.ui.screens.trading.holdings import Holdings, is_stop
 from dtccli.ui.trading import fill_in_words, order_in_words
 
+_SETTLING = 1.5  # a stop is cancelled when its target fills, and the position trails both
 LATEST_SEND = 3.0
 """An order that has not left this long after its key is for a market that has gone."""
 
@@ -38,7 +39,9 @@ class Request:
     is_withdrawn: bool = False
     orders: Sequence[Order] = ()
     deadline: Deadline = field(default_factory=lambda: Deadline(LATEST_SEND))
+    made_at: float = field(default_factory=now)
     has_ended: bool = False
+    result: str = ""
 
 
 class Sender:
@@ -49,13 +52,18 @@ class Sender:
         self.may_send: Callable[[], bool] = lambda: False
         self._desk, self._connection = services.desk, services.connection
         self._instrument, self._symbol = instrument, instrument.symbol
-        self._reported: set[str] = set()
-        self._heard: list[tuple[str, str]] = []
+        self._reported: set[tuple[str, str]] = set()
+        self._ended: list[tuple[float, Order]] = []
 
     def alert(self, *lines: str, is_unknown: bool = False) -> None:
+        lines = tuple(line.removesuffix(f" {FORCE_HINT}") for line in lines)
         if (alert := Alert(lines, is_unknown)) not in self.alerts:
             is_grave = is_unknown or lines[0].startswith(ALARM)
             self.alerts.insert(0 if is_grave else len(self.alerts), alert)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(each.is_unknown for each in self.alerts)
 
     def place(self, ticket: Ticket, words: str) -> None:
         request = Request(words, ticket)
@@ -145,7 +153,6 @@ class Sender:
             self._tell(request, outcome)
         except DtcError as error:
             request.orders = error.orders
-            self._reported |= {each.id for each in error.orders}
             first, *rest = error.lines
             lines = (
                 [first, *rest] if first.startswith(ALARM) else [f"{request.words}: {first}", *rest]
@@ -155,6 +162,7 @@ class Sender:
         except Exception as error:  # a request must never vanish from the screen unexplained
             self.alert(f"{request.words}: bug: {error!r}. Check the account.", is_unknown=True)
         finally:
+            self._reported |= {(each.id, each.status) for each in request.orders}
             self.under_way.remove(request)
             request.has_ended = True
 
@@ -166,7 +174,9 @@ class Sender:
         results = list(dict.fromkeys(each.status.replace("_", " ") for each in orders))
         if outcome.positions and not any(each.quantity for each in outcome.positions):
             results.append("flat")
-        self.news = f"{request.words}: {'; '.join([*results, *outcome.notices]) or 'nothing to do'}"
+        doubt = ["but an earlier outcome is unknown"] * self.is_in_doubt
+        told = "; ".join([*results, *doubt, *outcome.notices]) or "nothing to do"
+        self.news = request.result = f"{request.words}: {told}"
 
     def on_event(self, event: Event) -> None:
         """What the server does by itself: a fill, or a rejection long after the key."""
@@ -178,18 +188,25 @@ class Sender:
         if isinstance(order, Fill):
             self.news = f"fill: {fill_in_words(order, self._instrument)}"
         elif order.status == "rejected":
-            why = f": {order.info}" * bool(order.info)
-            words = f"{order_in_words(order, self._instrument)} was rejected{why}"
-            self._heard.append((order.id, words))
+            self._ended.append((0, order))
+        elif is_stop(order) and order.status in ("canceled", "ended"):
+            self._ended.append((now() + _SETTLING, order))
+        elif self.is_in_doubt:
+            self.news = f"{order.status}: {order_in_words(order, self._instrument)}"
 
-    def tell_rejections(self) -> None:
-        """Once no request is under way whose own report would tell of them."""
-        with suppress(IndexError):
-            while not self.under_way:
-                order_id, words = self._heard.pop(0)
-                if order_id not in self._reported:
-                    self._reported.add(order_id)
-                    self.alert(words)
+    def tell_losses(self, holdings: Holdings) -> None:
+        """Rejected orders and lost stops, unless a request's own report has told of them."""
+        for due, order in () if self.under_way else list(self._ended):
+            if due > now():
+                continue
+            self._ended.remove((due, order))
+            is_bare = is_stop(order) and holdings.uncovered(by_stops=True) > 0
+            is_bare &= (order.side == "sell") == (holdings.at_stake > 0)
+            if (order.id, order.status) not in self._reported and (is_bare or not due):
+                self._reported.add((order.id, order.status))
+                why = f": {order.info}" * bool(order.info)
+                words = f"{order_in_words(order, self._instrument)} was {order.status}{why}"
+                self.alert(f"{ALARM}: the position has lost a stop. " * is_bare + words)
 
 
 def _wait_for(requests: Sequence[Request]) -> None:

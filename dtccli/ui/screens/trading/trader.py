@@ -11,6 +11,7 @@ from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order
 from dtccli.model.prices import format_number, plain
+from dtccli.model.safety import check_exit
 from dtccli.model.ticket import Ticket
 from dtccli.ui.screens.trading.entries import Bracket, check_stop_side, ticket_for
 from dtccli.ui.screens.trading.holdings import Holdings, holdings_in, is_stop
@@ -55,15 +56,19 @@ class Trader:
     def holdings(self) -> Holdings:
         return holdings_in(self._account, Name(self.instrument.symbol, self.settings.exchange))
 
+    @property
+    def is_linked(self) -> bool:
+        return self._connections[0].is_up
+
     def obstacle(self) -> str:
         """Why it cannot be armed."""
-        if not self._connections[0].is_up:
+        if not self.is_linked:
             return "the link is down"
         if not self._account.is_current:
             return f"the orders are not known: {self._account.error or 'they are loading'}"
         if (condition := self.market.condition()) not in ("", NO_QUOTES):
             return f"the data is not live ({condition})"
-        if any(each.is_unknown for each in self.sender.alerts):
+        if self.sender.is_in_doubt:
             return "an outcome is unknown"
         return ""
 
@@ -121,6 +126,8 @@ class Trader:
         def send() -> None:
             if is_stop(order) and self.holdings.orders.get(key, order).status != "pending_child":
                 check_stop_side(order.side, tick, self.market.picture())
+            for exit in self._account.exits_of(key):
+                check_exit(exit, self.instrument, [price])
             self.sender.move(key, price, words)
 
         self._if_armed(words, send)

@@ -17,6 +17,7 @@ from dtccli.ui.screens.trading import drawing
 from dtccli.ui.screens.trading.header import arming_line, position_line
 from dtccli.ui.screens.trading.holdings import Holdings, price_of
 from dtccli.ui.screens.trading.market import NO_QUOTES, Picture
+from dtccli.ui.screens.trading.quantity import Quantity
 from dtccli.ui.screens.trading.rungs import Rungs
 from dtccli.ui.screens.trading.sender import Alert
 from dtccli.ui.screens.trading.trader import Trader
@@ -34,6 +35,7 @@ class Frame:
     """By the screen's line; none for a line that a message covers."""
     orders: dict[int, list[tuple[OrderState, Order]]] = field(default_factory=dict)
     is_armed: bool = False
+    quantity: Decimal | None = None
     alert: Alert | None = None
     has_jumped: bool = False
     """Since it was drawn, the cursor has gone to a price that the user could not foresee."""
@@ -43,14 +45,14 @@ class LadderView(View):
     dims = False
 
     def __init__(self, trader: Trader, account: str, quantity: Decimal) -> None:
-        self.trader, self.quantity = trader, quantity
+        self.trader, self.quantity = trader, Quantity(quantity)
         self.rungs, self.frame = Rungs(), Frame()
         self.typed_price: str | None = None
         self.shows_help = False
         self._account = account
 
     def condition(self) -> str:
-        return self.trader.market.condition()
+        return self.trader.market.condition() if self.trader.is_linked else "ORDER LINK DOWN"
 
     def remarks(self) -> list[str]:
         return self.trader.market.remarks()
@@ -68,9 +70,10 @@ class LadderView(View):
 
     def draw(self, width: int, height: int) -> list[Text]:
         trader, count = self.trader, max(height - _FIRST_RUNG, 1)
-        trader.sender.tell_rejections()
         picture, holdings = trader.market.picture(count), trader.holdings
+        trader.sender.tell_losses(holdings)
         self.frame = frame = Frame(orders=self._by_tick(holdings), is_armed=trader.is_armed)
+        frame.quantity = self.quantity.value
         self.rungs.resize(count)
         home, condition = self.home(picture, holdings), self.condition()
         if self.rungs.cursor is None and home is not None and condition != "WAITING":
@@ -87,7 +90,7 @@ class LadderView(View):
     def _terms(self) -> list[str]:
         bracket = self.trader.bracket
         exits = f"target {bracket.target} stop {bracket.stop_loss}" if bracket else ""
-        quantity = f"QTY {format_number(self.quantity)}"
+        quantity = f"QTY {format_number(self.quantity.value)}"
         return [quantity, self.trader.instrument.symbol, self._account, exits]
 
     def _keys(self, *, is_armed: bool) -> str:
@@ -106,7 +109,10 @@ class LadderView(View):
         for tick, orders in self.frame.orders.items():
             labels[tick] = [order_label(order) for _, order in orders]
         for request in list(trader.sender.under_way):
-            if (ticket := request.ticket) and not labels[tick := trader.tick_of_ticket(ticket)]:
+            if ticket := request.ticket:
+                tick = trader.tick_of_ticket(ticket)
+                if any(key.sent_at > request.made_at for key, _ in self.frame.orders.get(tick, ())):
+                    continue
                 letter = ticket.side[0] if ticket.type == "stop" else ticket.side[0].upper()
                 labels[tick].append(f"{letter}{format_number(ticket.quantity)}?")
         if trader.carried and self.rungs.cursor is not None:
