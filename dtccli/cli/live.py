@@ -1,8 +1,9 @@
 """The flags and the loop that the live commands share."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
 from typing import TYPE_CHECKING, TypeVar
 
 import click
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 Item = TypeVar("Item")
 _BEHIND = 100  # fewer than this came in the last instant, after the end
+WORTH_COLUMNS = 256  # trades that came singly, as they do in JSON or between quotes
 
 levels_option = partial(
     click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
@@ -51,11 +53,14 @@ class Limit:
         return self._left == 0 or self.deadline.passed
 
     def take(self, items: list[Item]) -> list[Item]:
-        if self._left is None:
-            return items
-        taken = items[: self._left]
-        self._left -= len(taken)
-        return taken
+        return items[: self.allow(len(items))]
+
+    def allow(self, count: int) -> int:
+        """How many of these are within the limit. They are counted as taken."""
+        if self._left is not None:
+            count = min(count, self._left)
+            self._left -= count
+        return count
 
 
 def follow(
@@ -109,25 +114,73 @@ def follow_market(
     """`follow` for a watch, with its gaps reported and not counted."""
     from dtccli.model.market import Gap
 
-    def without_gaps(events: Sequence["Timed | Gap"]) -> list["Timed"]:
-        for gap in (event for event in events if isinstance(event, Gap)):
-            notify(str(gap))
+    def poll(wait: float) -> list["Timed"]:
+        events = watch.poll(wait)
+        _report_gaps(events)
         return [event for event in events if not isinstance(event, Gap) and wanted(event)]
+
+    with _watching(app, watch, limit, wanted):
+        follow(app, poll, limit, view, stream, records, watch.feed.connection)
+
+
+def print_trades(app: App, watch: "Watch", limit: Limit, stream: "Stream", min_size: float) -> None:
+    """What `follow_market` prints of trades, with a burst of them handled as columns."""
+    from dtccli.model.market import Trade
+    from dtccli.model.traderun import TradeRun
+
+    is_large = trades_of_at_least(min_size)
+
+    def send(queued: Sequence[object]) -> None:
+        for _, alike in groupby(queued, type):
+            items = list(alike)
+            trades = [each for each in items if isinstance(each, Trade)]
+            runs = [each for each in items if isinstance(each, TradeRun)]
+            if len(trades) >= WORTH_COLUMNS:
+                runs, trades = [TradeRun.of(trades)], []
+            stream.send([each.as_record() for each in limit.take(list(filter(is_large, trades)))])
+            for run in (each.at_least(min_size) for each in runs):
+                stream.send_run(run.take(slice(limit.allow(len(run)))))
+
+    with (
+        _watching(app, watch, limit, is_large),
+        contextlib.suppress(KeyboardInterrupt),
+        timed_in_logs(),
+        stream,
+    ):
+        watch.allow_runs()
+        while not limit.reached:
+            queued = watch.poll_runs(limit.deadline.slice)
+            _report_gaps(queued)
+            send(queued)
+
+
+def trades_of_at_least(size: float) -> Callable[[object], bool]:
+    from dtccli.model.market import Trade
+
+    return lambda event: isinstance(event, Trade) and (event.size or 0) >= size
+
+
+def _report_gaps(events: Sequence[object]) -> None:
+    from dtccli.model.market import Gap
+
+    for gap in (event for event in events if isinstance(event, Gap)):
+        notify(str(gap))
+
+
+@contextlib.contextmanager
+def _watching(
+    app: App, watch: "Watch", limit: Limit, wanted: Callable[["Timed"], bool]
+) -> Iterator[None]:
+    """Enters the watch, and at the end tells what was missed."""
+    from dtccli.model.market import Gap
 
     with watch:
         try:
-            follow(
-                app,
-                lambda wait: without_gaps(watch.poll(wait)),
-                limit,
-                view,
-                stream,
-                records,
-                watch.feed.connection,
-            )
+            yield
         finally:
-            unprinted = without_gaps(watch.finish())
-        if limit.deadline.passed and len(unprinted) > _BEHIND and not app.shows_screens:
-            notify(f"the reader was behind: {len(unprinted):,} updates were left unprinted")
+            _report_gaps(left := watch.finish())
+        unprinted = sum(not isinstance(event, Gap) and wanted(event) for event in left)
+        if limit.deadline.passed and unprinted > _BEHIND and not app.shows_screens:
+            notify(f"the reader was behind: {unprinted:,} updates were left unprinted")
         if limit.deadline.passed and not any(ticker.heard_at for ticker in watch.tickers.values()):
             raise NoAnswer(f"no data came within {limit.deadline.seconds:g} s")

@@ -1,10 +1,21 @@
 """The live commands: quote, tape and record."""
 
+from typing import IO
+
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
-from dtccli.cli.live import Limit, follow_market, levels_option, live_options, no_reconnect_option
+from dtccli.cli.live import (
+    Limit,
+    follow_market,
+    levels_option,
+    live_options,
+    no_reconnect_option,
+    print_trades,
+    trades_of_at_least,
+)
+from dtccli.cli.paths import InputFile
 from dtccli.errors import DtcError
 from dtccli.ui.messages import notify, timed_in_logs
 from dtccli.ui.text import counted
@@ -80,22 +91,25 @@ def tape(
     from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
-    def is_large(trade: object) -> bool:
-        return isinstance(trade, Trade) and (trade.size or 0) >= min_size
-
+    is_large = trades_of_at_least(min_size)
     watch = app.services.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
     stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
-    follow_market(
-        app, watch, Limit(count, duration), Tape(watch, min_size), stream, wanted=is_large
-    )
+    limit = Limit(count, duration)
+    if app.shows_screens:
+        follow_market(app, watch, limit, Tape(watch, min_size), stream, wanted=is_large)
+    else:
+        print_trades(app, watch, limit, stream, min_size)
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
 @symbols_argument
+@click.option(
+    "--symbols-from", type=InputFile(), metavar="FILE", help="A list or a CSV of symbols."
+)
 @click.option(
     "--out",
     required=True,
@@ -114,6 +128,7 @@ def tape(
 def record(
     app: App,
     symbols: tuple[str, ...],
+    symbols_from: IO[bytes] | None,
     out: str,
     depth: bool,
     levels: int,
@@ -125,7 +140,12 @@ def record(
 
     DIR gets the tables trades, quotes, depth and gaps, partitioned by symbol and date.
     """
-    names, client = app.symbols(*symbols), app.client
+    if symbols_from:
+        from dtccli.config.symbolfile import read_symbols
+
+        name = getattr(symbols_from, "name", "the input")
+        symbols += tuple(read_symbols(symbols_from.read(), name))
+    names, client = list(dict.fromkeys(app.symbols(*symbols))), app.client
     with timed_in_logs():
         notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
         written = client.record(

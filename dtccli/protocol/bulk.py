@@ -1,4 +1,4 @@
-"""Decoding runs of history records as columns, with no Python code run for each field.
+"""Decoding runs of history records or trades as columns, with no Python code run for each field.
 
 Each reader takes whole frames from the start of a buffer. What it does not recognise it leaves
 to the ordinary decoder, so these are shortcuts and never a second opinion.
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from dtccli.protocol import jsonform, messages
 from dtccli.protocol.binary import HEADER, layout_of
+from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, fields_of, type_of
 
@@ -60,6 +61,11 @@ def run_of(records: list[Message]) -> Run:
         for name in kind.__struct_fields__
     }
     return Run(kind, columns, 0)
+
+
+def columns_of(frames: Frames) -> dict[str, NDArray[Any]]:
+    rows = np.frombuffer(frames.raw, record_dtype(frames.kind, frames.size))
+    return {name: rows[name] for name in frames.kind.__struct_fields__}
 
 
 @cache

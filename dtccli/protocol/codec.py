@@ -2,7 +2,8 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
+from functools import lru_cache
 from itertools import islice, repeat
 
 from dtccli.errors import ProtocolError
@@ -13,6 +14,8 @@ from dtccli.protocol.fields import Message, Unknown
 from dtccli.protocol.registry import MESSAGE_TYPES
 
 MAX_JSON_FRAME = 1 << 20
+SHORTEST_RUN = 128
+_BETWEEN_LOOKS = 64  # messages, so that a feed without runs pays little for the looking
 _Unpack = Callable[[bytearray, int], tuple[float, ...]]
 _NO_SHORTCUT = (1 << 16, Message, HEADER.unpack_from)  # no frame is that large
 _JSON_FILLER = re.compile(rb"[\0\s]*")
@@ -38,6 +41,25 @@ def encode(message: Message, encoding: Encoding, *, array: bool | None = None) -
 
         return form_of(kind).encode(message)
     return layout_of(kind, vls=encoding is Encoding.VLS).encode(message)
+
+
+class Frames(Message, tag=-2):
+    """A run of binary frames of one size and one all-number type, not yet decoded."""
+
+    kind: type[Message]
+    size: int
+    raw: bytes
+
+    @property
+    def count(self) -> int:
+        return len(self.raw) // self.size
+
+    def messages(self) -> list[Message]:
+        found: list[Message] = []
+        decoder = Decoder(Encoding.BINARY, mid_stream=True)
+        decoder.feed(self.raw)
+        decoder.read_into(found)
+        return found
 
 
 class Decoder:
@@ -90,6 +112,31 @@ class Decoder:
                 raise ProtocolError(f"this is not {self.encoding.label} DTC: it looks like {look}")
             self._vetted = True
         self._read_sized(found.append, most)
+
+    def read_runs_into(self, found: list[Message], kinds: Container[type[Message]]) -> None:
+        """`read_into`, but with each long run of one of these kinds kept as `Frames`."""
+        if self.encoding not in (Encoding.BINARY, Encoding.VLS):
+            self.read_into(found)
+            return
+        count = -1
+        while count < len(found):
+            count = len(found)
+            if self._vetted and (frames := self._take_run(kinds)):
+                found.append(frames)
+            else:
+                self.read_into(found, _BETWEEN_LOOKS)
+
+    def _take_run(self, kinds: Container[type[Message]]) -> Frames | None:
+        if self.pending < HEADER.size:
+            return None
+        size, number = HEADER.unpack_from(self._buffer, self._position)
+        kind = MESSAGE_TYPES.get(number)
+        if kind is None or kind not in kinds or size < layout_of(kind).ends[-1]:
+            return None
+        if run := _run_pattern(size, number, SHORTEST_RUN).match(self._buffer, self._position):
+            self._position = run.end()
+            return Frames(kind, size, bytes(run[0]))
+        return None
 
     def _read_sized(self, keep: Callable[[Message], None], most: int) -> None:
         # The hot loop of a live feed, hence the locals and the shortcut.
@@ -152,6 +199,12 @@ class Decoder:
             look = _looks_like(start) or "a binary encoding; check --encoding and --no-negotiate"
             raise ProtocolError(f"this is not JSON DTC: it looks like {look}")
         return start.startswith(b"{")
+
+
+@lru_cache(32)
+def _run_pattern(size: int, number: int, shortest: int) -> re.Pattern[bytes]:
+    start = re.escape(HEADER.pack(size, number))
+    return re.compile(b"(?s)(?:%b.{%d}){%d,}" % (start, size - HEADER.size, shortest))
 
 
 def _looks_like(start: bytearray) -> str:

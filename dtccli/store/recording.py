@@ -1,10 +1,13 @@
 """Live data on disk: TABLE/symbol=S/date=D/part-N.parquet, each part finished before it appears."""
 
+import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack
+from operator import attrgetter
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -13,7 +16,10 @@ from dtccli.errors import FileError
 from dtccli.files import cannot_write, emptied, user_path, work_folder, writing
 from dtccli.model import replay
 from dtccli.model.market import BookChange, Gap, Quote, Trade
+from dtccli.model.records import Column
 from dtccli.model.times import from_micros, now_micros, to_micros
+from dtccli.model.traderun import SIDES, TradeRun
+from dtccli.store.swapping import holding_still
 from dtccli.store.tables import (
     TIME,
     VERSION_KEY,
@@ -25,6 +31,9 @@ from dtccli.store.tables import (
 )
 
 RECORDING_VERSION = 1
+PARTS = "part-*.parquet"
+MOST_HELD = 500_000  # events, so that memory is level however fast they come
+_READ_ATTEMPTS = 5
 _NUMBER, _TEXT = pa.float64(), pa.string()
 
 
@@ -63,6 +72,9 @@ class Recording:
         self._scaled = scaled
         self._server = server
         self._rows: dict[tuple[str, str], list[tuple[object, ...]]] = defaultdict(list)
+        self._tables: dict[tuple[str, str], list[Table]] = defaultdict(list)
+        """What came before those rows, and is in columns already."""
+        self._held = 0
         self._touch: dict[str, tuple[object, ...]] = {}
         self._left_off: dict[str, int | None] = {}
         """For each symbol not yet heard from: where an earlier run's data ends."""
@@ -85,8 +97,13 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    @property
+    def is_full(self) -> bool:
+        return self._held >= MOST_HELD
+
     def add(self, event: Trade | Quote | BookChange | Gap) -> None:
         self._sequence += 1
+        self._held += 1
         if isinstance(event, Gap):
             row = to_micros(event.start), self._sequence, to_micros(event.end), event.reason
             self._rows["gaps", event.symbol].append(row)
@@ -94,7 +111,7 @@ class Recording:
         if event.symbol in self._left_off:
             self._begin(event.symbol, event.micros)
         table = _TABLES[type(event)]
-        values = tuple(getattr(event, name) for name in _VALUES[table])
+        values = _VALUES[table](event)
         if table == "quotes":
             if self._touch.get(event.symbol) == values:
                 return
@@ -102,6 +119,28 @@ class Recording:
         self._rows[table, event.symbol].append(
             (event.micros or now_micros(), self._sequence, *values)
         )
+
+    def add_run(self, run: TradeRun) -> None:
+        """The same as adding each of its events."""
+        touches = [self._touch.get(symbol) for symbol in run.symbols]
+        # With its touch on record, a symbol has begun, and none of these quotes makes a row.
+        if touches != list(run.touches):
+            for event in run.events():
+                self.add(event)
+            return
+        sequence = self._sequence + run.events_per_trade * np.arange(1, len(run) + 1)
+        self._sequence += run.events_per_trade * len(run)
+        self._held += len(run)
+        for place, symbol in enumerate(run.symbols):
+            own = run.symbol == place
+            self._gather(("trades", symbol)).append(_trades_table(run.take(own), sequence[own]))
+
+    def _gather(self, key: tuple[str, str]) -> list[Table]:
+        """All that is held of one table and symbol, in columns."""
+        if rows := self._rows.pop(key, None):
+            columns = list(map(list, zip(*rows, strict=True)))
+            self._tables[key].append(pa.table(columns, schema=SCHEMAS[key[0]]))
+        return self._tables[key]
 
     def _begin(self, symbol: str, micros: int) -> None:
         end = max(micros, now_micros())
@@ -117,9 +156,11 @@ class Recording:
             )
 
     def flush(self) -> None:
-        for table, symbol in sorted(self._rows, key=lambda key: list(SCHEMAS).index(key[0])):
-            columns = zip(*self._rows.pop((table, symbol)), strict=True)
-            rows = pa.table(list(map(list, columns)), schema=SCHEMAS[table])
+        self._held = 0
+        for key in list(self._rows):
+            self._gather(key)
+        for table, symbol in sorted(self._tables, key=lambda key: list(SCHEMAS).index(key[0])):
+            rows = pa.concat_tables(self._tables.pop((table, symbol)))
             for day, part in split_by_period(rows, "D"):
                 self._write(table, symbol, day, part)
 
@@ -130,7 +171,8 @@ class Recording:
         with TableFile(path, rows.schema, self._temporary) as file:
             file.write(rows)
             file.finish(self._label(symbol))
-            file.publish()
+            with holding_still(self._root):
+                file.publish()
         self.written[table] += rows.num_rows
 
     def _label(self, symbol: str) -> dict[str, str]:
@@ -144,25 +186,54 @@ class Recording:
         }
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
-        for table in ("trades", "quotes"):
-            days = sorted((self._root / table / partition_of(symbol)).glob("date=*"), reverse=True)
-            for part in filter(
-                None, (max(day.glob("part-*.parquet"), default=None) for day in days)
-            ):
-                return self._last_time_in(part, symbol)
-        return None
+        times: dict[str, int] = {}
+        for table in ("trades", "quotes", "depth"):
+            if found := _end_of(self._root / table / partition_of(symbol)):
+                row, label = found
+                self._refuse_mixture(label, symbol)
+                times[table] = int(times_of(row).max(initial=0))
+                # A burst can use numbers up faster than the clock makes them.
+                self._sequence = max([self._sequence, *filter(None, row["sequence"].to_pylist())])
+        return times.get("trades", times.get("quotes"))
 
-    def _last_time_in(self, part: Path, symbol: str) -> int:
-        try:
-            with part.open("rb") as opened:
-                rows = pq.ParquetFile(opened).read(["time"])
-                label = pq.read_metadata(opened).metadata or {}
-        except (OSError, ValueError) as error:
-            raise FileError(f"cannot read {part}: {error}") from None
+    def _refuse_mixture(self, label: dict[bytes, bytes], symbol: str) -> None:
         for key, mixture in _MUST_MATCH.items():
             if label.get(key.encode(), b"").decode() != self._label(symbol).get(key, ""):
                 raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
-        return int(times_of(rows).max(initial=0))
 
 
-_VALUES = {table: schema.names[2:] for table, schema in SCHEMAS.items()}
+_VALUES = {table: attrgetter(*schema.names[2:]) for table, schema in SCHEMAS.items()}
+
+
+def _trades_table(run: TradeRun, sequence: Column) -> Table:
+    columns = [
+        pa.array(np.where(run.micros == 0, now_micros(), run.micros), TIME),
+        pa.array(sequence),
+        pa.array(run.price),
+        pa.array(run.size, mask=np.isnan(run.size)),
+        pa.array(SIDES, _TEXT).take(run.side),
+    ]
+    return pa.table(columns, schema=SCHEMAS["trades"])
+
+
+def _last_part(folder: Path) -> Path | None:
+    days = sorted(folder.glob("date=*"), reverse=True)
+    return next(filter(None, (max(day.glob(PARTS), default=None) for day in days)), None)
+
+
+def _end_of(folder: Path) -> tuple[Table, dict[bytes, bytes]] | None:
+    """The last row of one symbol in one table, and its label."""
+    for attempt in range(1, _READ_ATTEMPTS + 1):
+        if (part := _last_part(folder)) is None:
+            break
+        try:
+            with part.open("rb") as opened:
+                file = pq.ParquetFile(opened)
+                groups = list(range(file.num_row_groups))[-1:]
+                rows = file.read_row_groups(groups, ["time", "sequence"])
+                return rows.slice(max(rows.num_rows - 1, 0)), file.metadata.metadata or {}
+        except (OSError, ValueError) as error:
+            if isinstance(error, ValueError) or attempt == _READ_ATTEMPTS:
+                raise FileError(f"cannot read {part}: {error}") from None
+            time.sleep(0.1)  # it may just have been merged into another
+    return None

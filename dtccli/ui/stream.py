@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Self
 
+from dtccli.model.traderun import TradeRun
 from dtccli.ui.formats import Record, render, to_csv, to_json
 from dtccli.ui.grid import GAP, Column
 from dtccli.ui.output import Output, cells, write
@@ -30,6 +31,24 @@ class Stream:
         if records:
             write(self._text(records))
             self._started = True
+
+    def send_run(self, run: TradeRun) -> None:
+        """The same as sending the record of each of its trades."""
+        if len(run):
+            write(self._run_text(run))
+            self._started = True
+
+    def _run_text(self, run: TradeRun) -> str:
+        from dtccli.ui.runtext import csv_lines, json_lines
+
+        form = self._output.form
+        if form == "jsonl":
+            return json_lines(run, "\n")
+        if form == "json":
+            return (",\n" if self._started else "[\n") + json_lines(run, ",\n")[:-2]
+        if form == "csv":
+            return csv_lines(run)
+        return self._text([trade.as_record() for trade in run.trades()])
 
     def _text(self, records: Sequence[Record]) -> str:
         form = self._output.form

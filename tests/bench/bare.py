@@ -111,6 +111,7 @@ def unpack_loop(pieces):
 
     header, rest = Struct("<HH").unpack_from, b""
     bodies = {140: Struct("<IqffBBHBH").unpack_from, 112: Struct("<ffIIH").unpack_from}
+    bodies[117] = Struct("<ffffII").unpack_from
     for piece in pieces:
         data, at = rest + piece, 0
         end = len(data)

@@ -56,3 +56,11 @@ def test_a_restart_of_the_server_and_a_kill_are_both_recorded_as_gaps(dtc, start
     assert "shutting down" in reasons[0] and reasons[1] == "dtc record was not running"
     assert unaccounted_trades("live", "ESZ4", sim.port) == []
     assert "cannot share" in dtc("--demo", "record", "--out", "live").err
+
+
+def test_symbols_from_a_file(dtc, start_sim):
+    Path("list.csv").write_bytes("name,Symbol\r\nS&P,ESZ4\r\nNasdaq,NQZ4\r\n".encode("utf-16"))
+    flags = ["--symbols-from", "list.csv", "--out", "live", "--duration", "0.5"]
+    done = dtc(start_sim(pace=20), "record", "ZNZ4", "ESZ4", *flags)
+    assert "recording ZNZ4, ESZ4, NQZ4 into" in done.err
+    assert query("DISTINCT symbol", "quotes", "ORDER BY 1") == [("ESZ4",), ("NQZ4",), ("ZNZ4",)]

@@ -6,6 +6,7 @@ from collections import deque
 from dtccli.client.market.ticker import Event
 from dtccli.model.market import Depth, Gap
 from dtccli.model.times import from_micros, now_micros, to_micros
+from dtccli.model.traderun import TradeRun
 
 CAPACITY = 100_000
 MAX_STALL = 2.0
@@ -17,15 +18,17 @@ class Backlog:
     def __init__(self, levels: int | None) -> None:
         self.levels = levels
         self.dropped = 0
-        self._events: deque[Event] = deque()
+        self.takes_runs = False
+        self._events: deque[Event | TradeRun] = deque()
         self._weight = 0
         self._lost: dict[str, tuple[int, int, int]] = {}
         """By symbol, while dropping: the first and last time, and the count."""
         self._dropping = False
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()  # entering the condition itself is far slower
+        self._changed = threading.Condition(self._lock)
 
     def offer(self, event: Event) -> None:
-        with self._changed:
+        with self._lock:
             if not self._dropping:
                 self._events.append(event)
                 self._weight += _weight_of(event)
@@ -38,6 +41,15 @@ class Backlog:
             self._lost[event.symbol] = min(first, *times), max(last, *times), count + 1
             self.dropped += 1
 
+    def offer_run(self, run: TradeRun) -> None:
+        with self._lock:
+            if self._dropping:
+                for event in run.events():
+                    self.offer(event)
+            elif len(run):
+                self._events.append(run)
+                self._weight += _weight_of(run)
+
     def publish(self) -> None:
         """Wake the consumer. The feed calls this between batches, holding no lock."""
         if not self._events:
@@ -47,7 +59,7 @@ class Backlog:
             if self._weight >= CAPACITY and not self._dropping:
                 self._dropping = not self._changed.wait_for(self._has_room, MAX_STALL)
 
-    def take(self, wait: float, most: int = 1000) -> list[Event]:
+    def take(self, wait: float, most: int = 1000) -> list[Event | TradeRun]:
         with self._changed:
             if not self._events:
                 self._changed.wait(wait)
@@ -69,5 +81,7 @@ class Backlog:
         self._lost.clear()
 
 
-def _weight_of(event: Event) -> int:
+def _weight_of(event: Event | TradeRun) -> int:
+    if type(event) is TradeRun:
+        return len(event) * event.events_per_trade
     return 1 + (len(event.bids) + len(event.asks)) // 2 if isinstance(event, Depth) else 1

@@ -4,15 +4,17 @@ import contextlib
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import get_args
 
-from dtccli.client.market.ticker import HANDLERS, Ticker
+from dtccli.client.market.ticker import HANDLERS, Ticker, TradeUpdate
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import rejection
 from dtccli.errors import DtcError, LinkError
 from dtccli.model.instrument import Instrument
 from dtccli.model.times import now_micros
 from dtccli.protocol import messages as m
+from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import FeedStatus, RequestAction
 from dtccli.protocol.fields import Message
 
@@ -51,7 +53,7 @@ class Feed(Listener):
         self._subscriptions: dict[tuple[str, str], _Subscription] = {}
         self._by_id: dict[int, Ticker] = {}
         self._last_heard = self._last_heartbeat = now_micros()
-        self._dropped = 0
+        self._dropped = self._wanting_runs = 0
         connection.listen(self)
 
     def acquire(self, instrument: Instrument, levels: int | None, exchange: str = "") -> Ticker:
@@ -89,6 +91,20 @@ class Feed(Listener):
                 del self._subscriptions[key], self._by_id[ticker.symbol_id]
                 if not ticker.quote_error:
                     self._send(subscription.quote_request(RequestAction.UNSUBSCRIBE))
+
+    @contextlib.contextmanager
+    def reading_runs(self) -> Iterator[None]:
+        """Within this, bursts of trades are kept together, for the queues that take runs."""
+        self._want_runs(+1)
+        try:
+            yield
+        finally:
+            self._want_runs(-1)
+
+    def _want_runs(self, by: int) -> None:
+        with self.lock:
+            self._wanting_runs += by
+            self.connection.in_runs = get_args(TradeUpdate) if self._wanting_runs else ()
 
     def on_late_definition(self, instrument: Instrument, *, announce: bool = True) -> None:
         with self.lock:
@@ -128,30 +144,38 @@ class Feed(Listener):
             self.connection.send(request)
 
     def on_messages(self, messages: list[Message]) -> None:
-        handler_for, now = HANDLERS.get, time.monotonic()
-        symbol_id, ticker = -1, None
+        now = time.monotonic()
         try:
             with self.lock:
                 self._last_heard = now_micros()
-                for message in messages:
-                    if (handle := handler_for(type(message))) is None:
-                        self._on_other(message)
-                        continue
-                    # Each type with a handler has a SymbolID, which mypy cannot tell from a lookup.
-                    if message.SymbolID != symbol_id:  # type: ignore[attr-defined]
-                        symbol_id = message.SymbolID  # type: ignore[attr-defined]
-                        if ticker := self._by_id.get(symbol_id):
-                            ticker.heard_at = now
-                    if ticker is not None:
-                        handle(ticker, message)
+                self._hand_out(messages, now)
                 for each in self._by_id.values():
                     if each.heard_at == now:
                         each.settle()
         finally:
             self._finish_batch()
 
-    def _on_other(self, message: Message) -> None:
-        if isinstance(message, m.MarketDataFeedStatus):
+    def _hand_out(self, messages: list[Message], now: float) -> None:
+        handler_for, symbol_id, ticker = HANDLERS.get, -1, None
+        for message in messages:
+            if (handle := handler_for(type(message))) is None:
+                self._on_other(message, now)
+                continue
+            # Each type with a handler has a SymbolID, which mypy cannot tell from a lookup.
+            if message.SymbolID != symbol_id:  # type: ignore[attr-defined]
+                symbol_id = message.SymbolID  # type: ignore[attr-defined]
+                if ticker := self._by_id.get(symbol_id):
+                    ticker.heard_at = now
+            if ticker is not None:
+                handle(ticker, message)
+
+    def _on_other(self, message: Message, now: float) -> None:
+        if isinstance(message, Frames):
+            from dtccli.client.market.traderuns import take_run
+
+            if not take_run(message, self._by_id, now):
+                self._hand_out(message.messages(), now)
+        elif isinstance(message, m.MarketDataFeedStatus):
             self._on_feed_status(message)
         elif isinstance(message, m.Heartbeat):
             self._on_heartbeat(message.NumDroppedMessages)

@@ -27,7 +27,7 @@ _AGGRESSOR = {BID: "sell", ASK: "buy"}
 _SIDE_NAMES = {BID: "bid", ASK: "ask"}
 # Plain ints: an enum lookup costs more than the rest of a depth update.
 _DELETE = DepthUpdateType.DELETE_LEVEL.value
-_NOT_LAST = TradeCondition.NON_LAST_UPDATE_EQUITY_TRADE.value
+NOT_LAST = TradeCondition.NON_LAST_UPDATE_EQUITY_TRADE.value
 _FIRST = FinalUpdateInBatch.BEGIN_BATCH.value
 _MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
 
@@ -91,11 +91,11 @@ class Ticker:
         self._quote_sinks, self._trade_sinks = self.sinks[Quote], self.sinks[Trade]
         self._depth_sinks, self._change_sinks = self.sinks[Depth], self.sinks[BookChange]
         self._quote_from_book = quote_from_book
-        self._price = Converted(instrument.from_wire)
-        self._size = Converted(without_float32_noise)
-        self._trade_time = self._quote_time = 0
+        self.prices = Converted(instrument.from_wire)
+        self.sizes = Converted(without_float32_noise)
+        self.trade_time = self._quote_time = 0
         self._depth_time: float = 0
-        self._trade_stamp: float = 0
+        self.trade_stamp: float = 0
         self._updates: list[DepthUpdate] = []
         self._gets_snapshots = False
         self._gap: tuple[int, str] | None = None
@@ -115,19 +115,19 @@ class Ticker:
     def open_gap(self, reason: str, last_heard: int) -> None:
         """Trades carry the server's clock, so the gap starts at the earlier of the two clocks."""
         if self._gap is None and (self.has_quote or self.has_book):
-            self._gap = min(self._trade_time or last_heard, last_heard), reason
+            self._gap = min(self.trade_time or last_heard, last_heard), reason
 
     def close_gap(self) -> None:
         if self._gap:
             (start, reason), self._gap = self._gap, None
-            end = max(now_micros(), self._trade_time)
+            end = max(now_micros(), self.trade_time)
             gap = Gap(self.symbol, from_micros(start), from_micros(end), reason)
             for sink in self.sinks[Gap]:
                 sink.offer(gap)
 
     def rescale(self, instrument: Instrument) -> None:
         """Its definition came late, so all that is held may be on the wrong scale."""
-        self.instrument, self._price = instrument, Converted(instrument.from_wire)
+        self.instrument, self.prices = instrument, Converted(instrument.from_wire)
         self.quote, self.has_quote = Quote(self.symbol), False
         self.tape.clear()
         self.forget_book()
@@ -146,10 +146,10 @@ class Ticker:
             sink.offer(copy(self.quote))
 
     def on_snapshot(self, snapshot: m.MarketDataSnapshot) -> None:
-        price, size = self._price, self._size
-        self._trade_stamp, self._trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
+        price, size = self.prices, self.sizes
+        self.trade_stamp, self.trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
         self._quote_time = recent_micros(snapshot.BidAskDateTime)
-        self.quote = quote = Quote(self.symbol, max(self._trade_time, self._quote_time))
+        self.quote = quote = Quote(self.symbol, max(self.trade_time, self._quote_time))
         self._set_touch(snapshot)
         # Zero is a real price for a spread, but with nothing to go with it, it means no data.
         if snapshot.LastTradePrice or size[snapshot.LastTradeVolume]:
@@ -181,21 +181,21 @@ class Ticker:
         quote.ask, quote.ask_size = self._touch(update.AskPrice, update.AskQuantity)
 
     def _touch(self, wire: float, quantity: float) -> tuple[float | None, float | None]:
-        price, size = self._price[wire], self._size[quantity]
+        price, size = self.prices[wire], self.sizes[quantity]
         return (None, None) if price is None or not (price or size) else (price, size)
 
     def on_trade(self, update: TradeUpdate) -> None:
-        price, size, quote = self._price[update.Price], self._size[update.Volume], self.quote
+        """`traderuns` does the same for many at once, so change the two together."""
+        price, size, quote = self.prices[update.Price], self.sizes[update.Volume], self.quote
         if price is None:
             return
-        if (stamp := getattr(update, "DateTime", 0)) != self._trade_stamp and stamp:
-            self._trade_stamp, self._trade_time = stamp, recent_micros(stamp) or self._trade_time
-        micros = self._trade_time or quote.micros
-        self._trade_time = quote.micros = micros
+        if (stamp := getattr(update, "DateTime", 0)) != self.trade_stamp and stamp:
+            self.trade_stamp, self.trade_time = stamp, recent_micros(stamp) or self.trade_time
+        micros = self.trade_time or quote.micros
+        self.trade_time = quote.micros = micros
         if size and quote.volume is not None:
-            total = quote.volume + size
-            quote.volume = total if total.is_integer() else round(total, 9)
-        if not getattr(update, "TradeCondition", 0) & _NOT_LAST:
+            quote.volume = with_volume(quote.volume, size)
+        if not getattr(update, "TradeCondition", 0) & NOT_LAST:
             quote.last, quote.last_size = price, size
             if quote.high is not None and price > quote.high:
                 quote.high = price
@@ -210,17 +210,17 @@ class Ticker:
     def on_last_trade(self, update: m.MarketDataUpdateLastTradeSnapshot) -> None:
         quote = self.quote
         if update.LastTradePrice or update.LastTradeVolume:
-            quote.last = self._price[update.LastTradePrice]
-            quote.last_size = self._size[update.LastTradeVolume]
+            quote.last = self.prices[update.LastTradePrice]
+            quote.last_size = self.sizes[update.LastTradeVolume]
             quote.micros = max(quote.micros, recent_micros(update.LastTradeDateTime))
             self._quoted()
 
     def on_session_price(self, update: SessionPrice) -> None:
-        setattr(self.quote, _SESSION_PRICES[type(update)], self._price[update.Price])
+        setattr(self.quote, _SESSION_PRICES[type(update)], self.prices[update.Price])
         self._quoted()
 
     def on_volume(self, update: m.MarketDataUpdateSessionVolume) -> None:
-        self.quote.volume = self._size[update.Volume]
+        self.quote.volume = self.sizes[update.Volume]
         self._quoted()
 
     def on_open_interest(self, update: m.MarketDataUpdateOpenInterest) -> None:
@@ -246,7 +246,7 @@ class Ticker:
 
     def settle(self) -> None:
         """Apply the whole batches that wait. Of several updates to a level, the last counts."""
-        updates, price = self._updates, self._price
+        updates, price = self._updates, self.prices
         end = len(updates)
         while end and updates[end - 1].FinalUpdateInBatch in _MORE_FOLLOW:
             end -= 1
@@ -267,7 +267,7 @@ class Ticker:
         self, side: int, price: float | None, update: DepthUpdate | DepthLevel | None
     ) -> None:
         if price is not None and side in _SIDE_NAMES:
-            if update is None or (size := self._size[update.Quantity]) is None:
+            if update is None or (size := self.sizes[update.Quantity]) is None:
                 self.book.stage(side, price, None)
             else:
                 self.book.stage(side, price, (size, update.NumOrders))
@@ -288,7 +288,7 @@ class Ticker:
             self._updates.clear()
             self.book.begin_snapshot()
         if level.Price or level.Quantity:
-            self._stage(level.Side, self._price[level.Price], level)
+            self._stage(level.Side, self.prices[level.Price], level)
         if last:
             self._gets_snapshots = True
             self._end_batch()
@@ -328,6 +328,11 @@ class Ticker:
         quote.bid_size = None if quote.bid is None else bids[quote.bid][0]
         quote.ask_size = None if quote.ask is None else asks[quote.ask][0]
         return before != (quote.bid, quote.bid_size, quote.ask, quote.ask_size)
+
+
+def with_volume(volume: float, size: float) -> float:
+    total = volume + size
+    return total if total.is_integer() else round(total, 9)
 
 
 def _count(value: int) -> int | None:

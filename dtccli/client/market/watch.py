@@ -14,6 +14,7 @@ from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote
+from dtccli.model.traderun import TradeRun
 
 _PRICE_WAIT = 2.0
 
@@ -86,6 +87,18 @@ class Watch:
 
     def poll(self, wait: float) -> list[Event]:
         """The events so far. Raises once they are used up and no more can come."""
+        return _singly(self.poll_runs(wait))
+
+    def allow_runs(self) -> None:
+        """Until exit, a burst of trades may be queued as one `TradeRun`.
+
+        Its quotes have only the touch, so this is not for those who want the rest of each.
+        """
+        self.backlog.takes_runs = True
+        self._cleanup.enter_context(self.feed.reading_runs())
+
+    def poll_runs(self, wait: float) -> list[Event | TradeRun]:
+        """`poll`, with runs left whole."""
         finished = self._fatal_error()
         events = self.backlog.take(0 if finished else wait)
         if finished and not events:
@@ -101,7 +114,8 @@ class Watch:
                 for kind in self._kinds:
                     ticker.sinks[kind].remove(self.backlog)
             self._kinds = ()
-        return [event for events in iter(lambda: self.backlog.take(0), []) for event in events]
+        batches = iter(lambda: self.backlog.take(0), [])
+        return [event for batch in batches for event in _singly(batch)]
 
     def has_data(self, symbol: str) -> bool:
         ticker = self.tickers.get(symbol)
@@ -207,7 +221,7 @@ class Watch:
         overall: Deadline | None = None
         while len(found) < len(self.symbols):
             link_failure = self._setup_error or self._connection.failure
-            events = self.backlog.take(0 if link_failure else SLICE)
+            events = _singly(self.backlog.take(0 if link_failure else SLICE))
             for event in events:
                 if isinstance(event, Quote) and {event.bid, event.ask, event.last} == {None}:
                     blank[event.symbol] = event
@@ -229,3 +243,13 @@ class Watch:
         self._warned.update(name for name, item in found.items() if isinstance(item, DtcError))
         self._warn()
         return {symbol: found[symbol] for symbol in self.symbols}
+
+
+def _singly(queued: list[Event | TradeRun]) -> list[Event]:
+    events: list[Event] = []
+    for each in queued:
+        if isinstance(each, TradeRun):
+            events += each.events()
+        else:
+            events.append(each)
+    return events

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from dtccli.client.session.link import Link, Notify
 from dtccli.client.session.logon import Logon, log_on
@@ -13,6 +13,7 @@ from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, may_reconnect
 from dtccli.protocol import messages as m
+from dtccli.protocol.codec import Frames
 from dtccli.protocol.fields import Message
 
 MIN_SILENCE = 25.0  # Sierra Chart keeps its own heartbeat pace, whatever it was asked for
@@ -47,6 +48,8 @@ class Connection:
         self.dropped_by_server = 0
         self.server_time = 0
         """Of the latest heartbeat, in microseconds. All that came before it has been handed on."""
+        self.in_runs: Collection[type[Message]] = ()
+        """The kinds of message that listeners may be handed as `Frames`."""
         self._link: Link | None = None
         self._logon: Logon | None = None
         self._listeners: tuple[Listener, ...] = ()
@@ -240,10 +243,14 @@ class Connection:
     def _deliver(self, link: Link) -> None:
         batch: list[Message] = []
         try:
-            link.read_into(batch)
+            link.read_into(batch, runs=self.in_runs)
         finally:
             self.messages_received += len(batch)
             kinds = set(map(type, batch))
+            if Frames in kinds:
+                self.messages_received += sum(
+                    each.count - 1 for each in batch if isinstance(each, Frames)
+                )
             for message in batch if m.Heartbeat in kinds else ():
                 self._count_dropped(getattr(message, "NumDroppedMessages", 0))
             for listener in self._listeners if batch else ():

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 
 from dtccli.client.session.transport import Transport
@@ -59,14 +59,20 @@ class Link:
             self.trace("->", message)
         self.transport.send(data)
 
-    def read_into(self, batch: list[Message], most: int = sys.maxsize) -> None:
+    def read_into(
+        self, batch: list[Message], most: int = sys.maxsize, runs: Collection[type[Message]] = ()
+    ) -> None:
         """Append the messages received, less those that `screen` deals with.
 
         If the session ends, by a logoff or a bad frame, what came before is still appended.
+        With `runs`, all are read, and those kinds may come as `Frames`.
         """
         arrived: list[Message] = []
         try:
-            self.decoder.read_into(arrived, most)
+            if runs and not self._tracing:
+                self.decoder.read_runs_into(arrived, runs)
+            else:
+                self.decoder.read_into(arrived, most)
         except ProtocolError as error:
             raise ProtocolError(f"{self.address}: {self._masked(str(error))}") from None
         finally:
