@@ -27,7 +27,7 @@ JOBS: dict[str, dict[str, str]] = {
     )
     | {"pnl": "risk", "journal": "journal"},
     "History": {"history": "history", "convert": "history"}
-    | {"resample": "research", "stitch": "research"},
+    | {"resample": "research", "stitch": "research", "data": "data"},
     "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
 }
 """Each job's commands, with the module that holds each."""
