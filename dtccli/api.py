@@ -1,7 +1,7 @@
 """The way in for programs and for the commands: settings to a client."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta, tzinfo
 
@@ -44,7 +44,7 @@ def make_services(
     *,
     unattended: bool = False,
 ) -> Services:
-    """For the demo, this starts the simulator."""
+    """This starts the demo's simulator, or the program of `server_command`."""
 
     def make_data() -> Services:
         def say(line: str) -> None:
@@ -64,13 +64,30 @@ def _start(
     notify: Callable[[str], None],
     make_data: Callable[[], Services] | None = None,
 ) -> Services:
-    if not settings.demo:
-        return Services(settings, notify, make_data)
-    from dtccli.sim.demo import start_demo
-
-    simulator = start_demo()
-    services = Services(
-        replace(settings, host=simulator.host, port=simulator.port), notify, make_data
-    )
-    services.cleanup.callback(simulator.stop)
+    with ExitStack() as on_failure:
+        served = on_failure.enter_context(serving(settings, notify, is_feed=make_data is None))
+        services = Services(served, notify, make_data)
+        services.cleanup.push(on_failure.pop_all())
     return services
+
+
+@contextmanager
+def serving(
+    settings: Settings, notify: Callable[[str], None], *, is_feed: bool = False
+) -> Iterator[Settings]:
+    """Run the demo or `server_command`, if there is one. Yields the settings that reach it."""
+    if settings.demo:
+        from dtccli.sim.demo import start_demo
+
+        simulator = start_demo()
+        try:
+            yield replace(settings, host=simulator.host, port=simulator.port)
+        finally:
+            simulator.stop()
+    elif settings.server_command:
+        from dtccli.client.session.localserver import LocalServer
+
+        with LocalServer(settings, notify, is_feed=is_feed) as server:
+            yield server.settings
+    else:
+        yield settings

@@ -82,6 +82,8 @@ def parse_profiles(text: str, path: Path) -> Profiles:
     }
     if by_name.get(DEMO, {}).keys() & {"host", "port"}:
         raise InvalidInput(f"{path}: the profile demo is the simulator and takes no host or port")
+    if "server_command" in by_name.get(DEMO, {}):
+        raise InvalidInput(f"{path}: the profile demo is the simulator and takes no server_command")
     by_name[DEMO] = {"symbol": "ESZ4"} | by_name.get(DEMO, {})
     return Profiles(default, by_name)
 

@@ -7,12 +7,21 @@ from typing import Any
 
 from dtccli.config.paths import config_file
 from dtccli.config.profiles import load_profiles
-from dtccli.config.settings import DEMO, SPECS, SWITCH, Settings, flag_of, parse_setting
+from dtccli.config.settings import (
+    DEMO,
+    SPECS,
+    SWITCH,
+    Settings,
+    flag_of,
+    is_this_machine,
+    parse_setting,
+)
 from dtccli.errors import InvalidInput
 
 _FLAG, _ENVIRONMENT, _FILE = range(3)
 # The in-process simulator is plain loopback TCP with no user.
-_NOT_FOR_DEMO = ("host", "port", "history_port", "tls", "ca_file", "insecure", "user")
+_NAMING_A_SERVER = ("host", "port", "history_port", "tls", "server_command")
+_NOT_FOR_DEMO = (*_NAMING_A_SERVER, "ca_file", "insecure", "user")
 
 
 def resolve_settings(given: Mapping[str, Any]) -> Settings:
@@ -39,6 +48,7 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
     elif values.get("ca_file") or values.get("insecure"):
         # Asking about certificates and then sending plain text would be a nasty surprise.
         values.setdefault("tls", True)
+    _settle_local_server(values, sources)
     return Settings(
         **values,
         profile=name,
@@ -49,6 +59,23 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
         profile_host=stored.get("host", Settings.host),
         sources={key: source for key, source in sources.items() if key in values},
     )
+
+
+def _settle_local_server(values: dict[str, Any], sources: Mapping[str, str]) -> None:
+    """A program here is not the server on another machine: the one named more directly wins."""
+    if not values.get("server_command") or is_this_machine(values.get("host", Settings.host)):
+        return
+    host, command = sources["host"], sources["server_command"]
+    if _rank(host) >= _rank(command):
+        raise InvalidInput(
+            f"server_command starts a server on this machine, but {host} names the host "
+            f"{values['host']}. Remove one of the two."
+        )
+    del values["server_command"]
+
+
+def _rank(source: str) -> int:
+    return _FLAG if source[:2] == "--" else _ENVIRONMENT if source[:4] == "DTC_" else _FILE
 
 
 def _with_port(values: Mapping[str, Any], where: str) -> dict[str, Any]:
@@ -107,10 +134,11 @@ def _choose_profile(given: Mapping[str, object], flags: Mapping[str, object], de
 def _address_outranks_demo(flags: Mapping[str, object], demo_rank: int) -> bool:
     """The demo must never answer in place of a server that the user named."""
     for rank, lookup in ((_FLAG, flags.get), (_ENVIRONMENT, _variable)):
-        named = [key for key in ("host", "port", "history_port", "tls") if lookup(key)]
+        named = [key for key in _NAMING_A_SERVER if lookup(key)]
         if named and rank == demo_rank:
+            setting = flag_of(named[0]) if SPECS[named[0]].is_flag else named[0]
             raise InvalidInput(
-                f"the demo runs its own server and takes no {flag_of(named[0])}. "
+                f"the demo runs its own server and takes no {setting}. "
                 "For a simulator to connect to, run `dtc sim`."
             )
         if named and rank < demo_rank:
@@ -129,11 +157,13 @@ def feed_settings(own: Settings) -> Settings:
     values = {k: v for k, v in values.items() if not (name == DEMO and k in _NOT_FOR_DEMO)}
     if values.get("ca_file") or values.get("insecure"):
         values.setdefault("tls", True)
+    sources = dict.fromkeys(values, f"profile {name}")
+    _settle_local_server(values, sources)
     return Settings(
         **{"timeout": own.timeout, **values, "trace": own.trace, "tz": own.tz, "data_profile": ""},
         profile=name,
         demo=name == DEMO,
         profile_host=values.get("host", Settings.host),
         spellings=own.data_symbols,
-        sources=dict.fromkeys(values, f"profile {name}"),
+        sources=sources,
     )

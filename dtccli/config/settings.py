@@ -1,6 +1,7 @@
 """Every setting, declared once: the flag, the variable and the profile key derive from it."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
@@ -81,6 +82,12 @@ def _zone(value: object) -> str:
 
     parse_zone(name := _text(value))
     return name
+
+
+def _command(value: object) -> str:
+    from dtccli.config.program import check_command
+
+    return check_command(_text(value))
 
 
 def _table(
@@ -166,6 +173,13 @@ class Settings:
     password_command: str = _setting(
         "", TEXT, "A command that prints the password.", "COMMAND", flag=False
     )
+    server_command: str = _setting(
+        "",
+        Kind(_command, TEXT.expected),
+        "A local server to start, with /Port:N added, and to stop on leaving.",
+        "COMMAND",
+        flag=False,
+    )
     read_only: bool = _setting(False, SWITCH, "Refuse orders, changes and cancels.", flag=False)
     max_quantity: Decimal | None = _setting(
         None, POSITIVE, "Refuse any larger order.", "N", flag=False
@@ -211,6 +225,8 @@ class Settings:
     """The host that the profile's stored password belongs to."""
     spellings: Mapping[str, str] = field(default_factory=dict)
     """For the connection to a data profile: the `data_symbols` of the profile that it serves."""
+    local_name: str = ""
+    """Once `server_command` has been given its port: the name that the server had before."""
     missing_config: str = ""
     """The file that DTC_CONFIG names, if there is none."""
     sources: Mapping[str, str] = field(default_factory=dict, repr=False)
@@ -223,14 +239,23 @@ class Settings:
     @property
     def server(self) -> str:
         """The server's name in previews, the journal and files."""
-        return DEMO if self.demo else self.address
+        if self.wants_free_port:
+            from dtccli.config.program import server_name
+
+            return server_name(self.server_command)
+        return DEMO if self.demo else self.local_name or self.address
+
+    @property
+    def wants_free_port(self) -> bool:
+        has_port = "port" in self.sources or self.port != MAIN_PORT
+        return bool(self.server_command) and not has_port
 
     def spelling(self, symbol: str) -> str:
         return self.spellings.get(symbol, symbol)
 
     @property
     def effective_history_port(self) -> int:
-        if self.history_port or self.port != MAIN_PORT:
+        if self.history_port or self.port != MAIN_PORT or self.server_command:
             return self.history_port or self.port
         return HISTORY_TLS_PORT if self.tls else HISTORY_PORT
 
@@ -242,6 +267,10 @@ SPECS: dict[str, Spec] = {
 
 def format_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_this_machine(host: str) -> bool:
+    return bool(re.fullmatch(r"localhost|::1|127(\.\d+){3}", host.lower()))
 
 
 def server_key(server: str) -> str:
