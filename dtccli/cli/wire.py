@@ -1,5 +1,6 @@
-"""`dtc wire`: bytes to messages and back."""
+"""`dtc wire`: bytes to messages and back, and a proxy that shows them."""
 
+import contextlib
 import sys
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING
@@ -9,13 +10,17 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import group, options
 from dtccli.cli.paths import InputFile
-from dtccli.config.settings import ENCODINGS
-from dtccli.errors import InvalidInput, ProtocolError
+from dtccli.config.settings import ENCODINGS, Settings, is_this_machine
+from dtccli.errors import DtcError, InvalidInput, ProtocolError
 from dtccli.ui.messages import notify
+from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
+    import socket
+
     from dtccli.protocol.enums import Encoding
 
+_LOOPBACK = "127.0.0.1"
 _HEARTBEAT = "10000300000000002bd5b16800000000"
 wire_options = options(
     click.argument("file", type=InputFile(), default="-"),
@@ -26,7 +31,7 @@ wire_options = options(
 
 @group(f"echo {_HEARTBEAT} | dtc wire decode --hex")
 def wire() -> None:
-    """Turn DTC bytes into JSON and back, for debugging."""
+    """Turn DTC bytes into JSON and back, or watch a client's, for debugging."""
 
 
 @wire.command(examples=[f"echo {_HEARTBEAT} | dtc wire decode --encoding binary --hex"])
@@ -72,6 +77,72 @@ def encode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool, arrays
             raise InvalidInput(f"line {line}: {error}") from None
         sys.stdout.buffer.write(frame.hex().encode() + b"\n" if is_hex else frame)
     sys.stdout.buffer.flush()
+
+
+@wire.command(
+    examples=[
+        "dtc wire proxy --listen 12000",
+        "dtc wire proxy --listen 0 --host 192.168.1.20 --tls --format jsonl",
+    ]
+)
+@click.option(
+    "--listen",
+    type=click.IntRange(0, 65535),
+    required=True,
+    metavar="PORT",
+    help="The port for clients, on 127.0.0.1; 0 picks a free one.",
+)
+@pass_app
+def proxy(app: App, listen: int) -> None:
+    """Stand between any client and the server, and print what they say.
+
+    Bytes pass unchanged. Both directions are printed decoded, with the password masked: as lines
+    to read on a terminal, and otherwise as JSON lines. Ctrl-C ends it.
+    """
+    import os
+
+    from dtccli.api import serving
+    from dtccli.cli.app import DEMO_NOTICE
+    from dtccli.protocol.inspection import Secrets
+    from dtccli.proxy.entries import json_line, readable_line
+    from dtccli.proxy.forwarding import forward
+    from dtccli.proxy.transcript import Printer, Transcript
+    from dtccli.ui.text import printable
+
+    is_chosen = "format" in app.settings.sources or is_terminal(sys.stdout)
+    render = readable_line if is_chosen and app.settings.format == "table" else json_line
+    if app.settings.demo:
+        notify(DEMO_NOTICE)
+    notices = Printer(sys.stderr.fileno(), lambda count: f"{count} notices were skipped")
+    app.cleanup.callback(notices.finish)
+
+    def warn(text: str) -> None:
+        notices.print(printable(text))
+
+    secrets = Secrets(os.environ.get("DTC_PASSWORD", ""))
+    with (
+        _listener(listen, app.settings) as listener,
+        serving(app.settings, warn) as settings,
+        contextlib.suppress(KeyboardInterrupt),
+        Transcript(sys.stdout.fileno(), render, warn, _encoding(app, None), secrets) as transcript,
+    ):
+        server = settings.server + " over TLS" * settings.tls
+        notify(f"dtc proxy listening on {_LOOPBACK}:{listener.getsockname()[1]}, for {server}")
+        forward(listener, settings, transcript, warn)
+
+
+def _listener(port: int, settings: Settings) -> "socket.socket":
+    from dtccli.client.session.ports import listen, reason_of
+
+    is_here = is_this_machine(settings.host) or settings.host == "0.0.0.0"
+    if port == settings.port and is_here and not (settings.demo or settings.wants_free_port):
+        raise InvalidInput(
+            f"--listen {port} is the server's own port. Choose another, and point the client at it."
+        )
+    try:
+        return listen(_LOOPBACK, port)
+    except OSError as error:
+        raise DtcError(f"cannot listen on {_LOOPBACK}:{port}: {reason_of(error)}") from None
 
 
 def _encoding(app: App, own_flag: str | None) -> "Encoding":
