@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import click
@@ -37,6 +38,16 @@ def _check_source_flags(*, replaying: bool) -> None:
             raise InvalidInput(f"{flag_of(name)} {rule} --replay")
 
 
+def _local_port(context: click.Context, parameter: click.Parameter, word: str | None) -> int | None:
+    if word is None:
+        return None
+    if not (found := re.fullmatch(r"(?i)/port:([0-9]{1,5})", word)):
+        raise click.UsageError(
+            f"unexpected argument {word}; a port is --port N or /Port:N", context
+        )
+    return click.IntRange(0, 65535).convert(int(found[1]), parameter, context)
+
+
 @click.command(
     cls=_ListingQuirks,
     examples=(
@@ -46,6 +57,7 @@ def _check_source_flags(*, replaying: bool) -> None:
         'dtc sim --port 12000 --replay ticks.parquet --speed 10 --start "2024-11-01 13:30"',
     ),
 )
+@click.argument("local_port", required=False, metavar="[/Port:N]", callback=_local_port)
 @click.option("--host", help="The address to listen on (127.0.0.1).")
 @click.option("--port", type=click.IntRange(0, 65535), help="The port (11099); 0 picks a free one.")
 @click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
@@ -96,6 +108,7 @@ def _check_source_flags(*, replaying: bool) -> None:
 @pass_app
 def sim(
     app: App,
+    local_port: int | None,
     host: str | None,
     port: int | None,
     seed: int,
@@ -119,6 +132,7 @@ def sim(
 
     It speaks all five encodings and WebSocket, and serves history, on the one port.
     A replay starts at the first subscription, and keeps the data's own times.
+    /Port:N, which a client adds when it starts a local server, wins over --port.
     """
     from dtccli.protocol.enums import Encoding
     from dtccli.sim.server import Simulator, tls_context
@@ -128,6 +142,7 @@ def sim(
     host = app.flags.get("host", "127.0.0.1") if host is None else host
     user = app.flags.get("user") if user is None else user
     encoding = encoding or app.flags.get("encoding")
+    port = port if local_port is None else local_port
     if port is None:
         port = click.IntRange(0, 65535).convert(app.flags.get("port", MAIN_PORT), None, None)
     if (tls or app.flags.get("tls") or key) and not cert:
