@@ -52,7 +52,7 @@ def journal(
         app.settings,
         None if since is None else parse_time(since, parse_zone(app.settings.tz)),
     )
-    named = settings.profile or settings.sources.keys() & {"host", "port"}
+    named = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
     server = server_key(settings.server) if named else None
 
     def fetch() -> Sequence[stored.Entry | stored.Event]:

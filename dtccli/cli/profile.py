@@ -10,7 +10,7 @@ from dtccli.config.settings import SPECS, SWITCH, flag_of
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
-_SECRET = ("password_command", "logon_text")
+_SECRET = ("password_command", "logon_text", "server_command")
 
 
 def _complete_key(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
@@ -129,6 +129,7 @@ def show(app: App, name: str | None) -> None:
         if isinstance(value, Mapping)
     }
     values |= {key: "(set)" for key in _SECRET if values[key]}
+    values |= {"port": None} if settings.wants_free_port else {}
     sources = dict(settings.sources)
     if os.environ.get("DTC_PASSWORD"):
         values["password"], sources["password"] = "(set)", "DTC_PASSWORD"
