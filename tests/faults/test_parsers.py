@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dtccli.client import symbols
 from dtccli.client.history.inflate import PIECE, Inflater
 from dtccli.client.history.stream import RecordStream
 from dtccli.client.market.ticker import HANDLERS, Ticker
+from dtccli.client.symbols.replies import instrument_of
 from dtccli.client.trading import wire
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
@@ -216,7 +216,7 @@ def test_shell_lines(line):
 
 
 DEFINITIONS = messages(m.SecurityDefinitionResponse, m.SecurityDefinitionResponseV2).map(
-    symbols._instrument
+    instrument_of
 )
 INSTRUMENTS = DEFINITIONS | st.just(Instrument("X"))
 
