@@ -14,8 +14,9 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding, LogonStatus
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
+from dtccli.protocol.relay import RELAY_FLAG
 from dtccli.protocol.text import encode_text
-from dtccli.sim import definitions, history
+from dtccli.sim import definitions, history, relay
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
@@ -86,12 +87,14 @@ class Services:
         return Session(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
-        self._send_to_all(messages)
+        for session in list(self.sessions):
+            if session.logged_on and not session.is_relay:
+                session.send(*messages)
 
-    def _send_to_all(self, messages: list[Message]) -> None:
+    def _announce(self, notice: str) -> None:
         for session in list(self.sessions):
             if session.logged_on:
-                session.send(*messages)
+                session.send(m.GeneralLogMessage(notice))
 
     def step(self) -> None:
         with ExitStack() as writes:
@@ -102,7 +105,7 @@ class Services:
                 if trade:
                     self.broker.on_print(symbol, trade)
                 if notice:
-                    self._send_to_all([m.GeneralLogMessage(notice)])
+                    self._announce(notice)
             self.market_data.publish_all()
             self.broker.step()
         for session in list(self.sessions):
@@ -112,7 +115,7 @@ class Services:
 class Session(Peer):
     def __init__(self, services: Services) -> None:
         super().__init__(services.options.encoding)
-        self.logged_on = False
+        self.logged_on = self.is_relay = False
         self.client_name = ""
         self._services = services
         self._options, self._source = services.options, services.source
@@ -148,7 +151,7 @@ class Session(Peer):
         elif isinstance(message, m.Heartbeat):
             if not self._has_beaten:
                 self._beat_at = -math.inf  # the first is answered at once, for clock checks
-        elif self.logged_on:
+        elif self.logged_on and not self.is_relay:
             self._serve(message)
 
     def _serve(self, request: Message) -> None:
@@ -190,6 +193,7 @@ class Session(Peer):
             self.close()
             return
         self.logged_on, self.client_name = True, request.ClientName
+        self.is_relay = bool(request.Integer_1 & RELAY_FLAG)
         self._heartbeat = min(max(request.HeartbeatIntervalInSeconds or 10, 1), 3600)
         self.send(
             m.LogonResponse(
@@ -202,3 +206,5 @@ class Session(Peer):
                 HistoricalPriceDataSupported=1,
             )
         )
+        for implied in relay.implied_requests(self._source) if self.is_relay else ():
+            self._serve(implied)
