@@ -16,7 +16,7 @@ from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
-    from dtccli.client.services import Services
+    from dtccli.client.services import RelayServices, Services
     from dtccli.model.orders import Order
     from dtccli.ui.output import Output
 
@@ -88,6 +88,15 @@ class App:
             raise InvalidInput(f"symbols are separated by spaces: `dtc {name} {' '.join(apart)}`")
         self._symbols_used += symbols
         return symbols
+
+    def live_symbols(self, *given: str | None, relay: bool) -> list[str]:
+        """With `relay`, none given stays none, which stands for all that the server relays."""
+        return [] if relay and set(given) <= {None} else self.symbols(*given)
+
+    def use_relay(self, symbols: Sequence[str]) -> "RelayServices":
+        """For the rest of the command, its connection is a relay. The shell's own is untouched."""
+        self.services = relay = self.cleanup.enter_context(self.services.relay(symbols))
+        return relay
 
     def remember_symbols(self) -> None:
         if self._symbols_used:

@@ -36,9 +36,12 @@ def depth(
     no_reconnect: bool,
     count: int | None,
     duration: float | None,
+    relay: bool,
 ) -> None:
     """Show the order book as a ladder, and with --trade, trade from it."""
     if trade:
+        if relay:
+            raise InvalidInput("--trade does not go with --relay: a relay carries no orders")
         if once or count:
             raise InvalidInput("--trade does not go with --once or --count")
         is_default = (
@@ -50,12 +53,15 @@ def depth(
     elif (quantity, target, stop_loss) != (None, None, None):
         raise InvalidInput("--quantity, --target and --stop-loss need --trade")
     else:
-        _watch(app, symbol, levels, once, no_reconnect, count, duration)
+        name = app.symbols(symbol)[0]
+        if relay:
+            app.use_relay([name])
+        _watch(app, name, levels, once, no_reconnect, count, duration)
 
 
 def _watch(
     app: App,
-    symbol: str | None,
+    symbol: str,
     levels: int,
     once: bool,
     no_reconnect: bool,
@@ -67,24 +73,20 @@ def _watch(
     from dtccli.ui.screens.ladder import Ladder
     from dtccli.ui.stream import Stream
 
-    names, client, output = (
-        app.symbols(symbol),
-        app.client,
-        app.output if once else app.stream_output,
-    )
+    client, output = app.client, app.output if once else app.stream_output
     as_rows = output.form in ("csv", "table")
     if once:
-        book = client.depth(names[0], levels)
+        book = client.depth(symbol, levels)
         if output.form == "table":
             output.listing(book.side_by_side(), columns.BOOK, empty="the book is empty")
         else:
             output.results(book.rows() if as_rows else [book], columns.LEVELS, single=True)
         return
     kinds = [Depth] if count or not app.shows_screens else []
-    watch = app.services.watch(names, kinds, levels=levels, reconnect=not no_reconnect)
+    watch = app.services.watch([symbol], kinds, levels=levels, reconnect=not no_reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
     account = None
-    if app.shows_screens and client.logon.capabilities["trading"]:
+    if app.shows_screens and not watch.feed.is_relay and client.logon.capabilities["trading"]:
         account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
 
     def records(book: Timed) -> list[dict[str, object]]:

@@ -10,7 +10,6 @@ import click
 
 from dtccli.cli.app import App
 from dtccli.cli.base import options, seconds
-from dtccli.errors import NoAnswer
 from dtccli.ui.messages import notify, timed_in_logs
 
 if TYPE_CHECKING:
@@ -31,13 +30,18 @@ levels_option = partial(
 no_reconnect_option = click.option(
     "--no-reconnect", is_flag=True, help="Exit with 3 if the link is lost."
 )
+relay_option = click.option(
+    "--relay", is_flag=True, help="Request nothing, and take what the server relays."
+)
 stop_options = options(
     click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N updates."),
     click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m."),
     no_reconnect_option,
 )
 live_options = options(
-    click.option("--once", is_flag=True, help="Print the first result and stop."), stop_options
+    click.option("--once", is_flag=True, help="Print the first result and stop."),
+    stop_options,
+    relay_option,
 )
 
 
@@ -182,5 +186,6 @@ def _watching(
         unprinted = sum(not isinstance(event, Gap) and wanted(event) for event in left)
         if limit.deadline.passed and unprinted > _BEHIND and not app.shows_screens:
             notify(f"the reader was behind: {unprinted:,} updates were left unprinted")
-        if limit.deadline.passed and not any(ticker.heard_at for ticker in watch.tickers.values()):
-            raise NoAnswer(f"no data came within {limit.deadline.seconds:g} s")
+        if limit.deadline.passed:
+            watch.require_data(limit.deadline.seconds or 0)
+        watch.report_missing()

@@ -1,11 +1,12 @@
 """The live commands: quote, tape and record."""
 
+from functools import partial
 from typing import IO
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, seconds, symbol_argument, symbols_argument
+from dtccli.cli.base import command, seconds, symbols_argument
 from dtccli.cli.live import (
     Limit,
     follow_market,
@@ -13,10 +14,11 @@ from dtccli.cli.live import (
     live_options,
     no_reconnect_option,
     print_trades,
+    relay_option,
     trades_of_at_least,
 )
 from dtccli.cli.paths import InputFile
-from dtccli.errors import DtcError
+from dtccli.errors import DtcError, InvalidInput
 from dtccli.ui.messages import notify, timed_in_logs
 from dtccli.ui.text import counted
 
@@ -25,6 +27,7 @@ from dtccli.ui.text import counted
     "dtc --demo quote ESZ4 NQZ4 ZNZ4 EURUSD",
     "dtc --demo quote ESZ4 --once --format json",
     "dtc --demo quote ESZ4 --count 5 > quotes.jsonl",
+    "dtc --demo quote --relay --once",
 )
 @symbols_argument
 @live_options
@@ -36,14 +39,20 @@ def quote(
     no_reconnect: bool,
     count: int | None,
     duration: float | None,
+    relay: bool,
 ) -> None:
-    """Show live quotes: a board in a terminal, JSON lines in a pipe."""
+    """Show live quotes: a board in a terminal, JSON lines in a pipe.
+
+    With --relay and no symbol, it shows all that the server relays.
+    """
     from dtccli.model.market import Quote
     from dtccli.ui import columns
     from dtccli.ui.screens.board import Board
     from dtccli.ui.stream import Stream
 
-    names = app.symbols(*symbols)
+    names = app.live_symbols(*symbols, relay=relay)
+    if relay:
+        app.use_relay(names)
     if once:
         _quote_once(app, names)
         return
@@ -62,7 +71,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
     quotes = [each for each in found if isinstance(each, Quote)]
     failures = [each for each in found if isinstance(each, DtcError)]
     if quotes:
-        app.output.results(quotes, columns.QUOTE, single=len(found) == 1)
+        app.output.results(quotes, columns.QUOTE, single=len(set(symbols)) == 1)
     for failure in failures[:-1]:
         notify(f"error: {failure}")
     if failures:
@@ -70,7 +79,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 
 
 @command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")
-@symbol_argument
+@symbols_argument
 @click.option(
     "--min-size", type=click.FloatRange(0), default=0, metavar="N", help="Leave out smaller trades."
 )
@@ -78,21 +87,29 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 @pass_app
 def tape(
     app: App,
-    symbol: str | None,
+    symbols: tuple[str, ...],
     min_size: float,
     once: bool,
     no_reconnect: bool,
     count: int | None,
     duration: float | None,
+    relay: bool,
 ) -> None:
-    """Show trades as they print, with the aggressor's side."""
+    """Show trades as they print, with the aggressor's side.
+
+    It takes one symbol. With --relay it takes several, or none for all that the server relays.
+    """
     from dtccli.model.market import Trade
     from dtccli.ui import columns
     from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
-    is_large = trades_of_at_least(min_size)
-    watch = app.services.watch(app.symbols(symbol), [Trade], reconnect=not (once or no_reconnect))
+    names, is_large = app.live_symbols(*symbols, relay=relay), trades_of_at_least(min_size)
+    if relay:
+        app.use_relay(names)
+    elif len(names) > 1:
+        raise InvalidInput("tape takes one symbol, or with --relay, several")
+    watch = app.services.watch(names, [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
@@ -124,6 +141,7 @@ def tape(
 )
 @click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 8h.")
 @no_reconnect_option
+@relay_option
 @pass_app
 def record(
     app: App,
@@ -135,20 +153,23 @@ def record(
     no_reconnect: bool,
     flush: float,
     duration: float | None,
+    relay: bool,
 ) -> None:
     """Keep live trades, quotes and depth in a Parquet dataset.
 
     DIR gets the tables trades, quotes, depth and gaps, partitioned by symbol and date.
+    With --relay and no symbol, it keeps all that the server relays.
     """
     if symbols_from:
         from dtccli.config.symbolfile import read_symbols
 
         name = getattr(symbols_from, "name", "the input")
         symbols += tuple(read_symbols(symbols_from.read(), name))
-    names, client = list(dict.fromkeys(app.symbols(*symbols))), app.client
+    names = list(dict.fromkeys(app.live_symbols(*symbols, relay=relay)))
+    keep = partial(_record_relayed, app) if relay else app.client.record
     with timed_in_logs():
-        notify(f"recording {', '.join(names)} into {out}; Ctrl-C stops it")
-        written = client.record(
+        notify(f"recording {', '.join(names) or 'all that is relayed'} into {out}; Ctrl-C stops it")
+        written = keep(
             names,
             out,
             levels=levels if depth else None,
@@ -162,3 +183,22 @@ def record(
         )
     if app.settings.format != "table":
         app.output.details(written)
+
+
+def _record_relayed(
+    app: App,
+    symbols: list[str],
+    out: str,
+    *,
+    levels: int | None,
+    reconnect: bool,
+    flush: float,
+    duration: float | None,
+) -> dict[str, int]:
+    from dtccli.client.market import relayrecorder
+    from dtccli.files import user_path
+    from dtccli.model.market import BookChange, Quote, Trade
+
+    kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
+    watch = app.use_relay(symbols).watch(symbols, kinds, levels=levels, reconnect=reconnect)
+    return relayrecorder.record(watch, user_path(out), flush, duration)

@@ -7,12 +7,16 @@ from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 from dtccli.client.market.feed import Feed
+from dtccli.client.market.relayfeed import RelayFeed
+from dtccli.client.market.relaywatch import RelayWatch
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Notify
+from dtccli.client.session.relay import NO_REQUESTS, RelayConnection
 from dtccli.client.session.waiting import Deadline
 from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings
+from dtccli.errors import Unsupported
 from dtccli.model.instrument import Instrument
 from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.times import Span
@@ -29,18 +33,23 @@ if TYPE_CHECKING:
 class Services:
     """It logs on at its first request. Trading and history are imported only when used."""
 
+    _connection_type = Connection
+
     def __init__(
         self, settings: Settings, notify: Notify, make_data: "Callable[[], Services] | None" = None
     ) -> None:
-        self.connection = Connection(settings, notify)
+        self.connection = self._connection_type(settings, notify)
         self.symbols = Symbols(self.connection)
+        self._feed = self._make_feed()
         self.cleanup = ExitStack()
-        self._feed = Feed(self.connection)
         self._desk: Desk | None = None
         self._data: Services | None = None
         self._make_data = make_data
         self._desk_lock, self._data_lock = threading.Lock(), threading.Lock()
         self.symbols.on_late_definition = self._feed.on_late_definition
+
+    def _make_feed(self) -> Feed:
+        return Feed(self.connection)
 
     def __enter__(self) -> Self:
         return self
@@ -64,6 +73,10 @@ class Services:
         with self._data_lock:
             self._data = self._data or self.cleanup.enter_context(self._make_data())
             return self._data
+
+    def relay(self, symbols: Sequence[str]) -> "RelayServices":
+        """A further connection to the data's server, for these symbols or else for all."""
+        return RelayServices(self.data.settings, self.data.connection.notify, symbols)
 
     def known(self, symbol: str) -> Instrument:
         """For showing prices: whichever server has defined it so far."""
@@ -153,4 +166,49 @@ class Services:
 
         return iter(
             Download(self.data.settings, series, self.connection.notify, tail, strict=strict)
+        )
+
+
+class RelayServices(Services):
+    """Market data as the server pushes it. History has its own connection, which is no relay."""
+
+    _connection_type = RelayConnection
+    _feed: RelayFeed
+
+    def __init__(self, settings: Settings, notify: Notify, symbols: Sequence[str]) -> None:
+        self._settings, self._wanted = settings, symbols
+        super().__init__(settings, notify)
+
+    def _make_feed(self) -> RelayFeed:
+        return RelayFeed(self.connection, self._wanted)
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def desk(self) -> "Desk":
+        raise Unsupported(NO_REQUESTS)
+
+    def known(self, symbol: str) -> Instrument:
+        ticker = self._feed.tickers.get(symbol)
+        return ticker.instrument if ticker else Instrument(symbol)
+
+    def watch(
+        self,
+        symbols: Sequence[str],
+        kinds: Sequence[type] = (),
+        *,
+        levels: int | None = None,
+        reconnect: bool = True,
+        quiet: bool = False,
+    ) -> RelayWatch:
+        return RelayWatch(
+            self._feed,
+            self.symbols,
+            symbols,
+            kinds,
+            levels=levels,
+            reconnect=reconnect,
+            quiet=quiet,
         )

@@ -18,6 +18,8 @@ from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import FeedStatus, RequestAction
 from dtccli.protocol.fields import Message
 
+DROPPED = "the server dropped messages"
+
 
 class _Subscription:
     def __init__(self, ticker: Ticker, symbol: str, exchange: str) -> None:
@@ -44,6 +46,8 @@ class _Subscription:
 
 
 class Feed(Listener):
+    is_relay = False
+
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.lock = threading.RLock()
@@ -160,6 +164,7 @@ class Feed(Listener):
         for message in messages:
             if (handle := handler_for(type(message))) is None:
                 self._on_other(message, now)
+                symbol_id, ticker = -1, None  # it may have changed what an id stands for
                 continue
             # Each type with a handler has a SymbolID, which mypy cannot tell from a lookup.
             if message.SymbolID != symbol_id:  # type: ignore[attr-defined]
@@ -189,13 +194,18 @@ class Feed(Listener):
 
     def _on_heartbeat(self, dropped: int) -> None:
         """What the server dropped is a gap, and may have left a book wrong."""
-        if dropped and dropped != self._dropped:
-            for subscription in self._subscriptions.values():
-                subscription.ticker.open_gap("the server dropped messages", self._last_heartbeat)
-                subscription.ticker.close_gap()
-                if subscription.most_levels is not None:
-                    self._restart_depth(subscription, subscribed=True)
+        before, since = self._dropped, self._last_heartbeat
         self._dropped, self._last_heartbeat = dropped, now_micros()
+        if dropped and dropped != before:
+            for ticker in self._by_id.values():
+                ticker.open_gap(DROPPED, since)
+                ticker.close_gap()
+            self._after_drop()
+
+    def _after_drop(self) -> None:
+        for subscription in self._subscriptions.values():
+            if subscription.most_levels is not None:
+                self._restart_depth(subscription, subscribed=True)
 
     def _on_feed_status(self, status: m.MarketDataFeedStatus) -> None:
         for ticker in self._by_id.values():

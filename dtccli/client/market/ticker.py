@@ -132,6 +132,12 @@ class Ticker:
         self.tape.clear()
         self.forget_book()
 
+    def start_over(self, instrument: Instrument) -> None:
+        """A relay has announced it anew, and what follows owes nothing to what came before."""
+        self.rescale(instrument)
+        self.quote_error = self.depth_error = None
+        self._gets_snapshots = False
+
     def forget_book(self) -> None:
         self._updates.clear()
         self.book = Book()

@@ -21,8 +21,15 @@ def take_run(frames: Frames, by_id: Mapping[int, Ticker], now: float) -> bool:
     """False, with nothing changed, if these trades have to be taken one by one."""
     wire = columns_of(frames)
     ids, places = np.unique(wire["SymbolID"], return_inverse=True)
-    tickers = [by_id[each] for each in ids.tolist() if each in by_id]
-    if not len(ids) == len(tickers) <= frames.count // FEWEST_FOR_A_SYMBOL:
+    is_watched = np.array([each in by_id for each in ids.tolist()])
+    if not is_watched.all():  # a relay sends symbols that nobody asked for
+        kept = is_watched[places]
+        wire = {name: column[kept] for name, column in wire.items()}
+        ids, places = np.unique(wire["SymbolID"], return_inverse=True)
+    tickers, count = [by_id[each] for each in ids.tolist()], len(places)
+    if not tickers:
+        return True
+    if len(tickers) > count // FEWEST_FOR_A_SYMBOL:
         return False
     if (backlog := _sole_consumer(tickers)) is None:
         return False
@@ -30,9 +37,9 @@ def take_run(frames: Frames, by_id: Mapping[int, Ticker], now: float) -> bool:
     run = TradeRun(
         [ticker.symbol for ticker in tickers],
         places,
-        np.empty(frames.count, np.int64),
-        np.empty(frames.count),
-        np.empty(frames.count),
+        np.empty(count, np.int64),
+        np.empty(count),
+        np.empty(count),
         np.where(np.isin(wire["AtBidOrAsk"], range(len(SIDES))), wire["AtBidOrAsk"], 0),
         [(quote.bid, quote.bid_size, quote.ask, quote.ask_size) for quote in quotes],
     )

@@ -61,15 +61,25 @@ class Watch:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        logon = self._connection.logon
-        logon.require("market_depth" if self._needs_depth else "market_data")
-        depth_has_touch = logon.capabilities["depth_updates_best_bid_and_ask"]
-        if self._levels is None and depth_has_touch and logon.capabilities["market_depth"]:
-            self._levels = 0
-        self._cleanup.enter_context(self._connection.reconnecting(self._reconnect))
-        self.feed.after_batch.append(self.backlog.publish)
-        threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
+        with ExitStack() as on_failure:
+            self._cleanup.enter_context(self._connection.reconnecting(self._reconnect))
+            self.feed.after_batch.append(self.backlog.publish)
+            on_failure.push(self)
+            self._start()
+            on_failure.pop_all()
         return self
+
+    def _start(self) -> None:
+        self._connection.logon.require("market_depth" if self._needs_depth else "market_data")
+        self._follow_the_touch()
+        threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
+
+    def _follow_the_touch(self) -> None:
+        """Some servers give the best bid and ask only through the book."""
+        capabilities = self._connection.logon.capabilities
+        depth_has_touch = capabilities["depth_updates_best_bid_and_ask"]
+        if self._levels is None and depth_has_touch and capabilities["market_depth"]:
+            self._levels = 0
 
     def __exit__(self, *_: object) -> None:
         self.feed.after_batch.remove(self.backlog.publish)
@@ -126,8 +136,7 @@ class Watch:
         ticker = self.tickers.get(symbol)
         if ticker is None:
             return None
-        refusal = ticker.quote_error if self._needs_quotes else None
-        refusal = refusal or (ticker.depth_error if self._needs_depth else None)
+        refusal = self._refusal(ticker)
         if not refusal and (ticker.heard_at or not self._due[symbol].passed):
             return None
         if not refusal and not self._connection.is_up:
@@ -135,6 +144,18 @@ class Watch:
         if symbol not in self._explained or self._explained[symbol][0] is not refusal:
             self._explained[symbol] = refusal, self._explain(ticker, refusal)
         return self._explained[symbol][1]
+
+    def require_data(self, seconds: float) -> None:
+        """For the end of a watch that lasted this long."""
+        if not any(ticker.heard_at for ticker in self.tickers.values()):
+            raise NoAnswer(f"no data came within {seconds:g} s")
+
+    def report_missing(self) -> None:
+        """For the end of a watch: tell of the symbols that the server never announced."""
+
+    def _refusal(self, ticker: Ticker) -> DtcError | None:
+        refusal = ticker.quote_error if self._needs_quotes else None
+        return refusal or (ticker.depth_error if self._needs_depth else None)
 
     def _explain(self, ticker: Ticker, refusal: DtcError | None) -> DtcError:
         error = refusal or NoAnswer(f"no data for {ticker.symbol} within {self._patience:g} s")
@@ -155,8 +176,9 @@ class Watch:
         if self._quiet:
             return
         connection = self._connection
-        for symbol, ticker in list(self.tickers.items()):
-            if ticker.available:
+        for symbol in self.symbols:
+            ticker = self.tickers.get(symbol)
+            if ticker is None or ticker.available:
                 self._unavailable.discard(symbol)
             elif self.feed.available and symbol not in self._unavailable:
                 self._unavailable.add(symbol)
@@ -166,10 +188,13 @@ class Watch:
             if (error := self.failure(symbol)) and len(self.symbols) > 1:
                 self._warned.add(symbol)
                 connection.notify(str(error))
-            elif ticker.instrument.is_stub and self.has_data(symbol):
+            elif ticker and ticker.instrument.is_stub and self.has_data(symbol):
                 self._warned.add(symbol)
-                why, hint = self._definitions.no_definition(symbol), self._definitions.suggestion
-                connection.notify(f"{why} Prices are as sent, and may be unscaled.{hint(symbol)}")
+                connection.notify(self._unscaled_warning(symbol))
+
+    def _unscaled_warning(self, symbol: str) -> str:
+        why, hint = self._definitions.no_definition(symbol), self._definitions.suggestion(symbol)
+        return f"{why} Prices are as sent, and may be unscaled.{hint}"
 
     def _subscribe_all(self) -> None:
         while not self._closed.is_set():

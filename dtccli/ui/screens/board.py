@@ -44,7 +44,7 @@ class Board(MarketView, Scrolling):
         failures = {symbol: self.watch.failure(symbol) for symbol in symbols}
         rows = [self._row(symbol) for symbol in symbols]
         lines = grid(_COLUMNS, rows, width, gap=" " if width < 110 else "  ")
-        pad = max(len(SYMBOL.heading), *map(len, symbols))
+        pad = max(map(len, [SYMBOL.heading, *symbols]))
         for place, (symbol, failure) in enumerate(failures.items(), 1):
             if failure:
                 reason = str(failure).replace(

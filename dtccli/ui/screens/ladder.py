@@ -43,6 +43,10 @@ class Ladder(MarketView):
         self._levels = levels
         self._account = account
         self._shows_tape = True
+        # A relay tells nothing of the account, and an empty MINE would read as no orders.
+        self._first_column = int(watch.feed.is_relay)
+        if watch.feed.is_relay:
+            self.keys = "t tape   (your orders and position are not shown)"
 
     def on_key(self, key: str) -> None:
         self._shows_tape ^= key == "t"
@@ -59,7 +63,8 @@ class Ladder(MarketView):
         prices = _visible_prices(depth, {*mine, *([] if last is None else [last])}, room)
         with_tape = self._shows_tape and width >= _WIDTH_FOR_TAPE
         bar = min(max((width - _WIDTH_WITHOUT_BARS - _TAPE_WIDTH * with_tape) // 2, 3), 24)
-        lines = grid(_COLUMNS, _rows(depth, prices, last, mine, instrument, bar), width, gap=" ")
+        rows, first = _rows(depth, prices, last, mine, instrument, bar), self._first_column
+        lines = grid(_COLUMNS[first:], [row[first:] for row in rows], width, gap=" ")
         if with_tape:
             lines = beside(lines, trade_lines(trades, instrument, brief=True), width)
         hidden = sum(len(labels) for price, labels in mine.items() if price not in prices)

@@ -51,7 +51,7 @@ class MarketView(View):
 
     def condition(self) -> str:
         troubles = [self.trouble_of(symbol) for symbol in self.watch.symbols]
-        return min(troubles) if all(troubles) else ""
+        return min(troubles, default="WAITING") if all(troubles) else ""
 
     def remarks(self) -> list[str]:
         tickers = list(self.watch.tickers.values())
@@ -64,4 +64,4 @@ class MarketView(View):
             remarks.append("DELAYED")
         if any(each.instrument.is_stub and each.has_quote for each in tickers):
             remarks.append("UNSCALED")
-        return remarks
+        return remarks + ["relay"] * self.watch.feed.is_relay

@@ -1,7 +1,7 @@
 """Time and sales."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 from rich.text import Text
@@ -12,7 +12,7 @@ from dtccli.config.zones import shown
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Trade
 from dtccli.model.prices import format_number
-from dtccli.ui.columns import SIDE, TIME, number
+from dtccli.ui.columns import SIDE, SYMBOL, TIME, number
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import printable
@@ -21,15 +21,28 @@ _COLOURS: dict[str | None, str] = {"buy": "green", "sell": "red"}
 
 
 def trade_lines(trades: Iterable[Trade], instrument: Instrument, *, brief: bool) -> list[Text]:
-    def row(trade: Trade) -> list[Cell]:
-        time = f"{shown(trade.time):%H:%M:%S.%f}"[: 8 if brief else 12] if trade.time else ""
-        side = (trade.side or "")[:1].upper() if brief else trade.side or ""
-        texts = (instrument.format(trade.price), format_number(trade.size), side)
-        return [Cell(time, "dim"), *(Cell(text, _COLOURS.get(trade.side, "")) for text in texts)]
-
     ends = (Column("time", "UTC"), Column("side", " ")) if brief else (TIME, SIDE)
     columns = (ends[0], number("price"), number("size"), ends[1])
-    return grid(columns, [row(trade) for trade in trades], None, gap=" " if brief else "  ")
+    return grid(
+        columns,
+        [_row(trade, instrument, brief=brief) for trade in trades],
+        None,
+        gap=" " if brief else "  ",
+    )
+
+
+def _mixed_lines(trades: Iterable[Trade], instrument_of: Callable[[str], Instrument]) -> list[Text]:
+    rows = [
+        [Cell(each.symbol), *_row(each, instrument_of(each.symbol), brief=False)] for each in trades
+    ]
+    return grid((SYMBOL, TIME, number("price"), number("size"), SIDE), rows, None, gap="  ")
+
+
+def _row(trade: Trade, instrument: Instrument, *, brief: bool) -> list[Cell]:
+    time = f"{shown(trade.time):%H:%M:%S.%f}"[: 8 if brief else 12] if trade.time else ""
+    side = (trade.side or "")[:1].upper() if brief else trade.side or ""
+    texts = (instrument.format(trade.price), format_number(trade.size), side)
+    return [Cell(time, "dim"), *(Cell(text, _COLOURS.get(trade.side, "")) for text in texts)]
 
 
 class Tape(MarketView):
@@ -52,9 +65,16 @@ class Tape(MarketView):
         return super().condition() or "HELD" * (self._held is not None)
 
     def draw(self, width: int, height: int) -> list[Text]:
-        symbol = self.watch.symbols[0]
-        ticker = self.watch.tickers.get(symbol)
-        title = symbol + f"  size {format_number(self._min_size)} and up" * bool(self._min_size)
+        symbols = self.watch.symbols
+        title = symbols[0] if len(symbols) == 1 else f"{len(symbols)} symbols"
+        title += f"  size {format_number(self._min_size)} and up" * bool(self._min_size)
         trades = islice(self._trades if self._held is None else self._held, max(height - 2, 0))
-        instrument = ticker.instrument if ticker else Instrument(symbol)
-        return [Text(printable(title), "bold"), *trade_lines(trades, instrument, brief=False)]
+        if len(symbols) == 1:
+            lines = trade_lines(trades, self._instrument(symbols[0]), brief=False)
+        else:
+            lines = _mixed_lines(trades, self._instrument)
+        return [Text(printable(title), "bold"), *lines]
+
+    def _instrument(self, symbol: str) -> Instrument:
+        ticker = self.watch.tickers.get(symbol)
+        return ticker.instrument if ticker else Instrument(symbol)
