@@ -10,8 +10,8 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds
-from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates
-from dtccli.errors import InvalidInput, NoAnswer
+from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates, relay_option
+from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ _FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid
 @click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N finished bars.")
 @click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m.")
 @no_reconnect_option
+@relay_option
 @click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
 @click.option("--end", metavar="TIME", help="Draw a file up to here.")
 @pass_app
@@ -44,6 +45,7 @@ def chart(
     count: int | None,
     duration: float | None,
     no_reconnect: bool,
+    relay: bool,
     start: str | None,
     end: str | None,
 ) -> None:
@@ -55,12 +57,16 @@ def chart(
     if symbol and symbol.lower().endswith(_FILE_ENDINGS):
         if count or duration or no_reconnect:
             raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
+        if relay:
+            raise InvalidInput("--relay is for a live chart")
         _draw_file(app, symbol, interval, start, end)
     elif start or end:
         raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
     else:
-        length = _live_interval(interval or "1m")
-        _follow(app, app.symbols(symbol)[0], length, Limit(count, duration), not no_reconnect)
+        length, name = _live_interval(interval or "1m"), app.symbols(symbol)[0]
+        if relay:
+            app.use_relay([name])
+        _follow(app, name, length, Limit(count, duration), not no_reconnect)
 
 
 def _draw_file(
@@ -104,8 +110,8 @@ def _follow(app: App, symbol: str, interval: "Interval", limit: Limit, reconnect
             (_show if app.shows_screens else _print)(app, watch, interval, limit)
         finally:
             _report_gaps(watch.finish())
-        if limit.deadline.passed and not any(each.heard_at for each in watch.tickers.values()):
-            raise NoAnswer(f"no data came within {limit.deadline.seconds:g} s")
+        if limit.deadline.passed:
+            watch.require_data(limit.deadline.seconds or 0)
 
 
 def _show(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
