@@ -8,7 +8,7 @@ from dtccli import __version__
 from dtccli.cli.base import Group, setting_flags
 
 JOBS: dict[str, dict[str, str]] = {
-    "Connect": {"logon": "logon", "check": "check", "profile": "profile"},
+    "Connect": {"logon": "logon", "check": "check", "conform": "conform", "profile": "profile"},
     "Market data": {
         "quote": "market",
         "depth": "depth",

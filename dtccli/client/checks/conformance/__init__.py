@@ -1,0 +1,1 @@
+"""The conformance suite: numbered cases, judged on what a server really sends."""
