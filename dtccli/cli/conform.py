@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from dtccli import __version__
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol
 from dtccli.cli.sending import approval
@@ -132,16 +133,15 @@ def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
     """Returns why files could not be written. None is lost to another's failure, or to a pipe's."""
     from dtccli.client.checks.conformance.report import report_of
     from dtccli.files import publish
-    from dtccli.ui.conformance import junit, report_text
+    from dtccli.ui.conformance import junit, report_file
+
+    def report(run: "Run") -> bytes:
+        return report_file(report_of(run, app.services.settings, __version__))
 
     failures = []
     for kind, path in files.items() if run.transcripts else ():
-        is_junit = kind == "junit"
-        data = (
-            junit(run) if is_junit else report_text(report_of(run, app.services.settings)).encode()
-        )
         try:
-            publish(path, data)
+            publish(path, junit(run) if kind == "junit" else report(run))
         except DtcError as error:
             failures.append(error)
     if not run.stopped_by or len(run.ids("skip")) < len(run.results):

@@ -120,7 +120,7 @@ def _add_outcome(case: ElementTree.Element, result: Result) -> None:
         ElementTree.SubElement(case, "system-out").text = f"warning: {words}"
 
 
-def report_text(report: Mapping[str, object]) -> str:
+def report_file(report: Mapping[str, object]) -> bytes:
     """JSON with a line for each item, to be read and searched before it is sent."""
 
     def text(value: object) -> str:
@@ -128,4 +128,5 @@ def report_text(report: Mapping[str, object]) -> str:
             return "[\n" + ",\n".join(f"  {to_json(item)}" for item in value) + "\n]"
         return to_json(value)
 
-    return "{\n" + ",\n".join(f"{to_json(k)}: {text(v)}" for k, v in report.items()) + "\n}\n"
+    parts = ",\n".join(f"{to_json(key)}: {text(value)}" for key, value in report.items())
+    return f"{{\n{parts}\n}}\n".encode()

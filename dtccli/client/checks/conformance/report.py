@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 
 from msgspec.structs import asdict
 
-from dtccli import __version__
 from dtccli.client.checks.conformance.frames import Frame
 from dtccli.client.checks.conformance.runner import Run
 from dtccli.client.checks.conformance.variants import is_misshapen
@@ -74,13 +73,13 @@ class Masks:
         return MASK if is_money and not is_harmless else value
 
 
-def report_of(run: Run, settings: Settings) -> dict[str, object]:
+def report_of(run: Run, settings: Settings, release: str) -> dict[str, object]:
     frames = [frame for each in run.transcripts for frame in each.frames]
     masks = Masks(settings, (frame.message for frame in frames if frame.message))
     start = frames[0].at if frames else 0
     return {
         "version": REPORT_VERSION,
-        "dtc": __version__,
+        "dtc": release,
         "cases": [asdict(each) | {"got": masks.quotations(each.got)} for each in run.results],
         "facts": [
             each._replace(value=masks.quotations(each.value))._asdict() for each in run.facts

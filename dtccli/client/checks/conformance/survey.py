@@ -190,7 +190,9 @@ class Survey:
         return Collector(probe, request, replies, self._ids)
 
     def finish(self, collector: Collector[Row], *, settle: bool = True) -> Answer[Row]:
-        answer = collector.wait(self.patience, self.waits.settle * settle)
+        # Sierra Chart may have to download history before it answers.
+        is_slow = isinstance(collector.answer.request, m.HistoricalPriceDataRequest)
+        answer = collector.wait(self.waits.answer if is_slow else self.patience, self.waits.settle * settle)
         self._silences += not (answer.is_complete or answer.is_cut)
         if answer.is_cut:
             self.close()

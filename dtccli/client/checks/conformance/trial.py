@@ -22,6 +22,7 @@ from dtccli.model.orderids import new_order_id
 from dtccli.model.prices import decimal_of, format_number
 from dtccli.model.ticket import Plan, Ticket, make_amendment, make_ticket
 from dtccli.protocol import messages as m
+from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import Encoding, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.store.halts import is_halted
@@ -84,7 +85,7 @@ class _Tap(Listener):
             self._links.append(link)
 
     def on_messages(self, messages: list[Message]) -> None:
-        self._keep(messages, is_sent=False)
+        self._keep([each for each in messages if not isinstance(each, Frames)], is_sent=False)
 
     def _keep(self, messages: list[Message], *, is_sent: bool) -> None:
         frames = [Frame(now(), self._encoding, b"", copy(each), "", is_sent) for each in messages]

@@ -90,6 +90,7 @@ def _ends(seen: Download) -> str:
     if answer.reject:
         return str(answer)
     words = counted(seen.records, "record")
+    holds(seen.records or any(map(is_end, answer.rows)), f"a header; then {answer.silence}")
     holds(any(map(is_end, answer.rows)), f"{words}, none marked final; then {answer.silence}")
     return f"{words}, and the end"
 
