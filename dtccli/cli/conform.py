@@ -29,7 +29,7 @@ _WIDTH_IN_A_PIPE = 80
     "dtc conform --symbol EURUSD --junit dtc.xml --report dtc-report.json",
     "dtc conform --symbol MESZ26 --trade --account Sim1",
 )
-@click.argument("more", nargs=-1, metavar="")
+@click.argument("more", nargs=-1, metavar="[ID]...")
 @click.option("--symbol", shell_complete=complete_symbol, help="Test with this one.")
 @click.option(
     "--only", multiple=True, metavar="ID...", help="These cases or sections, and what they need."

@@ -192,7 +192,9 @@ class Survey:
     def finish(self, collector: Collector[Row], *, settle: bool = True) -> Answer[Row]:
         # Sierra Chart may have to download history before it answers.
         is_slow = isinstance(collector.answer.request, m.HistoricalPriceDataRequest)
-        answer = collector.wait(self.waits.answer if is_slow else self.patience, self.waits.settle * settle)
+        answer = collector.wait(
+            self.waits.answer if is_slow else self.patience, self.waits.settle * settle
+        )
         self._silences += not (answer.is_complete or answer.is_cut)
         if answer.is_cut:
             self.close()

@@ -1,5 +1,6 @@
 """`--trade`: one order's life, through the ordinary order path, with every update kept unmerged."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -31,6 +32,8 @@ DISTANCE = Decimal("0.05")
 _LEAST_TICKS = 20
 _POLL, _RETRY_PAUSE = 0.01, 0.3
 _CLEARING_TRIES = 8
+_ADVICE_FOR_BUY = re.compile(r"(?<=\.) [^.]*(--force|--tick-size)[^.]*\.$")
+"""The order path's way round a refusal, which this command does not offer."""
 
 
 def check_may_trade(settings: Settings, quantity: Decimal) -> None:
@@ -102,6 +105,7 @@ class Step(NamedTuple):
     """None if the order path did not send it."""
     updates: list[m.OrderUpdate]
     error: DtcError | None
+    kept_link: bool
 
 
 def is_listed(update: m.OrderUpdate) -> bool:
@@ -138,6 +142,7 @@ class Trial:
         try:
             self._take_steps()
         except DtcError as error:
+            error.args = (_ADVICE_FOR_BUY.sub("", error.lines[0]),)
             self.refusal = error
         finally:
             try:
@@ -234,7 +239,8 @@ class Trial:
 
     @contextmanager
     def _step(self, name: str, kind: type[Message]) -> Iterator[None]:
-        start, failure = len(self.transcript.frames), None
+        start, failure, connection = len(self.transcript.frames), None, self._services.connection
+        link = connection.live_link
         try:
             yield
         except DtcError as error:
@@ -244,7 +250,9 @@ class Trial:
         time.sleep(self._waits.settle)
         sent = (frame.message for frame in self.transcript.frames[start:] if frame.is_sent)
         request = next((each for each in sent if isinstance(each, kind)), None)
-        self.steps[name] = Step(request, self._updates(start), failure)
+        self.steps[name] = Step(
+            request, self._updates(start), failure, link is connection.live_link
+        )
 
     def _clear_up(self) -> None:
         orders = {each: self.state_of(each) for each in (self.order_id, self._doomed_id)}

@@ -88,7 +88,9 @@ def balances_named(server: Survey) -> str:
 @should(18, "A balance names its currency", "some AccountCurrency", balances_served)
 def has_currency(server: Survey) -> str:
     rows = [row for row in balances.rows(server) if not row.NoAccountBalances]
-    return none_of(("no AccountCurrency" for row in rows if not row.AccountCurrency), rows, "balance")
+    return none_of(
+        ("no AccountCurrency" for row in rows if not row.AccountCurrency), rows, "balance"
+    )
 
 
 @should(19, "Positions on an Exchange come with a delimiter", "a delimiter", positions_served)

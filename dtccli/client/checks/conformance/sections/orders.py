@@ -22,7 +22,6 @@ from dtccli.client.checks.conformance.sections.logon import logged_on
 from dtccli.client.checks.conformance.survey import Survey, observation
 from dtccli.client.checks.conformance.trial import Step, Trial, is_listed
 from dtccli.client.session.wirevalues import is_set
-from dtccli.errors import LinkError
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderStatus, OrderUpdateReason
 
@@ -140,8 +139,8 @@ def _with(server: Survey, name: str, *reasons: int) -> m.OrderUpdate:
         return found
     if any(each.OrderUpdateReason in _FILLS for each in updates):
         raise Skip("the order filled")
-    if not updates and type(_step(server, name).error) is LinkError:
-        raise Skip("the connection was lost")
+    if not (updates or _step(server, name).kept_link):
+        raise Broken("no update, and the connection was lost")
     raise Broken(_words(updates[-1]) if updates else f"no update within {server.waits.answer:g} s")
 
 
