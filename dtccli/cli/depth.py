@@ -14,7 +14,7 @@ from dtccli.ui.terminal import is_terminal
 @command(
     "dtc --demo depth ESZ4",
     "dtc --demo depth ZNZ4 --levels 5 --once",
-    "dtc --demo depth ESZ4 --trade --target 12t --stop-loss 8t",
+    "dtc depth ESZ4 --trade --target 12t --stop-loss 8t",
 )
 @symbol_argument
 @levels_option(help="A side (10); 0 for all.")
