@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 
 from dtccli.client.session.transport import Transport
@@ -41,6 +41,7 @@ class Link:
         self.transport = transport
         self.decoder = Decoder(encoding)
         self.address = transport.address
+        self.on_send: Callable[[Sequence[Message]], None] | None = None
         self._notify = notify
         self._password = settings.password
         self._tracing = settings.trace
@@ -57,6 +58,8 @@ class Link:
         data = self.encode(*outgoing)
         for message in outgoing:
             self.trace("->", message)
+        if self.on_send:
+            self.on_send(outgoing)
         self.transport.send(data)
 
     def read_into(

@@ -110,10 +110,8 @@ def _negotiate(link: Link, wanted: Encoding, settings: Settings) -> None:
     link.decoder.switch_to(Encoding(response.Encoding))
 
 
-def _present_credentials(link: Link, settings: Settings, notify: Notify) -> m.LogonResponse:
-    if settings.password and not settings.tls and not link.transport.is_loopback:
-        notify(f"the password goes to {link.address} unencrypted. Add --tls if the server has it.")
-    request = m.LogonRequest(
+def logon_request(settings: Settings) -> m.LogonRequest:
+    return m.LogonRequest(
         ProtocolVersion=settings.protocol_version,
         Username=settings.user,
         Password=settings.password,
@@ -126,8 +124,13 @@ def _present_credentials(link: Link, settings: Settings, notify: Notify) -> m.Lo
         ClientName=settings.client_name,
         MarketDataTransmissionInterval=settings.transmission_interval,
     )
+
+
+def _present_credentials(link: Link, settings: Settings, notify: Notify) -> m.LogonResponse:
+    if settings.password and not settings.tls and not link.transport.is_loopback:
+        notify(f"the password goes to {link.address} unencrypted. Add --tls if the server has it.")
     try:
-        return _ask(link, request, m.LogonResponse, "logon response", settings)
+        return _ask(link, logon_request(settings), m.LogonResponse, "logon response", settings)
     except LoggedOff as error:
         raise LogonRefused(f"logon refused: {error}") from None
 

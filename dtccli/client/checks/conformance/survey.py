@@ -9,6 +9,7 @@ from dtccli.client.checks.conformance.case import Broken, Skip, quoted
 from dtccli.client.checks.conformance.frames import Frame
 from dtccli.client.checks.conformance.probe import Probe, Transcript
 from dtccli.client.session.link import Notify
+from dtccli.client.session.logon import logon_request
 from dtccli.config.settings import CAPABILITIES, Settings
 from dtccli.errors import DtcError, LinkError, LogonRefused
 from dtccli.protocol import messages as m
@@ -173,7 +174,7 @@ class Survey:
         return self.ask(request, Replies((m.EncodingResponse,)), probe, settle=False)
 
     def _log_on(self, probe: Probe) -> Answer[m.LogonResponse]:
-        request, is_session = _logon_request(self.settings), probe.transcript.purpose == "session"
+        request, is_session = logon_request(self.settings), probe.transcript.purpose == "session"
         answer = self.ask(request, Replies((m.LogonResponse,)), probe, settle=is_session)
         if is_session:
             probe.keep_alive()
@@ -254,22 +255,6 @@ class observation(Generic[Seen]):
     def if_made(self, server: Survey) -> Seen | None:
         seen = server.observed.get(self)
         return None if isinstance(seen, Skip | Broken) else cast(Seen | None, seen)
-
-
-def _logon_request(settings: Settings) -> m.LogonRequest:
-    return m.LogonRequest(
-        ProtocolVersion=settings.protocol_version,
-        Username=settings.user,
-        Password=settings.password,
-        GeneralTextData=settings.logon_text,
-        Integer_1=settings.logon_flags,
-        Integer_2=settings.logon_integer_2,
-        HeartbeatIntervalInSeconds=settings.heartbeat,
-        TradeAccount=settings.logon_account,
-        HardwareIdentifier=settings.hardware_id,
-        ClientName=settings.client_name,
-        MarketDataTransmissionInterval=settings.transmission_interval,
-    )
 
 
 def _refusal(response: m.LogonResponse | None, address: str) -> DtcError | None:

@@ -78,13 +78,8 @@ class _Tap(Listener):
 
     def on_link_up(self) -> None:
         if link := self._connection.live_link:
-            send, self._encoding = link.send, link.encoding
-
-            def noting(*outgoing: Message) -> None:
-                self._keep(list(outgoing), is_sent=True)
-                send(*outgoing)
-
-            link.send = noting  # type: ignore[method-assign]
+            self._encoding = link.encoding
+            link.on_send = lambda outgoing: self._keep(list(outgoing), is_sent=True)
             self._links.append(link)
 
     def on_messages(self, messages: list[Message]) -> None:
@@ -97,7 +92,7 @@ class _Tap(Listener):
     def remove(self) -> None:
         self._connection.unlisten(self)
         for link in self._links:
-            vars(link).pop("send", None)
+            link.on_send = None
 
 
 class Step(NamedTuple):
