@@ -1,13 +1,11 @@
 """Runs of history records as numpy columns: the one shape that every source is read into."""
 
-from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dtccli.model.prices import UNSET_ABOVE
-from dtccli.model.times import Interval
 
 Column = NDArray[Any]
 _SUB_TRADE_OPEN = (-1e38, -1e37)
@@ -95,39 +93,3 @@ def from_trades(time: Column, price: Column, size: Column, bought: Column, sold:
     unknown = np.full(len(time), np.nan)
     zeros, ones = np.zeros(len(time)), np.ones(len(time), np.int64)
     return Records(time, zeros, unknown, unknown, price, size, ones, size * sold, size * bought)
-
-
-def aggregate(records: Records, interval: Interval, *, open_interest: bool = False) -> Records:
-    """Bars stamped with the start of their interval. Open interest is carried, not summed."""
-    if not records.rows:
-        return records
-    bars = records.as_bars(daily=open_interest)
-    boundary = bars.time - (bars.time - interval.origin) % interval.micros
-    # A record that is out of order joins the bar being built, so that no bar appears twice.
-    boundary = np.maximum.accumulate(boundary)
-    first = np.flatnonzero(np.diff(boundary, prepend=boundary[0] - 1))
-    last = np.append(first[1:], bars.rows) - 1
-    return Records(
-        time=boundary[first],
-        open=bars.open[first],
-        high=np.fmax.reduceat(bars.high, first),
-        low=np.fmin.reduceat(bars.low, first),
-        close=bars.close[last],
-        volume=np.add.reduceat(bars.volume, first),
-        trades=bars.trades[last] if open_interest else np.add.reduceat(bars.trades, first),
-        bid_volume=np.add.reduceat(bars.bid_volume, first),
-        ask_volume=np.add.reduceat(bars.ask_volume, first),
-    )
-
-
-def resample(
-    runs: Iterable[Records], interval: Interval, *, open_interest: bool = False
-) -> Iterator[Records]:
-    """`aggregate` over a stream: a bar that spans two runs comes out once."""
-    forming: list[Records] = []
-    for run in runs:
-        if run.rows:
-            bars = aggregate(join([*forming, run]), interval, open_interest=open_interest)
-            forming = [bars.take(slice(-1, None))]
-            yield bars.take(slice(None, -1))
-    yield from forming

@@ -14,7 +14,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from dtccli.model.records import Column, Records, from_trades, join, resample
+from dtccli.model.bars import build_bars
+from dtccli.model.records import Column, Records, from_trades, join
+from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
 from dtccli.sim.catalog import Contract
 from dtccli.sim.source import BaseMarket, Print, Wake
@@ -188,7 +190,7 @@ class Market(BaseMarket):
 
     def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
         contract, runs = self.contract, self._fine_runs(interval, start, end)
-        for run in runs if interval.is_tick else resample(runs, interval):
+        for run in runs if interval.is_tick else build_bars(runs, Grid(interval)):
             if interval.is_daily:
                 run = run._replace(trades=open_interest(run.time // DAY) * bool(contract.month))
             prices = map(contract.displayed, (run.open, run.high, run.low, run.close))

@@ -8,10 +8,12 @@ from itertools import count
 import numpy as np
 from rich.text import Text
 
+from dtccli.model.bars import build_bars
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar
 from dtccli.model.prices import UNSET_ABOVE, decimal_of, plain, without_float32_noise
-from dtccli.model.records import Records, aggregate, join
+from dtccli.model.records import Records, join
+from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.store.tables import Table, times_of
 from dtccli.ui.axes import time_in_words
@@ -39,7 +41,7 @@ class Overview:
         records = join([self._held, records]) if self._held else records
         if (np.diff(records.time) < 0).any():
             records = records.take(np.argsort(records.time, kind="stable"))
-        held = aggregate(records, self._interval)
+        held = _bars_of(records, self._interval)
         if self._is_fixed:
             self._held = held.take(slice(-_MOST_HELD, None))
         else:
@@ -99,11 +101,15 @@ def _records(table: Table) -> Records:
     return records.take(np.abs(close) < UNSET_ABOVE)
 
 
+def _bars_of(records: Records, interval: Interval) -> Records:
+    return join(list(build_bars([records], Grid(interval))))
+
+
 def _merged(
     records: Records, interval: Interval, most: int, choices: str
 ) -> tuple[Records, Interval]:
     """At the shortest interval that leaves no more than `most` bars."""
-    merged = ((aggregate(records, each), each) for each in _multiples(interval, choices))
+    merged = ((_bars_of(records, each), each) for each in _multiples(interval, choices))
     return next(each for each in merged if each[0].rows <= max(most, 2))
 
 

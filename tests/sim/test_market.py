@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import dtccli
-from dtccli.model.records import aggregate
+from dtccli.model.bars import build_bars
+from dtccli.model.records import join
+from dtccli.model.sessions import Grid
 from dtccli.model.times import MINUTE, Interval, parse_time, to_micros
 from dtccli.sim import catalog
 from dtccli.sim.market import Market
@@ -17,9 +19,8 @@ def test_ticks_make_up_the_bars_however_the_range_is_cut(symbol):
     market = Market(catalog.find(symbol), seed=3)
     trades = market.trades(FIRST, FIRST + 50)
     assert (np.diff(trades.time) >= 0).all()
-    for built, direct in zip(
-        aggregate(trades, Interval(60)), market.minutes(FIRST, FIRST + 50), strict=True
-    ):
+    bars = join(list(build_bars([trades], Grid(Interval(60)))))
+    for built, direct in zip(bars, market.minutes(FIRST, FIRST + 50), strict=True):
         assert (built == direct).all()
     alone = [each.price for each in market.prints(FIRST * MINUTE - 1, (FIRST + 50) * MINUTE - 1)]
     assert alone == trades.close.tolist()

@@ -50,7 +50,9 @@ class Download:
         self._exact = exact
         self._seam = Seam()
         self._rows = 0
-        self._tabulate = Tabulator(series, notify, open_interest=series.interval.is_daily)
+        self._tabulate = Tabulator(
+            series, notify, open_interest=series.interval.is_daily, infer_sides=True
+        )
         for table in tail:
             self._seam.admit(table)
 

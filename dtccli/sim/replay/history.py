@@ -5,12 +5,14 @@ from decimal import Decimal
 
 import numpy as np
 
+from dtccli.model.bars import build_bars
 from dtccli.model.book import ASK, BID
-from dtccli.model.records import Records, resample
+from dtccli.model.records import Records
+from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.sim.replay import columns
 from dtccli.sim.replay.columns import Columns
-from dtccli.sim.replay.stored import Stored
+from dtccli.sim.replay.stored import EVER, Stored
 
 
 def records(
@@ -21,10 +23,19 @@ def records(
     )
     has_interest = stored.interval.is_daily
     if interval != stored.interval:
-        runs = resample(runs, interval, open_interest=has_interest)
+        runs = build_bars(_never_going_back(runs), Grid(interval), open_interest=has_interest)
     for run in runs:
         # In daily bars the count's field is the open interest, which finer data does not have.
         yield run._replace(trades=run.trades * (has_interest or not interval.is_daily))
+
+
+def _never_going_back(runs: Iterator[Records]) -> Iterator[Records]:
+    """A row that is out of order joins the bar that was forming when it was played."""
+    latest = -EVER
+    for run in (each for each in runs if each.rows):
+        times = np.maximum.accumulate(np.maximum(run.time, latest))
+        latest = int(times[-1])
+        yield run._replace(time=times)
 
 
 def _known(stored: Stored, tick: Decimal, start: int, end: int, now: int) -> Iterator[Records]:

@@ -50,11 +50,20 @@ def schema_for(interval: Interval, layout: Layout = "plain") -> pa.Schema:
 
 
 class Tabulator:
-    """Makes a series' tables. `open_interest` says that the records hold that, not a count."""
+    """Makes a series' tables. `open_interest` says that the records hold that, not a count.
+
+    With `infer_sides`, a trade with no bid or ask volume gets its side from its bid and ask.
+    """
 
     def __init__(
-        self, series: Series, notify: Callable[[str], None], *, open_interest: bool
+        self,
+        series: Series,
+        notify: Callable[[str], None],
+        *,
+        open_interest: bool,
+        infer_sides: bool = False,
     ) -> None:
+        self._infer_sides = infer_sides
         self._series = series
         self._notify = notify
         self._open_interest = open_interest
@@ -80,7 +89,7 @@ class Tabulator:
                 "warning: some of these are bars, not ticks. Each is one row at its close, "
                 "with its count in `trades`."
             )
-        return pa.Table.from_arrays(_tick_columns(records, series), schema=TICKS)
+        return pa.Table.from_arrays(_tick_columns(records, series, self._infer_sides), schema=TICKS)
 
 
 def holds_bars(records: Records) -> bool:
@@ -128,13 +137,16 @@ def _profile_columns(levels: Records, series: Series) -> list[_Array]:
     ]
 
 
-def _tick_columns(records: Records, series: Series) -> list[_Array]:
+def _tick_columns(records: Records, series: Series, infer_sides: bool) -> list[_Array]:
     single, price = records.single_trades(ticks=True), records.close
     quoted = single & ((records.low != 0) | (records.high != 0))
     # A lone 0 is a real bid or ask only where the price is as near to 0 as the other side is.
     bid = np.where(quoted & ((records.low != 0) | (np.abs(price) < 1)), records.low, np.nan)
     ask = np.where(quoted & ((records.high != 0) | (np.abs(price) < 1)), records.high, np.nan)
     bought, sold = records.ask_volume > 0, records.bid_volume > 0
+    if infer_sides:
+        unmarked = ~bought & ~sold
+        bought, sold = bought | (unmarked & (price >= ask)), sold | (unmarked & (price <= bid))
     return [
         _array(records.time, TIME),
         _prices(price, series),

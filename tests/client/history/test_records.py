@@ -116,7 +116,7 @@ def test_ticks_as_803(dtc, fetch, archive):
         bar(60),
     ]
     rows = fetch("--interval", "tick")
-    assert [row["side"] for row in rows] == ["buy", "sell", None, None, None, None]
+    assert [row["side"] for row in rows] == ["buy", "sell", "buy", "buy", None, None]
     first = {
         "time": "2024-11-01T00:00:00.000001Z",
         "price": 10,
