@@ -1,7 +1,8 @@
 """Arrow tables to files: Parquet, CSV, JSON lines or a JSON array."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -11,6 +12,7 @@ import pyarrow as pa
 from dtccli.errors import InvalidInput
 from dtccli.files import NewFile, is_stream, safe_name
 from dtccli.model.records import Column
+from dtccli.store.csvtext import csv_lines
 
 ROW_GROUP_ROWS = 131_072
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".json": "json"}
@@ -75,22 +77,11 @@ class Writer:
         """Stop using the output, which will be thrown away."""
 
 
-class ParquetWriter(Writer):
-    """Compresses each row group on a second thread, while the caller gathers the next."""
+class _GroupWriter(Writer):
+    """Writes each group of rows on a second thread, while the caller gathers the next."""
 
-    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
-        import pyarrow.parquet as pq
-
-        self._writer = pq.ParquetWriter(
-            output,
-            schema,
-            compression="zstd",
-            use_dictionary=[name for name in schema.names if name != "time"],  # type: ignore[arg-type]
-            column_encoding={"time": "DELTA_BINARY_PACKED"} if "time" in schema.names else None,
-            # Readers then take the metadata from the footer, which is written last.
-            store_schema=False,
-        )
-        self._thread = ThreadPoolExecutor(1, "dtc-parquet")
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "dtc-write")
         self._writing: Future[None] | None = None
         self._gathered: list[Table] = []
         self._rows = 0
@@ -103,11 +94,16 @@ class ParquetWriter(Writer):
         elif len(self._gathered) > 256:
             self._gathered = [pa.concat_tables(self._gathered).combine_chunks()]
 
+    def _prepared(self, group: Table) -> Callable[[], None]:
+        """What is left for the second thread to do."""
+        raise NotImplementedError
+
     def _flush(self) -> None:
-        self._wait()
         if self._rows:
             group, self._gathered, self._rows = pa.concat_tables(self._gathered), [], 0
-            self._writing = self._thread.submit(self._writer.write_table, group)
+            job = self._prepared(group)
+            self._wait()
+            self._writing = self._thread.submit(job)
 
     def _wait(self) -> None:
         if self._writing:
@@ -117,11 +113,36 @@ class ParquetWriter(Writer):
         self._flush()
         self._wait()
         self._thread.shutdown()
+
+    def abandon(self) -> None:
+        self._thread.shutdown()
+
+
+class ParquetWriter(_GroupWriter):
+    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
+        import pyarrow.parquet as pq
+
+        super().__init__()
+        self._writer = pq.ParquetWriter(
+            output,
+            schema,
+            compression="zstd",
+            use_dictionary=[name for name in schema.names if name != "time"],  # type: ignore[arg-type]
+            column_encoding={"time": "DELTA_BINARY_PACKED"} if "time" in schema.names else None,
+            # Readers then take the metadata from the footer, which is written last.
+            store_schema=False,
+        )
+
+    def _prepared(self, group: Table) -> Callable[[], None]:
+        return partial(self._writer.write_table, group)
+
+    def finish(self, metadata: dict[str, str]) -> None:
+        super().finish(metadata)
         self._writer.add_key_value_metadata(metadata)
         self._writer.close()
 
     def abandon(self) -> None:
-        self._thread.shutdown()
+        super().abandon()
         try:
             self._writer.close()
         except (OSError, ValueError):
@@ -129,19 +150,28 @@ class ParquetWriter(Writer):
 
 
 class CsvWriter(Writer):
-    """For tables whose text needs no quoting."""
+    """For tables whose text needs no quoting. Rows go out as they come, as a pipe needs."""
 
     def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         self._output = output
         output.write(",".join(schema.names).encode() + b"\n")
 
     def write(self, table: Table) -> None:
-        import pyarrow.csv
+        if table.num_rows:
+            self.prepared(table)()
 
-        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-        text = pa.BufferOutputStream()
-        pyarrow.csv.write_csv(table.set_column(0, "time", _iso_times(table)), text, options)
-        self._output.write(text.getvalue())
+    def prepared(self, table: Table) -> Callable[[], None]:
+        others = [column.combine_chunks() for column in table.columns[1:]]
+        return partial(self._output.writelines, csv_lines(times_of(table), others))
+
+
+class _CsvFileWriter(_GroupWriter):
+    def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
+        super().__init__()
+        self._lines = CsvWriter(output, schema)
+
+    def _prepared(self, group: Table) -> Callable[[], None]:
+        return self._lines.prepared(group)
 
 
 class JsonLinesWriter(Writer):
@@ -203,11 +233,18 @@ class TableFile(NewFile):
 
     def __init__(self, path: Path, schema: pa.Schema, temporary: Path | None = None) -> None:
         make_writer = WRITERS[format_of(path)]
+        if make_writer is CsvWriter and not is_stream(path):
+            make_writer = _CsvFileWriter
         super().__init__(path, temporary)
         self.rows = 0
         self._finished = False
         with self.naming_errors():
             self._writer = make_writer(self.output, schema)
+
+    @property
+    def written(self) -> Path:
+        """Where the rows are until they are published."""
+        return self._temporary or self.path
 
     def discard(self) -> None:
         if not self._finished:

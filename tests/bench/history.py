@@ -1,5 +1,10 @@
-"""History speed and memory: python -m tests.bench.history [binary zlib json protobuf memory]."""
+"""History speed and memory.
 
+python -m tests.bench.history [binary zlib json protobuf csv memory]
+"""
+
+import os
+import statistics
 import struct
 import sys
 import tempfile
@@ -80,6 +85,28 @@ def speed(folder, name):
     )
 
 
+def wall_and_cpu(command):
+    before = os.times()
+    cost, after = measure(command), os.times()
+    cpu = sum(after[2:4]) - sum(before[2:4])
+    return cost.seconds, cpu, cost.megabytes
+
+
+def csv(folder):
+    count, outs = 5 * MILLION, [folder / "out.csv", folder / "out.parquet"]
+    with prepare(folder / "bytes", Encoding.BINARY, count) as port:
+        commands = [download(port, Encoding.BINARY, out) for out in outs]
+        runs = [list(map(wall_and_cpu, commands)) for _ in range(5)]
+    with outs[0].open("rb") as file:
+        assert sum(1 for _ in file) == count + 1
+    text, parquet = (
+        list(map(statistics.median, zip(*costs, strict=True))) for costs in zip(*runs, strict=True)
+    )
+    for name, (wall, cpu, megabytes) in (("CSV", text), ("Parquet", parquet)):
+        print(f"{name}: {wall:.2f} s, {cpu:.2f} s of CPU, {megabytes:.0f} MB; ", end="")
+    print(f"time ratio {text[0] / parquet[0]:.2f}, CPU ratio {text[1] / parquet[1]:.2f}")
+
+
 def write_scid(path, count):
     names = [
         "time",
@@ -134,5 +161,8 @@ def memory(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in sys.argv[1:] or ("binary", "zlib", "json", "protobuf", "memory"):
-            memory(Path(scratch)) if part == "memory" else speed(Path(scratch), part)
+        for part in sys.argv[1:] or ("binary", "zlib", "json", "protobuf", "csv", "memory"):
+            if whole := {"csv": csv, "memory": memory}.get(part):
+                whole(Path(scratch))
+            else:
+                speed(Path(scratch), part)
