@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -11,7 +12,8 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds
 from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates, relay_option
-from dtccli.errors import InvalidInput
+from dtccli.errors import FileError, InvalidInput
+from dtccli.files import safe_name, user_path
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
@@ -27,9 +29,10 @@ _FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid
     "dtc chart ESZ4 --interval 5m",
     "dtc --demo chart ESZ4 --interval 1s --count 2 --format csv",
     "dtc chart bars.parquet",
+    "dtc chart data/ --symbol ESZ4",
     'dtc chart ticks.parquet --interval 15s --end "2024-11-01 16:00"',
 )
-@click.argument("symbol", required=False, metavar="[SYMBOL|FILE]", shell_complete=complete_symbol)
+@click.argument("symbol", required=False, metavar="[SYMBOL|PATH]", shell_complete=complete_symbol)
 @click.option("--interval", help="A bar's length: 5s, 5m, 4h (1m; for a file, what fits it all).")
 @click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N finished bars.")
 @click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m.")
@@ -37,6 +40,7 @@ _FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid
 @relay_option
 @click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
 @click.option("--end", metavar="TIME", help="Draw a file up to here.")
+@click.option("--symbol", "chosen", help="Which symbol of a dataset or a recording to draw.")
 @pass_app
 def chart(
     app: App,
@@ -48,20 +52,23 @@ def chart(
     relay: bool,
     start: str | None,
     end: str | None,
+    chosen: str | None,
 ) -> None:
-    """Chart live candles with your orders and fills, or a stored file.
+    """Chart live candles with your orders and fills, or stored data.
 
-    In a pipe, each live bar is a line once it has finished. A FILE is one that `dtc history`
-    wrote, or a .scid.
+    In a pipe, each live bar is a line once it has finished. A PATH is a file or a dataset that
+    dtc wrote, a recording, or a .scid.
     """
-    if symbol and symbol.lower().endswith(_FILE_ENDINGS):
+    if symbol and _is_path(symbol):
         if count or duration or no_reconnect:
             raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
         if relay:
             raise InvalidInput("--relay is for a live chart")
-        _draw_file(app, symbol, interval, start, end)
+        _draw_file(app, symbol, chosen, interval, start, end)
     elif start or end:
         raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
+    elif chosen:
+        raise InvalidInput(f"--symbol is for a folder. For a live chart: `dtc chart {chosen}`")
     else:
         length, name = _live_interval(interval or "1m"), app.symbols(symbol)[0]
         if relay:
@@ -69,12 +76,30 @@ def chart(
         _follow(app, name, length, Limit(count, duration), not no_reconnect)
 
 
+def _is_path(word: str) -> bool:
+    """A folder that is named after the symbol in it needs its slash, or the chart is a live one."""
+    if word.lower().endswith(_FILE_ENDINGS):
+        return True
+    folder = Path(os.path.expanduser(word))
+    if not os.path.isdir(folder):
+        return False
+    held = {each.name for each in (*folder.glob("symbol=*"), *folder.glob("*/symbol=*"))}
+    return folder.name.startswith("symbol=") or (
+        bool(held) and f"symbol={safe_name(word)}" not in held
+    )
+
+
 def _draw_file(
-    app: App, file: str, interval: str | None, start: str | None, end: str | None
+    app: App,
+    file: str,
+    chosen: str | None,
+    interval: str | None,
+    start: str | None,
+    end: str | None,
 ) -> None:
-    from dtccli.files import user_path
+    from dtccli.cli.research import open_sources, some_of
     from dtccli.model.series import make_series
-    from dtccli.ui.chartfile import draw_file
+    from dtccli.ui.chartfile import draw_scid, draw_stored
     from dtccli.ui.output import print_lines
 
     settings = app.settings
@@ -84,7 +109,17 @@ def _draw_file(
     if wanted.interval.is_tick:
         raise InvalidInput("a candle needs a length, such as --interval 5s")
     columns, rows = shutil.get_terminal_size()
-    print_lines(draw_file(user_path(file), wanted, bool(interval), (columns, rows - 2)))
+    path, how = user_path(file), (wanted, bool(interval), (columns, rows - 2))
+    if not path.exists():
+        raise FileError(f"there is no file or folder {path}")
+    if path.suffix.lower() == ".scid" and not path.is_dir():
+        print_lines(draw_scid(path, *how))
+        return
+    found = open_sources(app, [file], [chosen] if chosen else [], None)
+    if len(found) > 1:
+        symbols = some_of([each.series.symbol for each in found])
+        raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
+    print_lines(draw_stored(found[0], *how))
 
 
 def _live_interval(text: str) -> "Interval":

@@ -18,8 +18,8 @@ from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
     from dtccli.client.history.lookups import Lookups
-    from dtccli.model.series import Series
-    from dtccli.store.history.updating import Source
+    from dtccli.model.series import Series, SeriesOptions
+    from dtccli.store.history.sources import Source
     from dtccli.store.tables import Table
 
 range_options = options(
@@ -53,7 +53,7 @@ series_options = options(
 
 @command(
     "dtc --demo history ESZ4 --interval 1m --out bars.parquet",
-    "dtc --demo history ESZ4 --interval 1m --out bars.parquet --update",
+    "dtc --demo history --out bars.parquet --update",
     'dtc --demo history ESZ4 --interval tick --start "2024-11-01 09:30" --end "2024-11-01 09:31"',
     "dtc --demo history ESZ4 NQZ4 --interval 1h --start 2024-01-01 --end 2024-02-01 --out data/",
 )
@@ -65,7 +65,7 @@ series_options = options(
     "--interval", help="tick, or a length: 5s, 1m, 4h, 1d, 1w (1m, or what --update finds)."
 )
 @series_options
-@click.option("--update", is_flag=True, help="Bring --out up to date, or finish a partial one.")
+@click.option("--update", is_flag=True, help="Bring --out up to date, and back to --start.")
 @click.option("--adjusted", is_flag=True, help="Ask for dividend-adjusted prices.")
 @pass_app
 def history(
@@ -87,12 +87,13 @@ def history(
     """Download bars or ticks to Parquet, CSV or JSON lines.
 
     With no range it takes the newest 30 days that the server has: one day for ticks, and
-    everything for daily bars. Prices are stored as the server sends them.
+    everything for daily bars. Prices are stored as the server sends them. --update takes the
+    symbols and the interval from --out.
     """
     from dtccli.cli.historyslips import refuse_slips
     from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import SeriesOptions
-    from dtccli.store.history.destination import stored_series
+    from dtccli.store.history.destination import stored_series, stored_symbols
 
     refuse_slips(app.settings, symbols, interval, out)
     if symbols_from:
@@ -115,12 +116,23 @@ def history(
         tick_size=tick_size,
         adjusted=adjusted,
     )
+    held = stored_symbols(out) if update and out and not symbols else {}
     wanted = [
-        app.services.series(name, interval, **described)
-        for name in dict.fromkeys(app.symbols(*symbols))
+        app.services.series(name, interval, **_priced_as(held.get(name), described))
+        for name in held or dict.fromkeys(app.symbols(*symbols))
     ]
     lookups = Lookups(app.services.data.symbols)
     deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
+
+
+def _priced_as(stored: "Series | None", described: "SeriesOptions") -> "SeriesOptions":
+    """What the target says fills in for the flags that were not given."""
+    options = described.copy()
+    if stored:
+        options["adjusted"] |= stored.adjusted
+        options["price_multiplier"] = options["price_multiplier"] or stored.price_multiplier
+        options["tick_size"] = options["tick_size"] or stored.tick_size
+    return options
 
 
 @command(
@@ -232,7 +244,7 @@ def _announced(
     notify(f"{series.title}: {asked.range_in_words}")
     tables, interval, last = source(series, tail, strict=strict), series.interval, None
     tables = lookups.explaining(series.symbol, tables) if lookups else tables
-    for table in with_progress(tables, series) if progress else tables:
+    for table in with_progress(tables, series, local=lookups is None) if progress else tables:
         last = int(times_of(table)[-1]) if table.num_rows else last
         yield table
     if last is None:
@@ -249,7 +261,6 @@ def _print(
     from dtccli.model.instrument import Instrument
     from dtccli.store.history.schemas import schema_for
     from dtccli.store.tables import WRITERS
-    from dtccli.ui import researchrows
 
     define = lookups.definition if lookups else Instrument
     if app.shows_screens:
@@ -257,10 +268,7 @@ def _print(
         from dtccli.ui.preview import preview
 
         width = terminal_width() or 80
-        if series.layout == "plain":
-            rows, lines = preview(tables, series, width, define)
-        else:
-            rows, lines = researchrows.preview(tables, series, width)
+        rows, lines = preview(tables, series, width, define)
         if rows:
             print_lines(lines)
             notify(f"{counted(rows, 'row')}; to keep them, add --out FILE.parquet")
@@ -270,10 +278,7 @@ def _print(
         from dtccli.ui.output import write
         from dtccli.ui.preview import every_row
 
-        plain = series.layout == "plain"
-        for page in (
-            every_row(tables, series, define) if plain else researchrows.every_row(tables, series)
-        ):
+        for page in every_row(tables, series, define):
             write(page)
         return
     form = "csv" if app.settings.format == "table" else app.settings.format

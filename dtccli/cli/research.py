@@ -69,10 +69,10 @@ def resample(
     asked = make_series(
         "any", length, "", start=start, end=end, days=days, tz=app.settings.tz, session=session
     ).changed(layout="profile" if profile_by_price else "plain")
-    found = {each.series.symbol: each for each in _open(app, [source], symbols, out)}
+    found = {each.series.symbol: each for each in open_sources(app, [source], symbols, out)}
     if len(found) > 1 and not (out and is_dataset(out)):
         raise InvalidInput(
-            f"{source} holds {_some_of(list(found))}: choose one with --symbol, or give --out DIR/"
+            f"{source} holds {some_of(list(found))}: choose one with --symbol, or give --out DIR/"
         )
     wanted = [resampling.resampled_series(stored, asked) for stored in found.values()]
     read = from_start(lambda series: resampling.resample(found[series.symbol], series, notify))
@@ -124,11 +124,11 @@ def stitch(
     from dtccli.model.rolls import corrections, roots_of
     from dtccli.store.history import stitching
 
-    zone, found = parse_zone(app.settings.tz), _open(app, sources, (), out)
+    zone, found = parse_zone(app.settings.tz), open_sources(app, sources, (), out)
     roots = sorted(roots_of([each.series.symbol for each in found]))
     if len(roots) > 1 and not symbol:
         raise InvalidInput(
-            f"these are contracts of {_some_of(roots)}. Name those of one market, such as "
+            f"these are contracts of {some_of(roots)}. Name those of one market, such as "
             "DIR/symbol=ESZ4; or if they do belong together, give the series a --symbol."
         )
     by_volume = roll.strip().lower() == "volume"
@@ -153,6 +153,7 @@ def stitch(
         roll_adjustment=adjust,
     )
     series = series.with_range(start, end, days, zone).counted_back(lambda: last.last)
+    series = series.changed(holes=stitching.holes_used(contracts, series))
     _print_rolls(series)
     read = from_start(lambda series: stitching.stitch(contracts, series, notify))
     deliver(app, read, [series], out, None, force=force)
@@ -169,7 +170,7 @@ def _print_rolls(series: "Series") -> None:
         notify(f"roll {when}: {roll.old} to {roll.new}" + prices * (roll.old_price is not None))
 
 
-def _open(
+def open_sources(
     app: App, sources: Sequence[str], symbols: Sequence[str], out: str | None
 ) -> list["Stored"]:
     from dtccli.store.history.stored import find_symbols, open_stored
@@ -191,7 +192,7 @@ def _open(
 def _require(symbols: Sequence[str], held: list[str], source: str) -> None:
     for symbol in (each for each in symbols if each not in held):
         hint = did_you_mean(symbol.upper(), held)
-        raise InvalidInput(f"{source} holds {_some_of(held)}, not {symbol}.{hint}")
+        raise InvalidInput(f"{source} holds {some_of(held)}, not {symbol}.{hint}")
 
 
 def _refuse_overwriting(sources: list[Path], out: Path) -> None:
@@ -207,5 +208,5 @@ def _refuse_overwriting(sources: list[Path], out: Path) -> None:
             raise InvalidInput(f"--out {out} is, or lies in, what is being read. Choose another.")
 
 
-def _some_of(names: list[str]) -> str:
+def some_of(names: list[str]) -> str:
     return ", ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)

@@ -10,6 +10,7 @@ import msgspec
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_name, count_of
+from dtccli.model.holes import Hole
 from dtccli.model.prices import parse_positive
 from dtccli.model.rolls import Roll
 from dtccli.model.sessions import Grid, Session
@@ -47,6 +48,9 @@ class Series(msgspec.Struct, frozen=True):
     rolls: tuple[Roll, ...] = ()
     roll_rule: str = ""
     roll_adjustment: str = ""
+    holes: tuple[Hole, ...] = ()
+    replayed: bool | None = None
+    """Stored data knows. For a download, only the logon will tell."""
 
     def __post_init__(self) -> None:
         if self.session and self.interval.is_daily and self.interval.micros % DAY:

@@ -1,4 +1,4 @@
-"""Progress of a download, on a terminal's stderr."""
+"""Progress of a download or a conversion, on a terminal's stderr."""
 
 import sys
 import time
@@ -12,7 +12,7 @@ from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable, readable
 
 
-def with_progress(tables: Iterable[Table], series: Series) -> Iterator[Table]:
+def with_progress(tables: Iterable[Table], series: Series, *, local: bool) -> Iterator[Table]:
     if not is_terminal(sys.stderr):
         yield from tables
         return
@@ -26,7 +26,8 @@ def with_progress(tables: Iterable[Table], series: Series) -> Iterator[Table]:
         TextColumn("{task.fields[at]}"),
     )
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    task = progress.add_task(printable(series.symbol), total=None, at="waiting for the server")
+    waiting = "reading" if local else "waiting for the server"
+    task = progress.add_task(printable(series.symbol), total=None, at=waiting)
     rows, first, started = 0, None, time.monotonic()
     with progress, messages.diverted(console.print):
         for table in tables:

@@ -70,7 +70,7 @@ def test_odd_prices_fit_any_size(row):
 
 def test_a_long_file_loses_no_extreme(dtc, archive, monkeypatch):
     monkeypatch.setattr("dtccli.ui.overview._MOST_HELD", 200)
-    monkeypatch.setattr("dtccli.store.history.reading.ROW_GROUP_ROWS", 333)
+    monkeypatch.setattr("dtccli.store.tables.ROW_GROUP_ROWS", 333)
     monkeypatch.setenv("COLUMNS", "120")
     archive.rows = [tick(n, {1234: 12.5, 2001: 7.25}.get(n, 10)) for n in range(3000)]
     dtc(archive, "--history-port", archive.port, "history", "X", "--interval", "tick", "-o", "t.pq")

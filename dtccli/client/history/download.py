@@ -8,11 +8,13 @@ from dtccli.client.history.seam import Seam
 from dtccli.client.history.sessionbars import session_bars
 from dtccli.client.session.link import Notify
 from dtccli.config.settings import Settings
-from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected, may_reconnect
+from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.bars import in_session
 from dtccli.model.series import Series
 from dtccli.model.times import show_micros
+from dtccli.store.history.backfilling import is_rescaled, not_the_same
 from dtccli.store.history.schemas import Tabulator
+from dtccli.store.history.sources import telling_of
 from dtccli.store.tables import Table
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
@@ -123,6 +125,8 @@ class Download:
                 except DtcError:
                     seam.held = held
                     raise
+                if seam.hole:
+                    yield telling_of(seam.hole, table)
             self._rows += sum(table.num_rows for table in settled)
             yield from settled
         if seam.is_open:
@@ -134,13 +138,8 @@ class Download:
         if seam.missed and resuming:
             raise _Unjoinable(f"cannot resume: the server no longer sends the rows at {where}")
         before, now = seam.revised or (None, None)
-        # A price may be corrected, but one that has doubled or halved is on another scale.
-        rescaled = bool(before and now and not 0.5 < now / before < 2)
-        if rescaled or (self._strict and (seam.missed or seam.revised)):
-            raise InvalidInput(
-                f"the file's row at {where} is not what the server has for {self._series.title}. "
-                "It may hold another symbol, or prices on another scale. --force downloads it anew."
-            )
+        if is_rescaled(before, now) or (self._strict and (seam.missed or seam.revised)):
+            raise not_the_same(self._series, joined_at or 0)
         if seam.missed:
             self._notify(f"the server no longer has the rows at {where}; a gap may follow them")
         elif seam.revised:

@@ -7,6 +7,7 @@ may still have been forming.
 
 import numpy as np
 
+from dtccli.model.holes import Hole
 from dtccli.model.records import Column
 from dtccli.store.tables import Table, times_of
 
@@ -18,6 +19,8 @@ class Seam:
         self.held: Table | None = None
         self.missed = False
         """Whether the last request lacked rows that we have at `time`."""
+        self.hole: Hole | None = None
+        """From there to the request's next row, if it had one."""
         self.revised: tuple[float | None, float | None] | None = None
         """The held row's first price and the new one, if it came again with another."""
         self.earliest = 0
@@ -34,7 +37,7 @@ class Seam:
     def reopen(self) -> None:
         """The next rows come from a request that starts at or before `earliest`."""
         self._to_skip = None if self.time is None else self._count - 1
-        self._reached, self.missed, self.revised = False, False, None
+        self._reached, self.missed, self.revised, self.hole = False, False, None, None
 
     def admit(self, table: Table) -> list[Table]:
         """The rows that are now settled."""
@@ -56,6 +59,7 @@ class Seam:
         later = start + _first(times[start:] > self.time)
         if later < len(times) and later <= again:
             self.missed, self._to_skip = True, None
+            self.hole = Hole(self.time, int(times[later]))
             return table.slice(later)
         if again >= len(times):
             self._to_skip -= len(times) - start

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from dtccli.model.book import ASK, BID
 from dtccli.model.records import Column
-from dtccli.model.times import Interval
+from dtccli.model.sessions import Grid
 from dtccli.sim.replay.stored import EVER, Stored
 from dtccli.store.tables import TIME, Table
 
@@ -43,10 +43,8 @@ def on_tick(prices: Column, tick: Decimal) -> Column:
 
 def read(stored: Stored, name: str, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
     """Bars come with `closes`, the time at which their high, low and close become known."""
-    if name not in stored.tables:
-        return iter(())
-    runs = (_columns(table, tick) for table in stored.tables[name].read(start))
-    return runs if stored.interval.is_tick else _with_closes(runs, stored.interval)
+    runs = (_columns(table, tick) for table in stored.read(name, start))
+    return runs if stored.interval.is_tick else _with_closes(runs, stored.grid)
 
 
 def _columns(table: Table, tick: Decimal | None) -> Columns:
@@ -66,14 +64,16 @@ def _columns(table: Table, tick: Decimal | None) -> Columns:
     return rows
 
 
-def _with_closes(runs: Iterable[Columns], interval: Interval) -> Iterator[Columns]:
-    """A bar that a session's end cut short closes before the next one opens."""
+def _with_closes(runs: Iterable[Columns], grid: Grid) -> Iterator[Columns]:
+    """A bar that a session's end cut short closes with it, or else before the next opens."""
     runs = iter(runs)
     bars = next(runs, None)
     while bars is not None:
         times, following = bars["time"], next(runs, None)
         later = np.append(times[1:], following["time"][0] if following else EVER)
-        whole = times + interval.micros
+        whole = times + grid.interval.micros
+        for at in np.flatnonzero(later != whole) if grid.session else ():
+            whole[at] = grid.ends(int(times[at]))
         ends = np.where(later > times, np.minimum(later, whole), whole)
         yield bars | {"closes": np.maximum(ends - _LAST_INSTANT, times)}
         bars = following

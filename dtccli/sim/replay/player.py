@@ -191,7 +191,7 @@ def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, Stored]
     """By symbol, and the time at which the earliest begins."""
     found: dict[str, Stored] = {}
     firsts = []
-    for stored in (each for path in paths for each in find_stored(path)):
+    for stored in (each for path in paths for each in find_stored(path, notify)):
         if stored.symbol in found:
             raise InvalidInput(f"{stored.symbol} is in the replay twice")
         if (first := first_time(stored)) is None:
@@ -199,6 +199,9 @@ def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, Stored]
             continue
         if not stored.is_complete:
             notify(f"warning: the download of {stored.symbol} did not finish")
+        for hole in stored.holes:
+            began, ended = show_micros(hole.start), show_micros(hole.end)
+            notify(f"warning: {stored.symbol} has a gap from {began} to {ended}")
         found[stored.symbol] = stored
         firsts.append(first)
     if not found:

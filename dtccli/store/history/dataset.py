@@ -2,9 +2,13 @@
 
 Parts appear oldest first, each by a rename, so whatever stops a run leaves a start that
 `--update` can carry on from. An empty `_SUCCESS` file marks a symbol whose download finished.
+Those of a backfill appear newest first, once all have come, so they too never leave a gap.
 """
 
 import contextlib
+import glob
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,23 +18,26 @@ from dtccli.files import (
     cannot_write,
     emptied,
     keep_access,
+    make_folder,
     rename,
     sync_folder,
     work_folder,
     writing,
 )
+from dtccli.model.holes import touching
 from dtccli.model.series import Series
 from dtccli.model.times import DAY, now_micros
 from dtccli.store.history.metadata import Label
+from dtccli.store.history.parts import Part
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import Chronology, schema_for
+from dtccli.store.history.sources import Notify, Source
 from dtccli.store.history.updating import (
-    Notify,
+    Extension,
+    Plan,
     Saved,
-    Source,
     already_there,
     continuation,
-    extend,
     partial_of,
 )
 from dtccli.store.tables import Table, TableFile, partition_of, split_by_period, times_of
@@ -50,7 +57,7 @@ def save_dataset(
                 (work / "old").rename(folder)  # a replacement was killed halfway
             with emptied(work):
                 _check_neighbours(root, folder, series)
-                parts = sorted(folder.glob(_PARTS))
+                parts = parts_of(folder)
                 if parts and not (force or update):
                     raise already_there(folder)
                 if parts and force:
@@ -60,6 +67,21 @@ def save_dataset(
     except OSError as error:
         raise cannot_write(folder, error) from None
     return Saved(series.symbol, str(folder), rows)
+
+
+def symbol_folders(root: Path) -> list[tuple[str, Path]]:
+    """By name. One that a killed --force had moved aside is found where it waits."""
+    whole = root.resolve()
+    found = {
+        work.name.removeprefix(f".{whole.name}.").removesuffix(".tmp"): work / "old"
+        for place in (whole.parent, whole)
+        for work in place.glob(f".{glob.escape(whole.name)}.symbol=*.tmp")
+    }
+    return sorted((found | {each.name: each for each in root.glob("symbol=*")}).items())
+
+
+def parts_of(folder: Path) -> list[Path]:
+    return sorted(folder.glob(_PARTS))
 
 
 def _check_neighbours(root: Path, folder: Path, series: Series) -> None:
@@ -94,15 +116,74 @@ def _replace(source: Source, series: Series, folder: Path, work: Path) -> int:
 def _add(
     source: Source, series: Series, folder: Path, work: Path, parts: list[Path], notify: Notify
 ) -> int:
-    stored = HistoryFile(parts[-1]) if parts else None
-    if stored and stored.label:
-        stored.label = stored.label._replace(complete=(folder / FINISHED).exists())
-        if len(parts) > 1 and stored.label.series.start is None:
-            series = series.changed(start=None)  # the last part cannot say where the data begins
-        series = continuation(stored, series, notify)
-    had = stored.tally.rows if stored else 0
-    with contextlib.closing(_Parts(folder, series, work)) as writer:
-        failure = extend(source, series, stored, writer.write)
+    if not parts:
+        return _append(source, Plan(series), folder, work, None, notify)
+    stored, front = _last_part(folder), _first_part(parts, series)
+    plan, rows = continuation(stored, series, notify, front), 0
+    if plan.earlier:
+        rows = _prepend(source, plan.series, folder, work, front, notify)
+        if front.path == stored.path:
+            (stored := _last_part(folder)).scan(series)
+            holes = touching(
+                stored.label.series.holes if stored.label else (), None, stored.tally.last
+            )
+            plan = plan._replace(series=plan.series.changed(holes=holes))
+    if plan.later:
+        rows += _append(source, plan._replace(earlier=False), folder, work, stored, notify)
+    return rows
+
+
+def _last_part(folder: Path) -> HistoryFile:
+    part = HistoryFile(parts_of(folder)[-1])
+    part.label = part.label and part.label._replace(complete=(folder / FINISHED).exists())
+    return part
+
+
+def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
+    """It says where the data starts. With a start asked for, it is scanned for its first rows."""
+    filled = list(islice((part for part in map(Part, parts) if part.groups), 2))
+    front = HistoryFile(filled[0].path if filled else parts[0])
+    if asked.start is not None:
+        front.require_same(asked)
+        front.scan(asked)
+        # A tick out of order stays with its neighbours, which may be those of the next day.
+        for second in filled[1:]:
+            if min(group.earliest for group in second.groups) < (front.earliest or 0):
+                (other := HistoryFile(second.path)).scan(asked)
+                front.earliest, front.head = other.earliest, other.head
+    return front
+
+
+def _prepend(
+    source: Source, series: Series, folder: Path, work: Path, front: HistoryFile, notify: Notify
+) -> int:
+    """Stages the earlier parts and a longer `front`, and then moves them in."""
+    assert front.label
+    own, staging = front.label.series, work / "earlier"
+    series = series.changed(end=own.end, holes=own.holes)
+    extension = Extension(source, Plan(series, earlier=True, later=False), notify)
+    with contextlib.closing(_Parts(staging, lambda: extension.series, work, staged=True)) as writer:
+        extension.run(front, writer.write)
+        writer.finish(complete=front.label.complete)
+    for staged in reversed(writer.published):
+        target = folder / staged.relative_to(staging)
+        target = front.path if target.parent == front.path.parent else target
+        keep_access(front.path, staged)
+        make_folder(target.parent)
+        rename(staged, target)
+        sync_folder(target.parent)
+        sync_folder(folder)
+    if front.path.parent.name != writer.published[-1].parent.name:
+        front.path.unlink()  # its only bar, made whole, begins in the year before
+    return writer.rows - front.tally.rows
+
+
+def _append(
+    source: Source, plan: Plan, folder: Path, work: Path, stored: HistoryFile | None, notify: Notify
+) -> int:
+    had, extension = stored.tally.rows if stored else 0, Extension(source, plan, notify)
+    with contextlib.closing(_Parts(folder, lambda: extension.series, work)) as writer:
+        failure = extension.run(stored, writer.write)
         if failure and writer.rows <= had:
             raise failure
         writer.finish(complete=failure is None)
@@ -116,11 +197,16 @@ def _add(
 
 
 class _Parts:
-    def __init__(self, folder: Path, series: Series, work: Path) -> None:
+    """`described` gives the series, whose holes are known only as the rows come."""
+
+    def __init__(
+        self, folder: Path, described: Callable[[], Series], work: Path, *, staged: bool = False
+    ) -> None:
         self.rows = 0
         self.published: list[Path] = []
         self._folder = folder
-        self._series = series
+        self._described, self._staged = described, staged
+        self._series = series = described()
         self._temporary = work / "part.tmp"
         self._key, self._unit = ("date", "D") if series.interval.is_tick else ("year", "Y")
         self._period = ""
@@ -154,12 +240,18 @@ class _Parts:
         schema = schema_for(self._series.interval, self._series.layout)
         return TableFile(path, schema, self._temporary)
 
+    def _label_series(self) -> Series:
+        """A staged part is the dataset's first for a moment, and must claim no earlier start."""
+        if not (self._staged and self.published):
+            return self._described()
+        return self._described().changed(start=int(np.datetime64(self._period, "us").astype(int)))
+
     def _publish(self, *, complete: bool) -> None:
         file, self._file = self._file, None
         if file is None:
             return
         with file:
-            file.finish(Label(self._series, complete).as_metadata())
+            file.finish(Label(self._label_series(), complete).as_metadata())
             (self._folder / FINISHED).unlink(missing_ok=True)
             target, other = (file.path, partial_of(file.path))[:: 1 if complete else -1]
             # Replace, then rename, so that no reader ever meets both names.

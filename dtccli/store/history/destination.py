@@ -2,14 +2,16 @@
 
 import os
 from pathlib import Path
+from urllib.parse import unquote
 
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
-from dtccli.store.history.dataset import save_dataset
+from dtccli.store.history.dataset import parts_of, save_dataset, symbol_folders
 from dtccli.store.history.onefile import save_file
 from dtccli.store.history.reading import HistoryFile, require_downloadable
-from dtccli.store.history.updating import Notify, Saved, Source, partial_of
+from dtccli.store.history.sources import Notify, Source
+from dtccli.store.history.updating import Saved, partial_of
 from dtccli.store.partitions import warn_of_numeric_symbols
 
 
@@ -48,6 +50,24 @@ def stored_series(out: str | os.PathLike[str]) -> Series | None:
             require_downloadable(label.series, path)
         return label.series if label else None
     return None
+
+
+def stored_symbols(out: str | os.PathLike[str]) -> dict[str, Series | None]:
+    """Each symbol that is there, with its series unless that cannot be read."""
+    if not is_dataset(out):
+        return {series.symbol: series} if (series := stored_series(out)) else {}
+    root = user_path(out)
+    if root.name.startswith("symbol=") and parts_of(root):
+        symbol = unquote(root.name.removeprefix("symbol="))
+        raise InvalidInput(f"{root} is part of a dataset. Name {symbol}, with --out {root.parent}/")
+    found: dict[str, Series | None] = {}
+    for name, folder in symbol_folders(root):
+        try:
+            labels = (HistoryFile(part).label for part in parts_of(folder)[-1:])
+            found |= {label.series.symbol: label.series for label in labels if label}
+        except FileError:
+            found[unquote(name.removeprefix("symbol="))] = None  # saving it says why
+    return found
 
 
 def in_stored_session(series: Series, out: str | os.PathLike[str]) -> Series:

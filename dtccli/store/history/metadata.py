@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import zlib
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple, get_args
@@ -11,8 +13,8 @@ import pyarrow as pa
 from dtccli.config.settings import DEMO
 from dtccli.config.zones import parse_zone
 from dtccli.errors import FileError
-from dtccli.files import publish
 from dtccli.model import replay
+from dtccli.model.holes import Hole
 from dtccli.model.prices import format_number
 from dtccli.model.rolls import Roll
 from dtccli.model.series import Layout, Series
@@ -22,6 +24,8 @@ from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
 
 PLAIN_VERSION, RESEARCH_VERSION = "1", "2"
 """A file has the later one only if it needs it, which keeps older releases from extending it."""
+REPLAY_KEY = "dtc.replay"
+_SAMPLED_BYTES = 1 << 16
 
 
 class Label(NamedTuple):
@@ -30,6 +34,7 @@ class Label(NamedTuple):
 
     def as_metadata(self) -> dict[str, str]:
         series = self.series
+        replayed = replay.is_replay(series.server) if series.replayed is None else series.replayed
         return {
             VERSION_KEY: PLAIN_VERSION,
             "dtc.symbol": series.symbol,
@@ -43,7 +48,7 @@ class Label(NamedTuple):
             "dtc.server": series.server,
             "dtc.demo": str(series.server == DEMO).lower(),
             "dtc.complete": str(self.complete).lower(),
-            **replay.metadata(series.server),
+            **({REPLAY_KEY: "true"} if replayed else {}),
         } | _research_keys(series)
 
     @classmethod
@@ -64,9 +69,13 @@ class Label(NamedTuple):
 
 
 def _research_keys(series: Series) -> dict[str, str]:
-    session = series.session
-    if not (session or series.interval.quota or series.roll_rule or series.layout != "plain"):
+    session, built = series.session, series.interval.quota or series.roll_rule
+    if not (session or built or series.layout != "plain" or series.holes):
         return {}
+    holes = [
+        hole._asdict() | {"start": format_micros(hole.start), "end": format_micros(hole.end)}
+        for hole in series.holes
+    ]
     rolls = [roll._asdict() | {"time": format_micros(roll.time)} for roll in series.rolls]
     return {
         VERSION_KEY: RESEARCH_VERSION,
@@ -76,6 +85,7 @@ def _research_keys(series: Series) -> dict[str, str]:
         "dtc.roll": series.roll_rule,
         "dtc.roll_adjustment": series.roll_adjustment,
         "dtc.rolls": json.dumps(rolls),
+        "dtc.gaps": json.dumps(holes),
     }
 
 
@@ -90,13 +100,21 @@ def _with_research(series: Series, metadata: dict[str, str]) -> Series:
         layout=metadata["dtc.layout"],
         roll_rule=metadata["dtc.roll"],
         roll_adjustment=metadata["dtc.roll_adjustment"],
-        rolls=tuple(Roll(**each | {"time": to_micros(parse_time(each["time"]))}) for each in rolls),
+        rolls=tuple(Roll(**each | {"time": _micros(each["time"])}) for each in rolls),
+        holes=tuple(
+            Hole(_micros(each["start"]), _micros(each["end"]), str(each["reason"]))
+            for each in json.loads(metadata.get("dtc.gaps", "[]"))
+        ),
     )
+
+
+def _micros(text: str) -> int:
+    return to_micros(parse_time(text))
 
 
 def _series(metadata: dict[str, str]) -> Series:
     def moment(key: str) -> int | None:
-        return to_micros(parse_time(metadata[key])) if metadata[key] else None
+        return _micros(metadata[key]) if metadata[key] else None
 
     def number(key: str) -> Decimal | None:
         return Decimal(metadata[key]) if metadata[key] else None
@@ -111,11 +129,25 @@ def _series(metadata: dict[str, str]) -> Series:
         price_multiplier=number("dtc.price_multiplier"),
         tick_size=number("dtc.tick_size"),
         server=metadata["dtc.server"],
+        replayed=REPLAY_KEY in metadata,
     )
 
 
 def sidecar_of(path: Path) -> Path:
     return path.with_name(path.name + ".meta.json")
+
+
+def coming_sidecar_of(path: Path) -> Path:
+    """Written before the file is replaced, so that no crash leaves a file without its own."""
+    return path.with_name(f".{path.name}.meta.json.new")
+
+
+def fingerprint(path: Path) -> str:
+    """The size, and a checksum of both ends: enough to tell which file a sidecar is for."""
+    with path.open("rb") as file:
+        size, start = os.fstat(file.fileno()).st_size, file.read(_SAMPLED_BYTES)
+        file.seek(max(size - _SAMPLED_BYTES, 0))
+        return f"{size}:{zlib.crc32(start + file.read()):08x}"
 
 
 class Tally:
@@ -163,7 +195,7 @@ class Tally:
         return ""
 
 
-def write_sidecar(path: Path, label: Label, tally: Tally) -> None:
-    facts = {name: getattr(tally, name) for name in ("rows", "last", "in_order", "sums")}
-    text = json.dumps(label.as_metadata() | facts, indent=2) + "\n"
-    publish(sidecar_of(path), text.encode(), like=path)
+def sidecar_text(label: Label, tally: Tally, written: Path) -> bytes:
+    facts = {name: getattr(tally, name) for name in ("rows", "first", "last", "in_order", "sums")}
+    facts["fingerprint"] = fingerprint(written)
+    return json.dumps(label.as_metadata() | facts, indent=2).encode() + b"\n"

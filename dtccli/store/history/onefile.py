@@ -6,16 +6,16 @@ from pathlib import Path
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import FileHeld, check_replaceable, is_stream, publish, writing
 from dtccli.model.series import Series
-from dtccli.store.history.metadata import Label, Tally, sidecar_of, write_sidecar
-from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.metadata import Label, Tally, coming_sidecar_of, sidecar_of, sidecar_text
+from dtccli.store.history.reading import HistoryFile, own_sidecar
 from dtccli.store.history.schemas import schema_for
+from dtccli.store.history.sources import Notify, Source
 from dtccli.store.history.updating import (
-    Notify,
+    Extension,
+    Plan,
     Saved,
-    Source,
     already_there,
     continuation,
-    extend,
     partial_of,
     whole_of,
 )
@@ -34,14 +34,14 @@ def save_file(
     names_partial = named != path
     path = path.resolve() if path.is_symlink() else path
     with writing(path):
-        stored, series = (
-            _starting_point(path, series, notify, names_partial) if update else (None, series)
+        stored, plan = (
+            _starting_point(path, series, notify, names_partial) if update else (None, Plan(series))
         )
         if path.exists() and not (force or update):
             raise already_there(path)
         check_replaceable(path)
         with TableFile(path, schema_for(series.interval, series.layout)) as file:
-            return _download(source, series, file, stored, notify)
+            return _download(source, plan, file, stored, notify)
 
 
 def _pour(source: Source, series: Series, path: Path) -> Saved:
@@ -55,7 +55,7 @@ def _pour(source: Source, series: Series, path: Path) -> Saved:
 
 
 def _download(
-    source: Source, series: Series, file: TableFile, stored: HistoryFile | None, notify: Notify
+    source: Source, plan: Plan, file: TableFile, stored: HistoryFile | None, notify: Notify
 ) -> Saved:
     path, tally = file.path, Tally(file.path)
     had = stored.tally.rows if stored else 0
@@ -69,7 +69,8 @@ def _download(
         if cut_at is not None:
             fetched_again += int((times_of(table) <= cut_at).sum())
 
-    failure = extend(source, series, stored, write)
+    extension = Extension(source, plan, notify)
+    failure, series = extension.run(stored, write), extension.series
     if failure is None:
         poorer = stored and (fetched_again < had or not tally.reaches_back_to(stored.tally))
         if stored and cut_at is not None and poorer:
@@ -101,21 +102,26 @@ def _name(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
     if format_of(path) == "parquet":
         file.publish(path)
         return
-    # A crash in between then leaves no sidecar, rather than that of the file replaced.
-    outdated = sidecar_of(path).read_bytes() if sidecar_of(path).exists() else None
-    sidecar_of(path).unlink(missing_ok=True)
-    try:
-        file.publish(path)
-    except FileError:
-        if outdated:
-            publish(sidecar_of(path), outdated, like=path)
-        raise
-    write_sidecar(path, label, tally)
+    coming, sidecar = coming_sidecar_of(path), sidecar_of(path)
+    with file.naming_errors():
+        if own_sidecar(path) == coming:
+            publish(sidecar, coming.read_bytes(), like=path)
+        text = sidecar_text(label, tally, file.written)
+        publish(coming, text, like=path)
+        try:
+            file.publish(path)
+        except FileError:
+            if file.written.exists():
+                coming.unlink()
+            raise
+        publish(sidecar, text, like=path)
+        coming.unlink()
 
 
 def _remove(path: Path) -> None:
     path.unlink(missing_ok=True)
     sidecar_of(path).unlink(missing_ok=True)
+    coming_sidecar_of(path).unlink(missing_ok=True)
 
 
 def _partial_rows(path: Path, series: Series) -> int | None:
@@ -136,15 +142,15 @@ def _partial_rows(path: Path, series: Series) -> int | None:
 
 def _starting_point(
     path: Path, asked: Series, notify: Notify, names_partial: bool
-) -> tuple[HistoryFile | None, Series]:
+) -> tuple[HistoryFile | None, Plan]:
     """The file to carry on from: the partial one, if finishing it loses nothing of the whole."""
     partial = HistoryFile(partial_of(path)) if partial_of(path).exists() else None
     if partial and (names_partial or not path.exists()):
         return partial, continuation(partial, asked, notify)
     if not path.exists():
-        return None, asked
+        return None, Plan(asked)
     whole = HistoryFile(path)
-    series = continuation(whole, asked, notify)
+    plan = continuation(whole, asked, notify)
     if partial and partial.holds(asked):
         resumed, ours, theirs = (
             continuation(partial, asked, lambda _: None),
@@ -152,10 +158,10 @@ def _starting_point(
             whole.tally,
         )
         covers = ours.reaches_back_to(theirs) and (
-            resumed.end is None or resumed.end > (theirs.last or 0)
+            resumed.series.end is None or resumed.series.end > (theirs.last or 0)
         )
         if covers and (ours.first != theirs.first or ours.rows > theirs.rows):
             return partial, resumed
         if not covers:
             notify(f"{partial.path} has a narrower range and is left alone; name it to finish it")
-    return whole, series
+    return whole, plan

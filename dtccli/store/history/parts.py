@@ -43,6 +43,7 @@ class Group(NamedTuple):
     number: int
     earliest: int
     latest: int
+    rows: int
 
 
 class Part:
@@ -59,16 +60,17 @@ class Part:
             timed = self.schema.names[:1] == ["time"] and self.schema.field(0).type == TIME
             self.groups = list(self._groups(file)) if timed else []
             self.counts_are_one = _is_always_one(file, "trades")
+            self.last_sequence = _highest(file, "sequence")
 
     def _groups(self, file: pq.ParquetFile) -> Iterator[Group]:
         for number in range(file.num_row_groups):
             if not (group := file.metadata.row_group(number)).num_rows:
                 continue
             if (known := group.column(0).statistics) and known.min_raw and known.max_raw:
-                yield Group(self, number, known.min_raw, known.max_raw)
+                yield Group(self, number, known.min_raw, known.max_raw, group.num_rows)
             else:
                 times = times_of(file.read_row_group(number, ["time"]))
-                yield Group(self, number, int(times.min()), int(times.max()))
+                yield Group(self, number, int(times.min()), int(times.max()), len(times))
 
     @contextmanager
     def naming_errors(self) -> Iterator[None]:
@@ -82,6 +84,15 @@ class Part:
 def _identity(descriptor: int) -> tuple[int, int]:
     found = os.fstat(descriptor)
     return found.st_size, found.st_mtime_ns
+
+
+def _highest(file: pq.ParquetFile, name: str) -> int | None:
+    """Of a column that only rises."""
+    if name not in file.schema.names or not file.metadata.num_rows:
+        return None
+    group = file.metadata.row_group(file.num_row_groups - 1)
+    known = group.column(file.schema.names.index(name)).statistics
+    return int(known.max_raw) if known and known.max_raw else None
 
 
 def _is_always_one(file: pq.ParquetFile, name: str) -> bool:
@@ -123,3 +134,22 @@ class GroupReader:
         if self._open:
             self._open[1].close(force=True)
         self._open = None
+
+
+def as_stored(parts: Sequence[Part], columns: Sequence[str], start: int) -> Iterator[Table]:
+    """All rows from `start` on in their stored order, after an earlier one if there is any.
+
+    This is for a reader that takes hours. No file stays open, and one may be updated meanwhile.
+    """
+    groups = [group for part in parts for group in part.groups]
+    reached = next((at for at, each in enumerate(groups) if each.latest >= start), len(groups))
+    for group in groups[max(reached - 1, 0) :]:
+        part = group.part
+        with part.naming_errors(), part.path.open("rb") as opened:
+            file = pq.ParquetFile(opened, pre_buffer=False)
+            numbers = [group.number] * (group.number < file.num_row_groups)
+            # Rows that an update has added are done without.
+            table = file.read_row_groups(numbers, list(columns), use_threads=False)[: group.rows]
+        if table.num_rows < group.rows or times_of(table).min() != group.earliest:
+            raise FileError(f"{part.path} was changed during the replay")
+        yield table

@@ -1,5 +1,6 @@
 """Reading a history file back, to carry on from its end."""
 
+import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,14 @@ from dtccli.model.records import Column
 from dtccli.model.replay import is_replay
 from dtccli.model.series import Series
 from dtccli.model.times import Interval
-from dtccli.store.history.metadata import Label, Tally, sidecar_of
+from dtccli.store.history.metadata import (
+    REPLAY_KEY,
+    Label,
+    Tally,
+    coming_sidecar_of,
+    fingerprint,
+    sidecar_of,
+)
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import ROW_GROUP_ROWS, Table, format_of, times_of
 
@@ -33,6 +41,15 @@ def require_downloadable(stored: Series, path: Path) -> None:
         )
 
 
+def own_sidecar(path: Path) -> Path:
+    """The usual one, unless a run was killed between replacing the file and replacing that."""
+    coming = coming_sidecar_of(path)
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        if json.loads(coming.read_bytes())["fingerprint"] == fingerprint(path):
+            return coming
+    return sidecar_of(path)
+
+
 class HistoryFile:
     """`label` is None for a text file that has lost its sidecar."""
 
@@ -41,6 +58,9 @@ class HistoryFile:
         self.tally = Tally(path)
         self.tail: list[Table] = []
         """The rows from the latest timestamp on, once `scan` has run."""
+        self.head: list[Table] = []
+        """And those of the earliest timestamp."""
+        self.earliest: int | None = None
         self._is_parquet = format_of(path) == "parquet"
         self._metadata = self._read_metadata()
         self.label = None if self._metadata is None else Label.from_metadata(self._metadata, path)
@@ -48,7 +68,7 @@ class HistoryFile:
     def _read_metadata(self) -> dict[str, Any] | None:
         import pyarrow.parquet as pq
 
-        source = self.path if self._is_parquet else sidecar_of(self.path)
+        source = self.path if self._is_parquet else own_sidecar(self.path)
         try:
             if self._is_parquet:
                 with source.open("rb") as file:
@@ -66,9 +86,22 @@ class HistoryFile:
             and (self._metadata or {}).get("last", self.tally.last) != self.tally.last
         )
 
+    @property
+    def must_match(self) -> bool:
+        """Whether rows can be joined on only where the server has the very same price."""
+        return self.label is None or self.label.series.adjusted
+
+    def extent(self) -> tuple[int, int | None, int | None] | None:
+        """The count and the first and last times, if a sidecar has them for the text as it is."""
+        facts = self._metadata or {}
+        with contextlib.suppress(OSError, KeyError):
+            if facts["in_order"] and facts["fingerprint"] == fingerprint(self.path):
+                return facts["rows"], facts["first"], facts["last"]
+        return None
+
     def require_same_source(self, server: str) -> None:
         """Only a logon shows a replay, so this waits for the first answer."""
-        if self._metadata and ("dtc.replay" in self._metadata) != is_replay(server):
+        if self._metadata and (REPLAY_KEY in self._metadata) != is_replay(server):
             raise InvalidInput(
                 f"replayed data and live data cannot share {self.path}. Choose another --out."
             )
@@ -126,15 +159,24 @@ class HistoryFile:
                 f"the rows of {self.path} are not {interval} apart. Give its --interval."
             )
 
+    def _note_head(self, table: Table, times: Column) -> None:
+        earliest = int(times.min())
+        if self.earliest is None or earliest < self.earliest:
+            self.earliest, self.head = earliest, []
+        if earliest == self.earliest:
+            self.head += [table.slice(at, 1) for at in np.flatnonzero(times == earliest).tolist()]
+
     def scan(self, series: Series) -> None:
         """Read it through, to find its tail and to be sure that it is as dtc left it."""
         latest: int | None = None
+        self.tally, self.earliest = Tally(self.path), None
         for table in filter(len, self.tables(series)):
             times = times_of(table)
             if latest is None or times.max() > latest:
                 latest, self.tail = int(times.max()), [table.slice(int(times.argmax()))]
             else:
                 self.tail.append(table)
+            self._note_head(table, times)
             self.tally.add(table)
             if self.label is None and self.tally.rows == len(times):
                 self._check_spacing(times, series.interval)

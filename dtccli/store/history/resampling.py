@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars, in_session
+from dtccli.model.holes import touching
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid, Session
 from dtccli.model.times import DAY, show_micros
 from dtccli.store.history.schemas import Tabulator
+from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import Stored
-from dtccli.store.history.updating import Notify
 from dtccli.store.tables import Table, times_of
 
 _CHECKED_DAYS = 36_525
@@ -26,7 +27,10 @@ def resampled_series(stored: Stored, asked: Series) -> Series:
         _check_bars_fit(stored, series)
     if series.session and series.session != stored.series.session:
         _check_session_fits(stored, series.session)
-    return series.counted_back(lambda: stored.last)
+    series = series.counted_back(lambda: stored.last)
+    return series.changed(
+        holes=touching(stored.holes, *series.grid.reach(series.start, series.end))
+    )
 
 
 def _check_bars_fit(stored: Stored, series: Series) -> None:

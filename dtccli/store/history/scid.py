@@ -24,7 +24,7 @@ from dtccli.store.history.scidfaults import (
     trades_near_zero,
     without_zero_extremes,
 )
-from dtccli.store.history.updating import Notify
+from dtccli.store.history.sources import Notify
 from dtccli.store.tables import Table
 
 _HEADER = struct.Struct("<4sII")

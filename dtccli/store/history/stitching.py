@@ -13,13 +13,14 @@ import pyarrow as pa
 from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars
+from dtccli.model.holes import Hole, touching
 from dtccli.model.rolls import Roll, corrections, day_overtaken, expiry_of
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, Interval, from_micros, parse_time, show_micros, to_micros
 from dtccli.store.history.schemas import CONTRACT, values_of, with_values
+from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import Stored
-from dtccli.store.history.updating import Notify
 from dtccli.store.tables import Table
 
 _PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
@@ -91,6 +92,8 @@ def _check_alike(sources: Sequence[Stored]) -> None:
     for one, other in pairwise(sources):
         if (one.series.server == DEMO) != (other.series.server == DEMO):
             raise InvalidInput(f"only one of {one.path} and {other.path} is demo data")
+        if one.series.replayed != other.series.replayed:
+            raise InvalidInput(f"only one of {one.path} and {other.path} is replayed data")
         for name in _ALIKE:
             ours, theirs = getattr(one.series, name), getattr(other.series, name)
             if ours != theirs:
@@ -196,12 +199,24 @@ def _roll(old: Contract, new: Contract, time: int) -> Roll:
     return Roll(time, old.symbol, new.symbol, None, None)
 
 
+def _stretches(series: Series) -> Iterator[tuple[int | None, int | None]]:
+    """The range that each contract in turn gives."""
+    for since, until in pairwise([None, *(roll.time for roll in series.rolls), None]):
+        yield (
+            max((at for at in (since, series.start) if at is not None), default=None),
+            min((at for at in (until, series.end) if at is not None), default=None),
+        )
+
+
+def holes_used(contracts: list[Contract], series: Series) -> tuple[Hole, ...]:
+    pairs = zip(contracts, _stretches(series), strict=False)
+    holes = (hole for each, used in pairs for hole in touching(each.stored.holes, *used))
+    return touching(holes, series.start, series.end)
+
+
 def stitch(contracts: list[Contract], series: Series, notify: Notify) -> Iterator[Table]:
-    edges = [None, *(roll.time for roll in series.rolls), None]
     amounts = corrections(series.rolls, series.roll_adjustment)
-    for contract, amount, (since, until) in zip(contracts, amounts, pairwise(edges), strict=False):
-        start = max((at for at in (since, series.start) if at is not None), default=None)
-        end = min((at for at in (until, series.end) if at is not None), default=None)
+    for contract, amount, (start, end) in zip(contracts, amounts, _stretches(series), strict=False):
         contract.stored.warn_of_holes(start, end, notify)
         for table in contract.stored.tables(start, end):
             table = _adjusted(table, series.roll_adjustment, amount)

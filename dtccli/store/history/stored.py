@@ -2,45 +2,61 @@
 
 import re
 import tempfile
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import pyarrow as pa
 
 from dtccli.errors import FileError, InvalidInput
+from dtccli.model.holes import Hole, touching
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.times import Interval, show_micros
 from dtccli.store.history.dataset import FINISHED
-from dtccli.store.history.metadata import Label
+from dtccli.store.history.metadata import REPLAY_KEY, Label
 from dtccli.store.history.parts import GroupReader, Part, Rows, join_rows
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import BARS, bar_length, records_of, schema_for, values_of
-from dtccli.store.history.updating import Notify
+from dtccli.store.history.sources import Notify
 from dtccli.store.recording import RECORDING_VERSION, SCHEMAS
 from dtccli.store.tables import VERSION_KEY, Table, TableFile, format_of
 
 _PARTS = "*=*/part-*.parquet"
-_SCALE = ("symbol", "interval", "session", "layout", "adjusted", "price_multiplier", "tick_size")
+_SCALE = (
+    *("symbol", "interval", "session", "layout"),
+    *("adjusted", "price_multiplier", "tick_size", "replayed"),
+)
 
 
 class Stored:
     """One symbol's rows. `series` is what they say of themselves."""
 
     def __init__(
-        self, path: Path, label: Label, parts: list[Part], gaps: Sequence[Path] = ()
+        self,
+        path: Path,
+        label: Label,
+        parts: list[Part],
+        recorded: Mapping[str, list[Path]] | None = None,
     ) -> None:
+        """A recording's `parts` are its trades. `recorded` has the files of all its tables."""
         self.path = path
-        self.series, self._is_complete = label
+        self.series, self.is_complete = label
+        self.is_recording = recorded is not None
         self._parts = parts
-        self._gaps = gaps
+        self._recorded = recorded or {}
         self._groups = [group for part in parts for group in part.groups]
         self.first = min((group.earliest for group in self._groups), default=None)
         self.last = max((group.latest for group in self._groups), default=None)
+
+    def parts_of(self, table: str) -> list[Part]:
+        """History has only `trades`, which may be bars."""
+        if table == "trades":
+            return self._parts
+        return _recorded_parts(self._recorded.get(table, []), table)
 
     def rows(
         self, start: int | None, end: int | None, columns: Sequence[str], *, coded: bool = False
@@ -82,28 +98,27 @@ class Stored:
         return any(rows.table["open_interest"].null_count < len(rows.time) for rows in runs)
 
     def warn_of_holes(self, start: int | None, end: int | None, notify: Notify) -> None:
-        if not self._is_complete:
+        if not self.is_complete:
             notify(
                 f"warning: {self.path} is an unfinished download; `history --update` finishes it"
             )
-        gaps = [
-            (began, ended)
-            for began, ended in self._gap_times()
-            if (start is None or ended >= start) and (end is None or began < end)
-        ]
-        if gaps:
-            which = "a gap" if len(gaps) == 1 else f"{len(gaps):,} gaps, the first"
-            began, ended = map(show_micros, min(gaps))
+        if holes := touching(self.holes, start, end):
+            which = "a gap" if len(holes) == 1 else f"{len(holes):,} gaps, the first"
+            what = f"the recording of {self.series.symbol}" if self.is_recording else self.path
             notify(
-                f"warning: the recording of {self.series.symbol} has {which} from {began} "
-                f"to {ended}, so trades may be missing"
+                f"warning: {what} has {which} from {show_micros(holes[0].start)} "
+                f"to {show_micros(holes[0].end)}, so trades may be missing"
             )
 
-    def _gap_times(self) -> Iterator[tuple[int, int]]:
-        with closing(GroupReader(["time", "until"], coded=False)) as reader:
-            for group in (group for path in self._gaps for group in Part(path).groups):
+    @cached_property
+    def holes(self) -> tuple[Hole, ...]:
+        found = list(self.series.holes)
+        with closing(GroupReader(["time", "until", "reason"], coded=False)) as reader:
+            for group in (group for part in self.parts_of("gaps") for group in part.groups):
                 table, times = reader.read(group)
-                yield from zip(times.tolist(), values_of(table, "until", 0).tolist(), strict=True)
+                ends, reasons = values_of(table, "until", 0), table["reason"].to_pylist()
+                found += map(Hole, times.tolist(), ends.tolist(), (each or "" for each in reasons))
+        return tuple(sorted(found))
 
 
 def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
@@ -115,42 +130,65 @@ def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
             yield run
 
 
-def find_symbols(path: Path) -> list[Path]:
-    """The file itself, or the folder of each symbol in a dataset or a recording."""
+def find_symbols(path: Path, *, everything: bool = False) -> list[Path]:
+    """The file itself, or the folder of each symbol in a dataset or a recording.
+
+    With `everything`, also recorded symbols that have no trades, and both kinds in one folder.
+    """
     if not path.exists():
         raise FileError(f"cannot read {path}: there is no such file or folder")
     if not path.is_dir() or path.name.startswith("symbol="):
         return [path]
-    history, recorded = (
-        sorted(each for each in root.glob("symbol=*") if any(each.glob(_PARTS)))
-        for root in (path, path / "trades")
-    )
-    if history and recorded:
+    history = _symbols_in(path)
+    tables = SCHEMAS if everything else ["trades"]
+    names = {each.name for table in tables for each in _symbols_in(path / table)}
+    recorded = [path / "trades" / name for name in sorted(names)]
+    if history and recorded and not everything:
         raise InvalidInput(
             f"{path} holds both a dataset and a recording: name {history[0]} or {path / 'trades'}"
         )
-    if not (folders := history or recorded):
+    if not (folders := history + recorded):
         raise FileError(f"{path} holds no dataset of dtc's, and no recorded trades")
     return folders
 
 
-def open_stored(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
-    """`path` is one that `find_symbols` gave. `cleanup` removes the copy that text needs."""
-    if path.suffix.lower() == ".scid" and not path.is_dir():
+def _symbols_in(root: Path) -> list[Path]:
+    return sorted(each for each in root.glob("symbol=*") if any(each.glob(_PARTS)))
+
+
+def open_stored(
+    path: Path, cleanup: ExitStack, notify: Notify, *, profiles: bool = False
+) -> Stored:
+    """`path` is one that `find_symbols` gave. `cleanup` removes the copy that text needs.
+
+    Volume by price is neither ticks nor bars, so it is refused without `profiles`.
+    """
+    if path.is_dir() or not path.exists():
+        stored = _open_folder(path)
+    elif path.suffix.lower() == ".scid":
         raise InvalidInput(f"{path} is Sierra Chart's own file, which `dtc convert` reads")
-    if not path.is_dir() and format_of(path) != "parquet":
-        return _open_text(path, cleanup, notify)
-    parts = [Part(each) for each in (_parts_in(path) if path.is_dir() else [path])]
-    if not parts:
-        raise FileError(f"{path} holds no data")
-    label = _common_label(parts)
-    if not path.is_dir():
-        return Stored(path, label, parts)
-    if "sequence" in parts[0].schema.names:
-        return Stored(
-            path, label, parts, _parts_in(path.resolve().parent.parent / "gaps" / path.name)
-        )
-    return Stored(path, label._replace(complete=(path / FINISHED).exists()), parts)
+    elif format_of(path) != "parquet":
+        stored = _open_text(path, cleanup, notify)
+    else:
+        stored = Stored(path, _label_of(part := Part(path)), [part])
+    if stored.series.layout == "profile" and not profiles:
+        raise InvalidInput(f"{path} holds volume by price. Give the ticks that it was made from.")
+    return stored
+
+
+def _open_folder(folder: Path) -> Stored:
+    paths = _parts_in(folder)
+    if paths and "sequence" not in Part(paths[0]).schema.names:
+        parts = list(map(Part, paths))
+        label = _common_label(parts)._replace(complete=(folder / FINISHED).exists())
+        return Stored(folder, label, parts)
+    whole = folder.resolve()
+    recorded = {table: _parts_in(whole.parent.parent / table / whole.name) for table in SCHEMAS}
+    trades = _recorded_parts(paths, "trades")
+    samples = trades or [Part(each[0]) for each in recorded.values() if each]
+    if not samples:
+        raise FileError(f"{folder} holds no data")
+    return Stored(folder, _common_label(samples, _recorded_label), trades, recorded)
 
 
 def _parts_in(folder: Path) -> list[Path]:
@@ -162,35 +200,57 @@ def _parts_in(folder: Path) -> list[Path]:
     return sorted(folder.glob(_PARTS), key=order)
 
 
-def _common_label(parts: list[Part]) -> Label:
-    *earlier, label = map(_label_of, parts)
-    for part, other in zip(parts, earlier, strict=False):
-        for name in _SCALE:
-            if getattr(other.series, name) != getattr(label.series, name):
-                differs = name.replace("_", " ")
-                raise FileError(f"{part.path} and {parts[-1].path} differ in their {differs}")
-    return label
+def _recorded_parts(paths: list[Path], table: str) -> list[Part]:
+    """Without one whose rows are all in the part before it, as a copy's are."""
+    parts: list[Part] = []
+    for part in map(Part, paths):
+        if VERSION_KEY in part.metadata:
+            _recorded_label(part)  # a later version is refused as that
+        _require_table(part, table)
+        before = parts[-1].last_sequence if parts else None
+        if not (before and part.last_sequence and part.last_sequence <= before):
+            parts.append(part)
+    return parts
+
+
+def _require_table(part: Part, table: str) -> None:
+    if not part.schema.equals(SCHEMAS[table]):
+        raise InvalidInput(f"{part.path} holds no {table}. Name the recording's own folder.")
+
+
+def _recorded_label(part: Part) -> Label:
+    metadata = part.metadata
+    if metadata.get(VERSION_KEY, "") not in map(str, range(1, RECORDING_VERSION + 1)):
+        raise FileError(f"{part.path} was not written by dtc, or needs a newer dtc")
+    symbol, server = metadata.get("dtc.symbol", ""), metadata.get("dtc.server", "")
+    series = Series(symbol, Interval(0), server=server, replayed=REPLAY_KEY in metadata)
+    return Label(series, complete=True)
 
 
 def _label_of(part: Part) -> Label:
-    metadata = part.metadata
-    if VERSION_KEY in metadata and "sequence" in part.schema.names:
-        if metadata[VERSION_KEY] not in map(str, range(1, RECORDING_VERSION + 1)):
-            raise FileError(f"{part.path} is of a format version that needs a newer dtc")
-        if not part.schema.equals(SCHEMAS["trades"]):
-            raise InvalidInput(f"{part.path} holds no trades. Name the recording's own folder.")
-        symbol, server = metadata.get("dtc.symbol", ""), metadata.get("dtc.server", "")
-        return Label(Series(symbol, Interval(0), server=server), complete=True)
-    label = _usable(Label.from_metadata(metadata, part.path), part.path)
+    if VERSION_KEY in part.metadata and "sequence" in part.schema.names:
+        label = _recorded_label(part)
+        _require_table(part, "trades")
+        return label
+    if VERSION_KEY in part.metadata and "dtc.interval" not in part.metadata:
+        raise FileError(f"{part.path} does not hold bars or ticks as `dtc history` writes them")
+    label = Label.from_metadata(part.metadata, part.path)
     if not part.schema.equals(schema_for(label.series.interval, label.series.layout)):
         raise FileError(f"{part.path} does not have the columns that dtc writes")
     return label
 
 
-def _usable(label: Label, path: Path) -> Label:
-    if label.series.layout == "profile":
-        raise InvalidInput(f"{path} holds volume by price. Give the ticks that it was made from.")
-    return label
+def _common_label(parts: list[Part], label_of: Callable[[Part], Label] = _label_of) -> Label:
+    """The first part says where the data starts, and the last where it ends."""
+    labels = list(map(label_of, parts))
+    first, last = labels[0].series, labels[-1].series
+    for part, other in zip(parts, labels, strict=True):
+        for name in _SCALE:
+            if getattr(other.series, name) != getattr(last, name):
+                differs = "replay label" if name == "replayed" else name.replace("_", " ")
+                raise FileError(f"{part.path} and {parts[-1].path} differ in their {differs}")
+    holes = tuple(sorted({hole for label in labels for hole in label.series.holes}))
+    return labels[-1]._replace(series=last.changed(start=first.start, days=first.days, holes=holes))
 
 
 def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
@@ -199,10 +259,13 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
 
     file, header = HistoryFile(path), first_line(path)
     guessed = Series(
-        path.stem, Interval(0 if "price" in header else 60), server=f"file {path.name}"
+        path.stem,
+        Interval(0 if "price" in header else 60),
+        server=f"file {path.name}",
+        replayed=False,
     )
     guessed = guessed.changed(layout="stitched" if "contract" in header else "plain")
-    label = _usable(file.label or Label(guessed, complete=True), path)
+    label = file.label or Label(guessed, complete=True)
     schema = schema_for(label.series.interval, label.series.layout)
     copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-"))) / "copy.parquet"
     with TableFile(copy, schema) as written:
@@ -213,7 +276,7 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
         written.publish()
     if cause := "does not end as it was written" if file.is_cut else file.alteration:
         notify(f"warning: {path} {cause}, as can happen when a spreadsheet saves it")
-    stored = Stored(path, label, [Part(copy)])
+    stored = Stored(path, label._replace(complete=label.complete and not file.is_cut), [Part(copy)])
     if file.label is None and not label.series.interval.is_tick:
         stored.series = label.series.changed(interval=_guess_interval(stored))
         notify(f"{path} has no .meta.json; by their spacing its bars are {stored.series.interval}")

@@ -1,26 +1,19 @@
 """What saving to a file and to a dataset have in common."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple
 
 import msgspec
 
 from dtccli.errors import DtcError, FileError, InvalidInput
+from dtccli.model.holes import Hole, touching
 from dtccli.model.series import Series
 from dtccli.model.times import show_micros
+from dtccli.store.history.backfilling import Backfill
 from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.sources import Notify, Source, hole_told_by
 from dtccli.store.tables import Table
-
-Notify = Callable[[str], None]
-
-
-class Source(Protocol):
-    """Gives a series' tables. After a stored `tail`, they begin with its last row over again."""
-
-    def __call__(
-        self, series: Series, tail: Sequence[Table] = (), *, strict: bool = False
-    ) -> Iterable[Table]: ...
 
 
 class Saved(msgspec.Struct, frozen=True):
@@ -38,63 +31,127 @@ def whole_of(path: Path) -> Path:
     return path.with_name(path.stem.removesuffix(".partial") + path.suffix)
 
 
-def continuation(stored: HistoryFile, asked: Series, notify: Notify) -> Series:
-    """The series that `stored` becomes when it is brought up to date. This scans the file."""
+class Plan(NamedTuple):
+    series: Series
+    """What the target will hold."""
+    earlier: bool = False
+    later: bool = True
+
+
+def continuation(
+    stored: HistoryFile, asked: Series, notify: Notify, front: HistoryFile | None = None
+) -> Plan:
+    """How `stored` is brought up to date. This scans the file.
+
+    In a dataset, `stored` is the last part, and `front` is the first, scanned if a start is asked.
+    """
     stored.require_same(asked)
     stored.scan(asked)
     before = stored.label.series if stored.label else asked.changed(start=None)
+    if front and front.label:
+        before = before.changed(start=front.label.series.start, days=front.label.series.days)
     unfinished = stored.label is not None and not stored.label.complete
+    last, earlier = stored.tally.last, _reaches_further_back(asked, before, front or stored)
     end = before.end if asked.end is None and unfinished else asked.end
-    if end is not None and stored.tally.last is not None and end <= stored.tally.last:
-        raise InvalidInput(f"{stored.path} already reaches past {show_micros(end)}")
+    later = end is None or last is None or end > last
+    if not later and not earlier:
+        raise InvalidInput(f"{stored.path} already reaches past {show_micros(end or 0)}")
     if before.server != asked.server:
         notify(
             f"warning: {stored.path} came from {before.server}, and {asked.server} now adds to it"
         )
+    # A hole after the last row is met again, unless the server has its rows by now.
+    holes = before.holes if stored.is_cut else touching(before.holes, None, last)
+    series = asked.changed(end=end if later else before.end, holes=holes)
     if stored.is_cut and stored.tally.first is not None:
         notify(f"{stored.path} does not end as it was written, so all its rows are fetched again")
         stored.tail = []
-        return asked.changed(
-            start=min(before.start or stored.tally.first, stored.tally.first), days=None, end=end
+        starts = (before.start, stored.tally.first, asked.start)
+        return Plan(series.changed(start=min(at for at in starts if at is not None), days=None))
+    if earlier or (not stored.tail and asked.start is not None):
+        return Plan(series, earlier, later or unfinished)
+    return Plan(series.changed(start=before.start, days=before.days))
+
+
+def _reaches_further_back(asked: Series, before: Series, front: HistoryFile) -> bool:
+    if asked.start is None or front.earliest is None:
+        return False
+    begins = front.earliest if before.start is None else min(before.start, front.earliest)
+    if asked.end is not None and asked.end < begins:
+        raise InvalidInput(
+            f"what is stored starts at {show_micros(begins)}, so an end at "
+            f"{show_micros(asked.end)} would leave a gap. Give --start alone."
         )
-    if not stored.tail:
-        ranged = before if asked.start is None else asked
-        return asked.changed(start=ranged.start, days=ranged.days, end=end)
-    first = before.start if before.start is not None else stored.tally.first
-    if asked.start is not None and first is not None and asked.start < first:
-        notify(f"--update only adds newer rows; --force downloads from {show_micros(asked.start)}")
-    return asked.changed(start=before.start, days=before.days, end=end)
+    return asked.start < begins
 
 
 def already_there(path: Path) -> FileError:
     return FileError(f"{path} exists. --force replaces it; for a download, --update extends it.")
 
 
-def extend(
-    source: Source, series: Series, stored: HistoryFile | None, write: Callable[[Table], None]
-) -> BaseException | None:
-    """Write the stored rows and then the new ones.
+class Extension:
+    """Writes the earlier rows, the stored ones and the later ones. `series` gains the holes met."""
 
-    What stops the source is returned and not raised, so that its rows can be kept first.
-    """
-    if stored and stored.tail:
-        left = stored.tally.rows - 1
-        for table in stored.tables(series):
-            write(table.slice(0, max(left, 0)))
-            left -= table.num_rows
-        tables = iter(source(series, stored.tail, strict=stored.label is None or series.adjusted))
-    else:
-        tables = iter(source(series))
-    try:
-        while True:
-            try:
-                fresh = next(tables, None)
-            except DtcError as error:
-                return error
-            if stored:
-                stored.require_same_source(series.server)
-            if fresh is None:
-                return None
-            write(fresh)
-    except KeyboardInterrupt as interrupt:
-        return interrupt
+    def __init__(self, source: Source, plan: Plan, notify: Notify) -> None:
+        self.series = plan.series
+        self._source, self._plan, self._notify = source, plan, notify
+
+    def run(
+        self, stored: HistoryFile | None, write: Callable[[Table], None]
+    ) -> BaseException | None:
+        """What stops the later rows is returned and not raised, so that they can be kept first.
+
+        Earlier rows are of no use until they reach the stored ones, so what stops those is raised.
+        """
+        if stored and stored.tail:
+            first = self._write_earlier(stored, write) if self._plan.earlier else 0
+            # The last row comes again from the source.
+            end = stored.tally.rows - self._plan.later
+            for table in stored.tables(self.series):
+                write(table[max(first, 0) : max(end, 0)])
+                first, end = first - table.num_rows, end - table.num_rows
+        return self._write_later(stored, write) if self._plan.later else None
+
+    def _write_earlier(self, stored: HistoryFile, write: Callable[[Table], None]) -> int:
+        """How many of the first stored rows they replace."""
+        backfill = Backfill(self._source, self.series, stored, self._notify)
+        self.series = self.series.changed(holes=touching(self.series.holes, stored.earliest, None))
+        try:
+            for table in backfill:
+                # A lone row is the last one too, and must be written only once.
+                if backfill.replaces_first and stored.tally.rows == 1 and self._plan.later:
+                    stored.tail = [table]
+                else:
+                    write(table)
+        except (DtcError, KeyboardInterrupt):
+            self._notify("the backfill did not finish, so nothing was changed")
+            raise
+        self._note(*backfill.holes)
+        return int(backfill.replaces_first)
+
+    def _write_later(
+        self, stored: HistoryFile | None, write: Callable[[Table], None]
+    ) -> BaseException | None:
+        if stored and stored.tail:
+            tables = iter(self._source(self.series, stored.tail, strict=stored.must_match))
+        else:
+            tables = iter(self._source(self.series))
+        try:
+            while True:
+                try:
+                    fresh = next(tables, None)
+                except DtcError as error:
+                    return error
+                if stored:
+                    stored.require_same_source(self.series.server)
+                if fresh is None:
+                    return None
+                if hole := hole_told_by(fresh):
+                    self._note(hole)
+                else:
+                    write(fresh)
+        except KeyboardInterrupt as interrupt:
+            return interrupt
+
+    def _note(self, *holes: Hole) -> None:
+        self.series = self.series.changed(holes=tuple(sorted({*self.series.holes, *holes})))

@@ -1,0 +1,95 @@
+"""Joining earlier rows on to the start of stored ones, with no gap and no duplicate.
+
+The request reaches past the first stored row, so that the server shows that row again.
+"""
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+
+from dtccli.errors import InvalidInput
+from dtccli.model.holes import Hole
+from dtccli.model.series import Series
+from dtccli.model.times import show_micros
+from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.sources import Notify, Source
+from dtccli.store.tables import Table, times_of
+
+
+class Backfill:
+    """Iterate for the rows to put before those of `stored`, which has been scanned.
+
+    Afterwards, `replaces_first` tells whether the last of them is the first stored bar made whole,
+    and `holes` has the gap if the server did not have the first stored row.
+    """
+
+    def __init__(self, source: Source, series: Series, stored: HistoryFile, notify: Notify) -> None:
+        self.replaces_first = False
+        self.holes: tuple[Hole, ...] = ()
+        self._source, self._series, self._stored, self._notify = source, series, stored, notify
+        self._head = pa.concat_tables(stored.head)
+        self._edge = int(times_of(self._head)[0])
+
+    def __iter__(self) -> Iterator[Table]:
+        series, edge = self._series, self._edge
+        again = latest = self._head.slice(0, 0)
+        for table in self._source(series.changed(end=series.interval.ceiling(edge + 1), days=None)):
+            self._stored.require_same_source(series.server)
+            times = times_of(table)
+            if not (times < edge).all():
+                again = pa.concat_tables([again, table.filter(pa.array(times == edge))])
+                table = table.filter(pa.array(times < edge))
+            if table.num_rows:
+                # The last row waits, since it may be the first stored bar under another time.
+                yield from (latest, table.slice(0, table.num_rows - 1))
+                latest = table.slice(table.num_rows - 1)
+        self._stored.require_same_source(series.server)
+        if not again.num_rows and self._is_first_bar(latest):
+            again, latest = latest, again
+        yield latest
+        if again.num_rows:
+            yield self._missing_at_edge(again)
+        elif latest.num_rows:
+            self._note_hole(int(times_of(latest)[0]))
+
+    def _is_first_bar(self, row: Table) -> bool:
+        """A bar that the start of a download cut short has the time of its first trade since."""
+        series = self._series
+        if series.interval.is_tick or series.session or not row.num_rows:
+            return False
+        return series.interval.floor(int(times_of(row)[0])) == series.interval.floor(self._edge)
+
+    def _missing_at_edge(self, again: Table) -> Table:
+        """Equal ticks are real, so those of the first instant are joined by their count."""
+        head = self._head
+        price = "price" if self._series.interval.is_tick else "close"
+        self._check_price(head[price][-1].as_py(), again[price][-1].as_py())
+        is_one_bar = price == "close" and head.num_rows == again.num_rows == 1
+        if not (is_one_bar and self._stored.tally.first == self._edge):
+            return again.slice(0, max(again.num_rows - head.num_rows, 0))
+        ours, theirs = (each["volume"][0].as_py() or 0 for each in (head, again))
+        self.replaces_first = theirs > ours
+        return again.slice(0, int(self.replaces_first))
+
+    def _check_price(self, before: float | None, now: float | None) -> None:
+        if before != now and (self._stored.must_match or is_rescaled(before, now)):
+            raise not_the_same(self._series, self._edge)
+
+    def _note_hole(self, start: int) -> None:
+        if self._stored.must_match:
+            raise not_the_same(self._series, self._edge)
+        self.holes = (Hole(start, self._edge),)
+        where = show_micros(self._edge)
+        self._notify(f"the server does not have the rows at {where}; a gap may come before them")
+
+
+def is_rescaled(before: float | None, now: float | None) -> bool:
+    """A price may be corrected, but one that has doubled or halved is on another scale."""
+    return bool(before and now and not 0.5 < now / before < 2)
+
+
+def not_the_same(series: Series, time: int) -> InvalidInput:
+    return InvalidInput(
+        f"the file's row at {show_micros(time)} is not what the server has for {series.title}. "
+        "It may hold another symbol, or prices on another scale. --force downloads it anew."
+    )
