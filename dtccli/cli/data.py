@@ -8,9 +8,28 @@ from dtccli.errors import DtcError, combined
 from dtccli.files import user_path
 
 
-@group("dtc data compact live/")
+@group("dtc data info bars.parquet", "dtc data compact live/")
 def data() -> None:
     """Look after stored data."""
+
+
+@data.command(examples=["dtc data info bars.parquet", "dtc data info data/ --format json"])
+@click.argument("path", type=click.Path(readable=False))
+@pass_app
+def info(app: App, path: str) -> None:
+    """List each symbol's rows, range and gaps.
+
+    PATH is a file or a dataset that dtc wrote, or a recording.
+    """
+    from dtccli.store.history.inventory import holdings
+    from dtccli.ui.holdings import show_holdings
+    from dtccli.ui.messages import notify
+
+    output, failures = app.output, list[DtcError]()
+    if found := list(holdings(user_path(path), notify, failures.append)):
+        show_holdings(output, found)
+    if failures:
+        raise combined(failures)
 
 
 @data.command(examples=["dtc data compact live/"])

@@ -1,5 +1,6 @@
 """History for people: its first and last rows with a small chart, or every row as a table."""
 
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, islice
@@ -17,7 +18,8 @@ from dtccli.ui.grid import GAP, Cell, Column, grid
 from dtccli.ui.overview import Overview
 from dtccli.ui.text import readable
 
-_EDGE_ROWS, _CHART_HEIGHT, _MOST_PLACES = 5, 14, 8
+_EDGE_ROWS, _MOST_PLACES = 5, 8
+_LOWEST_CHART, _TALLEST_CHART, _OTHER_LINES = 8, 14, 4
 Rows = list[list[Cell]]
 _PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
 _PAGE_ROWS = 10_000
@@ -56,7 +58,9 @@ def preview(
     )
     if not has_chart:
         return rows, lines
-    chart = overview.draw(width, _CHART_HEIGHT, style.fractional) if rows > 1 else []
+    room = shutil.get_terminal_size().lines - len(lines) - _OTHER_LINES
+    height = min(max(room, _LOWEST_CHART), _TALLEST_CHART)
+    chart = overview.draw(width, height, style.fractional) if rows > 1 else []
     return rows, [*lines, Text(), *chart]
 
 

@@ -140,3 +140,11 @@ def test_symbols_that_readers_take_for_numbers(history, archive):
         client.save_history("0011", "1m", "d/")
     assert "looks like a number" in warnings[-1]
     assert "like a number" not in history("AAPL", "--out", "d/").err
+
+
+def test_daily_bars_show_the_count_or_the_open_interest_that_they_have(history, archive):
+    archive.rows = [bar(0, 10.1), bar(60, 10.1)]
+    line = ["X", "--interval", "1d", "--format", "table"]
+    served, built = history(*line).out, history(*line, "--session", "00:00-24:00").out
+    assert ("TRADES" in served, "OPEN INTEREST" in served) == (False, True)
+    assert ("TRADES" in built, "OPEN INTEREST" in built) == (True, False)

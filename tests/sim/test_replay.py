@@ -318,3 +318,32 @@ def test_refusals(dtc, line, words):
     write_history([(0, 2700, 1)], "GC")
     result = dtc("sim", "--port", "0", *line.split())
     assert result.code and words in result.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--interval 2t", "do not say when they end"),
+        ("--interval 5v", "do not say when they end"),
+        ("--profile-by-price", "volume by price"),
+        ("--interval 1d --session 18:00-17:00", "dated by their session"),
+    ],
+)
+def test_bars_that_cannot_be_timed_are_refused(dtc, flags, words):
+    dtc("resample", write_history(TICKS), *flags.split(), "--out", "built.parquet")
+    result = dtc("sim", "--port", "0", "--replay", "built.parquet")
+    assert result.code == 2 and words in result.err
+
+
+def test_the_last_bar_of_a_session_closes_with_it(dtc):
+    flags = ["--interval", "1h", "--session", "13:00-13:45", "--out", "built.csv"]
+    dtc("resample", write_history(TICKS), *flags)
+    events = open_replay([Path("built.csv")], print).market("ESZ4").events
+    assert list(events)[-1].time == at(15 * 60 - 0.001)
+
+
+def test_history_holds_a_late_trade_in_the_bar_that_was_forming(play, connect):
+    sim = play(write_history([(0, 5900, 1), (61, 5901, 1), (5, 5902, 1)], group=2), speed=100)
+    sim.begin()
+    sim.wait_for(1)
+    assert [row[3:] for row in bars_of(connect(sim), "1m")] == [(5900, 1), (5902, 2)]

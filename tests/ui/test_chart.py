@@ -124,3 +124,13 @@ def test_in_a_pipe_each_finished_bar_is_a_line(dtc, start_sim):
         row | {"symbol": "ESZ4", "time": row["time"].replace(".000000", "")}
         for row in stored.json[:2]
     ]
+
+
+def test_a_dataset_or_a_recording(dtc):
+    assert dtc("chart", STORED / "recording").out.startswith("ESZ4 1s ")
+    dtc("--demo", "history", "ESZ4", "NQZ4", "--start", "2024-11-01", "--days", "1", "-o", "data/")
+    assert "ESZ4, NQZ4: choose one with --symbol" in dtc("chart", "data").err
+    for words in (["data", "--symbol", "NQZ4"], ["data/symbol=NQZ4"]):
+        assert dtc("chart", *words).out.startswith("NQZ4 ")
+    Path("data").rename("ESZ4")
+    assert "are for a file" in dtc("--demo", "chart", "ESZ4", "--start", "3d").err

@@ -19,12 +19,12 @@ from dtccli.store.tables import Table, times_of
 class Backfill:
     """Iterate for the rows to put before those of `stored`, which has been scanned.
 
-    Afterwards, `replaces_first` tells whether the last of them is the first stored bar made whole,
-    and `holes` has the gap if the server did not have the first stored row.
+    Afterwards, `replaced` counts the first stored rows that the last table stands in for, and
+    `holes` has the gap if the server did not have the first stored row.
     """
 
     def __init__(self, source: Source, series: Series, stored: HistoryFile, notify: Notify) -> None:
-        self.replaces_first = False
+        self.replaced = 0
         self.holes: tuple[Hole, ...] = ()
         self._source, self._series, self._stored, self._notify = source, series, stored, notify
         self._head = pa.concat_tables(stored.head)
@@ -64,12 +64,15 @@ class Backfill:
         head = self._head
         price = "price" if self._series.interval.is_tick else "close"
         self._check_price(head[price][-1].as_py(), again[price][-1].as_py())
-        is_one_bar = price == "close" and head.num_rows == again.num_rows == 1
-        if not (is_one_bar and self._stored.tally.first == self._edge):
-            return again.slice(0, max(again.num_rows - head.num_rows, 0))
-        ours, theirs = (each["volume"][0].as_py() or 0 for each in (head, again))
-        self.replaces_first = theirs > ours
-        return again.slice(0, int(self.replaces_first))
+        tally, more = self._stored.tally, max(again.num_rows - head.num_rows, 0)
+        if price == "close" and head.num_rows == again.num_rows == 1 and tally.first == self._edge:
+            ours, theirs = (each["volume"][0].as_py() or 0 for each in (head, again))
+            self.replaced = int(theirs > ours)
+            return again.slice(0, self.replaced)
+        if more and tally.first == tally.last == self._edge:
+            self.replaced = head.num_rows  # all that is stored, so either end may be missing
+            return again
+        return again.slice(0, more)
 
     def _check_price(self, before: float | None, now: float | None) -> None:
         if before != now and (self._stored.must_match or is_rescaled(before, now)):

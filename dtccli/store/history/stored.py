@@ -23,6 +23,7 @@ from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import BARS, bar_length, records_of, schema_for, values_of
 from dtccli.store.history.sources import Notify
 from dtccli.store.recording import RECORDING_VERSION, SCHEMAS
+from dtccli.store.swapping import MARKER
 from dtccli.store.tables import VERSION_KEY, Table, TableFile, format_of
 
 _PARTS = "*=*/part-*.parquet"
@@ -197,7 +198,13 @@ def _parts_in(folder: Path) -> list[Path]:
     def order(part: Path) -> tuple[int, Path]:
         return int(re.sub(r"\D.*", "", part.name.removeprefix("part-")) or 0), part
 
-    return sorted(folder.glob(_PARTS), key=order)
+    found = list(folder.glob("*=*/*.parquet"))
+    for marker in (each for each in found if each.name == MARKER):
+        raise FileError(
+            f"the parts in {marker.parent} are being merged. Try again, "
+            "or if that was interrupted, finish it with `dtc data compact`."
+        )
+    return sorted((each for each in found if each.name.startswith("part-")), key=order)
 
 
 def _recorded_parts(paths: list[Path], table: str) -> list[Part]:
@@ -214,7 +221,7 @@ def _recorded_parts(paths: list[Path], table: str) -> list[Part]:
 
 
 def _require_table(part: Part, table: str) -> None:
-    if not part.schema.equals(SCHEMAS[table]):
+    if (part.schema.names, part.schema.types) != (SCHEMAS[table].names, SCHEMAS[table].types):
         raise InvalidInput(f"{part.path} holds no {table}. Name the recording's own folder.")
 
 

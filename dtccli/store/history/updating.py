@@ -118,16 +118,14 @@ class Extension:
         self.series = self.series.changed(holes=touching(self.series.holes, stored.earliest, None))
         try:
             for table in backfill:
-                # A lone row is the last one too, and must be written only once.
-                if backfill.replaces_first and stored.tally.rows == 1 and self._plan.later:
-                    stored.tail = [table]
-                else:
-                    write(table)
+                if backfill.replaced == stored.tally.rows and self._plan.later:
+                    stored.tail, table = [table], table[:-1]  # the later rows join on to these
+                write(table)
         except (DtcError, KeyboardInterrupt):
             self._notify("the backfill did not finish, so nothing was changed")
             raise
         self._note(*backfill.holes)
-        return int(backfill.replaces_first)
+        return backfill.replaced
 
     def _write_later(
         self, stored: HistoryFile | None, write: Callable[[Table], None]
