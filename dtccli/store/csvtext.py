@@ -18,6 +18,8 @@ _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
 _Cells = tuple[Column, Column]
 """Texts padded with NULs, and the number of each row's."""
 _ROWS_AT_ONCE = 8192  # so that their lines stay in the processor's cache
+_KINDS = {pa.float64(): np.float64, pa.int64(): np.int64}
+_STEPS_IN_ONE, _LARGEST = (1, 4, 10, 64, 100, 10_000, 100_000), 1e9
 
 
 def csv_lines(times: Column, others: list[_Array]) -> Iterator[pa.Buffer]:
@@ -33,7 +35,7 @@ def _lines(times: Column, values: list[_Cells]) -> Iterator[pa.Buffer]:
     for first in range(0, len(times), _ROWS_AT_ONCE):
         some = rows[: len(times) - first]
         for (name, _), (texts, numbers) in zip(layout, cells, strict=True):
-            some[name] = texts.take(numbers[first : first + _ROWS_AT_ONCE])
+            some[name] = texts.take(numbers[first : first + _ROWS_AT_ONCE], mode="clip")
         yield _without_padding(some.view(np.uint8))
 
 
@@ -75,11 +77,32 @@ def _clock_texts() -> tuple[Column, Column, Column]:
 def _value_cells(values: _Array) -> _Cells:
     if values.null_count == len(values):
         return np.array([b","]), np.zeros(len(values), np.int32)
+    if values.type in _KINDS and not values.null_count and (cells := _on_a_grid(values)):
+        return cells
     # By their bits, since 0 and -0 are equal and are written differently.
     keys = values.view(pa.int64()) if values.type == pa.float64() else values
     coded = keys.dictionary_encode("encode")
     numbers = np.frombuffer(coded.indices.buffers()[1], np.int32, len(coded))  # type: ignore[call-overload]
     return _after_commas(coded.dictionary.view(values.type).cast(pa.string())), numbers
+
+
+def _on_a_grid(values: _Array) -> _Cells | None:
+    """Sizes and prices mostly lie on a short run of even steps, which spares hashing them."""
+    data, kind = values.buffers()[1], _KINDS[values.type]
+    column = np.frombuffer(data, kind, len(values), values.offset * 8)  # type: ignore[call-overload]
+    low, high, sample = column.min(), column.max(), column[:: len(column) // 32 + 1]
+    if not -_LARGEST < low <= high < _LARGEST:
+        return None
+    scale = next((n for n in _STEPS_IN_ONE if (np.rint(sample * n) / n == sample).all()), 0)
+    first, last = round(low * scale), round(high * scale)
+    if not scale or (last - first) * 16 > len(column):
+        return None
+    grid = (np.arange(first, last + 1) / scale).astype(kind)
+    numbers = (column * scale - (first - 0.5)).astype(np.intp)
+    if not np.array_equal(grid.view(np.int64).take(numbers, mode="clip"), column.view(np.int64)):
+        return None
+    steps = pa.Array.from_buffers(values.type, len(grid), [None, pa.py_buffer(grid.data)])
+    return _after_commas(steps.cast(pa.string())), numbers
 
 
 def _after_commas(texts: _Array) -> Column:

@@ -22,6 +22,21 @@ ROWS = st.tuples(
 @given(rows=st.lists(ROWS, min_size=1, max_size=12), skipped=st.integers(0, 3))
 def test_the_same_bytes(monkeypatch, rows, skipped):
     monkeypatch.setattr("dtccli.store.csvtext._ROWS_AT_ONCE", 5)
+    check(rows, skipped)
+
+
+@given(
+    step=st.sampled_from([1, 4, 10, 100]),
+    base=st.integers(-5, 5) | st.integers(-(10**10), 10**10),
+    odd=st.sampled_from([None, -0.0, 1e-9, 0.3]) | st.floats(),
+)
+def test_values_on_a_grid_and_one_that_is_not(step, base, odd):
+    rows = [(n, (base + n % 5) / step, base + n % 3, "buy") for n in range(200)]
+    check(rows, 3)
+    check([*rows[:7], (0, odd, base, "buy"), *rows[7:]], 3)
+
+
+def check(rows, skipped):
     table = pa.table(list(map(list, zip(*rows, strict=True))), schema=SCHEMA)[skipped:]
     moments = (
         datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=row[0]) for row in rows[skipped:]
