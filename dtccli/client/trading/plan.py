@@ -12,6 +12,7 @@ from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.state import AccountState
 from dtccli.client.trading.wire import PRICE_FIELDS
 from dtccli.config.settings import Settings
+from dtccli.errors import OrderNotSent
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, TOUCH_PRICES, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
@@ -249,6 +250,13 @@ def plan_change(
         safety.check_not_a_price(amendment.quantity, before.prices, instrument)
     for name in () if force or not references else priced:
         safety.check_magnitude(name.split("_")[0], asked[name], references, instrument)
+    for exit in (
+        each for each in state.tied_to(order) if priced and state.parent_of(each) is order
+    ):
+        try:
+            safety.check_exit(exit.as_order(instrument), instrument, after.prices[:1])
+        except OrderNotSent:
+            warnings.append(f"exit {exit.id} will be on the wrong side, unless the server moves it")
     if parent and float(amendment.quantity or 0) > parent.wire.OrderQuantity:
         warnings.append("the exit is larger than its entry, so it could open a position")
     if before.type == "stop_limit" and amendment.prices:

@@ -239,3 +239,10 @@ def test_an_exit_that_could_not_be_cut_down_is_named_first(trade, venue):
     venue.server.answer(204, update(10, 4, ServerOrderID="77", InfoText="no"))
     result = trade("close ESZ4 --quantity 1 -y")
     assert result.err.startswith("error: TAKE CARE: 1 filled, leaving 1, and order 77 for 2")
+
+
+@pytest.mark.parametrize(("price", "warns"), [(3940, True), (3960, False)])
+def test_moving_an_entry_past_its_stop(trade, venue, price, warns):
+    venue.orders["76"] = WORKING | {"ServerOrderID": "76", "ClientOrderID": "e"}
+    venue.orders["77"] = STOP | {"ParentServerOrderID": "76", "OrderStatus": 3}
+    assert ("wrong side" in trade(f"modify 76 --limit {price} --dry-run").err) == warns
