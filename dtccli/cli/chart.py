@@ -98,28 +98,31 @@ def _draw_file(
     end: str | None,
 ) -> None:
     from dtccli.cli.research import open_sources, some_of
-    from dtccli.model.series import make_series
+    from dtccli.model.series import SeriesOptions, make_series
     from dtccli.ui.chartfile import draw_scid, draw_stored
     from dtccli.ui.output import print_lines
 
     settings = app.settings
     if settings.format != "table" and settings.sources["format"].startswith("--"):
         raise InvalidInput(f"a file's chart is a drawing, and has no {settings.format} form")
-    wanted = make_series("file", interval or "1s", "", start=start, end=end, tz=settings.tz)
+    asked = SeriesOptions(start=start, end=end, tz=settings.tz)
+    wanted = make_series("file", interval or "1s", "", **asked)
     if wanted.interval.is_tick:
         raise InvalidInput("a candle needs a length, such as --interval 5s")
     columns, rows = shutil.get_terminal_size()
-    path, how = user_path(file), (wanted, bool(interval), (columns, rows - 2))
+    path, how = user_path(file), (bool(interval), (columns, rows - 2))
     if not path.exists():
         raise FileError(f"there is no file or folder {path}")
     if path.suffix.lower() == ".scid" and not path.is_dir():
-        print_lines(draw_scid(path, *how))
+        print_lines(draw_scid(path, wanted, *how))
         return
     found = open_sources(app, [file], [chosen] if chosen else [], None)
     if len(found) > 1:
         symbols = some_of([each.series.symbol for each in found])
         raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
-    print_lines(draw_stored(found[0], *how))
+    if not interval:  # for daily bars, a date means that day's bar in any zone
+        wanted = make_series("file", found[0].series.interval, "", **asked)
+    print_lines(draw_stored(found[0], wanted, *how))
 
 
 def _live_interval(text: str) -> "Interval":

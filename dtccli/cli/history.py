@@ -236,7 +236,7 @@ def _announced(
     strict: bool = False,
     progress: bool = True,
 ) -> Iterable["Table"]:
-    from dtccli.model.times import now_micros, show_micros
+    from dtccli.model.times import now_micros
     from dtccli.store.tables import times_of
     from dtccli.ui.progress import with_progress
 
@@ -252,7 +252,7 @@ def _announced(
         warning = f"warning: there are no records of {series.symbol} in that range"
         notify(f"{warning}.{hint}" if hint else warning)
     elif interval.seconds and series.grid.ends(last) > now_micros():
-        notify(f"the last bar, at {show_micros(last)}, is still forming")
+        notify(f"the last bar, at {series.shown(last)}, is still forming")
 
 
 def _print(

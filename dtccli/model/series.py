@@ -107,14 +107,14 @@ class Series(msgspec.Struct, frozen=True):
 
     @property
     def range_in_words(self) -> str:
-        until = "" if self.end is None else f" up to {self._shown(self.end)} (exclusive)"
+        until = "" if self.end is None else f" up to {self.shown(self.end)} (exclusive)"
         if self.start is not None:
-            return f"from {self._shown(self.start)}{until or ' to the newest'}"
+            return f"from {self.shown(self.start)}{until or ' to the newest'}"
         if self.days:
             return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
         return f"everything available{until}"
 
-    def _shown(self, micros: int) -> str:
+    def shown(self, micros: int) -> str:
         is_date = self.session and self.interval.is_daily and not micros % DAY
         return format_micros(micros)[:10] if is_date else show_micros(micros)
 

@@ -106,6 +106,16 @@ class Grid(NamedTuple):
     interval: Interval
     session: Session | None = None
 
+    def makes(self, longer: Interval) -> bool:
+        """Whether each bar of that length, in the same session, is a whole number of these."""
+        own = self.interval
+        if own.quota:
+            return False
+        # The bars of a session all end with it, so they make up its days whatever their length.
+        if self.session and longer.is_daily and not own.is_daily:
+            return longer.micros % DAY == 0
+        return longer.micros % own.micros == 0 and own.floor(longer.origin) == longer.origin
+
     def stamp(self, micros: int) -> int:
         """The time of the bar that holds this moment. Between sessions, of the next bar."""
         if self.session is None:

@@ -9,7 +9,7 @@ from itertools import count
 from dtccli.config.zones import shown, shown_zone
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import decimal_of, denominator_of
-from dtccli.model.times import Interval, from_micros
+from dtccli.model.times import MINUTE, Interval, from_micros
 
 _ROWS_A_LABEL, _LABEL_ROOM = 2.4, 9
 _HOUR, _DAY = 3600, 86_400
@@ -110,4 +110,4 @@ def _label(moment: datetime, unit: int, interval: Interval) -> str:
 
 
 def _clock(moment: datetime, interval: Interval) -> str:
-    return f"{moment:%H:%M:%S}" if interval.seconds % 60 else f"{moment:%H:%M}"
+    return f"{moment:%H:%M:%S}" if interval.micros % MINUTE else f"{moment:%H:%M}"

@@ -36,7 +36,7 @@ def preview(
     """The row count and the lines to print. Memory stays level, whatever the size."""
     head: Rows = []
     tail: Rows = []
-    rows, overview = 0, Overview(series.symbol, series.interval)
+    rows, overview = 0, Overview(series)
     has_chart = series.layout != "profile"
     edge = _EDGE_ROWS if has_chart else 2 * _EDGE_ROWS
     for table in tables:

@@ -347,3 +347,14 @@ def test_history_holds_a_late_trade_in_the_bar_that_was_forming(play, connect):
     sim.begin()
     sim.wait_for(1)
     assert [row[3:] for row in bars_of(connect(sim), "1m")] == [(5900, 1), (5902, 2)]
+
+
+def test_session_bars_make_no_bars_whose_edges_they_straddle(dtc, play, connect):
+    ticks = write_history([(0, 5900, 1), (3000, 5950, 1), (9000, 5901, 1)])
+    for name, hours in (("off.parquet", "13:30-20:00"), ("on.parquet", "13:00-20:00")):
+        dtc("resample", ticks, "--interval", "1h", "--session", hours, "--out", name)
+    off, on = (connect(play(Path(f"{name}.parquet"), start=at(8000))) for name in ("off", "on"))
+    assert bars_of(on, "2h")[0] == (5900, 5900, 5900, 5900, 1)
+    assert bars_of(off, "1h")[0] == (5900, 5950, 5900, 5950, 2)
+    with pytest.raises(Rejected, match="start at a session's open"):
+        off.history("ESZ4", "2h")  # the bar up to 14:00 would have the trade of 14:20

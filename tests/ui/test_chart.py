@@ -15,6 +15,7 @@ from dtccli.ui.chart import Chart, Line, Mark
 from tests.support.archive import T0, bar, tick
 from tests.support.scid import HEADER, trade
 from tests.support.shared import ROOT
+from tests.support.stored import write
 
 ES = Instrument("ES", tick_size=Decimal("0.25"))
 STORED = ROOT / "tests/fixtures/formats/1"
@@ -134,3 +135,35 @@ def test_a_dataset_or_a_recording(dtc):
         assert dtc("chart", *words).out.startswith("NQZ4 ")
     Path("data").rename("ESZ4")
     assert "are for a file" in dtc("--demo", "chart", "ESZ4", "--start", "3d").err
+
+
+def _built(dtc, interval, *session):
+    """From a tick every half hour for three days, priced by its number."""
+    times = [(T0 + 1800 * n) * 10**6 for n in range(144)]
+    write("t.parquet", "X", "tick", time=times, price=range(144), size=[1] * 144, trades=[1] * 144)
+    dtc("resample", "t.parquet", "--interval", interval, *session, "--tz", "ET", "-o", "b.parquet")
+    return lambda *flags: dtc("chart", "b.parquet", "--tz", "ET", *flags).out.splitlines()[0]
+
+
+def test_session_bars_keep_their_own_times(dtc, monkeypatch):
+    heading = _built(dtc, "1h", "--session", "09:30-16:00")
+    assert heading().startswith("X 1h  2024-11-01 09:30 to 2024-11-03 15:30")
+    whole = heading("--interval", "2h", "--start", "2024-11-01 10:00", "--end", "2024-11-01 12:00")
+    assert whole == "X 2h  2024-11-01 11:30 to 11:30  O 31 H 34 L 31 C 34  V 4"
+    monkeypatch.setattr(App, "shows_screens", True)
+    assert "X 1h  2024-11-01 13:30 to" in dtc("resample", "b.parquet", "--interval", "1h").out
+
+
+@pytest.mark.parametrize(
+    ("interval", "flags"),
+    [("1d", []), ("7h", ["--interval", "1d"]), ("tick", ["--interval", "1d"])],
+)
+def test_a_daily_candle_is_the_session_of_its_date(dtc, interval, flags):
+    heading = _built(dtc, interval, "--session", "18:00-17:00")
+    day = heading(*flags, "--start", "2024-11-02", "--end", "2024-11-03")
+    assert day == "X 1d  2024-11-02 to 2024-11-02  O 44 H 89 L 44 C 89  V 46"
+
+
+@pytest.mark.parametrize(("interval", "title"), [("6t", "X 6t  "), ("1t", "X 1t, 8 to a candle  ")])
+def test_tick_bars_are_not_drawn_as_time_bars(dtc, interval, title):
+    assert _built(dtc, interval)().startswith(title)

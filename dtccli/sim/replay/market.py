@@ -9,6 +9,7 @@ from typing import NamedTuple
 from dtccli.model.book import ASK, BID, Book
 from dtccli.model.prices import decimal_of
 from dtccli.model.records import Records
+from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, Interval
 from dtccli.sim.catalog import Contract
 from dtccli.sim.replay import history
@@ -39,6 +40,10 @@ class Totals:
     low: float
     volume: float = 0.0
     trades: int = 0
+
+
+def _off_grid(stored: Stored) -> str:
+    return f"The replay's {stored.interval} bars start at a session's open, and make no others"
 
 
 def _known(value: float) -> float | None:
@@ -189,8 +194,10 @@ class ReplayedMarket(BaseMarket):
 
     def why_no_history(self, interval: Interval) -> str:
         held = self._stored.interval
-        if held.is_tick or (interval.seconds and interval.seconds % held.seconds == 0):
+        if held.is_tick or interval == held:
             return ""
+        if interval.seconds and Grid(held).makes(interval):
+            return "" if self._stored.is_on_utc_grid else _off_grid(self._stored)
         return f"The replay holds {held} bars, so it serves only those and their multiples"
 
     def why_no_order(self, *, closing: bool) -> str:

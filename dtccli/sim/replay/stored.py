@@ -8,6 +8,7 @@ from pathlib import Path
 from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.series import Series
+from dtccli.model.sessions import Grid
 from dtccli.store.history.parts import as_stored
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.history.sources import Notify
@@ -29,6 +30,9 @@ class Stored:
         self.symbol, self.interval, self.grid = series.symbol, series.interval, series.grid
         self.tick_size, self.is_demo = series.tick_size, series.server == DEMO
         self.is_complete, self.holes = opened.is_complete, series.holes
+        self.is_on_utc_grid = not opened.lacks_session and (
+            series.interval.is_tick or not series.session or opened.lies_on(Grid(series.interval))
+        )
         self.tables = {name: parts for name in SCHEMAS if (parts := opened.parts_of(name))}
 
     def read(self, table: str, start: int) -> Iterator[Table]:

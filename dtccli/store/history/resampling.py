@@ -19,6 +19,8 @@ _CHECKED_DAYS = 36_525
 
 def resampled_series(stored: Stored, asked: Series) -> Series:
     """The source's label with what was asked for. Its session holds unless another is named."""
+    if stored.lacks_session:
+        _adopt_session(stored, asked.session)
     series = stored.series.changed(
         **{name: getattr(asked, name) for name in ("interval", "start", "end", "days", "layout")},
         session=asked.session or stored.series.session,
@@ -33,6 +35,17 @@ def resampled_series(stored: Stored, asked: Series) -> Series:
     )
 
 
+def _adopt_session(stored: Stored, session: Session | None) -> None:
+    """On any other grid than their own, its bars would straddle the edges of the new ones."""
+    grid = Grid(stored.series.interval, session)
+    if not (session and stored.lies_on(grid)):
+        raise InvalidInput(
+            f"{stored.path} holds {grid.interval} bars that seem to count from the open of a "
+            "session. Give the --session and --tz that they were built with."
+        )
+    stored.series = stored.series.changed(session=session)
+
+
 def _check_bars_fit(stored: Stored, series: Series) -> None:
     held, wanted = stored.series.interval, series.interval
     holds = f"{stored.path} holds {held} bars"
@@ -41,11 +54,7 @@ def _check_bars_fit(stored: Stored, series: Series) -> None:
         raise InvalidInput(f"{holds}, and {what} ticks")
     if held.quota:
         raise InvalidInput(f"{holds}, which end at any moment. Resample their ticks.")
-    # The bars of a session all end with it, so they make up its days whatever their length.
-    makes_days = stored.series.session and wanted.is_daily and not held.is_daily
-    if not makes_days and (
-        wanted.seconds % held.seconds or held.floor(wanted.origin) != wanted.origin
-    ):
+    if not stored.series.grid.makes(wanted):
         raise InvalidInput(f"{holds}, and {wanted} is not a whole number of those")
     if held.is_daily and series.session != stored.series.session:
         raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")

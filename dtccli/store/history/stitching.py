@@ -64,8 +64,11 @@ class Contract:
         return found
 
     def end_of_row(self, time: int) -> int:
+        return self.first_edge_from(time + 1)
+
+    def first_edge_from(self, time: int) -> int:
         interval = self.stored.series.interval
-        return Grid(interval, self.days.session).begins(time + 1) if interval.seconds else time + 1
+        return Grid(interval, self.days.session).begins(time) if interval.seconds else time
 
 
 def contracts_in_order(sources: Sequence[Stored]) -> list[Contract]:
@@ -159,6 +162,8 @@ def rolls_at(contracts: list[Contract], times: list[int]) -> list[Roll]:
         raise InvalidInput(
             f"--roll needs a date for each roll of {names}: {len(pairs)}, not {len(times)}"
         )
+    # A bar is not split, so a roll within one takes place at its end.
+    times = [old.first_edge_from(time) for (old, _), time in zip(pairs, times, strict=True)]
     if any(earlier >= later for earlier, later in pairwise(times)):
         raise InvalidInput("the dates of --roll must rise")
     for (old, new), time in zip(pairs, times, strict=True):

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from functools import cached_property, partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from dtccli.errors import FileError, InvalidInput
@@ -15,6 +16,7 @@ from dtccli.model.holes import Hole, touching
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Records
 from dtccli.model.series import Series
+from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval, show_micros
 from dtccli.store.history.dataset import FINISHED
 from dtccli.store.history.metadata import REPLAY_KEY, Label
@@ -47,6 +49,8 @@ class Stored:
         self.path = path
         self.series, self.is_complete = label
         self.is_recording = recorded is not None
+        self.lacks_session = False
+        """Whether its bars are off the UTC grid, and nothing says where they count from."""
         self._parts = parts
         self._recorded = recorded or {}
         self._groups = [group for part in parts for group in part.groups]
@@ -97,6 +101,16 @@ class Stored:
             return False
         runs = self.rows(None, None, ["time", "open_interest"])
         return any(rows.table["open_interest"].null_count < len(rows.time) for rows in runs)
+
+    def lies_on(self, grid: Grid) -> bool:
+        """Whether each row has the time of a bar of this grid."""
+        for rows in self.rows(None, None, ["time"]):
+            # In a stretch of bars one after another, the first and the last speak for all.
+            breaks = np.diff(rows.time) != grid.interval.micros
+            ends = rows.time[np.append(True, breaks) | np.append(breaks, True)]
+            if any(grid.stamp(time) != time for time in ends.tolist()):
+                return False
+        return True
 
     def warn_of_holes(self, start: int | None, end: int | None, notify: Notify) -> None:
         if not self.is_complete:
@@ -287,7 +301,16 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
     if file.label is None and not label.series.interval.is_tick:
         stored.series = label.series.changed(interval=_guess_interval(stored))
         notify(f"{path} has no .meta.json; by their spacing its bars are {stored.series.interval}")
+        stored.lacks_session = _lacks_session(stored)
     return stored
+
+
+def _lacks_session(stored: Stored) -> bool:
+    """Bars that are stamped with their first trades are off the grid too, but by odd seconds."""
+    grid = stored.series.grid
+    if grid.interval.is_daily or not stored.lies_on(Grid(Interval(60))):
+        return False
+    return not stored.lies_on(grid)
 
 
 def _guess_interval(stored: Stored) -> Interval:

@@ -241,3 +241,21 @@ def test_format_version_2(dtc, resample):
         assert (
             "no server has" in dtc("--demo", "history", "ESZ4", "-o", f"old/{name}", "--update").err
         )
+
+
+def test_session_bars_without_their_metadata_are_not_put_on_the_utc_grid(dtc):
+    dtc(
+        "resample", "ticks.parquet", "--interval", "1h", *CASH, "--end", "2024-11-03", "-o", "h.csv"
+    )
+    right = dtc("resample", "h.csv", "--interval", "2h").out
+    Path("h.csv.meta.json").unlink()
+    for flags in ([], GLOBEX, ["--session", "09:30-15:00", "--tz", "ET"]):
+        refused = dtc("resample", "h.csv", "--interval", "2h", *flags)
+        assert refused.code == 2 and "Give the --session" in refused.err
+    assert dtc("resample", "h.csv", "--interval", "2h", *CASH).out == right
+
+
+def test_a_forming_session_is_named_by_its_date(dtc, monkeypatch):
+    monkeypatch.setattr("dtccli.model.times.now_micros", lambda: micros("2024-11-04 23:59"))
+    said = dtc("resample", "ticks.parquet", "--interval", "1d", *GLOBEX).err
+    assert "the last bar, at 2024-11-05, is still forming" in said

@@ -144,3 +144,10 @@ def test_refusals(stitch, change, flags, complaint):
     result = stitch(*flags)
     assert result.code == 2 and complaint in result.err
     assert not Path("ES.parquet").exists()
+
+
+def test_a_roll_within_a_bar_is_at_its_end_where_its_prices_are_from(stitch):
+    stitch("--roll", "2024-12-04 09:30", files=["ESZ4.parquet", "ESH5.parquet"])
+    (roll,) = json.loads(metadata("ES.parquet")["dtc.rolls"])
+    assert (roll["time"], roll["old_price"]) == ("2024-12-05T00:00:00Z", 102.1)
+    assert used().startswith("ZZZH")
