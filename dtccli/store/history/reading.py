@@ -87,6 +87,11 @@ class HistoryFile:
         )
 
     @property
+    def has_lost_rows(self) -> bool:
+        """Once `tally` has every row of a text file."""
+        return self.tally.rows < int((self._metadata or {}).get("rows", 0))
+
+    @property
     def must_match(self) -> bool:
         """Whether rows can be joined on only where the server has the very same price."""
         return self.label is None or self.label.series.adjusted

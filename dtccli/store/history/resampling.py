@@ -31,7 +31,7 @@ def resampled_series(stored: Stored, asked: Series) -> Series:
         _check_session_fits(stored, series.session)
     series = series.counted_back(lambda: stored.last)
     return series.changed(
-        holes=touching(stored.holes, *series.grid.reach(series.start, series.end))
+        holes=touching(stored.holes_to_pass_on, *series.grid.reach(series.start, series.end))
     )
 
 

@@ -215,7 +215,7 @@ def _stretches(series: Series) -> Iterator[tuple[int | None, int | None]]:
 
 def holes_used(contracts: list[Contract], series: Series) -> tuple[Hole, ...]:
     pairs = zip(contracts, _stretches(series), strict=False)
-    holes = (hole for each, used in pairs for hole in touching(each.stored.holes, *used))
+    holes = (hole for each, used in pairs for hole in touching(each.stored.holes_to_pass_on, *used))
     return touching(holes, series.start, series.end)
 
 

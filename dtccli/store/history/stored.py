@@ -114,9 +114,7 @@ class Stored:
 
     def warn_of_holes(self, start: int | None, end: int | None, notify: Notify) -> None:
         if not self.is_complete:
-            notify(
-                f"warning: {self.path} is an unfinished download; `history --update` finishes it"
-            )
+            notify(f"warning: {self.path} is unfinished or was altered; see `history --update`")
         if holes := touching(self.holes, start, end):
             which = "a gap" if len(holes) == 1 else f"{len(holes):,} gaps, the first"
             what = f"the recording of {self.series.symbol}" if self.is_recording else self.path
@@ -124,6 +122,14 @@ class Stored:
                 f"warning: {what} has {which} from {show_micros(holes[0].start)} "
                 f"to {show_micros(holes[0].end)}, so trades may be missing"
             )
+
+    @property
+    def holes_to_pass_on(self) -> tuple[Hole, ...]:
+        """What is built from an incomplete source must not pass for whole."""
+        if self.is_complete or self.last is None:
+            return self.holes
+        end = max(self.series.end or 0, self.last + 1)
+        return (*self.holes, Hole(self.last, end, "its source was not complete"))
 
     @cached_property
     def holes(self) -> tuple[Hole, ...]:
@@ -297,7 +303,8 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
         written.publish()
     if cause := "does not end as it was written" if file.is_cut else file.alteration:
         notify(f"warning: {path} {cause}, as can happen when a spreadsheet saves it")
-    stored = Stored(path, label._replace(complete=label.complete and not file.is_cut), [Part(copy)])
+    is_whole = label.complete and not (file.is_cut or file.has_lost_rows)
+    stored = Stored(path, label._replace(complete=is_whole), [Part(copy)])
     if file.label is None and not label.series.interval.is_tick:
         stored.series = label.series.changed(interval=_guess_interval(stored))
         notify(f"{path} has no .meta.json; by their spacing its bars are {stored.series.interval}")

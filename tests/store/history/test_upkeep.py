@@ -204,3 +204,14 @@ def test_what_is_built_keeps_the_labels_of_its_source(dtc):
     assert "is replayed data" in dtc("stitch", old, write_history(trades, "ESH5")).err
     dtc("resample", FIXTURES / "formats/1/ticks.csv", "--interval", "1m", "--out", "demo.parquet")
     assert metadata("demo.parquet")["dtc.demo"] == "true"
+
+
+def test_what_is_built_from_a_short_file_does_not_pass_for_whole(dtc):
+    dtc("--demo", "history", "--start", "2024-11-01", "--end", "2024-11-01 00:20", "--out", "a.csv")
+    lines = Path("a.csv").read_bytes().splitlines(keepends=True)
+    Path("a.csv").write_bytes(b"".join(lines[:5] + lines[8:]))
+    dtc("resample", "a.csv", "--interval", "5m", "--out", "b.parquet")
+    (source,), (built,) = (
+        dtc("data", "info", each, "--json").json for each in ("a.csv", "b.parquet")
+    )
+    assert (source["rows"], source["complete"], bool(built["gaps"])) == (17, False, True)
