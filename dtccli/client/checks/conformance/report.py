@@ -12,6 +12,7 @@ from msgspec.structs import asdict
 from dtccli.client.checks.conformance.frames import Frame
 from dtccli.client.checks.conformance.runner import Run
 from dtccli.client.checks.conformance.variants import is_misshapen
+from dtccli.client.session.wirevalues import is_set
 from dtccli.config.settings import Settings
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Field, Message, Unknown, Value, fields_of, type_of
@@ -25,6 +26,10 @@ _PRIVATE = {
 _NAMES = {"Symbol", "Exchange", "UnderlyingSymbol", "ExchangeSymbol", "ClientOrderID"}
 """Text that keeps its digits."""
 _MONEY_TYPES = {type_of(m.PositionUpdate), type_of(m.HistoricalOrderFillResponse), *range(600, 700)}
+_OF_A_FILL = {
+    *("FilledQuantity", "RemainingQuantity", "AverageFillPrice"),
+    *("LastFillPrice", "LastFillQuantity"),
+}
 _BOOKKEEPING = {"RequestID", "MessageNumber", "TotalNumberMessages"}
 _ORDER_ID = re.compile(r"\w*OrderID|\w*ExecutionID")
 _WORD_WITH_DIGIT = re.compile(r"[^\s\"]*\d[^\s\"]*")
@@ -68,6 +73,8 @@ class Masks:
             return self.name(value) if is_name else self.free_text(value)
         if isinstance(message, m.LogonRequest):
             return MASK if field.name == "Integer_2" else value
+        if field.name in _OF_A_FILL:
+            return MASK if is_set(value) else value
         is_money = type_of(type(message)) in _MONEY_TYPES
         is_harmless = field.code == "B" or (field.name in _BOOKKEEPING and 0 < value < 1 << 20)
         return MASK if is_money and not is_harmless else value

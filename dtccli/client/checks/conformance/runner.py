@@ -47,6 +47,7 @@ _MODULES = (
 SECTIONS: list[str] = [module.section.name for module in _MODULES]
 CASES: list[Case] = [case for module in _MODULES for case in module.section.cases]
 _SHORTEST_HEARTBEAT = 5
+_SHORTEST_PART = 3
 
 
 class Run(NamedTuple):
@@ -145,7 +146,11 @@ class _Runner:
         return Result(case.id, status, case.section, case.rule, case.expected, got)
 
     def without_password(self, text: str) -> str:
-        """Some servers quote it back."""
+        """Some servers quote it back, and a text of fixed length may end partway through it."""
         ours, quote, theirs = text.partition('"')
-        password = self._server.settings.password
-        return ours + quote + theirs.replace(password, MASK) if password else text
+        if not (password := self._server.settings.password):
+            return text
+        theirs = theirs.replace(password, MASK)
+        for size in range(len(password) - 1, _SHORTEST_PART - 1, -1):
+            theirs = theirs.replace(password[:size] + quote, MASK + quote)
+        return ours + quote + theirs

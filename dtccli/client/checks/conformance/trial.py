@@ -3,12 +3,13 @@
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from copy import copy
 from decimal import Decimal
 from typing import NamedTuple
 
 from dtccli.client.checks.conformance.frames import Frame
+from dtccli.client.checks.conformance.leftovers import Holding, Placed
 from dtccli.client.checks.conformance.probe import Transcript
 from dtccli.client.checks.conformance.survey import NO_SUCH_SYMBOL, Waits
 from dtccli.client.services import Services
@@ -20,7 +21,7 @@ from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown
 from dtccli.model import safety
 from dtccli.model.orderids import new_order_id
-from dtccli.model.prices import decimal_of, format_number
+from dtccli.model.prices import decimal_of
 from dtccli.model.ticket import Plan, Ticket, make_amendment, make_ticket
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Frames
@@ -30,8 +31,7 @@ from dtccli.store.halts import is_halted
 
 DISTANCE = Decimal("0.05")
 _LEAST_TICKS = 20
-_POLL, _RETRY_PAUSE = 0.01, 0.3
-_CLEARING_TRIES = 8
+_POLL = 0.01
 _ADVICE_FOR_BUY = re.compile(r"(?<=\.) [^.]*(--force|--tick-size)[^.]*\.$")
 """The order path's way round a refusal, which this command does not offer."""
 
@@ -130,6 +130,7 @@ class Trial:
         self._quantity = quantity
         self._approve = approve
         self._was_interrupted = was_interrupted
+        self._holding: Holding | None = None
 
     def run(self, waits: Waits) -> None:
         self._waits = waits
@@ -150,6 +151,10 @@ class Trial:
         with state.changed:
             return next(iter(state.named(order_id)), None)
 
+    def placed(self, order_id: str) -> Placed | None:
+        order = self.state_of(order_id)
+        return Placed(self._services, self.transcript, order_id, order) if order else None
+
     def _take_steps(self) -> None:
         desk, at_bid = self._services.desk, self._plan_at_bid()
         instrument, market = at_bid.instrument, _market_of(at_bid)
@@ -160,6 +165,8 @@ class Trial:
 
         def approve(plan: Plan) -> None:
             self._approve(plan)
+            own = plan.orders[0]
+            self._holding = Holding(self._services, own.account or "", own.symbol)
             check_may_trade(self._services.settings, self._quantity)
             if _market_of(self._plan_at_bid()) < (market + price) / 2:
                 raise safety.refuse("the market has moved towards the order's price meanwhile")
@@ -199,9 +206,17 @@ class Trial:
         if order.status == "canceled":
             with self._step("list again", m.OpenOrdersRequest):
                 desk.listings.orders(order.wire.TradeAccount)
-            wire = order.wire
-            again = m.CancelOrder(wire.ServerOrderID, self.order_id, wire.TradeAccount)
-            self._ask("cancel again", again)
+            if not self._has_lost_its_id(wire := order.wire):
+                again = m.CancelOrder(wire.ServerOrderID, self.order_id, wire.TradeAccount)
+                self._ask("cancel again", again)
+
+    def _has_lost_its_id(self, wire: m.OrderUpdate) -> bool:
+        """To another order, which a second cancel would end."""
+        placed = self.placed(self.order_id)
+        since = (each for name in ("cancel", "list again") for each in self.steps[name].updates)
+        return not placed or any(
+            each.ServerOrderID == wire.ServerOrderID and not placed.owns(each) for each in since
+        )
 
     def _provoke(self, order: OrderState, real: Plan, price: Decimal) -> None:
         """Requests that a server can only refuse. The ids are not numbers, so no order has them."""
@@ -212,7 +227,9 @@ class Trial:
             change.Price1IsSet = change.Price2IsSet = 0
             self._ask("modify unknown", change)
         if order.status == "rejected":
-            self.steps["doomed"] = self.steps["place"]
+            reasons = [each.OrderUpdateReason for each in self.steps["place"].updates]
+            if OrderUpdateReason.NEW_ORDER_REJECTED in reasons:
+                self.steps["doomed"] = self.steps["place"]
             return
         # Priced like the real one, in case the server takes no notice of the symbol.
         ticket = self._ticket(NO_SUCH_SYMBOL, price, self._doomed_id)
@@ -250,37 +267,16 @@ class Trial:
         )
 
     def _clear_up(self) -> None:
-        orders = {each: self.state_of(each) for each in (self.order_id, self._doomed_id)}
-        placed = {own_id: order for own_id, order in orders.items() if order}
+        placed = list(filter(None, map(self.placed, (self.order_id, self._doomed_id))))
         try:
-            for own_id, order in placed.items():
-                self._cancel(own_id, order)
+            for order in placed:
+                order.clear_up(self._waits.answer)
+            if self._holding and placed:
+                self._holding.look_again()
         finally:  # so that even a further Ctrl-C cannot hide it
-            lines = [line for each in placed.items() for line in _what_is_left(*each)]
+            lines = [line for order in placed for line in order.what_is_left()]
+            if self._holding and not any(order.has_filled for order in placed):
+                lines += self._holding.what_is_left()
             if lines:
                 self.leftover = OutcomeUnknown(lines[0])
                 self.leftover.further_lines = lines[1:]
-
-    def _cancel(self, own_id: str, order: OrderState) -> None:
-        """Each try reconnects if need be. An order that is late to be listed needs another."""
-        deadline = Deadline(self._waits.answer)
-        for _ in range(_CLEARING_TRIES):
-            if order.has_ended or deadline.passed:
-                return
-            with suppress(DtcError, KeyboardInterrupt):
-                self._services.desk.cancel([own_id])
-            if not order.has_ended:
-                time.sleep(min(_RETRY_PAUSE + (deadline.seconds or 0) / 10, deadline.remaining))
-
-
-def _what_is_left(own_id: str, order: OrderState) -> Iterator[str]:
-    symbol = order.wire.Symbol
-    if order.filled or order.status == "filled":
-        size = format_number(order.filled or order.wire.OrderQuantity)
-        yield f"the test order {own_id} FILLED: it bought {size} {symbol}. See `dtc positions`."
-    if order.status == "ended":
-        yield f"the test order {own_id} has ended, and may have filled. See `dtc fills`."
-    elif not order.has_ended:
-        known = "was not seen to end" if order.heard_at else "was never answered"
-        yield f"the test order {own_id} in {symbol} {known}, and may be working."
-        yield f"See `dtc orders`, and end it with `dtc cancel {own_id}`."

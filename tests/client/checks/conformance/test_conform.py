@@ -197,6 +197,12 @@ def test_the_report_keeps_no_secret(conform, start, monkeypatch, encoding):
     assert fields["SubmitNewSingleOrder"]["Quantity"] == 1
 
 
+def test_a_password_that_the_server_cuts_short_is_masked(conform, start, monkeypatch):
+    monkeypatch.setenv("DTC_PASSWORD", "hunterSecret")
+    server = start(sets(m.LogonResponse, ResultText="you gave hunterSec"))
+    assert conform(server, "--only", "logon.7").json[-1]["got"] == 'ResultText "you gave ********"'
+
+
 def test_the_report_masks_accounts_that_no_chosen_case_lists(conform, start):
     server = start(sets(m.LogonResponse, ResultText="Welcome, Thicket"), accounts=("Thicket",))
     assert conform(server, "--only", "logon.7", "--report", "r.json").code == 0

@@ -1,12 +1,14 @@
 """`dtc conform --trade` sends no order that it should not, and leaves none unmentioned."""
 
+import json
 import time
+from pathlib import Path
 
 import pytest
 
 from dtccli.cli.app import App
 from dtccli.protocol import messages as m
-from tests.support.faulty.server import Fault, handles, ignores, sets
+from tests.support.faulty.server import Fault, answers, changed, handles, ignores, replies, sets
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import send_signal
 
@@ -116,6 +118,86 @@ def test_what_is_left_is_told(conform, dtc, start_sim, quirk, said, left):
     assert (result.code, len(working(dtc, server))) == (7, left)
     assert said in result.err
     assert all(each["client_order_id"] in result.err for each in working(dtc, server))
+
+
+def is_real(request):
+    return not request.ServerOrderID.startswith("dtc-")
+
+
+def only_says(reason, status, when=is_real):
+    """It answers a cancel, and leaves the order working."""
+
+    def answer(cancel):
+        ids = {"ServerOrderID": cancel.ServerOrderID, "ClientOrderID": cancel.ClientOrderID}
+        return [m.OrderUpdate(OrderUpdateReason=reason, OrderStatus=status, **ids)]
+
+    return answers(m.CancelOrder, answer, when)
+
+
+def test_a_cancelled_order_that_stays_listed_is_told(conform, start):
+    result = conform(server := start(only_says(6, 8)), *TRADE, "--yes", "--timeout", 1)
+    assert result.code == 7
+    assert f"{sent(server)[0].ClientOrderID} in ESZ4 is still among the open orders" in result.err
+
+
+@pytest.mark.parametrize("reason", [8, 3])
+def test_an_order_that_a_cancel_only_marks_rejected_is_told(conform, dtc, start, reason):
+    server = start(only_says(reason, 9))
+    result = conform(server, *TRADE, "orders.40", "--yes", "--timeout", 1)
+    (left,) = working(dtc, server)
+    assert (result.code, result.json[-1]["status"]) == (7, "skip")
+    assert f"dtc cancel {left['client_order_id']}" in result.err
+
+
+def test_a_rejected_order_that_lives_is_cancelled(conform, dtc, start):
+    def is_acceptance(update):
+        return update.OrderUpdateReason in (2, 3)
+
+    server = start(sets(m.OrderUpdate, is_acceptance, OrderUpdateReason=8, OrderStatus=9))
+    result = conform(server, *TRADE, "orders.41", "--yes")
+    assert (result.code, len(sent(server)), working(dtc, server)) == (0, 1, [])
+    assert [each["status"] for each in result.json[-2:]] == ["skip", "pass"]
+
+
+def test_a_position_that_no_update_explains_is_told(conform, start):
+    def is_late(_):
+        return sent(server, m.CancelOrder)
+
+    held = sets(m.PositionUpdate, is_late, NoPositions=0, Symbol="ESZ4", Quantity=1)
+    result = conform(server := start(held), *TRADE, "--yes")
+    assert result.code == 7
+    assert "the position in ESZ4 went from 0 to 1" in result.err
+
+
+def test_an_id_that_went_to_another_order_is_not_cancelled_again(conform, start):
+    def and_another(update):
+        terms = {"BuySell": 2, "OrderStatus": 4, "OrderUpdateReason": 2}
+        return [update, changed(update, ClientOrderID="theirs", **terms)]
+
+    server = start(replies(m.OrderUpdate, and_another, lambda one: one.OrderUpdateReason == 6))
+    assert conform(server, *TRADE, "--yes").code == 0
+    assert len(list(filter(is_real, sent(server, m.CancelOrder)))) == 1
+
+
+def test_a_reject_without_an_id_fails_and_leaves_nothing(conform, start):
+    nameless = sets(m.OrderUpdate, lambda one: one.OrderUpdateReason == 8, ClientOrderID="")
+    result = conform(start(nameless), *TRADE, "orders.41", "--yes", "--timeout", 1)
+    assert (result.code, result.json[-1]["status"]) == (5, "fail")
+
+
+def test_the_report_masks_a_fill_in_an_order_update(conform, start):
+    figures = {
+        "FilledQuantity": 1,
+        "LastFillQuantity": 1,
+        "AverageFillPrice": 5,
+        "LastFillPrice": 5,
+    }
+    filled = {"OrderUpdateReason": 4, "OrderStatus": 7, **figures}
+    server = start(sets(m.OrderUpdate, lambda one: one.OrderUpdateReason == 6, **filled))
+    assert conform(server, *TRADE, "--yes", "--report", "r.json").code == 7
+    rows = [each.get("fields", {}) for each in json.loads(Path("r.json").read_bytes())["messages"]]
+    fill = next(row for row in rows if row.get("OrderUpdateReason") == 4)
+    assert {fill[name] for name in figures} == {"********"}
 
 
 def test_a_lost_link_does_not_leave_the_order(conform, dtc, start):

@@ -5,6 +5,7 @@ from math import isclose
 from dtccli.client.checks.conformance.case import (
     Broken,
     Case,
+    Moot,
     Section,
     Skip,
     Stage,
@@ -12,6 +13,7 @@ from dtccli.client.checks.conformance.case import (
     none_of,
     quoted,
 )
+from dtccli.client.checks.conformance.leftovers import ENDED
 from dtccli.client.checks.conformance.listings import (
     Listing,
     numbering,
@@ -28,7 +30,6 @@ from dtccli.protocol.enums import BuySell, OrderStatus, OrderUpdateReason
 section = Section("orders")
 must, should = section.must, section.should
 _Reason, _Status = OrderUpdateReason, OrderStatus
-_ENDED = (_Status.FILLED, _Status.CANCELED, _Status.REJECTED)
 _FILLS = (_Reason.ORDER_FILLED, _Reason.ORDER_FILLED_PARTIALLY)
 _DAYS_OF_FILLS = 7
 
@@ -66,7 +67,7 @@ def no_orders(server: Survey) -> str:
 @must(8, "Orders that have ended are not listed", "no OrderStatus 7, 8 or 9", orders_served)
 def only_working(server: Survey) -> str:
     states = [row.OrderStatus for row in open_orders.rows(server) if not row.NoOrders]
-    return none_of((f"OrderStatus {each}" for each in states if each in _ENDED), states, "order")
+    return none_of((f"OrderStatus {each}" for each in states if each in ENDED), states, "order")
 
 
 fills_served = fills.declare(section, 9)
@@ -167,9 +168,14 @@ def _has_own_id(server: Survey, name: str, update: m.OrderUpdate) -> str:
 
 def _declare_answer(number: int, rule: str, name: str, *reasons: int, need: Case) -> Case:
     expected = "OrderUpdateReason " + " or ".join(map(str, map(int, reasons)))
-    return must(number, rule, expected, need, stage=Stage.TRADE)(
-        lambda server: _words(_with(server, name, *reasons))
-    )
+
+    @must(number, rule, expected, need, stage=Stage.TRADE)
+    def answered(server: Survey) -> str:
+        if name != "place" and _step(server, name) is _step(server, "place"):
+            raise Moot("it was not sent, since the test order itself was rejected")
+        return _words(_with(server, name, *reasons))
+
+    return answered
 
 
 _PLACED = _Reason.NEW_ORDER_ACCEPTED, _Reason.NEW_ORDER_REJECTED
@@ -286,7 +292,8 @@ def canceled_id(server: Survey) -> str:
 
 @must(29, "A cancelled order leaves the open orders", "no row for it", canceled_status)
 def unlisted(server: Survey) -> str:
-    holds(not _in_listing(server, "list again"), "it is still listed")
+    own, rows = trial(server).placed(trial(server).order_id), _in_listing(server, "list again")
+    holds(not (own and any(map(own.owns, rows))), "it is still listed")
     return "it is gone"
 
 
