@@ -30,6 +30,7 @@ _IMPLIED_STATUS: dict[int, str] = {
     Reason.ORDER_FILLED_PARTIALLY: "partially_filled",
     Reason.ORDER_CANCELED: "canceled",
 }
+_LISTING_LAG = 2.0
 _TIF_NAMES = {value.value: name for name, value in TIME_IN_FORCE.items()}
 
 
@@ -167,6 +168,15 @@ class OrderState:
             new = last or new * (reason in _FILLS)
         parts = ((new - last, False), (last, True)) if last else ((new, True),)
         return [self._fill(update, size, is_last) for size, is_last in parts if size > 1e-12]
+
+    def revive_if_listed(self, row: m.OrderUpdate, asked_at: float) -> bool:
+        """A server may confirm a cancel that it does not carry out. A later listing shows that."""
+        stated = name_of(OrderStatus, row.OrderStatus)
+        is_later = self.status == "canceled" and asked_at > self.changed_at + _LISTING_LAG
+        if is_later and stated in ("open", "partially_filled"):
+            self.status, self.changed_at = stated, now()
+            return True
+        return False
 
     def _merge_fields(self, update: m.OrderUpdate) -> None:
         skipped = {"FilledQuantity", "AverageFillPrice"}

@@ -207,11 +207,11 @@ class AccountState:
 
     def take_orders(self, account: str, rows: list[m.OrderUpdate], asked_at: float) -> None:
         """A whole listing, whose rows have been merged. What it lacks has ended."""
-        listed = list(dict.fromkeys(filter(None, map(self.order_of, rows))))
-        for order in listed:
+        listed = {order: row for row in rows if (order := self.order_of(row))}
+        for order, row in listed.items():
             order.listed_at = max(order.listed_at, asked_at)
             order.wire.TradeAccount = order.wire.TradeAccount or account
-            if self._note_waiting(order):
+            if order.revive_if_listed(row, asked_at) or self._note_waiting(order):
                 self._tell(OrderNews(order, order.snapshot(), None, []))
         self.orders = list(dict.fromkeys([*listed, *self.orders]))
         for order in self.orders:
@@ -222,7 +222,7 @@ class AccountState:
             heard_at = lag_after(order.heard_at) if is_new else order.heard_at
             was_due = order.server_ids and max(heard_at, order.recalled_at) < asked_at
             if covered and was_due and not order.has_ended and order.listed_at < asked_at:
-                self._miss(order, listed)
+                self._miss(order, list(listed))
         self._note_listing("orders", account, asked_at)
 
     def take_positions(self, account: str, rows: list[m.PositionUpdate], asked_at: float) -> None:
