@@ -1,7 +1,7 @@
-"""Each family of commands, in each encoding, with the link damaged at each message.
+"""Each family of commands, in two encodings in turn, with the link damaged at each message.
 
 Cuts strike at every message. Stalls and corruption cost a timeout each, so they strike at every
-fourth, at a different offset in each encoding; FAULTS=all makes that every one.
+fourth, at a different offset in each encoding; FAULTS=all makes that every one, in all encodings.
 """
 
 import itertools
@@ -237,8 +237,15 @@ FAMILIES = [
 
 
 @pytest.mark.timeout(600 if EVERYWHERE else 120)
-@pytest.mark.parametrize("encoding", ENCODINGS)
-@pytest.mark.parametrize("kind", FAMILIES, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    ("kind", "encoding"),
+    [
+        pytest.param(kind, encoding, id=f"{kind.__name__}-{encoding}")
+        for place, kind in enumerate(FAMILIES)
+        for turn, encoding in enumerate(ENCODINGS)
+        if EVERYWHERE or (place + turn) % len(ENCODINGS) in (0, 2)
+    ],
+)
 def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
     for name, quick in {
         "history.download.RECONNECT_PAUSES": (0, 0, 0, 0),

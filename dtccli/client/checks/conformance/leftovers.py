@@ -116,10 +116,7 @@ class Placed:
             yield f"the test order {own_id} FILLED: it bought {size} {symbol}. See `dtc positions`."
         if doubt := self._doubt():
             yield f"the test order {own_id} in {symbol} {doubt}, and may be working."
-            if order.status == "canceled":  # which the journal holds to be final
-                yield "The server has called it cancelled, so look for it in the server's program."
-            else:
-                yield f"See `dtc orders`, and end it with `dtc cancel {own_id}`."
+            yield f"See `dtc orders`, and end it with `dtc cancel {own_id}`."
         elif order.status == "ended":
             yield f"the test order {own_id} has ended, and may have filled. See `dtc fills`."
 
