@@ -13,7 +13,7 @@ from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
-from dtccli.client.trading.actions import Action, Flatten, Step
+from dtccli.client.trading.actions import Action, Flatten, Goal, Step
 from dtccli.client.trading.journaling import Journaling
 from dtccli.client.trading.listings import Listings
 from dtccli.client.trading.orderstate import OrderState
@@ -236,7 +236,8 @@ class Executor:
                 error = still_working(findings, action.deadline.seconds) or error
             self._note_outcome(action, findings, error)
             own = list({g.order: g for g in action.goals if g.aim != "follow"}.values())
-            orders = [_as_proven(goal.order, scale_of(goal.order.name)) for goal in own]
+            since = self.state.linked_at if self._connection.is_up else action.started_at
+            orders = [_as_proven(goal, since, scale_of(goal.order.name)) for goal in own]
             moved = [
                 goal.order.as_order(scale_of(goal.order.name))
                 for goal in action.goals
@@ -297,10 +298,11 @@ class Executor:
         return found
 
 
-def _as_proven(order: OrderState, scale: Instrument | None) -> Order:
-    """That the journal last saw it working does not show that it still is."""
-    seen = order.as_order(scale)
-    return seen if order.heard_at or order.has_ended else replace(seen, status="unknown")
+def _as_proven(goal: Goal, since: float, scale: Instrument | None) -> Order:
+    """That the journal saw it working does not show that it still is; nor, to a retry, old news."""
+    order, seen = goal.order, goal.order.as_order(scale)
+    is_heard = order.heard_at > (since if goal.aim == "retry" else 0)
+    return seen if is_heard or order.has_ended else replace(seen, status="unknown")
 
 
 def _what_became_of(order: Order) -> str:

@@ -326,3 +326,14 @@ def test_a_partly_filled_entry_whose_exits_are_cancelled(trade, broker):
     result = trade(BUY, "--tif", "ioc", "--target", "4010", "--stop-loss", "3980")
     assert result.code == 5
     assert "TAKE CARE" in result.err
+
+
+def test_a_retry_that_is_cut_off_does_not_repeat_old_news(broker):
+    with dtccli.connect(port=broker.port, timeout=1) as client:
+        client.buy(1, "ESZ4", limit=3990, client_order_id="mine")
+        broker.clients[0].hang_up()
+        wait_until(lambda: not client._services.connection.is_up)
+        broker.on[300] = lambda peer, _: (broker.stop_listening(), peer.hang_up())
+        with pytest.raises(dtccli.OutcomeUnknown) as raised:
+            client.buy(1, "ESZ4", limit=3990, client_order_id="mine")
+    assert [order.status for order in raised.value.orders] == ["unknown"]
