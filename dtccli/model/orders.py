@@ -70,6 +70,15 @@ class Order(msgspec.Struct, frozen=True):
         return msgspec.structs.replace(other, time=self.time, info=self.info) == self
 
 
+def left_of(order: Order) -> Decimal:
+    return (order.quantity or Decimal(0)) - order.filled
+
+
+def price_of(order: Order) -> Decimal | None:
+    """Where it stands on a ladder or a chart."""
+    return order.limit_price if order.stop_price is None else order.stop_price
+
+
 def unsent(order: Order) -> Order:
     return msgspec.structs.replace(order, status=DRY_RUN)
 

@@ -1,7 +1,6 @@
 """The depth ladder, with time and sales beside it."""
 
 from collections import defaultdict
-from decimal import Decimal
 from itertools import islice, zip_longest
 
 from rich.text import Text
@@ -11,7 +10,7 @@ from dtccli.client.symbols import Name
 from dtccli.client.trading.live import LiveAccount
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
-from dtccli.model.orders import Order
+from dtccli.model.orders import Order, left_of, price_of
 from dtccli.model.prices import format_number
 from dtccli.ui.columns import number
 from dtccli.ui.glyphs import glyphs
@@ -95,7 +94,7 @@ class Ladder(MarketView):
     def _my_orders(self) -> dict[float, list[str]]:
         labels: dict[float, list[str]] = defaultdict(list)
         for order in self._account.orders.values() if self._account else ():
-            price = order.limit_price if order.stop_price is None else order.stop_price
+            price = price_of(order)
             if self._is_ours(order.symbol, None) and price is not None:
                 labels[float(price)].append(order_label(order))
         return dict(labels)
@@ -103,7 +102,7 @@ class Ladder(MarketView):
 
 def order_label(order: Order) -> str:
     letter = (order.side or "?")[0]
-    left = format_number((order.quantity or Decimal(0)) - order.filled)
+    left = format_number(left_of(order))
     label = (letter.upper() if order.stop_price is None else letter) + left
     return f"({label})" if order.status == "pending_child" else label
 

@@ -2,7 +2,6 @@
 
 from collections import deque
 from contextlib import ExitStack
-from decimal import Decimal
 from functools import partial
 from typing import Self
 
@@ -13,7 +12,7 @@ from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
 from dtccli.client.trading.live import Event, Loaded
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Fill, Order, Position
+from dtccli.model.orders import Fill, Order, Position, left_of, price_of
 from dtccli.model.times import now_micros, to_micros
 from dtccli.ui.chart import Line, Mark
 from dtccli.ui.text import money, printable
@@ -89,9 +88,9 @@ class OwnTrading:
 
 
 def _order_line(instrument: Instrument, order: Order) -> Line:
-    left = replace(order, symbol="", quantity=(order.quantity or Decimal(0)) - order.filled)
+    left = replace(order, symbol="", quantity=left_of(order))
     words = printable(order_in_words(left, instrument))
-    price = order.limit_price if order.stop_price is None else order.stop_price
+    price = price_of(order)
     return Line(
         None if price is None else float(price),
         f"({words})" if order.status == "pending_child" else words,

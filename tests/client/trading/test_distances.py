@@ -2,6 +2,7 @@
 
 import pytest
 
+import dtccli
 from tests.support.broker import WORKING, accepted, batch, position, sent, update
 from tests.support.scripted import SNAPSHOT
 from tests.support.terminal import Terminal
@@ -246,3 +247,13 @@ def test_moving_an_entry_past_its_stop(trade, venue, price, warns):
     venue.orders["76"] = WORKING | {"ServerOrderID": "76", "ClientOrderID": "e"}
     venue.orders["77"] = STOP | {"ParentServerOrderID": "76", "OrderStatus": 3}
     assert ("wrong side" in trade(f"modify 76 --limit {price} --dry-run").err) == warns
+
+
+def test_close_position_from_a_program(venue):
+    with dtccli.connect(port=venue.server.port) as client:
+        orders = client.close_position("ESZ4")
+    assert [(each.type, each.status) for each in orders] == [
+        ("market", "filled"),
+        ("stop", "canceled"),
+    ]
+    assert (venue.held, venue.orders) == (0, {})

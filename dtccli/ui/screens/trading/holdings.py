@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dtccli.client.symbols import Name
 from dtccli.client.trading.live import LiveAccount
 from dtccli.client.trading.orderstate import OrderState
-from dtccli.model.orders import Order, Position
+from dtccli.model.orders import Order, Position, left_of
 from dtccli.model.prices import decimal_of
 
 
@@ -62,12 +62,3 @@ def holdings_in(account: LiveAccount, name: Name) -> Holdings:
 
 def is_stop(order: Order) -> bool:
     return "stop" in (order.type or "")
-
-
-def left_of(order: Order) -> Decimal:
-    return (order.quantity or Decimal(0)) - order.filled
-
-
-def price_of(order: Order) -> Decimal | None:
-    """Where it stands on a ladder."""
-    return order.limit_price if order.stop_price is None else order.stop_price

@@ -9,7 +9,7 @@ from dtccli.client.trading.live import LiveAccount
 from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Order
+from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import format_number, plain
 from dtccli.model.safety import check_exit
 from dtccli.model.ticket import Ticket
@@ -118,7 +118,7 @@ class Trader:
         if carried is None:
             return
         (key, order), price = carried, self.price_at(tick)
-        if price == (order.limit_price if order.stop_price is None else order.stop_price):
+        if price == price_of(order):
             self.sender.news = "put back"
             return
         words = f"move {order_in_words(order, self.instrument)} to {self.instrument.format(price)}"

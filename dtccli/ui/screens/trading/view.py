@@ -7,7 +7,7 @@ from decimal import Decimal
 from rich.text import Text
 
 from dtccli.client.trading.orderstate import OrderState
-from dtccli.model.orders import Order
+from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import format_number
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.screens.ladder import beside, order_label
@@ -15,7 +15,7 @@ from dtccli.ui.screens.screen import View
 from dtccli.ui.screens.tape import trade_lines
 from dtccli.ui.screens.trading import drawing
 from dtccli.ui.screens.trading.header import arming_line, position_line
-from dtccli.ui.screens.trading.holdings import Holdings, price_of
+from dtccli.ui.screens.trading.holdings import Holdings
 from dtccli.ui.screens.trading.market import NO_QUOTES, Picture
 from dtccli.ui.screens.trading.quantity import Quantity
 from dtccli.ui.screens.trading.rungs import Rungs
