@@ -4,6 +4,8 @@ import time
 import pytest
 
 import dtccli
+from dtccli.ui.screens.trading import drawing
+from dtccli.ui.screens.trading.market import Picture
 from tests.support.broker import accepted, sent, update
 from tests.support.scripted import SNAPSHOT
 from tests.support.terminal import Terminal
@@ -325,3 +327,14 @@ def test_an_entry_is_not_moved_past_its_stop(sim):
         ladder.press("m", "moving BUY 1")
         ladder.move(-3)
         ladder.press("m", "not sent: the stop-loss")
+
+
+def test_a_first_trade_that_comes_while_a_frame_is_drawn():
+    class Volumes(dict):
+        def get(self, tick, default=None):
+            found, self[tick] = super().get(tick, default), 5
+            return found
+
+    rows, volumes = [drawing.Row(1, "0.25", (), False, False)], Volumes()
+    frames = [drawing.row_lines(rows, Picture(), volumes, drawing.layout_for(80, 4)) for _ in "12"]
+    assert [" 5 " in line.plain for (line,) in frames] == [False, True]

@@ -80,12 +80,13 @@ def row_lines(
 ) -> list[Text]:
     sides = picture.bids, picture.asks
     largest = max((side.get(row.tick, 0) for side in sides for row in rows), default=0)
-    busiest = max((volumes.get(row.tick, 0) for row in rows), default=0)
+    traded = [volumes.get(row.tick) for row in rows]  # read once: another thread adds to them
+    busiest = max(filter(None, traded), default=0)
     lines = []
-    for row in rows:
+    for row, size in zip(rows, traded, strict=True):
         bid = _gauge(picture.bids.get(row.tick), largest, layout.bid, leftwards=True)
         ask = _gauge(picture.asks.get(row.tick), largest, layout.ask)
-        volume = _gauge(volumes.get(row.tick), busiest, layout.volume - 1) if layout.volume else ""
+        volume = _gauge(size, busiest, layout.volume - 1) if layout.volume else ""
         cells = [
             *_orders_cell(row, layout.orders),
             (bid, "green"),
