@@ -200,8 +200,8 @@ def _watch(
     reconnect: bool,
     closed: bool = False,
 ) -> None:
+    from dtccli.client.account.live import Loaded
     from dtccli.client.symbols import Name
-    from dtccli.client.trading.live import Loaded
     from dtccli.model.orders import Order, Position
     from dtccli.ui import columns
     from dtccli.ui.formats import record_of

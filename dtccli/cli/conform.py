@@ -17,7 +17,7 @@ from dtccli.ui.messages import notify, report_error
 if TYPE_CHECKING:
     from dtccli.client.checks.conformance.runner import Run
     from dtccli.client.checks.conformance.trial import Trial
-    from dtccli.model.ticket import Plan
+    from dtccli.model.ticket import OrderPlan
     from dtccli.ui.trading import Lines
 
 _FILE = click.Path(readable=False)
@@ -105,14 +105,14 @@ def _trial(app: App, symbol: str, quantity: str, yes: bool) -> "Trial":
     from dtccli.ui.terminal import is_terminal
     from dtccli.ui.trading import order_in_words, plan_preview
 
-    def preview(plan: "Plan") -> "Lines":
+    def preview(plan: "OrderPlan") -> "Lines":
         return [
             *plan_preview(plan, app.settings),
             ("then", "it is moved a tick lower, and cancelled"),
             ("also", f"the same order for {NO_SUCH_SYMBOL}, to see it rejected"),
         ]
 
-    def announce(plan: "Plan") -> None:
+    def announce(plan: "OrderPlan") -> None:
         notify(f"test order: {order_in_words(plan.orders[0], plan.instrument)}")
         for warning in plan.warnings:
             notify(f"warning: {warning}")

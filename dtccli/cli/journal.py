@@ -55,11 +55,11 @@ def journal(
     named = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
     server = server_key(settings.server) if named else None
 
-    def fetch() -> Sequence[stored.Entry | stored.Event]:
+    def fetch() -> Sequence[stored.JournalRow | stored.Event]:
         if refresh or settings.demo:  # the demo is always at hand
             app.services.desk.refresh_journal()
-        read = stored.read_events if events else stored.read_entries
-        rows: Sequence[stored.Entry | stored.Event] = read(
+        read = stored.read_events if events else stored.read_rows
+        rows: Sequence[stored.JournalRow | stored.Event] = read(
             server=server, account=settings.account or None
         )
         if order_id is not None:
@@ -71,6 +71,6 @@ def journal(
             if start is None or (row.time if isinstance(row, stored.Event) else row.sent) >= start
         ][-(last or 0) :]
 
-    kind, shown = (stored.Event, columns.EVENTS) if events else (stored.Entry, columns.JOURNAL)
+    kind, shown = (stored.Event, columns.EVENTS) if events else (stored.JournalRow, columns.JOURNAL)
     empty = "the journal holds no such orders" if symbol or since else "the journal holds no orders"
     deliver_listing(app, fetch, kind, shown, empty, out, force, Output(settings.format))

@@ -22,11 +22,11 @@ from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.times import Span
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.changes import Changes
+    from dtccli.client.account.changes import Changes
+    from dtccli.client.account.live import Event, LiveAccount
+    from dtccli.client.account.reports import Reports
     from dtccli.client.trading.desk import Desk
     from dtccli.client.trading.execute import Outcome
-    from dtccli.client.trading.live import Event, LiveAccount
-    from dtccli.client.trading.reports import Reports
     from dtccli.store.tables import Table
 
 
@@ -124,7 +124,7 @@ class Services:
 
     @property
     def reports(self) -> "Reports":
-        from dtccli.client.trading.reports import Reports
+        from dtccli.client.account.reports import Reports
 
         return Reports(self.connection, self.symbols, self.desk)
 
@@ -136,7 +136,7 @@ class Services:
         fills: bool = False,
         profits: bool = False,
     ) -> "LiveAccount":
-        from dtccli.client.trading.live import LiveAccount
+        from dtccli.client.account.live import LiveAccount
 
         parts = self.connection, self.symbols, self.desk
         return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
@@ -144,7 +144,7 @@ class Services:
     def changes(
         self, account: str, *, reconnect: bool, fills: bool = False, profits: bool = False
     ) -> "Changes":
-        from dtccli.client.trading.changes import Changes
+        from dtccli.client.account.changes import Changes
 
         follow = partial(self.live_account, account, fills=fills, profits=profits)
         return Changes(self.connection, follow, reconnect=reconnect)

@@ -228,7 +228,7 @@ def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
     return tif, until.replace(microsecond=0)
 
 
-class Plan(msgspec.Struct, frozen=True):
+class OrderPlan(msgspec.Struct, frozen=True):
     """Exactly what will be sent: one order, an OCO pair, or an entry with its two exits."""
 
     ticket: Ticket

@@ -6,12 +6,12 @@ from decimal import Decimal
 from functools import partial
 from typing import Self
 
+from dtccli.client.account.live import Event, Loaded, Refusal
+from dtccli.client.account.wire import within
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.connection import Listener
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
-from dtccli.client.trading.live import Event, Loaded, Refusal
-from dtccli.client.trading.wire import within
 from dtccli.config.recent import recent_symbols
 from dtccli.errors import DtcError
 from dtccli.model.market import Gap

@@ -71,7 +71,7 @@ class Aliases(msgspec.Struct, frozen=True):
     exchange: str = ""
 
 
-class Entry(msgspec.Struct, frozen=True):
+class JournalRow(msgspec.Struct, frozen=True):
     server: str
     first_order_id: str
     """Shared by the orders of one bracket or pair."""
@@ -146,18 +146,18 @@ EVENT_KEYS = tuple(
 )
 
 
-def new_entries(
+def new_rows(
     server: str, orders: Sequence[Order], fingerprint: str, scale: Decimal | None, exchange: str
-) -> list[Entry]:
+) -> list[JournalRow]:
     first, sent = orders[0].client_order_id or "", datetime.now(UTC)
     aliases = Aliases(exchange=exchange)
     return [
-        Entry(server_key(server), first, fingerprint, scale, sent, sent, order, aliases)
+        JournalRow(server_key(server), first, fingerprint, scale, sent, sent, order, aliases)
         for order in orders
     ]
 
 
-def claim(entries: Sequence[Entry], events: Sequence[Event]) -> bool:
+def claim(entries: Sequence[JournalRow], events: Sequence[Event]) -> bool:
     """Record orders as about to be sent. False, with nothing written, if an id is taken."""
     with _database(LOCK_WAIT) as database:
         try:
@@ -169,7 +169,7 @@ def claim(entries: Sequence[Entry], events: Sequence[Event]) -> bool:
     return True
 
 
-def write(entries: Sequence[Entry], events: Sequence[Event], lock_wait: float) -> None:
+def write(entries: Sequence[JournalRow], events: Sequence[Event], lock_wait: float) -> None:
     """Note what became of orders. Another process may know more, and an end is final."""
     with _database(lock_wait) as database, database:
         database.execute("BEGIN IMMEDIATE")
@@ -185,12 +185,12 @@ def write(entries: Sequence[Entry], events: Sequence[Event], lock_wait: float) -
         _add_events(database, events)
 
 
-def read_entries(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[Entry]:
+def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[JournalRow]:
     """Oldest first. A value of None matches anything."""
     return _read(lock_wait, *_where(matching))
 
 
-def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> list[Entry]:
+def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> list[JournalRow]:
     """The orders that were working when last seen, the latest ones, and those with these ids."""
     rows = [
         "SELECT rowid FROM orders WHERE server = ?1 AND working",
@@ -214,14 +214,14 @@ def count_sent_since(server: str, moment: datetime) -> int:
         return len({first for own, first, _ in recent if own == server})
 
 
-def read_by_server_id(server: str, order_id: str) -> list[Entry]:
+def read_by_server_id(server: str, order_id: str) -> list[JournalRow]:
     """This reads every row, so it is for an id that `read_current` did not bring."""
     ids = "SELECT value FROM json_each(aliases, '$.server_order_ids')"
     is_named = f"(?2 = json_extract(state, '$.server_order_id') OR ?2 IN ({ids}))"
     return _read(LOCK_WAIT, f"server = ?1 AND {is_named}", [server, order_id])[-1:]
 
 
-def read_group(key: tuple[str, str, str], lock_wait: float = LOCK_WAIT) -> list[Entry]:
+def read_group(key: tuple[str, str, str], lock_wait: float = LOCK_WAIT) -> list[JournalRow]:
     """The entries that were sent together with this one, if there is one."""
     first = f"(SELECT first_order_id FROM orders WHERE {_KEY})"
     return _read(
@@ -245,11 +245,11 @@ def read_events(**matching: str | None) -> list[Event]:
 
 
 def about(
-    order_id: str, rows: Sequence[Entry | Event], events: Sequence[Event]
-) -> list[Entry | Event]:
+    order_id: str, rows: Sequence[JournalRow | Event], events: Sequence[Event]
+) -> list[JournalRow | Event]:
     """The rows of the orders that have or had this id."""
 
-    def names(row: Entry | Event) -> set[tuple[str, str]]:
+    def names(row: JournalRow | Event) -> set[tuple[str, str]]:
         ids = row.order.server_order_id, row.order.client_order_id
         return {(row.server, each) for each in ids if each}
 
@@ -266,7 +266,7 @@ def forget(server: str) -> None:
             database.execute(f"DELETE FROM {table} WHERE server = ?", [server])
 
 
-def _row(entry: Entry) -> tuple[object, ...]:
+def _row(entry: JournalRow) -> tuple[object, ...]:
     return (
         *entry.key,
         entry.first_order_id,
@@ -305,20 +305,20 @@ def _where(matching: dict[str, str | None]) -> tuple[str, list[str]]:
     return " AND ".join(["1", *(f"{column} = ?" for column in wanted)]), list(wanted.values())
 
 
-def _read(lock_wait: float, where: str, values: Sequence[str]) -> list[Entry]:
+def _read(lock_wait: float, where: str, values: Sequence[str]) -> list[JournalRow]:
     if not _exists():
         return []
     with _database(lock_wait) as database:
         return _entries(database, where, values)
 
 
-def _entries(database: sqlite3.Connection, where: str, values: Sequence[str]) -> list[Entry]:
+def _entries(database: sqlite3.Connection, where: str, values: Sequence[str]) -> list[JournalRow]:
     columns = "server, first_order_id, fingerprint, price_multiplier, sent, checked, state"
     rows = database.execute(
         f"SELECT {columns}, aliases, exit_code FROM orders WHERE {where} ORDER BY rowid", values
     )
     return [
-        Entry(
+        JournalRow(
             server,
             first,
             fingerprint,

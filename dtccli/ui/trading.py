@@ -1,9 +1,9 @@
 """Orders in words: previews to approve, and one-line reports."""
 
+from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.exiting import Exposure
 from dtccli.client.trading.plan import Change
 from dtccli.client.trading.sequels import Reduction
-from dtccli.client.trading.wire import wire_prices
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
@@ -12,7 +12,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, unsent
 from dtccli.model.prices import decimal_of, format_number
 from dtccli.model.replay import is_replay
-from dtccli.model.ticket import Plan
+from dtccli.model.ticket import OrderPlan
 from dtccli.ui.formats import record_of
 from dtccli.ui.output import Instruments
 from dtccli.ui.text import money, printable, readable
@@ -61,7 +61,7 @@ def feed_name(settings: Settings) -> str:
         return f"none: {error}"
 
 
-def plan_preview(plan: Plan, settings: Settings) -> Lines:
+def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
     instrument, quote, ticket = plan.instrument, plan.quote, plan.ticket
     lines = _heading(settings, plan.orders[0].account)
     labels = ["order", "target", "stop-loss"] if plan.orders[2:] else ["order", "stop-loss"]
@@ -88,7 +88,7 @@ def plan_preview(plan: Plan, settings: Settings) -> Lines:
     return lines + [("warning", warning) for warning in plan.warnings]
 
 
-def _stake(plan: Plan, exit: Order) -> str:
+def _stake(plan: OrderPlan, exit: Order) -> str:
     if (stake := plan.stake(exit)) is None:
         return "not known, without a quote"
     ticks, amount = stake

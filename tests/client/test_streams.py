@@ -197,7 +197,7 @@ def listed_fill(name, price, order_id):
 
 @pytest.mark.parametrize("order_id", ["77", "0"])
 def test_partial_fills_in_a_gap_are_not_told_again_by_their_order(broker, order_id, monkeypatch):
-    monkeypatch.setattr("dtccli.client.trading.filllog._PUSH_DUE", 0)
+    monkeypatch.setattr("dtccli.client.account.filllog._PUSH_DUE", 0)
     broker.answer(300, *batch(WORKING))
     with dtccli.connect(port=broker.port, notify=len) as dtc:
         events = dtc.events(duration=1.5)

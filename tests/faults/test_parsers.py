@@ -12,12 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dtccli.client.account import wire
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.history.inflate import PIECE, Inflater
 from dtccli.client.history.stream import RecordStream
 from dtccli.client.market.ticker import HANDLERS, Ticker
 from dtccli.client.symbols.replies import instrument_of
-from dtccli.client.trading import wire
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import parse_positive, parse_price

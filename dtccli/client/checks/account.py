@@ -2,9 +2,9 @@
 
 from decimal import Decimal
 
+from dtccli.client.account.results import day_result
 from dtccli.client.services import Services
 from dtccli.client.trading.limits import exposure
-from dtccli.client.trading.results import day_result
 from dtccli.model.health import Health, Levels, Measure, Status, Thresholds
 from dtccli.model.prices import format_number
 

@@ -1,1 +1,1 @@
-"""Orders, positions, fills and accounts."""
+"""Sending orders. docs/architecture.md follows one through these modules."""

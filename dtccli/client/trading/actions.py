@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dtccli.client.account import wire
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import AccountState, lag_after
 from dtccli.client.session.waiting import Deadline, now
 from dtccli.client.session.wirevalues import decimal_or_none
 from dtccli.client.symbols import Name
-from dtccli.client.trading import wire
-from dtccli.client.trading.orderstate import OrderState
+from dtccli.client.trading import submissions
 from dtccli.client.trading.plan import Change
-from dtccli.client.trading.positionstate import PositionState
-from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError
 from dtccli.model import safety
@@ -21,7 +22,7 @@ from dtccli.model.orders import Order
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderType
 from dtccli.protocol.fields import Message
-from dtccli.store.journal import new_entries
+from dtccli.store.journal import new_rows
 
 _MOST_ROUNDS = 8
 CANCEL_LAGS = 1.2
@@ -41,7 +42,7 @@ class Goal:
     @property
     def exits(self) -> Sequence[OrderState]:
         """Of its group, unless that is a pair of equals."""
-        last = self.group[-1].entry if self.group else None
+        last = self.group[-1].journal_row if self.group else None
         return self.group[1:] if self.group[2:] or (last and last.order.parent_order_id) else ()
 
 
@@ -214,8 +215,8 @@ class Flatten(Action):
 
     def _may_be_a_close(self, state: AccountState, order: OrderState) -> bool:
         """Another flatten's; or the order that our request set off, which need not carry our id."""
-        if order.is_close and order.entry:
-            return order.entry.is_under_way(self.settings.timeout)
+        if order.is_close and order.journal_row:
+            return order.journal_row.is_under_way(self.settings.timeout)
         unheard = (each for each in self.closes(state, order.name) if not each.heard_at)
         is_plausible = order.wire.OrderType == OrderType.MARKET or not order.listed_at
         return is_plausible and any(each.direction in (0, order.direction) for each in unheard)
@@ -234,8 +235,8 @@ class Flatten(Action):
         )
         request: Message = m.SubmitFlattenPositionOrder(*name, account, number)
         if self.by_order:
-            request = wire.single_order(order, Instrument(name.symbol), name.exchange)
-        (entry,) = new_entries(self.settings.server, [order], "flatten", None, name.exchange)
+            request = submissions.single_order(order, Instrument(name.symbol), name.exchange)
+        (entry,) = new_rows(self.settings.server, [order], "flatten", None, name.exchange)
         return Step([request], [Goal("close", state.recall(entry))])
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 
+from dtccli.client.account.positionstate import PositionState
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.session.wirevalues import decimal_or_none
 from dtccli.client.symbols import Name
@@ -18,7 +19,6 @@ from dtccli.client.trading.execute import OPTIONAL_WAIT, Outcome
 from dtccli.client.trading.exiting import Exiting
 from dtccli.client.trading.limits import Addition
 from dtccli.client.trading.locks import closing_turns
-from dtccli.client.trading.positionstate import PositionState
 from dtccli.client.trading.sequels import Reduce, Reduction, exits_to_resize
 from dtccli.errors import (
     ALARM,
@@ -70,7 +70,7 @@ class Desk(Entering, Exiting):
 
     def _send_reduction(self, planned: Reduction) -> Outcome:
         server, growth = self._settings.server, _new_side(planned)
-        entries = journal.new_entries(server, [planned.order], "close", None, planned.name.exchange)
+        entries = journal.new_rows(server, [planned.order], "close", None, planned.name.exchange)
         with self._within_limits(growth, None):
             if growth:  # unlike a close, it is new risk and needs its journal
                 self.journal.claim(entries, 0)
@@ -182,7 +182,7 @@ class Desk(Entering, Exiting):
     def refresh_journal(self) -> None:
         """Ask the server about every journalled order whose end is not known."""
         account = self._settings.account
-        entries = journal.read_entries(server=self.journal.server, account=account or None)
+        entries = journal.read_rows(server=self.journal.server, account=account or None)
         orders = self._recall([each for each in entries if each.may_still_change])
         for each in {order.wire.TradeAccount for order in orders}:
             self.listings.orders(each)

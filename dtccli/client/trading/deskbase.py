@@ -8,15 +8,15 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.results import day_result
+from dtccli.client.account.state import lag_after
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.trading import plan
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor
 from dtccli.client.trading.limits import Addition, RiskFacts, Unsettled, check_limits, only_reduces
 from dtccli.client.trading.locks import limits_turn
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.results import day_result
-from dtccli.client.trading.state import lag_after
 from dtccli.config.settings import Settings
 from dtccli.errors import (
     DtcError,
@@ -28,7 +28,7 @@ from dtccli.model import safety
 from dtccli.model.orders import FINAL
 from dtccli.store import journal
 from dtccli.store.halts import is_halted
-from dtccli.store.journal import Entry
+from dtccli.store.journal import JournalRow
 
 Subject = TypeVar("Subject")
 _RIVALS_WAIT = 3.0  # the longest that a stop for a position waits for the list of orders
@@ -59,7 +59,7 @@ class DeskBase(Executor):
             f"there is no working order {order_id}. It may have filled; see `dtc fills`."
         )
 
-    def _recall(self, entries: Sequence[Entry]) -> list[OrderState]:
+    def _recall(self, entries: Sequence[JournalRow]) -> list[OrderState]:
         with self.state.changed:
             return [self.state.recall(entry) for entry in entries]
 

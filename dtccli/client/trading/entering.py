@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from decimal import Decimal
 
+from dtccli.client.account import wire
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.trading import plan, wire
+from dtccli.client.trading import plan, submissions
 from dtccli.client.trading.actions import Action, Goal, Modify, Step
 from dtccli.client.trading.deskbase import DeskBase
 from dtccli.client.trading.execute import Outcome
 from dtccli.client.trading.limits import Addition, RiskFacts, kind_of
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change, Facts
 from dtccli.client.trading.sequels import FilledFirst
 from dtccli.config.zones import shown, shown_zone
@@ -20,9 +21,9 @@ from dtccli.errors import OrderNotSent
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, base_of
 from dtccli.model.instrument import Instrument
-from dtccli.model.ticket import Amendment, Plan, Ticket, market_price
+from dtccli.model.ticket import Amendment, OrderPlan, Ticket, market_price
 from dtccli.store import journal
-from dtccli.store.journal import Entry
+from dtccli.store.journal import JournalRow
 
 
 class Entering(DeskBase):
@@ -30,13 +31,13 @@ class Entering(DeskBase):
         super().__init__(connection, symbols)
         self._quotes = quotes
 
-    def plan(self, ticket: Ticket, *, valued: bool = True) -> Plan:
+    def plan(self, ticket: Ticket, *, valued: bool = True) -> OrderPlan:
         """`valued` fetches a quote for the preview, even if no check needs one."""
         planned, risk = self._plan(ticket, valued)
         with self._within_limits(self._addition(planned), risk):
             return planned
 
-    def _plan(self, ticket: Ticket, valued: bool) -> tuple[Plan, RiskFacts | None]:
+    def _plan(self, ticket: Ticket, valued: bool) -> tuple[OrderPlan, RiskFacts | None]:
         safety.check_quantity(ticket.quantity, self._settings)
         self._check_allowed()
         account, name = Background(self.account), Name(ticket.symbol)
@@ -73,7 +74,7 @@ class Entering(DeskBase):
             ]
         return wire.position_of(rows[0], instrument).average_price if len(rows) == 1 else None
 
-    def _addition(self, planned: Plan) -> Addition:
+    def _addition(self, planned: OrderPlan) -> Addition:
         ticket, first = planned.ticket, planned.orders[0]
         direction, market = (
             1 if ticket.side == "buy" else -1,
@@ -108,7 +109,7 @@ class Entering(DeskBase):
         *,
         wait: bool = False,
         max_wait: float | None = None,
-        approve: Callable[[Plan], None] | None = None,
+        approve: Callable[[OrderPlan], None] | None = None,
         last_check: Callable[[], None] = lambda: None,
     ) -> Outcome:
         """`max_wait` implies `wait`, and counts from when the order has been accepted.
@@ -119,10 +120,13 @@ class Entering(DeskBase):
         return self._wait(group, Deadline(max_wait)) if wait or max_wait is not None else outcome
 
     def _place(
-        self, ticket: Ticket, approve: Callable[[Plan], None] | None, last_check: Callable[[], None]
+        self,
+        ticket: Ticket,
+        approve: Callable[[OrderPlan], None] | None,
+        last_check: Callable[[], None],
     ) -> tuple[list[OrderState], Outcome]:
         own_id = ticket.options.get("client_order_id")
-        if own_id and journal.read_entries(server=self.journal.server, client_order_id=own_id):
+        if own_id and journal.read_rows(server=self.journal.server, client_order_id=own_id):
             self._check_allowed()
             if earlier := journal.read_group((self.journal.server, self.account(), own_id)):
                 return self._retry(earlier, ticket)
@@ -134,12 +138,12 @@ class Entering(DeskBase):
                 )  # they are stale after the question
         self._approve(planned, planned.warnings, approve)
         settings, scale = self._settings, planned.instrument.price_multiplier
-        messages = wire.messages_for(planned, settings.exchange)
+        messages = submissions.messages_for(planned, settings.exchange)
         self._check_allowed()
         self._connection.link.encode(*messages)
         with self._within_limits(self._addition(planned), risk):
             last_check()
-            entries = journal.new_entries(
+            entries = journal.new_rows(
                 settings.server, planned.orders, ticket.fingerprint, scale, settings.exchange
             )
             is_new = self.journal.claim(entries, 1 if planned.fills_first else len(entries))
@@ -152,7 +156,7 @@ class Entering(DeskBase):
         step = Step(messages, [Goal("place", order, group) for order in group], is_journalled=True)
         return group, self.execute(Action(step=step))
 
-    def _retry(self, entries: list[Entry], ticket: Ticket) -> tuple[list[OrderState], Outcome]:
+    def _retry(self, entries: list[JournalRow], ticket: Ticket) -> tuple[list[OrderState], Outcome]:
         """The answer to a repeated client order id: nothing is sent, and the first try is told."""
         first, timeout = entries[0], self._settings.timeout
         if first.fingerprint != ticket.fingerprint:
@@ -170,11 +174,13 @@ class Entering(DeskBase):
 
     def wait(self, order: OrderState, deadline: Deadline) -> Outcome:
         """A bracket's entry is waited for together with its exits."""
-        self._recall(journal.read_group(order.entry.key) if order.entry else [])
+        self._recall(journal.read_group(order.journal_row.key) if order.journal_row else [])
         with self.state.changed:
             exits = [each for each in self.state.orders if self.state.parent_of(each) is order]
         exits = (
-            sorted(exits, key=lambda each: each.is_stop) if len(exits) == 2 or order.entry else []
+            sorted(exits, key=lambda each: each.is_stop)
+            if len(exits) == 2 or order.journal_row
+            else []
         )
         outcome = self._wait([order, *exits], deadline)
         return outcome._replace(orders=outcome.orders[:1])

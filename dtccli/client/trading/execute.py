@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.journaling import Journaling
+from dtccli.client.account.listings import Listings
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import lag_after
+from dtccli.client.account.wire import position_of
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions import Action, Flatten, Goal, Step
-from dtccli.client.trading.journaling import Journaling
-from dtccli.client.trading.listings import Listings
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.state import lag_after
 from dtccli.client.trading.unprotected import alarm_for, lost_stops
 from dtccli.client.trading.verdict import (
     DOUBT,
@@ -29,7 +30,6 @@ from dtccli.client.trading.verdict import (
     judge,
     still_working,
 )
-from dtccli.client.trading.wire import position_of
 from dtccli.errors import ALARM, DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position
@@ -272,8 +272,10 @@ class Executor:
             if goal.aim == "planned":
                 order.set_status("canceled")
                 order.wire.InfoText = "never sent"
-            if order.entry and goal.aim in ("place", "close", "fill", "planned"):
-                order.entry = replace(order.entry, exit_code=error.exit_code if error else 0)
+            if order.journal_row and goal.aim in ("place", "close", "fill", "planned"):
+                order.journal_row = replace(
+                    order.journal_row, exit_code=error.exit_code if error else 0
+                )
             self.journal.note(goal, "outcome_unknown" if goal in doubted else "checked")
 
     def _positions(self, action: Flatten) -> list[Position]:

@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from dtccli.client.account import wire
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.symbols import Name
-from dtccli.client.trading import plan, wire
+from dtccli.client.trading import plan
 from dtccli.client.trading.actions import Cancel, Flatten, Unapproved
 from dtccli.client.trading.deskbase import DeskBase
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Outcome
 from dtccli.client.trading.locks import closing_turns
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import (
     DtcError,
     InvalidInput,

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NamedTuple
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState, lag_after
+from dtccli.client.account.wire import within
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.state import AccountState, lag_after
-from dtccli.client.trading.wire import within
 from dtccli.config.settings import EVERY_SYMBOL, Settings
 from dtccli.errors import OrderNotSent
 from dtccli.model.prices import format_number
@@ -200,13 +200,13 @@ def _may_fill(order: OrderState, settings: Settings) -> bool:
         return False
     if order.status != "unknown":
         return True
-    entry = order.entry
+    entry = order.journal_row
     return bool(entry and not entry.order.parent_order_id and entry.is_newer_than(settings.timeout))
 
 
 def _unreflected(order: OrderState, state: AccountState) -> float:
     """What may have filled of it just now, out of our hearing and ahead of the position."""
-    entry = order.entry
+    entry = order.journal_row
     if not entry or entry.seconds_since_checked > lag_after(0, _FRESH_LAGS):
         return 0
     if order.status == "ended" and entry.order.is_working and is_set(order.wire.OrderQuantity):

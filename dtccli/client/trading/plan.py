@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState
+from dtccli.client.account.wire import PRICE_FIELDS
 from dtccli.client.symbols import Name
 from dtccli.client.trading.limits import position_limit
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.state import AccountState
-from dtccli.client.trading.wire import PRICE_FIELDS
 from dtccli.config.settings import Settings
 from dtccli.errors import OrderNotSent
 from dtccli.model import safety
@@ -20,7 +20,7 @@ from dtccli.model.market import Quote
 from dtccli.model.orderids import leg_id, new_order_id
 from dtccli.model.orders import Order
 from dtccli.model.prices import decimal_of, plain
-from dtccli.model.ticket import Amendment, Plan, Ticket, market_price
+from dtccli.model.ticket import Amendment, OrderPlan, Ticket, market_price
 
 
 class Change(NamedTuple):
@@ -54,7 +54,7 @@ def needs_quote(ticket: Ticket) -> bool:
     return is_checked and not ticket.options.get("force")
 
 
-def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> Plan:
+def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> OrderPlan:
     instrument, quote = facts.instrument, facts.quote
     market, force = market_price(quote, ticket.side), ticket.options.get("force")
     is_pair = ticket.options.get("target") is not None
@@ -66,7 +66,7 @@ def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> Plan:
         and ticket.type == "market"
         and (is_unpriced or not (is_pair and facts.has_brackets))
     )
-    draft = Plan(ticket, instrument, _orders(ticket, facts), quote, fills_first=fills_first)
+    draft = OrderPlan(ticket, instrument, _orders(ticket, facts), quote, fills_first=fills_first)
     entry_prices = draft.orders[0].prices or ([] if market is None else [market])
     active = draft.orders[:1] if ticket.is_bracket else draft.orders
     # With no price to go by, distances are at least checked against the tick.
@@ -116,7 +116,7 @@ def _is_distant(ticket: Ticket, exit: Order) -> Distance | None:
     return parse_distance(ticket.options.get("target" if exit.type == "limit" else "stop_loss"))
 
 
-def priced_exits(plan: Plan, entry_price: Decimal) -> list[Order]:
+def priced_exits(plan: OrderPlan, entry_price: Decimal) -> list[Order]:
     """Those given as distances are measured from this price, taken to the nearest tick."""
     ticket, instrument, exits = plan.ticket, plan.instrument, []
     tick = instrument.tick_size or Decimal(1)

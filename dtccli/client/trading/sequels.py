@@ -6,31 +6,31 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import AccountState, lag_after
 from dtccli.client.session.waiting import now
 from dtccli.client.session.wirevalues import decimal_or_none, is_set
 from dtccli.client.symbols import Name
-from dtccli.client.trading import wire
+from dtccli.client.trading import submissions
 from dtccli.client.trading.actions import CANCEL_LAGS, Action, Goal, Step, cancels, replacement
 from dtccli.client.trading.limits import pairs_among
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.client.trading.plan import Change, priced_exits
-from dtccli.client.trading.positionstate import PositionState
-from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.settings import Settings
 from dtccli.model.instrument import Instrument
 from dtccli.model.orderids import leg_id
 from dtccli.model.orders import Order
 from dtccli.model.prices import decimal_of
-from dtccli.model.ticket import Plan
+from dtccli.model.ticket import OrderPlan
 
 
 class FilledFirst(Action):
     """A market entry, and then its exits: from the fill price, for the quantity filled."""
 
-    def __init__(self, plan: Plan, group: Sequence[OrderState], settings: Settings) -> None:
+    def __init__(self, plan: OrderPlan, group: Sequence[OrderState], settings: Settings) -> None:
         entry = Goal("place", group[0], group)
-        message = wire.single_order(
-            plan.orders[0], plan.instrument, settings.exchange, **wire.flags_of(plan)
+        message = submissions.single_order(
+            plan.orders[0], plan.instrument, settings.exchange, **submissions.flags_of(plan)
         )
         super().__init__(step=Step([message], [entry], is_journalled=True))
         self.group = group
@@ -80,20 +80,22 @@ class FilledFirst(Action):
                 )
                 for each in orders
             ]
-        assert entry.entry
+        assert entry.journal_row
         exits = [
             state.recall(
                 replace(
-                    entry.entry,
+                    entry.journal_row,
                     order=each,
-                    aliases=replace(entry.entry.aliases, server_order_ids=(), exchange_order_id=""),
+                    aliases=replace(
+                        entry.journal_row.aliases, server_order_ids=(), exchange_order_id=""
+                    ),
                 )
             )
             for each in orders
         ]
         for order in exits:
             self.nearby[order] = order.snapshot()
-        messages = wire.exit_messages(plan, orders, self._settings.exchange)
+        messages = submissions.exit_messages(plan, orders, self._settings.exchange)
         return Step(messages, [Goal("place", order, [entry, *exits]) for order in exits])
 
 
@@ -164,7 +166,7 @@ class Reduce(Action):
             self.obstacle = f"order {unmet[0].id} would add to the new position"
         if self.obstacle:
             return None
-        message = wire.single_order(plan.order, self._scale, plan.name.exchange)
+        message = submissions.single_order(plan.order, self._scale, plan.name.exchange)
         return Step([message], [Goal("fill", self.order)])
 
     def _resize(self) -> Step:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import AccountState
 from dtccli.client.session.wirevalues import decimal_or_none
 from dtccli.client.symbols import Name
 from dtccli.client.trading.actions import Action, Flatten, Goal, exchange_name
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.positionstate import PositionState
-from dtccli.client.trading.state import AccountState
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
 from dtccli.errors import ALARM

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from dtccli.client.account.state import AccountState, lag_after
 from dtccli.client.session.requests import reason_in
 from dtccli.client.session.waiting import now
 from dtccli.client.trading.actions import Action, Cancel, Flatten, Goal
 from dtccli.client.trading.sequels import FilledFirst, Reduce
-from dtccli.client.trading.state import AccountState, lag_after
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected, StillWorking
@@ -134,7 +134,7 @@ def _standing_of_exit(goal: Goal) -> str:
 
 def _standing_of_canceled(goal: Goal) -> str:
     """A new order that the server cancels outright is rejected in effect."""
-    order, group, entry = goal.order, goal.group, goal.order.entry
+    order, group, entry = goal.order, goal.group, goal.order.journal_row
     if goal.aim == "fill":
         return "canceled"
     if goal.aim == "retry":

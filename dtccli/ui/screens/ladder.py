@@ -5,9 +5,9 @@ from itertools import islice, zip_longest
 
 from rich.text import Text
 
+from dtccli.client.account.live import LiveAccount
 from dtccli.client.market.watch import Watch
 from dtccli.client.symbols import Name
-from dtccli.client.trading.live import LiveAccount
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
 from dtccli.model.orders import Order, left_of, price_of

@@ -7,10 +7,10 @@ from typing import Self
 
 from msgspec.structs import replace
 
+from dtccli.client.account.live import Event, Loaded
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
-from dtccli.client.trading.live import Event, Loaded
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, left_of, price_of
 from dtccli.model.times import now_micros, to_micros

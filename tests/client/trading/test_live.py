@@ -13,7 +13,7 @@ from hypothesis.stateful import (
 )
 
 import dtccli
-from dtccli.client.trading.live import Loaded
+from dtccli.client.account.live import Loaded
 from dtccli.protocol.enums import OrderStatus
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
@@ -133,7 +133,7 @@ class OrderFlow(RuleBasedStateMachine):
 
 
 def test_random_order_flow(monkeypatch):
-    monkeypatch.setattr("dtccli.client.trading.state.LAG", 0.05)
+    monkeypatch.setattr("dtccli.client.account.state.LAG", 0.05)
     rounds = max(settings().max_examples // 25, 12)
     run_state_machine_as_test(
         OrderFlow,

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 import dtccli
-from dtccli.store.journal import read_entries
+from dtccli.store.journal import read_rows
 from tests.support.broker import WORKING, accepted, batch, sent, update
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, send_signal, unwritable
@@ -146,7 +146,7 @@ def test_racing_retries_send_one_order(broker):
 @pytest.mark.parametrize("stop", ["SIGINT", SIGTERM, "SIGKILL"])
 def test_the_journal_holds_the_order_however_the_process_is_stopped(trade, broker, stop):
     journalled = []
-    broker.on[208] = lambda *_: journalled.extend(read_entries())
+    broker.on[208] = lambda *_: journalled.extend(read_rows())
     process = start_process("--port", broker.port, *BUY.split(), "--timeout", "30")
     wait_until(lambda: journalled)
     send_signal(process, stop)
@@ -186,7 +186,7 @@ def test_a_link_lost_before_sending_is_not_in_doubt(broker):
         wait_until(lambda: not client._services.connection.is_up)
         with pytest.raises(dtccli.LinkError, match="not sent"):
             client.buy(1, "ESZ4", market=True)
-    assert read_entries() == []
+    assert read_rows() == []
 
 
 def test_output_that_cannot_be_written_does_not_hide_success(broker):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from math import isclose
 
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.checks.conformance.probe import Transcript
 from dtccli.client.checks.conformance.survey import NO_SUCH_SYMBOL
 from dtccli.client.services import Services
@@ -12,7 +13,6 @@ from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Deadline
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
 from dtccli.model.prices import format_number
 from dtccli.protocol import messages as m

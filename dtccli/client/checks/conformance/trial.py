@@ -8,6 +8,7 @@ from copy import copy
 from decimal import Decimal
 from typing import NamedTuple
 
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.checks.conformance.frames import Frame
 from dtccli.client.checks.conformance.leftovers import Holding, Placed
 from dtccli.client.checks.conformance.probe import Transcript
@@ -16,13 +17,12 @@ from dtccli.client.services import Services
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Deadline, now
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown
 from dtccli.model import safety
 from dtccli.model.orderids import new_order_id
 from dtccli.model.prices import decimal_of
-from dtccli.model.ticket import Plan, Ticket, make_amendment, make_ticket
+from dtccli.model.ticket import OrderPlan, Ticket, make_amendment, make_ticket
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import Encoding, OrderUpdateReason
@@ -44,7 +44,7 @@ def check_may_trade(settings: Settings, quantity: Decimal) -> None:
         raise safety.refuse("trading on this server is halted. `dtc resume` lifts that.")
 
 
-def _market_of(plan: Plan) -> Decimal:
+def _market_of(plan: OrderPlan) -> Decimal:
     """The lowest price that a quote worth trusting shows. The plan has refused a delayed one."""
     quote, instrument = plan.quote, plan.instrument
     assert quote and quote.bid is not None
@@ -114,7 +114,7 @@ class Trial:
         services: Services,
         symbol: str,
         quantity: Decimal,
-        approve: Callable[[Plan], None],
+        approve: Callable[[OrderPlan], None],
         was_interrupted: Callable[[], bool] = lambda: False,
     ) -> None:
         """The order path turns Ctrl-C into a verdict, so `was_interrupted` has to tell of it."""
@@ -163,7 +163,7 @@ class Trial:
         if price - tick < market / 2:
             raise safety.refuse(f"{self._symbol} is too near 0 for an order far below its market")
 
-        def approve(plan: Plan) -> None:
+        def approve(plan: OrderPlan) -> None:
             self._approve(plan)
             own = plan.orders[0]
             self._holding = Holding(self._services, own.account or "", own.symbol)
@@ -181,7 +181,7 @@ class Trial:
             if order.has_ended and not order.filled:
                 self._provoke(order, at_bid, price)
 
-    def _plan_at_bid(self) -> Plan:
+    def _plan_at_bid(self) -> OrderPlan:
         """For its definition and its quote. It is never sent."""
         ticket = make_ticket("buy", self._quantity, self._symbol, limit="bid")
         return self._services.desk.plan(ticket)
@@ -218,7 +218,7 @@ class Trial:
             each.ServerOrderID == wire.ServerOrderID and not placed.owns(each) for each in since
         )
 
-    def _provoke(self, order: OrderState, real: Plan, price: Decimal) -> None:
+    def _provoke(self, order: OrderState, real: OrderPlan, price: Decimal) -> None:
         """Requests that a server can only refuse. The ids are not numbers, so no order has them."""
         account = order.wire.TradeAccount
         self._ask("cancel unknown", m.CancelOrder(new_order_id(), new_order_id(), account))

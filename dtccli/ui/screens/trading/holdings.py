@@ -3,9 +3,9 @@
 from decimal import Decimal
 from typing import NamedTuple
 
+from dtccli.client.account.live import LiveAccount
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.symbols import Name
-from dtccli.client.trading.live import LiveAccount
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.model.orders import Order, Position, left_of
 from dtccli.model.prices import decimal_of
 

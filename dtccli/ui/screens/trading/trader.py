@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from decimal import Decimal
 
+from dtccli.client.account.live import LiveAccount
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
 from dtccli.client.symbols import Name
-from dtccli.client.trading.live import LiveAccount
-from dtccli.client.trading.orderstate import OrderState
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, price_of

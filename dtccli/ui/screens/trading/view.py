@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from rich.text import Text
 
-from dtccli.client.trading.orderstate import OrderState
+from dtccli.client.account.orderstate import OrderState
 from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import format_number
 from dtccli.ui.glyphs import glyphs

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.listings import Listings
+from dtccli.client.account.state import lag_after
+from dtccli.client.account.wire import fill_of, name_in
 from dtccli.client.session.wirevalues import decimal_or_none, recent_micros
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.trading.listings import Listings
-from dtccli.client.trading.state import lag_after
-from dtccli.client.trading.wire import fill_of, name_in
 from dtccli.config.zones import parse_zone
 from dtccli.errors import NoAnswer, Rejected
 from dtccli.model.orders import Fill

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Self
 
+from dtccli.client.account.live import Event, LiveAccount, Loaded
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import SLICE
-from dtccli.client.trading.live import Event, LiveAccount, Loaded
 from dtccli.model.orders import Fill
 
 

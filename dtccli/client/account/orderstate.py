@@ -5,11 +5,11 @@ from copy import copy
 from decimal import Decimal
 from typing import Self
 
+from dtccli.client.account import wire
+from dtccli.client.account.wire import PRICE_FIELDS, FillRow, real_id
 from dtccli.client.session.waiting import now
 from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, recent_time
 from dtccli.client.symbols import Name
-from dtccli.client.trading import wire
-from dtccli.client.trading.wire import PRICE_FIELDS, FillRow, real_id
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import ENDED, FINAL, Order
 from dtccli.model.ticket import TIME_IN_FORCE
@@ -17,7 +17,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderStatus, OrderType
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 from dtccli.protocol.fields import UNSET_F64, fields_of
-from dtccli.store.journal import Entry
+from dtccli.store.journal import JournalRow
 
 REFUSALS = (Reason.ORDER_CANCEL_REJECTED, Reason.ORDER_CANCEL_REPLACE_REJECTED)
 TERMS = ("Price1", "Price2", "OrderQuantity")
@@ -42,7 +42,7 @@ class OrderState:
         self.status = "unknown"
         self.status_is_implied = False
         self.server_ids: list[str] = []
-        self.entry: Entry | None = None
+        self.journal_row: JournalRow | None = None
         self.given: Instrument | None = None
         """What the user gave for its scale, in changing it."""
         self.is_journalled = False
@@ -57,11 +57,11 @@ class OrderState:
         """Once it has left the list unseen: whether a listing has accounted for its fills."""
         self._executions: set[str] = set()
 
-    def recall(self, entry: Entry, linked_at: float = 0) -> None:
+    def recall(self, entry: JournalRow, linked_at: float = 0) -> None:
         """Take what the journal knows, where the server has not said more."""
         order, aliases = entry.order, entry.aliases
-        if self.entry is None or self.entry.exit_code is None:
-            self.entry = entry
+        if self.journal_row is None or self.journal_row.exit_code is None:
+            self.journal_row = entry
         scale = Instrument(order.symbol, price_multiplier=entry.price_multiplier or Decimal(1))
         self.recalled_at = self.recalled_at if self.server_ids else now()
         ids = [*aliases.server_order_ids, order.server_order_id or "", *self.server_ids]
@@ -114,7 +114,7 @@ class OrderState:
 
     @property
     def is_close(self) -> bool:
-        return self.entry is not None and self.entry.fingerprint == "flatten"
+        return self.journal_row is not None and self.journal_row.fingerprint == "flatten"
 
     @property
     def is_stop(self) -> bool:
@@ -246,7 +246,7 @@ class OrderState:
         """Our own order's prices are read as they were written, with or without a definition."""
         if defined and not defined.is_stub:
             return defined
-        noted = self.entry and self.entry.price_multiplier
+        noted = self.journal_row and self.journal_row.price_multiplier
         return self.given or (
             Instrument(self.wire.Symbol, price_multiplier=noted) if noted else defined
         )

@@ -1,6 +1,5 @@
-"""Orders to messages, and the server's rows to records."""
+"""How an order's terms lie on the wire, and the server's rows as records."""
 
-from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -8,10 +7,9 @@ from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, r
 from dtccli.client.symbols import Name
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Balance, CashChange, Fill, Order, Position
-from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, TIME_IN_FORCE, Plan
+from dtccli.model.ticket import TIME_IN_FORCE
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderType
-from dtccli.protocol.fields import Message
 
 FillRow = m.HistoricalOrderFillResponse
 Row = m.OrderUpdate | m.PositionUpdate | FillRow
@@ -63,49 +61,6 @@ def shared_fields(order: Order, exchange: str) -> dict[str, Any]:
         "GoodTillDateTime": int(order.until.timestamp()) if order.until else 0,
         "FreeFormText": order.text or "",
     }
-
-
-def single_order(order: Order, instrument: Instrument, exchange: str, **more: Any) -> Message:
-    fields = own_fields(order, instrument) | shared_fields(order, exchange) | more
-    return m.SubmitNewSingleOrder(**fields, Quantity=float(order.quantity or 0))
-
-
-def flags_of(plan: Plan, *, is_exit: bool = False) -> dict[str, int]:
-    options = plan.ticket.options
-    intent = "close" if is_exit and options.get("intent") else options.get("intent")
-    automated = int(options.get("automated") or 0)
-    return {"IsAutomatedOrder": automated, "OpenOrClose": int(INTENTS.get(intent or "", 0))}
-
-
-def messages_for(plan: Plan, exchange: str) -> list[Message]:
-    first, *rest = plan.orders
-    if plan.ticket.type == "oco":
-        return [_pair(plan, plan.orders, exchange, "")]
-    entry = single_order(
-        first, plan.instrument, exchange, **flags_of(plan), IsParentOrder=int(bool(rest))
-    )
-    return (
-        [entry, _pair(plan, rest, exchange, first.client_order_id or "")] if rest[1:] else [entry]
-    )
-
-
-def exit_messages(plan: Plan, exits: Sequence[Order], exchange: str) -> list[Message]:
-    """For an entry that has filled."""
-    if exits[1:]:
-        return [_pair(plan, exits, exchange, "")]
-    return [single_order(exits[0], plan.instrument, exchange, **flags_of(plan, is_exit=True))]
-
-
-def _pair(plan: Plan, legs: Sequence[Order], exchange: str, parent_id: str) -> Message:
-    fields = shared_fields(legs[-1], exchange)
-    fields.update(flags_of(plan, is_exit=plan.ticket.is_bracket))
-    for number, order in enumerate(legs, 1):
-        leg = own_fields(order, plan.instrument) | {"Quantity": float(order.quantity or 0)}
-        fields |= {f"{name}_{number}": value for name, value in leg.items()}
-    handling = int(PARTIAL_FILLS[plan.ticket.options.get("partial_fill") or "reduce"])
-    return m.SubmitNewOCOOrder(
-        **fields, ParentTriggerClientOrderID=parent_id, PartialFillHandling=handling
-    )
 
 
 def position_of(row: m.PositionUpdate, instrument: Instrument | None) -> Position:

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.orderstate import REFUSALS, OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.wire import FillRow, name_in, real_id, within
 from dtccli.client.session.waiting import now
 from dtccli.client.session.wirevalues import is_set, recent_micros
 from dtccli.client.symbols import Name
-from dtccli.client.trading.orderstate import REFUSALS, OrderState
-from dtccli.client.trading.positionstate import PositionState
-from dtccli.client.trading.wire import FillRow, name_in, real_id, within
 from dtccli.model.orderids import is_generated
 from dtccli.model.orders import FINAL
 from dtccli.model.times import DAY, to_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderType
 from dtccli.protocol.enums import OrderUpdateReason as Reason
-from dtccli.store.journal import Entry
+from dtccli.store.journal import JournalRow
 
 LAG = 0.8
 """How long a position may trail its fill, and a fill the refusal that it caused."""
@@ -87,9 +87,9 @@ class AccountState:
             order
             for order in self.orders
             if order.status == "unknown" and order.wire.OrderType and not order.heard_at
-            if order.entry
-            and order.entry.is_newer_than(seconds)
-            and not order.entry.order.parent_order_id
+            if order.journal_row
+            and order.journal_row.is_newer_than(seconds)
+            and not order.journal_row.order.parent_order_id
             if within(account, order.wire.TradeAccount)
             and (name is None or self.is_same(name, order.name))
         ]
@@ -121,7 +121,7 @@ class AccountState:
         return list(dict.fromkeys(working)) or found[-1:]
 
     def parent_of(self, order: OrderState) -> OrderState | None:
-        noted = order.entry and order.entry.order.parent_order_id
+        noted = order.journal_row and order.journal_row.order.parent_order_id
         parent_id = real_id(order.wire.ParentServerOrderID) or noted or ""
         return next(iter(self.named(parent_id, order.wire.TradeAccount)), None)
 
@@ -133,14 +133,14 @@ class AccountState:
         if one.is_stop == other.is_stop or one.direction != other.direction:
             return False
         groups = [
-            (o.entry and o.entry.first_order_id) or real_id(o.wire.ParentServerOrderID)
+            (o.journal_row and o.journal_row.first_order_id) or real_id(o.wire.ParentServerOrderID)
             for o in (one, other)
         ]
         return bool(groups[0]) and groups[0] == groups[1]
 
     def tied_to(self, order: OrderState) -> list[OrderState]:
         """The working orders that the server may end or move with this one."""
-        group = order.entry and order.entry.first_order_id
+        group = order.journal_row and order.journal_row.first_order_id
         return [
             other
             for other in self.working(order.wire.TradeAccount, order.name)
@@ -149,7 +149,7 @@ class AccountState:
             and (
                 {other.wire.OCOLinkedOrderServerOrderID, other.wire.ParentServerOrderID}
                 & set(order.server_ids)
-                or (other.entry and other.entry.first_order_id == group)
+                or (other.journal_row and other.journal_row.first_order_id == group)
                 # Rows need not show a pair's link.
                 or (
                     not group
@@ -164,16 +164,18 @@ class AccountState:
         for position in self.positions():
             position.distrust(lag_after(self.linked_at))
 
-    def recall(self, entry: Entry) -> OrderState:
+    def recall(self, entry: JournalRow) -> OrderState:
         """The order that a journal entry stands for."""
         noted = OrderState()
         noted.recall(entry)
         namesakes = self._by_id.get(("client", entry.key[2]), [])
         key = entry.key[1].casefold()
-        found = [o for o in namesakes if o.entry and o.entry.key[1].casefold() == key] or [
+        found = [
+            o for o in namesakes if o.journal_row and o.journal_row.key[1].casefold() == key
+        ] or [
             order
             for order in self._candidates(noted.wire)
-            if not order.entry
+            if not order.journal_row
             and (order.wire.ClientOrderID or not noted.has_ended)
             and self._fits(noted, replace(order.wire, OrderUpdateReason=Reason.NEW_ORDER_ACCEPTED))
         ]
@@ -295,7 +297,7 @@ class AccountState:
             # The exchange can still turn it down, but a complaint about its id is about a second.
             another = _ABOUT_THE_ID.search(row.InfoText) or not all(_same_terms(order, row))
             return not (order.has_ended or order.filled or (another and not is_generated(own_id)))
-        is_exit = order.entry and order.entry.order.parent_order_id
+        is_exit = order.journal_row and order.journal_row.order.parent_order_id
         return bool(order.server_ids or is_exit or is_generated(own_id)) or all(
             _same_terms(order, row)
         )
@@ -309,7 +311,7 @@ class AccountState:
 
     def _could_be_of(self, order: OrderState, row: FillRow) -> bool:
         # A day allows for the server's clock.
-        too_old = range(1, to_micros(order.entry.sent) - DAY if order.entry else 0)
+        too_old = range(1, to_micros(order.journal_row.sent) - DAY if order.journal_row else 0)
         ids = {order.wire.ExchangeOrderID, row.ExchangeOrderID} - {""}
         is_anothers = len(ids) > 1 and not real_id(row.ServerOrderID)
         return self._agrees(order, row) and not (
@@ -358,7 +360,7 @@ class AccountState:
     def _is_successor(self, order: OrderState, other: OrderState) -> bool:
         """Whether `other` is the same order, replaced under a new server id while we were away."""
         own_id, (quantity, kind, price) = order.wire.ClientOrderID, _same_terms(order, other.wire)
-        is_namesake = own_id and own_id == other.wire.ClientOrderID and not other.entry
+        is_namesake = own_id and own_id == other.wire.ClientOrderID and not other.journal_row
         return (
             bool(is_namesake) and self._agrees(order, other.wire) and kind and (quantity or price)
         )

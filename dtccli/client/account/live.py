@@ -11,16 +11,16 @@ from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
+from dtccli.client.account.filllog import FillLog
+from dtccli.client.account.orderstate import REFUSALS, OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import News, OrderNews
+from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, within
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor
-from dtccli.client.trading.filllog import FillLog
-from dtccli.client.trading.orderstate import REFUSALS, OrderState
-from dtccli.client.trading.positionstate import PositionState
-from dtccli.client.trading.state import News, OrderNews
-from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, within
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Gap

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import TypeVar
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.results import trips_of
+from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading.execute import Executor
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.results import trips_of
-from dtccli.client.trading.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import Balance, CashChange, Fill, Order, Position

@@ -7,10 +7,10 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.wire import FillRow
 from dtccli.client.session.waiting import now
 from dtccli.client.session.wirevalues import is_set
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.wire import FillRow
 
 _PUSH_DUE = 5.0  # after which no push will report a fill that a listing has had
 Source = Literal["push", "orders", "fills"]

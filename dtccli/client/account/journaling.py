@@ -7,21 +7,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
 from msgspec.structs import replace
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState, News, OrderNews
+from dtccli.client.account.wire import fill_of
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Symbols
-from dtccli.client.trading.actions import Goal
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.state import AccountState, News, OrderNews
-from dtccli.client.trading.wire import fill_of
 from dtccli.config.settings import server_key
 from dtccli.errors import FileError
 from dtccli.model.orders import Order
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 from dtccli.store import journal
-from dtccli.store.journal import Aliases, Entry, Event
+from dtccli.store.journal import Aliases, Event, JournalRow
 
 BRIEF_WAIT = 0.25
 _REQUESTS = {"place": "submit", "clear": "cancel", "close": "flatten", "fill": "submit"}
@@ -67,11 +67,11 @@ class Journaling:
     def recall_old(self, server_order_id: str) -> bool:
         return self._seed(journal.read_by_server_id(self.server, server_order_id))
 
-    def _seed(self, entries: list[Entry]) -> bool:
+    def _seed(self, entries: list[JournalRow]) -> bool:
         with self._state.changed:
             return bool([self._state.recall(entry) for entry in entries])
 
-    def claim(self, entries: Sequence[Entry], going: int) -> bool:
+    def claim(self, entries: Sequence[JournalRow], going: int) -> bool:
         """On disk before it is on the wire. False if its id is taken. The first `going` go now."""
         events = [Event(each.sent, self.server, "submit", each.order) for each in entries[:going]]
         try:
@@ -79,7 +79,7 @@ class Journaling:
         except FileError as error:
             raise FileError(f"not sent: {error}") from None
 
-    def note(self, goal: Goal, event: str = "") -> None:
+    def note(self, goal: Any, event: str = "") -> None:
         """A request, unless `event` names something else. Hold the state's lock."""
         order, asked = goal.order, goal.change.after if goal.change and not event else None
         order.is_journalled = True
@@ -125,12 +125,14 @@ class Journaling:
 
     def _write(self, notes: list[_Note]) -> None:
         # Another process may have sent an order that we hear of.
-        pushed = (news for _, name, news, _ in notes if name != "listed" and not news.order.entry)
+        pushed = (
+            news for _, name, news, _ in notes if name != "listed" and not news.order.journal_row
+        )
         if strangers := {news.snapshot.wire.ClientOrderID for news in pushed} - {""}:
             self.recall(*strangers)
         entries, events = {}, []
         for time, name, news, asked in notes:
-            order, update, entry = news.order, news.update, news.order.entry
+            order, update, entry = news.order, news.update, news.order.journal_row
             if not (entry or order.is_journalled):
                 continue
             if news.fills and not order.scale(self._symbols.scale_of(order.name)):
@@ -158,9 +160,9 @@ class Journaling:
 
 def _as_journalled(seen: Order, order: OrderState) -> Order:
     """The journal's key must not move, even where the server fills in or respells the account."""
-    if order.entry is None:
+    if order.journal_row is None:
         return seen
-    first = order.entry.order
+    first = order.journal_row.order
     return replace(
         seen,
         account=first.account,

@@ -6,13 +6,13 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState
+from dtccli.client.account.wire import FillRow, balance_of, cash_change_of, within
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros
-from dtccli.client.trading.orderstate import OrderState
-from dtccli.client.trading.state import AccountState
-from dtccli.client.trading.wire import FillRow, balance_of, cash_change_of, within
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
 from dtccli.model.orders import Account, Balance, CashChange
 from dtccli.protocol import messages as m
@@ -143,7 +143,7 @@ class Listings(Listener):
         with self.state.changed:
             gone = set(orders).intersection(self.state.unaccounted())
         for account in {order.wire.TradeAccount for order in gone}:
-            sent = [order.entry.sent for order in gone if order.entry]
+            sent = [order.journal_row.sent for order in gone if order.journal_row]
             rows = self.fills(account, None, min(sent) - timedelta(days=1) if sent else None)
             with self.state.changed:
                 self.state.take_fills(rows, [o for o in gone if o.wire.TradeAccount == account])

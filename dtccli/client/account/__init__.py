@@ -1,0 +1,1 @@
+"""Reading the account: its state, its listings, its events and its results."""
