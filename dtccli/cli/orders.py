@@ -22,7 +22,7 @@ from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.exiting import Exposure
+    from dtccli.client.trading.desk import FlattenPlan
     from dtccli.model.ticket import Ticket
     from dtccli.ui.trading import Lines
 
@@ -350,8 +350,8 @@ def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes:
         raise InvalidInput("give a symbol or --all, not both")
     symbol = None if everything else app.symbols(symbol)[0]
 
-    def preview(exposure: "Exposure") -> "Lines":
-        return trading.flatten_preview(exposure, app.settings, app.services.symbols.known)
+    def preview(plan: "FlattenPlan") -> "Lines":
+        return trading.flatten_preview(plan, app.settings, app.services.symbols.known)
 
     approve = approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
     act = partial(app.services.desk.flatten, symbol, approve, by_order=by_order)

@@ -23,7 +23,7 @@ def close(app: App, symbol: str | None, quantity: str | None, yes: bool) -> None
 
     Exits that would then be too large are reduced or cancelled first. Other orders stay.
     """
-    _reduce(app, symbol, quantity, yes, reverse=False)
+    _close(app, symbol, quantity, yes, reverse=False)
 
 
 @command("dtc reverse ESZ4")
@@ -32,10 +32,10 @@ def close(app: App, symbol: str | None, quantity: str | None, yes: bool) -> None
 @pass_app
 def reverse(app: App, symbol: str | None, yes: bool) -> None:
     """Turn a position round with a market order, and cancel its exits."""
-    _reduce(app, symbol, None, yes, reverse=True)
+    _close(app, symbol, None, yes, reverse=True)
 
 
-def _reduce(
+def _close(
     app: App, symbol: str | None, quantity: str | None, yes: bool, *, reverse: bool
 ) -> None:
     from dtccli.model.prices import parse_positive
@@ -43,11 +43,11 @@ def _reduce(
 
     name = app.symbols(symbol)[0]
     size = None if quantity is None else parse_positive(quantity, "the quantity")
-    preview = partial(trading.reduction_preview, settings=app.settings, known=app.services.known)
+    preview = partial(trading.close_preview, settings=app.settings, known=app.services.known)
     approve = approval(app, yes, preview, "Send?")
     report(
         app,
-        partial(app.services.desk.reduce, name, size, approve, reverse=reverse),
+        partial(app.services.desk.close, name, size, approve, reverse=reverse),
         columns.ORDERS,
         single=False,
     )

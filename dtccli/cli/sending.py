@@ -10,7 +10,7 @@ from dtccli.errors import DtcError, OrderNotSent
 from dtccli.ui.messages import notify, report_error, write_line
 
 if TYPE_CHECKING:
-    from dtccli.client.trading.execute import Outcome
+    from dtccli.client.trading.executor import Outcome
     from dtccli.ui.grid import Column
     from dtccli.ui.trading import Lines
 

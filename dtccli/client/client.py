@@ -40,7 +40,7 @@ from dtccli.store import halts
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from dtccli.client.trading.execute import Outcome
+    from dtccli.client.trading.executor import Outcome
     from dtccli.store.history.updating import Saved
 
 Item = TypeVar("Item")
@@ -242,11 +242,11 @@ class Client:
         """The market order, and the exits that were cut down or cancelled. Nothing if flat."""
         size = None if quantity is None else parse_positive(quantity, "the quantity")
         return Listing(
-            Order, self._told(self._services.desk.reduce(check_name(symbol), size)).orders
+            Order, self._told(self._services.desk.close(check_name(symbol), size)).orders
         )
 
     def reverse(self, symbol: str) -> list[Order]:
-        outcome = self._services.desk.reduce(check_name(symbol), None, reverse=True)
+        outcome = self._services.desk.close(check_name(symbol), None, reverse=True)
         return Listing(Order, self._told(outcome).orders)
 
     def halt(self) -> None:
@@ -296,7 +296,7 @@ class Client:
 
     def accounts(self) -> list[Account]:
         self._services.connection.ensure()
-        return Listing(Account, self._services.desk.listings.accounts())
+        return Listing(Account, self._services.listings.accounts())
 
     def balances(self) -> list[Balance]:
         return Listing(Balance, self._services.reports.balances())

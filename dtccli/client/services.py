@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from dtccli.client.account.live import Event, LiveAccount
     from dtccli.client.account.reports import Reports
     from dtccli.client.trading.desk import Desk
-    from dtccli.client.trading.execute import Outcome
+    from dtccli.client.trading.executor import Outcome
+    from dtccli.client.account.listings import Listings
     from dtccli.store.tables import Table
 
 
@@ -42,10 +43,12 @@ class Services:
         self.symbols = Symbols(self.connection)
         self._feed = self._make_feed()
         self.cleanup = ExitStack()
+        self._listings: Listings | None = None
         self._desk: Desk | None = None
         self._data: Services | None = None
         self._make_data = make_data
-        self._desk_lock, self._data_lock = threading.Lock(), threading.Lock()
+        self._account_lock = threading.RLock()
+        self._data_lock = threading.Lock()
         self.symbols.on_late_definition = self._feed.on_late_definition
 
     def _make_feed(self) -> Feed:
@@ -106,27 +109,34 @@ class Services:
         )
 
     @property
+    def listings(self) -> "Listings":
+        from dtccli.client.account.listings import Listings
+
+        with self._account_lock:  # two threads must not each get an account state of their own
+            if self._listings is None:
+                self._listings = Listings(self.connection, self.symbols)
+                self.cleanup.callback(self._listings.close)
+            return self._listings
+
+    @property
     def desk(self) -> "Desk":
         from dtccli.client.market.orderquotes import OrderQuotes
         from dtccli.client.trading.desk import Desk
 
-        with self._desk_lock:  # two threads must not each get an account state of their own
+        def data_feed() -> tuple[Feed, Symbols]:
+            return self.data._feed, self.data.symbols
+
+        with self._account_lock:
             if self._desk is None:
-                self._desk = Desk(
-                    self.connection,
-                    self.symbols,
-                    OrderQuotes(
-                        self._feed, self.symbols, lambda: (self.data._feed, self.data.symbols)
-                    ),
-                )
-                self.cleanup.callback(self._desk.close)
+                quotes = OrderQuotes(self._feed, self.symbols, data_feed)
+                self._desk = Desk(self.connection, self.symbols, self.listings, quotes)
             return self._desk
 
     @property
     def reports(self) -> "Reports":
         from dtccli.client.account.reports import Reports
 
-        return Reports(self.connection, self.symbols, self.desk)
+        return Reports(self.connection, self.symbols, self.listings)
 
     def live_account(
         self,
@@ -138,7 +148,7 @@ class Services:
     ) -> "LiveAccount":
         from dtccli.client.account.live import LiveAccount
 
-        parts = self.connection, self.symbols, self.desk
+        parts = self.connection, self.symbols, self.listings
         return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
 
     def changes(
@@ -187,7 +197,7 @@ class RelayServices(Services):
         return self._settings
 
     @property
-    def desk(self) -> "Desk":
+    def listings(self) -> "Listings":
         raise Unsupported(NO_REQUESTS)
 
     def known(self, symbol: str) -> Instrument:

@@ -113,7 +113,7 @@ class Monitor(Listener):
 
     def _learn_names(self) -> None:
         with contextlib.suppress(DtcError):
-            self.accounts = [each.account for each in self._services.desk.listings.accounts()]
+            self.accounts = [each.account for each in self._services.listings.accounts()]
         with contextlib.suppress(DtcError):
             listed = self._services.symbols.of_exchange(self._session.settings.exchange)
             self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}

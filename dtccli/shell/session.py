@@ -193,7 +193,7 @@ class Session:
             notify(f"the account is {self.settings.account or 'not set'}")
             return
         try:
-            known = [each.account for each in self.services.desk.listings.accounts()]
+            known = [each.account for each in self.services.listings.accounts()]
         except (NoAnswer, Rejected):
             known = []
         if known and name not in known:

@@ -1,9 +1,11 @@
 """Orders in words: previews to approve, and one-line reports."""
 
+from decimal import Decimal
+
 from dtccli.client.account.wire import wire_prices
-from dtccli.client.trading.exiting import Exposure
+from dtccli.client.trading.desk import FlattenPlan
 from dtccli.client.trading.plan import Change
-from dtccli.client.trading.sequels import Reduction
+from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
@@ -107,21 +109,21 @@ def change_preview(change: Change, settings: Settings) -> Lines:
     ]
 
 
-def flatten_preview(exposure: Exposure, settings: Settings, known: Instruments) -> Lines:
-    how = ", with a market order" if exposure.by_order else ", at market"
+def flatten_preview(plan: FlattenPlan, settings: Settings, known: Instruments) -> Lines:
+    how = ", with a market order" if plan.by_order else ", at market"
     return [
-        *_heading(settings, exposure.account),
-        *(("cancel", order_in_words(each, known(each.symbol))) for each in exposure.orders),
+        *_heading(settings, plan.account),
+        *(("cancel", order_in_words(each, known(each.symbol))) for each in plan.orders),
         *(
             ("close", position_in_words(each, known(each.symbol)) + how)
-            for each in exposure.positions
+            for each in plan.positions
         ),
     ]
 
 
-def reduction_preview(plan: Reduction, settings: Settings, known: Instruments) -> Lines:
-    def held(quantity: float) -> str:
-        position = Position(None, plan.name.symbol, decimal_of(quantity))
+def close_preview(plan: ClosePlan, settings: Settings, known: Instruments) -> Lines:
+    def held(quantity: Decimal) -> str:
+        position = Position(None, plan.name.symbol, quantity)
         return position_in_words(position, known(plan.name.symbol))
 
     lines = [*_heading(settings, plan.order.account), ("position", held(plan.held))]
@@ -137,9 +139,9 @@ def reduction_preview(plan: Reduction, settings: Settings, known: Instruments) -
         ("order", order_in_words(plan.order, known(plan.name.symbol))),
         ("leaves", held(plan.after)),
     ]
-    return lines + [("warning", "the new position will have no stop")] * (
-        plan.after * plan.held < 0
-    )
+    if plan.reverses:
+        lines.append(("warning", "the new position will have no stop"))
+    return lines
 
 
 def preview_text(lines: Lines) -> str:

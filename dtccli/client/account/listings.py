@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
+from dtccli.client.account.journaling import Journaling
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import FillRow, balance_of, cash_change_of, within
@@ -13,6 +14,7 @@ from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros
+from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
 from dtccli.model.orders import Account, Balance, CashChange
 from dtccli.protocol import messages as m
@@ -20,38 +22,78 @@ from dtccli.protocol.fields import Message
 
 DEFAULT_FILL_DAYS = 7
 _ACCOUNT_CHECK_WAIT = 2.0
+_POSITION_TRIES = 3
 _DAY = 86_400_000_000
 Row = TypeVar("Row", bound=Message)
 AccountRow = TypeVar("AccountRow", m.OrderUpdate, m.PositionUpdate, FillRow, m.AccountBalanceUpdate)
 Item = TypeVar("Item")
 
 
-class Listings(Listener):
-    """An account of "" stands for all of them."""
+class Survey:
+    """An account's orders and positions, being listed together in the background."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, listings: "Listings", account: str) -> None:
+        self.asked_at = now()
+        self.orders = Background(partial(listings.orders, account))
+        self.positions = Background(partial(listings.positions, account))
+
+    def wait(self, seconds: float | None = None) -> bool:
+        """Wait for both, until `seconds` after they were asked for. Tell whether both have ended."""
+        return self.wait_for(self.positions, seconds) and self.wait_for(self.orders, seconds)
+
+    def wait_for(self, job: Background[Item], seconds: float | None) -> bool:
+        return job.wait(None if seconds is None else max(self.asked_at + seconds - now(), 0))
+
+    @property
+    def failures(self) -> dict[str, DtcError]:
+        """Why `positions` or `orders` could not be listed, as far as that is known by now."""
+        errors = {"positions": self.positions.error, "orders": self.orders.error}
+        return {kind: error for kind, error in errors.items() if error}
+
+
+class Listings(Listener):
+    """Asks for listings, and feeds `state` with them and with what the server pushes.
+
+    An account of "" stands for all of them.
+    """
+
+    def __init__(self, connection: Connection, symbols: Symbols) -> None:
         self.state = AccountState(lambda: connection.delimiter)
         self.state.linked_at = connection.linked_at
+        self.journal = Journaling(connection.settings, self.state, symbols)
+        self.is_closed = False
         self._connection = connection
         self._names: list[str] | None = None
         self._checked: set[str] = {""}
         self._wants_names = False
+        self._positions_came_at: dict[int, float] = {}
+        """By request id, to tell a listing's place among the pushes."""
         connection.listen(self)
+
+    def close(self) -> None:
+        self.is_closed = True
+        self.journal.close()
 
     def on_messages(self, messages: list[Message]) -> None:
         if {m.OrderUpdate, m.PositionUpdate}.isdisjoint(map(type, messages)):
             return
         with self.state.changed:
-            for each in messages:
-                if type(each) is m.OrderUpdate and not each.NoOrders:
-                    self.state.take_update(each)
-                elif type(each) is m.PositionUpdate and not (each.NoPositions or each.RequestID):
-                    self.state.take_position(each)
+            for message in messages:
+                if type(message) is m.OrderUpdate and not message.NoOrders:
+                    self.state.take_update(message)
+                elif type(message) is m.PositionUpdate and message.RequestID:
+                    self._positions_came_at.setdefault(message.RequestID, now())
+                elif type(message) is m.PositionUpdate and not message.NoPositions:
+                    self.state.take_position(message)
 
     def on_link_up(self) -> None:
         self._names = None
         with self.state.changed:
+            self._positions_came_at.clear()
             self.state.on_new_link()
+
+    def survey(self, account: str) -> Survey:
+        return Survey(self, account)
 
     def accounts(self, at_most: float | None = None) -> list[Account]:
         kind = m.TradeAccountResponse
@@ -65,7 +107,7 @@ class Listings(Listener):
         return [each.account for each in self.accounts(at_most)] if names is None else names
 
     def check_account(self, account: str, refusal: DtcError | None = None) -> None:
-        """For a listing that was empty or refused, which may only mean that the name is wrong."""
+        """Raise if the account does not exist, which an empty or refused listing may hide."""
         if account in self._checked:
             return
         try:
@@ -80,32 +122,49 @@ class Listings(Listener):
         self._checked.add(account)
 
     def orders(self, account: str) -> list[OrderState]:
-        def ask(account: str) -> list[m.OrderUpdate]:
-            request, what = m.OpenOrdersRequest(TradeAccount=account), "the list of orders"
-            rows = self._list(request, m.OrderUpdate, m.OpenOrdersReject, what)
-            return self._own(account, (row for row in rows if not row.NoOrders))
-
-        self._load(account, ask, self.state.take_orders)
+        """List the working orders."""
+        asked_at = now()
+        rows = self._ask_all_or_each(account, self._order_rows)
+        self.journal.look_up(rows)
         with self.state.changed:
+            self.state.take_orders(account, rows, asked_at)
             return self.state.working(account)
 
-    def positions(self, account: str) -> list[m.PositionUpdate]:
-        def ask(account: str) -> list[m.PositionUpdate]:
-            request, what = m.CurrentPositionsRequest(TradeAccount=account), "the list of positions"
-            rows = self._list(request, m.PositionUpdate, m.CurrentPositionsReject, what)
-            return self._own(account, (row for row in rows if not row.NoPositions))
+    def _order_rows(self, account: str) -> list[m.OrderUpdate]:
+        request = m.OpenOrdersRequest(TradeAccount=account)
+        rows = self._list(request, m.OrderUpdate, m.OpenOrdersReject, "the list of orders")
+        return self._own(account, (row for row in rows if not row.NoOrders))
 
-        self._load(account, ask, self.state.take_positions)
+    def positions(self, account: str) -> list[m.PositionUpdate]:
+        """List the positions, and ask again if a push that came meanwhile disagrees."""
+        for tries_left in reversed(range(_POSITION_TRIES)):
+            asked_at = now()
+            answer_times: list[float] = []
+            rows = self._ask_all_or_each(account, partial(self._position_rows, answer_times))
+            listing = account, rows, asked_at, min(answer_times)
+            with self.state.changed:
+                if not (tries_left and self.state.contradicts_positions(*listing)):
+                    self.state.take_positions(*listing)
+                    break
         with self.state.changed:
-            return [row for each in self.state.positions(account) for row in each.rows]
+            return [row for position in self.state.positions(account) for row in position.rows]
+
+    def _position_rows(self, answer_times: list[float], account: str) -> list[m.PositionUpdate]:
+        request = m.CurrentPositionsRequest(TradeAccount=account)
+        what = "the list of positions"
+        rows = self._list(request, m.PositionUpdate, m.CurrentPositionsReject, what)
+        with self.state.changed:
+            answer_times.append(self._positions_came_at.pop(request.RequestID, now()))
+        return self._own(account, (row for row in rows if not row.NoPositions))
 
     def balances(self, account: str) -> list[Balance]:
         def ask(account: str) -> list[m.AccountBalanceUpdate]:
-            request, what = m.AccountBalanceRequest(TradeAccount=account), "the balances"
+            request = m.AccountBalanceRequest(TradeAccount=account)
+            what = "the balances"
             rows = self._list(request, m.AccountBalanceUpdate, m.AccountBalanceReject, what)
             return self._own(account, (row for row in rows if not row.NoAccountBalances))
 
-        return [balance_of(row) for row in self._load(account, ask, lambda *_: None)]
+        return [balance_of(row) for row in self._ask_all_or_each(account, ask)]
 
     def cash_changes(self, account: str, start: datetime) -> list[CashChange]:
         def ask(account: str) -> list[CashChange]:
@@ -139,34 +198,27 @@ class Listings(Listener):
         return _of_each([account] if account else self.account_names() or [""], ask)
 
     def account_for(self, orders: Iterable[OrderState]) -> None:
-        """Ask for the fills of those among them that have left the list unseen."""
+        """Ask for the fills of those orders whose end this client has not seen for itself."""
+        by_account: dict[str, list[OrderState]] = {}
         with self.state.changed:
-            gone = set(orders).intersection(self.state.unaccounted())
-        for account in {order.wire.TradeAccount for order in gone}:
-            sent = [order.journal_row.sent for order in gone if order.journal_row]
+            for order in filter(self.state.needs_fills, orders):
+                by_account.setdefault(order.account, []).append(order)
+        for account, unseen in by_account.items():
+            sent = [order.journal_row.sent for order in unseen if order.journal_row]
             rows = self.fills(account, None, min(sent) - timedelta(days=1) if sent else None)
             with self.state.changed:
-                self.state.take_fills(rows, [o for o in gone if o.wire.TradeAccount == account])
+                self.state.take_fills(rows, unseen)
 
-    def _load(
-        self,
-        account: str,
-        ask: Callable[[str], list[Item]],
-        take: Callable[[str, list[Item], float], None],
-    ) -> list[Item]:
-        """Some servers reject a listing that names no account. Each is then asked for."""
-        asked_at, rows = now(), None
+    def _ask_all_or_each(self, account: str, ask: Callable[[str], list[Item]]) -> list[Item]:
+        """Ask for a listing. Some servers reject one that names no account: then ask for each."""
         if account or not (self._wants_names and self.account_names()):
             try:
-                rows = ask(account)
+                return ask(account)
             except Rejected:
                 if account or not self._has_names():
                     raise
-        if rows is None:
-            rows = _of_each(self.account_names(), lambda name: self._load(name, ask, take))
-            self._wants_names = True
-        with self.state.changed:
-            take(account, rows, asked_at)
+        rows = _of_each(self.account_names(), ask)
+        self._wants_names = True
         return rows
 
     def _has_names(self) -> bool:

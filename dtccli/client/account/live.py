@@ -20,7 +20,8 @@ from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.trading.execute import OPTIONAL_WAIT, Executor
+from dtccli.client.account.lag import OPTIONAL_WAIT
+from dtccli.client.account.listings import Listings
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Gap
@@ -63,7 +64,7 @@ class LiveAccount(Listener):
         self,
         connection: Connection,
         symbols: Symbols,
-        executor: Executor,
+        listings: Listings,
         account: str,
         on_event: Callable[[Event], None] = lambda event: None,
         *,
@@ -79,8 +80,10 @@ class LiveAccount(Listener):
         """Set where the server lists orders but not positions."""
         self.tried = threading.Event()
         """Set once the first load has succeeded or failed."""
-        self._connection, self._symbols, self._executor = connection, symbols, executor
-        self._state, self._listings = executor.state, executor.listings
+        self._connection = connection
+        self._symbols = symbols
+        self._listings = listings
+        self._state = listings.state
         self._account, self._on_event = account, on_event
         self._wants_fills, self._wants_profits = fills, profits
         self._news: queue.SimpleQueue[_Work] = queue.SimpleQueue()
@@ -148,7 +151,7 @@ class LiveAccount(Listener):
                 news = self._news.get(timeout=max(due - now(), 0))
             except queue.Empty:
                 news, due = "load" if self.error else "refresh", now() + REFRESH
-            if news == "stop" or self._executor.is_closed:
+            if news == "stop" or self._listings.is_closed:
                 return
             try:
                 self._take(news)
@@ -171,14 +174,14 @@ class LiveAccount(Listener):
             self._on_listed_fills(news)
         elif news == "loaded":
             # An order that was replaced while we were away is listed as a new one at first.
-            self.orders = {k: each for k, each in self.orders.items() if k in self._state.orders}
+            self.orders = {k: each for k, each in self.orders.items() if self._state.knows(k)}
             self.error, self.is_current = None, self._connection.is_up
             self._on_event(Loaded(self._changes, self._has_loaded))
             self.is_loading, self._has_loaded = False, True
             self.tried.set()
         elif news == "load":
             self._changes, self.is_loading = 0, True
-            self._executor.journal.recall()
+            self._listings.journal.recall()
             if self._wants_fills:
                 self._load_fills()
             self._load()

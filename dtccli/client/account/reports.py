@@ -9,10 +9,10 @@ from dtccli.client.account.results import trips_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.trading.execute import Executor
+from dtccli.client.account.listings import Listings
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
-from dtccli.model.orders import Balance, CashChange, Fill, Order, Position
+from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
 from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.times import Moment, parse_time
 
@@ -23,11 +23,12 @@ _CASH_DAYS = 30
 class Reports:
     """Each covers all accounts, unless one is chosen."""
 
-    def __init__(self, connection: Connection, symbols: Symbols, executor: Executor) -> None:
+    def __init__(self, connection: Connection, symbols: Symbols, listings: Listings) -> None:
         self._connection = connection
         self._symbols = symbols
-        self._listings, self._state = executor.listings, executor.state
-        self._journal = executor.journal
+        self._listings = listings
+        self._state = listings.state
+        self._journal = listings.journal
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         self._journal.recall()
@@ -44,8 +45,6 @@ class Reports:
         account, state = self._connection.settings.account, self._state
         self._journal.recall(order_id)
         self._list(self._listings.orders)
-        if not state.named(order_id, account) and self._journal.recall_old(order_id):
-            self._listings.orders(account)
         with state.changed:
             found = state.named(order_id, account)
         if len(found) > 1:
@@ -59,7 +58,8 @@ class Reports:
         try:
             self._listings.account_for(found)
         except (Rejected, NoAnswer) as error:
-            self._connection.notify(f"warning: what has filled of it is not known: {error}")
+            if found[0].status not in FINAL:
+                self._connection.notify(f"warning: what has filled of it is not known: {error}")
         return found[0]
 
     def _describe(self, orders: list[OrderState]) -> list[Order]:
@@ -133,7 +133,7 @@ class Reports:
         account, state = self._connection.settings.account, self._state
         self._journal.recall(order_id)
         own = [row for row in rows if order_id in (real_id(row.ServerOrderID), row.ExchangeOrderID)]
-        if not (own or state.named(order_id, account) or self._journal.recall_old(order_id)):
+        if not (own or state.named(order_id, account)):
             self._listings.orders(account)
         with state.changed:
             named, owners = state.named(order_id, account), list(map(state.order_of, rows))

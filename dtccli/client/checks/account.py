@@ -4,7 +4,7 @@ from decimal import Decimal
 
 from dtccli.client.account.results import day_result
 from dtccli.client.services import Services
-from dtccli.client.trading.limits import exposure
+from dtccli.client.trading.exposure import total
 from dtccli.model.health import Health, Levels, Measure, Status, Thresholds
 from dtccli.model.prices import format_number
 
@@ -20,7 +20,7 @@ def check_accounts(
 
 def _check_positions(services: Services, limits: Thresholds, health: Health) -> None:
     listings, state, account = (
-        services.desk.listings,
+        services.listings,
         services.desk.state,
         services.settings.account,
     )
@@ -36,12 +36,7 @@ def _check_positions(services: Services, limits: Thresholds, health: Health) -> 
             largest[symbol] = max(largest.get(symbol, 0), abs(held))
             if limits.position:
                 health.note(words, _status(abs(held), limits.position))
-            stops = (
-                order
-                for order in state.working(each.account, each.name)
-                if order.is_stop and order.direction * held < 0 and order.status != "pending_child"
-            )
-            covered = exposure(stops, state)
+            covered = float(total(services.desk.exposure(each.account, each.name).stops))
             if limits.require_stop and covered > abs(held):
                 health.note(f"{words} with stops for {format_number(covered)}", Status.WARNING)
             if limits.require_stop and covered < abs(held):
@@ -55,7 +50,7 @@ def _check_positions(services: Services, limits: Thresholds, health: Health) -> 
 def _check_losses(services: Services, accounts: list[str], levels: Levels, health: Health) -> None:
     losses = []
     for account in accounts:
-        result = day_result(services.desk.listings, services.symbols, account, services.settings.tz)
+        result = day_result(services.listings, services.symbols, account, services.settings.tz)
         name = account or "the account"
         if isinstance(result, Decimal):
             losses.append(max(-float(result), 0))

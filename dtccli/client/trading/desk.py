@@ -1,213 +1,640 @@
-"""All the trading calls, over one account state."""
+"""The trading calls.
+
+Each gathers its facts in one round trip, makes a plan, passes it through the risk gate, and gives
+an action to the executor. An `approve` function sees what is about to be sent, and may raise to
+stop it.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
+from typing import NamedTuple, TypeVar
 
+from dtccli.client.account import wire
+from dtccli.client.account.journaling import CHECKED
+from dtccli.client.account.lag import OPTIONAL_WAIT, lags
+from dtccli.client.account.listings import Listings, Survey
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.positionstate import PositionState
-from dtccli.client.session.waiting import Background, Deadline, now
-from dtccli.client.session.wirevalues import decimal_or_none
-from dtccli.client.symbols import Name
-from dtccli.client.trading.actions import (
-    Goal,
-    exchange_name,
-)
-from dtccli.client.trading.entering import Entering
-from dtccli.client.trading.execute import OPTIONAL_WAIT, Outcome
-from dtccli.client.trading.exiting import Exiting
-from dtccli.client.trading.limits import Addition
+from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.symbols import Name, Symbols
+from dtccli.client.trading import plan, submissions
+from dtccli.client.trading.actions.cancel import Cancel
+from dtccli.client.trading.actions.close import Close, ClosePlan, plan_close
+from dtccli.client.trading.actions.flatten import Flatten, TakeTurn, Unapproved
+from dtccli.client.trading.actions.modify import Modify
+from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
+from dtccli.client.trading.executor import Executor, Outcome, only_notices
+from dtccli.client.trading.exposure import Exposure, exposure_in
+from dtccli.client.trading.gate import Inquiry, RiskGate
+from dtccli.client.trading.limits import proposal_of_change, proposal_of_order
 from dtccli.client.trading.locks import closing_turns
-from dtccli.client.trading.sequels import Reduce, Reduction, exits_to_resize
+from dtccli.client.trading.lookup import Lookup, Sight
+from dtccli.client.trading.plan import Change, Facts
+from dtccli.config.settings import Settings
+from dtccli.config.zones import shown, shown_zone
 from dtccli.errors import (
     ALARM,
     DtcError,
+    InvalidInput,
     NoAnswer,
+    OrderNotSent,
+    OutcomeUnknown,
     Rejected,
     combined,
 )
 from dtccli.model import safety
-from dtccli.model.orderids import new_order_id
-from dtccli.model.orders import Order
+from dtccli.model.distances import ENTRY, base_of
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Order, Position, price_of
+from dtccli.protocol import messages as m
+from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 from dtccli.store import journal
+from dtccli.store.journal import JournalRow
+
+Subject = TypeVar("Subject")
 
 
-class Desk(Entering, Exiting):
-    def reduce(
+class FlattenPlan(NamedTuple):
+    """What flattening an account, or one symbol in it, would touch."""
+
+    account: str
+    positions: list[Position]
+    orders: list[Order]
+    by_order: bool
+
+
+class _Checked(NamedTuple):
+    """A plan that has passed the safety rules, with the requests made on the way."""
+
+    plan: OrderPlan
+    survey: Survey | None
+    inquiry: Inquiry | None
+
+
+class Desk:
+    def __init__(
+        self, connection: Connection, symbols: Symbols, listings: Listings, quotes: OrderQuotes
+    ) -> None:
+        self.listings = listings
+        self.state = listings.state
+        self._journal = listings.journal
+        self._connection = connection
+        self._symbols = symbols
+        self._quotes = quotes
+        self._lookup = Lookup(connection, symbols, listings)
+        self._gate = RiskGate(connection, listings, self._loss_objection)
+        self._executor = Executor(connection, symbols, listings)
+        self._surveyed_link_at = 0.0
+
+    def _loss_objection(self, account: str) -> str:
+        from dtccli.client.account.results import day_result
+
+        settings = self._settings
+        result = day_result(self.listings, self._symbols, account, settings.tz)
+        limit = f"max_daily_loss {settings.max_daily_loss}"
+        if isinstance(result, str):
+            return f"{limit} cannot be checked: {result}"
+        return f"today's loss of {-result:,.2f} has reached {limit}" if -result >= (settings.max_daily_loss or 0) else ""
+
+    @property
+    def _settings(self) -> Settings:
+        return self._connection.settings
+
+    def account(self) -> str:
+        """Return the chosen account, or the only one."""
+        return self._lookup.account()
+
+    def exposure(self, account: str, name: Name) -> Exposure:
+        """Return what is at stake in an instrument, as last heard. It asks the server nothing."""
+        with self.state.changed:
+            return exposure_in(self.state, account, name, self._settings.timeout)
+
+    def _check_allowed(self, *capabilities: str) -> None:
+        safety.check_writable(self._settings)
+        self._lookup.link()
+        for capability in ("trading", *capabilities):
+            self._connection.logon.require(capability)
+
+    def _approve(
+        self, subject: Subject, warnings: Sequence[str], approve: Callable[[Subject], None] | None
+    ) -> None:
+        if approve:
+            approve(subject)  # its preview has the warnings
+            return
+        for warning in warnings:
+            self._connection.notify(f"warning: {warning}")
+
+    def _fetch_definitions(self, names: Sequence[Name]) -> None:
+        """Fetch what a preview needs to show prices, unless that takes long."""
+        Background(partial(self._symbols.define_for_prices, names)).wait(OPTIONAL_WAIT)
+
+    # Placing an order
+
+    def plan(self, ticket: Ticket, *, valued: bool = True) -> OrderPlan:
+        """Check an order without sending it. `valued` fetches a quote even if no check needs one."""
+        checked = self._check_ticket(ticket, valued=valued)
+        self._gate.check(proposal_of_order(checked.plan), checked.inquiry)
+        return checked.plan
+
+    def place(
+        self,
+        ticket: Ticket,
+        *,
+        wait: bool = False,
+        max_wait: float | None = None,
+        approve: Callable[[OrderPlan], None] | None = None,
+        last_check: Callable[[], None] = lambda: None,
+    ) -> Outcome:
+        """Check, journal and send an order, a pair or a bracket.
+
+        `max_wait` implies `wait`, and counts from when the order has been accepted. `last_check`
+        comes after every wait before the send, and may raise to stop the order.
+        """
+        action = self._retry_of(ticket) or self._new_order(ticket, approve, last_check)
+        outcome = self._executor.execute(action)
+        if not wait and max_wait is None:
+            return outcome
+        if isinstance(action, Place):
+            if all(order.has_ended for order in action.orders if order not in action.exits):
+                return outcome
+            for notice in outcome.notices:
+                self._connection.notify(notice)
+        return self._wait(action.orders, Deadline(max_wait), is_bracket=ticket.is_bracket)
+
+    def _new_order(
+        self,
+        ticket: Ticket,
+        approve: Callable[[OrderPlan], None] | None,
+        last_check: Callable[[], None],
+    ) -> Place | Retry:
+        planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
+        proposal = proposal_of_order(planned)
+        if approve:
+            self._gate.check(proposal, inquiry)
+        self._approve(planned, planned.warnings, approve)
+        self._check_allowed()
+        if approve:  # what was listed before the question is stale after it
+            survey = None
+            inquiry = self._gate.inquire_again(proposal, inquiry) if inquiry else None
+
+        settings = self._settings
+        self._connection.link.encode(*submissions.messages_for(planned, settings.exchange))
+        with self._gate.admitting(proposal, inquiry):
+            last_check()
+            rows = _journal_rows(planned, settings)
+            is_new = self._journal.claim(rows, going_now=1 if planned.fills_first else len(rows))
+            with self.state.changed:
+                orders = [self.state.add_new(row) for row in rows if is_new]
+        if not is_new:  # another process has just taken the id
+            earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
+            return self._retry(earlier, ticket)
+        kind = PlaceThenProtect if planned.fills_first else Place
+        action = kind(planned, orders, settings)
+        action.survey = inquiry.survey if inquiry else survey
+        return action
+
+    def _check_ticket(self, ticket: Ticket, *, valued: bool) -> _Checked:
+        self._check_allowed()
+        name = Name(ticket.symbol)
+        account = Background(self.account)
+        reduce_only = bool(ticket.options.get("reduce_only"))
+        is_limited = self._gate.applies(ticket.quantity, reduce_only=reduce_only)
+        survey = self._survey_before_order(is_needed=is_limited or ENTRY in ticket.bases)
+        inquiry = self._gate.inquire(account.result, survey) if is_limited else None
+        with self._quotes.asking(name, wanted=valued or plan.needs_quote(ticket)) as quote_of:
+            instrument, quote, objection = quote_of(self._symbols.for_orders(name, ticket.options))
+        if objection:
+            inquiry = inquiry or self._gate.inquire(account.result, survey)
+            inquiry.objections.append(objection)
+        if survey:
+            survey.wait_for(survey.positions, None if ENTRY in ticket.bases else OPTIONAL_WAIT)
+
+        entry_price = self._entry_price(account.result(), name, instrument)
+        has_brackets = self._connection.logon.capabilities["bracket_orders"]
+        facts = Facts(account.result(), instrument, quote, entry_price, has_brackets)
+        try:
+            planned = plan.plan_order(ticket, facts, self._settings)
+        except OrderNotSent:
+            if objection:  # it explains the missing quote
+                raise safety.refuse(objection) from None
+            raise
+        self._check_server_takes(planned)
+        return _Checked(planned, survey, inquiry)
+
+    def _survey_before_order(self, *, is_needed: bool) -> Survey | None:
+        """List the account now if a check needs that, or if this is the link's first order.
+
+        A position that is first listed after a fill may or may not count that fill. The first
+        order waits for its definition anyway, so the listing costs it no time.
+        """
+        linked_at = self.state.linked_at
+        is_known = self.state.listed_at("positions", self._settings.account) > 0
+        if not is_needed and (is_known or self._surveyed_link_at == linked_at):
+            return None
+        self._surveyed_link_at = linked_at
+        self._journal.recall()
+        return self.listings.survey(self._settings.account)
+
+    def _check_server_takes(self, planned: OrderPlan) -> None:
+        has_two_exits = planned.ticket.is_bracket and len(planned.orders) > 2
+        if has_two_exits and not planned.fills_first:
+            self._connection.logon.require("bracket_orders")
+        elif has_two_exits or planned.ticket.type == "oco":
+            self._connection.logon.require("oco_orders")
+
+    def _entry_price(self, account: str, name: Name, instrument: Instrument) -> Decimal | None:
+        with self.state.changed:
+            rows = _open_rows(self.state.positions(account, name))
+        return wire.position_of(rows[0], instrument).average_price if len(rows) == 1 else None
+
+    def _retry_of(self, ticket: Ticket) -> Retry | None:
+        own_id = ticket.options.get("client_order_id")
+        server = self._journal.server
+        if not (own_id and journal.read_rows(server=server, client_order_id=own_id)):
+            return None
+        self._check_allowed()
+        earlier = journal.read_group((server, self.account(), own_id))
+        return self._retry(earlier, ticket) if earlier else None
+
+    def _retry(self, rows: list[JournalRow], ticket: Ticket) -> Retry:
+        """Answer a repeated client order id: nothing is sent, and the first try is reported."""
+        first = rows[0]
+        if first.fingerprint != ticket.fingerprint:
+            raise safety.refuse(
+                f"the journal has this client order id for another order ({first.order.side} "
+                f"{first.order.quantity} {first.order.symbol}). See `dtc journal`."
+            )
+        when = f"{shown(first.sent):%Y-%m-%d %H:%M:%S} {shown_zone()}"
+        self._connection.notify(
+            f"order {first.first_order_id} was already sent at {when}, so it is not sent again"
+        )
+        return Retry(self._journal.recall_rows(rows))
+
+    # Waiting
+
+    def wait(self, order: OrderState, deadline: Deadline) -> Outcome:
+        """Wait until an order has ended, and for a bracket's entry until its exits are working."""
+        if order.journal_row:
+            self._journal.recall_rows(journal.read_group(order.journal_row.key))
+        with self.state.changed:
+            exits = self.state.exits_of(order)
+        outcome = self._wait([order, *exits], deadline, is_bracket=bool(exits))
+        return outcome._replace(orders=outcome.orders[:1])
+
+    def _wait(self, orders: list[OrderState], deadline: Deadline, *, is_bracket: bool) -> Outcome:
+        first = orders[0]
+        if not first.has_ended and deadline.seconds is None:
+            own_id = first.wire.ClientOrderID or first.id
+            self._connection.notify(f"order {own_id} is working; waiting for it to end")
+        return self._executor.execute(Wait(orders, deadline, is_bracket=is_bracket))
+
+    # Changing an order
+
+    def plan_change(self, amendment: Amendment) -> Change:
+        """Check a change without sending it."""
+        self._check_allowed("cancel_replace")
+        self._journal.recall(amendment.order_id)
+        survey = self.listings.survey(self._settings.account)
+        order = self._order_to_change(amendment, survey)
+        is_limited = self._gate.applies(amendment.quantity or Decimal(0))
+        inquiry = self._gate.inquire(lambda: order.account, survey) if is_limited else None
+
+        bases = {base_of(price) for price in amendment.prices.values()}
+        meets_market = bool(amendment.prices) and order.status != "pending_child"
+        is_checked = meets_market and not amendment.options.get("force")
+        wants_quote = is_checked or bool(bases - {"", ENTRY})
+        with self._quotes.asking(order.name, wanted=wants_quote) as quote_of:
+            defined = self._symbols.for_orders(order.name, amendment.options)
+            instrument, quote, objection = quote_of(defined)
+        if objection:
+            inquiry = inquiry or self._gate.inquire(lambda: order.account, survey)
+            inquiry.objections.append(objection)
+        if ENTRY in bases:
+            survey.positions.result()
+
+        with self.state.changed:
+            order.given = instrument
+            facts = Facts(order.account, instrument, quote, self._entry_for(order, instrument))
+            change = plan.plan_change(amendment, order, self.state, facts, self._settings)
+        self._gate.check(proposal_of_change(change), inquiry)
+        return change
+
+    def _order_to_change(self, amendment: Amendment, survey: Survey) -> OrderState:
+        survey.orders.result()
+        try:
+            return self._lookup.working_order(amendment.order_id)
+        except Rejected:
+            safety.check_quantity(amendment.quantity or 0, self._settings)
+            raise
+
+    def _entry_for(self, order: OrderState, instrument: Instrument) -> Decimal | None:
+        """Return the price that `entry` stands for: a waiting exit's entry, or the position's."""
+        parent = self.state.parent_of(order)
+        if parent and order.status == "pending_child":
+            return price_of(parent.as_order(instrument))
+        return self._entry_price(order.account, order.name, instrument)
+
+    def modify(self, change: Change, approve: Callable[[Change], None] | None = None) -> Outcome:
+        """Send a change that `plan_change` has checked."""
+        self._approve(change, change.warnings, approve)
+        self._check_allowed()
+        proposal = proposal_of_change(change)
+        if proposal.grows:
+            # The journal does not show a larger order to the others, so they wait for the answer.
+            with self._gate.admitting(proposal):
+                return self._executor.execute(Modify(change))
+        if approve:
+            self._gate.check(proposal)
+        return self._executor.execute(Modify(change))
+
+    # Cancelling
+
+    def cancel(self, order_ids: Sequence[str]) -> Outcome:
+        """Cancel orders. An id that is not found does not keep the others from being cancelled."""
+        sight = self._lookup.look_for_cancel(order_ids)
+        orders = []
+        problems = []
+        for order_id in order_ids:
+            try:
+                orders.append(self._lookup.working_order(order_id, sight.unread.get("orders")))
+            except DtcError as error:
+                problems.append(error)
+        cancel = partial(self._cancel, list(dict.fromkeys(orders)), sight.survey)
+        return _all_of([cancel], problems)
+
+    def cancel_all(self, symbol: str | None) -> Outcome:
+        """Cancel every working order, or every one in a symbol."""
+        settings = self._settings
+        if not settings.account and "account" in settings.sources:
+            where = settings.sources["account"]
+            raise InvalidInput(f"the account is empty ({where}). For every account, unset it.")
+        looking = Background(self._lookup.look_for_cancel)
+        if looking.wait(OPTIONAL_WAIT):
+            return self._cancel_listed(symbol, looking.result())
+
+        # A slow list must not hold up the orders that are in sight.
+        in_sight = [o for o in self._working_in(symbol) if o.heard_at > self.state.linked_at]
+        if not in_sight:
+            return self._cancel_listed(symbol, looking.result())
+        early = Background(partial(self._cancel, in_sight))
+        looking.wait()
+        unread = looking.error or looking.result().unread.get("orders")
+        rest = [order for order in self._working_in(symbol) if order not in in_sight]
+        problems = [OutcomeUnknown(f"orders may remain: {unread}")] if unread else []
+        return _all_of([partial(self._cancel, rest), early.result], problems)
+
+    def _cancel_listed(self, symbol: str | None, sight: Sight) -> Outcome:
+        orders = self._working_in(symbol)
+        unread = sight.unread.get("orders")
+        if orders:
+            problems = [OutcomeUnknown(f"orders may remain: {unread}")] if unread else []
+            return _all_of([partial(self._cancel, orders, sight.survey)], problems)
+        if unread:
+            raise unread
+        if symbol is None:
+            return only_notices("there are no working orders")
+        name = self._lookup.name(symbol, self._settings.account)
+        held = [order.name for order in self._working_in(None)]
+        return only_notices(self._lookup.check_nothing_is_meant(name, held, "working order"))
+
+    def _working_in(self, symbol: str | None) -> list[OrderState]:
+        account = self._settings.account
+        name = None if symbol is None else self._lookup.name(symbol, account)
+        with self.state.changed:
+            return self.state.working(account, name)
+
+    def _cancel(self, orders: list[OrderState], survey: Survey | None = None) -> Outcome:
+        if not orders:
+            return only_notices()
+        action = Cancel(orders)
+        action.survey = survey
+        return self._executor.execute(action)
+
+    # Closing and reversing
+
+    def close(
         self,
         symbol: str,
         quantity: Decimal | None,
-        approve: Callable[[Reduction], None] | None = None,
+        approve: Callable[[ClosePlan], None] | None = None,
         *,
         reverse: bool = False,
     ) -> Outcome:
         """Close a position or part of it with a market order, or turn it round."""
         self._check_allowed()
         account = Background(self.account)
-        with closing_turns(self.journal.server) as take_turn:
-            planned = self._reduction(symbol, account, quantity, reverse)
-            if planned is None:
-                return Outcome([], [], [], [f"there is no position in {symbol}"])
-            if approve:
-                with self._within_limits(_new_side(planned), None):
-                    Background(partial(self._symbols.define_for_prices, [planned.name])).wait(
-                        OPTIONAL_WAIT
-                    )
-                approve(planned)
-            deadline = Deadline(self._settings.timeout)
-            while take_turn(planned.position.account, planned.position.name.symbol) is None:
-                if deadline.passed:
-                    raise safety.refuse(f"another dtc is closing {symbol}")
-                time.sleep(0.05)
-            current = self._reduction(symbol, account, quantity, reverse, settled=True)
-            if current is None or (current.held, current.resized) != (
-                planned.held,
-                planned.resized,
-            ):
+        position, sight = self._position_to_close(symbol, account, for_preview=True)
+        if not position.is_open:
+            return self._nothing_to_close(symbol, position, is_error=reverse or bool(quantity))
+        approved = None
+        if approve:
+            approved = self._plan_close(position, quantity, reverse=reverse)
+            if reverse:
+                self._gate.check(approved.new_side)
+            self._fetch_definitions([approved.name])
+            approve(approved)
+
+        with closing_turns(self._journal.server) as take_turn:
+            self._wait_for_turn(take_turn, position)
+            position, sight = self._position_to_close(symbol, account, for_preview=False)
+            if not (position.is_open or approved):
+                return self._nothing_to_close(symbol, position, is_error=reverse or bool(quantity))
+            planned = self._plan_close(position, quantity, reverse=reverse) if position.is_open else None
+            if planned is None or (approved and not planned.is_as(approved)):
                 raise safety.refuse(f"the position or the orders in {symbol} have just changed")
-            return self._send_reduction(current)
+            return self._send_close(planned, sight.survey)
 
-    def _send_reduction(self, planned: Reduction) -> Outcome:
-        server, growth = self._settings.server, _new_side(planned)
-        entries = journal.new_rows(server, [planned.order], "close", None, planned.name.exchange)
-        with self._within_limits(growth, None):
-            if growth:  # unlike a close, it is new risk and needs its journal
-                self.journal.claim(entries, 0)
-        action = Reduce(planned, self._recall(entries)[0], self._symbols.scale_of(planned.name))
-        try:
-            outcome = self.execute(action)
-        except DtcError as error:
-            if left := self._what_is_left(action):
-                lines = error.lines
-                lines.insert(lines[0].startswith(ALARM), f"{ALARM}: {'; '.join(left)}.")
-                error.args, error.further_lines = (lines[0],), lines[1:]
-            raise
-        return outcome._replace(notices=outcome.notices + self._what_is_left(action))
-
-    def _what_is_left(self, action: Reduce) -> list[str]:
-        """That a user who has just closed or reversed would not expect."""
-        planned, filled = action.plan, action.order.filled
-        after = round(planned.held + action.order.direction * filled, 9)
-        with self.state.changed:
-            working = self.state.working(planned.position.account, planned.name)
-            lines = [f"the new position in {planned.name} has no stop"] * (after * planned.held < 0)
-            for order in (each for each in working if filled and each is not action.order):
-                if order.status == "pending_child" or order.direction * after > 0:
-                    continue
-                if order.remaining > abs(after):
-                    lines.append(
-                        f"{filled:g} filled, leaving {after:g}, and order {order.id} "
-                        f"for {order.remaining:g} is still working"
-                    )
-        return lines
-
-    def _reduction(
-        self,
-        symbol: str,
-        account: Background[str],
-        quantity: Decimal | None,
-        reverse: bool,
-        *,
-        settled: bool = False,
-    ) -> Reduction | None:
-        state, deadline = self.state, Deadline(self._settings.timeout)
+    def _position_to_close(
+        self, symbol: str, account: Background[str], *, for_preview: bool
+    ) -> tuple[PositionState, Sight]:
+        """List the account until its position in the symbol can be relied on."""
+        deadline = Deadline(self._settings.timeout)
         while True:
-            for kind, why in self._load(positions=True).items():
+            sight = self._lookup.look_for_close()
+            for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
                     raise type(why)(f"not sent: {why} `flatten` can do without that.")
-            name = self._name(symbol, account.result())
-            with state.changed:
-                position = state.position(account.result(), name)
-                is_sure = position.is_settled and position.listed_at >= position.unsure_until
-                is_listed = state.listed_at("orders", account.result())
-                if is_listed and (is_sure or (position.is_open and not settled)):
-                    break
-            if deadline.passed:
-                raise safety.refuse(f"the position in {symbol} does not agree with its fills yet")
-            time.sleep(min(max(position.unsure_until - now(), 0.05), 0.3))
-        with state.changed:
-            held, others = (
-                position.reported,
-                [p.name for p in state.positions(account.result()) if p.is_open],
-            )
-            if held:
-                return self._plan_reduction(position, name, quantity, reverse)
-        self._check_name(name, others, "position")
-        if reverse or quantity:
-            raise safety.refuse(f"there is no position in {symbol}")
-        return None
+            name = self._lookup.name(symbol, account.result())
+            with self.state.changed:
+                position = self.state.position(account.result(), name)
+                is_plausible = for_preview and position.is_open and position.shows_its_fills
+                has_orders = self.state.listed_at("orders", account.result()) > 0
+                if has_orders and (position.is_proven or is_plausible):
+                    return position, sight
+                if deadline.passed:
+                    raise safety.refuse(f"the position in {symbol} does not agree with its fills yet")
+                self.state.wait_until_settled(position, lags(0.4))
 
-    def _plan_reduction(
-        self, position: PositionState, typed: Name, quantity: Decimal | None, reverse: bool
-    ) -> Reduction:
-        state, whole = self.state, decimal_or_none(abs(position.reported)) or Decimal(0)
-        if quantity and quantity > whole:
-            raise safety.refuse(f"{quantity} is more than the position of {whole}")
-        if reverse:
-            safety.check_quantity(whole, self._settings)
-        if state.unanswered(position.account, position.name, self._settings.timeout):
-            raise safety.refuse(f"an order in {typed} is still unanswered. See `dtc journal`.")
-        name = exchange_name(state, position, typed, self._settings)
-        order = Order(
-            client_order_id=new_order_id(),
-            account=position.account or None,
-            symbol=name.symbol,
-            side="sell" if position.reported > 0 else "buy",
-            type="market",
-            quantity=whole * 2 if reverse else quantity or whole,
-            time_in_force="day",
-        )
-        resized = exits_to_resize(state, position, float(whole - (quantity or whole)))
-        if any(size for _, size in resized):
+    def _nothing_to_close(self, symbol: str, position: PositionState, *, is_error: bool) -> Outcome:
+        with self.state.changed:
+            held = [each.name for each in self.state.positions(position.account) if each.is_open]
+        name = self._lookup.name(symbol, position.account)
+        self._lookup.check_nothing_is_meant(name, held, "position")
+        if is_error:
+            raise safety.refuse(f"there is no position in {symbol}")
+        return only_notices(f"there is no position in {symbol}")
+
+    def _plan_close(
+        self, position: PositionState, quantity: Decimal | None, *, reverse: bool
+    ) -> ClosePlan:
+        settings = self._settings
+        with self.state.changed:
+            if self.state.unanswered(position.account, position.name, settings.timeout):
+                raise safety.refuse(
+                    f"an order in {position.name} is still unanswered. See `dtc journal`."
+                )
+            symbol, exchange = self.state.name_for_orders(position)
+            exposure = self.exposure(position.account, position.name)
+        name = Name(symbol, exchange or settings.exchange)
+        planned = plan_close(position.account, name, exposure, quantity, reverse=reverse)
+        if any(left for _, left in planned.resized):
             self._connection.logon.require("cancel_replace")
-        return Reduction(position, position.reported, order, name, resized)
+        return planned
+
+    def _wait_for_turn(self, take_turn: TakeTurn, position: PositionState) -> None:
+        deadline = Deadline(self._settings.timeout)
+        while take_turn(position.account, position.name.symbol) is None:
+            if deadline.passed:
+                raise safety.refuse(f"another dtc is closing {position.name.symbol}")
+            time.sleep(0.05)
+
+    def _send_close(self, planned: ClosePlan, survey: Survey) -> Outcome:
+        server = self._settings.server
+        (row,) = journal.new_rows(server, [planned.order], "close", None, planned.name.exchange)
+        if planned.reverses:  # unlike a close, it is new risk, and must be in the journal first
+            with self._gate.admitting(planned.new_side):
+                self._journal.claim([row], going_now=0)
+        with self.state.changed:
+            order = self.state.add_new(row)
+        action = Close(planned, order, self._symbols.scale_of(planned.name))
+        action.survey = survey
+        return self._executor.execute(action)
+
+    # Flattening
+
+    def flatten(
+        self,
+        symbol: str | None,
+        approve: Callable[[FlattenPlan], None] | None = None,
+        *,
+        by_order: bool = False,
+        account: str = "",
+    ) -> Outcome:
+        """Cancel a symbol's orders and close its position; with no symbol, the whole account's."""
+        self._check_allowed()
+        by_order = by_order or self._settings.flatten_by == "order"
+        chosen = Background(lambda: account or self.account())
+        sight = self._lookup.look_for_close(account)
+        why = sight.unread.get("positions")
+        name = None if symbol is None else self._lookup.name(symbol, chosen.result())
+        if why and (by_order or symbol is None):
+            raise type(why)(f"not sent: {why} Only `flatten SYMBOL` by request can do without it.")
+
+        with closing_turns(self._journal.server) as take_turn:
+            action = Flatten(chosen.result(), name, self._settings, take_turn, by_order=by_order)
+            action.survey, action.unread = sight
+            action.is_approved = approve is None
+            self._check_flatten_name(action)
+            try:
+                outcome = self._executor.execute(action)
+            except Unapproved:
+                assert approve
+                approve(self._flatten_plan(action))
+                action.survey, action.unread = self._lookup.look_for_close(account)
+                action.is_approved = True
+                outcome = self._executor.execute(action)
+        if not any(order.direction for order in action.orders):
+            outcome.notices.extend(self._check_flatten_name(action))
+        return outcome
+
+    def _flatten_plan(self, action: Flatten) -> FlattenPlan:
+        with self.state.changed:
+            orders = self.state.working(action.account, action.name)
+            rows = _open_rows(self.state.positions(action.account, action.name))
+        self._fetch_definitions([*(order.name for order in orders), *map(wire.name_in, rows)])
+        scale_of = self._symbols.scale_of
+        return FlattenPlan(
+            action.account,
+            [wire.position_of(row, scale_of(wire.name_in(row))) for row in rows],
+            [order.as_order(scale_of(order.name)) for order in orders],
+            action.by_order,
+        )
+
+    def _check_flatten_name(self, action: Flatten) -> list[str]:
+        """Refuse a name that looks like a slip. Return a notice if it simply has nothing."""
+        name = action.name
+        state = self.state
+        with state.changed:
+            if name is None or any(p.is_open for p in state.positions(action.account, name)):
+                return []
+            held = [each.name for each in state.positions(action.account) if each.is_open]
+            if state.working(action.account, name):  # its position may be listed under another
+                plan.check_nothing_is_meant(name, held, "position", is_real=True)
+                return []
+            held += [order.name for order in state.working(action.account)]
+        return [self._lookup.check_nothing_is_meant(name, held, "position or order")]
 
     def flatten_every_account(self) -> Outcome:
-        """All at once, so that none waits for another."""
+        """Flatten all the accounts at once, so that none waits for another."""
         self._check_allowed()
         names = self.listings.account_names() or [""]
         jobs = [Background(partial(self.flatten, None, account=name)) for name in names]
-        done = [job.result() for job in jobs if job.wait() and not job.error]
-        positions = [each for outcome in done for each in outcome.positions]
-        notices = [line for outcome in done for line in outcome.notices]
-        if failures := [error for job in jobs if (error := job.error)]:
-            left = [each for error in failures for each in error.positions]
-            failures.sort(key=lambda error: not str(error).startswith(ALARM))
-            failure = combined(failures, (), notices)
-            failure.positions = left + positions
-            raise failure
-        return Outcome([], positions, [], notices)
+        return _all_of([job.result for job in jobs], [])
+
+    # The journal
 
     def refresh_journal(self) -> None:
-        """Ask the server about every journalled order whose end is not known."""
-        account = self._settings.account
-        entries = journal.read_rows(server=self.journal.server, account=account or None)
-        orders = self._recall([each for each in entries if each.may_still_change])
-        for each in {order.wire.TradeAccount for order in orders}:
-            self.listings.orders(each)
+        """Ask the server about each journalled order that is recent, or whose end is not known."""
+        account = self._settings.account or None
+        rows = journal.read_rows(server=self._journal.server, account=account)
+        orders = self._journal.recall_rows(row for row in rows if row.may_still_change)
+        for account in {order.account for order in orders}:
+            self.listings.orders(account)
         with suppress(Rejected):
             self.listings.account_for(orders)
         with self.state.changed:
             for order in orders:
-                self.journal.note(Goal("retry", order), "checked")
-        for warning in self.journal.warnings(journal.LOCK_WAIT):
+                self._journal.note(order, CHECKED)
+        for warning in self._journal.warnings(journal.LOCK_WAIT):
             self._connection.notify(warning)
 
 
-def _new_side(planned: Reduction) -> Addition | None:
-    if planned.after * planned.held >= 0:
-        return None
-    direction, gone = (
-        1 if planned.after > 0 else -1,
-        frozenset(order for order, _ in planned.resized),
+def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:
+    ticket = planned.ticket
+    return journal.new_rows(
+        settings.server,
+        planned.orders,
+        ticket.fingerprint,
+        planned.instrument.price_multiplier,
+        settings.exchange,
+        intent=ticket.options.get("intent") or "",
     )
-    quantity = float(planned.order.quantity or 0)
-    return Addition(
-        planned.position.account,
-        planned.name,
-        direction,
-        quantity,
-        frozenset({"market"}),
-        without=gone,
-    )
+
+
+def _open_rows(positions: Sequence[PositionState]) -> list[m.PositionUpdate]:
+    return [row for position in positions for row in position.rows if row.Quantity]
+
+
+def _all_of(parts: Sequence[Callable[[], Outcome]], problems: Sequence[DtcError]) -> Outcome:
+    """Run every part, whatever fails, and join their outcomes or their errors into one."""
+    outcome = only_notices()
+    failures = []
+    for part in parts:
+        try:
+            outcome = outcome.joined(part())
+        except DtcError as error:
+            if len(parts) == 1 and not problems:
+                raise
+            failures.append(error)
+            outcome = Outcome(list(error.orders), list(error.positions), [], []).joined(outcome)
+    if not (failures or problems):
+        return outcome
+    failures.sort(key=lambda error: not str(error).startswith(ALARM))
+    failure = combined([*failures, *problems], outcome.orders, outcome.notices)
+    failure.positions = outcome.positions
+    raise failure

@@ -1,64 +1,187 @@
-"""The limits on new risk. None of them holds back an order that only reduces a position. No I/O."""
+"""The limits on new risk. Whatever lowers the risk passes all of them. No I/O."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import NamedTuple
 
 from dtccli.client.account.orderstate import OrderState
-from dtccli.client.account.state import AccountState, lag_after
-from dtccli.client.account.wire import within
-from dtccli.client.session.waiting import Background, now
-from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
+from dtccli.client.trading.exposure import ZERO, Exposure, Kind, WorkingOrder, total
+from dtccli.client.trading.plan import Change
 from dtccli.config.settings import EVERY_SYMBOL, Settings
-from dtccli.errors import OrderNotSent
+from dtccli.model.orders import Order, left_of
 from dtccli.model.prices import format_number
-from dtccli.model.safety import refuse
-from dtccli.protocol.enums import OrderType
-
-_FRESH_LAGS = 3
+from dtccli.model.safety import check_quantity, refuse
+from dtccli.model.ticket import OrderPlan
 
 
-class Addition(NamedTuple):
-    """An order as the limits see it."""
+@dataclass(frozen=True)
+class Proposal:
+    """A new order or a change, as the limits see it."""
 
     account: str
     name: Name
-    direction: int
-    quantity: float
-    """What is left to fill."""
-    kinds: frozenset[str]
-    """`stop`, `limit` or `market`; a pair is two of them."""
+    orders: tuple[WorkingOrder, ...]
+    """One order or the two legs of a pair, as they would be working."""
+    quantity: Decimal
+    """What `max_quantity` is held against."""
     reduce_only: bool = False
-    replaces: OrderState | None = None
-    without: frozenset[OrderState] = frozenset()
+    change: Change | None = None
+    cancels: frozenset[OrderState] = frozenset()
     """Orders that are cancelled before it goes."""
-    has_exits: bool = False
-    """They would open a position if the order closed one."""
+
+    @property
+    def direction(self) -> int:
+        return self.orders[0].direction
+
+    @property
+    def grows(self) -> bool:
+        """Whether more could fill with it than without it."""
+        return self.change is None or left_of(self.change.after) > left_of(self.change.before)
+
+    @property
+    def may_rest(self) -> bool:
+        return any(order.kind is not Kind.MARKET for order in self.orders)
+
+
+def proposal_of_order(plan: OrderPlan) -> Proposal:
+    ticket = plan.ticket
+    opens = ticket.is_bracket or ticket.options.get("intent") == "open"
+    pair = object() if ticket.type == "oco" else None
+    # A bracket's exits can only undo its entry, so they add nothing.
+    orders = plan.orders[:1] if ticket.is_bracket else plan.orders
+    return Proposal(
+        account=plan.orders[0].account or "",
+        name=Name(ticket.symbol),
+        orders=tuple(replace(proposed(order), opens=opens, pair=pair) for order in orders),
+        quantity=ticket.quantity,
+        reduce_only=bool(ticket.options.get("reduce_only")),
+    )
+
+
+def proposal_of_change(change: Change) -> Proposal:
+    quantity = change.asked.get("quantity", ZERO)
+    order = change.order
+    return Proposal(order.account, order.name, (proposed(change.after),), quantity, change=change)
+
+
+def proposed(order: Order) -> WorkingOrder:
+    if order.type in ("stop", "stop_limit"):
+        kind = Kind.STOP
+    elif order.type == "market" or order.time_in_force in ("ioc", "fok"):
+        kind = Kind.MARKET
+    else:
+        kind = Kind.LIMIT
+    return WorkingOrder(1 if order.side == "buy" else -1, left_of(order), kind)
+
+
+def lowers_risk(proposal: Proposal, exposure: Exposure) -> bool:
+    """Tell whether a proposal passes without a look at any limit."""
+    change = proposal.change
+    if change is None:
+        return exposure.only_reduces(proposal.orders)
+    order = exposure.find(change.order)
+    if order is None:
+        return not proposal.grows and change.after.prices == change.before.prices
+    stop_move = (change.after.stop_price or ZERO) - (change.before.stop_price or ZERO)
+    is_moved = change.after.prices != change.before.prices
+    return exposure.change_lowers_risk(order, left_of(change.after), stop_move, is_moved=is_moved)
 
 
 @dataclass
 class RiskFacts:
+    """What the limits need to know, beside the exposure."""
+
     is_halted: bool = False
     unread: str = ""
-    """Why the orders and the position are not known."""
-    late: list[Background[object]] = field(default_factory=list)
-    """Listings that only new risk waits for."""
-    day_result: Callable[[], Decimal | str] = Decimal
-    """Waits for today's profit, or for why that is not known. A reducing order never calls it."""
+    """Why the orders or the position could not be listed."""
+    loss_objection: str = ""
+    """Why `max_daily_loss` refuses new risk."""
     recent_orders: int = 0
-    asked_at: float = field(default_factory=now)
     objections: list[str] = field(default_factory=list)
-    """Other reasons to refuse new risk."""
+    """Any other reasons to refuse new risk."""
 
 
-class Unsettled(OrderNotSent):
-    """A refusal that may not stand once the position has caught up with the latest fills."""
+def check_limits(
+    proposal: Proposal, exposures: Sequence[Exposure], facts: RiskFacts, settings: Settings
+) -> None:
+    """Raise `OrderNotSent` unless the proposal lowers the risk or keeps within every limit.
+
+    The first exposure is the proposal's own. The rest are under other spellings of its symbol.
+    """
+    if lowers_risk(proposal, exposures[0]):
+        return
+    check_quantity(proposal.quantity, settings)
+    doubt = ""
+    if facts.unread:
+        doubt = f" Whether it only reduces a position cannot be told: {facts.unread}"
+    if proposal.reduce_only:
+        raise refuse(doubt.strip() or _why_it_does_not_reduce(proposal, exposures[0]))
+    if facts.is_halted:
+        raise refuse(f"trading on this server is halted. `dtc resume` lifts that.{doubt}")
+    if facts.objections:
+        raise refuse(facts.objections[0] + doubt)
+    if proposal.change is None:
+        _check_pace(facts, settings)
+    if facts.loss_objection:
+        raise refuse(facts.loss_objection)
+    _check_position(proposal, exposures, facts, settings)
+
+
+def _why_it_does_not_reduce(proposal: Proposal, exposure: Exposure) -> str:
+    if proposal.orders[0].opens:
+        return "it is reduce-only, and also marked as opening"
+    held = proposal.direction * exposure.held_towards(proposal.direction)
+    words = f"it is reduce-only, and the account is {position_in_words(held)} in {proposal.name}"
+    rivals = [order for order in exposure.at(held).exits if order.direction == proposal.direction]
+    if rivals:
+        words += f", with {format_number(total(rivals))} already working on that side"
+    return words
+
+
+def _check_pace(facts: RiskFacts, settings: Settings) -> None:
+    most = settings.max_orders_per_minute
+    if most and facts.recent_orders >= most:
+        source = settings.sources.get("max_orders_per_minute", "settings")
+        raise refuse(
+            f"{most} orders went in the last minute, which is max_orders_per_minute ({source})"
+        )
+
+
+def _check_position(
+    proposal: Proposal, exposures: Sequence[Exposure], facts: RiskFacts, settings: Settings
+) -> None:
+    largest = position_limit(settings, proposal.name)
+    if largest is None or not proposal.grows:
+        return
+    limit = f"max_position {largest} ({settings.sources.get('max_position', 'settings')})"
+    if facts.unread:
+        raise refuse(f"{limit} cannot be checked: {facts.unread}")
+    direction = proposal.direction
+    own, *other_spellings = exposures
+    held = own.held_towards(direction)
+    held += sum(max(other.held_towards(direction), ZERO) for other in other_spellings)
+    working = [order for each in exposures for order in each.working_towards(direction)]
+    new = list(proposal.orders)
+    if proposal.change and (changed := own.find(proposal.change.order)):
+        working = [order for order in working if order is not changed]
+        new = [replace(changed, left=new[0].left)]
+    reach = held + total([*working, *new])
+    if reach > largest:
+        raise refuse(
+            f"{proposal.name} could reach {position_in_words(direction * reach)}, counting the "
+            f"position and {format_number(total(working))} working. That is above {limit}."
+        )
+
+
+def position_in_words(quantity: Decimal) -> str:
+    if not quantity:
+        return "flat"
+    return f"{'long' if quantity > 0 else 'short'} {format_number(abs(quantity))}"
 
 
 def position_limit(settings: Settings, name: Name) -> Decimal | None:
-    """An entry for ES covers ESZ4, and any other spelling of a symbol shares its entry."""
+    """Find a symbol's `max_position`. An entry for ES covers ESZ4, in any spelling."""
     limits = settings.max_position
     alike = [
         limit
@@ -66,167 +189,3 @@ def position_limit(settings: Settings, name: Name) -> Decimal | None:
         if symbol != EVERY_SYMBOL and Name(symbol).resembles(name)
     ]
     return limits.get(name.symbol, min(alike, default=limits.get(EVERY_SYMBOL)))
-
-
-class _Standing(NamedTuple):
-    held: float
-    """The most that the position may be, counted in the new order's direction."""
-    working: list[OrderState]
-    is_in_flux: bool
-
-
-def _standing(new: Addition, state: AccountState, settings: Settings) -> _Standing:
-    position = state.position(new.account, new.name)
-    readings = [each * new.direction for each in position.readings]
-    others = [
-        order
-        for order in state.orders
-        if within(new.account, order.wire.TradeAccount) and state.is_same(new.name, order.name)
-        if order is not new.replaces and order not in new.without
-    ]
-    fresh = [(order.direction, size) for order in others if (size := _unreflected(order, state))]
-    return _Standing(
-        max(readings) + sum(size for direction, size in fresh if direction == new.direction),
-        [o for o in others if o.direction == new.direction and _may_fill(o, settings)],
-        bool(fresh) or len(readings) > 1,
-    )
-
-
-def only_reduces(new: Addition, state: AccountState, settings: Settings) -> bool:
-    """An exit may stand beside an exit of another kind, as a stop does beside a target."""
-    held, working, _ = _standing(new, state, settings)
-    rivals = [order for order in working if kind_of(order) in new.kinds | {"market"}]
-    is_known = state.listed_at("positions", new.account) > 0 and not new.has_exits
-    return is_known and held + exposure(rivals, state) + new.quantity <= 1e-9
-
-
-def check_limits(
-    new: Addition, state: AccountState, facts: RiskFacts, result: Decimal | str, settings: Settings
-) -> None:
-    held, working, is_in_flux = _standing(new, state, settings)
-    for name in () if new.reduce_only else _other_spellings(new, state):
-        other = _standing(new._replace(name=name), state, settings)
-        held, working = held + max(other.held, 0), list(dict.fromkeys(working + other.working))
-    try:
-        _check_new_risk(new, held, exposure(working, state), facts, result, settings)
-    except OrderNotSent as refusal:
-        raise Unsettled(*refusal.args) if is_in_flux and not facts.unread else refusal from None
-
-
-def _other_spellings(new: Addition, state: AccountState) -> list[Name]:
-    """A server may take names for one instrument that dtc cannot prove to be one."""
-    names = [new.name]
-    held = [each.name for each in state.positions(new.account)]
-    for name in held + [order.name for order in state.working(new.account)]:
-        if new.name.resembles(name) and not any(state.is_same(each, name) for each in names):
-            names.append(name)
-    return names[1:]
-
-
-def _check_new_risk(
-    new: Addition,
-    held: float,
-    working: float,
-    facts: RiskFacts,
-    result: Decimal | str,
-    settings: Settings,
-) -> None:
-    def source(name: str) -> str:
-        return settings.sources.get(name, "settings")
-
-    unknown = f" Whether it only reduces a position cannot be told: {facts.unread}" * bool(
-        facts.unread
-    )
-    if new.reduce_only:
-        side = "long" if held * new.direction > 0 else "short"
-        now_held = f"{side} {_number(abs(held))}" if held else "flat"
-        beside = f", with {_number(working)} already working on that side" * bool(working)
-        raise refuse(
-            unknown.strip()
-            or f"it is reduce-only, and the account is {now_held} in {new.name}{beside}"
-        )
-    if facts.is_halted:
-        raise refuse(f"trading on this server is halted. `dtc resume` lifts that.{unknown}")
-    for objection in facts.objections:
-        raise refuse(objection + unknown)
-    if (
-        (most := settings.max_orders_per_minute)
-        and facts.recent_orders >= most
-        and not new.replaces
-    ):
-        raise refuse(
-            f"{most} orders went in the last minute, which is "
-            f"max_orders_per_minute ({source('max_orders_per_minute')})"
-        )
-    if settings.max_daily_loss is not None:
-        limit = f"max_daily_loss {settings.max_daily_loss} ({source('max_daily_loss')})"
-        if isinstance(result, str):
-            raise refuse(f"{limit} cannot be checked: {result}")
-        if result <= -settings.max_daily_loss:
-            raise refuse(f"today's loss of {-result:,.2f} has reached {limit}")
-    if (largest := position_limit(settings, new.name)) is not None:
-        limit = f"max_position {largest} ({source('max_position')})"
-        if facts.unread:
-            raise refuse(f"{limit} cannot be checked: {facts.unread}")
-        is_larger = not new.replaces or new.quantity > new.replaces.remaining
-        if is_larger and (total := round(held + working + new.quantity, 9)) > largest:
-            raise refuse(
-                f"{new.name} could reach {'long' if new.direction > 0 else 'short'} "
-                f"{_number(total)}, counting the position and {_number(working)} working. "
-                f"That is above {limit}."
-            )
-
-
-def pairs_among(orders: Iterable[OrderState], state: AccountState) -> list[list[OrderState]]:
-    """Each order alone, or with the other leg of its OCO pair."""
-    groups: list[list[OrderState]] = []
-    for order in orders:
-        for group in groups:
-            if len(group) == 1 and state.is_pair(group[0], order):
-                group.append(order)
-                break
-        else:
-            groups.append([order])
-    return groups
-
-
-def exposure(orders: Iterable[OrderState], state: AccountState) -> float:
-    return sum(max(order.remaining for order in group) for group in pairs_among(orders, state))
-
-
-def _may_fill(order: OrderState, settings: Settings) -> bool:
-    """An exit that waits for its entry can only undo that entry."""
-    if order.has_ended or not is_set(order.remaining) or order.status == "pending_child":
-        return False
-    if order.status != "unknown":
-        return True
-    entry = order.journal_row
-    return bool(entry and not entry.order.parent_order_id and entry.is_newer_than(settings.timeout))
-
-
-def _unreflected(order: OrderState, state: AccountState) -> float:
-    """What may have filled of it just now, out of our hearing and ahead of the position."""
-    entry = order.journal_row
-    if not entry or entry.seconds_since_checked > lag_after(0, _FRESH_LAGS):
-        return 0
-    if order.status == "ended" and entry.order.is_working and is_set(order.wire.OrderQuantity):
-        return order.wire.OrderQuantity
-    return (
-        0
-        if order.heard_at > max(state.linked_at, order.listed_at + 1) or order.sent_at
-        else order.filled
-    )
-
-
-def kind_of(order: OrderState) -> str:
-    return (
-        "stop"
-        if order.is_stop
-        else "market"
-        if order.wire.OrderType in (0, OrderType.MARKET)
-        else "limit"
-    )
-
-
-def _number(quantity: float) -> str:
-    return format_number(round(quantity, 9))

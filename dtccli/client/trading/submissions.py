@@ -6,49 +6,62 @@ from typing import Any
 from dtccli.client.account.wire import own_fields, shared_fields
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order
-from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, OrderPlan
+from dtccli.model.ticket import INTENTS, PARTIAL_FILLS, OrderPlan, has_exit_at_a_price
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 
 
-def single_order(order: Order, instrument: Instrument, exchange: str, **more: Any) -> Message:
-    fields = own_fields(order, instrument) | shared_fields(order, exchange) | more
+def single_order(order: Order, instrument: Instrument, exchange: str, **flags: Any) -> Message:
+    fields = own_fields(order, instrument) | shared_fields(order, exchange) | flags
     return m.SubmitNewSingleOrder(**fields, Quantity=float(order.quantity or 0))
 
 
-def flags_of(plan: OrderPlan, *, is_exit: bool = False) -> dict[str, int]:
-    options = plan.ticket.options
-    intent = "close" if is_exit and options.get("intent") else options.get("intent")
-    automated = int(options.get("automated") or 0)
-    return {"IsAutomatedOrder": automated, "OpenOrClose": int(INTENTS.get(intent or "", 0))}
-
-
 def messages_for(plan: OrderPlan, exchange: str) -> list[Message]:
-    first, *rest = plan.orders
+    """Build all that goes at once: one order, a pair, or an entry and its waiting exits."""
     if plan.ticket.type == "oco":
-        return [_pair(plan, plan.orders, exchange, "")]
-    entry = single_order(
-        first, plan.instrument, exchange, **flags_of(plan), IsParentOrder=int(bool(rest))
-    )
-    return (
-        [entry, _pair(plan, rest, exchange, first.client_order_id or "")] if rest[1:] else [entry]
-    )
+        return [_pair(plan, plan.orders, exchange, **_flags(plan))]
+    if plan.fills_first or not plan.ticket.is_bracket:
+        return [single_order(plan.orders[0], plan.instrument, exchange, **_flags(plan))]
+    entry, *exits = plan.orders
+    # Without this flag, a server may move the exits by as much as the entry's fill is off its price.
+    fingerprint = plan.ticket.fingerprint
+    keeps_prices = any(has_exit_at_a_price(fingerprint, is_stop=kind) for kind in (True, False))
+    return [
+        single_order(entry, plan.instrument, exchange, **_flags(plan), IsParentOrder=1),
+        _pair(
+            plan,
+            exits,
+            exchange,
+            **_flags(plan, is_exit=True),
+            ParentTriggerClientOrderID=entry.client_order_id or "",
+            MaintainSamePricesOnParentFill=int(keeps_prices),
+        ),
+    ]
 
 
-def exit_messages(plan: OrderPlan, exits: Sequence[Order], exchange: str) -> list[Message]:
-    """For an entry that has filled."""
-    if exits[1:]:
-        return [_pair(plan, exits, exchange, "")]
-    return [single_order(exits[0], plan.instrument, exchange, **flags_of(plan, is_exit=True))]
+def exits_message(plan: OrderPlan, exits: Sequence[Order], exchange: str) -> Message:
+    """Build the stop-loss, or the pair of exits, for an entry that has filled."""
+    flags = _flags(plan, is_exit=True)
+    if len(exits) == 1:
+        return single_order(exits[0], plan.instrument, exchange, **flags)
+    return _pair(plan, exits, exchange, **flags)
 
 
-def _pair(plan: OrderPlan, legs: Sequence[Order], exchange: str, parent_id: str) -> Message:
-    fields = shared_fields(legs[-1], exchange)
-    fields.update(flags_of(plan, is_exit=plan.ticket.is_bracket))
+def _flags(plan: OrderPlan, *, is_exit: bool = False) -> dict[str, int]:
+    options = plan.ticket.options
+    intent = options.get("intent")
+    if intent and is_exit:
+        intent = "close"
+    return {
+        "IsAutomatedOrder": int(options.get("automated") or 0),
+        "OpenOrClose": int(INTENTS[intent]) if intent else 0,
+    }
+
+
+def _pair(plan: OrderPlan, legs: Sequence[Order], exchange: str, **flags: Any) -> Message:
+    fields = shared_fields(legs[-1], exchange) | flags
     for number, order in enumerate(legs, 1):
         leg = own_fields(order, plan.instrument) | {"Quantity": float(order.quantity or 0)}
         fields |= {f"{name}_{number}": value for name, value in leg.items()}
-    handling = int(PARTIAL_FILLS[plan.ticket.options.get("partial_fill") or "reduce"])
-    return m.SubmitNewOCOOrder(
-        **fields, ParentTriggerClientOrderID=parent_id, PartialFillHandling=handling
-    )
+    handling = PARTIAL_FILLS[plan.ticket.options.get("partial_fill") or "reduce"]
+    return m.SubmitNewOCOOrder(**fields, PartialFillHandling=int(handling))

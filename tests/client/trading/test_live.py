@@ -133,7 +133,7 @@ class OrderFlow(RuleBasedStateMachine):
 
 
 def test_random_order_flow(monkeypatch):
-    monkeypatch.setattr("dtccli.client.account.state.LAG", 0.05)
+    monkeypatch.setattr("dtccli.client.account.lag.LAG", 0.05)
     rounds = max(settings().max_examples // 25, 12)
     run_state_machine_as_test(
         OrderFlow,

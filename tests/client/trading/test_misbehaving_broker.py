@@ -46,7 +46,7 @@ def quirks_for(seed):
 @pytest.fixture
 def play(dtc, monkeypatch):
     with contextlib.suppress(ImportError):
-        monkeypatch.setattr("dtccli.client.account.state.LAG", 6 * DELAY, raising=False)
+        monkeypatch.setattr("dtccli.client.account.lag.LAG", 6 * DELAY, raising=False)
 
     def play_round(seed, quirks, replay, *, hazards):
         with Round(Random(seed), quirks, dtc, monkeypatch, hazards=hazards) as played:

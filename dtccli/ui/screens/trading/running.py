@@ -34,7 +34,7 @@ def run_ladder(
     """False if it ends with an unknown outcome that was not dismissed."""
     connection, instrument = services.connection, _tradable(services, symbol, bracket)
     name, sender = services.desk.account(), Sender(services, instrument)
-    services.desk.listings.check_account(name)
+    services.listings.check_account(name)
     status, deadline = StatusLine(services.data.connection, services.settings), Deadline(duration)
 
     def step(wait: float) -> bool:

@@ -12,7 +12,7 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Name
-from dtccli.client.trading.execute import Outcome
+from dtccli.client.trading.executor import Outcome
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order

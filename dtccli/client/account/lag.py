@@ -1,0 +1,11 @@
+"""How long a server's news is waited for."""
+
+LAG = 0.8
+"""A position trails its fill, and a fill the refusal that it caused, by up to this many seconds."""
+OPTIONAL_WAIT = 1.0
+"""The longest that anything which a command can do without may hold it up."""
+
+
+def lags(times: float = 1) -> float:
+    """Return a length of time in seconds, given as a multiple of the lag."""
+    return LAG * times

@@ -1,0 +1,71 @@
+"""Cancelling orders."""
+
+from collections.abc import Sequence
+
+from dtccli.client.account.lag import lags
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState
+from dtccli.client.session.requests import reason_in
+from dtccli.client.trading.actions.action import Action, Request, Step
+from dtccli.client.trading.verdict import (
+    Finding,
+    Standing,
+    Verdict,
+    both_ids,
+    in_doubt,
+    refusal_stands,
+    standing_of,
+)
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import OrderUpdateReason as Reason
+from dtccli.protocol.fields import Message
+
+CANCEL_LAGS = 1.2
+"""How long a close waits for the answers to the cancels that go before it."""
+
+
+class Cancel(Action):
+    gets_out = True
+
+    def next_step(self, state: AccountState) -> Step | None:
+        if self.sent_at:
+            return None
+        self.follow(other for order in self.orders for other in state.tied_to(order))
+        return cancelling(self.orders)
+
+    def judge(self, state: AccountState) -> list[Finding]:
+        findings = [finding for order in self.orders for finding in judge_cancel(order, state)]
+        return findings + self.judge_linked(lag=1)
+
+    def patience(self, timeout: float) -> float:
+        return max(timeout, lags(2))  # a refusal proves nothing sooner
+
+
+def cancelling(orders: Sequence[OrderState]) -> Step:
+    messages: list[Message] = [
+        m.CancelOrder(order.wire.ServerOrderID, order.wire.ClientOrderID, order.account)
+        for order in orders
+    ]
+    return Step(messages, [Request("cancel", order) for order in orders])
+
+
+def judge_cancel(order: OrderState, state: AccountState) -> list[Finding]:
+    """Judge an order that the user wants cancelled."""
+    standing = standing_of(order, state)
+    if standing is Standing.CANCELED:
+        return []
+    refusal = order.refusal_since(Reason.ORDER_CANCEL_REJECTED, order.cancel_sent_at)
+    if standing in (Standing.FILLED, Standing.REJECTED):
+        fate = order.status
+    elif standing in (Standing.WORKING, Standing.PENDING) and refusal_stands(order, refusal):
+        fate = "still working"
+    else:
+        return [in_doubt(order, f"the cancel of {both_ids(order)}", standing)]
+    said = f": {reason_in(refusal.update.InfoText)}" if refusal else ""
+    words = f"order {order.id} was not canceled{said}. It is {fate}."
+    return [Finding(Verdict.FAIL, words, order=order)]
+
+
+def judge_cleared(order: OrderState, state: AccountState) -> list[Finding]:
+    """Judge an order that only has to be out of the way: any end will do."""
+    return [] if order.has_ended else judge_cancel(order, state)

@@ -1,0 +1,187 @@
+"""Closing part of a position, all of it, or all and as much again, with a market order."""
+
+from decimal import Decimal
+from typing import NamedTuple
+
+from dtccli.client.account.lag import lags
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState
+from dtccli.client.session.waiting import now
+from dtccli.client.symbols import Name
+from dtccli.client.trading import submissions
+from dtccli.client.trading.actions.action import (
+    Action,
+    Request,
+    Step,
+    mark_never_sent,
+    note_exit_code,
+)
+from dtccli.client.trading.actions.cancel import CANCEL_LAGS, cancelling, judge_cleared
+from dtccli.client.trading.actions.modify import SentChange, changing, judge_change, resize
+from dtccli.client.trading.exposure import ZERO, Exposure, cut_down, quantity_of
+from dtccli.client.trading.limits import Proposal, proposed
+from dtccli.client.trading.verdict import (
+    Finding,
+    Standing,
+    Verdict,
+    in_doubt,
+    own_name,
+    standing_of,
+    turned_down,
+)
+from dtccli.model import safety
+from dtccli.model.instrument import Instrument
+from dtccli.model.orderids import new_order_id
+from dtccli.model.orders import Order
+from dtccli.model.prices import format_number
+
+
+class ClosePlan(NamedTuple):
+    name: Name
+    held: Decimal
+    """The position now, and `after` the position once the order has filled."""
+    after: Decimal
+    order: Order
+    resized: list[tuple[OrderState, Decimal]]
+    """The orders that must shrink first, each with what is to be left of it. 0 cancels it."""
+
+    @property
+    def account(self) -> str:
+        return self.order.account or ""
+
+    @property
+    def reverses(self) -> bool:
+        return self.after * self.held < 0
+
+    @property
+    def new_side(self) -> Proposal:
+        """A reversal as the limits see it."""
+        cancels = frozenset(order for order, _ in self.resized)
+        orders = (proposed(self.order),)
+        return Proposal(self.account, self.name, orders, abs(self.after), cancels=cancels)
+
+    def is_as(self, other: "ClosePlan") -> bool:
+        return (self.held, self.resized) == (other.held, other.resized)
+
+
+def plan_close(
+    account: str, name: Name, exposure: Exposure, quantity: Decimal | None, *, reverse: bool
+) -> ClosePlan:
+    """Plan the market order, and what must become of the exits so that they fit what is left."""
+    held = exposure.position
+    if quantity and quantity > abs(held):
+        raise safety.refuse(f"{quantity} is more than the position of {abs(held)}")
+    size = 2 * abs(held) if reverse else quantity or abs(held)
+    order = Order(
+        client_order_id=new_order_id(),
+        account=account or None,
+        symbol=name.symbol,
+        side="sell" if held > 0 else "buy",
+        type="market",
+        quantity=size,
+        time_in_force="day",
+    )
+    exits = [exit for exit in exposure.exits if exit.is_confirmed]
+    cuts = cut_down(exits, room=max(abs(held) - size, ZERO))
+    resized = [(exit.source, left) for exit, left in cuts if exit.source]
+    # The rest of a partly filled entry must not fill once its exits have been cut down.
+    for entry in dict.fromkeys(exit.entry for exit, _ in cuts):
+        if entry and entry.heard_at and exposure.find(entry):
+            resized.append((entry, ZERO))
+    after = held - size if held > 0 else held + size
+    return ClosePlan(name, held, after, order, resized)
+
+
+class Close(Action):
+    """Cuts the exits down first, since they could turn the position round. Then it closes."""
+
+    listings = ("orders", "positions")
+    gets_out = True
+    checks = ("positions", "orders")
+
+    def __init__(self, plan: ClosePlan, order: OrderState, scale: Instrument | None) -> None:
+        super().__init__([order])
+        self._plan = plan
+        self._order = order
+        self._scale = scale or Instrument(plan.name.symbol)
+        self._changes: list[SentChange] = []
+        self._obstacle = ""
+        """Why the market order is not going to be sent."""
+
+    def next_step(self, state: AccountState) -> Step | None:
+        if self._order.sent_at or self._obstacle:
+            return None
+        if self._plan.resized and not self.sent_at:
+            return self._cut_exits_down()
+        if self._still_too_large() and now() < self.sent_at + lags(CANCEL_LAGS):
+            return None
+        self._obstacle = self._find_obstacle(state)
+        if self._obstacle:
+            return None
+        message = submissions.single_order(self._plan.order, self._scale, self._plan.name.exchange)
+        return Step([message], [Request("submit", self._order)])
+
+    def _cut_exits_down(self) -> Step:
+        cancels = cancelling([order for order, left in self._plan.resized if not left])
+        changes = [
+            resize(order, quantity_of(order.filled) + left, self._scale)
+            for order, left in self._plan.resized
+            if left
+        ]
+        self._changes = [SentChange(change, now()) for change in changes]
+        resizes = changing(changes)
+        return Step(cancels.messages + resizes.messages, cancels.requests + resizes.requests)
+
+    def _still_too_large(self) -> list[OrderState]:
+        return [
+            order
+            for order, left in self._plan.resized
+            if not order.has_ended and quantity_of(order.remaining) > left
+        ]
+
+    def _find_obstacle(self, state: AccountState) -> str:
+        plan = self._plan
+        position = state.position(plan.account, plan.name)
+        may_have_filled = any(order.status == "ended" for order, _ in plan.resized)
+        if quantity_of(position.expected) != plan.held or may_have_filled:
+            return "the position may have changed meanwhile"
+        too_large = self._still_too_large()
+        if too_large and plan.reverses:
+            return f"order {too_large[0].id} would add to the new position"
+        return ""
+
+    def judge(self, state: AccountState) -> list[Finding]:
+        findings = self._judge_market_order(state)
+        for order, left in self._plan.resized:
+            if not left:
+                findings += judge_cleared(order, state)
+        for sent in self._changes:
+            findings += judge_change(sent, state)
+        return findings
+
+    def _judge_market_order(self, state: AccountState) -> list[Finding]:
+        order = self._order
+        plan = self._plan
+        if self._obstacle:
+            return [Finding(Verdict.FAIL, f"the market order was not sent: {self._obstacle}.")]
+        if not order.sent_at:
+            return [Finding(Verdict.DOUBT, cause="the market order was not sent")]
+        standing = standing_of(order, state)
+        if standing in (Standing.CANCELED, Standing.REJECTED):
+            return [turned_down(order, own_name(order))]
+        if standing is Standing.WORKING:
+            return [Finding(Verdict.DOUBT, own_name(order), "it is still working", order)]
+        if standing is not Standing.FILLED:
+            return [in_doubt(order, own_name(order), standing)]
+        if state.position(plan.account, plan.name).is_settled:
+            return []
+        cause = f"{plan.name.symbol} has not been seen at {format_number(plan.after)}"
+        return [Finding(Verdict.DOUBT, cause=cause)]
+
+    def patience(self, timeout: float) -> float:
+        return max(timeout, lags(2))
+
+    def finish(self, exit_code: int) -> None:
+        if not self._order.sent_at:
+            mark_never_sent(self._order)
+        note_exit_code([self._order], exit_code)

@@ -1,0 +1,264 @@
+"""Carries out any action: journal, send once, look again until the verdict is in, and report."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+from dtccli.client.account.journaling import CHECKED
+from dtccli.client.account.lag import OPTIONAL_WAIT, lags
+from dtccli.client.account.listings import Listings
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.link import Link
+from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.symbols import Symbols
+from dtccli.client.trading.actions.action import Action, Step
+from dtccli.client.trading.advice import Advisor, Alarm, joined
+from dtccli.client.trading.protection import ProtectionWatch
+from dtccli.client.trading.verdict import Finding, Verdict, error_for, is_decided, still_working
+from dtccli.client.trading.vigil import Poller, Vigil
+from dtccli.errors import ALARM, DtcError, LinkError, NoAnswer, Rejected, may_reconnect
+from dtccli.model.orders import Order, Position
+from dtccli.model.prices import format_number
+from dtccli.store.journal import LOCK_WAIT
+
+LOOKUP_PAUSES = (0.0, 0.3, 1.0)
+_TICK = 0.02
+_LOST_STOP_WAIT = 3.0  # for the listings that tell whether a lost stop was needed
+
+
+class Outcome(NamedTuple):
+    orders: list[Order]
+    positions: list[Position]
+    also_changed: list[Order]
+    """Orders that the server moved or ended along with those asked for."""
+    notices: list[str]
+
+    def joined(self, other: "Outcome") -> "Outcome":
+        first, second = self.notices, other.notices
+        if second and second[0].startswith(ALARM):
+            first, second = second, first
+        return Outcome(
+            self.orders + other.orders,
+            self.positions + other.positions,
+            self.also_changed + other.also_changed,
+            first + second,
+        )
+
+
+def only_notices(*notices: str) -> Outcome:
+    return Outcome([], [], [], list(notices))
+
+
+class Executor:
+    """Knows no action's type: only what `Action` declares."""
+
+    def __init__(self, connection: Connection, symbols: Symbols, listings: Listings) -> None:
+        self._connection = connection
+        self._symbols = symbols
+        self._listings = listings
+        self._state = listings.state
+        self._journal = listings.journal
+
+    def execute(self, action: Action) -> Outcome:
+        """Run an action to its end, and raise a `DtcError` unless all went as wanted."""
+        watch = ProtectionWatch(action, self._state, self._connection.settings.timeout)
+        try:
+            cause = self._pursue(action, watch)
+            self._await_protection(action, watch)
+            self._await_definitions(action)
+        except KeyboardInterrupt:
+            if not action.orders or not action.has_begun:
+                raise
+            cause = "dtc was interrupted"
+        return self._report(action, watch, cause)
+
+    # Sending and waiting
+
+    def _pursue(self, action: Action, watch: ProtectionWatch) -> str:
+        """Send each step as it falls due. Return why the outcome is in doubt, if it turns out so."""
+        connection = self._connection
+        vigil = Vigil(action, connection, partial(self._look, action))
+        if action.has_begun and action.orders:
+            with self._state.changed:
+                watch.remember(action.orders)
+            self._start_survey(action)
+        while True:
+            link = connection.live_link
+            with self._state.changed:
+                step = action.next_step(self._state) if link else None
+                if link and step:
+                    self._record(step, link, action, watch)
+                findings = [] if step else action.judge(self._state)
+            if link and step:
+                self._send(step, link, action)
+                vigil.restart(link)
+                continue
+            if action.has_begun and is_decided(findings):
+                return vigil.cause
+            if not vigil.goes_on(link, findings) or self._listings.is_closed:
+                if not action.has_begun and connection.failure:
+                    raise LinkError(f"not sent: {connection.failure}")
+                return vigil.cause
+            with self._state.changed:
+                self._state.changed.wait(_TICK)
+
+    def _record(self, step: Step, link: Link, action: Action, watch: ProtectionWatch) -> None:
+        link.encode(*step.messages)  # what cannot be encoded must fail before it counts as sent
+        watch.remember(request.order for request in step.requests)
+        action.note_sent(step)
+        if not step.is_journalled:
+            for request in step.requests:
+                self._journal.note(request.order, request.event, request.asked)
+
+    def _send(self, step: Step, link: Link, action: Action) -> None:
+        if not step.is_journalled:
+            self._journal.flush()
+        with suppress(LinkError):  # it may have gone out all the same
+            link.send(*step.messages)
+        self._start_survey(action)
+        names = [request.order.name for request in step.requests]
+        Background(partial(self._symbols.define_for_prices, names))
+
+    def _start_survey(self, action: Action) -> None:
+        """List the account for the comparison of its protection, without holding anything up."""
+        if action.survey is None:
+            action.survey = self._listings.survey(next(iter(action.accounts)))
+
+    def _look(self, action: Action, kind: str) -> None:
+        """Ask for one listing, on a new link if need be."""
+        orders = list(action.orders)
+        if kind == "orders":  # another process may know more
+            self._journal.recall(*(order.wire.ClientOrderID for order in orders))
+        for attempt, pause in enumerate(LOOKUP_PAUSES, 1):
+            time.sleep(pause)
+            try:
+                self._list_once(action, kind, is_first_try=attempt == 1)
+                break
+            except DtcError as error:
+                action.unread[kind] = error
+                is_ignored = isinstance(error, NoAnswer) and (attempt > 1 or self._connection.is_up)
+                if is_ignored or not may_reconnect(error) or attempt == len(LOOKUP_PAUSES):
+                    raise
+        action.unread.pop(kind, None)
+        if action.needs_fills:
+            with suppress(Rejected, NoAnswer):
+                self._listings.account_for(orders)
+
+    def _list_once(self, action: Action, kind: str, *, is_first_try: bool) -> None:
+        asked_at = now()
+        link = self._connection.ensure()
+        ask = self._listings.orders if kind == "orders" else self._listings.positions
+        try:
+            for account in action.accounts:
+                ask(account)
+        except NoAnswer:
+            if is_first_try:
+                self._connection.replace_if_dead(link, asked_at)
+            raise
+
+    def _await_protection(self, action: Action, watch: ProtectionWatch) -> None:
+        """Wait until it is clear whether the protection has become worse. Mostly it is already."""
+        state = self._state
+        with state.changed:
+            if not (action.survey and watch.could_be_worse):
+                return
+            patience = _LOST_STOP_WAIT if watch.has_lost_a_stop else OPTIONAL_WAIT
+        patience = min(patience, self._connection.settings.timeout)
+        action.survey.wait_for(action.survey.positions, patience)
+        action.survey.wait(OPTIONAL_WAIT)
+        if state.linked_at > action.survey.asked_at and self._connection.is_up:
+            # What the survey showed was lost with its link.
+            Background(partial(self._list_positions, watch)).wait(patience)
+
+        poller = Poller(partial(self._list_positions, watch))
+        deadline = Deadline(lags(3.5))
+        with state.changed:
+            while watch.awaits_news and self._connection.is_up and not deadline.passed:
+                poller.keep_up(poller.ended_at + lags(0.15))
+                state.changed.wait(_TICK)
+
+    def _list_positions(self, watch: ProtectionWatch) -> None:
+        for account in {position.account for position in watch.positions}:
+            self._listings.positions(account)
+
+    def _await_definitions(self, action: Action) -> None:
+        names = [order.name for order in action.orders]
+        if any(self._symbols.scale_of(name) is None for name in names):
+            Background(partial(self._symbols.define_for_prices, names)).wait(OPTIONAL_WAIT)
+
+    # Reporting
+
+    def _report(self, action: Action, watch: ProtectionWatch, cause: str) -> Outcome:
+        state = self._state
+        scale_of = self._symbols.scale_of
+        can_modify = self._connection.logon.capabilities["cancel_replace"]
+        advisor = Advisor(state, scale_of, self._connection.settings, can_modify=can_modify)
+        with state.changed:
+            worsenings = watch.worsenings()
+            alarm = joined([*map(advisor.alarm_for, worsenings), action.own_alarm(advisor)])
+            findings = action.judge(state)
+            if not findings and any(worsening.missing for worsening in worsenings):
+                findings = action.judge_unprotected()
+            error = self._error_for(action, findings, cause)
+            self._journal_outcome(action, findings, error)
+            fresh_since = state.linked_at if self._connection.is_up else action.started_at
+            outcome = Outcome(
+                action.reported_orders(scale_of, fresh_since),
+                action.reported_positions(state, scale_of),
+                [advisor.describe(o) for o, old in action.linked.items() if o.differs_from(old)],
+                action.remarks(advisor),
+            )
+        notices = [*outcome.notices, *self._notices(action, outcome)]
+        if error is None:
+            lines = [alarm.first_line, *alarm.advice] if alarm.headlines else []
+            return outcome._replace(notices=lines + notices)
+        raise _with_report(error, alarm, outcome._replace(notices=notices))
+
+    def _error_for(self, action: Action, findings: list[Finding], cause: str) -> DtcError | None:
+        # A server that has gone quiet does not show that the order is still working.
+        is_refused = isinstance(action.unread.get("orders"), Rejected)
+        was_just_heard = any(order.heard_at > now() - OPTIONAL_WAIT for order in action.orders)
+        is_in_sight = self._connection.is_up and (is_refused or was_just_heard)
+        if action.deadline.passed and is_in_sight:
+            timed_out = still_working(findings, action.deadline.seconds)
+            if timed_out:
+                return timed_out
+        return error_for(findings, cause, action.checks, self._connection.settings)
+
+    def _journal_outcome(
+        self, action: Action, findings: list[Finding], error: DtcError | None
+    ) -> None:
+        action.finish(error.exit_code if error else 0)
+        doubted = {finding.order for finding in findings if finding.verdict is Verdict.DOUBT}
+        for order in action.orders:
+            self._journal.note(order, "outcome_unknown" if order in doubted else CHECKED)
+
+    def _notices(self, action: Action, outcome: Outcome) -> list[str]:
+        asked = {request.order.id for request in action.requests}
+        moved = [order for order in outcome.also_changed if order.id not in asked]
+        notices = [f"the server also {_what_became_of(order)}" for order in moved]
+        notices += self._journal.warnings(OPTIONAL_WAIT if action.gets_out else LOCK_WAIT)
+        if outcome.orders:
+            unscaled = [order.name for order in action.orders if not order.scale(None)]
+            notices += self._symbols.price_warnings(unscaled)
+        return notices
+
+
+def _with_report(error: DtcError, alarm: Alarm, outcome: Outcome) -> DtcError:
+    """Give an error all that is known. An alarm comes before the error's own words."""
+    first, *rest = filter(None, [alarm.first_line, str(error), *alarm.advice, *outcome.notices])
+    error.args = (first,)
+    error.further_lines = rest
+    error.orders = outcome.orders
+    error.positions = outcome.positions
+    return error
+
+
+def _what_became_of(order: Order) -> str:
+    if not order.is_working:
+        return f"{order.status} order {order.id}"
+    prices = " ".join(map(format_number, order.prices))
+    terms = f"{order.side} {order.quantity} {order.type} {prices}"
+    return f"changed order {order.id}: it is now {terms}"

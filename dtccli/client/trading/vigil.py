@@ -1,0 +1,112 @@
+"""Decides how long an action waits for its verdict, and when it asks the server again meanwhile."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from dtccli.client.account.lag import OPTIONAL_WAIT, lags
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.link import Link
+from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.trading.actions.action import Action
+from dtccli.client.trading.verdict import Finding, Verdict
+from dtccli.errors import DtcError, LinkError, may_reconnect
+
+_LONGEST_POLL = 5.0
+
+
+class Poller:
+    """Asks for one listing again and again in the background."""
+
+    def __init__(self, look: Callable[[], None]) -> None:
+        self.ended_at = now()
+        self.failure: DtcError | None = None
+        self._look = look
+        self._job: Background[None] | None = None
+
+    def keep_up(self, next_at: float) -> None:
+        """Collect a look that has ended, or start the next one if its time has come."""
+        if self._job is None:
+            if now() > next_at:
+                self._job = Background(self._look)
+        elif self._job.wait(0):
+            self.ended_at = now()
+            self.failure = self._job.error
+            self._job = None
+
+
+class Vigil:
+    """The wait for one action's verdict. `look` fetches the listing of a given kind."""
+
+    def __init__(self, action: Action, connection: Connection, look: Callable[[str], None]) -> None:
+        self._action = action
+        self._connection = connection
+        self._patience = action.patience(connection.settings.timeout)
+        self._pollers = [Poller(partial(look, kind)) for kind in action.listings]
+        self._last_look: Deadline | None = None
+        self.cause = "the server does not list it"
+        """Why the outcome is in doubt, if the wait ends without one."""
+        if self._patience:
+            self.cause = f"no answer came within {self._patience:g} s"
+        self.restart(connection.live_link)
+
+    def restart(self, link: Link | None) -> None:
+        """Begin to wait anew, after a step has been sent."""
+        self._link = link
+        self._since = now()
+        self._due = now() + self._patience
+
+    def goes_on(self, link: Link | None, findings: Sequence[Finding]) -> bool:
+        """Keep the listings coming, and tell whether the findings are worth more waiting."""
+        verdicts = {finding.verdict for finding in findings}
+        self._follow(link)
+        if verdicts == {Verdict.PAUSE} and now() >= self._due:
+            return False
+        self._mind_deadline(link, verdicts)
+        self._poll(link, verdicts)
+        if self._last_look and self._last_look.passed:
+            return False
+        has_looked_since_due = all(poller.ended_at >= self._due for poller in self._pollers)
+        return not (has_looked_since_due or self._is_cut_off(link, verdicts))
+
+    def _follow(self, link: Link | None) -> None:
+        if link is None:
+            self.cause = str(self._connection.failure)
+        elif link is not self._link:
+            # What was lost with the old link does not come later, so a short wait will do.
+            self._link = link
+            self._since = now()
+            self._due = min(self._due, now() + lags(2.5))
+
+    def _mind_deadline(self, link: Link | None, verdicts: set[Verdict]) -> None:
+        """An order that is simply working uses up no patience, only the user's own deadline."""
+        if self._last_look:
+            return
+        deadline = self._action.deadline
+        if deadline.passed:
+            self._last_look = Deadline(2 * OPTIONAL_WAIT)  # so that the report is fresh
+            self._due = now()
+        elif verdicts <= {Verdict.WAIT} and (link or deadline.seconds):
+            self._due = now() + self._patience
+
+    def _poll(self, link: Link | None, verdicts: set[Verdict]) -> None:
+        if Verdict.DOUBT in verdicts:
+            backoff = max((now() - self._since) / 3, lags(0.3))
+            pause = min(backoff, _LONGEST_POLL)
+        else:
+            pause = _LONGEST_POLL if link else 0
+        for poller in self._pollers:
+            is_last_chance = now() >= self._due > poller.ended_at
+            must_reconnect = link is None and poller.failure is None
+            if is_last_chance or must_reconnect:
+                poller.keep_up(0)
+            else:
+                poller.keep_up(max(poller.ended_at, self._since) + pause)
+
+    def _is_cut_off(self, link: Link | None, verdicts: set[Verdict]) -> bool:
+        if link or self._connection.is_up:
+            return False
+        if not any(isinstance(poller.failure, LinkError) for poller in self._pollers):
+            return False
+        # An order that is only being waited for is worth outlasting an outage.
+        may_come_back = may_reconnect(self._connection.failure or LinkError())
+        return not (Verdict.WAIT in verdicts and may_come_back)
