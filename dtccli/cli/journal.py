@@ -48,29 +48,23 @@ def journal(
     from dtccli.ui import columns
     from dtccli.ui.output import Output
 
-    settings, start = (
-        app.settings,
-        None if since is None else parse_time(since, parse_zone(app.settings.tz)),
+    settings = app.settings
+    names_server = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
+    selection = stored.Selection(
+        server=server_key(settings.server) if names_server else None,
+        account=settings.account or None,
+        order_id=order_id,
+        symbol=symbol,
+        since=None if since is None else parse_time(since, parse_zone(settings.tz)),
+        last=last,
     )
-    named = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
-    server = server_key(settings.server) if named else None
 
     def fetch() -> Sequence[stored.JournalRow | stored.Event]:
         if refresh or settings.demo:  # the demo is always at hand
             app.services.desk.refresh_journal()
-        read = stored.read_events if events else stored.read_rows
-        rows: Sequence[stored.JournalRow | stored.Event] = read(
-            server=server, account=settings.account or None
-        )
-        if order_id is not None:
-            rows = stored.about(order_id, rows, stored.read_events(server=server))
-        return [
-            row
-            for row in rows
-            if symbol is None or row.order.symbol.casefold() == symbol.casefold()
-            if start is None or (row.time if isinstance(row, stored.Event) else row.sent) >= start
-        ][-(last or 0) :]
+        return stored.list_events(selection) if events else stored.list_rows(selection)
 
-    kind, shown = (stored.Event, columns.EVENTS) if events else (stored.JournalRow, columns.JOURNAL)
+    kind = stored.Event if events else stored.JournalRow
+    shown = columns.EVENTS if events else columns.JOURNAL
     empty = "the journal holds no such orders" if symbol or since else "the journal holds no orders"
     deliver_listing(app, fetch, kind, shown, empty, out, force, Output(settings.format))

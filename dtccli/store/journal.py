@@ -1,77 +1,48 @@
-"""The order journal: each order as last seen, and every request and answer on the way there."""
+"""The order journal: each order as last seen, and every request and answer on the way there.
 
+It is read by key, so a call costs the same however many orders the journal holds. In the queries,
+`+server` keeps SQLite from choosing an index by server where another is far narrower.
+"""
+
+import json
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from datetime import UTC, datetime
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from itertools import takewhile
-from typing import get_type_hints
+from typing import Any, TypeVar, get_type_hints
 
 import msgspec
+from msgspec.structs import asdict, replace
 
-from dtccli.config.paths import state_dir, state_file
 from dtccli.config.settings import server_key
-from dtccli.errors import FileError, InvalidInput
+from dtccli.errors import InvalidInput
 from dtccli.model.orders import FINAL, Order
+from dtccli.store import journalfile
+from dtccli.store.journalfile import LAST_ACTIVE, SERVER_ORDER_ID
 
-JOURNAL_VERSION = 2
 LOCK_WAIT = 10.0
-_NAME = "journal.sqlite"
-_RECENT = 50
-_KEY = "server = ? AND account = ? AND client_order_id = ?"
-_INTO_ORDERS = "INTO orders VALUES (?,?,?,?,?,?,?,?,?,?,?,?)"
-_time = datetime.fromisoformat
-_UPGRADES = (
-    """CREATE TABLE IF NOT EXISTS orders (
-        server TEXT NOT NULL,
-        account TEXT NOT NULL COLLATE NOCASE,
-        client_order_id TEXT NOT NULL,
-        first_order_id TEXT NOT NULL,
-        fingerprint TEXT NOT NULL,
-        price_multiplier TEXT,
-        sent TEXT NOT NULL,
-        checked TEXT NOT NULL,
-        state TEXT NOT NULL,
-        PRIMARY KEY (server, account, client_order_id)
-    )""",
-    # Version 1 knew when an order was sent and how it was last seen, and nothing in between.
-    """ALTER TABLE orders ADD COLUMN aliases TEXT NOT NULL DEFAULT '{}';
-    ALTER TABLE orders ADD COLUMN exit_code INTEGER;
-    ALTER TABLE orders ADD COLUMN working INTEGER NOT NULL DEFAULT 1;
-    UPDATE orders SET
-        working = json_extract(state, '$.status')
-            NOT IN ('filled', 'canceled', 'rejected', 'ended'),
-        exit_code = CASE json_extract(state, '$.status')
-            WHEN 'unknown' THEN 7 WHEN 'rejected' THEN 5 ELSE 0 END
-        WHERE json_valid(state);
-    CREATE INDEX working_orders ON orders (server) WHERE working;
-    CREATE INDEX orders_by_id ON orders (client_order_id);
-    CREATE TABLE events (
-        server TEXT NOT NULL,
-        account TEXT NOT NULL COLLATE NOCASE,
-        order_id TEXT NOT NULL,
-        time TEXT NOT NULL,
-        event TEXT NOT NULL,
-        digest TEXT NOT NULL,
-        state TEXT NOT NULL,
-        fill_quantity TEXT,
-        fill_price TEXT
-    );
-    CREATE INDEX events_by_order ON events (order_id);
-    INSERT INTO events SELECT server, account, client_order_id, checked, 'last_seen', '', state,
-        NULL, NULL FROM orders ORDER BY checked""",
-)
-"""What takes the file from each version to the next."""
+_MOST_RECENT_ROWS = 100
+_CLOCK_SLACK = timedelta(minutes=1)
+_FILLS_KEPT = timedelta(days=7)
+
+Key = tuple[str, str, str]
+"""A row's server, account and client order id."""
 
 
 class Aliases(msgspec.Struct, frozen=True):
+    """What is known of an order beyond the fields of `Order`."""
+
     server_order_ids: tuple[str, ...] = ()
+    """Every id that the server has given it, oldest first."""
     exchange_order_id: str = ""
     exchange: str = ""
+    intent: str = ""
+    """`open` or `close`, if the order was marked so."""
 
 
 class JournalRow(msgspec.Struct, frozen=True):
+    """One order that was sent from this machine."""
+
     server: str
     first_order_id: str
     """Shared by the orders of one bracket or pair."""
@@ -87,7 +58,7 @@ class JournalRow(msgspec.Struct, frozen=True):
     """Of the first try. None while that is under way, or if it was killed."""
 
     @property
-    def key(self) -> tuple[str, str, str]:
+    def key(self) -> Key:
         return self.server, self.order.account or "", self.order.client_order_id or ""
 
     @property
@@ -96,16 +67,16 @@ class JournalRow(msgspec.Struct, frozen=True):
 
     @property
     def may_still_change(self) -> bool:
-        """One that ended unseen may show in the fills, for as long as servers keep those."""
-        is_recent = (datetime.now(UTC) - self.sent).days < 7
-        has_gone = self.order.status == "ended" and self.order.server_order_id and is_recent
-        return self.order.is_working or bool(has_gone)
+        """Say whether the order is working, or ended unseen and may yet show in the fills."""
+        if self.order.status == "ended" and self.order.server_order_id:
+            return datetime.now(UTC) - self.sent < _FILLS_KEPT
+        return self.order.is_working
 
     def is_newer_than(self, seconds: float) -> bool:
         return 0 <= (datetime.now(UTC) - self.sent).total_seconds() < seconds
 
     def is_under_way(self, timeout: float) -> bool:
-        """Whether the process that sent it may still be waiting for the answer."""
+        """Say whether the process that sent the order may still be waiting for the answer."""
         return self.exit_code is None and self.is_newer_than(timeout)
 
     @classmethod
@@ -113,8 +84,8 @@ class JournalRow(msgspec.Struct, frozen=True):
         return {"sent": datetime, "checked": datetime, "server": str} | get_type_hints(Order)
 
     def as_record(self) -> dict[str, object]:
-        when = {"sent": self.sent, "checked": self.checked, "server": self.server}
-        return when | msgspec.structs.asdict(self.order)
+        own = {"sent": self.sent, "checked": self.checked, "server": self.server}
+        return own | asdict(self.order)
 
 
 class Event(msgspec.Struct, frozen=True):
@@ -135,255 +106,433 @@ class Event(msgspec.Struct, frozen=True):
         return {key: types[key] for key in EVENT_KEYS}
 
     def as_record(self) -> dict[str, object]:
-        own = msgspec.structs.asdict(self)
-        return {key: own.get(key, getattr(self.order, key, None)) for key in EVENT_KEYS}
+        values = asdict(self.order) | asdict(self)
+        return {key: values[key] for key in EVENT_KEYS}
 
 
-EVENT_KEYS = tuple(
-    dict.fromkeys(
-        ("time", "server", "event", *Order.__struct_fields__, "fill_quantity", "fill_price")
-    )
+EVENT_KEYS = (
+    "time",
+    "server",
+    "event",
+    *(name for name in Order.__struct_fields__ if name != "time"),
+    "fill_quantity",
+    "fill_price",
 )
 
 
+class Selection(msgspec.Struct, frozen=True):
+    """Which rows or events to list. A field left as None matches anything."""
+
+    server: str | None = None
+    account: str | None = None
+    order_id: str | None = None
+    """Any id that the order has or had."""
+    symbol: str | None = None
+    since: datetime | None = None
+    last: int | None = None
+
+
+_Listed = TypeVar("_Listed", JournalRow, Event)
+_Values = Sequence[object] | Mapping[str, object]
+
+_HAS_KEY = "server = ? AND account = ? AND client_order_id = ?"
+_SELECT_ROWS = """
+    SELECT server, first_order_id, fingerprint, price_multiplier, sent, checked, state, aliases,
+        exit_code
+    FROM orders"""
+_SELECT_EVENTS = "SELECT time, server, event, state, fill_quantity, fill_price FROM events"
+_INSERT_ROW = """
+    INSERT INTO orders VALUES (
+        :server, :account, :client_order_id, :first_order_id, :fingerprint, :price_multiplier,
+        :sent, :checked, :state, :aliases, :exit_code, :working
+    )"""
+_INSERT_OR_UPDATE_ROW = f"""{_INSERT_ROW}
+    ON CONFLICT (server, account, client_order_id) DO UPDATE SET
+        checked = :checked, state = :state, aliases = :aliases, exit_code = :exit_code,
+        working = :working"""
+# Several processes may hear one answer, so it is kept once for each request.
+_INSERT_EVENT = """
+    INSERT INTO events
+    SELECT :server, :account, :order_id, :time, :event, :digest, :state, :fill_quantity, :fill_price
+    WHERE :digest = '' OR :digest IS NOT (
+        SELECT digest FROM events
+        WHERE order_id = :order_id AND +server = :server AND digest IN ('', :digest)
+        ORDER BY rowid DESC LIMIT 1
+    )"""
+
+
 def new_rows(
-    server: str, orders: Sequence[Order], fingerprint: str, scale: Decimal | None, exchange: str
+    server: str,
+    orders: Sequence[Order],
+    fingerprint: str,
+    scale: Decimal | None,
+    exchange: str,
+    intent: str = "",
 ) -> list[JournalRow]:
-    first, sent = orders[0].client_order_id or "", datetime.now(UTC)
-    aliases = Aliases(exchange=exchange)
+    """Make the rows for orders that are about to be sent together."""
+    first_id = orders[0].client_order_id or ""
+    now = datetime.now(UTC)
+    aliases = Aliases(exchange=exchange, intent=intent)
     return [
-        JournalRow(server_key(server), first, fingerprint, scale, sent, sent, order, aliases)
+        JournalRow(server_key(server), first_id, fingerprint, scale, now, now, order, aliases)
         for order in orders
     ]
 
 
-def claim(entries: Sequence[JournalRow], events: Sequence[Event]) -> bool:
-    """Record orders as about to be sent. False, with nothing written, if an id is taken."""
-    with _database(LOCK_WAIT) as database:
+def claim(rows: Sequence[JournalRow], events: Sequence[Event]) -> bool:
+    """Put orders on disk before they are sent. If an id is taken, write nothing and say False."""
+    with journalfile.writing(LOCK_WAIT, may_index=True) as database:
         try:
-            with database:
-                database.executemany(f"INSERT {_INTO_ORDERS}", map(_row, entries))
-                _add_events(database, events)
+            database.executemany(_INSERT_ROW, map(_encode_row, rows))
         except sqlite3.IntegrityError:
+            database.rollback()
             return False
+        database.executemany(_INSERT_EVENT, map(_encode_event, events))
     return True
 
 
-def write(entries: Sequence[JournalRow], events: Sequence[Event], lock_wait: float) -> None:
-    """Note what became of orders. Another process may know more, and an end is final."""
-    with _database(lock_wait) as database, database:
-        database.execute("BEGIN IMMEDIATE")
-        for entry in entries:
-            database.execute(f"INSERT OR IGNORE {_INTO_ORDERS}", _row(entry))
-            (noted,) = _entries(database, _KEY, entry.key)
-            newest = _row(entry if _supersedes(entry.order, noted.order) else noted)
-            database.execute(
-                "UPDATE orders SET checked = ?, state = ?, aliases = ?, working = ?, "
-                f"exit_code = coalesce(exit_code, ?) WHERE {_KEY}",
-                (*newest[7:10], newest[11], entry.exit_code, *entry.key),
-            )
-        _add_events(database, events)
+def write(
+    rows: Sequence[JournalRow],
+    events: Sequence[Event],
+    lock_wait: float,
+    *,
+    corrected: Collection[Key] = (),
+) -> None:
+    """Note what became of orders, unless another process has noted something later.
 
-
-def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[JournalRow]:
-    """Oldest first. A value of None matches anything."""
-    return _read(lock_wait, *_where(matching))
-
-
-def read_current(server: str, order_ids: Sequence[str], lock_wait: float) -> list[JournalRow]:
-    """The orders that were working when last seen, the latest ones, and those with these ids."""
-    rows = [
-        "SELECT rowid FROM orders WHERE server = ?1 AND working",
-        "SELECT * FROM (SELECT rowid FROM orders WHERE +server = ?1 "
-        f"ORDER BY rowid DESC LIMIT {_RECENT})",
-        *(
-            f"SELECT rowid FROM orders WHERE +server = ?1 AND client_order_id = ?{number}"
-            for number in range(2, len(order_ids[:100]) + 2)
-        ),
-    ]
-    return _read(lock_wait, f"rowid IN ({' UNION '.join(rows)})", [server, *order_ids[:100]])
-
-
-def count_sent_since(server: str, moment: datetime) -> int:
-    """A bracket or a pair counts once. Only the latest rows are read."""
-    with _database(LOCK_WAIT) as database:
-        rows = database.execute(
-            "SELECT server, first_order_id, sent FROM orders ORDER BY rowid DESC"
-        )
-        recent = takewhile(lambda row: _time(row[2]) >= moment, rows)
-        return len({first for own, first, _ in recent if own == server})
-
-
-def read_by_server_id(server: str, order_id: str) -> list[JournalRow]:
-    """This reads every row, so it is for an id that `read_current` did not bring."""
-    ids = "SELECT value FROM json_each(aliases, '$.server_order_ids')"
-    is_named = f"(?2 = json_extract(state, '$.server_order_id') OR ?2 IN ({ids}))"
-    return _read(LOCK_WAIT, f"server = ?1 AND {is_named}", [server, order_id])[-1:]
-
-
-def read_group(key: tuple[str, str, str], lock_wait: float = LOCK_WAIT) -> list[JournalRow]:
-    """The entries that were sent together with this one, if there is one."""
-    first = f"(SELECT first_order_id FROM orders WHERE {_KEY})"
-    return _read(
-        lock_wait, f"server = ? AND account = ? AND first_order_id = {first}", key[:2] + key
-    )
-
-
-def read_events(**matching: str | None) -> list[Event]:
-    if not _exists():
-        return []
-    where, values = _where(matching)
-    columns = "time, server, event, state, fill_quantity, fill_price"
-    with _database(LOCK_WAIT) as database:
-        rows = database.execute(
-            f"SELECT {columns} FROM events WHERE {where} ORDER BY time, rowid", values
-        )
-        return [
-            Event(_time(time), server, name, _order(state), _number(size), _number(price))
-            for time, server, name, state, size, price in rows
-        ]
-
-
-def about(
-    order_id: str, rows: Sequence[JournalRow | Event], events: Sequence[Event]
-) -> list[JournalRow | Event]:
-    """The rows of the orders that have or had this id."""
-
-    def names(row: JournalRow | Event) -> set[tuple[str, str]]:
-        ids = row.order.server_order_id, row.order.client_order_id
-        return {(row.server, each) for each in ids if each}
-
-    own = [each for each in (*rows, *events) if (each.server, order_id) in names(each)]
-    if not own:
-        raise InvalidInput(f"the journal has no order {order_id!r}")
-    keys = {(each.server, each.order.client_order_id or each.order.id) for each in own}
-    return [row for row in rows if keys & names(row)]
+    A row whose key is in `corrected` replaces whatever is noted, since the server's list of fills
+    has contradicted that.
+    """
+    with journalfile.writing(lock_wait) as database:
+        for row in rows:
+            if noted := _select_rows(database, _HAS_KEY, row.key):
+                row = _merge(row, noted[0], is_correction=row.key in corrected)
+            database.execute(_INSERT_OR_UPDATE_ROW, _encode_row(row))
+        database.executemany(_INSERT_EVENT, map(_encode_event, events))
 
 
 def forget(server: str) -> None:
-    with _database(LOCK_WAIT) as database, database:
-        for table in ("orders", "events"):
-            database.execute(f"DELETE FROM {table} WHERE server = ?", [server])
+    """Delete a server's orders and events."""
+    with journalfile.writing(LOCK_WAIT) as database:
+        database.execute("DELETE FROM orders WHERE server = ?", [server])
+        database.execute("DELETE FROM events WHERE server = ?", [server])
 
 
-def _row(entry: JournalRow) -> tuple[object, ...]:
-    return (
-        *entry.key,
-        entry.first_order_id,
-        entry.fingerprint,
-        _text(entry.price_multiplier),
-        entry.sent.isoformat(),
-        entry.checked.isoformat(),
-        msgspec.json.encode(entry.order).decode(),
-        msgspec.json.encode(entry.aliases).decode(),
-        entry.exit_code,
-        entry.order.is_working,
-    )
+def _merge(seen: JournalRow, noted: JournalRow, *, is_correction: bool) -> JournalRow:
+    """Return the later of two views of an order, with the intent and exit code of its first try."""
+    later = seen if is_correction or _supersedes(seen, noted) else noted
+    aliases = replace(later.aliases, intent=noted.aliases.intent or seen.aliases.intent)
+    exit_code = seen.exit_code if noted.exit_code is None else noted.exit_code
+    return replace(later, aliases=aliases, exit_code=exit_code)
 
 
-def _add_events(database: sqlite3.Connection, events: Sequence[Event]) -> None:
-    since_request = (
-        "SELECT digest FROM events WHERE server = ?1 AND order_id = ?2 AND rowid > (SELECT "
-        "coalesce(max(rowid), 0) FROM events WHERE server = ?1 AND order_id = ?2 AND digest = '')"
-    )
-    for event in events:
-        order = event.order
-        order_id = order.client_order_id or order.id
-        if (event.digest,) not in database.execute(since_request, (event.server, order_id)):
-            database.execute(
-                "INSERT INTO events VALUES (?,?,?,?,?,?,?,?,?)",
-                (
-                    *(event.server, order.account or "", order_id, event.time.isoformat()),
-                    *(event.event, event.digest, msgspec.json.encode(order).decode()),
-                    *map(_text, (event.fill_quantity, event.fill_price)),
-                ),
-            )
+def _supersedes(seen: JournalRow, noted: JournalRow) -> bool:
+    new = seen.order
+    old = noted.order
+    if new.filled != old.filled:
+        return new.filled > old.filled
+    if old.status == "rejected":  # that can turn out to have been about a namesake
+        return new.status in ("open", "partially_filled") and new.id == old.server_order_id
+    # Some servers answer a change by cancelling the old id, and then announce the new one.
+    if old.status == "canceled" and new.is_working:
+        return _has_newer_id(seen, noted)
+    if new.status == "canceled" and old.is_working and _has_missed_a_change(seen, noted):
+        return False
+    if old.status in FINAL:
+        return new.status == old.status and new.average_price is not None
+    return new.status != "unknown" or new.server_order_id is not None
 
 
-def _where(matching: dict[str, str | None]) -> tuple[str, list[str]]:
+def _has_newer_id(seen: JournalRow, noted: JournalRow) -> bool:
+    new_id = seen.order.server_order_id
+    old_id = noted.order.server_order_id
+    if not new_id or not old_id:
+        return False
+    for ids in (_server_ids(noted), _server_ids(seen)):
+        if new_id in ids and old_id in ids:
+            return ids.index(new_id) > ids.index(old_id)
+    return seen.checked >= noted.checked
+
+
+def _has_missed_a_change(seen: JournalRow, noted: JournalRow) -> bool:
+    """Say whether `seen` is about an earlier server id, and knows nothing of the present one."""
+    is_earlier = seen.order.server_order_id in _server_ids(noted)
+    return is_earlier and noted.order.server_order_id not in (None, *_server_ids(seen))
+
+
+def _server_ids(row: JournalRow) -> list[str]:
+    ids = (*row.aliases.server_order_ids, row.order.server_order_id)
+    return [each for each in ids if each]
+
+
+def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[JournalRow]:
+    """Return the rows whose columns have these values, oldest first. None matches anything."""
     wanted = {column: value for column, value in matching.items() if value is not None}
-    return " AND ".join(["1", *(f"{column} = ?" for column in wanted)]), list(wanted.values())
-
-
-def _read(lock_wait: float, where: str, values: Sequence[str]) -> list[JournalRow]:
-    if not _exists():
-        return []
-    with _database(lock_wait) as database:
-        return _entries(database, where, values)
-
-
-def _entries(database: sqlite3.Connection, where: str, values: Sequence[str]) -> list[JournalRow]:
-    columns = "server, first_order_id, fingerprint, price_multiplier, sent, checked, state"
-    rows = database.execute(
-        f"SELECT {columns}, aliases, exit_code FROM orders WHERE {where} ORDER BY rowid", values
-    )
-    return [
-        JournalRow(
-            server,
-            first,
-            fingerprint,
-            _number(scale),
-            _time(sent),
-            _time(checked),
-            _order(state),
-            msgspec.json.decode(aliases, type=Aliases),
-            code,
-        )
-        for server, first, fingerprint, scale, sent, checked, state, aliases, code in rows
+    prefix = "+" if "client_order_id" in wanted else ""
+    conditions = [
+        f"{prefix}server = :server" if column == "server" else f"{column} = :{column}"
+        for column in wanted
     ]
+    return _read(lock_wait, _all_of(conditions), wanted)
 
 
-def _supersedes(seen: Order, noted: Order) -> bool:
-    if seen.filled != noted.filled:
-        return seen.filled > noted.filled
-    if noted.status == "rejected":  # that can turn out to have been about a namesake
-        return seen.status in ("open", "partially_filled") and seen.id == noted.server_order_id
-    if noted.status in FINAL:
-        return seen.status == noted.status and seen.average_price is not None
-    return seen.status != "unknown" or seen.server_order_id is not None
+def read_named(server: str, order_ids: Iterable[str], lock_wait: float) -> list[JournalRow]:
+    """Return the rows that these ids name, oldest first.
+
+    Servers reuse their ids, so a server or exchange order id names only the newest row of each
+    account that has or had it.
+    """
+    ids = [each for each in order_ids if each]
+    if not ids:
+        return []
+    where = """rowid IN (
+        SELECT rowid FROM orders
+        WHERE client_order_id IN (SELECT value FROM json_each(:ids)) AND +server = :server
+        UNION
+        SELECT max(orders.rowid)
+        FROM order_ids CROSS JOIN orders USING (server, account, client_order_id)
+        WHERE id IN (SELECT value FROM json_each(:ids)) AND server = :server
+        GROUP BY id, account
+    )"""
+    return _read(lock_wait, where, {"server": server, "ids": json.dumps(ids)})
 
 
-def _order(state: str) -> Order:
-    return msgspec.json.decode(state, type=Order)
+def read_recent(
+    server: str, seconds: float, lock_wait: float, seen: dict[int, str] | None = None
+) -> list[JournalRow]:
+    """Return the newest 100 rows that were sent or checked in the last `seconds`, oldest first.
+
+    A caller that passes the same `seen` each time, empty at first, gets only the rows that are new
+    or have changed since its last call.
+    """
+    if not journalfile.exists():
+        return []
+    if seen is None:
+        seen = {}
+    with journalfile.reading(lock_wait) as database:
+        texts = _recent_texts(database, server, seconds)
+        changed = [rowid for rowid, text in texts.items() if seen.get(rowid) != text]
+        rows = []
+        if changed:
+            where = "rowid IN (SELECT value FROM json_each(?))"
+            rows = _select_rows(database, where, [json.dumps(changed)])
+    seen.clear()
+    seen.update(texts)
+    return rows
 
 
-def _number(text: str | None) -> Decimal | None:
-    return Decimal(text) if text else None
+def _recent_texts(database: sqlite3.Connection, server: str, seconds: float) -> dict[int, str]:
+    """Return, by rowid, a text for each recent row that changes whenever the row does.
+
+    They come as one value, since sqlite3 gives way to other threads at every value it fetches.
+    Rows from the future, left by a clock that was set back, must not crowd out the recent ones.
+    """
+    query = f"""
+        SELECT group_concat(text, char(30)) FROM (
+            SELECT rowid || ' ' || checked || quote(exit_code) || state || aliases AS text
+            FROM orders WHERE server = ? AND {LAST_ACTIVE} BETWEEN ? AND ?
+            ORDER BY {LAST_ACTIVE} DESC, rowid DESC LIMIT {_MOST_RECENT_ROWS}
+        )"""
+    now = datetime.now(UTC)
+    start = _encode_time(now - timedelta(seconds=seconds))
+    end = _encode_time(now + _CLOCK_SLACK)
+    (joined,) = database.execute(query, (server, start, end)).fetchone()
+    if joined is None:
+        return {}
+    return {int(text[: text.index(" ")]): text for text in joined.split(chr(30))}
 
 
-def _text(number: Decimal | None) -> str | None:
+def read_last_working(server: str, count: int, lock_wait: float) -> list[JournalRow]:
+    """Return the newest `count` rows that were working when last seen, oldest first."""
+    where = """rowid IN (
+        SELECT rowid FROM orders INDEXED BY working_orders
+        WHERE server = ? AND working ORDER BY rowid DESC LIMIT ?
+    )"""
+    return _read(lock_wait, where, (server, count))
+
+
+def read_group(key: Key, lock_wait: float = LOCK_WAIT) -> list[JournalRow]:
+    """Return the row with this key and those that were sent with it, or nothing."""
+    where = f"""(first_order_id, server, account) = (
+        SELECT first_order_id, server, account FROM orders WHERE {_HAS_KEY}
+    )"""
+    return _read(lock_wait, where, key)
+
+
+def count_sent_since(server: str, moment: datetime) -> int:
+    """Count the orders sent from this moment on. A bracket or a pair counts once."""
+    query = "SELECT count(DISTINCT first_order_id) FROM orders WHERE server = ? AND sent >= ?"
+    with journalfile.reading(LOCK_WAIT) as database:
+        (count,) = database.execute(query, (server, _encode_time(moment))).fetchone()
+    return int(count)
+
+
+def list_rows(selection: Selection) -> list[JournalRow]:
+    """Return the selected orders, oldest first. An unknown order id raises InvalidInput."""
+    if not _has_anything_for(selection):
+        return []
+    with journalfile.reading(LOCK_WAIT, may_index=True) as database:
+        where, values = _filter(database, selection, "client_order_id", "+sent")
+        found = database.execute(f"{_SELECT_ROWS} WHERE {where} ORDER BY rowid DESC", values)
+        return _take_last(map(_decode_row, found), selection)
+
+
+def list_events(selection: Selection) -> list[Event]:
+    """Return the selected events, oldest first. An unknown order id raises InvalidInput."""
+    if not _has_anything_for(selection):
+        return []
+    with journalfile.reading(LOCK_WAIT, may_index=True) as database:
+        where, values = _filter(database, selection, "order_id", "time")
+        query = f"{_SELECT_EVENTS} WHERE {where} ORDER BY time DESC, rowid DESC"
+        return _take_last(map(_decode_event, database.execute(query, values)), selection)
+
+
+def _has_anything_for(selection: Selection) -> bool:
+    """Say whether there is a file to read, so that a listing never makes one."""
+    if journalfile.exists():
+        return True
+    if selection.order_id is not None:
+        raise _no_such_order(selection.order_id)
+    return False
+
+
+def _filter(
+    database: sqlite3.Connection, selection: Selection, id_column: str, time_column: str
+) -> tuple[str, dict[str, object]]:
+    """Return the SQL condition for a selection, and its values."""
+    conditions = []
+    values: dict[str, object] = {"server": selection.server, "account": selection.account}
+    if selection.order_id is not None:
+        values["orders"] = json.dumps(_find_orders(database, selection.server, selection.order_id))
+        conditions.append(f"""(+server, {id_column}) IN (
+            SELECT json_extract(value, '$[0]'), json_extract(value, '$[1]') FROM json_each(:orders)
+        )""")
+    elif selection.server is not None:
+        conditions.append("server = :server")
+    if selection.account is not None:
+        conditions.append("+account = :account")
+    if selection.since is not None:
+        values["since"] = _encode_time(selection.since)
+        conditions.append(f"{time_column} >= :since")
+    return _all_of(conditions), values
+
+
+def _find_orders(database: sqlite3.Connection, server: str | None, order_id: str) -> list[Any]:
+    """Return the server of each order that has or had this id, with the id it is filed under."""
+    query = f"""
+        SELECT server, client_order_id FROM orders WHERE client_order_id = :id
+        UNION SELECT server, client_order_id
+            FROM order_ids CROSS JOIN orders USING (server, account, client_order_id) WHERE id = :id
+        UNION SELECT server, order_id FROM events WHERE order_id = :id
+        UNION SELECT server, order_id FROM events WHERE {SERVER_ORDER_ID} = :id"""
+    found = database.execute(query, {"id": order_id})
+    orders = [(own, filed_id) for own, filed_id in found if server in (None, own)]
+    if not orders:
+        raise _no_such_order(order_id)
+    return orders
+
+
+def _no_such_order(order_id: str) -> InvalidInput:
+    return InvalidInput(f"the journal has no order {order_id!r}")
+
+
+def _take_last(newest_first: Iterator[_Listed], selection: Selection) -> list[_Listed]:
+    """Apply the selection's symbol and count, reading no further than needed."""
+    if selection.symbol is not None:
+        symbol = selection.symbol.casefold()
+        newest_first = (each for each in newest_first if each.order.symbol.casefold() == symbol)
+    taken = []
+    for each in newest_first:
+        taken.append(each)
+        if len(taken) == selection.last:
+            break
+    return taken[::-1]
+
+
+def _all_of(conditions: Sequence[str]) -> str:
+    return " AND ".join(conditions) or "1"
+
+
+def _read(lock_wait: float, where: str, values: _Values) -> list[JournalRow]:
+    if not journalfile.exists():
+        return []
+    with journalfile.reading(lock_wait) as database:
+        return _select_rows(database, where, values)
+
+
+def _select_rows(database: sqlite3.Connection, where: str, values: _Values) -> list[JournalRow]:
+    found = database.execute(f"{_SELECT_ROWS} WHERE {where} ORDER BY rowid", values)
+    return [_decode_row(columns) for columns in found]
+
+
+def _encode_row(row: JournalRow) -> dict[str, object]:
+    server, account, client_order_id = row.key
+    return {
+        "server": server,
+        "account": account,
+        "client_order_id": client_order_id,
+        "first_order_id": row.first_order_id,
+        "fingerprint": row.fingerprint,
+        "price_multiplier": _encode_number(row.price_multiplier),
+        "sent": _encode_time(row.sent),
+        "checked": _encode_time(row.checked),
+        "state": msgspec.json.encode(row.order).decode(),
+        "aliases": msgspec.json.encode(row.aliases).decode(),
+        "exit_code": row.exit_code,
+        "working": row.order.is_working,
+    }
+
+
+def _decode_row(columns: Sequence[Any]) -> JournalRow:
+    server, first_order_id, fingerprint, scale, sent, checked, state, aliases, exit_code = columns
+    return JournalRow(
+        server,
+        first_order_id,
+        fingerprint,
+        _decode_number(scale),
+        datetime.fromisoformat(sent),
+        datetime.fromisoformat(checked),
+        msgspec.json.decode(state, type=Order),
+        msgspec.json.decode(aliases, type=Aliases),
+        exit_code,
+    )
+
+
+def _encode_event(event: Event) -> dict[str, object]:
+    order = event.order
+    return {
+        "server": event.server,
+        "account": order.account or "",
+        "order_id": order.client_order_id or order.id,
+        "time": _encode_time(event.time),
+        "event": event.event,
+        "digest": event.digest,
+        "state": msgspec.json.encode(order).decode(),
+        "fill_quantity": _encode_number(event.fill_quantity),
+        "fill_price": _encode_number(event.fill_price),
+    }
+
+
+def _decode_event(columns: Sequence[Any]) -> Event:
+    time, server, name, state, fill_quantity, fill_price = columns
+    return Event(
+        datetime.fromisoformat(time),
+        server,
+        name,
+        msgspec.json.decode(state, type=Order),
+        _decode_number(fill_quantity),
+        _decode_number(fill_price),
+    )
+
+
+def _encode_time(moment: datetime) -> str:
+    """Write a time in UTC, so that the texts sort as the times do."""
+    return moment.astimezone(UTC).isoformat()
+
+
+def _encode_number(number: Decimal | None) -> str | None:
     return None if number is None else str(number)
 
 
-def _exists() -> bool:
-    try:
-        return (state_dir() / _NAME).exists()
-    except OSError:
-        return True  # opening it will say why not
-
-
-def _version(database: sqlite3.Connection) -> int:
-    version: int = database.execute("PRAGMA user_version").fetchone()[0]
-    if version > JOURNAL_VERSION:
-        raise FileError(f"the order journal {state_dir() / _NAME} needs a newer dtc")
-    return version
-
-
-@contextmanager
-def _database(lock_wait: float) -> Iterator[sqlite3.Connection]:
-    try:
-        path = state_file(_NAME)
-        if not path.exists():
-            path.touch(0o600)
-        with closing(sqlite3.connect(path, timeout=lock_wait)) as database:
-            database.execute("PRAGMA synchronous = EXTRA")
-            if _version(database) < JOURNAL_VERSION:
-                with database:
-                    database.execute("BEGIN IMMEDIATE")
-                    for upgrade in _UPGRADES[_version(database) :]:
-                        for statement in upgrade.split(";"):
-                            database.execute(statement)
-                    database.execute(f"PRAGMA user_version = {JOURNAL_VERSION}")
-            yield database
-    except (sqlite3.Error, OSError, ValueError, ArithmeticError, msgspec.DecodeError) as error:
-        raise FileError(f"cannot use the order journal {state_dir() / _NAME}: {error}") from None
+def _decode_number(text: str | None) -> Decimal | None:
+    return Decimal(text) if text else None

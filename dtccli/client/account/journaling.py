@@ -59,13 +59,19 @@ class Journaling:
     def recall(self, *order_ids: str) -> None:
         """Seed the state, if that can be done at once."""
         with suppress(FileError):
-            self._seed(journal.read_current(self.server, order_ids, BRIEF_WAIT))
+            self._seed(self._read_current(order_ids, BRIEF_WAIT))
 
     def recall_surely(self) -> None:
-        self._seed(journal.read_current(self.server, (), journal.LOCK_WAIT))
+        self._seed(self._read_current((), journal.LOCK_WAIT))
+
+    def _read_current(self, order_ids: Sequence[str], lock_wait: float) -> list[JournalRow]:
+        rows = journal.read_last_working(self.server, 100, lock_wait)
+        rows += journal.read_recent(self.server, 60, lock_wait)
+        rows += journal.read_named(self.server, order_ids, lock_wait)
+        return sorted({row.key: row for row in rows}.values(), key=lambda row: row.sent)
 
     def recall_old(self, server_order_id: str) -> bool:
-        return self._seed(journal.read_by_server_id(self.server, server_order_id))
+        return self._seed(journal.read_named(self.server, [server_order_id], journal.LOCK_WAIT))
 
     def _seed(self, entries: list[JournalRow]) -> bool:
         with self._state.changed:
