@@ -35,9 +35,7 @@ def reverse(app: App, symbol: str | None, yes: bool) -> None:
     _close(app, symbol, None, yes, reverse=True)
 
 
-def _close(
-    app: App, symbol: str | None, quantity: str | None, yes: bool, *, reverse: bool
-) -> None:
+def _close(app: App, symbol: str | None, quantity: str | None, yes: bool, *, reverse: bool) -> None:
     from dtccli.model.prices import parse_positive
     from dtccli.ui import columns, trading
 

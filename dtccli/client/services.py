@@ -23,11 +23,11 @@ from dtccli.model.times import Span
 
 if TYPE_CHECKING:
     from dtccli.client.account.changes import Changes
+    from dtccli.client.account.listings import Listings
     from dtccli.client.account.live import Event, LiveAccount
     from dtccli.client.account.reports import Reports
     from dtccli.client.trading.desk import Desk
     from dtccli.client.trading.executor import Outcome
-    from dtccli.client.account.listings import Listings
     from dtccli.store.tables import Table
 
 

@@ -266,3 +266,12 @@ def market_price(quote: Quote | None, side: str | None) -> Decimal | None:
     """What an order on this side would trade at now."""
     prices = (quote.ask if side == "buy" else quote.bid, quote.last) if quote else ()
     return next((decimal_of(price) for price in prices if price is not None), None)
+
+
+def has_exit_at_a_price(fingerprint: str, *, is_stop: bool) -> bool:
+    """Tell whether a ticket's stop-loss, or its target, was given as a price and not a distance."""
+    fields = fingerprint.split("|")
+    if len(fields) < len(_PRICE_OPTIONS):  # that of a close or a flatten
+        return False
+    typed = fields[-1] if is_stop else fields[-2]
+    return bool(typed) and parse_distance(typed) is None

@@ -3,16 +3,16 @@
 from decimal import Decimal
 
 from dtccli.client.account.wire import wire_prices
+from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.desk import FlattenPlan
 from dtccli.client.trading.plan import Change
-from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, unsent
-from dtccli.model.prices import decimal_of, format_number
+from dtccli.model.prices import format_number
 from dtccli.model.replay import is_replay
 from dtccli.model.ticket import OrderPlan
 from dtccli.ui.formats import record_of
@@ -114,10 +114,7 @@ def flatten_preview(plan: FlattenPlan, settings: Settings, known: Instruments) -
     return [
         *_heading(settings, plan.account),
         *(("cancel", order_in_words(each, known(each.symbol))) for each in plan.orders),
-        *(
-            ("close", position_in_words(each, known(each.symbol)) + how)
-            for each in plan.positions
-        ),
+        *(("close", position_in_words(each, known(each.symbol)) + how) for each in plan.positions),
     ]
 
 

@@ -249,7 +249,7 @@ FAMILIES = [
 def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
     for name, quick in {
         "history.download.RECONNECT_PAUSES": (0, 0, 0, 0),
-        "trading.execute.LOOKUP_PAUSES": (0, 0),
+        "trading.executor.LOOKUP_PAUSES": (0, 0),
         "trading.state.LAG": 0.03,
         "session.connection.FIRST_BACKOFF": 0.01,
         "session.connection.MIN_SILENCE": 0,

@@ -1,7 +1,7 @@
 """Carries news between the account state and the journal on disk.
 
-It writes on a thread of its own and reads by key, so that neither a locked nor a large journal holds
-up a cancel.
+It writes on a thread of its own and reads by key, so that neither a locked nor a large journal
+holds up a cancel.
 """
 
 import hashlib
@@ -61,7 +61,7 @@ class Journaling:
         self._timeout = settings.timeout
         self._state = state
         self._symbols = symbols
-        self._rows_seen: dict[int, object] = {}
+        self._rows_seen: dict[int, str] = {}
         self._has_read = False
         self._unreadable_until = 0.0
         self._error: FileError | None = None

@@ -32,13 +32,13 @@ Item = TypeVar("Item")
 class Survey:
     """An account's orders and positions, being listed together in the background."""
 
-    def __init__(self, listings: "Listings", account: str) -> None:
+    def __init__(self, listings: "Listings", account: str, *, with_orders: bool) -> None:
         self.asked_at = now()
-        self.orders = Background(partial(listings.orders, account))
+        self.orders = Background(lambda: listings.orders(account) if with_orders else [])
         self.positions = Background(partial(listings.positions, account))
 
     def wait(self, seconds: float | None = None) -> bool:
-        """Wait for both, until `seconds` after they were asked for. Tell whether both have ended."""
+        """Wait for both, until `seconds` after they were asked for. Tell if both have ended."""
         return self.wait_for(self.positions, seconds) and self.wait_for(self.orders, seconds)
 
     def wait_for(self, job: Background[Item], seconds: float | None) -> bool:
@@ -92,8 +92,8 @@ class Listings(Listener):
             self._positions_came_at.clear()
             self.state.on_new_link()
 
-    def survey(self, account: str) -> Survey:
-        return Survey(self, account)
+    def survey(self, account: str, *, with_orders: bool = True) -> Survey:
+        return Survey(self, account, with_orders=with_orders)
 
     def accounts(self, at_most: float | None = None) -> list[Account]:
         kind = m.TradeAccountResponse

@@ -12,6 +12,8 @@ from weakref import WeakKeyDictionary
 from msgspec.structs import replace
 
 from dtccli.client.account.filllog import FillLog
+from dtccli.client.account.lag import OPTIONAL_WAIT
+from dtccli.client.account.listings import Listings
 from dtccli.client.account.orderstate import REFUSALS, OrderState
 from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.state import News, OrderNews
@@ -20,8 +22,6 @@ from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
-from dtccli.client.account.lag import OPTIONAL_WAIT
-from dtccli.client.account.listings import Listings
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Gap

@@ -67,7 +67,11 @@ class OrderIndex:
         return self._orders.get((kind, order_id), [])
 
     def order_of(self, row: m.OrderUpdate | FillRow) -> OrderState | None:
-        return next((order for order in self.candidates(row) if self.fits(order, row)), None)
+        fitting = [order for order in self.candidates(row) if self.fits(order, row)]
+        if isinstance(row, m.OrderUpdate):
+            # An order that has ended must not take the answer to a new one with the same ids.
+            fitting.sort(key=lambda order: order.has_ended)
+        return fitting[0] if fitting else None
 
     def candidates(self, row: m.OrderUpdate | FillRow) -> list[OrderState]:
         """Return the orders that share an id with a row, the likeliest first."""

@@ -336,7 +336,10 @@ class OrderState:
             return update.FilledQuantity
         if self.status == "filled" and is_set(quantity):
             return quantity
-        if self.status == "partially_filled" and 0 < update.RemainingQuantity < quantity < UNSET_F64:
+        if (
+            self.status == "partially_filled"
+            and 0 < update.RemainingQuantity < quantity < UNSET_F64
+        ):
             return quantity - update.RemainingQuantity
         if is_new_fill:
             return min(self.filled + update.LastFillQuantity, quantity)

@@ -205,7 +205,9 @@ class PositionState:
         self.listed_at = asked_at
         self._take_rows(self._with_pushes(rows, since=answered_at))
 
-    def contradicts(self, rows: list[m.PositionUpdate], asked_at: float, answered_at: float) -> bool:
+    def contradicts(
+        self, rows: list[m.PositionUpdate], asked_at: float, answered_at: float
+    ) -> bool:
         """Tell whether a push that overtook this listing gave another quantity."""
         if_push_is_right = self._with_pushes(rows, since=asked_at)
         if_listing_is_right = self._with_pushes(rows, since=answered_at)

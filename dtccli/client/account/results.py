@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli.client.account.lag import lags
 from dtccli.client.account.listings import Listings
-from dtccli.client.account.state import lag_after
 from dtccli.client.account.wire import fill_of, name_in
 from dtccli.client.session.wirevalues import decimal_or_none, recent_micros
 from dtccli.client.symbols import Name, Symbols
@@ -60,7 +60,7 @@ def _settled(
     fills, opening = _read(listings, symbols, account, days, start)
     if not any(each.quantity for each in opening.values()):
         return fills, opening
-    time.sleep(lag_after(0))  # or a position that trails its fill would pass for an old one
+    time.sleep(lags())  # or a position that trails its fill would pass for an old one
     return _read(listings, symbols, account, days, start)
 
 

@@ -212,6 +212,8 @@ def _holding(worsening: Worsening) -> str:
 def _unprotected(worsening: Worsening) -> str:
     position = worsening.position
     stops = [stop for stop in worsening.stops if stop.direction * worsening.held < 0]
+    if not stops:
+        return f"the new position, {_holding(worsening)}, has no stop"
     fates = [_fate_of(stop) for stop in stops]
     is_shown = position.is_known and quantity_of(position.reported) == worsening.held
     is_sure = is_shown and all(fates) and not position.has_moved_unexplained
@@ -222,7 +224,7 @@ def _unprotected(worsening: Worsening) -> str:
         f"stop {stop.id} {fate or 'may not cover it any more'}"
         for stop, fate in zip(stops, fates, strict=True)
     ]
-    return f"{words}: {', '.join(reasons) or 'the new position has no stop'}"
+    return f"{words}: {', '.join(reasons)}"
 
 
 def _fate_of(stop: OrderState) -> str:

@@ -51,8 +51,8 @@ from dtccli.model import safety
 from dtccli.model.distances import ENTRY, base_of
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position, price_of
-from dtccli.protocol import messages as m
 from dtccli.model.ticket import Amendment, OrderPlan, Ticket
+from dtccli.protocol import messages as m
 from dtccli.store import journal
 from dtccli.store.journal import JournalRow
 
@@ -99,7 +99,11 @@ class Desk:
         limit = f"max_daily_loss {settings.max_daily_loss}"
         if isinstance(result, str):
             return f"{limit} cannot be checked: {result}"
-        return f"today's loss of {-result:,.2f} has reached {limit}" if -result >= (settings.max_daily_loss or 0) else ""
+        return (
+            f"today's loss of {-result:,.2f} has reached {limit}"
+            if -result >= (settings.max_daily_loss or 0)
+            else ""
+        )
 
     @property
     def _settings(self) -> Settings:
@@ -136,7 +140,7 @@ class Desk:
     # Placing an order
 
     def plan(self, ticket: Ticket, *, valued: bool = True) -> OrderPlan:
-        """Check an order without sending it. `valued` fetches a quote even if no check needs one."""
+        """Check an order without sending it. `valued` fetches a quote for the preview."""
         checked = self._check_ticket(ticket, valued=valued)
         self._gate.check(proposal_of_order(checked.plan), checked.inquiry)
         return checked.plan
@@ -155,8 +159,11 @@ class Desk:
         `max_wait` implies `wait`, and counts from when the order has been accepted. `last_check`
         comes after every wait before the send, and may raise to stop the order.
         """
-        action = self._retry_of(ticket) or self._new_order(ticket, approve, last_check)
-        outcome = self._executor.execute(action)
+        action: Place | Retry | None = self._retry_of(ticket)
+        survey = None
+        if action is None:
+            action, survey = self._new_order(ticket, approve, last_check)
+        outcome = self._executor.execute(action, survey)
         if not wait and max_wait is None:
             return outcome
         if isinstance(action, Place):
@@ -171,7 +178,7 @@ class Desk:
         ticket: Ticket,
         approve: Callable[[OrderPlan], None] | None,
         last_check: Callable[[], None],
-    ) -> Place | Retry:
+    ) -> tuple[Place | Retry, Survey | None]:
         planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
         proposal = proposal_of_order(planned)
         if approve:
@@ -192,11 +199,9 @@ class Desk:
                 orders = [self.state.add_new(row) for row in rows if is_new]
         if not is_new:  # another process has just taken the id
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
-            return self._retry(earlier, ticket)
+            return self._retry(earlier, ticket), None
         kind = PlaceThenProtect if planned.fills_first else Place
-        action = kind(planned, orders, settings)
-        action.survey = inquiry.survey if inquiry else survey
-        return action
+        return kind(planned, orders, settings), inquiry.survey if inquiry else survey
 
     def _check_ticket(self, ticket: Ticket, *, valued: bool) -> _Checked:
         self._check_allowed()
@@ -409,11 +414,7 @@ class Desk:
             return self.state.working(account, name)
 
     def _cancel(self, orders: list[OrderState], survey: Survey | None = None) -> Outcome:
-        if not orders:
-            return only_notices()
-        action = Cancel(orders)
-        action.survey = survey
-        return self._executor.execute(action)
+        return self._executor.execute(Cancel(orders), survey) if orders else only_notices()
 
     # Closing and reversing
 
@@ -444,7 +445,9 @@ class Desk:
             position, sight = self._position_to_close(symbol, account, for_preview=False)
             if not (position.is_open or approved):
                 return self._nothing_to_close(symbol, position, is_error=reverse or bool(quantity))
-            planned = self._plan_close(position, quantity, reverse=reverse) if position.is_open else None
+            planned = (
+                self._plan_close(position, quantity, reverse=reverse) if position.is_open else None
+            )
             if planned is None or (approved and not planned.is_as(approved)):
                 raise safety.refuse(f"the position or the orders in {symbol} have just changed")
             return self._send_close(planned, sight.survey)
@@ -467,7 +470,9 @@ class Desk:
                 if has_orders and (position.is_proven or is_plausible):
                     return position, sight
                 if deadline.passed:
-                    raise safety.refuse(f"the position in {symbol} does not agree with its fills yet")
+                    raise safety.refuse(
+                        f"the position in {symbol} does not agree with its fills yet"
+                    )
                 self.state.wait_until_settled(position, lags(0.4))
 
     def _nothing_to_close(self, symbol: str, position: PositionState, *, is_error: bool) -> Outcome:
@@ -512,8 +517,7 @@ class Desk:
         with self.state.changed:
             order = self.state.add_new(row)
         action = Close(planned, order, self._symbols.scale_of(planned.name))
-        action.survey = survey
-        return self._executor.execute(action)
+        return self._executor.execute(action, survey)
 
     # Flattening
 
@@ -537,17 +541,18 @@ class Desk:
 
         with closing_turns(self._journal.server) as take_turn:
             action = Flatten(chosen.result(), name, self._settings, take_turn, by_order=by_order)
-            action.survey, action.unread = sight
+            action.unread = sight.unread
             action.is_approved = approve is None
             self._check_flatten_name(action)
             try:
-                outcome = self._executor.execute(action)
+                outcome = self._executor.execute(action, sight.survey)
             except Unapproved:
                 assert approve
                 approve(self._flatten_plan(action))
-                action.survey, action.unread = self._lookup.look_for_close(account)
+                sight = self._lookup.look_for_close(account)
+                action.unread = sight.unread
                 action.is_approved = True
-                outcome = self._executor.execute(action)
+                outcome = self._executor.execute(action, sight.survey)
         if not any(order.direction for order in action.orders):
             outcome.notices.extend(self._check_flatten_name(action))
         return outcome

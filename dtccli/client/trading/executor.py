@@ -1,19 +1,17 @@
 """Carries out any action: journal, send once, look again until the verdict is in, and report."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 from dtccli.client.account.journaling import CHECKED
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
-from dtccli.client.account.listings import Listings
+from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
-from dtccli.client.trading.actions.action import Action, Step
+from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.advice import Advisor, Alarm, joined
 from dtccli.client.trading.protection import ProtectionWatch
 from dtccli.client.trading.verdict import Finding, Verdict, error_for, is_decided, still_working
@@ -61,12 +59,17 @@ class Executor:
         self._state = listings.state
         self._journal = listings.journal
 
-    def execute(self, action: Action) -> Outcome:
-        """Run an action to its end, and raise a `DtcError` unless all went as wanted."""
+    def execute(self, action: Action, survey: Survey | None = None) -> Outcome:
+        """Run an action to its end, and raise a `DtcError` unless all went as wanted.
+
+        `survey` is the account's listings, if they were asked for just before.
+        """
         watch = ProtectionWatch(action, self._state, self._connection.settings.timeout)
         try:
+            self._begin(action, watch)
+            survey = survey or self._survey_for(action)
             cause = self._pursue(action, watch)
-            self._await_protection(action, watch)
+            self._await_protection(watch, survey)
             self._await_definitions(action)
         except KeyboardInterrupt:
             if not action.orders or not action.has_begun:
@@ -76,55 +79,60 @@ class Executor:
 
     # Sending and waiting
 
+    def _begin(self, action: Action, watch: ProtectionWatch) -> None:
+        with self._state.changed:
+            if action.has_begun:
+                watch.remember(action.orders)
+        self._send_next_step(action, watch)
+
+    def _survey_for(self, action: Action) -> Survey:
+        """List what the comparison of the protection needs. After the send, that delays nothing."""
+        account = next(iter(action.accounts)) if len(action.accounts) == 1 else ""
+        return self._listings.survey(account, with_orders=not action.has_listed_orders)
+
     def _pursue(self, action: Action, watch: ProtectionWatch) -> str:
-        """Send each step as it falls due. Return why the outcome is in doubt, if it turns out so."""
+        """Send each step as it falls due. Return why the outcome is in doubt, if it is."""
         connection = self._connection
         vigil = Vigil(action, connection, partial(self._look, action))
-        if action.has_begun and action.orders:
-            with self._state.changed:
-                watch.remember(action.orders)
-            self._start_survey(action)
         while True:
-            link = connection.live_link
             with self._state.changed:
-                step = action.next_step(self._state) if link else None
-                if link and step:
-                    self._record(step, link, action, watch)
-                findings = [] if step else action.judge(self._state)
-            if link and step:
-                self._send(step, link, action)
-                vigil.restart(link)
+                findings = action.judge(self._state)
+            # A step that has fallen due meanwhile makes those findings out of date.
+            if self._send_next_step(action, watch):
+                vigil.restart()
                 continue
             if action.has_begun and is_decided(findings):
                 return vigil.cause
-            if not vigil.goes_on(link, findings) or self._listings.is_closed:
+            if not vigil.goes_on(findings) or self._listings.is_closed:
                 if not action.has_begun and connection.failure:
                     raise LinkError(f"not sent: {connection.failure}")
                 return vigil.cause
             with self._state.changed:
-                self._state.changed.wait(_TICK)
+                if action.judge(self._state) == findings:
+                    self._state.changed.wait(_TICK)
 
-    def _record(self, step: Step, link: Link, action: Action, watch: ProtectionWatch) -> None:
-        link.encode(*step.messages)  # what cannot be encoded must fail before it counts as sent
-        watch.remember(request.order for request in step.requests)
-        action.note_sent(step)
-        if not step.is_journalled:
-            for request in step.requests:
-                self._journal.note(request.order, request.event, request.asked)
-
-    def _send(self, step: Step, link: Link, action: Action) -> None:
+    def _send_next_step(self, action: Action, watch: ProtectionWatch) -> bool:
+        """Journal and send the step that is due. Tell whether there was one."""
+        link = self._connection.live_link
+        if link is None:
+            return False
+        with self._state.changed:
+            step = action.next_step(self._state)
+            if step is None:
+                return False
+            link.encode(*step.messages)  # what cannot be encoded must fail before it counts as sent
+            watch.remember(request.order for request in step.requests)
+            action.note_sent(step)
+            if not step.is_journalled:
+                for request in step.requests:
+                    self._journal.note(request.order, request.event, request.asked)
         if not step.is_journalled:
             self._journal.flush()
         with suppress(LinkError):  # it may have gone out all the same
             link.send(*step.messages)
-        self._start_survey(action)
         names = [request.order.name for request in step.requests]
         Background(partial(self._symbols.define_for_prices, names))
-
-    def _start_survey(self, action: Action) -> None:
-        """List the account for the comparison of its protection, without holding anything up."""
-        if action.survey is None:
-            action.survey = self._listings.survey(next(iter(action.accounts)))
+        return True
 
     def _look(self, action: Action, kind: str) -> None:
         """Ask for one listing, on a new link if need be."""
@@ -158,17 +166,17 @@ class Executor:
                 self._connection.replace_if_dead(link, asked_at)
             raise
 
-    def _await_protection(self, action: Action, watch: ProtectionWatch) -> None:
+    def _await_protection(self, watch: ProtectionWatch, survey: Survey) -> None:
         """Wait until it is clear whether the protection has become worse. Mostly it is already."""
         state = self._state
         with state.changed:
-            if not (action.survey and watch.could_be_worse):
+            if not watch.could_be_worse:
                 return
             patience = _LOST_STOP_WAIT if watch.has_lost_a_stop else OPTIONAL_WAIT
         patience = min(patience, self._connection.settings.timeout)
-        action.survey.wait_for(action.survey.positions, patience)
-        action.survey.wait(OPTIONAL_WAIT)
-        if state.linked_at > action.survey.asked_at and self._connection.is_up:
+        survey.wait_for(survey.positions, patience)
+        survey.wait(OPTIONAL_WAIT)
+        if state.linked_at > survey.asked_at and self._connection.is_up:
             # What the survey showed was lost with its link.
             Background(partial(self._list_positions, watch)).wait(patience)
 

@@ -148,7 +148,9 @@ class Exposure:
             return False  # a wider stop can lose more
         if order.is_waiting:
             entry = order.entry
-            return not grows or (entry is not None and left <= quantity_of(entry.wire.OrderQuantity))
+            return not grows or (
+                entry is not None and left <= quantity_of(entry.wire.OrderQuantity)
+            )
         is_exit = self.is_exit(order) or (order.closes and not self.is_known)
         if is_exit and not grows and (order.kind is Kind.STOP or not self.is_known):
             return True

@@ -85,7 +85,9 @@ class RiskGate:
         patience = min(self._connection.settings.timeout, _TURN_WAIT)
         with limits_turn(journaling.server, patience) as is_our_turn:
             if not is_our_turn:
-                inquiry.objections.append("another dtc is checking the limits, and has not finished.")
+                inquiry.objections.append(
+                    "another dtc is checking the limits, and has not finished."
+                )
             if proposal.change is None:
                 journaling.recall_surely()
             else:
@@ -160,7 +162,8 @@ class RiskGate:
         timeout = self._connection.settings.timeout
         with state.changed:
             names = [proposal.name]
-            in_use = [each.name for each in (*state.positions(account), *state.working(account))]
+            in_use = [position.name for position in state.positions(account)]
+            in_use += [order.name for order in state.working(account)]
             for name in dict.fromkeys(in_use):
                 is_new = not any(state.is_same(name, known) for known in names)
                 if is_new and proposal.name.resembles(name):

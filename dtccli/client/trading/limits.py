@@ -7,8 +7,8 @@ from decimal import Decimal
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.symbols import Name
 from dtccli.client.trading.exposure import ZERO, Exposure, Kind, WorkingOrder, total
-from dtccli.client.trading.plan import Change
-from dtccli.config.settings import EVERY_SYMBOL, Settings
+from dtccli.client.trading.plan import Change, position_limit
+from dtccli.config.settings import Settings
 from dtccli.model.orders import Order, left_of
 from dtccli.model.prices import format_number
 from dtccli.model.safety import check_quantity, refuse
@@ -178,14 +178,3 @@ def position_in_words(quantity: Decimal) -> str:
     if not quantity:
         return "flat"
     return f"{'long' if quantity > 0 else 'short'} {format_number(abs(quantity))}"
-
-
-def position_limit(settings: Settings, name: Name) -> Decimal | None:
-    """Find a symbol's `max_position`. An entry for ES covers ESZ4, in any spelling."""
-    limits = settings.max_position
-    alike = [
-        limit
-        for symbol, limit in limits.items()
-        if symbol != EVERY_SYMBOL and Name(symbol).resembles(name)
-    ]
-    return limits.get(name.symbol, min(alike, default=limits.get(EVERY_SYMBOL)))

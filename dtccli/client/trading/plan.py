@@ -10,8 +10,7 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import PRICE_FIELDS
 from dtccli.client.symbols import Name
-from dtccli.client.trading.limits import position_limit
-from dtccli.config.settings import Settings
+from dtccli.config.settings import EVERY_SYMBOL, Settings
 from dtccli.errors import OrderNotSent
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, TOUCH_PRICES, Distance, base_of, parse_distance
@@ -277,3 +276,14 @@ def check_nothing_is_meant(typed: Name, held: Sequence[Name], what: str, *, is_r
     if any(map(typed.resembles, held)) or (held and not is_real):
         raise safety.refuse(words)
     return words
+
+
+def position_limit(settings: Settings, name: Name) -> Decimal | None:
+    """Find a symbol's `max_position`. An entry for ES covers ESZ4, in any spelling."""
+    limits = settings.max_position
+    alike = [
+        limit
+        for symbol, limit in limits.items()
+        if symbol != EVERY_SYMBOL and Name(symbol).resembles(name)
+    ]
+    return limits.get(name.symbol, min(alike, default=limits.get(EVERY_SYMBOL)))

@@ -147,7 +147,9 @@ class _Comparison:
     def _linked_orders_may_follow(self) -> bool:
         """After a fill, the server takes a moment to start, resize or cancel what is linked."""
         has_links = any(order.closes or order.pair for order in self._after.orders)
-        was_pair = any(o.pair and self._after.find(each) for each, o in self._baseline.orders.items())
+        was_pair = any(
+            o.pair and self._after.find(each) for each, o in self._baseline.orders.items()
+        )
         return (has_links or was_pair) and now() < self._position.filled_at + lags(0.5)
 
     @property
@@ -238,7 +240,7 @@ class _Comparison:
 
 
 def _exits_grown_too_large(before: Exposure, after: Exposure) -> list[tuple[WorkingOrder, Decimal]]:
-    """If the exits could open more than before, return each that is too large, with its due size."""
+    """If the exits could open more than before, return those to shrink, with their due sizes."""
     sources = {order.source for order in (*before.exits, *after.exits)}
 
     def exits_in(exposure: Exposure, direction: int, kinds: set[Kind]) -> list[WorkingOrder]:

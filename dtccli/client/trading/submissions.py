@@ -23,7 +23,7 @@ def messages_for(plan: OrderPlan, exchange: str) -> list[Message]:
     if plan.fills_first or not plan.ticket.is_bracket:
         return [single_order(plan.orders[0], plan.instrument, exchange, **_flags(plan))]
     entry, *exits = plan.orders
-    # Without this flag, a server may move the exits by as much as the entry's fill is off its price.
+    # Without this flag, a server may move the exits when the entry fills at another price.
     fingerprint = plan.ticket.fingerprint
     keeps_prices = any(has_exit_at_a_price(fingerprint, is_stop=kind) for kind in (True, False))
     return [

@@ -47,17 +47,18 @@ class Vigil:
         """Why the outcome is in doubt, if the wait ends without one."""
         if self._patience:
             self.cause = f"no answer came within {self._patience:g} s"
-        self.restart(connection.live_link)
+        self.restart()
 
-    def restart(self, link: Link | None) -> None:
+    def restart(self) -> None:
         """Begin to wait anew, after a step has been sent."""
-        self._link = link
+        self._link = self._connection.live_link
         self._since = now()
         self._due = now() + self._patience
 
-    def goes_on(self, link: Link | None, findings: Sequence[Finding]) -> bool:
+    def goes_on(self, findings: Sequence[Finding]) -> bool:
         """Keep the listings coming, and tell whether the findings are worth more waiting."""
         verdicts = {finding.verdict for finding in findings}
+        link = self._connection.live_link
         self._follow(link)
         if verdicts == {Verdict.PAUSE} and now() >= self._due:
             return False

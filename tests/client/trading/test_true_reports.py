@@ -138,8 +138,9 @@ def test_two_waiting_threads_share_one_reconnect(broker):
         for thread in (threads := [threading.Thread(target=wait) for _ in range(2)]):
             thread.start()
         wait_until(lambda: sum("waiting" in each for each in notices) == 2)
+        listings = len(broker.got(300))
         broker.clients[0].hang_up()
-        wait_until(lambda: len(broker.got(300)) >= 2)
+        wait_until(lambda: len(broker.clients) == 2 and len(broker.got(300)) >= listings + 2)
         broker.clients[1].send(*(update(4, 7, ServerOrderID=each) for each in "12"))
         for thread in threads:
             thread.join()

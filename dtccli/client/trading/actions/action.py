@@ -6,7 +6,6 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from dtccli.client.account.lag import lags
-from dtccli.client.account.listings import Survey
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.session.waiting import Deadline, now
@@ -51,6 +50,10 @@ class Action:
     """What the executor asks the server for while the outcome is open."""
     needs_fills = True
     """Whether it matters how an order that left the list unseen has ended."""
+    has_listed_orders = True
+    """Whether the working orders had to be listed to make it, so that they are known."""
+    must_send = True
+    """False for an action that may reach its verdict without a message."""
     gets_out = False
     """Whether it takes risk away, so that it must not wait long for a locked journal."""
     checks = ("orders", "fills")
@@ -68,8 +71,6 @@ class Action:
         self.sent_at = 0.0
         self.deadline = Deadline(None)
         """For how long an order that is simply working is waited for."""
-        self.survey: Survey | None = None
-        """The account's listings, if they were asked for just before the action."""
         self.unread: dict[str, DtcError] = {}
         """Why the latest listing of `orders` or `positions` failed."""
 
@@ -88,7 +89,7 @@ class Action:
     @property
     def has_begun(self) -> bool:
         """False while nothing has gone out, though something must."""
-        return bool(self.sent_at)
+        return bool(self.sent_at) or not self.must_send
 
     @property
     def accounts(self) -> set[str]:

@@ -43,7 +43,7 @@ class Flatten(Action):
     listings = ("orders", "positions")
     needs_fills = False  # the position decides
     gets_out = True
-    has_begun = True
+    must_send = False
     checks = ("positions", "orders")
 
     def __init__(
@@ -305,7 +305,7 @@ class Flatten(Action):
 
 
 def _closable(position: PositionState) -> Decimal:
-    """Return the signed quantity that is held, whether the server's figure or the fills are right."""
+    """Return what is surely held, whether the server's figure or the fills are right."""
     if position.reported * position.expected <= 0:
         return Decimal(0)
     return quantity_of(min(position.reported, position.expected, key=abs))

@@ -172,7 +172,7 @@ def _is_done(sent: SentChange) -> bool:
     is_confirmed = order.replaced_at > sent.sent_at
     has_filled_since = order.status == "filled" and order.heard_at > sent.sent_at
     if _unmet(sent.change):
-        # A confirmation can be too sparse to show the new values, and no listing has a filled order.
+        # A confirmation may leave the new values out, and filled orders are not listed.
         return is_confirmed and has_filled_since
     return is_confirmed or has_filled_since or order.listed_at > sent.sent_at
 

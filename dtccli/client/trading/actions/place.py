@@ -124,7 +124,9 @@ class _NewOrders(Action):
     def _survivors(self) -> list[Finding]:
         """Name the orders that go on without the one that has failed."""
         return [
-            Finding(Verdict.FAIL, f"{ALARM}: {order.wire.ClientOrderID} is {order.status} without it.")
+            Finding(
+                Verdict.FAIL, f"{ALARM}: {order.wire.ClientOrderID} is {order.status} without it."
+            )
             for order in self.orders
             if len(self.orders) > 1 and (order.filled or (order.heard_at and not order.has_ended))
         ]
@@ -189,6 +191,8 @@ def _was_canceled_later(order: OrderState) -> bool:
 class Place(_NewOrders):
     """Sends all of a plan's orders in one write. The server holds a bracket's exits back."""
 
+    has_listed_orders = False
+
     def __init__(self, plan: OrderPlan, orders: Sequence[OrderState], settings: Settings) -> None:
         super().__init__(orders, is_bracket=plan.ticket.is_bracket)
         self._plan = plan
@@ -198,7 +202,9 @@ class Place(_NewOrders):
         if self.sent_at:
             return None
         messages = submissions.messages_for(self._plan, self._settings.exchange)
-        return Step(messages, [Request("submit", order) for order in self.orders], is_journalled=True)
+        return Step(
+            messages, [Request("submit", order) for order in self.orders], is_journalled=True
+        )
 
     def judge_order(self, order: OrderState, standing: Standing) -> list[Finding]:
         is_open = standing in (Standing.PENDING, Standing.WORKING)
@@ -257,7 +263,9 @@ class PlaceThenProtect(Place):
         entry = self.entry
         rows = state.position(entry.account, entry.name).rows
         prices = [entry.wire.AverageFillPrice]
-        prices += [row.AveragePrice for row in rows if row.Quantity == entry.direction * entry.filled]
+        prices += [
+            row.AveragePrice for row in rows if row.Quantity == entry.direction * entry.filled
+        ]
         for price in filter(is_set, prices):
             return self._plan.instrument.average_from_wire(price)
         return None if self._plan.ticket.has_distant_exits else Decimal(0)
@@ -322,7 +330,8 @@ class PlaceThenProtect(Place):
 class Retry(_NewOrders):
     """Sends nothing, and tells how the orders of an earlier try with the same id stand now."""
 
-    has_begun = True
+    has_listed_orders = False
+    must_send = False
 
     def __init__(self, orders: Sequence[OrderState]) -> None:
         super().__init__(orders, is_bracket=bool(orders[-1].parent_id))
@@ -357,9 +366,11 @@ class Retry(_NewOrders):
 class Wait(_NewOrders):
     """Sends nothing, and waits until an order has ended and a bracket's exits are working."""
 
-    has_begun = True
+    must_send = False
 
-    def __init__(self, orders: Sequence[OrderState], deadline: Deadline, *, is_bracket: bool) -> None:
+    def __init__(
+        self, orders: Sequence[OrderState], deadline: Deadline, *, is_bracket: bool
+    ) -> None:
         super().__init__(orders, is_bracket=is_bracket)
         self.deadline = deadline
 

@@ -5,7 +5,7 @@ from decimal import Decimal
 from rich.text import Text
 
 from dtccli.client.symbols import Name
-from dtccli.client.trading.limits import position_limit
+from dtccli.client.trading.plan import position_limit
 from dtccli.config.settings import Settings
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number
