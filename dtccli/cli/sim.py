@@ -13,7 +13,7 @@ from dtccli.cli.paths import ExistingFile
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings, flag_of
 from dtccli.errors import InvalidInput
 from dtccli.files import user_path
-from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
+from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
 from dtccli.ui.messages import notify
 
 _FOR_REPLAY = ("speed", "start", "tick_size", "point_value")
@@ -23,11 +23,11 @@ class _ListingQuirks(Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_options(ctx, formatter)
         with formatter.section("Quirks"):
-            formatter.write_dl(list(QUIRKS.items()))
+            formatter.write_dl(list(QUIRKS_AND_SETS.items()))
 
 
 def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
-    return [name for name in QUIRKS if name.startswith(typed)]
+    return [name for name in QUIRKS_AND_SETS if name.startswith(typed)]
 
 
 def _check_source_flags(*, replaying: bool) -> None:
@@ -53,6 +53,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
     examples=(
         "dtc sim --port 12000",
         "dtc sim --port 0 --seed 7 --encoding json",
+        "dtc sim --port 12000 --quirk sierra-chart",
         "dtc sim --port 12000 --quirk flatten-ignored --quirk late-positions",
         'dtc sim --port 12000 --replay ticks.parquet --speed 10 --start "2024-11-01 13:30"',
     ),
@@ -186,7 +187,8 @@ def sim(
         contextlib.suppress(KeyboardInterrupt),
         Simulator(options, host, port, context, second_port) as simulator,
     ):
-        click.echo(f"dtc simulator listening{' with TLS' * bool(cert)} on {simulator.address}")
+        listening = "listening with TLS" if cert else "listening"
+        click.echo(f"dtc simulator {listening} on {simulator.address}")
         simulator.wait()
 
 

@@ -19,7 +19,7 @@ from dtccli.protocol.text import encode_text
 from dtccli.sim import definitions, history, relay
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
-from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS
+from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
 from dtccli.sim.source import Source
 from dtccli.sim.synthetic import Synthetic
 from dtccli.sim.trading import broker
@@ -60,8 +60,8 @@ class Options:
         if self.source and "delayed-quotes" in self.quirks:
             raise InvalidInput("the quirk delayed-quotes does not work with a replay")
         for name in self.quirks:
-            if name not in QUIRKS:
-                hint = did_you_mean(name, QUIRKS) or " `dtc sim --help` lists them."
+            if name not in QUIRKS_AND_SETS:
+                hint = did_you_mean(name, QUIRKS_AND_SETS) or " `dtc sim --help` lists them."
                 raise InvalidInput(f"there is no quirk {name!r}.{hint}")
         for name in self.accounts:
             if not encode_text(

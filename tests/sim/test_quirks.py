@@ -14,7 +14,7 @@ from dtccli.protocol.enums import OrderType
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 from dtccli.protocol.fields import UNSET_F64
 from dtccli.sim.quirks.layer import WIRE_TO_BROKER
-from dtccli.sim.quirks.names import QUIRKS
+from dtccli.sim.quirks.names import QUIRKS, quirks_meant_by
 from dtccli.sim.session import Options
 from tests.support.clock import Clock
 from tests.support.results import ENCODINGS, start_process, wait_until
@@ -429,3 +429,82 @@ def test_all_that_leave_trading_possible_combine(quirky):
     assert client.ask(POSITIONS)[-1].Quantity == 2
     client.ask(replace(FLATTEN, Exchange="CME"))
     assert ledger(client).positions["Sim1"]["ESZ4"].quantity == 0
+
+
+@pytest.mark.parametrize("keeps_prices", [0, 1])
+def test_exits_follow_fill(quirky, keeps_prices):
+    entry, exits = bracket(replace(LIMIT, Price1=HIGH - 50_000))
+    exits = replace(exits, MaintainSamePricesOnParentFill=keeps_prices)
+    told = updates(quirky("exits-follow-fill").ask(entry, exits))
+    (fill,) = [each for each in told if each.OrderStatus == Status.FILLED]
+    moved = 0 if keeps_prices else fill.AverageFillPrice - entry.Price1
+    working = [
+        each for each in told if each.ParentServerOrderID and each.OrderStatus == Status.OPEN
+    ]
+    assert fill.AverageFillPrice < entry.Price1
+    assert [each.Price1 for each in working] == [HIGH + moved, 4e5 + moved]
+
+
+@pytest.mark.parametrize(("quirk", "size"), [("no-balances", 3), ("exits-keep-quantity", 2)])
+def test_exits_keep_quantity(quirky, quirk, size):
+    client = quirky(quirk)
+    client.ask(*bracket(LIMIT), replace(CHANGE, Quantity=3))
+    fill_entry(client)
+    assert [each.OrderQuantity for each in client.ask(ORDERS)[-2:]] == [size, size]
+
+
+def test_triggered_prices_swapped(quirky):
+    order = replace(LIMIT, OrderType=OrderType.STOP_LIMIT.value, Price2=LOW + 100)
+    accepted, triggered = quirky("triggered-prices-swapped").ask(order)
+    assert (accepted.Price1, accepted.Price2) == (LOW, LOW + 100)
+    assert (triggered.Price1, triggered.Price2) == (LOW + 100, LOW)
+
+
+def test_order_needs_account(quirky):
+    told = quirky("order-needs-account").ask(replace(LIMIT, TradeAccount=""), LIMIT)
+    assert [each.OrderStatus for each in told] == [Status.REJECTED, Status.OPEN]
+
+
+def test_replace_as_cancel(quirky):
+    _, old, new, listed = quirky("replace-as-cancel").ask(LIMIT, CHANGE, ORDERS)
+    assert (old.ServerOrderID, old.OrderStatus) == ("1001", Status.CANCELED)
+    assert story([new]) == [(Reason.NEW_ORDER_ACCEPTED, Status.OPEN)]
+    assert new.PreviousServerOrderID == "1001" != new.ServerOrderID == listed.ServerOrderID
+    assert listed.Price1 == LOW + 100
+
+
+def test_fills_open_close(quirky):
+    client = quirky("fills-open-close")
+    reduce = replace(MARKET, ClientOrderID="b", BuySell=2, Quantity=1)
+    reverse = replace(MARKET, ClientOrderID="c", BuySell=2)
+    client.ask(MARKET, reduce, reverse, replace(reverse, ClientOrderID="d"))
+    fills = client.ask(FILLS)
+    assert [each.OpenClose for each in fills] == [1, 2, 2, 1]
+    assert {each.PositionQuantity for each in fills} == {UNSET_F64}
+
+
+def test_no_sim_balances(start_sim, join):
+    client = join(start_sim(quirks=["no-sim-balances"], accounts=("Sim1", "Live1")))
+    assert not only(m.AccountBalanceUpdate, client.ask(MARKET))
+    simulated, live = client.ask(BALANCE, replace(BALANCE, TradeAccount=""))
+    assert simulated.NoAccountBalances
+    assert (live.TradeAccount, live.TotalNumberMessages) == ("Live1", 1)
+
+
+def test_sierra_chart_trades_and_combines_with_other_quirks(quirky):
+    client = quirky("sierra-chart", "flatten-ignored")
+    told = client.ask(MARKET, FLATTEN)
+    assert [each.OrderStatus for each in updates(told)] == [2, 4, 7]
+    late(client)
+    position, balance, quote = client.ask(POSITIONS, BALANCE, QUOTE)
+    assert position.Quantity == 2
+    assert balance.NoAccountBalances
+    assert isinstance(quote, m.MarketDataReject)
+
+
+def test_the_docs_list_the_quirks_of_sierra_chart(dtc):
+    page = (ROOT / "docs" / "simulator.md").read_text("utf-8")
+    section = page.partition("### Like Sierra Chart")[2]
+    table = "".join(line for line in section.splitlines() if line.startswith("|"))
+    assert set(table.split("`")[1::2]) == quirks_meant_by(["sierra-chart"]) <= QUIRKS.keys()
+    assert "sierra-chart" in dtc("sim", "--help").out.partition("Quirks:")[2]

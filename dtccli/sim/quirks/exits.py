@@ -5,7 +5,7 @@ from functools import partial
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderType, OrderUpdateReason
 from dtccli.protocol.fields import Message
-from dtccli.sim.quirks.quirk import Onward, Quirk
+from dtccli.sim.quirks.quirk import Onward, Quirk, orders_in
 from dtccli.sim.session import Services, Session
 from dtccli.sim.trading.ledger import SimOrder
 
@@ -16,6 +16,13 @@ def _open_exit_id(update: Message) -> str:
     if isinstance(update, m.OrderUpdate) and update.OrderStatus == OrderStatus.OPEN:
         return update.ServerOrderID if update.ParentServerOrderID else ""
     return ""
+
+
+def _move(services: Services, server_id: str, ticks: int) -> None:
+    with services.broker.engine() as engine:
+        if ticks and (exit := engine.ledger.orders[server_id]).is_working:
+            exit.shift(ticks)
+            engine.announce(exit, OrderUpdateReason.GENERAL_ORDER_UPDATE)
 
 
 class StopLossRejected(Quirk):
@@ -56,20 +63,12 @@ class _MovingExits(Quirk):
     def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
         raise NotImplementedError
 
-    def move(self, server_id: str, ticks: int) -> None:
-        with self.services.broker.engine() as engine:
-            if ticks and (exit := engine.ledger.orders[server_id]).is_working:
-                exit.price1, exit.price2 = (
-                    None if price is None else price + ticks for price in (exit.price1, exit.price2)
-                )
-                engine.announce(exit, OrderUpdateReason.GENERAL_ORDER_UPDATE)
-
 
 class LinkedExitMoves(_MovingExits):
     name = "linked-exit-moves"
 
     def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
-        self.move(exit.linked, ticks)
+        _move(self.services, exit.linked, ticks)
 
 
 class ExitKeepsOffset(_MovingExits):
@@ -90,4 +89,55 @@ class ExitKeepsOffset(_MovingExits):
     def on_push(self, update: Message, onward: Onward) -> None:
         onward(update)
         if (server_id := _open_exit_id(update)) in self._ticks_off:
-            self.move(server_id, -self._ticks_off.pop(server_id))
+            _move(self.services, server_id, -self._ticks_off.pop(server_id))
+
+
+class ExitsFollowFill(Quirk):
+    """Exits move with the entry's fill price, unless MaintainSamePricesOnParentFill is set.
+
+    A market entry has no price to measure from, so its exits stay.
+    """
+
+    name = "exits-follow-fill"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._following: set[tuple[str, str]] = set()
+        """The account and ClientOrderID of each exit that will move."""
+
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if (
+            isinstance(request, m.SubmitNewOCOOrder)
+            and request.ParentTriggerClientOrderID
+            and not request.MaintainSamePricesOnParentFill
+        ):
+            for leg in orders_in(request):
+                self._following.add((self.account_of(request), leg.ClientOrderID))
+        onward(request)
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        exit = self.order(_open_exit_id(update))
+        if exit is None or (exit.account, exit.client_id) not in self._following:
+            onward(update)
+            return
+        self._following.remove((exit.account, exit.client_id))
+        ticks = self._slippage(exit.parent)
+        if ticks and exit.is_working:
+            # The move's own update replaces this one, so the exit is never open at its old price.
+            _move(self.services, exit.id, ticks)
+        else:
+            onward(update)
+
+    def _slippage(self, entry_id: str) -> int:
+        entry = self.order(entry_id)
+        if entry is None or entry.price1 is None:
+            return 0
+        return round(entry.cost / entry.filled) - entry.price1
+
+
+class ExitsKeepQuantity(Quirk):
+    name = "exits-keep-quantity"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        services.broker.resizes_exits = False

@@ -62,6 +62,29 @@ class NewIdOnReplace(Quirk):
         onward(message)
 
 
+class ReplaceAsCancel(Quirk):
+    """The old id is reported as cancelled, and then the id from `NewIdOnReplace` as accepted."""
+
+    name = "replace-as-cancel"
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if not (isinstance(message, m.OrderUpdate) and message.PreviousServerOrderID):
+            onward(message)
+            return
+        cancel = m.OrderUpdate(
+            TotalNumMessages=1,
+            MessageNumber=1,
+            Symbol=message.Symbol,
+            TradeAccount=message.TradeAccount,
+            ServerOrderID=message.PreviousServerOrderID,
+            ClientOrderID=message.ClientOrderID,
+            OrderStatus=OrderStatus.CANCELED.value,
+            OrderUpdateReason=OrderUpdateReason.ORDER_CANCELED.value,
+        )
+        onward(cancel)
+        onward(replace(message, OrderUpdateReason=OrderUpdateReason.NEW_ORDER_ACCEPTED.value))
+
+
 class FillsWithoutOrderId(Quirk):
     """Only the ExchangeOrderID joins a fill to its order, and VLS has no place for that."""
 

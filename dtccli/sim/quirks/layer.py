@@ -17,6 +17,7 @@ from dtccli.sim.quirks import (
     symbols,
     updates,
 )
+from dtccli.sim.quirks.names import quirks_meant_by
 from dtccli.sim.quirks.quirk import Onward, Quirk
 from dtccli.sim.session import Options, Services, Session
 
@@ -35,6 +36,7 @@ WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     symbols.ExchangeRequired,
     identity.ListingsOmitClientId,
     identity.FillsWithoutOrderId,
+    identity.ReplaceAsCancel,
     identity.NewIdOnReplace,
     identity.OthersWithoutClientId,
     identity.OthersNotPushed,
@@ -56,8 +58,11 @@ WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     listings.AccountRequired,
     listings.UnknownAccountEmpty,
     listings.NoBalances,
+    listings.NoSimBalances,
+    listings.FillsOpenClose,
     delays.LatePositions,
     orders.TradingOff,
+    orders.OrderNeedsAccount,
     orders.LongRejectText,
     # What happens to orders. Those that react to the ledger's news get it before it is held up.
     cancels.RefusalBeforeFill,
@@ -66,9 +71,12 @@ WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     cancels.AlreadyPendingCancel,
     orders.StopAsStopLimit,
     orders.StopLimitKeepsGap,
+    orders.TriggeredPricesSwapped,
     exits.LinkedExitMoves,
     exits.ExitKeepsOffset,
     exits.StopLossRejected,
+    exits.ExitsFollowFill,
+    exits.ExitsKeepQuantity,
 )
 """Requests pass the quirks in this order, and what the server sends passes them in reverse."""
 
@@ -82,7 +90,8 @@ def _chain(hooks: Iterable[Callable[..., None]], last: Onward) -> Onward:
 class QuirkyServices(Services):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.quirks = [kind(self) for kind in WIRE_TO_BROKER if kind.name in options.quirks]
+        chosen = quirks_meant_by(options.quirks)
+        self.quirks = [kind(self) for kind in WIRE_TO_BROKER if kind.name in chosen]
         self._push = _chain((quirk.on_push for quirk in reversed(self.quirks)), self._tell_all)
         self._news: deque[Message] = deque()
         self._is_pushing = False

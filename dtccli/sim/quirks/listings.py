@@ -1,9 +1,13 @@
-"""Listings that are rejected, or empty when they should not be."""
+"""Listings that are rejected, are empty when they should not be, or say more than usual."""
+
+from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
+from dtccli.protocol.enums import OpenCloseTrade
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Session
+from dtccli.sim.session import Services, Session
+from dtccli.sim.trading import statements
 from dtccli.sim.trading.broker import LISTINGS, Listing, numbered
 
 
@@ -81,3 +85,51 @@ class NoBalances(_Empty):
     def on_push(self, update: Message, onward: Onward) -> None:
         if not isinstance(update, m.AccountBalanceUpdate):
             onward(update)
+
+
+def _is_simulated(account: str) -> bool:
+    return account.startswith("Sim")
+
+
+class NoSimBalances(Quirk):
+    name = "no-sim-balances"
+
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        accounts = self.services.options.accounts
+        if not (
+            isinstance(request, m.AccountBalanceRequest) and request.TradeAccount in ("", *accounts)
+        ):
+            onward(request)
+            return
+        with self.services.broker.engine() as engine:
+            rows = [
+                statements.balance_update(engine.ledger, account, engine.market_of, engine.now)
+                for account in accounts
+                if request.TradeAccount in ("", account) and not _is_simulated(account)
+            ]
+        nothing = m.AccountBalanceUpdate(NoAccountBalances=1)
+        client.send(*numbered(rows or [nothing], request.RequestID))
+
+    def on_push(self, update: Message, onward: Onward) -> None:
+        if not (isinstance(update, m.AccountBalanceUpdate) and _is_simulated(update.TradeAccount)):
+            onward(update)
+
+
+class FillsOpenClose(Quirk):
+    """A fill that reverses the position counts as closing. PositionQuantity stays unset."""
+
+    name = "fills-open-close"
+
+    def __init__(self, services: Services) -> None:
+        super().__init__(services)
+        self._closing_ids: set[str] = set()
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.HistoricalOrderFillResponse) and not message.NoOrderFills:
+            if message.MessageNumber == 1:
+                with self.ledger() as ledger:
+                    self._closing_ids = {fill.id for fill in ledger.fills if fill.closes}
+            closes = message.UniqueExecutionID in self._closing_ids
+            effect = OpenCloseTrade.CLOSE if closes else OpenCloseTrade.OPEN
+            message = replace(message, OpenClose=effect.value)
+        onward(message)

@@ -1,4 +1,6 @@
-"""The quirks by name. `dtc sim --help` reads this, so it imports nothing."""
+"""The quirks by name. `dtc sim --help` reads this, so it imports nothing of the simulator."""
+
+from collections.abc import Iterable
 
 DEFAULT_DELAY = 0.3
 
@@ -15,9 +17,14 @@ QUIRKS = {
     "stop-loss-rejected": "Rejects a stop-loss after its entry has filled.",
     "linked-exit-moves": "Moves one exit when the other is moved.",
     "exit-keeps-offset": "Moves a waiting exit back as its entry fills.",
+    "exits-follow-fill": "Moves exits by as much as their entry slipped.",
+    "exits-keep-quantity": "Does not resize exits with their entry.",
+    "triggered-prices-swapped": "Swaps a triggered stop-limit's two prices.",
+    "order-needs-account": "Rejects an order that names no account.",
     "long-reject-text": "Enforces margin, in 300 characters of text.",
     "trading-off": "Rejects all trading, yet answers listings.",
     "new-id-on-replace": "Gives a changed order a new ServerOrderID.",
+    "replace-as-cancel": "Reports a change as a cancel and a new order.",
     "others-not-pushed": "Pushes nothing about other clients' orders.",
     "others-without-client-id": "Shows no ClientOrderID on others' orders.",
     "sparse-updates": "Leaves out of an update what has not changed.",
@@ -36,7 +43,9 @@ QUIRKS = {
     "fills-ignored": "Never answers the fills request.",
     "fills-need-period": "Rejects a fills request with no account or span.",
     "fills-without-order-id": 'Lists fills with ServerOrderID "0".',
+    "fills-open-close": "Says whether each listed fill opened or closed.",
     "no-balances": "Has no balance for any account.",
+    "no-sim-balances": "Has no balance for accounts named Sim...",
     "symbol-delimiter": "Takes ESZ4-CME, and reports ESZ4 on CME.",
     "exchange-required": "Ignores a request for a symbol with no Exchange.",
     "position-without-exchange": "Names the exchange on orders, not on positions.",
@@ -48,3 +57,37 @@ QUIRKS = {
     "zero-quotes": "Answers with a snapshot that is all zeros.",
     "delayed-quotes": "Serves market data that is 15 minutes old.",
 }
+
+QUIRK_SETS = {"sierra-chart": "All that Sierra Chart does on an ordinary day."}
+QUIRKS_AND_SETS = QUIRK_SETS | QUIRKS
+
+_BROUGHT_BY = {
+    "sierra-chart": (
+        "cancel-needs-all-ids",
+        "stop-limit-keeps-gap",
+        "exits-follow-fill",
+        "exits-keep-quantity",
+        "triggered-prices-swapped",
+        "order-needs-account",
+        "new-id-on-replace",
+        "others-without-client-id",
+        "sparse-updates",
+        "pending-open-first",
+        "negative-unset",
+        "late-positions",
+        "fills-need-period",
+        "fills-open-close",
+        "no-sim-balances",
+        "quotes-refused",
+    ),
+    "replace-as-cancel": ("new-id-on-replace",),
+}
+
+
+def quirks_meant_by(names: Iterable[str]) -> set[str]:
+    """Return the single quirks that these names of quirks and of sets turn on."""
+    meant = set()
+    for name in names:
+        meant.add(name)
+        meant.update(_BROUGHT_BY.get(name, ()))
+    return meant - QUIRK_SETS.keys()

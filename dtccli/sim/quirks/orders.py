@@ -6,7 +6,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType
+from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType, OrderUpdateReason
 from dtccli.protocol.fields import Message, field_named
 from dtccli.sim.catalog import Contract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, refuse, reject_orders
@@ -51,6 +51,30 @@ class StopLimitKeepsGap(Quirk):
     def on_request(self, client: Session, request: Message, onward: Onward) -> None:
         is_change = isinstance(request, m.CancelReplaceOrder)
         onward(replace(request, Price2IsSet=0) if is_change else request)
+
+
+class TriggeredPricesSwapped(Quirk):
+    """Only the updates swap the stop and the limit. The order keeps its true limit."""
+
+    name = "triggered-prices-swapped"
+
+    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.OrderUpdate) and message.OrderType == OrderType.STOP_LIMIT:
+            order = self.order(message.ServerOrderID)
+            is_acceptance = message.OrderUpdateReason == OrderUpdateReason.NEW_ORDER_ACCEPTED
+            if order and order.triggered and not is_acceptance:
+                message = replace(message, Price1=message.Price2, Price2=message.Price1)
+        onward(message)
+
+
+class OrderNeedsAccount(Quirk):
+    name = "order-needs-account"
+
+    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+        if isinstance(request, NewOrder) and not request.TradeAccount:
+            reject_orders(client, request, "A trade account is required")
+        else:
+            onward(request)
 
 
 class LongRejectText(Quirk):

@@ -69,6 +69,8 @@ class Broker:
         broadcast: Callable[[list[Message]], None],
     ) -> None:
         self.store = store
+        self.resizes_exits = True
+        """Whether a change to an entry's quantity is passed on to its exits."""
         self._accounts = accounts
         self._source = source
         self._broadcast = broadcast
@@ -130,7 +132,7 @@ class Broker:
             )
 
     def _answer(self, peer: Peer, request: Request, engine: Engine) -> Sequence[Message]:
-        entry = Entry(engine, self._accounts)
+        entry = Entry(engine, self._accounts, resizes_exits=self.resizes_exits)
         if isinstance(request, m.SubmitNewSingleOrder):
             return entry.submit([request])
         if isinstance(request, m.SubmitNewOCOOrder):

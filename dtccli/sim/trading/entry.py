@@ -73,10 +73,13 @@ def legs_of(pair: m.SubmitNewOCOOrder, entry: Single | None) -> list[Single]:
 class Entry:
     """Each method returns the messages for the requester alone; the rest go to every client."""
 
-    def __init__(self, engine: Engine, accounts: Sequence[str]) -> None:
+    def __init__(
+        self, engine: Engine, accounts: Sequence[str], *, resizes_exits: bool = True
+    ) -> None:
         self._engine = engine
         self._ledger = engine.ledger
         self._accounts = accounts
+        self._resizes_exits = resizes_exits
 
     def submit(self, requests: list[Single], partial_fill_handling: int = 0) -> list[Message]:
         """One order, an OCO pair, or an entry followed by its pair."""
@@ -258,12 +261,11 @@ class Entry:
         order.full_quantity += growth
         self._engine.announce(order, _Reason.ORDER_CANCEL_REPLACE_COMPLETE)
         for exit in self._engine.exits_of(order):
-            exit.full_quantity += growth
+            if self._resizes_exits:
+                exit.full_quantity += growth
             if not exit.is_active:
                 exit.quantity = max(exit.full_quantity, contract.product.smallest_order)
-                exit.price1, exit.price2 = (
-                    None if p is None else p + shift for p in (exit.price1, exit.price2)
-                )
+                exit.shift(shift)
                 self._engine.announce(exit, _Reason.GENERAL_ORDER_UPDATE)
         self._engine.activate(order)
 

@@ -60,6 +60,12 @@ class SimOrder(msgspec.Struct):
     def direction(self) -> int:
         return 1 if self.side == 1 else -1
 
+    def shift(self, ticks: int) -> None:
+        if self.price1 is not None:
+            self.price1 += ticks
+        if self.price2 is not None:
+            self.price2 += ticks
+
 
 class SimFill(msgspec.Struct):
     id: str
@@ -71,6 +77,8 @@ class SimFill(msgspec.Struct):
     quantity: Decimal
     time: int
     realized: Decimal
+    closes: bool = False
+    """Whether it was against the position."""
 
 
 class SimPosition(msgspec.Struct):

@@ -160,6 +160,7 @@ class Engine:
         position = ledger.positions.setdefault(order.account, {}).setdefault(
             order.symbol, SimPosition()
         )
+        closes = position.quantity * order.direction < 0
         realized = _trade(position, quantity * order.direction, price) * statements.tick_value(
             market
         )
@@ -175,6 +176,7 @@ class Engine:
             quantity,
             self._time,
             realized,
+            closes,
         )
         ledger.fills.append(fill)
         del ledger.fills[:-_FILLS_KEPT]
