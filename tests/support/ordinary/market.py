@@ -1,0 +1,125 @@
+"""A market that stands still until the test moves it, so that every fill has one known cause."""
+
+from decimal import Decimal
+
+from dtccli.model.times import SECOND, now_micros
+from dtccli.protocol import messages as m
+from dtccli.protocol.enums import SecurityType, TradingStatus
+from dtccli.sim import catalog
+from dtccli.sim.source import BaseMarket, Print, Publisher, Source
+
+FUTURE = "ESZ26_FUT_CME"
+SPREAD = "ESZ26-ESH27_FUT_CME"
+COIN = "BTCUSD"
+OTHER_FUTURE = "NQZ26_FUT_CME"
+
+_SPREAD_PRODUCT = catalog.PRODUCTS["ES"]._replace(
+    type=SecurityType.FUTURES_STRATEGY, description="E-mini S&P 500 calendar", typical_price=150
+)
+CONTRACTS = {symbol: catalog.find(symbol) for symbol in (FUTURE, COIN, OTHER_FUTURE)}
+CONTRACTS[SPREAD] = catalog.Contract(SPREAD, _SPREAD_PRODUCT)
+
+
+def price_of(symbol, ticks):
+    return ticks * CONTRACTS[symbol].product.tick
+
+
+def tick_value(symbol):
+    return Decimal(str(CONTRACTS[symbol].product.tick_value))
+
+
+class StillMarket(BaseMarket):
+    """The last trade is at the bid, and the ask is a tick above it."""
+
+    book_levels = 1
+    earliest = 0
+
+    def __init__(self, contract):
+        self.contract = contract
+        self.last = round(contract.product.typical_price / float(contract.product.tick))
+        self.slip = 0
+        """By how many ticks the market moves just before the next new order meets it."""
+
+    def last_print(self, time):
+        return Print(time, self.last, 0, self.last, self.last + 1)
+
+    def stretch(self, after, now, wakes):
+        return [self.last_print(now)], now
+
+    def offers(self, trade, direction, time, *, resting):
+        """Offer a small part first, so that most orders fill in two parts."""
+        if not resting:
+            self.last += self.slip
+            self.slip = 0
+        price = self.last + 1 if direction > 0 else self.last
+        yield price, Decimal("0.1") if self.contract.symbol == COIN else Decimal(1)
+        yield price, Decimal(1000)
+
+    def history(self, interval, start, end, now):
+        return iter(())
+
+
+class _Quotes(Publisher):
+    def __init__(self, market):
+        self._market = market
+        self._published = market.last
+
+    def snapshot(self):
+        wire = self._market.contract.wire
+        last = self._market.last
+        seconds = now_micros() / SECOND
+        return m.MarketDataSnapshot(
+            BidPrice=wire(last),
+            AskPrice=wire(last + 1),
+            BidQuantity=1,
+            AskQuantity=1,
+            LastTradePrice=wire(last),
+            LastTradeVolume=1,
+            LastTradeDateTime=seconds,
+            BidAskDateTime=seconds,
+            TradingStatus=TradingStatus.OPEN.value,
+        )
+
+    def advance(self, now):
+        if self._published == self._market.last:
+            return []
+        self._published = self._market.last
+        return [self.snapshot()]
+
+    def depth_snapshot(self, levels):
+        return []
+
+    def depth_updates(self, levels):
+        return []
+
+
+class StillSource(Source):
+    server_name = "ordinary days"
+    greeting = ""
+    exchanges = catalog.EXCHANGES
+
+    def __init__(self):
+        self.micros_ago = 0
+        """How far back the clock is set, while the test makes the account's past."""
+        self._markets = {symbol: StillMarket(each) for symbol, each in CONTRACTS.items()}
+
+    def now(self):
+        return now_micros() - self.micros_ago
+
+    def contract(self, symbol):
+        return CONTRACTS.get(symbol)
+
+    def listed(self):
+        return list(CONTRACTS.values())
+
+    def market(self, symbol):
+        return self._markets[symbol]
+
+    def publisher(self, symbol, now):
+        return _Quotes(self._markets[symbol])
+
+    def on_subscription(self):
+        pass
+
+    def advance(self, is_congested):
+        return ()
