@@ -1,5 +1,6 @@
 """The simulator as the test sees it: copies of its ledger, and all that happens without dtc."""
 
+from contextlib import contextmanager
 from copy import copy
 from decimal import Decimal
 from itertools import count
@@ -13,7 +14,7 @@ from dtccli.sim.session import Options
 from dtccli.sim.trading.entry import Entry
 from dtccli.sim.trading.ledger import SimPosition
 from tests.support.misbehaving.witness import DELAY
-from tests.support.ordinary.market import CONTRACTS, StillSource, price_of
+from tests.support.ordinary.market import CONTRACTS, FUTURE, StillSource, price_of
 from tests.support.results import wait_until
 
 ACCOUNTS = ("Sim1", "Live1")
@@ -134,8 +135,15 @@ class Broker:
 
         self._transact(move)
 
-    def slip_under_next_order(self, symbol, ticks):
-        self._source.market(symbol).slip = ticks
+    @contextmanager
+    def market_for(self, command):
+        """Make the market slip or run thin while the command runs, if the command asks for that."""
+        market = self._source.market(command.place.symbol if command.place else FUTURE)
+        market.slip = command.slip
+        market.is_thin = command.fills_slowly
+        yield
+        market.slip = 0
+        market.is_thin = False
 
     def fill_part(self, order, quantity):
         self._transact(lambda e: e.fill(e.ledger.orders[order.id], order.price1, quantity))

@@ -34,6 +34,7 @@ class Command:
     """Where a bracket's exits must be, in ticks, if that is certain."""
     slip: int = 0
     """By how many ticks the market moves while the order is on its way."""
+    fills_slowly: bool = False
 
     def words(self):
         words = [self.verb, *map(str, self.arguments)]

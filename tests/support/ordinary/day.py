@@ -183,10 +183,8 @@ class Day(ExitStack):
         if command.place:
             self.log.append(f"      [{before.describe(command.place)}]")
         self.log.append(f"{line}  # as the market moves away" if command.slip else line)
-        symbol = (command.place or self._main_place).symbol
-        self._broker.slip_under_next_order(symbol, command.slip)
-        report = run()
-        self._broker.slip_under_next_order(symbol, 0)
+        with self._broker.market_for(command):
+            report = run()
         after = self._broker.truth()
         self.log.append(f"   -> exit {report.code}")
         self.log += [f"      {remark}" for remark in report.remarks]

@@ -116,6 +116,7 @@ class Habits:
             exit_prices = exit_prices[:1]
         command = self._command(_side(direction), self._size(), **options)
         command.exit_prices = exit_prices
+        command.fills_slowly = "target" not in options
         return command
 
     def _entry(self, kind, direction):

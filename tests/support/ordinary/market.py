@@ -39,6 +39,8 @@ class StillMarket(BaseMarket):
         self.last = round(contract.product.typical_price / float(contract.product.tick))
         self.slip = 0
         """By how many ticks the market moves just before the next new order meets it."""
+        self.is_thin = False
+        """Whether a new order gets only a small part at once, and the rest a moment later."""
 
     def last_print(self, time):
         return Print(time, self.last, 0, self.last, self.last + 1)
@@ -53,7 +55,8 @@ class StillMarket(BaseMarket):
             self.slip = 0
         price = self.last + 1 if direction > 0 else self.last
         yield price, Decimal("0.1") if self.contract.symbol == COIN else Decimal(1)
-        yield price, Decimal(1000)
+        if resting or not self.is_thin:
+            yield price, Decimal(1000)
 
     def history(self, interval, start, end, now):
         return iter(())
