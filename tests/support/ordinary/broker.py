@@ -73,7 +73,7 @@ def _describe_order(order):
     return " ".join(words)
 
 
-class Broker:
+class StagedBroker:
     def __init__(self, quirks):
         self._source = StillSource()
         self._source.micros_ago = 25 * DAY  # The ledger's time cannot go back, so it starts early.

@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 
 from dtccli.protocol.enums import OrderType
-from tests.support.ordinary.broker import ACCOUNTS, Broker, Place, is_stop, place_of
+from tests.support.ordinary.broker import ACCOUNTS, Place, StagedBroker, is_stop, place_of
 from tests.support.ordinary.commands import DOORS, TIMEOUT, Command, Trader
 from tests.support.ordinary.habits import Habits, smallest_size, some_size
 from tests.support.ordinary.limits import PLACING, Limits, Ruling
@@ -30,7 +30,7 @@ class Day(ExitStack):
         super().__init__()
         self._random = random
         self._quirks = quirks
-        self._broker = self.enter_context(Broker(quirks))
+        self._broker = self.enter_context(StagedBroker(quirks))
         self._trader = self.enter_context(Trader(dtc))
         self._limits = _some_limits(random)
         self._priced_exit_ids = set()
