@@ -120,6 +120,7 @@ def pnl(
     """List round trips and their profit, first in, first out.
 
     Fees are left out. A position opened before the range has no entry, and so no result.
+    Accounts and currencies are never added together.
     """
     from dtccli.config.zones import parse_zone
     from dtccli.model.roundtrips import RoundTrip, Total, totals

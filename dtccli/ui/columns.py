@@ -146,6 +146,7 @@ ROUND_TRIPS = (
     Column("currency", "CCY", drop=4),
 )
 TOTALS = (
+    ACCOUNT._replace(drop=-1),
     Column("day", drop=-1),
     SYMBOL._replace(drop=-1),
     Column("currency", "CCY"),

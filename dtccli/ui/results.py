@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from rich.text import Text
 
-from dtccli.model.roundtrips import RoundTrip, totals
+from dtccli.model.roundtrips import Group, RoundTrip, grouped, total_of
 from dtccli.ui.glyphs import sparkline
 from dtccli.ui.text import counted, money, printable
 
@@ -14,29 +14,31 @@ _CURVE_WIDTH = 60
 
 
 def summary(trips: Sequence[RoundTrip]) -> list[Text]:
+    """Return a total and a curve for each account and currency."""
     lines = []
-    for total in totals(trips, "", UTC):
-        words = [counted(total.trades, "trade")]
-        if judged := sum(
-            t.points is not None for t in trips if _is_in(t, total.currency, total.symbol)
-        ):
-            words.append(f"{total.wins / judged:.0%} won")
-        words += [f"{total.unknown} of unknown result"] * bool(total.unknown)
-        amount = printable(
-            f"{money(total.pnl, signed=True) or 'not known'} {total.currency or total.symbol}"
-        )
-        style = "bold red" if total.pnl and total.pnl < 0 else "bold"
-        lines += [Text(), Text.assemble("total  ", (amount, style), f" over {', '.join(words)}")]
-        own = (
-            t.pnl for t in trips if t.pnl is not None and _is_in(t, total.currency, total.symbol)
-        )
-        curve = list(accumulate(map(float, own), initial=0.0))
-        if len(curve) > 2:
-            width = min(len(curve), _CURVE_WIDTH)
-            points = [curve[at * (len(curve) - 1) // (width - 1)] for at in range(width)]
-            lines.append(Text.assemble("equity ", (sparkline(points), "cyan")))
+    for group, own in grouped(trips, "", UTC).items():
+        lines += [Text(), _total_line(group, own)]
+        results = [float(trip.pnl) for trip in own if trip.pnl is not None]
+        if len(results) > 1:
+            lines.append(_equity_line(results))
     return lines
 
 
-def _is_in(trip: RoundTrip, currency: str | None, symbol: str | None) -> bool:
-    return trip.currency == currency and symbol in (None, trip.symbol)
+def _total_line(group: Group, trips: Sequence[RoundTrip]) -> Text:
+    total = total_of(group, trips)
+    words = [counted(total.trades, "trade")]
+    if judged := sum(trip.points is not None for trip in trips):
+        words.append(f"{total.wins / judged:.0%} won")
+    if total.unknown:
+        words.append(f"{total.unknown} of unknown result")
+    account = printable(f"{total.account}: ") if total.account else ""
+    amount = f"{money(total.pnl, signed=True) or 'not known'} {total.currency or total.symbol}"
+    style = "bold red" if total.pnl and total.pnl < 0 else "bold"
+    return Text.assemble("total  ", account, (printable(amount), style), " over ", ", ".join(words))
+
+
+def _equity_line(results: list[float]) -> Text:
+    curve = list(accumulate(results, initial=0.0))
+    width = min(len(curve), _CURVE_WIDTH)
+    points = [curve[at * (len(curve) - 1) // (width - 1)] for at in range(width)]
+    return Text.assemble("equity ", (sparkline(points), "cyan"))

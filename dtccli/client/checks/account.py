@@ -1,8 +1,5 @@
 """The thresholds of `check --trading`: position, daily loss, and a position with no stop."""
 
-from decimal import Decimal
-
-from dtccli.client.account.results import day_result
 from dtccli.client.services import Services
 from dtccli.client.trading.limits import exposure
 from dtccli.model.health import Health, Levels, Measure, Status, Thresholds
@@ -55,14 +52,22 @@ def _check_positions(services: Services, limits: Thresholds, health: Health) -> 
 def _check_losses(services: Services, accounts: list[str], levels: Levels, health: Health) -> None:
     losses = []
     for account in accounts:
-        result = day_result(services.desk.listings, services.symbols, account, services.settings.tz)
+        result = services.desk.results.today(account)
         name = account or "the account"
-        if isinstance(result, Decimal):
-            losses.append(max(-float(result), 0))
-            health.note(f"{name} is at {result:+,.2f} today", _status(losses[-1], levels))
-        else:
-            health.note(f"the daily loss of {name} cannot be checked: {result}", Status.CRITICAL)
-    health.measures += [Measure("daily_loss", max(losses))] if losses else []
+        if result.unknown:
+            reasons = "; ".join(result.unknown)
+            health.note(f"the daily loss of {name} cannot be checked: {reasons}", Status.CRITICAL)
+        if result.amount or not result.unknown:
+            loss = max(-float(result.amount), 0)
+            losses.append(loss)
+            words = f"{name} is at {result.amount:+,.2f} today"
+            if result.unknown:
+                words += ", as far as is known"
+            elif result.unpriced:
+                words += f", with no current price for {', '.join(result.unpriced)}"
+            health.note(words, _status(loss, levels))
+    if losses:
+        health.measures.append(Measure("daily_loss", max(losses)))
 
 
 def _status(value: float, levels: Levels) -> Status:

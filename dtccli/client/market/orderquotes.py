@@ -112,7 +112,7 @@ def _compared(
 
 def _rescaled(quote: Quote, read_as: Instrument, instrument: Instrument) -> Quote:
     scaled = Quote(quote.symbol, quote.micros)
-    for name in TOUCH_PRICES:
+    for name in (*TOUCH_PRICES, "settlement"):
         if (price := getattr(quote, name)) is not None:
             setattr(scaled, name, float(instrument.from_wire(read_as.to_wire(decimal_of(price)))))
     return scaled

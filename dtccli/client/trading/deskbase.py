@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
+from dtccli.client.account.dayresults import DayResults
 from dtccli.client.account.orderstate import OrderState
-from dtccli.client.account.results import day_result
 from dtccli.client.account.state import lag_after
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Background, Deadline, now
@@ -36,6 +36,8 @@ _RIVALS_WAIT = 3.0  # the longest that a stop for a position waits for the list 
 
 class DeskBase(Executor):
     """`approve` sees what is about to be sent, and may raise to stop it."""
+
+    results: DayResults
 
     @property
     def _settings(self) -> Settings:
@@ -101,9 +103,7 @@ class DeskBase(Executor):
         orders = Background[object](partial(self.listings.orders, settings.account))
         positions = Background[object](partial(self.listings.positions, settings.account))
         if settings.max_daily_loss is not None:
-            facts.day_result = Background(
-                lambda: day_result(self.listings, self._symbols, self.account(), settings.tz)
-            ).result
+            facts.day_result = Background(lambda: self.results.today(self.account())).result
         positions.wait()
         orders.wait(OPTIONAL_WAIT)
         facts.late = [positions, orders]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from decimal import Decimal
 
 from dtccli.client.account import wire
+from dtccli.client.account.dayresults import DayResults
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
@@ -30,6 +31,7 @@ class Entering(DeskBase):
     def __init__(self, connection: Connection, symbols: Symbols, quotes: OrderQuotes) -> None:
         super().__init__(connection, symbols)
         self._quotes = quotes
+        self.results = DayResults(connection, self.listings, symbols, quotes)
 
     def plan(self, ticket: Ticket, *, valued: bool = True) -> OrderPlan:
         """`valued` fetches a quote for the preview, even if no check needs one."""

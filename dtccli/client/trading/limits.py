@@ -13,6 +13,7 @@ from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
 from dtccli.config.settings import EVERY_SYMBOL, Settings
 from dtccli.errors import OrderNotSent
+from dtccli.model.dayresult import DayResult, loss_limit_objection
 from dtccli.model.prices import format_number
 from dtccli.model.safety import refuse
 from dtccli.protocol.enums import OrderType
@@ -45,7 +46,7 @@ class RiskFacts:
     """Why the orders and the position are not known."""
     late: list[Background[object]] = field(default_factory=list)
     """Listings that only new risk waits for."""
-    day_result: Callable[[], Decimal | str] = Decimal
+    day_result: Callable[[], DayResult] = DayResult
     """Waits for today's profit, or for why that is not known. A reducing order never calls it."""
     recent_orders: int = 0
     asked_at: float = field(default_factory=now)
@@ -101,7 +102,7 @@ def only_reduces(new: Addition, state: AccountState, settings: Settings) -> bool
 
 
 def check_limits(
-    new: Addition, state: AccountState, facts: RiskFacts, result: Decimal | str, settings: Settings
+    new: Addition, state: AccountState, facts: RiskFacts, result: DayResult, settings: Settings
 ) -> None:
     held, working, is_in_flux = _standing(new, state, settings)
     for name in () if new.reduce_only else _other_spellings(new, state):
@@ -128,7 +129,7 @@ def _check_new_risk(
     held: float,
     working: float,
     facts: RiskFacts,
-    result: Decimal | str,
+    result: DayResult,
     settings: Settings,
 ) -> None:
     def source(name: str) -> str:
@@ -158,12 +159,8 @@ def _check_new_risk(
             f"{most} orders went in the last minute, which is "
             f"max_orders_per_minute ({source('max_orders_per_minute')})"
         )
-    if settings.max_daily_loss is not None:
-        limit = f"max_daily_loss {settings.max_daily_loss} ({source('max_daily_loss')})"
-        if isinstance(result, str):
-            raise refuse(f"{limit} cannot be checked: {result}")
-        if result <= -settings.max_daily_loss:
-            raise refuse(f"today's loss of {-result:,.2f} has reached {limit}")
+    if objection := loss_limit_objection(result, settings):
+        raise refuse(objection)
     if (largest := position_limit(settings, new.name)) is not None:
         limit = f"max_position {largest} ({source('max_position')})"
         if facts.unread:

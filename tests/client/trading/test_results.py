@@ -2,7 +2,9 @@ import time
 
 import pytest
 
-from tests.support.broker import batch, position
+import dtccli
+from dtccli.ui.results import summary
+from tests.support.broker import accounts, batch, position
 from tests.support.scripted import ES
 from tests.support.terminal import Terminal
 
@@ -139,3 +141,69 @@ def test_a_loss_is_not_hidden(dtc, broker, zeros, open_profit, currency, words):
     )
     result = dtc(broker, "check", "--max-daily-loss", "1500")
     assert (result.code, words in result.out) == (2, True)
+
+
+OPEN, CLOSE = {"OpenClose": 1}, {"OpenClose": 2}
+
+
+def test_accounts_are_not_added_together(trade, broker):
+    def list_fills(client, request):
+        exit_price = {"LIVE1": 3980, "Sim1": 4050}[request["TradeAccount"]]
+        rows = batch(fill(0, 1, 4000), fill(1, -1, exit_price))
+        client.send(*(row | {"RequestID": request["RequestID"]} for row in rows))
+
+    broker.answer(400, *accounts("LIVE1", "Sim1"))
+    broker.answer(305, *batch({"Type": 306, "NoPositions": 1}))
+    broker.on[303] = list_fills
+    for by in ("day", "symbol"):
+        rows = trade(f"pnl --by {by}").json
+        assert [(row["account"], row["pnl"]) for row in rows] == [("LIVE1", -1000), ("Sim1", 2500)]
+    with dtccli.connect(port=broker.port) as client:
+        lines = [line.plain for line in summary(client.pnl()) if line.plain]
+    assert [line.split(" over")[0] for line in lines] == [
+        "total  LIVE1: -1,000.00 USD",
+        "total  Sim1: +2,500.00 USD",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("opens", "closes"), [(OPEN, CLOSE), ({"PositionQuantity": 1}, {"PositionQuantity": 0})]
+)
+def test_a_reset_to_flat_makes_no_shorts(trade, broker, opens, closes):
+    longs = [fill(0, 1, 4000) | opens, fill(1, -1, 4002) | closes]
+    longs += [fill(2, 1, 4050) | opens, fill(3, -1, 4053) | closes, fill(4, 1, 4100) | opens]
+    broker.answer(303, *batch(*longs))
+    broker.answer(305, *batch(position(0)))
+    result = trade("pnl")
+    assert brief(result.json) == [("long", 1, 4000, 4002, 2, 100), ("long", 1, 4050, 4053, 3, 150)]
+    assert "changed with no fill" in result.err
+
+
+def test_an_entry_that_depends_on_the_time_of_a_reset_is_unknown(trade, broker):
+    fills = fill(0, 1, 4000) | OPEN, fill(1, 1, 4050) | OPEN, fill(2, -1, 4053) | CLOSE
+    broker.answer(303, *batch(*fills))
+    broker.answer(305, *batch(position(0)))
+    assert brief(trade("pnl").json) == [("long", 1, None, 4053, None, None)]
+    assert trade("pnl --since 2026-11-02T12:01").json[0]["pnl"] == 150
+
+
+def test_a_server_that_marks_every_fill_as_opening(trade, broker):
+    broker.answer(303, *batch(fill(0, 1, 4000) | OPEN, fill(1, -1, 3990) | OPEN))
+    broker.answer(305, *batch(position(0)))
+    assert brief(trade("pnl").json) == [("long", 1, 4000, 3990, -10, -500)]
+
+
+def test_an_old_position_is_not_waited_for(trade, broker):
+    trade("pnl --since 2026-11-02T12:02")
+    assert (len(broker.got(303)), len(broker.got(305))) == (1, 1)
+
+
+def test_a_position_that_trails_its_fill_is_not_taken_for_an_old_one(trade, broker):
+    def list_trailing(client, request):
+        held = 1 if len(broker.got(305)) == 1 else 0
+        client.send(*batch(position(held, RequestID=request["RequestID"])))
+
+    soon = {"DateTime": int(time.time()) + 60}  # still new, however slow the machine
+    broker.answer(303, *batch(fill(0, 1, 4000), fill(0, -1, 4002) | soon))
+    broker.on[305] = list_trailing
+    assert brief(trade("pnl").json) == [("long", 1, 4000, 4002, 2, 100)]

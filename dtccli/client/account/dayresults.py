@@ -1,0 +1,294 @@
+"""Keep each account's result for today, for the loss limit and `check --max-daily-loss`.
+
+The first call reads a week of fills. Later calls ask for the new fills, the positions, the
+balances and the quotes together, in one round trip.
+"""
+
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from datetime import UTC, datetime, time, timedelta
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
+from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings
+from dtccli.client.account.wire import FillRow, name_in, position_of
+from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.wirevalues import recent_time
+from dtccli.client.symbols import Name, Symbols
+from dtccli.config.zones import parse_zone
+from dtccli.errors import NoAnswer, Rejected
+from dtccli.model.daybook import DayBook, Prices, Valuation, day_book
+from dtccli.model.dayresult import DayResult, day_result
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Balance, Position
+from dtccli.model.prices import decimal_of
+
+_DAYS_FOR_OLD_ENTRIES = 366
+_USUAL_DELAY = timedelta(minutes=10)  # of a delayed quote
+Answer = TypeVar("Answer")
+
+
+class DayResults:
+    """There is one for a connection, and any thread may call it."""
+
+    def __init__(
+        self, connection: Connection, listings: Listings, symbols: Symbols, quotes: OrderQuotes
+    ) -> None:
+        self._connection = connection
+        self._state = listings.state
+        self._new_day = partial(_AccountDay, listings, symbols, quotes)
+        self._days: dict[str, _AccountDay] = {}
+        self._lock = threading.Lock()
+
+    def today(self, account: str) -> DayResult:
+        """Return the account's result since midnight in the `tz` setting.
+
+        A listing that is rejected or unanswered becomes a reason in the result. A lost link raises.
+        """
+        zone = parse_zone(self._connection.settings.tz)
+        midnight = datetime.combine(datetime.now(zone).date(), time(), zone)
+        with self._lock:
+            day = self._days.get(account)
+            # A new link may lead to a restarted server, with other fills.
+            if not day or day.start != midnight or day.created_at < self._state.linked_at:
+                day = self._days[account] = self._new_day(account, midnight)
+        with day.lock:
+            return day.result()
+
+
+class _Question(Generic[Answer]):
+    """A request that some servers never answer. Only the first silence is waited out."""
+
+    def __init__(self) -> None:
+        self._job: Background[Answer] | None = None
+        self._has_been_answered = False
+        self._silence: NoAnswer | None = None
+
+    def ask(self, request: Callable[[], Answer]) -> None:
+        """Send the request. After a silence it still goes, since an answer may come one day."""
+        if self._silence and self._job:
+            if not self._job.wait(0):
+                return
+            if not self._job.error:
+                self._silence = None
+        self._job = Background(request)
+
+    def answer(self) -> Answer:
+        assert self._job, "ask first"
+        if self._silence:
+            raise NoAnswer(str(self._silence))
+        try:
+            answer = self._job.result()
+        except NoAnswer as silence:
+            if not self._has_been_answered:
+                self._silence = silence
+            raise
+        self._has_been_answered = True
+        return answer
+
+
+class _KeptBook(NamedTuple):
+    book: DayBook
+    scale: Instrument | None
+    """The definition that its prices were read with."""
+    built_at: datetime
+
+
+class _AccountDay:
+    """One account on one day and one link."""
+
+    def __init__(
+        self,
+        listings: Listings,
+        symbols: Symbols,
+        quotes: OrderQuotes,
+        account: str,
+        start: datetime,
+    ) -> None:
+        self.start = start
+        self.created_at = now()
+        self.lock = threading.Lock()
+        self._listings = listings
+        self._symbols = symbols
+        self._quotes = quotes
+        self._account = account
+        self._history = FillHistory(listings.state, symbols)
+        self._books: dict[InstrumentFills, _KeptBook] = {}
+        self._is_loaded = False
+        self._has_looked_far_back = False
+        self._fills_error = ""
+        self._positions_error = ""
+        self._fills = _Question[list[FillRow]]()
+        self._balances = _Question[list[Balance]]()
+        self._prices: dict[InstrumentFills, _Question[Prices]] = defaultdict(_Question)
+
+    def result(self) -> DayResult:
+        self._balances.ask(partial(self._listings.balances, self._account))
+        quoted = self._ask_for_prices(already=set())
+        self._update_books()
+        quoted |= self._ask_for_prices(already=quoted)
+        valuations = [self._value(fills, fills in quoted) for fills in self._books]
+        try:
+            balances = self._balances.answer()
+        except (Rejected, NoAnswer):
+            balances = []
+        return day_result(valuations, balances, self._fills_error, self._positions_error)
+
+    def _update_books(self) -> None:
+        self._list(self._history.next_start())
+        if self._is_loaded:
+            self._look_for_missing_fills()
+        elif not self._positions_error and self._history.wait_if_in_doubt(self._in_play()):
+            self._list(self._history.next_start())
+        self._build_books()
+        if self._needs_older_fills():
+            self._has_looked_far_back = True
+            self._look_far_back()
+        self._is_loaded = not (self._fills_error or self._positions_error)
+
+    def _look_for_missing_fills(self) -> None:
+        """A position that changed with no fill may have been reset, or its fill may be late."""
+        unexplained = list(filter(self._disagrees_with_position, self._in_play()))
+        self._history.wait_until_settled(unexplained)
+        if any(map(self._disagrees_with_position, unexplained)):
+            self._list(None)
+
+    def _list(self, start: datetime | None) -> None:
+        """List the positions, and the fills since `start` or else those of the past week."""
+        asked_at = now()
+        self._fills.ask(partial(self._listings.fills, self._account, DEFAULT_FILL_DAYS, start))
+        self._fills_error = ""
+        self._positions_error = ""
+        try:
+            for row in self._listings.positions(self._account):
+                self._history.of(row.TradeAccount or self._account, name_in(row))
+        except (Rejected, NoAnswer) as error:
+            self._positions_error = str(error)
+        try:
+            self._take(self._fills.answer(), asked_at)
+        except (Rejected, NoAnswer) as error:
+            self._fills_error = str(error)
+        self._symbols.define_for_prices(fills.name for fills in self._in_play())
+
+    def _take(self, rows: list[FillRow], asked_at: float) -> None:
+        """Apply the new fills. A book that they do not fit is dropped, and so built again."""
+        for fills, new in self._history.take(rows, asked_at).items():
+            is_in_order = fills.rows[-len(new) :] == new and self._is_today(new[0])
+            if not (self._is_loaded and is_in_order and self._extend_book(fills, new)):
+                self._books.pop(fills, None)
+
+    def _extend_book(self, fills: InstrumentFills, new: list[FillRow]) -> bool:
+        """Add the fills to the instrument's book, and tell whether they all fit."""
+        self._symbols.define_for_prices(map(name_in, new))
+        if fills not in self._books:  # it was flat, and had not been traded today
+            self._keep(fills, DayBook())
+        book, _, built_at = self._books[fills]
+        for execution in self._history.executions(new):
+            # The position that the book was built on may already have counted this fill.
+            is_counted = book.relies_on_position and (execution.fill.time or built_at) <= built_at
+            if is_counted or not execution.can_follow(book.held):
+                return False
+            book.take(execution)
+        return True
+
+    def _keep(self, fills: InstrumentFills, book: DayBook) -> None:
+        self._books[fills] = _KeptBook(book, self._symbols.scale_of(fills.name), datetime.now(UTC))
+
+    def _in_play(self) -> list[InstrumentFills]:
+        """Return the instruments that are held, or have been held today."""
+        return [
+            fills
+            for fills in self._history.instruments
+            if fills in self._books
+            or (fills.rows and self._is_today(fills.rows[-1]))
+            or self._history.reported(fills)
+        ]
+
+    def _is_today(self, row: FillRow) -> bool:
+        return (recent_time(row.DateTime) or self.start) >= self.start
+
+    def _disagrees_with_position(self, fills: InstrumentFills) -> bool:
+        if self._positions_error or fills.has_just_filled:
+            return False
+        held = self._books[fills].book.held if fills in self._books else 0
+        return held != self._history.reported(fills)
+
+    def _build_books(self) -> None:
+        for fills in self._in_play():
+            is_current = (
+                fills in self._books
+                and self._books[fills].scale == self._symbols.scale_of(fills.name)
+                and not self._disagrees_with_position(fills)
+            )
+            if not is_current:
+                self._build_book(fills)
+
+    def _build_book(self, fills: InstrumentFills) -> None:
+        self._symbols.define_for_prices(map(name_in, fills.rows))
+        book = day_book(
+            self._history.executions(row for row in fills.rows if not self._is_today(row)),
+            self._history.executions(filter(self._is_today, fills.rows)),
+            None if self._positions_error else self._history.held_now(fills),
+            self._positions_in(fills),
+        )
+        self._keep(fills, book)
+
+    def _needs_older_fills(self) -> bool:
+        if self._has_looked_far_back or self._fills_error:
+            return False
+        return any(kept.book.lacks_entry for kept in self._books.values())
+
+    def _look_far_back(self) -> None:
+        asked_at = now()
+        try:
+            rows = self._listings.fills(self._account, _DAYS_FOR_OLD_ENTRIES, None)
+        except (Rejected, NoAnswer):
+            return  # the entry stays unknown, and the result says so where that matters
+        self._take(rows, asked_at)
+        self._build_books()
+
+    def _positions_in(self, fills: InstrumentFills) -> list[Position]:
+        state = self._listings.state
+        with state.changed:
+            rows = list(state.position(fills.account, fills.name).rows)
+        scale = self._symbols.scale_of(fills.name)
+        positions = [position_of(row, scale) for row in rows]
+        return [each for each in positions if each.quantity]
+
+    def _ask_for_prices(self, already: set[InstrumentFills]) -> set[InstrumentFills]:
+        wanted = {fills for fills, kept in self._books.items() if kept.book.needs_prices} - already
+        for fills in wanted:
+            self._prices[fills].ask(partial(self._fetch_prices, fills.name))
+        return wanted
+
+    def _fetch_prices(self, name: Name) -> Prices:
+        instrument = self._symbols.known(*name)
+        if instrument.is_stub:
+            return Prices()
+        with self._quotes.asking(name, wanted=True) as quote_of:
+            answer = quote_of(instrument)
+        quote = answer.quote
+        if quote is None:
+            raise NoAnswer(f"there is no quote for {name}")
+        prices = [price for price in (quote.last, quote.bid, quote.ask) if price is not None]
+        quoted_at = quote.time
+        if answer.instrument.delayed:
+            latest = datetime.now(UTC) - _USUAL_DELAY
+            quoted_at = min(quoted_at or latest, latest)
+        return Prices(
+            current=decimal_of(prices[0]) if prices else None,
+            time=quoted_at,
+            settlement=decimal_of(quote.settlement) if quote.settlement else None,
+        )
+
+    def _value(self, fills: InstrumentFills, is_quoted: bool) -> Valuation:
+        try:
+            prices = self._prices[fills].answer() if is_quoted else Prices()
+        except (Rejected, NoAnswer):
+            prices = Prices()
+        instrument = self._symbols.known(*fills.name)
+        return self._books[fills].book.value(instrument, self._positions_in(fills), prices)
