@@ -115,10 +115,9 @@ class LiveAccount(Listener):
     def delimiter(self) -> str:
         return self._connection.delimiter
 
-    def expected_position(self, name: Name) -> float:
-        """What the fills make it. `positions` can trail that by a second."""
-        with self._state.changed:
-            return sum(each.expected for each in self._state.positions(self._account, name))
+    @property
+    def name(self) -> str:
+        return self._account
 
     def exits_of(self, entry: OrderState) -> list[Order]:
         with self._state.changed:

@@ -13,6 +13,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from dtccli.client.account import wire
+from dtccli.client.account.dayresults import DayResults
 from dtccli.client.account.journaling import CHECKED
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
@@ -87,23 +88,10 @@ class Desk:
         self._symbols = symbols
         self._quotes = quotes
         self._lookup = Lookup(connection, symbols, listings)
-        self._gate = RiskGate(connection, listings, self._loss_objection)
+        self.results = DayResults(connection, listings, symbols, quotes)
+        self._gate = RiskGate(connection, listings, self.results)
         self._executor = Executor(connection, symbols, listings)
         self._surveyed_link_at = 0.0
-
-    def _loss_objection(self, account: str) -> str:
-        from dtccli.client.account.results import day_result
-
-        settings = self._settings
-        result = day_result(self.listings, self._symbols, account, settings.tz)
-        limit = f"max_daily_loss {settings.max_daily_loss}"
-        if isinstance(result, str):
-            return f"{limit} cannot be checked: {result}"
-        return (
-            f"today's loss of {-result:,.2f} has reached {limit}"
-            if -result >= (settings.max_daily_loss or 0)
-            else ""
-        )
 
     @property
     def _settings(self) -> Settings:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+from dtccli.client.account.dayresults import DayResults
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.session.connection import Connection
@@ -14,6 +15,7 @@ from dtccli.client.trading.exposure import Exposure, exposure_in
 from dtccli.client.trading.limits import Proposal, RiskFacts, check_limits, lowers_risk
 from dtccli.client.trading.locks import limits_turn
 from dtccli.errors import OrderNotSent
+from dtccli.model.dayresult import DayResult
 from dtccli.store import journal
 from dtccli.store.halts import is_halted
 
@@ -26,20 +28,16 @@ class Inquiry:
     """The requests that one check of the limits rests on. They run in the background."""
 
     survey: Survey
-    loss_objection: Background[str] | None
+    day_result: Background[DayResult] | None
     objections: list[str] = field(default_factory=list)
 
 
 class RiskGate:
-    """`loss_objection` tells why `max_daily_loss` refuses new risk in an account, or gives ""."""
-
-    def __init__(
-        self, connection: Connection, listings: Listings, loss_objection: Callable[[str], str]
-    ) -> None:
+    def __init__(self, connection: Connection, listings: Listings, results: DayResults) -> None:
         self._connection = connection
         self._listings = listings
         self._state = listings.state
-        self._loss_objection = loss_objection
+        self._results = results
 
     def applies(self, quantity: Decimal, *, reduce_only: bool = False) -> bool:
         """Tell whether any limit could refuse an order of this size."""
@@ -56,7 +54,7 @@ class RiskGate:
             survey = self._listings.survey(settings.account)
         if settings.max_daily_loss is None:
             return Inquiry(survey, None)
-        return Inquiry(survey, Background(lambda: self._loss_objection(account())))
+        return Inquiry(survey, Background(lambda: self._results.today(account())))
 
     def inquire_again(self, proposal: Proposal, earlier: Inquiry) -> Inquiry:
         """Start the requests anew. The objections that were raised before still hold."""
@@ -148,8 +146,8 @@ class RiskGate:
         inquiry.survey.wait()
         facts = RiskFacts(is_halted=is_halted(settings.server), objections=inquiry.objections)
         facts.unread = next(map(str, inquiry.survey.failures.values()), "")
-        if inquiry.loss_objection and not facts.is_halted:
-            facts.loss_objection = inquiry.loss_objection.result()
+        if inquiry.day_result and not facts.is_halted:
+            facts.day_result = inquiry.day_result.result()
         if settings.max_orders_per_minute:
             since = datetime.now(UTC) - timedelta(minutes=1)
             facts.recent_orders = journal.count_sent_since(self._listings.journal.server, since)

@@ -9,6 +9,7 @@ from dtccli.client.symbols import Name
 from dtccli.client.trading.exposure import ZERO, Exposure, Kind, WorkingOrder, total
 from dtccli.client.trading.plan import Change, position_limit
 from dtccli.config.settings import Settings
+from dtccli.model.dayresult import DayResult, loss_limit_objection
 from dtccli.model.orders import Order, left_of
 from dtccli.model.prices import format_number
 from dtccli.model.safety import check_quantity, refuse
@@ -95,8 +96,7 @@ class RiskFacts:
     is_halted: bool = False
     unread: str = ""
     """Why the orders or the position could not be listed."""
-    loss_objection: str = ""
-    """Why `max_daily_loss` refuses new risk."""
+    day_result: DayResult = field(default_factory=DayResult)
     recent_orders: int = 0
     objections: list[str] = field(default_factory=list)
     """Any other reasons to refuse new risk."""
@@ -123,8 +123,8 @@ def check_limits(
         raise refuse(facts.objections[0] + doubt)
     if proposal.change is None:
         _check_pace(facts, settings)
-    if facts.loss_objection:
-        raise refuse(facts.loss_objection)
+    if objection := loss_limit_objection(facts.day_result, settings):
+        raise refuse(objection)
     _check_position(proposal, exposures, facts, settings)
 
 

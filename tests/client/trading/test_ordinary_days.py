@@ -51,7 +51,7 @@ def quirks_for(seed):
 @pytest.mark.parametrize("seed", seeds())
 def test_an_ordinary_day(seed, dtc, config, monkeypatch):
     config.touch()
-    monkeypatch.setattr("dtccli.client.account.state.LAG", 6 * DELAY)
+    monkeypatch.setattr("dtccli.client.account.lag.LAG", 6 * DELAY)
     quirks = quirks_for(seed)
     variables = f"DAYS_SEED={seed} DAYS_STEPS={STEPS} DAYS_QUIRKS={','.join(quirks) or 'none'}"
     replay = f"replay: {variables} pytest -n 0 tests/client/trading/test_ordinary_days.py"

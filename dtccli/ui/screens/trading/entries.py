@@ -3,6 +3,7 @@
 from decimal import Decimal
 from typing import NamedTuple
 
+from dtccli.client.trading.exposure import total
 from dtccli.errors import InvalidInput
 from dtccli.model.distances import parse_distance
 from dtccli.model.safety import refuse
@@ -51,7 +52,9 @@ def ticket_for(
     options: OrderOptions = {"stop": price} if is_stop else {"limit": price}
     direction = 1 if side == "buy" else -1
     if bracket and min(holdings.quantity * direction, holdings.by_fills * direction) < 0:
-        if quantity > holdings.uncovered(by_stops=is_stop):
+        exposure = holdings.exposure
+        rivals = exposure.stops if is_stop else exposure.targets
+        if quantity + total(rivals) > abs(exposure.position or holdings.quantity):
             raise refuse(
                 "with the exits that are working, it could turn the position round. "
                 "Move an exit with m, or flatten with F."

@@ -5,6 +5,7 @@ from decimal import Decimal
 from rich.text import Text
 
 from dtccli.client.symbols import Name
+from dtccli.client.trading.exposure import total
 from dtccli.client.trading.plan import position_limit
 from dtccli.config.settings import Settings
 from dtccli.model.instrument import Instrument
@@ -27,11 +28,12 @@ def position_line(
     parts = [_position(holdings, instrument)]
     if holdings.is_known and holdings.quantity == holdings.by_fills != 0:
         parts += _profit(holdings, instrument, last)
-    held, stops = abs(holdings.at_stake), holdings.covered(by_stops=True)
-    if stops < held and (holdings.by_fills or not holdings.is_known):
-        some = f" FOR {format_number(held - stops)}" * bool(stops)
+    exposure = holdings.exposure
+    stops = total(exposure.stops)
+    if exposure.uncovered:
+        some = f" FOR {format_number(exposure.uncovered)}" if stops else ""
         parts.append(Text(f" NO STOP{some} ", "reverse bold yellow"))
-    elif stops > held > 0:
+    elif exposure.surplus_of(exposure.stops):
         parts.append(Text(f" STOPS FOR {format_number(stops)} ", "reverse bold yellow"))
     if holdings.namesakes:
         parts.append(Text(printable(f"also held: {', '.join(holdings.namesakes)}"), "bold yellow"))

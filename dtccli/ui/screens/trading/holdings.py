@@ -6,15 +6,14 @@ from typing import NamedTuple
 from dtccli.client.account.live import LiveAccount
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.symbols import Name
-from dtccli.model.orders import Order, Position, left_of
-from dtccli.model.prices import decimal_of
+from dtccli.client.trading.exposure import Exposure
+from dtccli.model.orders import Order, Position
 
 
 class Holdings(NamedTuple):
     orders: dict[OrderState, Order]
     positions: list[Position]
-    by_fills: Decimal
-    """What the position is about to be, where the server's figure trails."""
+    exposure: Exposure
     is_known: bool
     """Whether the position is."""
     namesakes: list[str]
@@ -25,26 +24,12 @@ class Holdings(NamedTuple):
         return sum((each.quantity for each in self.positions), Decimal(0))
 
     @property
-    def at_stake(self) -> Decimal:
-        """The position, or what it is about to be."""
-        return self.by_fills or self.quantity
-
-    def covered(self, *, by_stops: bool) -> Decimal:
-        """How much the working stops, or the working limits, against the position are for."""
-        side = "sell" if self.at_stake > 0 else "buy"
-        sizes = (
-            left_of(order)
-            for order in self.orders.values()
-            if order.side == side and order.status not in ("pending_child", "unknown")
-            if is_stop(order) == by_stops
-        )
-        return sum(sizes, Decimal(0))
-
-    def uncovered(self, *, by_stops: bool) -> Decimal:
-        return max(abs(self.at_stake) - self.covered(by_stops=by_stops), Decimal(0))
+    def by_fills(self) -> Decimal:
+        """What the position is about to be, where the server's figure trails."""
+        return self.exposure.position
 
 
-def holdings_in(account: LiveAccount, name: Name) -> Holdings:
+def holdings_in(account: LiveAccount, name: Name, exposure: Exposure) -> Holdings:
     def is_ours(other: Name) -> bool:
         return name.is_same(other, account.delimiter)
 
@@ -54,7 +39,7 @@ def holdings_in(account: LiveAccount, name: Name) -> Holdings:
     return Holdings(
         {key: order for key, order in orders.items() if is_ours(key.name)},
         [position for each, position in held if is_ours(each)],
-        decimal_of(round(account.expected_position(name), 9)),
+        exposure,
         account.is_current and not account.positions_error,
         sorted({str(each) for each in names if name.resembles(each) and not is_ours(each)}),
     )

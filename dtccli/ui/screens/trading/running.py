@@ -3,9 +3,10 @@
 import time
 from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 
 from dtccli.client.services import Services
-from dtccli.client.session.waiting import Deadline
+from dtccli.client.session.waiting import Background, Deadline
 from dtccli.errors import InvalidInput
 from dtccli.model import safety
 from dtccli.model.distances import parse_distance
@@ -35,6 +36,9 @@ def run_ladder(
     connection, instrument = services.connection, _tradable(services, symbol, bracket)
     name, sender = services.desk.account(), Sender(services, instrument)
     services.listings.check_account(name)
+    if services.settings.max_daily_loss is not None:
+        # Reading the day's fills takes a while, which the first order must not spend.
+        Background(partial(services.desk.results.today, name))
     status, deadline = StatusLine(services.data.connection, services.settings), Deadline(duration)
 
     def step(wait: float) -> bool:
@@ -94,14 +98,14 @@ def _wait_for_answers(sender: Sender) -> None:
 
 def _say_what_is_left(trader: Trader) -> None:
     holdings, instrument = trader.holdings, trader.instrument
-    trader.sender.tell_losses(holdings)
+    trader.sender.tell_losses(holdings.exposure)
     for line in (line for alert in trader.sender.alerts for line in alert.lines):
         notify(line)
     when, positions = "still" if holdings.is_known else "when last seen,", holdings.positions
     if holdings.by_fills != holdings.quantity:
         when, positions = "by the fills,", [Position(None, instrument.symbol, holdings.by_fills)]
     for position in positions:
-        is_bare = bool(position.quantity and holdings.uncovered(by_stops=True))
+        is_bare = bool(position.quantity and holdings.exposure.uncovered)
         lack = ", and no stop covers all of it" * is_bare
         notify(f"{when} {position_in_words(position, instrument)}{lack}")
     if not holdings.is_known:

@@ -13,12 +13,13 @@ from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Name
 from dtccli.client.trading.executor import Outcome
+from dtccli.client.trading.exposure import Exposure
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order
 from dtccli.model.safety import FORCE_HINT, refuse
 from dtccli.model.ticket import Ticket, make_amendment
-from dtccli.ui.screens.trading.holdings import Holdings, is_stop
+from dtccli.ui.screens.trading.holdings import is_stop
 from dtccli.ui.trading import fill_in_words, order_in_words
 
 _SETTLING = 1.5  # a stop is cancelled when its target fills, and the position trails both
@@ -53,6 +54,7 @@ class Sender:
         self._desk, self._connection = services.desk, services.connection
         self._instrument, self._symbol = instrument, instrument.symbol
         self._reported: set[tuple[str, str]] = set()
+        self._stop_ids: set[str] = set()
         self._ended: list[tuple[float, Order]] = []
 
     def alert(self, *lines: str, is_unknown: bool = False) -> None:
@@ -194,19 +196,31 @@ class Sender:
         elif self.is_in_doubt:
             self.news = f"{order.status}: {order_in_words(order, self._instrument)}"
 
-    def tell_losses(self, holdings: Holdings) -> None:
-        """Rejected orders and lost stops, unless a request's own report has told of them."""
-        for due, order in () if self.under_way else list(self._ended):
+    def tell_losses(self, exposure: Exposure) -> None:
+        """Alert to rejected orders and lost stops, unless a request's own report has done so."""
+        self._stop_ids |= {stop.source.id for stop in exposure.stops if stop.source}
+        if self.under_way:
+            return
+        for due, order in list(self._ended):
             if due > now():
                 continue
             self._ended.remove((due, order))
-            is_bare = is_stop(order) and holdings.uncovered(by_stops=True) > 0
-            is_bare &= (order.side == "sell") == (holdings.at_stake > 0)
-            if (order.id, order.status) not in self._reported and (is_bare or not due):
+            is_missed = self._is_missed(order, exposure)
+            is_news = (order.id, order.status) not in self._reported
+            if is_news and (is_missed or order.status == "rejected"):
                 self._reported.add((order.id, order.status))
-                why = f": {order.info}" * bool(order.info)
-                words = f"{order_in_words(order, self._instrument)} was {order.status}{why}"
-                self.alert(f"{ALARM}: the position has lost a stop. " * is_bare + words)
+                words = f"{order_in_words(order, self._instrument)} was {order.status}"
+                if order.info:
+                    words += f": {order.info}"
+                self.alert(
+                    f"{ALARM}: the position has lost a stop. {words}" if is_missed else words
+                )
+
+    def _is_missed(self, order: Order, exposure: Exposure) -> bool:
+        """Tell whether an order that has ended was a stop that the position needs."""
+        was_exit = order.id in self._stop_ids or order.parent_order_id is not None
+        is_against = (order.side == "sell") == (exposure.position > 0)
+        return is_stop(order) and was_exit and is_against and exposure.uncovered > 0
 
 
 def _wait_for(requests: Sequence[Request]) -> None:

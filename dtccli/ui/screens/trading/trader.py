@@ -37,6 +37,7 @@ class Trader:
         self.bracket, self.settings = bracket, services.settings
         self.carried: tuple[OrderState, Order] | None = None
         self._account, self._tick = account, instrument.tick_size
+        self._desk = services.desk
         self._connections = services.connection, services.data.connection
         self._armed_on: list[float] = []
         """When each link was opened, so that no outage is too short to disarm."""
@@ -54,7 +55,8 @@ class Trader:
 
     @property
     def holdings(self) -> Holdings:
-        return holdings_in(self._account, Name(self.instrument.symbol, self.settings.exchange))
+        name = Name(self.instrument.symbol, self.settings.exchange)
+        return holdings_in(self._account, name, self._desk.exposure(self._account.name, name))
 
     @property
     def is_linked(self) -> bool:

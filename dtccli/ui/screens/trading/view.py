@@ -71,7 +71,7 @@ class LadderView(View):
     def draw(self, width: int, height: int) -> list[Text]:
         trader, count = self.trader, max(height - _FIRST_RUNG, 1)
         picture, holdings = trader.market.picture(count), trader.holdings
-        trader.sender.tell_losses(holdings)
+        trader.sender.tell_losses(holdings.exposure)
         self.frame = frame = Frame(orders=self._by_tick(holdings), is_armed=trader.is_armed)
         frame.quantity = self.quantity.value
         self.rungs.resize(count)
