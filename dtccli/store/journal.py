@@ -7,6 +7,7 @@ It is read by key, so a call costs the same however many orders the journal hold
 import json
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, TypeVar, get_type_hints
@@ -373,8 +374,9 @@ def list_rows(selection: Selection) -> list[JournalRow]:
         return []
     with journalfile.reading(LOCK_WAIT, may_index=True) as database:
         where, values = _filter(database, selection, "client_order_id", "+sent")
-        found = database.execute(f"{_SELECT_ROWS} WHERE {where} ORDER BY rowid DESC", values)
-        return _take_last(map(_decode_row, found), selection)
+        query = f"{_SELECT_ROWS} WHERE {where} ORDER BY rowid DESC"
+        with closing(database.execute(query, values)) as found:
+            return _take_last(map(_decode_row, found), selection)
 
 
 def list_events(selection: Selection) -> list[Event]:
@@ -384,7 +386,8 @@ def list_events(selection: Selection) -> list[Event]:
     with journalfile.reading(LOCK_WAIT, may_index=True) as database:
         where, values = _filter(database, selection, "order_id", "time")
         query = f"{_SELECT_EVENTS} WHERE {where} ORDER BY time DESC, rowid DESC"
-        return _take_last(map(_decode_event, database.execute(query, values)), selection)
+        with closing(database.execute(query, values)) as found:
+            return _take_last(map(_decode_event, found), selection)
 
 
 def _has_anything_for(selection: Selection) -> bool:
@@ -462,7 +465,7 @@ def _read(lock_wait: float, where: str, values: _Values) -> list[JournalRow]:
 
 def _select_rows(database: sqlite3.Connection, where: str, values: _Values) -> list[JournalRow]:
     found = database.execute(f"{_SELECT_ROWS} WHERE {where} ORDER BY rowid", values)
-    return [_decode_row(columns) for columns in found]
+    return [_decode_row(columns) for columns in found.fetchall()]
 
 
 def _encode_row(row: JournalRow) -> dict[str, object]:

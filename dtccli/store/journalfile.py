@@ -1,12 +1,12 @@
-"""The journal's SQLite file: its tables and indexes, and how processes take turns at it.
+"""The journal's SQLite file: its tables and indexes, and how processes take turns at it."""
 
-Every transaction opens the file and closes it, so an idle dtc holds nothing in the state folder.
-"""
-
+import os
 import sqlite3
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -125,6 +125,58 @@ class _Layout(NamedTuple):
     is_indexed: bool
 
 
+_Identity = tuple[object, ...]
+
+
+class _Pool:
+    """Idle connections, kept only while someone asks for that. They hold no lock on the file."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._keepers: set[object] = set()
+        self._idle: list[tuple[_Identity, sqlite3.Connection]] = []
+
+    def add_keeper(self, keeper: object) -> None:
+        with self._lock:
+            self._keepers.add(keeper)
+
+    def remove_keeper(self, keeper: object) -> None:
+        with self._lock:
+            self._keepers.discard(keeper)
+            while self._idle:
+                _, database = self._idle.pop()
+                database.close()
+
+    def take(self, wanted: _Identity) -> sqlite3.Connection | None:
+        with self._lock:
+            while self._idle:
+                identity, database = self._idle.pop()
+                if identity == wanted:
+                    return database
+                database.close()
+        return None
+
+    def give_back(self, identity: _Identity, database: sqlite3.Connection) -> None:
+        with self._lock:
+            if self._keepers:
+                self._idle.append((identity, database))
+            else:
+                database.close()
+
+
+_pool = _Pool()
+
+
+def keep_open() -> Callable[[], None]:
+    """Keep the file open between transactions, until the returned function is called.
+
+    Opening it costs more than most transactions do, but Windows cannot delete an open file.
+    """
+    keeper = object()
+    _pool.add_keeper(keeper)
+    return lambda: _pool.remove_keeper(keeper)
+
+
 def exists() -> bool:
     try:
         return (state_dir() / _NAME).exists()
@@ -139,7 +191,7 @@ def reading(lock_wait: float, *, may_index: bool = False) -> Iterator[sqlite3.Co
     Indexing a large journal of an older release takes seconds, so it is left to the callers that
     pass `may_index`. A cancel or a flatten never does.
     """
-    with _opened() as database:
+    with _opened(lock_wait) as database:
         layout = _begin(database, "BEGIN", lock_wait, may_index)
         if not layout.is_indexed:
             database.execute(_SLOW_ORDER_IDS)
@@ -149,10 +201,7 @@ def reading(lock_wait: float, *, may_index: bool = False) -> Iterator[sqlite3.Co
 @contextmanager
 def writing(lock_wait: float, *, may_index: bool = False) -> Iterator[sqlite3.Connection]:
     """Open the journal for a block whose changes are all on disk when it ends, or none are."""
-    with _opened() as database:
-        # Emptying the rollback file is as durable as deleting it, and quicker.
-        _execute_when_free(database, "PRAGMA journal_mode = TRUNCATE", lock_wait)
-        _sync_fully(database, lock_wait)
+    with _opened(lock_wait) as database:
         _begin(database, "BEGIN IMMEDIATE", lock_wait, may_index)
         yield database
         if database.in_transaction:  # the block may have rolled it back
@@ -160,18 +209,46 @@ def writing(lock_wait: float, *, may_index: bool = False) -> Iterator[sqlite3.Co
 
 
 @contextmanager
-def _opened() -> Iterator[sqlite3.Connection]:
-    """Open the file, and turn any failure into a FileError. Closing undoes an open transaction."""
+def _opened(lock_wait: float) -> Iterator[sqlite3.Connection]:
+    """Lend a connection, undo what was not committed, and turn any failure into a FileError."""
     try:
         path = state_dir() / _NAME
-        if not path.exists():
-            state_file(_NAME).touch(0o600)
-        with closing(sqlite3.connect(path, timeout=0, isolation_level=None)) as database:
-            yield database
+        identity = _identify(path)
+        database = _pool.take(identity) or _connect(path, lock_wait)
+        with ExitStack() as on_failure:
+            on_failure.callback(database.close)
+            try:
+                yield database
+            finally:
+                database.rollback()
+            on_failure.pop_all()
+        _pool.give_back(identity, database)
     except InvalidInput:  # it is a ValueError, but says nothing about the file
         raise
     except (sqlite3.Error, OSError, ValueError, ArithmeticError, msgspec.DecodeError) as error:
         raise FileError(f"cannot use the order journal {state_dir() / _NAME}: {error}") from None
+
+
+def _identify(path: Path) -> _Identity:
+    """Make the file if it is missing, and return what tells it from one put in its place."""
+    try:
+        status = path.stat()
+    except OSError:
+        state_file(_NAME).touch(0o600)
+        status = path.stat()
+    return os.getpid(), path, status.st_dev, status.st_ino, status.st_mode
+
+
+def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+    try:
+        # Each commit survives a power cut. Emptying the rollback file is quicker than deleting it.
+        _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
+        _execute_when_free(database, "PRAGMA journal_mode = TRUNCATE", lock_wait)
+    except BaseException:
+        database.close()
+        raise
+    return database
 
 
 def _begin(database: sqlite3.Connection, begin: str, lock_wait: float, may_index: bool) -> _Layout:
@@ -183,7 +260,6 @@ def _begin(database: sqlite3.Connection, begin: str, lock_wait: float, may_index
     if not (needs_upgrade or needs_indexes):
         return layout
     database.rollback()
-    _sync_fully(database, lock_wait)
     if needs_upgrade:
         _upgrade(database, lock_wait)
     if needs_indexes:
@@ -218,11 +294,6 @@ def _try_to_index(database: sqlite3.Connection) -> None:
             database.execute(statement)
         _execute_when_free(database, "COMMIT", _INDEXING_LOCK_WAIT)
     database.rollback()
-
-
-def _sync_fully(database: sqlite3.Connection, lock_wait: float) -> None:
-    """Make each commit survive a power cut."""
-    _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
 
 
 def _execute_when_free(database: sqlite3.Connection, statement: str, lock_wait: float) -> Any:

@@ -13,15 +13,15 @@ import time
 import pexpect
 
 from dtccli.protocol import messages as m
-from dtccli.protocol.codec import Decoder, encode
+from dtccli.protocol.codec import Decoder
 from dtccli.protocol.enums import Encoding
+from tests.bench.broker import Broker, binary
 from tests.bench.harness import DTC
 
-ORDERS, PULSE = 500, 0.005
-
-
-def binary(*messages):
-    return b"".join(encode(message, Encoding.BINARY) for message in messages)
+ORDERS = 250
+PULSE = 0.005
+POSITION_LIMIT = {"DTC_MAX_POSITION": "9999"}
+ALL_LIMITS = POSITION_LIMIT | {"DTC_MAX_DAILY_LOSS": "9999", "DTC_MAX_ORDERS_PER_MINUTE": "9999"}
 
 
 def pulse(symbol_id, count, draw):
@@ -49,30 +49,10 @@ def feed(send, symbol_id, rate):
                 time.sleep(max(due - time.monotonic(), 0))
 
 
-def answer(request):
-    one = {"TotalNumberMessages": 1, "MessageNumber": 1, "TradeAccount": "A"}
-    match request:
-        case m.LogonRequest():
-            can = ("SecurityDefinitionsSupported", "TradingIsSupported", "MarketDepthIsSupported")
-            return m.LogonResponse(**dict.fromkeys(can, 1))
-        case m.SecurityDefinitionForSymbolRequest():
-            scale = {"MinPriceIncrement": 0.25, "DisplayPriceMultiplier": 0.01}
-            return m.SecurityDefinitionResponse(request.RequestID, "ES", **scale)
-        case m.TradeAccountsRequest():
-            return m.TradeAccountResponse(RequestID=request.RequestID, **one)
-        case m.OpenOrdersRequest():
-            return m.OrderUpdate(request.RequestID, 1, 1, NoOrders=1)
-        case m.CurrentPositionsRequest():
-            return m.PositionUpdate(request.RequestID, NoPositions=1, **one)
-        case m.SubmitNewSingleOrder():
-            ids = dict.fromkeys(("ClientOrderID", "ServerOrderID"), request.ClientOrderID)
-            sizes = dict.fromkeys(("OrderQuantity", "FilledQuantity"), 1)
-            return m.OrderUpdate(OrderStatus=7, OrderUpdateReason=4, **ids, **sizes)
-
-
 def serve(listener, rate, arrivals):
     client, lock, decoder = listener.accept()[0], threading.Lock(), Decoder(Encoding.BINARY)
     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    broker = Broker()
 
     def send(data):
         with lock:
@@ -88,8 +68,7 @@ def serve(listener, rate, arrivals):
             if isinstance(request, m.MarketDepthRequest) and request.RequestAction == 1:
                 arguments = send, request.SymbolID, rate
                 threading.Thread(target=feed, args=arguments, daemon=True).start()
-            if reply := answer(request):
-                send(binary(reply))
+            send(binary(*broker.answer(request)))
 
 
 def delays(rate, **settings):
@@ -107,7 +86,7 @@ def delays(rate, **settings):
         threading.Thread(target=child.expect, args=(pexpect.EOF, None), daemon=True).start()
         for count in range(ORDERS):
             child.send("jk"[count % 2])
-            time.sleep(draw.uniform(0.03, 0.13))
+            time.sleep(draw.uniform(0.02, 0.06))
             pressed = time.monotonic()
             child.send("b")
             found.append((arrivals.get(timeout=5) - pressed) * 1000)
@@ -121,7 +100,8 @@ if __name__ == "__main__":
     for name, rate, settings in (
         ("no feed", 0, {}),
         ("20,000 messages a second", 20_000, {}),
-        ("the same, with max_position", 20_000, {"DTC_MAX_POSITION": "9999"}),
+        ("the same, with max_position", 20_000, POSITION_LIMIT),
+        ("the same, with max_daily_loss and max_orders_per_minute too", 20_000, ALL_LIMITS),
     ):
         marks = statistics.quantiles(delays(rate, **settings), n=100)
         print(f"{name}: median {marks[49]:.1f} ms, 99th percentile {marks[98]:.1f} ms")

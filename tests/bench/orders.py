@@ -41,7 +41,8 @@ class SlowProxy(Listening):
     def _ask(self, client, server):
         with contextlib.suppress(OSError):
             for number, frame in frames(client):
-                self.sent_at += [time.perf_counter()] * (number in SENDING)
+                if number in SENDING:
+                    self.sent_at.append(time.perf_counter())
                 server.sendall(frame)
         shut(server)
 

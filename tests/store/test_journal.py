@@ -1,7 +1,9 @@
 """The journal is read by key, and the later view of an order wins."""
 
 import re
+import shutil
 import sqlite3
+import sys
 import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
@@ -12,7 +14,7 @@ from msgspec.structs import replace
 
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.orders import Order
-from dtccli.store import journal
+from dtccli.store import journal, journalfile
 from dtccli.store.journal import Aliases, Event, JournalRow, Selection
 
 SERVER = "here:1"
@@ -231,6 +233,38 @@ def test_a_write_waits_for_a_lock_as_long_as_it_is_told(database, lock):
     assert journal.claim([row("mine")], [])
     release.join()
     assert names(journal.read_rows()) == ["mine"]
+
+
+def test_a_kept_file_is_opened_once_holds_no_lock_and_is_closed(database, monkeypatch, cleanup):
+    connect = sqlite3.connect
+    opened = []
+
+    def watched(*arguments, **options):
+        opened.append(connect(*arguments, **options))
+        return opened[-1]
+
+    monkeypatch.setattr(sqlite3, "connect", watched)
+    close = journalfile.keep_open()
+    cleanup.callback(close)
+    note(row("a"), row("b"), row("c"))
+    assert names(journal.list_rows(Selection(last=1))) == ["c"]
+    database.execute("DELETE FROM orders WHERE client_order_id = 'b'")
+    assert names(journal.read_rows()) == ["a", "c"]
+    close()
+    (only,) = opened
+    with pytest.raises(sqlite3.ProgrammingError, match="closed"):
+        only.execute("SELECT 1")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot delete an open file")
+def test_a_claim_never_goes_to_a_kept_file_that_was_deleted(isolated, cleanup):
+    close = journalfile.keep_open()
+    cleanup.callback(close)
+    note(row("before"))
+    shutil.rmtree(isolated / "state")
+    assert journal.claim([row("after")], [])
+    close()
+    assert names(journal.read_rows()) == ["after"]
 
 
 KEYED_CALLS = {

@@ -20,7 +20,7 @@ from dtccli.config.settings import server_key
 from dtccli.errors import FileError
 from dtccli.model.orders import Order
 from dtccli.protocol.enums import OrderUpdateReason as Reason
-from dtccli.store import journal
+from dtccli.store import journal, journalfile
 from dtccli.store.journal import Aliases, Event, JournalRow
 
 BRIEF_WAIT = 0.25
@@ -49,12 +49,14 @@ class Journaling:
         self._caught_up = threading.Event()
         self._caught_up.set()
         self._queue: queue.SimpleQueue[_Note | threading.Event | None] = queue.SimpleQueue()
+        self._close_file = journalfile.keep_open()
         state.observers.append(self._observe)
         threading.Thread(target=self._run, name="dtc-journal", daemon=True).start()
 
     def stop(self) -> None:
         self._is_stopped = True
         self._queue.put(None)
+        self._close_file()
 
     def recall(self, *order_ids: str) -> None:
         """Seed the state, if that can be done at once."""
