@@ -48,8 +48,13 @@ class TradingLadder(LadderView):
             self.quantity.type(key, press.latest)
             return True
         self.quantity.end_number()
+        arms = key == "A" and not self.trader.is_armed
         if self.typed_price is not None:
             self._type_price([press], is_text=True)
+        elif press.has_alt and (key in SENDING or arms):
+            self.trader.sender.news = f"{key} with Alt, or straight after Esc, is ignored"
+        elif key == "other-button":
+            self._grabbed = None  # a drag that ends with a modifier held is given up
         elif is_held and key in SENDING:
             self.trader.sender.news = f"{key} again so soon counts as held, and is ignored"
         elif key in _MOUSE:
@@ -100,7 +105,8 @@ class TradingLadder(LadderView):
         """Until Enter or Esc, all is text; but getting out never waits for a prompt."""
         for press in presses:
             key, typed = press.key, self.typed_price
-            if not self._guard.is_held(press) and key in ("C", "F") and not is_text:
+            is_deliberate = not (self._guard.is_held(press) or press.has_alt or is_text)
+            if is_deliberate and key in ("C", "F"):
                 self.typed_price = None
                 self._send(key)
                 return
@@ -113,7 +119,7 @@ class TradingLadder(LadderView):
                 return
             elif key == "backspace":
                 self.typed_price = typed[:-1]
-            elif len(key) == 1 or key == "paste":
+            elif (len(key) == 1 and not press.has_alt) or key == "paste":
                 self.typed_price = (typed + (press.text.strip() or key))[:_LONGEST_PRICE]
 
     def _go_to(self, typed: str) -> None:

@@ -57,13 +57,15 @@ class KeyGuard:
 
     def is_held(self, press: Press) -> bool:
         """Call it for every key in turn. Any other key ends a run."""
-        if press.key == "release" or press.key.startswith(("wheel", "middle")):
+        if press.key == "release" or press.key.startswith(("wheel", "middle", "other")):
             return False
         run = self._runs.get(press.key in _CLICKS)
         if run and run.continues(press):
             run.seen_at = press.latest
             return True
-        self._runs[press.key in _CLICKS] = _Run(_identity(press), press.latest, press.latest)
+        # A key with Alt starts a run too, since it repeats bare if Alt is let go first.
+        obeyed_at = float("-inf") if press.has_alt else press.latest
+        self._runs[press.key in _CLICKS] = _Run(_identity(press), obeyed_at, press.latest)
         return False
 
 
