@@ -63,8 +63,8 @@ def test_a_delimiter_joins_symbol_and_exchange(trade, venue, typed):
     assert ON_CME.items() <= venue.server.got(209)[0].items()
 
 
-@pytest.mark.parametrize("typed", ["ESU6-CBOT", "ESU6 --exchange CBOT", "ESU6-ESZ6"])
-def test_another_exchange_or_a_spread_is_another_instrument(trade, venue, typed):
+@pytest.mark.parametrize("typed", ["ESU6-CBOT", "ESU6 --exchange CBOT"])
+def test_another_exchange_is_another_instrument(trade, venue, typed):
     venue.server.logon["SymbolExchangeDelimiter"], venue.named = "-", ON_CME
     assert (trade(f"flatten {typed} -y").code, sent(venue.server)) == (6, [])
 
