@@ -9,9 +9,16 @@ from dtccli.model.instrument import Instrument
 
 TOUCH_PRICES = ("bid", "ask", "last")
 ENTRY = "entry"
+_SIGNS = {"+": 1, "-": -1}
+_SIGN_TEXTS = {1: "+", -1: "-", 0: ""}
 _FORM = re.compile(
-    r"(bid|ask|last|entry)?(?:([+-]?)(\d{1,9}(?:\.\d{1,9})?|\.\d{1,9})(t|ticks?|pts?|points?))?",
-    re.ASCII,
+    r"""(?P<base> bid|ask|last|entry )?
+    (?:
+        (?P<sign> [+-]? )
+        (?P<amount> \d{1,9}(?:\.\d{1,9})? | \.\d{1,9} )
+        (?P<unit> t|ticks?|pts?|points? )
+    )?""",
+    re.ASCII | re.VERBOSE,
 )
 
 
@@ -24,30 +31,41 @@ class Distance(NamedTuple):
     in_ticks: bool
 
     def __str__(self) -> str:
-        size = f"{self.amount:f}{'t' if self.in_ticks else 'pt'}" * bool(
-            self.amount or not self.base
-        )
-        return self.base + {1: "+", -1: "-", 0: ""}[self.sign] * bool(size) + size
+        if self.base and not self.amount:
+            return self.base
+        unit = "t" if self.in_ticks else "pt"
+        return f"{self.base}{_SIGN_TEXTS[self.sign]}{self.amount:f}{unit}"
 
     def points(self, instrument: Instrument) -> Decimal:
-        return self.amount * ((instrument.tick_size or 0) if self.in_ticks else 1)
+        if self.in_ticks:
+            return self.amount * (instrument.tick_size or 0)
+        return self.amount
 
-    def away_from(self, price: Decimal, instrument: Instrument, side: int = 0) -> Decimal:
-        return price + (self.sign or side) * self.points(instrument)
+    def away_from(self, price: Decimal, instrument: Instrument, direction: int = 0) -> Decimal:
+        """Return the price this far from `price`. `direction` serves where it has no sign."""
+        return price + (self.sign or direction) * self.points(instrument)
 
 
 def parse_distance(value: object) -> Distance | None:
-    """None for anything else, such as a plain price."""
-    text = re.sub(r"\s", "", value).lower().replace("\u2212", "-") if isinstance(value, str) else ""
-    found = _FORM.fullmatch(text) if text else None
-    if not found or (found[1] and found[3] and not found[2]):
+    """Read a distance. Return None for anything else, such as a plain price."""
+    if not isinstance(value, str):
         return None
-    sign, in_ticks = {"+": 1, "-": -1}.get(found[2] or "", 0), (found[4] or "t")[0] == "t"
-    distance = Distance(found[1] or "", sign, Decimal(found[3] or 0).normalize() + 0, in_ticks)
-    if in_ticks and distance.amount % 1:
+    text = re.sub(r"\s", "", value).lower().replace("\N{MINUS SIGN}", "-")
+    found = _FORM.fullmatch(text)
+    if not text or not found:
+        return None
+    if not found["amount"]:
+        return Distance(found["base"], 0, Decimal(0), in_ticks=True)
+    if found["base"] and not found["sign"]:
+        return None
+    amount = Decimal(found["amount"]).normalize() + 0  # adding 0 turns 1E+1 back into 10
+    in_ticks = found["unit"].startswith("t")
+    if in_ticks and amount % 1:
         raise InvalidInput(f"{value} is not a whole number of ticks")
-    return distance
+    return Distance(found["base"] or "", _SIGNS.get(found["sign"], 0), amount, in_ticks)
 
 
 def base_of(value: object) -> str:
-    return found.base if (found := parse_distance(value)) else ""
+    """Return what a typed price is measured from, or nothing."""
+    distance = parse_distance(value)
+    return distance.base if distance else ""

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import msgspec
 
@@ -10,14 +10,13 @@ from dtccli.config.settings import flag_of
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_flags, check_name, order_id_of, wrong_type
-from dtccli.model.distances import ENTRY, base_of, parse_distance
+from dtccli.model.distances import ENTRY, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
-from dtccli.model.market import Quote
 from dtccli.model.orderids import ID_ROOM
-from dtccli.model.orders import Order
+from dtccli.model.orderquote import OrderQuote, QuotedPrice, market_for
+from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import (
     check_price_syntax,
-    decimal_of,
     format_number,
     parse_positive,
     tidy_price,
@@ -41,10 +40,18 @@ PARTIAL_FILLS = {
     "cancel": PartialFillHandling.IMMEDIATE_CANCEL,
 }
 TEXT_ROOM = 48
+_OWN_PRICES = ("limit", "stop", "if_touched")
+_EXITS = ("target", "stop_loss")
 # Journalled fingerprints hold the prices in this order.
-_PRICE_OPTIONS = ("limit", "stop", "if_touched", "target", "stop_loss")
-
-_EXITS = _PRICE_OPTIONS[3:]
+_PRICE_OPTIONS = (*_OWN_PRICES, *_EXITS)
+_CHOICES = {"tif": [*TIME_IN_FORCE], "intent": [*INTENTS], "partial_fill": [*PARTIAL_FILLS]}
+_ORDER_TYPES: dict[tuple[str, ...], str] = {
+    ("market",): "market",
+    ("limit",): "limit",
+    ("stop",): "stop",
+    ("limit", "stop"): "stop_limit",
+    ("if_touched",): "market_if_touched",
+}
 
 
 class PriceOptions(TypedDict, total=False):
@@ -73,7 +80,7 @@ class OrderOptions(PriceOptions, total=False):
 
 
 class Ticket(msgspec.Struct, frozen=True):
-    """Well-formed, but not yet checked against the instrument. Prices are still as typed."""
+    """A well-formed order, not yet checked against the instrument. Prices are still as typed."""
 
     side: str
     quantity: Decimal
@@ -85,17 +92,34 @@ class Ticket(msgspec.Struct, frozen=True):
     options: OrderOptions
 
     @property
+    def is_forced(self) -> bool:
+        return bool(self.options.get("force"))
+
+    @property
     def is_bracket(self) -> bool:
         return self.options.get("stop_loss") is not None
+
+    @property
+    def is_market_bracket(self) -> bool:
+        return self.is_bracket and self.type == "market"
+
+    @property
+    def has_target(self) -> bool:
+        return self.options.get("target") is not None
 
     @property
     def has_distant_exits(self) -> bool:
         return any(parse_distance(self.options.get(name)) for name in _EXITS)
 
+    def distance_of(self, exit: Order) -> Distance | None:
+        """Return the distance that this exit was given as, or None if it was given as a price."""
+        option = "target" if exit.type == "limit" else "stop_loss"
+        return parse_distance(self.options.get(option))
+
     @property
     def bases(self) -> set[str]:
         """What its own prices are measured from: touch prices, or `entry`."""
-        return {base_of(self.options.get(name)) for name in _PRICE_OPTIONS[:3]} - {""}
+        return {base_of(self.options.get(name)) for name in _OWN_PRICES} - {""}
 
     @property
     def fingerprint(self) -> str:
@@ -105,10 +129,127 @@ class Ticket(msgspec.Struct, frozen=True):
 
 
 def _canonical(price: object) -> str:
+    if price is None:
+        return ""
     try:
         return format_number(Decimal(str(price)))
-    except ArithmeticError:
-        return "" if price is None else str(price)
+    except ArithmeticError:  # a distance or a fraction
+        return str(price)
+
+
+def make_ticket(
+    side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
+) -> Ticket:
+    """Check all that can be checked without a server. Raise `InvalidInput` for a fault."""
+    check_keywords(options, OrderOptions)
+    check_name(symbol)
+    _check_option_types(options)
+    size = parse_positive(quantity, "the quantity")
+    _check_choices(side, options)
+    for name in _PRICE_OPTIONS:
+        price = options.get(name)
+        if price is not None:
+            options[name] = _order_price(price, name)  # type: ignore[literal-required]
+    _check_exit_options(options)
+    _check_texts(options)
+    order_type = _order_type(options)
+    tif, until = _lifetime(options)
+    return Ticket(side, size, symbol, order_type, tif, until, options)
+
+
+def _check_option_types(options: OrderOptions) -> None:
+    flags = ("market", "force", "automated", "reduce_only")
+    check_flags(**{name: options.get(name) for name in flags})
+    for name in ("text", "client_order_id", "tif", "intent"):
+        value = options.get(name)
+        if not isinstance(value, str | None):
+            raise wrong_type(name, "text", value)
+
+
+def _check_choices(side: str, options: OrderOptions) -> None:
+    for name, allowed in _CHOICES.items():
+        if options.get(name) not in (None, *allowed):
+            raise InvalidInput(f"{name} must be one of {', '.join(allowed)}")
+    if side not in ("buy", "sell"):
+        raise InvalidInput("the side must be buy or sell")
+
+
+def _order_price(price: object, option: str) -> Number:
+    """Tidy a new order's price, and refuse a distance that does not say what it is from."""
+    distance = parse_distance(price)
+    if distance is None:
+        return _plain_price(price)
+    if option in _EXITS:
+        if distance.base not in ("", ENTRY) or not distance.amount:
+            raise InvalidInput(
+                f"{flag_of(option)} takes a price, or a distance from the entry such as 8t"
+            )
+    elif not distance.base:
+        unsigned = distance._replace(sign=0)
+        raise InvalidInput(f"{price} from what? Write it like bid-{unsigned} or last+2t.")
+    return str(distance)
+
+
+def _plain_price(price: object) -> Number:
+    if isinstance(price, str):
+        price = tidy_price(price)
+    check_price_syntax(price)
+    return price if isinstance(price, Number) else str(price)
+
+
+def _check_exit_options(options: OrderOptions) -> None:
+    has_target = options.get("target") is not None
+    has_stop = options.get("stop_loss") is not None
+    may_stand_alone = has_stop and options.get("market")
+    if has_target != has_stop and not may_stand_alone:
+        raise InvalidInput(
+            "a bracket needs both --target and --stop-loss; "
+            "only a market entry takes a stop-loss alone"
+        )
+    if has_stop and options.get("reduce_only"):
+        raise InvalidInput("--reduce-only does not go with exits, which are for a new position")
+
+
+def _check_texts(options: OrderOptions) -> None:
+    own_id = options.get("client_order_id")
+    if own_id is not None:
+        if not own_id or own_id != own_id.strip():
+            raise InvalidInput("a client order id cannot be empty, or start or end with a space")
+        encode_text("the client order id", own_id, ID_ROOM)
+    encode_text("the order's text", options.get("text") or "", TEXT_ROOM)
+
+
+def _order_type(options: OrderOptions) -> str:
+    given = [name for name in _OWN_PRICES if options.get(name) is not None]
+    if options.get("market"):
+        given.append("market")
+    if options.get("oco"):
+        if given != ["limit", "stop"] or options.get("stop_loss") is not None:
+            raise InvalidInput("an OCO pair takes --limit and --stop, and no other price")
+        return "oco"
+    if not given:
+        raise InvalidInput("say what kind of order: --market, --limit, --stop or --if-touched")
+    if tuple(given) not in _ORDER_TYPES:
+        flags = " and ".join(map(flag_of, given))
+        raise InvalidInput(f"{flags} do not go together")
+    return _ORDER_TYPES[tuple(given)]
+
+
+def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
+    """Return the time in force and, for `gtd`, when the order expires."""
+    typed = options.get("until")
+    tif = options.get("tif") or ("day" if typed is None else "gtd")
+    if (tif == "gtd") != (typed is not None):
+        raise InvalidInput("--tif gtd and --until go together")
+    if typed is None:
+        return tif, None
+    zone = parse_zone(options.get("tz"))
+    until = parse_time(typed, zone, ahead=True)
+    if until <= datetime.now(UTC):
+        raise InvalidInput(
+            f"--until {typed} is in the past, read in {zone}. --tz names another zone."
+        )
+    return tif, until.replace(microsecond=0)
 
 
 class Amendment(msgspec.Struct, frozen=True):
@@ -119,36 +260,19 @@ class Amendment(msgspec.Struct, frozen=True):
     prices: dict[str, Number]
     options: PriceOptions
 
-
-def _typed_price(price: object, option: str) -> Number:
-    if distance := parse_distance(price):
-        if option in _EXITS and (distance.base not in ("", ENTRY) or not distance.amount):
-            raise InvalidInput(
-                f"{flag_of(option)} takes a price, or a distance from the entry such as 8t"
-            )
-        if option == "modify" and not (distance.base or distance.sign):
-            raise InvalidInput(f"{price} could mean +{price} or -{price}. Write one of those.")
-        if option not in (*_EXITS, "modify") and not distance.base:
-            raise InvalidInput(
-                f"{price} from what? Write it like bid-{distance._replace(sign=0)} or last+2t."
-            )
-        return str(distance)
-    if isinstance(price, str):
-        price = tidy_price(price)
-    check_price_syntax(price)
-    return price if isinstance(price, Number) else str(price)
+    @property
+    def is_forced(self) -> bool:
+        return bool(self.options.get("force"))
 
 
 def make_amendment(
     order: object, quantity: Number | None, options: PriceOptions, price: Number | None = None
 ) -> Amendment:
-    """`price` is for whichever price the order has."""
+    """Check a change as far as is possible without a server. `price` is whichever the order has."""
     check_keywords(options, PriceOptions)
     check_flags(force=options.get("force"))
     typed = {"limit_price": options.get("limit"), "stop_price": options.get("stop"), "price": price}
-    prices = {
-        name: _typed_price(each, "modify") for name, each in typed.items() if each is not None
-    }
+    prices = {name: _changed_price(each) for name, each in typed.items() if each is not None}
     if not prices and quantity is None:
         raise InvalidInput("say what to change: --limit, --stop, --price or --quantity")
     if "price" in prices and len(prices) > 1:
@@ -157,112 +281,89 @@ def make_amendment(
     return Amendment(order_id_of(order), size, prices, options)
 
 
-def make_ticket(
-    side: str, quantity: Number, symbol: str, **options: Unpack[OrderOptions]
-) -> Ticket:
-    check_keywords(options, OrderOptions)
-    check_name(symbol)
-    check_flags(
-        **{name: options.get(name) for name in ("market", "force", "automated", "reduce_only")}
-    )
-    for name in ("text", "client_order_id", "tif", "intent"):
-        if not isinstance(value := options.get(name), str | None):
-            raise wrong_type(name, "text", value)
-    size = parse_positive(quantity, "the quantity")
-    for name, allowed in (
-        ("tif", TIME_IN_FORCE),
-        ("intent", INTENTS),
-        ("partial_fill", PARTIAL_FILLS),
-    ):
-        if options.get(name) not in (None, *allowed):
-            raise InvalidInput(f"{name} must be one of {', '.join(allowed)}")
-    if side not in ("buy", "sell"):
-        raise InvalidInput("the side must be buy or sell")
-    for name in _PRICE_OPTIONS:
-        if (price := options.get(name)) is not None:
-            options[name] = _typed_price(price, name)  # type: ignore[literal-required]
-    has_target, has_stop = (options.get(name) is not None for name in _EXITS)
-    if has_target != has_stop and not (has_stop and options.get("market")):
-        raise InvalidInput(
-            "a bracket needs both --target and --stop-loss; "
-            "only a market entry takes a stop-loss alone"
-        )
-    if has_stop and options.get("reduce_only"):
-        raise InvalidInput("--reduce-only does not go with exits, which are for a new position")
-    if (own_id := options.get("client_order_id")) is not None and own_id.strip() != (own_id or "-"):
-        raise InvalidInput("a client order id cannot be empty, or start or end with a space")
-    encode_text("the client order id", own_id or "", ID_ROOM)
-    encode_text("the order's text", options.get("text") or "", TEXT_ROOM)
-    return Ticket(side, size, symbol, _order_type(options), *_lifetime(options), options)
+def _changed_price(price: object) -> Number:
+    distance = parse_distance(price)
+    if distance is None:
+        return _plain_price(price)
+    if not (distance.base or distance.sign):
+        raise InvalidInput(f"{price} could mean +{price} or -{price}. Write one of those.")
+    return str(distance)
 
 
-def _order_type(options: OrderOptions) -> str:
-    given = [name for name in ("limit", "stop", "if_touched") if options.get(name) is not None]
-    given += ["market"] * bool(options.get("market"))
-    if options.get("oco"):
-        if given != ["limit", "stop"] or options.get("stop_loss") is not None:
-            raise InvalidInput("an OCO pair takes --limit and --stop, and no other price")
-        return "oco"
-    types = {"market": "market", "limit": "limit", "stop": "stop", "limit stop": "stop_limit"}
-    types["if_touched"] = "market_if_touched"
-    if not given:
-        raise InvalidInput("say what kind of order: --market, --limit, --stop or --if-touched")
-    if " ".join(given) not in types:
-        flags = " and ".join(map(flag_of, given))
-        raise InvalidInput(f"{flags} do not go together")
-    return types[" ".join(given)]
+class Stake(NamedTuple):
+    """What lies between a bracket's entry and one of its exits."""
 
-
-def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
-    typed = options.get("until")
-    tif = options.get("tif") or ("day" if typed is None else "gtd")
-    if (tif == "gtd") != (typed is not None):
-        raise InvalidInput("--tif gtd and --until go together")
-    if typed is None:
-        return tif, None
-    until = parse_time(typed, zone := parse_zone(options.get("tz")), ahead=True)
-    if until <= datetime.now(UTC):
-        raise InvalidInput(
-            f"--until {typed} is in the past, read in {zone}. --tz names another zone."
-        )
-    return tif, until.replace(microsecond=0)
+    ticks: Decimal
+    money: Decimal | None
 
 
 class OrderPlan(msgspec.Struct, frozen=True):
-    """Exactly what will be sent: one order, an OCO pair, or an entry with its two exits."""
+    """Exactly what will be sent: one order, an OCO pair, or an entry with its exits."""
 
     ticket: Ticket
     instrument: Instrument
     orders: tuple[Order, ...]
-    quote: Quote | None = None
+    quote: OrderQuote | None = None
     warnings: tuple[str, ...] = ()
     fills_first: bool = False
     """The exits are sent once the entry has filled. Their prices may not be known till then."""
 
     @property
+    def active_orders(self) -> list[Order]:
+        """The orders that meet the market at once: all but a bracket's exits."""
+        return [self.orders[0]] if self.ticket.is_bracket else list(self.orders)
+
+    @property
+    def exits(self) -> list[Order]:
+        """A bracket's target, if it has one, and its stop-loss."""
+        return list(self.orders[1:]) if self.ticket.is_bracket else []
+
+    @property
+    def market(self) -> QuotedPrice | None:
+        return market_for(self.quote, self.ticket.side)
+
+    @property
+    def entry_price(self) -> Decimal | None:
+        """What exits are measured from: the first order's trigger, its limit, or the market."""
+        if self.ticket.type == "market":
+            return market_price(self.quote, self.ticket.side)
+        return price_of(self.orders[0])
+
+    @property
+    def stale_entry(self) -> QuotedPrice | None:
+        """The old or delayed price that `entry_price` rests on, if it does."""
+        market = self.market
+        if self.ticket.type == "market" and market and not market.is_fresh:
+            return market
+        return None
+
+    @property
     def value(self) -> Decimal | None:
         """The money that the first order stands for."""
-        first, point_value = self.orders[0], self.instrument.point_value
-        price = first.prices[0] if first.prices else market_price(self.quote, first.side)
-        if price is None or point_value is None:
+        own_prices = self.orders[0].prices
+        price = own_prices[0] if own_prices else self.entry_price
+        if price is None or self.instrument.point_value is None:
             return None
-        return abs(price) * point_value * self.ticket.quantity
+        return abs(price) * self.instrument.point_value * self.ticket.quantity
 
-    def stake(self, exit: Order) -> tuple[Decimal, Decimal | None] | None:
-        """The ticks and the money between a bracket's entry and one of its exits."""
-        entry, instrument = self.orders[0], self.instrument
-        price = entry.prices[0] if entry.prices else market_price(self.quote, entry.side)
-        distance = parse_distance(
-            self.ticket.options.get("target" if exit.type == "limit" else "stop_loss")
-        )
-        if not instrument.tick_size or not (distance or (price is not None and exit.prices)):
+    def stake(self, exit: Order) -> Stake | None:
+        """Return what is won or lost at this exit, or None if the entry's price is not known."""
+        instrument = self.instrument
+        if not instrument.tick_size:
             return None
-        points = distance.points(instrument) if distance else abs(exit.prices[0] - (price or 0))
+        if distance := self.ticket.distance_of(exit):
+            points = distance.points(instrument)
+        elif self.entry_price is not None:
+            points = abs(exit.prices[0] - self.entry_price)
+        else:
+            return None
         ticks = points / instrument.tick_size
-        return ticks, instrument.tick_value and ticks * instrument.tick_value * self.ticket.quantity
+        if instrument.tick_value is None:
+            return Stake(ticks, None)
+        return Stake(ticks, ticks * instrument.tick_value * self.ticket.quantity)
 
 
-def market_price(quote: Quote | None, side: str | None) -> Decimal | None:
-    """What an order on this side would trade at now."""
-    prices = (quote.ask if side == "buy" else quote.bid, quote.last) if quote else ()
-    return next((decimal_of(price) for price in prices if price is not None), None)
+def market_price(quote: OrderQuote | None, side: str | None) -> Decimal | None:
+    """Return where an order on this side would trade. `market_for` also says how fresh that is."""
+    market = market_for(quote, side)
+    return market.price if market else None

@@ -1,5 +1,7 @@
 """Orders in words: previews to approve, and one-line reports."""
 
+from decimal import Decimal
+
 from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.exiting import Exposure
 from dtccli.client.trading.plan import Change
@@ -62,38 +64,72 @@ def feed_name(settings: Settings) -> str:
 
 
 def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
-    instrument, quote, ticket = plan.instrument, plan.quote, plan.ticket
-    lines = _heading(settings, plan.orders[0].account)
-    labels = ["order", "target", "stop-loss"] if plan.orders[2:] else ["order", "stop-loss"]
-    labels = ["order", "or"] if ticket.type == "oco" else labels
-    for label, order in zip(labels, plan.orders, strict=False):
-        until = f" {readable(order.until)} {shown_zone()}" if order.until else ""
-        words = order_in_words(order, instrument)
-        if label != "order" and not order.prices:
-            words += f" {order.type} {ticket.options.get(label.replace('-', '_'))} from the fill"
-        lines.append((label, f"{words}, {order.time_in_force}{until}"))
+    lines = _heading(settings, plan.orders[0].account) + _order_lines(plan)
     if plan.fills_first:
         lines.append(("exits", "follow once the entry has filled, for the quantity filled"))
-    if instrument.description:
-        lines.append(("symbol", instrument.description))
-    if quote and (quote.bid is not None or quote.ask is not None):
-        lines.append(
-            ("market", f"{instrument.format(quote.bid)} bid, {instrument.format(quote.ask)} ask")
-        )
-    value = f"{money(plan.value)} {instrument.currency or ''}"
-    lines.append(("value", "not known" if plan.value is None else value))
-    if ticket.is_bracket:
-        lines += [("risk", _stake(plan, plan.orders[-1]))]
-        lines += [("reward", _stake(plan, target)) for target in plan.orders[1:-1]]
+    if plan.instrument.description:
+        lines.append(("symbol", plan.instrument.description))
+    if quoted := _quote_in_words(plan):
+        lines.append(("market", quoted))
+    if plan.value is None:
+        lines.append(("value", "not known"))
+    else:
+        lines.append(("value", _money_in_words(plan.value, plan) + _stale_entry_note(plan)))
+    for exit in reversed(plan.exits):
+        lines.append(("reward" if exit.type == "limit" else "risk", _stake(plan, exit)))
     return lines + [("warning", warning) for warning in plan.warnings]
 
 
+def _order_lines(plan: OrderPlan) -> Lines:
+    def line(label: str, order: Order, distance: str = "") -> tuple[str, str]:
+        words = f"{order_in_words(order, plan.instrument)}{distance}, {order.time_in_force}"
+        if order.until:
+            words += f" {readable(order.until)} {shown_zone()}"
+        return label, words
+
+    first, *alternatives = plan.active_orders
+    lines = [line("order", first)] + [line("or", order) for order in alternatives]
+    for exit in plan.exits:
+        label = "target" if exit.type == "limit" else "stop-loss"
+        if exit.prices:
+            lines.append(line(label, exit))
+        else:
+            distance = plan.ticket.distance_of(exit)
+            lines.append(line(label, exit, f" {exit.type} {distance} from the fill"))
+    return lines
+
+
+def _quote_in_words(plan: OrderPlan) -> str:
+    """Give the bid and the ask, and the last if the order is checked against that instead."""
+    if plan.quote is None:
+        return ""
+    shown = [each for each in plan.quote.prices.values() if each.name != "last"]
+    if plan.market and plan.market.name == "last":
+        shown.append(plan.market)
+    return ", ".join(
+        f"{plan.instrument.format(each.price)} {each.name}{each.note}" for each in shown
+    )
+
+
 def _stake(plan: OrderPlan, exit: Order) -> str:
-    if (stake := plan.stake(exit)) is None:
+    stake = plan.stake(exit)
+    if stake is None:
         return "not known, without a quote"
-    ticks, amount = stake
-    words = f"{format_number(ticks)} tick{'s' * (ticks != 1)}"
-    return words + f", {money(amount)} {plan.instrument.currency or ''}" * (amount is not None)
+    words = "1 tick" if stake.ticks == 1 else f"{format_number(stake.ticks)} ticks"
+    if stake.money is not None:
+        words += f", {_money_in_words(stake.money, plan)}"
+    if plan.ticket.distance_of(exit) is None:
+        words += _stale_entry_note(plan)
+    return words
+
+
+def _money_in_words(amount: Decimal, plan: OrderPlan) -> str:
+    return f"{money(amount)} {plan.instrument.currency or ''}".rstrip()
+
+
+def _stale_entry_note(plan: OrderPlan) -> str:
+    stale = plan.stale_entry
+    return f", by the {stale.name}{stale.note}" if stale else ""
 
 
 def change_preview(change: Change, settings: Settings) -> Lines:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -12,80 +13,89 @@ from dtccli.client.market.ticker import Ticker
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
 from dtccli.errors import InvalidInput
-from dtccli.model.distances import TOUCH_PRICES
 from dtccli.model.instrument import Instrument
-from dtccli.model.market import Quote
+from dtccli.model.orderquote import OrderQuote, QuotedPrice
 from dtccli.model.prices import decimal_of
+from dtccli.model.replay import is_replay
+from dtccli.model.times import SECOND, now_micros
 
 QUOTE_WAIT = 2.0
 _REFUSAL_LIFE = 60.0  # not for ever: a passing refusal must not switch the price band off
 _POLL = 0.002
+_HANDOVER = 0.05  # for a thread that has met the same deadline to give its result
 
 
 class Answer(NamedTuple):
     instrument: Instrument
     """As it was given, but delayed if the quote is."""
-    quote: Quote | None = None
+    quote: OrderQuote | None = None
     objection: str = ""
     """Why a second server's data must not be traded on."""
 
 
 class OrderQuotes:
-    """`second` gives the data profile's feed and definitions."""
+    """Fetches quotes for orders. `second` gives the data profile's feed and definitions."""
 
     def __init__(
         self, feed: Feed, symbols: Symbols, second: Callable[[], tuple[Feed, Symbols]]
     ) -> None:
-        self._feed, self._symbols, self._second = feed, symbols, second
+        self._feed = feed
+        self._symbols = symbols
+        self._second = second
         self._refused: dict[str, Deadline] = {}
 
     @contextmanager
     def asking(self, name: Name, *, wanted: bool) -> Iterator[Callable[[Instrument], Answer]]:
-        """Asks now. What it yields waits for the quote, for the instrument that it is given."""
-        connection, refused = self._feed.connection, self._refused.get(name.symbol)
-        deadline = Deadline(min(QUOTE_WAIT, connection.settings.timeout))
-        if not wanted or (refused and not refused.passed):
+        """Ask for a quote now, and yield a function that takes the instrument and waits for it."""
+        settings = self._feed.connection.settings
+        deadline = Deadline(min(QUOTE_WAIT, settings.timeout))
+        if not wanted or self._was_refused(name.symbol):
             yield Answer
-        elif connection.settings.data_profile:
-            job = Background(lambda: self._from_second(name.symbol, deadline))
-            yield lambda instrument: _compared(job, instrument, deadline)
+        elif settings.data_profile:
+            job = Background(lambda: self._ask_second_server(name.symbol, deadline))
+            yield partial(_answer_for_our_server, job, deadline)
         else:
             with _subscribed(self._feed, self._symbols.known(*name), name.exchange) as ticker:
-                yield lambda instrument: Answer(
-                    instrument, self._read(self._feed, ticker, instrument, deadline)
-                )
+                yield partial(self._wait_for_quote, self._feed, ticker, deadline)
 
-    def _from_second(self, symbol: str, deadline: Deadline) -> tuple[Instrument, Quote | None]:
+    def _was_refused(self, symbol: str) -> bool:
+        return symbol in self._refused and not self._refused[symbol].passed
+
+    def _ask_second_server(self, symbol: str, deadline: Deadline) -> Answer:
         feed, symbols = self._second()
         feed.connection.ensure()
         with _subscribed(feed, symbols.known(symbol), "") as ticker:
-            theirs = symbols.define(symbol)
-            # Without a definition, its scale is anyone's guess.
-            return theirs, None if theirs.is_stub else self._read(feed, ticker, theirs, deadline)
+            instrument = symbols.define(symbol)
+            if instrument.is_stub:  # without a definition, the quote's scale is not known
+                return Answer(instrument)
+            return self._wait_for_quote(feed, ticker, deadline, instrument)
 
-    def _read(
-        self, feed: Feed, ticker: Ticker | None, instrument: Instrument, deadline: Deadline
-    ) -> Quote | None:
-        while ticker:
+    def _wait_for_quote(
+        self, feed: Feed, ticker: Ticker | None, deadline: Deadline, instrument: Instrument
+    ) -> Answer:
+        if ticker is None:
+            return Answer(instrument)
+        is_replayed = is_replay(feed.connection.settings.server)
+        while True:
             with feed.lock:
                 if ticker.has_quote and not ticker.in_gap:
-                    return _rescaled(ticker.quote, ticker.instrument, instrument)
+                    return Answer(instrument, _quote_of(ticker, instrument, is_replayed))
             if ticker.quote_error:
                 self._refused[ticker.symbol] = Deadline(_REFUSAL_LIFE)
             if ticker.quote_error or deadline.passed:
-                break
+                return Answer(instrument)
             feed.connection.link  # noqa: B018 (raises if it is lost)
             time.sleep(_POLL)
-        return None
 
 
 @contextmanager
 def _subscribed(feed: Feed, known: Instrument, exchange: str) -> Iterator[Ticker | None]:
-    can = feed.connection.logon.capabilities
-    if not can["market_data"]:
+    capabilities = feed.connection.logon.capabilities
+    if not capabilities["market_data"]:
         yield None
         return
-    levels = 0 if can["depth_updates_best_bid_and_ask"] and can["market_depth"] else None
+    needs_book = capabilities["depth_updates_best_bid_and_ask"] and capabilities["market_depth"]
+    levels = 0 if needs_book else None
     ticker = feed.acquire(known, levels, exchange)
     try:
         yield ticker
@@ -93,26 +103,36 @@ def _subscribed(feed: Feed, known: Instrument, exchange: str) -> Iterator[Ticker
         feed.release(ticker, levels)
 
 
-def _compared(
-    job: Background[tuple[Instrument, Quote | None]], ours: Instrument, deadline: Deadline
-) -> Answer:
-    """A feed that is down only costs the quote. One that is set up wrongly is an objection."""
-    if not job.wait(deadline.remaining + 0.05) or job.error:
-        return Answer(ours, None, str(job.error) * isinstance(job.error, InvalidInput))
-    theirs, quote = job.result()
+def _answer_for_our_server(job: Background[Answer], deadline: Deadline, ours: Instrument) -> Answer:
+    """Wait for the second server's quote, and check that it is for our instrument.
+
+    A feed that is down only costs the quote. One that is set up wrongly is an objection.
+    """
+    if not job.wait(deadline.remaining + _HANDOVER):
+        return Answer(ours)
+    if isinstance(job.error, InvalidInput):
+        return Answer(ours, objection=str(job.error))
+    if job.error:
+        return Answer(ours)
+    theirs, quote, _ = job.result()
     if theirs.tick_size and theirs.tick_size != ours.tick_size:
-        return Answer(
-            ours,
-            None,
+        objection = (
             f"{ours.symbol} has a tick of {ours.tick_size} here and of {theirs.tick_size} on the "
-            "data profile's server, so they may be two instruments. See data_symbols.",
+            "data profile's server, so they may be two instruments. See data_symbols."
         )
+        return Answer(ours, objection=objection)
     return Answer(replace(ours, delayed=theirs.delayed), quote)
 
 
-def _rescaled(quote: Quote, read_as: Instrument, instrument: Instrument) -> Quote:
-    scaled = Quote(quote.symbol, quote.micros)
-    for name in TOUCH_PRICES:
-        if (price := getattr(quote, name)) is not None:
-            setattr(scaled, name, float(instrument.from_wire(read_as.to_wire(decimal_of(price)))))
-    return scaled
+def _quote_of(ticker: Ticker, instrument: Instrument, is_replayed: bool) -> OrderQuote:
+    """Copy the ticker's prices, on the scale of `instrument`, which the ticker may not have had."""
+    prices = {}
+    for name, micros in ticker.price_times.items():
+        shown = getattr(ticker.quote, name)
+        if shown is None:
+            continue
+        price = instrument.from_wire(ticker.instrument.to_wire(decimal_of(shown)))
+        # A replay's times are long past, but its prices are those that its orders meet.
+        age = 0.0 if is_replayed else (now_micros() - micros) / SECOND
+        prices[name] = QuotedPrice(name, price, age, bool(instrument.delayed))
+    return OrderQuote(prices, ticker.quote.time, is_replayed)

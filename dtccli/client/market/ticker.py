@@ -71,6 +71,9 @@ class Sink(Protocol):
 class Ticker:
     """Written by the connection's thread. Read it under the feed's lock."""
 
+    # With 30 attributes or more in its dictionary, CPython reads every one more slowly.
+    __slots__ = ("__dict__", "_touch_micros", "last_micros", "quote", "trade_stamp", "trade_time")
+
     def __init__(self, instrument: Instrument, symbol_id: int, *, quote_from_book: bool) -> None:
         self.instrument = instrument
         self.symbol = instrument.symbol
@@ -94,6 +97,9 @@ class Ticker:
         self.prices = Converted(instrument.from_wire)
         self.sizes = Converted(without_float32_noise)
         self.trade_time = self._quote_time = 0
+        self.last_micros = 0
+        """When the last price traded. The quote's own time is that of its latest change."""
+        self._touch_micros = 0
         self._depth_time: float = 0
         self.trade_stamp: float = 0
         self._updates: list[DepthUpdate] = []
@@ -107,6 +113,17 @@ class Ticker:
     @property
     def depth_micros(self) -> int:
         return recent_micros(self._depth_time)
+
+    @property
+    def price_times(self) -> dict[str, int]:
+        """When the bid, the ask and the last were each known to hold, in microseconds.
+
+        A price with no time has the server's latest time before it, or else that of its arrival.
+        """
+        touch = self._touch_micros  # DTC sends the bid and the ask together
+        if self._quote_from_book and self.has_book:
+            touch = max(touch, self.depth_micros)
+        return {"bid": touch, "ask": touch, "last": self.last_micros}
 
     @property
     def in_gap(self) -> bool:
@@ -156,6 +173,8 @@ class Ticker:
         self.trade_stamp, self.trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
         self._quote_time = recent_micros(snapshot.BidAskDateTime)
         self.quote = quote = Quote(self.symbol, max(self.trade_time, self._quote_time))
+        self.last_micros = self.trade_time or quote.micros or now_micros()
+        self._touch_micros = self._quote_time or quote.micros or now_micros()
         self._set_touch(snapshot)
         # Zero is a real price for a spread, but with nothing to go with it, it means no data.
         if snapshot.LastTradePrice or size[snapshot.LastTradeVolume]:
@@ -174,7 +193,9 @@ class Ticker:
         self._quoted()
 
     def on_bid_ask(self, update: BidAskUpdate) -> None:
-        self._quote_time = recent_micros(getattr(update, "DateTime", 0)) or self._quote_time
+        micros = recent_micros(getattr(update, "DateTime", 0))
+        self._touch_micros = micros or max(self.quote.micros, self._quote_time) or now_micros()
+        self._quote_time = micros or self._quote_time
         # Some variants have whole seconds, which must not set the quote's time back.
         if self._quote_time and not 0 <= self.quote.micros - self._quote_time < SECOND:
             self.quote.micros = self._quote_time
@@ -203,6 +224,7 @@ class Ticker:
             quote.volume = with_volume(quote.volume, size)
         if not getattr(update, "TradeCondition", 0) & NOT_LAST:
             quote.last, quote.last_size = price, size
+            self.last_micros = micros or now_micros()
             if quote.high is not None and price > quote.high:
                 quote.high = price
             if quote.low is not None and price < quote.low:
@@ -218,7 +240,9 @@ class Ticker:
         if update.LastTradePrice or update.LastTradeVolume:
             quote.last = self.prices[update.LastTradePrice]
             quote.last_size = self.sizes[update.LastTradeVolume]
-            quote.micros = max(quote.micros, recent_micros(update.LastTradeDateTime))
+            micros = recent_micros(update.LastTradeDateTime)
+            quote.micros = max(quote.micros, micros)
+            self.last_micros = micros or quote.micros or now_micros()
             self._quoted()
 
     def on_session_price(self, update: SessionPrice) -> None:
@@ -309,6 +333,7 @@ class Ticker:
             self.close_gap()
         if self._quote_from_book and self._take_touch_from_book():
             self.quote.micros = self.depth_micros or self.quote.micros
+            self._touch_micros = self.quote.micros or now_micros()
             self._quoted()
         for sink in self._depth_sinks:
             sink.offer(self.depth(sink.levels))

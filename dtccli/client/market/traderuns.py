@@ -1,4 +1,4 @@
-"""`Ticker.on_trade` for a whole run of trades at once. It is a shortcut, never a second opinion."""
+"""Apply a run of trades at once, with the same result as `Ticker.on_trade` for each."""
 
 from collections.abc import Mapping
 
@@ -9,6 +9,7 @@ from dtccli.client.market.ticker import NOT_LAST, TAPE_LENGTH, Ticker, with_volu
 from dtccli.client.session.wirevalues import Converted
 from dtccli.model.market import Quote, Trade
 from dtccli.model.records import Column
+from dtccli.model.times import now_micros
 from dtccli.model.traderun import SIDES, TradeRun
 from dtccli.protocol.bulk import columns_of
 from dtccli.protocol.codec import Frames
@@ -80,6 +81,7 @@ def _fill_in(run: TradeRun, rows: Column, wire: dict[str, Column], ticker: Ticke
         rows = rows[wire["TradeCondition"][rows].astype(np.int64) & NOT_LAST == 0]
     if len(rows):
         _set_last(ticker.quote, run.take(rows))
+        ticker.last_micros = int(run.micros[rows[-1]]) or now_micros()
 
 
 def _converted(wire: Column, converted: Converted) -> Column:

@@ -54,6 +54,16 @@ def feed(ticker, kind, encoding=Encoding.BINARY, **values):
     HANDLERS[kind](ticker, decoder.next())
 
 
+def test_a_bid_from_the_book_is_as_fresh_as_the_book():
+    ticker, _ = ticker_of(from_book=True)
+    level = {"Side": 1, "Quantity": 5, "UpdateType": 1}
+    feed(ticker, m.MarketDataUpdateTrade, Price=1.5, Volume=1, DateTime=NOW - 600)
+    feed(ticker, m.MarketDepthUpdateLevel, Price=1.5, DateTime=NOW - 300, **level)
+    feed(ticker, m.MarketDepthUpdateLevel, Price=1.4, **level)
+    times = ticker.price_times
+    assert (times["bid"], times["last"]) == (NOW * 10**6, (NOW - 600) * 10**6)
+
+
 def test_every_market_message_of_the_protocol_is_handled():
     counts = [
         len(variants(each)) for each in (Ticker.on_trade, Ticker.on_bid_ask, Ticker.on_depth_update)

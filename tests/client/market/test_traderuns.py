@@ -122,7 +122,12 @@ def play(server):
 @pytest.fixture
 def both_ways(monkeypatch):
     """The results one by one and as columns, with our own clock stopped."""
-    for module in ("client.market.ticker", "client.market.feed", "store.recording"):
+    for module in (
+        "client.market.ticker",
+        "client.market.traderuns",
+        "client.market.feed",
+        "store.recording",
+    ):
         monkeypatch.setattr(f"dtccli.{module}.now_micros", lambda: NOW * 10**6)
     taken, take_run = [], traderuns.take_run
     monkeypatch.setattr(
@@ -213,7 +218,10 @@ def test_the_live_state_after_each_run(play, both_ways, seed, symbols):
                     decoder.feed(data[start : start + 9001])
                     decoder.read_runs_into(batch := [], get_args(TradeUpdate))
                     watch.feed.on_messages(batch)
-                    held = [(t.quote, t.has_quote, t.in_gap, list(t.tape)) for t in tickers]
+                    held = [
+                        (t.quote, t.price_times, t.has_quote, t.in_gap, list(t.tape))
+                        for t in tickers
+                    ]
                     found.append(msgspec.msgpack.encode((watch.poll(0), held)))
         return found
 

@@ -21,7 +21,6 @@ from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown
 from dtccli.model import safety
 from dtccli.model.orderids import new_order_id
-from dtccli.model.prices import decimal_of
 from dtccli.model.ticket import OrderPlan, Ticket, make_amendment, make_ticket
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Frames
@@ -62,7 +61,7 @@ def _market_of(plan: OrderPlan) -> Decimal:
         raise safety.refuse(
             f"no price is surely far from the market in {instrument.symbol}: {doubt}"
         )
-    return decimal_of(lowest)
+    return lowest
 
 
 class _Tap(Listener):
