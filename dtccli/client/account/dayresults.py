@@ -24,11 +24,11 @@ from dtccli.errors import NoAnswer, Rejected
 from dtccli.model.daybook import DayBook, Prices, Valuation, day_book
 from dtccli.model.dayresult import DayResult, day_result
 from dtccli.model.instrument import Instrument
+from dtccli.model.orderquote import OLD_AFTER
 from dtccli.model.orders import Balance, Position
-from dtccli.model.prices import decimal_of
 
 _DAYS_FOR_OLD_ENTRIES = 366
-_USUAL_DELAY = timedelta(minutes=10)  # of a delayed quote
+_USUAL_DELAY = 600.0  # of a delayed quote, in seconds
 Answer = TypeVar("Answer")
 
 
@@ -274,16 +274,14 @@ class _AccountDay:
         quote = answer.quote
         if quote is None:
             raise NoAnswer(f"there is no quote for {name}")
-        prices = [price for price in (quote.last, quote.bid, quote.ask) if price is not None]
-        quoted_at = quote.time
-        if answer.instrument.delayed:
-            latest = datetime.now(UTC) - _USUAL_DELAY
-            quoted_at = min(quoted_at or latest, latest)
-        return Prices(
-            current=decimal_of(prices[0]) if prices else None,
-            time=quoted_at,
-            settlement=decimal_of(quote.settlement) if quote.settlement else None,
-        )
+        # The last trade will do while it is fresh. After that, the newest price is the best.
+        known = [quote.prices[each] for each in ("last", "bid", "ask") if each in quote.prices]
+        best = min(known, key=lambda price: max(price.age, OLD_AFTER), default=None)
+        if best is None:
+            return Prices(settlement=quote.settlement)
+        age = max(best.age, _USUAL_DELAY) if best.is_delayed else best.age
+        quoted_at = datetime.now(UTC) - timedelta(seconds=0 if best.is_fresh else age)
+        return Prices(current=best.price, time=quoted_at, settlement=quote.settlement)
 
     def _value(self, fills: InstrumentFills, is_quoted: bool) -> Valuation:
         try:

@@ -26,7 +26,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderUpdateReason as Reason
-from dtccli.store import journal
+from dtccli.store import journal, journalfile
 from dtccli.store.journal import Event, JournalRow
 
 BRIEF_WAIT = 0.25
@@ -69,6 +69,7 @@ class Journaling:
         self._caught_up = threading.Event()
         self._caught_up.set()
         self._queue: queue.SimpleQueue[_Note | threading.Event | None] = queue.SimpleQueue()
+        self._release_file = journalfile.keep_open()
         state.observers.append(self._observe)
         threading.Thread(target=self._write_until_closed, name="dtc-journal", daemon=True).start()
 
@@ -76,6 +77,7 @@ class Journaling:
         self.flush(OPTIONAL_WAIT / 2)
         self._is_closed = True
         self._queue.put(None)
+        self._release_file()
 
     # Reading
 

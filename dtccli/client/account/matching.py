@@ -31,10 +31,10 @@ _PROTECTED = {(OrderType.MARKET, OrderType.LIMIT), (OrderType.STOP, OrderType.ST
 
 
 class OrderIndex:
-    """Orders by every id that they have had. `stem` gives a symbol without its exchange."""
+    """Orders by every id that they have had. `delimiter` gives the server's, if it has one."""
 
-    def __init__(self, stem: Callable[[Name], str]) -> None:
-        self._stem = stem
+    def __init__(self, delimiter: Callable[[], str]) -> None:
+        self._delimiter = delimiter
         self._orders: dict[_Key, list[OrderState]] = {}
         self._keys: dict[OrderState, set[_Key]] = {}
 
@@ -116,9 +116,17 @@ class OrderIndex:
 
     def _agrees(self, order: OrderState, row: m.OrderUpdate | FillRow) -> bool:
         """Compare what never changes, as far as both give it: account, symbol and side."""
-        stems = {self._stem(name).casefold() for name in (order.name, name_in(row)) if name.symbol}
         sides = {order.wire.BuySell, row.BuySell} - {0}
-        return within(order.account, row.TradeAccount) and len(stems) < 2 and len(sides) < 2
+        is_same_symbol = self._is_same_symbol(order.name, name_in(row))
+        return within(order.account, row.TradeAccount) and is_same_symbol and len(sides) < 2
+
+    def _is_same_symbol(self, one: Name, other: Name) -> bool:
+        """Compare leniently: a server may respell an order's exchange, or its symbol's case."""
+        if one == other or not (one.symbol and other.symbol):
+            return True
+        delimiter = self._delimiter()
+        symbols = {name.split(delimiter).symbol.casefold() for name in (one, other)}
+        return len(symbols) == 1 or one.is_same(other, delimiter)
 
 
 def _has_client_id_of(order: OrderState, row: m.OrderUpdate) -> bool:

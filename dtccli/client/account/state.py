@@ -44,7 +44,7 @@ class AccountState:
         self.observers: list[Callable[[News], None]] = []
         self.linked_at = now()
         self._delimiter = delimiter
-        self._index = OrderIndex(self._stem)
+        self._index = OrderIndex(delimiter)
         # Dictionaries serve as ordered sets. Ended orders are kept apart, and cost nothing.
         self._open: dict[OrderState, None] = {}
         self._ended: dict[OrderState, None] = {}
@@ -74,6 +74,7 @@ class AccountState:
         return listed
 
     def _stem(self, name: Name) -> str:
+        """Return a key that all the names of one instrument share, as some other names may."""
         delimiter = self._delimiter()
         return name.symbol.split(delimiter)[0] if delimiter else name.symbol
 

@@ -51,7 +51,7 @@ from dtccli.errors import (
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, base_of
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Order, Position, price_of
+from dtccli.model.orders import Order, Position
 from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 from dtccli.protocol import messages as m
 from dtccli.store import journal
@@ -234,7 +234,7 @@ class Desk:
         return self.listings.survey(self._settings.account)
 
     def _check_server_takes(self, planned: OrderPlan) -> None:
-        has_two_exits = planned.ticket.is_bracket and len(planned.orders) > 2
+        has_two_exits = len(planned.exits) == 2
         if has_two_exits and not planned.fills_first:
             self._connection.logon.require("bracket_orders")
         elif has_two_exits or planned.ticket.type == "oco":
@@ -299,7 +299,7 @@ class Desk:
 
         bases = {base_of(price) for price in amendment.prices.values()}
         meets_market = bool(amendment.prices) and order.status != "pending_child"
-        is_checked = meets_market and not amendment.options.get("force")
+        is_checked = meets_market and not amendment.is_forced
         wants_quote = is_checked or bool(bases - {"", ENTRY})
         with self._quotes.asking(order.name, wanted=wants_quote) as quote_of:
             defined = self._symbols.for_orders(order.name, amendment.options)
@@ -312,7 +312,8 @@ class Desk:
 
         with self.state.changed:
             order.given = instrument
-            facts = Facts(order.account, instrument, quote, self._entry_for(order, instrument))
+            entry_price = self._entry_price(order.account, order.name, instrument)
+            facts = Facts(order.account, instrument, quote, entry_price)
             change = plan.plan_change(amendment, order, self.state, facts, self._settings)
         self._gate.check(proposal_of_change(change), inquiry)
         return change
@@ -324,13 +325,6 @@ class Desk:
         except Rejected:
             safety.check_quantity(amendment.quantity or 0, self._settings)
             raise
-
-    def _entry_for(self, order: OrderState, instrument: Instrument) -> Decimal | None:
-        """Return the price that `entry` stands for: a waiting exit's entry, or the position's."""
-        parent = self.state.parent_of(order)
-        if parent and order.status == "pending_child":
-            return price_of(parent.as_order(instrument))
-        return self._entry_price(order.account, order.name, instrument)
 
     def modify(self, change: Change, approve: Callable[[Change], None] | None = None) -> Outcome:
         """Send a change that `plan_change` has checked."""

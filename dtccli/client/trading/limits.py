@@ -49,8 +49,7 @@ def proposal_of_order(plan: OrderPlan) -> Proposal:
     ticket = plan.ticket
     opens = ticket.is_bracket or ticket.options.get("intent") == "open"
     pair = object() if ticket.type == "oco" else None
-    # A bracket's exits can only undo its entry, so they add nothing.
-    orders = plan.orders[:1] if ticket.is_bracket else plan.orders
+    orders = plan.active_orders  # a bracket's exits can only undo its entry
     return Proposal(
         account=plan.orders[0].account or "",
         name=Name(ticket.symbol),

@@ -9,7 +9,7 @@ from dtccli.model.distances import parse_distance
 from dtccli.model.safety import refuse
 from dtccli.model.ticket import OrderOptions, Ticket, make_ticket
 from dtccli.ui.screens.trading.holdings import Holdings
-from dtccli.ui.screens.trading.market import Picture
+from dtccli.ui.screens.trading.market import Market
 
 
 class Bracket(NamedTuple):
@@ -31,9 +31,12 @@ def bracket_of(target: str | None, stop_loss: str | None) -> Bracket | None:
     return Bracket(str(parse_distance(target)), str(parse_distance(stop_loss)))
 
 
-def check_stop_side(side: str | None, tick: int, picture: Picture) -> None:
-    market = picture.ask if side == "buy" else picture.bid
-    if market is not None and (tick < market if side == "buy" else tick > market):
+def check_stop_side(side: str | None, tick: int, market: Market) -> None:
+    if market.is_delayed:  # the market may be anywhere by now
+        return
+    picture = market.picture()
+    touch = picture.ask if side == "buy" else picture.bid
+    if touch is not None and (tick < touch if side == "buy" else tick > touch):
         where = "above" if side == "buy" else "below"
         raise refuse(f"a {side} stop goes {where} the market. There it would fill at once.")
 

@@ -66,6 +66,11 @@ class Market:
             return view.condition()
         return NO_QUOTES if self._refusal else "WAITING"
 
+    @property
+    def is_delayed(self) -> bool:
+        ticker = self._view.watch.tickers.get(self._symbol) if self._view else None
+        return bool(ticker and ticker.instrument.delayed)
+
     def remarks(self) -> list[str]:
         view = self._view
         ticker = view.watch.tickers.get(self._symbol) if view else None

@@ -100,7 +100,7 @@ class Trader:
 
         def send() -> None:
             if is_stop:
-                check_stop_side(side, tick, self.market.picture())
+                check_stop_side(side, tick, self.market)
             held = self.holdings
             ticket = ticket_for(side, quantity, symbol, price, self.bracket, held, is_stop=is_stop)
             exits = " with exits" if ticket.is_bracket else " to close" * bool(self.bracket)
@@ -127,7 +127,7 @@ class Trader:
 
         def send() -> None:
             if is_stop(order) and self.holdings.orders.get(key, order).status != "pending_child":
-                check_stop_side(order.side, tick, self.market.picture())
+                check_stop_side(order.side, tick, self.market)
             for exit in self._account.exits_of(key):
                 check_exit(exit, self.instrument, [price])
             self.sender.move(key, price, words)
