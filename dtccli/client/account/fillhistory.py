@@ -73,8 +73,10 @@ class FillHistory:
         """Keep a listing, which may repeat earlier ones, and return the fills that are new."""
         self._asked_at = asked_at
         new: dict[InstrumentFills, list[FillRow]] = {}
-        for row in _oldest_first(self._unseen(rows)):
+        for row in self._unseen(rows):
             new.setdefault(self.of(row.TradeAccount, name_in(row)), []).append(row)
+        # A listing may be grouped by account or symbol, so only one group shows which way it runs.
+        new = {fills: _oldest_first(added) for fills, added in new.items()}
         for fills, added in new.items():
             is_in_order = not fills.rows or _seconds_of(fills.rows[-1]) <= _seconds_of(added[0])
             fills.rows += added

@@ -71,6 +71,8 @@ class OrderState:
         self.was_looked_up = False
         """Whether the journal has been searched for it."""
         self.contradicts_journal = False
+        self.filled_by_journal = 0.0
+        """What the journal told us had filled, before the server did."""
 
         self.sent_at = 0.0
         self.cancel_sent_at = 0.0

@@ -231,6 +231,7 @@ class AccountState:
             self._notify_of(order)
         if order.filled > filled:
             quantity = order.direction * rounded(order.filled - filled)
+            order.filled_by_journal = order.filled
             position = self.position(order.account, order.name)
             position.add_journalled_fill(
                 quantity, row.seconds_since_checked, row.aliases.position_after
@@ -401,7 +402,10 @@ class AccountState:
         self, order: OrderState, fills: list[FillRow], *, is_pushed: bool
     ) -> None:
         position = self.position(order.account, order.name)
-        quantity = order.direction * rounded(sum(fill.Quantity for fill in fills))
+        not_counted = rounded(order.filled - order.filled_by_journal)
+        if not_counted <= 0:
+            return  # another process was quicker to journal it than the server to tell us
+        quantity = order.direction * min(rounded(sum(fill.Quantity for fill in fills)), not_counted)
         if not order.is_from_flatten:
             position.entered_at = now()
         if is_pushed and quantity:

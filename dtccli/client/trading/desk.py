@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from dtccli.client.account import wire
 from dtccli.client.account.dayresults import DayResults
@@ -56,8 +56,6 @@ from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 from dtccli.protocol import messages as m
 from dtccli.store import journal
 from dtccli.store.journal import JournalRow
-
-Subject = TypeVar("Subject")
 
 
 class FlattenPlan(NamedTuple):
@@ -112,15 +110,6 @@ class Desk:
         for capability in ("trading", *capabilities):
             self._connection.logon.require(capability)
 
-    def _approve(
-        self, subject: Subject, warnings: Sequence[str], approve: Callable[[Subject], None] | None
-    ) -> None:
-        if approve:
-            approve(subject)  # its preview has the warnings
-            return
-        for warning in warnings:
-            self._connection.notify(f"warning: {warning}")
-
     def _fetch_definitions(self, names: Sequence[Name]) -> None:
         """Fetch what a preview needs to show prices, unless that takes long."""
         Background(partial(self._symbols.define_for_prices, names)).wait(OPTIONAL_WAIT)
@@ -171,7 +160,7 @@ class Desk:
         proposal = proposal_of_order(planned)
         if approve:
             self._gate.check(proposal, inquiry)
-        self._approve(planned, planned.warnings, approve)
+            approve(planned)
         self._check_allowed()
         if approve:  # what was listed before the question is stale after it
             survey = None
@@ -189,7 +178,10 @@ class Desk:
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
             return self._retry(earlier, ticket), None
         kind = PlaceThenProtect if planned.fills_first else Place
-        return kind(planned, orders, settings), inquiry.survey if inquiry else survey
+        action = kind(planned, orders, settings)
+        if not approve:
+            action.warnings = planned.warnings
+        return action, inquiry.survey if inquiry else survey
 
     def _check_ticket(self, ticket: Ticket, *, valued: bool) -> _Checked:
         self._check_allowed()
@@ -197,15 +189,18 @@ class Desk:
         account = Background(self.account)
         reduce_only = bool(ticket.options.get("reduce_only"))
         is_limited = self._gate.applies(ticket.quantity, reduce_only=reduce_only)
-        survey = self._survey_before_order(is_needed=is_limited or ENTRY in ticket.bases)
-        inquiry = self._gate.inquire(account.result, survey) if is_limited else None
+        inquiry = self._gate.inquire(account.result) if is_limited else None
+        survey = inquiry.survey if inquiry else self._survey_before_order(ticket)
         with self._quotes.asking(name, wanted=valued or plan.needs_quote(ticket)) as quote_of:
             instrument, quote, objection = quote_of(self._symbols.for_orders(name, ticket.options))
         if objection:
             inquiry = inquiry or self._gate.inquire(account.result, survey)
             inquiry.objections.append(objection)
-        if survey:
-            survey.wait_for(survey.positions, None if ENTRY in ticket.bases else OPTIONAL_WAIT)
+        if survey and ENTRY in ticket.bases:
+            survey.positions.wait()
+        if survey and not is_limited:
+            survey.wait(OPTIONAL_WAIT)
+            self._journal.recall()  # another process's fill may not be in the position yet
 
         entry_price = self._entry_price(account.result(), name, instrument)
         has_brackets = self._connection.logon.capabilities["bracket_orders"]
@@ -219,18 +214,17 @@ class Desk:
         self._check_server_takes(planned)
         return _Checked(planned, survey, inquiry)
 
-    def _survey_before_order(self, *, is_needed: bool) -> Survey | None:
-        """List the account now if a check needs that, or if this is the link's first order.
+    def _survey_before_order(self, ticket: Ticket) -> Survey | None:
+        """List the account now, for a price that needs the position or a link's first order.
 
         A position that is first listed after a fill may or may not count that fill. The first
         order waits for its definition anyway, so the listing costs it no time.
         """
         linked_at = self.state.linked_at
         is_known = self.state.listed_at("positions", self._settings.account) > 0
-        if not is_needed and (is_known or self._surveyed_link_at == linked_at):
+        if ENTRY not in ticket.bases and (is_known or self._surveyed_link_at == linked_at):
             return None
         self._surveyed_link_at = linked_at
-        self._journal.recall()
         return self.listings.survey(self._settings.account)
 
     def _check_server_takes(self, planned: OrderPlan) -> None:
@@ -328,16 +322,20 @@ class Desk:
 
     def modify(self, change: Change, approve: Callable[[Change], None] | None = None) -> Outcome:
         """Send a change that `plan_change` has checked."""
-        self._approve(change, change.warnings, approve)
+        action = Modify(change)
+        if approve:
+            approve(change)
+        else:
+            action.warnings = change.warnings
         self._check_allowed()
         proposal = proposal_of_change(change)
         if proposal.grows:
             # The journal does not show a larger order to the others, so they wait for the answer.
             with self._gate.admitting(proposal):
-                return self._executor.execute(Modify(change))
+                return self._executor.execute(action)
         if approve:
             self._gate.check(proposal)
-        return self._executor.execute(Modify(change))
+        return self._executor.execute(action)
 
     # Cancelling
 

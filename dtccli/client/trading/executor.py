@@ -247,6 +247,7 @@ class Executor:
         asked = {request.order.id for request in action.requests}
         moved = [order for order in outcome.also_changed if order.id not in asked]
         notices = [f"the server also {_what_became_of(order)}" for order in moved]
+        notices += [f"warning: {warning}" for warning in action.warnings]
         notices += self._journal.warnings(OPTIONAL_WAIT if action.gets_out else LOCK_WAIT)
         if outcome.orders:
             unscaled = [order.name for order in action.orders if not order.scale(None)]

@@ -66,6 +66,8 @@ class Action:
         """Orders that the server may end or move along with those, each as it stood before."""
         self.promised_stops: list[OrderState] = []
         """The stop-losses that its own entry is meant to have once it fills."""
+        self.warnings: Sequence[str] = ()
+        """The plan's, if no preview has shown them. They come after an alarm, never before."""
         self.requests: list[Request] = []
         self.started_at = now()
         self.sent_at = 0.0
