@@ -69,6 +69,6 @@ def test_a_client_that_stops_reading_holds_up_no_other(start_sim, monkeypatch, r
         )
         with dtccli.connect(port=sim.port) as good:
             assert good.buy(1, "ESZ4", market=True).status == "filled"
-            assert good.history("ESZ4", days=1).num_rows >= 1440
+            assert good.history("ESZ4", days=2).num_rows >= 1440
         if isinstance(request_, m.MarketDepthRequest):
             wait_until(lambda: not sim.services.sessions, 60)

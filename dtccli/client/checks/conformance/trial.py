@@ -175,10 +175,15 @@ class Trial:
         placed = self.steps["place"]
         if placed.request is None and placed.error:
             raise placed.error
-        if (order := self.state_of(self.order_id)) and order.is_answered:
-            self._work(order, price - tick)
-            if order.has_ended and not order.filled:
-                self._provoke(order, at_bid, price)
+        order = self.state_of(self.order_id)
+        if order is None or not order.is_answered:
+            return
+        reasons = [update.OrderUpdateReason for update in placed.updates]
+        if OrderUpdateReason.NEW_ORDER_REJECTED in reasons and order.status != "rejected":
+            return  # it was rejected and yet is listed, so all that is left to do is to clear up
+        self._work(order, price - tick)
+        if order.has_ended and not order.filled:
+            self._provoke(order, at_bid, price)
 
     def _plan_at_bid(self) -> OrderPlan:
         """For its definition and its quote. It is never sent."""

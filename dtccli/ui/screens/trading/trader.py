@@ -157,3 +157,5 @@ class Trader:
                 send()
         except DtcError as error:
             self.sender.alert(f"{words}: {error}")
+            if len(self.sender.alerts) > 1:  # an earlier alert may hide it
+                self.sender.news = str(error)
