@@ -203,7 +203,12 @@ class AccountState:
 
     def has_listed_every_position(self, account: str, since: float) -> bool:
         """Tell whether a listing since then would show even a fill from just before the logon."""
-        return self.listed_at("positions", account) >= max(since, self.linked_at + lags())
+        return self.listed_at("positions", account) >= max(since, self.blind_until)
+
+    @property
+    def blind_until(self) -> float:
+        """The time until which a fill from before the logon may still change a position."""
+        return self.linked_at + lags()
 
     def wait_until_settled(self, position: PositionState, seconds: float) -> None:
         """Release the lock until a position has settled, or for this long at most."""

@@ -97,13 +97,14 @@ class Executor:
         while True:
             with self._state.changed:
                 findings = action.judge(self._state)
+                listing_is_due_at = action.listing_is_due_at(self._state)
             # A step that has fallen due meanwhile makes those findings out of date.
             if self._send_next_step(action, watch):
                 vigil.restart()
                 continue
             if action.has_begun and is_decided(findings):
                 return vigil.cause
-            if not vigil.goes_on(findings) or self._listings.is_closed:
+            if not vigil.goes_on(findings, listing_is_due_at) or self._listings.is_closed:
                 if not action.has_begun and connection.failure:
                     raise LinkError(f"not sent: {connection.failure}")
                 return vigil.cause

@@ -18,6 +18,7 @@ class Poller:
     """Asks for one listing again and again in the background."""
 
     def __init__(self, look: Callable[[], None]) -> None:
+        self.started_at = 0.0
         self.ended_at = now()
         self.failure: DtcError | None = None
         self._look = look
@@ -27,6 +28,7 @@ class Poller:
         """Collect a look that has ended, or start the next one if its time has come."""
         if self._job is None:
             if now() > next_at:
+                self.started_at = now()
                 self._job = Background(self._look)
         elif self._job.wait(0):
             self.ended_at = now()
@@ -55,7 +57,7 @@ class Vigil:
         self._since = now()
         self._due = now() + self._patience
 
-    def goes_on(self, findings: Sequence[Finding]) -> bool:
+    def goes_on(self, findings: Sequence[Finding], listing_is_due_at: float | None) -> bool:
         """Keep the listings coming, and tell whether the findings are worth more waiting."""
         verdicts = {finding.verdict for finding in findings}
         link = self._connection.live_link
@@ -63,7 +65,7 @@ class Vigil:
         if verdicts == {Verdict.PAUSE} and now() >= self._due:
             return False
         self._mind_deadline(link, verdicts)
-        self._poll(link, verdicts)
+        self._poll(link, verdicts, listing_is_due_at)
         if self._last_look and self._last_look.passed:
             return False
         has_looked_since_due = all(poller.ended_at >= self._due for poller in self._pollers)
@@ -89,7 +91,7 @@ class Vigil:
         elif verdicts <= {Verdict.WAIT} and (link or deadline.seconds):
             self._due = now() + self._patience
 
-    def _poll(self, link: Link | None, verdicts: set[Verdict]) -> None:
+    def _poll(self, link: Link | None, verdicts: set[Verdict], due_at: float | None) -> None:
         if Verdict.DOUBT in verdicts:
             backoff = max((now() - self._since) / 3, lags(0.3))
             pause = min(backoff, _LONGEST_POLL)
@@ -98,7 +100,8 @@ class Vigil:
         for poller in self._pollers:
             is_last_chance = now() >= self._due > poller.ended_at
             must_reconnect = link is None and poller.failure is None
-            if is_last_chance or must_reconnect:
+            would_settle = due_at is not None and poller.started_at < due_at < now()
+            if is_last_chance or must_reconnect or would_settle:
                 poller.keep_up(0)
             else:
                 poller.keep_up(max(poller.ended_at, self._since) + pause)

@@ -178,12 +178,16 @@ class Trial:
         order = self.state_of(self.order_id)
         if order is None or not order.is_answered:
             return
-        reasons = [update.OrderUpdateReason for update in placed.updates]
-        if OrderUpdateReason.NEW_ORDER_REJECTED in reasons and order.status != "rejected":
-            return  # it was rejected and yet is listed, so all that is left to do is to clear up
-        self._work(order, price - tick)
-        if order.has_ended and not order.filled:
+        if not self._was_rejected:
+            self._work(order, price - tick)
+        if (order.has_ended or self._was_rejected) and not order.filled:
             self._provoke(order, at_bid, price)
+
+    @property
+    def _was_rejected(self) -> bool:
+        """Whether the server said so, even if it lists the order all the same."""
+        reasons = [update.OrderUpdateReason for update in self.steps["place"].updates]
+        return OrderUpdateReason.NEW_ORDER_REJECTED in reasons
 
     def _plan_at_bid(self) -> OrderPlan:
         """For its definition and its quote. It is never sent."""
@@ -230,10 +234,9 @@ class Trial:
             change = m.CancelReplaceOrder(new_order_id(), new_order_id(), TradeAccount=account)
             change.Price1IsSet = change.Price2IsSet = 0
             self._ask("modify unknown", change)
-        if order.status == "rejected":
-            reasons = [each.OrderUpdateReason for each in self.steps["place"].updates]
-            if OrderUpdateReason.NEW_ORDER_REJECTED in reasons:
-                self.steps["doomed"] = self.steps["place"]
+        if self._was_rejected:
+            self.steps["doomed"] = self.steps["place"]
+        if self._was_rejected or order.status == "rejected":
             return
         # Priced like the real one, in case the server takes no notice of the symbol.
         ticket = self._ticket(NO_SUCH_SYMBOL, price, self._doomed_id)

@@ -84,6 +84,10 @@ class Action:
         """Return all that is not as wanted so far. It claims only what the state proves."""
         raise NotImplementedError
 
+    def listing_is_due_at(self, state: AccountState) -> float | None:
+        """Return the time from which one more listing should settle all, if there is one."""
+        return None
+
     def patience(self, timeout: float) -> float:
         """Return for how many seconds a doubt is waited out."""
         return timeout

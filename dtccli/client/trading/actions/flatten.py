@@ -204,6 +204,13 @@ class Flatten(Action):
             findings += _judge_close(close, state)
         return findings
 
+    def listing_is_due_at(self, state: AccountState) -> float | None:
+        positions = state.positions(self.account, self.name)
+        is_all_done = not any(each.is_open for each in positions)
+        if self.sent_at and not (is_all_done and all(o.has_ended for o in self._cleared)):
+            return None
+        return max(self._acted_at, state.blind_until, *(each.unsure_until for each in positions))
+
     @property
     def _acted_at(self) -> float:
         return max(self.sent_at, self.started_at)
