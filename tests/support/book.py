@@ -70,6 +70,12 @@ class Book:
                     self.on_exit_starts(exit)
                     self._push(exit, 3)
 
+    def trade_unheard(self, side, quantity):
+        """Fill a market order from the server's own window, which is not pushed."""
+        order = {"ServerOrderID": f"w{len(self.fills)}", "BuySell": 1 if side == "buy" else 2}
+        with self._lock:
+            self._book(order | {"Symbol": "ESZ4", "TradeAccount": "A"}, quantity, self.price * 100)
+
     def on_exit_starts(self, exit):
         """A test may replace this, to change an exit as its entry fills."""
 

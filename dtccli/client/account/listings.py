@@ -7,13 +7,14 @@ from functools import partial
 from typing import TypeVar
 
 from dtccli.client.account.journaling import Journaling
+from dtccli.client.account.lag import lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import FillRow, balance_of, cash_change_of, within
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Background, now
-from dtccli.client.session.wirevalues import recent_micros
+from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
 from dtccli.model.orders import Account, Balance, CashChange
@@ -23,6 +24,9 @@ from dtccli.protocol.fields import Message
 DEFAULT_FILL_DAYS = 7
 _ACCOUNT_CHECK_WAIT = 2.0
 _POSITION_TRIES = 3
+_FILLS_WAIT = 0.25
+_FILL_TIME_STEP = 1.0  # servers cut fill times to the second
+_MOST_OLD_FILLS = 200
 _DAY = 86_400_000_000
 Row = TypeVar("Row", bound=Message)
 AccountRow = TypeVar("AccountRow", m.OrderUpdate, m.PositionUpdate, FillRow, m.AccountBalanceUpdate)
@@ -32,10 +36,23 @@ Item = TypeVar("Item")
 class Survey:
     """An account's orders and positions, being listed together in the background."""
 
-    def __init__(self, listings: "Listings", account: str, *, with_orders: bool) -> None:
+    def __init__(
+        self, listings: "Listings", account: str, *, with_orders: bool, with_fills: bool
+    ) -> None:
         self.asked_at = now()
         self.orders = Background(lambda: listings.orders(account) if with_orders else [])
         self.positions = Background(partial(listings.positions, account))
+        self._listings = listings
+        self._fills = None
+        if with_fills and listings.gives_recent_fills:
+            self._fills = Background(partial(listings.recent_fills, account))
+
+    def wait_for_fills(self) -> None:
+        """Give the latest fills a moment more than the positions. Not every server lists them."""
+        self.positions.wait()
+        if self._fills and not self._fills.wait(_FILLS_WAIT):
+            self._listings.gives_recent_fills = False
+        self._fills = None
 
     def wait(self, seconds: float | None = None) -> bool:
         """Wait for both, until `seconds` after they were asked for. Tell if both have ended."""
@@ -62,6 +79,8 @@ class Listings(Listener):
         self.state.linked_at = connection.linked_at
         self.journal = Journaling(connection.settings, self.state, symbols)
         self.is_closed = False
+        self.gives_recent_fills = True
+        """False once the server has failed to list just the latest fills, and at once."""
         self._connection = connection
         self._names: list[str] | None = None
         self._checked: set[str] = {""}
@@ -92,8 +111,9 @@ class Listings(Listener):
             self._positions_came_at.clear()
             self.state.on_new_link()
 
-    def survey(self, account: str, *, with_orders: bool = True) -> Survey:
-        return Survey(self, account, with_orders=with_orders)
+    def survey(self, account: str, *, with_orders: bool = True, with_fills: bool = False) -> Survey:
+        """Start the listings. `with_fills` also looks for fills that were never pushed."""
+        return Survey(self, account, with_orders=with_orders, with_fills=with_fills)
 
     def accounts(self, at_most: float | None = None) -> list[Account]:
         kind = m.TradeAccountResponse
@@ -196,6 +216,21 @@ class Listings(Listener):
             return self._own(account, (row for row in once.values() if not row.NoOrderFills))
 
         return _of_each([account] if account else self.account_names() or [""], ask)
+
+    def recent_fills(self, account: str) -> None:
+        """Give the state the fills that are so new that a position may not show them yet."""
+        start = datetime.now(UTC) - timedelta(seconds=lags() + _FILL_TIME_STEP)
+        rows = self.fills(account, None, start)
+        aged_rows = []
+        for row in rows:
+            filled_at = recent_time(row.DateTime)
+            if filled_at and filled_at >= start:
+                age = (datetime.now(UTC) - filled_at).total_seconds() - _FILL_TIME_STEP
+                aged_rows.append((row, max(age, 0)))
+        with self.state.changed:
+            self.state.take_recent_fills(account, aged_rows)
+        # A server that ignores the start sends the whole day's, which is too slow for every order.
+        self.gives_recent_fills = len(rows) - len(aged_rows) < _MOST_OLD_FILLS
 
     def account_for(self, orders: Iterable[OrderState]) -> None:
         """Ask for the fills of those orders whose end this client has not seen for itself."""

@@ -172,11 +172,11 @@ class PositionState:
         self.traded = rounded(self.traded + quantity)
         self.allow_for(quantity)
 
-    def allow_for(self, quantity: float) -> None:
-        """Allow for a quantity that may have filled just now, unheard."""
+    def allow_for(self, quantity: float, age: float = 0) -> None:
+        """Allow for a quantity that may have filled unheard, `age` seconds ago or later."""
         rest = self._changes_not_explained.match(quantity)
-        if rest or not quantity:
-            self._add_unplaced(_UnplacedFill(rest, now() + lags(), None))
+        if (rest or not quantity) and age < lags():
+            self._add_unplaced(_UnplacedFill(rest, now() + lags() - age, None))
 
     def add_journalled_fill(self, quantity: float, age: float, leads_to: float | None) -> None:
         """Allow for what another process saw fill, or last saw working, `age` seconds ago."""

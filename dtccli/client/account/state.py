@@ -15,7 +15,7 @@ from dtccli.client.session.waiting import now
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import OrderStatus
+from dtccli.protocol.enums import BuySell, OrderStatus
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 from dtccli.store.journal import JournalRow
 
@@ -49,6 +49,7 @@ class AccountState:
         self._open: dict[OrderState, None] = {}
         self._ended: dict[OrderState, None] = {}
         self._traded_names: dict[Name, None] = {}
+        self._recent_fills: dict[str, set[tuple[object, ...]]] = {}
         self._positions: dict[str, list[PositionState]] = {}
         self._listed: dict[tuple[str, str], float] = {}
 
@@ -393,6 +394,25 @@ class AccountState:
                 self._file(order)
                 self._notify_of(order)
 
+    def take_recent_fills(self, account: str, aged_rows: list[tuple[FillRow, float]]) -> None:
+        """Take the latest fills with their ages, since some may never have been pushed."""
+        known = self._recent_fills.get(account, set())
+        self._recent_fills[account] = {_key_of(row) for row, _ in aged_rows}
+        for row, age in aged_rows:
+            position = self.position(row.TradeAccount, name_in(row))
+            is_new = _key_of(row) not in known
+            if is_new and not self._was_counted(row, position):
+                direction = 1 if row.BuySell == BuySell.BUY else -1
+                position.allow_for(direction * row.Quantity, age)
+
+    def _was_counted(self, fill: FillRow, position: PositionState) -> bool:
+        order = self.order_of(fill)
+        if order is None:
+            # A fill without an id cannot be told from one that has just been pushed.
+            return not real_id(fill.ServerOrderID) and now() < position.filled_at + lags(3)
+        # For an order in sight, the list of orders tells of what was not pushed.
+        return bool(order.heard_at) or order.filled >= fill.Quantity
+
     def _merge(self, order: OrderState, update: m.OrderUpdate, *, is_pushed: bool) -> None:
         fills = order.merge(update)
         if is_pushed:
@@ -462,3 +482,8 @@ class AccountState:
         self._index.remove(order)
         self._open.pop(order, None)
         self._ended.pop(order, None)
+
+
+def _key_of(fill: FillRow) -> tuple[object, ...]:
+    ids = fill.TradeAccount, fill.ServerOrderID, fill.UniqueExecutionID
+    return *ids, fill.Symbol, fill.BuySell, fill.Quantity, fill.DateTime

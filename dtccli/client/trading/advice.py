@@ -9,7 +9,7 @@ from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import position_of
 from dtccli.client.symbols import Name
-from dtccli.client.trading.exposure import WorkingOrder, quantity_of
+from dtccli.client.trading.exposure import Kind, WorkingOrder, exposure_in, quantity_of
 from dtccli.client.trading.limits import position_in_words
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
@@ -90,7 +90,17 @@ class Advisor:
         for order in self.state.working(position.account, position.name):
             if (order.is_market or order.is_from_flatten) and order.direction * held <= 0:
                 return f"Order {order.id} is closing it: a second would double that."
-        return f"To close it: {self._order_against(position, held, abs(held), ['--market'])}"
+        # An exit may fill before the advice is followed, which must not turn the position round.
+        exits = exposure_in(self.state, position.account, position.name, 0).at(held).exits
+        is_stopped = any(
+            exit.kind is Kind.STOP and exit.source and not exit.source.cancel_sent_at
+            for exit in exits
+        )
+        if is_stopped and position.is_known:
+            symbol = self.state.name_for_orders(position).symbol
+            return f"To close it: {command_line('close', symbol, *self._where(position.account))}"
+        terms = ["--market", "--reduce-only"] if exits and position.is_known else ["--market"]
+        return f"To close it: {self._order_against(position, held, abs(held), terms)}"
 
     def _how_to_cover(self, worsening: Worsening) -> list[str]:
         stops = [stop for stop in worsening.stops if stop.direction * worsening.held < 0]
@@ -247,4 +257,7 @@ def _too_large(worsening: Worsening) -> str:
     if worsening.traded:
         filled = format_number(abs(worsening.traded))
         words = f"{filled} filled, leaving {format_number(worsening.held)}, and {words} still"
-    return f"{words} working, which could open a position: you are {_holding(worsening)}"
+    position = worsening.position
+    where = f"{position.name.symbol} in {position.account or 'the account'}"
+    held = position_in_words(worsening.held)
+    return f"{words} working, and could open a position: {where} is {held}"

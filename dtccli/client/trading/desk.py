@@ -36,6 +36,7 @@ from dtccli.client.trading.limits import proposal_of_change, proposal_of_order
 from dtccli.client.trading.locks import closing_turns
 from dtccli.client.trading.lookup import Lookup, Sight
 from dtccli.client.trading.plan import Change, Facts
+from dtccli.client.trading.verdict import both_ids
 from dtccli.config.settings import Settings
 from dtccli.config.zones import shown, shown_zone
 from dtccli.errors import (
@@ -276,8 +277,7 @@ class Desk:
     def _wait(self, orders: list[OrderState], deadline: Deadline, *, is_bracket: bool) -> Outcome:
         first = orders[0]
         if not first.has_ended and deadline.seconds is None:
-            own_id = first.wire.ClientOrderID or first.id
-            self._connection.notify(f"order {own_id} is working; waiting for it to end")
+            self._connection.notify(f"order {both_ids(first)} is working; waiting for it to end")
         return self._executor.execute(Wait(orders, deadline, is_bracket=is_bracket))
 
     # Changing an order
@@ -286,9 +286,9 @@ class Desk:
         """Check a change without sending it."""
         self._check_allowed("cancel_replace")
         self._journal.recall(amendment.order_id)
-        survey = self.listings.survey(self._settings.account)
-        order = self._order_to_change(amendment, survey)
         is_limited = self._gate.applies(amendment.quantity or Decimal(0))
+        survey = self.listings.survey(self._settings.account, with_fills=is_limited)
+        order = self._order_to_change(amendment, survey)
         inquiry = self._gate.inquire(lambda: order.account, survey) if is_limited else None
 
         bases = {base_of(price) for price in amendment.prices.values()}
@@ -409,7 +409,8 @@ class Desk:
         """Close a position or part of it with a market order, or turn it round."""
         self._check_allowed()
         account = Background(self.account)
-        position, sight = self._position_to_close(symbol, account, for_preview=True)
+        # A quick look is enough to ask the user, and to know which position to take the turn for.
+        position, _ = self._position_to_close(symbol, account, needs_proof=False)
         if not position.is_open:
             return self._nothing_to_close(symbol, position, is_error=reverse or bool(quantity))
         approved = None
@@ -422,7 +423,7 @@ class Desk:
 
         with closing_turns(self._journal.server) as take_turn:
             self._wait_for_turn(take_turn, position)
-            position, sight = self._position_to_close(symbol, account, for_preview=False)
+            position, sight = self._position_to_close(symbol, account, needs_proof=True)
             if not (position.is_open or approved):
                 return self._nothing_to_close(symbol, position, is_error=reverse or bool(quantity))
             planned = (
@@ -433,19 +434,20 @@ class Desk:
             return self._send_close(planned, sight.survey)
 
     def _position_to_close(
-        self, symbol: str, account: Background[str], *, for_preview: bool
+        self, symbol: str, account: Background[str], *, needs_proof: bool
     ) -> tuple[PositionState, Sight]:
         """List the account until its position in the symbol can be relied on."""
         deadline = Deadline(self._settings.timeout)
         while True:
             sight = self._lookup.look_for_close()
+            sight.survey.wait_for_fills()
             for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
                     raise type(why)(f"not sent: {why} `flatten` can do without that.")
             name = self._lookup.name(symbol, account.result())
             with self.state.changed:
                 position = self.state.position(account.result(), name)
-                is_plausible = for_preview and position.is_open and position.shows_its_fills
+                is_plausible = not needs_proof and position.is_open and position.shows_its_fills
                 has_orders = self.state.listed_at("orders", account.result()) > 0
                 if has_orders and (position.is_proven or is_plausible):
                     return position, sight
@@ -491,7 +493,9 @@ class Desk:
     def _send_close(self, planned: ClosePlan, survey: Survey) -> Outcome:
         server = self._settings.server
         (row,) = journal.new_rows(server, [planned.order], "close", None, planned.name.exchange)
-        if planned.reverses:  # unlike a close, it is new risk, and must be in the journal first
+        # The executor journals a close as it goes, so that a broken journal cannot stop it.
+        # A reversal is new risk, and does not go without its row.
+        if planned.reverses:
             with self._gate.admitting(planned.new_side):
                 self._journal.claim([row], going_now=0)
         with self.state.changed:
@@ -523,6 +527,8 @@ class Desk:
             action = Flatten(chosen.result(), name, self._settings, take_turn, by_order=by_order)
             action.unread = sight.unread
             action.is_approved = approve is None
+            if by_order or not self._is_held(action):  # the request closes whatever there is
+                sight.survey.wait_for_fills()
             self._check_flatten_name(action)
             try:
                 outcome = self._executor.execute(action, sight.survey)
@@ -536,6 +542,10 @@ class Desk:
         if not any(order.direction for order in action.orders):
             outcome.notices.extend(self._check_flatten_name(action))
         return outcome
+
+    def _is_held(self, action: Flatten) -> bool:
+        with self.state.changed:
+            return bool(_open_rows(self.state.positions(action.account, action.name)))
 
     def _flatten_plan(self, action: Flatten) -> FlattenPlan:
         with self.state.changed:

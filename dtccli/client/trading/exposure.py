@@ -4,6 +4,7 @@ This is the only place that decides whether an order is an exit. An order agains
 one, unless it has exits of its own, is marked as opening, or still waits for its entry.
 """
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -47,6 +48,8 @@ class WorkingOrder:
     """The entry whose exit it is."""
     pair: object = None
     """Equal for the two legs of an OCO pair."""
+    price: float = 0.0
+    """In the wire's units. It only serves to rank stops."""
     is_confirmed: bool = True
     """The server has said that it is working. Until then it adds risk, but protects nothing."""
 
@@ -130,9 +133,12 @@ class Exposure:
         least = self.at(direction * self.held_towards(direction))
         if not (self.is_known and all(map(least.is_exit, new))):
             return False
+        return not least.surplus_of([*least.rivals_of(new), *new])
+
+    def rivals_of(self, new: Sequence[WorkingOrder]) -> list[WorkingOrder]:
+        """Return the exits that these must share the position with."""
         kinds = {Kind.MARKET, *(order.kind for order in new)}
-        rivals = [order for order in least.exits if order.kind in kinds]
-        return not least.surplus_of([*rivals, *new])
+        return [order for order in self.exits if order.kind in kinds]
 
     def change_lowers_risk(
         self, order: WorkingOrder, left: Decimal, stop_move: Decimal, *, is_moved: bool
@@ -161,17 +167,20 @@ class Exposure:
 def cut_down(exits: Sequence[WorkingOrder], room: Decimal) -> list[tuple[WorkingOrder, Decimal]]:
     """Fit exits to a position of this size. Return those that must shrink, with their new sizes.
 
-    Stops and targets may each add up to the position. Stops are kept first, and then the oldest.
+    Stops and targets may each add up to the position. The tightest stops are kept first, and then
+    the oldest targets.
     """
     room_for = {"stops": room, "targets": room}
 
     def share(order: WorkingOrder) -> str:
         return "stops" if order.kind is Kind.STOP else "targets"
 
-    groups = _in_pairs(exits)
-    groups.sort(key=lambda group: not any(order.kind is Kind.STOP for order in group))
+    def looseness(group: list[WorkingOrder]) -> float:
+        stops = (order.price * order.direction for order in group if order.kind is Kind.STOP)
+        return min(stops, default=math.inf)
+
     sizes = []
-    for group in groups:
+    for group in sorted(_in_pairs(exits), key=looseness):
         most = min(room_for[share(order)] for order in group)
         sizes += [(order, most) for order in group if order.left > most]
         for name in set(map(share, group)):
@@ -229,6 +238,7 @@ def _working_order(order: OrderState, twin: OrderState | None, state: AccountSta
         closes=bool(order.parent_id) or order.intent == "close",
         is_waiting=_is_waiting(order, entry),
         entry=entry,
+        price=order.wire.Price1,
         pair=frozenset((order, twin)) if twin else None,
         is_confirmed=bool(order.heard_at) and order.status != "unknown",
     )

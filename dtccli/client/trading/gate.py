@@ -51,7 +51,7 @@ class RiskGate:
         settings = self._connection.settings
         if survey is None:
             self._listings.journal.recall()
-            survey = self._listings.survey(settings.account)
+            survey = self._listings.survey(settings.account, with_fills=True)
         if settings.max_daily_loss is None:
             return Inquiry(survey, None)
         return Inquiry(survey, Background(lambda: self._results.today(account())))
@@ -114,7 +114,7 @@ class RiskGate:
 
     def _check(self, proposal: Proposal, inquiry: Inquiry) -> None:
         survey = inquiry.survey
-        survey.positions.wait()
+        survey.wait_for_fills()
         if not proposal.may_rest:
             survey.wait(OPTIONAL_WAIT)
         else:

@@ -117,7 +117,8 @@ def check_limits(
     if proposal.reduce_only:
         raise refuse(doubt.strip() or _why_it_does_not_reduce(proposal, exposures[0]))
     if facts.is_halted:
-        raise refuse(f"trading on this server is halted. `dtc resume` lifts that.{doubt}")
+        more = doubt or _rivals(proposal, exposures[0])
+        raise refuse(f"trading on this server is halted. `dtc resume` lifts that.{more}")
     if facts.objections:
         raise refuse(facts.objections[0] + doubt)
     if proposal.change is None:
@@ -130,12 +131,19 @@ def check_limits(
 def _why_it_does_not_reduce(proposal: Proposal, exposure: Exposure) -> str:
     if proposal.orders[0].opens:
         return "it is reduce-only, and also marked as opening"
-    held = proposal.direction * exposure.held_towards(proposal.direction)
-    words = f"it is reduce-only, and the account is {position_in_words(held)} in {proposal.name}"
-    rivals = [order for order in exposure.at(held).exits if order.direction == proposal.direction]
-    if rivals:
-        words += f", with {format_number(total(rivals))} already working on that side"
-    return words
+    if exposure.low != exposure.high:
+        return f"it is reduce-only, and the position in {proposal.name} is just changing"
+    held = f"the account is {position_in_words(exposure.position)} in {proposal.name}"
+    return f"it is reduce-only, and {held}.{_rivals(proposal, exposure)}"
+
+
+def _rivals(proposal: Proposal, exposure: Exposure) -> str:
+    """Name the exits that keep a new one from fitting the position, in a sentence to append."""
+    if proposal.change or not all(map(exposure.is_exit, proposal.orders)):
+        return ""
+    rivals = exposure.rivals_of(proposal.orders)
+    ids = ", ".join(order.source.id for order in rivals if order.source)
+    return f" Exits for {format_number(total(rivals))} are already working: {ids}." if ids else ""
 
 
 def _check_pace(facts: RiskFacts, settings: Settings) -> None:

@@ -99,7 +99,7 @@ class Lookup:
         self._listings.journal.recall(*order_ids)
         for may_try_again in (True, False):  # a link can be found dead only by using it
             link = self.link()
-            survey = self._listings.survey(account)
+            survey = self._listings.survey(account, with_fills=needed == "positions")
             unread = self._wait_for(survey, account, order_ids, needed)
             if may_try_again and isinstance(survey.failures.get(needed), NoAnswer):
                 self._connection.replace_if_dead(link, survey.asked_at)

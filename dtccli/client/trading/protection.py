@@ -33,6 +33,7 @@ class _Baseline:
 
     taken_at: float
     position: Decimal
+    was_known: bool
     traded: float
     orders: dict[OrderState, WorkingOrder]
 
@@ -51,7 +52,7 @@ class ProtectionWatch:
         positions = {self._state.position(order.account, order.name) for order in orders}
         for position in positions:
             exposure = self._exposure(position)
-            first = _Baseline(now(), exposure.position, position.traded, {})
+            first = _Baseline(now(), exposure.position, exposure.is_known, position.traded, {})
             baseline = self._baselines.setdefault(position, first)
             for order in exposure.orders:
                 source = order.source
@@ -206,8 +207,17 @@ class _Comparison:
         entry = self._state.parent_of(self._promised[0]) if self._promised else None
         if entry is None:
             return ZERO
+        if not entry.filled and entry.status in ("unknown", "ended") and not entry.fills_are_known:
+            return self._filled_unheard(entry)
         exited = sum(exit.filled for exit in self._state.exits_of(entry))
         return entry.direction * max(quantity_of(entry.filled - exited), ZERO)
+
+    def _filled_unheard(self, entry: OrderState) -> Decimal:
+        """Take a position that has grown as the fill of an entry whose answer was lost."""
+        if not (self._baseline.was_known and self._position.is_known):
+            return ZERO
+        growth = entry.direction * (self._after.position - self._baseline.position - self._traded)
+        return entry.direction * min(max(growth, ZERO), quantity_of(entry.remaining))
 
     def _guessed_position(self) -> Decimal:
         """Without a listing: what the entry has filled, or else what the lost stops were for."""

@@ -7,6 +7,7 @@ import pytest
 import dtccli
 from tests.support.book import Book
 from tests.support.broker import accounts, batch, position, sent, update
+from tests.support.results import wait_until
 
 BRACKET = "buy 2 ESZ4 --market --target 5910 --stop-loss 5890"
 BREAKDOWN = "sell 2 ESZ4 --stop 5850 --target 5830 --stop-loss 5860"
@@ -62,6 +63,56 @@ def test_a_close_keeps_the_stop_before_an_older_target(run, book):
     run("oco sell 1 ESZ4 --limit 5910 --stop 5890")
     assert run("close ESZ4 --quantity 1") == (0, [])
     assert book.working() == [("sell", "limit", 1, 5910), ("sell", "stop", 1, 5890)]
+
+
+def test_a_close_keeps_the_tightest_stop_with_its_target(run, book):
+    for line in ("sell 2 ESZ4 --stop 5850", BRACKET, "close ESZ4 --quantity 1"):
+        run(line)
+    assert book.working() == [("sell", "limit", 1, 5910), ("sell", "stop", 1, 5890)]
+
+
+@pytest.mark.parametrize(
+    ("side", "call"),
+    [
+        ("sell", lambda client: client.sell(2, "ESZ4", market=True, reduce_only=True)),
+        ("sell", lambda client: client.close_position("ESZ4", 2)),
+        ("buy", lambda client: client.buy(2, "ESZ4", market=True)),
+    ],
+)
+def test_a_fill_that_is_neither_pushed_nor_in_the_position_yet_counts(book, side, call):
+    with dtccli.connect(port=book.server.port, max_position=4) as client:
+        client.buy(2, "ESZ4", market=True)
+        wait_until(client.positions)
+        book.lag = 0.5
+        book.trade_unheard(side, 2)
+        with pytest.raises(dtccli.OrderNotSent):
+            call(client)
+    assert len(sent(book.server)) == 1
+
+
+def test_such_a_fill_does_not_pass_for_flat(book):
+    with dtccli.connect(port=book.server.port, flatten_by="order") as client:
+        client.flatten("ESZ4")
+        book.lag = 0.5
+        book.trade_unheard("buy", 2)
+        client.flatten("ESZ4")
+    assert (book.position(), len(book.fills)) == (0, 2)
+
+
+def test_an_entry_that_filled_as_the_link_dropped_has_no_stop(run, book):
+    book.lag = 0
+    book.server.on[208] = lambda client, _: (client.hang_up(), book.trade_unheard("buy", 1))
+    code, lines = run("buy 1 ESZ4 --market --stop-loss 5890 --timeout 1")
+    assert code == 7
+    assert lines[0].startswith("error: TAKE CARE: long 1 ESZ4 in A may be open and unprotected")
+
+
+def test_advice_to_close_is_safe_after_a_stop_has_filled(run, book, follow):
+    run(BRACKET)
+    close = run("buy 1 ESZ4 --market")[1][1]
+    book.fill("3")
+    follow(close)
+    assert (book.position(), book.working()) == (0, [])
 
 
 def test_an_exit_that_may_rest_counts_as_resting(run, book, monkeypatch):

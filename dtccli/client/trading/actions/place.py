@@ -197,10 +197,13 @@ class Place(_NewOrders):
         super().__init__(orders, is_bracket=plan.ticket.is_bracket)
         self._plan = plan
         self._settings = settings
+        self._meets_a_stop = False
 
     def next_step(self, state: AccountState) -> Step | None:
         if self.sent_at:
             return None
+        others = state.working(self.entry.account, self.entry.name)
+        self._meets_a_stop = any(order.is_stop for order in others)
         messages = submissions.messages_for(self._plan, self._settings.exchange)
         return Step(
             messages, [Request("submit", order) for order in self.orders], is_journalled=True
@@ -218,8 +221,10 @@ class Place(_NewOrders):
             return lags(_MARKET_FILL_LAGS)
         first = self._plan.orders[0]
         market = market_price(self._plan.quote, first.side)
-        if order is not self.entry or first.type != "limit" or market is None:
+        if order is not self.entry or first.type != "limit":
             return 0
+        if market is None:  # it may fill at once, and then the stop would not fit any more
+            return lags(_CROSSING_FILL_LAGS / 2) if self._meets_a_stop else 0
         crosses = (first.prices[0] - market) * order.direction >= 0
         return lags(_CROSSING_FILL_LAGS) if crosses else 0
 
@@ -232,6 +237,8 @@ class Place(_NewOrders):
 
 class PlaceThenProtect(Place):
     """Sends a market entry, and then exits for each part that fills, from that part's price."""
+
+    checks = ("positions", "orders")
 
     def __init__(self, plan: OrderPlan, orders: Sequence[OrderState], settings: Settings) -> None:
         super().__init__(plan, orders, settings)

@@ -32,6 +32,10 @@ class Alert(NamedTuple):
     is_unknown: bool = False
     """A request may or may not have taken effect."""
 
+    @property
+    def is_about_protection(self) -> bool:
+        return self.lines[0].startswith(ALARM) and not self.is_unknown
+
 
 @dataclass(eq=False)
 class Request:
@@ -176,6 +180,8 @@ class Sender:
         results = list(dict.fromkeys(each.status.replace("_", " ") for each in orders))
         if outcome.positions and not any(each.quantity for each in outcome.positions):
             results.append("flat")
+            # The advice for a position that has gone would open a new one.
+            self.alerts[:] = [each for each in self.alerts if not each.is_about_protection]
         doubt = ["but an earlier outcome is unknown"] * self.is_in_doubt
         told = "; ".join([*results, *doubt, *outcome.notices]) or "nothing to do"
         self.news = request.result = f"{request.words}: {told}"
