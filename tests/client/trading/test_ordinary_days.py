@@ -56,7 +56,7 @@ def test_an_ordinary_day(seed, dtc, config, monkeypatch):
     variables = f"DAYS_SEED={seed} DAYS_STEPS={STEPS} DAYS_QUIRKS={','.join(quirks) or 'none'}"
     replay = f"replay: {variables} pytest -n 0 tests/client/trading/test_ordinary_days.py"
     date = datetime.now(UTC).date()
-    with Day(Random(seed), quirks, dtc, monkeypatch) as day:
+    with Day(Random(seed), quirks, dtc, monkeypatch, has_old_book=seed % 4 == 1) as day:
         try:
             day.play(STEPS)
         except Exception as error:

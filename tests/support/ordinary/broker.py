@@ -128,6 +128,9 @@ class StagedBroker:
     def turn_clock_to(self, days_ago):
         self._source.micros_ago = days_ago * DAY
 
+    def let_the_book_grow_old(self, symbol):
+        self._source.market(symbol).has_old_book = True
+
     def move_market(self, symbol, last):
         def move(engine):
             self._source.market(symbol).last = last

@@ -9,7 +9,7 @@ from tests.support.ordinary.broker import ACCOUNTS, Place, StagedBroker, is_stop
 from tests.support.ordinary.commands import DOORS, TIMEOUT, Command, Trader
 from tests.support.ordinary.habits import Habits, smallest_size, some_size
 from tests.support.ordinary.limits import PLACING, Limits, Ruling
-from tests.support.ordinary.market import COIN, FUTURE, OTHER_FUTURE, SPREAD, price_of
+from tests.support.ordinary.market import COIN, EURO_FUTURE, FUTURE, OTHER_FUTURE, SPREAD, price_of
 from tests.support.ordinary.rules import Case, complaints, complaints_of_advice
 from tests.support.results import ENCODINGS
 
@@ -26,7 +26,7 @@ def _some_limits(random):
 
 
 class Day(ExitStack):
-    def __init__(self, random, quirks, dtc, monkeypatch):
+    def __init__(self, random, quirks, dtc, monkeypatch, *, has_old_book):
         super().__init__()
         self._random = random
         self._quirks = quirks
@@ -47,6 +47,9 @@ class Day(ExitStack):
 
         settings = {"encoding": random.choice(ENCODINGS), **self._limits.settings()}
         self.log = [f"quirks: {', '.join(quirks) or 'none'}; settings: {settings}"]
+        if has_old_book:
+            self._broker.let_the_book_grow_old(symbol)
+            self.log.append(f"the bid and ask of {symbol} are old, and its last is fresh")
         self.complaints = []
         settings |= {"host": "127.0.0.1", "port": self._broker.sim.port}
         settings |= {"timeout": TIMEOUT, "tz": "UTC"}
@@ -66,19 +69,24 @@ class Day(ExitStack):
         for place in (self._main_place, *self._side_places):
             if self._random.random() < 0.35:
                 self._trade_elsewhere(place, "20 days ago")
+        self._win_a_trade(Place(self._main_place.account, EURO_FUTURE), "20 days ago")
         if "sierra-chart" in self._quirks and self._random.random() < 0.5:
             broker.turn_clock_to(days_ago=3)
             self._trade_and_reset(Place("Sim1", OTHER_FUTURE))
         broker.turn_clock_to(days_ago=0)
 
-    def _trade_and_reset(self, place):
+    def _win_a_trade(self, place, when):
         broker = self._broker
         broker.trade_elsewhere(place, 1)
         broker.move_market(place.symbol, broker.truth().last_prices[place.symbol] + 21)
         broker.trade_elsewhere(place, -1)
-        broker.trade_elsewhere(place, 1)
-        broker.reset_to_flat(place)
-        self.log.append(f"3 days ago: Sim1 makes 100 on {place.symbol}, buys again, and is reset")
+        self.log.append(f"{when}: {place.account} makes 100 on {place.symbol}")
+
+    def _trade_and_reset(self, place):
+        self._win_a_trade(place, "3 days ago")
+        self._broker.trade_elsewhere(place, 1)
+        self._broker.reset_to_flat(place)
+        self.log.append(f"3 days ago: {place.account} buys {place.symbol} again, and is reset")
 
     def _take_a_step(self):
         random = self._random

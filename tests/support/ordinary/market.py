@@ -2,6 +2,8 @@
 
 from decimal import Decimal
 
+from msgspec.structs import replace
+
 from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SecurityType, TradingStatus
@@ -12,12 +14,30 @@ FUTURE = "ESZ26_FUT_CME"
 SPREAD = "ESZ26-ESH27_FUT_CME"
 COIN = "BTCUSD"
 OTHER_FUTURE = "NQZ26_FUT_CME"
+EURO_FUTURE = "FESXZ26_FUT_EUREX"
+
+_OLD_BOOK_SECONDS = 600
+_OLD_BOOK_TICKS = 200
+
+
+class _EuroContract(catalog.Contract):
+    def definition(self, request_id):
+        return replace(super().definition(request_id), Currency="EUR")
+
 
 _SPREAD_PRODUCT = catalog.PRODUCTS["ES"]._replace(
     type=SecurityType.FUTURES_STRATEGY, description="E-mini S&P 500 calendar", typical_price=150
 )
+_EURO_PRODUCT = catalog.PRODUCTS["NQ"]._replace(
+    root="FESX", description="Euro Stoxx 50", exchange="EUREX"
+)
 CONTRACTS = {symbol: catalog.find(symbol) for symbol in (FUTURE, COIN, OTHER_FUTURE)}
 CONTRACTS[SPREAD] = catalog.Contract(SPREAD, _SPREAD_PRODUCT)
+CONTRACTS[EURO_FUTURE] = _EuroContract(EURO_FUTURE, _EURO_PRODUCT)
+
+
+def currency_of(symbol):
+    return "EUR" if symbol == EURO_FUTURE else "USD"
 
 
 def price_of(symbol, ticks):
@@ -41,6 +61,8 @@ class StillMarket(BaseMarket):
         """By how many ticks the market moves just before the next new order meets it."""
         self.is_thin = False
         """Whether a new order gets only a small part at once, and the rest a moment later."""
+        self.has_old_book = False
+        """Whether the quoted bid and ask are minutes old and far off, while the last is fresh."""
 
     def last_print(self, time):
         return Print(time, self.last, 0, self.last, self.last + 1)
@@ -71,15 +93,20 @@ class _Quotes(Publisher):
         wire = self._market.contract.wire
         last = self._market.last
         seconds = now_micros() / SECOND
+        bid = last
+        book_seconds = seconds
+        if self._market.has_old_book:
+            bid += _OLD_BOOK_TICKS
+            book_seconds -= _OLD_BOOK_SECONDS
         return m.MarketDataSnapshot(
-            BidPrice=wire(last),
-            AskPrice=wire(last + 1),
+            BidPrice=wire(bid),
+            AskPrice=wire(bid + 1),
             BidQuantity=1,
             AskQuantity=1,
             LastTradePrice=wire(last),
             LastTradeVolume=1,
             LastTradeDateTime=seconds,
-            BidAskDateTime=seconds,
+            BidAskDateTime=book_seconds,
             TradingStatus=TradingStatus.OPEN.value,
         )
 

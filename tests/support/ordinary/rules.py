@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tests.support.ordinary.broker import Truth, is_stop, place_of
 from tests.support.ordinary.commands import TIMEOUT, Command, Report
 from tests.support.ordinary.limits import PLACING, Ruling
-from tests.support.ordinary.market import OTHER_FUTURE, price_of
+from tests.support.ordinary.market import OTHER_FUTURE, currency_of, price_of
 from tests.support.ordinary.money import closed_profit
 from tests.support.ordinary.protection import (
     bracket_mismatch,
@@ -181,16 +181,20 @@ def results_are_the_ledgers(case):
         return
     reported = defaultdict(Decimal)
     for row in rows:
-        reported[row["account"]] += Decimal(str(row["pnl"] or 0))
+        reported[row["account"], row["currency"]] += Decimal(str(row["pnl"] or 0))
+    made = defaultdict(dict)
+    for place in case.after.positions:
+        profit = closed_profit(case.after, place)
+        made[place.account, currency_of(place.symbol)][place.symbol] = profit
     has_unknown = any(row["pnl"] is None or row.get("unknown") for row in rows)
-    for account in {*reported, *(place.account for place in case.after.positions)}:
-        places = [place for place in case.after.positions if place.account == account]
-        profits = {place.symbol: closed_profit(case.after, place) for place in places}
+    for account, currency in {*reported, *made}:
+        profits = made[account, currency]
+        found = reported[account, currency]
         fair = [sum(profits.values())]
         if has_unknown:  # Only the position that was reset with no fill may be unknown.
             fair.append(fair[0] - profits.get(OTHER_FUTURE, 0))
-        if all(abs(reported[account] - each) > Decimal("0.01") * len(rows) for each in fair):
-            yield f"{account} made {fair[0]}, not {reported[account]}"
+        if all(abs(found - each) > Decimal("0.01") * len(rows) for each in fair):
+            yield f"{account} made {fair[0]} {currency}, not {found}"
 
 
 _ALWAYS = (
