@@ -51,6 +51,10 @@ class Book:
     def position(self, account="A", symbol="ESZ4"):
         return self.held.get((account, symbol), 0)
 
+    def shown(self, account="A", symbol="ESZ4"):
+        """Return the position that a listing would give now."""
+        return self._shown.get((account, symbol), (0, 0))[0]
+
     def fill(self, order_id, price=None, quantity=None):
         with self._lock:
             order = self.orders[order_id]

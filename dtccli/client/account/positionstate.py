@@ -60,10 +60,13 @@ class _Unmatched:
     def clear(self) -> None:
         self._sizes = {1: 0.0, -1: 0.0}
 
+    def expire_soon(self) -> None:
+        self._expires_at = min(self._expires_at, now() + lags())
+
     def _expire_soon_if_even(self) -> None:
         # A server need not show a buy and a sell that cancel out.
         if not self.net:
-            self._expires_at = min(self._expires_at, now() + lags())
+            self.expire_soon()
 
 
 class _UnplacedFill(NamedTuple):
@@ -93,6 +96,8 @@ class PositionState:
         """When a fill was last pushed."""
         self._pushes: dict[str, tuple[float, m.PositionUpdate]] = {}
         self._fills_not_shown = _Unmatched()
+        self._fills_presumed = _Unmatched()
+        """Other processes' fills that seem not to show yet. Unheard ones may have undone them."""
         self._changes_not_explained = _Unmatched()
         self._unplaced: list[_UnplacedFill] = []
         # An order may have filled just before the logon.
@@ -110,7 +115,7 @@ class PositionState:
     @property
     def expected(self) -> float:
         """The server's figure, with the fills that it does not show yet."""
-        return rounded(self.reported + self._fills_not_shown.net)
+        return rounded(self.reported + self._fills_not_shown.net + self._fills_presumed.net)
 
     @property
     def candidates(self) -> tuple[float, float]:
@@ -133,7 +138,9 @@ class PositionState:
 
     @property
     def is_catching_up(self) -> bool:
-        """Whether the server's figure is about to change, for a fill that has just been pushed."""
+        """Whether the server's figure is about to change, for a fill that has just happened."""
+        if self._fills_presumed.net:
+            return True
         return self.expected != self.reported and now() < self.filled_at + lags()
 
     @property
@@ -166,6 +173,7 @@ class PositionState:
         self.traded = rounded(self.traded + quantity)
         self.filled_at = now()
         self._fills_not_shown.add(self._changes_not_explained.match(quantity), _FILL_LIFE)
+        self._expire_soon_if_even()
 
     def add_listed_fill(self, quantity: float) -> None:
         """Count a fill that only a listing has shown, so that its time is not known."""
@@ -190,6 +198,7 @@ class PositionState:
         self.is_known = False
         self._blind_until = now() + lags()
         self._fills_not_shown.clear()
+        self._fills_presumed.clear()
         self._changes_not_explained.clear()
 
     def take_push(self, row: m.PositionUpdate) -> None:
@@ -239,7 +248,7 @@ class PositionState:
 
     def _explain(self, change: float) -> None:
         """Strike off the fills that a change of the server's figure stands for."""
-        rest = self._fills_not_shown.match(change)
+        rest = self._fills_presumed.match(self._fills_not_shown.match(change))
         for fill in self._unplaced:
             if fill.quantity == rest and now() < fill.until:
                 self._unplaced.remove(fill)
@@ -268,8 +277,15 @@ class PositionState:
             return
         shown = max(at for at, position in enumerate(path) if position == self.expected)
         for fill in fills[shown:]:
-            self._fills_not_shown.add(fill.quantity, fill.until - now())
+            self._fills_presumed.add(fill.quantity, fill.until - now())
         self._unplaced = [fill for fill in self._unplaced if fill not in fills]
+        self._expire_soon_if_even()
+
+    def _expire_soon_if_even(self) -> None:
+        """A server need not show a presumed fill and a pushed one that cancel out."""
+        if self.expected == self.reported:
+            self._fills_not_shown.expire_soon()
+            self._fills_presumed.expire_soon()
 
 
 def _sign(quantity: float) -> int:

@@ -15,6 +15,7 @@ from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
 from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.times import Moment, parse_time
+from dtccli.store import journal
 
 Item = TypeVar("Item")
 _CASH_DAYS = 30
@@ -42,11 +43,13 @@ class Reports:
 
     def find(self, order_id: str) -> OrderState:
         """One order, by any id that it has had, as the server has it now."""
-        account, state = self._connection.settings.account, self._state
         self._journal.recall(order_id)
-        self._list(self._listings.orders)
-        with state.changed:
-            found = state.named(order_id, account)
+        found = self._listed_as(order_id)
+        if not found:
+            # `recall` passes over a busy journal, which is no proof that the order is not in it.
+            rows = journal.read_named(self._journal.server, [order_id], journal.LOCK_WAIT)
+            if self._journal.recall_rows(rows):
+                found = self._listed_as(order_id)
         if len(found) > 1:
             names = ", ".join(f"{order.id} in {order.wire.TradeAccount}" for order in found)
             raise InvalidInput(f"{order_id} could mean several orders: {names}")
@@ -61,6 +64,11 @@ class Reports:
             if found[0].status not in FINAL:
                 self._connection.notify(f"warning: what has filled of it is not known: {error}")
         return found[0]
+
+    def _listed_as(self, order_id: str) -> list[OrderState]:
+        self._list(self._listings.orders)
+        with self._state.changed:
+            return self._state.named(order_id, self._connection.settings.account)
 
     def _describe(self, orders: list[OrderState]) -> list[Order]:
         self._symbols.define_for_prices(order.name for order in orders)

@@ -130,9 +130,11 @@ class Exposure:
         least = self.at(direction * self.held_towards(direction))
         if not (self.is_known and all(map(least.is_exit, new))):
             return False
-        kinds = {Kind.MARKET, *(order.kind for order in new)}
-        rivals = [order for order in least.exits if order.kind in kinds]
-        return not least.surplus_of([*rivals, *new])
+        for order in new:
+            rivals = [other for other in least.exits if other.kind in (order.kind, Kind.MARKET)]
+            if least.surplus_of([*rivals, order]):
+                return False
+        return True
 
     def change_lowers_risk(
         self, order: WorkingOrder, left: Decimal, stop_move: Decimal, *, is_moved: bool

@@ -169,7 +169,8 @@ class _Comparison:
         after = self._after.at(held)
         before = replace(after, orders=self._orders_before).at(self._position_before(held))
         missing = self._broken_promise(after)
-        if before.stops or before.at(held).stops:
+        # A stop that was there ahead of its position counts only if the action has lost it.
+        if before.stops or (self.lost_stops and before.at(held).stops):
             missing = max(missing, after.uncovered - before.uncovered)
         too_large = _exits_grown_too_large(before, after)
         if not (missing or too_large):

@@ -1,12 +1,16 @@
 """With a broker that behaves: a worse protection is said first, and otherwise nothing is said."""
 
 import shlex
+from functools import partial
 
 import pytest
 
 import dtccli
+from dtccli.client.account.journaling import Journaling
 from tests.support.book import Book
 from tests.support.broker import accounts, batch, position, sent, update
+from tests.support.results import wait_until
+from tests.support.venue import later
 
 BRACKET = "buy 2 ESZ4 --market --target 5910 --stop-loss 5890"
 BREAKDOWN = "sell 2 ESZ4 --stop 5850 --target 5830 --stop-loss 5860"
@@ -277,3 +281,37 @@ def test_an_id_names_its_account(run, book, monkeypatch):
     assert run("modify 1 --limit 5885 --quantity 2") == (0, [])
     assert run("cancel 1 --account A") == (5, ["error: order 1 is in B, not A. Add --account B."])
     assert run("cancel 1") == (0, [])
+
+
+def test_a_halt_lets_a_pair_fill_the_room_beside_a_stop_and_a_target(run, book, trade):
+    for line in ("buy 3 ESZ4 --market", "sell 2 ESZ4 --stop 5890", "sell 2 ESZ4 --limit 5910"):
+        run(line)
+    assert trade("halt").code == 0
+    assert run("oco sell 1 ESZ4 --limit 5915 --stop 5885") == (0, [])
+    assert run("oco sell 1 ESZ4 --limit 5915 --stop 5885")[0] == 6
+
+
+def test_a_new_position_larger_than_a_resting_stop_has_lost_nothing(run, book):
+    run("sell 2 ESZ4 --stop 5890")
+    assert run("buy 3 ESZ4 --market") == (0, [])
+
+
+def test_a_fill_that_a_stop_undid_unheard_does_not_make_the_next_position_flat(run, book):
+    book.lag = 0
+    run(BRACKET)
+    book.fill("3")
+    wait_until(lambda: book.shown() == 0)
+    # The position comes first, while nothing shows yet that the stop has gone.
+    book.server.on[300] = partial(later, 0.1, book.server.on[300])
+    assert run("sell 2 ESZ4 --market --stop-loss 5910") == (0, [])
+    assert (book.position(), book.working()) == (-2, [("buy", "stop", 2, 5910)])
+
+
+def test_a_busy_journal_is_waited_for_before_an_order_is_called_unknown(
+    run, book, trade, monkeypatch
+):
+    run("buy 1 ESZ4 --limit 5890")
+    book.fill("1")
+    monkeypatch.setattr(Journaling, "_recall_if_free", lambda *_: False)
+    result = trade("wait 1")
+    assert result.code == 0, result.err

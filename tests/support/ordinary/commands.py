@@ -14,7 +14,10 @@ from tests.support.ordinary.broker import Place
 TIMEOUT = 8
 DOORS = ("dtc", "shell", "api")
 _ADVICE = re.compile(r"[^:]+: dtc (.+)")
-_ROUTINE = re.compile(r"warning: .*((no quote|band).*not checked|stop-limit's limit)")
+# On a busy machine, a write to the journal can outlast the second that a close gives it.
+_ROUTINE = re.compile(
+    r"warning: .*((no quote|band).*not checked|stop-limit's limit|journal is locked)"
+)
 _API_NAMES = {"close": "close_position"}
 _ASKING = ("buy", "sell", "oco", "modify", "close", "reverse", "flatten")
 

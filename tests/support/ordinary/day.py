@@ -3,6 +3,7 @@
 import shlex
 import time
 from contextlib import ExitStack
+from decimal import Decimal
 
 from dtccli.protocol.enums import OrderType
 from tests.support.ordinary.broker import ACCOUNTS, Place, StagedBroker, is_stop, place_of
@@ -60,6 +61,8 @@ class Day(ExitStack):
         self._make_the_past()
         for _ in range(steps):
             self._take_a_step()
+        if self._limits.max_daily_loss:
+            self._sit_on_a_loss()
         self._look_at_results()
         assert self._broker.sim.failure is None
 
@@ -104,6 +107,19 @@ class Day(ExitStack):
         case = self._run(Habits(random, self._broker, self._broker.truth(), place).choose())
         if case.report.takes_care and case.report.advice and random.random() < 0.6:
             self._follow_advice(case)
+
+    def _sit_on_a_loss(self):
+        """Add to a position whose open loss is far past the limit, with no halt in the way."""
+        place = Place(self._main_place.account, FUTURE)
+        if self._limits.is_halted:
+            self._run(Command("resume"))
+            self._limits.is_halted = False
+        self._run(Command("flatten", (FUTURE,), {}, place, place.account))
+        self._broker.trade_elsewhere(place, 1)
+        self._broker.move_market(FUTURE, self._broker.truth().last_prices[FUTURE] - 400)
+        self.log.append(f"another program buys 1 in {' '.join(place)}, which falls by 100")
+        self._last_door = None
+        self._run(Command("buy", (Decimal(1), FUTURE), {"market": True}, place, place.account))
 
     def _look_at_results(self):
         self._run(Command("pnl", options={"days": 30}))

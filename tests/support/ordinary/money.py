@@ -55,8 +55,11 @@ def _day_result_in_ticks(truth, place, has_balance):
         return sum(parts), sum(parts)
     # The market has not moved between that entry and today, so its whole result is today's.
     # But dtc cannot know that: it may leave out an old gain, or a trade whose entry it lacks.
-    parts.append(carried * (last - fills[0].price))
-    losses = sum(part for part in parts if part < 0)
+    since_entry = carried * (last - fills[0].price)
+    # With no settlement, it may also count a loss from today's first fill.
+    since_first_fill = carried * (last - todays[0].price) if todays else 0
+    losses = sum(part for part in parts if part < 0) + min(since_entry, since_first_fill, 0)
+    parts.append(since_entry)
     if has_balance or not todays:
         return losses, sum(parts)
     return losses, sum(part for part in parts if part > 0)

@@ -18,6 +18,16 @@ def exits(truth, place):
     return [order for order in truth.working(place) if is_exit(truth, order)]
 
 
+def leftover_exits(truth, place):
+    """Return the brackets' exits that work on, though their position has gone."""
+    return [
+        order
+        for order in truth.working(place)
+        if order.is_active and not is_exit(truth, order)
+        if order.parent or order.client_id.endswith(("-S", "-T"))
+    ]
+
+
 def size_of(orders):
     """Add up what is left to fill, counting an OCO pair once."""
     sizes = {}
@@ -96,9 +106,11 @@ def worsening(before, after, place, *, brings_stop):
         certain.append(f"targets are {new.excess_targets} too large, up from {old.excess_targets}")
 
     has_reversed = before.held(place) * after.held(place) < 0
+    leftovers = leftover_exits(before, place)
     is_arguable = (
         widest.excess_stops > old.excess_stops
         or widest.excess_targets > old.excess_targets
+        or any(after.orders[order.id].quantity > order.quantity for order in leftovers)
         or (has_reversed and had_stop and new.uncovered > 0)
         or bracket_mismatch(after, place) not in ((0, 0), bracket_mismatch(before, place))
     )

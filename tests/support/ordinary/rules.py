@@ -13,6 +13,7 @@ from tests.support.ordinary.protection import (
     bracket_mismatch,
     exits,
     flaws,
+    leftover_exits,
     size_of,
     stops_among,
     worsening,
@@ -232,7 +233,7 @@ def complaints_of_advice(warned, followed):
         return [f"advice_runs_as_printed: exit {followed.report.code}"]
     found = _apply(_ALWAYS, followed)
     place = warned.command.place
-    former_exits = exits(warned.before, place)
+    former_exits = exits(warned.before, place) + leftover_exits(warned.before, place)
 
     def measures(truth):
         return [*flaws(truth, place, former_exits), *bracket_mismatch(truth, place)]
