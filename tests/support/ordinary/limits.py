@@ -87,11 +87,14 @@ class Ruling:
         if "quantity" in options:
             self._judge_resize(order, options["quantity"])
             return
-        if is_exit(self._truth, order):
-            if not is_stop(order):
-                return
+        if is_exit(self._truth, order) and is_stop(order):
             moved = options["stop"] - price_of(order.symbol, order.price1)
             if moved * order.direction < 0:
+                return
+        elif is_exit(self._truth, order):
+            # Targets that are too large could be moved to the market, and open a position.
+            targets = targets_among(exits(self._truth, self._place))
+            if size_of(targets) <= abs(self._truth.held(self._place)):
                 return
         self._check_halt_and_loss()
         self._doubt_quantity(order.quantity)
