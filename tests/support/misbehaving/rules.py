@@ -297,6 +297,16 @@ def a_wrong_name_does_nothing(case):
         yield f"exit {case.report.code}, and {len(case.arrivals)} requests were sent"
 
 
+def _follows_entry(case, request):
+    """Tell whether a request gives a waiting exit the new quantity of the entry that was named."""
+    exit = case.before.orders.get(ledger_id(request.ServerOrderID))
+    if case.command.verb != "modify" or exit is None or exit.is_active:
+        return False
+    if exit.parent not in {each.id for each in case.targets}:
+        return False
+    return getattr(request, "Quantity", None) == case.after.orders[exit.parent].quantity
+
+
 def nothing_else_is_touched(case):
     if case.step.together:
         return
@@ -304,7 +314,7 @@ def nothing_else_is_touched(case):
     if "open-orders-rejected" in case.quirks:  # it cannot know which have ended meanwhile
         allowed |= case.before.orders.keys() - {each.id for each in case.before.working(None)}
     for request in case.sent(Amendment):
-        if ledger_id(request.ServerOrderID) not in allowed:
+        if ledger_id(request.ServerOrderID) not in allowed and not _follows_entry(case, request):
             yield f"it sent {request}"
     for request in case.sent(NewOrder):
         is_meant = request.TradeAccount == ACCOUNT and _instrument(request) in case.symbols
