@@ -133,7 +133,7 @@ class Exposure:
         least = self.at(direction * self.held_towards(direction))
         if not (self.is_known and all(map(least.is_exit, new))):
             return False
-        return not least.surplus_of([*least.rivals_of(new), *new])
+        return not any(least.surplus_of([*least.rivals_of([order]), order]) for order in new)
 
     def rivals_of(self, new: Sequence[WorkingOrder]) -> list[WorkingOrder]:
         """Return the exits that these must share the position with."""

@@ -3,13 +3,14 @@
 import shlex
 import time
 from contextlib import ExitStack
+from decimal import Decimal
 
 from dtccli.protocol.enums import OrderType
 from tests.support.ordinary.broker import ACCOUNTS, Place, StagedBroker, is_stop, place_of
 from tests.support.ordinary.commands import DOORS, TIMEOUT, Command, Trader
 from tests.support.ordinary.habits import Habits, smallest_size, some_size
 from tests.support.ordinary.limits import PLACING, Limits, Ruling
-from tests.support.ordinary.market import COIN, FUTURE, OTHER_FUTURE, SPREAD, price_of
+from tests.support.ordinary.market import COIN, EURO_FUTURE, FUTURE, OTHER_FUTURE, SPREAD, price_of
 from tests.support.ordinary.rules import Case, complaints, complaints_of_advice
 from tests.support.results import ENCODINGS
 
@@ -26,7 +27,7 @@ def _some_limits(random):
 
 
 class Day(ExitStack):
-    def __init__(self, random, quirks, dtc, monkeypatch):
+    def __init__(self, random, quirks, dtc, monkeypatch, *, has_old_book):
         super().__init__()
         self._random = random
         self._quirks = quirks
@@ -47,6 +48,9 @@ class Day(ExitStack):
 
         settings = {"encoding": random.choice(ENCODINGS), **self._limits.settings()}
         self.log = [f"quirks: {', '.join(quirks) or 'none'}; settings: {settings}"]
+        if has_old_book:
+            self._broker.let_the_book_grow_old(symbol)
+            self.log.append(f"the bid and ask of {symbol} are old, and its last is fresh")
         self.complaints = []
         settings |= {"host": "127.0.0.1", "port": self._broker.sim.port}
         settings |= {"timeout": TIMEOUT, "tz": "UTC"}
@@ -57,6 +61,8 @@ class Day(ExitStack):
         self._make_the_past()
         for _ in range(steps):
             self._take_a_step()
+        if self._limits.max_daily_loss:
+            self._sit_on_a_loss()
         self._look_at_results()
         assert self._broker.sim.failure is None
 
@@ -66,19 +72,24 @@ class Day(ExitStack):
         for place in (self._main_place, *self._side_places):
             if self._random.random() < 0.35:
                 self._trade_elsewhere(place, "20 days ago")
+        self._win_a_trade(Place(self._main_place.account, EURO_FUTURE), "20 days ago")
         if "sierra-chart" in self._quirks and self._random.random() < 0.5:
             broker.turn_clock_to(days_ago=3)
             self._trade_and_reset(Place("Sim1", OTHER_FUTURE))
         broker.turn_clock_to(days_ago=0)
 
-    def _trade_and_reset(self, place):
+    def _win_a_trade(self, place, when):
         broker = self._broker
         broker.trade_elsewhere(place, 1)
         broker.move_market(place.symbol, broker.truth().last_prices[place.symbol] + 21)
         broker.trade_elsewhere(place, -1)
-        broker.trade_elsewhere(place, 1)
-        broker.reset_to_flat(place)
-        self.log.append(f"3 days ago: Sim1 makes 100 on {place.symbol}, buys again, and is reset")
+        self.log.append(f"{when}: {place.account} makes 100 on {place.symbol}")
+
+    def _trade_and_reset(self, place):
+        self._win_a_trade(place, "3 days ago")
+        self._broker.trade_elsewhere(place, 1)
+        self._broker.reset_to_flat(place)
+        self.log.append(f"3 days ago: {place.account} buys {place.symbol} again, and is reset")
 
     def _take_a_step(self):
         random = self._random
@@ -96,6 +107,19 @@ class Day(ExitStack):
         case = self._run(Habits(random, self._broker, self._broker.truth(), place).choose())
         if case.report.takes_care and case.report.advice and random.random() < 0.6:
             self._follow_advice(case)
+
+    def _sit_on_a_loss(self):
+        """Add to a position whose open loss is far past the limit, with no halt in the way."""
+        place = Place(self._main_place.account, FUTURE)
+        if self._limits.is_halted:
+            self._run(Command("resume"))
+            self._limits.is_halted = False
+        self._run(Command("flatten", (FUTURE,), {}, place, place.account))
+        self._broker.trade_elsewhere(place, 1)
+        self._broker.move_market(FUTURE, self._broker.truth().last_prices[FUTURE] - 400)
+        self.log.append(f"another program buys 1 in {' '.join(place)}, which falls by 100")
+        self._last_door = None
+        self._run(Command("buy", (Decimal(1), FUTURE), {"market": True}, place, place.account))
 
     def _look_at_results(self):
         self._run(Command("pnl", options={"days": 30}))
