@@ -45,7 +45,7 @@ def run(arguments: Sequence[str], app: App) -> int:
 
 
 def report(error: BaseException, arguments: Sequence[str]) -> int:
-    from dtccli.cli.check import is_check, report_unknown
+    from dtccli.cli.commands.check import is_check, report_unknown
 
     if is_check(arguments, list(MODULES)):
         return report_unknown(explain(error)[1], arguments)

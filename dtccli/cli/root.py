@@ -38,6 +38,12 @@ _RARE_LOGON_FIELDS = (
 )
 
 
+def module_of(command: str) -> str:
+    if command == "completion":
+        return "dtccli.cli.completion"
+    return f"dtccli.cli.commands.{MODULES[command]}"
+
+
 class Root(Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(MODULES)
@@ -45,7 +51,7 @@ class Root(Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in MODULES:
             return None
-        found: click.Command = getattr(import_module(f"dtccli.cli.{MODULES[cmd_name]}"), cmd_name)
+        found: click.Command = getattr(import_module(module_of(cmd_name)), cmd_name)
         return found
 
     def resolve_command(

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
+from dtccli import clock
 from dtccli.errors import InvalidInput, did_you_mean
 
 Zone = str | tzinfo | None
@@ -49,7 +50,7 @@ def _named(name: str, word: str) -> tzinfo:
     known = sorted(available_timezones())
     found = [key for key in known if key.upper() == word]
     found = found or [key for key in known if key.upper().endswith(f"/{word}")]
-    seasons = [datetime(datetime.now(UTC).year, month, 1, tzinfo=UTC) for month in (1, 7)]
+    seasons = [datetime(clock.now().year, month, 1, tzinfo=UTC) for month in (1, 7)]
     rules = {tuple(each.astimezone(ZoneInfo(key)).utcoffset() for each in seasons) for key in found}
     if len(rules) > 1:
         raise InvalidInput(f"{name} could mean {' or '.join(found)}")
@@ -73,6 +74,6 @@ def shown(moment: datetime) -> datetime:
 def shown_zone() -> str:
     """Its name, short enough for a heading."""
     key = getattr(_shown[0], "key", None) or _shown[0].tzname(
-        None if isinstance(_shown[0], timezone) else datetime.now(UTC)
+        None if isinstance(_shown[0], timezone) else clock.now()
     )
     return str(key).rpartition("/")[2].replace("_", " ")

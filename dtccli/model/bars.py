@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dtccli.model.records import Column, Records, join
-from dtccli.model.sessions import Grid, Session, Window
+from dtccli.model.sessions import Grid, TradingHours, Window
 
 _DECIMALS = 9
 Reducer = Callable[[Records, Column], tuple[Records, Column]]
@@ -47,7 +47,7 @@ def build_bars(
             return
 
 
-def in_session(times: Column, session: Session) -> Column:
+def in_session(times: Column, session: TradingHours) -> Column:
     """Which of these times, in any order, lie in the session."""
     order, inside = np.argsort(times, kind="stable"), np.zeros(len(times), bool)
     for _, rows in _windows(times[order], session):
@@ -55,7 +55,7 @@ def in_session(times: Column, session: Session) -> Column:
     return inside
 
 
-def _windows(times: Column, session: Session) -> Iterator[tuple[Window, slice]]:
+def _windows(times: Column, session: TradingHours) -> Iterator[tuple[Window, slice]]:
     at = 0
     while at < len(times):
         window = session.around(int(times[at]))
@@ -68,7 +68,7 @@ def _windows(times: Column, session: Session) -> Iterator[tuple[Window, slice]]:
 _Pieces = Iterator[tuple[Window | None, Records]]
 
 
-def _pieces(runs: Iterable[Records], session: Session | None) -> _Pieces:
+def _pieces(runs: Iterable[Records], session: TradingHours | None) -> _Pieces:
     for run in runs:
         if session:
             yield from ((window, run.take(rows)) for window, rows in _windows(run.time, session))

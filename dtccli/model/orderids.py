@@ -2,15 +2,16 @@
 
 import os
 import re
-import time
 import zlib
+
+from dtccli import clock
 
 ID_ROOM = 32
 _GENERATED = re.compile(r"dtc-[0-9a-f]{8,9}-[0-9a-f]{10}(-[ST])?")
 
 
 def new_order_id() -> str:
-    return f"dtc-{int(time.time()):x}-{os.urandom(5).hex()}"
+    return f"dtc-{int(clock.seconds()):x}-{os.urandom(5).hex()}"
 
 
 def is_generated(order_id: str | None) -> bool:

@@ -10,10 +10,10 @@ import msgspec
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_name, count_of
-from dtccli.model.holes import Hole
 from dtccli.model.prices import parse_positive
 from dtccli.model.rolls import Roll
-from dtccli.model.sessions import Grid, Session
+from dtccli.model.sessions import Grid, TradingHours
+from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import (
     DAY,
     Interval,
@@ -43,12 +43,12 @@ class Series(msgspec.Struct, frozen=True):
     price_multiplier: Decimal | None = None
     tick_size: Decimal | None = None
     server: str = ""
-    session: Session | None = None
+    session: TradingHours | None = None
     layout: Layout = "plain"
     rolls: tuple[Roll, ...] = ()
     roll_rule: str = ""
     roll_adjustment: str = ""
-    holes: tuple[Hole, ...] = ()
+    holes: tuple[StoredGap, ...] = ()
     replayed: bool | None = None
     """Stored data knows. For a download, only the logon will tell."""
 
@@ -150,6 +150,6 @@ def make_series(
         price_multiplier=None if multiplier is None else parse_positive(multiplier, "a multiplier"),
         tick_size=None if tick is None else parse_positive(tick, "a tick size"),
         server=server,
-        session=None if hours is None else Session.parse(hours, zone),
+        session=None if hours is None else TradingHours.parse(hours, zone),
     )
     return series.with_range(options.get("start"), options.get("end"), options.get("days"), zone)

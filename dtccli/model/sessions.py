@@ -23,14 +23,14 @@ class Window(NamedTuple):
     closes: int
 
 
-class Session(NamedTuple):
+class TradingHours(NamedTuple):
     opens: int
     """Seconds on the clock since midnight."""
     closes: int
     zone: str
 
     @classmethod
-    def parse(cls, text: str, zone: tzinfo) -> "Session":
+    def parse(cls, text: str, zone: tzinfo) -> "TradingHours":
         if not isinstance(text, str):
             raise TypeError(f"a session must be text such as '18:00-17:00', not {text!r:.40}")
         clocks = [_seconds(part) for part in re.split(r"[-\u2013]| to ", text.lower())]
@@ -88,7 +88,7 @@ _zone_named = lru_cache(parse_zone)
 
 
 @lru_cache(256)
-def _window(session: Session, day: int) -> Window:
+def _window(session: TradingHours, day: int) -> Window:
     def moment(days: int, seconds: int) -> int:
         clock: datetime = EPOCH + timedelta(days, seconds)
         return to_micros(clock.replace(tzinfo=_zone_named(session.zone)).astimezone(UTC))
@@ -104,7 +104,7 @@ class Grid(NamedTuple):
     """Bars of one length. In a session they count from its open, and days are its dates."""
 
     interval: Interval
-    session: Session | None = None
+    session: TradingHours | None = None
 
     def makes(self, longer: Interval) -> bool:
         """Whether each bar of that length, in the same session, is a whole number of these."""

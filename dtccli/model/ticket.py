@@ -1,11 +1,12 @@
 """An order as it was asked for, and as it stands once every check has passed."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple, TypedDict, Unpack
 
 import msgspec
 
+from dtccli import clock
 from dtccli.config.settings import flag_of
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
@@ -245,7 +246,7 @@ def _lifetime(options: OrderOptions) -> tuple[str, datetime | None]:
         return tif, None
     zone = parse_zone(options.get("tz"))
     until = parse_time(typed, zone, ahead=True)
-    if until <= datetime.now(UTC):
+    if until <= clock.now():
         raise InvalidInput(
             f"--until {typed} is in the past, read in {zone}. --tz names another zone."
         )

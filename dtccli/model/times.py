@@ -1,10 +1,10 @@
 """Times, spans and bar intervals: parsing what people type, and the units between."""
 
 import re
-import time
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+from dtccli import clock
 from dtccli.config.zones import parse_zone, shown
 from dtccli.errors import InvalidInput
 
@@ -41,7 +41,7 @@ _DAY_WORDS = {"yesterday": -1, "today": 0, "tomorrow": 1}
 
 
 def now_micros() -> int:
-    return time.time_ns() // 1000
+    return clock.micros()
 
 
 def from_micros(micros: int) -> datetime:
@@ -156,7 +156,7 @@ def parse_time(
     given: Moment, zone: tzinfo = UTC, *, ahead: bool = False, now: datetime | None = None
 ) -> datetime:
     """A moment in UTC. A span such as `3d` counts back from now, or with `ahead`, forward."""
-    value, now = native(given), now or datetime.now(UTC)
+    value, now = native(given), now or clock.now()
     if isinstance(value, timedelta):
         return now + (value if ahead else -abs(value))
     if not isinstance(value, str | date):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Self
 
+from dtccli import clock
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.inspection import Secrets
 from dtccli.proxy.conversation import Conversation
@@ -115,7 +116,7 @@ class Transcript:
 
     def opened(self, number: int, text: str) -> None:
         self._conversations[number] = Conversation(self._assumed, self._secrets)
-        self._note(Origin(time.time(), number), Note("open", text))
+        self._note(Origin(clock.seconds(), number), Note("open", text))
 
     def heard(self, number: int, side: str, data: bytes) -> None:
         if self._printer.is_closed and not self._is_mute:
@@ -126,12 +127,12 @@ class Transcript:
         if self._backlog.size > MAX_UNDECODED:
             self._given_up.add(number)
             text = "decoding fell behind, so the rest of this connection is passed on unseen"
-            self._note(Origin(time.time(), number), Note("skipped", text))
+            self._note(Origin(clock.seconds(), number), Note("skipped", text))
         else:
-            self._decode(Origin(time.time(), number, side), side, data)
+            self._decode(Origin(clock.seconds(), number, side), side, data)
 
     def ended(self, number: int, side: str, text: str) -> None:
-        origin = Origin(time.time(), number, side)
+        origin = Origin(clock.seconds(), number, side)
         if number not in self._given_up:
             self._decode(origin, side, b"")
         self._note(origin, Note("end", text))
@@ -139,7 +140,7 @@ class Transcript:
     def closed(self, number: int, failure: str) -> None:
         del self._conversations[number]
         self._given_up.discard(number)
-        self._note(Origin(time.time(), number), Note("close", failure))
+        self._note(Origin(clock.seconds(), number), Note("close", failure))
 
     def _note(self, origin: Origin, note: Note) -> None:
         self._backlog.add(lambda: self._print(origin, note))
@@ -162,4 +163,4 @@ class Transcript:
 
     def _skipped_lines(self, count: int) -> str:
         text = f"{counted(count, 'line')}, while the output was not read"
-        return self._render(Origin(time.time()), Note("skipped", text))
+        return self._render(Origin(clock.seconds()), Note("skipped", text))

@@ -1,10 +1,11 @@
 """The instruments that the simulator lists."""
 
 import re
-from datetime import UTC, date, datetime
+from datetime import date
 from decimal import Decimal
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, overload
 
+from dtccli import clock
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import PriceDisplayFormat, SecurityType
 
@@ -141,7 +142,7 @@ def find(symbol: str) -> Contract | None:
 
 def listed() -> list[Contract]:
     """For discovery: the documented contract, Z4, and the quarters of this year and the next."""
-    year = datetime.now(UTC).year
+    year = clock.now().year
     months = ["Z4", *(f"{month}{each % 10}" for each in (year, year + 1) for month in "HMUZ")]
     symbols = [
         product.root + month

@@ -3,9 +3,9 @@
 import hashlib
 import json
 import os
-from datetime import UTC, datetime
 from pathlib import Path
 
+from dtccli import clock
 from dtccli.config.paths import state_dir, state_file
 from dtccli.config.settings import server_key
 from dtccli.files import cannot_write, publish
@@ -23,7 +23,7 @@ def is_halted(server: str) -> bool:
 
 
 def halt(server: str) -> None:
-    facts = {"version": HALT_VERSION, "server": server, "since": datetime.now(UTC).isoformat()}
+    facts = {"version": HALT_VERSION, "server": server, "since": clock.now().isoformat()}
     publish(state_file(_path(server).name), json.dumps(facts).encode(), private=True)
 
 

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, get_type_hints
 import msgspec
 from msgspec.structs import asdict, replace
 
+from dtccli import clock
 from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
 from dtccli.model.orders import FINAL, Order
@@ -66,16 +67,16 @@ class JournalRow(msgspec.Struct, frozen=True):
 
     @property
     def seconds_since_checked(self) -> float:
-        return (datetime.now(UTC) - self.checked).total_seconds()
+        return (clock.now() - self.checked).total_seconds()
 
     @property
     def may_still_change(self) -> bool:
         """Say whether the order is working, or the server's fills may still tell more of it."""
-        is_recent = datetime.now(UTC) - self.sent < _FILLS_KEPT
+        is_recent = clock.now() - self.sent < _FILLS_KEPT
         return self.order.is_working or (is_recent and self.order.server_order_id is not None)
 
     def is_newer_than(self, seconds: float) -> bool:
-        return 0 <= (datetime.now(UTC) - self.sent).total_seconds() < seconds
+        return 0 <= (clock.now() - self.sent).total_seconds() < seconds
 
     def is_under_way(self, timeout: float) -> bool:
         """Say whether the process that sent the order may still be waiting for the answer."""
@@ -173,7 +174,7 @@ def new_rows(
 ) -> list[JournalRow]:
     """Make the rows for orders that are about to be sent together."""
     first_id = orders[0].client_order_id or ""
-    now = datetime.now(UTC)
+    now = clock.now()
     aliases = Aliases(exchange=exchange, intent=intent)
     return [
         JournalRow(server_key(server), first_id, fingerprint, scale, now, now, order, aliases)
@@ -335,7 +336,7 @@ def _recent_texts(database: sqlite3.Connection, server: str, seconds: float) -> 
             FROM orders WHERE server = ? AND {LAST_ACTIVE} BETWEEN ? AND ?
             ORDER BY {LAST_ACTIVE} DESC, rowid DESC LIMIT {_MOST_RECENT_ROWS}
         )"""
-    now = datetime.now(UTC)
+    now = clock.now()
     start = _encode_time(now - timedelta(seconds=seconds))
     end = _encode_time(now + _CLOCK_SLACK)
     (joined,) = database.execute(query, (server, start, end)).fetchone()

@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from dtccli import clock
 from dtccli.errors import DtcError
 from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable
@@ -42,12 +43,11 @@ def diverted(sink: Callable[[str], None]) -> Iterator[None]:
 @contextlib.contextmanager
 def timed_in_logs() -> Iterator[None]:
     """For a command that runs for hours: where stderr is a log, each notice says when."""
-    from datetime import UTC, datetime
 
     from dtccli.config.zones import shown
 
     def write(line: str) -> None:
-        stamp = shown(datetime.now(UTC)).isoformat(timespec="seconds").replace("+00:00", "Z")
+        stamp = shown(clock.now()).isoformat(timespec="seconds").replace("+00:00", "Z")
         write_line(f"{stamp} {line}")
 
     with contextlib.nullcontext() if _sinks or is_terminal(sys.stderr) else diverted(write):

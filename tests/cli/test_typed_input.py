@@ -200,7 +200,7 @@ def test_the_null_device_is_no_terminal(broker):
 
 
 def test_the_prompt_needs_a_terminal_to_draw_on(dtc, broker, monkeypatch):
-    monkeypatch.setattr("dtccli.cli.shell._script", lambda *_: None)
+    monkeypatch.setattr("dtccli.cli.commands.shell._script", lambda *_: None)
     assert "needs a terminal" in dtc(broker, "shell").err
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
-from dtccli.model.sessions import Grid, Session
+from dtccli.model.sessions import Grid, TradingHours
 from dtccli.model.times import DAY, Interval
 from tests.support.stored import micros
 
@@ -24,23 +24,23 @@ NEW_YORK = parse_zone("ET")
     ],
 )
 def test_as_typed(typed, hours):
-    assert Session.parse(typed, UTC).hours == hours
+    assert TradingHours.parse(typed, UTC).hours == hours
 
 
 @pytest.mark.parametrize("typed", ["", "RTH", "18:00", "25:00-17:00", "9:60-16:00", "1-2-3"])
 def test_what_is_no_session(typed):
     with pytest.raises(InvalidInput, match="18:00-17:00"):
-        Session.parse(typed, UTC)
+        TradingHours.parse(typed, UTC)
 
 
 @pytest.mark.parametrize("name", ["UTC", "+05:30", "-3", "ET"])
 def test_its_zone_can_be_read_back(name):
-    session = Session.parse("9-17", parse_zone(name))
-    assert Session.parse(session.hours, parse_zone(session.zone)) == session
+    session = TradingHours.parse("9-17", parse_zone(name))
+    assert TradingHours.parse(session.hours, parse_zone(session.zone)) == session
 
 
 def test_the_days_on_which_the_clocks_change():
-    session = Session.parse("18:00-17:00", NEW_YORK)
+    session = TradingHours.parse("18:00-17:00", NEW_YORK)
     spring, autumn = (session.ending_on(micros(day)) for day in ("2024-03-10", "2024-11-03"))
     assert spring[1:] == (micros("2024-03-09 23:00"), micros("2024-03-10 21:00"))
     assert autumn[1:] == (micros("2024-11-02 22:00"), micros("2024-11-03 22:00"))
@@ -54,7 +54,7 @@ def test_the_days_on_which_the_clocks_change():
     st.integers(0, 2 * DAY),
 )
 def test_a_moment_in_a_session_lies_in_its_bar(hours, zone, interval, day, later):
-    grid = Grid(Interval.parse(interval), session := Session.parse(hours, parse_zone(zone)))
+    grid = Grid(Interval.parse(interval), session := TradingHours.parse(hours, parse_zone(zone)))
     moment = max(micros(day) + later, session.around(micros(day) + later).opens)
     stamp = grid.stamp(moment)
     assert grid.begins(stamp) <= moment < grid.ends(stamp) <= grid.begins(stamp + 1)

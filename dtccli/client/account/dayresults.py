@@ -7,10 +7,11 @@ balances and the quotes together, in one round trip.
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from datetime import UTC, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
+from dtccli import clock
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
 from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings
 from dtccli.client.account.wire import FillRow, name_in, position_of
@@ -50,7 +51,7 @@ class DayResults:
         A listing that is rejected or unanswered becomes a reason in the result. A lost link raises.
         """
         zone = parse_zone(self._connection.settings.tz)
-        midnight = datetime.combine(datetime.now(zone).date(), time(), zone)
+        midnight = datetime.combine(clock.now(zone).date(), time(), zone)
         with self._lock:
             day = self._days.get(account)
             # A new link may lead to a restarted server, with other fills.
@@ -196,7 +197,7 @@ class _AccountDay:
         return True
 
     def _keep(self, fills: InstrumentFills, book: DayBook) -> None:
-        self._books[fills] = _KeptBook(book, self._symbols.scale_of(fills.name), datetime.now(UTC))
+        self._books[fills] = _KeptBook(book, self._symbols.scale_of(fills.name), clock.now())
 
     def _in_play(self) -> list[InstrumentFills]:
         """Return the instruments that are held, or have been held today."""
@@ -280,7 +281,7 @@ class _AccountDay:
         if best is None:
             return Prices(settlement=quote.settlement)
         age = max(best.age, _USUAL_DELAY) if best.is_delayed else best.age
-        quoted_at = datetime.now(UTC) - timedelta(seconds=0 if best.is_fresh else age)
+        quoted_at = clock.now() - timedelta(seconds=0 if best.is_fresh else age)
         return Prices(current=best.price, time=quoted_at, settlement=quote.settlement)
 
     def _value(self, fills: InstrumentFills, is_quoted: bool) -> Valuation:

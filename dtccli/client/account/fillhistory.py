@@ -1,12 +1,12 @@
 """The listed fills of each account and instrument, each kept once and in order of time."""
 
-import time
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
 
+from dtccli import clock
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import FillRow, fill_of, name_in
 from dtccli.client.session.waiting import Deadline, now
@@ -39,7 +39,7 @@ class InstrumentFills:
         if not self.rows or now() > self.listed_at + _MOMENT:
             return False
         filled_at = _seconds_of(self.rows[-1])
-        return not filled_at or time.time() < filled_at + _MOMENT
+        return not filled_at or clock.seconds() < filled_at + _MOMENT
 
 
 class FillHistory:
@@ -84,7 +84,7 @@ class FillHistory:
             if not is_in_order:
                 fills.rows.sort(key=_seconds_of)
             if filled_at := _seconds_of(added[-1]):
-                offset = min(filled_at, time.time()) - now()
+                offset = min(filled_at, clock.seconds()) - now()
                 self._clock_offset = max(offset, self._clock_offset or offset)
         return new
 

@@ -8,12 +8,13 @@ import hashlib
 import queue
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from dtccli import clock
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState, News, OrderNews
@@ -146,7 +147,7 @@ class Journaling:
         """Queue a request, or one of dtc's own events, for writing. Hold the state's lock."""
         order.is_journalled = True
         news = OrderNews(order, order.snapshot(), None, [])
-        self._queue.put(_Note(datetime.now(UTC), event, news, asked))
+        self._queue.put(_Note(clock.now(), event, news, asked))
 
     def flush(self, seconds: float = BRIEF_WAIT) -> bool:
         """Wait for what is queued. A locked journal gets one brief wait, not one for each call."""
@@ -171,7 +172,7 @@ class Journaling:
         event = "inferred"
         if news.update:
             event = _ANSWERS.get(news.update.OrderUpdateReason, "update")
-        self._queue.put(_Note(datetime.now(UTC), event, news))
+        self._queue.put(_Note(clock.now(), event, news))
 
     def _write_until_closed(self) -> None:
         while True:

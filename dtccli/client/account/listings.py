@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from typing import TypeVar
 
+from dtccli import clock
 from dtccli.client.account.journaling import Journaling
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
@@ -183,7 +184,7 @@ class Listings(Listener):
     def fills(self, account: str, days: int | None, start: datetime | None) -> list[FillRow]:
         # Sierra Chart needs an account and a period, whatever the spec says.
         if start:
-            days = max(math.ceil((datetime.now(UTC) - start) / timedelta(days=1)), 0) + 1
+            days = max(math.ceil((clock.now() - start) / timedelta(days=1)), 0) + 1
 
         def ask(account: str) -> list[FillRow]:
             request = m.HistoricalOrderFillsRequest(

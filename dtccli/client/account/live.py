@@ -4,13 +4,14 @@ import queue
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
+from dtccli import clock
 from dtccli.client.account.filllog import FillLog
 from dtccli.client.account.lag import OPTIONAL_WAIT
 from dtccli.client.account.listings import Listings
@@ -91,7 +92,7 @@ class LiveAccount(Listener):
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
         self._refresh: Background[None] | None = None
-        self._started = datetime.now(UTC).replace(microsecond=0)
+        self._started = clock.now().replace(microsecond=0)
         self._changes, self._has_loaded, self._looks_left = 0, False, 0
         self._lost: tuple[datetime, str] | None = None
         self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
@@ -132,11 +133,11 @@ class LiveAccount(Listener):
             marker.wait(0.5)
 
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
-        self.is_current, self._lost = False, self._lost or (datetime.now(UTC), str(error))
+        self.is_current, self._lost = False, self._lost or (clock.now(), str(error))
 
     def on_link_up(self) -> None:
         if self._lost:
-            self._news.put(Gap("", self._lost[0], datetime.now(UTC), self._lost[1]))
+            self._news.put(Gap("", self._lost[0], clock.now(), self._lost[1]))
         self._lost = None
         self._news.put("load")
 

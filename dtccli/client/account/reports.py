@@ -1,9 +1,10 @@
 """The listings as records, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import TypeVar
 
+from dtccli import clock
 from dtccli.client.account.listings import Listings
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.results import trips_of
@@ -95,7 +96,7 @@ class Reports:
         return self._list(self._listings.balances)
 
     def cash_changes(self, days: int | None, since: "Moment | None", tz: Zone) -> list[CashChange]:
-        start = _start(days, since, tz) or datetime.now(UTC) - timedelta(days=days or _CASH_DAYS)
+        start = _start(days, since, tz) or clock.now() - timedelta(days=days or _CASH_DAYS)
         rows = self._list(lambda account: self._listings.cash_changes(account, start))
         rows = [row for row in rows if not (row.time and row.time < start)]
         return sorted(rows, key=lambda row: row.time or start)

@@ -1,12 +1,13 @@
 """The round trips of a period, from the server's fills and positions."""
 
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import datetime
 from decimal import Decimal
 from functools import partial
 
 from msgspec.structs import replace
 
+from dtccli import clock
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
 from dtccli.client.account.listings import Listings
 from dtccli.client.account.wire import name_in
@@ -77,7 +78,7 @@ def _trips_in(
     notify: Callable[[str], None],
 ) -> list[RoundTrip]:
     positions = positions_before(executions, held_now)
-    has_expired = instrument.expiry and instrument.expiry < datetime.now(UTC).date()
+    has_expired = instrument.expiry and instrument.expiry < clock.now().date()
     has_evidence = any(each.effect or each.position_after for each in executions)
     if has_expired and positions[0] and not has_evidence:
         notify(

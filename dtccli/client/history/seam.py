@@ -7,8 +7,8 @@ may still have been forming.
 
 import numpy as np
 
-from dtccli.model.holes import Hole
 from dtccli.model.records import Column
+from dtccli.model.storedgaps import StoredGap
 from dtccli.store.tables import Table, times_of
 
 
@@ -19,7 +19,7 @@ class Seam:
         self.held: Table | None = None
         self.missed = False
         """Whether the last request lacked rows that we have at `time`."""
-        self.hole: Hole | None = None
+        self.hole: StoredGap | None = None
         """From there to the request's next row, if it had one."""
         self.revised: tuple[float | None, float | None] | None = None
         """The held row's first price and the new one, if it came again with another."""
@@ -59,7 +59,7 @@ class Seam:
         later = start + _first(times[start:] > self.time)
         if later < len(times) and later <= again:
             self.missed, self._to_skip = True, None
-            self.hole = Hole(self.time, int(times[later]))
+            self.hole = StoredGap(self.time, int(times[later]))
             return table.slice(later)
         if again >= len(times):
             self._to_skip -= len(times) - start

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Collection, Iterator
 
+from dtccli import clock
 from dtccli.client.session.link import Link, Notify
 from dtccli.client.session.logon import Logon, log_on
 from dtccli.client.session.waiting import SLICE, now
@@ -238,7 +239,7 @@ class Connection:
                 beat = moment
                 # If this fails, what has come is still to be read; the next read reports the link.
                 with contextlib.suppress(LinkError):
-                    link.send(m.Heartbeat(CurrentDateTime=int(time.time())))
+                    link.send(m.Heartbeat(CurrentDateTime=int(clock.seconds())))
 
     def _deliver(self, link: Link) -> None:
         batch: list[Message] = []

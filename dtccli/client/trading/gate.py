@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 
+from dtccli import clock
 from dtccli.client.account.dayresults import DayResults
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
@@ -149,7 +150,7 @@ class RiskGate:
         if inquiry.day_result and not facts.is_halted:
             facts.day_result = inquiry.day_result.result()
         if settings.max_orders_per_minute:
-            since = datetime.now(UTC) - timedelta(minutes=1)
+            since = clock.now() - timedelta(minutes=1)
             facts.recent_orders = journal.count_sent_since(self._listings.journal.server, since)
         return facts
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 from dtccli.errors import InvalidInput
-from dtccli.model.holes import Hole
 from dtccli.model.series import Series
+from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import show_micros
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify, Source
@@ -25,7 +25,7 @@ class Backfill:
 
     def __init__(self, source: Source, series: Series, stored: HistoryFile, notify: Notify) -> None:
         self.replaced = 0
-        self.holes: tuple[Hole, ...] = ()
+        self.holes: tuple[StoredGap, ...] = ()
         self._source, self._series, self._stored, self._notify = source, series, stored, notify
         self._head = pa.concat_tables(stored.head)
         self._edge = int(times_of(self._head)[0])
@@ -81,7 +81,7 @@ class Backfill:
     def _note_hole(self, start: int) -> None:
         if self._stored.must_match:
             raise not_the_same(self._series, self._edge)
-        self.holes = (Hole(start, self._edge),)
+        self.holes = (StoredGap(start, self._edge),)
         where = show_micros(self._edge)
         self._notify(f"the server does not have the rows at {where}; a gap may come before them")
 

@@ -24,8 +24,8 @@ from dtccli.files import (
     work_folder,
     writing,
 )
-from dtccli.model.holes import touching
 from dtccli.model.series import Series
+from dtccli.model.storedgaps import touching
 from dtccli.model.times import DAY, now_micros
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import Part

@@ -14,11 +14,11 @@ from dtccli.config.settings import DEMO
 from dtccli.config.zones import parse_zone
 from dtccli.errors import FileError
 from dtccli.model import replay
-from dtccli.model.holes import Hole
 from dtccli.model.prices import format_number
 from dtccli.model.rolls import Roll
 from dtccli.model.series import Layout, Series
-from dtccli.model.sessions import Session
+from dtccli.model.sessions import TradingHours
+from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
 from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
 
@@ -96,13 +96,13 @@ def _with_research(series: Series, metadata: dict[str, str]) -> Series:
     if metadata["dtc.layout"] not in get_args(Layout):
         raise ValueError("its layout is unknown")
     return series.changed(
-        session=Session.parse(hours, parse_zone(metadata["dtc.tz"])) if hours else None,
+        session=TradingHours.parse(hours, parse_zone(metadata["dtc.tz"])) if hours else None,
         layout=metadata["dtc.layout"],
         roll_rule=metadata["dtc.roll"],
         roll_adjustment=metadata["dtc.roll_adjustment"],
         rolls=tuple(Roll(**each | {"time": _micros(each["time"])}) for each in rolls),
         holes=tuple(
-            Hole(_micros(each["start"]), _micros(each["end"]), str(each["reason"]))
+            StoredGap(_micros(each["start"]), _micros(each["end"]), str(each["reason"]))
             for each in json.loads(metadata.get("dtc.gaps", "[]"))
         ),
     )

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars, in_session
-from dtccli.model.holes import touching
 from dtccli.model.records import Records
 from dtccli.model.series import Series
-from dtccli.model.sessions import Grid, Session
+from dtccli.model.sessions import Grid, TradingHours
+from dtccli.model.storedgaps import touching
 from dtccli.model.times import DAY, show_micros
 from dtccli.store.history.schemas import Tabulator
 from dtccli.store.history.sources import Notify
@@ -35,7 +35,7 @@ def resampled_series(stored: Stored, asked: Series) -> Series:
     )
 
 
-def _adopt_session(stored: Stored, session: Session | None) -> None:
+def _adopt_session(stored: Stored, session: TradingHours | None) -> None:
     """On any other grid than their own, its bars would straddle the edges of the new ones."""
     grid = Grid(stored.series.interval, session)
     if not (session and stored.lies_on(grid)):
@@ -60,7 +60,7 @@ def _check_bars_fit(stored: Stored, series: Series) -> None:
         raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")
 
 
-def _check_session_fits(stored: Stored, session: Session) -> None:
+def _check_session_fits(stored: Stored, session: TradingHours) -> None:
     """On every day, since a change of the clocks moves a session against the source's bars."""
     held = stored.series
     if stored.first is None or stored.last is None or (held.interval.is_tick and not held.session):
@@ -80,7 +80,7 @@ def _check_session_fits(stored: Stored, session: Session) -> None:
                 )
 
 
-def _covers(session: Session, opens: int, closes: int) -> bool:
+def _covers(session: TradingHours, opens: int, closes: int) -> bool:
     window = session.around(opens)
     return window.opens <= opens and closes <= window.closes
 
@@ -93,7 +93,7 @@ def resample(stored: Stored, series: Series, notify: Notify) -> Iterator[Table]:
     return _bars(stored, series, stored.records(first, last), notify)
 
 
-def _ticks(tables: Iterable[Table], session: Session | None) -> Iterator[Table]:
+def _ticks(tables: Iterable[Table], session: TradingHours | None) -> Iterator[Table]:
     for table in tables:
         yield table.filter(in_session(times_of(table), session)) if session else table
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
-from dtccli.model.holes import Hole
 from dtccli.model.series import Series
+from dtccli.model.storedgaps import StoredGap
 from dtccli.store.tables import Table
 
 Notify = Callable[[str], None]
@@ -19,11 +19,11 @@ class Source(Protocol):
     ) -> Iterable[Table]: ...
 
 
-def telling_of(hole: Hole, like: Table) -> Table:
+def telling_of(hole: StoredGap, like: Table) -> Table:
     """An empty table. It comes before the rows after the hole, so none is saved without it."""
     return like.slice(0, 0).replace_schema_metadata({_HOLE: f"{hole.start} {hole.end}"})
 
 
-def hole_told_by(table: Table) -> Hole | None:
+def hole_told_by(table: Table) -> StoredGap | None:
     times = (table.schema.metadata or {}).get(_HOLE, b"").split()
-    return Hole(int(times[0]), int(times[1])) if times else None
+    return StoredGap(int(times[0]), int(times[1])) if times else None

@@ -13,10 +13,10 @@ import pyarrow as pa
 from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars
-from dtccli.model.holes import Hole, touching
 from dtccli.model.rolls import Roll, corrections, day_overtaken, expiry_of
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
+from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import DAY, Interval, from_micros, parse_time, show_micros, to_micros
 from dtccli.store.history.schemas import CONTRACT, values_of, with_values
 from dtccli.store.history.sources import Notify
@@ -213,7 +213,7 @@ def _stretches(series: Series) -> Iterator[tuple[int | None, int | None]]:
         )
 
 
-def holes_used(contracts: list[Contract], series: Series) -> tuple[Hole, ...]:
+def holes_used(contracts: list[Contract], series: Series) -> tuple[StoredGap, ...]:
     pairs = zip(contracts, _stretches(series), strict=False)
     holes = (hole for each, used in pairs for hole in touching(each.stored.holes_to_pass_on, *used))
     return touching(holes, series.start, series.end)

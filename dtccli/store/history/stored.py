@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from dtccli.errors import FileError, InvalidInput
-from dtccli.model.holes import Hole, touching
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
+from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import Interval, show_micros
 from dtccli.store.history.dataset import FINISHED
 from dtccli.store.history.metadata import REPLAY_KEY, Label
@@ -124,21 +124,23 @@ class Stored:
             )
 
     @property
-    def holes_to_pass_on(self) -> tuple[Hole, ...]:
+    def holes_to_pass_on(self) -> tuple[StoredGap, ...]:
         """What is built from an incomplete source must not pass for whole."""
         if self.is_complete or self.last is None:
             return self.holes
         end = max(self.series.end or 0, self.last + 1)
-        return (*self.holes, Hole(self.last, end, "its source was not complete"))
+        return (*self.holes, StoredGap(self.last, end, "its source was not complete"))
 
     @cached_property
-    def holes(self) -> tuple[Hole, ...]:
+    def holes(self) -> tuple[StoredGap, ...]:
         found = list(self.series.holes)
         with closing(GroupReader(["time", "until", "reason"], coded=False)) as reader:
             for group in (group for part in self.parts_of("gaps") for group in part.groups):
                 table, times = reader.read(group)
                 ends, reasons = values_of(table, "until", 0), table["reason"].to_pylist()
-                found += map(Hole, times.tolist(), ends.tolist(), (each or "" for each in reasons))
+                found += map(
+                    StoredGap, times.tolist(), ends.tolist(), (each or "" for each in reasons)
+                )
         return tuple(sorted(found))
 
 

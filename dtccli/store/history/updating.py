@@ -7,8 +7,8 @@ from typing import NamedTuple
 import msgspec
 
 from dtccli.errors import DtcError, FileError, InvalidInput
-from dtccli.model.holes import Hole, touching
 from dtccli.model.series import Series
+from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import show_micros
 from dtccli.store.history.backfilling import Backfill
 from dtccli.store.history.reading import HistoryFile
@@ -151,5 +151,5 @@ class Extension:
         except KeyboardInterrupt as interrupt:
             return interrupt
 
-    def _note(self, *holes: Hole) -> None:
+    def _note(self, *holes: StoredGap) -> None:
         self.series = self.series.changed(holes=tuple(sorted({*self.series.holes, *holes})))

@@ -8,10 +8,10 @@ from prompt_toolkit.input.vt100_parser import Vt100Parser
 from prompt_toolkit.key_binding import KeyPress
 from prompt_toolkit.keys import Keys
 
+from dtccli.ui.ladder.keyguard import KeyGuard
 from dtccli.ui.screens.keyboard import KeyDecoder, Press, characters_of
-from dtccli.ui.screens.trading.keyguard import KeyGuard
 from tests.support.broker import sent
-from tests.ui.screens.test_trading_ladder import ESCAPE, Ladder, venue  # noqa: F401
+from tests.ui.ladder.test_trading_ladder import ESCAPE, Ladder, venue  # noqa: F401
 
 POLL = 0.01
 SEQUENCES = {

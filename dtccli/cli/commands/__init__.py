@@ -1,0 +1,1 @@
+"""The commands. Each parses its words, makes a library call and prints the result."""

@@ -1,0 +1,204 @@
+"""The chart command: live candles, finished bars as lines, or a stored file."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from dtccli.cli.app import App, pass_app
+from dtccli.cli.base import command, complete_symbol, seconds
+from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates, relay_option
+from dtccli.errors import FileError, InvalidInput
+from dtccli.files import safe_name, user_path
+from dtccli.ui.messages import notify
+
+if TYPE_CHECKING:
+    from dtccli.client.market.watch import Watch
+    from dtccli.model.market import Bar
+    from dtccli.model.times import Interval
+    from dtccli.ui.stream import Stream
+
+_FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid", "/", os.sep)
+
+
+@command(
+    "dtc chart ESZ4 --interval 5m",
+    "dtc --demo chart ESZ4 --interval 1s --count 2 --format csv",
+    "dtc chart bars.parquet",
+    "dtc chart data/ --symbol ESZ4",
+    'dtc chart ticks.parquet --interval 15s --end "2024-11-01 16:00"',
+)
+@click.argument("symbol", required=False, metavar="[SYMBOL|PATH]", shell_complete=complete_symbol)
+@click.option("--interval", help="A bar's length: 5s, 5m, 4h (1m; for a file, what fits it all).")
+@click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N finished bars.")
+@click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m.")
+@no_reconnect_option
+@relay_option
+@click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
+@click.option("--end", metavar="TIME", help="Draw a file up to here.")
+@click.option("--symbol", "chosen", help="Which symbol of a dataset or a recording to draw.")
+@pass_app
+def chart(
+    app: App,
+    symbol: str | None,
+    interval: str | None,
+    count: int | None,
+    duration: float | None,
+    no_reconnect: bool,
+    relay: bool,
+    start: str | None,
+    end: str | None,
+    chosen: str | None,
+) -> None:
+    """Chart live candles with your orders and fills, or stored data.
+
+    In a pipe, each live bar is a line once it has finished. A PATH is a file or a dataset that
+    dtc wrote, a recording, or a .scid.
+    """
+    if symbol and _is_path(symbol):
+        if count or duration or no_reconnect:
+            raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
+        if relay:
+            raise InvalidInput("--relay is for a live chart")
+        _draw_file(app, symbol, chosen, interval, start, end)
+    elif start or end:
+        raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
+    elif chosen:
+        raise InvalidInput(f"--symbol is for a folder. For a live chart: `dtc chart {chosen}`")
+    else:
+        length, name = _live_interval(interval or "1m"), app.symbols(symbol)[0]
+        if relay:
+            app.use_relay([name])
+        _follow(app, name, length, Limit(count, duration), not no_reconnect)
+
+
+def _is_path(word: str) -> bool:
+    """A folder that is named after the symbol in it needs its slash, or the chart is a live one."""
+    if word.lower().endswith(_FILE_ENDINGS):
+        return True
+    folder = Path(os.path.expanduser(word))
+    if not os.path.isdir(folder):
+        return False
+    held = {each.name for each in (*folder.glob("symbol=*"), *folder.glob("*/symbol=*"))}
+    return folder.name.startswith("symbol=") or (
+        bool(held) and f"symbol={safe_name(word)}" not in held
+    )
+
+
+def _draw_file(
+    app: App,
+    file: str,
+    chosen: str | None,
+    interval: str | None,
+    start: str | None,
+    end: str | None,
+) -> None:
+    from dtccli.cli.commands.research import open_sources, some_of
+    from dtccli.model.series import SeriesOptions, make_series
+    from dtccli.ui.chartfile import draw_scid, draw_stored
+    from dtccli.ui.output import print_lines
+
+    settings = app.settings
+    if settings.format != "table" and settings.sources["format"].startswith("--"):
+        raise InvalidInput(f"a file's chart is a drawing, and has no {settings.format} form")
+    asked = SeriesOptions(start=start, end=end, tz=settings.tz)
+    wanted = make_series("file", interval or "1s", "", **asked)
+    if wanted.interval.is_tick:
+        raise InvalidInput("a candle needs a length, such as --interval 5s")
+    columns, rows = shutil.get_terminal_size()
+    path, how = user_path(file), (bool(interval), (columns, rows - 2))
+    if not path.exists():
+        raise FileError(f"there is no file or folder {path}")
+    if path.suffix.lower() == ".scid" and not path.is_dir():
+        print_lines(draw_scid(path, wanted, *how))
+        return
+    found = open_sources(app, [file], [chosen] if chosen else [], None)
+    if len(found) > 1:
+        symbols = some_of([each.series.symbol for each in found])
+        raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
+    if not interval:  # for daily bars, a date means that day's bar in any zone
+        wanted = make_series("file", found[0].series.interval, "", **asked)
+    print_lines(draw_stored(found[0], wanted, *how))
+
+
+def _live_interval(text: str) -> "Interval":
+    from dtccli.model.times import Interval
+
+    interval = Interval.parse(text)
+    if interval.is_tick:
+        raise InvalidInput("a candle needs a length, such as 1s. For each trade, use `dtc tape`.")
+    if interval.is_daily:
+        raise InvalidInput(
+            "live bars are shorter than a day, since a day's bar follows the exchange's session. "
+            f"`dtc history --interval {interval}` draws those."
+        )
+    return interval
+
+
+def _follow(app: App, symbol: str, interval: "Interval", limit: Limit, reconnect: bool) -> None:
+    from dtccli.model.market import Quote, Trade
+
+    kinds = [Trade] if app.shows_screens else [Trade, Quote]
+    with app.services.watch([symbol], kinds, reconnect=reconnect) as watch:
+        try:
+            (_show if app.shows_screens else _print)(app, watch, interval, limit)
+        finally:
+            _report_gaps(watch.finish())
+        if limit.deadline.passed:
+            watch.require_data(limit.deadline.seconds or 0)
+
+
+def _show(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+    from dtccli.client.market.candles import Candles
+    from dtccli.client.streams import stored_bars
+    from dtccli.ui.screens.livechart import LiveChart
+    from dtccli.ui.screens.owntrading import OwnTrading
+
+    symbol, own = watch.symbols[0], None
+    if app.client.logon.capabilities["trading"]:
+        own = app.cleanup.enter_context(OwnTrading(app.services, symbol))
+    candles = Candles(watch, interval, partial(stored_bars, app.services, symbol))
+    follow(
+        app,
+        lambda wait: _report_gaps(candles.poll(wait)),
+        limit,
+        LiveChart(watch, candles, own),
+        _stream(app),
+        lambda bar: [bar.as_record()],
+        watch.feed.connection,
+    )
+
+
+def _print(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+    from dtccli.client.market.bars import Bars
+    from dtccli.client.streams import stored_bars
+
+    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0], interval))
+    print_updates(
+        lambda wait: _report_gaps(bars.poll(wait)),
+        limit,
+        _stream(app),
+        lambda bar: [bar.as_record()],
+    )
+
+
+def _stream(app: App) -> "Stream":
+    from dtccli.model.market import Bar
+    from dtccli.ui.columns import SYMBOL, TIME, number, price
+    from dtccli.ui.stream import Stream
+
+    columns = (SYMBOL, TIME, *map(price, ("open", "high", "low", "close")), number("volume"))
+    return Stream(app.stream_output, columns, Bar.record_keys())
+
+
+def _report_gaps(events: Sequence[object]) -> list["Bar"]:
+    """The bars among them."""
+    from dtccli.model.market import Bar, Gap
+
+    for gap in (event for event in events if isinstance(event, Gap)):
+        notify(str(gap))
+    return [event for event in events if isinstance(event, Bar)]

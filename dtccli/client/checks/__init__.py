@@ -1,1 +1,0 @@
-"""Asking whether a server is well."""

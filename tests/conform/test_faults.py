@@ -1,0 +1,43 @@
+"""Every case finds its fault."""
+
+from decimal import Decimal
+
+import pytest
+
+from dtccli.client.services import Services
+from dtccli.config.settings import Settings
+from dtccli.conform import runner
+from dtccli.conform.survey import Survey, Waits
+from dtccli.conform.trial import Trial
+from tests.support.faulty.server import faulty
+from tests.support.faulty.table import FAULTS
+
+CASES = {case.id: case for case in runner.CASES}
+
+
+def result_of(name, fault, waits):
+    with faulty(fault) as server:
+        given = {"symbol": "ESZ4", "heartbeat": 1, "timeout": waits.answer, **fault.settings}
+        settings = Settings(port=server.port, **given)
+        with Services(settings, print) as services:
+            trial = Trial(services, "ESZ4", Decimal(1), print)
+            run = runner.run(Survey(settings, waits, print, trial), runner.select([name]))
+    return next(each for each in run.results if each.id == name)
+
+
+def test_no_case_lacks_a_fault():
+    assert sorted(FAULTS) == sorted(case.id for case in runner.CASES)
+    assert len(CASES) >= 80
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_the_case_finds_its_fault(name):
+    fault = FAULTS[name]
+    quick = Waits(0.4 if fault.is_silence else 5, 0.02, 0.3 if fault.is_silence else 0.06)
+    for waits in (quick, Waits(5, 0.3, 2)):  # the second is for a machine that is too busy
+        result = result_of(name, fault, waits)
+        if result.status == CASES[name].if_broken:
+            break
+    print(result.got)
+    assert result.status == CASES[name].if_broken
+    assert fault.is_silence or "within" not in result.got
