@@ -220,13 +220,13 @@ class Listings(Listener):
 
     def recent_fills(self, account: str) -> None:
         """Give the state the fills that are so new that a position may not show them yet."""
-        start = datetime.now(UTC) - timedelta(seconds=lags() + _FILL_TIME_STEP)
+        start = clock.now() - timedelta(seconds=lags() + _FILL_TIME_STEP)
         rows = self.fills(account, None, start)
         aged_rows = []
         for row in rows:
             filled_at = recent_time(row.DateTime)
             if filled_at and filled_at >= start:
-                age = (datetime.now(UTC) - filled_at).total_seconds() - _FILL_TIME_STEP
+                age = (clock.now() - filled_at).total_seconds() - _FILL_TIME_STEP
                 aged_rows.append((row, max(age, 0)))
         with self.state.changed:
             self.state.take_recent_fills(account, aged_rows)
