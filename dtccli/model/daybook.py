@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
-from dtccli.model.executions import FLAT, Execution, positions_before
+from dtccli.model.executions import FLAT, Execution, possible_positions
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Position
 from dtccli.model.roundtrips import Lot, Lots, open_lots, open_profit
@@ -78,7 +78,8 @@ class DayBook:
         fill = execution.fill
         day_trades, rest = self._entered.close(execution.change)
         carried, rest = self._carried.close(rest)
-        self._entered.add(Lot(rest, fill.price, fill.time))
+        if rest:
+            self._entered.add(Lot(rest, fill.price, fill.time))
         if fill.price is None:
             self._has_unpriced_trade |= bool(day_trades or carried)
             return
@@ -194,8 +195,7 @@ def day_book(
 ) -> DayBook:
     """Build the book from scratch. If a reset fits in several places, the worse result counts."""
     books = []
-    for latest_reset in (False, True):
-        positions = positions_before(today, held_now, latest_reset=latest_reset)
+    for positions in possible_positions(today, held_now):
         book = DayBook(_carried_lots(earlier, today, positions[0], rows))
         for execution, held in zip(today, positions, strict=False):
             book.restate(held)

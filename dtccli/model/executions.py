@@ -25,16 +25,19 @@ class Execution(NamedTuple):
     def change(self) -> Decimal:
         """Return the quantity, which is negative for a sale."""
         quantity = self.fill.quantity or FLAT
-        return {"buy": quantity, "sell": -quantity}.get(self.fill.side or "", FLAT)
+        if self.fill.side == "sell":
+            return -quantity
+        return quantity if self.fill.side == "buy" else FLAT
 
     def can_follow(self, held: Decimal) -> bool:
         """Tell whether its own words fit this position. A reversal both opens and closes."""
+        change = self.change
         if self.position_after is not None:
-            return held + self.change == self.position_after
+            return held + change == self.position_after
         if self.effect == "open":
-            return (held + self.change) * self.change > 0
+            return (held + change) * change > 0
         if self.effect == "close":
-            return held * self.change < 0
+            return held * change < 0
         return True
 
 
@@ -57,6 +60,16 @@ def positions_before(
     if held_now is not None and positions[-1] != held_now:
         _correct(positions, executions, held_now, latest_reset)
     return positions
+
+
+def possible_positions(
+    executions: Sequence[Execution], held_now: Decimal | None
+) -> list[list[Decimal]]:
+    """Return `positions_before` with the earliest reset, and with the latest if that differs."""
+    early = positions_before(executions, held_now)
+    if not has_change_without_fill(executions, early):
+        return [early]
+    return [early, positions_before(executions, held_now, latest_reset=True)]
 
 
 def has_change_without_fill(executions: Sequence[Execution], positions: Sequence[Decimal]) -> bool:

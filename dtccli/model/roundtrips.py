@@ -75,7 +75,7 @@ class Lots:
             quantity = min(oldest.quantity, -change, key=abs)
             if quantity != oldest.quantity:
                 self.open.appendleft(oldest._replace(quantity=oldest.quantity - quantity))
-            closed.append(oldest._replace(quantity=quantity))
+            closed.append(Lot(quantity, oldest.price, oldest.time))
             self.held -= quantity
             change += quantity
         return closed, change

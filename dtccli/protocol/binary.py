@@ -1,6 +1,7 @@
 """The two struct encodings: fixed binary, and binary with variable-length strings (VLS)."""
 
 import struct
+from bisect import bisect_right
 from functools import cache
 from typing import Any
 
@@ -34,6 +35,7 @@ class Layout:
     def __init__(self, kind: type[Message], fields: list[Field], start: int, *, vls: bool) -> None:
         self.kind = kind
         self.fields = fields
+        self.has_text = any(field.is_text for field in fields)
         self.offsets: dict[str, int] = {}
         self.ends: list[int] = []
         form, position, widest = "<", start, 1 if kind.traits.packed else 2
@@ -55,10 +57,12 @@ class Layout:
             return ("I", 2) if vls else (f"{field.length}s", 1)
         return field.code, 1 if self.kind.traits.packed else struct.calcsize("<" + field.code)
 
+    def _unpack(self, frame: bytes) -> tuple[Any, ...]:
+        return self.body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
+
     def _present(self, frame: bytes, size: int) -> list[tuple[Field, Any]]:
         """The fields that lie whole within `size`, with their raw values."""
-        values = self.body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
-        placed = zip(self.fields, values, self.ends, strict=True)
+        placed = zip(self.fields, self._unpack(frame), self.ends, strict=True)
         return [(field, value) for field, value, end in placed if end <= size]
 
     def _with_absent(self, message: Message, size: int) -> Message:
@@ -90,9 +94,11 @@ class FixedLayout(Layout):
         return self._header + self._pack(values)
 
     def decode(self, frame: bytes) -> Message:
-        present = self._present(frame, len(frame))
-        values = (decode_text(raw) if field.is_text else raw for field, raw in present)
-        return self._with_absent(self.kind(*values), len(frame))
+        values = list(self._unpack(frame))
+        for at, _ in self._texts:
+            values[at] = decode_text(values[at])
+        present = values[: bisect_right(self.ends, len(frame))]
+        return self._with_absent(self.kind(*present), len(frame))
 
 
 class VlsLayout(Layout):

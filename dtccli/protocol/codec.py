@@ -171,7 +171,7 @@ class Decoder:
 
             return form_of(kind).decode(frame)
         layout = layout_of(kind, vls=self.encoding is Encoding.VLS)
-        if not any(field.is_text for field in layout.fields):
+        if not layout.has_text:
             self._shortcuts[number] = layout.size, kind, layout.body.unpack_from
         return layout.decode(frame)
 

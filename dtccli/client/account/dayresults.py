@@ -229,9 +229,10 @@ class _AccountDay:
 
     def _build_book(self, fills: InstrumentFills) -> None:
         self._symbols.define_for_prices(map(name_in, fills.rows))
+        executions = self._history.executions(fills.rows)
         book = day_book(
-            self._history.executions(row for row in fills.rows if not self._is_today(row)),
-            self._history.executions(filter(self._is_today, fills.rows)),
+            [each for each in executions if (each.fill.time or self.start) < self.start],
+            [each for each in executions if (each.fill.time or self.start) >= self.start],
             None if self._positions_error else self._history.held_now(fills),
             self._positions_in(fills),
         )

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import cache
 
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import FillRow, fill_of, name_in
@@ -112,9 +113,10 @@ class FillHistory:
 
     def executions(self, rows: Iterable[FillRow]) -> list[Execution]:
         """Convert rows to displayed prices. Their symbols must have been defined."""
+        scale_of = cache(self._symbols.scale_of)
         executions = [
             Execution(
-                fill_of(row, self._symbols.scale_of(name_in(row))),
+                fill_of(row, scale_of(name_in(row))),
                 _EFFECTS.get(row.OpenClose),
                 # A server that does not keep this field may send 0 in it.
                 decimal_or_none(row.PositionQuantity) or None,

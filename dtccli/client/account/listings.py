@@ -264,6 +264,8 @@ def _identity(row: FillRow, place: int) -> tuple[object, ...]:
 
 
 def _of_each(accounts: list[str], ask: Callable[[str], list[Item]]) -> list[Item]:
+    if len(accounts) == 1:
+        return ask(accounts[0])
     jobs = [Background(partial(ask, account)) for account in accounts]
     for job in jobs:
         job.wait()

@@ -1,6 +1,7 @@
 """How an order's terms lie on the wire, and the server's rows as records."""
 
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from dtccli.client.session.wirevalues import decimal_or_none, is_set, name_of, recent_time
@@ -83,10 +84,15 @@ def fill_of(row: FillRow, instrument: Instrument | None) -> Fill:
         symbol=row.Symbol,
         side=name_of(BuySell, row.BuySell),
         quantity=decimal_or_none(row.Quantity),
-        price=instrument.from_wire(row.Price) if instrument and is_set(row.Price) else None,
+        price=_fill_price(instrument, row.Price) if instrument and is_set(row.Price) else None,
         execution_id=row.UniqueExecutionID or None,
         server_order_id=real_id(row.ServerOrderID) or None,
     )
+
+
+@lru_cache(maxsize=4096)  # a day's fills repeat a few prices
+def _fill_price(instrument: Instrument, wire: float) -> Decimal:
+    return instrument.from_wire(wire)
 
 
 def cash_change_of(row: m.HistoricalAccountBalanceResponse, account: str) -> CashChange:

@@ -12,7 +12,7 @@ from dtccli.errors import LoggedOff, NoAnswer, ProtocolError
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder, encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.fields import Message, fields_of
+from dtccli.protocol.fields import Field, Message, fields_of
 from dtccli.protocol.inspection import MASK, trace_line
 
 Notify = Callable[[str], None]
@@ -26,11 +26,16 @@ def _needs_screening(kind: type[Message]) -> bool:
     return not set(kind.__struct_fields__).isdisjoint(_FREE_TEXT)
 
 
+@cache
+def _free_text_fields(kind: type[Message]) -> list[Field]:
+    return [field for field in fields_of(kind) if field.name in _FREE_TEXT]
+
+
 def _mark_cut_text(message: Message) -> None:
     """A broker's figures come last, which is where fixed binary runs out of room."""
-    for field in fields_of(type(message)):
+    for field in _free_text_fields(type(message)):
         text = getattr(message, field.name)
-        if field.name in _FREE_TEXT and len(text.encode()) >= field.length - 1:
+        if len(text.encode()) >= field.length - 1:
             setattr(message, field.name, f"{text}... [cut short; --encoding vls shows it whole]")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
 from enum import Enum
+from functools import lru_cache
 
 from dtccli.model.prices import UNSET_ABOVE, decimal_of
 from dtccli.model.times import from_micros
@@ -15,6 +16,7 @@ def is_set(value: float) -> bool:
     return -UNSET_ABOVE < value < UNSET_ABOVE
 
 
+@lru_cache(maxsize=1024)  # a long listing repeats a few quantities
 def decimal_or_none(value: float) -> Decimal | None:
     return decimal_of(float(f"{value:.15g}")) if is_set(value) else None
 
@@ -31,6 +33,7 @@ def recent_time(value: float) -> datetime | None:
     return from_micros(micros) if micros else None
 
 
+@lru_cache(maxsize=256)
 def name_of(kind: type[Enum], value: int) -> str | None:
     """An enum value's name for output; None for 0, which is unset, and for unlisted values."""
     return next((item.name.lower() for item in kind if value and item.value == value), None)
