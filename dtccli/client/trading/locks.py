@@ -3,9 +3,15 @@
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 
 from dtccli.client.session.waiting import now
 from dtccli.config.paths import state_file
+
+
+def prepare_turns() -> None:
+    """Load the lock library now, so that the first order does not wait for that."""
+    import_module("filelock")
 
 
 def _take(held: ExitStack, what: tuple[str, ...], wait: float) -> bool:

@@ -9,6 +9,7 @@ from itertools import takewhile
 
 from rich.console import Console
 from rich.live import Live
+from rich.segment import Segment, Segments
 from rich.text import Text
 
 from dtccli.client.session.connection import Connection
@@ -25,7 +26,9 @@ from dtccli.ui.text import printable
 
 FRAME = 0.1
 _KEY_POLL = 0.002
-_AFTER_KEY = 0.015  # so that an order is on its way before drawing competes with it
+_AFTER_KEY = 0.015  # keys that come together share one frame
+LONGEST_PAUSE = 0.05
+"""How long a frame waits for a request, which drawing would slow down."""
 _NOTICE_SECONDS, _NOTICES_KEPT = 10, 50
 _KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
@@ -49,6 +52,10 @@ class View:
 
     def remarks(self) -> list[str]:
         return []
+
+    def is_sending(self) -> bool:
+        """Tell whether a request has just been started, and may not have left yet."""
+        return False
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
         """Those that came together. False ends the screen."""
@@ -148,12 +155,15 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
                     if not view.on_presses(presses):
                         break
                     due = min(due, now() + _AFTER_KEY)
-                if now() >= due or not view.is_interactive:
+                wait = _KEY_POLL
+                pause = LONGEST_PAUSE if view.is_sending() else 0
+                if now() >= due + pause or not view.is_interactive:
                     fresh = notices and time.monotonic() - notices[-1][0] < _NOTICE_SECONDS
                     lines = _frame(view, status, notices[-1][1] if fresh else "", *console.size)
-                    live.update(Text("\n", no_wrap=True).join(lines), refresh=True)
+                    live.update(_rendered(lines, console), refresh=True)
                     due = now() + FRAME
-                ended_by_itself = not step(_KEY_POLL if view.is_interactive else FRAME)
+                    wait = 0  # a key may have come meanwhile
+                ended_by_itself = not step(wait if view.is_interactive else FRAME)
     finally:
         for _, line in list(notices):
             messages.notify(line)
@@ -177,6 +187,17 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
     ]
     return [fit(line, width) for line in lines]
+
+
+def _rendered(lines: Sequence[Text], console: Console) -> Segments:
+    """Render lines that fit already. No key is read during a frame, and rich's wrapping is slow."""
+    return Segments(segment for line in lines for segment in _segments(line, console))
+
+
+def _segments(line: Text, console: Console) -> Iterator[Segment]:
+    """`Text.render` leaves out the style of a whole line that has no spans."""
+    yield from Segment.apply_style(line.render(console), console.get_style(line.style, default=""))
+    yield Segment.line()
 
 
 @contextlib.contextmanager

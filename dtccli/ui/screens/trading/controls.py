@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
+from dtccli.client.session.waiting import now
 from dtccli.errors import DtcError
 from dtccli.model.safety import price_on_tick
 from dtccli.ui.screens.keyboard import Press
+from dtccli.ui.screens.screen import LONGEST_PAUSE
 from dtccli.ui.screens.trading.keyguard import SENDING, KeyGuard
 from dtccli.ui.screens.trading.trader import Trader
 from dtccli.ui.screens.trading.view import LadderView
@@ -24,6 +26,10 @@ class TradingLadder(LadderView):
         self._guard = KeyGuard()
         self._grabbed: int | None = None
         self._is_late = False
+
+    def is_sending(self) -> bool:
+        requests = list(self.trader.sender.under_way)
+        return any(now() < request.made_at + LONGEST_PAUSE for request in requests)
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
         presses = [self._by_column(press) for press in presses]

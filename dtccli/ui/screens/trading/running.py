@@ -7,6 +7,7 @@ from functools import partial
 
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.trading.locks import prepare_turns
 from dtccli.errors import InvalidInput
 from dtccli.model import safety
 from dtccli.model.distances import parse_distance
@@ -36,6 +37,7 @@ def run_ladder(
     connection, instrument = services.connection, _tradable(services, symbol, bracket)
     name, sender = services.desk.account(), Sender(services, instrument)
     services.listings.check_account(name)
+    prepare_turns()
     if services.settings.max_daily_loss is not None:
         # Reading the day's fills takes a while, which the first order must not spend.
         Background(partial(services.desk.results.today, name))
