@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
+from dtccli.client.session.waiting import now
 from dtccli.errors import DtcError
 from dtccli.model.safety import price_on_tick
 from dtccli.ui.ladder.keyguard import SENDING, KeyGuard
 from dtccli.ui.ladder.trader import Trader
 from dtccli.ui.ladder.view import LadderView
 from dtccli.ui.screens.keyboard import Press
+from dtccli.ui.screens.screen import LONGEST_PAUSE
 
 _STEPS = {"up": 1, "k": 1, "down": -1, "j": -1}
 _WHEEL, _LONGEST_PRICE = 3, 20
@@ -24,6 +26,10 @@ class TradingLadder(LadderView):
         self._guard = KeyGuard()
         self._grabbed: int | None = None
         self._is_late = False
+
+    def is_sending(self) -> bool:
+        requests = list(self.trader.sender.under_way)
+        return any(now() < request.made_at + LONGEST_PAUSE for request in requests)
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
         presses = [self._by_column(press) for press in presses]
