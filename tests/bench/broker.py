@@ -1,6 +1,7 @@
 """A broker for the benchmarks. It fills every order at once, and answers as fast late as early."""
 
 import bisect
+import struct
 import time
 
 from dtccli.protocol import messages as m
@@ -8,12 +9,17 @@ from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
 
 PRICE = 590000
+_NUMBERED = struct.Struct("<HHiii")  # a fill's size, type, request id, total and number
 _ONLY_ONE = {"TotalNumberMessages": 1, "MessageNumber": 1, "TradeAccount": "A"}
 _SUPPORTED = ("SecurityDefinitionsSupported", "TradingIsSupported", "MarketDepthIsSupported")
 
 
 def binary(*messages):
-    return b"".join(encode(message, Encoding.BINARY) for message in messages)
+    """Encode messages. Bytes are encoded already."""
+    frames = (
+        each if isinstance(each, bytes) else encode(each, Encoding.BINARY) for each in messages
+    )
+    return b"".join(frames)
 
 
 class Broker:
@@ -22,6 +28,7 @@ class Broker:
     def __init__(self):
         self.held = 0
         self.fills = []
+        self._encoded_fills = []
 
     def answer(self, request):
         match request:
@@ -69,6 +76,7 @@ class Broker:
                 **terms,
             )
         )
+        self._encoded_fills.append(binary(self.fills[-1])[_NUMBERED.size :])
         self.held += change
         update = m.OrderUpdate(
             TotalNumMessages=1,
@@ -94,14 +102,15 @@ class Broker:
 
     def _list_fills(self, request):
         first = bisect.bisect_left(self.fills, request.StartDateTime, key=lambda f: f.DateTime)
-        fills = self.fills[first:]
+        fills = self._encoded_fills[first:]
         if not fills:
             return [m.HistoricalOrderFillResponse(request.RequestID, NoOrderFills=1, **_ONLY_ONE)]
-        for number, fill in enumerate(fills, 1):
-            fill.RequestID = request.RequestID
-            fill.MessageNumber = number
-            fill.TotalNumberMessages = len(fills)
-        return fills
+        # Encoding them anew each time would add the server's own time to dtc's.
+        size = _NUMBERED.size + len(fills[0])
+        return [
+            _NUMBERED.pack(size, 304, request.RequestID, len(fills), number) + fill
+            for number, fill in enumerate(fills, 1)
+        ]
 
 
 def _definition(request_id):

@@ -13,8 +13,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from dtccli import clock
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
-from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings
-from dtccli.client.account.wire import FillRow, name_in, position_of
+from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings, Survey
+from dtccli.client.account.wire import FillRow, name_in, position_of, within
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, now
@@ -45,10 +45,11 @@ class DayResults:
         self._days: dict[str, _AccountDay] = {}
         self._lock = threading.Lock()
 
-    def today(self, account: str) -> DayResult:
+    def today(self, account: str, survey: Survey | None = None) -> DayResult:
         """Return the account's result since midnight in the `tz` setting.
 
         A listing that is rejected or unanswered becomes a reason in the result. A lost link raises.
+        A `survey` that has just been started saves listing the positions a second time.
         """
         zone = parse_zone(self._connection.settings.tz)
         midnight = datetime.combine(clock.now(zone).date(), time(), zone)
@@ -58,7 +59,7 @@ class DayResults:
             if not day or day.start != midnight or day.created_at < self._state.linked_at:
                 day = self._days[account] = self._new_day(account, midnight)
         with day.lock:
-            return day.result()
+            return day.result(survey)
 
 
 class _Question(Generic[Answer]):
@@ -127,10 +128,10 @@ class _AccountDay:
         self._balances = _Question[list[Balance]]()
         self._prices: dict[InstrumentFills, _Question[Prices]] = defaultdict(_Question)
 
-    def result(self) -> DayResult:
+    def result(self, survey: Survey | None) -> DayResult:
         self._balances.ask(partial(self._listings.balances, self._account))
         quoted = self._ask_for_prices(already=set())
-        self._update_books()
+        self._update_books(survey)
         quoted |= self._ask_for_prices(already=quoted)
         valuations = [self._value(fills, fills in quoted) for fills in self._books]
         try:
@@ -139,8 +140,8 @@ class _AccountDay:
             balances = []
         return day_result(valuations, balances, self._fills_error, self._positions_error)
 
-    def _update_books(self) -> None:
-        self._list(self._history.next_start())
+    def _update_books(self, survey: Survey | None) -> None:
+        self._list(self._history.next_start(), survey)
         if self._is_loaded:
             self._look_for_missing_fills()
         elif not self._positions_error and self._history.wait_if_in_doubt(self._in_play()):
@@ -158,15 +159,17 @@ class _AccountDay:
         if any(map(self._disagrees_with_position, unexplained)):
             self._list(None)
 
-    def _list(self, start: datetime | None) -> None:
+    def _list(self, start: datetime | None, survey: Survey | None = None) -> None:
         """List the positions, and the fills since `start` or else those of the past week."""
         asked_at = now()
         self._fills.ask(partial(self._listings.fills, self._account, DEFAULT_FILL_DAYS, start))
         self._fills_error = ""
         self._positions_error = ""
         try:
-            for row in self._listings.positions(self._account):
-                self._history.of(row.TradeAccount or self._account, name_in(row))
+            rows = survey.positions.result() if survey else self._listings.positions(self._account)
+            for row in rows:
+                if within(self._account, row.TradeAccount):
+                    self._history.of(row.TradeAccount or self._account, name_in(row))
         except (Rejected, NoAnswer) as error:
             self._positions_error = str(error)
         try:
@@ -230,7 +233,7 @@ class _AccountDay:
 
     def _build_book(self, fills: InstrumentFills) -> None:
         self._symbols.define_for_prices(map(name_in, fills.rows))
-        executions = self._history.executions(fills.rows)
+        executions = self._history.executions_of(fills)
         book = day_book(
             [each for each in executions if (each.fill.time or self.start) < self.start],
             [each for each in executions if (each.fill.time or self.start) >= self.start],

@@ -50,6 +50,7 @@ class FillHistory:
         self._symbols = symbols
         self._by_name: dict[tuple[str, Name], InstrumentFills] = {}
         self._seen: Counter[tuple[object, ...]] = Counter()
+        self._converted: dict[InstrumentFills, tuple[object, list[Execution]]] = {}
         self._clock_offset: float | None = None
         """The server's clock is at least this far ahead of `now()`, going by its fills."""
         self._asked_at = 0.0
@@ -125,6 +126,13 @@ class FillHistory:
         ]
         return [each for each in executions if each.change]
 
+    def executions_of(self, fills: InstrumentFills) -> list[Execution]:
+        """Convert all of an instrument's rows, unless neither they nor its scale have changed."""
+        version = len(fills.rows), self._symbols.scale_of(fills.name)
+        if fills not in self._converted or self._converted[fills][0] != version:
+            self._converted[fills] = version, self.executions(fills.rows)
+        return self._converted[fills][1]
+
     def reported(self, fills: InstrumentFills) -> Decimal:
         """Return the position as the server last gave it."""
         return self._readings(fills)[0]
@@ -171,7 +179,7 @@ class FillHistory:
         return reported or FLAT, expected or FLAT
 
     def _held_by_fills_alone(self, fills: InstrumentFills) -> Decimal:
-        return positions_before(self.executions(fills.rows), None)[-1]
+        return positions_before(self.executions_of(fills), None)[-1]
 
 
 def _seconds_of(row: FillRow) -> float:

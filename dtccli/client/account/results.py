@@ -36,7 +36,7 @@ def trips_of(
     trips = []
     for fills in history.instruments:
         instrument = replace(symbols.known(*fills.name), symbol=fills.name.symbol)
-        executions = history.executions(fills.rows)
+        executions = history.executions_of(fills)
         held_now = history.held_now(fills) if has_positions else None
         trips += _trips_in(instrument, fills.account, executions, held_now, notify)
     return sorted(trips, key=lambda trip: trip.exit_time.timestamp() if trip.exit_time else 0)

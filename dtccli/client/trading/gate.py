@@ -55,7 +55,7 @@ class RiskGate:
             survey = self._listings.survey(settings.account, with_fills=True)
         if settings.max_daily_loss is None:
             return Inquiry(survey, None)
-        return Inquiry(survey, Background(lambda: self._results.today(account())))
+        return Inquiry(survey, Background(lambda: self._results.today(account(), survey)))
 
     def inquire_again(self, proposal: Proposal, earlier: Inquiry) -> Inquiry:
         """Start the requests anew. The objections that were raised before still hold."""
