@@ -1,1 +1,1 @@
-"""Instruments, prices, quotes, books, orders and positions. No I/O."""
+"""This package describes instruments, prices, times, quotes, orders and positions. No I/O."""

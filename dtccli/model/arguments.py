@@ -1,4 +1,4 @@
-"""Arguments as programs pass them. A wrong type is a TypeError that names the argument."""
+"""This module checks the arguments that programs pass. A wrong type raises a TypeError."""
 
 import math
 from collections.abc import Iterable
@@ -18,11 +18,15 @@ Duration: TypeAlias = "float | str | timedelta | np.timedelta64"
 
 
 def wrong_type(what: str, expected: str, value: object) -> TypeError:
+    """Return a TypeError that names the argument and says what it should have been."""
     return TypeError(f"{what} must be {expected}, not {type(value).__name__} {value!r:.40}")
 
 
 def check_name(name: object, what: str = "the symbol") -> str:
-    """An unset shell variable gives an empty name, which must never stand for anything."""
+    """Return the name, which must be text and not empty.
+
+    An unset shell variable gives an empty name, which must never stand for anything.
+    """
     if not isinstance(name, str):
         raise wrong_type(what, "text", name)
     if not name.strip():
@@ -31,7 +35,7 @@ def check_name(name: object, what: str = "the symbol") -> str:
 
 
 def check_flags(**flags: object) -> None:
-    """The text "False", as from a variable or a file, would count as true."""
+    """Refuse text as a flag, since "False" from a variable or a file would count as true."""
     for name, value in flags.items():
         if isinstance(value, str | bytes):
             raise wrong_type(name, "True or False", value)
@@ -42,23 +46,26 @@ def optional_name(name: object) -> str | None:
 
 
 def spread(given: Iterable[object]) -> list[object]:
-    """`f(a, b)` and `f([a, b])` are one call."""
-    return [
-        item
-        for each in given
-        for item in (
-            each if isinstance(each, Iterable) and not isinstance(each, str | bytes) else [each]
-        )
-    ]
+    """Flatten the arguments by one level, so that `f(a, b)` and `f([a, b])` are one call."""
+    items: list[object] = []
+    for argument in given:
+        if isinstance(argument, Iterable) and not isinstance(argument, str | bytes):
+            items.extend(argument)
+        else:
+            items.append(argument)
+    return items
 
 
 def symbols_of(*given: object) -> list[str]:
-    if not (symbols := list(dict.fromkeys(map(check_name, spread(given))))):
+    """Return the symbols in their order, each once. There must be at least one."""
+    symbols = [check_name(name) for name in spread(given)]
+    if not symbols:
         raise InvalidInput("name at least one symbol")
-    return symbols
+    return list(dict.fromkeys(symbols))
 
 
 def order_id_of(order: object) -> str:
+    """Return the id of an order that is given as an `Order`, as text or as an int."""
     if isinstance(order, Order):
         return check_name(order.id, "the order's id")
     if isinstance(order, Integral) and not isinstance(order, bool):
@@ -69,7 +76,7 @@ def order_id_of(order: object) -> str:
 
 
 def seconds_of(value: object, what: str) -> float | None:
-    """From a number of seconds, a timedelta, or text such as `5m`."""
+    """Read a length of time: a number of seconds, a timedelta, or text such as `5m`."""
     value = native(value)
     if value is None:
         return None
@@ -87,8 +94,10 @@ def seconds_of(value: object, what: str) -> float | None:
 
 
 def count_of(value: object, what: str) -> int:
+    """Return a whole number that is not negative."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise wrong_type(what, "a whole number", value)
-    if (count := int(value)) < 0:
+    count = int(value)
+    if count < 0:
         raise InvalidInput(f"{what} cannot be negative")
     return count

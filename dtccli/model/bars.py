@@ -1,7 +1,7 @@
-"""Building bars, or volume at each price, from runs of records in time order.
+"""This module builds bars, or volume at each price, from runs of records in time order.
 
-A cutter says where the bars of a run start, a reducer makes their rows, and the last bar of each
-run is carried into the next.
+It works in three steps. A cutter finds where the bars of a run start, a reducer makes their rows,
+and the last bar of each run is carried into the next, since it may not be finished.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -13,14 +13,20 @@ from dtccli.model.records import Column, Records, join
 from dtccli.model.sessions import Grid, TradingHours, Window
 
 _DECIMALS = 9
+_MANY_ROWS_A_BAR = 16
+_NEARLY_NOTHING = 1e-12
 Reducer = Callable[[Records, Column], tuple[Records, Column]]
-"""From records and the first of each bar, to rows and the first of each bar."""
+"""It takes records and the index of each bar's first, and returns rows and the same for those."""
 
 
 class _Cut(NamedTuple):
+    """A cut is a run of records, divided into bars."""
+
     records: Records
     starts: Column
+    """The index of each bar's first record."""
     stamps: Column
+    """The time of each bar."""
     continues: bool
     """Whether its first bar is the last of the cut before."""
 
@@ -34,13 +40,19 @@ def build_bars(
     open_interest: bool = False,
     by_price: bool = False,
 ) -> Iterator[Records]:
-    """The bars stamped in the range. `runs` must cover the grid's `reach` of it.
+    """Yield the bars that are stamped in the range. `runs` must cover the grid's `reach` of it.
 
     Open interest is carried, not summed. `by_price` gives each bar a row for each of its closes.
     """
     pieces = _pieces((run.as_bars(daily=open_interest) for run in runs), grid.session)
     cuts = _by_quota(pieces, grid) if grid.interval.quota else _by_time(pieces, grid)
-    reduce = _levels if by_price else _bars_with_open_interest if open_interest else _bars
+    reduce: Reducer
+    if by_price:
+        reduce = _levels
+    elif open_interest:
+        reduce = _bars_with_open_interest
+    else:
+        reduce = _bars
     for bars in _finished(cuts, reduce):
         yield _without_noise(bars.between(start, end))
         if end is not None and bars.rows and bars.time[-1] >= end:
@@ -48,14 +60,16 @@ def build_bars(
 
 
 def in_session(times: Column, session: TradingHours) -> Column:
-    """Which of these times, in any order, lie in the session."""
-    order, inside = np.argsort(times, kind="stable"), np.zeros(len(times), bool)
+    """Return a mask of the times that lie in the session. They may come in any order."""
+    order = np.argsort(times, kind="stable")
+    inside = np.zeros(len(times), bool)
     for _, rows in _windows(times[order], session):
         inside[order[rows]] = True
     return inside
 
 
 def _windows(times: Column, session: TradingHours) -> Iterator[tuple[Window, slice]]:
+    """Yield each day's session that has any of these sorted times, with the slice that it has."""
     at = 0
     while at < len(times):
         window = session.around(int(times[at]))
@@ -69,6 +83,7 @@ _Pieces = Iterator[tuple[Window | None, Records]]
 
 
 def _pieces(runs: Iterable[Records], session: TradingHours | None) -> _Pieces:
+    """Split the runs so that each piece lies in one day's session, and drop the rows outside."""
     for run in runs:
         if session:
             yield from ((window, run.take(rows)) for window, rows in _windows(run.time, session))
@@ -77,59 +92,87 @@ def _pieces(runs: Iterable[Records], session: TradingHours | None) -> _Pieces:
 
 
 def _by_time(pieces: _Pieces, grid: Grid) -> Iterator[_Cut]:
-    interval, latest = grid.interval, None
+    """Cut the pieces into bars of one length of time."""
+    interval = grid.interval
+    latest_stamp = None
     for window, run in pieces:
         if window and interval.is_daily:
-            starts, stamps = np.array([0]), np.array([interval.floor(window.date)])
+            starts = np.array([0])
+            stamps = np.array([interval.floor(window.date)])
         else:
             origin = window.opens if window else interval.origin
             starts = _starts(run.time, origin, interval.micros)
             stamps = run.time[starts] - (run.time[starts] - origin) % interval.micros
-        yield _Cut(run, starts, stamps, stamps[0] == latest)
-        latest = stamps[-1]
+        yield _Cut(run, starts, stamps, continues=stamps[0] == latest_stamp)
+        latest_stamp = stamps[-1]
 
 
 def _starts(times: Column, origin: int, length: int) -> Column:
-    first, last = ((int(time) - origin) // length for time in times[[0, -1]])
-    if last - first < len(times) // 16:  # few bars of many rows: look for their edges
-        starts = times.searchsorted(origin + np.arange(first, last + 1) * length)
+    """Return the index of the first row of each bar."""
+    first_bar = (int(times[0]) - origin) // length
+    last_bar = (int(times[-1]) - origin) // length
+    if last_bar - first_bar < len(times) // _MANY_ROWS_A_BAR:
+        # With few bars, searching for their edges is faster than dividing every time.
+        starts = times.searchsorted(origin + np.arange(first_bar, last_bar + 1) * length)
         return starts[_changes(starts)]
     return _changes((times - origin) // length)
 
 
 def _changes(*keys: Column) -> Column:
-    """The first place of each run of equal keys."""
+    """Return the first index of each stretch of equal keys."""
     differs = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
     return np.concatenate([[0], np.flatnonzero(differs) + 1])
 
 
 def _by_quota(pieces: _Pieces, grid: Grid) -> Iterator[_Cut]:
-    """The trade that fills a bar ends it, unsplit. Each session counts afresh."""
-    quota, filled, current = grid.interval.quota, 0.0, None
+    """Cut the pieces into bars of so many trades, or so much volume.
+
+    The trade that fills a bar ends it, and is not split. Each session counts afresh.
+    """
+    filled = 0.0  # how much the unfinished bar holds
+    previous_window = None
     for window, run in pieces:
-        continues = window == current and filled > 0
+        continues = window == previous_window and filled > 0
         amounts = run.trades if grid.interval.unit == "t" else np.nan_to_num(run.volume)
         # Whole numbers add up exactly, so where a bar ends does not depend on where a run does.
-        scale = 1 if (amounts == np.rint(amounts)).all() and filled % 1 == 0 else 10**_DECIMALS
+        are_whole = (amounts == np.rint(amounts)).all() and filled % 1 == 0
+        scale = 1 if are_whole else 10**_DECIMALS
         totals = np.cumsum(np.rint(np.maximum(amounts, 0) * float(scale)))
-        starts, at, base = [], 0, -np.rint(filled * scale) if continues else 0.0
-        while at < run.rows:
-            starts.append(at)
-            at = max(int(totals.searchsorted(base + quota * scale)), at) + 1
-            base = totals[at - 1] if at <= run.rows else base
+        carried = np.rint(filled * scale) if continues else 0.0
+        starts, left_over = _quota_starts(totals, grid.interval.quota * scale, carried)
         # A bar that holds only trades of size 0 is still open.
-        filled = max(float(totals[-1] - base) / scale, 1e-12) if at > run.rows else 0.0
-        current = window
+        filled = 0.0 if left_over is None else max(left_over / scale, _NEARLY_NOTHING)
+        previous_window = window
         yield _Cut(run, np.array(starts), run.time[starts], continues)
 
 
+def _quota_starts(totals: Column, quota: int, carried: float) -> tuple[list[int], float | None]:
+    """Return the index at which each bar starts, and what the last holds if it is unfinished.
+
+    `totals` are running totals, and `carried` is what the first bar holds already.
+    """
+    starts = []
+    start = 0
+    total_before = -carried
+    while start < len(totals):
+        starts.append(start)
+        last = max(int(totals.searchsorted(total_before + quota)), start)
+        if last == len(totals):
+            return starts, float(totals[-1] - total_before)
+        total_before = totals[last]
+        start = last + 1
+    return starts, None
+
+
 def _finished(cuts: Iterable[_Cut], reduce: Reducer) -> Iterator[Records]:
+    """Yield the rows of each cut's bars, holding the last bar back until the next cut is seen."""
     forming: Records | None = None
     for cut in cuts:
         rows, starts = reduce(cut.records, cut.starts)
         rows = rows._replace(time=np.repeat(cut.stamps, np.diff(starts, append=rows.rows)))
         if forming is not None:
-            later = starts[int(cut.continues) :] + forming.rows
+            new_starts = starts[1:] if cut.continues else starts
+            later = new_starts + forming.rows
             rows, starts = reduce(join([forming, rows]), np.concatenate([[0], later]))
         forming = rows.take(slice(starts[-1], None))
         yield rows.take(slice(starts[-1]))
@@ -138,6 +181,7 @@ def _finished(cuts: Iterable[_Cut], reduce: Reducer) -> Iterator[Records]:
 
 
 def _bars(records: Records, starts: Column) -> tuple[Records, Column]:
+    """Reduce the records to one row for each bar."""
     bars = Records(
         time=records.time[starts],
         open=records.open[starts],
@@ -158,10 +202,12 @@ def _bars_with_open_interest(records: Records, starts: Column) -> tuple[Records,
 
 
 def _lasts(records: Records, starts: Column) -> Column:
+    """Return the index of each bar's last record."""
     return np.append(starts[1:] - 1, records.rows - 1)
 
 
 def _levels(records: Records, starts: Column) -> tuple[Records, Column]:
+    """Reduce the records to one row for each price of each bar."""
     bar = np.repeat(np.arange(len(starts)), np.diff(starts, append=records.rows))
     by_price = records.take(np.lexsort((records.close, bar)))
     firsts = _changes(bar, by_price.close)
@@ -170,7 +216,7 @@ def _levels(records: Records, starts: Column) -> tuple[Records, Column]:
 
 
 def _without_noise(bars: Records) -> Records:
-    """Sums of fractional sizes differ in their last bits with the order of adding."""
+    """Round the volumes, since sums of fractions differ in their last bits with their order."""
     volume, sold, bought = (
         np.where(each == np.rint(each), each, each.round(_DECIMALS))
         for each in (bars.volume, bars.bid_volume, bars.ask_volume)

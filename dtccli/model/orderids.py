@@ -1,4 +1,4 @@
-"""Client order ids."""
+"""This module makes the ids that dtc gives to its orders, and recognises them."""
 
 import os
 import re
@@ -7,6 +7,8 @@ import zlib
 from dtccli import clock
 
 ID_ROOM = 32
+"""The bytes that an id has on the wire, with its closing NUL."""
+_KEPT_BYTES = 18  # of an id that has to be shortened
 _GENERATED = re.compile(r"dtc-[0-9a-f]{8,9}-[0-9a-f]{10}(-[ST])?")
 
 
@@ -15,11 +17,17 @@ def new_order_id() -> str:
 
 
 def is_generated(order_id: str | None) -> bool:
-    """Then no other program has an order with it, as one may with an id that a user chose."""
+    """Say whether dtc made this id.
+
+    If so, no other program has an order with it, as one may with an id that a user chose.
+    """
     return bool(_GENERATED.fullmatch(order_id or ""))
 
 
 def leg_id(first: str, suffix: str) -> str:
-    if len(first.encode()) + len(suffix) >= ID_ROOM:
-        first = f"{first.encode()[:18].decode(errors='ignore')}-{zlib.crc32(first.encode()):08x}"
-    return first + suffix
+    """Return the id of a further leg: the first order's id, shortened if need be, and a suffix."""
+    encoded = first.encode()
+    if len(encoded) + len(suffix) < ID_ROOM:
+        return first + suffix
+    start = encoded[:_KEPT_BYTES].decode(errors="ignore")
+    return f"{start}-{zlib.crc32(encoded):08x}{suffix}"

@@ -1,4 +1,4 @@
-"""Prices as people type and read them, and as float32 mangles them."""
+"""This module reads and writes prices as people do, and undoes the noise of float32."""
 
 import re
 import struct
@@ -11,6 +11,10 @@ from dtccli.protocol.enums import PriceDisplayFormat
 UNSET_ABOVE = 1e30
 
 _FLOAT32 = struct.Struct("<f")
+_FLOAT32_DIGITS = 9  # enough to tell any two float32 values apart
+_FLOAT32_SURE_DIGITS = 7
+_FINEST_FRACTION = 256
+_MOST_DECIMAL_PLACES = 9  # a display format up to this is a number of decimal places
 _DECIMAL = re.compile(r"[+-]?(\d{1,15}(\.\d{0,15})?|\.\d{1,15})", re.ASCII)
 _FRACTION = re.compile(r"([+-]?)(\d{1,9})'(\d{1,3})(\.\d{1,3}|\+)?", re.ASCII)
 _RATIO = re.compile(r"([+-]?)(\d{1,9}) (\d{1,3}(?:\.\d{1,3})?)/(2|4|8|16|32|64|128|256)", re.ASCII)
@@ -23,6 +27,7 @@ _SPLIT_32NDS = (
     _Format.DENOMINATOR_32_QUARTERS,
     _Format.DENOMINATOR_32_EIGHTHS,
 )
+# The display format of a fraction is 100 plus its denominator.
 _DENOMINATORS: dict[int, int] = {100 + 2**power: 2**power for power in range(1, 9)}
 _DENOMINATORS |= dict.fromkeys(_SPLIT_32NDS, 32)
 # Traders write the eighths of a 32nd as a third digit: 110'165 is 16.5/32.
@@ -34,29 +39,34 @@ def as_float32(value: float) -> float:
 
 
 def without_float32_noise(value: float) -> float:
-    """The number that a float32 stood for: 1.0853999853 gives 1.0854. True doubles pass."""
+    """Return the number that a float32 stood for: 1.0853999853 gives 1.0854. True doubles pass."""
     narrow = as_float32(value)
+    # In text, a float32 may come with more digits than it has, yet too few to be exact.
     written_out = abs(narrow - value) <= abs(value) * 1e-10 and float(f"{value:.9g}") != value
     if narrow.is_integer() or (narrow != value and not written_out):
         return value
-    for digits in range(1, 10):
+    for digits in range(1, _FLOAT32_DIGITS + 1):
         short = float(f"{narrow:.{digits}g}")
         if as_float32(short) == narrow:
             # 110.0078125 is a price in 128ths, though 110.00781 is the same float32.
-            return narrow if digits > 7 and (narrow * 256).is_integer() else short
+            if digits > _FLOAT32_SURE_DIGITS and (narrow * _FINEST_FRACTION).is_integer():
+                return narrow
+            return short
     return narrow
 
 
 def decimal_of(value: float) -> Decimal:
+    """Return the shortest decimal that stands for this float."""
     return plain(Decimal(repr(float(value))))
 
 
 def plain(value: Decimal) -> Decimal:
-    """Without trailing zeros, an exponent or a sign on zero."""
+    """Return the value without trailing zeros, an exponent or a sign on zero."""
     return Decimal(f"{value.normalize() + 0:f}")
 
 
 def denominator_of(display_format: int) -> int | None:
+    """Return the denominator of a fractional display format, or None for a decimal one."""
     return _DENOMINATORS.get(display_format)
 
 
@@ -67,6 +77,7 @@ def _as_text(value: object) -> str:
 
 
 def parse_positive(value: object, what: str) -> Decimal:
+    """Read a number above 0. `what` names it in the error."""
     text = _as_text(value)
     if re.fullmatch(r"\d(\.\d{1,9})?e-0?\d", text, re.ASCII):  # multipliers reach 1e-7
         text = _as_text(Decimal(text))
@@ -76,7 +87,7 @@ def parse_positive(value: object, what: str) -> Decimal:
 
 
 def tidy_price(text: str) -> str:
-    """From the ways that keyboards, spreadsheets and exchanges write one: 5,700.25, 110-16."""
+    """Undo the ways that keyboards, spreadsheets and exchanges write a price: 5,700.25, 110-16."""
     text = text.strip().translate(_LOOK_ALIKES)
     if _GROUPED.fullmatch(text):
         return text.replace(",", "")
@@ -89,16 +100,19 @@ def is_price(text: str) -> bool:
 
 
 def check_price_syntax(value: object) -> None:
-    if not is_price(text := _as_text(value)):
-        if re.fullmatch(r"[+-]?\d{1,3},\d{3}", text):
-            both = f"{text.replace(',', '')} or {text.replace(',', '.')}"
-            raise InvalidInput(f"{text} could mean {both}. Write one of those.")
-        hint = "Use a point and no commas" if "," in text else "Write it like 5900.25 or 110'16"
-        raise InvalidInput(f"{text!r:.40} is not a price. {hint}.")
+    """Raise InvalidInput, with a hint, unless the value is a price for some instrument."""
+    text = _as_text(value)
+    if is_price(text):
+        return
+    if re.fullmatch(r"[+-]?\d{1,3},\d{3}", text):
+        both = f"{text.replace(',', '')} or {text.replace(',', '.')}"
+        raise InvalidInput(f"{text} could mean {both}. Write one of those.")
+    hint = "Use a point and no commas" if "," in text else "Write it like 5900.25 or 110'16"
+    raise InvalidInput(f"{text!r:.40} is not a price. {hint}.")
 
 
 def parse_price(value: object, display_format: int = _Format.UNSET) -> Decimal:
-    """A number, `110'16` in the instrument's fraction, or `110 16/32`."""
+    """Read a price: a number, `110'16` in the instrument's fraction, or `110 16/32`."""
     text = tidy_price(_as_text(value))
     check_price_syntax(text)
     if match := _RATIO.fullmatch(text):
@@ -113,11 +127,13 @@ def parse_price(value: object, display_format: int = _Format.UNSET) -> Decimal:
         raise InvalidInput(f"{text} is a fraction, but this instrument is priced in decimals")
     if numerator >= denominator:
         raise InvalidInput(f"{text} is not a price: the fraction must be below {denominator}")
-    size = int(match[2]) + numerator / denominator
-    return plain(-size if match[1] == "-" else size)
+    sign, whole = match.group(1, 2)
+    size = int(whole) + numerator / denominator
+    return plain(-size if sign == "-" else size)
 
 
 def _numerator(text: str, digits: str, rest: str, denominator: int | None) -> Decimal:
+    """Read what follows the apostrophe: `digits`, and as `rest` any decimals or a + for a half."""
     if denominator == 32 and len(digits) == 3:
         if rest or digits[2] not in _THIRD_DIGITS:
             raise InvalidInput(f"{text} is not a price in 32nds, like 110'16, 110'165 or 110'16.5")
@@ -126,20 +142,21 @@ def _numerator(text: str, digits: str, rest: str, denominator: int | None) -> De
 
 
 def format_number(value: float | Decimal | None) -> str:
-    """Every digit that the value has, and no exponent."""
+    """Write every digit that the value has, and no exponent."""
     if value is None:
         return ""
     return f"{plain(value if isinstance(value, Decimal) else Decimal(repr(value))):f}"
 
 
 def format_price(value: float | Decimal | None, display_format: int, tick: Decimal | None) -> str:
-    """In the instrument's format, with more digits wherever the format would hide some."""
+    """Write a price in the instrument's format, with more digits if that would hide some."""
     if value is None:
         return ""
     price = Decimal(format_number(value))
     if fraction := _format_fraction(price, display_format):
         return fraction
-    places = max(display_format if display_format <= 9 else 0, _places(tick), _places(price))
+    format_places = display_format if display_format <= _MOST_DECIMAL_PLACES else 0
+    places = max(format_places, _places(tick), _places(price))
     return f"{price:.{places}f}"
 
 
@@ -148,6 +165,7 @@ def _places(value: Decimal | None) -> int:
 
 
 def _format_fraction(price: Decimal, display_format: int) -> str:
+    """Write a price such as 110'16, or return "" if the format has no fraction that fits it."""
     denominator = denominator_of(display_format)
     if denominator is None:
         return ""
@@ -159,4 +177,5 @@ def _format_fraction(price: Decimal, display_format: int) -> str:
     numerator, eighths = divmod(int(parts), split)
     third_digit = _THIRD_DIGITS[eighths] if split > 1 else ""
     sign = "-" if price < 0 else ""
-    return f"{sign}{whole}'{numerator:0{len(str(denominator - 1))}}{third_digit}"
+    width = len(str(denominator - 1))
+    return f"{sign}{whole}'{numerator:0{width}}{third_digit}"

@@ -1,4 +1,4 @@
-"""How a replay names itself, so that its data is never taken for the live market's."""
+"""This module remembers which servers are replays, so that their data is never taken as live."""
 
 SERVER_NAME = "dtc simulator (replay)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
@@ -8,16 +8,20 @@ _replays: set[str] = set()
 
 
 def note_logon(server: str, server_name: str) -> bool:
-    """True if it is news that this server is a replay."""
-    was_replay = server in _replays
-    (_replays.add if server_name == SERVER_NAME else _replays.discard)(server)
-    return server in _replays and not was_replay
+    """Remember whether the server is a replay. Return True if it is one and that is news."""
+    if server_name != SERVER_NAME:
+        _replays.discard(server)
+        return False
+    is_news = server not in _replays
+    _replays.add(server)
+    return is_news
 
 
 def is_replay(server: str) -> bool:
-    """As of the latest logon to it."""
+    """Say whether the server was a replay at the latest logon to it."""
     return server in _replays
 
 
 def metadata(server: str) -> dict[str, str]:
+    """Return the metadata that marks a file as replayed, or nothing for a live server."""
     return {"dtc.replay": "true"} if is_replay(server) else {}

@@ -1,4 +1,4 @@
-"""What a run of history is: the request for it, and the label on the file that holds it."""
+"""A series says what a run of history is. It is both the request and the label on the file."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta, tzinfo
@@ -25,12 +25,16 @@ from dtccli.model.times import (
     to_micros,
 )
 
-DEFAULT_DAYS, DEFAULT_TICK_DAYS = 30, 1
+DEFAULT_DAYS = 30
+DEFAULT_TICK_DAYS = 1
+_MOST_DAYS = 99_999
 Layout = Literal["plain", "profile", "stitched"]
 """A profile has a row for each price of a bar. Stitched rows end in their contract."""
 
 
 class Series(msgspec.Struct, frozen=True):
+    """A series names one symbol's ticks or bars: their range, their scale and their source."""
+
     symbol: str
     interval: Interval
     start: int | None = None
@@ -50,7 +54,7 @@ class Series(msgspec.Struct, frozen=True):
     roll_adjustment: str = ""
     holes: tuple[StoredGap, ...] = ()
     replayed: bool | None = None
-    """Stored data knows. For a download, only the logon will tell."""
+    """Whether it came from a replay. It is None for a download, where only the logon will tell."""
 
     def __post_init__(self) -> None:
         if self.session and self.interval.is_daily and self.interval.micros % DAY:
@@ -63,38 +67,41 @@ class Series(msgspec.Struct, frozen=True):
         return Grid(self.interval, self.session)
 
     def changed(self, **changes: object) -> "Series":
+        """Return a copy with these fields changed."""
         return msgspec.structs.replace(self, **changes)
 
     def with_range(
         self, start: "Moment | None", end: "Moment | None", days: int | None, zone: tzinfo = UTC
     ) -> "Series":
-        first, last = (None if each is None else parse_time(each, zone) for each in (start, end))
-        if days is not None and not isinstance(days, int):
-            days = count_of(days, "days")
-        if days is not None and not 0 < days < 100_000:
-            raise InvalidInput(f"days must be from 1 to 99999, not {days}")
+        """Return a copy with the range that a user gave, after checking it."""
+        first = None if start is None else parse_time(start, zone)
+        last = None if end is None else parse_time(end, zone)
+        days = _checked_days(days)
         if first and days:
             if last:
                 raise InvalidInput("give two of start, end and days, not all three")
-            last, days = parse_time(f"{days}d", ahead=True, now=first), None
-            # Calendar days, one of which may be an hour longer or shorter.
-            offsets = [each.astimezone(zone).utcoffset() or timedelta(0) for each in (first, last)]
-            last += offsets[0] - offsets[1]
+            last = _calendar_days_after(first, days, zone)
+            days = None
         if self.interval.is_daily:
-            first, last = (each and _as_trading_date(each, zone) for each in (first, last))
+            first = _as_trading_date(first, zone) if first else None
+            last = _as_trading_date(last, zone) if last else None
         if first and last and last - first <= timedelta(0):
             raise InvalidInput("the end must come after the start; the end itself is left out")
-        begins, ends = (None if each is None else to_micros(each) for each in (first, last))
-        return self.changed(start=begins, end=ends, days=days)
+        return self.changed(
+            start=to_micros(first) if first else None,
+            end=to_micros(last) if last else None,
+            days=days,
+        )
 
     def counted_back(self, newest: Callable[[], int | None]) -> "Series":
-        """With its days turned into a start."""
+        """Return a copy with its days turned into a start. `newest` gives the last row's time."""
         if not self.days or self.start is not None:
             return self
         end = newest() if self.end is None else self.end
         return self.changed(start=None if end is None else end - self.days * DAY, days=None)
 
     def with_default_range(self) -> "Series":
+        """Return a copy with the default number of days, if an intraday series has no start."""
         if self.start is not None or self.days or self.interval.is_daily:
             return self
         return self.changed(days=DEFAULT_TICK_DAYS if self.interval.is_tick else DEFAULT_DAYS)
@@ -111,21 +118,43 @@ class Series(msgspec.Struct, frozen=True):
         if self.start is not None:
             return f"from {self.shown(self.start)}{until or ' to the newest'}"
         if self.days:
-            return f"the newest {self.days} day{'s' * (self.days > 1)} available{until}"
+            unit = "days" if self.days > 1 else "day"
+            return f"the newest {self.days} {unit} available{until}"
         return f"everything available{until}"
 
     def shown(self, micros: int) -> str:
+        """Write a time of this series for a person. A session's daily bar has only its date."""
         is_date = self.session and self.interval.is_daily and not micros % DAY
         return format_micros(micros)[:10] if is_date else show_micros(micros)
 
 
+def _checked_days(days: int | None) -> int | None:
+    if days is None:
+        return None
+    if not isinstance(days, int):
+        days = count_of(days, "days")
+    if not 1 <= days <= _MOST_DAYS:
+        raise InvalidInput(f"days must be from 1 to {_MOST_DAYS}, not {days}")
+    return days
+
+
+def _calendar_days_after(first: datetime, days: int, zone: tzinfo) -> datetime:
+    """Count whole days on the clock of the zone, where one may be an hour longer or shorter."""
+    last = parse_time(f"{days}d", ahead=True, now=first)
+    offset_before = first.astimezone(zone).utcoffset() or timedelta(0)
+    offset_after = last.astimezone(zone).utcoffset() or timedelta(0)
+    return last + (offset_before - offset_after)
+
+
 def _as_trading_date(moment: datetime, zone: tzinfo) -> datetime:
-    """Daily bars are stamped with their date, so a local midnight means that date in any zone."""
+    """Turn a local midnight into midnight UTC of that date, as daily bars are stamped."""
     local = moment.astimezone(zone)
     return local.replace(tzinfo=UTC) if local.time() == time() else moment
 
 
 class SeriesOptions(TypedDict, total=False):
+    """These are the keywords of a request for history."""
+
     start: "Moment | None"
     end: "Moment | None"
     days: int | None
@@ -139,10 +168,12 @@ class SeriesOptions(TypedDict, total=False):
 def make_series(
     symbol: str, interval: "Span | Interval", server: str, **options: Unpack[SeriesOptions]
 ) -> Series:
-    """A series from what a user typed or a program passed."""
+    """Make a series from what a user typed or a program passed."""
     check_keywords(options, SeriesOptions)
-    multiplier, tick = options.get("price_multiplier"), options.get("tick_size")
-    zone, hours = parse_zone(options.get("tz")), options.get("session")
+    multiplier = options.get("price_multiplier")
+    tick = options.get("tick_size")
+    zone = parse_zone(options.get("tz"))
+    hours = options.get("session")
     series = Series(
         check_name(symbol),
         interval if isinstance(interval, Interval) else Interval.parse(interval),

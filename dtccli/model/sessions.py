@@ -1,4 +1,4 @@
-"""Trading sessions, and where each bar begins and ends with or without one."""
+"""This module says when a trading session is open, and where each bar begins and ends."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -10,12 +10,14 @@ from dtccli.errors import InvalidInput
 from dtccli.model.times import DAY, EPOCH, Interval, to_micros
 
 _CLOCK = re.compile(r"(\d\d?)(?::?([0-5]\d)(?::([0-5]\d))?)? ?([ap]m)?", re.ASCII)
-_MIDNIGHT = 86_400
-_FIRST_DAY, _LAST_DAY = -719_000, 2_932_000  # a little inside what datetime can hold
+_MIDNIGHT = 86_400  # seconds on the clock at the end of the day
+# Days since 1970, a little inside what datetime can hold.
+_FIRST_DAY = -719_000
+_LAST_DAY = 2_932_000
 
 
 class Window(NamedTuple):
-    """One day's session, in microseconds. The close is left out."""
+    """A window is one day's session, in microseconds since 1970. The close is left out."""
 
     date: int
     """Midnight UTC of the day on which it ends, as daily bars are stamped."""
@@ -24,6 +26,8 @@ class Window(NamedTuple):
 
 
 class TradingHours(NamedTuple):
+    """Trading hours are the daily open and close of a session, on the clock of a zone."""
+
     opens: int
     """Seconds on the clock since midnight."""
     closes: int
@@ -31,6 +35,7 @@ class TradingHours(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, zone: tzinfo) -> "TradingHours":
+        """Read hours such as `18:00-17:00` or `9:30am to 4pm`."""
         if not isinstance(text, str):
             raise TypeError(f"a session must be text such as '18:00-17:00', not {text!r:.40}")
         clocks = [_seconds(part) for part in re.split(r"[-\u2013]| to ", text.lower())]
@@ -39,6 +44,7 @@ class TradingHours(NamedTuple):
                 f"{text!r:.40} is not a session. Give its open and close on a 24-hour clock: "
                 "--session 18:00-17:00 --tz America/New_York."
             )
+        # Midnight is the start of the day as an open, and the end of the day as a close.
         return cls(clocks[0] % _MIDNIGHT, clocks[1] or _MIDNIGHT, _name_of(zone))
 
     def __str__(self) -> str:
@@ -49,22 +55,31 @@ class TradingHours(NamedTuple):
         return f"{_clock(self.opens)}-{_clock(self.closes)}"
 
     def ending_on(self, date: int) -> Window:
+        """Return the session that ends on this date, which is given in microseconds."""
         return _window(self, min(max(date // DAY, _FIRST_DAY), _LAST_DAY))
 
     def around(self, micros: int) -> Window:
-        """The one that is open at this moment, or else the next."""
+        """Return the session that is open at this moment, or else the next one."""
         windows = [self.ending_on(micros + days * DAY) for days in range(-1, 3)]
-        return next((each for each in windows if micros < each.closes), windows[-1])
+        for window in windows:
+            if micros < window.closes:
+                return window
+        return windows[-1]
 
 
 def _seconds(text: str) -> int | None:
-    if not (match := _CLOCK.fullmatch(text.strip())):
+    """Read a time of day as seconds since midnight. Return None if the text is not one."""
+    match = _CLOCK.fullmatch(text.strip())
+    if not match:
         return None
-    hour, minute, second = (int(part or 0) for part in match.groups()[:3])
-    if match[4]:
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    am_or_pm = match[4]
+    if am_or_pm:
         if not 1 <= hour <= 12:
             return None
-        hour = hour % 12 + 12 * (match[4] == "pm")
+        hour %= 12
+        if am_or_pm == "pm":
+            hour += 12
     seconds = hour * 3600 + minute * 60 + second
     return seconds if seconds <= _MIDNIGHT else None
 
@@ -76,7 +91,8 @@ def _clock(seconds: int) -> str:
 def _name_of(zone: tzinfo) -> str:
     if isinstance(zone, timezone):
         return timezone(zone.utcoffset(None)).tzname(None)
-    if not (key := getattr(zone, "key", None)):
+    key = getattr(zone, "key", None)
+    if not key:
         raise InvalidInput(
             "a session needs a zone that means the same on every machine. "
             "Name yours, as in --tz America/Chicago."
@@ -93,7 +109,8 @@ def _window(session: TradingHours, day: int) -> Window:
         clock: datetime = EPOCH + timedelta(days, seconds)
         return to_micros(clock.replace(tzinfo=_zone_named(session.zone)).astimezone(UTC))
 
-    first_day = day - (session.opens >= session.closes)
+    is_overnight = session.opens >= session.closes
+    first_day = day - 1 if is_overnight else day
     opens = moment(first_day, session.opens)
     # A time that the clocks skip counts as an hour later, which may pass the next edge.
     closes = min(moment(day, session.closes), moment(first_day + 1, session.opens))
@@ -101,13 +118,16 @@ def _window(session: TradingHours, day: int) -> Window:
 
 
 class Grid(NamedTuple):
-    """Bars of one length. In a session they count from its open, and days are its dates."""
+    """A grid lays out bars of one length.
+
+    In a session the bars count from its open, and a daily bar has the date on which it ends.
+    """
 
     interval: Interval
     session: TradingHours | None = None
 
     def makes(self, longer: Interval) -> bool:
-        """Whether each bar of that length, in the same session, is a whole number of these."""
+        """Say whether each `longer` bar, in the same session, is a whole number of these bars."""
         own = self.interval
         if own.quota:
             return False
@@ -117,7 +137,7 @@ class Grid(NamedTuple):
         return longer.micros % own.micros == 0 and own.floor(longer.origin) == longer.origin
 
     def stamp(self, micros: int) -> int:
-        """The time of the bar that holds this moment. Between sessions, of the next bar."""
+        """Return the time of the bar that holds this moment, or between sessions, the next bar."""
         if self.session is None:
             return self.interval.floor(micros)
         window = self.session.around(micros)
@@ -126,7 +146,10 @@ class Grid(NamedTuple):
         return max(micros - (micros - window.opens) % self.interval.micros, window.opens)
 
     def begins(self, stamp: int) -> int:
-        """The moment before which all bars stamped earlier lie, and no others."""
+        """Return the moment at which the first bar stamped at or after `stamp` begins.
+
+        All the bars that are stamped earlier lie before this moment, and no others do.
+        """
         if self.session is None:
             return self.interval.ceiling(stamp)
         if self.interval.is_daily:
@@ -136,12 +159,13 @@ class Grid(NamedTuple):
         return min(max(ceiling, window.opens), window.closes)
 
     def ends(self, stamp: int) -> int:
+        """Return the moment at which the bar with this stamp ends."""
         if self.session and self.interval.is_daily:
             return self.session.ending_on(self.interval.ceiling(stamp + 1) - DAY).closes
         return self.begins(stamp + 1)
 
     def reach(self, start: int | None, end: int | None) -> tuple[int | None, int | None]:
-        """The times to read, so that each bar stamped in this range comes out whole."""
+        """Return the times to read, so that each bar stamped in this range comes out whole."""
         if self.interval.is_tick:
             return start, end
         if not self.interval.quota:

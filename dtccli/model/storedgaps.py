@@ -1,4 +1,4 @@
-"""Stretches of time of which stored data may lack rows."""
+"""This module describes the stretches of time in which stored data may lack rows."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ NOT_ON_SERVER = "the server did not have these rows"
 
 
 class StoredGap(NamedTuple):
-    """In microseconds. In a download, these are the times of the rows on either side."""
+    """A stored gap is a span in microseconds. In a download, its ends are the rows on each side."""
 
     start: int
     end: int
@@ -17,7 +17,7 @@ class StoredGap(NamedTuple):
 def touching(
     holes: Iterable[StoredGap], start: int | None, end: int | None
 ) -> tuple[StoredGap, ...]:
-    """Those that reach into this range, in order."""
+    """Return the gaps that reach into this range, in order."""
     return tuple(
         hole
         for hole in sorted(holes)
