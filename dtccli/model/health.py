@@ -40,7 +40,7 @@ class Measure(NamedTuple):
 
 
 class Health:
-    """This collects what a check has measured and found."""
+    """This holds what a check has measured and found."""
 
     def __init__(self, server: str = "") -> None:
         self.server = server

@@ -52,7 +52,7 @@ class Series(msgspec.Struct, frozen=True):
     rolls: tuple[Roll, ...] = ()
     roll_rule: str = ""
     roll_adjustment: str = ""
-    holes: tuple[StoredGap, ...] = ()
+    gaps: tuple[StoredGap, ...] = ()
     replayed: bool | None = None
     """Whether it came from a replay. It is None for a download, where only the logon will tell."""
 

@@ -15,11 +15,11 @@ class StoredGap(NamedTuple):
 
 
 def touching(
-    holes: Iterable[StoredGap], start: int | None, end: int | None
+    gaps: Iterable[StoredGap], start: int | None, end: int | None
 ) -> tuple[StoredGap, ...]:
     """Return the gaps that reach into this range, in order."""
     return tuple(
-        hole
-        for hole in sorted(holes)
-        if (start is None or hole.end > start) and (end is None or hole.start < end)
+        gap
+        for gap in sorted(gaps)
+        if (start is None or gap.end > start) and (end is None or gap.start < end)
     )

@@ -1,1 +1,1 @@
-"""Arrow schemas, and everything that dtc keeps on disk."""
+"""This package holds the Arrow schemas, and everything that dtc keeps on disk."""

@@ -1,4 +1,4 @@
-"""`dtc halt`: a file for each halted server, which every process looks for before new risk."""
+"""This module keeps a file for each halted server. Every process looks for it before new risk."""
 
 import hashlib
 import json
@@ -14,11 +14,12 @@ HALT_VERSION = 1
 
 
 def _path(server: str) -> Path:
-    return state_dir() / f"halt-{hashlib.sha256(server_key(server).encode()).hexdigest()[:16]}.json"
+    digest = hashlib.sha256(server_key(server).encode()).hexdigest()
+    return state_dir() / f"halt-{digest[:16]}.json"
 
 
 def is_halted(server: str) -> bool:
-    """The file's being there is all that counts, so that no damage to it lifts a halt."""
+    """Say whether the file exists. Its content is ignored, so that no damage lifts a halt."""
     return os.path.exists(_path(server))
 
 
@@ -28,7 +29,7 @@ def halt(server: str) -> None:
 
 
 def resume(server: str) -> bool:
-    """False if it was not halted."""
+    """Lift the halt. Return False if the server was not halted."""
     try:
         _path(server).unlink()
     except FileNotFoundError:

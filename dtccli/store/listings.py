@@ -1,4 +1,4 @@
-"""Records as an Arrow table, with columns typed by their class even when there are no rows."""
+"""This module turns records into an Arrow table, whose columns are typed even with no rows."""
 
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime
@@ -25,25 +25,36 @@ _ARROW: Mapping[object, pa.DataType] = {
 
 
 def to_table(records: Iterable[object], kind: type | None = None) -> pa.Table:
-    """Records of one kind, such as a listing. Decimals become float64, and a book a row a level."""
+    """Return records of one kind, such as a listing of orders, as a `pyarrow.Table`.
+
+    Decimals become float64, and a `Depth` gives a row for each level. `kind` is the class whose
+    columns an empty table gets; a listing knows its own. Raises TypeError if the records are of
+    several kinds, or are not dtccli's.
+    """
     if not isinstance(records, Iterable) or isinstance(records, str | Mapping):
         raise wrong_type("records", "a list of records", records)
     items = list(records)
+    kind = _kind_of(items) or kind or getattr(records, "kind", None)
+    if kind is None:
+        return pa.table({})
+    if not issubclass(kind, msgspec.Struct) or _is_nested(kind):
+        raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])
+    rows = [_with_floats(row) for item in items for row in _rows(item)]
+    fields = [(name, _ARROW[each]) for name, each in column_types(kind).items()]
+    return pa.Table.from_pylist(rows, pa.schema(fields))
+
+
+def _kind_of(items: list[object]) -> type | None:
+    """Return the one class of all the items, or None if there are no items."""
     kinds = {type(item) for item in items}
     if len(kinds) > 1:
         names = ", ".join(sorted(each.__name__ for each in kinds))
         raise TypeError(f"a table holds one kind of record, and these are {names}")
-    if (kind := kinds.pop() if kinds else kind or getattr(records, "kind", None)) is None:
-        return pa.table({})
-    if not issubclass(kind, msgspec.Struct) or _is_nested(kind):
-        raise wrong_type("each record", "one of dtccli's, such as an Order", items[0])
-    rows = [
-        {key: float(value) if isinstance(value, Decimal) else value for key, value in row.items()}
-        for item in items
-        for row in _rows(item)
-    ]
-    fields = [(name, _ARROW[each]) for name, each in column_types(kind).items()]
-    return pa.Table.from_pylist(rows, pa.schema(fields))
+    return kinds.pop() if kinds else None
+
+
+def _with_floats(row: Mapping[str, object]) -> dict[str, object]:
+    return {key: float(item) if isinstance(item, Decimal) else item for key, item in row.items()}
 
 
 def _is_nested(kind: type) -> bool:

@@ -1,4 +1,4 @@
-"""How other programs read the symbols in a dataset's folder names."""
+"""This module warns when other programs would misread the symbols in a dataset's folder names."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -11,7 +11,10 @@ _KEEPS_ITS_DIGITS = re.compile(r"0|-?[1-9]\d*")
 def warn_of_numeric_symbols(
     root: Path, notify: Callable[[str], None], coming: Iterable[str] = ()
 ) -> None:
-    """Readers guess a partition's type, and take it for a number if every value could be one."""
+    """Warn if a symbol such as 0700 would be read as a number. `coming` are not yet on disk.
+
+    Readers guess a partition's type, and take it for a number if every value could be one.
+    """
     folders = [*root.glob("symbol=*"), *root.glob("trades/symbol=*")]
     symbols = sorted({*coming, *(each.name.removeprefix("symbol=") for each in folders)})
     changed = [symbol for symbol in symbols if not _KEEPS_ITS_DIGITS.fullmatch(symbol)]

@@ -19,7 +19,7 @@ from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.records import Column
 from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.model.traderun import SIDES, TradeRun
-from dtccli.store.swapping import holding_still
+from dtccli.store.folderlock import holding_still
 from dtccli.store.tables import (
     TIME,
     VERSION_KEY,

@@ -1,10 +1,11 @@
-"""Arrow tables to files: Parquet, CSV, JSON lines or a JSON array."""
+"""This module writes Arrow tables as Parquet, CSV or JSON, and opens Parquet files to read."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +15,20 @@ from dtccli.files import NewFile, is_stream, safe_name
 from dtccli.model.records import Column
 from dtccli.store.csvtext import csv_lines
 
+if TYPE_CHECKING:
+    import pyarrow.parquet as pq
+
 ROW_GROUP_ROWS = 131_072
-_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".json": "json"}
-_FORMATS |= {".jsonl": "jsonl", ".ndjson": "jsonl"}
-
-
 VERSION_KEY = "dtc.format_version"
-
+_MOST_GATHERED = 256  # small tables, beyond which they are copied into one
+_FORMATS = {
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".csv": "csv",
+    ".json": "json",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+}
 
 # The ignores in this file are where pyarrow's stubs are narrower than pyarrow.
 Table: TypeAlias = pa.Table
@@ -31,7 +39,10 @@ TIME = pa.timestamp("us", "UTC")
 
 
 def times_of(table: Table) -> Column:
-    """The time column in microseconds. Reading its buffers spares loading pandas, if installed."""
+    """Return the time column in microseconds.
+
+    Reading its buffers spares loading pandas, if that is installed.
+    """
     chunks = [
         np.frombuffer(chunk.buffers()[1], np.int64, len(chunk), chunk.offset * 8)  # type: ignore[call-overload]
         for chunk in table["time"].chunks
@@ -40,22 +51,47 @@ def times_of(table: Table) -> Column:
     return chunks[0] if len(chunks) == 1 else np.concatenate([np.empty(0, np.int64), *chunks])
 
 
+@contextmanager
+def open_parquet(path: Path) -> Iterator["pq.ParquetFile"]:
+    """Open a Parquet file and read its footer. The caller words any error."""
+    import pyarrow.parquet as pq
+
+    with path.open("rb") as opened:
+        yield pq.ParquetFile(opened, pre_buffer=False)
+
+
+def footer_metadata(file: "pq.ParquetFile") -> dict[str, str]:
+    """Return the keys and values of a footer as text, whichever program wrote them."""
+    pairs = (file.metadata.metadata or {}).items()
+    return {key.decode("latin-1"): value.decode(errors="replace") for key, value in pairs}
+
+
 def partition_of(symbol: str) -> str:
+    """Return the name of a symbol's folder."""
     return f"symbol={safe_name(symbol)}"
 
 
 def split_by_period(table: Table, unit: str) -> Iterator[tuple[str, Table]]:
-    """Runs of rows by UTC day (`D`) or year (`Y`). A row out of order stays with its neighbours."""
-    if table.num_rows:
-        periods = np.maximum.accumulate(times_of(table)).view("M8[us]")
-        first, last = periods[[0, -1]].astype(f"M8[{unit}]")
-        periods = periods[:1] if first == last else periods
-        names, starts = np.unique(periods.astype(f"M8[{unit}]"), return_index=True)
-        for name, start, end in zip(names, starts, [*starts[1:], table.num_rows], strict=True):
-            yield str(name), table.slice(start, end - start)
+    """Yield the name and the rows of each UTC day (`D`) or year (`Y`).
+
+    A row that is out of order stays with its neighbours.
+    """
+    if not table.num_rows:
+        return
+    period_type = f"datetime64[{unit}]"
+    times = np.maximum.accumulate(times_of(table)).view("datetime64[us]")
+    first, last = times[[0, -1]].astype(period_type)
+    if first == last:  # the usual case, which spares converting every time
+        yield str(first), table
+        return
+    names, starts = np.unique(times.astype(period_type), return_index=True)
+    ends = [*starts[1:], table.num_rows]
+    for name, start, end in zip(names, starts, ends, strict=True):
+        yield str(name), table.slice(start, end - start)
 
 
 def format_of(path: Path) -> str:
+    """Return the format that a file's extension names. A pipe or device with none gets CSV."""
     try:
         return _FORMATS[path.suffix.lower()]
     except KeyError:
@@ -67,6 +103,8 @@ def format_of(path: Path) -> str:
 
 
 class Writer:
+    """A writer puts tables into an output, in one format."""
+
     def write(self, table: Table) -> None:
         raise NotImplementedError
 
@@ -78,7 +116,7 @@ class Writer:
 
 
 class _GroupWriter(Writer):
-    """Writes each group of rows on a second thread, while the caller gathers the next."""
+    """This writes each group of rows on a second thread, while the caller gathers the next."""
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "dtc-write")
@@ -91,16 +129,18 @@ class _GroupWriter(Writer):
         self._rows += table.num_rows
         if self._rows >= ROW_GROUP_ROWS:
             self._flush()
-        elif len(self._gathered) > 256:
+        elif len(self._gathered) > _MOST_GATHERED:
             self._gathered = [pa.concat_tables(self._gathered).combine_chunks()]
 
     def _prepared(self, group: Table) -> Callable[[], None]:
-        """What is left for the second thread to do."""
+        """Do the caller's share of writing a group, and return the second thread's share."""
         raise NotImplementedError
 
     def _flush(self) -> None:
         if self._rows:
-            group, self._gathered, self._rows = pa.concat_tables(self._gathered), [], 0
+            group = pa.concat_tables(self._gathered)
+            self._gathered = []
+            self._rows = 0
             job = self._prepared(group)
             self._wait()
             self._writing = self._thread.submit(job)
@@ -150,7 +190,7 @@ class ParquetWriter(_GroupWriter):
 
 
 class CsvWriter(Writer):
-    """For tables whose text needs no quoting. Rows go out as they come, as a pipe needs."""
+    """This writes tables whose text needs no quoting. Rows go out at once, as a pipe needs."""
 
     def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         self._output = output
@@ -158,9 +198,11 @@ class CsvWriter(Writer):
 
     def write(self, table: Table) -> None:
         if table.num_rows:
-            self.prepared(table)()
+            write_lines = self.prepared(table)
+            write_lines()
 
     def prepared(self, table: Table) -> Callable[[], None]:
+        """Do the first half of the work, and return a function that writes the lines."""
         others = [column.combine_chunks() for column in table.columns[1:]]
         return partial(self._output.writelines, csv_lines(times_of(table), others))
 
@@ -186,9 +228,13 @@ class JsonArrayWriter(JsonLinesWriter):
     _started = False
 
     def write(self, table: Table) -> None:
-        if text := _json_objects(table, before=",\n", after=""):
-            self._output.write(text if self._started else b"[" + text[1:])
-            self._started = True
+        text = _json_objects(table, before=",\n", after="")
+        if not text:
+            return
+        if not self._started:
+            text = b"[" + text.removeprefix(b",")
+        self._output.write(text)
+        self._started = True
 
     def finish(self, metadata: dict[str, str]) -> None:
         self._output.write(b"\n]\n" if self._started else b"[]\n")
@@ -207,10 +253,14 @@ def _iso_times(table: Table) -> Texts:
 
     # Dropping the zone first needs no time zone database, which Arrow lacks on Windows.
     text: Texts = table["time"].cast(pa.timestamp("us")).cast(pa.string())  # type: ignore[assignment]
-    return pc.binary_replace_slice(pc.binary_replace_slice(text, 10, 11, "T"), 26, 26, "Z")
+    date_end = len("2024-11-01")
+    time_end = len("2024-11-01 09:30:00.000000")
+    with_t = pc.binary_replace_slice(text, date_end, date_end + 1, "T")
+    return pc.binary_replace_slice(with_t, time_end, time_end, "Z")
 
 
 def _json_objects(table: Table, *, before: str, after: str) -> bytes:
+    """Return a JSON object for each row, each between `before` and `after`."""
     import pyarrow.compute as pc
 
     if not table.num_rows:
@@ -223,13 +273,14 @@ def _json_objects(table: Table, *, before: str, after: str) -> bytes:
         opening = "," if pieces else before + "{"
         pieces += [f'{opening}"{name}":', column.cast(pa.string()).fill_null(pa.scalar("null"))]
     lines = pc.binary_join_element_wise(*pieces, "}" + after, "").combine_chunks()  # type: ignore[call-overload]
+    # Arrow keeps the strings end to end in one buffer, which is just the text that is wanted.
     _, offsets, text = lines.buffers()
-    ends = np.frombuffer(offsets, np.int32)[[lines.offset, lines.offset + len(lines)]]
-    return bytes(text[ends[0] : ends[1]])
+    edges = np.frombuffer(offsets, np.int32)
+    return bytes(text[edges[lines.offset] : edges[lines.offset + len(lines)]])
 
 
 class TableFile(NewFile):
-    """Tables streamed to a new file, in the format of its extension."""
+    """A table file streams tables to a new file, in the format of its extension."""
 
     def __init__(self, path: Path, schema: pa.Schema, temporary: Path | None = None) -> None:
         make_writer = WRITERS[format_of(path)]
@@ -243,7 +294,7 @@ class TableFile(NewFile):
 
     @property
     def written(self) -> Path:
-        """Where the rows are until they are published."""
+        """Return where the rows are until they are published."""
         return self._temporary or self.path
 
     def discard(self) -> None:

@@ -10,7 +10,7 @@ from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.store.history.scid import ScidFile
-from dtccli.store.history.stored import Stored
+from dtccli.store.history.stored import StoredSeries
 from dtccli.store.tables import Table
 from dtccli.ui.messages import notify
 from dtccli.ui.overview import Overview
@@ -18,7 +18,7 @@ from dtccli.ui.overview import Overview
 Size = tuple[int, int]
 
 
-def draw_stored(stored: Stored, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
+def draw_stored(stored: StoredSeries, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
     """`wanted` gives the range, and with `is_fixed` the interval."""
     series, (start, end) = stored.series, (wanted.start, wanted.end)
     own, fixed = series.interval, wanted.interval if is_fixed else None
@@ -28,7 +28,7 @@ def draw_stored(stored: Stored, wanted: Series, is_fixed: bool, size: Size) -> l
         start, end = Grid(fixed, None if own.is_daily else series.session).reach(start, end)
     if stored.lacks_session:
         notify("warning: these bars seem to be a session's, and are drawn on the UTC grid")
-    stored.warn_of_holes(start, end, notify)
+    stored.warn_of_gaps(start, end, notify)
     return _draw(stored.path, stored.tables(start, end), Overview(series, fixed), wanted, size)
 
 

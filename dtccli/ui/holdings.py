@@ -4,7 +4,7 @@ from datetime import datetime
 
 from dtccli.config.settings import DEMO
 from dtccli.model.times import format_micros, from_micros
-from dtccli.store.history.inventory import Holding
+from dtccli.store.history.inventory import InventoryItem
 from dtccli.ui.columns import SYMBOL, number
 from dtccli.ui.formats import Record
 from dtccli.ui.grid import Column
@@ -33,7 +33,7 @@ _GAP_COLUMNS = (
 )
 
 
-def show_holdings(output: Output, holdings: list[Holding]) -> None:
+def show_holdings(output: Output, holdings: list[InventoryItem]) -> None:
     output.listing([_record(each, output.form) for each in holdings], _COLUMNS)
     gaps = [{"symbol": each.series.symbol, **gap} for each in holdings for gap in _gaps(each)]
     if gaps and output.form == "table":
@@ -43,7 +43,7 @@ def show_holdings(output: Output, holdings: list[Holding]) -> None:
             write(f"and {len(gaps) - _MOST_GAPS_SHOWN:,} more, which --format json lists\n")
 
 
-def _record(holding: Holding, form: str) -> Record:
+def _record(holding: InventoryItem, form: str) -> Record:
     series = holding.series
     first, last = (None if at is None else from_micros(at) for at in (holding.first, holding.last))
     labels = {"demo": series.server == DEMO, "replay": bool(series.replayed)}
@@ -61,14 +61,14 @@ def _record(holding: Holding, form: str) -> Record:
         **labels,
     }
     if form == "csv":
-        spans = (f"{format_micros(each.start)}/{format_micros(each.end)}" for each in series.holes)
+        spans = (f"{format_micros(each.start)}/{format_micros(each.end)}" for each in series.gaps)
         return record | {"gaps": " ".join(spans)}
     if form != "table":
         return record
     return record | {
         "first": _shown(first, series.interval.is_daily),
         "last": _shown(last, series.interval.is_daily),
-        "gaps": len(series.holes),
+        "gaps": len(series.gaps),
         "source": next((name for name, is_so in labels.items() if is_so), None),
     }
 
@@ -78,8 +78,8 @@ def _shown(moment: datetime | None, is_date: bool) -> str:
     return moment.date().isoformat() if moment and is_date else readable(moment)
 
 
-def _gaps(holding: Holding) -> list[Record]:
+def _gaps(holding: InventoryItem) -> list[Record]:
     return [
         {"start": from_micros(start), "end": from_micros(end), "reason": reason}
-        for start, end, reason in holding.series.holes
+        for start, end, reason in holding.series.gaps
     ]

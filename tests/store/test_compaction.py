@@ -12,7 +12,7 @@ import pytest
 
 from dtccli.files import writing
 from dtccli.model.market import Trade
-from dtccli.store import compaction, swapping
+from dtccli.store import compaction
 from dtccli.store.recording import Recording
 from tests.support.recordings import unaccounted_trades
 from tests.support.results import finish, start_process, wait_until
@@ -27,7 +27,7 @@ STEPS_BETWEEN_KILLS = 1 if os.environ.get("KILLS") == "all" else 5
 HALTING = """
 import itertools, sys
 from pathlib import Path
-from dtccli.store import compaction, swapping
+from dtccli.store import compaction
 
 def halt(event, given):
     changes = event in ("os.rename", "os.remove", "os.link", "os.rmdir", "ctypes.dlopen")
@@ -37,7 +37,7 @@ def halt(event, given):
 
 steps, compaction.GRACE = itertools.count(), 0
 if sys.argv[2] == "steps":
-    swapping.exchange = lambda *folders: False
+    compaction.exchange = lambda *folders: False
 sys.addaudithook(halt)
 compaction.compact(Path("live"), sys.exit)
 """
@@ -51,7 +51,7 @@ def no_grace(monkeypatch):
 @pytest.fixture(params=["steps"] if WINDOWS else ["exchange", "steps"])
 def way(request, monkeypatch):
     if request.param == "steps":
-        monkeypatch.setattr(swapping, "exchange", lambda *folders: False)
+        monkeypatch.setattr(compaction, "exchange", lambda *folders: False)
     return request.param
 
 
@@ -119,7 +119,7 @@ def test_a_kill_at_any_step(dtc, way):
             if not child.stdout.readline():
                 break
             child.kill()
-        if (DAY / swapping.MARKER).exists():
+        if (DAY / compaction.MARKER).exists():
             refusals += 1
             with pytest.raises(duckdb.Error, match="run-dtc-data-compact"):
                 rows()
@@ -156,10 +156,10 @@ def test_beside_a_running_recorder(dtc, start_sim, way):
 @pytest.mark.skipif(WINDOWS, reason="no folder is exchanged there")
 def test_a_part_from_a_recorder_that_takes_no_lock(dtc, monkeypatch):
     record(3)
-    before, last, exchange = rows(), max(DAY.iterdir()), swapping.exchange
+    before, last, exchange = rows(), max(DAY.iterdir()), compaction.exchange
     last.rename("late")
     monkeypatch.setattr(
-        swapping, "exchange", lambda *two: os.rename("late", last) or exchange(*two)
+        compaction, "exchange", lambda *two: os.rename("late", last) or exchange(*two)
     )
     assert (dtc("data", "compact", "live").code, rows()) == (0, before)
 

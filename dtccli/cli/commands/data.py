@@ -21,12 +21,12 @@ def info(app: App, path: str) -> None:
 
     PATH is a file or a dataset that dtc wrote, or a recording.
     """
-    from dtccli.store.history.inventory import holdings
+    from dtccli.store.history.inventory import take_inventory
     from dtccli.ui.holdings import show_holdings
     from dtccli.ui.messages import notify
 
     output, failures = app.output, list[DtcError]()
-    if found := list(holdings(user_path(path), notify, failures.append)):
+    if found := list(take_inventory(user_path(path), notify, failures.append)):
         show_holdings(output, found)
     if failures:
         raise combined(failures)

@@ -19,7 +19,7 @@ from dtccli.ui.text import counted
 if TYPE_CHECKING:
     from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import Series, SeriesOptions
-    from dtccli.store.history.sources import Source
+    from dtccli.store.history.sources import TableSource
     from dtccli.store.tables import Table
 
 range_options = options(
@@ -182,14 +182,14 @@ def convert(
     deliver(app, from_start(read), [series], out, None, force=force)
 
 
-def from_start(read: Callable[["Series"], Iterable["Table"]]) -> "Source":
+def from_start(read: Callable[["Series"], Iterable["Table"]]) -> "TableSource":
     """A source for the commands that have no --update."""
     return lambda series, tail=(), *, strict=False: read(series)
 
 
 def deliver(
     app: App,
-    source: "Source",
+    source: "TableSource",
     wanted: list["Series"],
     out: str | None,
     lookups: "Lookups | None",
@@ -228,7 +228,7 @@ def deliver(
 
 
 def _announced(
-    source: "Source",
+    source: "TableSource",
     lookups: "Lookups | None",
     series: "Series",
     tail: Sequence["Table"] = (),

@@ -21,7 +21,7 @@ from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.model.series import Series
-    from dtccli.store.history.stored import Stored
+    from dtccli.store.history.stored import StoredSeries
 
 
 @command(
@@ -159,7 +159,7 @@ def stitch(
         roll_adjustment=adjust,
     )
     series = series.with_range(start, end, days, zone).counted_back(lambda: last.last)
-    series = series.changed(holes=stitching.holes_used(contracts, series))
+    series = series.changed(gaps=stitching.gaps_used(contracts, series))
     _print_rolls(series)
     read = from_start(lambda series: stitching.stitch(contracts, series, notify))
     deliver(app, read, [series], out, None, force=force)
@@ -178,7 +178,7 @@ def _print_rolls(series: "Series") -> None:
 
 def open_sources(
     app: App, sources: Sequence[str], symbols: Sequence[str], out: str | None
-) -> list["Stored"]:
+) -> list["StoredSeries"]:
     from dtccli.store.history.stored import find_symbols, open_stored
 
     paths = [each for source in sources for each in find_symbols(user_path(source))]

@@ -14,7 +14,7 @@ from dtccli.model.series import Series
 from dtccli.model.times import show_micros
 from dtccli.store.history.backfilling import is_rescaled, not_the_same
 from dtccli.store.history.schemas import Tabulator
-from dtccli.store.history.sources import telling_of
+from dtccli.store.history.sources import gap_marker
 from dtccli.store.tables import Table
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
@@ -126,7 +126,7 @@ class Download:
                     seam.held = held
                     raise
                 if seam.hole:
-                    yield telling_of(seam.hole, table)
+                    yield gap_marker(seam.hole, table)
             self._rows += sum(table.num_rows for table in settled)
             yield from settled
         if seam.is_open:

@@ -29,7 +29,7 @@ class Stored:
         _require_times_of_day(series := opened.series, path)
         self.symbol, self.interval, self.grid = series.symbol, series.interval, series.grid
         self.tick_size, self.is_demo = series.tick_size, series.server == DEMO
-        self.is_complete, self.holes = opened.is_complete, series.holes
+        self.is_complete, self.holes = opened.is_complete, series.gaps
         self.is_on_utc_grid = not opened.lacks_session and (
             series.interval.is_tick or not series.session or opened.lies_on(Grid(series.interval))
         )

@@ -1,1 +1,1 @@
-"""History on disk: its tables, one file, a dataset, and .scid."""
+"""This package saves and reads history: as one file, as a dataset, or from a .scid file."""

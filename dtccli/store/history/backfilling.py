@@ -1,4 +1,4 @@
-"""Joining earlier rows on to the start of stored ones, with no gap and no duplicate.
+"""This module joins earlier rows on to the start of stored ones, with no gap and no duplicate.
 
 The request reaches past the first stored row, so that the server shows that row again.
 """
@@ -12,27 +12,36 @@ from dtccli.model.series import Series
 from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import show_micros
 from dtccli.store.history.reading import HistoryFile
-from dtccli.store.history.sources import Notify, Source
+from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.tables import Table, times_of
 
 
 class Backfill:
-    """Iterate for the rows to put before those of `stored`, which has been scanned.
+    """A backfill yields the rows to put before those of `stored`, which has been scanned.
 
     Afterwards, `replaced` counts the first stored rows that the last table stands in for, and
-    `holes` has the gap if the server did not have the first stored row.
+    `gaps` has the gap if the server did not have the first stored row.
     """
 
-    def __init__(self, source: Source, series: Series, stored: HistoryFile, notify: Notify) -> None:
+    def __init__(
+        self, source: TableSource, series: Series, stored: HistoryFile, notify: Notify
+    ) -> None:
         self.replaced = 0
-        self.holes: tuple[StoredGap, ...] = ()
-        self._source, self._series, self._stored, self._notify = source, series, stored, notify
+        self.gaps: tuple[StoredGap, ...] = ()
+        self._source = source
+        self._series = series
+        self._stored = stored
+        self._notify = notify
         self._head = pa.concat_tables(stored.head)
         self._edge = int(times_of(self._head)[0])
+        """The time of the first stored row."""
 
     def __iter__(self) -> Iterator[Table]:
-        series, edge = self._series, self._edge
-        again = latest = self._head.slice(0, 0)
+        series = self._series
+        edge = self._edge
+        no_rows = self._head.slice(0, 0)
+        again = no_rows  # the server's rows at the edge
+        latest = no_rows  # its last row before the edge
         for table in self._source(series.changed(end=series.interval.ceiling(edge + 1), days=None)):
             self._stored.require_same_source(series.server)
             times = times_of(table)
@@ -41,34 +50,45 @@ class Backfill:
                 table = table.filter(pa.array(times < edge))
             if table.num_rows:
                 # The last row waits, since it may be the first stored bar under another time.
-                yield from (latest, table.slice(0, table.num_rows - 1))
+                yield latest
+                yield table.slice(0, table.num_rows - 1)
                 latest = table.slice(table.num_rows - 1)
         self._stored.require_same_source(series.server)
         if not again.num_rows and self._is_first_bar(latest):
-            again, latest = latest, again
+            again = latest
+            latest = no_rows
         yield latest
         if again.num_rows:
             yield self._missing_at_edge(again)
         elif latest.num_rows:
-            self._note_hole(int(times_of(latest)[0]))
+            self._note_gap(int(times_of(latest)[0]))
 
     def _is_first_bar(self, row: Table) -> bool:
-        """A bar that the start of a download cut short has the time of its first trade since."""
+        """Say whether the row is the first stored bar under another time.
+
+        A bar that the start of a download cut short has the time of its first trade since.
+        """
         series = self._series
         if series.interval.is_tick or series.session or not row.num_rows:
             return False
         return series.interval.floor(int(times_of(row)[0])) == series.interval.floor(self._edge)
 
     def _missing_at_edge(self, again: Table) -> Table:
-        """Equal ticks are real, so those of the first instant are joined by their count."""
+        """Return those of the server's rows at the edge that the stored ones lack.
+
+        Equal ticks are real, so those of the first instant are joined by their count.
+        """
         head = self._head
-        price = "price" if self._series.interval.is_tick else "close"
+        tally = self._stored.tally
+        is_tick = self._series.interval.is_tick
+        price = "price" if is_tick else "close"
         self._check_price(head[price][-1].as_py(), again[price][-1].as_py())
-        tally, more = self._stored.tally, max(again.num_rows - head.num_rows, 0)
-        if price == "close" and head.num_rows == again.num_rows == 1 and tally.first == self._edge:
-            ours, theirs = (each["volume"][0].as_py() or 0 for each in (head, again))
-            self.replaced = int(theirs > ours)
+        if not is_tick and head.num_rows == again.num_rows == 1 and tally.first == self._edge:
+            stored_volume = head["volume"][0].as_py() or 0
+            server_volume = again["volume"][0].as_py() or 0
+            self.replaced = 1 if server_volume > stored_volume else 0  # it was cut short
             return again.slice(0, self.replaced)
+        more = max(again.num_rows - head.num_rows, 0)
         if more and tally.first == tally.last == self._edge:
             self.replaced = head.num_rows  # all that is stored, so either end may be missing
             return again
@@ -78,16 +98,16 @@ class Backfill:
         if before != now and (self._stored.must_match or is_rescaled(before, now)):
             raise not_the_same(self._series, self._edge)
 
-    def _note_hole(self, start: int) -> None:
+    def _note_gap(self, start: int) -> None:
         if self._stored.must_match:
             raise not_the_same(self._series, self._edge)
-        self.holes = (StoredGap(start, self._edge),)
+        self.gaps = (StoredGap(start, self._edge),)
         where = show_micros(self._edge)
         self._notify(f"the server does not have the rows at {where}; a gap may come before them")
 
 
 def is_rescaled(before: float | None, now: float | None) -> bool:
-    """A price may be corrected, but one that has doubled or halved is on another scale."""
+    """Say whether a price has doubled or halved, which is another scale and no correction."""
     return bool(before and now and not 0.5 < now / before < 2)
 
 

@@ -1,4 +1,4 @@
-"""Saving a series into a Hive-partitioned dataset: symbol=S/date=D/part-0.parquet, or year=Y.
+"""This module saves a series into a Hive dataset: symbol=S/date=D/part-0.parquet, or year=Y.
 
 Parts appear oldest first, each by a rename, so whatever stops a run leaves a start that
 `--update` can carry on from. An empty `_SUCCESS` file marks a symbol whose download finished.
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dtccli import clock
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import (
     cannot_write,
@@ -26,29 +27,31 @@ from dtccli.files import (
 )
 from dtccli.model.series import Series
 from dtccli.model.storedgaps import touching
-from dtccli.model.times import DAY, now_micros
+from dtccli.model.times import DAY
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import Part
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import Chronology, schema_for
-from dtccli.store.history.sources import Notify, Source
+from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import (
     Extension,
-    Plan,
     Saved,
+    UpdatePlan,
     already_there,
     continuation,
     partial_of,
 )
 from dtccli.store.tables import Table, TableFile, partition_of, split_by_period, times_of
 
-PART, FINISHED = "part-0.parquet", "_SUCCESS"
+PART = "part-0.parquet"
+FINISHED = "_SUCCESS"
 _PARTS = "*=*/part-0*.parquet"
 
 
 def save_dataset(
-    source: Source, series: Series, root: Path, notify: Notify, *, force: bool, update: bool
+    source: TableSource, series: Series, root: Path, notify: Notify, *, force: bool, update: bool
 ) -> Saved:
+    """Save the series in its symbol's folder. `force` replaces it, and `update` extends it."""
     folder = root / partition_of(series.symbol)
     try:
         with writing(folder):
@@ -70,14 +73,19 @@ def save_dataset(
 
 
 def symbol_folders(root: Path) -> list[tuple[str, Path]]:
-    """By name. One that a killed --force had moved aside is found where it waits."""
+    """Return the name and the path of each symbol's folder, sorted by name.
+
+    A folder that a killed --force had moved aside is found where it waits.
+    """
     whole = root.resolve()
-    found = {
-        work.name.removeprefix(f".{whole.name}.").removesuffix(".tmp"): work / "old"
-        for place in (whole.parent, whole)
-        for work in place.glob(f".{glob.escape(whole.name)}.symbol=*.tmp")
-    }
-    return sorted((found | {each.name: each for each in root.glob("symbol=*")}).items())
+    found = {}
+    for place in (whole.parent, whole):
+        for work in place.glob(f".{glob.escape(whole.name)}.symbol=*.tmp"):
+            name = work.name.removeprefix(f".{whole.name}.").removesuffix(".tmp")
+            found[name] = work / "old"
+    for folder in root.glob("symbol=*"):
+        found[folder.name] = folder
+    return sorted(found.items())
 
 
 def parts_of(folder: Path) -> list[Path]:
@@ -85,21 +93,31 @@ def parts_of(folder: Path) -> list[Path]:
 
 
 def _check_neighbours(root: Path, folder: Path, series: Series) -> None:
-    """A dataset is read as one table, so all its symbols must be of one kind."""
-    others = (each for each in root.glob("symbol=*") if each.name != folder.name)
-    for part in (part for other in others for part in other.glob(_PARTS)):
-        try:
-            label = HistoryFile(part).label
-        except FileError:
-            continue  # its own writer may be replacing it
-        for name in ("interval", "session", "layout") if label else ():
-            held, asked = getattr(label and label.series, name), getattr(series, name)
-            if held != asked:
-                raise InvalidInput(f"{root} holds {name} {held or 'none'}, not {asked or 'none'}")
+    """Refuse a series of another kind than the other symbols, as all are read as one table."""
+    neighbour = _label_of_a_neighbour(root, folder)
+    if neighbour is None:
         return
+    for name in ("interval", "session", "layout"):
+        held = getattr(neighbour.series, name)
+        asked = getattr(series, name)
+        if held != asked:
+            raise InvalidInput(f"{root} holds {name} {held or 'none'}, not {asked or 'none'}")
 
 
-def _replace(source: Source, series: Series, folder: Path, work: Path) -> int:
+def _label_of_a_neighbour(root: Path, folder: Path) -> Label | None:
+    for other in root.glob("symbol=*"):
+        if other.name == folder.name:
+            continue
+        for part in other.glob(_PARTS):
+            try:
+                return HistoryFile(part).label
+            except FileError:
+                continue  # its own writer may be replacing it
+    return None
+
+
+def _replace(source: TableSource, series: Series, folder: Path, work: Path) -> int:
+    """Save the series anew in the work folder, and then put it in the place of the old one."""
     rows = _add(source, series, work / "new", work, [], lambda _: None)
     for new in (work / "new", *(work / "new").rglob("*")):
         keep_access(folder / new.relative_to(work / "new"), new)
@@ -114,33 +132,38 @@ def _replace(source: Source, series: Series, folder: Path, work: Path) -> int:
 
 
 def _add(
-    source: Source, series: Series, folder: Path, work: Path, parts: list[Path], notify: Notify
+    source: TableSource, series: Series, folder: Path, work: Path, parts: list[Path], notify: Notify
 ) -> int:
+    """Add the rows that belong before and after the stored parts, and return their number."""
     if not parts:
-        return _append(source, Plan(series), folder, work, None, notify)
-    stored, front = _last_part(folder), _first_part(parts, series)
-    plan, rows = continuation(stored, series, notify, front), 0
+        return _append(source, UpdatePlan(series), folder, work, None, notify)
+    stored = _last_part(folder)
+    front = _first_part(parts, series)
+    plan = continuation(stored, series, notify, front)
+    rows = 0
     if plan.earlier:
         rows = _prepend(source, plan.series, folder, work, front, notify)
-        if front.path == stored.path:
-            (stored := _last_part(folder)).scan(series)
-            holes = touching(
-                stored.label.series.holes if stored.label else (), None, stored.tally.last
-            )
-            plan = plan._replace(series=plan.series.changed(holes=holes))
+        if front.path == stored.path:  # the last part has just been rewritten
+            stored = _last_part(folder)
+            stored.scan(series)
+            known_gaps = stored.label.series.gaps if stored.label else ()
+            gaps = touching(known_gaps, None, stored.tally.last)
+            plan = plan._replace(series=plan.series.changed(gaps=gaps))
     if plan.later:
         rows += _append(source, plan._replace(earlier=False), folder, work, stored, notify)
     return rows
 
 
 def _last_part(folder: Path) -> HistoryFile:
+    """Return the last part, labelled as complete only if the whole download is."""
     part = HistoryFile(parts_of(folder)[-1])
-    part.label = part.label and part.label._replace(complete=(folder / FINISHED).exists())
+    if part.label:
+        part.label = part.label._replace(complete=(folder / FINISHED).exists())
     return part
 
 
 def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
-    """It says where the data starts. With a start asked for, it is scanned for its first rows."""
+    """Return the part that says where the data starts. It is scanned if a start is asked for."""
     filled = list(islice((part for part in map(Part, parts) if part.groups), 2))
     front = HistoryFile(filled[0].path if filled else parts[0])
     if asked.start is not None:
@@ -149,25 +172,36 @@ def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
         # A tick out of order stays with its neighbours, which may be those of the next day.
         for second in filled[1:]:
             if min(group.earliest for group in second.groups) < (front.earliest or 0):
-                (other := HistoryFile(second.path)).scan(asked)
-                front.earliest, front.head = other.earliest, other.head
+                other = HistoryFile(second.path)
+                other.scan(asked)
+                front.earliest = other.earliest
+                front.head = other.head
     return front
 
 
 def _prepend(
-    source: Source, series: Series, folder: Path, work: Path, front: HistoryFile, notify: Notify
+    source: TableSource,
+    series: Series,
+    folder: Path,
+    work: Path,
+    front: HistoryFile,
+    notify: Notify,
 ) -> int:
-    """Stages the earlier parts and a longer `front`, and then moves them in."""
+    """Stage the earlier parts and a longer `front`, move them in, and count the rows added."""
     assert front.label
-    own, staging = front.label.series, work / "earlier"
-    series = series.changed(end=own.end, holes=own.holes)
-    extension = Extension(source, Plan(series, earlier=True, later=False), notify)
-    with contextlib.closing(_Parts(staging, lambda: extension.series, work, staged=True)) as writer:
+    own = front.label.series
+    staging = work / "earlier"
+    series = series.changed(end=own.end, gaps=own.gaps)
+    extension = Extension(source, UpdatePlan(series, earlier=True, later=False), notify)
+    with contextlib.closing(
+        _PartWriter(staging, lambda: extension.series, work, staged=True)
+    ) as writer:
         extension.run(front, writer.write)
         writer.finish(complete=front.label.complete)
     for staged in reversed(writer.published):
         target = folder / staged.relative_to(staging)
-        target = front.path if target.parent == front.path.parent else target
+        if target.parent == front.path.parent:
+            target = front.path
         keep_access(front.path, staged)
         make_folder(target.parent)
         rename(staged, target)
@@ -179,10 +213,17 @@ def _prepend(
 
 
 def _append(
-    source: Source, plan: Plan, folder: Path, work: Path, stored: HistoryFile | None, notify: Notify
+    source: TableSource,
+    plan: UpdatePlan,
+    folder: Path,
+    work: Path,
+    stored: HistoryFile | None,
+    notify: Notify,
 ) -> int:
-    had, extension = stored.tally.rows if stored else 0, Extension(source, plan, notify)
-    with contextlib.closing(_Parts(folder, lambda: extension.series, work)) as writer:
+    """Add the later rows and count them. If the source fails, the rows so far are kept."""
+    had = stored.tally.rows if stored else 0
+    extension = Extension(source, plan, notify)
+    with contextlib.closing(_PartWriter(folder, lambda: extension.series, work)) as writer:
         failure = extension.run(stored, writer.write)
         if failure and writer.rows <= had:
             raise failure
@@ -196,8 +237,11 @@ def _append(
     return writer.rows - had
 
 
-class _Parts:
-    """`described` gives the series, whose holes are known only as the rows come."""
+class _PartWriter:
+    """This writes rows into one part for each day of ticks, or for each year of bars.
+
+    `described` gives the series as it stands now, since its gaps are known only as the rows come.
+    """
 
     def __init__(
         self, folder: Path, described: Callable[[], Series], work: Path, *, staged: bool = False
@@ -205,12 +249,15 @@ class _Parts:
         self.rows = 0
         self.published: list[Path] = []
         self._folder = folder
-        self._described, self._staged = described, staged
-        self._series = series = described()
+        self._described = described
+        self._staged = staged
+        self._series = described()
         self._temporary = work / "part.tmp"
-        self._key, self._unit = ("date", "D") if series.interval.is_tick else ("year", "Y")
+        is_tick = self._series.interval.is_tick
+        self._key = "date" if is_tick else "year"
+        self._unit = "D" if is_tick else "Y"
         self._period = ""
-        self._chronology = Chronology(series.title, DAY)
+        self._chronology = Chronology(self._series.title, DAY)
         self._file: TableFile | None = None
 
     def write(self, table: Table) -> None:
@@ -225,10 +272,14 @@ class _Parts:
     def finish(self, *, complete: bool) -> None:
         if not self.rows:
             # An empty part keeps the schema and the label, for readers and for --update.
-            existing = [part.parent.name.partition("=")[2] for part in self._folder.glob(_PARTS)]
-            moment = np.int64(self._series.start or now_micros()).view("M8[us]")
-            self._file = self._begin(min(existing, default=str(moment.astype(f"M8[{self._unit}]"))))
+            self._file = self._begin(self._period_for_no_rows())
         self._publish(complete=complete)
+
+    def _period_for_no_rows(self) -> str:
+        """Return the first period that has a part, or else that of the series' start."""
+        existing = [part.parent.name.partition("=")[2] for part in self._folder.glob(_PARTS)]
+        moment = np.int64(self._series.start or clock.micros()).view("datetime64[us]")
+        return min(existing, default=str(moment.astype(f"datetime64[{self._unit}]")))
 
     def close(self) -> None:
         if self._file:
@@ -241,19 +292,28 @@ class _Parts:
         return TableFile(path, schema, self._temporary)
 
     def _label_series(self) -> Series:
-        """A staged part is the dataset's first for a moment, and must claim no earlier start."""
+        """Return the series for this part's label.
+
+        A staged part is the dataset's first for a moment, so it must claim no earlier start.
+        """
         if not (self._staged and self.published):
             return self._described()
         return self._described().changed(start=int(np.datetime64(self._period, "us").astype(int)))
 
     def _publish(self, *, complete: bool) -> None:
-        file, self._file = self._file, None
+        file = self._file
+        self._file = None
         if file is None:
             return
         with file:
             file.finish(Label(self._label_series(), complete).as_metadata())
             (self._folder / FINISHED).unlink(missing_ok=True)
-            target, other = (file.path, partial_of(file.path))[:: 1 if complete else -1]
+            if complete:
+                target = file.path
+                other = partial_of(file.path)
+            else:
+                target = partial_of(file.path)
+                other = file.path
             # Replace, then rename, so that no reader ever meets both names.
             file.publish(other if other.exists() else target)
             if other.exists():

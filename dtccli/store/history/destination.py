@@ -1,7 +1,6 @@
-"""Saving a series wherever `--out` points."""
+"""This module saves a series wherever `--out` points: in one file, or in a dataset."""
 
 import os
-from pathlib import Path
 from urllib.parse import unquote
 
 from dtccli.errors import FileError, InvalidInput
@@ -10,13 +9,13 @@ from dtccli.model.series import Series
 from dtccli.store.history.dataset import parts_of, save_dataset, symbol_folders
 from dtccli.store.history.onefile import save_file
 from dtccli.store.history.reading import HistoryFile, require_downloadable
-from dtccli.store.history.sources import Notify, Source
+from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import Saved, partial_of
 from dtccli.store.partitions import warn_of_numeric_symbols
 
 
 def save(
-    source: Source,
+    source: TableSource,
     series: Series,
     out: str | os.PathLike[str],
     notify: Notify,
@@ -25,10 +24,14 @@ def save(
     update: bool = False,
     one_of_many: bool = False,
 ) -> Saved:
-    """With `one_of_many`, what concerns the dataset as a whole is left for the caller to say."""
+    """Save the series from the source to `out`.
+
+    With `one_of_many`, warnings about the dataset as a whole are left for the caller to give.
+    """
     if force and update:
         raise InvalidInput("choose --force, which replaces, or --update, which extends")
-    series = in_stored_session(series, out) if update else series
+    if update:
+        series = in_stored_session(series, out)
     saver = save_dataset if is_dataset(out) else save_file
     saved = saver(source, series, user_path(out), notify, force=force, update=update)
     if is_dataset(out) and not one_of_many:
@@ -41,21 +44,24 @@ def is_dataset(out: str | os.PathLike[str]) -> bool:
 
 
 def stored_series(out: str | os.PathLike[str]) -> Series | None:
-    """What is there already, where it says. In a dataset, one symbol stands for all."""
-    if is_stream(path := user_path(out)):
+    """Return the series that `out` holds, if it says. In a dataset, one symbol stands for all."""
+    path = user_path(out)
+    if is_stream(path):
         return None
-    parts = path.glob("symbol=*/*=*/*.parquet") if is_dataset(out) else (path, partial_of(path))
-    for part in filter(Path.exists, parts):
-        if label := HistoryFile(part).label:
-            require_downloadable(label.series, path)
-        return label.series if label else None
-    return None
+    files = path.glob("symbol=*/*=*/*.parquet") if is_dataset(out) else (path, partial_of(path))
+    first = next((file for file in files if file.exists()), None)
+    label = HistoryFile(first).label if first else None
+    if label is None:
+        return None
+    require_downloadable(label.series, path)
+    return label.series
 
 
 def stored_symbols(out: str | os.PathLike[str]) -> dict[str, Series | None]:
-    """Each symbol that is there, with its series unless that cannot be read."""
+    """Return each symbol that `out` holds, with its series, or None if that is unreadable."""
     if not is_dataset(out):
-        return {series.symbol: series} if (series := stored_series(out)) else {}
+        series = stored_series(out)
+        return {series.symbol: series} if series else {}
     root = user_path(out)
     if root.name.startswith("symbol=") and parts_of(root):
         symbol = unquote(root.name.removeprefix("symbol="))
@@ -63,18 +69,23 @@ def stored_symbols(out: str | os.PathLike[str]) -> dict[str, Series | None]:
     found: dict[str, Series | None] = {}
     for name, folder in symbol_folders(root):
         try:
-            labels = (HistoryFile(part).label for part in parts_of(folder)[-1:])
-            found |= {label.series.symbol: label.series for label in labels if label}
+            parts = parts_of(folder)
+            label = HistoryFile(parts[-1]).label if parts else None
+            if label:
+                found[label.series.symbol] = label.series
         except FileError:
             found[unquote(name.removeprefix("symbol="))] = None  # saving it says why
     return found
 
 
 def in_stored_session(series: Series, out: str | os.PathLike[str]) -> Series:
-    """An update that names no session carries on with the one that `out` has."""
+    """Give an update that names no session the session that `out` has."""
+    if series.session:
+        return series
     try:
-        stored = None if series.session else stored_series(out)
+        stored = stored_series(out)
     except FileError:
         return series  # where that is the file to update, saving says so
-    same = stored and stored.interval == series.interval
-    return series.changed(session=stored.session) if stored and same else series
+    if stored and stored.interval == series.interval:
+        return series.changed(session=stored.session)
+    return series

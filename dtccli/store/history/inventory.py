@@ -1,4 +1,4 @@
-"""What a file, a dataset or a recording holds, from its metadata where that says."""
+"""This module says what a file, a dataset or a recording holds, from metadata where it can."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 from dtccli.errors import DtcError
 from dtccli.model.series import Series
+from dtccli.store.history.parts import RowGroup
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify
-from dtccli.store.history.stored import find_symbols, open_stored
+from dtccli.store.history.stored import StoredSeries, find_symbols, open_stored
 from dtccli.store.history.updating import partial_of
 
 
-class Holding(NamedTuple):
-    """One symbol. A recording's `rows` are its trades, and only it has `quotes` and `depth`."""
+class InventoryItem(NamedTuple):
+    """This sums up one stored symbol.
+
+    A recording's `rows` are its trades, and only a recording has `quotes` and `depth`.
+    """
 
     series: Series
     complete: bool
@@ -25,10 +29,10 @@ class Holding(NamedTuple):
     depth: int | None = None
 
 
-def holdings(
+def take_inventory(
     path: Path, notify: Notify, on_failure: Callable[[DtcError], None]
-) -> Iterator[Holding]:
-    """A symbol that cannot be read is reported, and the others go on."""
+) -> Iterator[InventoryItem]:
+    """Yield an item for each symbol. One that cannot be read is reported, and the others go on."""
     if path.name and not path.exists() and partial_of(path).exists():
         notify(f"there is no {path}, only the unfinished {partial_of(path)}")
         path = partial_of(path)
@@ -39,30 +43,39 @@ def holdings(
             on_failure(error)
 
 
-def _from_sidecar(path: Path) -> Holding | None:
+def _from_sidecar(path: Path) -> InventoryItem | None:
     if not path.is_file() or path.suffix.lower() == ".scid":
         return None
     file = HistoryFile(path)
-    if not (file.label and (extent := file.extent())):
+    extent = file.extent()
+    if not (file.label and extent):
         return None
-    return Holding(file.label.series, file.label.complete, *extent)
+    rows, first, last = extent
+    return InventoryItem(file.label.series, file.label.complete, rows, first, last)
 
 
-def _opened(path: Path, notify: Notify) -> Holding:
+def _opened(path: Path, notify: Notify) -> InventoryItem:
     with ExitStack() as cleanup:
         stored = open_stored(path, cleanup, notify, profiles=True)
-    tables = [
-        [group for part in stored.parts_of(name) for group in part.groups]
-        for name in ("trades", "quotes", "depth")
-    ]
-    rows, *others = (sum(group.rows for group in groups) for groups in tables)
+    trades = _groups_of(stored, "trades")
+    quotes = _groups_of(stored, "quotes")
+    depth = _groups_of(stored, "depth")
     # Quotes and depth open with a snapshot that may be much older, so trades come first.
-    timed = next(filter(None, tables), [])
-    return Holding(
-        stored.series.changed(holes=stored.holes),
-        stored.is_complete,
-        rows,
-        min((group.earliest for group in timed), default=None),
-        max((group.latest for group in timed), default=None),
-        *(others if stored.is_recording else ()),
+    timed = trades or quotes or depth
+    return InventoryItem(
+        series=stored.series.changed(gaps=stored.gaps),
+        complete=stored.is_complete,
+        rows=_count_rows(trades),
+        first=min((group.earliest for group in timed), default=None),
+        last=max((group.latest for group in timed), default=None),
+        quotes=_count_rows(quotes) if stored.is_recording else None,
+        depth=_count_rows(depth) if stored.is_recording else None,
     )
+
+
+def _groups_of(stored: StoredSeries, table: str) -> list[RowGroup]:
+    return [group for part in stored.parts_of(table) for group in part.groups]
+
+
+def _count_rows(groups: list[RowGroup]) -> int:
+    return sum(group.rows for group in groups)

@@ -1,4 +1,7 @@
-"""What a history file says about itself: Parquet metadata, or a JSON file beside a text file."""
+"""This module writes and reads what a history file says about itself.
+
+A Parquet file holds that in its footer. A text file has it in a JSON file beside it, its sidecar.
+"""
 
 import json
 import math
@@ -22,20 +25,23 @@ from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
 from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
 
-PLAIN_VERSION, RESEARCH_VERSION = "1", "2"
-"""A file has the later one only if it needs it, which keeps older releases from extending it."""
+PLAIN_VERSION = "1"
+RESEARCH_VERSION = "2"
+"""A file has this version only if it needs it, which keeps older releases from extending it."""
 REPLAY_KEY = "dtc.replay"
 _SAMPLED_BYTES = 1 << 16
 
 
 class Label(NamedTuple):
+    """A label says which series a file holds, and whether its download finished."""
+
     series: Series
     complete: bool
 
     def as_metadata(self) -> dict[str, str]:
         series = self.series
         replayed = replay.is_replay(series.server) if series.replayed is None else series.replayed
-        return {
+        metadata = {
             VERSION_KEY: PLAIN_VERSION,
             "dtc.symbol": series.symbol,
             "dtc.interval": str(series.interval),
@@ -48,8 +54,10 @@ class Label(NamedTuple):
             "dtc.server": series.server,
             "dtc.demo": str(series.server == DEMO).lower(),
             "dtc.complete": str(self.complete).lower(),
-            **({REPLAY_KEY: "true"} if replayed else {}),
-        } | _research_keys(series)
+        }
+        if replayed:
+            metadata[REPLAY_KEY] = "true"
+        return metadata | _research_keys(series)
 
     @classmethod
     def from_metadata(cls, metadata: dict[str, str], path: Path) -> "Label":
@@ -61,20 +69,21 @@ class Label(NamedTuple):
         if version not in (PLAIN_VERSION, RESEARCH_VERSION):
             raise FileError(f"{path} has format version {version}, which needs a newer dtc")
         try:
-            return cls(
-                _with_research(_series(metadata), metadata), metadata["dtc.complete"] == "true"
-            )
+            series = _with_research(_series(metadata), metadata)
+            return cls(series, complete=metadata["dtc.complete"] == "true")
         except (KeyError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
             raise FileError(f"the description of {path} is damaged: {error}") from None
 
 
 def _research_keys(series: Series) -> dict[str, str]:
-    session, built = series.session, series.interval.quota or series.roll_rule
-    if not (session or built or series.layout != "plain" or series.holes):
+    """Return the keys of version 2, or nothing if the series needs none of them."""
+    session = series.session
+    built = series.interval.quota or series.roll_rule
+    if not (session or built or series.layout != "plain" or series.gaps):
         return {}
-    holes = [
-        hole._asdict() | {"start": format_micros(hole.start), "end": format_micros(hole.end)}
-        for hole in series.holes
+    gaps = [
+        gap._asdict() | {"start": format_micros(gap.start), "end": format_micros(gap.end)}
+        for gap in series.gaps
     ]
     rolls = [roll._asdict() | {"time": format_micros(roll.time)} for roll in series.rolls]
     return {
@@ -85,14 +94,16 @@ def _research_keys(series: Series) -> dict[str, str]:
         "dtc.roll": series.roll_rule,
         "dtc.roll_adjustment": series.roll_adjustment,
         "dtc.rolls": json.dumps(rolls),
-        "dtc.gaps": json.dumps(holes),
+        "dtc.gaps": json.dumps(gaps),
     }
 
 
 def _with_research(series: Series, metadata: dict[str, str]) -> Series:
+    """Add to the series what the keys of version 2 say."""
     if metadata[VERSION_KEY] == PLAIN_VERSION:
         return series
-    hours, rolls = metadata["dtc.session"], json.loads(metadata["dtc.rolls"])
+    hours = metadata["dtc.session"]
+    rolls = json.loads(metadata["dtc.rolls"])
     if metadata["dtc.layout"] not in get_args(Layout):
         raise ValueError("its layout is unknown")
     return series.changed(
@@ -101,7 +112,7 @@ def _with_research(series: Series, metadata: dict[str, str]) -> Series:
         roll_rule=metadata["dtc.roll"],
         roll_adjustment=metadata["dtc.roll_adjustment"],
         rolls=tuple(Roll(**each | {"time": _micros(each["time"])}) for each in rolls),
-        holes=tuple(
+        gaps=tuple(
             StoredGap(_micros(each["start"]), _micros(each["end"]), str(each["reason"]))
             for each in json.loads(metadata.get("dtc.gaps", "[]"))
         ),
@@ -138,23 +149,25 @@ def sidecar_of(path: Path) -> Path:
 
 
 def coming_sidecar_of(path: Path) -> Path:
-    """Written before the file is replaced, so that no crash leaves a file without its own."""
+    """Return where a new sidecar waits while its file is replaced, in case of a crash."""
     return path.with_name(f".{path.name}.meta.json.new")
 
 
 def fingerprint(path: Path) -> str:
-    """The size, and a checksum of both ends: enough to tell which file a sidecar is for."""
+    """Return the size and a checksum of both ends, which tell which file a sidecar is for."""
     with path.open("rb") as file:
-        size, start = os.fstat(file.fileno()).st_size, file.read(_SAMPLED_BYTES)
+        size = os.fstat(file.fileno()).st_size
+        start = file.read(_SAMPLED_BYTES)
         file.seek(max(size - _SAMPLED_BYTES, 0))
         return f"{size}:{zlib.crc32(start + file.read()):08x}"
 
 
 class Tally:
-    """Enough about a file's rows to notice that another program has changed them."""
+    """A tally knows enough about a file's rows to notice that another program changed them."""
 
     def __init__(self, path: Path) -> None:
-        self.rows, self.in_order = 0, True
+        self.rows = 0
+        self.in_order = True
         self.first: int | None = None
         self.last: int | None = None
         self.sums: dict[str, float] = {}
@@ -166,8 +179,10 @@ class Tally:
         times = times_of(table)
         follows = self.last is None or times[0] >= self.last
         self.in_order &= bool(follows and (times[1:] >= times[:-1]).all())
-        self.first = int(times[0]) if self.first is None else self.first
-        self.rows, self.last = self.rows + len(times), int(times[-1])
+        if self.first is None:
+            self.first = int(times[0])
+        self.last = int(times[-1])
+        self.rows += len(times)
         if self._is_text:
             import pyarrow.compute as pc
 
@@ -180,7 +195,10 @@ class Tally:
         return other.first is None or (self.first is not None and self.first <= other.first)
 
     def differs_from(self, sidecar: dict[str, Any]) -> str:
-        """How, if it can be told: with its last rows gone, there is nothing to compare with."""
+        """Say how the rows differ from what the sidecar says, or return "".
+
+        If the last rows are gone, there is nothing to compare with, and no difference is reported.
+        """
         if not self.in_order and sidecar.get("in_order", True):
             return "is not in time order"
         if self.last is None or sidecar.get("last") != self.last:

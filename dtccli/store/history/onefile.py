@@ -1,6 +1,8 @@
-"""Saving a series as one file. Its name only ever holds a whole download."""
+"""This module saves a series as one file, whose name only ever holds a whole download.
 
-from itertools import count
+The rows of an unfinished download are kept in a `.partial` file beside it.
+"""
+
 from pathlib import Path
 
 from dtccli.errors import FileError, InvalidInput
@@ -9,11 +11,11 @@ from dtccli.model.series import Series
 from dtccli.store.history.metadata import Label, Tally, coming_sidecar_of, sidecar_of, sidecar_text
 from dtccli.store.history.reading import HistoryFile, own_sidecar
 from dtccli.store.history.schemas import schema_for
-from dtccli.store.history.sources import Notify, Source
+from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import (
     Extension,
-    Plan,
     Saved,
+    UpdatePlan,
     already_there,
     continuation,
     partial_of,
@@ -23,20 +25,24 @@ from dtccli.store.tables import Table, TableFile, format_of, times_of
 
 
 def save_file(
-    source: Source, series: Series, path: Path, notify: Notify, *, force: bool, update: bool
+    source: TableSource, series: Series, path: Path, notify: Notify, *, force: bool, update: bool
 ) -> Saved:
-    format_of(path)
+    """Save the series at the path. `force` replaces a file there, and `update` extends it."""
+    format_of(path)  # refuses an unknown extension before anything is fetched
     if is_stream(path):
         if update:
             raise InvalidInput(f"{path} is a device or a pipe, so there is nothing to --update")
-        return _pour(source, series, path)
-    named, path = path, whole_of(path) if update else path
-    names_partial = named != path
-    path = path.resolve() if path.is_symlink() else path
+        return _write_to_stream(source, series, path)
+    names_partial = update and whole_of(path) != path
+    if names_partial:
+        path = whole_of(path)
+    if path.is_symlink():
+        path = path.resolve()
     with writing(path):
-        stored, plan = (
-            _starting_point(path, series, notify, names_partial) if update else (None, Plan(series))
-        )
+        stored = None
+        plan = UpdatePlan(series)
+        if update:
+            stored, plan = _starting_point(path, series, notify, names_partial)
         if path.exists() and not (force or update):
             raise already_there(path)
         check_replaceable(path)
@@ -44,8 +50,8 @@ def save_file(
             return _download(source, plan, file, stored, notify)
 
 
-def _pour(source: Source, series: Series, path: Path) -> Saved:
-    """As to stdout: only the exit code tells whether all of it came."""
+def _write_to_stream(source: TableSource, series: Series, path: Path) -> Saved:
+    """Write to a pipe or a device, where only the exit code tells whether all of it came."""
     with TableFile(path, schema_for(series.interval, series.layout)) as file:
         for table in source(series):
             file.write(table)
@@ -55,10 +61,17 @@ def _pour(source: Source, series: Series, path: Path) -> Saved:
 
 
 def _download(
-    source: Source, plan: Plan, file: TableFile, stored: HistoryFile | None, notify: Notify
+    source: TableSource,
+    plan: UpdatePlan,
+    file: TableFile,
+    stored: HistoryFile | None,
+    notify: Notify,
 ) -> Saved:
-    path, tally = file.path, Tally(file.path)
+    """Write the stored rows and the new ones, and publish them as whole or as partial."""
+    path = file.path
+    tally = Tally(path)
     had = stored.tally.rows if stored else 0
+    # A text file that has lost its end is fetched again, and must get back all the rows it had.
     cut_at = stored.tally.last if stored and stored.is_cut else None
     fetched_again = 0
 
@@ -70,7 +83,8 @@ def _download(
             fetched_again += int((times_of(table) <= cut_at).sum())
 
     extension = Extension(source, plan, notify)
-    failure, series = extension.run(stored, write), extension.series
+    failure = extension.run(stored, write)
+    series = extension.series
     if failure is None:
         poorer = stored and (fetched_again < had or not tally.reaches_back_to(stored.tally))
         if stored and cut_at is not None and poorer:
@@ -88,23 +102,34 @@ def _download(
 
 
 def _publish(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
+    """Give the file its name, or a spare name if another program holds that one open."""
     file.finish(label.as_metadata())
     try:
         _name(file, path, label, tally)
     except FileHeld as error:
-        names = (path.with_stem(f"{path.stem}.new{n or ''}") for n in count())
-        spare = next(name for name in names if not name.exists())
+        spare = _spare_name(path)
         _name(file, spare, label, tally)
         raise FileError(f"{error} The {file.rows:,} rows are kept in {spare}.") from None
 
 
+def _spare_name(path: Path) -> Path:
+    spare = path.with_stem(f"{path.stem}.new")
+    number = 0
+    while spare.exists():
+        number += 1
+        spare = path.with_stem(f"{path.stem}.new{number}")
+    return spare
+
+
 def _name(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
+    """Move the file to the path, in such an order that no crash parts text from its sidecar."""
     if format_of(path) == "parquet":
         file.publish(path)
         return
-    coming, sidecar = coming_sidecar_of(path), sidecar_of(path)
+    coming = coming_sidecar_of(path)
+    sidecar = sidecar_of(path)
     with file.naming_errors():
-        if own_sidecar(path) == coming:
+        if own_sidecar(path) == coming:  # left by a crash, and about to be overwritten
             publish(sidecar, coming.read_bytes(), like=path)
         text = sidecar_text(label, tally, file.written)
         publish(coming, text, like=path)
@@ -125,7 +150,7 @@ def _remove(path: Path) -> None:
 
 
 def _partial_rows(path: Path, series: Series) -> int | None:
-    """The size of an earlier attempt at this very download, if there is one."""
+    """Return how many rows an earlier attempt at this very download kept, if there is one."""
     if not partial_of(path).exists():
         return None
     try:
@@ -142,25 +167,24 @@ def _partial_rows(path: Path, series: Series) -> int | None:
 
 def _starting_point(
     path: Path, asked: Series, notify: Notify, names_partial: bool
-) -> tuple[HistoryFile | None, Plan]:
-    """The file to carry on from: the partial one, if finishing it loses nothing of the whole."""
+) -> tuple[HistoryFile | None, UpdatePlan]:
+    """Choose the file to carry on from, and return it with the plan for doing so.
+
+    That is the partial file if finishing it loses nothing of the whole one.
+    """
     partial = HistoryFile(partial_of(path)) if partial_of(path).exists() else None
     if partial and (names_partial or not path.exists()):
         return partial, continuation(partial, asked, notify)
     if not path.exists():
-        return None, Plan(asked)
+        return None, UpdatePlan(asked)
     whole = HistoryFile(path)
     plan = continuation(whole, asked, notify)
     if partial and partial.holds(asked):
-        resumed, ours, theirs = (
-            continuation(partial, asked, lambda _: None),
-            partial.tally,
-            whole.tally,
-        )
-        covers = ours.reaches_back_to(theirs) and (
-            resumed.series.end is None or resumed.series.end > (theirs.last or 0)
-        )
-        if covers and (ours.first != theirs.first or ours.rows > theirs.rows):
+        resumed = continuation(partial, asked, lambda _: None)
+        ends_later = resumed.series.end is None or resumed.series.end > (whole.tally.last or 0)
+        covers = ends_later and partial.tally.reaches_back_to(whole.tally)
+        has_more = partial.tally.first != whole.tally.first or partial.tally.rows > whole.tally.rows
+        if covers and has_more:
             return partial, resumed
         if not covers:
             notify(f"{partial.path} has a narrower range and is left alone; name it to finish it")

@@ -1,4 +1,4 @@
-"""Reading a history file back, to carry on from its end."""
+"""This module reads a history file back, so that a download can carry on from its ends."""
 
 import contextlib
 import json
@@ -25,15 +25,29 @@ from dtccli.store.history.metadata import (
     sidecar_of,
 )
 from dtccli.store.history.schemas import schema_for
-from dtccli.store.tables import ROW_GROUP_ROWS, Table, format_of, times_of
+from dtccli.store.tables import (
+    ROW_GROUP_ROWS,
+    Table,
+    footer_metadata,
+    format_of,
+    open_parquet,
+    times_of,
+)
 
 _SAME_SERIES = (
-    *("symbol", "interval", "session", "layout", "roll_rule"),
-    *("adjusted", "price_multiplier", "tick_size"),
+    "symbol",
+    "interval",
+    "session",
+    "layout",
+    "roll_rule",
+    "adjusted",
+    "price_multiplier",
+    "tick_size",
 )
 
 
 def require_downloadable(stored: Series, path: Path) -> None:
+    """Refuse to update a series that dtc built itself, and that no server has."""
     if stored.roll_rule or stored.layout != "plain" or stored.interval.quota:
         command = "stitch" if stored.layout == "stitched" else "resample"
         raise InvalidInput(
@@ -42,7 +56,10 @@ def require_downloadable(stored: Series, path: Path) -> None:
 
 
 def own_sidecar(path: Path) -> Path:
-    """The usual one, unless a run was killed between replacing the file and replacing that."""
+    """Return the sidecar that describes the file.
+
+    That is the usual one, unless a run was killed between replacing the file and its sidecar.
+    """
     coming = coming_sidecar_of(path)
     with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
         if json.loads(coming.read_bytes())["fingerprint"] == fingerprint(path):
@@ -51,7 +68,7 @@ def own_sidecar(path: Path) -> Path:
 
 
 class HistoryFile:
-    """`label` is None for a text file that has lost its sidecar."""
+    """This is a file that dtc wrote. `label` is None for a text file that lost its sidecar."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -59,45 +76,45 @@ class HistoryFile:
         self.tail: list[Table] = []
         """The rows from the latest timestamp on, once `scan` has run."""
         self.head: list[Table] = []
-        """And those of the earliest timestamp."""
+        """The rows of the earliest timestamp, once `scan` has run."""
         self.earliest: int | None = None
         self._is_parquet = format_of(path) == "parquet"
         self._metadata = self._read_metadata()
         self.label = None if self._metadata is None else Label.from_metadata(self._metadata, path)
 
     def _read_metadata(self) -> dict[str, Any] | None:
-        import pyarrow.parquet as pq
-
         source = self.path if self._is_parquet else own_sidecar(self.path)
         try:
             if self._is_parquet:
-                with source.open("rb") as file:
-                    pairs = (pq.read_metadata(file).metadata or {}).items()
-                return {key.decode("latin-1"): text.decode(errors="replace") for key, text in pairs}
+                with open_parquet(source) as file:
+                    return footer_metadata(file)
             return dict(json.loads(read_text(source))) if source.exists() else None
         except (OSError, ValueError, TypeError) as error:
             raise FileError(f"cannot read {source}: {error}") from None
 
     @property
+    def is_unfinished(self) -> bool:
+        return self.label is not None and not self.label.complete
+
+    @property
     def is_cut(self) -> bool:
-        """After `scan`: whether a text file ends elsewhere than it did, so no row is sure."""
-        return (
-            not self._is_parquet
-            and (self._metadata or {}).get("last", self.tally.last) != self.tally.last
-        )
+        """Say, after `scan`, whether a text file ends elsewhere than it did, so no row is sure."""
+        if self._is_parquet or not self._metadata or "last" not in self._metadata:
+            return False
+        return bool(self._metadata["last"] != self.tally.last)
 
     @property
     def has_lost_rows(self) -> bool:
-        """Once `tally` has every row of a text file."""
+        """Say, once `tally` has every row, whether a text file has fewer than were written."""
         return self.tally.rows < int((self._metadata or {}).get("rows", 0))
 
     @property
     def must_match(self) -> bool:
-        """Whether rows can be joined on only where the server has the very same price."""
+        """Say whether rows can be joined on only where the server has the very same price."""
         return self.label is None or self.label.series.adjusted
 
     def extent(self) -> tuple[int, int | None, int | None] | None:
-        """The count and the first and last times, if a sidecar has them for the text as it is."""
+        """Return the count and the first and last times, if a sidecar has them and is current."""
         facts = self._metadata or {}
         with contextlib.suppress(OSError, KeyError):
             if facts["in_order"] and facts["fingerprint"] == fingerprint(self.path):
@@ -105,7 +122,10 @@ class HistoryFile:
         return None
 
     def require_same_source(self, server: str) -> None:
-        """Only a logon shows a replay, so this waits for the first answer."""
+        """Refuse to mix replayed and live data.
+
+        Only a logon shows a replay, so call this after the server's first answer.
+        """
         if self._metadata and (REPLAY_KEY in self._metadata) != is_replay(server):
             raise InvalidInput(
                 f"replayed data and live data cannot share {self.path}. Choose another --out."
@@ -113,29 +133,33 @@ class HistoryFile:
 
     @property
     def alteration(self) -> str:
-        """Once `tally` has every row: how a text file differs from what was written."""
+        """Say, once `tally` has every row, how a text file differs from what was written."""
         return "" if self._is_parquet else self.tally.differs_from(self._metadata or {})
 
     def holds(self, series: Series) -> bool:
         return self.label is not None and not self._differences(series)
 
     def require_same(self, series: Series) -> None:
+        """Refuse a series that cannot be added to this file."""
         if self.label:
             require_downloadable(self.label.series, self.path)
-        for name, stored, asked in self._differences(series):
+        differences = self._differences(series)
+        if differences:
+            name, stored, asked = differences[0]
             raise InvalidInput(
                 f"{self.path} was made with {name.replace('_', ' ')} {stored}, not {asked}. "
                 "Choose another --out, or replace it with --force."
             )
 
     def _differences(self, series: Series) -> list[tuple[str, object, object]]:
+        """Return the name, the stored value and the asked value of each field that differs."""
         if self.label is None:
             return []
         stored = self.label.series
         pairs = [(name, getattr(stored, name), getattr(series, name)) for name in _SAME_SERIES]
         if (stored.server == DEMO) != (series.server == DEMO):
             pairs.append(("server", stored.server, series.server))
-        return [pair for pair in pairs if pair[1] != pair[2]]
+        return [(name, held, asked) for name, held, asked in pairs if held != asked]
 
     def tables(self, series: Series) -> Iterator[Table]:
         schema = schema_for(series.interval, series.layout)
@@ -144,11 +168,8 @@ class HistoryFile:
 
             yield from read_tables(self.path, schema)
             return
-        import pyarrow.parquet as pq
-
         try:
-            with self.path.open("rb") as opened:
-                file = pq.ParquetFile(opened, pre_buffer=False)
+            with open_parquet(self.path) as file:
                 if not file.schema_arrow.equals(schema):
                     raise FileError(f"{self.path} does not have the columns that dtc writes")
                 for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
@@ -157,7 +178,7 @@ class HistoryFile:
             raise FileError(f"cannot read {self.path}: {error}") from None
 
     def _check_spacing(self, times: Column, interval: Interval) -> None:
-        """Without a sidecar, only the rows themselves show the interval."""
+        """Check the interval by the rows themselves, for a file that has no sidecar."""
         steps = np.diff((times - interval.origin) // interval.micros)
         if not interval.is_tick and len(steps) > 1 and steps.min() != 1:
             raise InvalidInput(
@@ -167,23 +188,27 @@ class HistoryFile:
     def _note_head(self, table: Table, times: Column) -> None:
         earliest = int(times.min())
         if self.earliest is None or earliest < self.earliest:
-            self.earliest, self.head = earliest, []
+            self.earliest = earliest
+            self.head = []
         if earliest == self.earliest:
             self.head += [table.slice(at, 1) for at in np.flatnonzero(times == earliest).tolist()]
 
     def scan(self, series: Series) -> None:
-        """Read it through, to find its tail and to be sure that it is as dtc left it."""
+        """Read the file through, to find its head and tail and to be sure that it is unaltered."""
         latest: int | None = None
-        self.tally, self.earliest = Tally(self.path), None
+        self.tally = Tally(self.path)
+        self.earliest = None
         for table in filter(len, self.tables(series)):
             times = times_of(table)
             if latest is None or times.max() > latest:
-                latest, self.tail = int(times.max()), [table.slice(int(times.argmax()))]
+                latest = int(times.max())
+                self.tail = [table.slice(int(times.argmax()))]
             else:
                 self.tail.append(table)
             self._note_head(table, times)
             self.tally.add(table)
-            if self.label is None and self.tally.rows == len(times):
+            is_first_table = self.tally.rows == len(times)
+            if self.label is None and is_first_table:
                 self._check_spacing(times, series.interval)
         if cause := self.alteration:
             raise FileError(

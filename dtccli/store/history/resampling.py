@@ -1,4 +1,4 @@
-"""Stored ticks or bars as coarser bars, and the checks that such bars can be made from them."""
+"""This module builds coarser bars from stored ticks or bars, and checks that it can be done."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,18 +11,22 @@ from dtccli.model.storedgaps import touching
 from dtccli.model.times import DAY, show_micros
 from dtccli.store.history.schemas import Tabulator
 from dtccli.store.history.sources import Notify
-from dtccli.store.history.stored import Stored
+from dtccli.store.history.stored import StoredSeries
 from dtccli.store.tables import Table, times_of
 
-_CHECKED_DAYS = 36_525
+_CHECKED_DAYS = 36_525  # a century
 
 
-def resampled_series(stored: Stored, asked: Series) -> Series:
-    """The source's label with what was asked for. Its session holds unless another is named."""
+def resampled_series(stored: StoredSeries, asked: Series) -> Series:
+    """Return the source's series, changed as asked. Its session holds unless another is named."""
     if stored.lacks_session:
         _adopt_session(stored, asked.session)
     series = stored.series.changed(
-        **{name: getattr(asked, name) for name in ("interval", "start", "end", "days", "layout")},
+        interval=asked.interval,
+        start=asked.start,
+        end=asked.end,
+        days=asked.days,
+        layout=asked.layout,
         session=asked.session or stored.series.session,
     )
     if not stored.series.interval.is_tick:
@@ -31,12 +35,15 @@ def resampled_series(stored: Stored, asked: Series) -> Series:
         _check_session_fits(stored, series.session)
     series = series.counted_back(lambda: stored.last)
     return series.changed(
-        holes=touching(stored.holes_to_pass_on, *series.grid.reach(series.start, series.end))
+        gaps=touching(stored.gaps_to_pass_on, *series.grid.reach(series.start, series.end))
     )
 
 
-def _adopt_session(stored: Stored, session: TradingHours | None) -> None:
-    """On any other grid than their own, its bars would straddle the edges of the new ones."""
+def _adopt_session(stored: StoredSeries, session: TradingHours | None) -> None:
+    """Take the asked session as that of the stored bars, which must lie on its grid.
+
+    On any other grid than their own, they would straddle the edges of the new bars.
+    """
     grid = Grid(stored.series.interval, session)
     if not (session and stored.lies_on(grid)):
         raise InvalidInput(
@@ -46,8 +53,10 @@ def _adopt_session(stored: Stored, session: TradingHours | None) -> None:
     stored.series = stored.series.changed(session=session)
 
 
-def _check_bars_fit(stored: Stored, series: Series) -> None:
-    held, wanted = stored.series.interval, series.interval
+def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
+    """Refuse a series that cannot be made from whole stored bars."""
+    held = stored.series.interval
+    wanted = series.interval
     holds = f"{stored.path} holds {held} bars"
     if series.layout == "profile" or not wanted.seconds:
         what = "a profile needs" if series.layout == "profile" else f"--interval {wanted} needs"
@@ -60,8 +69,11 @@ def _check_bars_fit(stored: Stored, series: Series) -> None:
         raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")
 
 
-def _check_session_fits(stored: Stored, session: TradingHours) -> None:
-    """On every day, since a change of the clocks moves a session against the source's bars."""
+def _check_session_fits(stored: StoredSeries, session: TradingHours) -> None:
+    """Refuse a session that the stored rows do not cover, or that would cut a stored bar.
+
+    Every day is checked, since a change of the clocks moves a session against the source's bars.
+    """
     held = stored.series
     if stored.first is None or stored.last is None or (held.interval.is_tick and not held.session):
         return
@@ -72,7 +84,9 @@ def _check_session_fits(stored: Stored, session: TradingHours) -> None:
             raise InvalidInput(
                 f"{stored.path} holds only the session {held.session}, not all of {session}"
             )
-        for edge in () if held.interval.is_tick else (opens, closes):
+        if held.interval.is_tick:
+            continue
+        for edge in (opens, closes):
             if held.grid.begins(edge) != edge:
                 raise InvalidInput(
                     f"{stored.path} holds {held.interval} bars, which cannot be cut at "
@@ -85,9 +99,10 @@ def _covers(session: TradingHours, opens: int, closes: int) -> bool:
     return window.opens <= opens and closes <= window.closes
 
 
-def resample(stored: Stored, series: Series, notify: Notify) -> Iterator[Table]:
+def resample(stored: StoredSeries, series: Series, notify: Notify) -> Iterator[Table]:
+    """Return the tables of a series that `resampled_series` gave."""
     first, last = series.grid.reach(series.start, series.end)
-    stored.warn_of_holes(first, last, notify)
+    stored.warn_of_gaps(first, last, notify)
     if series.interval.is_tick:
         return _ticks(stored.tables(first, last), series.session)
     return _bars(stored, series, stored.records(first, last), notify)
@@ -99,24 +114,32 @@ def _ticks(tables: Iterable[Table], session: TradingHours | None) -> Iterator[Ta
 
 
 def _bars(
-    stored: Stored, series: Series, runs: Iterable[Records], notify: Notify
+    stored: StoredSeries, series: Series, runs: Iterable[Records], notify: Notify
 ) -> Iterator[Table]:
     # Daily bars are stamped with their dates already.
     grid = Grid(series.interval) if stored.series.interval.is_daily else series.grid
-    interest, by_price = stored.has_open_interest, series.layout == "profile"
-    tabulate, edges = Tabulator.of_scaled(series, open_interest=interest), list[int]()
-    start, end = series.start, series.end
-    for bars in build_bars(runs, grid, start, end, open_interest=interest, by_price=by_price):
+    open_interest = stored.has_open_interest
+    by_price = series.layout == "profile"
+    tabulate = Tabulator.of_scaled(series, open_interest=open_interest)
+    first_bar = None
+    last_bar = 0
+    for bars in build_bars(
+        runs, grid, series.start, series.end, open_interest=open_interest, by_price=by_price
+    ):
         if bars.rows:
-            edges = [edges[0] if edges else int(bars.time[0]), int(bars.time[-1])]
+            if first_bar is None:
+                first_bar = int(bars.time[0])
+            last_bar = int(bars.time[-1])
             yield tabulate(bars)
-    if edges and not series.interval.quota:
-        _warn_of_cut_bars(stored, grid, edges, notify)
+    if first_bar is not None and not series.interval.quota:
+        _warn_of_cut_bars(stored, grid, first_bar, last_bar, notify)
 
 
-def _warn_of_cut_bars(stored: Stored, grid: Grid, edges: list[int], notify: Notify) -> None:
+def _warn_of_cut_bars(
+    stored: StoredSeries, grid: Grid, first_bar: int, last_bar: int, notify: Notify
+) -> None:
     start, end = stored.series.grid.reach(stored.series.start, stored.series.end)
-    if start is not None and start > grid.begins(edges[0]):
+    if start is not None and start > grid.begins(first_bar):
         notify(f"warning: the first bar is not whole: {stored.path} starts at {show_micros(start)}")
-    if end is not None and end < grid.ends(edges[1]):
+    if end is not None and end < grid.ends(last_bar):
         notify(f"warning: the last bar is not whole: {stored.path} ends at {show_micros(end)}")

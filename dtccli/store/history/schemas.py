@@ -1,4 +1,6 @@
-"""The bar and tick tables, and their making from records."""
+"""This module defines the tables of bars, ticks and profiles, and converts records to and from
+them.
+"""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -14,8 +16,10 @@ from dtccli.model.times import MINUTE, SECOND, Interval, show_micros
 from dtccli.store.tables import TIME, Table, times_of
 
 _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
-_NUMBER, _COUNT = pa.float64(), pa.int64()
+_NUMBER = pa.float64()
+_COUNT = pa.int64()
 _USUAL_LENGTHS = [unit * n for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 10, 15, 30, 60)]
+_SPACING_TOLERANCE = 1.5
 
 _BAR_COLUMNS: dict[str, pa.DataType] = {
     "time": TIME,
@@ -34,7 +38,8 @@ _TICK_COLUMNS: dict[str, pa.DataType] = {
     "ask": _NUMBER,
     "trades": _COUNT,
 }
-BARS, TICKS = pa.schema(_BAR_COLUMNS), pa.schema(_TICK_COLUMNS)
+BARS = pa.schema(_BAR_COLUMNS)
+TICKS = pa.schema(_TICK_COLUMNS)
 _PROFILE_COLUMNS: dict[str, pa.DataType] = {
     "time": TIME,
     **dict.fromkeys(("price", "volume", "bid_volume", "ask_volume"), _NUMBER),
@@ -45,14 +50,17 @@ CONTRACT = pa.field("contract", pa.string())
 
 
 def schema_for(interval: Interval, layout: Layout = "plain") -> pa.Schema:
+    if layout == "profile":
+        return PROFILES
     plain = TICKS if interval.is_tick else BARS
-    return {"plain": plain, "profile": PROFILES, "stitched": plain.append(CONTRACT)}[layout]
+    return plain.append(CONTRACT) if layout == "stitched" else plain
 
 
 class Tabulator:
-    """Makes a series' tables. `open_interest` says that the records hold that, not a count.
+    """A tabulator is called with records, and returns them as a table of its series.
 
-    With `infer_sides`, a trade with no bid or ask volume gets its side from its bid and ask.
+    `open_interest` says that the records hold that in place of a count of trades. With
+    `infer_sides`, a trade with no bid or ask volume gets its side from its bid and ask.
     """
 
     def __init__(
@@ -71,7 +79,7 @@ class Tabulator:
 
     @classmethod
     def of_scaled(cls, series: Series, *, open_interest: bool = False) -> "Tabulator":
-        """For bars built from a table, whose prices have had their multiplier and rounding."""
+        """Make one for bars built from a table, whose prices are scaled and rounded already."""
         as_is = series.changed(price_multiplier=None, tick_size=None)
         return cls(as_is, lambda _: None, open_interest=open_interest)
 
@@ -93,20 +101,23 @@ class Tabulator:
 
 
 def holds_bars(records: Records) -> bool:
+    """Say whether any of the records sums up several trades."""
     spans = (records.trades > 1) | (records.high > records.low)
     return bool((spans & ~records.single_trades(ticks=True)).any())
 
 
 def bar_length(times: Column) -> Interval | None:
-    """Going by the spacing of these bars, which may be stamped with their first trades."""
+    """Guess the length of bars from their spacing. They may be stamped with their first trades."""
     times = np.sort(times)
     steps = np.sort(np.diff(times))
-    if not len(steps := steps[steps > 0]):
+    steps = steps[steps > 0]
+    if not len(steps):
         return None
     if not (times % MINUTE).any():
         return Interval(int(np.gcd.reduce(steps)) // SECOND)
-    # The longest that is about their spacing, and never has two of them in it.
-    near = (each for each in _USUAL_LENGTHS if each <= steps[len(steps) // 2] * 1.5)
+    # Take the longest usual length that is about their spacing, and never has two of them in it.
+    median_step = steps[len(steps) // 2]
+    near = (each for each in _USUAL_LENGTHS if each <= median_step * _SPACING_TOLERANCE)
     fitting = (each for each in near if np.diff(times // each).all())
     return Interval(max(fitting, default=SECOND) // SECOND)
 
@@ -117,12 +128,14 @@ def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[
     if not opens.all():
         # An open of 0 is real only in a bar that reaches 0.
         opens = np.where((opens == 0) & ((bars.low > 0) | (bars.high < 0)), np.nan, opens)
-    counts = [_array(bars.trades, _COUNT), pa.nulls(bars.rows, _COUNT)]
+    counts = _array(bars.trades, _COUNT)
+    nothing = pa.nulls(bars.rows, _COUNT)
     return [
         _array(bars.time, TIME),
         *(_prices(column, series) for column in (opens, bars.high, bars.low, bars.close)),
         _numbers(bars.volume),
-        *(reversed(counts) if open_interest else counts),
+        nothing if open_interest else counts,  # trades
+        counts if open_interest else nothing,  # open interest
         _numbers(bars.bid_volume),
         _numbers(bars.ask_volume),
     ]
@@ -138,15 +151,18 @@ def _profile_columns(levels: Records, series: Series) -> list[_Array]:
 
 
 def _tick_columns(records: Records, series: Series, infer_sides: bool) -> list[_Array]:
-    single, price = records.single_trades(ticks=True), records.close
+    single = records.single_trades(ticks=True)
+    price = records.close
     quoted = single & ((records.low != 0) | (records.high != 0))
     # A lone 0 is a real bid or ask only where the price is as near to 0 as the other side is.
     bid = np.where(quoted & ((records.low != 0) | (np.abs(price) < 1)), records.low, np.nan)
     ask = np.where(quoted & ((records.high != 0) | (np.abs(price) < 1)), records.high, np.nan)
-    bought, sold = records.ask_volume > 0, records.bid_volume > 0
+    bought = records.ask_volume > 0
+    sold = records.bid_volume > 0
     if infer_sides:
         unmarked = ~bought & ~sold
-        bought, sold = bought | (unmarked & (price >= ask)), sold | (unmarked & (price <= bid))
+        bought |= unmarked & (price >= ask)
+        sold |= unmarked & (price <= bid)
     return [
         _array(records.time, TIME),
         _prices(price, series),
@@ -159,8 +175,10 @@ def _tick_columns(records: Records, series: Series, infer_sides: bool) -> list[_
 
 
 def _sides(bought: Column, known: Column) -> _Array:
+    """Make the column of "buy" and "sell" straight from buffers, with no string for each row."""
     words = np.where(bought, np.bytes_(b"buy"), np.bytes_(b"sell")).view(np.uint8)
-    offsets = np.concatenate([[0], np.cumsum(4 - bought)]).astype(np.int32)
+    lengths = len("sell") - bought  # "buy" is one letter shorter; this is faster than np.where
+    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
     buffers = [_validity(known), pa.py_buffer(offsets.data), pa.py_buffer(words[words != 0].data)]
     return pa.Array.from_buffers(pa.string(), len(bought), buffers)
 
@@ -169,17 +187,22 @@ def _prices(column: Column, series: Series) -> _Array:
     if series.price_multiplier:
         column = _times_exactly(column, series.price_multiplier)
     if series.tick_size:
-        column = _times_exactly(np.rint(column / float(series.tick_size)), series.tick_size) + 0.0
+        ticks = np.rint(column / float(series.tick_size))
+        column = _times_exactly(ticks, series.tick_size) + 0.0  # adding 0 turns -0 into 0
     return _numbers(column)
 
 
 def _times_exactly(column: Column, factor: Decimal) -> Column:
-    """Dividing by 100 gives the nearest double to 4000.51; multiplying by 0.01 may not."""
+    """Multiply by way of a fraction: 400051 / 100 is the double nearest to 4000.51.
+
+    Multiplying by 0.01 may give its neighbour.
+    """
     numerator, denominator = factor.as_integer_ratio()
     return column * float(numerator) / float(denominator)
 
 
 def _numbers(column: Column) -> _Array:
+    """Make an Arrow column in which NaN is null."""
     missing = np.isnan(column)
     return _array(column, _NUMBER, ~missing if missing.any() else None)
 
@@ -194,26 +217,42 @@ def _validity(known: Column | None) -> pa.Buffer | None:
 
 
 def records_of(table: Table, *, open_interest: bool = False) -> Records:
-    """A table's rows as bars. The side of ticks must be a dictionary column."""
-    if "price" not in table.column_names:
-        names = ("open", "high", "low", "close", "volume", "bid_volume", "ask_volume")
-        *prices, volume, sold, bought = (values_of(table, name, np.nan) for name in names)
-        counts = values_of(table, "open_interest" if open_interest else "trades", 0)
-        return Records(*(times_of(table), *prices, volume, counts, sold, bought))
-    price, size = values_of(table, "price", np.nan), values_of(table, "size", 0)
+    """Return a table's rows as bars. The side of ticks must be a dictionary column."""
+    if "price" in table.column_names:
+        return _records_of_ticks(table)
+    return Records(
+        time=times_of(table),
+        open=values_of(table, "open", np.nan),
+        high=values_of(table, "high", np.nan),
+        low=values_of(table, "low", np.nan),
+        close=values_of(table, "close", np.nan),
+        volume=values_of(table, "volume", np.nan),
+        trades=values_of(table, "open_interest" if open_interest else "trades", 0),
+        bid_volume=values_of(table, "bid_volume", np.nan),
+        ask_volume=values_of(table, "ask_volume", np.nan),
+    )
+
+
+def _records_of_ticks(table: Table) -> Records:
+    price = values_of(table, "price", np.nan)
+    size = values_of(table, "size", 0)
     counted = "trades" in table.column_names
     counts = values_of(table, "trades", 1) if counted else np.broadcast_to(np.int64(1), len(size))
-    sold, bought = (size * _is_side(table, side) for side in ("sell", "buy"))
+    # Multiplying by a mask is the fastest way to zero the sizes of the other side.
+    sold = size * _is_side(table, "sell")
+    bought = size * _is_side(table, "buy")
     records = Records(times_of(table), price, price, price, price, size, counts, sold, bought)
     return records.take(~np.isnan(price)) if table["price"].null_count else records
 
 
 def values_of(table: Table, name: str, unset: float) -> Column:
+    """Return a column of numbers for numpy, with `unset` in the place of each null."""
     kind = np.float64 if table[name].type == _NUMBER else np.int64
     return _joined([_values(chunk, kind, unset) for chunk in table[name].chunks], kind)
 
 
 def with_values(table: Table, name: str, values: Column) -> Table:
+    """Return the table with one column of numbers replaced."""
     return table.set_column(table.column_names.index(name), name, _numbers(values))
 
 
@@ -232,7 +271,7 @@ def _joined(chunks: list[Column], kind: type[np.generic]) -> Column:
 
 
 def _values(array: _Array, kind: type[np.generic], unset: float) -> Column:
-    """Reading the buffers spares a copy, and loading pandas if it is installed."""
+    """Read an array's buffers, which spares a copy, and loading pandas if it is installed."""
     validity, data = array.buffers()
     rows = slice(array.offset, array.offset + len(array))
     values: Column = np.frombuffer(data or b"", kind, rows.stop)[rows]  # type: ignore[arg-type]
@@ -243,7 +282,10 @@ def _values(array: _Array, kind: type[np.generic], unset: float) -> Column:
 
 
 class Chronology:
-    """Partitions need time order. A stray record would swallow all that follow it."""
+    """This refuses rows whose time goes back by more than the tolerance.
+
+    Partitions need time order: a stray record would swallow all that follow it.
+    """
 
     def __init__(self, what: object, tolerance: int) -> None:
         self._what = what
@@ -254,9 +296,12 @@ class Chronology:
         if not len(times):
             return
         reached = np.maximum.accumulate(times)
-        reached = reached if self._latest is None else np.maximum(reached, self._latest)
-        for at in np.flatnonzero(reached - times > self._tolerance)[:1]:
-            before, after = show_micros(int(reached[at])), show_micros(int(times[at]))
+        if self._latest is not None:
+            reached = np.maximum(reached, self._latest)
+        too_early = np.flatnonzero(reached - times > self._tolerance)
+        if len(too_early):
+            before = show_micros(int(reached[too_early[0]]))
+            after = show_micros(int(times[too_early[0]]))
             raise FileError(
                 f"time goes back from {before} to {after} in {self._what}. "
                 "Leave the stray record out with --start or --end, or save it as it is to one file."

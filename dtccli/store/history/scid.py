@@ -1,5 +1,10 @@
-"""Reading Sierra Chart's intraday files (.scid)."""
+"""This module reads Sierra Chart's intraday files (.scid).
 
+Such a file is a header and then records of one size, mostly in time order. It is read in blocks,
+and records that are blank, mere quotes or falsely priced are left out and counted.
+"""
+
+import math
 import os
 import struct
 from collections.abc import Iterator
@@ -18,23 +23,36 @@ from dtccli.model.records import Column, Records, from_fields, join
 from dtccli.model.series import Series
 from dtccli.model.times import DAY, MINUTE
 from dtccli.store.history.schemas import Tabulator, bar_length, holds_bars
-from dtccli.store.history.scidfaults import (
-    has_zero_extreme,
-    is_quote,
-    trades_near_zero,
-    without_zero_extremes,
-)
 from dtccli.store.history.sources import Notify
 from dtccli.store.tables import Table
 
-_HEADER = struct.Struct("<4sII")
-_RECORD_SIZE, _LARGEST_RECORD = 40, 1024
+_HEADER = struct.Struct("<4sII")  # "SCID", the size of the header, and the size of a record
+_RECORD_SIZE = 40
+_LARGEST_RECORD = 1024
+_RECORD_LAYOUT = {
+    "time": "<i8",
+    "open": "<f4",
+    "high": "<f4",
+    "low": "<f4",
+    "close": "<f4",
+    "trades": "<u4",
+    "volume": "<u4",
+    "bid_volume": "<u4",
+    "ask_volume": "<u4",
+}
 _READ_SIZE = 2 << 20
 _DAYS_BEFORE_EPOCH = 25_569  # times count from 1899-12-30
 _LAST_DAY = 2_900_000
 _FLOAT_ABOVE = 2**60  # the bits of a count of days, read as a count of microseconds
 _FIELDS = ("open", "high", "low", "close", "volume", "trades", "bid_volume", "ask_volume")
-_REACH, _SAMPLE, _CONTEXT = 500_000, 9, 1000  # in records
+_REACH = 500_000  # how many records from its place in time a record may lie and still be found
+_SAMPLE = 9  # how many records at the start of a block tell its time
+_LAST_RECORDS = 1000  # how many are searched for the newest time
+_CONTEXT = 1000  # how many records are read on each side of a block to judge a price of 0
+_NEIGHBOURS = 16  # how many prices on each side of a 0 are compared with it
+_STEPS = 4  # how many of their own steps from 0 those prices may be
+_FLAT_SPREAD = 5.0
+"""Where prices have not moved, and so give no scale, 0 is believed beside those up to this."""
 _FOR_EVER = 2**62
 _FAULTS = {
     "blank": "skipped {count} blank record{s} in {path}",
@@ -47,13 +65,16 @@ _FAULTS = {
 
 
 class ScidFile:
+    """This reads one .scid file as tables of ticks or bars."""
+
     def __init__(self, path: Path, notify: Notify) -> None:
         self.path = path
         self._notify = notify
         self._faults: dict[tuple[str, int], int] = {}
         """How many of each kind in each block, which may be read more than once."""
         with self._open() as file:
-            start, size = file.read(_HEADER.size), os.fstat(file.fileno()).st_size
+            start = file.read(_HEADER.size)
+            size = os.fstat(file.fileno()).st_size
         if len(start) < _HEADER.size or not start.startswith(b"SCID"):
             raise FileError(
                 f"{path} is not a Sierra Chart intraday file: it does not start with SCID"
@@ -66,19 +87,20 @@ class ScidFile:
             raise FileError(f"{path} has a damaged header")
         self._dtype = np.dtype(
             {
-                "names": ["time", *_FIELDS[:4], "trades", "volume", *_FIELDS[6:]],
-                "formats": ["<i8", *["<f4"] * 4, *["<u4"] * 4],
+                "names": list(_RECORD_LAYOUT),
+                "formats": list(_RECORD_LAYOUT.values()),
                 "itemsize": record_size,
             }
         )
         # Sierra Chart may go on appending; what is there now is what is read.
         self._count, self._cut_short = divmod(size - self._header_size, record_size)
         self._block_rows = _READ_SIZE // record_size
-        self._block_count = -(-self._count // self._block_rows)
+        self._block_count = math.ceil(self._count / self._block_rows)
 
     def tables(self, series: Series, *, in_order: bool = False) -> Iterator[Table]:
-        """Bars are built in time order. Ticks keep the file's, unless wanted `in_order`."""
-        series, self._faults = series.counted_back(self._newest), {}
+        """Yield the series. Bars come in time order; ticks in the file's, unless `in_order`."""
+        series = series.counted_back(self._newest)
+        self._faults = {}
         first, last = series.grid.reach(series.start, series.end)
         if series.interval.is_tick and not in_order:
             runs: Iterator[Records] = map(self._trades, self._near(first, last))
@@ -93,40 +115,49 @@ class ScidFile:
         self._report()
 
     def _report(self) -> None:
+        """Tell the user what was left out."""
         for fault, text in _FAULTS.items():
-            if count := sum(n for (kind, _), n in self._faults.items() if kind == fault):
-                self._notify(text.format(count=f"{count:,}", s="s" * (count > 1), path=self.path))
+            count = sum(found for (kind, _), found in self._faults.items() if kind == fault)
+            if count:
+                plural = "s" if count > 1 else ""
+                self._notify(text.format(count=f"{count:,}", s=plural, path=self.path))
         if self._cut_short:
             self._notify(f"the last record of {self.path} is cut short and is left out")
 
     def _vetted(self, runs: Iterator[Records], series: Series) -> Iterator[Records]:
+        """Pass the runs on, and warn once if they cannot make true bars of this series."""
         doubt = ""
         for run in runs:
-            if not doubt and (doubt := _doubt_about(run, series)):
-                self._notify(f"warning: {self.path} {doubt}")
+            if not doubt:
+                doubt = _doubt_about(run, series)
+                if doubt:
+                    self._notify(f"warning: {self.path} {doubt}")
             yield run
 
     def _newest(self) -> int | None:
         for number in reversed(range(self._block_count)):
-            if (run := self._trades(number)).rows:
-                return int(run.time[-1000:].max())
+            run = self._trades(number)
+            if run.rows:
+                return int(run.time[-_LAST_RECORDS:].max())
         return None
 
     def _blocks(self, start: int | None, end: int | None) -> Iterator[Block[Records]]:
+        """Yield the blocks that do hold a record of this range, ready to be put in time order."""
         for number in self._near(start, end):
             times = self._times(number * self._block_rows, self._block_rows)
-            times = times[self._is_in_place(number, times)] if len(times) else times
+            times = times[self._is_in_place(number, times)]
             if len(times) and _overlaps(int(times.min()), int(times.max()), start, end):
                 yield Block(int(times.min()), number, partial(self._placed, number))
 
     def _placed(self, number: int) -> Records:
+        """Return a block's trades, without those that are dated far from their place."""
         run = self._trades(number)
         in_place = self._is_in_place(number, run.time)
         self._faults["stray", number] = run.rows - int(in_place.sum())
         return run if in_place.all() else run.take(in_place)
 
     def _near(self, start: int | None, end: int | None) -> Iterator[int]:
-        """The blocks that can hold a record of this range."""
+        """Yield the numbers of the blocks that can hold a record of this range."""
         return (n for n in range(self._block_count) if _overlaps(*self._spans[n], start, end))
 
     def _is_in_place(self, number: int, times: Column) -> Column:
@@ -135,41 +166,54 @@ class ScidFile:
 
     @cached_property
     def _spans(self) -> list[tuple[int, int]]:
-        """For each block, the times that the records within `_REACH` of it show in a sample.
+        """Return the earliest and the latest time that belongs in each block.
 
-        A seek cannot find a record outside these, so no bar takes it, whatever range is asked for.
+        Those are the times that a sample shows of the records within `_REACH` of the block. A seek
+        cannot find a record outside them, so no bar takes it, whatever range is asked for.
         """
-        samples = (self._times(n * self._block_rows, _SAMPLE) for n in range(self._block_count))
-        marks = [int(np.sort(each)[len(each) // 2]) if len(each) else None for each in samples]
-        reach, spans = _REACH // self._block_rows + 1, []
-        for n in range(len(marks)):
-            near = [mark for mark in marks[max(n - reach, 0) : n + reach + 2] if mark is not None]
-            earliest = min(near) if near and n > reach else -_FOR_EVER
-            latest = max(near) if near and n + reach + 1 < len(marks) else _FOR_EVER
+        marks = [self._typical_time(number) for number in range(self._block_count)]
+        reach = _REACH // self._block_rows + 1  # in blocks
+        spans = []
+        for number in range(len(marks)):
+            first = number - reach
+            last = number + reach + 1  # a block ends where the next one's mark is
+            near = [mark for mark in marks[max(first, 0) : last + 1] if mark is not None]
+            earliest = min(near) if near and first > 0 else -_FOR_EVER
+            latest = max(near) if near and last < len(marks) else _FOR_EVER
             spans.append((earliest, latest))
         return spans
 
+    def _typical_time(self, number: int) -> int | None:
+        """Return the median time of a block's first records, which no stray one can move."""
+        times = np.sort(self._times(number * self._block_rows, _SAMPLE))
+        return int(times[len(times) // 2]) if len(times) else None
+
     def _trades(self, number: int) -> Records:
+        """Read a block, leave out the records that are no trades, and count them."""
         first = number * self._block_rows
         rows = self._rows(first, self._block_rows)
         run = self._records(rows)
-        blank, quote = (rows["time"] == 0) | np.isnan(run.close), is_quote(rows)
+        blank = (rows["time"] == 0) | np.isnan(run.close)
+        quote = _is_quote(rows)
         unpriced, open_ended = self._false_zeros(first, run, ~(blank | quote))
         faults = {"blank": blank, "quote": quote & ~blank, "unpriced": unpriced, "zero": open_ended}
         self._faults |= {(kind, number): int(found.sum()) for kind, found in faults.items()}
-        run = without_zero_extremes(run, open_ended)
+        run = _without_zero_extremes(run, open_ended)
         left_out = blank | quote | unpriced
         return run.take(~left_out) if left_out.any() else run
 
     def _false_zeros(self, first: int, run: Records, kept: Column) -> tuple[Column, Column]:
-        """Of those kept: the records whose close is a 0 that is no price, and the bars with one."""
-        closes, extremes = kept & (run.close == 0), kept & has_zero_extreme(run)
-        if (doubtful := np.flatnonzero(closes | extremes)).size:
+        """Return masks of the `kept` records with a false 0: as the close, and as an extreme."""
+        closes = kept & (run.close == 0)
+        extremes = kept & _has_zero_extreme(run)
+        doubtful = np.flatnonzero(closes | extremes)
+        if doubtful.size:
             # Neighbours count across blocks, so that no verdict depends on where one ends.
             before = min(first, _CONTEXT)
             around = self._records(self._rows(first - before, before + run.rows + _CONTEXT))
-            real = doubtful[trades_near_zero(around, doubtful + before)]
-            closes[real] = extremes[real] = False
+            real = doubtful[_trades_near_zero(around, doubtful + before)]
+            closes[real] = False
+            extremes[real] = False
         return closes, extremes
 
     @contextmanager
@@ -185,11 +229,13 @@ class ScidFile:
         wanted = min(count, self._count - first) * size
         with self._open() as file:
             file.seek(self._header_size + first * size)
-            if len(data := file.read(wanted)) < wanted:
+            data = file.read(wanted)
+            if len(data) < wanted:
                 raise FileError(f"{self.path} shrank while it was being read")
         return np.frombuffer(data, self._dtype)
 
     def _times(self, first: int, count: int) -> Column:
+        """Return the times of these records, without those of blank ones."""
         raw = self._rows(first, count)["time"].copy()
         return self._micros(raw if raw.all() else raw[raw != 0])
 
@@ -198,7 +244,9 @@ class ScidFile:
             return from_fields(self._micros(rows["time"].copy()), *(rows[name] for name in _FIELDS))
 
     def _micros(self, raw: Column) -> Column:
-        if (old := raw > _FLOAT_ABOVE).any():
+        """Convert the file's times to microseconds since 1970. Old files hold floats of days."""
+        old = raw > _FLOAT_ABOVE
+        if old.any():
             days = np.where(old, raw.view(np.float64), 0)
             # A float of days resolves about a microsecond, and those files meant milliseconds.
             millis = np.rint(np.where(days < _LAST_DAY, days, -1) * (DAY / 1000))
@@ -213,8 +261,12 @@ def _overlaps(earliest: int, latest: int, start: int | None, end: int | None) ->
 
 
 def _doubt_about(run: Records, series: Series) -> str:
-    """The file does not say how long its own bars are, and they cannot be split."""
-    interval, session = series.interval, series.session
+    """Say why these records may not make true bars of the series, or return "".
+
+    The file does not say how long its own bars are, and they cannot be split.
+    """
+    interval = series.interval
+    session = series.session
     if not holds_bars(run):
         return ""
     if interval.quota:
@@ -228,3 +280,44 @@ def _doubt_about(run: Records, series: Series) -> str:
     if interval.micros < MINUTE and not length:
         return f"holds bars, which may be longer than {interval}"
     return ""
+
+
+# Records that look like trades or prices, and are not
+
+
+def _is_quote(rows: NDArray[np.void]) -> Column:
+    found: Column = (rows["volume"] == 0) & (rows["open"] == 0) & (rows["trades"] <= 1)
+    return found
+
+
+def _has_zero_extreme(run: Records) -> Column:
+    found: Column = ((run.low == 0) | (run.high == 0)) & (run.open != 0) & (run.close != 0)
+    return found
+
+
+def _without_zero_extremes(run: Records, which: Column) -> Records:
+    """Replace a false high or low by the open or the close, the furthest known price."""
+    if not which.any():
+        return run
+    high = np.where(which & (run.high == 0), np.fmax(run.open, run.close), run.high)
+    low = np.where(which & (run.low == 0), np.fmin(run.open, run.close), run.low)
+    return run._replace(high=high, low=low)
+
+
+def _trades_near_zero(run: Records, places: Column) -> Column:
+    """Say for each place whether the closes around it come within a few of their steps of 0.
+
+    That holds for a spread on any scale, and not for a currency that trades at 0.0065.
+    """
+    priced = np.flatnonzero((run.close != 0) & ~np.isnan(run.close))
+    if not len(priced):
+        return np.ones(len(places), bool)
+    around = priced.searchsorted(places)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
+    closes = run.close[priced[around.clip(0, len(priced) - 1)]]
+    step = np.abs(np.diff(closes)).max(axis=1)
+    nearest = np.abs(closes).min(axis=1)
+    quoted = (run.open[places] == 0) & (run.low[places] != 0) & (run.high[places] != 0)
+    spread = np.where(quoted, np.abs(run.high[places] - run.low[places]), 0)
+    step = np.fmax(step, spread)
+    found: Column = nearest <= np.where(step > 0, _STEPS * step, _FLAT_SPREAD)
+    return found

@@ -20,7 +20,7 @@ from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import DAY, Interval, from_micros, parse_time, show_micros, to_micros
 from dtccli.store.history.schemas import CONTRACT, values_of, with_values
 from dtccli.store.history.sources import Notify
-from dtccli.store.history.stored import Stored
+from dtccli.store.history.stored import StoredSeries
 from dtccli.store.tables import Table
 
 _PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
@@ -29,10 +29,10 @@ _DAILY = Interval(DAY // 1_000_000)
 _DECIMALS = 9
 
 
-class Contract:
+class StoredContract:
     """A source and its volume on each of its days: those of its session, or else of UTC."""
 
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: StoredSeries) -> None:
         series = stored.series
         if stored.first is None or stored.last is None:
             raise InvalidInput(f"{stored.path} has no rows")
@@ -41,8 +41,10 @@ class Contract:
         # The text writers quote nothing, and a spreadsheet runs what starts like a formula.
         if re.search(r'^[=+-]|[,"\\]', series.symbol):
             raise InvalidInput(f"{series.symbol} cannot stand in a contract column")
-        self.stored, self.symbol = stored, series.symbol
-        self.first, self.last = stored.first, stored.last
+        self.stored = stored
+        self.symbol = series.symbol
+        self.first = stored.first
+        self.last = stored.last
         self.days = Grid(_DAILY, None if series.interval.is_daily else series.session)
         self.volumes: dict[int, float] = {}
         for bars in build_bars(stored.records(None, None), self.days):
@@ -71,10 +73,10 @@ class Contract:
         return Grid(interval, self.days.session).begins(time) if interval.seconds else time
 
 
-def contracts_in_order(sources: Sequence[Stored]) -> list[Contract]:
+def contracts_in_order(sources: Sequence[StoredSeries]) -> list[StoredContract]:
     """By the months in their names, or else by their last days."""
     _check_alike(sources)
-    contracts = [Contract(each) for each in sources]
+    contracts = [StoredContract(each) for each in sources]
     expiries = {each.symbol: expiry_of(each.symbol, each.first) for each in contracts}
     if all(expiries.values()):
         contracts.sort(key=lambda each: expiries[each.symbol] or ())
@@ -85,10 +87,10 @@ def contracts_in_order(sources: Sequence[Stored]) -> list[Contract]:
     return contracts
 
 
-def _check_alike(sources: Sequence[Stored]) -> None:
+def _check_alike(sources: Sequence[StoredSeries]) -> None:
     if len(sources) < 2:
         raise InvalidInput("stitching needs two contracts or more: name their files, or a dataset")
-    seen: dict[str, Stored] = {}
+    seen: dict[str, StoredSeries] = {}
     for other in sources:
         if (twin := seen.setdefault(other.series.symbol, other)) is not other:
             raise InvalidInput(f"{twin.path} and {other.path} both hold {other.series.symbol}")
@@ -98,7 +100,8 @@ def _check_alike(sources: Sequence[Stored]) -> None:
         if one.series.replayed != other.series.replayed:
             raise InvalidInput(f"only one of {one.path} and {other.path} is replayed data")
         for name in _ALIKE:
-            ours, theirs = getattr(one.series, name), getattr(other.series, name)
+            ours = getattr(one.series, name)
+            theirs = getattr(other.series, name)
             if ours != theirs:
                 raise InvalidInput(
                     f"{one.path} and {other.path} differ in their {name.replace('_', ' ')}: "
@@ -106,7 +109,7 @@ def _check_alike(sources: Sequence[Stored]) -> None:
                 )
 
 
-def _check_overlap(old: Contract, new: Contract) -> None:
+def _check_overlap(old: StoredContract, new: StoredContract) -> None:
     for early, late in ((old, new), (new, old)):
         if late.first >= early.end_of_row(early.last):
             raise InvalidInput(
@@ -116,11 +119,13 @@ def _check_overlap(old: Contract, new: Contract) -> None:
             )
 
 
-def rolls_by_volume(contracts: list[Contract], notify: Notify) -> list[Roll]:
+def rolls_by_volume(contracts: list[StoredContract], notify: Notify) -> list[Roll]:
     """Each on the day after the new contract first traded more, since only then is that known."""
-    rolls, since = list[Roll](), None
+    rolls: list[Roll] = []
+    since = None
     for old, new in pairwise(contracts):
-        overtaken, last_day = day_overtaken(old.volumes, new.volumes, since), max(old.volumes)
+        overtaken = day_overtaken(old.volumes, new.volumes, since)
+        last_day = max(old.volumes)
         if (day := new.day_after(last_day if overtaken is None else overtaken)) is None:
             notify(
                 f"the data ends before a roll to {new.symbol}, so the series ends in {old.symbol}"
@@ -155,7 +160,7 @@ def roll_time(typed: str, series: Series, zone: tzinfo) -> int:
     return date if series.interval.is_daily else Grid(_DAILY, series.session).begins(date)
 
 
-def rolls_at(contracts: list[Contract], times: list[int]) -> list[Roll]:
+def rolls_at(contracts: list[StoredContract], times: list[int]) -> list[Roll]:
     pairs = list(pairwise(contracts))
     if len(times) != len(pairs):
         names = ", ".join(each.symbol for each in contracts)
@@ -167,13 +172,14 @@ def rolls_at(contracts: list[Contract], times: list[int]) -> list[Roll]:
     if any(earlier >= later for earlier, later in pairwise(times)):
         raise InvalidInput("the dates of --roll must rise")
     for (old, new), time in zip(pairs, times, strict=True):
-        _check_no_hole(old, new, time)
+        _check_no_gap(old, new, time)
     return [_roll(old, new, time) for (old, new), time in zip(pairs, times, strict=True)]
 
 
-def _check_no_hole(old: Contract, new: Contract, time: int) -> None:
+def _check_no_gap(old: StoredContract, new: StoredContract, time: int) -> None:
     """A day that one of them traded would be missing, or one of them would not be used."""
-    day, begins = old.days.stamp(time), old.days.begins
+    day = old.days.stamp(time)
+    begins = old.days.begins
     too_late = any(max(old.volumes) < each and new.days.ends(each) <= time for each in new.volumes)
     too_early = any(time <= begins(each) and each < min(new.volumes) for each in old.volumes)
     if too_late or too_early or not old.first < time <= new.last:
@@ -183,7 +189,7 @@ def _check_no_hole(old: Contract, new: Contract, time: int) -> None:
         )
 
 
-def _days_of(contract: Contract) -> str:
+def _days_of(contract: StoredContract) -> str:
     return f"{_date(min(contract.volumes))} to {_date(max(contract.volumes))}"
 
 
@@ -191,14 +197,16 @@ def _date(day: int) -> str:
     return from_micros(day).date().isoformat()
 
 
-def _roll(old: Contract, new: Contract, time: int) -> Roll:
+def _roll(old: StoredContract, new: StoredContract, time: int) -> Roll:
     for day in sorted(old.volumes.keys() & new.volumes.keys(), reverse=True):
-        start, end = old.days.begins(day), min(old.days.ends(day), time)
+        start = old.days.begins(day)
+        end = min(old.days.ends(day), time)
         lasts = [each.latest(start, end) for each in (old, new)] if start < end else [None]
         if all(lasts):
             # One may have stopped hours before the other, as on the day of its expiry.
             end = min(last[0] for last in lasts if last)
-            before, after = old.latest(start, end), new.latest(start, end)
+            before = old.latest(start, end)
+            after = new.latest(start, end)
             if before and after:
                 return Roll(time, old.symbol, new.symbol, before[1], after[1])
     return Roll(time, old.symbol, new.symbol, None, None)
@@ -213,16 +221,16 @@ def _stretches(series: Series) -> Iterator[tuple[int | None, int | None]]:
         )
 
 
-def holes_used(contracts: list[Contract], series: Series) -> tuple[StoredGap, ...]:
+def gaps_used(contracts: list[StoredContract], series: Series) -> tuple[StoredGap, ...]:
     pairs = zip(contracts, _stretches(series), strict=False)
-    holes = (hole for each, used in pairs for hole in touching(each.stored.holes_to_pass_on, *used))
-    return touching(holes, series.start, series.end)
+    gaps = (gap for each, used in pairs for gap in touching(each.stored.gaps_to_pass_on, *used))
+    return touching(gaps, series.start, series.end)
 
 
-def stitch(contracts: list[Contract], series: Series, notify: Notify) -> Iterator[Table]:
+def stitch(contracts: list[StoredContract], series: Series, notify: Notify) -> Iterator[Table]:
     amounts = corrections(series.rolls, series.roll_adjustment)
     for contract, amount, (start, end) in zip(contracts, amounts, _stretches(series), strict=False):
-        contract.stored.warn_of_holes(start, end, notify)
+        contract.stored.warn_of_gaps(start, end, notify)
         for table in contract.stored.tables(start, end):
             table = _adjusted(table, series.roll_adjustment, amount)
             yield table.append_column(CONTRACT, pa.repeat(contract.symbol, table.num_rows))

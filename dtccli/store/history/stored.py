@@ -1,4 +1,4 @@
-"""Opening what dtc has stored, a file, a dataset or a recording, to read it in time order."""
+"""This module opens what dtc has stored, a file, a dataset or a recording, in time order."""
 
 import re
 import tempfile
@@ -18,6 +18,7 @@ from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import Interval, show_micros
+from dtccli.store.compaction import MARKER
 from dtccli.store.history.dataset import FINISHED
 from dtccli.store.history.metadata import REPLAY_KEY, Label
 from dtccli.store.history.parts import GroupReader, Part, Rows, join_rows
@@ -25,18 +26,24 @@ from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import BARS, bar_length, records_of, schema_for, values_of
 from dtccli.store.history.sources import Notify
 from dtccli.store.recording import RECORDING_VERSION, SCHEMAS
-from dtccli.store.swapping import MARKER
 from dtccli.store.tables import VERSION_KEY, Table, TableFile, format_of
 
 _PARTS = "*=*/part-*.parquet"
-_SCALE = (
-    *("symbol", "interval", "session", "layout"),
-    *("adjusted", "price_multiplier", "tick_size", "replayed"),
+_SAME_IN_ALL_PARTS = (
+    "symbol",
+    "interval",
+    "session",
+    "layout",
+    "adjusted",
+    "price_multiplier",
+    "tick_size",
+    "replayed",
 )
+_MINUTE_BARS = Interval(60)
 
 
-class Stored:
-    """One symbol's rows. `series` is what they say of themselves."""
+class StoredSeries:
+    """This reads one symbol's stored rows. `series` is what they say of themselves."""
 
     def __init__(
         self,
@@ -45,9 +52,10 @@ class Stored:
         parts: list[Part],
         recorded: Mapping[str, list[Path]] | None = None,
     ) -> None:
-        """A recording's `parts` are its trades. `recorded` has the files of all its tables."""
+        """Take a recording's trades as `parts`, and the files of all its tables as `recorded`."""
         self.path = path
-        self.series, self.is_complete = label
+        self.series = label.series
+        self.is_complete = label.complete
         self.is_recording = recorded is not None
         self.lacks_session = False
         """Whether its bars are off the UTC grid, and nothing says where they count from."""
@@ -58,7 +66,7 @@ class Stored:
         self.last = max((group.latest for group in self._groups), default=None)
 
     def parts_of(self, table: str) -> list[Part]:
-        """History has only `trades`, which may be bars."""
+        """Return the parts of one table. History has only `trades`, which may be bars."""
         if table == "trades":
             return self._parts
         return _recorded_parts(self._recorded.get(table, []), table)
@@ -66,6 +74,7 @@ class Stored:
     def rows(
         self, start: int | None, end: int | None, columns: Sequence[str], *, coded: bool = False
     ) -> Generator[Rows, None, None]:
+        """Yield these columns of the rows from `start` up to `end`, in time order."""
         with closing(GroupReader(columns, coded=coded)) as reader:
             blocks = [
                 Block(group.earliest, place, partial(reader.read, group))
@@ -73,12 +82,13 @@ class Stored:
                 if (start is None or group.latest >= start)
                 and (end is None or group.earliest < end)
             ]
-            for rows in in_time_order(blocks, join_rows):
-                if len((rows := rows.between(start, end)).time):
+            for run in in_time_order(blocks, join_rows):
+                rows = run.between(start, end)
+                if len(rows.time):
                     yield rows
 
     def tables(self, start: int | None, end: int | None) -> Iterator[Table]:
-        """With the columns of history, which a recording has only some of."""
+        """Yield the rows with all the columns of history, of which a recording has only some."""
         schema = schema_for(self.series.interval)
         for table, _ in self.rows(start, end, schema.names):
             for field in (each for each in schema if each.name not in table.column_names):
@@ -87,23 +97,29 @@ class Stored:
             yield table
 
     def records(self, start: int | None, end: int | None) -> Iterator[Records]:
-        columns, open_interest = BARS.names, self.has_open_interest
+        """Yield the rows as records from which bars can be built."""
+        columns = BARS.names
+        open_interest = self.has_open_interest
         if self.series.interval.is_tick:
-            counted = not all(part.counts_are_one for part in self._parts)
-            columns = ["time", "price", "size", "side", *["trades"] * counted]
+            columns = ["time", "price", "size", "side"]
+            if not all(part.counts_are_one for part in self._parts):
+                columns.append("trades")
         for rows in _read_ahead(self.rows(start, end, columns, coded=True)):
             yield records_of(rows.table, open_interest=open_interest)
 
     @property
     def has_open_interest(self) -> bool:
-        """A server's daily bars have it in place of a count. Those built from ticks do not."""
+        """Say whether the bars have open interest in place of a count of trades.
+
+        A server's daily bars do. Those built from ticks do not.
+        """
         if not self.series.interval.is_daily:
             return False
         runs = self.rows(None, None, ["time", "open_interest"])
         return any(rows.table["open_interest"].null_count < len(rows.time) for rows in runs)
 
     def lies_on(self, grid: Grid) -> bool:
-        """Whether each row has the time of a bar of this grid."""
+        """Say whether each row has the time of a bar of this grid."""
         for rows in self.rows(None, None, ["time"]):
             # In a stretch of bars one after another, the first and the last speak for all.
             breaks = np.diff(rows.time) != grid.interval.micros
@@ -112,40 +128,44 @@ class Stored:
                 return False
         return True
 
-    def warn_of_holes(self, start: int | None, end: int | None, notify: Notify) -> None:
+    def warn_of_gaps(self, start: int | None, end: int | None, notify: Notify) -> None:
         if not self.is_complete:
             notify(f"warning: {self.path} is unfinished or was altered; see `history --update`")
-        if holes := touching(self.holes, start, end):
-            which = "a gap" if len(holes) == 1 else f"{len(holes):,} gaps, the first"
+        if gaps := touching(self.gaps, start, end):
+            which = "a gap" if len(gaps) == 1 else f"{len(gaps):,} gaps, the first"
             what = f"the recording of {self.series.symbol}" if self.is_recording else self.path
             notify(
-                f"warning: {what} has {which} from {show_micros(holes[0].start)} "
-                f"to {show_micros(holes[0].end)}, so trades may be missing"
+                f"warning: {what} has {which} from {show_micros(gaps[0].start)} "
+                f"to {show_micros(gaps[0].end)}, so trades may be missing"
             )
 
     @property
-    def holes_to_pass_on(self) -> tuple[StoredGap, ...]:
-        """What is built from an incomplete source must not pass for whole."""
+    def gaps_to_pass_on(self) -> tuple[StoredGap, ...]:
+        """Return the gaps for anything built from these rows.
+
+        An unfinished end counts as one, so that the result cannot pass for whole.
+        """
         if self.is_complete or self.last is None:
-            return self.holes
+            return self.gaps
         end = max(self.series.end or 0, self.last + 1)
-        return (*self.holes, StoredGap(self.last, end, "its source was not complete"))
+        return (*self.gaps, StoredGap(self.last, end, "its source was not complete"))
 
     @cached_property
-    def holes(self) -> tuple[StoredGap, ...]:
-        found = list(self.series.holes)
+    def gaps(self) -> tuple[StoredGap, ...]:
+        """Return the gaps that the label lists, and those in a recording's `gaps` table."""
+        found = list(self.series.gaps)
         with closing(GroupReader(["time", "until", "reason"], coded=False)) as reader:
             for group in (group for part in self.parts_of("gaps") for group in part.groups):
                 table, times = reader.read(group)
-                ends, reasons = values_of(table, "until", 0), table["reason"].to_pylist()
-                found += map(
-                    StoredGap, times.tolist(), ends.tolist(), (each or "" for each in reasons)
-                )
+                ends = values_of(table, "until", 0).tolist()
+                reasons = table["reason"].to_pylist()
+                for start, end, reason in zip(times.tolist(), ends, reasons, strict=True):
+                    found.append(StoredGap(start, end, reason or ""))
         return tuple(sorted(found))
 
 
 def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
-    """Decodes the next run on a second thread, while the caller works on this one."""
+    """Decode the next run on a second thread, while the caller works on this one."""
     with closing(runs), ThreadPoolExecutor(1, "dtc-read") as thread:
         coming = thread.submit(next, runs, None)
         while (run := coming.result()) is not None:
@@ -154,9 +174,9 @@ def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
 
 
 def find_symbols(path: Path, *, everything: bool = False) -> list[Path]:
-    """The file itself, or the folder of each symbol in a dataset or a recording.
+    """Return the file itself, or the folder of each symbol in a dataset or a recording.
 
-    With `everything`, also recorded symbols that have no trades, and both kinds in one folder.
+    `everything` adds recorded symbols that have no trades, and allows both kinds in one folder.
     """
     if not path.exists():
         raise FileError(f"cannot read {path}: there is no such file or folder")
@@ -170,7 +190,8 @@ def find_symbols(path: Path, *, everything: bool = False) -> list[Path]:
         raise InvalidInput(
             f"{path} holds both a dataset and a recording: name {history[0]} or {path / 'trades'}"
         )
-    if not (folders := history + recorded):
+    folders = history + recorded
+    if not folders:
         raise FileError(f"{path} holds no dataset of dtc's, and no recorded trades")
     return folders
 
@@ -181,8 +202,8 @@ def _symbols_in(root: Path) -> list[Path]:
 
 def open_stored(
     path: Path, cleanup: ExitStack, notify: Notify, *, profiles: bool = False
-) -> Stored:
-    """`path` is one that `find_symbols` gave. `cleanup` removes the copy that text needs.
+) -> StoredSeries:
+    """Open a path that `find_symbols` gave. `cleanup` removes the copy that text needs.
 
     Volume by price is neither ticks nor bars, so it is refused without `profiles`.
     """
@@ -193,51 +214,55 @@ def open_stored(
     elif format_of(path) != "parquet":
         stored = _open_text(path, cleanup, notify)
     else:
-        stored = Stored(path, _label_of(part := Part(path)), [part])
+        part = Part(path)
+        stored = StoredSeries(path, _label_of(part), [part])
     if stored.series.layout == "profile" and not profiles:
         raise InvalidInput(f"{path} holds volume by price. Give the ticks that it was made from.")
     return stored
 
 
-def _open_folder(folder: Path) -> Stored:
+def _open_folder(folder: Path) -> StoredSeries:
+    """Open a symbol's folder. Only the parts of a recording have a `sequence` column."""
     paths = _parts_in(folder)
     if paths and "sequence" not in Part(paths[0]).schema.names:
         parts = list(map(Part, paths))
         label = _common_label(parts)._replace(complete=(folder / FINISHED).exists())
-        return Stored(folder, label, parts)
+        return StoredSeries(folder, label, parts)
     whole = folder.resolve()
     recorded = {table: _parts_in(whole.parent.parent / table / whole.name) for table in SCHEMAS}
     trades = _recorded_parts(paths, "trades")
     samples = trades or [Part(each[0]) for each in recorded.values() if each]
     if not samples:
         raise FileError(f"{folder} holds no data")
-    return Stored(folder, _common_label(samples, _recorded_label), trades, recorded)
+    return StoredSeries(folder, _common_label(samples, _recorded_label), trades, recorded)
 
 
 def _parts_in(folder: Path) -> list[Path]:
-    """A recording's parts are numbered in the order in which their rows came."""
+    """Return the parts by their numbers, which in a recording is the order of their rows."""
 
     def order(part: Path) -> tuple[int, Path]:
         return int(re.sub(r"\D.*", "", part.name.removeprefix("part-")) or 0), part
 
     found = list(folder.glob("*=*/*.parquet"))
-    for marker in (each for each in found if each.name == MARKER):
+    markers = [each for each in found if each.name == MARKER]
+    if markers:
         raise FileError(
-            f"the parts in {marker.parent} are being merged. Try again, "
+            f"the parts in {markers[0].parent} are being merged. Try again, "
             "or if that was interrupted, finish it with `dtc data compact`."
         )
     return sorted((each for each in found if each.name.startswith("part-")), key=order)
 
 
 def _recorded_parts(paths: list[Path], table: str) -> list[Part]:
-    """Without one whose rows are all in the part before it, as a copy's are."""
+    """Open the parts, and skip one whose rows are all in the part before, as a copy's are."""
     parts: list[Part] = []
     for part in map(Part, paths):
         if VERSION_KEY in part.metadata:
             _recorded_label(part)  # a later version is refused as that
         _require_table(part, table)
         before = parts[-1].last_sequence if parts else None
-        if not (before and part.last_sequence and part.last_sequence <= before):
+        is_copy = before and part.last_sequence and part.last_sequence <= before
+        if not is_copy:
             parts.append(part)
     return parts
 
@@ -251,7 +276,8 @@ def _recorded_label(part: Part) -> Label:
     metadata = part.metadata
     if metadata.get(VERSION_KEY, "") not in map(str, range(1, RECORDING_VERSION + 1)):
         raise FileError(f"{part.path} was not written by dtc, or needs a newer dtc")
-    symbol, server = metadata.get("dtc.symbol", ""), metadata.get("dtc.server", "")
+    symbol = metadata.get("dtc.symbol", "")
+    server = metadata.get("dtc.server", "")
     series = Series(symbol, Interval(0), server=server, replayed=REPLAY_KEY in metadata)
     return Label(series, complete=True)
 
@@ -270,30 +296,25 @@ def _label_of(part: Part) -> Label:
 
 
 def _common_label(parts: list[Part], label_of: Callable[[Part], Label] = _label_of) -> Label:
-    """The first part says where the data starts, and the last where it ends."""
+    """Return one label for all the parts: the first has the start, and the last the end."""
     labels = list(map(label_of, parts))
-    first, last = labels[0].series, labels[-1].series
+    first = labels[0].series
+    last = labels[-1].series
     for part, other in zip(parts, labels, strict=True):
-        for name in _SCALE:
+        for name in _SAME_IN_ALL_PARTS:
             if getattr(other.series, name) != getattr(last, name):
                 differs = "replay label" if name == "replayed" else name.replace("_", " ")
                 raise FileError(f"{part.path} and {parts[-1].path} differ in their {differs}")
-    holes = tuple(sorted({hole for label in labels for hole in label.series.holes}))
-    return labels[-1]._replace(series=last.changed(start=first.start, days=first.days, holes=holes))
+    gaps = tuple(sorted({gap for label in labels for gap in label.series.gaps}))
+    return labels[-1]._replace(series=last.changed(start=first.start, days=first.days, gaps=gaps))
 
 
-def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
-    """Text cannot be read from the middle, so it is copied to Parquet first."""
+def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> StoredSeries:
+    """Open a text file through a Parquet copy, since text cannot be read from the middle."""
     from dtccli.store.history.textreading import first_line, read_tables
 
-    file, header = HistoryFile(path), first_line(path)
-    guessed = Series(
-        path.stem,
-        Interval(0 if "price" in header else 60),
-        server=f"file {path.name}",
-        replayed=False,
-    )
-    guessed = guessed.changed(layout="stitched" if "contract" in header else "plain")
+    file = HistoryFile(path)
+    guessed = _guess_series(path, first_line(path))
     label = file.label or Label(guessed, complete=True)
     schema = schema_for(label.series.interval, label.series.layout)
     copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-"))) / "copy.parquet"
@@ -303,10 +324,11 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
             written.write(table)
         written.finish({})
         written.publish()
-    if cause := "does not end as it was written" if file.is_cut else file.alteration:
+    cause = "does not end as it was written" if file.is_cut else file.alteration
+    if cause:
         notify(f"warning: {path} {cause}, as can happen when a spreadsheet saves it")
     is_whole = label.complete and not (file.is_cut or file.has_lost_rows)
-    stored = Stored(path, label._replace(complete=is_whole), [Part(copy)])
+    stored = StoredSeries(path, label._replace(complete=is_whole), [Part(copy)])
     if file.label is None and not label.series.interval.is_tick:
         stored.series = label.series.changed(interval=_guess_interval(stored))
         notify(f"{path} has no .meta.json; by their spacing its bars are {stored.series.interval}")
@@ -314,15 +336,29 @@ def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> Stored:
     return stored
 
 
-def _lacks_session(stored: Stored) -> bool:
-    """Bars that are stamped with their first trades are off the grid too, but by odd seconds."""
+def _guess_series(path: Path, header: str) -> Series:
+    """Describe a text file that has no sidecar. The length of its bars is corrected later."""
+    return Series(
+        path.stem,
+        Interval(0) if "price" in header else _MINUTE_BARS,
+        server=f"file {path.name}",
+        layout="stitched" if "contract" in header else "plain",
+        replayed=False,
+    )
+
+
+def _lacks_session(stored: StoredSeries) -> bool:
+    """Say whether the bars seem to count from the open of a session that is not named.
+
+    Bars that are stamped with their first trades are off the grid too, but by odd seconds.
+    """
     grid = stored.series.grid
-    if grid.interval.is_daily or not stored.lies_on(Grid(Interval(60))):
+    if grid.interval.is_daily or not stored.lies_on(Grid(_MINUTE_BARS)):
         return False
     return not stored.lies_on(grid)
 
 
-def _guess_interval(stored: Stored) -> Interval:
+def _guess_interval(stored: StoredSeries) -> Interval:
     for rows in stored.rows(None, None, ["time"]):
         if length := bar_length(rows.time):
             return length

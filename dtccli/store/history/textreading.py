@@ -129,7 +129,8 @@ def _header(line: str, delimiter: str, schema: pa.Schema) -> list[str]:
 
 def _refuse_added(names: list[str], schema: pa.Schema) -> None:
     if added := [repr(name) for name in names if name and name not in schema.names]:
-        raise _Added(f"the column{'s' * (len(added) > 1)} {', '.join(added)}")
+        noun = "columns" if len(added) > 1 else "column"
+        raise _Added(f"the {noun} {', '.join(added)}")
 
 
 def _typed(text: Table, schema: pa.Schema, *, decimal_comma: bool) -> Table:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from dtccli import files
-from dtccli.store.swapping import MARKER
+from dtccli.store.compaction import MARKER
 from tests.support.archive import bar, tick
 from tests.support.replays import write_history
 from tests.support.shared import FIXTURES
