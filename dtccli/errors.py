@@ -1,14 +1,14 @@
-"""Every failure that dtccli reports, each with the exit code it gives the command."""
+"""Declares every failure that dtccli reports, each with the exit code it gives the command."""
 
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # only so that `error.orders` has its type; nothing is imported at run time
     from dtccli.model.orders import Order, Position
 
 
 class DtcError(Exception):
-    """The base of all our errors. `str(error)` is written for the user."""
+    """Every error of dtccli derives from this one. `str(error)` is written for the user."""
 
     exit_code = 1
     orders: Sequence["Order"] = ()
@@ -16,7 +16,7 @@ class DtcError(Exception):
     positions: Sequence["Position"] = ()
     """After a flatten: the positions that are left."""
     further_lines: Sequence[str] = ()
-    """For a report that needs more than one, such as the commands that close a position."""
+    """The lines after the first, such as the commands that close a position."""
 
     @property
     def lines(self) -> list[str]:
@@ -31,13 +31,13 @@ class FileError(DtcError):
 
 
 class InvalidInput(DtcError, ValueError):
-    """A bad argument, setting or config file."""
+    """An argument, a setting or the config file is wrong."""
 
     exit_code = 2
 
 
 class LinkError(DtcError):
-    """No connection, or the connection was lost."""
+    """The connection could not be made, or was lost."""
 
     exit_code = 3
 
@@ -59,6 +59,8 @@ class LoggedOff(LinkError):
 
 
 class LogonRefused(DtcError):
+    """The server was reached, but did not accept the logon."""
+
     exit_code = 4
 
 
@@ -96,22 +98,34 @@ ALARM = "TAKE CARE"
 
 
 def may_reconnect(error: BaseException) -> bool:
-    """Whether trying the connection again is both allowed and of use."""
+    """Say whether trying the connection again is both allowed and of use."""
     return error.may_reconnect if isinstance(error, LoggedOff) else isinstance(error, LinkError)
 
 
 def combined(
     problems: Sequence[DtcError], orders: Sequence["Order"] = (), notices: Sequence[str] = ()
 ) -> DtcError:
-    """One error that tells of them all. Doubt about an order outranks anything else."""
-    worst = next((each for each in problems if isinstance(each, OutcomeUnknown)), problems[0])
-    own = list(dict.fromkeys(line for each in problems for line in each.lines))
-    if notices or any(each.further_lines for each in problems):
-        lines = [*notices, *own] if notices and notices[0].startswith(ALARM) else [*own, *notices]
-    else:
-        lines = [" ".join(line.rstrip(".") + "." for line in own)]
-    worst.args, worst.further_lines, worst.orders = (lines[0],), lines[1:], orders
+    """Return one of the errors, reworded to tell of them all.
+
+    Doubt about an order outranks anything else. Otherwise the first error sets the exit code.
+    """
+    doubts = [problem for problem in problems if isinstance(problem, OutcomeUnknown)]
+    worst = doubts[0] if doubts else problems[0]
+    lines = _combined_lines(problems, notices)
+    worst.args = (lines[0],)
+    worst.further_lines = lines[1:]
+    worst.orders = orders
     return worst
+
+
+def _combined_lines(problems: Sequence[DtcError], notices: Sequence[str]) -> list[str]:
+    """Word the report. An alarm goes first, and errors of one line each share a line."""
+    lines = list(dict.fromkeys(line for problem in problems for line in problem.lines))
+    if notices and notices[0].startswith(ALARM):
+        return [*notices, *lines]
+    if notices or any(problem.further_lines for problem in problems):
+        return [*lines, *notices]
+    return [" ".join(line.rstrip(".") + "." for line in lines)]
 
 
 def check_keywords(given: Iterable[str], known: type) -> None:
@@ -121,7 +135,7 @@ def check_keywords(given: Iterable[str], known: type) -> None:
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A sentence to append to an error about a mistyped word, or nothing."""
+    """Return a sentence to append to an error about a mistyped word, or an empty string."""
     import difflib
 
     close = difflib.get_close_matches(word, list(known), n=1)

@@ -132,7 +132,7 @@ def proxy(app: App, listen: int) -> None:
 
 
 def _listener(port: int, settings: Settings) -> "socket.socket":
-    from dtccli.client.session.ports import listen, reason_of
+    from dtccli.client.session.localserver import listen, reason_of
 
     is_here = is_this_machine(settings.host) or settings.host == "0.0.0.0"
     if port == settings.port and is_here and not (settings.demo or settings.wants_free_port):

@@ -1,4 +1,4 @@
-"""Messages over one transport, in the encoding that was agreed."""
+"""Sends and receives messages over one transport, in the encoding that was agreed."""
 
 import contextlib
 import sys
@@ -16,6 +16,7 @@ from dtccli.protocol.fields import Message, fields_of
 from dtccli.protocol.inspection import MASK, trace_line
 
 Notify = Callable[[str], None]
+"""Shows the user a notice."""
 
 _SESSION_TYPES = frozenset((m.UserMessage, m.GeneralLogMessage, m.AlertMessage, m.Logoff))
 _FREE_TEXT = ("ResultText", "RejectText", "InfoText", "Reason", "UserMessage", "MessageText")
@@ -23,11 +24,15 @@ _FREE_TEXT = ("ResultText", "RejectText", "InfoText", "Reason", "UserMessage", "
 
 @cache
 def _needs_screening(kind: type[Message]) -> bool:
+    """Say whether this kind of message has free text, which `Link.screen` must see."""
     return not set(kind.__struct_fields__).isdisjoint(_FREE_TEXT)
 
 
 def _mark_cut_text(message: Message) -> None:
-    """A broker's figures come last, which is where fixed binary runs out of room."""
+    """Mark the text that fills its whole field in fixed binary.
+
+    A broker's figures come last, which is just where the field runs out of room.
+    """
     for field in fields_of(type(message)):
         text = getattr(message, field.name)
         if field.name in _FREE_TEXT and len(text.encode()) >= field.length - 1:
@@ -35,6 +40,8 @@ def _mark_cut_text(message: Message) -> None:
 
 
 class Link:
+    """Carries the messages of one logon. A reconnect makes a new link."""
+
     def __init__(
         self, transport: Transport, encoding: Encoding, settings: Settings, notify: Notify
     ) -> None:
@@ -54,7 +61,7 @@ class Link:
         return b"".join(encode(message, self.encoding, array=False) for message in outgoing)
 
     def send(self, *outgoing: Message) -> None:
-        """In one write, so that no heartbeat comes between the parts of a bracket."""
+        """Send the messages in one write, so that no heartbeat splits a bracket."""
         data = self.encode(*outgoing)
         for message in outgoing:
             self.trace("->", message)
@@ -85,7 +92,7 @@ class Link:
                 batch += arrived
 
     def receive(self, deadline: Deadline, awaited: str) -> Message:
-        """The next message, for use while no thread is reading."""
+        """Wait for the next message. Use this only while no thread is reading."""
         found: list[Message] = []
         while True:
             pending = self.decoder.pending
@@ -93,7 +100,7 @@ class Link:
             if found:
                 return found[0]
             if self.decoder.pending < pending:
-                continue
+                continue  # `screen` used a message up, and another may be waiting
             if deadline.passed:
                 raise NoAnswer(f"{self.address} sent no {awaited} within {deadline.seconds:g} s")
             self.decoder.feed(self.transport.receive(deadline.slice) or b"")

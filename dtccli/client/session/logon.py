@@ -1,8 +1,8 @@
-"""From an address to a logged-on link: negotiation, logon and redirects."""
+"""Turns an address into a logged-on link: negotiation, logon and redirects."""
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import msgspec
@@ -34,7 +34,7 @@ _ADVICE = {
 
 
 class Logon(msgspec.Struct, frozen=True):
-    """What the server said at logon, and how long each step took."""
+    """Holds what the server said at logon, and how long each step took."""
 
     server_name: str
     result_text: str
@@ -46,6 +46,7 @@ class Logon(msgspec.Struct, frozen=True):
     symbol_exchange_delimiter: str = ""
 
     def require(self, capability: str) -> None:
+        """Raise `Unsupported` unless the server has the capability."""
         if not self.capabilities[capability]:
             raise Unsupported(
                 f"{self.address} does not support {capability.replace('_', ' ')} "
@@ -53,38 +54,58 @@ class Logon(msgspec.Struct, frozen=True):
             )
 
 
-def log_on(settings: Settings, port: int, notify: Notify) -> tuple[Link, Logon]:
-    host, timings = settings.host, dict[str, float]()
+class _StepTimes:
+    """Adds up the milliseconds that each step of a logon takes, across redirects."""
+
+    def __init__(self) -> None:
+        self._by_step: dict[str, float] = {}
 
     @contextmanager
-    def timer(step: str) -> Iterator[None]:
+    def timing(self, step: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        timings[step] = round(timings.get(step, 0) + (time.perf_counter() - start) * 1000, 3)
+        milliseconds = (time.perf_counter() - start) * 1000
+        self._by_step[step] = round(self._by_step.get(step, 0) + milliseconds, 3)
 
-    negotiating = not (settings.no_negotiate or settings.websocket)
-    wanted = Encoding.JSON_COMPACT if settings.websocket else Encoding.named(settings.encoding)
+    def with_total(self) -> dict[str, float]:
+        return {**self._by_step, "total": round(sum(self._by_step.values()), 3)}
+
+
+def log_on(settings: Settings, port: int, notify: Notify) -> tuple[Link, Logon]:
+    """Connect to the port and log on, following the server's redirects."""
+    host = settings.host
+    times = _StepTimes()
     for _ in range(MAX_REDIRECTS + 1):
-        transport = open_transport(settings, host, port, timer)
-        link = Link(transport, Encoding.BINARY if negotiating else wanted, settings, notify)
-        try:
-            if negotiating:
-                with timer("negotiate"):
-                    _negotiate(link, wanted, settings)
-            with timer("logon"):
-                response = _present_credentials(link, settings, notify)
-        except BaseException:
-            transport.close()
-            raise
+        link, response = _try_address(settings, host, port, times, notify)
         if response.Result == LogonStatus.SUCCESS:
-            timings["total"] = round(sum(timings.values()), 3)
             if replay.note_logon(settings.server, response.ServerName):
                 notify(replay.NOTICE)
-            return link, _describe(link, response, timings)
-        transport.close()
-        host, port = _redirect(link, response, port)
+            return link, _describe(link, response, times.with_total())
+        link.transport.close()
+        if response.Result != LogonStatus.RECONNECT_NEW_ADDRESS:
+            raise _refusal(link, response)
+        host, port = _redirect_target(link, response, port)
         notify(f"{link.address} redirects to {response.ReconnectAddress}")
     raise LinkError(f"gave up after {MAX_REDIRECTS} redirects, starting from {settings.address}")
+
+
+def _try_address(
+    settings: Settings, host: str, port: int, times: _StepTimes, notify: Notify
+) -> tuple[Link, m.LogonResponse]:
+    """Connect, agree on an encoding and ask to log on. The response may be a refusal."""
+    negotiates = not (settings.no_negotiate or settings.websocket)
+    wanted = Encoding.JSON_COMPACT if settings.websocket else Encoding.named(settings.encoding)
+    transport = open_transport(settings, host, port, times.timing)
+    link = Link(transport, Encoding.BINARY if negotiates else wanted, settings, notify)
+    try:
+        if negotiates:
+            with times.timing("negotiate"):
+                _negotiate(link, wanted, settings)
+        with times.timing("logon"):
+            return link, _present_credentials(link, settings, notify)
+    except BaseException:
+        transport.close()
+        raise
 
 
 def _negotiate(link: Link, wanted: Encoding, settings: Settings) -> None:
@@ -97,10 +118,11 @@ def _negotiate(link: Link, wanted: Encoding, settings: Settings) -> None:
         ) from None
     except LinkError as error:
         if type(error) is not LinkError:
-            raise
+            raise  # the more exact errors already say what is wrong
+        tls_advice = "" if settings.tls else "TLS (--tls), "
         raise LinkError(
             f"{error} before it answered. It may refuse connections from this address, or expect "
-            f"{'' if settings.tls else 'TLS (--tls), '}WebSocket (--websocket), another --encoding "
+            f"{tls_advice}WebSocket (--websocket), another --encoding "
             "or a preset one (--no-negotiate)."
         ) from None
     if response.Encoding not in list(Encoding):
@@ -136,29 +158,31 @@ def _present_credentials(link: Link, settings: Settings, notify: Notify) -> m.Lo
 
 
 def _ask(link: Link, request: Message, kind: type[Reply], name: str, settings: Settings) -> Reply:
+    """Send the request and return the first reply of that kind, skipping other messages."""
     link.send(request)
     deadline = Deadline(settings.timeout)
-    while not isinstance(reply := link.receive(deadline, name), kind):
-        pass
-    return reply
+    while True:
+        reply = link.receive(deadline, name)
+        if isinstance(reply, kind):
+            return reply
 
 
-def _redirect(link: Link, response: m.LogonResponse, port: int) -> tuple[str, int]:
-    """Where the response sends us. Any other result is a refusal."""
-    if response.Result != LogonStatus.RECONNECT_NEW_ADDRESS:
-        final = " It asks not to be tried again." * (
-            response.Result == LogonStatus.ERROR_NO_RECONNECT
-        )
-        reason = response.ResultText.rstrip(".") or f"result {response.Result}"
-        raise LogonRefused(f"{link.address} refused the logon: {reason}.{final}")
+def _refusal(link: Link, response: m.LogonResponse) -> LogonRefused:
+    reason = response.ResultText.rstrip(".") or f"result {response.Result}"
+    text = f"{link.address} refused the logon: {reason}."
+    if response.Result == LogonStatus.ERROR_NO_RECONNECT:
+        text += " It asks not to be tried again."
+    return LogonRefused(text)
+
+
+def _redirect_target(link: Link, response: m.LogonResponse, port: int) -> tuple[str, int]:
+    """Return the host and port to try next. A redirect that names no port keeps `port`."""
     from urllib.parse import urlsplit
 
-    try:
+    with suppress(ValueError):
         target = urlsplit("//" + response.ReconnectAddress.strip())
         if target.hostname:
             return target.hostname, target.port or port
-    except ValueError:
-        pass
     raise LinkError(f"{link.address} redirects to {response.ReconnectAddress!r}, not an address")
 
 

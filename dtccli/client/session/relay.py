@@ -1,4 +1,4 @@
-"""A connection in relay mode, over which nothing is ever requested."""
+"""Connects in relay mode, in which the server pushes market data and takes no requests."""
 
 from dataclasses import replace
 
@@ -23,6 +23,8 @@ _CAPABILITIES = {
 
 
 class RelayConnection(Connection):
+    """Logs on with the relay flag, and refuses to send anything."""
+
     def __init__(self, settings: Settings, notify: Notify) -> None:
         super().__init__(replace(settings, logon_flags=settings.logon_flags | RELAY_FLAG), notify)
 

@@ -1,4 +1,4 @@
-"""Matching answers to requests while other messages flow."""
+"""Matches answers to requests while other messages flow."""
 
 import queue
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from dtccli.errors import DtcError, LinkError, NoAnswer, ProtocolError, Rejected
 from dtccli.protocol.fields import Message
 
 MAX_LISTING_ROWS = 1_000_000
-_UNCOUNTED_QUIET = 0.5
+_UNCOUNTED_QUIET = 0.5  # seconds of silence that end a batch whose size is not given
 Reply = TypeVar("Reply", bound=Message)
 
 _EXCHANGE_RULE = (
@@ -23,14 +23,17 @@ _REFUSALS = ("market data request not allowed", "request is not authorized")
 
 
 def reason_in(text: str | None) -> str:
-    """The server's words, to go inside a sentence."""
+    """Return the server's words in a form that goes inside a sentence."""
     return (text or "").rstrip(".") or "no reason given"
 
 
 def rejection(what: str, text: str) -> Rejected:
-    """The server's words, and what they mean where that is known."""
-    meaning = [_EXCHANGE_RULE for words in _REFUSALS if words in text.lower()]
-    return Rejected(" ".join([f"the server rejected {what}: {reason_in(text)}.", *meaning]))
+    """Make an error of the server's words, and add what they mean where that is known."""
+    sentences = [f"the server rejected {what}: {reason_in(text)}."]
+    for words in _REFUSALS:
+        if words in text.lower():
+            sentences.append(_EXCHANGE_RULE)
+    return Rejected(" ".join(sentences))
 
 
 class Inbox(Listener, Generic[Reply]):
@@ -58,7 +61,7 @@ class Inbox(Listener, Generic[Reply]):
         self._queue.put(error)
 
     def get(self, deadline: Deadline) -> Reply | None:
-        """The next message, or None at the deadline. Raises if the link is lost."""
+        """Return the next message, or None at the deadline. A lost link raises."""
         while True:
             try:
                 item = self._queue.get(timeout=deadline.slice)
@@ -80,7 +83,7 @@ def listing(
     without_id: tuple[type[Message], ...] = (),
     at_most: float | None = None,
 ) -> list[Any]:
-    """Every reply of a batch, or an error: a batch that was cut off is never returned.
+    """Send the request and return every reply. A batch that is cut off raises an error.
 
     `replies` includes the reject. Those in `without_id` also count with a RequestID of 0.
     `at_most` shortens the timeout, for an answer that we can do without.
@@ -88,8 +91,12 @@ def listing(
     request.RequestID = connection.next_id()
 
     def wanted(reply: Message) -> TypeGuard[Message]:
-        ids = (request.RequestID, 0) if isinstance(reply, without_id) else (request.RequestID,)
-        return isinstance(reply, replies) and getattr(reply, "RequestID", None) in ids
+        if not isinstance(reply, replies):
+            return False
+        request_id = getattr(reply, "RequestID", None)
+        if request_id == 0 and isinstance(reply, without_id):
+            return True
+        return bool(request_id == request.RequestID)
 
     rows: list[Any] = []
     timeout = min(connection.settings.timeout, at_most or connection.settings.timeout)
@@ -100,40 +107,54 @@ def listing(
         except LinkError as error:
             if not rows:
                 raise
-            of_total = f" of {_total(rows[0])}" if _total(rows[0]) else ""
+            total = _total(rows[0])
+            of_total = f" of {total}" if total else ""
             raise LinkError(f"{what} was cut off after {len(rows)}{of_total}: {error}") from None
     return rows
 
 
 def _gather(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> None:
+    """Append the batch to `rows`, so that after an error the caller knows how far it came."""
     while True:
-        # A server that does not number its batch ends it by falling silent.
-        uncounted = bool(rows) and _total(rows[-1]) == 0
-        reply = inbox.get(Deadline(_UNCOUNTED_QUIET if uncounted else timeout))
-        if reply is None and uncounted:
-            return
+        reply = _next_reply(inbox, rows, what, timeout)
         if reply is None:
-            awaited = "no more came" if rows else f"the server did not send {what}"
-            raise NoAnswer(f"{awaited} within {timeout:g} s")
+            return
         if hasattr(reply, "RejectText"):
             raise rejection(f"the request for {what}", reply.RejectText)
-        number, total = getattr(reply, "MessageNumber", 0), _total(reply)
+        number = getattr(reply, "MessageNumber", 0)
+        total = _total(reply)
         if rows and number and number == rows[-1].MessageNumber and reply == rows[-1]:
-            continue
+            continue  # the server sent the row twice
         if total and number > len(rows) + 1:
             raise ProtocolError(f"message {len(rows) + 1} of {total} is missing from {what}")
         rows.append(reply)
         if max(len(rows), total or 0) > MAX_LISTING_ROWS:
             raise ProtocolError(f"{what} runs past {MAX_LISTING_ROWS} rows")
-        if _is_flagged_last(reply) if total is None else 0 < total <= len(rows):
+        if _is_last(reply, len(rows)):
             return
 
 
-def _is_flagged_last(reply: Message) -> bool:
+def _next_reply(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> Any:
+    """Return the next reply, or None if silence has ended the batch."""
+    # A server that does not number its batch ends it by falling silent.
+    if rows and _total(rows[-1]) == 0:
+        return inbox.get(Deadline(_UNCOUNTED_QUIET))
+    reply = inbox.get(Deadline(timeout))
+    if reply is None:
+        awaited = "no more came" if rows else f"the server did not send {what}"
+        raise NoAnswer(f"{awaited} within {timeout:g} s")
+    return reply
+
+
+def _is_last(reply: Message, received: int) -> bool:
+    """Say whether the reply ends its batch, by the count or by a flag."""
+    total = _total(reply)
+    if total is not None:
+        return 0 < total <= received
     flags = ("IsFinalMessage", "IsFinalResponse", "NoAccountBalances")
     return any(getattr(reply, flag, 0) for flag in flags)
 
 
 def _total(reply: Message) -> int | None:
-    """The batch's size, or None for the replies that flag their last one."""
+    """Return the batch's size, or None for the kinds of reply that flag their last one."""
     return getattr(reply, "TotalNumberMessages", getattr(reply, "TotalNumMessages", None))

@@ -1,4 +1,4 @@
-"""The TLS handshake, with its failures put in plain words."""
+"""Makes the TLS handshake, and puts its failures in plain words."""
 
 import re
 import socket
@@ -10,17 +10,22 @@ from dtccli.errors import InvalidInput, LinkError, NoAnswer
 from dtccli.files import user_path
 
 _VALIDITY = re.compile(
-    rb"\x30[\x1e\x20\x22][\x17\x18].\d{12,14}Z(?:\x17\x0d(\d{12})|\x18\x0f(\d{14}))Z", re.DOTALL
+    rb"\x30[\x1e\x20\x22]"  # a DER sequence of two times
+    rb"[\x17\x18].\d{12,14}Z"  # the start
+    rb"(?:\x17\x0d(?P<short_year>\d{12})|\x18\x0f(?P<full_year>\d{14}))Z",  # the expiry
+    re.DOTALL,
 )
 # OpenSSL's X509_V_ERR numbers.
-_OUT_OF_DATE, _WRONG_NAME, _STRICT_RULES = (9, 10), (62, 64), range(78, 95)
+_OUT_OF_DATE = (9, 10)
+_WRONG_NAME = (62, 64)
+_STRICT_RULES = range(78, 95)
 NOT_READY = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 def wrap(
     sock: socket.socket, settings: Settings, host: str, address: str
 ) -> tuple[ssl.SSLSocket, float | None]:
-    """The secured socket, and when its certificate expires."""
+    """Secure the socket, and return it with the time at which its certificate expires."""
     context = _context(settings)
     sock.settimeout(settings.timeout)
     try:
@@ -56,13 +61,17 @@ def _remedy(code: int, settings: Settings) -> str:
 
 
 def _expiry(certificate: bytes) -> float | None:
-    """Read from the DER, since `ssl` decodes only certificates that it has verified."""
-    if not (validity := _VALIDITY.search(certificate)):
+    """Read the expiry from the DER, since `ssl` decodes only certificates that it has verified."""
+    validity = _VALIDITY.search(certificate)
+    if not validity:
         return None
-    # A two-digit year runs from 1950 to 2049.
-    digits = (validity[2] or (b"20" if validity[1] < b"5" else b"19") + validity[1]).decode()
+    digits = validity["full_year"]
+    if not digits:
+        # A two-digit year runs from 1950 to 2049.
+        century = b"20" if validity["short_year"] < b"50" else b"19"
+        digits = century + validity["short_year"]
     try:
-        return datetime.strptime(digits + "+0000", "%Y%m%d%H%M%S%z").timestamp()
+        return datetime.strptime(digits.decode() + "+0000", "%Y%m%d%H%M%S%z").timestamp()
     except ValueError:
         return None
 

@@ -1,4 +1,4 @@
-"""A byte stream to the server: TCP, with TLS and WebSocket as layers on it."""
+"""Carries bytes to and from the server: TCP, with TLS and WebSocket as layers on it."""
 
 import contextlib
 import selectors
@@ -25,7 +25,10 @@ Timer = Callable[[str], contextlib.AbstractContextManager[None]]
 
 
 class Transport:
-    """One thread may receive while others send: the socket is only ever touched under a lock."""
+    """Sends and receives bytes on one socket.
+
+    One thread may receive while others send, since the socket is only touched under a lock.
+    """
 
     def __init__(self, sock: socket.socket, address: str, timeout: float) -> None:
         self.address = address
@@ -38,6 +41,7 @@ class Transport:
         self._not_ready: tuple[type[OSError], ...] = (BlockingIOError,)
         self._websocket: WebSocketStream | None = None
         self._early = b""
+        """The payload that came together with the WebSocket handshake."""
         sock.setblocking(False)
 
     def start_tls(self, settings: Settings, host: str) -> None:
@@ -49,7 +53,8 @@ class Transport:
     def start_websocket(self, secure: bool) -> None:
         from dtccli.protocol.websocket import WebSocketStream
 
-        self._websocket = WebSocketStream.client(f"{'wss' if secure else 'ws'}://{self.address}/")
+        scheme = "wss" if secure else "ws"
+        self._websocket = WebSocketStream.client(f"{scheme}://{self.address}/")
         self._send_raw(self._websocket.outgoing())
         deadline = Deadline(self._timeout)
         while not self._websocket.is_open:
@@ -65,15 +70,17 @@ class Transport:
             self._send_raw(data)
 
     def receive(self, wait: float, size: int = LIVE_READ_SIZE) -> bytes | None:
-        """What has come, or None if nothing does within `wait` seconds."""
+        """Return what has come, or None if nothing does within `wait` seconds."""
         if self._early:
-            early, self._early = self._early, b""
+            early = self._early
+            self._early = b""
             return early
         if self._websocket is None:
             return self._receive_raw(wait, size)
         if self._websocket.has_ended:
             raise LinkError(f"{self.address} closed the connection")
-        if (data := self._receive_raw(wait, size)) is None:
+        data = self._receive_raw(wait, size)
+        if data is None:
             return None
         with self._send_lock:
             payload = self._websocket.unwrap(data)
@@ -83,11 +90,12 @@ class Transport:
         return payload
 
     def finish_sending(self) -> None:
+        """Tell the server that no more will come, while its last words can still be read."""
         with self._send_lock, contextlib.suppress(OSError, LinkError):
             if self._websocket:
                 self._websocket.close()
                 self._send_raw(self._websocket.outgoing())
-            elif type(self._socket) is socket.socket:
+            elif type(self._socket) is socket.socket:  # a TLS socket cannot be half closed
                 self._socket.shutdown(socket.SHUT_WR)
 
     def close(self) -> None:
@@ -95,27 +103,31 @@ class Transport:
             self._socket.close()
 
     def _receive_raw(self, wait: float, size: int) -> bytes | None:
-        with self._losing_the_link():
-            for may_wait in (True, False):
-                try:
-                    with self._socket_lock:
-                        data = self._socket.recv(size)
-                except self._not_ready:
-                    if may_wait and self._is_ready(selectors.EVENT_READ, wait):
-                        continue
-                    break
-                if not data:
-                    raise LinkError(f"{self.address} closed the connection")
-                return data
-        return None
+        # The read comes before the wait, since TLS may hold bytes that the selector cannot see.
+        with self._as_link_errors():
+            data = self._read_if_ready(size)
+            if data is None and self._is_ready(selectors.EVENT_READ, wait):
+                data = self._read_if_ready(size)
+        return data
+
+    def _read_if_ready(self, size: int) -> bytes | None:
+        try:
+            with self._socket_lock:
+                data = self._socket.recv(size)
+        except self._not_ready:
+            return None
+        if not data:
+            raise LinkError(f"{self.address} closed the connection")
+        return data
 
     def _send_raw(self, data: bytes) -> None:
         deadline = Deadline(self._timeout)
-        with self._losing_the_link():
+        with self._as_link_errors():
             while data:
                 try:
                     with self._socket_lock:
-                        data = data[self._socket.send(data) :]
+                        sent = self._socket.send(data)
+                    data = data[sent:]
                 except self._not_ready:
                     if deadline.passed:
                         self.close()  # half a frame may be out, so nothing can follow it
@@ -128,7 +140,7 @@ class Transport:
             return bool(selector.select(wait))
 
     @contextlib.contextmanager
-    def _losing_the_link(self) -> Iterator[None]:
+    def _as_link_errors(self) -> Iterator[None]:
         try:
             yield
         except (OSError, ValueError) as error:  # a closed socket gives ValueError
@@ -137,6 +149,7 @@ class Transport:
 
 
 def open_transport(settings: Settings, host: str, port: int, timer: Timer) -> Transport:
+    """Connect, and make the TLS and WebSocket handshakes that the settings ask for."""
     address = format_address(host, port)
     with timer("connect"):
         sock = _connect(host, port, address, settings.timeout)

@@ -1,4 +1,4 @@
-"""Numbers and times as servers really send them."""
+"""Reads numbers and times as servers really send them."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -9,6 +9,10 @@ from dtccli.model.prices import UNSET_ABOVE, decimal_of
 from dtccli.model.times import from_micros
 
 _MAX_CACHED = 50_000
+# Each of these is in the year 5138 in its own unit, and in 1973 in the next smaller unit.
+_MAX_SECONDS = 1e11
+_MAX_MILLIS = 1e14
+_MAX_MICROS = 1e17
 
 
 def is_set(value: float) -> bool:
@@ -16,14 +20,22 @@ def is_set(value: float) -> bool:
 
 
 def decimal_or_none(value: float) -> Decimal | None:
+    """Return the value to the 15 digits that a double holds for sure, or None if it is unset."""
     return decimal_of(float(f"{value:.15g}")) if is_set(value) else None
 
 
 def recent_micros(value: float) -> int:
-    """A time after 1973 in seconds, milliseconds or microseconds, told apart by size; or 0."""
-    if not 0 < value < 1e17:
+    """Return a time after 1973 in microseconds, or 0 if the value is no time.
+
+    Servers send seconds, milliseconds or microseconds, which are told apart by size.
+    """
+    if not 0 < value < _MAX_MICROS:
         return 0
-    return round(value * 1_000_000 if value < 1e11 else value * 1000 if value < 1e14 else value)
+    if value < _MAX_SECONDS:
+        return round(value * 1_000_000)
+    if value < _MAX_MILLIS:
+        return round(value * 1000)
+    return round(value)
 
 
 def recent_time(value: float) -> datetime | None:
@@ -32,8 +44,13 @@ def recent_time(value: float) -> datetime | None:
 
 
 def name_of(kind: type[Enum], value: int) -> str | None:
-    """An enum value's name for output; None for 0, which is unset, and for unlisted values."""
-    return next((item.name.lower() for item in kind if value and item.value == value), None)
+    """Return an enum value's name for output, or None if it is unlisted or 0, which is unset."""
+    if not value:
+        return None
+    for member in kind:
+        if member.value == value:
+            return member.name.lower()
+    return None
 
 
 class Converted(dict[float, float | None]):
@@ -45,5 +62,6 @@ class Converted(dict[float, float | None]):
     def __missing__(self, wire: float) -> float | None:
         if len(self) > _MAX_CACHED:
             self.clear()
-        self[wire] = value = float(self._convert(float(wire))) if is_set(wire) else None
+        value = float(self._convert(float(wire))) if is_set(wire) else None
+        self[wire] = value
         return value

@@ -1,10 +1,11 @@
-"""Which names are one instrument. A spread or an option is never the future in its name."""
+"""Decides which names are one instrument. A spread or an option is never the future in its name."""
 
 import re
 from functools import lru_cache
 from typing import NamedTuple
 
 CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
+"""Matches the root, month code and year at the start of a future's symbol."""
 
 _CQG_PREFIX = re.compile(r"([FCP])\.US\.")  # future, call or put
 _LEG = re.compile(r"([A-Z0-9]*?)([FGHJKMNQUVXZ])(\d{1,4})")
@@ -15,7 +16,7 @@ _SPREAD_WORDS = {"SPREAD", "SPD"}
 
 
 class Name(NamedTuple):
-    """An instrument as one message or one user spells it."""
+    """Names an instrument as one message or one user spells it."""
 
     symbol: str
     exchange: str = ""
@@ -85,7 +86,7 @@ class _Leg(NamedTuple):
 
 
 class _Spelling(NamedTuple):
-    """What a symbol's text says about its instrument."""
+    """Holds what a symbol's text says about its instrument."""
 
     words: tuple[str, ...]
     legs: tuple[_Leg, ...]
@@ -106,7 +107,7 @@ class _Spelling(NamedTuple):
 
     @property
     def stems(self) -> set[str]:
-        """The shorter names that could stand for it."""
+        """Return the shorter names that could stand for the instrument."""
         return {*self.words[:1], *(leg.root for leg in self.legs)}
 
     def has_terms_of(self, other: "_Spelling") -> bool:

@@ -1,4 +1,4 @@
-"""A security definition as it comes on the wire."""
+"""Turns a security definition, as it comes on the wire, into an `Instrument`."""
 
 from decimal import Decimal
 from typing import TypeGuard
@@ -29,6 +29,7 @@ def is_reply(message: Message) -> TypeGuard[Reply]:
 
 def instrument_of(reply: Definition) -> Instrument:
     def intended(value: float) -> Decimal | None:
+        """Return the decimal that the server meant, or None unless it is above 0."""
         if not is_set(value) or value <= 0:
             return None
         # JSON may print a float32 field to any number of digits.

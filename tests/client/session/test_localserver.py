@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dtccli
-from dtccli.client.session import ports
+from dtccli.client.session import localserver
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, WINDOWS, send_signal
 
@@ -65,7 +65,7 @@ def is_gone():
 
 @pytest.mark.parametrize("mode", ["wrapper", "once", "stubborn"])
 def test_it_runs_for_the_command(dtc, program, mode, monkeypatch):
-    if mode == "once" and not ports.FreePort("127.0.0.1", 0).is_listed:
+    if mode == "once" and not localserver.FreePort("127.0.0.1", 0).is_listed:
         pytest.skip("this system does not list its listening ports")
     monkeypatch.setattr("dtccli.client.session.localserver.GRACE", 0.3)
     program(mode)
@@ -75,7 +75,7 @@ def test_it_runs_for_the_command(dtc, program, mode, monkeypatch):
 
 
 def test_without_a_table_of_ports(dtc, program, monkeypatch):
-    monkeypatch.setattr(ports, "_listening_ports", set)
+    monkeypatch.setattr(localserver, "_listening_ports", set)
     program("serve")
     assert dtc("logon").code == 0
 
@@ -96,7 +96,7 @@ def test_a_port_that_is_set(dtc, program, server):
     program("serve")
     busy = dtc(server, "logon")
     assert busy.code == 3 and "cannot start server_command" in busy.err and not server.received
-    port = ports.FreePort("127.0.0.1", 0).number
+    port = localserver.FreePort("127.0.0.1", 0).number
     assert dtc("logon", "--port", port).code == 0 and ports_given() == [port]
 
 
