@@ -1,4 +1,4 @@
-"""Reading text as people save it, and the one way to publish a file."""
+"""Reads text as people save it, and publishes files so that none is ever seen half written."""
 
 import codecs
 import contextlib
@@ -21,6 +21,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _REPLACE_ATTEMPTS = 10
+_REPLACE_PAUSE = 0.1
+_DOS_END_OF_FILE = "\x1a"
+_UNCHANGED = -1  # to chown
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
 
 
@@ -29,10 +32,9 @@ class FileHeld(FileError):
 
 
 def user_path(given: str | os.PathLike[str]) -> Path:
-    """A path as it was typed. Quotes and Windows shells leave `~` for us to expand."""
+    """Return the path that a user typed, with `~` expanded: quotes and Windows shells leave it."""
     text = os.fspath(given)
-    # Elsewhere a name may hold a quote, so only what a swallowed closing quote leaves is refused.
-    if re.search('"' if sys.platform == "win32" else r'^[^"]*"( -|$)', text):
+    if _has_stray_quote(text):
         meant = text.strip('"').partition('"')[0]
         raise InvalidInput(
             f"the path {text} holds a double quote. On Windows, a backslash before the closing "
@@ -43,8 +45,15 @@ def user_path(given: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(text))
 
 
+def _has_stray_quote(path: str) -> bool:
+    if sys.platform == "win32":
+        return '"' in path
+    # Here a name may hold a quote, so look only for what a swallowed closing quote leaves.
+    return bool(re.search(r'^[^"]*"( -|$)', path))
+
+
 def text_encoding(start: bytes) -> str:
-    """The codec for a file that begins with these bytes."""
+    """Return the codec for a file that begins with these bytes."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
@@ -54,13 +63,16 @@ def text_encoding(start: bytes) -> str:
 
 
 def decode_file(raw: bytes, name: object) -> str:
-    """Text with plain newlines. A legacy code page is refused, since nothing says which it is."""
+    """Return a file's text with plain newlines. `name` names the file in an error.
+
+    A legacy code page is refused, since nothing says which one it is.
+    """
     try:
         text = raw.decode(text_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise FileError(f"{name}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_DOS_END_OF_FILE)
 
 
 def read_text(path: Path) -> str:
@@ -68,7 +80,7 @@ def read_text(path: Path) -> str:
 
 
 def is_stream(path: Path) -> bool:
-    """A device or a pipe, which is written to and never replaced."""
+    """Say whether the path is a device or a pipe, which is written to and never replaced."""
     if _descriptor(path) is not None:
         return True
     try:
@@ -79,13 +91,18 @@ def is_stream(path: Path) -> bool:
 
 
 def _descriptor(path: Path) -> int | None:
-    """/dev/stdout and its like may lead to a regular file, which is still not ours to replace."""
+    """Return the file descriptor that a path such as /dev/stdout stands for, if any.
+
+    Such a path may lead to a regular file, which is still not ours to replace.
+    """
     numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,9})", str(path))
     return int(numbered[1]) if numbered else _STANDARD_STREAMS.get(str(path))
 
 
 def _open_stream(path: Path, *, wait: bool) -> IO[bytes]:
-    if (number := _descriptor(path)) is not None:
+    """Open a device or a pipe. Without `wait`, a pipe must have its reader already."""
+    number = _descriptor(path)
+    if number is not None:
         return open(os.dup(number), "wb")
     if sys.platform != "win32" and not wait:
         try:
@@ -104,9 +121,11 @@ def keep_access(old: Path, new: Path) -> None:
     if sys.platform != "win32":
         with contextlib.suppress(OSError):
             before = old.stat()
-            for owner in ((-1, before.st_gid), (before.st_uid, -1)):
-                with contextlib.suppress(OSError):
-                    os.chown(new, *owner)
+            # These are apart, since a user may be allowed to set the group but not the owner.
+            with contextlib.suppress(OSError):
+                os.chown(new, _UNCHANGED, before.st_gid)
+            with contextlib.suppress(OSError):
+                os.chown(new, before.st_uid, _UNCHANGED)
             new.chmod(stat.S_IMODE(before.st_mode))
 
 
@@ -117,11 +136,18 @@ def make_folder(folder: Path) -> None:
         raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), str(folder)) from None
 
 
-class NewFile:
-    """A file under a temporary name until it is whole. Leaving the block removes what is left.
+def _create(path: Path, mode: int) -> IO[bytes]:
+    make_folder(path.parent)
+    path.unlink(missing_ok=True)  # a file left by a killed run would keep its own mode
+    return open(path, "wb", opener=lambda name, flags: os.open(name, flags, mode))
 
-    It takes the mode of the file that it replaces, or of `like`. A device or a pipe is written to
-    directly; without `wait`, a pipe must have its reader already.
+
+class NewFile:
+    """Writes a file under a temporary name until it is whole.
+
+    Leaving the block removes what was not published. The file takes the mode of the one that it
+    replaces, or of `like`. A device or a pipe is written to directly; without `wait`, a pipe must
+    have its reader already.
     """
 
     def __init__(
@@ -141,13 +167,10 @@ class NewFile:
                 return
             refuse_folder(path)
             self._temporary = temporary or path.with_name(f".{path.name}.tmp")
-            make_folder(self._temporary.parent)
-            self._temporary.unlink(missing_ok=True)  # a killed run's would keep its own mode
             model = like or path
+            # It starts closed to others if it may have to be, and is opened up afterwards.
             mode = 0o600 if private or model.exists() else 0o666
-            self.output = open(  # noqa: SIM115
-                self._temporary, "wb", opener=lambda name, flags: os.open(name, flags, mode)
-            )
+            self.output = _create(self._temporary, mode)
             if not private:
                 keep_access(model, self._temporary)
 
@@ -164,7 +187,7 @@ class NewFile:
             self._temporary.unlink(missing_ok=True)
 
     def publish(self, path: Path | None = None) -> None:
-        """It is on disk before it has the name. After `FileHeld`, another name can be tried."""
+        """Flush the file to disk, then give it its name. After `FileHeld`, try another name."""
         path = path or self.path
         with self.naming_errors():
             if self._temporary and not self.output.closed:
@@ -178,6 +201,7 @@ class NewFile:
 
     @contextlib.contextmanager
     def naming_errors(self) -> Iterator[None]:
+        """Turn a system error in the block into a `FileError` that names this file."""
         try:
             yield
         except OSError as error:
@@ -185,6 +209,7 @@ class NewFile:
 
 
 def rename(source: Path, path: Path) -> None:
+    """Move `source` onto `path`, or raise `FileHeld` if another program keeps that open."""
     for attempt in range(1, _REPLACE_ATTEMPTS + 1):
         try:
             os.replace(source, path)
@@ -193,11 +218,11 @@ def rename(source: Path, path: Path) -> None:
             # Windows cannot replace an open file, and virus scanners open new ones for a moment.
             if sys.platform != "win32" or attempt == _REPLACE_ATTEMPTS:
                 raise FileHeld(f"cannot replace {path}. Is it open in another program?") from None
-            time.sleep(0.1)
+            time.sleep(_REPLACE_PAUSE)
 
 
 def sync_folder(folder: Path) -> None:
-    """Makes a rename outlast a power cut. Windows and some network file systems cannot."""
+    """Make a rename outlast a power cut. Windows and some network file systems cannot."""
     if sys.platform != "win32":
         with contextlib.suppress(OSError):
             number = os.open(folder, os.O_RDONLY)
@@ -213,10 +238,10 @@ def refuse_folder(path: Path) -> None:
 
 
 def check_replaceable(path: Path) -> None:
-    """Fail before the work, not after it. Windows refuses even this rename of an open file."""
+    """Raise now, before the work, if the file could not be replaced after it."""
     if path.is_file():
         try:
-            rename(path, path)
+            rename(path, path)  # Windows refuses even this for an open file
         except OSError as error:
             raise cannot_write(path, error) from None
 
@@ -224,7 +249,7 @@ def check_replaceable(path: Path) -> None:
 def publish(
     path: Path, data: bytes, *, private: bool = False, like: Path | None = None, wait: bool = True
 ) -> None:
-    """For a file that has no lock, so that two processes may write it at once."""
+    """Replace the file with `data` in one step. Two processes may do so at once, with no lock."""
     if not is_stream(path):
         path = Path(os.path.realpath(path))  # keep a symbolic link in place
     temporary = path.parent / f".{path.name}.{os.getpid()}.tmp"
@@ -243,7 +268,7 @@ def cannot_write(path: Path, error: OSError) -> FileError:
 
 @contextlib.contextmanager
 def writing(target: Path) -> Iterator[None]:
-    """One writer at a time. The system frees the lock if its holder is killed."""
+    """Lock the target against other writers. The system frees the lock if we are killed."""
     from filelock import FileLock, Timeout
 
     path = target.with_name(f".{target.name}.lock")
@@ -267,7 +292,11 @@ def writing(target: Path) -> Iterator[None]:
 
 
 def work_folder(root: Path, name: str) -> Path:
-    """Beside the dataset if a rename can reach, since Polars refuses one with stray files."""
+    """Return a folder for a dataset's unfinished files.
+
+    It is beside the dataset if a rename can reach from there, since Polars refuses a dataset that
+    holds stray files.
+    """
     root = root.resolve()
     beside = root.parent / f".{root.name}.{name}.tmp"
     with contextlib.suppress(OSError):  # only trying tells whether Windows allows it
@@ -279,7 +308,7 @@ def work_folder(root: Path, name: str) -> Path:
 
 @contextlib.contextmanager
 def emptied(folder: Path) -> Iterator[Path]:
-    """An empty folder, cleared of what a killed run left, and removed afterwards."""
+    """Yield the folder, cleared of what a killed run left, and remove it afterwards."""
     import shutil
 
     shutil.rmtree(folder, ignore_errors=True)
@@ -291,7 +320,7 @@ def emptied(folder: Path) -> Iterator[Path]:
 
 
 def safe_name(text: str) -> str:
-    """Any text as part of a file name on every platform, percent-encoded as Hive does it."""
+    """Make any text fit for a file name on every platform, percent-encoded as Hive does it."""
     from urllib.parse import quote
 
     name = quote(text, safe="", errors="surrogateescape")

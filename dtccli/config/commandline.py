@@ -1,4 +1,4 @@
-"""Commands to print as advice, which reach the same server as the one that is running."""
+"""Writes commands to print as advice, which reach the same server as the running command."""
 
 import re
 
@@ -18,14 +18,24 @@ _ADDRESS_FLAGS = (
 
 
 def server_flags(settings: Settings) -> list[str]:
-    words = ["--profile", settings.profile] * bool(settings.profile)
+    """Return the flags with which another command would reach the same server."""
+    if settings.demo:
+        return ["--demo"]
+    words = []
+    if settings.profile:
+        words += ["--profile", settings.profile]
     for name in _ADDRESS_FLAGS:
-        if settings.sources.get(name) == flag_of(name) and (value := getattr(settings, name)):
-            words += [flag_of(name)] if value is True else [flag_of(name), str(value)]
-    return ["--demo"] if settings.demo else words
+        flag = flag_of(name)
+        value = getattr(settings, name)
+        if settings.sources.get(name) != flag or not value:
+            continue
+        words.append(flag)
+        if value is not True:
+            words.append(str(value))
+    return words
 
 
 def command_line(*words: str) -> str:
-    """In double quotes where needed, which cmd, PowerShell and sh all take."""
+    """Join a dtc command, with double quotes where needed: cmd, PowerShell and sh all take them."""
     quoted = (word if re.fullmatch(r"[\w./:=+-]+", word) else f'"{word}"' for word in words)
     return " ".join(["dtc", *quoted])

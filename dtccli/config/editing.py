@@ -1,4 +1,4 @@
-"""Changing the profile file while keeping the user's comments."""
+"""Changes the profile file while keeping the user's comments."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
@@ -15,24 +15,30 @@ from dtccli.config.settings import DEMO, SPECS, parse_setting
 from dtccli.errors import InvalidInput, did_you_mean
 from dtccli.files import publish, user_path
 
+_LOCK_WAIT_SECONDS = 10
+
 
 @contextmanager
 def _editing() -> Iterator[tomlkit.TOMLDocument]:
-    """Only the result is checked, so that a mistyped key can be removed."""
+    """Lock the file and yield it as a document, then check it and save it.
+
+    Only the result is checked, so that a mistyped key can be removed.
+    """
     path = config_file()
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with FileLock(path.with_name(f".{path.name}.lock"), timeout=10):
+    with FileLock(path.with_name(f".{path.name}.lock"), timeout=_LOCK_WAIT_SECONDS):
         try:
             document = tomlkit.parse(read_config_text(path, to_rewrite=True))
         except TOMLKitError as error:
             raise InvalidInput(f"{path} is not valid TOML: {error}") from None
         document.setdefault("version", CONFIG_VERSION)
         if not isinstance(document.get("profiles", {}), Mapping):
-            parse_profiles(tomlkit.dumps(document), path)
+            parse_profiles(tomlkit.dumps(document), path)  # raises, and says what is wrong
         yield document
-        profiles = parse_profiles(text := tomlkit.dumps(document), path)
+        text = tomlkit.dumps(document)
+        profiles = parse_profiles(text, path)
         if profiles.default:
-            profiles.named(profiles.default)
+            profiles.named(profiles.default)  # raises if there is no such profile
         publish(path, text.encode(), private=True)
 
 
@@ -46,17 +52,20 @@ def add_profile(name: str, values: Mapping[str, object]) -> None:
 
 
 def change_profile(name: str, values: Mapping[str, object], unset: Iterable[str]) -> None:
+    """Remove the keys in `unset` from a profile, and then set `values`."""
     with _editing() as document:
         is_new = name == DEMO and name not in document.get("profiles", {})
         table = _new_table(document, name) if is_new else _table(document, name)
         for key in unset:
-            if table.pop(key, None) is None and key not in SPECS:
+            removed = table.pop(key, None)
+            if removed is None and key not in SPECS:
                 raise InvalidInput(f"unknown setting {key}.{did_you_mean(key, SPECS)}")
         for key, value in _checked(name, values).items():
             table[key] = value
 
 
 def use_profile(name: str | None) -> None:
+    """Make the profile the default, or with None leave no default."""
     with _editing() as document:
         if name is None:
             document.pop("default_profile", None)
@@ -65,13 +74,15 @@ def use_profile(name: str | None) -> None:
 
 
 def remove_profile(name: str) -> bool:
-    """True if it was the default."""
+    """Remove a profile, and say whether it was the default."""
     with _editing() as document:
         if name == DEMO and name not in document.get("profiles", {}):
             raise InvalidInput("the profile demo is built in")
-        _table(document, name)
+        _table(document, name)  # raises if there is no such profile
         del document["profiles"][name]
-        if was_default := name != DEMO and document.get("default_profile") == name:
+        # The demo is built in, so it can stay the default.
+        was_default = name != DEMO and document.get("default_profile") == name
+        if was_default:
             del document["default_profile"]
     return bool(was_default)
 
@@ -91,6 +102,7 @@ def _new_table(document: tomlkit.TOMLDocument, name: str) -> MutableMapping[str,
 
 
 def _checked(name: str, values: Mapping[str, object]) -> dict[str, object]:
+    """Check the values, and return them in the form in which the file holds them."""
     parsed = {key: parse_setting(key, value, f"profile {name}") for key, value in values.items()}
     if parsed.get("ca_file"):
         parsed["ca_file"] = str(user_path(parsed["ca_file"]).absolute())

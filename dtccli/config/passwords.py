@@ -1,4 +1,4 @@
-"""Finding the password: DTC_PASSWORD, the password command, the keyring, then a prompt."""
+"""Finds the password: DTC_PASSWORD, the password command, the keyring, then a prompt."""
 
 import os
 from collections.abc import Callable
@@ -19,7 +19,10 @@ def with_password(
     unattended: bool = False,
     is_feed: bool = False,
 ) -> Settings:
-    """If `unattended`, the password command gets no keyboard and no more than the timeout."""
+    """Return the settings with the password filled in from the first source that has one.
+
+    If `unattended`, the password command gets no keyboard and no more than the timeout.
+    """
     if settings.password or settings.demo:
         return settings
     # The variable is for the server that takes orders, and must not go to another.
@@ -42,11 +45,15 @@ def _stored_password(
                 f"so it is not sent to {settings.host}. Set DTC_PASSWORD if that needs one."
             )
             return None
-        return _run_command(settings.password_command, settings.timeout if unattended else None)
-    return _from_keyring(settings) if settings.profile and settings.user else None
+        timeout = settings.timeout if unattended else None
+        return _run_command(settings.password_command, timeout)
+    if settings.profile and settings.user:
+        return _from_keyring(settings)
+    return None
 
 
 def _run_command(command: str, timeout: float | None) -> str:
+    """Return the first line that the command prints. With a timeout, it gets no terminal."""
     import subprocess
 
     quiet = subprocess.DEVNULL if timeout else None

@@ -1,4 +1,4 @@
-"""Where the config file and the state live."""
+"""Says where the config file and the state live."""
 
 import os
 from pathlib import Path
@@ -23,7 +23,7 @@ def state_dir() -> Path:
 
 
 def state_file(name: str) -> Path:
-    """A path in the state folder, which is made on first use, for this user alone."""
+    """Return a path in the state folder, which is made on first use, for this user alone."""
     folder = state_dir()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     return folder / name

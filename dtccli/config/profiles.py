@@ -1,4 +1,4 @@
-"""Reading the profile file."""
+"""Reads and checks the profile file."""
 
 import re
 from collections.abc import Iterable
@@ -11,11 +11,14 @@ from dtccli.errors import FileError, InvalidInput, did_you_mean
 from dtccli.files import decode_file, read_text
 
 CONFIG_VERSION = 1
+_DEMO_DEFAULTS = {"symbol": "ESZ4"}
 _TOP_KEYS = ("version", "default_profile", "profiles")
 _BEFORE_A_VALUE = re.compile(r"^[\w \t\xa0]+=[ \t\xa0]*", re.MULTILINE)
 
 
 class Profiles(NamedTuple):
+    """Holds the settings of every profile, and the name of the default profile."""
+
     default: str
     by_name: dict[str, dict[str, Any]]
 
@@ -33,8 +36,12 @@ def no_such_profile(name: str, known: Iterable[str]) -> InvalidInput:
 
 
 def read_config_text(path: Path, *, to_rewrite: bool = False) -> str:
+    """Return the file's text, which is empty if there is no file.
+
+    Comments in a legacy code page are let through, unless the text is to be written back.
+    """
     try:
-        text = read_text(path) if to_rewrite else _past_legacy_comments(path)
+        text = read_text(path) if to_rewrite else _read_despite_legacy_comments(path)
     except FileNotFoundError:
         return ""
     except OSError as error:
@@ -45,13 +52,14 @@ def read_config_text(path: Path, *, to_rewrite: bool = False) -> str:
     return _BEFORE_A_VALUE.sub(lambda found: found[0].replace("\xa0", " "), text)
 
 
-def _past_legacy_comments(path: Path) -> str:
-    """Which code page it is does not matter, so long as only comments go beyond ASCII."""
+def _read_despite_legacy_comments(path: Path) -> str:
+    """Read the file in any code page, so long as only its comments go beyond ASCII."""
     raw = path.read_bytes()
     try:
         return decode_file(raw, path)
     except FileError:
         text = decode_file(raw.decode(errors="replace").encode(), path)
+        # A replacement character that outlives parsing was in a key or a value.
         if "\0" in text or "\ufffd" in repr(_parse_toml(text, path)):
             raise
         return text
@@ -65,27 +73,39 @@ def load_profiles() -> Profiles:
 def parse_profiles(text: str, path: Path) -> Profiles:
     """Check the whole file, so that a misspelt limit is caught even in a profile not in use."""
     document = _parse_toml(text, path)
-    for key in sorted(document.keys() - set(_TOP_KEYS)):
+    _check_keys_and_version(document, path)
+    tables = document.get("profiles", {})
+    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
+        raise InvalidInput(f"{path}: settings go under [profiles.NAME]")
+    default = document.get("default_profile", "")
+    if not isinstance(default, str):
+        raise InvalidInput(f"{path}: default_profile must be a name in quotes")
+    by_name = {}
+    for name, table in tables.items():
+        where = f"{path}, profile {name}"
+        by_name[name] = {key: parse_setting(key, value, where) for key, value in table.items()}
+    by_name[DEMO] = _demo_profile(by_name.get(DEMO, {}), path)
+    return Profiles(default, by_name)
+
+
+def _check_keys_and_version(document: dict[str, object], path: Path) -> None:
+    unknown = document.keys() - set(_TOP_KEYS)
+    if unknown:
+        key = min(unknown)
         hint = did_you_mean(key, _TOP_KEYS) or " Settings go under [profiles.NAME]."
         raise InvalidInput(f"{path}: unknown key {key}.{hint}")
     version = document.get("version", CONFIG_VERSION)
     if version not in (CONFIG_VERSION, str(CONFIG_VERSION)):
         raise InvalidInput(f"{path} has version {version!r}, which this dtc cannot read. Upgrade.")
-    tables, default = document.get("profiles", {}), document.get("default_profile", "")
-    if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
-        raise InvalidInput(f"{path}: settings go under [profiles.NAME]")
-    if not isinstance(default, str):
-        raise InvalidInput(f"{path}: default_profile must be a name in quotes")
-    by_name = {
-        name: {k: parse_setting(k, v, f"{path}, profile {name}") for k, v in table.items()}
-        for name, table in tables.items()
-    }
-    if by_name.get(DEMO, {}).keys() & {"host", "port"}:
+
+
+def _demo_profile(stored: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Return the built-in demo profile with the user's changes to it."""
+    if "host" in stored or "port" in stored:
         raise InvalidInput(f"{path}: the profile demo is the simulator and takes no host or port")
-    if "server_command" in by_name.get(DEMO, {}):
+    if "server_command" in stored:
         raise InvalidInput(f"{path}: the profile demo is the simulator and takes no server_command")
-    by_name[DEMO] = {"symbol": "ESZ4"} | by_name.get(DEMO, {})
-    return Profiles(default, by_name)
+    return _DEMO_DEFAULTS | stored
 
 
 def _parse_toml(text: str, path: Path) -> dict[str, object]:

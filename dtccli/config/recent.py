@@ -1,4 +1,4 @@
-"""The symbols used before, for completion. Losing this file loses nothing of value."""
+"""Remembers the symbols used before, for completion. Losing the file loses nothing of value."""
 
 import contextlib
 from collections.abc import Iterable
@@ -7,18 +7,23 @@ from dtccli.config.paths import state_dir, state_file
 from dtccli.errors import FileError
 from dtccli.files import publish, read_text
 
-_NAME, _MOST = "symbols.txt", 200
+_FILE_NAME = "symbols.txt"
+_MAX_SYMBOLS = 200
 
 
 def recent_symbols() -> list[str]:
     try:
-        return list(filter(None, read_text(state_dir() / _NAME).split("\n")))
+        text = read_text(state_dir() / _FILE_NAME)
     except (OSError, FileError):
         return []
+    return [line for line in text.split("\n") if line]
 
 
 def remember_symbols(symbols: Iterable[str]) -> None:
     known = recent_symbols()
-    if new := [each for each in dict.fromkeys(symbols) if each not in known and each.isprintable()]:
-        with contextlib.suppress(OSError, FileError):
-            publish(state_file(_NAME), "\n".join([*new, *known][:_MOST]).encode())
+    new = [each for each in dict.fromkeys(symbols) if each not in known and each.isprintable()]
+    if not new:
+        return
+    kept = (new + known)[:_MAX_SYMBOLS]
+    with contextlib.suppress(OSError, FileError):
+        publish(state_file(_FILE_NAME), "\n".join(kept).encode())

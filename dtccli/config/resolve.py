@@ -1,4 +1,4 @@
-"""Settings from their sources: flag, then environment, then profile, then default."""
+"""Gathers the settings from their sources: flag, then environment, then profile, then default."""
 
 import os
 import re
@@ -18,94 +18,142 @@ from dtccli.config.settings import (
 )
 from dtccli.errors import InvalidInput
 
-_FLAG, _ENVIRONMENT, _FILE = range(3)
+# The ranks of the sources. The lower rank wins.
+_FLAG = 0
+_ENVIRONMENT = 1
+_FILE = 2
+_PREFIX = "DTC_"
+_OTHER_VARIABLES = ("config", "state_dir", "password", "profile", "demo")
+_MISSPELLING_LIKENESS = 0.72  # as difflib measures it
+_HOST_AND_PORT = re.compile(r"(?:\[(?P<ipv6>.+)\]|(?P<name>[^:]+)):(?P<port>\d+)")
 # The in-process simulator is plain loopback TCP with no user.
 _NAMING_A_SERVER = ("host", "port", "history_port", "tls", "server_command")
 _NOT_FOR_DEMO = (*_NAMING_A_SERVER, "ca_file", "insecure", "user")
 
 
 def resolve_settings(given: Mapping[str, Any]) -> Settings:
-    """`given` holds flags or keyword arguments, with `profile`, `demo` and `password` too."""
-    flags = {k: v for k, v in given.items() if v is not None and k not in ("profile", "demo")}
+    """Return the settings for a command or a client.
+
+    `given` holds flags or keyword arguments, with `profile`, `demo` and `password` too.
+    """
+    flags = {
+        key: value
+        for key, value in given.items()
+        if value is not None and key not in ("profile", "demo")
+    }
     password = flags.pop("password", "")
     if given.get("profile") == "":
         raise InvalidInput("--profile is empty. To use the default profile, leave it out.")
-    _check_variables()
+    _refuse_misspelt_variables()
     profiles = load_profiles()
     name = _choose_profile(given, flags, profiles.default)
     stored = _with_port(profiles.named(name), f"profile {name}") if name else {}
+
     values = dict(stored)
     sources = dict.fromkeys(stored, f"profile {name}")
-    variables = _with_port({key: _variable(key) for key in SPECS if _variable(key)}, "DTC_HOST")
-    overrides = [(key, value, f"DTC_{key.upper()}") for key, value in variables.items()]
-    overrides += [(key, value, flag_of(key)) for key, value in _with_port(flags, "--host").items()]
-    for key, value, source in overrides:
-        values[key], sources[key] = parse_setting(key, value, source), source
+    for key, value, source in _overrides(flags):
+        values[key] = parse_setting(key, value, source)
+        sources[key] = source
     if os.environ.get("DTC_ACCOUNT") == "" and "account" not in values:
-        values["account"], sources["account"] = "", "DTC_ACCOUNT"  # perhaps from an unset variable
-    if name == DEMO:
-        values = {key: value for key, value in values.items() if key not in _NOT_FOR_DEMO}
-    elif values.get("ca_file") or values.get("insecure"):
-        # Asking about certificates and then sending plain text would be a nasty surprise.
-        values.setdefault("tls", True)
+        # It may come from a script's unset variable, so note that it was given.
+        values["account"] = ""
+        sources["account"] = "DTC_ACCOUNT"
+    values = _with_implications(values, name)
     _settle_local_server(values, sources)
     return Settings(
         **values,
         profile=name,
         demo=name == DEMO,
         password=password,
-        missing_config=str(config_file())
-        * bool(_variable("config") and not config_file().exists()),
+        missing_config=_missing_config(),
         profile_host=stored.get("host", Settings.host),
         sources={key: source for key, source in sources.items() if key in values},
     )
 
 
+def _overrides(flags: Mapping[str, Any]) -> list[tuple[str, Any, str]]:
+    """List the key, value and source of each variable and then each flag. The later one wins."""
+    variables = {key: _variable(key) for key in SPECS if _variable(key)}
+    overrides = []
+    for key, value in _with_port(variables, "DTC_HOST").items():
+        overrides.append((key, value, _PREFIX + key.upper()))
+    for key, value in _with_port(flags, "--host").items():
+        overrides.append((key, value, flag_of(key)))
+    return overrides
+
+
+def _with_implications(values: dict[str, Any], profile: str) -> dict[str, Any]:
+    """Drop what the demo cannot use. Elsewhere, let a certificate setting imply TLS."""
+    if profile == DEMO:
+        return {key: value for key, value in values.items() if key not in _NOT_FOR_DEMO}
+    if values.get("ca_file") or values.get("insecure"):
+        # Asking about certificates and then sending plain text would be a nasty surprise.
+        return {"tls": True, **values}
+    return values
+
+
+def _missing_config() -> str:
+    """Return the file that DTC_CONFIG names if it does not exist, or else an empty string."""
+    if _variable("config") and not config_file().exists():
+        return str(config_file())
+    return ""
+
+
 def _settle_local_server(values: dict[str, Any], sources: Mapping[str, str]) -> None:
-    """A program here is not the server on another machine: the one named more directly wins."""
+    """Drop `server_command` if a higher source names another machine, or refuse the pair."""
     if not values.get("server_command") or is_this_machine(values.get("host", Settings.host)):
         return
-    host, command = sources["host"], sources["server_command"]
-    if _rank(host) >= _rank(command):
+    host_source = sources["host"]
+    if _rank(host_source) >= _rank(sources["server_command"]):
         raise InvalidInput(
-            f"server_command starts a server on this machine, but {host} names the host "
+            f"server_command starts a server on this machine, but {host_source} names the host "
             f"{values['host']}. Remove one of the two."
         )
     del values["server_command"]
 
 
 def _rank(source: str) -> int:
-    return _FLAG if source[:2] == "--" else _ENVIRONMENT if source[:4] == "DTC_" else _FILE
+    if source.startswith("--"):
+        return _FLAG
+    if source.startswith(_PREFIX):
+        return _ENVIRONMENT
+    return _FILE
 
 
 def _with_port(values: Mapping[str, Any], where: str) -> dict[str, Any]:
-    """A host may bring its port along: name:11099, or [::1]:11099."""
-    found = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):(\d+)", str(values.get("host", "")).strip())
-    if not found:
+    """Split a host that brings its port along, such as name:11099 or [::1]:11099."""
+    address = _HOST_AND_PORT.fullmatch(str(values.get("host", "")).strip())
+    if not address:
         return dict(values)
-    port = parse_setting("port", found[3], where)
+    port = parse_setting("port", address["port"], where)
     if str(values.get("port", port)).strip() != str(port):
         raise InvalidInput(
             f"{where} names port {port}, but the port is also given as {values['port']}"
         )
-    return {**values, "host": found[1] or found[2], "port": port}
+    return {**values, "host": address["ipv6"] or address["name"], "port": port}
 
 
-def _check_variables() -> None:
-    """A misspelt limit must not be ignored. Names that are nothing like ours are someone else's."""
-    known = [
-        name.upper() for name in (*SPECS, "config", "state_dir", "password", "profile", "demo")
-    ]
+def _refuse_misspelt_variables() -> None:
+    """Refuse a variable that is nearly one of ours, since a misspelt limit must not be ignored.
+
+    Names that are nothing like ours are someone else's.
+    """
+    known = [name.upper() for name in (*SPECS, *_OTHER_VARIABLES)]
     for name, value in os.environ.items():
-        if value and name[:4].upper() == "DTC_" and not (name.isupper() and name[4:] in known):
-            import difflib
+        if not value or not name.upper().startswith(_PREFIX):
+            continue
+        setting = name.upper().removeprefix(_PREFIX)
+        if name.isupper() and setting in known:
+            continue
+        import difflib
 
-            for meant in difflib.get_close_matches(name[4:].upper(), known, 1, cutoff=0.72):
-                raise InvalidInput(f"{name} is not a setting. Did you mean DTC_{meant}?")
+        meant = difflib.get_close_matches(setting, known, n=1, cutoff=_MISSPELLING_LIKENESS)
+        if meant:
+            raise InvalidInput(f"{name} is not a setting. Did you mean DTC_{meant[0]}?")
 
 
 def _variable(name: str) -> str:
-    return os.environ.get(f"DTC_{name.upper()}", "")
+    return os.environ.get(_PREFIX + name.upper(), "")
 
 
 def _demo_variable() -> bool:
@@ -116,6 +164,7 @@ def _demo_variable() -> bool:
 
 
 def _choose_profile(given: Mapping[str, object], flags: Mapping[str, object], default: str) -> str:
+    """Return the profile that the highest source names, or an empty string for none."""
     choices = (
         (_FLAG, given.get("demo"), given.get("profile")),
         (_ENVIRONMENT, _demo_variable(), _variable("profile")),
@@ -132,7 +181,10 @@ def _choose_profile(given: Mapping[str, object], flags: Mapping[str, object], de
 
 
 def _address_outranks_demo(flags: Mapping[str, object], demo_rank: int) -> bool:
-    """The demo must never answer in place of a server that the user named."""
+    """Say whether a higher source names a server. If the demo's own source does, refuse.
+
+    The demo must never answer in place of a server that the user named.
+    """
     for rank, lookup in ((_FLAG, flags.get), (_ENVIRONMENT, _variable)):
         named = [key for key in _NAMING_A_SERVER if lookup(key)]
         if named and rank == demo_rank:
@@ -147,20 +199,23 @@ def _address_outranks_demo(flags: Mapping[str, object], demo_rank: int) -> bool:
 
 
 def feed_settings(own: Settings) -> Settings:
-    """Of the `data_profile` alone: flags and variables are about the server that takes orders."""
+    """Return the settings for the server of the `data_profile`.
+
+    They come from that profile alone: flags and variables are about the server that takes orders.
+    """
     name = own.data_profile
     if name == DEMO and not own.demo:
         raise InvalidInput(
             "data_profile: the demo's prices are made up, so they cannot serve a real account"
         )
     values = _with_port(load_profiles().named(name), f"profile {name}")
-    values = {k: v for k, v in values.items() if not (name == DEMO and k in _NOT_FOR_DEMO)}
-    if values.get("ca_file") or values.get("insecure"):
-        values.setdefault("tls", True)
+    values = _with_implications(values, name)
     sources = dict.fromkeys(values, f"profile {name}")
     _settle_local_server(values, sources)
+    values.setdefault("timeout", own.timeout)
+    values.update(trace=own.trace, tz=own.tz, data_profile="")
     return Settings(
-        **{"timeout": own.timeout, **values, "trace": own.trace, "tz": own.tz, "data_profile": ""},
+        **values,
         profile=name,
         demo=name == DEMO,
         profile_host=values.get("host", Settings.host),

@@ -1,4 +1,4 @@
-"""Every setting, declared once: the flag, the variable and the profile key derive from it."""
+"""Declares every setting once: its flag, its variable and its profile key derive from that."""
 
 import math
 import re
@@ -28,59 +28,77 @@ CAPABILITIES = {
 """Our name for each flag of the logon response."""
 DEMO = "demo"
 EVERY_SYMBOL = "*"
-MAIN_PORT, HISTORY_PORT, HISTORY_TLS_PORT = 11099, 11098, 11097
-_TRUTH = {"1": True, "true": True, "yes": True, "on": True}
-_TRUTH |= {"0": False, "false": False, "no": False, "off": False}
+MAIN_PORT = 11099
+HISTORY_PORT = 11098
+HISTORY_TLS_PORT = 11097
+_MAX_SECONDS = 1e6
+_TRUTH = {
+    **dict.fromkeys(("1", "true", "yes", "on"), True),
+    **dict.fromkeys(("0", "false", "no", "off"), False),
+}
 _Value = TypeVar("_Value")
 
 
-class Kind(NamedTuple):
-    """How to read a value, and what to say when that fails."""
+class SettingType(NamedTuple):
+    """Says how to read a setting's value, and what was expected when that fails."""
 
     parse: Callable[[object], object]
     expected: str
     choices: tuple[str, ...] = ()
 
 
-def _require(condition: bool, value: _Value) -> _Value:
+def _require(condition: bool) -> None:
+    """Refuse a value. `parse_setting` words the error."""
     if not condition:
         raise ValueError
-    return value
 
 
 def _text(value: object) -> str:
-    return str(_require(isinstance(value, str) or hasattr(value, "__fspath__"), value))
+    _require(isinstance(value, str) or hasattr(value, "__fspath__"))
+    return str(value)
 
 
-def _whole(low: int, high: int) -> Kind:
+def _switch(value: object) -> bool:
+    return _TRUTH[str(value).strip().lower()]
+
+
+def _whole(low: int, high: int) -> SettingType:
     def parse(value: object) -> int:
         text = str(value).strip().lower()
         number = int(text, 16 if text.startswith("0x") else 10)
-        return _require(low <= number <= high, number)
+        _require(low <= number <= high)
+        return number
 
-    return Kind(parse, f"a whole number from {low} to {high}")
+    return SettingType(parse, f"a whole number from {low} to {high}")
 
 
 def _seconds(value: object) -> float:
     number = float(str(value).removesuffix("s"))
-    return _require(math.isfinite(number) and 0 < number <= 1e6, number)
+    _require(math.isfinite(number) and 0 < number <= _MAX_SECONDS)
+    return number
 
 
 def _positive(value: object) -> Decimal:
     number = Decimal(str(value))
-    return _require(number.is_finite() and number > 0, number)
+    _require(number.is_finite() and number > 0)
+    return number
+
+
+def _percent(value: object) -> Decimal:
+    return _positive(str(value).removesuffix("%"))
 
 
 def _size(value: object) -> Decimal:
     number = Decimal(str(value))
-    _require(number.is_finite() and number >= 0, number)
+    _require(number.is_finite() and number >= 0)
     return number
 
 
 def _zone(value: object) -> str:
     from dtccli.config.zones import parse_zone
 
-    parse_zone(name := _text(value))
+    name = _text(value)
+    parse_zone(name)  # raises if there is no such zone
     return name
 
 
@@ -93,49 +111,61 @@ def _command(value: object) -> str:
 def _table(
     value: object, parse: Callable[[object], object], lone_key: str = ""
 ) -> dict[str, object]:
-    """From a TOML table or a dict, or from text such as ESZ4=2,NQZ4=1."""
+    """Read a TOML table, a dict, or text such as ESZ4=2,NQZ4=1.
+
+    In text, a value that has no key goes under `lone_key`.
+    """
     if not isinstance(value, Mapping):
         pairs = [part.rpartition("=") for part in str(value).split(",")]
         value = {key.strip() or lone_key: each.strip() for key, _, each in pairs}
-    return {_require(bool(key), _text(key)): parse(each) for key, each in value.items()}
+    table = {}
+    for key, each in value.items():
+        _require(bool(key))
+        table[_text(key)] = parse(each)
+    return table
 
 
-def _choice(choices: tuple[str, ...]) -> Kind:
-    return Kind(
-        lambda value: _require((word := str(value).strip().lower()) in choices, word),
-        " or ".join(choices),
-        choices,
-    )
+def _choice(choices: tuple[str, ...]) -> SettingType:
+    def parse(value: object) -> str:
+        word = str(value).strip().lower()
+        _require(word in choices)
+        return word
+
+    return SettingType(parse, " or ".join(choices), choices)
 
 
-TEXT = Kind(_text, "text in quotes")
-SWITCH = Kind(lambda value: _TRUTH[str(value).strip().lower()], "true or false")
-SECONDS = Kind(_seconds, "a number of seconds above 0")
-POSITIVE = Kind(_positive, "a number above 0")
-PERCENT = Kind(lambda value: _positive(str(value).removesuffix("%")), "a percentage above 0")
+TEXT = SettingType(_text, "text in quotes")
+SWITCH = SettingType(_switch, "true or false")
+SECONDS = SettingType(_seconds, "a number of seconds above 0")
+POSITIVE = SettingType(_positive, "a number above 0")
+PERCENT = SettingType(_percent, "a percentage above 0")
 PORT = _whole(1, 65535)
 INT32 = _whole(-(2**31), 2**31 - 1)
 
 
 class Spec(NamedTuple):
-    kind: Kind
+    """Describes one setting, for parsing it and for its help."""
+
+    kind: SettingType
     help: str
     metavar: str
     is_flag: bool
 
 
 def _setting(
-    default: _Value, kind: Kind, help: str, metavar: str = "", *, flag: bool = True
+    default: _Value, kind: SettingType, help: str, metavar: str = "", *, flag: bool = True
 ) -> _Value:
-    return (
-        field(default_factory=lambda: default, metadata={"spec": Spec(kind, help, metavar, flag)})
-        if isinstance(default, Mapping)
-        else field(default=default, metadata={"spec": Spec(kind, help, metavar, flag)})
-    )
+    """Declare a field of `Settings` that users can set. With `flag=False` it gets no flag."""
+    metadata = {"spec": Spec(kind, help, metavar, flag)}
+    if isinstance(default, Mapping):  # a dataclass refuses a mapping as a plain default
+        return field(default_factory=lambda: default, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """Holds what users can set, followed by what dtc works out from that."""
+
     host: str = _setting("127.0.0.1", TEXT, "Server address, or NAME:PORT (127.0.0.1).", "HOST")
     port: int = _setting(MAIN_PORT, PORT, "Server port (11099).", "PORT")
     history_port: int | None = _setting(
@@ -166,7 +196,7 @@ class Settings:
     protocol_version: int = _setting(8, INT32, "Logon field ProtocolVersion (8).", "N")
     format: str = _setting("table", _choice(FORMATS), "table, json, jsonl or csv.", "NAME")
     tz: str = _setting(
-        "", Kind(_zone, "a time zone"), "The zone of times typed and shown (UTC).", "ZONE"
+        "", SettingType(_zone, "a time zone"), "The zone of times typed and shown (UTC).", "ZONE"
     )
     trace: bool = _setting(False, SWITCH, "Print each message to stderr.")
     symbol: str = _setting("", TEXT, "The default symbol.", "SYMBOL", flag=False)
@@ -175,7 +205,7 @@ class Settings:
     )
     server_command: str = _setting(
         "",
-        Kind(_command, TEXT.expected),
+        SettingType(_command, TEXT.expected),
         "A local server to start, with /Port:N added, and to stop on leaving.",
         "COMMAND",
         flag=False,
@@ -189,7 +219,9 @@ class Settings:
     )
     max_position: Mapping[str, Decimal] = _setting(
         {},
-        Kind(lambda value: _table(value, _size, EVERY_SYMBOL), "a number, or like ESZ4=2,NQZ4=1"),
+        SettingType(
+            lambda value: _table(value, _size, EVERY_SYMBOL), "a number, or like ESZ4=2,NQZ4=1"
+        ),
         "The largest position, counting working orders: N, or like ESZ4=2,NQZ4=1.",
         "N",
         flag=False,
@@ -205,7 +237,7 @@ class Settings:
     )
     data_symbols: Mapping[str, str] = _setting(
         {},
-        Kind(lambda value: _table(value, _text), "like ESZ26_FUT_CME=ESZ6"),
+        SettingType(lambda value: _table(value, _text), "like ESZ26_FUT_CME=ESZ6"),
         "How the data_profile's server spells our symbols: OURS=THEIRS,...",
         "PAIRS",
         flag=False,
@@ -238,25 +270,32 @@ class Settings:
 
     @property
     def server(self) -> str:
-        """The server's name in previews, the journal and files."""
+        """Return the server's name in previews, the journal and files."""
         if self.wants_free_port:
             from dtccli.config.program import server_name
 
             return server_name(self.server_command)
-        return DEMO if self.demo else self.local_name or self.address
+        if self.demo:
+            return DEMO
+        return self.local_name or self.address
 
     @property
     def wants_free_port(self) -> bool:
+        """Say whether dtc is to pick the port for `server_command`."""
         has_port = "port" in self.sources or self.port != MAIN_PORT
         return bool(self.server_command) and not has_port
 
     def spelling(self, symbol: str) -> str:
+        """Return the symbol as this server spells it."""
         return self.spellings.get(symbol, symbol)
 
     @property
     def effective_history_port(self) -> int:
-        if self.history_port or self.port != MAIN_PORT or self.server_command:
-            return self.history_port or self.port
+        """Return the port for history. Sierra Chart has a separate one beside its main port."""
+        if self.history_port:
+            return self.history_port
+        if self.port != MAIN_PORT or self.server_command:
+            return self.port
         return HISTORY_TLS_PORT if self.tls else HISTORY_PORT
 
 
@@ -274,7 +313,7 @@ def is_this_machine(host: str) -> bool:
 
 
 def server_key(server: str) -> str:
-    """One name for the spellings of this machine, so that a retry is recognised under each."""
+    """Return one name for all spellings of this machine, so that a retry is recognised."""
     host, _, port = server.lower().rpartition(":")
     return f"127.0.0.1:{port}" if host in ("localhost", "[::1]") else server.lower()
 

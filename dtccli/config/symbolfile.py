@@ -1,4 +1,4 @@
-"""A list of symbols in a file: one a line, all on one line, or a column of a table."""
+"""Reads a list of symbols from a file: one a line, all on one line, or a column of a table."""
 
 import csv
 import re
@@ -14,6 +14,10 @@ _HEADINGS = (
 )
 _FOOTERS = ("Total", "Totals", "Grand Total", "Grand total")  # in capitals, it may be a symbol
 _DELIMITERS = ",;\t|"
+# A bar can be part of a symbol, so only a heading shows that it divides columns.
+_DELIMITERS_WITHOUT_HEADING = ",;\t"
+_IGNORED = re.compile(r"(^|\s)#.*|^sep=.$|^```.*")  # a comment, Excel's hint, a Markdown fence
+# It has no spaces, and is either in capitals, or in small letters with a digit.
 _LIKE_A_SYMBOL = re.compile(r"[^\sa-z]+|[^\sA-Z]*\d[^\sA-Z]*")
 
 
@@ -23,11 +27,18 @@ class _Row(NamedTuple):
 
     @property
     def filled(self) -> list[str]:
-        return list(filter(None, self.cells))
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def looks_like_symbols(self) -> bool:
+        return all(_LIKE_A_SYMBOL.fullmatch(cell) for cell in self.filled)
 
 
 def read_symbols(raw: bytes, name: object) -> list[str]:
-    """Code pages agree on ASCII, so a legacy one matters only if a symbol goes beyond that."""
+    """Return the symbols in a file's bytes. `name` names the file in errors.
+
+    Code pages agree on ASCII, so a legacy one matters only if a symbol goes beyond that.
+    """
     try:
         return parse_symbols(decode_file(raw, name), name)
     except FileError:
@@ -41,7 +52,7 @@ def read_symbols(raw: bytes, name: object) -> list[str]:
 
 
 def parse_symbols(text: str, name: object) -> list[str]:
-    lines = [re.sub(r"(^|\s)#.*|^sep=.$|^```.*", "", line) for line in text.split("\n")]
+    lines = [_IGNORED.sub("", line) for line in text.split("\n")]
     found = _under_a_heading(lines, name)
     if found is None:
         found = _without_a_heading(lines, name)
@@ -66,37 +77,52 @@ def _rows(lines: list[str], delimiter: str, name: object) -> list[_Row]:
     return [row for row in rows if row.filled]
 
 
-def _column_in(cells: list[str]) -> int | None:
-    words = [cell.lower() for cell in cells]
-    return next((at for group in _HEADINGS for at, word in enumerate(words) if word in group), None)
+def _symbol_column(cells: list[str]) -> int | None:
+    """Return the index of the cell that heads a column of symbols, if any does."""
+    for headings in _HEADINGS:
+        for column, cell in enumerate(cells):
+            if cell.lower() in headings:
+                return column
+    return None
 
 
 def _under_a_heading(lines: list[str], name: object) -> list[_Row] | None:
+    """Return the cells below the first heading of a symbol column, or None if there is none."""
     for at, line in enumerate(lines):
         delimiter = max(_DELIMITERS, key=line.count)
-        if _column_in([cell.strip().strip('"') for cell in line.split(delimiter)]) is None:
+        rough_cells = [cell.strip().strip('"') for cell in line.split(delimiter)]
+        if _symbol_column(rough_cells) is None:
             continue
-        rows = _rows([""] * at + lines[at:], delimiter, name)
-        if (column := _column_in(rows[0].cells)) is None:
+        blanked = [""] * at + lines[at:]  # so that the rows keep their line numbers
+        heading, *rows = _rows(blanked, delimiter, name)
+        column = _symbol_column(heading.cells)
+        if column is None:
             continue
-        for above in _rows(lines[:at], delimiter, name) if len(rows[0].filled) == 1 else ():
-            if all(map(_LIKE_A_SYMBOL.fullmatch, above.filled)):
-                raise InvalidInput(
-                    f"{name}, line {above.line}: {above.filled[0]} stands above the heading, so it "
-                    "may be a title or a symbol. Start a title with #, or move the symbol down."
-                )
+        if len(heading.filled) == 1:
+            _refuse_symbols_above(_rows(lines[:at], delimiter, name), name)
         return [
             _Row(row.line, row.cells[column : column + 1])
             for row in rows
-            if row.cells != rows[0].cells
+            if row.cells != heading.cells  # a long export may repeat its heading
         ]
     return None
 
 
+def _refuse_symbols_above(rows: list[_Row], name: object) -> None:
+    for row in rows:
+        if row.looks_like_symbols:
+            raise InvalidInput(
+                f"{name}, line {row.line}: {row.filled[0]} stands above the heading, so it "
+                "may be a title or a symbol. Start a title with #, or move the symbol down."
+            )
+
+
 def _without_a_heading(lines: list[str], name: object) -> list[_Row]:
-    first = next(filter(str.strip, lines), "")
-    # A bar can be part of a symbol, so only a heading shows that it divides columns.
-    rows = _rows(lines, max(_DELIMITERS.rstrip("|"), key=first.count), name)
-    if len(rows) == 1 and all(map(_LIKE_A_SYMBOL.fullmatch, rows[0].filled)):
+    """Return the rows as they are, except that a lone row of symbols becomes a row for each."""
+    filled_lines = [line for line in lines if line.strip()]
+    first_line = filled_lines[0] if filled_lines else ""
+    delimiter = max(_DELIMITERS_WITHOUT_HEADING, key=first_line.count)
+    rows = _rows(lines, delimiter, name)
+    if len(rows) == 1 and rows[0].looks_like_symbols:
         return [_Row(rows[0].line, [symbol]) for symbol in rows[0].filled]
     return rows

@@ -1,4 +1,4 @@
-"""Time zones as people name them, and the one in which times are shown to a person."""
+"""Reads time zones as people name them, and holds the zone in which times are shown."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -15,15 +15,22 @@ US_ZONES = {
     for season in ("", "S", "D")
 }
 _WORDS = {"EASTERN": "ET", "CENTRAL": "CT", "MOUNTAIN": "MT", "PACIFIC": "PT"}
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
+_OFFSET = re.compile(
+    r"(?:UTC|GMT)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?", re.ASCII
+)
 
-_shown: list[tzinfo] = [UTC]
+_JANUARY_AND_JULY = (1, 7)
+_LONGEST_ABBREVIATION = 4
+
+_shown: tzinfo = UTC
 
 
 def parse_zone(name: Zone) -> tzinfo:
+    """Return the zone for a name such as New York, ET, +05:30 or local. None means UTC."""
     if isinstance(name, tzinfo):
         # A pytz zone gives a wrong offset unless it is used through its own methods.
-        return parse_zone(key) if (key := getattr(name, "zone", None)) else name
+        pytz_name = getattr(name, "zone", None)
+        return parse_zone(pytz_name) if pytz_name else name
     if not isinstance(name, str | None):
         raise TypeError(f"tz must be a zone's name or a ZoneInfo, not {name!r:.40}")
     word = (name or "UTC").strip().upper().replace(" ", "_")
@@ -33,47 +40,65 @@ def parse_zone(name: Zone) -> tzinfo:
         from dateutil.tz import tzlocal
 
         return tzlocal()
-    if (found := _OFFSET.fullmatch(word)) and int(found[2]) < 24:
-        span = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
-        return timezone(-span if found[1] == "-" else span)
-    return _named(US_ZONES.get(_WORDS.get(word, word)) or (name or "").strip(), word)
+    offset = _OFFSET.fullmatch(word)
+    if offset and int(offset["hours"]) < 24:
+        span = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
+        return timezone(-span if offset["sign"] == "-" else span)
+    abbreviation = _WORDS.get(word, word)
+    full_name = US_ZONES.get(abbreviation) or (name or "").strip()
+    return _from_database(full_name, word)
 
 
-def _named(name: str, word: str) -> tzinfo:
+def _from_database(name: str, word: str) -> tzinfo:
+    """Look a zone up by its key or its city. `word` is what was typed, in capitals."""
     from zoneinfo import ZoneInfo, available_timezones
 
-    if "/" in name and name[0].isupper():  # which spares reading the whole database
+    if "/" in name and name[0].isupper():  # an exact key spares reading the whole database
         try:
             return ZoneInfo(name)
         except (KeyError, ValueError, OSError):
             pass
     known = sorted(available_timezones())
     found = [key for key in known if key.upper() == word]
-    found = found or [key for key in known if key.upper().endswith(f"/{word}")]
-    seasons = [datetime(clock.now().year, month, 1, tzinfo=UTC) for month in (1, 7)]
-    rules = {tuple(each.astimezone(ZoneInfo(key)).utcoffset() for each in seasons) for key in found}
-    if len(rules) > 1:
-        raise InvalidInput(f"{name} could mean {' or '.join(found)}")
     if not found:
-        hint = did_you_mean(name, known) if len(name) > 4 else ""
+        found = [key for key in known if key.upper().endswith(f"/{word}")]
+    if not found:
+        hint = did_you_mean(name, known) if len(name) > _LONGEST_ABBREVIATION else ""
         raise InvalidInput(
             f"{name!r:.40} is not a time zone.{hint or ' Try New York, London, ET or local.'}"
         )
+    different_offsets = {_seasonal_offsets(ZoneInfo(key)) for key in found}
+    if len(different_offsets) > 1:
+        raise InvalidInput(f"{name} could mean {' or '.join(found)}")
     return ZoneInfo(found[0])
 
 
+def _seasonal_offsets(zone: tzinfo) -> tuple[timedelta | None, ...]:
+    """Return this year's winter and summer offsets, which two names of one zone share."""
+    year = clock.now().year
+    moments = [datetime(year, month, 1, tzinfo=UTC) for month in _JANUARY_AND_JULY]
+    return tuple(moment.astimezone(zone).utcoffset() for moment in moments)
+
+
 def show_times_in(zone: tzinfo) -> None:
-    """For the whole process, since notices come from any thread. Only the commands set it."""
-    _shown[0] = zone
+    """Set the zone for the whole process, since notices come from any thread.
+
+    Only the commands call this.
+    """
+    global _shown
+    _shown = zone
 
 
 def shown(moment: datetime) -> datetime:
-    return moment.astimezone(_shown[0])
+    """Return the moment in the zone in which times are shown."""
+    return moment.astimezone(_shown)
 
 
 def shown_zone() -> str:
-    """Its name, short enough for a heading."""
-    key = getattr(_shown[0], "key", None) or _shown[0].tzname(
-        None if isinstance(_shown[0], timezone) else clock.now()
-    )
-    return str(key).rpartition("/")[2].replace("_", " ")
+    """Return the name of the zone in which times are shown, short enough for a heading."""
+    if isinstance(_shown, timezone):
+        name = _shown.tzname(None)
+    else:
+        name = getattr(_shown, "key", None) or str(_shown.tzname(clock.now()))
+    city = name.rpartition("/")[2]
+    return city.replace("_", " ")

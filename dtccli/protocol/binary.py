@@ -1,4 +1,4 @@
-"""The two struct encodings: fixed binary, and binary with variable-length strings (VLS)."""
+"""Encodes and decodes fixed binary, and binary with variable-length strings (VLS)."""
 
 import struct
 from functools import cache
@@ -10,9 +10,11 @@ from dtccli.errors import InvalidInput, ProtocolError
 from dtccli.protocol.fields import Field, Message, fields_of, type_of, unset_unless_given
 from dtccli.protocol.text import decode_text, encode_text
 
-HEADER = struct.Struct("<HH")
+HEADER = struct.Struct("<HH")  # Size and Type
 MAX_FRAME = 65535
-_VLS_HEADER = struct.Struct("<HHH")
+_VLS_HEADER = struct.Struct("<HHH")  # Size, Type, and BaseSize: the size without the strings
+_BASE_SIZE = slice(HEADER.size, _VLS_HEADER.size)
+_U16_RANGE = 1 << 16
 
 
 def header(kind: type[Message], size: int) -> bytes:
@@ -29,14 +31,16 @@ def check_number(field: Field, value: object) -> None:
 
 
 class Layout:
-    """Fields placed as a C++ compiler does: each aligned to its own size, unless packed."""
+    """Places a message's fields as a C++ compiler does: aligned to their size, unless packed."""
 
     def __init__(self, kind: type[Message], fields: list[Field], start: int, *, vls: bool) -> None:
         self.kind = kind
         self.fields = fields
         self.offsets: dict[str, int] = {}
         self.ends: list[int] = []
-        form, position, widest = "<", start, 1 if kind.traits.packed else 2
+        form = "<"
+        position = start
+        widest = 1 if kind.traits.packed else 2  # the header's own fields are two bytes wide
         for field in fields:
             code, alignment = self._shape(field, vls)
             padding = -position % alignment
@@ -45,32 +49,41 @@ class Layout:
             position += padding + struct.calcsize("<" + code)
             self.ends.append(position)
             widest = max(widest, alignment)
-        self.size = position + -position % widest
+        end_padding = -position % widest
+        self.size = position + end_padding
         self._start = start
-        self.body = struct.Struct(f"{form}{self.size - position}x")
+        self.body = struct.Struct(f"{form}{end_padding}x")
 
     def _shape(self, field: Field, vls: bool) -> tuple[str, int]:
-        if field.is_text:
+        """Return the field's `struct` code and its alignment."""
+        if field.is_text and vls:
             # A VLS string is a pair of u16, offset and length, handled here as one u32.
-            return ("I", 2) if vls else (f"{field.length}s", 1)
-        return field.code, 1 if self.kind.traits.packed else struct.calcsize("<" + field.code)
+            return "I", 2
+        if field.is_text:
+            return f"{field.length}s", 1
+        if self.kind.traits.packed:
+            return field.code, 1
+        return field.code, struct.calcsize("<" + field.code)
 
     def _present(self, frame: bytes, size: int) -> list[tuple[Field, Any]]:
-        """The fields that lie whole within `size`, with their raw values."""
+        """Return the fields that lie whole within `size`, with their raw values."""
         values = self.body.unpack_from(frame.ljust(self.size, b"\0"), self._start)
         placed = zip(self.fields, values, self.ends, strict=True)
         return [(field, value) for field, value, end in placed if end <= size]
 
     def _with_absent(self, message: Message, size: int) -> Message:
-        for name, unset in unset_unless_given(self.kind).items() if size < self.size else ():
-            if self.offsets[name] >= size:
-                setattr(message, name, unset)
+        """Unset the optional fields that a short frame, as from an older peer, does not reach."""
+        if size < self.size:
+            for name, unset in unset_unless_given(self.kind).items():
+                if self.offsets[name] >= size:
+                    setattr(message, name, unset)
         return message
 
     def _pack(self, values: list[object]) -> bytes:
         try:
             return self.body.pack(*values)
         except (struct.error, OverflowError):
+            # Find the field at fault, so that the error can name it.
             for field, value in zip(self.fields, values, strict=True):
                 if not field.is_text:
                     check_number(field, value)
@@ -78,6 +91,8 @@ class Layout:
 
 
 class FixedLayout(Layout):
+    """Lays out a message whose text fields have a fixed length."""
+
     def __init__(self, kind: type[Message]) -> None:
         super().__init__(kind, list(fields_of(kind)), HEADER.size, vls=False)
         self._texts = [(at, field) for at, field in enumerate(self.fields) if field.is_text]
@@ -96,6 +111,8 @@ class FixedLayout(Layout):
 
 
 class VlsLayout(Layout):
+    """Lays out a message whose strings follow its fields, each found by a pointer."""
+
     def __init__(self, kind: type[Message]) -> None:
         fields = [field for field in fields_of(kind) if field.in_vls]
         if order := kind.traits.vls_order:
@@ -106,15 +123,21 @@ class VlsLayout(Layout):
         values = {field.name: getattr(message, field.name) for field in self.fields}
         strings = b""
         for field in fields_of(self.kind):
-            if field.is_text and field.in_vls:
-                raw = encode_text(field.name, values[field.name])
-                values[field.name] = self.size + len(strings) | len(raw) + 1 << 16 if raw else 0
-                strings += raw + b"\0" if raw else b""
+            if not (field.is_text and field.in_vls):
+                continue
+            raw = encode_text(field.name, values[field.name])
+            if raw:
+                offset = self.size + len(strings)
+                length = len(raw) + 1
+                values[field.name] = length * _U16_RANGE + offset
+                strings += raw + b"\0"
+            else:
+                values[field.name] = 0
         start = header(self.kind, self.size + len(strings)) + self.size.to_bytes(2, "little")
         return start + self._pack(list(values.values())) + strings
 
     def decode(self, frame: bytes) -> Message:
-        base_size = min(int.from_bytes(frame[4:6], "little"), len(frame))
+        base_size = min(int.from_bytes(frame[_BASE_SIZE], "little"), len(frame))
         values = {
             field.name: self._string(frame, field, raw) if field.is_text else raw
             for field, raw in self._present(frame, base_size)
@@ -122,7 +145,7 @@ class VlsLayout(Layout):
         return self._with_absent(self.kind(**values), base_size)
 
     def _string(self, frame: bytes, field: Field, pointer: int) -> str:
-        length, offset = divmod(pointer, 1 << 16)
+        length, offset = divmod(pointer, _U16_RANGE)
         if not length or not offset:
             return ""
         if offset + length - 1 > len(frame):

@@ -1,4 +1,4 @@
-"""Messages to bytes, and a byte stream to messages, in any encoding."""
+"""Turns messages into bytes, and a byte stream into messages, in any encoding."""
 
 import re
 import sys
@@ -31,7 +31,7 @@ _FOREIGN = (
 
 
 def encode(message: Message, encoding: Encoding, *, array: bool | None = None) -> bytes:
-    """One frame. In compact JSON, `array` overrides the form that servers use for the type."""
+    """Return one frame. In compact JSON, `array` overrides the form that servers use."""
     kind = type(message)
     if encoding.is_json:
         as_array = kind.traits.compact if array is None else array
@@ -44,7 +44,7 @@ def encode(message: Message, encoding: Encoding, *, array: bool | None = None) -
 
 
 class Frames(Message, tag=-2):
-    """A run of binary frames of one size and one all-number type, not yet decoded."""
+    """Holds a run of binary frames of one size and one all-number type, not yet decoded."""
 
     kind: type[Message]
     size: int
@@ -69,7 +69,8 @@ class Decoder:
         self._buffer = bytearray()
         self._position = 0
         self._searched = 0
-        self._vetted = mid_stream
+        """How many bytes of the unfinished JSON message are known to hold no NUL."""
+        self._looks_like_dtc = mid_stream
         self.switch_to(encoding)
 
     def switch_to(self, encoding: Encoding) -> None:
@@ -85,16 +86,18 @@ class Decoder:
 
     @property
     def pending(self) -> int:
-        """How many bytes wait for the rest of their message."""
+        """Count the bytes that are not yet decoded."""
         return len(self._buffer) - self._position
 
     def take_rest(self) -> bytes:
         """Hand over the undecoded bytes, as when compression starts."""
         rest = bytes(self._buffer[self._position :])
-        self._position, self._searched = len(self._buffer), 0
+        self._position = len(self._buffer)
+        self._searched = 0
         return rest
 
     def next(self) -> Message | None:
+        """Return the next whole message, or None if there is none yet."""
         found: list[Message] = []
         self.read_into(found, 1)
         return found[0] if found else None
@@ -107,41 +110,50 @@ class Decoder:
         if self.encoding.is_json:
             found.extend(islice(self._json_messages(), most))
             return
-        if not self._vetted and self.pending >= HEADER.size:
-            if look := _looks_like(self._buffer[self._position : self._position + HEADER.size]):
-                raise ProtocolError(f"this is not {self.encoding.label} DTC: it looks like {look}")
-            self._vetted = True
+        if not self._looks_like_dtc and self.pending >= HEADER.size:
+            other = _foreign_protocol(self._buffer[self._position : self._position + HEADER.size])
+            if other:
+                raise ProtocolError(f"this is not {self.encoding.label} DTC: it looks like {other}")
+            self._looks_like_dtc = True
         self._read_sized(found.append, most)
 
     def read_runs_into(self, found: list[Message], kinds: Container[type[Message]]) -> None:
-        """`read_into`, but with each long run of one of these kinds kept as `Frames`."""
+        """Append the whole messages, but keep each long run of one of these kinds as `Frames`."""
         if self.encoding not in (Encoding.BINARY, Encoding.VLS):
             self.read_into(found)
             return
-        count = -1
-        while count < len(found):
-            count = len(found)
-            if self._vetted and (frames := self._take_run(kinds)):
+        while True:
+            frames = self._take_run(kinds)
+            if frames:
                 found.append(frames)
-            else:
-                self.read_into(found, _BETWEEN_LOOKS)
+                continue
+            count_before = len(found)
+            self.read_into(found, _BETWEEN_LOOKS)
+            if len(found) == count_before:
+                return
 
     def _take_run(self, kinds: Container[type[Message]]) -> Frames | None:
-        if self.pending < HEADER.size:
+        if not self._looks_like_dtc or self.pending < HEADER.size:
             return None
         size, number = HEADER.unpack_from(self._buffer, self._position)
         kind = MESSAGE_TYPES.get(number)
         if kind is None or kind not in kinds or size < layout_of(kind).ends[-1]:
             return None
-        if run := _run_pattern(size, number, SHORTEST_RUN).match(self._buffer, self._position):
-            self._position = run.end()
-            return Frames(kind, size, bytes(run[0]))
-        return None
+        run = _run_pattern(size, number, SHORTEST_RUN).match(self._buffer, self._position)
+        if not run:
+            return None
+        self._position = run.end()
+        return Frames(kind, size, bytes(run[0]))
 
     def _read_sized(self, keep: Callable[[Message], None], most: int) -> None:
-        # The hot loop of a live feed, hence the locals and the shortcut.
-        buffer, shortcuts, read_header = self._buffer, self._shortcuts, HEADER.unpack_from
-        at, end = self._position, len(buffer)
+        """Decode up to `most` frames that begin with Size and Type: all encodings but JSON."""
+        # This is the hot loop of a live feed. Hence the locals, the 4 for the header's size, and
+        # the shortcut, which unpacks an all-number message straight from the buffer.
+        buffer = self._buffer
+        shortcuts = self._shortcuts
+        read_header = HEADER.unpack_from
+        at = self._position
+        end = len(buffer)
         try:
             for _ in repeat(None, most):
                 if end - at < 4:
@@ -149,8 +161,8 @@ class Decoder:
                 size, number = read_header(buffer, at)
                 if size > end - at:
                     return
-                whole, kind, unpack = shortcuts.get(number, _NO_SHORTCUT)
-                if size >= whole:
+                full_size, kind, unpack = shortcuts.get(number, _NO_SHORTCUT)
+                if size >= full_size:
                     keep(kind(*unpack(buffer, at + 4)))
                 elif size < 4:
                     raise ProtocolError(
@@ -163,6 +175,7 @@ class Decoder:
             self._position = at
 
     def _decode_sized(self, number: int, frame: bytes) -> Message:
+        """Decode one frame the slow way, and note a shortcut for its type if it can have one."""
         kind = MESSAGE_TYPES.get(number)
         if kind is None or (self.encoding is Encoding.PROTOBUF and not kind.traits.protobuf):
             return Unknown(number, frame)
@@ -188,24 +201,33 @@ class Decoder:
                     )
                 return
             message = jsonform.decode(bytes(buffer[start:end]))
-            self._position, self._searched = end + 1, 0
+            self._position = end + 1
+            self._searched = 0
             yield message
 
     def _at_json_object(self) -> bool:
+        """Skip the filler between messages, and say whether an object starts next."""
         if filler := _JSON_FILLER.match(self._buffer, self._position):
             self._position = filler.end()
-        start = self._buffer[self._position : self._position + 4]
-        if len(start) == 4 and not start.startswith(b"{"):
-            look = _looks_like(start) or "a binary encoding; check --encoding and --no-negotiate"
-            raise ProtocolError(f"this is not JSON DTC: it looks like {look}")
-        return start.startswith(b"{")
+        start = self._buffer[self._position : self._position + HEADER.size]
+        if start.startswith(b"{"):
+            return True
+        if len(start) < HEADER.size:
+            return False
+        other = _foreign_protocol(start) or "a binary encoding; check --encoding and --no-negotiate"
+        raise ProtocolError(f"this is not JSON DTC: it looks like {other}")
 
 
 @lru_cache(32)
 def _run_pattern(size: int, number: int, shortest: int) -> re.Pattern[bytes]:
+    """Return a pattern for at least `shortest` frames in a row with this Size and Type."""
     start = re.escape(HEADER.pack(size, number))
     return re.compile(b"(?s)(?:%b.{%d}){%d,}" % (start, size - HEADER.size, shortest))
 
 
-def _looks_like(start: bytearray) -> str:
-    return next((look for pattern, look in _FOREIGN if re.match(pattern, start)), "")
+def _foreign_protocol(start: bytearray) -> str:
+    """Name what else a stream with this start is, with advice, or return an empty string."""
+    for pattern, description in _FOREIGN:
+        if re.match(pattern, start):
+            return description
+    return ""

@@ -1,4 +1,4 @@
-"""The vocabulary that messages are declared in. Every encoding derives from these facts."""
+"""Gives the terms in which messages are declared. Every encoding derives from these facts."""
 
 import sys
 from functools import cache
@@ -15,7 +15,7 @@ Value = int | float | str
 
 
 class Wire(NamedTuple):
-    """A field's `struct` code and protobuf type, and for text its room, NUL included."""
+    """Gives a field's `struct` code and protobuf type, and for text its room, NUL included."""
 
     code: str
     proto: str
@@ -31,15 +31,16 @@ class Proto(NamedTuple):
 
 
 class Alias(NamedTuple):
-    """The other name of a field that is a union in C++."""
+    """Gives the other name of a field that is a union in C++."""
 
     name: str
 
 
 NO_PROTO = Proto(tag=0)
 NO_VLS = object()
+"""Marks a field that the VLS form leaves out."""
 OPTIONAL = object()
-"""A figure that is unset, and not its default of 0, in a message that lacks it."""
+"""Marks a figure that is unset, and not its default of 0, in a message that lacks it."""
 
 I8 = Annotated[int, Wire("b", "int32")]
 U8 = Annotated[int, Wire("B", "uint32")]
@@ -73,7 +74,7 @@ Text256 = Annotated[str, Wire("s", "bytes", 256)]
 
 
 class Traits(NamedTuple):
-    """How a message departs from the usual layout."""
+    """Says how a message departs from the usual layout."""
 
     packed: bool = False  # no alignment padding
     fixed_under_vls: bool = False  # has text, yet no VLS form
@@ -83,19 +84,21 @@ class Traits(NamedTuple):
 
 
 class Message(msgspec.Struct, tag_field="Type", gc=False):
-    """A subclass's `tag` is its DTC message type."""
+    """Every DTC message derives from this. A subclass's `tag` is its DTC message type."""
 
     traits: ClassVar[Traits] = Traits()
 
 
 class Unknown(Message, tag=-1):
-    """A message of a type that is not declared. `raw` is its whole frame."""
+    """Holds a message of a type that is not declared. `raw` is its whole frame."""
 
     type: int
     raw: bytes
 
 
 class Field(NamedTuple):
+    """Holds all that is declared about one field of a message."""
+
     name: str
     code: str
     length: int
@@ -117,7 +120,7 @@ class Field(NamedTuple):
 
     @property
     def unset(self) -> Value:
-        """The value that JSON's null stands for."""
+        """Return the value that JSON's null stands for."""
         if self.is_float and not self.is_time:
             return UNSET_F32 if self.code == "f" else UNSET_F64
         return self.default
@@ -128,21 +131,25 @@ class Field(NamedTuple):
 
 
 def type_of(kind: type[Message]) -> int:
+    """Return the number by which DTC knows this kind of message."""
     return int(kind.__struct_config__.tag or 0)
 
 
 @cache
 def fields_of(kind: type[Message]) -> tuple[Field, ...]:
+    """Read the fields of a kind of message from its annotations, in their declared order."""
     hints = get_type_hints(kind, include_extras=True)
     declared = zip(kind.__struct_fields__, kind.__struct_defaults__, strict=True)
-    return tuple(
-        _field(name, position, default, *get_args(hints[name])[1:])
-        for position, (name, default) in enumerate(declared, 1)
-    )
+    fields = []
+    for position, (name, default) in enumerate(declared, 1):
+        _python_type, wire, *notes = get_args(hints[name])
+        fields.append(_field(name, position, default, wire, notes))
+    return tuple(fields)
 
 
 @cache
 def unset_unless_given(kind: type[Message]) -> dict[str, Value]:
+    """Return the unset value of each OPTIONAL field, by name."""
     return {field.name: field.unset for field in fields_of(kind) if field.optional}
 
 
@@ -150,8 +157,14 @@ def field_named(kind: type[Message], name: str) -> Field:
     return fields_of(kind)[kind.__struct_fields__.index(name)]
 
 
-def _field(name: str, position: int, default: Value, wire: Wire, *notes: object) -> Field:
-    proto = next((note for note in notes if isinstance(note, Proto)), Proto())
+def _field(name: str, position: int, default: Value, wire: Wire, notes: list[object]) -> Field:
+    proto = Proto()
+    alias = ""
+    for note in notes:
+        if isinstance(note, Proto):
+            proto = note
+        elif isinstance(note, Alias):
+            alias = note.name
     return Field(
         name=name,
         code=wire.code,
@@ -161,6 +174,6 @@ def _field(name: str, position: int, default: Value, wire: Wire, *notes: object)
         proto_tag=position if proto.tag is None else proto.tag,
         proto_kind=proto.kind or wire.proto,
         in_vls=NO_VLS not in notes,
-        alias=next((note.name for note in notes if isinstance(note, Alias)), ""),
+        alias=alias,
         optional=OPTIONAL in notes,
     )

@@ -1,4 +1,4 @@
-"""Messages as people read and write them, for `dtc wire` and `--trace`."""
+"""Shows and reads messages in the form that people use, for `dtc wire` and `--trace`."""
 
 import contextlib
 import json
@@ -19,6 +19,7 @@ _TELLING = 4
 _LEAST_BASE_SIZE = 20
 _NOT_FILLER = re.compile(r"[^\s\0]")
 _NOT_SEPARATOR = re.compile(r"[^\s,]")
+_LEAST_BINARY_SIZE = 8  # the header and the protocol version
 
 
 class Secrets:
@@ -74,7 +75,7 @@ class Secrets:
 
 
 def recognise(start: bytes, assumed: Encoding) -> Encoding:
-    """The encoding of the message that starts so, where its first six bytes give that away."""
+    """Return the encoding that a message's first six bytes give away, or else `assumed`."""
     if re.match(rb'\s*\{\s*"', start):
         return assumed if assumed.is_json else Encoding.JSON
     kind = MESSAGE_TYPES.get(int.from_bytes(start[2:4], "little"))
@@ -82,15 +83,20 @@ def recognise(start: bytes, assumed: Encoding) -> Encoding:
         return assumed
     is_logon = kind in (messages.LogonRequest, messages.LogonResponse)
     if is_logon or kind in (messages.EncodingRequest, messages.EncodingResponse):
-        # Next comes a protobuf tag and its value, a VLS BaseSize, or a small protocol version.
-        if start[5] or int.from_bytes(start[:2], "little") < 8:
+        # After the header comes a protobuf tag and its value, or else a VLS BaseSize or a small
+        # protocol version, whose second byte is 0.
+        size = int.from_bytes(start[:2], "little")
+        first_byte, second_byte = start[4:6]
+        if second_byte or size < _LEAST_BINARY_SIZE:
             return Encoding.PROTOBUF
-        return Encoding.VLS if is_logon and start[4] >= _LEAST_BASE_SIZE else Encoding.BINARY
+        if is_logon and first_byte >= _LEAST_BASE_SIZE:
+            return Encoding.VLS
+        return Encoding.BINARY
     return Encoding.BINARY if assumed.is_json else assumed
 
 
 def describe(message: Message, encoding: Encoding) -> dict[str, Value | None]:
-    """The official names with the wire's values: unset is null only where the wire has no value."""
+    """Return the official names with the wire's values, and null where the wire has none."""
     if isinstance(message, Unknown):
         return {"Type": message.type, "Unknown": message.raw.hex()}
     return jsonform.to_object(message, nulls=encoding not in (Encoding.BINARY, Encoding.VLS))
@@ -99,10 +105,11 @@ def describe(message: Message, encoding: Encoding) -> dict[str, Value | None]:
 def assemble(
     text: bytes, encoding: Encoding, *, array: bool | None, warn: Callable[[str], None]
 ) -> bytes:
-    """The frame for one JSON object: the inverse of `describe`."""
+    """Return the frame for one JSON object. This is the inverse of `describe`."""
     try:
         named = jsonform.parse(text)
-        kind = MESSAGE_TYPES.get(number := _type_in(named))
+        number = _type_in(named)
+        kind = MESSAGE_TYPES.get(number)
         message = jsonform.from_object(kind, named) if kind else None
     except ProtocolError as error:
         raise InvalidInput(str(error)) from None
@@ -121,8 +128,10 @@ def _type_in(named: object) -> int:
     if not isinstance(named, dict):
         raise InvalidInput(f'a message is an object such as {{"Type":3}}, not {named!r:.40}')
     if "Type" not in named:
-        raise InvalidInput(f'the message has no "Type".{" Mind its case." * ("type" in named)}')
-    if not re.fullmatch(r"-?\d{1,9}", number := str(named["Type"]).strip(), re.ASCII):
+        hint = " Mind its case." if "type" in named else ""
+        raise InvalidInput(f'the message has no "Type".{hint}')
+    number = str(named["Type"]).strip()
+    if not re.fullmatch(r"-?\d{1,9}", number, re.ASCII):
         raise InvalidInput(f'"Type" must be a number such as 101, not {named["Type"]!r:.40}')
     return int(number)
 
@@ -136,20 +145,24 @@ def trace_line(arrow: str, message: Message, encoding: Encoding) -> str:
 
 
 def json_objects(text: str) -> Iterator[tuple[int, str]]:
-    """Each JSON value in the text with its line number. An array stands for its items."""
+    """Yield each JSON value in the text with its line number. An array stands for its items."""
     for line, value in _values(text, 1, _NOT_FILLER):
-        yield from (
-            _values(value[1:-1], line, _NOT_SEPARATOR) if value[0] == "[" else [(line, value)]
-        )
+        if value.startswith("["):
+            yield from _values(value[1:-1], line, _NOT_SEPARATOR)
+        else:
+            yield line, value
 
 
 def _values(text: str, line: int, opening: re.Pattern[str]) -> Iterator[tuple[int, str]]:
-    decoder, at = json.JSONDecoder(strict=False), 0
-    while start := opening.search(text, at):
-        line += text.count("\n", at, start.start())
+    """Yield the line and the text of each value. `opening` finds where the next one starts."""
+    decoder = json.JSONDecoder(strict=False)
+    end = 0
+    while found := opening.search(text, end):
+        start = found.start()
+        line += text.count("\n", end, start)
         try:
-            at = decoder.raw_decode(text, start.start())[1]
+            _, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
             raise InvalidInput(f"line {line}: not valid JSON: {error}") from None
-        yield line, text[start.start() : at]
-        line += text.count("\n", start.start(), at)
+        yield line, text[start:end]
+        line += text.count("\n", start, end)

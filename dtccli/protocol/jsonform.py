@@ -1,4 +1,4 @@
-"""The two JSON encodings. Both forms, named and compact, are read under either."""
+"""Encodes and decodes the two JSON encodings. Either may hold named or compact messages."""
 
 import math
 import re
@@ -23,16 +23,27 @@ from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.protocol.text import decode_text, encode_text
 
 MAX_NESTING = 32
-_EPOCH_SIZED = 100_000_000
+_EPOCH_SIZED = 100_000_000  # a number above this is taken for a time
+_UNSET_SIZED = 1e38  # only the unset values of the float types are larger
+_DEPTH_CHANGE = {b"[": 1, b"{": 1, b"]": -1, b"}": -1}
 _STRING_OR_BRACKET = re.compile(rb'"(?:[^"\\]|\\.)*+"?|[][{}]', re.DOTALL)
 
 # Sierra Chart once sent these two arrays out of struct order, with the time last.
 _TIME_LAST_ORDER: dict[type[Message], tuple[str, ...]] = {
     messages.MarketDataUpdateTradeCompact: (
-        *("SymbolID", "AtBidOrAsk", "Price", "Volume", "DateTime"),
+        "SymbolID",
+        "AtBidOrAsk",
+        "Price",
+        "Volume",
+        "DateTime",
     ),
     messages.MarketDataUpdateBidAskCompact: (
-        *("SymbolID", "BidPrice", "BidQuantity", "AskPrice", "AskQuantity", "DateTime"),
+        "SymbolID",
+        "BidPrice",
+        "BidQuantity",
+        "AskPrice",
+        "AskQuantity",
+        "DateTime",
     ),
 }
 
@@ -45,13 +56,13 @@ def encode(message: Message, *, array: bool) -> bytes:
 
 
 def to_object(message: Message, *, nulls: bool) -> dict[str, Value | None]:
-    """The message under its official names. `Type` is first, or Sierra Chart drops keys."""
+    """Return the fields by their official names. `Type` is first, or Sierra Chart drops keys."""
     named: dict[str, Value | None] = {"Type": type_of(type(message))}
     for field in fields_of(type(message)):
         value = getattr(message, field.name)
         if field.is_text:
-            encode_text(field.name, value)
-        elif nulls and value == field.unset and (field.defaults_to_unset or value > 1e38):
+            encode_text(field.name, value)  # raises for text that DTC cannot carry
+        elif nulls and value == field.unset and (field.defaults_to_unset or value > _UNSET_SIZED):
             value = None
         named[field.name] = value
     return named
@@ -86,16 +97,18 @@ def _check_nesting(frame: bytes) -> None:
         return
     depth = 0
     for token in _STRING_OR_BRACKET.findall(frame):
-        depth += (token in b"[{") - (token in b"]}")
+        depth += _DEPTH_CHANGE.get(token, 0)
         if depth > MAX_NESTING:
             raise ProtocolError(f"a JSON message nests deeper than {MAX_NESTING} levels")
 
 
 def whole_objects(text: bytes) -> tuple[list[bytes], bytes]:
-    """The objects that text with no NUL holds, and the start of the next."""
-    found, start, depth = [], 0, 0
+    """Split text that has no NUL into its whole objects and the start of the next."""
+    found = []
+    start = 0
+    depth = 0
     for token in _STRING_OR_BRACKET.finditer(text):
-        depth += (token[0] in b"[{") - (token[0] in b"]}")
+        depth += _DEPTH_CHANGE.get(token[0], 0)
         if not depth and token[0] == b"}":
             found.append(text[start : token.end()])
             start = token.end()
@@ -103,28 +116,33 @@ def whole_objects(text: bytes) -> tuple[list[bytes], bytes]:
 
 
 def from_object(kind: type[Message], named: Mapping[str, object]) -> Message:
-    if isinstance(array := named.get("F"), list):
+    """Make a message of a parsed object, named or compact. Unknown keys are skipped."""
+    array = named.get("F")
+    if isinstance(array, list):
         named = dict(zip(_array_order(kind, array), array, strict=False))
     known = fields_by_name(kind)
     values: dict[str, Value] = {}
     for name, value in named.items():
+        field = known.get(name)
         # Of a union's two names, the one that holds a value wins.
-        if (field := known.get(name)) and not values.get(field.name):
+        if field and not values.get(field.name):
             values[field.name] = _coerce(kind, field, value)
     return kind(**unset_unless_given(kind) | values)
 
 
 @cache
 def fields_by_name(kind: type[Message]) -> dict[str, Field]:
+    """Return the fields by name. A union is there under both of its names."""
     return {name: field for field in fields_of(kind) for name in (field.name, field.alias) if name}
 
 
 def _array_order(kind: type[Message], array: list[object]) -> tuple[str, ...]:
-    other = _TIME_LAST_ORDER.get(kind)
-    if other and len(array) == len(other):
-        usual = array[kind.__struct_fields__.index("DateTime")]
-        if _is_epoch_sized(array[-1]) and not _is_epoch_sized(usual):
-            return other
+    """Return the field names in the order of a compact array, judging by where its time is."""
+    time_last_order = _TIME_LAST_ORDER.get(kind)
+    if time_last_order and len(array) == len(time_last_order):
+        in_usual_place = array[kind.__struct_fields__.index("DateTime")]
+        if _is_epoch_sized(array[-1]) and not _is_epoch_sized(in_usual_place):
+            return time_last_order
     return kind.__struct_fields__
 
 
@@ -133,6 +151,7 @@ def _is_epoch_sized(value: object) -> bool:
 
 
 def _coerce(kind: type[Message], field: Field, value: Any) -> Value:
+    """Convert a JSON value to the field's type."""
     if value is None:
         return field.unset
     try:

@@ -1,4 +1,4 @@
-"""The protobuf encoding, from descriptors built at run time."""
+"""Encodes and decodes protobuf, with descriptors that are built at run time."""
 
 from functools import cache
 from typing import Any
@@ -16,6 +16,8 @@ _Descriptor = descriptor_pb2.FieldDescriptorProto
 
 
 class ProtobufForm:
+    """Encodes and decodes one kind of message."""
+
     def __init__(self, kind: type[Message]) -> None:
         self.kind = kind
         self.fields = [field for field in fields_of(kind) if field.proto_tag]
@@ -24,11 +26,11 @@ class ProtobufForm:
         self._absent = {field.name: _when_absent(field) for field in fields_of(kind)}
 
     def encode(self, message: Message) -> bytes:
-        values = {
-            field.name: _to_proto(field, value)
-            for field in self.fields
-            if (value := getattr(message, field.name)) != self._absent[field.name]
-        }
+        values = {}
+        for field in self.fields:
+            value = getattr(message, field.name)
+            if value != self._absent[field.name]:
+                values[field.name] = _to_proto(field, value)
         body = self.proto_class(**values).SerializeToString()
         return header(self.kind, HEADER.size + len(body)) + body
 
@@ -68,7 +70,11 @@ def _build_class(name: str, fields: list[Field]) -> type[ProtoMessage]:
 
 
 def _when_absent(field: Field) -> Value:
-    return field.default if field.defaults_to_unset else type(field.default)()
+    """Return what a field holds when the frame leaves it out: unset, or else 0 or no text."""
+    if field.defaults_to_unset:
+        return field.default
+    value_type = type(field.default)
+    return value_type()
 
 
 def _to_proto(field: Field, value: Any) -> float | bytes:
@@ -76,7 +82,9 @@ def _to_proto(field: Field, value: Any) -> float | bytes:
         return encode_text(field.name, value)
     check_number(field, value)
     number: float = value
-    return number - 2**32 if field.proto_kind == "sfixed32" and number >= 2**31 else number
+    if field.proto_kind == "sfixed32" and number >= 2**31:
+        return number - 2**32  # the field is unsigned in DTC's structs, but signed in protobuf
+    return number
 
 
 def _from_proto(field: Field, value: Any) -> Value:

@@ -1,4 +1,4 @@
-"""DTC text is 8-bit, in no declared character set."""
+"""Encodes and decodes DTC text, which is 8-bit and in no declared character set."""
 
 from dtccli.errors import InvalidInput
 

@@ -1,4 +1,4 @@
-"""DTC over WebSocket, for either end.
+"""Carries DTC over WebSocket, for either end.
 
 Frames hold a byte stream with a NUL after each message, or bare objects with none. Both are read.
 """
@@ -15,6 +15,7 @@ from dtccli.protocol.codec import MAX_JSON_FRAME
 from dtccli.protocol.jsonform import whole_objects
 
 MAX_WEBSOCKET_FRAME = 16 << 20
+_NORMAL_CLOSURE = 1000
 
 
 class WebSocketStream:
@@ -22,7 +23,7 @@ class WebSocketStream:
 
     def __init__(self, protocol: ClientProtocol | ServerProtocol) -> None:
         self._protocol = protocol
-        self._unended = b""
+        self._unfinished = b""
         self._gets_bare_objects = False
 
     @classmethod
@@ -44,6 +45,7 @@ class WebSocketStream:
         return self._protocol.state in (State.CLOSING, State.CLOSED)
 
     def unwrap(self, data: bytes) -> bytes:
+        """Take bytes from the socket, and return the DTC messages that they complete."""
         protocol = self._protocol
         protocol.receive_data(data)
         payloads = []
@@ -51,33 +53,43 @@ class WebSocketStream:
             if isinstance(event, Request) and isinstance(protocol, ServerProtocol):
                 protocol.send_response(protocol.accept(event))
             elif isinstance(event, Frame) and event.opcode in DATA_OPCODES:
-                payloads.append(self._ended(bytes(event.data)))
-        if failure := protocol.handshake_exc or (not payloads and protocol.parser_exc):
+                payloads.append(self._whole_messages(bytes(event.data)))
+        failure = protocol.handshake_exc
+        if not failure and not payloads:  # what came before a bad frame is still handed over
+            failure = protocol.parser_exc
+        if failure:
             raise ProtocolError(f"this is not DTC over WebSocket: {failure}")
         return b"".join(payloads)
 
-    def _ended(self, payload: bytes) -> bytes:
-        """The messages that are now whole, each with its NUL."""
-        ended, nul, rest = (self._unended + payload).rpartition(b"\0")
-        bare, rest = whole_objects(rest) if payload.rstrip().endswith(b"}") else ([], rest)
-        if bare or nul:
+    def _whole_messages(self, payload: bytes) -> bytes:
+        """Return the messages that are now whole, each with its NUL, and keep the rest."""
+        before_nul, nul, rest = (self._unfinished + payload).rpartition(b"\0")
+        bare_objects: list[bytes] = []
+        if payload.rstrip().endswith(b"}"):
+            bare_objects, rest = whole_objects(rest)
+        if bare_objects or nul:
             self._gets_bare_objects = not nul
-        ended += nul + b"".join(each + b"\0" for each in bare)
+        whole = before_nul + nul + b"".join(each + b"\0" for each in bare_objects)
         if len(rest) > MAX_JSON_FRAME or not rest.lstrip().startswith(b"{"):
-            ended, rest = ended + rest, b""  # the decoder says what is wrong with it
-        self._unended = rest
-        return ended
+            self._unfinished = b""
+            return whole + rest  # the decoder says what is wrong with the rest
+        self._unfinished = rest
+        return whole
 
     def wrap(self, data: bytes, *, text: bool) -> None:
-        # A client that sends bare objects is likely to parse each frame as one.
-        bare = self._gets_bare_objects and isinstance(self._protocol, ServerProtocol)
-        for payload in filter(None, data.split(b"\0")) if bare else [data]:
+        """Put DTC messages into text or binary frames, for `outgoing` to return."""
+        payloads = [data]
+        if self._gets_bare_objects and isinstance(self._protocol, ServerProtocol):
+            # A client that sends bare objects is likely to parse each frame as one.
+            payloads = [message for message in data.split(b"\0") if message]
+        send = self._protocol.send_text if text else self._protocol.send_binary
+        for payload in payloads:
             if self.is_open:
-                (self._protocol.send_text if text else self._protocol.send_binary)(payload)
+                send(payload)
 
     def close(self) -> None:
         if self.is_open:
-            self._protocol.send_close(1000)
+            self._protocol.send_close(_NORMAL_CLOSURE)
 
     def outgoing(self) -> bytes:
         return b"".join(self._protocol.data_to_send())

@@ -25,7 +25,7 @@ STORED = ROOT / "tests/fixtures/formats/1"
 def screen(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     monkeypatch.setenv("LINES", "24")
-    monkeypatch.setattr("dtccli.config.zones._shown", [UTC])
+    monkeypatch.setattr("dtccli.config.zones._shown", UTC)
 
 
 def chart_of(*rows, **more):
