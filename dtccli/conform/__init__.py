@@ -1,1 +1,4 @@
-"""The conformance suite: numbered cases, judged on what a server really sends."""
+"""`dtc conform`: numbered cases that judge a server by what it really sends.
+
+The cases are in `sections`, and `runner` runs them against a `server.ServerUnderTest`.
+"""

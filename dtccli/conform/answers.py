@@ -1,18 +1,20 @@
-"""A request with what came back for it."""
+"""Collects what comes back for a request, and makes the checks that all answers share."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from dtccli.client.session.waiting import Deadline, now
-from dtccli.conform.case import Broken, Skip, counted, holds, none_of, quoted
-from dtccli.conform.frames import Frame, name_of
+from dtccli.conform.frames import WireFrame, name_of
+from dtccli.conform.judging import Broken, Skip, counted, holds, none_of, quoted
 from dtccli.conform.probe import Probe
 from dtccli.protocol.fields import Message
 
 Row = TypeVar("Row", bound=Message, covariant=True)
 MOST_ROWS = 20_000
-_LONG_LIST = 100
+_LONG_LIST = (
+    100  # a list of more rows that is still coming at the deadline is not the server's fault
+)
 _EXCHANGE_RULE = ("Market data request not allowed", "Request is not authorized")
 
 
@@ -26,7 +28,7 @@ def id_of(message: Message) -> int:
 
 @dataclass(frozen=True)
 class Replies(Generic[Row]):
-    """What answers a kind of request."""
+    """This describes the messages that answer a kind of request, and which of them is the last."""
 
     rows: tuple[type[Row], ...]
     reject: type[Message] | None = None
@@ -34,13 +36,16 @@ class Replies(Generic[Row]):
 
 
 @dataclass
-class Answer(Generic[Row]):
+class ServerAnswer(Generic[Row]):
+    """An answer is a request with all that came back for it."""
+
     request: Message
     replies: Replies[Row]
     own: list[Message] = field(default_factory=list)
+    """The replies that carry the request's id."""
     strays: list[Message] = field(default_factory=list)
-    """Of the right type, under an id that no request had."""
-    frames: list[Frame] = field(default_factory=list)
+    """The replies of the right type, under an id that no request had."""
+    frames: list[WireFrame] = field(default_factory=list)
     """All that came meanwhile, of whatever type."""
     is_complete: bool = False
     is_cut: bool = False
@@ -50,7 +55,10 @@ class Answer(Generic[Row]):
 
     @property
     def messages(self) -> list[Message]:
-        """Strays count only where nothing has the right id: servers push rows unasked too."""
+        """List the replies.
+
+        Strays count only when nothing has the right id, since servers also push rows unasked.
+        """
         return self.own or self.strays
 
     @property
@@ -68,26 +76,38 @@ class Answer(Generic[Row]):
 
     @property
     def is_exchange_rule(self) -> bool:
+        """Tell whether Sierra Chart rejected the request because of an exchange's data rules."""
         return self.reject_text.startswith(_EXCHANGE_RULE)
 
     def __str__(self) -> str:
         if self.reject:
-            why = ". That is Sierra Chart's exchange rule; try a forex --symbol"
-            return f"rejected: {quoted(self.reject_text)}" + why * self.is_exchange_rule
+            words = f"rejected: {quoted(self.reject_text)}"
+            if self.is_exchange_rule:
+                words += ". That is Sierra Chart's exchange rule; try a forex --symbol"
+            return words
         if not self.messages:
             return self.silence
-        return name_of(self.messages[0]) + f" and {len(self.messages) - 1:,} more" * bool(
-            self.messages[1:]
-        )
+        words = name_of(self.messages[0])
+        if len(self.messages) > 1:
+            words += f" and {len(self.messages) - 1:,} more"
+        return words
+
+    def with_strays(self) -> "ServerAnswer[Row]":
+        """Return an answer in which the strays count beside the replies with the right id."""
+        return ServerAnswer(self.request, self.replies, self.own + self.strays)
 
     def came(self) -> str:
+        """Check that some reply came, even a reject."""
         return holds(self.messages, str(self))
 
     def was_served(self) -> str:
+        """Check that rows came, and no reject."""
         return holds(self.rows and not self.reject, str(self))
 
     def echoed_id(self) -> str:
-        name, wanted = id_field(self.request), id_of(self.request)
+        """Check that every reply carries the request's id."""
+        name = id_field(self.request)
+        wanted = id_of(self.request)
         faults = (
             f"{name_of(each)} with {name} {id_of(each)}, not {wanted}"
             for each in self.messages
@@ -96,10 +116,12 @@ class Answer(Generic[Row]):
         return none_of(faults, self.messages, "message")
 
     def ended_once(self) -> str:
-        """For rows that mark the last of them."""
+        """Check that the last row, and no earlier one, is marked as final."""
         self.came()
-        if self.reject or self.is_cut:
-            raise Skip(str(self) if self.reject else "the list is too long to read to its end")
+        if self.reject:
+            raise Skip(str(self))
+        if self.is_cut:
+            raise Skip("the list is too long to read to its end")
         marked = [at for at, row in enumerate(self.rows, 1) if self.replies.is_last(row)]
         if not marked:
             raise Broken(f"{counted(self.rows, 'message')}, none marked final; then {self.silence}")
@@ -108,56 +130,75 @@ class Answer(Generic[Row]):
 
 
 class Collector(Generic[Row]):
-    """Sorts what a probe receives from now on into an answer."""
+    """A collector sorts what a probe receives from now on into the answer to one request."""
 
     def __init__(
         self, probe: Probe, request: Message, replies: Replies[Row], ids: Collection[int]
     ) -> None:
-        self.answer = Answer(request, replies)
+        self.answer = ServerAnswer(request, replies)
         self._probe = probe
         self._ids = ids
         self._seen = probe.mark
-        self._kinds = (*replies.rows, *filter(None, [replies.reject]))
+        self._kinds: tuple[type[Message], ...] = replies.rows
+        if replies.reject:
+            self._kinds += (replies.reject,)
         self._heard_at = 0.0
 
-    def wait(self, seconds: float, settle: float) -> Answer[Row]:
-        """Until the answer is whole, and then until nothing more of it comes for `settle`."""
-        answer, deadline = self.answer, Deadline(seconds)
-        self._probe.listen(seconds, lambda: self._sort() or answer.is_complete)
-        count = 0
-        while settle and answer.is_complete and count < len(answer.own) and not self._sort():
-            count = len(answer.own) if deadline.remaining else MOST_ROWS
-            self._probe.listen(settle, self._sort)
+    def wait(self, seconds: float, settle: float) -> ServerAnswer[Row]:
+        """Wait until the answer is whole, and then until no more of it comes for `settle`."""
+        answer = self.answer
+        deadline = Deadline(seconds)
+        self._probe.listen(seconds, until=lambda: self._take_new_frames() or answer.is_complete)
+        if settle and answer.is_complete:
+            self._wait_for_quiet(settle, deadline)
         is_flowing = len(answer.own) > _LONG_LIST and now() - self._heard_at < seconds / 10
-        answer.is_cut = self._sort() or (is_flowing and not answer.is_complete)
+        is_too_long = self._take_new_frames()
+        answer.is_cut = is_too_long or (is_flowing and not answer.is_complete)
         answer.silence = self._why_silent(seconds)
         return answer
 
-    def watch(self, seconds: float, enough: Callable[[Sequence[Message]], object]) -> None:
-        self._probe.listen(seconds, lambda: self._sort() or enough(self.answer.messages))
-        self._sort()
+    def _wait_for_quiet(self, settle: float, deadline: Deadline) -> None:
+        """Listen in spells of `settle` seconds, until one brings nothing or the time is up."""
+        count = 0
+        while count < len(self.answer.own) and not self._take_new_frames():
+            count = len(self.answer.own)
+            is_last_spell = not deadline.remaining
+            self._probe.listen(settle, until=self._take_new_frames)
+            if is_last_spell:
+                return
 
-    def _sort(self) -> bool:
-        """True once there is too much."""
-        answer, wanted = self.answer, id_of(self.answer.request)
-        frames, self._seen = self._probe.transcript.received(self._seen), self._probe.mark
-        answer.frames += frames
-        for message in (each.message for each in frames):
-            if message is None or not isinstance(message, self._kinds):
-                continue
-            if id_of(message) == wanted:
-                answer.own.append(message)
-                is_last = type(message) is answer.replies.reject or answer.replies.is_last(message)
-                answer.is_complete |= bool(is_last)
-                self._heard_at = now()
-            elif id_of(message) not in self._ids and not getattr(message, "Unsolicited", 0):
-                answer.strays.append(message)
-        return len(answer.own) >= MOST_ROWS or self._probe.is_full
+    def watch(self, seconds: float, enough: Callable[[Sequence[Message]], object]) -> None:
+        """Collect for so many seconds, or until the replies are `enough`."""
+        self._probe.listen(
+            seconds, until=lambda: self._take_new_frames() or enough(self.answer.messages)
+        )
+        self._take_new_frames()
+
+    def _take_new_frames(self) -> bool:
+        """Add the newly received frames to the answer. Return True once there are too many."""
+        frames = self._probe.transcript.received(self._seen)
+        self._seen = self._probe.mark
+        self.answer.frames += frames
+        for frame in frames:
+            if frame.message is not None and isinstance(frame.message, self._kinds):
+                self._add_reply(frame.message)
+        return len(self.answer.own) >= MOST_ROWS or self._probe.is_full
+
+    def _add_reply(self, message: Message) -> None:
+        answer = self.answer
+        if id_of(message) == id_of(answer.request):
+            answer.own.append(message)
+            self._heard_at = now()
+            if type(message) is answer.replies.reject or answer.replies.is_last(message):
+                answer.is_complete = True
+        elif id_of(message) not in self._ids and not getattr(message, "Unsolicited", 0):
+            answer.strays.append(message)
 
     def _why_silent(self, seconds: float) -> str:
         probe = self._probe
-        if problem := next((each.problem for each in self.answer.frames if each.problem), ""):
-            return f"unreadable: {problem}"
+        for frame in self.answer.frames:
+            if frame.problem:
+                return f"unreadable: {frame.problem}"
         words = probe.ended or f"nothing within {seconds:.3g} s"
         if probe.reader.pending:
             lack = "with no NUL after them" if probe.encoding.is_json else "short of their Size"

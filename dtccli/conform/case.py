@@ -1,33 +1,24 @@
-"""What a case is, and the few words that cases are written in."""
+"""Defines a case, its result, and the sections that cases are declared in."""
 
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable
 from enum import IntEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
-if TYPE_CHECKING:
-    from dtccli.conform.survey import Survey
+from dtccli.conform.server import ServerUnderTest
 
-PASS, FAIL, WARN, SKIP = STATUSES = ("pass", "fail", "warn", "skip")
-Check = Callable[["Survey"], str]
-"""Returns what came if the rule is kept, and raises `Broken` or `Skip` if not."""
-
-
-class Broken(Exception):
-    """The server breaks the rule. The text is what came."""
-
-
-class Skip(Exception):
-    """The rule cannot be tried. The text is why."""
-
-
-class Moot(Skip):
-    """A skip that does not hold up the cases that depend on this one."""
+PASS = "pass"
+FAIL = "fail"
+WARN = "warn"
+SKIP = "skip"
+STATUSES = (PASS, FAIL, WARN, SKIP)
+Check = Callable[[ServerUnderTest], str]
+"""A check returns what came if the rule is kept, and raises `Broken` or `Skip` if not."""
 
 
 class Stage(IntEnum):
-    """The order of the run, which keeps the connections few and leaves what may upset for last."""
+    """Cases run stage by stage, which keeps connections few and leaves the risky for last."""
 
     SESSION = 1
     ODD_FRAMES = 2
@@ -40,12 +31,16 @@ class Stage(IntEnum):
 
 
 class Case(NamedTuple):
+    """A case is one rule of the protocol, with the check that tries it."""
+
     section: str
     number: int
     rule: str
     expected: str
     if_broken: str
+    """The status when the rule is broken: FAIL or WARN."""
     needs: tuple["Case", ...]
+    """The cases that must pass before this one is tried."""
     stage: Stage
     check: Check
 
@@ -55,6 +50,8 @@ class Case(NamedTuple):
 
 
 class Result(msgspec.Struct, frozen=True):
+    """A result says how one case came out. Its fields are the keys of the machine formats."""
+
     id: str
     status: str
     section: str
@@ -67,6 +64,8 @@ Declare = Callable[[Check], Case]
 
 
 class Section:
+    """A section collects the cases on one subject, through its decorators `must` and `should`."""
+
     def __init__(self, name: str, stage: Stage = Stage.SESSION) -> None:
         self.name = name
         self.cases: list[Case] = []
@@ -75,12 +74,13 @@ class Section:
     def must(
         self, number: int, rule: str, expected: str, *needs: Case, stage: Stage | None = None
     ) -> Declare:
+        """Declare a case that fails if its rule is broken."""
         return self._declare(number, rule, expected, FAIL, needs, stage)
 
     def should(
         self, number: int, rule: str, expected: str, *needs: Case, stage: Stage | None = None
     ) -> Declare:
-        """Also for what only Sierra Chart needs of a server."""
+        """Declare a case that only warns: good practice, or what Sierra Chart alone needs."""
         return self._declare(number, rule, expected, WARN, needs, stage)
 
     def _declare(
@@ -93,34 +93,10 @@ class Section:
         stage: Stage | None,
     ) -> Declare:
         def declare(check: Check) -> Case:
-            when = max([stage or self._stage, *(each.stage for each in needs)])
-            self.cases.append(
-                case := Case(self.name, number, rule, expected, if_broken, needs, when, check)
-            )
+            # A case cannot run before the cases that it needs.
+            stages = [stage or self._stage, *(need.stage for need in needs)]
+            case = Case(self.name, number, rule, expected, if_broken, needs, max(stages), check)
+            self.cases.append(case)
             return case
 
         return declare
-
-
-def holds(condition: object, got: str) -> str:
-    if not condition:
-        raise Broken(got)
-    return got
-
-
-def none_of(faults: Iterable[str], among: Sized, noun: str) -> str:
-    """The first fault stands for all. With nothing to look at, nothing is shown."""
-    if not len(among):
-        raise Skip(f"no {noun} came")
-    if found := list(faults):
-        raise Broken(found[0] + f", and {len(found) - 1:,} more" * (len(found) > 1))
-    return f"{counted(among, noun)}, as expected"
-
-
-def counted(items: Sized, noun: str) -> str:
-    return f"{len(items):,} {noun}{'s' * (len(items) != 1)}"
-
-
-def quoted(text: object) -> str:
-    """All of a server's text goes through this: a report masks what stands between quotes."""
-    return f'"{text}"'

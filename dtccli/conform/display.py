@@ -1,4 +1,4 @@
-"""A conformance run for people, for CI, and as a file."""
+"""Renders a run as a table for people, as JUnit XML for CI, and as the text of a report."""
 
 import re
 import textwrap
@@ -16,51 +16,69 @@ from dtccli.ui.text import counted, printable
 
 _STYLES = {PASS: "green", FAIL: "bold red", WARN: "yellow", SKIP: "dim"}
 _WORDS = {PASS: "passed", FAIL: "failed", WARN: "warned", SKIP: "skipped"}
-_ID_ROOM, _FACT_ROOM, _LEAST_ROOM = 16, 18, 20
+_ID_ROOM = 16
+_STATUS_ROOM = 8
+_FACT_ROOM = 18
+_LEAST_ROOM = 20
+_LEAST_SHARED_SKIPS = 3
 _NOT_XML = re.compile("[\ufffe\uffff]")
 
 
 def _wrapped(lead: Text, words: str, width: int, style: str = "") -> Iterator[Text]:
+    """Yield the words after the lead, with further lines indented to match."""
     room = max(width - len(lead), _LEAST_ROOM)
-    for at, line in enumerate(
-        textwrap.wrap(printable(words), room, break_on_hyphens=False) or [""]
-    ):
-        yield Text.assemble(" " * len(lead) if at else lead, (line, style))
+    first, *rest = textwrap.wrap(printable(words), room, break_on_hyphens=False) or [""]
+    yield Text.assemble(lead, (first, style))
+    for line in rest:
+        yield Text.assemble(" " * len(lead), (line, style))
 
 
 def _row(name: str, status: str, words: str, width: int) -> Iterator[Text]:
-    lead = Text.assemble(name.ljust(_ID_ROOM), (status.ljust(8), _STYLES[status]))
+    lead = Text.assemble(name.ljust(_ID_ROOM), (status.ljust(_STATUS_ROOM), _STYLES[status]))
     return _wrapped(lead, words, width)
 
 
 def _cases(results: Sequence[Result], width: int) -> Iterator[Text]:
-    """Neighbours that were skipped for one reason share a row."""
+    """Yield a row for each case. Three or more neighbours skipped for one reason share a row."""
     yield Text("ID".ljust(_ID_ROOM) + "STATUS  RULE", "bold")
-    runs = groupby(results, lambda r: (r.section, r.got if r.status == SKIP else r.id))
-    for first, *more in (list(run) for _, run in runs):
-        if more[1:]:
-            numbers = f"{first.id} to {more[-1].id}"
+    for _, neighbours in groupby(results, _group_key):
+        group = list(neighbours)
+        first = group[0]
+        if len(group) >= _LEAST_SHARED_SKIPS:
+            numbers = f"{first.id} to {group[-1].id}"
             yield from _row(first.section, SKIP, f"{numbers}: {first.got}", width)
             continue
-        for each in (first, *more):
-            yield from _row(each.id, each.status, each.rule, width)
+        for result in group:
+            yield from _row(result.id, result.status, result.rule, width)
         if first.status == SKIP:
-            yield from _wrapped(Text(" " * (_ID_ROOM + 8)), f"({first.got})", width, "dim")
+            indent = Text(" " * (_ID_ROOM + _STATUS_ROOM))
+            yield from _wrapped(indent, f"({first.got})", width, "dim")
+
+
+def _group_key(result: Result) -> tuple[str, str]:
+    """Return a key that only the cases of one section that were skipped for one reason share."""
+    if result.status == SKIP:
+        return result.section, result.got
+    return result.section, result.id
 
 
 def _facts(facts: Sequence[Fact], width: int) -> Iterator[Text]:
-    yield from (Text(), Text("What this server does", "bold"))
+    yield Text()
+    yield Text("What this server does", "bold")
     for fact in facts:
         lead = Text(f"  {fact.name.replace('_', ' ')}".ljust(_FACT_ROOM + 2))
         yield from _wrapped(lead, fact.value, width)
-    yield from (Text(), Text("Settings that suit it", "bold"))
+    yield Text()
+    yield Text("Settings that suit it", "bold")
     settings = dict.fromkeys(fact.setting for fact in facts if fact.setting)
     for setting in settings or ["nothing beyond those of this run"]:
         yield from _wrapped(Text("  "), setting, width)
 
 
 def _problems(results: Sequence[Result], width: int) -> Iterator[Text]:
-    for each in (each for status in (WARN, FAIL) for each in results if each.status == status):
+    warnings = [each for each in results if each.status == WARN]
+    failures = [each for each in results if each.status == FAIL]
+    for each in warnings + failures:
         yield Text()
         lead = Text.assemble((each.status.upper(), _STYLES[each.status]), f" {each.id}  ")
         yield from _wrapped(lead, each.rule, width, "bold")
@@ -74,29 +92,30 @@ def summary(run: Run) -> str:
 
 
 def table(run: Run, width: int) -> Iterator[Text]:
-    """What went wrong comes last, where it stays on the screen."""
+    """Yield the lines of the table. What went wrong comes last, where it stays on the screen."""
     yield from _cases(run.results, width)
-    yield from _facts(run.facts, width) if run.facts else ()
+    if run.facts:
+        yield from _facts(run.facts, width)
     yield from _problems(run.results, width)
-    yield from (Text(), Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else "bold"))
+    yield Text()
+    yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else "bold")
 
 
 def fact_in_words(fact: Fact) -> str:
-    advice = f"; use {fact.setting}" * bool(fact.setting)
+    advice = f"; use {fact.setting}" if fact.setting else ""
     return f"{fact.name.replace('_', ' ')}: {fact.value}{advice}"
 
 
 def junit(run: Run) -> bytes:
-    """JUnit has no warning, so one is a pass with output."""
+    """Render the results as JUnit XML. JUnit has no warning, so a warning is a pass with output."""
     root = ElementTree.Element("testsuites", _totals("dtc conform", run.results))
     for section, group in groupby(run.results, lambda each: each.section):
         results = list(group)
         suite = ElementTree.SubElement(root, "testsuite", _totals(section, results))
         for each in results:
             name = f"{each.id} {each.rule}"
-            _add_outcome(
-                ElementTree.SubElement(suite, "testcase", classname=section, name=name), each
-            )
+            case = ElementTree.SubElement(suite, "testcase", classname=section, name=name)
+            _add_outcome(case, each)
     ElementTree.indent(root)
     document: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
     return document + b"\n"
@@ -104,9 +123,13 @@ def junit(run: Run) -> bytes:
 
 def _totals(name: str, results: Sequence[Result]) -> dict[str, str]:
     statuses = [each.status for each in results]
-    counts = {"tests": len(results), "failures": statuses.count(FAIL), "errors": 0}
-    counts["skipped"] = statuses.count(SKIP)
-    return {"name": name} | {key: str(count) for key, count in counts.items()}
+    return {
+        "name": name,
+        "tests": str(len(results)),
+        "failures": str(statuses.count(FAIL)),
+        "errors": "0",
+        "skipped": str(statuses.count(SKIP)),
+    }
 
 
 def _add_outcome(case: ElementTree.Element, result: Result) -> None:
@@ -121,7 +144,7 @@ def _add_outcome(case: ElementTree.Element, result: Result) -> None:
 
 
 def report_file(report: Mapping[str, object]) -> bytes:
-    """JSON with a line for each item, to be read and searched before it is sent."""
+    """Render a report as JSON with a line for each item, so that it is easy to read and search."""
 
     def text(value: object) -> str:
         if isinstance(value, list) and value:

@@ -1,13 +1,13 @@
-"""Asking for history, on a connection of its own that is used again where the server allows."""
+"""Asks for history on a connection of its own, which is used again where the server allows."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from dtccli.client.symbols import Name
-from dtccli.conform.answers import Answer, Replies
-from dtccli.conform.case import Broken, Skip
+from dtccli.conform.answers import Replies, ServerAnswer
+from dtccli.conform.judging import Broken, Skip
 from dtccli.conform.probe import Probe
-from dtccli.conform.survey import Survey, observation
+from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.errors import LinkError
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
@@ -17,10 +17,11 @@ Bar = m.HistoricalPriceDataRecordResponse
 Tick = m.HistoricalPriceDataTickRecordResponse
 Trailer = m.HistoricalPriceDataResponseTrailer
 _PURPOSE = "history"
-_MICROS_FROM = 1e11
+_MICROS_FROM = 1e11  # a larger time cannot be in seconds
 
 
 def is_end(row: Message) -> bool:
+    """Tell whether this row marks the end of a download."""
     marks = (getattr(row, name, 0) for name in ("IsFinalRecord", "NoRecordsToReturn"))
     return isinstance(row, Trailer) or any(marks)
 
@@ -31,6 +32,7 @@ REPLIES: Replies[Message] = Replies(
 
 
 def stamp_of(record: Bar | Tick) -> float:
+    """Return a record's time as it is on the wire, in whatever unit."""
     return record.StartDateTime if isinstance(record, Bar) else record.DateTime
 
 
@@ -43,8 +45,10 @@ def seconds_of(record: Bar | Tick) -> float:
 
 
 @dataclass
-class Download:
-    answer: Answer[Message]
+class HistoryAnswer:
+    """This holds the answer to one history request, with the zlib bytes that carried it."""
+
+    answer: ServerAnswer[Message]
     compressed: bytes
     ended: str
     """How the connection ended with it, if it did."""
@@ -55,7 +59,7 @@ class Download:
 
     @cached_property
     def records(self) -> list[Bar | Tick]:
-        """Less an empty final one."""
+        """List the bars and ticks, without an empty record that only marks the end."""
         rows = (row for row in self.answer.rows if isinstance(row, Bar | Tick))
         return [row for row in rows if stamp_of(row) or not row.IsFinalRecord]
 
@@ -66,9 +70,12 @@ class Download:
 
 @dataclass
 class HistoryPort:
+    """This records which port serves history, and how its connections have behaved."""
+
     number: int
     logon: m.LogonResponse
     unused: Probe | None
+    """The connection that found the port, until a request has gone over it."""
     is_advertised: bool
     times_reused: int = 0
     failed_reuse: str = ""
@@ -76,50 +83,71 @@ class HistoryPort:
 
 
 @observation
-def port(server: Survey) -> HistoryPort:
-    """Sierra Chart advertises history only on the port that has it."""
-    main, number = server.settings.port, server.settings.effective_history_port
+def port(server: ServerUnderTest) -> HistoryPort:
+    """Find the port that serves history, and log on to it.
+
+    Its own logon counts too, since Sierra Chart advertises history only on the port that has it.
+    """
     is_advertised = server.advertises("history")
+    failure = Broken if is_advertised else Skip
+    number = server.settings.effective_history_port
     try:
-        opening = (server.open_again if number == main else server.open)(_PURPOSE, number)
+        if number == server.settings.port:
+            opening = server.open_again(_PURPOSE, number)
+        else:
+            opening = server.open(_PURPOSE, number)
     except LinkError:
         if server.settings.history_port:
-            raise (Broken if is_advertised else Skip)(f"no connection to port {number}") from None
-        number, opening = main, server.open_again(_PURPOSE, main)
+            raise failure(f"no connection to port {number}") from None
+        # The port was only a guess, so the main port is tried instead.
+        number = server.settings.port
+        opening = server.open_again(_PURPOSE, number)
     if opening.failure or opening.response is None:
-        raise (Broken if is_advertised else Skip)(f"on port {number}, {opening.failure}")
-    is_advertised |= bool(opening.response.HistoricalPriceDataSupported)
+        raise failure(f"on port {number}, {opening.failure}")
+    is_advertised = is_advertised or bool(opening.response.HistoricalPriceDataSupported)
     return HistoryPort(number, opening.response, opening.probe, is_advertised)
 
 
-def request_for(server: Survey, name: Name, interval: int, **more: int) -> Message:
+def request_for(server: ServerUnderTest, name: Name, interval: int, **more: int) -> Message:
     request = m.HistoricalPriceDataRequest(server.new_id(), *name, interval)
     for field, value in more.items():
         setattr(request, field, value)
     return request
 
 
-def download(server: Survey, request: Message) -> Download:
-    where, probe = port(server), server.live(_PURPOSE)
-    is_fresh, where.unused = probe is not None and probe is where.unused, None
-    may_reuse = not (where.logon.OneHistoricalPriceDataRequestPerConnection or where.failed_reuse)
-    if probe and is_fresh:
-        return _over(server, probe, request)
-    if probe and may_reuse and (got := _over(server, probe, request)).answer.messages:
-        where.times_reused += 1
-        return got
-    opening = server.open_again(_PURPOSE, where.number)
-    if opening.failure:
-        raise Skip(f"a further history connection got {opening.failure}")
-    fresh = _over(server, opening.probe, request)
-    if probe and may_reuse and fresh.answer.messages:
-        where.failed_reuse = got.answer.silence
+def download(server: ServerUnderTest, request: Message) -> HistoryAnswer:
+    """Ask for history on the open history connection if it still serves, or else on a new one."""
+    history_port = port(server)
+    probe = server.live(_PURPOSE)
+    unused = history_port.unused
+    history_port.unused = None
+    if probe and probe is unused:
+        return _ask_over(server, probe, request)
+
+    serves_once = history_port.logon.OneHistoricalPriceDataRequestPerConnection
+    if not probe or serves_once or history_port.failed_reuse:
+        return _ask_over_new_connection(server, request)
+
+    reused = _ask_over(server, probe, request)
+    if reused.answer.messages:
+        history_port.times_reused += 1
+        return reused
+    fresh = _ask_over_new_connection(server, request)
+    if fresh.answer.messages:  # so the silence was due to the reuse, and not to the request
+        history_port.failed_reuse = reused.answer.silence
     return fresh
 
 
-def _over(server: Survey, probe: Probe, request: Message) -> Download:
+def _ask_over_new_connection(server: ServerUnderTest, request: Message) -> HistoryAnswer:
+    opening = server.open_again(_PURPOSE, port(server).number)
+    if opening.failure:
+        raise Skip(f"a further history connection got {opening.failure}")
+    return _ask_over(server, opening.probe, request)
+
+
+def _ask_over(server: ServerUnderTest, probe: Probe, request: Message) -> HistoryAnswer:
     answer = server.ask(request, REPLIES, probe)
-    seen = Download(answer, bytes(probe.reader.compressed), probe.ended)
+    seen = HistoryAnswer(answer, bytes(probe.reader.compressed), probe.ended)
     if probe.reader.is_compressed or not answer.is_complete:
         server.close()
     return seen

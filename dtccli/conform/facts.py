@@ -1,4 +1,7 @@
-"""What the protocol leaves open and this server does, from what the cases have gathered."""
+"""Tells what this server does where the protocol leaves a choice.
+
+It asks the server nothing, and uses only what the cases have gathered.
+"""
 
 import zlib
 from collections.abc import Iterator
@@ -6,8 +9,8 @@ from typing import NamedTuple
 
 from dtccli.client.session.wirevalues import is_set
 from dtccli.conform import downloads
-from dtccli.conform.case import quoted
 from dtccli.conform.downloads import Bar, Trailer, is_in_micros, seconds_of
+from dtccli.conform.judging import quoted
 from dtccli.conform.sections import (
     accounts,
     depth,
@@ -18,25 +21,40 @@ from dtccli.conform.sections import (
     orders,
     symbols,
 )
-from dtccli.conform.survey import Survey
+from dtccli.conform.server import ServerUnderTest
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, type_of
 
-_MOST_INFLATED = 1 << 26
+_MOST_INFLATED = 64 * 1024 * 1024
+_MOST_COUNTS_SHOWN = 8
 
 
 class Fact(NamedTuple):
+    """A fact is one thing that the run has learnt about the server."""
+
     name: str
     value: str
     setting: str = ""
     """What a user of this server should set, if anything."""
 
 
-def facts_of(server: Survey) -> list[Fact]:
+def facts_of(server: ServerUnderTest) -> list[Fact]:
     if server.known_logon is None or server.first.failure:
         return []
-    sources = (_session, _symbols, _market, _history, _history_scale, _history_ends, _account)
+    sources = (
+        _identity,
+        _encodings,
+        _heartbeats,
+        _symbol,
+        _unknown_symbol,
+        _market,
+        _history,
+        _history_scale,
+        _history_ends,
+        _listings,
+        _balances,
+    )
     return [fact for source in sources for fact in source(server)]
 
 
@@ -44,40 +62,66 @@ def _types(messages: list[Message]) -> str:
     return ", ".join(map(str, sorted({type_of(type(each)) for each in messages})))
 
 
-def _session(server: Survey) -> Iterator[Fact]:
-    logon, used = server.logon, server.first.probe.encoding
+def _identity(server: ServerUnderTest) -> Iterator[Fact]:
+    logon = server.logon
     yield Fact("server", f"{quoted(logon.ServerName)}, protocol version {logon.ProtocolVersion}")
-    tried = {each: seen.if_made(server) for each, seen in negotiation.OPENINGS.items()}
-    spoken = [each for each, seen in tried.items() if seen and negotiation.speaks(seen, each)]
+
+
+def _encodings(server: ServerUnderTest) -> Iterator[Fact]:
+    used = server.first.probe.encoding
+    openings = negotiation.openings_made(server)
+    were_all_tried = len(openings) == len(Encoding)
     is_other = server.negotiates and used is not Encoding.named(server.settings.encoding)
-    if all(tried.values()) or is_other:
+    if were_all_tried or is_other:
+        spoken = [each for each, opening in openings.items() if negotiation.speaks(opening, each)]
         names = ", ".join(each.label for each in spoken or [used])
-        yield Fact("encodings", names, f"--encoding {used.label}" * is_other)
-    if (idle := heartbeats.idle.if_made(server)) and idle.pace:
-        asked = server.settings.heartbeat
-        yield Fact("heartbeats", f"every {idle.pace:.0f} s when asked for {asked} s")
-        if any(counts := [each.NumDroppedMessages for each in idle.beats]):
-            kind = "may be a running total" if counts == sorted(counts) else "is no running total"
-            yield Fact("dropped_messages", f"the count {kind}: {counts[:8]}")
+        yield Fact("encodings", names, f"--encoding {used.label}" if is_other else "")
 
 
-def _symbols(server: Survey) -> Iterator[Fact]:
-    if (defined := symbols.definition.if_made(server)) and defined.rows:
-        row = defined.rows[0]
+def _heartbeats(server: ServerUnderTest) -> Iterator[Fact]:
+    idle = heartbeats.idle.if_made(server)
+    if not (idle and idle.pace):
+        return
+    asked = server.settings.heartbeat
+    yield Fact("heartbeats", f"every {idle.pace:.0f} s when asked for {asked} s")
+    counts = [beat.NumDroppedMessages for beat in idle.beats]
+    if any(counts):
+        kind = "may be a running total" if counts == sorted(counts) else "is no running total"
+        yield Fact("dropped_messages", f"the count {kind}: {counts[:_MOST_COUNTS_SHOWN]}")
+
+
+def _symbol(server: ServerUnderTest) -> Iterator[Fact]:
+    answer = symbols.definition.if_made(server)
+    if not answer:
+        return
+    if answer.rows:
+        row = answer.rows[0]
         scale = f"tick {row.MinPriceIncrement:.6g}, multiplier {row.DisplayPriceMultiplier:.6g}"
         if row.Symbol:
             yield Fact("symbol", f"{quoted(row.Symbol)} in type {_types([row])}, {scale}")
-    elif defined and not defined.messages and not server.settings.exchange:
+    elif not answer.messages and not server.settings.exchange:
         yield Fact("symbol", "no answer, as from servers that need an exchange", "--exchange NAME")
-    if answer := symbols.unknown.if_made(server):
-        named = "a stub definition" if any(row.Symbol for row in answer.rows) else ""
-        other = "a reject" if answer.reject else "an empty definition" if answer.rows else "silence"
-        yield Fact("unknown_symbol", named or other)
 
 
-def _market(server: Survey) -> Iterator[Fact]:
+def _unknown_symbol(server: ServerUnderTest) -> Iterator[Fact]:
+    answer = symbols.unknown.if_made(server)
+    if not answer:
+        return
+    if any(row.Symbol for row in answer.rows):
+        came = "a stub definition"
+    elif answer.reject:
+        came = "a reject"
+    elif answer.rows:
+        came = "an empty definition"
+    else:
+        came = "silence"
+    yield Fact("unknown_symbol", came)
+
+
+def _market(server: ServerUnderTest) -> Iterator[Fact]:
     for name, seen in (("market_data", market_data.quotes), ("depth", depth.book)):
-        if not (subscription := seen.if_made(server)):
+        subscription = seen.if_made(server)
+        if not subscription:
             continue
         if subscription.answer.is_exchange_rule:
             yield Fact(
@@ -87,96 +131,143 @@ def _market(server: Survey) -> Iterator[Fact]:
             yield Fact(name, f"message types {_types(rows)}")
 
 
-def _history(server: Survey) -> Iterator[Fact]:
-    where, settings = downloads.port.if_made(server), server.settings
-    if not (where and (minutes := history.minutes.if_made(server)) and minutes.records):
+def _history(server: ServerUnderTest) -> Iterator[Fact]:
+    port = downloads.port.if_made(server)
+    minutes = history.minutes.if_made(server)
+    if not (port and minutes and minutes.records):
         return
-    is_elsewhere = where.number != settings.effective_history_port
-    yield Fact("history_port", str(where.number), f"--history-port {where.number}" * is_elsewhere)
+    is_elsewhere = port.number != server.settings.effective_history_port
+    setting = f"--history-port {port.number}" if is_elsewhere else ""
+    yield Fact("history_port", str(port.number), setting)
+
     unit = "microseconds" if is_in_micros(minutes.records[-1]) else "seconds"
-    is_aligned = not any(seconds_of(row) % history.MINUTE for row in minutes.records)
+    is_aligned = all(seconds_of(row) % history.MINUTE == 0 for row in minutes.records)
     yield Fact("bar_times", f"in {unit}, at the {'minute' if is_aligned else 'first trade'}")
-    if (ticks := history.ticks.if_made(server)) and ticks.records:
-        is_bars = any(row.NumTrades > 1 for row in ticks.bars)
-        yield Fact("ticks", f"in type {_types([*ticks.records])}" + ", as short bars" * is_bars)
-    if (days := history.days.if_made(server)) and days.bars:
+
+    ticks = history.ticks.if_made(server)
+    if ticks and ticks.records:
+        words = f"in type {_types([*ticks.records])}"
+        if any(row.NumTrades > 1 for row in ticks.bars):
+            words += ", as short bars"
+        yield Fact("ticks", words)
+
+    days = history.days.if_made(server)
+    if days and days.bars:
         yield Fact("daily_count", _daily_count(days.bars, minutes.bars))
 
 
 def _daily_count(days: list[Bar], minutes: list[Bar]) -> str:
-    """NumTrades and OpenInterest share a field."""
+    """Guess whether daily bars hold NumTrades or OpenInterest, since the two share a field."""
     if not any(bar.NumTrades for bar in days):
         return "0 in every daily bar"
-    volume, trades = (sum(getattr(bar, key) for bar in minutes) for key in ("Volume", "NumTrades"))
+    volume = sum(bar.Volume for bar in minutes)
+    trades = sum(bar.NumTrades for bar in minutes)
     if not (volume and trades):
         return "set, but the minute bars have no trade count to compare it with"
     expected = sum(bar.Volume for bar in days) * trades / volume
-    is_trades = 2 / 3 * expected < sum(bar.NumTrades for bar in days) < 3 / 2 * expected
-    return (
-        "seems to count trades" if is_trades else "not a count of trades, so likely open interest"
-    )
+    if _is_roughly(sum(bar.NumTrades for bar in days), expected):
+        return "seems to count trades"
+    return "not a count of trades, so likely open interest"
 
 
-def _history_scale(server: Survey) -> Iterator[Fact]:
-    minutes, defined = history.minutes.if_made(server), symbols.definition.if_made(server)
+def _is_roughly(value: float, expected: float) -> bool:
+    """Tell whether the two differ by less than a factor of 1.5."""
+    return 2 / 3 * expected < value < 3 / 2 * expected
+
+
+def _is_near_one(ratio: float) -> bool:
+    """Tell whether a ratio of two prices is within a factor of 1.25 of 1."""
+    return 0.8 < ratio < 1.25
+
+
+def _history_scale(server: ServerUnderTest) -> Iterator[Fact]:
+    """Tell whether history has the price multiplier applied, by comparing a bar with a quote."""
+    minutes = history.minutes.if_made(server)
+    defined = symbols.definition.if_made(server)
     if not (minutes and minutes.bars and defined and defined.rows):
         return
-    scale, quotes = defined.rows[0].DisplayPriceMultiplier, market_data.quotes.if_made(server)
-    snapshots = market_data.snapshots(quotes.answer.rows) if quotes else []
-    prices = [price for row in snapshots for price in (row.LastTradePrice, row.BidPrice)]
-    live = next((price for price in prices if is_set(price) and price), None)
+    scale = defined.rows[0].DisplayPriceMultiplier
+    live = _live_price(server)
     ratio = minutes.bars[-1].LastPrice / live if live else 0
-    if not (is_set(scale) and scale > 0) or 2 / 3 < scale < 3 / 2:
+    if not (is_set(scale) and scale > 0) or _is_roughly(scale, 1):
         yield Fact("history_prices", "not told apart: try a symbol whose multiplier is not 1")
-    elif 0.8 < ratio < 1.25:
+    elif _is_near_one(ratio):
         setting = f"dtc history --price-multiplier {scale:.6g}"
         yield Fact("history_prices", "in wire units, like the quotes", setting)
-    elif 0.8 < ratio / scale < 1.25:
+    elif _is_near_one(ratio / scale):
         yield Fact("history_prices", "as displayed: the multiplier is already applied")
     else:
         yield Fact("history_prices", "not known: there is no quote near the last bar")
 
 
-def _history_ends(server: Survey) -> Iterator[Fact]:
-    if (minutes := history.minutes.if_made(server)) and minutes.records:
-        finals = [row for row in minutes.answer.rows if getattr(row, "IsFinalRecord", 0)]
-        ends = [
-            "a final record with data"
-            if minutes.records[-1].IsFinalRecord
-            else "an empty final record"
-        ]
-        ends = ends * bool(finals) + ["a trailer"] * isinstance(minutes.answer.rows[-1], Trailer)
-        yield Fact("history_end", " and ".join(ends) or "unmarked")
-    if (window := history.window.if_made(server)) and window.records:
-        has_it = seconds_of(window.records[-1]) >= history.span(server)[1]
+def _live_price(server: ServerUnderTest) -> float | None:
+    quotes = market_data.quotes.if_made(server)
+    if not quotes:
+        return None
+    for snapshot in market_data.snapshots(quotes.answer.rows):
+        for price in (snapshot.LastTradePrice, snapshot.BidPrice):
+            if price and is_set(price):
+                return price
+    return None
+
+
+def _history_ends(server: ServerUnderTest) -> Iterator[Fact]:
+    minutes = history.minutes.if_made(server)
+    if minutes and minutes.records:
+        yield Fact("history_end", _how_history_ends(minutes))
+    window = history.window.if_made(server)
+    if window and window.records:
+        _, end = history.span(server)
+        has_it = seconds_of(window.records[-1]) >= end
         yield Fact("end_time", f"the bar of that minute is {'included' if has_it else 'left out'}")
-    if (zipped := history.zipped.if_made(server)) and zipped.answer.is_complete:
+    zipped = history.zipped.if_made(server)
+    if zipped and zipped.answer.is_complete:
         yield Fact("zlib", _how_zlib_ends(zipped.compressed))
 
 
+def _how_history_ends(minutes: downloads.HistoryAnswer) -> str:
+    rows = minutes.answer.rows
+    marks = []
+    if minutes.records[-1].IsFinalRecord:
+        marks.append("a final record with data")
+    elif any(getattr(row, "IsFinalRecord", 0) for row in rows):
+        marks.append("an empty final record")
+    if isinstance(rows[-1], Trailer):
+        marks.append("a trailer")
+    return " and ".join(marks) or "unmarked"
+
+
 def _how_zlib_ends(data: bytes) -> str:
-    streams, is_ended = 0, False
+    streams = 0
+    is_ended = False
     while data:
         stream = zlib.decompressobj()
         try:
             stream.decompress(data, _MOST_INFLATED)
         except zlib.error:  # plain messages again
             break
-        streams, is_ended, data = streams + 1, stream.eof, stream.unused_data
+        streams += 1
+        is_ended = stream.eof
+        data = stream.unused_data
     if not streams:
         return "not used in this encoding"
     count = "one stream" if streams == 1 else f"{streams} streams, back to back"
     return f"{count}, {'ended' if is_ended else 'flushed and left open'}"
 
 
-def _account(server: Survey) -> Iterator[Fact]:
-    lists = (accounts.positions, accounts.balances, orders.open_orders)
-    if seen := [listed for each in lists if (listed := each.seen.if_made(server))]:
-        if any(each.best.rows and not each.first.rows for each in seen):
-            yield Fact("listings", "some need an account", "--account NAME")
-        elif any(each.first.rows for each in seen):
-            yield Fact("listings", "served without an account")
-    if (balances := accounts.balances.seen.if_made(server)) and balances.best.rows:
+def _listings(server: ServerUnderTest) -> Iterator[Fact]:
+    kinds = (accounts.positions, accounts.balances, orders.open_orders)
+    lists = [kind.seen.if_made(server) for kind in kinds]
+    made = [listed for listed in lists if listed]
+    if any(listed.best.rows and not listed.first.rows for listed in made):
+        yield Fact("listings", "some need an account", "--account NAME")
+    elif any(listed.first.rows for listed in made):
+        yield Fact("listings", "served without an account")
+
+
+def _balances(server: ServerUnderTest) -> Iterator[Fact]:
+    balances = accounts.balances.seen.if_made(server)
+    if balances and balances.best.rows:
         yield Fact("daily_profit", _daily_profit(balances.best.rows))
 
 

@@ -1,4 +1,7 @@
-"""A server's bytes as frames, each kept as it came. The ordinary decoder forgives and forgets."""
+"""Splits a server's bytes into frames, and keeps each frame as it came.
+
+The client's decoder will not do here, since it forgives faults and drops the bytes.
+"""
 
 import re
 from collections.abc import Iterator
@@ -16,10 +19,13 @@ from dtccli.protocol.fields import Message, Unknown, type_of
 from dtccli.protocol.registry import MESSAGE_TYPES
 
 _FILLER = re.compile(rb"[\0\s]*")
+_PLAIN_TEXT = re.compile(rb"[ -~\r\n]{4}")
 _NUMBERS = {kind.__name__.lower(): number for number, kind in MESSAGE_TYPES.items()}
 
 
-class Frame(NamedTuple):
+class WireFrame(NamedTuple):
+    """A frame is one message that was sent or received, with its bytes and its time."""
+
     at: float
     encoding: Encoding
     raw: bytes
@@ -30,56 +36,63 @@ class Frame(NamedTuple):
 
 
 def name_of(message: Message) -> str:
+    """Name a message with its type number, as in "Heartbeat (3)"."""
     if isinstance(message, Unknown):
         return f"type {message.type}"
     return f"{type(message).__name__} ({type_of(type(message))})"
 
 
-class Reader:
-    """Follows the stream through the change of encoding and into zlib."""
+class FrameReader:
+    """A reader follows the server's stream through the change of encoding and into zlib."""
 
     def __init__(self, encoding: Encoding) -> None:
         self.encoding = encoding
         self.awaits_encoding = False
         self.is_lost = False
-        """Nothing tells any more where a frame starts."""
+        """True once the start of the next frame cannot be found."""
         self.compressed = bytearray()
         self._inflater: Inflater | None = None
         self._buffer = bytearray()
 
     @property
     def pending(self) -> int:
+        """Count the bytes that do not yet make a whole frame."""
         return len(self._buffer)
 
     @property
     def is_compressed(self) -> bool:
         return self._inflater is not None
 
-    def feed(self, data: bytes) -> Iterator[Frame]:
+    def feed(self, data: bytes) -> Iterator[WireFrame]:
+        """Yield the frames that these bytes complete. A broken stream ends in a problem frame."""
         try:
             if self._inflater is None:
                 self._buffer += data
                 yield from self._frames()
                 if not self.is_compressed:
                     return
-                data, self._buffer = bytes(self._buffer), bytearray()
+                # Compression began within these bytes, so the rest of them is zlib.
+                data = bytes(self._buffer)
+                self._buffer = bytearray()
             yield from self._inflated(data)
         except ProtocolError as error:
             self.is_lost = True
-            yield Frame(now(), self.encoding, bytes(self._buffer or data), None, str(error))
+            yield WireFrame(now(), self.encoding, bytes(self._buffer or data), None, str(error))
 
-    def _inflated(self, data: bytes) -> Iterator[Frame]:
+    def _inflated(self, data: bytes) -> Iterator[WireFrame]:
         assert self._inflater
         self.compressed += data
         for piece in self._inflater.feed(data):
             self._buffer += piece
             yield from self._frames()
 
-    def _frames(self) -> Iterator[Frame]:
-        while size := self._json_size() if self.encoding.is_json else self._stated_size():
+    def _frames(self) -> Iterator[WireFrame]:
+        """Yield the whole frames in the buffer, and stop early where compression begins."""
+        while size := self._next_size():
             raw = bytes(self._buffer[:size])
             del self._buffer[:size]
-            yield (frame := _read(raw, self.encoding))
+            frame = _read(raw, self.encoding)
+            yield frame
             message = frame.message
             if isinstance(message, m.EncodingResponse) and self.awaits_encoding:
                 self.awaits_encoding = False
@@ -89,10 +102,14 @@ class Reader:
                 self._inflater = Inflater()
                 return
 
+    def _next_size(self) -> int:
+        """Return the size of the next frame, or 0 if it has not all arrived."""
+        return self._json_size() if self.encoding.is_json else self._stated_size()
+
     def _stated_size(self) -> int:
         if len(self._buffer) < HEADER.size:
             return 0
-        if re.match(rb"[ -~\r\n]{4}", self._buffer):
+        if _PLAIN_TEXT.match(self._buffer):
             look = "JSON" if self._buffer.startswith(b"{") else "plain text"
             raise ProtocolError(f"{look} where {self.encoding.label} was due")
         size: int = HEADER.unpack_from(self._buffer)[0]
@@ -117,19 +134,23 @@ def _announces_zlib(message: Message | None) -> bool:
     return bool(message.UseZLibCompression and not message.NoRecordsToReturn)
 
 
-def _read(raw: bytes, encoding: Encoding) -> Frame:
+def _read(raw: bytes, encoding: Encoding) -> WireFrame:
     try:
         if encoding.is_json:
-            return Frame(now(), encoding, raw, _from_json(raw))
+            return WireFrame(now(), encoding, raw, _from_json(raw))
         decoder = Decoder(encoding, mid_stream=True)
         decoder.feed(raw)
-        return Frame(now(), encoding, raw, decoder.next())
+        return WireFrame(now(), encoding, raw, decoder.next())
     except ProtocolError as error:
-        return Frame(now(), encoding, raw, None, re.sub(" holds .*", " is unreadable", str(error)))
+        problem = re.sub(" holds .*", " is unreadable", str(error))  # the value may be a secret
+        return WireFrame(now(), encoding, raw, None, problem)
 
 
 def _from_json(raw: bytes) -> Message:
-    """A Type in quotes is understood, so that one case reports it and the others can go on."""
+    """Decode a JSON frame.
+
+    A Type in quotes is understood, so that one case reports it and the others can go on.
+    """
     named = jsonform.parse(raw[:-1])
     number = named.get("Type")
     if isinstance(number, str):

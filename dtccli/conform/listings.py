@@ -1,26 +1,33 @@
-"""The lists of an account. They share their form, and so their first cases."""
+"""Asks for an account's lists, such as positions or orders, and declares the cases they share."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-from dtccli.conform.answers import Answer, Replies, Row
-from dtccli.conform.case import Case, Section, Skip, holds, none_of
-from dtccli.conform.sections.logon import logged_on
-from dtccli.conform.survey import Survey, observation
+from dtccli.conform.answers import Replies, Row, ServerAnswer
+from dtccli.conform.case import Case, Section
+from dtccli.conform.judging import Skip, holds, none_of
+from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message, type_of
 
 
 def numbering(row: Message) -> tuple[int, int]:
+    """Return a row's number and the total that it states. The total's field has two spellings."""
     total = getattr(row, "TotalNumMessages", getattr(row, "TotalNumberMessages", 0))
     return getattr(row, "MessageNumber", 0), total
 
 
+def _is_last(row: Message) -> bool:
+    number, total = numbering(row)
+    return number >= total
+
+
 def replies_of(kind: type[Row], reject: type[Message] | None) -> Replies[Row]:
-    return Replies((kind,), reject, lambda row: numbering(row)[0] >= numbering(row)[1])
+    return Replies((kind,), reject, _is_last)
 
 
-def is_numbered(answer: Answer[Message]) -> str:
+def is_numbered(answer: ServerAnswer[Message]) -> str:
+    """Check that the rows are numbered from 1 of N to N of N."""
     if answer.is_cut:
         raise Skip("the list is too long to read to its end")
     count = len(answer.rows)
@@ -36,22 +43,30 @@ ACCOUNTS = replies_of(m.TradeAccountResponse, None)
 
 
 @observation
-def accounts(server: Survey) -> Answer[m.TradeAccountResponse]:
+def accounts(server: ServerUnderTest) -> ServerAnswer[m.TradeAccountResponse]:
     server.require("trading")
     return server.ask(m.TradeAccountsRequest(server.new_id()), ACCOUNTS)
 
 
-def an_account(server: Survey) -> str:
-    return server.settings.account or next((row.TradeAccount for row in accounts(server).rows), "")
+def an_account(server: ServerUnderTest) -> str:
+    """Return the user's account, or else the first that the server lists, or else ""."""
+    if server.settings.account:
+        return server.settings.account
+    rows = accounts(server).rows
+    return rows[0].TradeAccount if rows else ""
 
 
 class Listed(NamedTuple, Generic[Row]):
-    first: Answer[Row]
-    best: Answer[Row]
-    """With an account named, if the first was not served without."""
+    """This holds the answers to the one or two requests for a list."""
+
+    first: ServerAnswer[Row]
+    best: ServerAnswer[Row]
+    """The answer for a named account if the first request was not served, or else the first."""
 
 
-class Listing(Generic[Row]):
+class ListingCases(Generic[Row]):
+    """This asks for one kind of list, and declares the cases that all lists share."""
+
     def __init__(
         self,
         noun: str,
@@ -68,8 +83,8 @@ class Listing(Generic[Row]):
         self._is_optional = is_optional
         self._needs_account = needs_account
 
-    def _gather(self, server: Survey) -> Listed[Row]:
-        def ask(account: str) -> Answer[Row]:
+    def _gather(self, server: ServerUnderTest) -> Listed[Row]:
+        def ask(account: str) -> ServerAnswer[Row]:
             return server.ask(self.request(server.new_id(), account), self.replies)
 
         server.require("trading")
@@ -79,41 +94,53 @@ class Listing(Generic[Row]):
         named = ask(an_account(server))
         return Listed(first, named if named.messages else first)
 
-    def rows(self, server: Survey) -> list[Row]:
+    def rows(self, server: ServerUnderTest) -> list[Row]:
         return self.seen(server).best.rows
 
-    def declare(self, section: Section, first: int) -> Case:
-        """Four cases from this number on, or five. Returns the one that rows depend on."""
-        noun, must, seen = self.noun, section.must, self.seen
-        kinds = f"rows ({type_of(self.replies.rows[0])}) or a reject, even with nothing to list"
-        due = section.should if self._is_optional else must
-        answered = due(first, f"A request for {noun} is answered", kinds, logged_on)(
-            lambda server: seen(server).best.came()
-        )
-        served = section.should(
-            first + 1, f"The {noun} are listed", "rows, not a reject", answered
-        )(lambda server: seen(server).best.was_served())
-        echoed = must(
-            first + 2, f"The {noun} carry the request's id", "the same RequestID", answered
-        )(lambda server: seen(server).best.echoed_id())
-        must(first + 3, f"The {noun} are numbered", "1 of N to N of N", served, echoed)(
-            lambda server: is_numbered(seen(server).best)
-        )
+    def declare(self, section: Section, first: int, logged_on: Case) -> Case:
+        """Declare four cases from number `first` on, and a fifth if the account may be blank.
+
+        It returns the case that the list is served, which cases about its rows depend on.
+        """
+        noun = self.noun
+        must = section.must
+        must_or_should = section.should if self._is_optional else must
+        expected = f"rows ({type_of(self.replies.rows[0])}) or a reject, even with nothing to list"
+
+        @must_or_should(first, f"A request for {noun} is answered", expected, logged_on)
+        def answered(server: ServerUnderTest) -> str:
+            return self.seen(server).best.came()
+
+        @section.should(first + 1, f"The {noun} are listed", "rows, not a reject", answered)
+        def served(server: ServerUnderTest) -> str:
+            return self.seen(server).best.was_served()
+
+        @must(first + 2, f"The {noun} carry the request's id", "the same RequestID", answered)
+        def echoed(server: ServerUnderTest) -> str:
+            return self.seen(server).best.echoed_id()
+
+        @must(first + 3, f"The {noun} are numbered", "1 of N to N of N", served, echoed)
+        def numbered(server: ServerUnderTest) -> str:
+            return is_numbered(self.seen(server).best)
+
         if not self._needs_account:
             rule = f"A blank account gets the {noun} of all"
-            must(first + 4, rule, "rows, as for a named account", served)(self._takes_blank)
-        return served
 
-    def _takes_blank(self, server: Survey) -> str:
-        first = self.seen(server).first
-        return holds(first.rows, str(first))
+            @must(first + 4, rule, "rows, as for a named account", served)
+            def takes_blank(server: ServerUnderTest) -> str:
+                answer = self.seen(server).first
+                return holds(answer.rows, str(answer))
+
+        return served
 
 
 def says_when_empty(rows: list[Row], flag: str, key: str) -> str:
-    """An empty list is one row with the flag. Any other row is about something."""
-    faults = (
-        f"{flag} 1 in a list of {len(rows)}" if getattr(row, flag) else f"no {key}, yet {flag} 0"
-        for row in rows
-        if (len(rows) > 1 if getattr(row, flag) else not getattr(row, key))
-    )
+    """Check that a row with the empty-list `flag` stands alone, and that any other has a `key`."""
+    faults = []
+    for row in rows:
+        if getattr(row, flag):
+            if len(rows) > 1:
+                faults.append(f"{flag} 1 in a list of {len(rows)}")
+        elif not getattr(row, key):
+            faults.append(f"no {key}, yet {flag} 0")
     return none_of(faults, rows, "row")

@@ -1,4 +1,7 @@
-"""A connection that forgives nothing and keeps all that passed. It has no thread."""
+"""A raw connection to the server, which forgives nothing and logs every frame.
+
+It has no thread: it reads and sends heartbeats only while a caller listens.
+"""
 
 import contextlib
 import sys
@@ -9,41 +12,51 @@ from typing import TypeVar
 from dtccli.client.session.transport import open_transport
 from dtccli.client.session.waiting import Deadline, now
 from dtccli.config.settings import Settings
-from dtccli.conform.case import quoted
-from dtccli.conform.frames import Frame, Reader
+from dtccli.conform.frames import FrameReader, WireFrame
+from dtccli.conform.judging import quoted
 from dtccli.errors import LinkError
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message
-from dtccli.protocol.inspection import MASK, trace_line
+from dtccli.protocol.inspection import trace_line
+from dtccli.protocol.masking import Secrets
 
 Kind = TypeVar("Kind", bound=Message)
-MOST_FRAMES, MOST_BYTES = 100_000, 64 << 20
+MOST_FRAMES = 100_000
+MOST_BYTES = 64 * 1024 * 1024
 
 
 @dataclass
-class Transcript:
-    purpose: str
-    frames: list[Frame] = field(default_factory=list)
+class ConnectionLog:
+    """A log holds every frame of one connection, in both directions."""
 
-    def received(self, start: int = 0) -> list[Frame]:
+    purpose: str
+    frames: list[WireFrame] = field(default_factory=list)
+
+    def received(self, start: int = 0) -> list[WireFrame]:
         return [frame for frame in self.frames[start:] if not frame.is_sent]
 
     def of(self, kind: type[Kind]) -> list[Kind]:
+        """List the received messages of one type."""
         return [frame.message for frame in self.received() if isinstance(frame.message, kind)]
 
 
 class Probe:
+    """A probe is one connection, over which a case may send any bytes."""
+
     def __init__(self, settings: Settings, port: int, encoding: Encoding, purpose: str) -> None:
         self.transport = open_transport(
             settings, settings.host, port, lambda step: contextlib.nullcontext()
         )
-        self.reader = Reader(encoding)
-        self.transcript = Transcript(purpose)
+        self.reader = FrameReader(encoding)
+        self.transcript = ConnectionLog(purpose)
         self.ended = ""
         """Why nothing more can come, if so."""
-        self.is_hung_up = self.is_full = False
+        self.is_hung_up = False
+        self.is_full = False
+        """True once more has come than dtc keeps."""
+        self._secrets = Secrets(settings.password)
         self._settings = settings
         self._bytes = 0
         self._next_beat = Deadline(None)
@@ -54,25 +67,26 @@ class Probe:
 
     @property
     def mark(self) -> int:
-        """The place in the transcript of whatever happens next."""
+        """Return the place in the transcript of the next frame."""
         return len(self.transcript.frames)
 
     def keep_alive(self) -> None:
+        """Schedule the next heartbeat. None is sent until this is first called."""
         self._next_beat = Deadline(self._settings.heartbeat)
 
     def encode(self, message: Message) -> bytes:
         return encode(message, self.encoding, array=False)
 
     def send(self, *messages: Message) -> None:
-        """In one write."""
+        """Send the messages in one write."""
         frames = [self.encode(message) for message in messages]
         for message, raw in zip(messages, frames, strict=True):
-            self._keep(Frame(now(), self.encoding, raw, message, is_sent=True))
+            self._keep(WireFrame(now(), self.encoding, raw, message, is_sent=True))
         self._write(b"".join(frames))
 
     def send_as(self, message: Message, *pieces: bytes, pause: float = 0) -> None:
-        """A message as these bytes, with a pause after each piece but the last."""
-        self._keep(Frame(now(), self.encoding, b"".join(pieces), message, is_sent=True))
+        """Send these bytes for a message, with a pause after each piece but the last."""
+        self._keep(WireFrame(now(), self.encoding, b"".join(pieces), message, is_sent=True))
         for piece in pieces[:-1]:
             self._write(piece)
             deadline = Deadline(pause)
@@ -81,6 +95,7 @@ class Probe:
         self._write(pieces[-1])
 
     def listen(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
+        """Read for so many seconds, or until the condition is true or the connection ends."""
         deadline = Deadline(seconds)
         while not (until() or self.ended):
             if self._next_beat.passed:
@@ -96,14 +111,18 @@ class Probe:
             self._read(deadline.slice)
 
     def close(self, patience: float = 0) -> None:
-        """A server that takes one client at a time is given a moment to notice."""
+        """Log off and close the connection.
+
+        It waits `patience` seconds for the hang-up, for a server that takes one client at a time.
+        """
         try:
             if not self.ended and self.transcript.of(m.LogonResponse):
                 self.send(m.Logoff("done"))
             self.transport.finish_sending()
             self.await_hang_up(patience)
         finally:
-            self.ended, self.is_hung_up = self.ended or "dtc closed the connection", True
+            self._end("dtc closed the connection")
+            self.is_hung_up = True
             self.transport.close()
 
     def _write(self, data: bytes) -> None:
@@ -113,34 +132,42 @@ class Probe:
             self._hang_up()
 
     def _hang_up(self) -> None:
-        self.ended, self.is_hung_up = self.ended or "the server hung up", True
+        self._end("the server hung up")
+        self.is_hung_up = True
+
+    def _end(self, reason: str) -> None:
+        """Note why nothing more can come. The first reason stands."""
+        if not self.ended:
+            self.ended = reason
 
     def _read(self, wait: float) -> None:
         try:
-            data = self.transport.receive(wait)
+            data = self.transport.receive(wait) or b""
         except LinkError:
             self._hang_up()
             return
-        for frame in self.reader.feed(data) if data and not self.reader.is_lost else ():
-            self._keep(frame)
-            if isinstance(frame.message, m.Logoff):
-                self.ended = self.ended or f"the server logged off: {quoted(frame.message.Reason)}"
-            if self._is_flooded(len(frame.raw)):
-                return
-        if self.reader.is_lost:
-            self.ended = self.ended or f"unreadable: {self.transcript.received()[-1].problem}"
-        self._is_flooded(len(data or b""))
+        if data and not self.reader.is_lost:
+            for frame in self.reader.feed(data):
+                self._keep(frame)
+                if isinstance(frame.message, m.Logoff):
+                    self._end(f"the server logged off: {quoted(frame.message.Reason)}")
+                self._count_bytes(len(frame.raw))
+                if self.is_full:
+                    return
+        if self.reader.is_lost and not self.ended:
+            self._end(f"unreadable: {self.transcript.received()[-1].problem}")
+        self._count_bytes(len(data))
 
-    def _is_flooded(self, more: int) -> bool:
-        self._bytes += more
+    def _count_bytes(self, size: int) -> None:
+        """Add to the bytes received, and give up on a server that floods the connection."""
+        self._bytes += size
         if self.mark > MOST_FRAMES or self._bytes > MOST_BYTES:
-            self.ended, self.is_full = self.ended or "more came than dtc keeps", True
-        return self.is_full
+            self._end("more came than dtc keeps")
+            self.is_full = True
 
-    def _keep(self, frame: Frame) -> None:
+    def _keep(self, frame: WireFrame) -> None:
         self.transcript.frames.append(frame)
         if self._settings.trace and frame.message:
             line = trace_line("->" if frame.is_sent else "<-", frame.message, frame.encoding)
-            password = self._settings.password
             with contextlib.suppress(OSError):
-                sys.stderr.write((line.replace(password, MASK) if password else line) + "\n")
+                sys.stderr.write(self._secrets.masked_text(line) + "\n")

@@ -1,4 +1,4 @@
-"""Choosing the cases and running them, each after those that it needs."""
+"""Chooses the cases and runs them, each after the cases that it needs."""
 
 import re
 from collections.abc import Sequence
@@ -8,19 +8,10 @@ from typing import NamedTuple
 
 from dtccli.config.settings import Settings
 from dtccli.conform import listings
-from dtccli.conform.case import (
-    FAIL,
-    PASS,
-    SKIP,
-    WARN,
-    Broken,
-    Case,
-    Moot,
-    Result,
-    Skip,
-)
+from dtccli.conform.case import FAIL, PASS, SKIP, Case, Result
 from dtccli.conform.facts import Fact, facts_of
-from dtccli.conform.probe import Transcript
+from dtccli.conform.judging import Broken, Moot, Skip
+from dtccli.conform.probe import ConnectionLog
 from dtccli.conform.sections import (
     accounts,
     depth,
@@ -33,27 +24,36 @@ from dtccli.conform.sections import (
     orders,
     symbols,
 )
-from dtccli.conform.survey import Stop, Survey
+from dtccli.conform.server import RunStopped, ServerUnderTest
 from dtccli.errors import DtcError, InvalidInput, did_you_mean
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.inspection import MASK
+from dtccli.protocol.masking import Secrets
 
 _MODULES = (
-    *(negotiation, framing, logon, heartbeats, symbols),
-    *(market_data, depth, history, accounts, orders),
+    negotiation,
+    framing,
+    logon,
+    heartbeats,
+    symbols,
+    market_data,
+    depth,
+    history,
+    accounts,
+    orders,
 )
 SECTIONS: list[str] = [module.section.name for module in _MODULES]
 CASES: list[Case] = [case for module in _MODULES for case in module.section.cases]
 _SHORTEST_HEARTBEAT = 5
-_SHORTEST_PART = 3
 
 
 class Run(NamedTuple):
+    """A run holds all that one `dtc conform` found."""
+
     results: list[Result]
     facts: list[Fact]
-    transcripts: list[Transcript]
+    transcripts: list[ConnectionLog]
     stopped_by: DtcError | KeyboardInterrupt | None
 
     def ids(self, status: str) -> list[str]:
@@ -61,16 +61,27 @@ class Run(NamedTuple):
 
 
 def select(only: Sequence[str]) -> list[Case]:
-    """These ids and sections with all that they depend on; or with none, every case."""
-    wanted: list[Case] = []
-    for word in (part.strip() for text in only for part in text.split(",")):
-        name = re.sub(r"[- ]", "_", word.lower())
-        if not (found := [case for case in CASES if name in (case.id, case.section)]):
-            raise InvalidInput(f"there is no case or section {word!r}.{_hint(name)}")
-        wanted += found
-    for case in wanted:  # which grows as it is read
-        wanted += [each for each in case.needs if each not in wanted]
-    return [case for case in CASES if case in wanted or not only]
+    """Return the cases with these ids or sections and all that they need, or by default all."""
+    if not only:
+        return list(CASES)
+    pending: list[Case] = []
+    for text in only:
+        for word in text.split(","):
+            pending += _cases_named(word.strip())
+    wanted = set()
+    while pending:
+        case = pending.pop()
+        wanted.add(case.id)
+        pending += case.needs
+    return [case for case in CASES if case.id in wanted]
+
+
+def _cases_named(word: str) -> list[Case]:
+    name = re.sub(r"[- ]", "_", word.lower())
+    found = [case for case in CASES if name in (case.id, case.section)]
+    if not found:
+        raise InvalidInput(f"there is no case or section {word!r}.{_hint(name)}")
+    return found
 
 
 def _hint(name: str) -> str:
@@ -81,34 +92,39 @@ def _hint(name: str) -> str:
 
 
 def settings_for(settings: Settings, symbol: str) -> Settings:
-    """Heartbeats are asked for as often as the protocol allows, since two must be waited for."""
+    """Return the settings for a run with this symbol.
+
+    Heartbeats are asked for as often as the protocol allows, since two must be waited for.
+    """
+    # This refuses a symbol that no request has room for, before any connection.
     encode(m.MarketDataRequest(Symbol=symbol, Exchange=settings.exchange), Encoding.BINARY)
     heartbeat = settings.heartbeat if "heartbeat" in settings.sources else _SHORTEST_HEARTBEAT
     return replace(settings, symbol=symbol, heartbeat=heartbeat)
 
 
-def run(server: Survey, cases: Sequence[Case], *, learn_accounts: bool = False) -> Run:
-    """It returns however it ends. With `learn_accounts`, a report will know what to mask."""
-    runner, stopped_by = _Runner(server), None
+def run(server: ServerUnderTest, cases: Sequence[Case], *, learn_accounts: bool = False) -> Run:
+    """Run the cases and return what they found, even if the run is stopped or interrupted.
+
+    With `learn_accounts` it first lists the accounts, so that a report knows what to mask.
+    """
+    secrets = Secrets(server.settings.password)
+    runner = _Runner(server, secrets)
+    stopped_by: DtcError | KeyboardInterrupt | None = None
     try:
-        try:
-            if learn_accounts:
-                with suppress(Skip):
-                    listings.accounts(server)
-            for case in sorted(cases, key=lambda each: each.stage):
-                runner.judge(case)
-        finally:
-            server.close()
-    except (Stop, KeyboardInterrupt) as cause:
-        stopped_by = cause.error if isinstance(cause, Stop) else cause
-    if isinstance(stopped_by, DtcError):
-        stopped_by.args = (runner.without_password(stopped_by.lines[0]),)
+        runner.run(cases, learn_accounts=learn_accounts)
+    except RunStopped as stop:
+        stop.error.args = (secrets.masked_quotations(stop.error.lines[0]),)
+        stopped_by = stop.error
+    except KeyboardInterrupt as interrupt:
+        stopped_by = interrupt
     results = [runner.result_of(case) for case in cases]
-    facts = [each._replace(value=runner.without_password(each.value)) for each in facts_of(server)]
+    facts = [
+        fact._replace(value=secrets.masked_quotations(fact.value)) for fact in facts_of(server)
+    ]
     return Run(results, facts, server.transcripts, stopped_by)
 
 
-class _Verdict(NamedTuple):
+class _Outcome(NamedTuple):
     status: str
     got: str
     blocks: str = ""
@@ -116,41 +132,46 @@ class _Verdict(NamedTuple):
 
 
 class _Runner:
-    def __init__(self, server: Survey) -> None:
+    """A runner judges each case once, and remembers the outcome."""
+
+    def __init__(self, server: ServerUnderTest, secrets: Secrets) -> None:
         self._server = server
-        self._verdicts: dict[str, _Verdict] = {}
+        self._secrets = secrets
+        self._outcomes: dict[str, _Outcome] = {}
 
-    def judge(self, case: Case) -> _Verdict:
-        if case.id not in self._verdicts:
-            blocked = next(filter(None, (self.judge(each).blocks for each in case.needs)), "")
-            verdict = _Verdict(SKIP, blocked, blocked) if blocked else self._check(case)
-            self._verdicts[case.id] = verdict
-        return self._verdicts[case.id]
-
-    def _check(self, case: Case) -> _Verdict:
+    def run(self, cases: Sequence[Case], *, learn_accounts: bool) -> None:
         try:
-            return _Verdict(PASS, case.check(self._server))
+            if learn_accounts:
+                with suppress(Skip):
+                    listings.accounts(self._server)
+            for case in sorted(cases, key=lambda each: each.stage):
+                self._judge(case)
+        finally:
+            self._server.close()
+
+    def _judge(self, case: Case) -> _Outcome:
+        if case.id not in self._outcomes:
+            self._outcomes[case.id] = self._check(case)
+        return self._outcomes[case.id]
+
+    def _check(self, case: Case) -> _Outcome:
+        for need in case.needs:
+            reason = self._judge(need).blocks
+            if reason:
+                return _Outcome(SKIP, reason, blocks=reason)
+        try:
+            return _Outcome(PASS, case.check(self._server))
         except Broken as breach:
-            how = {FAIL: "failed", WARN: "warned"}[case.if_broken]
-            return _Verdict(case.if_broken, str(breach), f"it needs {case.id}, which {how}")
+            how = "failed" if case.if_broken == FAIL else "warned"
+            return _Outcome(case.if_broken, str(breach), f"it needs {case.id}, which {how}")
         except Moot as why:
-            return _Verdict(SKIP, str(why))
+            return _Outcome(SKIP, str(why))
         except Skip as why:
-            return _Verdict(SKIP, str(why), str(why))
+            return _Outcome(SKIP, str(why), str(why))
         except InvalidInput as error:  # a name from the server that no request has room for
-            return _Verdict(SKIP, str(error), str(error))
+            return _Outcome(SKIP, str(error), str(error))
 
     def result_of(self, case: Case) -> Result:
-        status, got, _ = self._verdicts.get(case.id, _Verdict(SKIP, "the run stopped before it"))
-        got = self.without_password(got)
-        return Result(case.id, status, case.section, case.rule, case.expected, got)
-
-    def without_password(self, text: str) -> str:
-        """Some servers quote it back, and a text of fixed length may end partway through it."""
-        ours, quote, theirs = text.partition('"')
-        if not (password := self._server.settings.password):
-            return text
-        theirs = theirs.replace(password, MASK)
-        for size in range(len(password) - 1, _SHORTEST_PART - 1, -1):
-            theirs = theirs.replace(password[:size] + quote, MASK + quote)
-        return ours + quote + theirs
+        outcome = self._outcomes.get(case.id, _Outcome(SKIP, "the run stopped before it"))
+        got = self._secrets.masked_quotations(outcome.got)
+        return Result(case.id, outcome.status, case.section, case.rule, case.expected, got)

@@ -1,14 +1,15 @@
-"""One subscription from start to end, for quotes and for depth alike."""
+"""Takes one subscription from start to end, for quotes and for depth alike."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dtccli.client.session.waiting import Deadline
 from dtccli.client.symbols import Name
-from dtccli.conform.answers import Answer, Replies, id_of
-from dtccli.conform.case import Skip, counted, holds
+from dtccli.conform.answers import Replies, ServerAnswer, id_of
+from dtccli.conform.judging import Skip, counted, holds
+from dtccli.conform.parameters import NO_SUCH_SYMBOL
 from dtccli.conform.probe import Probe
-from dtccli.conform.survey import NO_SUCH_SYMBOL, Survey
+from dtccli.conform.server import SESSION, ServerUnderTest
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction
 from dtccli.protocol.fields import Message
@@ -18,18 +19,22 @@ Request = type[m.MarketDataRequest] | type[m.MarketDepthRequest]
 
 
 class Subscription(NamedTuple):
-    answer: Answer[Message]
-    second: Answer[Message] | None = None
-    """To the same symbol, under another id."""
+    """This records what one subscription brought, and how it ended."""
+
+    answer: ServerAnswer[Message]
+    second: ServerAnswer[Message] | None = None
+    """The answer to a second subscription to the same symbol, under another id."""
     has_stopped: bool = True
     ended: str = ""
 
     def refused_second(self) -> str:
+        """Check that the second subscription was rejected."""
         if self.second is None:
             raise Skip("the first subscription did not last")
         return holds(self.second.reject, str(self.second))
 
     def stopped(self, updates: Sequence[Message]) -> str:
+        """Check that the updates stopped after unsubscribing."""
         if not updates or self.second is None:
             raise Skip("no update came, so there was nothing to stop")
         holds(not self.ended, self.ended)
@@ -37,19 +42,23 @@ class Subscription(NamedTuple):
         return f"{counted(updates, 'update')}, then none"
 
 
-def request_for(server: Survey, kind: Request, name: Name, action: RequestAction) -> Message:
+def request_for(
+    server: ServerUnderTest, kind: Request, name: Name, action: RequestAction
+) -> Message:
     levels = LEVELS if kind is m.MarketDepthRequest else 0
     return kind(action.value, server.new_id(), *name, levels)
 
 
 def subscribe(
-    server: Survey,
+    server: ServerUnderTest,
     kind: Request,
     name: Name,
     replies: Replies[Message],
     enough: Callable[[Sequence[Message]], object],
 ) -> Subscription:
-    probe, request = server.session(), request_for(server, kind, name, RequestAction.SUBSCRIBE)
+    """Subscribe, watch until there is `enough`, subscribe a second time, and unsubscribe."""
+    probe = server.session()
+    request = request_for(server, kind, name, RequestAction.SUBSCRIBE)
     collector = server.collect(request, replies, probe)
     probe.send(request)
     answer = server.finish(collector, settle=False)
@@ -62,16 +71,23 @@ def subscribe(
         return Subscription(answer)
     again = request_for(server, kind, name, RequestAction.SUBSCRIBE)
     second = server.ask(again, replies, probe, settle=False)
-    for each in [request] if second.reject else [request, again]:
-        probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(each)))
-    seen = Subscription(answer, second, falls_silent(server, probe, request, replies), probe.ended)
-    if not seen.has_stopped:
+    probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(request)))
+    if not second.reject:
+        probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(again)))
+    has_stopped = falls_silent(server, probe, request, replies)
+    subscription = Subscription(answer, second, has_stopped, probe.ended)
+    if not has_stopped:
         server.close()
-    return seen
+    return subscription
 
 
-def falls_silent(server: Survey, probe: Probe, request: Message, replies: Replies[Message]) -> bool:
-    """What was on its way may still come, so it looks for a quiet spell."""
+def falls_silent(
+    server: ServerUnderTest, probe: Probe, request: Message, replies: Replies[Message]
+) -> bool:
+    """Tell whether the replies to a request stop.
+
+    Those already on their way may still come, so one quiet spell is enough.
+    """
     deadline = Deadline(2 * server.waits.watch)
     while not deadline.passed:
         collector = server.collect(request, replies, probe)
@@ -81,10 +97,14 @@ def falls_silent(server: Survey, probe: Probe, request: Message, replies: Replie
     return False
 
 
-def ask_unknown(server: Survey, kind: Request, replies: Replies[Message]) -> Answer[Message]:
+def ask_unknown(
+    server: ServerUnderTest, kind: Request, replies: Replies[Message]
+) -> ServerAnswer[Message]:
+    """Subscribe to a symbol that does not exist, and unsubscribe unless that is rejected."""
     name = Name(NO_SUCH_SYMBOL, server.settings.exchange)
     request = request_for(server, kind, name, RequestAction.SUBSCRIBE)
     answer = server.ask(request, replies, settle=False)
-    if not answer.reject and (probe := server.live("session")):
+    probe = server.live(SESSION)
+    if probe and not answer.reject:
         probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(request), *name))
     return answer

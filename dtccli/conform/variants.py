@@ -1,10 +1,10 @@
-"""Well-formed frames that a client of another version would send, and the sizes that fit one."""
+"""Builds the frames that a client of another version would send, and judges a struct's size."""
 
 import json
 import struct
 from functools import cache
 
-from dtccli.conform.frames import Frame
+from dtccli.conform.frames import WireFrame
 from dtccli.protocol.binary import HEADER, VlsLayout, layout_of
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
@@ -14,19 +14,23 @@ PRIVATE_TYPE = 29_999
 STRUCTS = (Encoding.BINARY, Encoding.VLS)
 _PROTOBUF_FIELD_1000 = b"\xc0\x3e\x01"
 _NEW_BYTES = 8
+_UINT16 = struct.Struct("<H")  # the form of a Size, a BaseSize and a VLS string's offset
 
 
 def private_message(encoding: Encoding) -> Unknown:
+    """Build an empty message of a type that no server knows."""
     if encoding.is_json:
         return Unknown(PRIVATE_TYPE, b'{"Type":%d}\0' % PRIVATE_TYPE)
     return Unknown(PRIVATE_TYPE, HEADER.pack(HEADER.size, PRIVATE_TYPE))
 
 
 def older(message: Message, encoding: Encoding) -> bytes:
-    """Without its last field. Protobuf leaves out a field at its default anyway."""
+    """Encode a message without its last field. Protobuf leaves out a default value anyway."""
     frame = encode(message, encoding, array=False)
     if encoding.is_json:
-        return _as_json(dict(list(json.loads(frame[:-1]).items())[:-1]))
+        named = json.loads(frame[:-1])
+        named.popitem()
+        return _as_json(named)
     if encoding is Encoding.PROTOBUF:
         return frame
     layout = layout_of(type(message), vls=encoding is Encoding.VLS)
@@ -34,7 +38,7 @@ def older(message: Message, encoding: Encoding) -> bytes:
 
 
 def newer(message: Message, encoding: Encoding) -> bytes:
-    """With one more field at its end."""
+    """Encode a message with one more field at its end."""
     frame = encode(message, encoding, array=False)
     if encoding.is_json:
         return _as_json(json.loads(frame[:-1]) | {"FieldOfALaterVersion": 0})
@@ -49,38 +53,44 @@ def _as_json(named: dict[str, object]) -> bytes:
 
 
 def _sized(frame: bytes) -> bytes:
-    return len(frame).to_bytes(2, "little") + frame[2:]
+    """Set the frame's Size to its real length."""
+    return len(frame).to_bytes(_UINT16.size, "little") + frame[_UINT16.size :]
 
 
 def _rebased(message: Message, encoding: Encoding, size: int) -> bytes:
-    """With the struct cut or padded to this size. VLS strings move along with its end."""
+    """Encode a message with its struct cut or padded to this size."""
     layout = layout_of(type(message), vls=encoding is Encoding.VLS)
     frame = layout.encode(message)
     base = bytearray(frame[: min(size, layout.size)].ljust(size, b"\0"))
     if isinstance(layout, VlsLayout):
-        struct.pack_into("<H", base, HEADER.size, size)
-        for at in (layout.offsets[field.name] for field in layout.fields if field.is_text):
-            if at < size and (start := struct.unpack_from("<H", base, at)[0]):
-                struct.pack_into("<H", base, at, start + size - layout.size)
+        _UINT16.pack_into(base, HEADER.size, size)
+        # The strings follow the struct, so their offsets move with its end.
+        for field in layout.fields:
+            at = layout.offsets[field.name]
+            if field.is_text and at < size:
+                (start,) = _UINT16.unpack_from(base, at)
+                if start:
+                    _UINT16.pack_into(base, at, start + size - layout.size)
     return _sized(bytes(base) + frame[layout.size :])
 
 
-def struct_size(frame: Frame) -> int:
-    """Of a binary or VLS frame: its Size, or its BaseSize where strings follow."""
+def struct_size(frame: WireFrame) -> int:
+    """Return a binary frame's Size, or a VLS frame's BaseSize."""
     assert frame.message
     layout = layout_of(type(frame.message), vls=frame.encoding is Encoding.VLS)
     if isinstance(layout, VlsLayout):
-        return int.from_bytes(frame.raw[4:6], "little")
+        return int.from_bytes(frame.raw[HEADER.size : HEADER.size + _UINT16.size], "little")
     return len(frame.raw)
 
 
-def is_struct(frame: Frame) -> bool:
+def is_struct(frame: WireFrame) -> bool:
+    """Tell whether the frame holds the bytes of a known message, in binary or VLS."""
     is_declared = frame.message is not None and not isinstance(frame.message, Unknown)
     return is_declared and frame.encoding in STRUCTS and bool(frame.raw)
 
 
-def is_misshapen(frame: Frame) -> bool:
-    """Whether no version of the struct has this size, as when the padding was left out."""
+def is_misshapen(frame: WireFrame) -> bool:
+    """Tell whether no version of the struct has this size, as when its padding is left out."""
     if frame.message is None or not is_struct(frame):
         return False
     sizes = _sizes(type(frame.message), frame.encoding is Encoding.VLS)
@@ -90,9 +100,13 @@ def is_misshapen(frame: Frame) -> bool:
 
 @cache
 def _sizes(kind: type[Message], vls: bool) -> frozenset[int]:
-    """A compiler's size for the struct as it stood after each field was added."""
-    layout, widest, sizes = layout_of(kind, vls=vls), 2, {HEADER.size}
+    """Return the size that a compiler gave the struct after each of its fields was added."""
+    layout = layout_of(kind, vls=vls)
+    sizes = {HEADER.size, layout.size}
+    alignment = _UINT16.size
     for field, end in zip(layout.fields, layout.ends, strict=True):
-        widest = max(widest, 1 if field.is_text else struct.calcsize("<" + field.code))
-        sizes.add(end if kind.traits.packed else end + -end % widest)
-    return frozenset(sizes | {layout.size})
+        if not field.is_text:
+            alignment = max(alignment, struct.calcsize("<" + field.code))
+        padding = 0 if kind.traits.packed else -end % alignment
+        sizes.add(end + padding)
+    return frozenset(sizes)

@@ -1,6 +1,5 @@
 """Messages as people read and write them, for `dtc wire` and `--trace`."""
 
-import contextlib
 import json
 import re
 from collections.abc import Callable, Iterator
@@ -12,65 +11,12 @@ from dtccli.protocol import jsonform, messages
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, Unknown, Value
+from dtccli.protocol.masking import MASK
 from dtccli.protocol.registry import MESSAGE_TYPES
 
-MASK = "********"
-_TELLING = 4
 _LEAST_BASE_SIZE = 20
 _NOT_FILLER = re.compile(r"[^\s\0]")
 _NOT_SEPARATOR = re.compile(r"[^\s,]")
-
-
-class Secrets:
-    """Passwords, in each way that a peer may write them, and text with those masked."""
-
-    def __init__(self, *known: str) -> None:
-        self._forms: dict[bytes, None] = {}
-        for password in known:
-            self.add(password)
-
-    def add(self, password: str) -> None:
-        as_json = [json.dumps(password, ensure_ascii=only)[1:-1] for only in (True, False)]
-        slashed = [form.replace("/", "\\/") for form in as_json]
-        # The last is UTF-8 taken for Windows-1252, as happens when a field ends inside a character.
-        misread = password.encode(errors="replace").decode("cp1252", "replace")
-        for form in (password, repr(password)[1:-1], *as_json, *slashed, misread) * bool(password):
-            for codec in ("utf-8", "cp1252"):
-                with contextlib.suppress(UnicodeError):
-                    self._forms[form.encode(codec)] = None
-        self._forms = dict.fromkeys(sorted(self._forms, key=len, reverse=True))
-
-    def masked_bytes(self, data: bytes, *, cut: bool = False) -> bytes:
-        """What may have been `cut` short may end in the first part of a password."""
-        for form in self._forms:
-            data = data.replace(form, MASK.encode())
-        if cut and (begun := self.begun(data)) >= _TELLING:
-            return data[:-begun] + MASK.encode()
-        return data
-
-    def masked_text(self, text: str) -> str:
-        return self.masked_bytes(text.encode(errors="replace"), cut=True).decode(errors="replace")
-
-    def masked(self, message: Message) -> Message:
-        if isinstance(message, Unknown):
-            return Unknown(message.type, self.masked_bytes(message.raw))
-        texts = {
-            name: MASK if name == "Password" else self.masked_text(value)
-            for name in message.__struct_fields__
-            if isinstance(value := getattr(message, name), str) and value
-        }
-        return msgspec.structs.replace(message, **texts) if texts else message
-
-    def begun(self, data: bytes) -> int:
-        """How many of the last bytes could be the start of a password."""
-        sizes = (
-            size
-            for form in self._forms
-            if data[-1:] in form
-            for size in range(1, min(len(form), len(data) + 1))
-            if data.endswith(form[:size])
-        )
-        return max(sizes, default=0)
 
 
 def recognise(start: bytes, assumed: Encoding) -> Encoding:

@@ -1,4 +1,4 @@
-"""Passing bytes between clients and the server. Nothing here waits for the transcript."""
+"""Passes bytes between clients and the server. Nothing here waits for the transcript."""
 
 import contextlib
 import itertools
@@ -12,20 +12,20 @@ from dtccli.client.session.transport import Transport, open_transport
 from dtccli.client.session.waiting import SLICE, Background
 from dtccli.config.settings import Settings, format_address
 from dtccli.errors import DtcError, LinkError, NoAnswer
-from dtccli.proxy.entries import CLIENT, SERVER
-from dtccli.proxy.transcript import Transcript
+from dtccli.proxy.events import CLIENT, SERVER
+from dtccli.proxy.transcript import ProxyTranscript
 
-_PATIENCE = 1e6
+_NO_TIMEOUT = 1e6
 """How long a side may refuse to read is for the other side to judge, not for us."""
 
 
 def forward(
     listener: socket.socket,
     settings: Settings,
-    transcript: Transcript,
+    transcript: ProxyTranscript,
     warn: Callable[[str], None],
 ) -> None:
-    """Until interrupted."""
+    """Accept clients until interrupted, and connect each to the server on its own thread."""
     listener.settimeout(SLICE)  # on Windows, Ctrl-C does not end a wait
     numbers = itertools.count(1)
     while True:
@@ -36,18 +36,26 @@ def forward(
         except OSError:  # out of descriptors, or the client gave up: the others go on
             time.sleep(SLICE)
             continue
-        pair = _Pair(next(numbers), settings, transcript, warn)
-        threading.Thread(target=pair.run, args=(sock, format_address(*peer)), daemon=True).start()
+        connection = _ProxiedConnection(next(numbers), settings, transcript, warn)
+        threading.Thread(
+            target=connection.run, args=(sock, format_address(*peer)), daemon=True
+        ).start()
 
 
-class _Pair:
-    """One client, and its connection to the server."""
+class _ProxiedConnection:
+    """This joins one client to its own connection to the server."""
 
     def __init__(
-        self, number: int, settings: Settings, transcript: Transcript, warn: Callable[[str], None]
+        self,
+        number: int,
+        settings: Settings,
+        transcript: ProxyTranscript,
+        warn: Callable[[str], None],
     ) -> None:
-        self._number, self._settings = number, settings
-        self._transcript, self._warn = transcript, warn
+        self._number = number
+        self._settings = settings
+        self._transcript = transcript
+        self._warn = warn
         self._ended: dict[str, float] = {}
         """When each side stopped sending."""
 
@@ -57,8 +65,8 @@ class _Pair:
         try:
             with sock:
                 sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                client = Transport(sock, address, _PATIENCE)
-                with contextlib.closing(_reach(self._settings)) as server:
+                client = Transport(sock, address, _NO_TIMEOUT)
+                with contextlib.closing(_connect_to_server(self._settings)) as server:
                     back = threading.Thread(
                         target=self._pump, args=(SERVER, server, client), daemon=True
                     )
@@ -66,20 +74,26 @@ class _Pair:
                     self._pump(CLIENT, client, server)
                     back.join()
         except (DtcError, OSError) as error:
-            self._warn(failure := str(error))
+            failure = str(error)
+            self._warn(failure)
         finally:
             self._transcript.closed(self._number, failure)
 
     def _pump(self, side: str, source: Transport, sink: Transport) -> None:
-        heard_at, is_deaf = time.monotonic(), False
+        """Pass on all that one side sends, until it ends or the other side has gone."""
+        heard_at = time.monotonic()
+        is_sink_closed = False
         try:
-            # What a deaf side has sent must still get through, so its peer is read until then.
-            while not (self._ended and (is_deaf or self._has_lingered(side, heard_at))):
-                if data := source.receive(SLICE):
-                    # Noted first, so that no answer comes before its question.
-                    self._transcript.heard(self._number, side, data)
-                    is_deaf = is_deaf or not _delivered(sink, data)
-                    heard_at = time.monotonic()
+            # What a closed sink has sent must still get through, so the source is read until then.
+            while not (self._ended and (is_sink_closed or self._has_lingered(side, heard_at))):
+                data = source.receive(SLICE)
+                if not data:
+                    continue
+                # The bytes are noted first, so that no answer is printed before its question.
+                self._transcript.heard(self._number, side, data)
+                if not is_sink_closed:
+                    is_sink_closed = not _delivered(sink, data)
+                heard_at = time.monotonic()
         except LinkError as error:
             self._transcript.ended(self._number, side, str(error))
         finally:
@@ -87,7 +101,10 @@ class _Pair:
             sink.finish_sending()
 
     def _has_lingered(self, side: str, heard_at: float) -> bool:
-        """Python's TLS has no half-close, so there the server's silence has to end it."""
+        """Tell whether a TLS server has been silent for too long since the client ended.
+
+        Python's TLS has no half-close, so only that silence can end the connection.
+        """
         if side != SERVER or not self._settings.tls:
             return False
         return time.monotonic() - max(heard_at, self._ended[CLIENT]) > self._settings.timeout
@@ -101,9 +118,12 @@ def _delivered(sink: Transport, data: bytes) -> bool:
     return True
 
 
-def _reach(settings: Settings) -> Transport:
-    """The timeout is for connecting alone. A WebSocket is the client's own business."""
-    plain = replace(settings, tls=False, websocket=False, timeout=_PATIENCE)
+def _connect_to_server(settings: Settings) -> Transport:
+    """Connect to the server, over TLS if the settings say so.
+
+    The timeout is for connecting alone. A WebSocket is left to the client, and passes through.
+    """
+    plain = replace(settings, tls=False, websocket=False, timeout=_NO_TIMEOUT)
     opening = Background(
         lambda: open_transport(plain, plain.host, plain.port, lambda _: contextlib.nullcontext())
     )

@@ -1,4 +1,4 @@
-"""Reading one direction of a WebSocket whose two ends are others."""
+"""Reads one direction of a WebSocket that runs between a client and a server."""
 
 import re
 
@@ -11,10 +11,13 @@ from websockets.uri import parse_uri
 from dtccli.errors import ProtocolError
 from dtccli.protocol.websocket import MAX_WEBSOCKET_FRAME, WebSocketStream
 
-_MAX_HANDSHAKE = 1 << 16
+_MAX_HANDSHAKE = 64 * 1024
+_LARGEST_WINDOW_BITS = 15
 
 
-class Eavesdropper:
+class WebSocketDecoder:
+    """This takes the handshake and the WebSocket frames off what one side sends."""
+
     def __init__(self, *, is_client: bool) -> None:
         # It stands where the receiver does, already open, and what it would answer is dropped.
         protocol = (
@@ -25,13 +28,15 @@ class Eavesdropper:
             )
         )
         # With the largest window this reads whatever the two agreed, plain frames too.
-        protocol.extensions = [PerMessageDeflate(False, False, 15, 15)]
+        protocol.extensions = [
+            PerMessageDeflate(False, False, _LARGEST_WINDOW_BITS, _LARGEST_WINDOW_BITS)
+        ]
         self._stream = WebSocketStream(protocol)
         self._is_client = is_client
         self._handshake: bytes | None = b""
 
     def unwrap(self, data: bytes) -> tuple[str, bytes]:
-        """What the handshake said, if it has just ended, and the messages' bytes."""
+        """Return the handshake's outcome if it has just ended, and the bytes inside the frames."""
         greeting = ""
         if self._handshake is not None:
             self._handshake, ended, data = (self._handshake + data).partition(b"\r\n\r\n")
@@ -39,16 +44,18 @@ class Eavesdropper:
                 raise ProtocolError("the WebSocket handshake does not end")
             if not ended:
                 return "", b""
-            greeting, self._handshake = self._greeting(self._handshake), None
+            greeting = self._greeting(self._handshake)
+            self._handshake = None
         payload = self._stream.unwrap(data) if data else b""
-        self._stream.outgoing()
+        self._stream.outgoing()  # this drops the replies, such as pongs
         return greeting, payload
 
     def _greeting(self, handshake: bytes) -> str:
-        """The address and the headers may hold credentials, so they are left out."""
+        """Sum up a handshake, without its address and headers, which may hold credentials."""
         if self._is_client:
             return "requested"
         found = re.match(rb"HTTP/\S+ (\d{3})", handshake)
-        if (status := found[1].decode() if found else "missing") != "101":
+        status = found[1].decode() if found else "missing"
+        if status != "101":
             raise ProtocolError(f"the WebSocket is refused, with HTTP status {status}")
         return "accepted"

@@ -11,7 +11,7 @@ def start(cleanup):
 @pytest.fixture
 def conform(dtc, monkeypatch):
     """With short looks at live data, and the usual patience for answers."""
-    from dtccli.conform.survey import Waits
+    from dtccli.conform.parameters import Waits
 
     def within(timeout):
         return Waits(timeout, 0.02, min(timeout, 0.4))

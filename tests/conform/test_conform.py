@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from dtccli.conform import variants
-from dtccli.conform.frames import Reader
+from dtccli.conform.frames import FrameReader
 from dtccli.conform.runner import CASES, SECTIONS
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding
@@ -235,7 +235,7 @@ def test_the_compilers_own_structs_are_not_called_misshapen():
         samples = [
             bytes.fromhex(each[encoding.label]) for each in vectors if each.get(encoding.label)
         ]
-        found = [frame for sample in samples for frame in Reader(encoding).feed(sample)]
+        found = [frame for sample in samples for frame in FrameReader(encoding).feed(sample)]
         assert len(found) > 30 and not any(map(variants.is_misshapen, found))
 
 
@@ -243,7 +243,7 @@ def test_the_compilers_own_structs_are_not_called_misshapen():
 @pytest.mark.parametrize("make", [variants.older, variants.newer])
 def test_the_frames_of_other_versions_are_well_formed(encoding, make):
     request = m.SecurityDefinitionForSymbolRequest(7, "ESZ4")
-    (frame,) = Reader(encoding).feed(make(request, encoding))
+    (frame,) = FrameReader(encoding).feed(make(request, encoding))
     assert frame.message == request and not variants.is_misshapen(frame)
 
 

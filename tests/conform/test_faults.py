@@ -7,7 +7,8 @@ import pytest
 from dtccli.client.services import Services
 from dtccli.config.settings import Settings
 from dtccli.conform import runner
-from dtccli.conform.survey import Survey, Waits
+from dtccli.conform.parameters import Waits
+from dtccli.conform.server import ServerUnderTest
 from dtccli.conform.trial import Trial
 from tests.support.faulty.server import faulty
 from tests.support.faulty.table import FAULTS
@@ -21,7 +22,7 @@ def result_of(name, fault, waits):
         settings = Settings(port=server.port, **given)
         with Services(settings, print) as services:
             trial = Trial(services, "ESZ4", Decimal(1), print)
-            run = runner.run(Survey(settings, waits, print, trial), runner.select([name]))
+            run = runner.run(ServerUnderTest(settings, waits, print, trial), runner.select([name]))
     return next(each for each in run.results if each.id == name)
 
 

@@ -15,9 +15,9 @@ from websockets.uri import parse_uri
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.inspection import MASK, Secrets
+from dtccli.protocol.masking import MASK, Secrets
 from dtccli.proxy.conversation import Conversation
-from dtccli.proxy.entries import Origin, json_line, readable_line
+from dtccli.proxy.events import Origin, json_line, readable_line
 from tests.support.archive import FINAL, bar, header, packed
 
 C, S = "client", "server"

@@ -11,9 +11,9 @@ import threading
 import pytest
 
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.inspection import Secrets
+from dtccli.protocol.masking import Secrets
 from dtccli.proxy import transcript
-from dtccli.proxy.entries import json_line
+from dtccli.proxy.events import json_line
 from tests.support.listening import Listening
 from tests.support.results import ENCODINGS, finish, start_process, wait_until
 from tests.support.system import send_signal
@@ -146,7 +146,9 @@ def test_decoding_that_falls_behind_says_so(monkeypatch, tmp_path):
     monkeypatch.setattr(transcript, "MAX_UNDECODED", -1)
     with (
         open(path := tmp_path / "out", "wb") as file,
-        transcript.Transcript(file.fileno(), json_line, print, Encoding.BINARY, Secrets()) as log,
+        transcript.ProxyTranscript(
+            file.fileno(), json_line, print, Encoding.BINARY, Secrets()
+        ) as log,
     ):
         log.opened(1, "")
         log.heard(1, "client", BEAT)

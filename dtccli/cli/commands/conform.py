@@ -60,7 +60,8 @@ def conform(
     if its order filled or may still be working.
     """
     from dtccli.conform import runner
-    from dtccli.conform.survey import Survey, Waits
+    from dtccli.conform.parameters import Waits
+    from dtccli.conform.server import ServerUnderTest
 
     if more and not only:
         raise InvalidInput(f"{more[0]!r} needs a flag before it: --symbol, or --only for a case")
@@ -72,7 +73,7 @@ def conform(
     settings = runner.settings_for(app.services.settings, named)
     if settings.format == "table":
         notify(f"testing {settings.server}")
-    server = Survey(settings, Waits.within(settings.timeout), notify, trial)
+    server = ServerUnderTest(settings, Waits.within(settings.timeout), notify, trial)
     try:
         run = runner.run(server, cases, learn_accounts="report" in files)
         failures = _publish(app, run, files)
@@ -98,7 +99,7 @@ def _files(**given: str | None) -> dict[str, Path]:
 
 
 def _trial(app: App, symbol: str, quantity: str, yes: bool) -> "Trial":
-    from dtccli.conform.survey import NO_SUCH_SYMBOL
+    from dtccli.conform.parameters import NO_SUCH_SYMBOL
     from dtccli.conform.trial import Trial, check_may_trade
     from dtccli.model.prices import parse_positive
     from dtccli.ui import signals

@@ -103,10 +103,10 @@ def proxy(app: App, listen: int) -> None:
 
     from dtccli.api import serving
     from dtccli.cli.app import DEMO_NOTICE
-    from dtccli.protocol.inspection import Secrets
-    from dtccli.proxy.entries import json_line, readable_line
+    from dtccli.protocol.masking import Secrets
+    from dtccli.proxy.events import json_line, readable_line
     from dtccli.proxy.forwarding import forward
-    from dtccli.proxy.transcript import Printer, Transcript
+    from dtccli.proxy.transcript import Printer, ProxyTranscript
     from dtccli.ui.text import printable
 
     is_chosen = "format" in app.settings.sources or is_terminal(sys.stdout)
@@ -124,7 +124,9 @@ def proxy(app: App, listen: int) -> None:
         _listener(listen, app.settings) as listener,
         serving(app.settings, warn) as settings,
         contextlib.suppress(KeyboardInterrupt),
-        Transcript(sys.stdout.fileno(), render, warn, _encoding(app, None), secrets) as transcript,
+        ProxyTranscript(
+            sys.stdout.fileno(), render, warn, _encoding(app, None), secrets
+        ) as transcript,
     ):
         server = settings.server + " over TLS" * settings.tls
         notify(f"dtc proxy listening on {_LOOPBACK}:{listener.getsockname()[1]}, for {server}")

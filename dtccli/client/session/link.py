@@ -13,7 +13,8 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder, encode
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, fields_of
-from dtccli.protocol.inspection import MASK, trace_line
+from dtccli.protocol.inspection import trace_line
+from dtccli.protocol.masking import Secrets
 
 Notify = Callable[[str], None]
 
@@ -44,6 +45,7 @@ class Link:
         self.on_send: Callable[[Sequence[Message]], None] | None = None
         self._notify = notify
         self._password = settings.password
+        self._secrets = Secrets(settings.password)
         self._tracing = settings.trace
 
     @property
@@ -77,7 +79,9 @@ class Link:
             else:
                 self.decoder.read_into(arrived, most)
         except ProtocolError as error:
-            raise ProtocolError(f"{self.address}: {self._masked(str(error))}") from None
+            raise ProtocolError(
+                f"{self.address}: {self._secrets.masked_text(str(error))}"
+            ) from None
         finally:
             if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
                 batch.extend(filter(self.screen, arrived))
@@ -103,7 +107,7 @@ class Link:
         if self._password:
             for name in _FREE_TEXT:
                 if text := getattr(message, name, None):
-                    setattr(message, name, self._masked(text))
+                    setattr(message, name, self._secrets.masked_text(text))
         self.trace("<-", message)
         if self.encoding == Encoding.BINARY and _needs_screening(type(message)):
             _mark_cut_text(message)
@@ -125,7 +129,3 @@ class Link:
         if self._tracing:
             with contextlib.suppress(OSError):  # a closed trace must not stop an order halfway
                 sys.stderr.write(trace_line(arrow, message, self.encoding) + "\n")
-
-    def _masked(self, text: str) -> str:
-        """Some servers quote the password back in their complaints."""
-        return text.replace(self._password, MASK) if self._password else text

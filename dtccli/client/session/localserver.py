@@ -15,7 +15,7 @@ from dtccli.client.session.waiting import Deadline
 from dtccli.config.program import arguments_of
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
-from dtccli.protocol.inspection import Secrets
+from dtccli.protocol.masking import Secrets
 from dtccli.protocol.text import decode_text
 
 _POLL, _MOMENT = 0.02, 0.3

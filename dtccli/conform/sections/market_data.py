@@ -1,13 +1,16 @@
-"""Quotes and trades."""
+"""Checks subscriptions to quotes and trades, and the figures that they bring."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from dtccli.client.session.wirevalues import is_set, recent_micros
-from dtccli.conform.answers import Answer, Replies
-from dtccli.conform.case import Section, Skip, counted, holds, none_of, quoted
+from dtccli.conform.answers import Replies, ServerAnswer
+from dtccli.conform.case import Section
 from dtccli.conform.frames import name_of
+from dtccli.conform.judging import Skip, counted, holds, none_of, quoted
 from dtccli.conform.sections import symbols
 from dtccli.conform.sections.logon import logged_on
+from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.conform.subscriptions import (
     Subscription,
     ask_unknown,
@@ -15,7 +18,6 @@ from dtccli.conform.subscriptions import (
     request_for,
     subscribe,
 )
-from dtccli.conform.survey import Survey, observation
 from dtccli.model.times import DAY, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import AtBidOrAsk, RequestAction, TradingStatus
@@ -23,10 +25,11 @@ from dtccli.protocol.fields import Message, fields_of
 from dtccli.protocol.registry import MESSAGE_TYPES
 
 section = Section("market_data")
-must, should = section.must, section.should
+must = section.must
+should = section.should
 _UPDATES = [kind for kind in MESSAGE_TYPES.values() if kind.__name__.startswith("MarketDataUpdate")]
 REPLIES: Replies[Message] = Replies((m.MarketDataSnapshot, *_UPDATES), m.MarketDataReject)
-_ENOUGH = 20
+_ENOUGH = 20  # rows, after which a subscription need not be watched any longer
 _SIZES = ("BidQuantity", "AskQuantity", "Volume", "LastTradeVolume", "SessionVolume")
 _PRICES = [name for name in m.MarketDataSnapshot.__struct_fields__ if name.endswith("Price")]
 _AUCTIONS = (TradingStatus.PRE_OPEN, TradingStatus.TRADING_HALT)
@@ -38,24 +41,27 @@ def _trades(rows: Sequence[Message]) -> list[Message]:
 
 
 @observation
-def quotes(server: Survey) -> Subscription:
+def quotes(server: ServerUnderTest) -> Subscription:
     def enough(rows: Sequence[Message]) -> bool:
         return len(rows) > _ENOUGH and bool(_trades(rows))
 
     server.require("market_data")
-    return subscribe(server, m.MarketDataRequest, symbols.subject(server), REPLIES, enough)
+    return subscribe(
+        server, m.MarketDataRequest, symbols.symbol_under_test(server), REPLIES, enough
+    )
 
 
-def snapshot_request(server: Survey) -> Message:
-    name = symbols.subject(server)
+def snapshot_request(server: ServerUnderTest) -> Message:
+    name = symbols.symbol_under_test(server)
     return request_for(server, m.MarketDataRequest, name, RequestAction.SNAPSHOT)
 
 
 @observation
-def snapshot_alone(server: Survey) -> tuple[Answer[Message], bool]:
-    """The answer, and whether that was all."""
+def snapshot_alone(server: ServerUnderTest) -> tuple[ServerAnswer[Message], bool]:
+    """Ask for a snapshot alone. Return the answer, and whether nothing followed it."""
     server.require("market_data")
-    request, probe = snapshot_request(server), server.session()
+    request = snapshot_request(server)
+    probe = server.session()
     answer = server.ask(request, REPLIES, probe, settle=False)
     is_all = not answer.rows or falls_silent(server, probe, request, REPLIES)
     if not is_all:
@@ -64,11 +70,11 @@ def snapshot_alone(server: Survey) -> tuple[Answer[Message], bool]:
 
 
 @observation
-def unknown(server: Survey) -> Answer[Message]:
+def unknown(server: ServerUnderTest) -> ServerAnswer[Message]:
     return ask_unknown(server, m.MarketDataRequest, REPLIES)
 
 
-def _rows(server: Survey) -> list[Message]:
+def _rows(server: ServerUnderTest) -> list[Message]:
     return quotes(server).answer.rows
 
 
@@ -76,83 +82,97 @@ def snapshots(rows: Sequence[Message]) -> list[m.MarketDataSnapshot]:
     return [row for row in rows if isinstance(row, m.MarketDataSnapshot)]
 
 
-def _updates(server: Survey) -> list[Message]:
+def _updates(server: ServerUnderTest) -> list[Message]:
     return [row for row in _rows(server) if not isinstance(row, m.MarketDataSnapshot)]
 
 
-def _figures(rows: Sequence[Message], *names: str) -> list[tuple[Message, str, float]]:
-    found = (
-        (row, name, getattr(row, name)) for row in rows for name in names if hasattr(row, name)
-    )
-    return [each for each in found if is_set(each[2])]
+class _Figure(NamedTuple):
+    row: Message
+    name: str
+    value: float
 
 
-def bad_times(rows: Sequence[Message]) -> str:
-    """The whole units changed between versions, so any will do; fractions are always seconds."""
+def _figures(rows: Sequence[Message], *names: str) -> list[_Figure]:
+    """List the values of these fields, in the rows that have them set."""
+    figures = []
+    for row in rows:
+        for name in names:
+            if hasattr(row, name) and is_set(getattr(row, name)):
+                figures.append(_Figure(row, name, getattr(row, name)))
+    return figures
 
-    def times() -> Iterator[tuple[str, bool]]:
-        for row in rows:
-            for field in fields_of(type(row)):
-                if field.is_time and (value := getattr(row, field.name)):
-                    micros = value * 1e6 if field.is_float else recent_micros(value)
-                    is_sound = _EARLIEST < micros < now_micros() + 7 * DAY
-                    yield f"{field.name} {value:.16g} in {name_of(row)}", is_sound
 
-    found = list(times())
-    return none_of((words for words, is_sound in found if not is_sound), found, "time")
+def check_times(rows: Sequence[Message]) -> str:
+    """Check that each time in the rows lies between 1980 and a week from now.
+
+    A whole number may be in any unit, since that changed between versions. A float is in seconds.
+    """
+    latest = now_micros() + 7 * DAY
+    values = []
+    faults = []
+    for row in rows:
+        for field in fields_of(type(row)):
+            value = getattr(row, field.name)
+            if not (field.is_time and value):
+                continue
+            values.append(value)
+            micros = value * 1e6 if field.is_float else recent_micros(value)
+            if not _EARLIEST < micros < latest:
+                faults.append(f"{field.name} {value:.16g} in {name_of(row)}")
+    return none_of(faults, values, "time")
 
 
 @must(1, "A subscription is answered", "a snapshot (104) or a reject (103)", logged_on)
-def answered(server: Survey) -> str:
+def answered(server: ServerUnderTest) -> str:
     return quotes(server).answer.came()
 
 
 @should(2, "The symbol under test has market data", "data, not a reject", answered)
-def served(server: Survey) -> str:
+def served(server: ServerUnderTest) -> str:
     return quotes(server).answer.was_served()
 
 
 @must(3, "Market data carries the request's id", "the same SymbolID", answered)
-def echoed(server: Survey) -> str:
-    answer = quotes(server).answer
-    return Answer(answer.request, REPLIES, answer.own + answer.strays).echoed_id()
+def echoed(server: ServerUnderTest) -> str:
+    return quotes(server).answer.with_strays().echoed_id()
 
 
 @must(4, "A subscription starts with a snapshot", "MarketDataSnapshot (104)", served)
-def starts_whole(server: Survey) -> str:
+def starts_whole(server: ServerUnderTest) -> str:
     first = _rows(server)[0]
     return holds(isinstance(first, m.MarketDataSnapshot), f"{name_of(first)} first")
 
 
 @should(5, "Changes come as updates, not as snapshots", "3 snapshots at most", starts_whole)
-def few_snapshots(server: Survey) -> str:
+def few_snapshots(server: ServerUnderTest) -> str:
     found = snapshots(_rows(server))
     return holds(len(found) <= 3, counted(found, "snapshot"))
 
 
 @should(6, "A price that is not known is unset, not 0", "DBL_MAX, or no such key", starts_whole)
-def unset_is_not_zero(server: Survey) -> str:
+def unset_is_not_zero(server: ServerUnderTest) -> str:
     first = _rows(server)[0]
     return none_of((f"{name} 0" for name in _PRICES if not getattr(first, name)), _PRICES, "price")
 
 
 @must(7, "The session's high is not below its low", "high >= low", starts_whole)
-def high_and_low(server: Survey) -> str:
+def high_and_low(server: ServerUnderTest) -> str:
     first = snapshots(_rows(server))[0]
-    high, low = first.SessionHighPrice, first.SessionLowPrice
+    high = first.SessionHighPrice
+    low = first.SessionLowPrice
     if not (is_set(high) and is_set(low) and high and low):
         raise Skip("the snapshot has no high and low")
     return holds(high >= low, f"high {high:.10g}, low {low:.10g}")
 
 
-def skip_in_auction(server: Survey) -> None:
+def skip_in_auction(server: ServerUnderTest) -> None:
     seen = quotes.if_made(server)
     if seen and any(row.TradingStatus in _AUCTIONS for row in snapshots(seen.answer.rows)):
         raise Skip("the market is not open, and an auction's prices may cross")
 
 
 @must(8, "The bid is not above the ask", "bid <= ask", served)
-def not_crossed(server: Survey) -> str:
+def not_crossed(server: ServerUnderTest) -> str:
     skip_in_auction(server)
     sides = ((getattr(row, "BidPrice", 0), getattr(row, "AskPrice", 0)) for row in _rows(server))
     pairs = [(bid, ask) for bid, ask in sides if bid and ask and is_set(bid) and is_set(ask)]
@@ -161,48 +181,48 @@ def not_crossed(server: Survey) -> str:
 
 
 @must(9, "Bids and asks lie on the tick", "whole ticks", served, symbols.has_tick)
-def quotes_on_tick(server: Survey) -> str:
+def quotes_on_tick(server: ServerUnderTest) -> str:
     prices = _figures(_rows(server), "BidPrice", "AskPrice")
-    return symbols.off_tick(server, [price for _, _, price in prices])
+    return symbols.check_on_tick(server, [price.value for price in prices])
 
 
 @should(10, "Trades lie on the tick", "whole ticks", served, symbols.has_tick)
-def trades_on_tick(server: Survey) -> str:
+def trades_on_tick(server: ServerUnderTest) -> str:
     prices = _figures(_trades(_rows(server)), "Price") + _figures(_rows(server), "LastTradePrice")
-    return symbols.off_tick(server, [price for _, _, price in prices])
+    return symbols.check_on_tick(server, [price.value for price in prices])
 
 
 @must(11, "No size is negative", "0 or more", served)
-def sizes(server: Survey) -> str:
+def sizes(server: ServerUnderTest) -> str:
     found = _figures(_rows(server), *_SIZES)
     faults = (f"{name} {size:g} in {name_of(row)}" for row, name, size in found if size < 0)
     return none_of(faults, found, "size")
 
 
 @must(12, "Times count from 1970, in their field's unit", "a time from 1980 to now", served)
-def times(server: Survey) -> str:
-    return bad_times(_rows(server))
+def times(server: ServerUnderTest) -> str:
+    return check_times(_rows(server))
 
 
 @must(13, "A trade's side is the bid, the ask or unset", "AtBidOrAsk 0, 1 or 2", served)
-def sides(server: Survey) -> str:
-    found = [side for _, _, side in _figures(_rows(server), "AtBidOrAsk")]
+def sides(server: ServerUnderTest) -> str:
+    found = [side.value for side in _figures(_rows(server), "AtBidOrAsk")]
     faults = (f"AtBidOrAsk {side}" for side in found if side not in list(AtBidOrAsk))
     return none_of(faults, found, "trade")
 
 
 @must(14, "A second id for the same symbol is rejected", "MarketDataReject (103)", served, echoed)
-def no_second(server: Survey) -> str:
+def no_second(server: ServerUnderTest) -> str:
     return quotes(server).refused_second()
 
 
 @must(15, "Unsubscribing stops the updates", "no more updates", served, echoed)
-def stops(server: Survey) -> str:
+def stops(server: ServerUnderTest) -> str:
     return quotes(server).stopped(_updates(server))
 
 
 @must(16, "A snapshot can be had without subscribing", "a snapshot or a reject", served, echoed)
-def snapshot_comes(server: Survey) -> str:
+def snapshot_comes(server: ServerUnderTest) -> str:
     answer, _ = snapshot_alone(server)
     return holds(answer.reject or snapshots(answer.rows), str(answer))
 
@@ -213,7 +233,7 @@ def snapshot_comes(server: Survey) -> str:
     "the snapshot alone",
     snapshot_comes,
 )
-def snapshot_is_all(server: Survey) -> str:
+def snapshot_is_all(server: ServerUnderTest) -> str:
     answer, is_all = snapshot_alone(server)
     if answer.reject:
         raise Skip(str(answer))
@@ -222,25 +242,25 @@ def snapshot_is_all(server: Survey) -> str:
 
 
 @must(18, "Market data for an unknown symbol is rejected", "MarketDataReject (103)", answered)
-def unknown_rejected(server: Survey) -> str:
+def unknown_rejected(server: ServerUnderTest) -> str:
     return holds(unknown(server).reject, str(unknown(server)))
 
 
 @must(19, "A market data reject carries the request's id", "the same SymbolID", unknown_rejected)
-def reject_echoed(server: Survey) -> str:
+def reject_echoed(server: ServerUnderTest) -> str:
     return unknown(server).echoed_id()
 
 
 @should(20, "A market data reject says why", "some RejectText", unknown_rejected)
-def reject_explained(server: Survey) -> str:
+def reject_explained(server: ServerUnderTest) -> str:
     text = unknown(server).reject_text
     return holds(text, f"RejectText {quoted(text)}")
 
 
 @should(21, "Market data that is served is advertised", "the flag at 1, or no service", logged_on)
-def advertised(server: Survey) -> str:
+def advertised(server: ServerUnderTest) -> str:
     def request() -> Message:
-        name = symbols.subject(server)
+        name = symbols.symbol_under_test(server)
         return request_for(server, m.MarketDataRequest, name, RequestAction.SUBSCRIBE)
 
     return server.unadvertised("market_data", request, REPLIES)

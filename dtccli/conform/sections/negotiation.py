@@ -1,73 +1,70 @@
-"""Agreeing on an encoding."""
+"""Checks that the server agrees on an encoding, and then speaks it."""
 
-from dtccli.conform.answers import Answer
-from dtccli.conform.case import (
-    Broken,
-    Moot,
-    Section,
-    Skip,
-    Stage,
-    counted,
-    holds,
-    quoted,
-)
-from dtccli.conform.survey import Opening, Survey, observation
+from dtccli.conform.answers import ServerAnswer
+from dtccli.conform.case import Section, Stage
+from dtccli.conform.judging import Broken, Moot, Skip, counted, holds, quoted
+from dtccli.conform.server import Opening, ServerUnderTest, observation
 from dtccli.conform.variants import struct_size
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding
 
 section = Section("negotiation")
-must, should = section.must, section.should
+must = section.must
+should = section.should
 _LEAST_VLS_LOGON = 16  # the header, the version and the result
 
 
-def _negotiation(server: Survey) -> Answer[m.EncodingResponse]:
+def _negotiation(server: ServerUnderTest) -> ServerAnswer[m.EncodingResponse]:
     if server.first.negotiation is None:
         raise Moot("the encoding is preset, by --no-negotiate or --websocket")
     return server.first.negotiation
 
 
 @must(1, "An encoding request is answered, in fixed binary", "EncodingResponse (7)")
-def answered(server: Survey) -> str:
+def answered(server: ServerUnderTest) -> str:
     answer = _negotiation(server)
-    hint = ". To test the rest of a server that is preset to one encoding, add --no-negotiate"
-    return holds(answer.rows, str(answer) + hint * (not answer.rows))
+    if not answer.rows:
+        hint = "To test the rest of a server that is preset to one encoding, add --no-negotiate"
+        raise Broken(f"{answer}. {hint}")
+    return str(answer)
 
 
 @must(2, "No encoding response comes unasked", "silence until the request")
-def not_unasked(server: Survey) -> str:
+def not_unasked(server: ServerUnderTest) -> str:
     if any(isinstance(each.message, m.EncodingResponse) for each in server.first.unasked):
         raise Broken("EncodingResponse (7) before dtc had sent anything")
     return "none came"
 
 
 @must(3, "The encoding response names one of the five encodings", "Encoding 0 to 4", answered)
-def agreed(server: Survey) -> str:
+def agreed(server: ServerUnderTest) -> str:
     number = _negotiation(server).rows[0].Encoding
     return holds(number in list(Encoding), f"Encoding {number}")
 
 
 @must(4, "The encoding response identifies the protocol", 'ProtocolType "DTC"', answered)
-def protocol_type(server: Survey) -> str:
+def protocol_type(server: ServerUnderTest) -> str:
     text = _negotiation(server).rows[0].ProtocolType
     return holds(text == "DTC", f"ProtocolType {quoted(text)}")
 
 
 @should(5, "The encoding response states its version", "ProtocolVersion 6 to 99", answered)
-def version(server: Survey) -> str:
+def version(server: ServerUnderTest) -> str:
     number = _negotiation(server).rows[0].ProtocolVersion
     return holds(6 <= number < 100, f"ProtocolVersion {number}")
 
 
 @must(6, "One encoding request gets one response", "1 response", answered, not_unasked)
-def only_once(server: Survey) -> str:
+def only_once(server: ServerUnderTest) -> str:
     _negotiation(server)
     responses = server.first.probe.transcript.of(m.EncodingResponse)
     return holds(len(responses) == 1, counted(responses, "response"))
 
 
 def _opening_in(encoding: Encoding) -> observation[Opening]:
-    def gather(server: Survey) -> Opening:
+    """Make the observation that asks for this encoding, on a new connection if need be."""
+
+    def gather(server: ServerUnderTest) -> Opening:
         first = _negotiation(server)
         if encoding in (first.rows[0].Encoding, Encoding.named(server.settings.encoding)):
             return server.first
@@ -81,7 +78,14 @@ def _opening_in(encoding: Encoding) -> observation[Opening]:
 OPENINGS = {encoding: _opening_in(encoding) for encoding in Encoding}
 
 
+def openings_made(server: ServerUnderTest) -> dict[Encoding, Opening]:
+    """Return the opening for each encoding that the run has tried so far."""
+    openings = {encoding: seen.if_made(server) for encoding, seen in OPENINGS.items()}
+    return {encoding: opening for encoding, opening in openings.items() if opening}
+
+
 def speaks(opening: Opening, encoding: Encoding) -> bool:
+    """Tell whether the logon response really came in this encoding."""
     if opening.probe.encoding is not encoding or opening.logon is None:
         return False
     frames = [each for each in opening.logon.frames if isinstance(each.message, m.LogonResponse)]
@@ -95,11 +99,12 @@ def _declare_spoken(number: int, encoding: Encoding) -> None:
     expected = f"another encoding offered, or a logon response in {encoding.label}"
 
     @must(number, rule, expected, agreed, stage=Stage.ENCODINGS)
-    def spoken(server: Survey) -> str:
+    def spoken(server: ServerUnderTest) -> str:
         opening = OPENINGS[encoding](server)
         assert opening.negotiation
         opening.negotiation.came()
-        if (offered := opening.negotiation.rows[0].Encoding) != encoding:
+        offered = opening.negotiation.rows[0].Encoding
+        if offered != encoding:
             holds(offered in list(Encoding), f"Encoding {offered}")
             return f"declined, for {Encoding(offered).label}"
         if speaks(opening, encoding):
@@ -108,5 +113,6 @@ def _declare_spoken(number: int, encoding: Encoding) -> None:
         raise Broken(f"agreed; then for the logon, {came}")
 
 
+# Cases 7 to 11, one for each encoding.
 for _encoding in Encoding:
     _declare_spoken(7 + _encoding.value, _encoding)

@@ -2,56 +2,45 @@
 
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 from dtccli.client.session.link import Notify
 from dtccli.client.session.logon import logon_request
 from dtccli.config.settings import CAPABILITIES, Settings
-from dtccli.conform.answers import Answer, Collector, Replies, Row
-from dtccli.conform.case import Broken, Skip, quoted
-from dtccli.conform.frames import Frame
-from dtccli.conform.probe import Probe, Transcript
+from dtccli.conform.answers import Collector, Replies, Row, ServerAnswer
+from dtccli.conform.frames import WireFrame
+from dtccli.conform.judging import Broken, Skip, quoted
+from dtccli.conform.parameters import Waits
+from dtccli.conform.probe import ConnectionLog, Probe
+from dtccli.conform.trial import Trial
 from dtccli.errors import DtcError, LinkError, LogonRefused
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding, LogonStatus
 from dtccli.protocol.fields import Message
 
-if TYPE_CHECKING:
-    from dtccli.conform.trial import Trial
-
 Seen = TypeVar("Seen")
 MOST_CONNECTIONS = 16
-NO_SUCH_SYMBOL = "DTCNOSUCHSYMBOL"
+SESSION = "session"
+"""The purpose of the main connection."""
 _FIRST_ID = 701  # not 1, which a server that counts for itself would hit by chance
-_FULL_WAITS = 3
+_FULL_WAITS = 3  # after so many unanswered requests, the waits become shorter
 
 
-class Stop(Exception):
-    """The run cannot go on, through no breach of a rule."""
+class RunStopped(Exception):
+    """The run cannot go on, although no rule was broken."""
 
     def __init__(self, error: DtcError) -> None:
         self.error = error
 
 
-class Waits(NamedTuple):
-    answer: float
-    settle: float
-    """For what must not come after an answer."""
-    watch: float
-    """For live data, and for what a server need not answer."""
-
-    @classmethod
-    def within(cls, timeout: float) -> "Waits":
-        return cls(timeout, min(timeout / 25, 0.2), min(timeout / 3, 2))
-
-
 class Opening(NamedTuple):
-    """How one connection began."""
+    """An opening records how one connection began: its negotiation and its logon."""
 
     probe: Probe
-    unasked: list[Frame]
-    negotiation: Answer[m.EncodingResponse] | None
-    logon: Answer[m.LogonResponse] | None
+    unasked: list[WireFrame]
+    """What the server sent before dtc had sent anything."""
+    negotiation: ServerAnswer[m.EncodingResponse] | None
+    logon: ServerAnswer[m.LogonResponse] | None
     ended: str = ""
 
     @property
@@ -60,6 +49,7 @@ class Opening(NamedTuple):
 
     @property
     def failure(self) -> str:
+        """Say why the logon failed, or return "" if it succeeded."""
         if self.response is None:
             return f"no logon: {self.logon or self.negotiation}"
         if self.response.Result != LogonStatus.SUCCESS:
@@ -67,14 +57,16 @@ class Opening(NamedTuple):
         return ""
 
 
-class Survey:
+class ServerUnderTest:
+    """Every case receives this object, and asks the server its questions through it."""
+
     def __init__(
-        self, settings: Settings, waits: Waits, notify: Notify, trial: "Trial | None" = None
+        self, settings: Settings, waits: Waits, notify: Notify, trial: Trial | None = None
     ) -> None:
         self.settings = settings
         self.waits = waits
         self.trial = trial
-        self.transcripts: list[Transcript] = []
+        self.transcripts: list[ConnectionLog] = []
         self.observed: dict[object, object] = {}
         self.negotiates = not (settings.no_negotiate or settings.websocket)
         self._notify = notify
@@ -84,53 +76,68 @@ class Survey:
         self._silences = 0
 
     def new_id(self) -> int:
-        self._ids.add(number := _FIRST_ID + len(self._ids))
+        """Return an id that no request of this run has had."""
+        number = _FIRST_ID + len(self._ids)
+        self._ids.add(number)
         return number
 
     @property
     def first(self) -> Opening:
-        """The first connection. Without it, or with its logon turned down, there is no run."""
+        """Return the first connection's opening, and connect if need be.
+
+        If there is no connection, or the logon is refused, the run stops.
+        """
         if self._first is None:
             try:
-                self._first = self.open("session", self.settings.port)
+                self._first = self.open(SESSION, self.settings.port)
             except DtcError as error:
-                raise Stop(error) from None
+                raise RunStopped(error) from None
             if refusal := _refusal(self._first.response, self.settings.address):
-                raise Stop(refusal)
+                raise RunStopped(refusal)
         return self._first
 
     @property
     def logon(self) -> m.LogonResponse:
+        """Return the first logon's response, or skip the case if that logon failed."""
+        return self._require_logon()
+
+    def _require_logon(self) -> m.LogonResponse:
         if self.first.failure or self.first.response is None:
             raise Skip(self.first.failure)
         return self.first.response
 
     @property
     def known_logon(self) -> m.LogonResponse | None:
+        """Return the first logon's response if one has come, without connecting."""
         return self._first.response if self._first else None
 
     def advertises(self, capability: str) -> bool:
         return bool(getattr(self.logon, CAPABILITIES[capability]))
 
     def require(self, capability: str) -> None:
+        """Skip the case unless the server advertises this capability."""
         if not self.advertises(capability):
             raise Skip(f"not advertised: {CAPABILITIES[capability]} is 0")
 
     def live(self, purpose: str) -> Probe | None:
+        """Return the current connection, if it is open and has this purpose."""
         probe = self._probe
-        return probe if probe and probe.transcript.purpose == purpose and not probe.ended else None
+        if probe and probe.transcript.purpose == purpose and not probe.ended:
+            return probe
+        return None
 
     def session(self) -> Probe:
-        """The main connection, opened again if a case has cost it."""
-        self.logon  # noqa: B018 (skips if there has never been one)
-        if probe := self.live("session"):
+        """Return the main connection, and open it again if a case has ended it."""
+        self._require_logon()
+        if probe := self.live(SESSION):
             return probe
-        opening = self.open_again("session", self.settings.port)
+        opening = self.open_again(SESSION, self.settings.port)
         if opening.failure:
-            raise Stop(LinkError(f"a further connection got {opening.failure}"))
+            raise RunStopped(LinkError(f"a further connection got {opening.failure}"))
         return opening.probe
 
     def open_again(self, purpose: str, port: int, only: Encoding | None = None) -> Opening:
+        """Open a further connection, with one retry. The run stops if both tries fail."""
         try:
             return self.open(purpose, port, only)
         except LinkError:
@@ -139,42 +146,57 @@ class Survey:
             return self.open(purpose, port, only)
         except LinkError as error:
             reason = str(error).partition(". ")[0]
-            raise Stop(LinkError(f"the server has gone away: {reason}")) from None
+            raise RunStopped(LinkError(f"the server has gone away: {reason}")) from None
 
     def open(self, purpose: str, port: int, only: Encoding | None = None) -> Opening:
-        """With `only`, it logs on only if that encoding is agreed."""
-        self.close()
-        if len(self.transcripts) >= MOST_CONNECTIONS:
-            raise Stop(LinkError(f"gave up: the server has cost {MOST_CONNECTIONS} connections"))
-        settings = self.settings
-        wanted = Encoding.JSON_COMPACT if settings.websocket else Encoding.named(settings.encoding)
-        start = Encoding.BINARY if self.negotiates else wanted
-        self._probe = probe = Probe(settings, port, start, purpose)
-        self.transcripts.append(probe.transcript)
+        """Close the current connection, open another, negotiate and log on.
+
+        With `only`, it asks for that encoding, and logs on only if the server agrees to it.
+        """
+        probe = self._connect(purpose, port)
         if self._first is None:
             self._warn_of_plain_password(probe)
             probe.listen(self.waits.settle)
-        opening = Opening(probe, probe.transcript.received(), None, None)
+        unasked = probe.transcript.received()
+        negotiation = None
         if self.negotiates:
-            answer = self._negotiate(probe, wanted if only is None else only)
-            opening = opening._replace(negotiation=answer)
-            agreed = answer.rows[0].Encoding if answer.rows else None
-            if agreed not in (list(Encoding) if only is None else [only]):
-                return opening
-        return opening._replace(logon=self._log_on(probe), ended=probe.ended)
+            negotiation = self._negotiate(probe, self._wanted_encoding if only is None else only)
+            acceptable = list(Encoding) if only is None else [only]
+            if not negotiation.rows or negotiation.rows[0].Encoding not in acceptable:
+                return Opening(probe, unasked, negotiation, logon=None)
+        logon = self._log_on(probe)
+        return Opening(probe, unasked, negotiation, logon, probe.ended)
+
+    @property
+    def _wanted_encoding(self) -> Encoding:
+        if self.settings.websocket:
+            return Encoding.JSON_COMPACT
+        return Encoding.named(self.settings.encoding)
+
+    def _connect(self, purpose: str, port: int) -> Probe:
+        self.close()
+        if len(self.transcripts) >= MOST_CONNECTIONS:
+            raise RunStopped(
+                LinkError(f"gave up: the server has cost {MOST_CONNECTIONS} connections")
+            )
+        encoding = Encoding.BINARY if self.negotiates else self._wanted_encoding
+        self._probe = Probe(self.settings, port, encoding, purpose)
+        self.transcripts.append(self._probe.transcript)
+        return self._probe
 
     def _warn_of_plain_password(self, probe: Probe) -> None:
         if self.settings.password and not self.settings.tls and not probe.transport.is_loopback:
             address = probe.transport.address
             self._notify(f"the password goes to {address} unencrypted. Add --tls if it has that.")
 
-    def _negotiate(self, probe: Probe, wanted: Encoding) -> Answer[m.EncodingResponse]:
+    def _negotiate(self, probe: Probe, wanted: Encoding) -> ServerAnswer[m.EncodingResponse]:
         probe.reader.awaits_encoding = True
         request = m.EncodingRequest(self.settings.protocol_version, wanted.value, "DTC")
         return self.ask(request, Replies((m.EncodingResponse,)), probe, settle=False)
 
-    def _log_on(self, probe: Probe) -> Answer[m.LogonResponse]:
-        request, is_session = logon_request(self.settings), probe.transcript.purpose == "session"
+    def _log_on(self, probe: Probe) -> ServerAnswer[m.LogonResponse]:
+        request = logon_request(self.settings)
+        is_session = probe.transcript.purpose == SESSION
         answer = self.ask(request, Replies((m.LogonResponse,)), probe, settle=is_session)
         if is_session:
             probe.keep_alive()
@@ -182,23 +204,28 @@ class Survey:
 
     @property
     def patience(self) -> float:
-        """A server that keeps ignoring requests gets less time for each, to bound the run."""
-        full = self.waits.answer
-        return full if self._silences < _FULL_WAITS else max(full / 5, self.waits.watch)
+        """Return the seconds to wait for an answer.
+
+        A server that keeps ignoring requests gets less time for each, so that the run ends.
+        """
+        if self._silences < _FULL_WAITS:
+            return self.waits.answer
+        return max(self.waits.answer / 5, self.waits.watch)
 
     def collect(self, request: Message, replies: Replies[Row], probe: Probe) -> Collector[Row]:
-        """To be made before the request is sent."""
+        """Start to collect the answer to a request. Call this before sending the request."""
         return Collector(probe, request, replies, self._ids)
 
-    def finish(self, collector: Collector[Row], *, settle: bool = True) -> Answer[Row]:
+    def finish(self, collector: Collector[Row], *, settle: bool = True) -> ServerAnswer[Row]:
+        """Wait for a collector's answer. With `settle`, also wait to see that no more comes."""
         # Sierra Chart may have to download history before it answers.
         is_slow = isinstance(collector.answer.request, m.HistoricalPriceDataRequest)
-        answer = collector.wait(
-            self.waits.answer if is_slow else self.patience, self.waits.settle * settle
-        )
-        self._silences += not (answer.is_complete or answer.is_cut)
+        seconds = self.waits.answer if is_slow else self.patience
+        answer = collector.wait(seconds, self.waits.settle if settle else 0)
         if answer.is_cut:
             self.close()
+        elif not answer.is_complete:
+            self._silences += 1
         return answer
 
     def ask(
@@ -208,7 +235,8 @@ class Survey:
         probe: Probe | None = None,
         *,
         settle: bool = True,
-    ) -> Answer[Row]:
+    ) -> ServerAnswer[Row]:
+        """Send a request, by default on the main connection, and wait for its answer."""
         probe = probe or self.session()
         collector = self.collect(request, replies, probe)
         probe.send(request)
@@ -217,11 +245,12 @@ class Survey:
     def unadvertised(
         self, capability: str, request: Callable[[], Message], replies: Replies[Message]
     ) -> str:
-        """Judges a flag of 0 by asking once all the same."""
+        """Check that a capability whose flag is 0 is not served, by asking for it once."""
         flag = CAPABILITIES[capability]
         if self.advertises(capability):
             return f"{flag} is 1"
-        message, probe = request(), self.session()
+        message = request()
+        probe = self.session()
         collector = self.collect(message, replies, probe)
         probe.send(message)
         answer = collector.wait(self.waits.watch, 0)
@@ -231,33 +260,41 @@ class Survey:
         return f"{flag} is 0, and the request was not served"
 
     def close(self) -> None:
-        probe, self._probe = self._probe, None
+        """Close the current connection, if there is one."""
+        probe = self._probe
+        self._probe = None
         if probe:
             probe.close(self.waits.settle)
 
 
 class observation(Generic[Seen]):
-    """Decorates what gathers something from the server, so that it is done once in a run."""
+    """This decorator makes a function that asks the server something run once in a run.
 
-    def __init__(self, gather: Callable[[Survey], Seen]) -> None:
+    Later calls get the same result, or the same `Skip` or `Broken`.
+    """
+
+    def __init__(self, gather: Callable[[ServerUnderTest], Seen]) -> None:
         self._gather = gather
 
-    def __call__(self, server: Survey) -> Seen:
+    def __call__(self, server: ServerUnderTest) -> Seen:
         if self not in server.observed:
             try:
                 server.observed[self] = self._gather(server)
             except (Skip, Broken) as outcome:
                 server.observed[self] = outcome
-        if isinstance(seen := server.observed[self], Skip | Broken):
+        seen = server.observed[self]
+        if isinstance(seen, Skip | Broken):
             raise seen
         return cast(Seen, seen)
 
-    def if_made(self, server: Survey) -> Seen | None:
+    def if_made(self, server: ServerUnderTest) -> Seen | None:
+        """Return the result if a case has already gathered it, without asking the server."""
         seen = server.observed.get(self)
         return None if isinstance(seen, Skip | Broken) else cast(Seen | None, seen)
 
 
 def _refusal(response: m.LogonResponse | None, address: str) -> DtcError | None:
+    """Return the error for a logon that was redirected or refused, and otherwise None."""
     if response and response.Result == LogonStatus.RECONNECT_NEW_ADDRESS:
         target = quoted(response.ReconnectAddress)
         return LinkError(f"{address} redirects to {target}. Test that address.")

@@ -1,0 +1,142 @@
+"""Masks passwords and other secrets in whatever dtc prints or saves.
+
+Some servers quote the password back in their complaints, escaped or cut short.
+"""
+
+import contextlib
+import json
+import re
+
+import msgspec
+
+from dtccli.protocol.fields import Message, Unknown
+
+MASK = "********"
+_SHORTEST_CUT_BYTES = 4  # fewer would often match by chance, and give little away
+_SHORTEST_PART = 3
+_LONGEST_LOOSE_PART = 64
+
+
+class Secrets:
+    """This holds the known secrets, in each way that a peer may write them, and masks them."""
+
+    def __init__(self, *known: str) -> None:
+        self._secrets: list[str] = []
+        self._spellings: list[str] = []
+        self._encoded: list[bytes] = []
+        self._loose_pattern: re.Pattern[str] | None = None
+        for secret in known:
+            self.add(secret)
+
+    def add(self, secret: str) -> None:
+        """Learn a secret. An empty one is ignored."""
+        if not secret or secret in self._secrets:
+            return
+        spellings = _spellings_of(secret)
+        encoded = [data for spelling in spellings for data in _encodings_of(spelling)]
+        # The longest come first, or a secret inside another would leave the rest of it showing.
+        self._secrets = sorted([*self._secrets, secret], key=len, reverse=True)
+        self._spellings = sorted(dict.fromkeys(self._spellings + spellings), key=len, reverse=True)
+        self._encoded = sorted(dict.fromkeys(self._encoded + encoded), key=len, reverse=True)
+        self._loose_pattern = None
+
+    def masked_text(self, text: str) -> str:
+        """Mask each whole secret in the text."""
+        for spelling in self._spellings:
+            text = text.replace(spelling, MASK)
+        return text
+
+    def masked_bytes(self, data: bytes, *, cut: bool = False) -> bytes:
+        """Mask each whole secret in the bytes.
+
+        With `cut`, the bytes may have been cut short, so a secret's start at their end is masked.
+        """
+        for encoded in self._encoded:
+            data = data.replace(encoded, MASK.encode())
+        if cut:
+            begun = self.begun(data)
+            if begun >= _SHORTEST_CUT_BYTES:
+                return data[:-begun] + MASK.encode()
+        return data
+
+    def masked_field(self, text: str) -> str:
+        """Mask the secrets in a text that may have been cut short, as a field of a message may."""
+        return self.masked_bytes(text.encode(errors="replace"), cut=True).decode(errors="replace")
+
+    def masked_message(self, message: Message) -> Message:
+        """Return the message with its password, and the secrets in its other texts, masked."""
+        if isinstance(message, Unknown):
+            return Unknown(message.type, self.masked_bytes(message.raw))
+        texts = {}
+        for name in message.__struct_fields__:
+            value = getattr(message, name)
+            if isinstance(value, str) and value:
+                texts[name] = MASK if name == "Password" else self.masked_field(value)
+        return msgspec.structs.replace(message, **texts) if texts else message
+
+    def masked_quotations(self, sentence: str) -> str:
+        """Mask the secrets in a sentence that quotes a peer, from the first quotation mark on.
+
+        A quoted text of fixed length may end partway through a secret, and that part is masked too.
+        """
+        own_words, quote, quotations = sentence.partition('"')
+        quotations = self.masked_text(quotations)
+        for secret in self._secrets:
+            for size in _part_sizes(len(secret)):
+                quotations = quotations.replace(secret[:size] + quote, MASK + quote)
+        return own_words + quote + quotations
+
+    def masked_loosely(self, text: str) -> str:
+        """Mask the secrets in upper or lower case, and any part of one at either end of the text.
+
+        This masks too much rather than too little, for a file that goes to strangers.
+        """
+        if not self._secrets:
+            return text
+        if self._loose_pattern is None:
+            self._loose_pattern = _loose_pattern_for(self._secrets)
+        return self._loose_pattern.sub(MASK, text)
+
+    def begun(self, data: bytes) -> int:
+        """Count how many of the last bytes could be the start of a secret."""
+        longest = 0
+        for encoded in self._encoded:
+            if data[-1:] not in encoded:
+                continue
+            for size in range(1, min(len(encoded), len(data) + 1)):
+                if data.endswith(encoded[:size]):
+                    longest = max(longest, size)
+        return longest
+
+
+def _spellings_of(secret: str) -> list[str]:
+    """List the secret as it is, as Python and JSON escape it, and as it may be misread."""
+    in_python = repr(secret)[1:-1]
+    in_json = [json.dumps(secret)[1:-1], json.dumps(secret, ensure_ascii=False)[1:-1]]
+    with_escaped_slashes = [spelling.replace("/", "\\/") for spelling in in_json]
+    # UTF-8 is taken for Windows-1252 when a field ends inside a character.
+    misread = secret.encode(errors="replace").decode("cp1252", "replace")
+    return [secret, in_python, *in_json, *with_escaped_slashes, misread]
+
+
+def _encodings_of(text: str) -> list[bytes]:
+    found = []
+    for codec in ("utf-8", "cp1252"):
+        with contextlib.suppress(UnicodeError):
+            found.append(text.encode(codec))
+    return found
+
+
+def _part_sizes(length: int) -> range:
+    """Return the sizes at which a secret of this length is masked when cut, the longest first."""
+    return range(length - 1, _SHORTEST_PART - 1, -1)
+
+
+def _loose_pattern_for(secrets: list[str]) -> re.Pattern[str]:
+    patterns = [re.escape(secret) for secret in secrets]
+    for secret in secrets:
+        # A text that was cut may end with the start of a secret, or start with the end of one.
+        for size in _part_sizes(min(len(secret), _LONGEST_LOOSE_PART)):
+            patterns.append(re.escape(secret[:size]) + '(?="|$)')
+            patterns.append("^" + re.escape(secret[-size:]))
+    return re.compile("|".join(patterns), re.IGNORECASE)
