@@ -252,7 +252,7 @@ class Trial:
                 self._ask("cancel again", again)
 
     def _has_lost_its_id(self, wire: m.OrderUpdate) -> bool:
-        """Tell whether another order now has the server's id, so that a second cancel would end it."""
+        """Tell whether another order now has the server's id. A second cancel would end it."""
         placed = self.placed(self.order_id)
         if not placed:
             return True
