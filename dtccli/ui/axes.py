@@ -11,56 +11,81 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.prices import decimal_of, denominator_of
 from dtccli.model.times import MINUTE, Interval, from_micros
 
-_ROWS_A_LABEL, _LABEL_ROOM = 2.4, 9
-_HOUR, _DAY = 3600, 86_400
-_WEEK, _MONTH, _YEAR = 7 * _DAY, 30 * _DAY, 365 * _DAY
+_ROWS_PER_PRICE_LABEL = 2.4
+_COLUMNS_PER_TIME_LABEL = 9
+_LEAST_TICKS_SHOWN = 4
+_DEFAULT_TICK = Decimal("0.01")
+_MOST_DOUBLINGS = 9
+"""Enough to get from the finest fraction's tick to a whole point."""
+
+# Periods of time, in seconds. Their starts are what the time axis labels.
+_HOUR = 3600
+_DAY = 24 * _HOUR
+_WEEK = 7 * _DAY
+_MONTH = 30 * _DAY
+_YEAR = 365 * _DAY
 _CLOCK_UNITS = (12 * _HOUR, 6 * _HOUR, 3 * _HOUR, _HOUR, 1800, 900, 300, 60, 30, 15, 5, 1)
 _UNITS = (_YEAR, 3 * _MONTH, _MONTH, _WEEK, _DAY, *_CLOCK_UNITS)
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 class PriceScale:
-    """Row 0 is the top. The highest and lowest price lie in the middle of their rows."""
+    """Maps prices to rows, with row 0 at the top.
+
+    The highest and the lowest price lie in the middle of their rows.
+    """
 
     def __init__(self, low: float, high: float, rows: int, instrument: Instrument) -> None:
         self.rows = rows
         self._instrument = instrument
-        self._tick = instrument.tick_size or Decimal("0.01")
-        spare = max(4 * float(self._tick) - (high - low), 0) / 2
-        self._low, self._high = low - spare, high + spare
-        self._step = (self._high - self._low) / max(rows - 1, 1) or abs(high) or 1
+        self._tick = instrument.tick_size or _DEFAULT_TICK
+        margin = max(_LEAST_TICKS_SHOWN * float(self._tick) - (high - low), 0) / 2
+        self._low = low - margin
+        self._high = high + margin
+        # At a huge price the margin is lost to rounding, and a row must still have a height.
+        self._row_height = (self._high - self._low) / max(rows - 1, 1) or abs(high) or 1
 
     def place(self, price: float) -> float:
-        """In rows from the top edge."""
-        return (self._high - price) / self._step + 0.5
+        """Return how far the price is from the top edge, in rows and parts of a row."""
+        return (self._high - price) / self._row_height + 0.5
 
     def row(self, price: float) -> int:
         return math.floor(self.place(price))
 
     def labels(self) -> dict[int, str]:
-        least = self._step * min(_ROWS_A_LABEL, max(self.rows / 4, 1))
-        step = next(each for each in self._round_steps() if each >= least)
-        first = math.ceil(decimal_of(self._low - self._step / 2) / step)
-        prices = (step * (first + n) for n in range(self.rows))
-        rows = {self.row(float(price)): price for price in prices}
-        return {at: self._instrument.format(rows[at]) for at in rows if 0 <= at < self.rows}
+        """Return round prices to write beside the axis, by row."""
+        rows_apart = min(_ROWS_PER_PRICE_LABEL, max(self.rows / 4, 1))
+        step = next(each for each in self._round_steps() if each >= self._row_height * rows_apart)
+        bottom_edge = decimal_of(self._low - self._row_height / 2)
+        first = math.ceil(bottom_edge / step)
+        labels = {}
+        for multiple in range(first, first + self.rows):
+            price = step * multiple
+            row = self.row(float(price))
+            if 0 <= row < self.rows:
+                labels[row] = self._instrument.format(price)
+        return labels
 
     def _round_steps(self) -> Iterator[Decimal]:
-        """Rising, and each a whole number of ticks."""
+        """Yield ever larger round distances between labels, each a whole number of ticks."""
         tick = self._tick
         if denominator_of(self._instrument.display_format):
-            yield from (tick * 2**n for n in range(9) if tick * 2**n < 1)
-        is_round = Decimal(1).scaleb(tick.adjusted() + 2) % tick == 0 or 1 % tick == 0
-        unit = Decimal(1).scaleb(tick.adjusted()) if is_round else tick
+            doubled = (tick * 2**power for power in range(_MOST_DOUBLINGS))
+            yield from (step for step in doubled if step < 1)
+        # A tick of 0.25 leads to steps of 0.5, 1 and 2. An odd one, like 0.3, to its own multiples.
+        power_of_ten = Decimal(1).scaleb(tick.adjusted())
+        is_round = (100 * power_of_ten) % tick == 0 or 1 % tick == 0
+        unit = power_of_ten if is_round else tick
         for power in count():
             for digits in ("1", "2", "2.5", "5"):
-                ticks = (step := unit * Decimal(digits).scaleb(power)) / tick
+                step = unit * Decimal(digits).scaleb(power)
+                ticks = step / tick
                 if ticks == ticks.to_integral_value():
                     yield step
 
 
 def moment_of(micros: int, interval: Interval) -> datetime:
-    """A daily bar's time is its date, which is the same in every zone."""
+    """Return a bar's time as it is shown. A daily bar's is its date, the same in every zone."""
     return from_micros(micros) if interval.is_daily else shown(from_micros(micros))
 
 
@@ -69,19 +94,22 @@ def zone_of(interval: Interval) -> str:
 
 
 def time_in_words(micros: int, interval: Interval) -> str:
+    """Return words such as `2024-12-02 14:30`."""
     moment = moment_of(micros, interval)
-    return moment.date().isoformat() + ("" if interval.is_daily else f" {_clock(moment, interval)}")
+    date = moment.date().isoformat()
+    return date if interval.is_daily else f"{date} {_clock(moment, interval)}"
 
 
 def recent_time_in_words(micros: int, interval: Interval) -> str:
+    """Return words such as `Dec 2 14:30`."""
     moment = moment_of(micros, interval)
     return f"{_label(moment, _DAY, interval)} {_clock(moment, interval)}"
 
 
 def time_labels(starts: Sequence[int], interval: Interval, pitch: int) -> list[tuple[int, str]]:
-    """Bars to label, by index, with those that begin the longest periods first."""
+    """Return the index and label of each bar that begins a period, the longest periods first."""
     moments = [moment_of(start, interval) for start in starts]
-    units = [unit for unit in _UNITS if unit * pitch >= interval.seconds * _LABEL_ROOM]
+    units = [unit for unit in _UNITS if unit * pitch >= interval.seconds * _COLUMNS_PER_TIME_LABEL]
     if not interval.is_daily and _DAY not in units:
         units.append(_DAY)
     found: dict[int, str] = {}
@@ -96,6 +124,7 @@ def time_labels(starts: Sequence[int], interval: Interval, pitch: int) -> list[t
 
 
 def _period(moment: datetime, unit: int) -> int:
+    """Number the period of length `unit` that the moment lies in."""
     if unit >= _MONTH:
         return (moment.year * 12 + moment.month - 1) // (unit // _MONTH)
     clock = moment.hour * _HOUR + moment.minute * 60 + moment.second

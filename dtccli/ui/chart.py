@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -16,10 +16,21 @@ from dtccli.model.times import Interval
 from dtccli.ui.axes import PriceScale, time_labels, zone_of
 from dtccli.ui.glyphs import chart_glyphs, glyphs
 from dtccli.ui.grid import GAP
+from dtccli.ui.text import direction_colour
 
 PITCHES = (1, 2, 4)
 """Columns from one candle to the next."""
-_LEAST_ROWS, _LEAST_COLUMNS, _LEAST_AXIS = 5, 8, 8
+_LEAST_ROWS = 5
+_LEAST_COLUMNS = 8
+_LEAST_AXIS_WIDTH = 8
+_AXIS_MARGIN = 3
+"""The price axis itself, and a space on each side of its labels."""
+_TIME_AXIS_ROWS = 2
+_LEAST_ROWS_FOR_VOLUME = 10
+_MOST_VOLUME_ROWS = 8
+_NEAR_TICKS = 8
+_VOLUME_UNITS = (("T", 1e12, 1e12), ("B", 1e9, 1e9), ("M", 1e6, 1e6), ("k", 1e3, 1e5))
+"""Each unit's letter, its size, and the least volume that it is used for."""
 _BLANK = (" ", "")
 
 
@@ -33,7 +44,7 @@ class Line(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """A fill."""
+    """A fill, which is drawn as an arrow at its time and price."""
 
     micros: int
     price: float
@@ -41,6 +52,8 @@ class Mark(NamedTuple):
 
 
 class Chart(NamedTuple):
+    """Everything that one chart shows."""
+
     bars: Sequence[Bar]
     """The newest that fit are drawn."""
     interval: Interval
@@ -54,219 +67,291 @@ class Chart(NamedTuple):
         prices = [price for bar in self.bars for price in (bar.low, bar.high)]
         ends = [min(prices), max(prices)] if prices else []
         widest = max((len(self.instrument.format(each)) for each in (*ends, self.last)), default=0)
-        return max(widest + 3, _LEAST_AXIS)
+        return max(widest + _AXIS_MARGIN, _LEAST_AXIS_WIDTH)
 
     def room(self, width: int) -> int:
-        """How many candles fit."""
+        """Return how many candles fit."""
         return max((width - self.axis_width() - 1) // self.pitch, 1)
 
     def draw(self, width: int, height: int) -> list[Text]:
-        """Lines that are off the scale are named in a row above it or below it."""
+        """Return the chart as text. A line that is off the scale is named above or below it."""
         if not self.bars:
             return []
         chart = self._replace(bars=self.bars[-self.room(width) :])
-        low, high = chart._range()
-        priced = [(each.price, each) for each in self.lines if each.price is not None]
-        priced.sort(key=lambda each: abs(each[0] - low))
-        unpriced = [each for each in self.lines if each.price is None]
-        above = _row_of("above: ", [each for price, each in priced if price > high], width)
-        below = _row_of("below: ", [each for price, each in priced if price < low], width)
-        top, edge = _row_of("", unpriced, width) + above, width - self.axis_width()
-        rows = height - len(top) - len(below)
-        if rows < _LEAST_ROWS or edge < _LEAST_COLUMNS:
+        low, high = chart._price_range()
+        unpriced = [line for line in self.lines if line.price is None]
+        above, within, below = _split_by_range(self.lines, low, high)
+        top = _row_of("", unpriced, width) + _row_of("above: ", above, width)
+        bottom = _row_of("below: ", below, width)
+        rows = height - len(top) - len(bottom)
+        axis_column = width - self.axis_width()
+        if rows < _LEAST_ROWS or axis_column < _LEAST_COLUMNS:
             return [Text("too small for a chart")]
-        near = [each for each in self.lines if each.price is not None and low <= each.price <= high]
-        drawing = _Drawing(chart._replace(lines=near), low, high, edge, (width, rows))
-        return [*top, *drawing.lines(), *below]
+        canvas = _Canvas(chart._replace(lines=within), low, high, axis_column, (width, rows))
+        return [*top, *canvas.draw(), *bottom]
 
-    def _range(self) -> tuple[float, float]:
-        """Of the bars, widened for a line that is near. A far one would flatten them."""
+    def _price_range(self) -> tuple[float, float]:
+        """Return the bars' range, widened for a line that is near. A far one would flatten them."""
         prices = [price for bar in self.bars for price in (bar.low, bar.high, bar.open, bar.close)]
-        low, high = min(prices), max(prices)
-        reach = max((high - low) / 2, 8 * float(self.instrument.tick_size or 0))
-        wanted = [self.last, *(each.price for each in self.lines)]
+        low = min(prices)
+        high = max(prices)
+        reach = max((high - low) / 2, _NEAR_TICKS * float(self.instrument.tick_size or 0))
+        wanted = [self.last, *(line.price for line in self.lines)]
         near = [each for each in wanted if each is not None and low - reach <= each <= high + reach]
         return min([low, *near]), max([high, *near])
 
 
-def _side_by_side(lines: Sequence[Line], room: int) -> Iterator[tuple[str, str]]:
-    """Their words with their styles, and a count of those that do not fit."""
+def _split_by_range(
+    lines: Sequence[Line], low: float, high: float
+) -> tuple[list[Line], list[Line], list[Line]]:
+    """Return the lines above the range, within it and below it. Outside, the nearest are first."""
+    priced = [(line.price, line) for line in lines if line.price is not None]
+    within = [line for price, line in priced if low <= price <= high]
+    priced.sort(key=lambda pair: abs(pair[0] - low))
+    above = [line for price, line in priced if price > high]
+    below = [line for price, line in priced if price < low]
+    return above, within, below
+
+
+def _side_by_side(lines: Sequence[Line], room: int) -> list[tuple[str, str]]:
+    """Return the words and style of each line that fits, and then a count of the rest."""
+    parts = []
     for at, line in enumerate(lines):
+        style = f"bold {line.style}"
+        words = line.words + GAP
         more = f"+{len(lines) - at} more "
-        room -= len(words := line.words + GAP)
-        fits = room >= len(more) * (at < len(lines) - 1)
-        yield words if fits else more, f"bold {line.style}"
-        if not fits:
-            return
+        is_last = at == len(lines) - 1
+        needed = len(words) if is_last else len(words) + len(more)
+        if needed > room:
+            parts.append((more, style))
+            break
+        parts.append((words, style))
+        room -= len(words)
+    return parts
 
 
 def _row_of(title: str, lines: Sequence[Line], width: int) -> list[Text]:
-    return [Text.assemble((title, "dim"), *_side_by_side(lines, width - len(title)))] * bool(lines)
+    """Return one row that names the lines, or no row if there are none."""
+    if not lines:
+        return []
+    return [Text.assemble((title, "dim"), *_side_by_side(lines, width - len(title)))]
 
 
 def heading(parts: Iterable[Text], width: int) -> Text:
-    """Those that fit whole, since a cut could leave a figure without its name."""
+    """Join the parts that fit whole, since a cut could leave a figure without its name."""
     line = Text()
     for part in parts:
-        if not line or line.cell_len + len(GAP) + part.cell_len <= width:
-            line.append(GAP * bool(line)).append_text(part)
+        if not line:
+            line.append_text(part)
+        elif line.cell_len + len(GAP) + part.cell_len <= width:
+            line.append(GAP)
+            line.append_text(part)
     return line
 
 
 def figures(bar: Bar, instrument: Instrument, *, is_exact: bool = True) -> list[Text]:
-    """Its prices as one part of a heading, and its volume as another."""
-    prices = zip("OHLC", (bar.open, bar.high, bar.low, bar.close), strict=True)
-    named = (
+    """Return a bar's prices as one part of a heading, and its volume as another."""
+    prices = {"O": bar.open, "H": bar.high, "L": bar.low, "C": bar.close}
+    named = [
         Text.assemble((f"{name} ", "dim"), (instrument.format(price), _colour(bar)))
-        for name, price in prices
-    )
-    volume = "~" * (not is_exact) + _volume(bar.volume)
+        for name, price in prices.items()
+    ]
+    volume = _volume_text(bar.volume)
+    if not is_exact:
+        volume = f"~{volume}"
     return [Text(" ").join(named), Text.assemble(("V ", "dim"), volume)]
 
 
 def _colour(bar: Bar) -> str:
-    return "green" if bar.close > bar.open else "red" if bar.close < bar.open else ""
+    return direction_colour(bar.close - bar.open)
 
 
-def _volume(volume: float) -> str:
-    for unit, size in (("T", 1e12), ("B", 1e9), ("M", 1e6), ("k", 1e3)):
-        if volume >= size * (100 if unit == "k" else 1):
-            return f"{volume / size:.4g}{unit}"
+def _volume_text(volume: float) -> str:
+    for letter, size, least in _VOLUME_UNITS:
+        if volume >= least:
+            return f"{volume / size:.4g}{letter}"
     return format_number(float(f"{volume:.5g}"))
 
 
-class _Drawing:
+class _Canvas:
+    """A grid of styled characters, on which a chart is drawn layer by layer.
+
+    From the top it has the candles, the volume and the time axis. The price axis is at the right.
+    """
+
     def __init__(
-        self, chart: Chart, low: float, high: float, edge: int, size: tuple[int, int]
+        self, chart: Chart, low: float, high: float, axis_column: int, size: tuple[int, int]
     ) -> None:
-        """`edge` is the column of the price axis."""
-        self._chart, self._bars, self._edge = chart, chart.bars, edge
+        self._chart = chart
+        self._bars = chart.bars
+        self._axis_column = axis_column
+        self._label_column = axis_column + 2
         self._width, height = size
         self._glyphs = chart_glyphs()
-        has_volume = height >= 10 and any(bar.volume > 0 for bar in chart.bars)
-        self._volume_rows = min(height // 6, 8) * has_volume
         self._cells = [[_BLANK] * self._width for _ in range(height)]
-        self._scale = PriceScale(low, high, height - 2 - self._volume_rows, chart.instrument)
-        self._lines: dict[int, list[Line]] = defaultdict(list)
+        self._time_axis_row = height - _TIME_AXIS_ROWS
+        self._volume_rows = 0
+        if height >= _LEAST_ROWS_FOR_VOLUME and any(bar.volume > 0 for bar in chart.bars):
+            self._volume_rows = min(height // 6, _MOST_VOLUME_ROWS)
+        price_rows = self._time_axis_row - self._volume_rows
+        self._scale = PriceScale(low, high, price_rows, chart.instrument)
+        self._lines_by_row: dict[int, list[Line]] = defaultdict(list)
         for line in chart.lines:
-            self._lines[self._scale.row(line.price or 0)].append(line)
+            self._lines_by_row[self._scale.row(line.price or 0)].append(line)
 
-    def lines(self) -> list[Text]:
-        self._axes()
-        self._price_lines()
+    def draw(self) -> list[Text]:
+        self._draw_price_axis()
+        self._draw_time_axis()
+        if self._chart.last is not None:
+            self._draw_last_price(self._chart.last)
+        for row, lines in self._lines_by_row.items():
+            self._write(row, 0, self._glyphs.order_line * self._axis_column, lines[0].style)
         for at, bar in enumerate(self._bars):
-            self._candle(self._column(at), bar)
-        self._volumes()
-        self._line_words()
-        self._marks()
+            self._draw_candle(self._column(at), bar)
+        if self._volume_rows:
+            self._draw_volumes()
+        self._draw_line_words()
+        self._draw_marks()
         return [_text(row) for row in self._cells]
 
     def _column(self, index: int) -> int:
+        """Return the column of a bar's wick. The newest bar stands next to the price axis."""
         pitch = self._chart.pitch
-        return self._edge - 1 - (len(self._bars) - index) * pitch + (pitch - 1) // 2
+        return self._axis_column - 1 - (len(self._bars) - index) * pitch + (pitch - 1) // 2
 
     def _body_columns(self, column: int) -> range:
         half = (self._chart.pitch - 1) // 2
         return range(column - half, column + half + 1)
 
+    def _nearest_row(self, price: float) -> int:
+        return min(max(self._scale.row(price), 0), self._scale.rows - 1)
+
     def _write(self, row: int, column: int, text: str, style: str = "") -> None:
-        """All of it or nothing, since part of a price reads as another price."""
+        """Write all of the text or nothing, since part of a price reads as another price."""
         if column >= 0 and column + len(text) <= self._width:
             self._cells[row][column : column + len(text)] = [(each, style) for each in text]
 
-    def _axes(self) -> None:
-        marks, edge, base = self._glyphs, self._edge, len(self._cells) - 2
+    def _draw_price_axis(self) -> None:
         labels = self._scale.labels()
-        for row in range(base):
-            self._write(row, edge, marks.price_mark if row in labels else glyphs().rule, "dim")
-            self._write(row, edge + 2, labels.get(row, ""))
-        self._write(base, 0, marks.axis * edge + marks.corner, "dim")
+        for row in range(self._time_axis_row):
+            if row in labels:
+                self._write(row, self._axis_column, self._glyphs.price_mark, "dim")
+                self._write(row, self._label_column, labels[row])
+            else:
+                self._write(row, self._axis_column, glyphs().rule, "dim")
+
+    def _draw_time_axis(self) -> None:
+        axis_row = self._time_axis_row
+        label_row = axis_row + 1
+        self._write(axis_row, 0, self._glyphs.axis * self._axis_column + self._glyphs.corner, "dim")
         zone = zone_of(self._chart.interval)
-        zone_column = min(edge + 2, self._width - len(zone))
-        self._write(base + 1, zone_column, zone, "dim")
+        zone_column = min(self._label_column, self._width - len(zone))
+        self._write(label_row, zone_column, zone, "dim")
         taken = [range(zone_column, self._width)]
         starts = [bar.micros for bar in self._bars]
         for at, label in time_labels(starts, self._chart.interval, self._chart.pitch):
             column = self._column(at)
             first = max(column - len(label) // 2, 0)
-            if all(first + len(label) < each.start or first > each.stop + 1 for each in taken):
-                taken.append(range(first - 1, first + len(label)))
-                self._write(base, column, marks.time_mark, "dim")
-                self._write(base + 1, first, label, "" if ":" in label else "bold")
+            end = first + len(label)
+            if all(end < each.start or first > each.stop + 1 for each in taken):
+                taken.append(range(first - 1, end))
+                is_date = ":" not in label
+                self._write(axis_row, column, self._glyphs.time_mark, "dim")
+                self._write(label_row, first, label, "bold" if is_date else "")
 
-    def _row_within(self, price: float) -> tuple[int, str]:
-        """Its row, or else the nearest and an arrow to where it is."""
-        row, rows = self._scale.row(price), self._scale.rows
-        arrow = glyphs().up if row < 0 else glyphs().down if row >= rows else ""
-        return min(max(row, 0), rows - 1), arrow
+    def _draw_last_price(self, price: float) -> None:
+        """Draw its line and its tag. Off the scale it has only a tag, which points to it."""
+        row = self._scale.row(price)
+        if row < 0:
+            arrow = glyphs().up
+        elif row >= self._scale.rows:
+            arrow = glyphs().down
+        else:
+            arrow = glyphs().pointer
+            self._write(row, 0, self._glyphs.last_line * self._axis_column, "dim")
+        tag = f"{arrow} {self._chart.instrument.format(price)}"
+        tag = tag.ljust(self._width - self._axis_column)
+        self._write(self._nearest_row(price), self._axis_column, tag, "reverse bold")
 
-    def _price_lines(self) -> None:
-        chart = self._chart
-        if chart.last is not None and not (where := self._row_within(chart.last))[1]:
-            self._write(where[0], 0, self._glyphs.last_line * self._edge, "dim")
-        for row, lines in self._lines.items():
-            self._write(row, 0, self._glyphs.order_line * self._edge, lines[0].style)
-        if chart.last is not None:
-            row, arrow = self._row_within(chart.last)
-            tag = f"{arrow or glyphs().pointer} {chart.instrument.format(chart.last)}"
-            self._write(row, self._edge, tag.ljust(self._width - self._edge), "reverse bold")
-
-    def _candle(self, column: int, bar: Bar) -> None:
-        place, marks, colour = self._scale.place, self._glyphs, _colour(bar)
+    def _draw_candle(self, column: int, bar: Bar) -> None:
+        # These are distances from the top edge, so `high` is the smallest.
+        place = self._scale.place
         top, bottom = sorted((place(bar.open), place(bar.close)))
-        high, low = min(place(bar.high), top), max(place(bar.low), bottom)
-        middle = math.floor((top + bottom) / 2)
-        body = range(math.ceil(top - 0.5), math.floor(bottom - 0.5) + 1) or [middle]
+        high = min(place(bar.high), top)
+        low = max(place(bar.low), bottom)
+        # The body fills each row whose middle it covers, and at least one row.
+        body_rows = range(math.ceil(top - 0.5), math.floor(bottom - 0.5) + 1)
+        if not body_rows:
+            middle = math.floor((top + bottom) / 2)
+            body_rows = range(middle, middle + 1)
+        colour = _colour(bar)
         for row in range(math.floor(high), math.floor(low) + 1):
-            halves = (low > row + 0.5) + 2 * (high < row + 0.5) or 3 * (row not in body)
-            if row not in body:
-                self._write(row, column, marks.wicks[halves], colour)
+            upper = high < row + 0.5
+            lower = low > row + 0.5
+            if row not in body_rows:
+                wick = self._glyphs.wick
+                glyph = wick.through(upper=upper, lower=lower) if upper or lower else wick.both
+                self._write(row, column, glyph, colour)
                 continue
-            is_level = bar.open == bar.close
-            fill = marks.rising if bar.close > bar.open else marks.falling
-            for each in self._body_columns(column):
-                level = marks.level[halves * (each == column and high < low)]
-                self._write(row, each, level if is_level else fill, colour)
+            for body_column in self._body_columns(column):
+                self._write(row, body_column, self._body_glyph(bar), colour)
+            if bar.open == bar.close and high < low:
+                crossed = self._glyphs.level.through(upper=upper, lower=lower)
+                self._write(row, column, crossed, colour)
 
-    def _volumes(self) -> None:
-        rows, first, heights = self._volume_rows, self._scale.rows, glyphs().heights
-        if not rows:
-            return
+    def _body_glyph(self, bar: Bar) -> str:
+        if bar.open == bar.close:
+            return self._glyphs.level.neither
+        return self._glyphs.rising if bar.close > bar.open else self._glyphs.falling
+
+    def _draw_volumes(self) -> None:
+        blocks = glyphs().heights
+        top_row = self._scale.rows
+        rows_upwards = range(top_row + self._volume_rows - 1, top_row - 1, -1)
         most = max(bar.volume for bar in self._bars)
-        self._write(first, self._edge + 2, _volume(most), "dim")
+        self._write(top_row, self._label_column, _volume_text(most), "dim")
         for at, bar in enumerate(self._bars):
-            level = math.ceil(bar.volume / most * rows * len(heights))
-            for row in range(rows):
-                if (part := min(level - row * len(heights), len(heights))) > 0:
-                    for column in self._body_columns(self._column(at)):
-                        style = f"dim {_colour(bar)}"
-                        self._write(first + rows - 1 - row, column, heights[part - 1], style)
+            # A full row is as many steps high as there are blocks.
+            steps_left = math.ceil(bar.volume / most * self._volume_rows * len(blocks))
+            for row in rows_upwards:
+                if steps_left <= 0:
+                    break
+                steps = min(steps_left, len(blocks))
+                for column in self._body_columns(self._column(at)):
+                    self._write(row, column, blocks[steps - 1], f"dim {_colour(bar)}")
+                steps_left -= steps
 
-    def _line_words(self) -> None:
-        """At the left, over the oldest candles. Those that share a row stand side by side."""
-        for row, lines in self._lines.items():
+    def _draw_line_words(self) -> None:
+        """Name the lines at the left, over the oldest candles, and leave the newest two clear."""
+        room = self._axis_column - 2 * self._chart.pitch
+        for row, lines in self._lines_by_row.items():
             column = 0
-            for words, style in _side_by_side(lines, self._edge - 2 * self._chart.pitch):
+            for words, style in _side_by_side(lines, room):
                 self._write(row, column, words, style)
                 column += len(words)
 
-    def _marks(self) -> None:
-        """Beside the candle where there is room, so that it stays whole."""
-        places = {bar.micros: at for at, bar in enumerate(self._bars)}
-        sides: dict[tuple[int, int], set[str]] = defaultdict(set)
+    def _draw_marks(self) -> None:
+        """Mark the fills, beside their candles where there is room, so that those stay whole."""
+        indexes = {bar.micros: at for at, bar in enumerate(self._bars)}
+        sides_by_cell: dict[tuple[int, int], set[str]] = defaultdict(set)
         for mark in self._chart.marks:
-            if (at := places.get(self._chart.interval.floor(mark.micros))) is not None:
+            at = indexes.get(self._chart.interval.floor(mark.micros))
+            if at is not None:
                 column = self._column(at) + self._chart.pitch // 2
-                sides[self._row_within(mark.price)[0], column].add(mark.side)
-        symbols = {"buy": (glyphs().up, "bold cyan"), "sell": (glyphs().down, "bold magenta")}
-        for (row, column), found in sides.items():
-            both = self._glyphs.both_sides, "bold yellow"
-            self._write(row, column, *(symbols.get(min(found), both) if len(found) == 1 else both))
+                sides_by_cell[self._nearest_row(mark.price), column].add(mark.side)
+        for (row, column), sides in sides_by_cell.items():
+            if sides == {"buy"}:
+                self._write(row, column, glyphs().up, "bold cyan")
+            elif sides == {"sell"}:
+                self._write(row, column, glyphs().down, "bold magenta")
+            else:
+                self._write(row, column, self._glyphs.both_sides, "bold yellow")
 
 
 def _text(cells: list[tuple[str, str]]) -> Text:
+    """Join a row's characters, with one span for each run of a style."""
     line = Text()
-    for style, run in groupby(cells, itemgetter(1)):
-        line.append("".join(each for each, _ in run), style)
+    for style, run in groupby(cells, key=itemgetter(1)):
+        line.append("".join(character for character, _ in run), style)
     line.rstrip()
     return line

@@ -16,16 +16,22 @@ from dtccli.ui.messages import notify
 from dtccli.ui.overview import Overview
 
 Size = tuple[int, int]
+"""A width and a height, in characters."""
 
 
 def draw_stored(stored: Stored, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
-    """`wanted` gives the range, and with `is_fixed` the interval."""
-    series, (start, end) = stored.series, (wanted.start, wanted.end)
-    own, fixed = series.interval, wanted.interval if is_fixed else None
+    """Draw stored history over the range of `wanted`, and with `is_fixed` at its interval."""
+    series = stored.series
+    start = wanted.start
+    end = wanted.end
+    fixed = wanted.interval if is_fixed else None
     if fixed:
         if not series.grid.makes(fixed):
-            raise InvalidInput(f"{stored.path} holds {own} bars, which cannot make {fixed} ones")
-        start, end = Grid(fixed, None if own.is_daily else series.session).reach(start, end)
+            raise InvalidInput(
+                f"{stored.path} holds {series.interval} bars, which cannot make {fixed} ones"
+            )
+        session = None if series.interval.is_daily else series.session
+        start, end = Grid(fixed, session).reach(start, end)
     if stored.lacks_session:
         notify("warning: these bars seem to be a session's, and are drawn on the UTC grid")
     stored.warn_of_holes(start, end, notify)
@@ -33,7 +39,9 @@ def draw_stored(stored: Stored, wanted: Series, is_fixed: bool, size: Size) -> l
 
 
 def draw_scid(path: Path, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
-    series = Series(path.stem, Interval(1), *wanted.grid.reach(wanted.start, wanted.end))
+    """Draw one of Sierra Chart's intraday files, as `draw_stored` draws dtc's own."""
+    start, end = wanted.grid.reach(wanted.start, wanted.end)
+    series = Series(path.stem, Interval(1), start, end)
     overview = Overview(series, wanted.interval if is_fixed else None)
     return _draw(path, ScidFile(path, notify).tables(series), overview, wanted, size)
 
@@ -43,7 +51,9 @@ def _draw(
 ) -> list[Text]:
     for table in tables:
         overview.add(table)
-    if not (lines := overview.draw(*size)):
-        in_range = " in that range" * (wanted.start is not None or wanted.end is not None)
-        raise InvalidInput(f"{path} holds no prices{in_range}")
-    return lines
+    lines = overview.draw(*size)
+    if lines:
+        return lines
+    if wanted.start is None and wanted.end is None:
+        raise InvalidInput(f"{path} holds no prices")
+    raise InvalidInput(f"{path} holds no prices in that range")

@@ -11,7 +11,14 @@ def price(key: str, title: str = "", drop: int = 0) -> Column:
     return Column(key, title, right=True, drop=drop, kind="price")
 
 
+def amount(key: str, title: str = "", drop: int = 0) -> Column:
+    return Column(key, title, right=True, drop=drop, kind="money")
+
+
+ACCOUNT = Column("account")
 SYMBOL = Column("symbol")
+SIDE = Column("side")
+QUANTITY = number("quantity", "QTY")
 TIME = Column("time", "TIME (UTC)")
 
 QUOTE = (
@@ -35,11 +42,6 @@ ENCODING_TRIALS = (
 SAVED = (SYMBOL, number("rows"), Column("path"))
 
 
-def amount(key: str, title: str = "", drop: int = 0) -> Column:
-    return Column(key, title, right=True, drop=drop, kind="money")
-
-
-ACCOUNT, SIDE, QUANTITY = Column("account"), Column("side"), number("quantity", "QTY")
 _ORDER_PRICES = (price("limit_price", "LIMIT"), price("stop_price", "STOP"))
 ORDERS = (
     Column("server_order_id", "ID"),
@@ -150,7 +152,10 @@ TOTALS = (
     Column("day", drop=-1),
     SYMBOL._replace(drop=-1),
     Column("currency", "CCY"),
-    *map(number, ("trades", "wins", "losses", "unknown")),
+    number("trades"),
+    number("wins"),
+    number("losses"),
+    number("unknown"),
     amount("pnl", "P&L"),
 )
 

@@ -1,4 +1,4 @@
-"""A listing to the file that `--out` names."""
+"""Writing a listing to the file that `--out` names."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +15,7 @@ LISTING_VERSION = 1
 
 
 def check_target(path: Path, *, force: bool) -> None:
+    """Refuse a path that cannot take a listing, before the server is asked for one."""
     refuse_folder(path)
     format_of(path)
     if is_stream(path):
@@ -25,14 +26,22 @@ def check_target(path: Path, *, force: bool) -> None:
 
 
 def export(items: Sequence[object], kind: type, path: Path, server: str) -> None:
-    if (form := format_of(path)) != "parquet":
-        publish(path, render(list(map(record_of, items)), list(column_types(kind)), form).encode())
-        return
+    """Write items of the class `kind` in the format that the path's ending names."""
+    form = format_of(path)
+    if form == "parquet":
+        publish(path, _as_parquet(items, kind, server))
+    else:
+        records = [record_of(item) for item in items]
+        publish(path, render(records, list(column_types(kind)), form).encode())
+
+
+def _as_parquet(items: Sequence[object], kind: type, server: str) -> bytes:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    label = {VERSION_KEY: str(LISTING_VERSION), "dtc.server": server}
-    label |= replay.metadata(server)
+    metadata = {VERSION_KEY: str(LISTING_VERSION), "dtc.server": server}
+    metadata |= replay.metadata(server)
+    table = to_table(items, kind).replace_schema_metadata(metadata)
     buffer = pa.BufferOutputStream()
-    pq.write_table(to_table(items, kind).replace_schema_metadata(label), buffer, compression="zstd")
-    publish(path, buffer.getvalue().to_pybytes())
+    pq.write_table(table, buffer, compression="zstd")
+    return bytes(buffer.getvalue())

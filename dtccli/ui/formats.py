@@ -22,29 +22,36 @@ _NOT_PLAIN_ASCII = re.compile("[^\x00-\x7e]")
 
 
 def record_of(item: Any) -> Record:
+    """Return the keys and values of a mapping, an object with `as_record`, or a struct."""
     if isinstance(item, Mapping):
         return item
-    return dict(item.as_record() if hasattr(item, "as_record") else msgspec.structs.asdict(item))
+    if hasattr(item, "as_record"):
+        return dict(item.as_record())
+    return msgspec.structs.asdict(item)
 
 
 def to_json(value: object, *, indent: bool = False) -> str:
-    """ASCII only, which any console shows and no terminal acts on."""
+    """Return JSON in ASCII only, which any console shows and no terminal acts on."""
     encoded = _ENCODER.encode(value)
-    text = (msgspec.json.format(encoded) if indent else encoded).decode()
-    return _NOT_PLAIN_ASCII.sub(lambda found: _escaped(found[0]), text)
+    if indent:
+        encoded = msgspec.json.format(encoded)
+    return _NOT_PLAIN_ASCII.sub(lambda found: _escaped(found[0]), encoded.decode())
 
 
 def _escaped(character: str) -> str:
-    return "\\u007f" if character == "\x7f" else json.dumps(character)[1:-1]
+    if character == "\x7f":
+        return "\\u007f"
+    return json.dumps(character).strip('"')
 
 
 def flattened(record: Record) -> dict[str, object]:
+    """Lift nested values to the top, so that `{"a": {"b": 1}}` becomes `{"a_b": 1}`."""
     flat: dict[str, object] = {}
     for key, value in record.items():
-        nested = isinstance(value, Mapping)
-        flat |= (
-            {f"{key}_{inner}": each for inner, each in value.items()} if nested else {key: value}
-        )
+        if isinstance(value, Mapping):
+            flat |= {f"{key}_{inner}": each for inner, each in value.items()}
+        else:
+            flat[key] = value
     return flat
 
 
@@ -70,9 +77,11 @@ def _csv_cell(value: object) -> str:
 
 
 def render(records: Sequence[Record], keys: Sequence[str], form: str) -> str:
+    """Return the records as json, jsonl or csv. `keys` head a CSV that has no records."""
     if form == "json":
         return to_json(records, indent=True) + "\n"
     if form == "jsonl":
         return "".join(to_json(record) + "\n" for record in records)
     flat = [flattened(record) for record in records]
-    return to_csv(flat, list(dict.fromkeys(key for row in flat for key in row)) or keys)
+    found_keys = list(dict.fromkeys(key for row in flat for key in row))
+    return to_csv(flat, found_keys or keys)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 class Glyphs(NamedTuple):
     heights: str
+    """Blocks from the lowest to the tallest."""
     bar: str
     up: str
     down: str
@@ -14,18 +15,32 @@ class Glyphs(NamedTuple):
     rule: str
 
 
-_UNICODE = Glyphs("▁▂▃▄▅▆▇█", "█", "▲", "▼", "▶", "│")
-_ASCII = Glyphs("_.-=*#", "#", "^", "v", ">", "|")
+_UNICODE = Glyphs(heights="▁▂▃▄▅▆▇█", bar="█", up="▲", down="▼", pointer="▶", rule="│")
+_ASCII = Glyphs(heights="_.-=*#", bar="#", up="^", down="v", pointer=">", rule="|")
+
+
+class WickGlyphs(NamedTuple):
+    """A character for each part of a cell that a candle's wick may pass through."""
+
+    neither: str
+    lower: str
+    upper: str
+    both: str
+
+    def through(self, *, upper: bool, lower: bool) -> str:
+        if upper:
+            return self.both if lower else self.upper
+        return self.lower if lower else self.neither
 
 
 class ChartGlyphs(NamedTuple):
     rising: str
     falling: str
-    wicks: str
-    """Through no half of a cell, the lower, the upper, and both."""
-    level: str
-    """A bar that closed about where it opened, with the same four wicks."""
+    wick: WickGlyphs
+    level: WickGlyphs
+    """The body of a bar that closed where it opened."""
     both_sides: str
+    """A buy and a sell in one cell."""
     last_line: str
     order_line: str
     axis: str
@@ -34,8 +49,32 @@ class ChartGlyphs(NamedTuple):
     time_mark: str
 
 
-_UNICODE_CHART = ChartGlyphs("█", "▒", " ╷╵│", "─┬┴┼", "◆", "·", "╌", "─", "┘", "┤", "┬")
-_ASCII_CHART = ChartGlyphs("#", "=", " |||", "-+++", "x", ".", "-", "-", "+", "+", "+")
+_UNICODE_CHART = ChartGlyphs(
+    rising="█",
+    falling="▒",
+    wick=WickGlyphs(" ", "╷", "╵", "│"),
+    level=WickGlyphs("─", "┬", "┴", "┼"),
+    both_sides="◆",
+    last_line="·",
+    order_line="╌",
+    axis="─",
+    corner="┘",
+    price_mark="┤",
+    time_mark="┬",
+)
+_ASCII_CHART = ChartGlyphs(
+    rising="#",
+    falling="=",
+    wick=WickGlyphs(" ", "|", "|", "|"),
+    level=WickGlyphs("-", "+", "+", "+"),
+    both_sides="x",
+    last_line=".",
+    order_line="-",
+    axis="-",
+    corner="+",
+    price_mark="+",
+    time_mark="+",
+)
 
 
 def _has_unicode() -> bool:
@@ -51,8 +90,11 @@ def chart_glyphs() -> ChartGlyphs:
 
 
 def sparkline(values: Sequence[float]) -> str:
+    """Return a block for each value, scaled from the lowest value to the highest."""
     if not values:
         return ""
-    heights, low, span = glyphs().heights, min(values), max(values) - min(values)
+    heights = glyphs().heights
+    low = min(values)
+    span = max(values) - low
     levels = ((value - low) / span if span else 0.5 for value in values)
     return "".join(heights[round(level * (len(heights) - 1))] for level in levels)

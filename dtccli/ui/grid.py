@@ -13,12 +13,18 @@ GAP = "  "
 
 
 class Column(NamedTuple):
+    """A table's column: the key of the records that it shows, and how it shows them."""
+
     key: str
     title: str = ""
-    """In it, UTC stands for the zone in which times are shown."""
+    """The heading, if not the key. In it, UTC stands for the zone in which times are shown."""
     right: bool = False
+    """Whether it is aligned to the right."""
     drop: int = 0
-    """The highest goes first on a narrow terminal; 0 stays. Below 0, it stays unless empty."""
+    """On a narrow terminal, the column with the highest number goes first, and 0 always stays.
+
+    Any number but 0 also hides a column that is empty. So -1 stays unless it is empty.
+    """
     kind: str = ""
     """`price` for the instrument's format, `money` for two decimals."""
 
@@ -35,35 +41,41 @@ class Cell(NamedTuple):
 def grid(
     columns: Sequence[Column], rows: Sequence[Sequence[Cell]], width: int | None, gap: str = GAP
 ) -> list[Text]:
-    """A heading line, then a line for each row."""
+    """Return a heading line, then a line for each row, dropping columns to fit `width`."""
     lines = [[Cell(column.heading, "bold") for column in columns], *rows]
     lines = [[Cell(printable(cell.text), cell.style) for cell in line] for line in lines]
     widths = {at: max(cell_len(line[at].text) for line in lines) for at in range(len(columns))}
-    for at in sorted(widths, key=lambda at: -columns[at].drop):
-        if (
-            width
-            and columns[at].drop > 0
-            and sum(widths.values()) + len(gap) * (len(widths) - 1) > width
-        ):
-            del widths[at]
+    if width:
+        droppable = [at for at in widths if columns[at].drop > 0]
+        for at in sorted(droppable, key=lambda at: columns[at].drop, reverse=True):
+            if sum(widths.values()) + len(gap) * (len(widths) - 1) > width:
+                del widths[at]
     return [_line(line, columns, widths, gap) for line in lines]
 
 
 def _line(
     cells: Sequence[Cell], columns: Sequence[Column], widths: dict[int, int], gap: str
 ) -> Text:
+    """Lay out one row. `widths` holds the columns that are shown, by index."""
     line = Text()
-    for place, (at, width) in enumerate(widths.items()):
-        padding = " " * (width - cell_len(cells[at].text))
-        line.append(gap * bool(place) + padding * columns[at].right)
-        line.append(cells[at].text, cells[at].style)
-        line.append(padding * (not columns[at].right))
+    separator = ""
+    for at, width in widths.items():
+        cell = cells[at]
+        padding = " " * (width - cell_len(cell.text))
+        if columns[at].right:
+            line.append(separator + padding)
+            line.append(cell.text, cell.style)
+        else:
+            line.append(separator)
+            line.append(cell.text, cell.style)
+            line.append(padding)
+        separator = gap
     line.rstrip()
     return line
 
 
 def fit(line: Text, width: int) -> Text:
-    """Cut between words, since part of a price reads as another price."""
+    """Shorten a line between words, since part of a price reads as another price."""
     if line.cell_len <= width:
         return line
     line = line.copy()

@@ -34,48 +34,66 @@ _GAP_COLUMNS = (
 
 
 def show_holdings(output: Output, holdings: list[Holding]) -> None:
-    output.listing([_record(each, output.form) for each in holdings], _COLUMNS)
+    """List what is stored. For a person, a table of the first gaps follows."""
+    if output.form == "table":
+        output.listing([_table_record(each) for each in holdings], _COLUMNS)
+        _show_gaps(output, holdings)
+    elif output.form == "csv":
+        output.listing([_csv_record(each) for each in holdings], _COLUMNS)
+    else:
+        output.listing([_record(each) for each in holdings], _COLUMNS)
+
+
+def _show_gaps(output: Output, holdings: list[Holding]) -> None:
     gaps = [{"symbol": each.series.symbol, **gap} for each in holdings for gap in _gaps(each)]
-    if gaps and output.form == "table":
-        write("\n")
-        output.listing(gaps[:_MOST_GAPS_SHOWN], _GAP_COLUMNS)
-        if len(gaps) > _MOST_GAPS_SHOWN:
-            write(f"and {len(gaps) - _MOST_GAPS_SHOWN:,} more, which --format json lists\n")
+    if not gaps:
+        return
+    write("\n")
+    output.listing(gaps[:_MOST_GAPS_SHOWN], _GAP_COLUMNS)
+    if len(gaps) > _MOST_GAPS_SHOWN:
+        write(f"and {len(gaps) - _MOST_GAPS_SHOWN:,} more, which --format json lists\n")
 
 
-def _record(holding: Holding, form: str) -> Record:
+def _record(holding: Holding) -> Record:
     series = holding.series
-    first, last = (None if at is None else from_micros(at) for at in (holding.first, holding.last))
-    labels = {"demo": series.server == DEMO, "replay": bool(series.replayed)}
-    record = {
+    return {
         "symbol": series.symbol,
         "interval": str(series.interval),
         "session": str(series.session) if series.session else None,
         "rows": holding.rows,
         "quotes": holding.quotes,
         "depth": holding.depth,
-        "first": first,
-        "last": last,
+        "first": None if holding.first is None else from_micros(holding.first),
+        "last": None if holding.last is None else from_micros(holding.last),
         "complete": holding.complete,
         "gaps": _gaps(holding),
-        **labels,
-    }
-    if form == "csv":
-        spans = (f"{format_micros(each.start)}/{format_micros(each.end)}" for each in series.holes)
-        return record | {"gaps": " ".join(spans)}
-    if form != "table":
-        return record
-    return record | {
-        "first": _shown(first, series.interval.is_daily),
-        "last": _shown(last, series.interval.is_daily),
-        "gaps": len(series.holes),
-        "source": next((name for name, is_so in labels.items() if is_so), None),
+        "demo": series.server == DEMO,
+        "replay": bool(series.replayed),
     }
 
 
-def _shown(moment: datetime | None, is_date: bool) -> str:
-    """A daily bar's date is the same in every zone."""
-    return moment.date().isoformat() if moment and is_date else readable(moment)
+def _csv_record(holding: Holding) -> Record:
+    gaps = holding.series.holes
+    spans = [f"{format_micros(gap.start)}/{format_micros(gap.end)}" for gap in gaps]
+    return {**_record(holding), "gaps": " ".join(spans)}
+
+
+def _table_record(holding: Holding) -> Record:
+    record = dict(_record(holding))
+    is_daily = holding.series.interval.is_daily
+    record["first"] = _time_text(record["first"], is_daily)
+    record["last"] = _time_text(record["last"], is_daily)
+    record["gaps"] = len(holding.series.holes)
+    if record["demo"]:
+        record["source"] = "demo"
+    elif record["replay"]:
+        record["source"] = "replay"
+    return record
+
+
+def _time_text(moment: datetime | None, is_daily: bool) -> str:
+    """Write a row's time. A daily bar's time is its date, which is the same in every zone."""
+    return moment.date().isoformat() if moment and is_daily else readable(moment)
 
 
 def _gaps(holding: Holding) -> list[Record]:

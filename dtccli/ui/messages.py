@@ -10,11 +10,13 @@ from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable
 
 _sinks: list[Callable[[str], None]] = []
+"""Where notices go in place of stderr. Only the last gets them."""
 
 
 def notify(text: str) -> None:
-    """Any thread may call this."""
-    (_sinks[-1] if _sinks else write_line)(printable(text))
+    """Show the user a one-line notice. Any thread may call this."""
+    sink = _sinks[-1] if _sinks else write_line
+    sink(printable(text))
 
 
 def report_error(error: DtcError) -> None:
@@ -42,21 +44,25 @@ def diverted(sink: Callable[[str], None]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def timed_in_logs() -> Iterator[None]:
-    """For a command that runs for hours: where stderr is a log, each notice says when."""
-
+    """Put the time before each notice if stderr is a log. For commands that run for hours."""
     from dtccli.config.zones import shown
 
     def write(line: str) -> None:
         stamp = shown(clock.now()).isoformat(timespec="seconds").replace("+00:00", "Z")
         write_line(f"{stamp} {line}")
 
-    with contextlib.nullcontext() if _sinks or is_terminal(sys.stderr) else diverted(write):
+    if _sinks or is_terminal(sys.stderr):
         yield
+    else:
+        with diverted(write):
+            yield
 
 
 def question_text(question: str, word: str | None) -> str:
+    """Return the prompt for a question that takes yes or no, or else `word` typed in full."""
     return f"{question} Type {word} to confirm: " if word else f"{question} [y/N] "
 
 
 def is_consent(answer: str, word: str | None) -> bool:
-    return answer.strip().lower() in ((word,) if word else ("y", "yes"))
+    accepted = [word] if word else ["y", "yes"]
+    return answer.strip().lower() in accepted

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from dtccli.model.health import Health, Measure, Range, Status
 from dtccli.ui.text import printable
@@ -24,6 +25,7 @@ _HELP = {
 
 
 def render(health: Health, form: str, labels: Mapping[str, str], verbosity: int = 0) -> str:
+    """Return the result in the format `form`. `labels` go on every Prometheus sample."""
     if form == "prometheus":
         return _prometheus(health, labels)
     if form.startswith("json"):
@@ -31,46 +33,55 @@ def render(health: Health, form: str, labels: Mapping[str, str], verbosity: int 
     return status_line(health, verbosity)
 
 
+def status_line(health: Health, verbosity: int = 0) -> str:
+    """Return the line that Nagios reads.
+
+    At verbosity 1 it also tells what passed, and at 2 a line for each step follows it.
+    """
+    text = health.in_words(everything=True) if verbosity else health.summary
+    lines = [f"DTC {health.status.name}: {_nagios_text(text)} | {_performance_data(health)}"]
+    if verbosity > 1:
+        lines += [f"{status.name}: {_nagios_text(text)}" for status, text in health.findings]
+        for phase in health.phases:
+            lines.append(f"{_nagios_label(phase.name, phase.symbol)} took {phase.value:.3f} s")
+    return "\n".join(lines) + "\n"
+
+
+def _performance_data(health: Health) -> str:
+    limits = ";".join(map(_nagios_range, health.thresholds))
+    data = [f"time={_number(health.seconds)}s;{limits};0"]
+    for phase in health.phases:
+        data.append(f"{_nagios_label(phase.name, phase.symbol)}={_number(phase.value)}s")
+    for measure in health.measures:
+        if measure.name.endswith("_timestamp_seconds"):
+            continue  # nothing to graph
+        label = _nagios_label(measure.name.removesuffix("_seconds"), measure.symbol)
+        unit = "s" if measure.name.endswith("_seconds") else ""
+        data.append(f"{label}={_number(measure.value)}{unit}")
+    return " ".join(data)
+
+
 def _number(value: float) -> str:
     return f"{value:.6f}".rstrip("0").rstrip(".")
 
 
-def _range(limit: Range | None) -> str:
+def _nagios_range(limit: Range | None) -> str:
+    """Write a threshold as Nagios does, such as `10`, `5:`, `~:10` or `@5:10`."""
     if limit is None:
         return ""
     low = "~" if limit.low == -math.inf else _number(limit.low)
     high = "" if limit.high == math.inf else _number(limit.high)
-    return "@" * limit.inside + (high if high and not limit.low else f"{low}:{high}")
+    text = high if high and limit.low == 0 else f"{low}:{high}"
+    return f"@{text}" if limit.inside else text
 
 
-def _inert(text: str) -> str:
+def _nagios_text(text: str) -> str:
     # A bar would start the performance data, and Sierra Chart puts one in its logon text.
     return printable(text).replace("|", "/")
 
 
-def status_line(health: Health, verbosity: int = 0) -> str:
-    """At verbosity 1 it tells what passed too, and at 2 a line for each step follows it."""
-    text = health.in_words(everything=True) if verbosity else health.summary
-    line = f"DTC {health.status.name}: {_inert(text)}"
-    limits = ";".join(map(_range, health.thresholds))
-    data = [f"time={_number(health.seconds)}s;{limits};0"]
-    data += [f"{_label(each)}={_number(each.value)}s" for each in health.phases]
-    for each in health.measures:
-        if each.name.endswith("_timestamp_seconds"):
-            continue  # nothing to graph
-        name = each.name.removesuffix("_seconds")
-        data.append(
-            f"{_label(each._replace(name=name))}={_number(each.value)}{'s' * (name != each.name)}"
-        )
-    lines = [f"{line} | {' '.join(data)}"]
-    if verbosity > 1:
-        lines += [f"{status.name}: {_inert(text)}" for status, text in health.findings]
-        lines += [f"{_label(each)} took {each.value:.3f} s" for each in health.phases]
-    return "\n".join(lines) + "\n"
-
-
-def _label(measure: Measure) -> str:
-    return re.sub(r"[^\w.-]", "_", f"{measure.name}_{measure.symbol}".rstrip("_"), flags=re.ASCII)
+def _nagios_label(name: str, symbol: str) -> str:
+    return re.sub(r"[^\w.-]", "_", f"{name}_{symbol}".rstrip("_"), flags=re.ASCII)
 
 
 def _json(health: Health, *, indent: bool) -> str:
@@ -95,30 +106,46 @@ def _json(health: Health, *, indent: bool) -> str:
     return to_json(result, indent=indent) + "\n"
 
 
-def _prometheus(health: Health, common: Mapping[str, str]) -> str:
-    samples: list[tuple[str, float, dict[str, str]]] = [
-        ("probe_success", health.status < Status.CRITICAL, {}),
-        ("probe_status", health.status.value, {}),
-        ("probe_info", 1, {"server": health.server, "server_name": health.server_name}),
-        ("probe_duration_seconds", health.seconds, {}),
-        *(
-            ("probe_phase_duration_seconds", p.value, {"phase": p.name, "symbol": p.symbol})
-            for p in health.phases
-        ),
-        *((each.name, each.value, {"symbol": each.symbol}) for each in health.measures),
+class _Sample(NamedTuple):
+    metric: str
+    value: float
+    labels: dict[str, str]
+
+
+def _samples(health: Health) -> list[_Sample]:
+    samples = [
+        _Sample("probe_success", int(health.status < Status.CRITICAL), {}),
+        _Sample("probe_status", health.status.value, {}),
+        _Sample("probe_info", 1, {"server": health.server, "server_name": health.server_name}),
+        _Sample("probe_duration_seconds", health.seconds, {}),
     ]
+    for phase in health.phases:
+        labels = {"phase": phase.name, "symbol": phase.symbol}
+        samples.append(_Sample("probe_phase_duration_seconds", phase.value, labels))
+    for measure in health.measures:
+        samples.append(_Sample(measure.name, measure.value, {"symbol": measure.symbol}))
+    return samples
+
+
+def _prometheus(health: Health, common_labels: Mapping[str, str]) -> str:
+    # The samples of one metric must stand together, under one heading.
+    by_metric: dict[str, list[_Sample]] = {}
+    for sample in _samples(health):
+        by_metric.setdefault(sample.metric, []).append(sample)
     lines = []
-    for family in dict.fromkeys(name for name, _, _ in samples):
-        lines += [f"# HELP dtc_{family} {_HELP[family]}", f"# TYPE dtc_{family} gauge"]
-        own = ((value, labels) for name, value, labels in samples if name == family)
-        lines += [
-            f"dtc_{family}{_labels({**common, **labels})} {_number(value)}" for value, labels in own
-        ]
+    for metric, samples in by_metric.items():
+        lines.append(f"# HELP dtc_{metric} {_HELP[metric]}")
+        lines.append(f"# TYPE dtc_{metric} gauge")
+        for sample in samples:
+            labels = _prometheus_labels({**common_labels, **sample.labels})
+            lines.append(f"dtc_{metric}{labels} {_number(sample.value)}")
     return "\n".join(lines) + "\n"
 
 
-def _labels(labels: Mapping[str, str]) -> str:
-    quoted = {
-        k: printable(v).replace("\\", "\\\\").replace('"', '\\"') for k, v in labels.items() if v
-    }
-    return "{" + ",".join(f'{key}="{text}"' for key, text in quoted.items()) + "}" if quoted else ""
+def _prometheus_labels(labels: Mapping[str, str]) -> str:
+    pairs = []
+    for key, value in labels.items():
+        if value:
+            escaped = printable(value).replace("\\", "\\\\").replace('"', '\\"')
+            pairs.append(f'{key}="{escaped}"')
+    return "{" + ",".join(pairs) + "}" if pairs else ""

@@ -14,6 +14,7 @@ from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import money, readable
 
 Instruments = Callable[[str], Instrument]
+"""Gives the instrument of a symbol, which knows how to write its prices."""
 _STYLES = {"buy": "green", "sell": "red", "rejected": "bold red", "unknown": "bold red"}
 
 
@@ -23,6 +24,7 @@ def write(text: str) -> None:
 
 
 def print_lines(lines: Iterable[Text]) -> None:
+    """Print the lines, with their styles only on a terminal."""
     if not is_terminal(sys.stdout):
         write("".join(line.plain + "\n" for line in lines))
         return
@@ -36,30 +38,37 @@ def terminal_width() -> int | None:
 
 
 def cells(record: Record, columns: Sequence[Column], instruments: Instruments) -> list[Cell]:
-    def cell(column: Column) -> Cell:
-        value = record.get(column.key)
-        if column.kind == "price":
-            instrument = instruments(record.get("symbol") or "")
-            is_average = column.key == "average_price"
-            return Cell(
-                instrument.format_average(value) if is_average else instrument.format(value)
-            )
-        if column.kind == "money":
-            return Cell(money(value), "red" if value and value < 0 else "")
-        styled = column.key in ("side", "status")
-        return Cell(readable(value), _STYLES.get(str(value), "") if styled else "")
+    return [_cell(record, column, instruments) for column in columns]
 
-    return [cell(column) for column in columns]
+
+def _cell(record: Record, column: Column, instruments: Instruments) -> Cell:
+    value = record.get(column.key)
+    if column.kind == "price":
+        instrument = instruments(record.get("symbol") or "")
+        if column.key == "average_price":
+            return Cell(instrument.format_average(value))
+        return Cell(instrument.format(value))
+    if column.kind == "money":
+        return Cell(money(value), "red" if value and value < 0 else "")
+    if column.key in ("side", "status"):
+        return Cell(readable(value), _STYLES.get(str(value), ""))
+    return Cell(readable(value))
 
 
 def _with_flags(record: Record) -> Record:
-    """A balance's three alarms share one column, which shows only when one is raised."""
+    """Join a balance's three alarms in one column, which shows only when one is raised."""
     names = ("trading_disabled", "under_margin", "loss_limit_reached")
     raised = [name.replace("_", " ").upper() for name in names if record.get(name)]
     return {**record, "flags": ", ".join(raised)} if raised else record
 
 
+def _is_empty(column: Column, records: Sequence[Record]) -> bool:
+    return all(record.get(column.key) is None for record in records)
+
+
 class Output:
+    """Prints results as a table, or as json, jsonl or csv."""
+
     def __init__(self, form: str, instruments: Instruments = Instrument) -> None:
         self.form = form
         self.instruments = instruments
@@ -67,11 +76,10 @@ class Output:
     def table(
         self, items: Iterable[object], columns: Sequence[Column], width: int | None
     ) -> list[Text]:
+        """Return the lines of a table, without the optional columns that are empty."""
         records = [_with_flags(record_of(item)) for item in items]
         if records:
-            columns = [
-                c for c in columns if not c.drop or any(r.get(c.key) is not None for r in records)
-            ]
+            columns = [each for each in columns if not (each.drop and _is_empty(each, records))]
         rows = [cells(record, columns, self.instruments) for record in records]
         return grid(columns, rows, width)
 
@@ -82,7 +90,7 @@ class Output:
         keys: Sequence[str] = (),
         empty: str = "",
     ) -> None:
-        """`keys` head an empty CSV; `empty` is what a person is told of an empty listing."""
+        """Print a row for each item. With none, `keys` head a CSV and a person is told `empty`."""
         if self.form != "table":
             records = [record_of(item) for item in items]
             write(render(records, keys or [column.key for column in columns], self.form))
@@ -92,14 +100,14 @@ class Output:
             notify(empty or "nothing to list")
 
     def results(self, items: Sequence[object], columns: Sequence[Column], *, single: bool) -> None:
-        """Like a listing, but in JSON what was asked for singly is an object."""
+        """Print a listing, except that in JSON a `single` result is an object, not an array."""
         if single and self.form == "json":
             write("".join(to_json(record_of(item), indent=True) + "\n" for item in items))
         elif items or self.form != "table":
             self.listing(items, columns)
 
     def details(self, item: object, shown: Record | None = None) -> None:
-        """One result. A person gets a line for each value of `shown`."""
+        """Print one result. A person gets a line for each value, from `shown` if it is given."""
         if self.form != "table":
             self.results([item], (), single=True)
             return

@@ -1,101 +1,137 @@
 """History for people: its first and last rows with a small chart, or every row as a table."""
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, islice
 
 from rich.text import Text
 
-from dtccli.config.zones import shown
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import denominator_of
 from dtccli.model.series import Series
-from dtccli.model.times import from_micros
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import Table, times_of
+from dtccli.ui.axes import moment_of
 from dtccli.ui.grid import GAP, Cell, Column, grid
+from dtccli.ui.output import Instruments
 from dtccli.ui.overview import Overview
 from dtccli.ui.text import readable
 
-_EDGE_ROWS, _MOST_PLACES = 5, 8
-_LOWEST_CHART, _TALLEST_CHART, _OTHER_LINES = 8, 14, 4
 Rows = list[list[Cell]]
-_PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
+
+_EDGE_ROWS = 5
+"""How many of the first rows a preview shows, and how many of the last."""
+_LOWEST_CHART = 8
+_TALLEST_CHART = 14
+_OTHER_LINES = 4
+"""Room on the screen for what is printed around the table and the chart."""
 _PAGE_ROWS = 10_000
-Definitions = Callable[[str], Instrument]
+
+_PRICES = ("open", "high", "low", "close", "price", "bid", "ask")
+_MOST_PLACES = 8
+_FINEST_FRACTION = 256
+
 _SHORT_TITLES = {"bid_volume": "AT BID", "ask_volume": "AT ASK", "open_interest": "OPEN INT"}
-_SPLIT = ("bid_volume", "ask_volume")
-_LEFT_OUT = ((), ("trades",), _SPLIT, (*_SPLIT, "open_interest", "trades"))
-"""In turn, until the rest fits."""
+_LEFT_OUT = (
+    (),
+    ("trades",),
+    ("bid_volume", "ask_volume"),
+    ("bid_volume", "ask_volume", "open_interest", "trades"),
+)
+"""Columns to do without. Each choice is tried in turn, until the rest fits."""
 
 
 def preview(
-    tables: Iterable[Table], series: Series, width: int, define: Definitions
+    tables: Iterable[Table], series: Series, width: int, instruments: Instruments
 ) -> tuple[int, list[Text]]:
-    """The row count and the lines to print. Memory stays level, whatever the size."""
-    head: Rows = []
-    tail: Rows = []
-    rows, overview = 0, Overview(series)
+    """Return the row count and the lines to print. Memory stays level, whatever the size."""
     has_chart = series.layout != "profile"
-    edge = _EDGE_ROWS if has_chart else 2 * _EDGE_ROWS
+    ends = _FirstAndLastRows(series, _EDGE_ROWS if has_chart else 2 * _EDGE_ROWS)
+    overview = Overview(series)
     for table in tables:
-        wanted = edge - len(head)
-        head += _cells(table.slice(0, wanted), series)
-        latest = table.slice(max(table.num_rows - edge, wanted))
-        tail = (tail + _cells(latest, series))[-edge:]
+        ends.add(table)
         if has_chart:
             overview.add(table)
-        rows += table.num_rows
-    if not rows:
+    if not ends.count:
         return 0, []
+    style = _PriceStyle(series, instruments)
+    lines = _fitted(_columns(series), ends.rows(style), width if has_chart else None)
+    if has_chart:
+        room = shutil.get_terminal_size().lines - len(lines) - _OTHER_LINES
+        height = min(max(room, _LOWEST_CHART), _TALLEST_CHART)
+        lines.append(Text())
+        if ends.count > 1:
+            lines += overview.draw(width, height, style.fractional)
+    return ends.count, lines
+
+
+class _FirstAndLastRows:
+    """Counts the rows of many tables, and keeps a few from each end."""
+
+    def __init__(self, series: Series, kept: int) -> None:
+        self.count = 0
+        self._series = series
+        self._kept = kept
+        self._first: Rows = []
+        self._last: Rows = []
+
+    def add(self, table: Table) -> None:
+        self.count += table.num_rows
+        wanted = self._kept - len(self._first)
+        self._first += _cells(table.slice(0, wanted), self._series)
+        latest = table.slice(max(table.num_rows - self._kept, wanted))
+        self._last += _cells(latest, self._series)
+        self._last = self._last[-self._kept :]
+
+    def rows(self, style: "_PriceStyle") -> Rows:
+        """Return the rows that were kept, with dots in place of the others."""
+        rows = style.applied(self._first + self._last)
+        if self.count > len(rows):
+            dots = [Cell("..." if each.key == "time" else "") for each in _columns(self._series)]
+            rows.insert(len(self._first), dots)
+        return rows
+
+
+def every_row(tables: Iterable[Table], series: Series, instruments: Instruments) -> Iterator[str]:
+    """Yield the whole table, a page of text at a time. A column widens where a page needs it."""
     columns = _columns(series)
-    skipped = [[Cell("..." * (each.key == "time")) for each in columns]] * (rows > 2 * edge)
-    style = _PriceStyle(series, define)
-    shown = style.applied(head + tail)
-    lines = _fitted(
-        columns, shown[: len(head)] + skipped + shown[len(head) :], width if has_chart else None
-    )
-    if not has_chart:
-        return rows, lines
-    room = shutil.get_terminal_size().lines - len(lines) - _OTHER_LINES
-    height = min(max(room, _LOWEST_CHART), _TALLEST_CHART)
-    chart = overview.draw(width, height, style.fractional) if rows > 1 else []
-    return rows, [*lines, Text(), *chart]
-
-
-def every_row(tables: Iterable[Table], series: Series, define: Definitions) -> Iterator[str]:
-    """A page of text at a time, so a column widens where a later page needs it."""
-    columns, style = _columns(series), _PriceStyle(series, define)
-    tables = filter(len, tables)
+    style = _PriceStyle(series, instruments)
+    tables = (table for table in tables if table.num_rows)
     first = list(islice(tables, 1))
-    headings, unused = [column.heading for column in columns], _unused(series, first)
-    widths = {at: len(headings[at]) for at, each in enumerate(columns) if each.key != unused}
-    lines = [headings]
+    unused = _unused_column(series, first)
+    widths = {at: len(each.heading) for at, each in enumerate(columns) if each.key != unused}
+    lines = [[column.heading for column in columns]]
     for table in chain(first, tables):
         for start in range(0, table.num_rows, _PAGE_ROWS):
             rows = style.applied(_cells(table.slice(start, _PAGE_ROWS), series))
             lines += ([cell.text for cell in row] for row in rows)
-            widths = {at: max(n, *(len(line[at]) for line in lines)) for at, n in widths.items()}
+            for at in widths:
+                widths[at] = max(widths[at], *(len(line[at]) for line in lines))
             yield _page(lines, widths)
             lines = []
-    yield _page(lines, widths)
+    yield _page(lines, widths)  # the headings, if there were no rows
 
 
-def _unused(series: Series, first: list[Table]) -> str:
-    """A server's daily bars have open interest in place of a count. Those built by dtc do not."""
+def _unused_column(series: Series, first: list[Table]) -> str:
+    """Name the column that these bars leave empty, judging by the first table.
+
+    A server's daily bars have open interest in place of a count of trades. Those that dtc builds
+    have the count.
+    """
     if series.layout == "profile" or not series.interval.is_daily:
         return "open_interest"
-    counted = any(table["trades"].null_count < table.num_rows for table in first)
-    return "open_interest" if counted else "trades"
+    has_counts = any(table["trades"].null_count < table.num_rows for table in first)
+    return "open_interest" if has_counts else "trades"
 
 
 def _page(lines: list[list[str]], widths: dict[int, int]) -> str:
-    padded = (
-        (line[at].rjust(width) if at else line[at].ljust(width) for at, width in widths.items())
-        for line in lines
-    )
-    return "".join(GAP.join(line).rstrip() + "\n" for line in padded)
+    """Lay out the columns that `widths` holds: the time to the left, the figures to the right."""
+    texts = []
+    for line in lines:
+        padded = [line[at].rjust(n) if at > 0 else line[at].ljust(n) for at, n in widths.items()]
+        texts.append(GAP.join(padded).rstrip() + "\n")
+    return "".join(texts)
 
 
 def _columns(series: Series) -> list[Column]:
@@ -105,68 +141,86 @@ def _columns(series: Series) -> list[Column]:
 
 
 def _is_dated(series: Series) -> bool:
+    """Say whether the rows show a date with no time of day."""
     return series.interval.is_daily and bool(series.session or series.layout != "plain")
 
 
 def _fitted(columns: list[Column], rows: Rows, width: int | None) -> list[Text]:
-    """Empty columns go first, then long titles, and only then a column with figures in it."""
+    """Fit the table: empty columns go first, then long titles, and only then figures."""
     filled = [at for at in range(len(columns)) if any(row[at].text for row in rows)]
+    lines = _grid_of(columns, rows, filled)
     short = [each._replace(title=_SHORT_TITLES.get(each.key, each.title)) for each in columns]
-    for titled, left_out in ((columns, ()), *((short, names) for names in _LEFT_OUT)):
-        kept = [at for at in filled if columns[at].key not in left_out]
-        lines = grid([titled[at] for at in kept], [[row[at] for at in kept] for row in rows], None)
+    for left_out in _LEFT_OUT:
         if width is None or max(line.cell_len for line in lines) <= width:
             break
+        kept = [at for at in filled if columns[at].key not in left_out]
+        lines = _grid_of(short, rows, kept)
     return lines
 
 
+def _grid_of(columns: list[Column], rows: Rows, kept: list[int]) -> list[Text]:
+    return grid([columns[at] for at in kept], [[row[at] for at in kept] for row in rows], None)
+
+
 def _cells(table: Table, series: Series) -> Rows:
-    detail = "seconds" if series.interval.seconds else "milliseconds"
-    moments = map(from_micros, times_of(table).tolist())
-    # A daily bar's time is its date, which is the same in every zone.
-    local = moments if series.interval.is_daily else map(shown, moments)
-    times = (each.replace(tzinfo=None).isoformat(" ", detail) for each in local)
-    times = (each[:10] for each in times) if _is_dated(series) else times
     values = zip(*(column.to_pylist() for column in table.columns[1:]), strict=True)
     return [
         [Cell(time), *(Cell(readable(value)) for value in row)]
-        for time, row in zip(times, values, strict=True)
+        for time, row in zip(_time_texts(table, series), values, strict=True)
     ]
 
 
-class _PriceStyle:
-    """The instrument's fraction, or else as many decimals in every price as in the longest."""
+def _time_texts(table: Table, series: Series) -> list[str]:
+    moments = [moment_of(micros, series.interval) for micros in times_of(table).tolist()]
+    if _is_dated(series):
+        return [each.date().isoformat() for each in moments]
+    detail = "seconds" if series.interval.seconds else "milliseconds"
+    return [each.replace(tzinfo=None).isoformat(" ", detail) for each in moments]
 
-    def __init__(self, series: Series, define: Definitions) -> None:
+
+class _PriceStyle:
+    """Writes prices in the instrument's fraction, or with as many decimals as the longest has."""
+
+    def __init__(self, series: Series, instruments: Instruments) -> None:
         names = schema_for(series.interval, series.layout).names
-        self._is_rounded = series.roll_adjustment == "ratio"  # such prices have endless decimals
-        self._prices = [at for at, name in enumerate(names) if name in _PRICES]
-        self._symbol, self._define = series.symbol, define
+        self._price_columns = [at for at, name in enumerate(names) if name in _PRICES]
+        self._has_endless_decimals = series.roll_adjustment == "ratio"
+        self._symbol = series.symbol
+        self._instruments = instruments
         self._places = 0
+        self._has_seen_prices = False
         self.fractional: Instrument | None = None
-        self._has_chosen = False
+        """The instrument, if the first prices showed that it is quoted in fractions."""
 
     def applied(self, rows: Rows) -> Rows:
-        texts = {row[at].text for row in rows for at in self._prices} - {""}
-        if texts and not self._has_chosen:
-            self._has_chosen, self.fractional = True, self._fraction_of(texts)
-        self._places = max([self._places, *(len(text.partition(".")[2]) for text in texts)])
-        self._places = min(self._places, _MOST_PLACES) if self._is_rounded else self._places
+        """Return the rows with their prices rewritten. Each distinct price is formatted once."""
+        texts = {row[at].text for row in rows for at in self._price_columns} - {""}
+        if texts:
+            self._adapt_to(texts)
         cells = {text: Cell(self._format(Decimal(text))) for text in texts}
-        return [
-            [
-                cells.get(cell.text, cell) if at in self._prices else cell
-                for at, cell in enumerate(row)
-            ]
-            for row in rows
-        ]
+        styled = [list(row) for row in rows]
+        for row in styled:
+            for at in self._price_columns:
+                row[at] = cells.get(row[at].text, row[at])
+        return styled
 
-    def _fraction_of(self, texts: set[str]) -> Instrument | None:
-        # Other prices need no definition. Whole numbers may be in the wire's units.
+    def _adapt_to(self, texts: set[str]) -> None:
+        if not self._has_seen_prices:
+            self._has_seen_prices = True
+            self.fractional = self._fractional_instrument(texts)
+        longest = max(len(text.partition(".")[2]) for text in texts)
+        self._places = max(self._places, longest)
+        if self._has_endless_decimals:
+            self._places = min(self._places, _MOST_PLACES)
+
+    def _fractional_instrument(self, texts: set[str]) -> Instrument | None:
+        # The definition is asked for only if the prices look like fractions.
+        # Whole numbers do not count, since they may be in the wire's units.
         parts = {float(text) % 1 for text in texts}
-        if any(part * 256 % 1 for part in parts) or not any(parts):
+        are_fractions = all((part * _FINEST_FRACTION).is_integer() for part in parts)
+        if not are_fractions or not any(parts):
             return None
-        instrument = self._define(self._symbol)
+        instrument = self._instruments(self._symbol)
         return instrument if denominator_of(instrument.display_format) else None
 
     def _format(self, price: Decimal) -> str:

@@ -13,6 +13,7 @@ from dtccli.ui.text import printable, readable
 
 
 def with_progress(tables: Iterable[Table], series: Series, *, local: bool) -> Iterator[Table]:
+    """Pass the tables on, while a bar shows how much of the range they have covered."""
     if not is_terminal(sys.stderr):
         yield from tables
         return
@@ -23,24 +24,29 @@ def with_progress(tables: Iterable[Table], series: Series, *, local: bool) -> It
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(16),
-        TextColumn("{task.fields[at]}"),
+        TextColumn("{task.fields[status]}"),
     )
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
     waiting = "reading" if local else "waiting for the server"
-    task = progress.add_task(printable(series.symbol), total=None, at=waiting)
-    rows, first, started = 0, None, time.monotonic()
+    task = progress.add_task(printable(series.symbol), total=None, status=waiting)
+    rows = 0
+    first = None
+    started = time.monotonic()
     with progress, messages.diverted(console.print):
         for table in tables:
             yield table
             if not table.num_rows:
                 continue
             times = times_of(table)
-            first, reached = int(times[0]) if first is None else first, int(times[-1])
+            if first is None:
+                first = int(times[0])
+            reached = int(times[-1])
+            end = min(series.end or now_micros(), now_micros())
             rows += table.num_rows
             rate = rows / max(time.monotonic() - started, 1e-3)
             progress.update(
                 task,
-                total=max(min(series.end or now_micros(), now_micros()) - first, 1),
+                total=max(end - first, 1),
                 completed=reached - first,
-                at=f"{rows:,} rows  {rate:,.0f}/s  {readable(from_micros(reached))}",
+                status=f"{rows:,} rows  {rate:,.0f}/s  {readable(from_micros(reached))}",
             )

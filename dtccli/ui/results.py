@@ -16,9 +16,9 @@ _CURVE_WIDTH = 60
 def summary(trips: Sequence[RoundTrip]) -> list[Text]:
     """Return a total and a curve for each account and currency."""
     lines = []
-    for group, own in grouped(trips, "", UTC).items():
-        lines += [Text(), _total_line(group, own)]
-        results = [float(trip.pnl) for trip in own if trip.pnl is not None]
+    for group, group_trips in grouped(trips, "", UTC).items():
+        lines += [Text(), _total_line(group, group_trips)]
+        results = [float(trip.pnl) for trip in group_trips if trip.pnl is not None]
         if len(results) > 1:
             lines.append(_equity_line(results))
     return lines
@@ -27,7 +27,8 @@ def summary(trips: Sequence[RoundTrip]) -> list[Text]:
 def _total_line(group: Group, trips: Sequence[RoundTrip]) -> Text:
     total = total_of(group, trips)
     words = [counted(total.trades, "trade")]
-    if judged := sum(trip.points is not None for trip in trips):
+    judged = sum(trip.points is not None for trip in trips)
+    if judged:
         words.append(f"{total.wins / judged:.0%} won")
     if total.unknown:
         words.append(f"{total.unknown} of unknown result")
@@ -38,6 +39,7 @@ def _total_line(group: Group, trips: Sequence[RoundTrip]) -> Text:
 
 
 def _equity_line(results: list[float]) -> Text:
+    """Draw the running total from 0, at evenly spaced points if it is too long to fit."""
     curve = list(accumulate(results, initial=0.0))
     width = min(len(curve), _CURVE_WIDTH)
     points = [curve[at * (len(curve) - 1) // (width - 1)] for at in range(width)]

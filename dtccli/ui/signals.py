@@ -4,12 +4,14 @@ import signal
 from types import FrameType
 
 received: list[int] = []
-"""For the shell, which must know of a signal even if a command has dealt with it."""
+"""The signals so far. The shell must know of one even if a command has dealt with it."""
 
 
 def install() -> None:
+    """Handle each stop signal that this system has, unless it is ignored, as under nohup."""
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)
 
 
@@ -19,4 +21,5 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def told_to_stop() -> bool:
+    """Say whether a signal other than Ctrl-C has come."""
     return any(number != signal.SIGINT for number in received)

@@ -9,9 +9,12 @@ from dtccli.ui.grid import GAP, Column
 from dtccli.ui.output import Output, cells, write
 
 _COLUMN_WIDTH = 9
+_TIME_WIDTH = len("2024-12-02 14:30:00")
 
 
 class Stream:
+    """Prints records as they come. Leaving its `with` block closes a JSON array."""
+
     def __init__(self, output: Output, columns: Sequence[Column], keys: Sequence[str]) -> None:
         self._output = output
         self._columns = columns
@@ -33,7 +36,7 @@ class Stream:
             self._started = True
 
     def send_run(self, run: TradeRun) -> None:
-        """The same as sending the record of each of its trades."""
+        """Print a run of trades at once, with the same result as `send` for their records."""
         if len(run):
             write(self._run_text(run))
             self._started = True
@@ -45,7 +48,7 @@ class Stream:
         if form == "jsonl":
             return json_lines(run, "\n")
         if form == "json":
-            return (",\n" if self._started else "[\n") + json_lines(run, ",\n")[:-2]
+            return self._json_opening() + json_lines(run, ",\n").removesuffix(",\n")
         if form == "csv":
             return csv_lines(run)
         return self._text([trade.as_record() for trade in run.trades()])
@@ -55,22 +58,27 @@ class Stream:
         if form == "jsonl":
             return render(records, self._keys, form)
         if form == "json":
-            return (",\n" if self._started else "[\n") + ",\n".join(map(to_json, records))
+            return self._json_opening() + ",\n".join(map(to_json, records))
         if form == "csv":
             return to_csv(records, self._keys, header=False)
-        rows = [
-            [c.text for c in cells(r, self._columns, self._output.instruments)] for r in records
-        ]
+        return self._table_text(records)
+
+    def _json_opening(self) -> str:
+        return ",\n" if self._started else "[\n"
+
+    def _table_text(self, records: Sequence[Record]) -> str:
+        lines = []
         if not self._started:
-            rows.insert(0, [column.heading for column in self._columns])
-        return "".join(self._line(row) + "\n" for row in rows)
+            lines.append(self._line([column.heading for column in self._columns]))
+        for record in records:
+            row = cells(record, self._columns, self._output.instruments)
+            lines.append(self._line([cell.text for cell in row]))
+        return "".join(lines)
 
     def _line(self, texts: list[str]) -> str:
-        """Widths are fixed, since later rows are not known yet."""
-        padded = (
-            (text.rjust if column.right else text.ljust)(
-                19 if column.key == "time" else _COLUMN_WIDTH
-            )
-            for text, column in zip(texts, self._columns, strict=True)
-        )
-        return GAP.join(padded).rstrip()
+        """Lay out one row. Widths are fixed, since later rows are not known yet."""
+        padded = []
+        for text, column in zip(texts, self._columns, strict=True):
+            width = _TIME_WIDTH if column.key == "time" else _COLUMN_WIDTH
+            padded.append(text.rjust(width) if column.right else text.ljust(width))
+        return GAP.join(padded).rstrip() + "\n"

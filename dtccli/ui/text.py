@@ -9,27 +9,40 @@ _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff
 
 
 def printable(text: str) -> str:
-    """One line that no terminal acts on."""
+    """Return the text as one line, with whatever a terminal would act on escaped."""
     return _ACTIVE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def readable(value: object) -> str:
-    """A value as a table shows it."""
+    """Return a value as a table shows it."""
     from dtccli.config.zones import shown
     from dtccli.model.prices import format_number
 
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, datetime):
-        return shown(value).isoformat(" ", "seconds")[:19]
+        return shown(value).replace(tzinfo=None).isoformat(" ", "seconds")
     if value is None or isinstance(value, float | Decimal):
         return format_number(value)
     return printable(str(value))
 
 
 def money(amount: float | Decimal | None, *, signed: bool = False) -> str:
-    return "" if amount is None else f"{amount:{'+' if signed else ''}z,.2f}"
+    """Return an amount with two decimals, and never as -0.00. `signed` puts + before a gain."""
+    if amount is None:
+        return ""
+    return f"{amount:+z,.2f}" if signed else f"{amount:z,.2f}"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Return words such as `1 order` or `1,200 orders`."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def direction_colour(move: float) -> str:
+    """Return the style of a rise or a fall, and none for no change."""
+    if move > 0:
+        return "green"
+    if move < 0:
+        return "red"
+    return ""

@@ -20,9 +20,11 @@ from dtccli.ui.output import Instruments
 from dtccli.ui.text import money, printable, readable
 
 Lines = list[tuple[str, str]]
+"""A preview: a label and a text for each line."""
 
 
 def order_in_words(order: Order, instrument: Instrument) -> str:
+    """Return words such as `BUY 2 ESZ4 limit 5000.25`."""
     words = [(order.side or "").upper(), format_number(order.quantity), order.symbol]
     if order.stop_price is not None:
         trigger = "if touched" if "touched" in (order.type or "") else "stop"
@@ -35,28 +37,42 @@ def order_in_words(order: Order, instrument: Instrument) -> str:
 
 
 def fill_in_words(fill: Fill, instrument: Instrument) -> str:
+    """Return words such as `bought 2 ESZ4 at 5000.25`."""
     verb = {"buy": "bought", "sell": "sold"}.get(fill.side or "", "traded")
-    price = f" at {instrument.format(fill.price)}" * (fill.price is not None)
-    return f"{verb} {format_number(fill.quantity)} {fill.symbol}{price}"
+    words = f"{verb} {format_number(fill.quantity)} {fill.symbol}"
+    if fill.price is not None:
+        words += f" at {instrument.format(fill.price)}"
+    return words
 
 
 def position_in_words(position: Position, instrument: Instrument) -> str:
+    """Return words such as `long 2 ESZ4 at 5000.25`."""
     if not position.quantity:
         return f"flat {position.symbol}"
     side = "long" if position.quantity > 0 else "short"
     price = instrument.format_average(position.average_price)
-    return f"{side} {abs(position.quantity)} {position.symbol}" + f" at {price}" * bool(price)
+    words = f"{side} {abs(position.quantity)} {position.symbol}"
+    return f"{words} at {price}" if price else words
 
 
 def _heading(settings: Settings, account: str | None) -> Lines:
-    profile = f" (profile {settings.profile})" * bool(settings.profile)
-    server = f"{DEMO} (simulated)" if settings.demo else settings.server + profile
-    server += " (REPLAY)" * is_replay(settings.server)
-    feed = [("quotes", feed_name(settings))] * bool(settings.data_profile)
-    return [("server", server), *feed, ("account", account or "(none)")]
+    """Return the lines that open every preview: where the order would go."""
+    server = settings.server
+    if settings.demo:
+        server = f"{DEMO} (simulated)"
+    elif settings.profile:
+        server += f" (profile {settings.profile})"
+    if is_replay(settings.server):
+        server += " (REPLAY)"
+    lines = [("server", server)]
+    if settings.data_profile:
+        lines.append(("quotes", feed_name(settings)))
+    lines.append(("account", account or "(none)"))
+    return lines
 
 
 def feed_name(settings: Settings) -> str:
+    """Name the separate server that quotes come from, or say why there is none."""
     try:
         return f"{feed_settings(settings).server} (profile {settings.data_profile})"
     except DtcError as error:
@@ -69,14 +85,16 @@ def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
         lines.append(("exits", "follow once the entry has filled, for the quantity filled"))
     if plan.instrument.description:
         lines.append(("symbol", plan.instrument.description))
-    if quoted := _quote_in_words(plan):
+    quoted = _quote_in_words(plan)
+    if quoted:
         lines.append(("market", quoted))
     if plan.value is None:
         lines.append(("value", "not known"))
     else:
         lines.append(("value", _money_in_words(plan.value, plan) + _stale_entry_note(plan)))
     for exit in reversed(plan.exits):
-        lines.append(("reward" if exit.type == "limit" else "risk", _stake(plan, exit)))
+        label = "reward" if exit.type == "limit" else "risk"
+        lines.append((label, _stake_in_words(plan, exit)))
     return lines + [("warning", warning) for warning in plan.warnings]
 
 
@@ -111,7 +129,8 @@ def _quote_in_words(plan: OrderPlan) -> str:
     )
 
 
-def _stake(plan: OrderPlan, exit: Order) -> str:
+def _stake_in_words(plan: OrderPlan, exit: Order) -> str:
+    """Say how much is won or lost if this exit fills."""
     stake = plan.stake(exit)
     if stake is None:
         return "not known, without a quote"
@@ -128,54 +147,57 @@ def _money_in_words(amount: Decimal, plan: OrderPlan) -> str:
 
 
 def _stale_entry_note(plan: OrderPlan) -> str:
+    """Name the old price that a figure rests on, if the entry has no fresh one."""
     stale = plan.stale_entry
     return f", by the {stale.name}{stale.note}" if stale else ""
 
 
 def change_preview(change: Change, settings: Settings) -> Lines:
-    return [
-        *_heading(settings, change.before.account),
-        (f"order {change.before.id}", order_in_words(change.before, change.instrument)),
-        ("becomes", order_in_words(change.after, change.instrument)),
-        *[("filled", f"{change.before.filled}, which the quantity includes")]
-        * bool(change.before.filled),
-        *(("warning", warning) for warning in change.warnings),
-    ]
+    before = change.before
+    lines = _heading(settings, before.account)
+    lines.append((f"order {before.id}", order_in_words(before, change.instrument)))
+    lines.append(("becomes", order_in_words(change.after, change.instrument)))
+    if before.filled:
+        lines.append(("filled", f"{before.filled}, which the quantity includes"))
+    return lines + [("warning", warning) for warning in change.warnings]
 
 
-def flatten_preview(plan: FlattenPlan, settings: Settings, known: Instruments) -> Lines:
-    how = ", with a market order" if plan.by_order else ", at market"
-    return [
-        *_heading(settings, plan.account),
-        *(("cancel", order_in_words(each, known(each.symbol))) for each in plan.orders),
-        *(("close", position_in_words(each, known(each.symbol)) + how) for each in plan.positions),
-    ]
+def flatten_preview(plan: FlattenPlan, settings: Settings, instruments: Instruments) -> Lines:
+    how = "with a market order" if plan.by_order else "at market"
+    lines = _heading(settings, plan.account)
+    for order in plan.orders:
+        lines.append(("cancel", order_in_words(order, instruments(order.symbol))))
+    for position in plan.positions:
+        words = position_in_words(position, instruments(position.symbol))
+        lines.append(("close", f"{words}, {how}"))
+    return lines
 
 
-def close_preview(plan: ClosePlan, settings: Settings, known: Instruments) -> Lines:
+def close_preview(plan: ClosePlan, settings: Settings, instruments: Instruments) -> Lines:
+    symbol = plan.name.symbol
+
     def held(quantity: Decimal) -> str:
-        position = Position(None, plan.name.symbol, quantity)
-        return position_in_words(position, known(plan.name.symbol))
+        return position_in_words(Position(None, symbol, quantity), instruments(symbol))
 
-    lines = [*_heading(settings, plan.order.account), ("position", held(plan.held))]
-    for order, size in plan.resized:
-        instrument = known(order.wire.Symbol)
-        words = order_in_words(
-            order.as_order(None if instrument.is_stub else instrument), instrument
-        )
-        lines.append(
-            ("reduce", f"{words}, to {format_number(size)}") if size else ("cancel", words)
-        )
-    lines += [
-        ("order", order_in_words(plan.order, known(plan.name.symbol))),
-        ("leaves", held(plan.after)),
-    ]
+    lines = _heading(settings, plan.order.account)
+    lines.append(("position", held(plan.held)))
+    for state, size in plan.resized:
+        instrument = instruments(state.wire.Symbol)
+        order = state.as_order(None if instrument.is_stub else instrument)
+        words = order_in_words(order, instrument)
+        if size:
+            lines.append(("reduce", f"{words}, to {format_number(size)}"))
+        else:
+            lines.append(("cancel", words))
+    lines.append(("order", order_in_words(plan.order, instruments(symbol))))
+    lines.append(("leaves", held(plan.after)))
     if plan.reverses:
         lines.append(("warning", "the new position will have no stop"))
     return lines
 
 
 def preview_text(lines: Lines) -> str:
+    """Lay out a preview in two columns."""
     width = max(len(printable(label)) for label, _ in lines) + 2
     return "\n".join(
         f"  {printable(label):{width}}{printable(text)}".rstrip() for label, text in lines
@@ -183,6 +205,7 @@ def preview_text(lines: Lines) -> str:
 
 
 def unsent_record(order: Order, instrument: Instrument) -> dict[str, object]:
+    """Return a dry run's record of an order, with the prices that would go on the wire."""
     prices = wire_prices(order, instrument)
     wire = {"wire_price1": prices.get("Price1"), "wire_price2": prices.get("Price2")}
     return {**record_of(unsent(order)), **wire}
