@@ -7,6 +7,7 @@ from functools import partial
 from typing import Self
 
 from dtccli.client.account.live import Event, Loaded, Refusal
+from dtccli.client.account.onesymbol import is_in_symbol
 from dtccli.client.account.wire import within
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.connection import Listener
@@ -76,7 +77,7 @@ class Monitor(Listener):
             each
             for each in self.live.positions.values()
             if each.quantity and within(chosen, each.account or "")
-            if not symbol or Name(symbol).is_same(Name(each.symbol, each.exchange or ""), delimiter)
+            if not symbol or is_in_symbol(each, Name(symbol), delimiter)
         ]
 
     @property

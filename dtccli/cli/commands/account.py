@@ -201,6 +201,7 @@ def _watch(
     closed: bool = False,
 ) -> None:
     from dtccli.client.account.live import Loaded
+    from dtccli.client.account.onesymbol import is_in_symbol
     from dtccli.client.symbols import Name
     from dtccli.model.orders import Order, Position
     from dtccli.ui import columns
@@ -213,7 +214,7 @@ def _watch(
         (app.client.orders if kind is Order else app.client.positions)(symbol)
 
     def is_wanted(item: Order | Position, *, is_change: bool = False) -> bool:
-        is_named = symbol is None or services.desk.state.is_same(Name(symbol), Name(item.symbol))
+        is_named = symbol is None or is_in_symbol(item, Name(symbol), live.delimiter)
         return isinstance(item, kind) and is_named and (closed or is_change or item.quantity != 0)
 
     def rows() -> list[Order | Position]:

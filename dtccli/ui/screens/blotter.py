@@ -6,10 +6,12 @@ from rich.text import Text
 
 from dtccli.ui.grid import Column
 from dtccli.ui.output import Output
-from dtccli.ui.screens.screen import Scrolling
+from dtccli.ui.screens.screen import Scroller, View
 
 
-class Blotter(Scrolling):
+class Blotter(View):
+    """A table of whatever `rows` returns at each frame."""
+
     def __init__(
         self,
         rows: Callable[[], Sequence[object]],
@@ -21,11 +23,17 @@ class Blotter(Scrolling):
         self._is_current = is_current
         self._columns = columns
         self._output = output
+        self._scroller = Scroller()
+
+    def on_key(self, key: str) -> None:
+        self._scroller.on_key(key)
 
     def condition(self) -> str:
         return "" if self._is_current() else "STALE"
 
     def draw(self, width: int, height: int) -> list[Text]:
         rows = self._rows()
-        lines = self._output.table(rows[self.window(len(rows), height - 1)], self._columns, width)
+        window = self._scroller.window(len(rows), height - 1)
+        self.keys = self._scroller.hint
+        lines = self._output.table(rows[window], self._columns, width)
         return lines if rows else [*lines, Text("none", "dim")]

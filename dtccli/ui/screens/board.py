@@ -3,19 +3,26 @@
 import time
 from collections import defaultdict, deque
 from copy import copy
+from typing import NamedTuple
 
 from rich.text import Text
 
 from dtccli.client.market.watch import Watch
+from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number
 from dtccli.ui.columns import SYMBOL, number
 from dtccli.ui.glyphs import glyphs, sparkline
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.screens.marketview import MarketView, age_of, format_age
-from dtccli.ui.screens.screen import Scrolling
-from dtccli.ui.text import printable
+from dtccli.ui.screens.screen import Scroller
+from dtccli.ui.text import direction_colour, printable
 
-_FLASH_SECONDS, _TREND_POINTS = 0.4, 8
+_FLASH_SECONDS = 0.4
+_TREND_POINTS = 8
+_TREND_STEP_SECONDS = 1
+_WIDTH_FOR_WIDE_GAPS = 110
+_VOLUME_UNITS = (("B", 1e9), ("M", 1e6), ("K", 1e3))
+_LEAST_SHORTENED_VOLUME = 100_000
 _COLUMNS = (
     SYMBOL,
     number("last"),
@@ -30,83 +37,120 @@ _COLUMNS = (
 )
 
 
-class Board(MarketView, Scrolling):
+class _Move(NamedTuple):
+    """A price, and how and when it last changed."""
+
+    price: float
+    change: float = 0
+    changed_at: float = 0
+
+    @property
+    def style(self) -> str:
+        """The style that flashes the price while the change is new."""
+        if self.change and time.monotonic() - self.changed_at < _FLASH_SECONDS:
+            return f"reverse {direction_colour(self.change)}"
+        return ""
+
+    @property
+    def arrow(self) -> str:
+        if not self.change:
+            return " "
+        return glyphs().up if self.change > 0 else glyphs().down
+
+
+class Board(MarketView):
+    """A row of quotes for each symbol."""
+
     def __init__(self, watch: Watch) -> None:
         super().__init__(watch)
+        self._scroller = Scroller()
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_TREND_POINTS))
         self._sampled_at = 0.0
-        self._moves: dict[tuple[str, str], tuple[float, float, float]] = {}
-        """By symbol and field: the price, its last move, and when that was."""
+        self._moves: dict[tuple[str, str], _Move] = {}
+        """By symbol and field."""
+
+    def on_key(self, key: str) -> None:
+        self._scroller.on_key(key)
 
     def draw(self, width: int, height: int) -> list[Text]:
-        self._sample()
-        symbols = self.watch.symbols[self.window(len(self.watch.symbols), height - 1)]
-        failures = {symbol: self.watch.failure(symbol) for symbol in symbols}
+        self._sample_trends()
+        symbols = self.watch.symbols[self._scroller.window(len(self.watch.symbols), height - 1)]
+        self.keys = self._scroller.hint
         rows = [self._row(symbol) for symbol in symbols]
-        lines = grid(_COLUMNS, rows, width, gap=" " if width < 110 else "  ")
-        pad = max(map(len, [SYMBOL.heading, *symbols]))
-        for place, (symbol, failure) in enumerate(failures.items(), 1):
+        lines = grid(_COLUMNS, rows, width, gap=" " if width < _WIDTH_FOR_WIDE_GAPS else "  ")
+        symbol_width = max(map(len, [SYMBOL.heading, *symbols]))
+        for at, symbol in enumerate(symbols, 1):
+            failure = self.watch.failure(symbol)
             if failure:
-                reason = str(failure).replace(
-                    f"the server rejected market data for {symbol}", "rejected"
-                )
-                lines[place] = Text(printable(f"{symbol:{pad}} {reason}"), "red")
+                wordy = f"the server rejected market data for {symbol}"
+                reason = str(failure).replace(wordy, "rejected")
+                lines[at] = Text(printable(f"{symbol:{symbol_width}} {reason}"), "red")
             elif self.trouble_of(symbol):
-                lines[place].stylize("dim")
+                lines[at].stylize("dim")
         return lines
 
-    def _sample(self) -> None:
-        if time.monotonic() - self._sampled_at >= 1:
-            for symbol, ticker in list(self.watch.tickers.items()):
-                quote = ticker.quote
-                if (price := quote.bid if quote.last is None else quote.last) is not None:
-                    self._trends[symbol].append(price)
-                    self._sampled_at = time.monotonic()
+    def _sample_trends(self) -> None:
+        if time.monotonic() - self._sampled_at < _TREND_STEP_SECONDS:
+            return
+        for symbol, ticker in list(self.watch.tickers.items()):
+            quote = ticker.quote
+            price = quote.bid if quote.last is None else quote.last
+            if price is not None:
+                self._trends[symbol].append(price)
+                self._sampled_at = time.monotonic()
 
     def _row(self, symbol: str) -> list[Cell]:
-        ticker, trouble = self.watch.tickers.get(symbol), self.trouble_of(symbol)
+        ticker = self.watch.tickers.get(symbol)
+        trouble = self.trouble_of(symbol)
         if ticker is None or not ticker.has_quote:
-            return [Cell(symbol), *[Cell("")] * (len(_COLUMNS) - 2), Cell(trouble)]
+            blanks = [Cell("")] * (len(_COLUMNS) - 2)
+            return [Cell(symbol), *blanks, Cell(trouble)]
         with self.watch.feed.lock:
             quote = copy(ticker.quote)
-        show, change = ticker.instrument.format, quote.change
-        move, last_style = self._moved(symbol, "last", quote.last)
-        arrow = glyphs().up if move > 0 else glyphs().down if move < 0 else " "
-
-        def touch(side: str, price: float | None, size: float | None) -> Cell:
-            text = show(price) + ("" if size is None else f"x{format_number(size):<3}")
-            return Cell(text, self._moved(symbol, side, price)[1])
-
+        instrument = ticker.instrument
+        last = self._note_move(symbol, "last", quote.last)
+        bid = self._note_move(symbol, "bid", quote.bid)
+        ask = self._note_move(symbol, "ask", quote.ask)
+        age = format_age(age_of(ticker, replayed=self.is_replay))
         return [
             Cell(symbol, "bold"),
-            Cell(show(quote.last) + arrow, last_style),
-            Cell("+" * bool(change and change > 0) + show(change), _direction(change or 0)),
-            touch("bid", quote.bid, quote.bid_size),
-            touch("ask", quote.ask, quote.ask_size),
-            Cell(_short(quote.volume)),
-            Cell(show(quote.high)),
-            Cell(show(quote.low)),
+            Cell(instrument.format(quote.last) + last.arrow, last.style),
+            _change_cell(quote.change, instrument),
+            Cell(instrument.format(quote.bid) + _size_text(quote.bid_size), bid.style),
+            Cell(instrument.format(quote.ask) + _size_text(quote.ask_size), ask.style),
+            Cell(_volume_text(quote.volume)),
+            Cell(instrument.format(quote.high)),
+            Cell(instrument.format(quote.low)),
             Cell(sparkline(self._trends[symbol]).ljust(_TREND_POINTS), "cyan"),
-            Cell(f"{trouble} {format_age(age_of(ticker, replayed=self.is_replay))}".strip()),
+            Cell(f"{trouble} {age}".strip()),
         ]
 
-    def _moved(self, symbol: str, field: str, price: float | None) -> tuple[float, str]:
-        """The price's last move, and the style that flashes it while that is new."""
+    def _note_move(self, symbol: str, field: str, price: float | None) -> _Move:
+        """Remember this frame's price, and return its last move."""
         if price is None:
-            return 0, ""
-        now = time.monotonic()
-        before, move, when = self._moves.setdefault((symbol, field), (price, 0, 0))
-        if price != before:
-            _, move, when = self._moves[symbol, field] = price, price - before, now
-        return move, f"reverse {_direction(move)}" if move and now - when < _FLASH_SECONDS else ""
+            return _Move(0)
+        move = self._moves.get((symbol, field), _Move(price))
+        if price != move.price:
+            move = _Move(price, price - move.price, time.monotonic())
+        self._moves[symbol, field] = move
+        return move
 
 
-def _direction(move: float) -> str:
-    return "green" if move > 0 else "red" if move < 0 else ""
+def _change_cell(change: float | None, instrument: Instrument) -> Cell:
+    sign = "+" if change and change > 0 else ""
+    return Cell(sign + instrument.format(change), direction_colour(change or 0))
 
 
-def _short(volume: float | None) -> str:
-    for suffix, size in (("B", 1e9), ("M", 1e6), ("K", 1e3)):
-        if volume and volume >= max(size, 100_000):
-            return f"{volume / size:.{1 if volume < size * 100 else 0}f}{suffix}"
-    return format_number(None if volume is None else round(volume, 0 if volume >= 100 else 3))
+def _size_text(size: float | None) -> str:
+    return "" if size is None else f"x{format_number(size):<3}"
+
+
+def _volume_text(volume: float | None) -> str:
+    if volume is None:
+        return ""
+    for letter, size in _VOLUME_UNITS:
+        if volume >= max(size, _LEAST_SHORTENED_VOLUME):
+            places = 1 if volume < size * 100 else 0
+            return f"{volume / size:.{places}f}{letter}"
+    places = 0 if volume >= 100 else 3
+    return format_number(round(volume, places))

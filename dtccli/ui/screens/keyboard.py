@@ -73,6 +73,8 @@ _MOUSE_KEYS = {
 
 
 class Press(NamedTuple):
+    """One key, click or paste."""
+
     key: str
     """A character, or a name such as `up`, `paste`, `click` or `release`."""
     earliest: float
@@ -104,7 +106,8 @@ class KeyDecoder:
             presses.append(Press("escape", earliest, latest))
             self._may_be_alt = bool(text)
         for character in text.translate(_EIGHT_BIT_STARTS):
-            if press := self._take(Press(character, earliest, latest)):
+            press = self._take(Press(character, earliest, latest))
+            if press:
                 presses.append(press)
         return presses
 
@@ -154,7 +157,8 @@ class KeyDecoder:
         if sequence == _PASTE_START:
             self._pasted = []
             return None
-        if report := _MOUSE.fullmatch(sequence):
+        report = _MOUSE.fullmatch(sequence)
+        if report:
             return _mouse_press(report, character)
         # A key with a modifier has parameters, so it is not in the table.
         name = _SEQUENCE_KEYS.get(sequence[2:])
@@ -203,7 +207,7 @@ def characters_of(keys: Iterable["KeyPress"]) -> str:
 def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
     """Yield a function that returns the presses since its last call."""
     if not is_terminal(sys.stdin):
-        yield list
+        yield lambda: []
         return
     source = _open_input()
     decoder = KeyDecoder()

@@ -1,11 +1,12 @@
-"""The live chart."""
+"""The live chart: candles that follow the market, and scroll back through history."""
+
+import math
 
 from rich.text import Text
 
 from dtccli.client.market.candles import Candles
 from dtccli.client.market.watch import Watch
-from dtccli.model.instrument import Instrument
-from dtccli.model.market import Bar, Quote
+from dtccli.model.market import Bar
 from dtccli.model.times import SECOND, Interval, now_micros
 from dtccli.ui.axes import recent_time_in_words
 from dtccli.ui.chart import PITCHES, Chart, figures, heading
@@ -15,19 +16,25 @@ from dtccli.ui.text import printable
 
 _INTERVALS = ("1s", "5s", "15s", "30s", "1m", "2m", "5m", "15m", "30m", "1h", "2h", "4h")
 _INTERVAL_KEYS = {"up": 1, "+": 1, "=": 1, "down": -1, "-": -1}
+_PAGES_KEPT_LOADED = 3
 
 
 class LiveChart(MarketView):
+    """One symbol's candles. With `own`, the trader's orders and fills are drawn on them."""
+
     keys = "up/down interval   left/right PgUp/PgDn scroll   End live   z zoom"
 
     def __init__(self, watch: Watch, candles: Candles, own: OwnTrading | None) -> None:
         super().__init__(watch)
         self._symbol = watch.symbols[0]
-        self._candles, self._own = candles, own
+        self._candles = candles
+        self._own = own
         self._intervals = sorted({*map(Interval.parse, _INTERVALS), candles.timeline.interval})
         self._until: int | None = None
         """When scrolled back: the bars shown start before this time."""
-        self._pitch, self._page = 2, 1
+        self._pitch = 2
+        self._page = 1
+        """How many candles the last frame had room for."""
 
     def on_key(self, key: str) -> None:
         steps = {"left": -1, "right": 1, "pageup": -self._page, "pagedown": self._page}
@@ -40,19 +47,24 @@ class LiveChart(MarketView):
         elif key in ("end", " "):
             self._until = None
         elif key == "z":
-            self._pitch = PITCHES[PITCHES.index(self._pitch) - 1]
+            narrower = [pitch for pitch in PITCHES if pitch < self._pitch]
+            self._pitch = max(narrower or PITCHES)
 
     def _end(self) -> int:
+        """Return the index after the last bar shown."""
         timeline = self._candles.timeline
         if self._until is None:
             return len(timeline.bars)
         return max(timeline.index(self._until), min(len(timeline.bars), 1))
 
     def _scroll(self, by: int) -> None:
-        timeline, now_at = self._candles.timeline, self._end()
+        bars = self._candles.timeline.bars
+        end = self._end()
         # A jump stops at a full screen of the oldest bars. Single steps reach each of them.
-        end = max(now_at + by, 1 if by >= -1 else min(self._page, now_at))
-        self._until = timeline.bars[end].micros if end < len(timeline.bars) else None
+        is_jump_back = by < -1
+        least = min(self._page, end) if is_jump_back else 1
+        end = max(end + by, least)
+        self._until = bars[end].micros if end < len(bars) else None
 
     def _change_interval(self, by: int) -> None:
         at = self._intervals.index(self._candles.timeline.interval) + by
@@ -61,66 +73,77 @@ class LiveChart(MarketView):
             self._until = None
 
     def remarks(self) -> list[str]:
-        return ["loading history"] * self._candles.is_loading + super().remarks()
+        remarks = super().remarks()
+        if self._candles.is_loading:
+            remarks.insert(0, "loading history")
+        return remarks
 
     def draw(self, width: int, height: int) -> list[Text]:
-        ticker, timeline = self.watch.tickers.get(self._symbol), self._candles.timeline
-        instrument = ticker.instrument if ticker else Instrument(self._symbol)
-        quote, end = ticker.quote if ticker else Quote(self._symbol), self._end()
-        chart = Chart(
-            timeline.bars[max(end - width, 0) : end],
-            timeline.interval,
-            instrument,
-            self._pitch,
-            quote.last,
-            self._own.lines(instrument) if self._own else (),
-            self._own.marks if self._own else (),
-        )
+        end = self._end()
+        chart = self._chart(max(end - width, 0), end)
         self._page = chart.room(width)
-        self._candles.want(3 * self._page, self._until)
-        notes = [Text(printable(each), "yellow") for each in self._troubles() if each]
-        top = [self._heading(chart, len(timeline.bars) - end, width), *notes]
+        self._candles.want(_PAGES_KEPT_LOADED * self._page, self._until)
+        bars_back = len(self._candles.timeline.bars) - end
+        top = [self._heading(chart, bars_back, width)]
+        for trouble in (self._history_trouble(), self._own.trouble() if self._own else ""):
+            if trouble:
+                top.append(Text(printable(trouble), "yellow"))
         if not chart.bars:
             return [*top, *self._without_bars(chart)]
         return [*top, *chart.draw(width, height - len(top))]
 
+    def _chart(self, start: int, end: int) -> Chart:
+        timeline = self._candles.timeline
+        ticker = self.watch.tickers.get(self._symbol)
+        instrument = self.instrument_of(self._symbol)
+        last = ticker.quote.last if ticker else None
+        chart = Chart(timeline.bars[start:end], timeline.interval, instrument, self._pitch, last)
+        if self._own:
+            return chart._replace(lines=self._own.lines(instrument), marks=self._own.marks)
+        return chart
+
     def _without_bars(self, chart: Chart) -> list[Text]:
-        last = f"; the last was at {chart.instrument.format(chart.last)}" * (chart.last is not None)
-        waiting = (
-            "waiting for history" if self._candles.is_loading else f"waiting for a trade{last}"
-        )
+        if self._candles.is_loading:
+            waiting = "waiting for history"
+        elif chart.last is None:
+            waiting = "waiting for a trade"
+        else:
+            waiting = f"waiting for a trade; the last was at {chart.instrument.format(chart.last)}"
         return [Text(), Text(waiting), *(Text(line.words, line.style) for line in chart.lines)]
 
-    def _troubles(self) -> list[str]:
-        candles, history = self._candles, ""
+    def _history_trouble(self) -> str:
+        candles = self._candles
         if candles.error:
             what = "no more history" if candles.has_history else "no history, so live trades only"
-            history = f"{what}: {candles.error}"
-        elif candles.has_oldest and not candles.has_history:
-            history = "no history, so live trades only: the server has none"
-        elif candles.is_behind and candles.has_history:
-            history = "history lacks the latest trades, so bars with ~ at their volume may be short"
-        elif candles.has_oldest and self._until and self._end() <= self._page:
-            history = "no older history was found"
-        return [history, self._own.trouble() if self._own else ""]
+            return f"{what}: {candles.error}"
+        if candles.has_oldest and not candles.has_history:
+            return "no history, so live trades only: the server has none"
+        if candles.is_behind and candles.has_history:
+            return "history lacks the latest trades, so bars with ~ at their volume may be short"
+        if candles.has_oldest and self._until and self._end() <= self._page:
+            return "no older history was found"
+        return ""
 
-    def _heading(self, chart: Chart, later: int, width: int) -> Text:
-        parts = [Text(printable(f"{self._symbol} {chart.interval}"), "bold")]
+    def _heading(self, chart: Chart, bars_back: int, width: int) -> Text:
+        title = Text(printable(f"{self._symbol} {chart.interval}"), "bold")
         if not chart.bars:
-            return parts[0]
+            return title
         bar = chart.bars[-1]
         shown = figures(bar, chart.instrument, is_exact=self._candles.is_exact(bar))
         when = Text(recent_time_in_words(bar.micros, chart.interval))
-        if later:
-            return heading([*parts, Text(f"{later} BACK", "reverse"), when, *shown], width)
-        left = self._time_left(bar)
-        return heading([*parts, *shown, Text(left, "dim") if left else when], width)
+        if bars_back:
+            return heading([title, Text(f"{bars_back} BACK", "reverse"), when, *shown], width)
+        time_left = self._time_left(bar)
+        return heading([title, *shown, Text(time_left, "dim") if time_left else when], width)
 
     def _time_left(self, bar: Bar) -> str:
+        """Say how long the bar has to run, if it is the present one and the data is live."""
         length = self._candles.timeline.interval.micros
         left = bar.micros + length - now_micros()
         if self.condition() or not 0 < left <= length:
             return ""
-        minutes, seconds = divmod(-(-left // SECOND), 60)
-        hours = f"{minutes // 60}:{minutes % 60:02}" if minutes >= 60 else minutes
-        return f"{hours}:{seconds:02} left"
+        minutes, seconds = divmod(math.ceil(left / SECOND), 60)
+        hours, minutes = divmod(minutes, 60)
+        if hours:
+            return f"{hours}:{minutes:02}:{seconds:02} left"
+        return f"{minutes}:{seconds:02} left"

@@ -6,17 +6,23 @@ from dtccli.client.market.ticker import Ticker
 from dtccli.client.market.watch import Watch
 from dtccli.config.zones import shown
 from dtccli.model import replay
+from dtccli.model.instrument import Instrument
 from dtccli.model.times import SECOND, from_micros, now_micros
 from dtccli.ui.screens.screen import View
 
 STALE_AFTER = 10.0
+"""Seconds."""
 
 
 def age_of(ticker: Ticker, *, replayed: bool = False) -> float:
-    """Seconds since the data's own time, or since it came if that is longer."""
-    stamped = max(ticker.quote.micros, ticker.depth_micros)
+    """Return the seconds since the data's own time, or since it came if that is longer."""
+    stamped = _latest_stamp(ticker)
     by_stamp = (now_micros() - stamped) / SECOND if stamped and not replayed else 0
     return max(by_stamp, time.monotonic() - ticker.heard_at)
+
+
+def _latest_stamp(ticker: Ticker) -> int:
+    return max(ticker.quote.micros, ticker.depth_micros)
 
 
 def format_age(seconds: float) -> str:
@@ -27,6 +33,8 @@ def format_age(seconds: float) -> str:
 
 
 class MarketView(View):
+    """A view of the symbols of one watch, which knows whether their data is live."""
+
     def __init__(self, watch: Watch) -> None:
         self.watch = watch
 
@@ -36,7 +44,7 @@ class MarketView(View):
         return connection.is_up and connection.logon.server_name == replay.SERVER_NAME
 
     def trouble_of(self, symbol: str) -> str:
-        """Why this symbol is not live, or nothing."""
+        """Say in a word or two why this symbol is not live. If it is, return nothing."""
         ticker = self.watch.tickers.get(symbol)
         if not self.watch.feed.connection.is_up:
             return "OFFLINE"
@@ -51,17 +59,27 @@ class MarketView(View):
 
     def condition(self) -> str:
         troubles = [self.trouble_of(symbol) for symbol in self.watch.symbols]
-        return min(troubles, default="WAITING") if all(troubles) else ""
+        if not all(troubles):
+            return ""  # one live symbol makes the screen live
+        return min(troubles, default="WAITING")
 
     def remarks(self) -> list[str]:
         tickers = list(self.watch.tickers.values())
+        remarks = []
+        latest = max(map(_latest_stamp, tickers), default=0)
+        if latest and self.is_replay:
+            remarks.append(f"{shown(from_micros(latest)):%Y-%m-%d %H:%M:%S}")
         statuses = sorted({each.trading_status for each in tickers if each.trading_status})
-        remarks = ["market " + "/".join(statuses).replace("_", " ")] if statuses else []
-        times = [max(each.quote.micros, each.depth_micros) for each in tickers]
-        if any(times) and self.is_replay:
-            remarks.insert(0, f"{shown(from_micros(max(times))):%Y-%m-%d %H:%M:%S}")
+        if statuses:
+            remarks.append("market " + "/".join(statuses).replace("_", " "))
         if any(each.instrument.delayed for each in tickers):
             remarks.append("DELAYED")
         if any(each.instrument.is_stub and each.has_quote for each in tickers):
             remarks.append("UNSCALED")
-        return remarks + ["relay"] * self.watch.feed.is_relay
+        if self.watch.feed.is_relay:
+            remarks.append("relay")
+        return remarks
+
+    def instrument_of(self, symbol: str) -> Instrument:
+        ticker = self.watch.tickers.get(symbol)
+        return ticker.instrument if ticker else Instrument(symbol)

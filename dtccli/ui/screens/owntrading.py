@@ -2,12 +2,12 @@
 
 from collections import deque
 from contextlib import ExitStack
-from functools import partial
 from typing import Self
 
 from msgspec.structs import replace
 
 from dtccli.client.account.live import Event, Loaded
+from dtccli.client.account.onesymbol import is_in_symbol, orders_in, positions_in
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
@@ -18,15 +18,19 @@ from dtccli.ui.chart import Line, Mark
 from dtccli.ui.text import money, printable
 from dtccli.ui.trading import order_in_words, position_in_words
 
-FILL_DAYS, _MOST_FILLS = 7, 5000
+FILL_DAYS = 7
+_MOST_FILLS = 5000
 _STYLES: dict[str | None, str] = {"buy": "cyan", "sell": "magenta"}
 
 
 class OwnTrading:
+    """Follows the account for as long as its `with` block lasts."""
+
     def __init__(self, services: Services, symbol: str) -> None:
-        self._services, self._name = services, Name(symbol)
+        self._services = services
+        self._name = Name(symbol)
         self._account = services.live_account(services.settings.account, self._on_event, fills=True)
-        # A fill may come both ways. It is then drawn twice in one place, which does no harm.
+        # A fill may be both listed and pushed. It is then drawn twice, in one place.
         self._marks: deque[Mark] = deque(maxlen=_MOST_FILLS)
         self._listing: Background[None] | None = None
         self._cleanup = ExitStack()
@@ -43,7 +47,7 @@ class OwnTrading:
         return list(self._marks)
 
     def trouble(self) -> str:
-        """An empty chart must not pass for having no orders or no position."""
+        """Say what may be missing, since an empty chart must not pass for being flat."""
         account = self._account
         if account.error:
             return f"your orders may not be as shown: {account.error}"
@@ -56,19 +60,13 @@ class OwnTrading:
         return ""
 
     def lines(self, instrument: Instrument) -> list[Line]:
-        orders = (each for each in self._account.orders.values() if self._is_ours(each.symbol))
-        positions = (
-            each
-            for each in self._account.positions.values()
-            if each.quantity and self._is_ours(each.symbol, each.exchange)
-        )
+        """Return a line for the position and for each working order."""
+        positions = positions_in(self._account, self._name)
+        orders = orders_in(self._account, self._name).values()
         return [
-            *map(partial(_position_line, instrument), positions),
+            *(_position_line(instrument, each) for each in positions),
             *(_order_line(instrument, each) for each in orders),
         ]
-
-    def _is_ours(self, symbol: str, exchange: str | None = None) -> bool:
-        return self._name.is_same(Name(symbol, exchange or ""), self._account.delimiter)
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Fill):
@@ -82,24 +80,23 @@ class OwnTrading:
                 self._mark(fill)
 
     def _mark(self, fill: Fill) -> None:
-        if fill.price is not None and self._is_ours(fill.symbol):
+        if fill.price is not None and is_in_symbol(fill, self._name, self._account.delimiter):
             micros = to_micros(fill.time) if fill.time else now_micros()
             self._marks.append(Mark(micros, float(fill.price), fill.side or ""))
 
 
 def _order_line(instrument: Instrument, order: Order) -> Line:
-    left = replace(order, symbol="", quantity=left_of(order))
-    words = printable(order_in_words(left, instrument))
+    unfilled = replace(order, symbol="", quantity=left_of(order))
+    words = printable(order_in_words(unfilled, instrument))
+    if order.status == "pending_child":
+        words = f"({words})"
     price = price_of(order)
-    return Line(
-        None if price is None else float(price),
-        f"({words})" if order.status == "pending_child" else words,
-        _STYLES.get(order.side, "yellow"),
-    )
+    return Line(None if price is None else float(price), words, _STYLES.get(order.side, "yellow"))
 
 
 def _position_line(instrument: Instrument, position: Position) -> Line:
     words = position_in_words(replace(position, symbol=""), instrument).split()
+    if position.open_pnl is not None:
+        words += ["P&L", money(position.open_pnl, signed=True)]
     price = None if position.average_price is None else float(position.average_price)
-    profit = [] if position.open_pnl is None else ["P&L", money(position.open_pnl, signed=True)]
-    return Line(price, " ".join([*words, *profit]), "yellow")
+    return Line(price, " ".join(words), "yellow")

@@ -1,7 +1,7 @@
-"""Time and sales."""
+"""Time and sales: the screen of the latest trades, and the narrow list beside a ladder."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from rich.text import Text
@@ -18,34 +18,33 @@ from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import printable
 
 _COLOURS: dict[str | None, str] = {"buy": "green", "sell": "red"}
+_COLUMNS = (TIME, number("price"), number("size"), SIDE)
+_NARROW_COLUMNS = (Column("time", "UTC"), number("price"), number("size"), Column("side", " "))
 
 
-def trade_lines(trades: Iterable[Trade], instrument: Instrument, *, brief: bool) -> list[Text]:
-    ends = (Column("time", "UTC"), Column("side", " ")) if brief else (TIME, SIDE)
-    columns = (ends[0], number("price"), number("size"), ends[1])
-    return grid(
-        columns,
-        [_row(trade, instrument, brief=brief) for trade in trades],
-        None,
-        gap=" " if brief else "  ",
-    )
+def narrow_tape(trades: Iterable[Trade], instrument: Instrument) -> list[Text]:
+    """Return a table of trades with whole seconds, and a letter for the side."""
+    rows = []
+    for trade in trades:
+        time = f"{shown(trade.time):%H:%M:%S}" if trade.time else ""
+        letter = (trade.side or "")[:1].upper()
+        rows.append(_cells(trade, instrument, time, letter))
+    return grid(_NARROW_COLUMNS, rows, None, gap=" ")
 
 
-def _mixed_lines(trades: Iterable[Trade], instrument_of: Callable[[str], Instrument]) -> list[Text]:
-    rows = [
-        [Cell(each.symbol), *_row(each, instrument_of(each.symbol), brief=False)] for each in trades
+def _cells(trade: Trade, instrument: Instrument, time: str, side: str) -> list[Cell]:
+    colour = _COLOURS.get(trade.side, "")
+    return [
+        Cell(time, "dim"),
+        Cell(instrument.format(trade.price), colour),
+        Cell(format_number(trade.size), colour),
+        Cell(side, colour),
     ]
-    return grid((SYMBOL, TIME, number("price"), number("size"), SIDE), rows, None, gap="  ")
-
-
-def _row(trade: Trade, instrument: Instrument, *, brief: bool) -> list[Cell]:
-    time = f"{shown(trade.time):%H:%M:%S.%f}"[: 8 if brief else 12] if trade.time else ""
-    side = (trade.side or "")[:1].upper() if brief else trade.side or ""
-    texts = (instrument.format(trade.price), format_number(trade.size), side)
-    return [Cell(time, "dim"), *(Cell(text, _COLOURS.get(trade.side, "")) for text in texts)]
 
 
 class Tape(MarketView):
+    """The latest trades, newest first. Space holds the list still."""
+
     keys = "space hold"
 
     def __init__(self, watch: Watch, min_size: float) -> None:
@@ -62,19 +61,25 @@ class Tape(MarketView):
             self._held = list(self._trades) if self._held is None else None
 
     def condition(self) -> str:
-        return super().condition() or "HELD" * (self._held is not None)
+        trouble = super().condition()
+        if not trouble and self._held is not None:
+            return "HELD"
+        return trouble
 
     def draw(self, width: int, height: int) -> list[Text]:
         symbols = self.watch.symbols
-        title = symbols[0] if len(symbols) == 1 else f"{len(symbols)} symbols"
-        title += f"  size {format_number(self._min_size)} and up" * bool(self._min_size)
         trades = islice(self._trades if self._held is None else self._held, max(height - 2, 0))
         if len(symbols) == 1:
-            lines = trade_lines(trades, self._instrument(symbols[0]), brief=False)
+            title = symbols[0]
+            lines = grid(_COLUMNS, [self._row(each, symbols[0]) for each in trades], None)
         else:
-            lines = _mixed_lines(trades, self._instrument)
+            title = f"{len(symbols)} symbols"
+            rows = [[Cell(each.symbol), *self._row(each, each.symbol)] for each in trades]
+            lines = grid((SYMBOL, *_COLUMNS), rows, None)
+        if self._min_size:
+            title += f"  size {format_number(self._min_size)} and up"
         return [Text(printable(title), "bold"), *lines]
 
-    def _instrument(self, symbol: str) -> Instrument:
-        ticker = self.watch.tickers.get(symbol)
-        return ticker.instrument if ticker else Instrument(symbol)
+    def _row(self, trade: Trade, symbol: str) -> list[Cell]:
+        time = shown(trade.time).time().isoformat("milliseconds") if trade.time else ""
+        return _cells(trade, self.instrument_of(symbol), time, trade.side or "")
