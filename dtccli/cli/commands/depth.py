@@ -70,7 +70,7 @@ def _watch(
 ) -> None:
     from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
-    from dtccli.ui.ladder.depthview import Ladder
+    from dtccli.ui.ladder.view import DepthLadder
     from dtccli.ui.stream import Stream
 
     client, output = app.client, app.output if once else app.stream_output
@@ -93,7 +93,7 @@ def _watch(
         return book.rows() if as_rows and isinstance(book, Depth) else [book.as_record()]
 
     follow_market(
-        app, watch, Limit(count, duration), Ladder(watch, levels, account), stream, records
+        app, watch, Limit(count, duration), DepthLadder(watch, levels, account), stream, records
     )
 
 
@@ -108,8 +108,8 @@ def _trade(
     reconnect: bool,
 ) -> None:
     from dtccli.model.prices import parse_positive
-    from dtccli.ui.ladder.entries import bracket_of
-    from dtccli.ui.ladder.running import run_ladder
+    from dtccli.ui.ladder.orders import bracket_of
+    from dtccli.ui.ladder.run import run_ladder
 
     name, size = app.symbols(symbol)[0], parse_positive(quantity, "the quantity")
     bracket = bracket_of(target, stop_loss)

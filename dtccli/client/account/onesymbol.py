@@ -8,7 +8,7 @@ from dtccli.model.orders import Fill, Order, Position
 Item = Order | OrderState | Position | Fill
 
 
-def name_of(item: Item) -> Name:
+def symbol_of(item: Item) -> Name:
     """Return the item's symbol, with its exchange if the item has one."""
     if isinstance(item, OrderState):
         return item.name
@@ -19,7 +19,7 @@ def name_of(item: Item) -> Name:
 
 def is_in_symbol(item: Item, name: Name, delimiter: str) -> bool:
     """Say whether the item is surely in this symbol. `delimiter` is the server's."""
-    return name.is_same(name_of(item), delimiter)
+    return name.is_same(symbol_of(item), delimiter)
 
 
 def orders_in(account: LiveAccount, name: Name) -> dict[OrderState, Order]:

@@ -5,7 +5,6 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from itertools import takewhile
 
 from rich.console import Console
 from rich.live import Live
@@ -24,12 +23,17 @@ from dtccli.ui.output import print_lines, terminal_width
 from dtccli.ui.screens.keyboard import Press, keyboard
 from dtccli.ui.text import printable
 
+# Times are in seconds.
 FRAME = 0.1
 _KEY_POLL = 0.002
 _AFTER_KEY = 0.015  # keys that come together share one frame
 LONGEST_PAUSE = 0.05
 """How long a frame waits for a request, which drawing would slow down."""
-_NOTICE_SECONDS, _NOTICES_KEPT = 10, 50
+_NOTICE_SECONDS = 10
+_NOTICES_KEPT = 50
+_RATE_SECONDS = 2
+"""The rate of messages is taken over this long."""
+_THREAD_SWITCH = 0.001
 _KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
 
@@ -41,16 +45,17 @@ class View:
     is_interactive = False
     """Its keys are read at once, with the mouse, and pasted text is told apart."""
     dims = True
-    """While the data is not live."""
+    """It is dimmed while the data is not live."""
 
     def draw(self, width: int, height: int) -> list[Text]:
         raise NotImplementedError
 
     def condition(self) -> str:
-        """Why the data is not live although the link is up, in a word or two; or nothing."""
+        """Say in a word or two why the data is not live although the link is up, or nothing."""
         return ""
 
     def remarks(self) -> list[str]:
+        """Return more words for the status line."""
         return []
 
     def is_sending(self) -> bool:
@@ -58,134 +63,197 @@ class View:
         return False
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
-        """Those that came together. False ends the screen."""
-        keys = [_KEY_NAMES.get(each.key, each.key) for each in presses]
-        for key in takewhile(lambda key: key != "q", keys):
+        """Act on presses that came together. Return False to end the screen."""
+        for press in presses:
+            key = _KEY_NAMES.get(press.key, press.key)
+            if key == "q":
+                return False
             self.on_key(key)
-        return "q" not in keys
+        return True
 
     def on_key(self, key: str) -> None: ...
 
     def on_notice(self, line: str) -> bool:
-        """True if the view shows it itself. Any thread may call this."""
+        """Return True if the view shows the notice itself. Any thread may call this."""
         return False
 
     def on_updates(self, updates: Sequence[object]) -> None: ...
 
 
-class Scrolling(View):
-    keys = "up/down scroll"
-    _top = 0
-    _page = 1
+class Scroller:
+    """Keeps the place in a list that is longer than the screen."""
+
+    def __init__(self) -> None:
+        self.hint = ""
+        """The footer's text, if the last window left rows out."""
+        self._top = 0
+        self._page = 1
 
     def on_key(self, key: str) -> None:
-        self._top += {"up": -1, "down": 1, "pageup": -self._page, "pagedown": self._page}.get(
-            key, 0
-        )
+        steps = {"up": -1, "down": 1, "pageup": -self._page, "pagedown": self._page}
+        self._top += steps.get(key, 0)
 
     def window(self, count: int, room: int) -> slice:
+        """Return which of `count` rows to show in `room` lines."""
         self._page = max(room, 1)
         self._top = max(min(self._top, count - room), 0)
-        shown = f" ({self._top + 1}-{min(self._top + room, count)} of {count})"
-        self.keys = Scrolling.keys + shown if count > room else ""
-        return slice(self._top, self._top + room)
+        end = self._top + room
+        self.hint = ""
+        if count > room:
+            self.hint = f"up/down scroll ({self._top + 1}-{min(end, count)} of {count})"
+        return slice(self._top, end)
 
 
 class StatusLine:
-    """`own` are the settings of the server that takes orders, which may not be the one shown."""
+    """The top line: whether the data is live, where it comes from, and how fast.
 
-    def __init__(self, connection: Connection, own: Settings) -> None:
+    `order_settings` are those of the server that takes orders, which may not be the one shown.
+    """
+
+    def __init__(self, connection: Connection, order_settings: Settings) -> None:
         self._connection = connection
-        self._own = own
-        self._counts: deque[tuple[float, int]] = deque(maxlen=round(2 / FRAME))
+        self._order_settings = order_settings
+        self._counts: deque[tuple[float, int]] = deque(maxlen=round(_RATE_SECONDS / FRAME))
+        """Recent times, each with the number of messages received by then."""
 
     def trouble(self, view: View) -> str:
         return view.condition() if self._connection.is_up else "DISCONNECTED"
 
     def draw(self, view: View) -> Text:
-        connection = self._connection
-        if not self._counts or time.monotonic() - self._counts[-1][0] > FRAME / 2:
-            self._counts.append((time.monotonic(), connection.messages_received))
-        (start, before), (end, after) = self._counts[0], self._counts[-1]
         trouble = self.trouble(view)
-        state = (f" {trouble} ", "reverse bold red") if trouble else ("LIVE", "bold green")
-        server = connection.settings.server
+        state = Text(f" {trouble} ", "reverse bold red") if trouble else Text("LIVE", "bold green")
+        dropped = self._connection.dropped_by_server
         parts = [
-            Text(*state),
-            Text(" DEMO ", "reverse yellow")
-            if connection.settings.demo
-            else Text(printable(server)),
-            *[Text(" REPLAY ", "reverse yellow")] * is_replay(server),
-            *[Text(printable(f"orders {self._own.server}"))] * (self._own.server != server),
-            *[Text(" HALTED ", "reverse bold red")] * is_halted(self._own.server),
+            state,
+            *self._servers(),
             *map(Text, view.remarks()),
-            Text(f"{(after - before) / max(end - start, 1):,.0f} msg/s"),
-            Text(
-                f"{connection.dropped_by_server} dropped",
-                "red" if connection.dropped_by_server else "",
-            ),
+            Text(f"{self._message_rate():,.0f} msg/s"),
+            Text(f"{dropped} dropped", "red" if dropped else ""),
         ]
         return Text(f" {glyphs().rule} ").join(parts)
 
+    def _servers(self) -> list[Text]:
+        shown = self._connection.settings
+        order_server = self._order_settings.server
+        parts = [Text(" DEMO ", "reverse yellow") if shown.demo else Text(printable(shown.server))]
+        if is_replay(shown.server):
+            parts.append(Text(" REPLAY ", "reverse yellow"))
+        if order_server != shown.server:
+            parts.append(Text(printable(f"orders {order_server}")))
+        if is_halted(order_server):
+            parts.append(Text(" HALTED ", "reverse bold red"))
+        return parts
+
+    def _message_rate(self) -> float:
+        if not self._counts or time.monotonic() - self._counts[-1][0] > FRAME / 2:
+            self._counts.append((time.monotonic(), self._connection.messages_received))
+        start, before = self._counts[0]
+        end, after = self._counts[-1]
+        return (after - before) / max(end - start, 1)
+
+
+class _Notices:
+    """Holds the notices that come while a view has the screen."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._kept: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
+        """Each with the time until which the footer shows it."""
+
+    def add(self, line: str) -> None:
+        seconds = 0 if self._view.on_notice(line) else _NOTICE_SECONDS
+        self._kept.append((time.monotonic() + seconds, line))
+
+    def current(self) -> str:
+        """Return the latest notice while it is fresh, unless the view shows it itself."""
+        if not self._kept:
+            return ""
+        until, line = self._kept[-1]
+        return line if time.monotonic() < until else ""
+
+    def print_all(self) -> None:
+        for _, line in list(self._kept):
+            messages.notify(line)
+
 
 def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
-    """Draw until `q`, or until `step`, which may wait for the time that it is given, is false."""
-    notices: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
-    console = Console(highlight=False)
-    ended_by_itself, due = False, 0.0
+    """Draw the view until the user quits, or until `step` returns False.
 
-    def on_notice(line: str) -> None:
-        notices.append((float("-inf") if view.on_notice(line) else time.monotonic(), line))
+    `step` does the work between frames, and may wait for as long as it is told. If it ends the
+    screen, the last frame is printed, so that it stays in sight.
+    """
+    notices = _Notices(view)
+    console = Console(highlight=False)
+    live = Live(
+        console=console,
+        screen=True,
+        auto_refresh=False,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+
+    def draw() -> None:
+        lines = _frame(view, status, notices.current(), *console.size)
+        live.update(_rendered(lines, console), refresh=True)
 
     try:
         with (
-            messages.diverted(on_notice),
+            messages.diverted(notices.add),
             keyboard(with_mouse=view.is_interactive) as pressed,
             _prompt_thread_switches(),
-            Live(
-                console=console,
-                screen=True,
-                auto_refresh=False,
-                redirect_stdout=False,
-                redirect_stderr=False,
-            ) as live,
+            live,
         ):
-            while not ended_by_itself:
-                if presses := pressed():
-                    if not view.on_presses(presses):
-                        break
-                    due = min(due, now() + _AFTER_KEY)
-                wait = _KEY_POLL
-                pause = LONGEST_PAUSE if view.is_sending() else 0
-                if now() >= due + pause or not view.is_interactive:
-                    fresh = notices and time.monotonic() - notices[-1][0] < _NOTICE_SECONDS
-                    lines = _frame(view, status, notices[-1][1] if fresh else "", *console.size)
-                    live.update(_rendered(lines, console), refresh=True)
-                    due = now() + FRAME
-                    wait = 0  # a key may have come meanwhile
-                ended_by_itself = not step(wait if view.is_interactive else FRAME)
+            has_quit = _run_key_loop(view, pressed, draw, step)
     finally:
-        for _, line in list(notices):
-            messages.notify(line)
-    if ended_by_itself:
+        notices.print_all()
+    if not has_quit:
         width = terminal_width() or 80
         lines = [status.draw(view), *view.draw(width, console.height - 3)]
         print_lines(fit(line, width) for line in lines)
 
 
+def _run_key_loop(
+    view: View,
+    pressed: Callable[[], list[Press]],
+    draw: Callable[[], None],
+    step: Callable[[float], bool],
+) -> bool:
+    """Read keys, draw and step, in turn. Return True if it was the user who ended it.
+
+    An interactive view has its keys read many times between two frames.
+    """
+    due = 0.0
+    while True:
+        presses = pressed()
+        if presses:
+            if not view.on_presses(presses):
+                return True
+            due = min(due, now() + _AFTER_KEY)
+        pause = LONGEST_PAUSE if view.is_sending() else 0
+        if not view.is_interactive:
+            draw()
+            wait = FRAME
+        elif now() >= due + pause:
+            draw()
+            due = now() + FRAME
+            wait = 0  # a key may have come meanwhile
+        else:
+            wait = _KEY_POLL
+        if not step(wait):
+            return False
+
+
 def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> list[Text]:
-    room = max(height - 2 - bool(notice), 1)
+    """Return the whole screen: the status line, the view, any notice, and the keys."""
+    notice_lines = [Text(notice, "yellow")] if notice else []
+    room = max(height - 2 - len(notice_lines), 1)
     body = view.draw(width, room)[:room]
     if view.dims and status.trouble(view):
         for line in body:
             line.stylize("dim")
-    lines = [
-        status.draw(view),
-        *body,
-        *[Text()] * (room - len(body)),
-        *[Text(notice, "yellow")] * bool(notice),
-        Text("   ".join(filter(None, ["q quit", view.keys])), "dim"),
-    ]
+    padding = [Text()] * (room - len(body))
+    footer = Text(f"q quit   {view.keys}" if view.keys else "q quit", "dim")
+    lines = [status.draw(view), *body, *padding, *notice_lines, footer]
     return [fit(line, width) for line in lines]
 
 
@@ -195,16 +263,19 @@ def _rendered(lines: Sequence[Text], console: Console) -> Segments:
 
 
 def _segments(line: Text, console: Console) -> Iterator[Segment]:
-    """`Text.render` leaves out the style of a whole line that has no spans."""
+    # `Text.render` leaves out the style of a whole line that has no spans.
     yield from Segment.apply_style(line.render(console), console.get_style(line.style, default=""))
     yield Segment.line()
 
 
 @contextlib.contextmanager
 def _prompt_thread_switches() -> Iterator[None]:
-    """A saturated feed lets go of the interpreter so often that a waiter's turn never comes."""
+    """Have Python switch threads sooner than usual.
+
+    A saturated feed lets go of the interpreter so often that a waiter's turn never comes.
+    """
     usual = sys.getswitchinterval()
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(_THREAD_SWITCH)
     try:
         yield
     finally:

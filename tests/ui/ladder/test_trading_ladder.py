@@ -4,8 +4,8 @@ import time
 import pytest
 
 import dtccli
-from dtccli.ui.ladder import drawing
-from dtccli.ui.ladder.market import Picture
+from dtccli.ui.ladder.market import BookSnapshot
+from dtccli.ui.ladder.view import Rung, layout_for, rung_lines
 from tests.support.broker import accepted, sent, update
 from tests.support.scripted import SNAPSHOT
 from tests.support.terminal import Terminal
@@ -335,6 +335,6 @@ def test_a_first_trade_that_comes_while_a_frame_is_drawn():
             found, self[tick] = super().get(tick, default), 5
             return found
 
-    rows, volumes = [drawing.Row(1, "0.25", (), False, False)], Volumes()
-    frames = [drawing.row_lines(rows, Picture(), volumes, drawing.layout_for(80, 4)) for _ in "12"]
+    rows, volumes = [Rung(1, "0.25", (), False, False)], Volumes()
+    frames = [rung_lines(rows, BookSnapshot(), volumes, layout_for(80, 4)) for _ in "12"]
     assert [" 5 " in line.plain for (line,) in frames] == [False, True]

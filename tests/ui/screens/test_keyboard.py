@@ -8,7 +8,7 @@ from prompt_toolkit.input.vt100_parser import Vt100Parser
 from prompt_toolkit.key_binding import KeyPress
 from prompt_toolkit.keys import Keys
 
-from dtccli.ui.ladder.keyguard import KeyGuard
+from dtccli.ui.ladder.keys import KeyGuard
 from dtccli.ui.screens.keyboard import KeyDecoder, Press, characters_of
 from tests.support.broker import sent
 from tests.ui.ladder.test_trading_ladder import ESCAPE, Ladder, venue  # noqa: F401

@@ -13,11 +13,9 @@ from dtccli.model import safety
 from dtccli.model.distances import parse_distance
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Position
-from dtccli.ui.ladder.controls import TradingLadder
-from dtccli.ui.ladder.entries import Bracket
-from dtccli.ui.ladder.market import Market
-from dtccli.ui.ladder.sender import Sender
-from dtccli.ui.ladder.trader import Trader
+from dtccli.ui.ladder.market import LadderMarket
+from dtccli.ui.ladder.orders import Bracket, Holdings, Sender, Trader
+from dtccli.ui.ladder.view import TradingLadder
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.screen import StatusLine, show
 from dtccli.ui.trading import order_in_words, position_in_words
@@ -33,31 +31,35 @@ def run_ladder(
     *,
     reconnect: bool,
 ) -> bool:
-    """False if it ends with an unknown outcome that was not dismissed."""
-    connection, instrument = services.connection, _tradable(services, symbol, bracket)
-    name, sender = services.desk.account(), Sender(services, instrument)
-    services.listings.check_account(name)
+    """Trade until the user quits. Return False if an outcome is unknown and was not dismissed."""
+    connection = services.connection
+    instrument = _tradable_instrument(services, symbol, bracket)
+    account_name = services.desk.account()
+    sender = Sender(services, instrument)
+    services.listings.check_account(account_name)
     prepare_turns()
     if services.settings.max_daily_loss is not None:
         # Reading the day's fills takes a while, which the first order must not spend.
-        Background(partial(services.desk.results.today, name))
-    status, deadline = StatusLine(services.data.connection, services.settings), Deadline(duration)
+        Background(partial(services.desk.results.today, account_name))
+    status = StatusLine(services.data.connection, services.settings)
+    deadline = Deadline(duration)
 
     def step(wait: float) -> bool:
-        if failure := connection.lasting_failure(reconnect=reconnect):
+        failure = connection.lasting_failure(reconnect=reconnect)
+        if failure:
             raise failure
         time.sleep(wait)
         return not deadline.passed
 
     with (
         connection.reconnecting(reconnect),
-        services.live_account(name, sender.on_event) as account,
-        Market(services, symbol, float(instrument.tick_size or 0), levels) as market,
+        services.live_account(account_name, sender.on_event) as account,
+        LadderMarket(services, symbol, float(instrument.tick_size or 0), levels) as market,
     ):
         trader = Trader(services, instrument, market, account, sender, bracket)
         try:
             with suppress(KeyboardInterrupt):
-                show(TradingLadder(trader, name, quantity), status, step)
+                show(TradingLadder(trader, quantity), status, step)
         finally:
             trader.disarm("")
             _wait_for_answers(sender)
@@ -66,18 +68,21 @@ def run_ladder(
     return not (sender.under_way or sender.is_in_doubt)
 
 
-def _tradable(services: Services, symbol: str, bracket: Bracket | None) -> Instrument:
+def _tradable_instrument(services: Services, symbol: str, bracket: Bracket | None) -> Instrument:
+    """Return the symbol's definition, after checking that a ladder can trade it here."""
     safety.check_writable(services.settings)
     services.connection.ensure()
-    for capability in ("trading", *["bracket_orders"] * bool(bracket)):
-        services.connection.logon.require(capability)
+    services.connection.logon.require("trading")
+    if bracket:
+        services.connection.logon.require("bracket_orders")
     symbols = services.symbols
     instrument = symbols.define(symbol)
     if not instrument.tick_size:
         hint = symbols.suggestion(symbol) or " A ladder needs its tick size."
         raise InvalidInput(symbols.no_definition(symbol) + hint)
-    for distance in filter(None, map(parse_distance, bracket or ())):
-        if distance.points(instrument) % instrument.tick_size:
+    for typed in bracket or ():
+        distance = parse_distance(typed)
+        if distance and distance.points(instrument) % instrument.tick_size:
             raise InvalidInput(
                 f"{distance} is not a whole number of ticks of {instrument.tick_size}"
             )
@@ -85,7 +90,7 @@ def _tradable(services: Services, symbol: str, bracket: Bracket | None) -> Instr
 
 
 def _wait_for_answers(sender: Sender) -> None:
-    """A second Ctrl-C stops the waiting, but not the truth."""
+    """Wait for the requests under way. After a second Ctrl-C, report the rest as unknown."""
     awaited = list(sender.under_way)
     for request in awaited:
         notify(f"waiting for the end of: {request.words}")
@@ -99,18 +104,28 @@ def _wait_for_answers(sender: Sender) -> None:
 
 
 def _say_what_is_left(trader: Trader) -> None:
-    holdings, instrument = trader.holdings, trader.instrument
-    trader.sender.tell_losses(holdings.exposure)
-    for line in (line for alert in trader.sender.alerts for line in alert.lines):
-        notify(line)
-    when, positions = "still" if holdings.is_known else "when last seen,", holdings.positions
-    if holdings.by_fills != holdings.quantity:
-        when, positions = "by the fills,", [Position(None, instrument.symbol, holdings.by_fills)]
-    for position in positions:
-        is_bare = bool(position.quantity and holdings.exposure.uncovered)
-        lack = ", and no stop covers all of it" * is_bare
-        notify(f"{when} {position_in_words(position, instrument)}{lack}")
-    if not holdings.is_known:
-        notify("the position is not known now. See `dtc positions` and `dtc fills`.")
+    """Print the alerts, the position and the working orders, which outlast the screen."""
+    holdings = trader.holdings
+    trader.sender.report_ended_orders(holdings.exposure)
+    for alert in trader.sender.alerts:
+        for line in alert.lines:
+            notify(line)
+    _say_position(holdings, trader.instrument)
     for order in holdings.orders.values():
-        notify(f"left working: order {order.id}, {order_in_words(order, instrument)}")
+        notify(f"left working: order {order.id}, {order_in_words(order, trader.instrument)}")
+
+
+def _say_position(holdings: Holdings, instrument: Instrument) -> None:
+    if holdings.by_fills != holdings.quantity:
+        source = "by the fills,"
+        positions = [Position(None, instrument.symbol, holdings.by_fills)]
+    else:
+        source = "still" if holdings.is_position_known else "when last seen,"
+        positions = holdings.positions
+    for position in positions:
+        words = f"{source} {position_in_words(position, instrument)}"
+        if position.quantity and holdings.exposure.uncovered:
+            words += ", and no stop covers all of it"
+        notify(words)
+    if not holdings.is_position_known:
+        notify("the position is not known now. See `dtc positions` and `dtc fills`.")

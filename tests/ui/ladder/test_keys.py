@@ -2,8 +2,7 @@ from decimal import Decimal
 
 import pytest
 
-from dtccli.ui.ladder.keyguard import SENDING, KeyGuard
-from dtccli.ui.ladder.quantity import Quantity
+from dtccli.ui.ladder.keys import SENDING, KeyGuard, Quantity
 from dtccli.ui.screens.keyboard import Press
 
 
