@@ -162,34 +162,34 @@ def change_preview(change: Change, settings: Settings) -> Lines:
     return lines + [("warning", warning) for warning in change.warnings]
 
 
-def flatten_preview(plan: FlattenPlan, settings: Settings, instruments: Instruments) -> Lines:
+def flatten_preview(plan: FlattenPlan, settings: Settings, known: Instruments) -> Lines:
     how = "with a market order" if plan.by_order else "at market"
     lines = _heading(settings, plan.account)
     for order in plan.orders:
-        lines.append(("cancel", order_in_words(order, instruments(order.symbol))))
+        lines.append(("cancel", order_in_words(order, known(order.symbol))))
     for position in plan.positions:
-        words = position_in_words(position, instruments(position.symbol))
+        words = position_in_words(position, known(position.symbol))
         lines.append(("close", f"{words}, {how}"))
     return lines
 
 
-def close_preview(plan: ClosePlan, settings: Settings, instruments: Instruments) -> Lines:
+def close_preview(plan: ClosePlan, settings: Settings, known: Instruments) -> Lines:
     symbol = plan.name.symbol
 
     def held(quantity: Decimal) -> str:
-        return position_in_words(Position(None, symbol, quantity), instruments(symbol))
+        return position_in_words(Position(None, symbol, quantity), known(symbol))
 
     lines = _heading(settings, plan.order.account)
     lines.append(("position", held(plan.held)))
     for state, size in plan.resized:
-        instrument = instruments(state.wire.Symbol)
+        instrument = known(state.wire.Symbol)
         order = state.as_order(None if instrument.is_stub else instrument)
         words = order_in_words(order, instrument)
         if size:
             lines.append(("reduce", f"{words}, to {format_number(size)}"))
         else:
             lines.append(("cancel", words))
-    lines.append(("order", order_in_words(plan.order, instruments(symbol))))
+    lines.append(("order", order_in_words(plan.order, known(symbol))))
     lines.append(("leaves", held(plan.after)))
     if plan.reverses:
         lines.append(("warning", "the new position will have no stop"))

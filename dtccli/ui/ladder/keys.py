@@ -95,7 +95,7 @@ class KeyGuard:
         return [key for key in keys if key in SENDING or key == "A"]
 
     def is_held(self, press: Press) -> bool:
-        """Say whether the press repeats the last. Call it for every key, since any other ends that."""
+        """Say whether the press repeats the last one. It must be called for every press in turn."""
         if press.key == "release" or press.key.startswith(("wheel", "middle", "other")):
             return False
         device = "mouse" if press.key in _CLICKS else "keyboard"
@@ -152,7 +152,7 @@ class Quantity:
 
 @dataclass
 class Rungs:
-    """Which prices the ladder shows, in ticks, and where its cursor is. Only the user moves them."""
+    """The prices that the ladder shows, in ticks, and its cursor. Only the user moves them."""
 
     top: int = 0
     cursor: int | None = None

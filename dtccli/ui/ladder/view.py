@@ -588,11 +588,12 @@ def _orders_cell(rung: Rung, width: int) -> list[tuple[str, str]]:
         entry = "entry" if width >= _WIDE_ORDERS else "e"
     room = width - len(entry) - 2
     labels = " ".join(rung.orders)
-    if len(labels) > room:  # part of a quantity would read as another
-        if len(rung.orders) > 1:
-            labels = f"{len(rung.orders)} ord"
-        else:
-            labels = labels.strip("(")[:1] + ".."
+    # Labels are never cut, since part of a quantity would read as another.
+    if len(labels) > room and len(rung.orders) > 1:
+        labels = f"{len(rung.orders)} ord"
+    elif len(labels) > room:
+        letter = labels.strip("(")[:1]
+        labels = f"{letter}.."
     return [(f" {labels:{room}} ", "bold yellow"), (entry, "bold magenta")]
 
 
