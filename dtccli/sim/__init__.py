@@ -1,1 +1,1 @@
-"""The simulator: a real DTC server over a synthetic market."""
+"""The simulator is a real DTC server over a synthetic market, or over a replay of stored data."""

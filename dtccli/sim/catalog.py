@@ -1,4 +1,4 @@
-"""The instruments that the simulator lists."""
+"""Lists the simulator's instruments, and finds the contract that a symbol names."""
 
 import re
 from datetime import date
@@ -29,6 +29,7 @@ _CONTRACT = re.compile(
 
 
 class Product(NamedTuple):
+    """A product holds what all the months of a future share, or describes a stock or currency."""
     root: str
     description: str
     exchange: str
@@ -43,31 +44,35 @@ class Product(NamedTuple):
     """The unit of the market's sizes."""
     smallest_order: Decimal = Decimal(1)
     most_lots: int = 10_000
-    """In one order."""
+    """The largest size of one order."""
     label: str = "simulated"
 
 
-_FUTURE, _HALVES = SecurityType.FUTURES, PriceDisplayFormat.DENOMINATOR_32_HALVES.value
-_CENT, _QUARTER = Decimal("0.01"), Decimal("0.25")
+_FUTURE = SecurityType.FUTURES
+_HALVES = PriceDisplayFormat.DENOMINATOR_32_HALVES.value
+_CENT = Decimal("0.01")
+_QUARTER = Decimal("0.25")
+_QUARTERLY_MONTHS = "HMUZ"
+# The columns: root, description, exchange, type, typical price, tick, tick value, display format.
 PRODUCTS = {
     product.root: product
     for product in (
-        Product("ES", "E-mini S&P 500", "CME", _FUTURE, 5900, _QUARTER, 12.5, 2, _CENT),
+        Product("ES", "E-mini S&P 500", "CME", _FUTURE, 5900, _QUARTER, 12.5, 2, multiplier=_CENT),
         Product("MES", "Micro E-mini S&P 500", "CME", _FUTURE, 5900, _QUARTER, 1.25, 2),
         Product("NQ", "E-mini Nasdaq-100", "CME", _FUTURE, 20800, _QUARTER, 5, 2),
         Product("CL", "Crude Oil", "NYMEX", _FUTURE, 70, _CENT, 10, 2),
         Product("ZN", "10-Year T-Note", "CBOT", _FUTURE, 110.5, Decimal(1) / 64, 15.625, _HALVES),
         Product(
-            *("EURUSD", "Euro / US Dollar", "FX", SecurityType.FOREX, 1.085),
-            *(Decimal("0.00001"), 0.00001, 5),
+            "EURUSD", "Euro / US Dollar", "FX", SecurityType.FOREX, typical_price=1.085,
+            tick=Decimal("0.00001"), tick_value=0.00001, display_format=5,
             lot=Decimal(10_000),
         ),
         Product(
             "AAPL", "Apple", "NASDAQ", SecurityType.STOCK, 228, _CENT, 0.01, 2, lot=Decimal(20)
         ),
         Product(
-            *("BTCUSD", "Bitcoin / US Dollar", "CRYPTO", SecurityType.FOREX, 68000),
-            *(Decimal("0.5"), 0.5, 1),
+            "BTCUSD", "Bitcoin / US Dollar", "CRYPTO", SecurityType.FOREX, typical_price=68000,
+            tick=Decimal("0.5"), tick_value=0.5, display_format=1,
             lot=Decimal("0.005"),
             smallest_order=Decimal("0.00000001"),
         ),
@@ -75,12 +80,13 @@ PRODUCTS = {
 }
 
 
-class Contract(NamedTuple):
-    """A tradable symbol. The market works in whole ticks and lots; this converts them."""
+class SimContract(NamedTuple):
+    """A contract is a tradable symbol. It converts the market's ticks and lots to other units."""
 
     symbol: str
     product: Product
     month: int = 0
+    """From 1 to 12 for a future, and otherwise 0."""
     year_digit: int = 0
 
     def displayed(self, ticks: _Amount) -> _Amount:
@@ -93,6 +99,7 @@ class Contract(NamedTuple):
     @overload
     def wire(self, ticks: "Column") -> "Column": ...
     def wire(self, ticks: _Amount) -> _Amount:
+        """Convert ticks to the price in a message, which lacks the display multiplier."""
         return _times(ticks, self.product.tick / self.product.multiplier)
 
     def size(self, lots: _Amount) -> _Amount:
@@ -121,32 +128,44 @@ class Contract(NamedTuple):
 
 
 def _times(count: _Amount, unit: Decimal) -> _Amount:
+    """Multiply by the unit as a fraction, so that 3 ticks of 0.1 are 0.3 with no float error."""
     numerator, denominator = unit.as_integer_ratio()
     amount: _Amount = count * numerator / denominator
     return amount
 
 
-def find(symbol: str) -> Contract | None:
-    """Futures exist in every month of every year, and never expire."""
+def find(symbol: str) -> SimContract | None:
+    """Return the contract that a symbol names. Futures exist in every month, and never expire."""
     spot = PRODUCTS.get(symbol.replace("/", "", 1))
     if spot and spot.type != _FUTURE:
-        return Contract(symbol, spot)
+        return SimContract(symbol, spot)
     match = _CONTRACT.fullmatch(symbol)
-    product = PRODUCTS.get(match[1]) if match else None
-    if not (match and product and product.type == _FUTURE):
+    if match is None:
         return None
-    if match["exchange"] not in (None, product.exchange):
+    root, month, year, exchange = match.groups()
+    product = PRODUCTS.get(root)
+    if product is None or product.type != _FUTURE or exchange not in (None, product.exchange):
         return None
-    return Contract(symbol, product, MONTHS.index(match[2]) + 1, int(match[3]) % 10)
+    return SimContract(symbol, product, MONTHS.index(month) + 1, int(year) % 10)
 
 
-def listed() -> list[Contract]:
-    """For discovery: the documented contract, Z4, and the quarters of this year and the next."""
-    year = clock.now().year
-    months = ["Z4", *(f"{month}{each % 10}" for each in (year, year + 1) for month in "HMUZ")]
-    symbols = [
-        product.root + month
-        for product in PRODUCTS.values()
-        for month in (dict.fromkeys(months) if product.type == _FUTURE else [""])
+def listed() -> list[SimContract]:
+    """Return the contracts that a search can find."""
+    months = _listed_months()
+    symbols = []
+    for product in PRODUCTS.values():
+        if product.type == _FUTURE:
+            symbols += [product.root + month for month in months]
+        else:
+            symbols.append(product.root)
+    contracts = [find(symbol) for symbol in symbols]
+    return [contract for contract in contracts if contract]
+
+
+def _listed_months() -> list[str]:
+    """Return Z4, which the manual uses, and the quarters of this year and the next."""
+    this_year = clock.now().year
+    quarters = [
+        f"{month}{year % 10}" for year in (this_year, this_year + 1) for month in _QUARTERLY_MONTHS
     ]
-    return [contract for symbol in symbols if (contract := find(symbol))]
+    return ["Z4", *(quarter for quarter in quarters if quarter != "Z4")]

@@ -1,4 +1,4 @@
-"""The simulator behind `--demo`, with an account that lasts between commands."""
+"""Starts the simulator behind `--demo`, with an account that lasts between commands."""
 
 from dtccli.config.paths import state_dir
 from dtccli.config.settings import DEMO
@@ -16,7 +16,10 @@ def start_demo() -> Simulator:
 
 
 def reset_demo() -> None:
-    """Its journal goes too, or a client order id used before would count as sent."""
+    """Delete the demo account and its journal.
+
+    If the journal stayed, a client order id that was used before would count as sent.
+    """
     from dtccli.store.journal import forget
 
     _account().reset()

@@ -1,4 +1,4 @@
-"""The simulator's market data service: who is subscribed to what."""
+"""Keeps track of who is subscribed to what, and sends each subscriber its updates."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,57 +9,72 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction
 from dtccli.protocol.fields import Message
 from dtccli.sim.peer import Peer
-from dtccli.sim.source import Publisher, Source
+from dtccli.sim.source import Publisher, MarketSource
 
 Request = m.MarketDataRequest | m.MarketDepthRequest
+_NO_DEPTH = 0
+
+
+def reject_for(request: Request, reason: str) -> Message:
+    if isinstance(request, m.MarketDepthRequest):
+        return m.MarketDepthReject(request.SymbolID, reason)
+    return m.MarketDataReject(request.SymbolID, reason)
 
 
 class _Subscriber(NamedTuple):
     peer: Peer
     symbol_id: int
     levels: int
-    """0 for quotes and trades."""
+    """The levels of depth that it gets, or `_NO_DEPTH` if it gets quotes and trades."""
 
 
 class MarketData:
-    def __init__(self, source: Source, clock: Callable[[], int]) -> None:
+    def __init__(self, source: MarketSource, clock: Callable[[], int]) -> None:
         self._source = source
         self._clock = clock
         self._publishers: dict[str, Publisher] = {}
         self._subscribers: dict[str, list[_Subscriber]] = {}
 
     def on_request(self, peer: Peer, request: Request) -> None:
-        depth = isinstance(request, m.MarketDepthRequest)
-        reject = m.MarketDepthReject if depth else m.MarketDataReject
+        """Subscribe, unsubscribe or send a snapshot. Each ends the earlier use of its SymbolID."""
+        wants_depth = isinstance(request, m.MarketDepthRequest)
 
-        def is_own(other: _Subscriber) -> bool:
-            return other.peer is peer and bool(other.levels) == depth
+        def is_same_feed(other: _Subscriber) -> bool:
+            has_depth = other.levels != _NO_DEPTH
+            return other.peer is peer and has_depth == wants_depth
 
-        self._remove(lambda other: is_own(other) and other.symbol_id == request.SymbolID)
+        self._remove(lambda other: is_same_feed(other) and other.symbol_id == request.SymbolID)
         if request.RequestAction == RequestAction.UNSUBSCRIBE:
             return
-        staying = request.RequestAction != RequestAction.SNAPSHOT
+        subscribes = request.RequestAction != RequestAction.SNAPSHOT
+        others = self._subscribers.get(request.Symbol, [])
         if self._source.contract(request.Symbol) is None:
-            peer.send(reject(request.SymbolID, "Unknown symbol"))
-        elif staying and any(map(is_own, self._subscribers.get(request.Symbol, ()))):
-            peer.send(reject(request.SymbolID, "Already subscribed with another SymbolID"))
+            peer.send(reject_for(request, "Unknown symbol"))
+        elif subscribes and any(is_same_feed(other) for other in others):
+            peer.send(reject_for(request, "Already subscribed with another SymbolID"))
         else:
-            asked = getattr(request, "NumLevels", 0)
-            most = self._source.market(request.Symbol).book_levels
-            levels = 0 if not depth else asked if 0 < asked < most else most
-            self._start(request.Symbol, _Subscriber(peer, request.SymbolID, levels), staying)
+            subscriber = _Subscriber(peer, request.SymbolID, self._levels_for(request))
+            self._start(request.Symbol, subscriber, subscribes)
 
-    def _start(self, symbol: str, subscriber: _Subscriber, staying: bool) -> None:
+    def _levels_for(self, request: Request) -> int:
+        if not isinstance(request, m.MarketDepthRequest):
+            return _NO_DEPTH
+        most = self._source.market(request.Symbol).book_levels
+        return request.NumLevels if 0 < request.NumLevels < most else most
+
+    def _start(self, symbol: str, subscriber: _Subscriber, subscribes: bool) -> None:
+        """Send the first snapshot, and keep the subscriber if it wants the updates too."""
         levels = subscriber.levels
         publisher = self._publishers.get(symbol) or self._source.publisher(symbol, self._clock())
         first = publisher.depth_snapshot(levels) if levels else [publisher.snapshot()]
         subscriber.peer.send(*_addressed(first, subscriber.symbol_id))
-        if staying:
+        if subscribes:
             self._publishers[symbol] = publisher
             self._subscribers.setdefault(symbol, []).append(subscriber)
             self._source.on_subscription()
 
     def is_congested(self) -> bool:
+        """Tell whether any subscriber is not keeping up with what it is sent."""
         return any(each.peer.is_behind for group in self._subscribers.values() for each in group)
 
     def forget(self, peer: Peer) -> None:
@@ -69,7 +84,8 @@ class MarketData:
         for symbol, subscribers in list(self._subscribers.items()):
             subscribers[:] = [other for other in subscribers if not leaving(other)]
             if not subscribers:
-                del self._subscribers[symbol], self._publishers[symbol]
+                del self._subscribers[symbol]
+                del self._publishers[symbol]
 
     def publish_all(self) -> None:
         now = self._clock()
@@ -77,13 +93,16 @@ class MarketData:
             self.publish(symbol, now)
 
     def publish(self, symbol: str, now: int) -> None:
-        if publisher := self._publishers.get(symbol):
-            by_levels: dict[int, list[Message]] = {0: publisher.advance(now)}
-            for peer, symbol_id, levels in self._subscribers[symbol]:
-                if levels not in by_levels:
-                    by_levels[levels] = publisher.depth_updates(levels)
-                if by_levels[levels]:
-                    peer.send(*_addressed(by_levels[levels], symbol_id))
+        publisher = self._publishers.get(symbol)
+        if publisher is None:
+            return
+        # Subscribers to the same number of levels share one list of updates.
+        updates = {_NO_DEPTH: publisher.advance(now)}
+        for peer, symbol_id, levels in self._subscribers[symbol]:
+            if levels not in updates:
+                updates[levels] = publisher.depth_updates(levels)
+            if updates[levels]:
+                peer.send(*_addressed(updates[levels], symbol_id))
 
 
 def _addressed(messages: list[Message], symbol_id: int) -> list[Message]:

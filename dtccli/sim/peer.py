@@ -1,4 +1,4 @@
-"""One client's socket, as the simulator sees it: framing, encoding and flow control."""
+"""Handles one client's socket for the simulator: framing, encoding and flow control."""
 
 import asyncio
 import contextlib
@@ -15,22 +15,48 @@ from dtccli.protocol.fields import Message
 if TYPE_CHECKING:
     from dtccli.protocol.websocket import WebSocketStream
 
-MAX_UNSENT = 8 << 20
-_BEHIND = 256 << 10
-_SNIFF = 8
-_MESSAGES_A_TURN = 50
+MAX_UNSENT = 8 * 1024 * 1024
+"""A client that leaves more bytes than this unread is dropped."""
+_UNSENT_WHEN_BEHIND = 256 * 1024
+_OPENING_SIZE = 8
+"""The number of bytes that it takes to recognise an encoding."""
+_MESSAGES_PER_TURN = 50
+_LONGEST_LOGOFF_REASON = 95
+_LOGON_TYPE = b"\x01\0"
+_HIGHEST_PROTOCOL_VERSION = 40
+_PROTOBUF_FIRST_TAGS = (0x08, 0x12, 0x38)
+
+
+def _is_json(opening: bytes) -> bool:
+    # A binary message's size can look like "{", but its header also has a zero byte.
+    return opening.lstrip().startswith(b"{") and b"\0" not in opening[:4]
+
+
+def _is_vls_logon(opening: bytes) -> bool:
+    """Look for a logon with a BaseSize where fixed binary has its small protocol version."""
+    is_logon = opening[2:4] == _LOGON_TYPE
+    return is_logon and opening[4] > _HIGHEST_PROTOCOL_VERSION and opening[5:8] == bytes(3)
+
+
+def _is_protobuf(opening: bytes) -> bool:
+    """Look for a field's tag and then its value, after the four bytes of the header."""
+    return opening[4] in _PROTOBUF_FIRST_TAGS and opening[5] != 0
 
 
 class Peer(asyncio.Protocol):
+    """A peer turns a client's bytes into calls of `on_message`, and sends messages back."""
     def __init__(self, preset: Encoding | None) -> None:
         self.heard_at = time.monotonic()
         self.decoder = Decoder(preset or Encoding.BINARY)
         self._opening: bytes | None = b""
+        """The client's first bytes, until there are enough to recognise. Then None."""
         self._websocket: WebSocketStream | None = None
         self._writable = asyncio.Event()
         self._writable.set()
         self._held: bytearray | None = None
+        """While a long answer is streamed: all else that was sent, which must wait for its end."""
         self._gathered: list[bytes] | None = None
+        """Within `gathering`: what has been sent so far."""
         self._streaming: asyncio.Task[None] | None = None
 
     def on_message(self, message: Message) -> None:
@@ -46,7 +72,7 @@ class Peer(asyncio.Protocol):
 
     @property
     def is_behind(self) -> bool:
-        return self._unsent() > _BEHIND
+        return self._unsent() > _UNSENT_WHEN_BEHIND
 
     def _unsent(self) -> int:
         return self._transport.get_write_buffer_size() + len(self._held or b"")
@@ -71,8 +97,9 @@ class Peer(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self.heard_at = time.monotonic()
         if self._opening is not None:
-            data = self._opening = self._opening + data
-            if len(data) < _SNIFF:
+            self._opening += data
+            data = self._opening
+            if len(data) < _OPENING_SIZE:
                 return
             self._opening = None
             self._recognise(data)
@@ -80,21 +107,20 @@ class Peer(asyncio.Protocol):
             self.decoder.feed(self._unwrap(data))
         except DtcError:
             self._transport.close()
-        self._work()
+        self._handle_messages()
 
     def _recognise(self, opening: bytes) -> None:
-        """A client that skips negotiation shows its encoding in its first bytes."""
+        """Set the encoding from the client's first bytes, since it may skip negotiation."""
         if opening.startswith(b"GET "):
             from dtccli.protocol.websocket import WebSocketStream
 
             self._websocket = WebSocketStream.server()
             self.decoder.switch_to(Encoding.JSON_COMPACT)
-        elif opening.lstrip().startswith(b"{") and b"\0" not in opening[:4]:
+        elif _is_json(opening):
             self.decoder.switch_to(self.encoding if self.encoding.is_json else Encoding.JSON)
-        elif opening[5:8] == bytes(3) and opening[2:4] == b"\x01\0" and opening[4] > 40:
-            # A logon with a BaseSize where fixed binary has its small protocol version.
+        elif _is_vls_logon(opening):
             self.decoder.switch_to(Encoding.VLS)
-        elif opening[4] in (0x08, 0x12, 0x38) and opening[5]:  # a field's tag, then its value
+        elif _is_protobuf(opening):
             self.decoder.switch_to(Encoding.PROTOBUF)
         else:
             self.decoder.switch_to(Encoding.BINARY)
@@ -107,23 +133,25 @@ class Peer(asyncio.Protocol):
         finally:
             self._transport.write(self._websocket.outgoing())
 
-    def _work(self) -> None:
-        """A few messages at a time, so that a flood from one client delays no other."""
+    def _handle_messages(self) -> None:
+        """Handle a few messages at a time, so that a flood from one client delays no other."""
         try:
-            for _ in range(_MESSAGES_A_TURN):
+            for _ in range(_MESSAGES_PER_TURN):
                 if self._transport.is_closing() or self.is_streaming:
-                    break
-                if (message := self.decoder.next()) is None:
-                    self._idle()
+                    self._transport.pause_reading()
+                    return
+                message = self.decoder.next()
+                if message is None:
+                    self._wait_for_more()
                     return
                 self.on_message(message)
-            else:
-                asyncio.get_running_loop().call_soon(self._work)
+            asyncio.get_running_loop().call_soon(self._handle_messages)
             self._transport.pause_reading()
         except DtcError as error:
-            self.log_off(str(error).encode("ascii", "replace").decode()[:95])
+            reason = str(error).encode("ascii", "replace").decode()
+            self.log_off(reason[:_LONGEST_LOGOFF_REASON])
 
-    def _idle(self) -> None:
+    def _wait_for_more(self) -> None:
         if self._websocket and self._websocket.has_ended:
             self._transport.close()
         else:
@@ -141,8 +169,9 @@ class Peer(asyncio.Protocol):
 
     @contextlib.contextmanager
     def gathering(self) -> Iterator[None]:
-        """All that is sent within goes in one write."""
-        self._gathered = gathered = list[bytes]()
+        """Collect all that is sent within the block, and send it in one write."""
+        gathered: list[bytes] = []
+        self._gathered = gathered
         try:
             yield
         finally:
@@ -171,7 +200,11 @@ class Peer(asyncio.Protocol):
 
     async def _stream(self, pieces: Iterator[bytes]) -> None:
         try:
-            while (piece := await asyncio.to_thread(next, pieces, None)) is not None:
+            while True:
+                # Making a piece takes time, in which other clients must still be served.
+                piece = await asyncio.to_thread(next, pieces, None)
+                if piece is None:
+                    break
                 self._write(piece)
                 await self._writable.wait()
                 self.heard_at = time.monotonic()
@@ -179,9 +212,10 @@ class Peer(asyncio.Protocol):
                     return
         except DtcError:
             self.abort()
-        held, self._held = self._held, None
-        self._write(bytes(held or b""))
-        self._work()
+        held = bytes(self._held or b"")
+        self._held = None
+        self._write(held)
+        self._handle_messages()
 
     def log_off(self, reason: str, *, for_good: bool = False) -> None:
         self.send(m.Logoff(reason, int(for_good)))

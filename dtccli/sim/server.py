@@ -1,4 +1,4 @@
-"""The listening socket, served by an event loop on a thread of its own."""
+"""Listens for the simulator's clients, with an event loop on a thread of its own."""
 
 import asyncio
 import socket
@@ -12,15 +12,20 @@ from typing import Self, TypeVar
 
 from dtccli.config.settings import format_address
 from dtccli.errors import DtcError, InvalidInput
-from dtccli.sim.session import Options, Services
+from dtccli.sim.session import Options, SimServices
 
 STEP = 0.05
-_BREATH = 0.002  # for requests, while a replay plays as fast as it can
+"""The seconds between two steps of the market."""
+_STEP_WHEN_BEHIND = 0.002
+"""A replay that plays as fast as it can still pauses this long, so that requests are served."""
 Result = TypeVar("Result")
 
 
 class Simulator:
-    """Listens from the moment it is made. Port 0 picks a free one. Both ports serve everything."""
+    """A simulator is a DTC server that listens from the moment it is made.
+
+    Port 0 picks a free port. If there is a second port, both serve everything.
+    """
 
     def __init__(
         self,
@@ -60,7 +65,7 @@ class Simulator:
             raise self.failure
 
     def call(self, action: Callable[[], Result]) -> Result:
-        """Run it on the simulator's thread, the only one that may touch the services."""
+        """Run an action on the simulator's thread, the only one that may touch the services."""
 
         async def act() -> Result:
             return action()
@@ -78,7 +83,8 @@ class Simulator:
             self.failure = error
 
     async def _serve(self) -> None:
-        services, loop = self.services, asyncio.get_running_loop()
+        services = self.services
+        loop = asyncio.get_running_loop()
         self._loop.set_result(loop)
         servers = [
             await loop.create_server(services.open_session, sock=each, ssl=self._tls)
@@ -86,22 +92,26 @@ class Simulator:
         ]
         try:
             while not self._stopping.is_set():
-                await asyncio.sleep(_BREATH if services.source.is_behind else STEP)
+                await asyncio.sleep(_STEP_WHEN_BEHIND if services.source.is_behind else STEP)
                 services.step()
         finally:
             for server in servers:
                 server.close()
-            for session in list(services.sessions):
-                session.log_off("The simulator is shutting down")
-            await asyncio.sleep(0)
-            for session in list(services.sessions):
-                session.abort()
-            await asyncio.sleep(0)
+            await self._end_sessions()
+
+    async def _end_sessions(self) -> None:
+        """Log the clients off, and drop any that remain. Each sleep lets the sockets close."""
+        for session in list(self.services.sessions):
+            session.log_off("The simulator is shutting down")
+        await asyncio.sleep(0)
+        for session in list(self.services.sessions):
+            session.abort()
+        await asyncio.sleep(0)
 
 
-def _services(options: Options) -> Services:
+def _services(options: Options) -> SimServices:
     if not options.quirks:
-        return Services(options)
+        return SimServices(options)
     from dtccli.sim.quirks.layer import QuirkyServices
 
     return QuirkyServices(options)

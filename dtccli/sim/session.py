@@ -1,4 +1,4 @@
-"""One client's conversation with the simulator."""
+"""Holds each client's conversation with the simulator, and what the conversations share."""
 
 import asyncio
 import hmac
@@ -8,25 +8,32 @@ from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
+import dtccli.clock
 from dtccli.errors import InvalidInput, did_you_mean
-from dtccli.model.times import SECOND, now_micros
+from dtccli.model.times import SECOND
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import Encoding, LogonStatus
+from dtccli.protocol.enums import Encoding, LogonStatus, RequestAction
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
 from dtccli.protocol.relay import RELAY_FLAG
 from dtccli.protocol.text import encode_text
-from dtccli.sim import definitions, history, relay
+from dtccli.sim import definitions, history
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
-from dtccli.sim.source import Source
-from dtccli.sim.synthetic import Synthetic
+from dtccli.sim.source import MarketSource
+from dtccli.sim.synthetic import SyntheticSource
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
 from dtccli.sim.trading.ledger import MemoryStore
 
-_MIN_SILENCE = 120
+_DEFAULT_HEARTBEAT_SECONDS = 10
+_LONGEST_HEARTBEAT_SECONDS = 3600
+# A silent client is dropped once both of these have passed.
+_SILENT_HEARTBEATS = 3
+_SILENT_SECONDS = 120
+_RELAYED_SYMBOLS = ("ESZ4", "NQZ4", "CLZ4", "ZNZ4", "EURUSD")
+"""What the synthetic market relays, of the many that it lists. A replay relays all that it has."""
 _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
     m.MarketOrdersRequest: m.MarketOrdersReject,
     m.HistoricalAccountBalancesRequest: m.HistoricalAccountBalancesReject,
@@ -38,23 +45,25 @@ _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
 
 @dataclass(frozen=True)
 class Options:
+    """Options say what a simulator serves, to whom, and with which quirks."""
     seed: int = 1
     pace: int = 1
     """How many times busier than normal the market is."""
     encoding: Encoding | None = None
-    """The only one to agree to."""
+    """If set, the only encoding that the simulator agrees to."""
     user: str = ""
     password: str = field(default="", repr=False)
     accounts: tuple[str, ...] = ("Sim1",)
     store: MemoryStore = field(default_factory=MemoryStore)
-    clock: Callable[[], int] = now_micros
+    clock: Callable[[], int] = dtccli.clock.micros
+    """Gives the synthetic market its time, in microseconds since 1970."""
     quirks: Collection[str] = ()
     quirk_delay: float = DEFAULT_DELAY
     """The seconds by which a quirk makes something late."""
     history_in_seconds: bool = False
-    """As older servers time their records, and not in microseconds."""
-    source: Source | None = None
-    """In place of the synthetic market, with its seed, pace and clock."""
+    """Whether records are timed in seconds, as by older servers, and not in microseconds."""
+    source: MarketSource | None = None
+    """If set, it replaces the synthetic market, and `seed`, `pace` and `clock` have no effect."""
 
     def __post_init__(self) -> None:
         if self.source and "delayed-quotes" in self.quirks:
@@ -63,28 +72,29 @@ class Options:
             if name not in QUIRKS_AND_SETS:
                 hint = did_you_mean(name, QUIRKS_AND_SETS) or " `dtc sim --help` lists them."
                 raise InvalidInput(f"there is no quirk {name!r}.{hint}")
+        room = field_named(m.OrderUpdate, "TradeAccount").length
         for name in self.accounts:
-            if not encode_text(
-                "an account name", name, field_named(m.OrderUpdate, "TradeAccount").length
-            ):
+            encoded = encode_text("an account name", name, room)
+            if not encoded:
                 raise InvalidInput("an account name cannot be empty")
 
 
-class Services:
-    """What all the sessions of one simulator share."""
+class SimServices:
+    """All the sessions of one simulator share these: the markets, their feeds and the broker."""
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.sessions: set[Session] = set()
-        self.source = source = options.source or Synthetic(
+        self.sessions: set[SimSession] = set()
+        source = options.source or SyntheticSource(
             options.seed, options.pace, options.clock
         )
+        self.source = source
         self.market_of = source.market
         self.market_data = MarketData(source, source.now)
         self.broker = Broker(options.store, options.accounts, source, self._broadcast)
 
-    def open_session(self) -> "Session":
-        return Session(self)
+    def open_session(self) -> "SimSession":
+        return SimSession(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
         for session in list(self.sessions):
@@ -97,6 +107,7 @@ class Services:
                 session.send(m.GeneralLogMessage(notice))
 
     def step(self) -> None:
+        """Move the markets on, match orders, and send each client its updates in one write."""
         with ExitStack() as writes:
             for session in self.sessions:
                 writes.enter_context(session.gathering())
@@ -112,16 +123,19 @@ class Services:
             session.keep_alive()
 
 
-class Session(Peer):
-    def __init__(self, services: Services) -> None:
+class SimSession(Peer):
+    """A session logs one client on, keeps up heartbeats, and hands its requests to the services."""
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services.options.encoding)
-        self.logged_on = self.is_relay = False
+        self.logged_on = False
+        self.is_relay = False
         self.client_name = ""
         self._services = services
-        self._options, self._source = services.options, services.source
-        self._heartbeat = 10
-        self._has_beaten = False
-        self._beat_at = time.monotonic()
+        self._options = services.options
+        self._source = services.source
+        self._heartbeat = _DEFAULT_HEARTBEAT_SECONDS
+        self._has_sent_heartbeat = False
+        self._heartbeat_sent_at = time.monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -134,11 +148,13 @@ class Session(Peer):
         self._services.broker.forget(self)
 
     def keep_alive(self) -> None:
+        """Drop a client that has long been silent, or send a heartbeat if one is due."""
         now = time.monotonic()
-        if now - self.heard_at > max(3 * self._heartbeat, _MIN_SILENCE):
+        if now - self.heard_at > max(_SILENT_HEARTBEATS * self._heartbeat, _SILENT_SECONDS):
             self.abort()
-        elif self.logged_on and not self.is_streaming and now - self._beat_at >= self._heartbeat:
-            self._beat_at, self._has_beaten = now, True
+        elif self.logged_on and not self.is_streaming and now - self._heartbeat_sent_at >= self._heartbeat:
+            self._heartbeat_sent_at = now
+            self._has_sent_heartbeat = True
             self.send(m.Heartbeat(CurrentDateTime=self._source.now() // SECOND))
 
     def on_message(self, message: Message) -> None:
@@ -149,8 +165,9 @@ class Session(Peer):
         elif isinstance(message, m.Logoff):
             self.log_off("Goodbye", for_good=True)
         elif isinstance(message, m.Heartbeat):
-            if not self._has_beaten:
-                self._beat_at = -math.inf  # the first is answered at once, for clock checks
+            if not self._has_sent_heartbeat:
+                # The first is answered at once, so that the client can check the clocks.
+                self._heartbeat_sent_at = -math.inf
         elif self.logged_on and not self.is_relay:
             self._serve(message)
 
@@ -159,7 +176,8 @@ class Session(Peer):
         services.broker.reject_held_entry(self, request)
         if isinstance(request, broker.REQUESTS):
             services.broker.on_request(self, request)
-        elif reject := _NOT_SERVED.get(type(request)):
+        elif type(request) in _NOT_SERVED:
+            reject = _NOT_SERVED[type(request)]
             number = getattr(request, "RequestID", getattr(request, "SymbolID", 0))
             self.send(reject(number, "The simulator does not serve this request"))
         elif isinstance(request, m.MarketDataRequest | m.MarketDepthRequest):
@@ -167,34 +185,39 @@ class Session(Peer):
         elif isinstance(request, definitions.REQUESTS):
             self.send(*definitions.answer(request, self._source))
         elif isinstance(request, m.HistoricalPriceDataRequest):
-            is_listed = self._source.contract(request.Symbol) is not None
-            market = self._source.market(request.Symbol) if is_listed else None
-            now, unit = self._source.now(), SECOND if self._options.history_in_seconds else 1
-            self.stream(history.respond(request, market, now, self.encoding, unit))
+            self._send_history(request)
+
+    def _send_history(self, request: m.HistoricalPriceDataRequest) -> None:
+        is_known = self._source.contract(request.Symbol) is not None
+        market = self._source.market(request.Symbol) if is_known else None
+        time_unit = SECOND if self._options.history_in_seconds else 1
+        self.stream(history.respond(request, market, self._source.now(), self.encoding, time_unit))
 
     def _negotiate(self, request: m.EncodingRequest) -> None:
-        chosen = self._options.encoding
-        if self.is_websocket or (chosen is None and request.Encoding not in list(Encoding)):
-            chosen = self.encoding
-        elif chosen is None:
-            chosen = Encoding(request.Encoding)
+        chosen = self._choose_encoding(request.Encoding)
         self.send(m.EncodingResponse(PROTOCOL_VERSION, chosen.value, "DTC"))
         self.decoder.switch_to(chosen)
 
+    def _choose_encoding(self, wanted: int) -> Encoding:
+        if self.is_websocket:
+            return self.encoding
+        if self._options.encoding is not None:
+            return self._options.encoding
+        return Encoding(wanted) if wanted in list(Encoding) else self.encoding
+
     def _log_on(self, request: m.LogonRequest) -> None:
-        expected = (self._options.user, self._options.password)
-        given = (request.Username, request.Password)
-        if not all(
-            not wanted or hmac.compare_digest(wanted.encode(), text.encode())
-            for wanted, text in zip(expected, given, strict=True)
-        ):
+        is_right_user = _is_accepted(request.Username, self._options.user)
+        is_right_password = _is_accepted(request.Password, self._options.password)
+        if not (is_right_user and is_right_password):
             refusal = "Wrong user name or password"
             self.send(m.LogonResponse(Result=LogonStatus.ERROR.value, ResultText=refusal))
             self.close()
             return
-        self.logged_on, self.client_name = True, request.ClientName
+        self.logged_on = True
+        self.client_name = request.ClientName
         self.is_relay = bool(request.Integer_1 & RELAY_FLAG)
-        self._heartbeat = min(max(request.HeartbeatIntervalInSeconds or 10, 1), 3600)
+        heartbeat = request.HeartbeatIntervalInSeconds or _DEFAULT_HEARTBEAT_SECONDS
+        self._heartbeat = min(max(heartbeat, 1), _LONGEST_HEARTBEAT_SECONDS)
         self.send(
             m.LogonResponse(
                 ResultText=self._source.greeting,
@@ -206,5 +229,32 @@ class Session(Peer):
                 HistoricalPriceDataSupported=1,
             )
         )
-        for implied in relay.implied_requests(self._source) if self.is_relay else ():
-            self._serve(implied)
+        if self.is_relay:
+            for implied in _relay_requests(self._source):
+                self._serve(implied)
+
+
+def _is_accepted(given: str, required: str) -> bool:
+    """Check a user name or a password. Where none is required, anything will do."""
+    return not required or hmac.compare_digest(required.encode(), given.encode())
+
+
+def _relay_requests(source: MarketSource) -> list[Message]:
+    """Return the requests that a client would make to get what relay mode sends unasked.
+
+    They pass the quirks like any others, so what the server refuses, it does not relay either.
+    """
+    if isinstance(source, SyntheticSource):
+        contracts = [source.market(symbol).contract for symbol in _RELAYED_SYMBOLS]
+    else:
+        contracts = source.listed()
+    requests: list[Message] = []
+    for number, contract in enumerate(contracts, 1):
+        symbol = contract.symbol
+        exchange = contract.product.exchange
+        requests += [
+            m.SecurityDefinitionForSymbolRequest(number, symbol, exchange),
+            m.MarketDataRequest(RequestAction.SUBSCRIBE, number, symbol, exchange),
+            m.MarketDepthRequest(RequestAction.SUBSCRIBE, number, symbol, exchange),
+        ]
+    return requests

@@ -1,4 +1,4 @@
-"""Where the simulator's prices come from: the synthetic market, or a replay of stored data."""
+"""Says what the simulator needs of a source of prices: the synthetic market, or a replay."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -8,14 +8,14 @@ from typing import NamedTuple
 from dtccli.model.records import Records
 from dtccli.model.times import Interval
 from dtccli.protocol.fields import Message
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 
 Wake = tuple[int, int]
-"""A price at which something may happen to an order, and 1 if it lies above the market."""
+"""A price at which something may happen to an order, and its side: 1 above the market, -1 below."""
 
 
 class Print(NamedTuple):
-    """What orders are matched against: a trade and the quote around it, in ticks and lots."""
+    """Orders are matched against a print: a trade and the quote around it, in ticks and lots."""
 
     time: int
     price: float
@@ -29,53 +29,62 @@ class Print(NamedTuple):
 
 
 class BaseMarket(ABC):
-    """One symbol of a source."""
+    """A market holds the prices of one symbol of a source."""
 
-    contract: Contract
+    contract: SimContract
     book_levels: int
     earliest: int
     """No history is older."""
 
     @abstractmethod
-    def last_print(self, time: int) -> Print: ...
+    def last_print(self, time: int) -> Print:
+        """Return the latest print at this time."""
 
     @abstractmethod
     def stretch(self, after: int, now: int, wakes: list[Wake]) -> tuple[Iterable[Print], int]:
-        """The next prints to match, and the time that they reach. Those that wake none may lack."""
+        """Return the next prints to match after a time, and the time that they reach.
+
+        Prints that reach none of the `wakes` may be left out.
+        """
 
     @abstractmethod
     def offers(
         self, trade: Print, direction: int, time: int, *, resting: bool
     ) -> Iterator[tuple[int, Decimal]]:
-        """The prices and sizes on offer to a buyer (1) or a seller (-1), best first."""
+        """Yield the prices and sizes on offer to a buyer (1) or a seller (-1), best first.
+
+        `resting` is true for an order that was already waiting when this print came.
+        """
 
     @abstractmethod
     def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
-        """In displayed prices, as known at `now`. It runs on a thread of its own."""
+        """Yield records in displayed prices, as known at `now`. This runs on another thread."""
 
     def why_no_history(self, interval: Interval) -> str:
+        """Return the reason to refuse history of this interval, or "" if there is none."""
         return ""
 
     def why_no_order(self, *, closing: bool) -> str:
+        """Return the reason to refuse an order now, or "" if there is none."""
         return ""
 
 
 class Publisher(ABC):
-    """Turns one market into messages, with SymbolID 0."""
+    """A publisher turns one market into messages. They have SymbolID 0 until they are sent."""
 
     @abstractmethod
     def snapshot(self) -> Message: ...
 
     @abstractmethod
     def advance(self, now: int) -> list[Message]:
-        """The quote and trade updates since the last call."""
+        """Move on to `now`, and return the quote and trade updates since the last call."""
 
     @abstractmethod
     def depth_snapshot(self, levels: int) -> list[Message]: ...
 
     @abstractmethod
     def depth_updates(self, levels: int) -> list[Message]:
-        """One batch, for the step that `advance` last made."""
+        """Return one batch of changes to the book, for the step that `advance` last made."""
 
 
 class Move(NamedTuple):
@@ -84,10 +93,11 @@ class Move(NamedTuple):
     symbol: str
     trade: Print | None = None
     notice: str = ""
-    """For every client."""
+    """A text to send to every client."""
 
 
-class Source(ABC):
+class MarketSource(ABC):
+    """A source has the symbols that a simulator serves, their markets and their clock."""
     server_name: str
     greeting: str
     exchanges: Mapping[str, str]
@@ -95,23 +105,27 @@ class Source(ABC):
     """Whether `advance` ran out of time, and should be called again at once."""
 
     @abstractmethod
-    def now(self) -> int: ...
+    def now(self) -> int:
+        """Return the market's time, in microseconds since 1970."""
 
     @abstractmethod
-    def contract(self, symbol: str) -> Contract | None: ...
+    def contract(self, symbol: str) -> SimContract | None: ...
 
     @abstractmethod
-    def listed(self) -> list[Contract]: ...
+    def listed(self) -> list[SimContract]:
+        """Return the contracts that a search can find."""
 
     @abstractmethod
     def market(self, symbol: str) -> BaseMarket:
-        """Of a symbol that has a contract, like `publisher`."""
+        """Return the market of a symbol, which must have a contract."""
 
     @abstractmethod
-    def publisher(self, symbol: str, now: int) -> Publisher: ...
+    def publisher(self, symbol: str, now: int) -> Publisher:
+        """Make a publisher that starts at `now`, for a symbol that has a contract."""
 
     @abstractmethod
-    def on_subscription(self) -> None: ...
+    def on_subscription(self) -> None:
+        """Take note that a client has subscribed, which is what starts a replay."""
 
     @abstractmethod
     def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:

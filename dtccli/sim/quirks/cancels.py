@@ -9,19 +9,19 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, refuse
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.ledger import SimOrder
 
 
 class _CancelQuirk(Quirk):
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.CancelOrder) and (order := self.target_of(request)):
             self.on_cancel(client, request, order, onward)
         else:
             onward(request)
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         raise NotImplementedError
 
@@ -38,7 +38,7 @@ class FillUnderCancel(_CancelQuirk):
     name = "fill-under-cancel"
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         with self.ledger() as ledger:
             position = ledger.positions.get(order.account, {}).get(order.symbol)
@@ -53,12 +53,12 @@ class RefusalBeforeFill(_CancelQuirk):
 
     name = "refusal-before-fill"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._held: list[Callable[[], None]] | None = None
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         if not order.is_active:
             onward(request)
@@ -85,11 +85,11 @@ class CancelRefused(_CancelQuirk):
     name = "cancel-refused"
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         refuse(client, request, "The order cannot be canceled now", order.status)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         refused = OrderUpdateReason.ORDER_CANCEL_REJECTED
         if isinstance(message, m.OrderUpdate) and message.OrderUpdateReason == refused:
             message = replace(message, OrderStatus=OrderStatus.REJECTED.value)
@@ -99,12 +99,12 @@ class CancelRefused(_CancelQuirk):
 class AlreadyPendingCancel(_CancelQuirk):
     name = "already-pending-cancel"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._pending: dict[frozenset[str], list[m.CancelOrder]] = {}
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         pair = frozenset((order.id, order.linked))
         if not order.linked:

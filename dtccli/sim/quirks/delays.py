@@ -6,7 +6,7 @@ from dtccli.model.prices import decimal_of
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.broker import numbered
 from dtccli.sim.trading.ledger import SimPosition
@@ -18,7 +18,7 @@ _PROMPT = (m.EncodingResponse, m.LogonResponse, m.Logoff, m.Heartbeat)
 class SlowAnswers(Quirk):
     name = "slow-answers"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, _PROMPT):
             onward(message)
         else:
@@ -30,7 +30,7 @@ class LatePositions(Quirk):
 
     name = "late-positions"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         with self.ledger() as ledger:
             self._shown = {
@@ -52,7 +52,7 @@ class LatePositions(Quirk):
         )
         onward(update)
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         options, market_of = self.services.options, self.services.market_of
         if not (
             isinstance(request, m.CurrentPositionsRequest)

@@ -6,7 +6,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderType, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, orders_in
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.ledger import SimOrder
 
 _STOPS = (OrderType.STOP, OrderType.STOP_LIMIT)
@@ -18,7 +18,7 @@ def _open_exit_id(update: Message) -> str:
     return ""
 
 
-def _move(services: Services, server_id: str, ticks: int) -> None:
+def _move(services: SimServices, server_id: str, ticks: int) -> None:
     with services.broker.engine() as engine:
         if ticks and (exit := engine.ledger.orders[server_id]).is_working:
             exit.shift(ticks)
@@ -50,7 +50,7 @@ class StopLossRejected(Quirk):
 
 
 class _MovingExits(Quirk):
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, m.CancelReplaceOrder):
             onward(request)
             return
@@ -76,7 +76,7 @@ class ExitKeepsOffset(_MovingExits):
 
     name = "exit-keeps-offset"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._ticks_off: dict[str, int] = {}
 
@@ -100,12 +100,12 @@ class ExitsFollowFill(Quirk):
 
     name = "exits-follow-fill"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._following: set[tuple[str, str]] = set()
         """The account and ClientOrderID of each exit that will move."""
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if (
             isinstance(request, m.SubmitNewOCOOrder)
             and request.ParentTriggerClientOrderID
@@ -138,6 +138,6 @@ class ExitsFollowFill(Quirk):
 class ExitsKeepQuantity(Quirk):
     name = "exits-keep-quantity"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         services.broker.resizes_exits = False

@@ -8,7 +8,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, is_listed_order, orders_in, refuse
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.entry import Amendment
 
 _ID_FIELDS = ("ServerOrderID", "ParentServerOrderID", "OCOLinkedOrderServerOrderID")
@@ -22,7 +22,7 @@ def ledger_id(server_id: str) -> str:
 class NewIdOnReplace(Quirk):
     name = "new-id-on-replace"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._changes: dict[str, int] = {}
         self._filled_as: dict[str, str] = {}
@@ -32,7 +32,7 @@ class NewIdOnReplace(Quirk):
         changes = self._changes.get(server_id)
         return f"{server_id}R{changes}" if changes else server_id
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not (given := getattr(request, "ServerOrderID", "")):
             onward(request)
         elif isinstance(request, Amendment) and given != self.shown(ledger_id(given)):
@@ -51,7 +51,7 @@ class NewIdOnReplace(Quirk):
                 self._changes[order] = self._changes.get(order, 0) + 1
         onward(update)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate):
             ids = {name: self.shown(getattr(message, name)) for name in _ID_FIELDS}
             message = replace(message, **ids)
@@ -67,7 +67,7 @@ class ReplaceAsCancel(Quirk):
 
     name = "replace-as-cancel"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if not (isinstance(message, m.OrderUpdate) and message.PreviousServerOrderID):
             onward(message)
             return
@@ -90,12 +90,12 @@ class FillsWithoutOrderId(Quirk):
 
     name = "fills-without-order-id"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.HistoricalOrderFillsRequest) and request.ServerOrderID:
             request = replace(request, ServerOrderID="0")
         onward(request)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if server_id := getattr(message, "ServerOrderID", ""):
             message = replace(message, ExchangeOrderID=f"X{ledger_id(server_id)}")
             if isinstance(message, m.HistoricalOrderFillResponse):
@@ -106,25 +106,25 @@ class FillsWithoutOrderId(Quirk):
 class ListingsOmitClientId(Quirk):
     name = "listings-omit-client-id"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         onward(replace(message, ClientOrderID="") if is_listed_order(message) else message)
 
 
 class _KnowingOwners(Quirk):
     """An order belongs to the ClientName that sent it, so that it outlasts a connection."""
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._owners: dict[tuple[str, str], str] = {}
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, NewOrder):
             for order in orders_in(request):
                 key = self.account_of(request), order.ClientOrderID
                 self._owners.setdefault(key, client.client_name)
         onward(request)
 
-    def foreign_client_id(self, client: Session, server_id: str) -> str:
+    def foreign_client_id(self, client: SimSession, server_id: str) -> str:
         """The order's ClientOrderID, if another client sent it."""
         order = self.order(server_id)
         if order and self._owners.get((order.account, order.client_id)) != client.client_name:
@@ -137,16 +137,16 @@ class OthersNotPushed(_KnowingOwners):
 
     name = "others-not-pushed"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
-        self._touched: WeakKeyDictionary[Session, set[str]] = WeakKeyDictionary()
+        self._touched: WeakKeyDictionary[SimSession, set[str]] = WeakKeyDictionary()
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Amendment):
             self._touched.setdefault(client, set()).add(request.ServerOrderID)
         super().on_request(client, request, onward)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if not (
             isinstance(message, m.OrderUpdate)
             and not is_listed_order(message)
@@ -159,13 +159,13 @@ class OthersNotPushed(_KnowingOwners):
 class OthersWithoutClientId(_KnowingOwners):
     name = "others-without-client-id"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Amendment) and not request.ClientOrderID:
             hidden = self.foreign_client_id(client, request.ServerOrderID)
             request = replace(request, ClientOrderID=hidden)
         super().on_request(client, request, onward)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and self.foreign_client_id(
             client, message.ServerOrderID
         ):

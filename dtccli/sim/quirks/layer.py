@@ -19,7 +19,7 @@ from dtccli.sim.quirks import (
 )
 from dtccli.sim.quirks.names import quirks_meant_by
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Options, Services, Session
+from dtccli.sim.session import Options, SimServices, SimSession
 
 WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     # The form of what is sent. Sparseness is judged on what the client would really have got.
@@ -87,7 +87,7 @@ def _chain(hooks: Iterable[Callable[..., None]], last: Onward) -> Onward:
     return last
 
 
-class QuirkyServices(Services):
+class QuirkyServices(SimServices):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         chosen = quirks_meant_by(options.quirks)
@@ -101,7 +101,7 @@ class QuirkyServices(Services):
         """Whether no quirk is holding anything back."""
         return not any(quirk.waiting for quirk in self.quirks)
 
-    def open_session(self) -> Session:
+    def open_session(self) -> SimSession:
         return QuirkySession(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
@@ -120,7 +120,7 @@ class QuirkyServices(Services):
         super()._broadcast([update])
 
 
-class QuirkySession(Session):
+class QuirkySession(SimSession):
     def __init__(self, services: QuirkyServices) -> None:
         super().__init__(services)
         self._quirks = quirks = services.quirks

@@ -6,7 +6,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OpenCloseTrade
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.broker import LISTINGS, Listing, numbered
 
@@ -17,7 +17,7 @@ class _Rejecting(Quirk):
     def applies_to(self, request: Listing) -> bool:
         raise NotImplementedError
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Listing) and self.applies_to(request):
             reject, _ = LISTINGS[type(request)]
             client.send(reject(request.RequestID, self.words))
@@ -61,7 +61,7 @@ class _Empty(Quirk):
     def applies_to(self, request: Listing) -> bool:
         raise NotImplementedError
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Listing) and self.applies_to(request):
             _, nothing = LISTINGS[type(request)]
             client.send(*numbered([nothing()], request.RequestID))
@@ -94,7 +94,7 @@ def _is_simulated(account: str) -> bool:
 class NoSimBalances(Quirk):
     name = "no-sim-balances"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         accounts = self.services.options.accounts
         if not (
             isinstance(request, m.AccountBalanceRequest) and request.TradeAccount in ("", *accounts)
@@ -120,11 +120,11 @@ class FillsOpenClose(Quirk):
 
     name = "fills-open-close"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._closing_ids: set[str] = set()
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.HistoricalOrderFillResponse) and not message.NoOrderFills:
             if message.MessageNumber == 1:
                 with self.ledger() as ledger:

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderType, OrderUpdateReason
 from dtccli.protocol.fields import Message, field_named
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, refuse, reject_orders
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 from dtccli.sim.trading.entry import Amendment, legs_of
 from dtccli.sim.trading.statements import MARGIN_RATE, STARTING_CASH
 
@@ -27,7 +27,7 @@ _MARGIN_TEXT = (
 class StopAsStopLimit(Quirk):
     name = "stop-as-stop-limit"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SubmitNewSingleOrder):
             request = _with_limit(request, self.contract(request.Symbol), "")
         elif isinstance(request, m.SubmitNewOCOOrder) and not request.UseOffsets:
@@ -36,7 +36,7 @@ class StopAsStopLimit(Quirk):
         onward(request)
 
 
-def _with_limit(request: _Order, contract: Contract | None, leg: str) -> _Order:
+def _with_limit(request: _Order, contract: SimContract | None, leg: str) -> _Order:
     if contract is None or getattr(request, f"OrderType{leg}") != OrderType.STOP:
         return request
     direction = 1 if getattr(request, f"BuySell{leg}") == BuySell.BUY else -1
@@ -48,7 +48,7 @@ def _with_limit(request: _Order, contract: Contract | None, leg: str) -> _Order:
 class StopLimitKeepsGap(Quirk):
     name = "stop-limit-keeps-gap"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         is_change = isinstance(request, m.CancelReplaceOrder)
         onward(replace(request, Price2IsSet=0) if is_change else request)
 
@@ -58,7 +58,7 @@ class TriggeredPricesSwapped(Quirk):
 
     name = "triggered-prices-swapped"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and message.OrderType == OrderType.STOP_LIMIT:
             order = self.order(message.ServerOrderID)
             is_acceptance = message.OrderUpdateReason == OrderUpdateReason.NEW_ORDER_ACCEPTED
@@ -70,7 +70,7 @@ class TriggeredPricesSwapped(Quirk):
 class OrderNeedsAccount(Quirk):
     name = "order-needs-account"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, NewOrder) and not request.TradeAccount:
             reject_orders(client, request, "A trade account is required")
         else:
@@ -80,7 +80,7 @@ class OrderNeedsAccount(Quirk):
 class LongRejectText(Quirk):
     name = "long-reject-text"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, _Sized) and (margin := self._margin_needed(request)) > STARTING_CASH:
             reject_orders(client, request, _MARGIN_TEXT.format(margin, STARTING_CASH))
         else:
@@ -102,7 +102,7 @@ class LongRejectText(Quirk):
         value = product.typical_price / float(product.tick) * product.tick_value
         return size * value * float(MARGIN_RATE) if size > abs(held) else 0
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and client.encoding is Encoding.BINARY:
             room = field_named(m.OrderUpdate, "InfoText").length - 1
             message = replace(message, InfoText=message.InfoText[:room])
@@ -113,7 +113,7 @@ class TradingOff(Quirk):
     name = "trading-off"
     _WORDS = "Trading is not enabled"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, NewOrder):
             reject_orders(client, request, self._WORDS)
         elif isinstance(request, Amendment):
@@ -121,7 +121,7 @@ class TradingOff(Quirk):
         else:
             onward(request)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.LogonResponse):
             message = replace(message, TradingIsSupported=0)
         onward(message)

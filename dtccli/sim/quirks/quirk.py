@@ -9,7 +9,7 @@ from typing import ClassVar, TypeGuard
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.entry import Amendment, legs_of, rejection
 from dtccli.sim.trading.ledger import Ledger, SimOrder
 
@@ -22,12 +22,12 @@ class Quirk:
 
     name: ClassVar[str]
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         self.services = services
         self.contract = services.source.contract
         self.waiting: deque[Callable[[], None]] = deque()
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         """A request on its way to the broker. `client.send` answers it in the broker's place."""
         onward(request)
 
@@ -35,11 +35,11 @@ class Quirk:
         """An update from the ledger, before it is copied to every client."""
         onward(update)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         """An answer or an update on its way to one client."""
         onward(message)
 
-    def on_frame(self, client: Session, frame: bytes) -> bytes:
+    def on_frame(self, client: SimSession, frame: bytes) -> bytes:
         return frame
 
     def later(self, action: Callable[[], None]) -> None:
@@ -80,12 +80,12 @@ def orders_in(request: NewOrder) -> Sequence[m.SubmitNewSingleOrder | m.SubmitFl
     return legs_of(request, None) if isinstance(request, m.SubmitNewOCOOrder) else [request]
 
 
-def reject_orders(client: Session, request: NewOrder, words: str) -> None:
+def reject_orders(client: SimSession, request: NewOrder, words: str) -> None:
     reason = OrderUpdateReason.NEW_ORDER_REJECTED
     client.send(*(rejection(order, reason, words) for order in orders_in(request)))
 
 
-def refuse(client: Session, request: Amendment, words: str, status: int) -> None:
+def refuse(client: SimSession, request: Amendment, words: str, status: int) -> None:
     reason = (
         OrderUpdateReason.ORDER_CANCEL_REJECTED
         if isinstance(request, m.CancelOrder)

@@ -10,7 +10,7 @@ from dtccli.protocol.enums import RequestAction, SecurityType
 from dtccli.protocol.fields import Message
 from dtccli.sim.marketdata import MarketData, Request
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 
 QUOTE_AGE = 15 * MINUTE
 
@@ -24,7 +24,7 @@ class QuotesRefused(Quirk):
 
     name = "quotes-refused"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if (
             _asks_for_data(request)
             and (contract := self.contract(request.Symbol))
@@ -40,7 +40,7 @@ class QuotesRefused(Quirk):
 class ZeroQuotes(Quirk):
     name = "zero-quotes"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.MarketDataRequest) and _asks_for_data(request):
             zeros = {name: type(value)() for name, value in asdict(m.MarketDataSnapshot()).items()}
             client.send(m.MarketDataSnapshot(**zeros | {"SymbolID": request.SymbolID}))
@@ -53,12 +53,12 @@ class DelayedQuotes(Quirk):
 
     name = "delayed-quotes"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         clock = services.source.now
         services.market_data = MarketData(services.source, lambda: clock() - QUOTE_AGE)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.SecurityDefinitionResponse) and message.Symbol:
             message = replace(message, IsDelayed=1)
         onward(message)

@@ -6,14 +6,14 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 from dtccli.sim import definitions
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 from dtccli.sim.trading.entry import Amendment
 
 
 class _Ignoring(Quirk):
     ignored: ClassVar[tuple[type[Message], ...]]
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, self.ignored):
             onward(request)
 
@@ -46,7 +46,7 @@ class QuotesIgnored(_Ignoring):
 class CancelNeedsAllIds(Quirk):
     name = "cancel-needs-all-ids"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, Amendment) or (
             request.ServerOrderID and request.ClientOrderID and request.TradeAccount
         ):

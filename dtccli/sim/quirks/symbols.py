@@ -4,15 +4,15 @@ from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, reject_orders
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 
 DELIMITER = "-"
 _REPORTS = (m.OrderUpdate, m.HistoricalOrderFillResponse, m.PositionUpdate)
 
 
-def _split(quirk: Quirk, name: str, delimiter: str) -> Contract | None:
+def _split(quirk: Quirk, name: str, delimiter: str) -> SimContract | None:
     """The contract that a name such as ESZ4-CME stands for."""
     symbol, _, exchange = name.rpartition(delimiter)
     contract = quirk.contract(symbol)
@@ -20,7 +20,7 @@ def _split(quirk: Quirk, name: str, delimiter: str) -> Contract | None:
 
 
 class _NamingExchanges(Quirk):
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, _REPORTS) and (contract := self.contract(message.Symbol)):
             message = replace(message, Exchange=contract.product.exchange)
         onward(message)
@@ -29,12 +29,12 @@ class _NamingExchanges(Quirk):
 class SymbolDelimiter(_NamingExchanges):
     name = "symbol-delimiter"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if contract := _split(self, getattr(request, "Symbol", ""), DELIMITER):
             request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
         onward(request)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.LogonResponse):
             message = replace(message, SymbolExchangeDelimiter=DELIMITER)
         super().on_send(client, message, onward)
@@ -43,7 +43,7 @@ class SymbolDelimiter(_NamingExchanges):
 class ExchangeRequired(_NamingExchanges):
     name = "exchange-required"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not getattr(request, "Symbol", "") or getattr(request, "Exchange", True):
             onward(request)
 
@@ -51,7 +51,7 @@ class ExchangeRequired(_NamingExchanges):
 class PositionWithoutExchange(_NamingExchanges):
     name = "position-without-exchange"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.PositionUpdate):
             onward(replace(message, Exchange=""))
         else:
@@ -61,7 +61,7 @@ class PositionWithoutExchange(_NamingExchanges):
 class DottedDefinitions(Quirk):
     name = "dotted-definitions"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SecurityDefinitionForSymbolRequest) and (
             contract := _split(self, request.Symbol, ".")
         ):
@@ -76,7 +76,7 @@ class DottedDefinitions(Quirk):
 class StubDefinitions(Quirk):
     name = "stub-definitions"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SecurityDefinitionForSymbolRequest) and not self.contract(
             request.Symbol
         ):

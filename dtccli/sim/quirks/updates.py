@@ -8,7 +8,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
 from dtccli.protocol.fields import UNSET_F64, Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, is_listed_order
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 
 _BLANK = asdict(m.OrderUpdate())
 _ALWAYS_SENT = (
@@ -20,11 +20,11 @@ _ALWAYS_SENT = (
 class SparseUpdates(Quirk):
     name = "sparse-updates"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
-        self._told: WeakKeyDictionary[Session, dict[str, dict[str, object]]] = WeakKeyDictionary()
+        self._told: WeakKeyDictionary[SimSession, dict[str, dict[str, object]]] = WeakKeyDictionary()
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and message.ServerOrderID:
             orders = self._told.setdefault(client, {})
             told = orders.pop(message.PreviousServerOrderID or message.ServerOrderID, {})
@@ -55,7 +55,7 @@ class PendingOpenFirst(Quirk):
 class ExitsStatusZero(Quirk):
     name = "exits-status-zero"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and message.OrderStatus == OrderStatus.PENDING_CHILD:
             message = replace(message, OrderStatus=OrderStatus.UNSPECIFIED.value)
         onward(message)
@@ -64,7 +64,7 @@ class ExitsStatusZero(Quirk):
 class NegativeUnset(Quirk):
     name = "negative-unset"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate):
             unset = [name for name, value in asdict(message).items() if value == UNSET_F64]
             message = replace(message, **dict.fromkeys(unset, -UNSET_F64))
@@ -85,10 +85,10 @@ class NoOpenPnl(Quirk):
 
     name = "no-open-pnl"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.PositionUpdate):
             message = replace(message, OpenProfitLoss=UNSET_F64)
         onward(message)
 
-    def on_frame(self, client: Session, frame: bytes) -> bytes:
+    def on_frame(self, client: SimSession, frame: bytes) -> bytes:
         return frame.replace(b',"OpenProfitLoss":null', b"") if client.encoding.is_json else frame

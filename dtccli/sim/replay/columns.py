@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dtccli.model.book import ASK, BID
 from dtccli.model.records import Column
 from dtccli.model.sessions import Grid
-from dtccli.sim.replay.stored import EVER, Stored
+from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.store.tables import TIME, Table
 
 Columns = dict[str, Column]
@@ -41,7 +41,7 @@ def on_tick(prices: Column, tick: Decimal) -> Column:
     return np.where(np.abs(nearest - prices) <= np.abs(prices) * FLOAT32_ERROR, nearest, np.nan)
 
 
-def read(stored: Stored, name: str, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
+def read(stored: ReplayData, name: str, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
     """Bars come with `closes`, the time at which their high, low and close become known."""
     runs = (_columns(table, tick) for table in stored.read(name, start))
     return runs if stored.interval.is_tick else _with_closes(runs, stored.grid)
@@ -79,7 +79,7 @@ def _with_closes(runs: Iterable[Columns], grid: Grid) -> Iterator[Columns]:
         bars = following
 
 
-def trades(stored: Stored, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
+def trades(stored: ReplayData, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
     for rows in read(stored, "trades", tick, start):
         rows = rows if stored.interval.is_tick else _trades_of_bars(rows)
         unknown = np.full(len(rows["time"]), np.nan)

@@ -18,9 +18,9 @@ from dtccli.model.prices import (
 from dtccli.model.records import Column
 from dtccli.protocol.enums import SecurityType
 from dtccli.sim import catalog
-from dtccli.sim.catalog import Contract, Product
+from dtccli.sim.catalog import SimContract, Product
 from dtccli.sim.replay import columns
-from dtccli.sim.replay.stored import Stored
+from dtccli.sim.replay.stored import ReplayData
 
 _PIECES_SAMPLED, _MOST_PRICES, _FEWEST_PRICES = 3, 5000, 4
 _FINEST = Decimal("1e-9")
@@ -42,12 +42,12 @@ def per_symbol(flag: str, given: Sequence[str], symbols: Collection[str]) -> dic
 
 
 def define(
-    stored: Stored,
+    stored: ReplayData,
     start: int,
     tick: Decimal | None,
     point_value: Decimal | None,
     notify: Callable[[str], None],
-) -> Contract:
+) -> SimContract:
     """Says where each fact comes from."""
     symbol, (prices, whole_sizes) = stored.symbol, _sample(stored, start)
     typical = float(np.median(prices)) if len(prices) else 0.0
@@ -77,10 +77,10 @@ def define(
         most_lots=10**9,
         label="replay",
     )
-    return Contract(symbol, product)
+    return SimContract(symbol, product)
 
 
-def _sample(stored: Stored, start: int) -> tuple[Column, bool]:
+def _sample(stored: ReplayData, start: int) -> tuple[Column, bool]:
     """The distinct prices about the start, and whether all sizes there are whole."""
     prices, whole = [np.empty(0)], True
     for name in ("trades", "quotes", "depth"):
@@ -99,7 +99,7 @@ def _known_product(symbol: str, typical: float) -> Product | None:
     return None
 
 
-def _tick_of(stored: Stored, known: Product | None, prices: Column) -> tuple[Decimal, str]:
+def _tick_of(stored: ReplayData, known: Product | None, prices: Column) -> tuple[Decimal, str]:
     if stored.tick_size:
         return stored.tick_size, "from the file"
     if known and not np.isnan(columns.on_tick(prices, known.tick)).any():

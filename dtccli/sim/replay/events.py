@@ -12,12 +12,12 @@ import numpy as np
 from dtccli.model.times import DAY
 from dtccli.sim.replay import columns
 from dtccli.sim.replay.columns import CLEAR, Columns, count_before, take
-from dtccli.sim.replay.stored import Stored
+from dtccli.sim.replay.stored import ReplayData
 
 _ROWS_AT_ONCE = 1024
 
 
-class Trade(NamedTuple):
+class ReplayTrade(NamedTuple):
     time: int
     sequence: int
     price: float
@@ -28,7 +28,7 @@ class Trade(NamedTuple):
     swept: bool
 
 
-class Quote(NamedTuple):
+class ReplayQuote(NamedTuple):
     time: int
     sequence: int
     bid: float
@@ -37,7 +37,7 @@ class Quote(NamedTuple):
     ask_size: float
 
 
-class Level(NamedTuple):
+class ReplayLevel(NamedTuple):
     time: int
     sequence: int
     action: int
@@ -48,19 +48,19 @@ class Level(NamedTuple):
     ends_batch: bool
 
 
-class Batch(NamedTuple):
+class ReplayBatch(NamedTuple):
     time: int
     sequence: int
-    levels: list[Level]
+    levels: list[ReplayLevel]
 
 
-class Gap(NamedTuple):
+class ReplayGap(NamedTuple):
     time: int
     sequence: int
     until: int
 
 
-Event = Trade | Quote | Batch | Gap
+Event = ReplayTrade | ReplayQuote | ReplayBatch | ReplayGap
 
 
 def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[object, ...]]:
@@ -71,13 +71,13 @@ def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[o
             yield from zip(*lists, strict=True)
 
 
-def _batches(runs: Iterable[Columns]) -> Iterator[Batch]:
+def _batches(runs: Iterable[Columns]) -> Iterator[ReplayBatch]:
     """One that the recording ends within is left out."""
-    levels: list[Level] = []
-    for level in map(Level._make, _tuples(runs, Level._fields)):
+    levels: list[ReplayLevel] = []
+    for level in map(ReplayLevel._make, _tuples(runs, ReplayLevel._fields)):
         levels.append(level)
         if level.ends_batch:
-            yield Batch(level.time, level.sequence, levels)
+            yield ReplayBatch(level.time, level.sequence, levels)
             levels = []
 
 
@@ -104,7 +104,7 @@ def _net_levels(rows: Columns) -> Columns:
 
 
 def events_from(
-    stored: Stored,
+    stored: ReplayData,
     tick: Decimal,
     start: int,
     on_earlier_trades: Callable[[Columns], None],
@@ -113,32 +113,32 @@ def events_from(
     """In the order in which they came. What came before is handed over first, in short."""
 
     def last_quote(rows: Columns) -> None:
-        for row in _tuples([take(rows, slice(-1, None))], Quote._fields):
-            on_earlier_event(Quote._make(row))
+        for row in _tuples([take(rows, slice(-1, None))], ReplayQuote._fields):
+            on_earlier_event(ReplayQuote._make(row))
 
     def net_batch(rows: Columns) -> None:
-        levels = list(map(Level._make, _tuples([_net_levels(rows)], Level._fields)))
-        on_earlier_event(Batch(levels[-1].time, 0, levels))
+        levels = list(map(ReplayLevel._make, _tuples([_net_levels(rows)], ReplayLevel._fields)))
+        on_earlier_event(ReplayBatch(levels[-1].time, 0, levels))
 
     def last_trade(rows: Columns) -> None:
         on_earlier_trades(take(rows, slice(-1)))
-        for row in _tuples([take(rows, slice(-1, None))], Trade._fields):
-            on_earlier_event(Trade._make(row))
+        for row in _tuples([take(rows, slice(-1, None))], ReplayTrade._fields):
+            on_earlier_event(ReplayTrade._make(row))
 
     trades = _from(columns.trades(stored, tick, start - start % DAY), start, last_trade)
     quotes = _from(columns.read(stored, "quotes", tick, start), start, last_quote)
     depth = _from(columns.read(stored, "depth", tick), start, net_batch)
-    gaps = map(Gap._make, _tuples(columns.read(stored, "gaps", None), Gap._fields))
+    gaps = map(ReplayGap._make, _tuples(columns.read(stored, "gaps", None), ReplayGap._fields))
     streams: list[Iterable[Event]] = [
-        map(Trade._make, _tuples(trades, Trade._fields)),
-        map(Quote._make, _tuples(quotes, Quote._fields)),
+        map(ReplayTrade._make, _tuples(trades, ReplayTrade._fields)),
+        map(ReplayQuote._make, _tuples(quotes, ReplayQuote._fields)),
         _batches(depth),
         (gap for gap in gaps if gap.until >= start),
     ]
     return heapq.merge(*streams, key=attrgetter("sequence"))
 
 
-def first_time(stored: Stored) -> int | None:
+def first_time(stored: ReplayData) -> int | None:
     """A recording opens with snapshots, which may be stamped long before it began."""
     times, snapshots = list[int](), list[int]()
     for name in ("trades", "quotes", "depth"):

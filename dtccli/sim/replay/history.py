@@ -12,11 +12,11 @@ from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.sim.replay import columns
 from dtccli.sim.replay.columns import Columns
-from dtccli.sim.replay.stored import EVER, Stored
+from dtccli.sim.replay.stored import EVER, ReplayData
 
 
 def records(
-    stored: Stored, tick: Decimal, interval: Interval, start: int, end: int, now: int
+    stored: ReplayData, tick: Decimal, interval: Interval, start: int, end: int, now: int
 ) -> Iterator[Records]:
     runs: Iterator[Records] = (
         run.between(start, end) for run in _known(stored, tick, start, end, now)
@@ -38,7 +38,7 @@ def _never_going_back(runs: Iterator[Records]) -> Iterator[Records]:
         yield run._replace(time=times)
 
 
-def _known(stored: Stored, tick: Decimal, start: int, end: int, now: int) -> Iterator[Records]:
+def _known(stored: ReplayData, tick: Decimal, start: int, end: int, now: int) -> Iterator[Records]:
     is_ticks = stored.interval.is_tick
     runs = (
         columns.trades(stored, tick, start)

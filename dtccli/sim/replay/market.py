@@ -11,11 +11,11 @@ from dtccli.model.prices import decimal_of
 from dtccli.model.records import Records
 from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, Interval
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
 from dtccli.sim.replay.columns import CLEAR, SET, Columns
-from dtccli.sim.replay.events import Batch, Event, Quote, Trade, events_from
-from dtccli.sim.replay.stored import EVER, Stored
+from dtccli.sim.replay.events import ReplayBatch, Event, ReplayQuote, ReplayTrade, events_from
+from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.sim.source import BaseMarket, Print, Wake
 
 _ANY_SIZE = Decimal("Infinity")
@@ -42,7 +42,7 @@ class Totals:
     trades: int = 0
 
 
-def _off_grid(stored: Stored) -> str:
+def _off_grid(stored: ReplayData) -> str:
     return f"The replay's {stored.interval} bars start at a session's open, and make no others"
 
 
@@ -55,11 +55,11 @@ class ReplayedMarket(BaseMarket):
 
     book_levels, earliest = 65_535, -EVER
 
-    def __init__(self, stored: Stored, contract: Contract, start: int) -> None:
+    def __init__(self, stored: ReplayData, contract: SimContract, start: int) -> None:
         self.contract = contract
         self.touch, self.book = Touch(), Book()
         self.quote_time = self.book_time = 0
-        self.last: Trade | None = None
+        self.last: ReplayTrade | None = None
         self.totals: Totals | None = None
         self.latest: Event | None = None
         self.unmatched: Print | None = None
@@ -75,21 +75,21 @@ class ReplayedMarket(BaseMarket):
 
     def open_with(self, first: Event) -> None:
         """The quote that the very first trade met, so that the first snapshot has prices."""
-        if self._now is None and isinstance(first, Trade):
+        if self._now is None and isinstance(first, ReplayTrade):
             self.touch, self.quote_time = self._touch_at(first), first.time
             self._requote(first.time)
             self.unmatched = None
 
     def play(self, event: Event) -> None:
         self.latest = event
-        if isinstance(event, Trade):
+        if isinstance(event, ReplayTrade):
             self._trade(event)
-        elif isinstance(event, Quote):
+        elif isinstance(event, ReplayQuote):
             sizes = _known(event.bid_size) or 0.0, _known(event.ask_size) or 0.0
             self.touch = Touch(_known(event.bid), sizes[0], _known(event.ask), sizes[1])
             self.quote_time = event.time
             self._requote(event.time)
-        elif isinstance(event, Batch):
+        elif isinstance(event, ReplayBatch):
             self._change_book(event)
 
     def _count_earlier(self, rows: Columns) -> None:
@@ -107,7 +107,7 @@ class ReplayedMarket(BaseMarket):
             totals.high, totals.low = max(totals.high, more.high), min(totals.low, more.low)
             totals.volume, totals.trades = totals.volume + more.volume, totals.trades + more.trades
 
-    def _trade(self, trade: Trade) -> None:
+    def _trade(self, trade: ReplayTrade) -> None:
         before, self.last = self.last, trade
         self._count(Totals(trade.time // DAY, trade.price, trade.price, trade.price, trade.size, 1))
         if not self._has_quotes:
@@ -121,7 +121,7 @@ class ReplayedMarket(BaseMarket):
             trade.time, price, trade.size, bid, ask, True, swept_from
         )
 
-    def _touch_at(self, trade: Trade) -> Touch:
+    def _touch_at(self, trade: ReplayTrade) -> Touch:
         """With no stored quote, an aggressor crossed a spread of one tick."""
         bid, ask = _known(trade.bid), _known(trade.ask)
         if bid is None:
@@ -152,7 +152,7 @@ class ReplayedMarket(BaseMarket):
     def ticks(self, price: float) -> float:
         return round(price / self._tick, 4)
 
-    def _change_book(self, batch: Batch) -> None:
+    def _change_book(self, batch: ReplayBatch) -> None:
         for level in batch.levels:
             if level.action == CLEAR:
                 self.book.begin_snapshot()

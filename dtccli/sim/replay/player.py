@@ -11,13 +11,13 @@ from dtccli.model import replay
 from dtccli.model.prices import format_number, parse_positive
 from dtccli.model.times import MINUTE, SECOND, format_micros, show_micros
 from dtccli.sim import catalog
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay.contracts import define, per_symbol
-from dtccli.sim.replay.events import Event, Gap, Trade, first_time
+from dtccli.sim.replay.events import Event, ReplayGap, ReplayTrade, first_time
 from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.replay.publisher import ReplayPublisher
-from dtccli.sim.replay.stored import EVER, Stored, find_stored
-from dtccli.sim.source import Move, Publisher, Source
+from dtccli.sim.replay.stored import EVER, ReplayData, find_stored
+from dtccli.sim.source import Move, Publisher, MarketSource
 
 Notify = Callable[[str], None]
 LEAD_IN = 0.25
@@ -35,7 +35,7 @@ def parse_speed(text: str) -> float:
         raise InvalidInput(f"--speed must be above 0, or max, not {text!r:.40}") from None
 
 
-class Replay(Source):
+class Replay(MarketSource):
     """The clock stands still between steps, so an order meets the market that was last sent."""
 
     server_name = replay.SERVER_NAME
@@ -70,10 +70,10 @@ class Replay(Source):
     def now(self) -> int:
         return self._now
 
-    def contract(self, symbol: str) -> Contract | None:
+    def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
 
-    def listed(self) -> list[Contract]:
+    def listed(self) -> list[SimContract]:
         return [market.contract for market in self._markets.values()]
 
     def market(self, symbol: str) -> ReplayedMarket:
@@ -132,12 +132,12 @@ class Replay(Source):
 
     def _remark(self, market: ReplayedMarket, event: Event) -> str:
         symbol = market.contract.symbol
-        if isinstance(event, Gap):
+        if isinstance(event, ReplayGap):
             return self._tell(f"the recording of {symbol[:40]} has a gap up to", event.until)
-        if isinstance(event, Trade) and market.ticks(event.price) % 1:
+        if isinstance(event, ReplayTrade) and market.ticks(event.price) % 1:
             tick = format_number(market.contract.product.tick)
             self._warn_once(symbol, f"has trades off its tick of {tick}; orders get the worse tick")
-        if isinstance(event, Trade) and event.time < self._now - MINUTE:
+        if isinstance(event, ReplayTrade) and event.time < self._now - MINUTE:
             self._warn_once(symbol, "has trades out of time order, which are played as stored")
         return ""
 
@@ -187,9 +187,9 @@ def open_replay(
     return player
 
 
-def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, Stored], int]:
+def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, ReplayData], int]:
     """By symbol, and the time at which the earliest begins."""
-    found: dict[str, Stored] = {}
+    found: dict[str, ReplayData] = {}
     firsts = []
     for stored in (each for path in paths for each in find_stored(path, notify)):
         if stored.symbol in found:

@@ -9,7 +9,7 @@ from dtccli.protocol.enums import TradingStatus
 from dtccli.protocol.fields import UNSET_F64, Message
 from dtccli.sim import depth
 from dtccli.sim.replay.columns import CLEAR
-from dtccli.sim.replay.events import Batch, Trade
+from dtccli.sim.replay.events import ReplayBatch, ReplayTrade
 from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.source import Publisher
 
@@ -58,12 +58,12 @@ class ReplayPublisher(Publisher):
         market, updates = self._market, list[Message]()
         event = None if market.latest is self._event else market.latest
         self._event, moved = market.latest, market.touch != self._touch
-        self._book_changed = isinstance(event, Batch) if market.has_depth else moved
+        self._book_changed = isinstance(event, ReplayBatch) if market.has_depth else moved
         if moved:
             self._touch = bid, bid_size, ask, ask_size = market.touch
             quote = _or_unset(bid), bid_size, _or_unset(ask), ask_size
             updates.append(m.MarketDataUpdateBidAsk(0, *quote, market.quote_time // SECOND))
-        if isinstance(event, Trade):
+        if isinstance(event, ReplayTrade):
             time = event.time / SECOND
             updates.append(m.MarketDataUpdateTrade(0, event.side, event.price, event.size, time))
             updates += self._session_updates()
@@ -108,9 +108,9 @@ class ReplayPublisher(Publisher):
         if not self._book_changed:
             return []
         batch, sides = self._event, self._market.book.sides
-        if isinstance(batch, Batch) and any(each.action == CLEAR for each in batch.levels):
+        if isinstance(batch, ReplayBatch) and any(each.action == CLEAR for each in batch.levels):
             return self.depth_snapshot(levels)
-        if isinstance(batch, Batch) and levels == self._market.book_levels:
+        if isinstance(batch, ReplayBatch) and levels == self._market.book_levels:
             # The whole book is shown, so a deep one need not be sorted and compared.
             places = [(each.side, each.price) for each in batch.levels if each.side]
             changes = [((side, price), sides[side].get(price)) for side, price in places]

@@ -19,7 +19,7 @@ from dtccli.store.tables import Table
 EVER = 2**62
 
 
-class Stored:
+class ReplayData:
     """One symbol's data. History has only `trades`, which holds bars unless `interval` is ticks."""
 
     def __init__(self, path: Path, notify: Notify) -> None:
@@ -56,5 +56,5 @@ def _require_times_of_day(series: Series, path: Path) -> None:
         )
 
 
-def find_stored(path: Path, notify: Notify) -> list[Stored]:
-    return [Stored(each, notify) for each in find_symbols(path, everything=True)]
+def find_stored(path: Path, notify: Notify) -> list[ReplayData]:
+    return [ReplayData(each, notify) for each in find_symbols(path, everything=True)]

@@ -1,8 +1,8 @@
-"""The simulator's trading service: requests in, answers and pushed updates out."""
+"""Serves trading requests: it answers the client that asked, and pushes updates to all."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import get_args
+from typing import NamedTuple, get_args
 
 from dtccli.errors import FileError
 from dtccli.model.times import DAY, SECOND
@@ -12,9 +12,9 @@ from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.sim.peer import Peer
-from dtccli.sim.source import Print, Source
+from dtccli.sim.source import Print, MarketSource
 from dtccli.sim.trading import statements
-from dtccli.sim.trading.entry import Entry, legs_of, rejection
+from dtccli.sim.trading.entry import OrderEntry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
 from dtccli.sim.trading.matching import Engine
 
@@ -42,22 +42,31 @@ Row = (
     | m.AccountBalanceUpdate
     | m.TradeAccountResponse
 )
-LISTINGS: dict[type[Message], tuple[Callable[..., Message], Callable[[], Row]]] = {
-    m.OpenOrdersRequest: (
+_LISTED = OrderUpdateReason.OPEN_ORDERS_REQUEST_RESPONSE.value
+
+
+class ListingReplies(NamedTuple):
+    reject: Callable[..., Message]
+    empty_row: Callable[[], Row]
+    """Makes the answer for when there is nothing to list."""
+
+
+LISTINGS: dict[type[Message], ListingReplies] = {
+    m.OpenOrdersRequest: ListingReplies(
         m.OpenOrdersReject,
-        lambda: m.OrderUpdate(OrderUpdateReason=1, NoOrders=1),
+        lambda: m.OrderUpdate(OrderUpdateReason=_LISTED, NoOrders=1),
     ),
-    m.CurrentPositionsRequest: (m.CurrentPositionsReject, lambda: m.PositionUpdate(NoPositions=1)),
-    m.HistoricalOrderFillsRequest: (
+    m.CurrentPositionsRequest: ListingReplies(m.CurrentPositionsReject, lambda: m.PositionUpdate(NoPositions=1)),
+    m.HistoricalOrderFillsRequest: ListingReplies(
         m.HistoricalOrderFillsReject,
         lambda: m.HistoricalOrderFillResponse(NoOrderFills=1),
     ),
-    m.AccountBalanceRequest: (
+    m.AccountBalanceRequest: ListingReplies(
         m.AccountBalanceReject,
         lambda: m.AccountBalanceUpdate(NoAccountBalances=1),
     ),
 }
-"""For each: its reject, and its answer when there is nothing to list."""
+
 
 
 class Broker:
@@ -65,7 +74,7 @@ class Broker:
         self,
         store: MemoryStore,
         accounts: Sequence[str],
-        source: Source,
+        source: MarketSource,
         broadcast: Callable[[list[Message]], None],
     ) -> None:
         self.store = store
@@ -77,28 +86,31 @@ class Broker:
         self._held_entries: dict[Peer, m.SubmitNewSingleOrder] = {}
         self._pushed: int | None = None
         """The last notice sent. None until the first request, so a demo quote opens no account."""
-        self._calm: dict[str, tuple[float, float]] = {}
+        self._calm_bands: dict[str, tuple[float, float]] = {}
+        """For each symbol, the prices between which nothing happens to its orders."""
 
     def step(self) -> None:
-        if self._pushed is not None:
-            with contextlib.suppress(FileError), self.engine():
-                pass
+        """Match the orders up to the present, and push what has happened."""
+        if self._pushed is None:
+            return
+        with contextlib.suppress(FileError), self.engine():
+            pass  # Opening the engine does the matching, and closing it does the pushing.
 
     def on_print(self, symbol: str, trade: Print) -> None:
-        """Most prints are far from every order, and need no transaction."""
-        if band := self._calm.get(symbol):
-            below, above = band
-            if (
-                min(trade.price, trade.bid, trade.ask) <= below
-                or max(trade.price, trade.bid, trade.ask) >= above
-            ):
-                self.step()
+        """Match a print if it reaches an order. Most are far off, and need no transaction."""
+        band = self._calm_bands.get(symbol)
+        if band is None:
+            return
+        below, above = band
+        prices = (trade.price, trade.bid, trade.ask)
+        if min(prices) <= below or max(prices) >= above:
+            self.step()
 
     def forget(self, peer: Peer) -> None:
         self._held_entries.pop(peer, None)
 
     def reject_held_entry(self, peer: Peer, following: Message) -> None:
-        """A bracket's entry is held only as long as its pair is the very next request."""
+        """Reject a bracket's entry, unless the very next request is its pair of exits."""
         entry = self._held_entries.get(peer)
         if entry and getattr(following, "ParentTriggerClientOrderID", None) != entry.ClientOrderID:
             self.forget(peer)
@@ -115,7 +127,7 @@ class Broker:
 
     @contextlib.contextmanager
     def engine(self) -> Iterator[Engine]:
-        """One transaction on the ledger. What it announces is pushed when it ends."""
+        """Open one transaction on the ledger. What it announces is pushed when it ends."""
         with self.store.transaction() as ledger:
             engine = Engine(ledger, self._source)
             if self._pushed is None:
@@ -123,7 +135,7 @@ class Broker:
             self._pushed = min(self._pushed, ledger.last_notice)  # it may have been reset
             engine.catch_up()
             yield engine
-            self._calm = engine.calm_bands()
+            self._calm_bands = engine.calm_bands()
         fresh = [notice.message for notice in ledger.notices if notice.number > self._pushed]
         self._pushed = ledger.last_notice
         if fresh:
@@ -132,35 +144,42 @@ class Broker:
             )
 
     def _answer(self, peer: Peer, request: Request, engine: Engine) -> Sequence[Message]:
-        entry = Entry(engine, self._accounts, resizes_exits=self.resizes_exits)
+        order_entry = OrderEntry(engine, self._accounts, resizes_exits=self.resizes_exits)
         if isinstance(request, m.SubmitNewSingleOrder):
-            return entry.submit([request])
+            return order_entry.submit([request])
         if isinstance(request, m.SubmitNewOCOOrder):
-            parent = self._held_entries.pop(peer, None)
-            orders = [*filter(None, [parent]), *legs_of(request, parent)]
-            return entry.submit(orders, request.PartialFillHandling)
+            entry = self._held_entries.pop(peer, None)
+            legs = legs_of(request, entry)
+            orders = [entry, *legs] if entry else legs
+            return order_entry.submit(orders, request.PartialFillHandling)
         if isinstance(request, m.SubmitFlattenPositionOrder):
-            return entry.flatten(request)
+            return order_entry.flatten(request)
         if isinstance(request, m.CancelOrder | m.CancelReplaceOrder):
-            return entry.amend(request)
+            return order_entry.amend(request)
         if isinstance(request, m.TradeAccountsRequest):
-            return numbered(
-                [m.TradeAccountResponse(TradeAccount=name) for name in self._accounts],
-                request.RequestID,
-            )
+            rows = [m.TradeAccountResponse(TradeAccount=name) for name in self._accounts]
+            return numbered(rows, request.RequestID)
         if isinstance(request, m.HistoricalAccountBalancesRequest):
-            if request.TradeAccount not in self._accounts:
-                words = "Unknown trade account"
-                return [m.HistoricalAccountBalancesReject(request.RequestID, words)]
-            return statements.cash_history(engine.ledger, request)
-        reject, nothing = LISTINGS[type(request)]
+            return self._cash_history(request, engine)
+        return self._listing(request, engine)
+
+    def _cash_history(self, request: m.HistoricalAccountBalancesRequest, engine: Engine) -> Sequence[Message]:
+        if request.TradeAccount not in self._accounts:
+            return [m.HistoricalAccountBalancesReject(request.RequestID, "Unknown trade account")]
+        return statements.cash_history(engine.ledger, request)
+
+    def _listing(self, request: Listing, engine: Engine) -> Sequence[Message]:
+        replies = LISTINGS[type(request)]
         if request.TradeAccount not in ("", *self._accounts):
-            return [reject(request.RequestID, "Unknown trade account")]
+            return [replies.reject(request.RequestID, "Unknown trade account")]
         accounts = [request.TradeAccount] if request.TradeAccount else self._accounts
-        return numbered(self._rows(request, accounts, engine) or [nothing()], request.RequestID)
+        rows = self._rows(request, accounts, engine)
+        return numbered(rows or [replies.empty_row()], request.RequestID)
 
     def _rows(self, request: Listing, accounts: Sequence[str], engine: Engine) -> Sequence[Row]:
-        ledger, market_of, now = engine.ledger, engine.market_of, engine.now
+        ledger = engine.ledger
+        market_of = engine.market_of
+        now = engine.now
         if isinstance(request, m.AccountBalanceRequest):
             return [statements.balance_update(ledger, name, market_of, now) for name in accounts]
         if isinstance(request, m.CurrentPositionsRequest):
@@ -170,14 +189,12 @@ class Broker:
                 for symbol, position in ledger.positions.get(name, {}).items()
             ]
         if isinstance(request, m.OpenOrdersRequest):
-            reason = OrderUpdateReason.OPEN_ORDERS_REQUEST_RESPONSE
             return [
-                statements.order_update(order, reason, market_of(order.symbol), order.received)
+                statements.order_update(order, _LISTED, market_of(order.symbol), order.received)
                 for order in engine.working()
                 if order.account in accounts and request.ServerOrderID in ("", order.id)
             ]
-        days_back = now - request.NumberOfDays * DAY if request.NumberOfDays else 0
-        start = request.StartDateTime * SECOND or days_back
+        start = _start_of_fills(request, now)
         return [
             statements.fill_response(fill, market_of(fill.symbol))
             for fill in ledger.fills
@@ -187,9 +204,21 @@ class Broker:
         ]
 
 
+def _start_of_fills(request: m.HistoricalOrderFillsRequest, now: int) -> int:
+    if request.StartDateTime:
+        return request.StartDateTime * SECOND
+    if request.NumberOfDays:
+        return now - request.NumberOfDays * DAY
+    return 0
+
+
 def numbered(rows: Sequence[Row], request_id: int) -> Sequence[Message]:
+    """Mark each row of a listing with its request, its number and the total, and return them."""
     for number, row in enumerate(rows, 1):
-        row.RequestID, row.MessageNumber = request_id, number
-        total = "TotalNumMessages" if isinstance(row, m.OrderUpdate) else "TotalNumberMessages"
-        setattr(row, total, len(rows))
+        row.RequestID = request_id
+        row.MessageNumber = number
+        if isinstance(row, m.OrderUpdate):
+            row.TotalNumMessages = len(rows)
+        else:
+            row.TotalNumberMessages = len(rows)
     return rows

@@ -1,4 +1,4 @@
-"""Order entry as a broker sees it: each request is accepted whole or refused with a reason."""
+"""Takes on new orders, cancels and changes. Each is accepted whole, or refused with a reason."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,18 @@ from dtccli.errors import InvalidInput
 from dtccli.model.prices import decimal_of
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import BuySell, OrderStatus, OrderType, OrderUpdateReason, TimeInForce
+from dtccli.protocol.enums import BuySell, OpenCloseTrade, OrderStatus, OrderType, OrderUpdateReason, TimeInForce
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.text import encode_text
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.trading.ledger import SimOrder
 from dtccli.sim.trading.matching import Engine
 
 MAX_WORKING_ORDERS = 2000
+_LATEST_EXPIRY = 2**62
+_MOST_TICKS = 1e12
+_TICK_TOLERANCE = 1e-4
+_OPEN_OR_CLOSE = (OpenCloseTrade.OPEN, OpenCloseTrade.CLOSE)
 _Reason = OrderUpdateReason
 _UNPRICED = (OrderType.MARKET, OrderType.MARKET_LIMIT)
 _TWO_PRICES = (OrderType.STOP_LIMIT, OrderType.LIMIT_IF_TOUCHED)
@@ -34,7 +38,7 @@ Amendment = m.CancelOrder | m.CancelReplaceOrder
 
 
 class _Refused(Exception):
-    pass
+    """The request is refused. The exception's text is the reason that the client gets."""
 
 
 def rejection(
@@ -44,6 +48,7 @@ def rejection(
     status: int = OrderStatus.REJECTED,
     **extra: str,
 ) -> Message:
+    """Make the update that rejects a request. It repeats the request's symbol, id and account."""
     names = [name for name in ("Symbol", "ClientOrderID", "TradeAccount") if hasattr(request, name)]
     echoed = {name: getattr(request, name) for name in names}
     echoed.update(extra)
@@ -58,20 +63,40 @@ def rejection(
 
 
 def legs_of(pair: m.SubmitNewOCOOrder, entry: Single | None) -> list[Single]:
-    shared = {name: getattr(pair, name) for name in _PAIR_FIELDS}
-    legs = [
-        Single(**shared, **{name: getattr(pair, f"{name}_{n}") for name in _LEG_FIELDS})
-        for n in (1, 2)
-    ]
+    """Split an OCO pair into two single orders, with any offsets from `entry` turned to prices."""
+    first = _leg(pair, 1)
+    second = _leg(pair, 2)
     if entry and pair.UseOffsets:
-        for leg, offset in zip(legs, (pair.OffsetFromParent1, pair.OffsetFromParent2), strict=True):
-            above = (leg.OrderType == OrderType.LIMIT) == (entry.BuySell == BuySell.BUY)
-            leg.Price1 = entry.Price1 + (offset if above else -offset)
-    return legs
+        first.Price1 = _offset_price(first, entry, pair.OffsetFromParent1)
+        second.Price1 = _offset_price(second, entry, pair.OffsetFromParent2)
+    return [first, second]
 
 
-class Entry:
-    """Each method returns the messages for the requester alone; the rest go to every client."""
+def _leg(pair: m.SubmitNewOCOOrder, number: int) -> Single:
+    shared = {name: getattr(pair, name) for name in _PAIR_FIELDS}
+    own = {name: getattr(pair, f"{name}_{number}") for name in _LEG_FIELDS}
+    return Single(**shared, **own)
+
+
+def _offset_price(exit: Single, entry: Single, offset: float) -> float:
+    """Place a target on the winning side of its entry, and a stop on the losing side."""
+    gain = offset if entry.BuySell == BuySell.BUY else -offset
+    is_target = exit.OrderType == OrderType.LIMIT
+    return entry.Price1 + gain if is_target else entry.Price1 - gain
+
+
+def refusal_reason(request: Amendment) -> OrderUpdateReason:
+    if isinstance(request, m.CancelOrder):
+        return _Reason.ORDER_CANCEL_REJECTED
+    return _Reason.ORDER_CANCEL_REPLACE_REJECTED
+
+
+class OrderEntry:
+    """Order entry checks each request, and carries it out through the engine.
+
+    The public methods return the rejections, which are for the requester alone. All other news goes
+    to every client.
+    """
 
     def __init__(
         self, engine: Engine, accounts: Sequence[str], *, resizes_exits: bool = True
@@ -82,10 +107,10 @@ class Entry:
         self._resizes_exits = resizes_exits
 
     def submit(self, requests: list[Single], partial_fill_handling: int = 0) -> list[Message]:
-        """One order, an OCO pair, or an entry followed by its pair."""
+        """Take on one order, an OCO pair, or an entry followed by its pair."""
         self._engine.forget_old_orders()
         try:
-            orders = [self._order(request) for request in requests]
+            orders = [self._checked_order(request) for request in requests]
             if len({order.client_id for order in orders}) < len(orders):
                 raise _Refused("Duplicate ClientOrderID")
             if len({(order.symbol, order.account) for order in orders}) > 1:
@@ -96,7 +121,8 @@ class Entry:
             ]
         for order in orders:
             self._ledger.last_order += 1
-            order.id, order.full_quantity = str(self._ledger.last_order), order.quantity
+            order.id = str(self._ledger.last_order)
+            order.full_quantity = order.quantity
             self._ledger.orders[order.id] = order
         if len(orders) > 1:
             self._link(orders, partial_fill_handling)
@@ -107,14 +133,18 @@ class Entry:
         return []
 
     def _link(self, orders: list[SimOrder], partial_fill_handling: int) -> None:
-        *entry, first, second = orders
-        first.linked, second.linked = second.id, first.id
+        """Make a pair of the last two orders. If an entry comes before them, they wait for it."""
+        first, second = orders[-2:]
+        has_entry = len(orders) > 2
+        first.linked = second.id
+        second.linked = first.id
         for leg in (first, second):
             leg.partial_fill_handling = partial_fill_handling
-            if entry:
-                leg.parent, leg.status = entry[0].id, OrderStatus.PENDING_CHILD.value
+            if has_entry:
+                leg.parent = orders[0].id
+                leg.status = OrderStatus.PENDING_CHILD.value
 
-    def _order(self, request: Single) -> SimOrder:
+    def _checked_order(self, request: Single) -> SimOrder:
         contract = self._engine.source.contract(request.Symbol)
         account = self._account(request.TradeAccount)
         if contract is None:
@@ -140,17 +170,18 @@ class Entry:
             expires=self._expiry(tif, request.GoodTillDateTime),
             received=self._engine.now,
             text=request.FreeFormText,
-            open_or_close=request.OpenOrClose if request.OpenOrClose in (1, 2) else 0,
+            open_or_close=request.OpenOrClose if request.OpenOrClose in _OPEN_OR_CLOSE else 0,
         )
 
     def _closes(self, request: Single, account: str) -> bool:
-        position = self._ledger.positions.get(account, {}).get(request.Symbol)
-        held = float(position.quantity) if position else 0
+        """Tell whether this is a market order that only reduces the position."""
+        held = float(self._ledger.quantity_held(account, request.Symbol))
         room = held if request.BuySell == BuySell.SELL else -held
         return request.OrderType == OrderType.MARKET and request.Quantity <= room
 
     def _check_open(self, symbol: str, *, closing: bool) -> None:
-        if why := self._engine.market_of(symbol).why_no_order(closing=closing):
+        why = self._engine.market_of(symbol).why_no_order(closing=closing)
+        if why:
             raise _Refused(why)
 
     def _account(self, name: str) -> str:
@@ -178,19 +209,22 @@ class Entry:
             raise _Refused("Too many working orders")
 
     def _expiry(self, tif: int, good_till: float) -> int | None:
+        """Return when an order expires, if it does. A day order lasts until midnight UTC."""
         now = self._engine.now
         if tif not in list(TimeInForce):
             raise _Refused("Unknown time in force")
+        if tif == TimeInForce.DAY:
+            return (now // DAY + 1) * DAY
         if tif != TimeInForce.GOOD_TILL_DATE_TIME:
-            return (now // DAY + 1) * DAY if tif == TimeInForce.DAY else None
-        if not now < good_till * SECOND < 2**62:
+            return None
+        if not now < good_till * SECOND < _LATEST_EXPIRY:
             raise _Refused("GoodTillDateTime is not in the future")
         return int(good_till) * SECOND
 
     def flatten(self, request: m.SubmitFlattenPositionOrder) -> list[Message]:
         account = request.TradeAccount or self._accounts[0]
-        position = self._ledger.positions.get(account, {}).get(request.Symbol)
-        if not position or not position.quantity:
+        held = self._ledger.quantity_held(account, request.Symbol)
+        if not held:
             return [
                 rejection(request, _Reason.NEW_ORDER_REJECTED, "There is no position to flatten")
             ]
@@ -199,17 +233,15 @@ class Entry:
             TradeAccount=request.TradeAccount,
             ClientOrderID=request.ClientOrderID,
             OrderType=OrderType.MARKET.value,
-            BuySell=(BuySell.SELL if position.quantity > 0 else BuySell.BUY).value,
-            Quantity=float(abs(position.quantity)),
+            BuySell=(BuySell.SELL if held > 0 else BuySell.BUY).value,
+            Quantity=float(abs(held)),
             FreeFormText=request.FreeFormText,
         )
         return self.submit([order])
 
     def amend(self, request: Amendment) -> list[Message]:
-        is_cancel = isinstance(request, m.CancelOrder)
-        reason = (
-            _Reason.ORDER_CANCEL_REJECTED if is_cancel else _Reason.ORDER_CANCEL_REPLACE_REJECTED
-        )
+        """Cancel or change an order."""
+        reason = refusal_reason(request)
         order = self._ledger.orders.get(request.ServerOrderID)
         if order is None or request.TradeAccount not in ("", order.account):
             return [rejection(request, reason, "Unknown order")]
@@ -236,48 +268,64 @@ class Entry:
         return []
 
     def _cancel(self, order: SimOrder) -> None:
+        """Cancel an order with its exits and its OCO partner. A bracket's exit goes alone."""
         self._engine.end(order, "Canceled")
-        linked = [] if order.parent else [self._ledger.orders.get(order.linked)]
-        for other in (*linked, *self._engine.exits_of(order)):
-            if other and other.is_working:
+        dependents = self._engine.exits_of(order)
+        partner = self._ledger.orders.get(order.linked)
+        if partner and not order.parent:
+            dependents.insert(0, partner)
+        for other in dependents:
+            if other.is_working:
                 self._engine.end(other, f"Canceled with order {order.id}")
 
     def _replace(self, order: SimOrder, request: m.CancelReplaceOrder) -> None:
+        # Everything is checked before the order is touched, so a refusal leaves it as it was.
         self._check_open(order.symbol, closing=False)
         contract = self._engine.market_of(order.symbol).contract
-        price1, price2, shift = order.price1, order.price2, 0
-        if request.Price1IsSet and price1 is not None:
-            shift = _ticks(request.Price1, contract) - price1
-            price1 += shift
-        if price2 is not None:
-            price2 = _ticks(request.Price2, contract) if request.Price2IsSet else price2 + shift
+        shift = 0
+        if request.Price1IsSet and order.price1 is not None:
+            shift = _ticks(request.Price1, contract) - order.price1
+        new_price2 = None
+        if request.Price2IsSet and order.price2 is not None:
+            new_price2 = _ticks(request.Price2, contract)
         quantity = _quantity(request.Quantity, contract) if request.Quantity else order.quantity
         if quantity <= order.filled:
             raise _Refused("The quantity must exceed what has filled")
-        if tif := request.TimeInForce:
-            order.expires, order.time_in_force = self._expiry(tif, request.GoodTillDateTime), tif
+        if request.TimeInForce:
+            order.expires = self._expiry(request.TimeInForce, request.GoodTillDateTime)
+            order.time_in_force = request.TimeInForce
+
+        order.shift(shift)
+        if new_price2 is not None:
+            order.price2 = new_price2
         growth = quantity - order.quantity
-        order.price1, order.price2, order.quantity = price1, price2, quantity
+        order.quantity = quantity
         order.full_quantity += growth
         self._engine.announce(order, _Reason.ORDER_CANCEL_REPLACE_COMPLETE)
-        for exit in self._engine.exits_of(order):
+        self._pass_on_to_exits(order, shift, growth)
+        self._engine.activate(order)
+
+    def _pass_on_to_exits(self, entry: SimOrder, shift: int, growth: Decimal) -> None:
+        """Resize a changed entry's exits, and move those that still wait by as many ticks."""
+        product = self._engine.market_of(entry.symbol).contract.product
+        for exit in self._engine.exits_of(entry):
             if self._resizes_exits:
                 exit.full_quantity += growth
             if not exit.is_active:
-                exit.quantity = max(exit.full_quantity, contract.product.smallest_order)
+                exit.quantity = max(exit.full_quantity, product.smallest_order)
                 exit.shift(shift)
                 self._engine.announce(exit, _Reason.GENERAL_ORDER_UPDATE)
-        self._engine.activate(order)
 
 
-def _ticks(wire: float, contract: Contract) -> int:
+def _ticks(wire: float, contract: SimContract) -> int:
     ticks = contract.ticks(wire)
-    if not abs(ticks) < 1e12 or abs(ticks - round(ticks)) > 1e-4:
+    is_in_range = abs(ticks) < _MOST_TICKS  # also false for NaN
+    if not is_in_range or abs(ticks - round(ticks)) > _TICK_TOLERANCE:
         raise _Refused("The price is not a multiple of the tick size")
     return round(ticks)
 
 
-def _quantity(wire: float, contract: Contract) -> Decimal:
+def _quantity(wire: float, contract: SimContract) -> Decimal:
     product = contract.product
     if not (math.isfinite(wire) and wire > 0):
         raise _Refused("The quantity must be above zero")

@@ -1,4 +1,7 @@
-"""All that the broker remembers, and where it is kept."""
+"""Defines all that the broker remembers, and keeps it in memory or in a file.
+
+The fields of these structs are the demo account's stored format, so they keep their names.
+"""
 
 import os
 from collections.abc import Iterator
@@ -11,14 +14,15 @@ import msgspec
 
 from dtccli.errors import FileError
 from dtccli.files import publish
-from dtccli.protocol.enums import OrderStatus
+from dtccli.protocol.enums import BuySell, OrderStatus
 
 LEDGER_VERSION = 1
 _ENDED = (OrderStatus.FILLED, OrderStatus.CANCELED, OrderStatus.REJECTED)
 
 
 class SimOrder(msgspec.Struct):
-    """Prices are in ticks, times in microseconds, and codes are the protocol's."""
+    """This is an order. Prices are in ticks, times in microseconds, and codes are the protocol's.
+    """
 
     id: str
     client_id: str
@@ -37,9 +41,12 @@ class SimOrder(msgspec.Struct):
     status: int = OrderStatus.OPEN.value
     filled: Decimal = Decimal(0)
     cost: Decimal = Decimal(0)
+    """The sum of price times quantity over its fills."""
     triggered: bool = False
     parent: str = ""
+    """For a bracket's exit, the id of its entry."""
     linked: str = ""
+    """The id of the other leg of its OCO pair."""
     partial_fill_handling: int = 0
     full_quantity: Decimal = Decimal(0)
     """What an exit grows to as its entry fills."""
@@ -50,6 +57,7 @@ class SimOrder(msgspec.Struct):
 
     @property
     def is_active(self) -> bool:
+        """Tell whether it can fill now, which an exit that waits for its entry cannot."""
         return self.is_working and self.status != OrderStatus.PENDING_CHILD
 
     @property
@@ -58,7 +66,7 @@ class SimOrder(msgspec.Struct):
 
     @property
     def direction(self) -> int:
-        return 1 if self.side == 1 else -1
+        return 1 if self.side == BuySell.BUY else -1
 
     def shift(self, ticks: int) -> None:
         if self.price1 is not None:
@@ -87,7 +95,7 @@ class SimPosition(msgspec.Struct):
 
 
 class Notice(msgspec.Struct):
-    """A recent update, kept so that each process on one ledger can push it to its own clients."""
+    """A notice is a recent update, kept so that each process can push it to its own clients."""
 
     number: int
     time: int
@@ -106,6 +114,11 @@ class Ledger(msgspec.Struct):
     realized: dict[str, Decimal] = {}
     notices: list[Notice] = []
 
+    def quantity_held(self, account: str, symbol: str) -> Decimal:
+        """Return the size of a position, which is negative when short."""
+        position = self.positions.get(account, {}).get(symbol)
+        return position.quantity if position else Decimal(0)
+
 
 class MemoryStore:
     def __init__(self) -> None:
@@ -117,24 +130,28 @@ class MemoryStore:
 
 
 class FileStore(MemoryStore):
-    """A ledger that several processes share. Every change is saved before it is announced."""
+    """Several processes can share this store. Every change is saved before it is announced."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
-        self._loaded: object = None
+        self._loaded_stamp: tuple[int, ...] | None = None
+        self._must_reload = False
 
     @contextmanager
     def transaction(self) -> Iterator[Ledger]:
         with self._locked():
-            if (stamp := self._stamp()) != self._loaded:
+            stamp = self._stamp()
+            if self._must_reload or stamp != self._loaded_stamp:
                 self._ledger = self._load() if stamp else Ledger()
             # Until this ends well, what is in memory may differ from the file.
-            self._loaded, notices = object(), self._ledger.last_notice
+            self._must_reload = True
+            notice_before = self._ledger.last_notice
             yield self._ledger
-            if self._ledger.last_notice != notices:
+            if self._ledger.last_notice != notice_before:
                 publish(self._path, msgspec.json.encode(self._ledger), private=True)
-            self._loaded = self._stamp()
+            self._loaded_stamp = self._stamp()
+            self._must_reload = False
 
     def reset(self) -> None:
         with self._locked():
@@ -152,6 +169,7 @@ class FileStore(MemoryStore):
             raise FileError(f"cannot use the demo account: {error}") from None
 
     def _stamp(self) -> tuple[int, ...] | None:
+        """Return a value that changes whenever the file does, or None if there is no file."""
         try:
             found = os.stat(self._path)
         except FileNotFoundError:

@@ -1,4 +1,4 @@
-"""The ledger's contents as messages."""
+"""Turns the ledger's orders, fills, positions and cash into messages."""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -19,7 +19,7 @@ MarketOf = Callable[[str], BaseMarket]
 
 
 class News(TypedDict, total=False):
-    """The fields of an update that tell of the event, and not of the order."""
+    """These are the fields of an update that tell of the event, and not of the order."""
 
     InfoText: str
     LastFillPrice: float
@@ -29,7 +29,7 @@ class News(TypedDict, total=False):
 
 
 def tick_value(market: BaseMarket) -> Decimal:
-    """Where it is not known, money is counted in points."""
+    """Return what one tick is worth. Where that is not known, money is counted in points."""
     product = market.contract.product
     return Decimal(str(product.tick_value)) or product.tick
 
@@ -133,30 +133,35 @@ def balance_update(
 def cash_history(
     ledger: Ledger, request: m.HistoricalAccountBalancesRequest
 ) -> list[m.HistoricalAccountBalanceResponse]:
-    """Counted back from the present cash, since the oldest fills are not kept for ever."""
-    account, rows = request.TradeAccount, []
+    """List the cash after each fill that changed it, oldest first.
+
+    It is counted back from the present cash, since the oldest fills are not kept for ever.
+    """
+    account = request.TradeAccount
+    start = request.StartDateTime * SECOND
     cash = STARTING_CASH + ledger.realized.get(account, 0)
+    rows = []
     for fill in reversed(ledger.fills):
-        if (
-            fill.account == account
-            and fill.realized
-            and fill.time >= request.StartDateTime * SECOND
-        ):
+        if fill.account == account and fill.realized and fill.time >= start:
             rows.append(
                 m.HistoricalAccountBalanceResponse(
-                    *(request.RequestID, fill.time // 1000 / 1000, _cents(cash), "USD", account),
+                    RequestID=request.RequestID,
+                    DateTime=fill.time // 1000 / 1000,
+                    CashBalance=_cents(cash),
+                    AccountCurrency="USD",
+                    TradeAccount=account,
                     InfoText=f"{_cents(fill.realized):+.2f} on {fill.symbol}",
                     TransactionId=fill.id,
                 )
             )
             cash -= fill.realized
-    nothing = m.HistoricalAccountBalanceResponse(
-        request.RequestID, TradeAccount=account, NoAccountBalances=1
-    )
-    rows = rows[::-1] or [nothing]
+    rows.reverse()
+    if not rows:
+        rows.append(m.HistoricalAccountBalanceResponse(request.RequestID, TradeAccount=account, NoAccountBalances=1))
     rows[-1].IsFinalResponse = 1
     return rows
 
 
 def _cents(amount: Decimal | float) -> float:
+    """Round to whole cents. Adding 0.0 turns a negative zero into a plain one."""
     return round(float(amount), 2) + 0.0

@@ -93,7 +93,7 @@ def test_a_redirect_keeps_tls(dtc, secure, server, monkeypatch):
         target = f"127.0.0.1:{server.port}"
         session.send(dtccli.protocol.messages.LogonResponse(Result=4, ReconnectAddress=target))
 
-    monkeypatch.setattr("dtccli.sim.session.Session._log_on", redirect)
+    monkeypatch.setattr("dtccli.sim.session.SimSession._log_on", redirect)
     result = dtc(first, "logon", "--ca-file", "ca.pem", "--timeout", "1")
     assert result.code == 3
     assert "TLS" in result.err

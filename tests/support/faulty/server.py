@@ -10,7 +10,7 @@ from msgspec import structs
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder
 from dtccli.sim.server import Simulator
-from dtccli.sim.session import Options, Services, Session
+from dtccli.sim.session import Options, SimServices, SimSession
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def hangs_up(session, message):
     session.close()
 
 
-class _Session(Session):
+class _Session(SimSession):
     def __init__(self, services, fault):
         super().__init__(services)
         self.fault, self.noted = fault, set()
@@ -161,7 +161,7 @@ class _Session(Session):
         return self.send(*decoder)
 
 
-class _Services(Services):
+class _Services(SimServices):
     def __init__(self, options, fault):
         super().__init__(options)
         self.fault, self.requests, self.connections, self.most_at_once = fault, [], 0, 0

@@ -6,7 +6,7 @@ import traceback
 from collections import Counter
 from contextlib import ExitStack
 
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 from tests.support.misbehaving.commands import PLACING, Report, User
 from tests.support.misbehaving.journal import journal_that_is
 from tests.support.misbehaving.rules import Case, complaints
@@ -50,13 +50,13 @@ class Round(ExitStack):
         self._journalled = set()
         self.log = [f"quirks: {','.join(quirks) or 'none'}; encoding: {settings['encoding']}"]
         self.complaints = []
-        serve = Session.on_message
+        serve = SimSession.on_message
 
         def overhear(session, message):
             witness.hear(message)
             serve(session, message)
 
-        monkeypatch.setattr(Session, "on_message", overhear)
+        monkeypatch.setattr(SimSession, "on_message", overhear)
 
     def play(self, length):
         self._open_elsewhere(OTHER_ACCOUNT, SYMBOLS[0])

@@ -13,7 +13,7 @@ from dtccli.sim.quirks.identity import ledger_id
 from dtccli.sim.quirks.quirk import NewOrder, orders_in
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
-from dtccli.sim.trading.entry import Amendment, Entry
+from dtccli.sim.trading.entry import Amendment, OrderEntry
 from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.results import wait_until
 
@@ -220,6 +220,6 @@ class Witness:
             with self.sim.services.broker.engine() as engine:
                 for order in (entry, stop):
                     order.ClientOrderID, order.TimeInForce = f"theirs-{next(self._numbers)}", 2
-                    assert not Entry(engine, ACCOUNTS).submit([order])
+                    assert not OrderEntry(engine, ACCOUNTS).submit([order])
 
         self.sim.call(submit)

@@ -11,7 +11,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import BuySell, OrderType, TimeInForce
 from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
-from dtccli.sim.trading.entry import Entry
+from dtccli.sim.trading.entry import OrderEntry
 from dtccli.sim.trading.ledger import SimPosition
 from tests.support.misbehaving.witness import DELAY
 from tests.support.ordinary.market import CONTRACTS, FUTURE, StillSource, price_of
@@ -163,11 +163,11 @@ class StagedBroker:
             Quantity=float(abs(quantity)),
             TimeInForce=TimeInForce.GOOD_TILL_CANCELED.value,
         )
-        assert not self._transact(lambda engine: Entry(engine, ACCOUNTS).submit([order]))
+        assert not self._transact(lambda engine: OrderEntry(engine, ACCOUNTS).submit([order]))
 
     def cancel_elsewhere(self, order):
         cancel = m.CancelOrder(order.id, order.client_id, order.account)
-        assert not self._transact(lambda engine: Entry(engine, ACCOUNTS).amend(cancel))
+        assert not self._transact(lambda engine: OrderEntry(engine, ACCOUNTS).amend(cancel))
 
     def reset_to_flat(self, place):
         """Drop a position with no fill, as the reset of a simulated account does."""

@@ -8,7 +8,7 @@ from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SecurityType, TradingStatus
 from dtccli.sim import catalog
-from dtccli.sim.source import BaseMarket, Print, Publisher, Source
+from dtccli.sim.source import BaseMarket, Print, Publisher, MarketSource
 
 FUTURE = "ESZ26_FUT_CME"
 SPREAD = "ESZ26-ESH27_FUT_CME"
@@ -20,7 +20,7 @@ _OLD_BOOK_SECONDS = 600
 _OLD_BOOK_TICKS = 200
 
 
-class _EuroContract(catalog.Contract):
+class _EuroContract(catalog.SimContract):
     def definition(self, request_id):
         return replace(super().definition(request_id), Currency="EUR")
 
@@ -32,7 +32,7 @@ _EURO_PRODUCT = catalog.PRODUCTS["NQ"]._replace(
     root="FESX", description="Euro Stoxx 50", exchange="EUREX"
 )
 CONTRACTS = {symbol: catalog.find(symbol) for symbol in (FUTURE, COIN, OTHER_FUTURE)}
-CONTRACTS[SPREAD] = catalog.Contract(SPREAD, _SPREAD_PRODUCT)
+CONTRACTS[SPREAD] = catalog.SimContract(SPREAD, _SPREAD_PRODUCT)
 CONTRACTS[EURO_FUTURE] = _EuroContract(EURO_FUTURE, _EURO_PRODUCT)
 
 
@@ -123,7 +123,7 @@ class _Quotes(Publisher):
         return []
 
 
-class StillSource(Source):
+class StillSource(MarketSource):
     server_name = "ordinary days"
     greeting = ""
     exchanges = catalog.EXCHANGES

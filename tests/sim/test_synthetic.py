@@ -7,7 +7,7 @@ from dtccli.model.records import join
 from dtccli.model.sessions import Grid
 from dtccli.model.times import MINUTE, Interval, parse_time, to_micros
 from dtccli.sim import catalog
-from dtccli.sim.market import Market
+from dtccli.sim.synthetic import SyntheticMarket
 from dtccli.sim.server import Simulator
 
 MORNING = to_micros(parse_time("2024-11-01 09:30:30"))
@@ -16,7 +16,7 @@ FIRST = MORNING // MINUTE
 
 @pytest.mark.parametrize("symbol", ["ESZ4", "NQH25", "CLF7", "ZNM5", "EURUSD", "AAPL", "BTC/USD"])
 def test_ticks_make_up_the_bars_however_the_range_is_cut(symbol):
-    market = Market(catalog.find(symbol), seed=3)
+    market = SyntheticMarket(catalog.find(symbol), seed=3)
     trades = market.trades(FIRST, FIRST + 50)
     assert (np.diff(trades.time) >= 0).all()
     bars = join(list(build_bars([trades], Grid(Interval(60)))))
@@ -28,7 +28,7 @@ def test_ticks_make_up_the_bars_however_the_range_is_cut(symbol):
 
 def test_the_seed_decides_the_market():
     first, again, other = (
-        Market(catalog.find("ESZ4"), seed).minutes(FIRST, FIRST + 9) for seed in (1, 1, 2)
+        SyntheticMarket(catalog.find("ESZ4"), seed).minutes(FIRST, FIRST + 9) for seed in (1, 1, 2)
     )
     assert (first.close == again.close).all()
     assert (first.close != other.close).any()
