@@ -30,6 +30,7 @@ _CONTRACT = re.compile(
 
 class Product(NamedTuple):
     """A product holds what all the months of a future share, or describes a stock or currency."""
+
     root: str
     description: str
     exchange: str
@@ -63,16 +64,28 @@ PRODUCTS = {
         Product("CL", "Crude Oil", "NYMEX", _FUTURE, 70, _CENT, 10, 2),
         Product("ZN", "10-Year T-Note", "CBOT", _FUTURE, 110.5, Decimal(1) / 64, 15.625, _HALVES),
         Product(
-            "EURUSD", "Euro / US Dollar", "FX", SecurityType.FOREX, typical_price=1.085,
-            tick=Decimal("0.00001"), tick_value=0.00001, display_format=5,
+            "EURUSD",
+            "Euro / US Dollar",
+            "FX",
+            SecurityType.FOREX,
+            typical_price=1.085,
+            tick=Decimal("0.00001"),
+            tick_value=0.00001,
+            display_format=5,
             lot=Decimal(10_000),
         ),
         Product(
             "AAPL", "Apple", "NASDAQ", SecurityType.STOCK, 228, _CENT, 0.01, 2, lot=Decimal(20)
         ),
         Product(
-            "BTCUSD", "Bitcoin / US Dollar", "CRYPTO", SecurityType.FOREX, typical_price=68000,
-            tick=Decimal("0.5"), tick_value=0.5, display_format=1,
+            "BTCUSD",
+            "Bitcoin / US Dollar",
+            "CRYPTO",
+            SecurityType.FOREX,
+            typical_price=68000,
+            tick=Decimal("0.5"),
+            tick_value=0.5,
+            display_format=1,
             lot=Decimal("0.005"),
             smallest_order=Decimal("0.00000001"),
         ),

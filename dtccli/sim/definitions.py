@@ -38,7 +38,9 @@ def answer(request: Request, source: MarketSource) -> Sequence[Message]:
     return _with_final_mark(found or [m.SecurityDefinitionResponse(request_id)])
 
 
-def _underlyings(contracts: list[SimContract], request_id: int) -> list[m.SecurityDefinitionResponse]:
+def _underlyings(
+    contracts: list[SimContract], request_id: int
+) -> list[m.SecurityDefinitionResponse]:
     """Return one definition for each product, with nothing in it that names a month."""
     by_underlying = {}
     for contract in contracts:

@@ -9,7 +9,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction
 from dtccli.protocol.fields import Message
 from dtccli.sim.peer import Peer
-from dtccli.sim.source import Publisher, MarketSource
+from dtccli.sim.source import MarketSource, Publisher
 
 Request = m.MarketDataRequest | m.MarketDepthRequest
 _NO_DEPTH = 0

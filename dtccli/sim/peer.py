@@ -45,6 +45,7 @@ def _is_protobuf(opening: bytes) -> bool:
 
 class Peer(asyncio.Protocol):
     """A peer turns a client's bytes into calls of `on_message`, and sends messages back."""
+
     def __init__(self, preset: Encoding | None) -> None:
         self.heard_at = time.monotonic()
         self.decoder = Decoder(preset or Encoding.BINARY)

@@ -46,6 +46,7 @@ _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
 @dataclass(frozen=True)
 class Options:
     """Options say what a simulator serves, to whom, and with which quirks."""
+
     seed: int = 1
     pace: int = 1
     """How many times busier than normal the market is."""
@@ -85,9 +86,7 @@ class SimServices:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.sessions: set[SimSession] = set()
-        source = options.source or SyntheticSource(
-            options.seed, options.pace, options.clock
-        )
+        source = options.source or SyntheticSource(options.seed, options.pace, options.clock)
         self.source = source
         self.market_of = source.market
         self.market_data = MarketData(source, source.now)
@@ -125,6 +124,7 @@ class SimServices:
 
 class SimSession(Peer):
     """A session logs one client on, keeps up heartbeats, and hands its requests to the services."""
+
     def __init__(self, services: SimServices) -> None:
         super().__init__(services.options.encoding)
         self.logged_on = False
@@ -152,7 +152,11 @@ class SimSession(Peer):
         now = time.monotonic()
         if now - self.heard_at > max(_SILENT_HEARTBEATS * self._heartbeat, _SILENT_SECONDS):
             self.abort()
-        elif self.logged_on and not self.is_streaming and now - self._heartbeat_sent_at >= self._heartbeat:
+        elif (
+            self.logged_on
+            and not self.is_streaming
+            and now - self._heartbeat_sent_at >= self._heartbeat
+        ):
             self._heartbeat_sent_at = now
             self._has_sent_heartbeat = True
             self.send(m.Heartbeat(CurrentDateTime=self._source.now() // SECOND))

@@ -88,7 +88,7 @@ class Publisher(ABC):
 
 
 class Move(NamedTuple):
-    """One symbol has changed. Subscribers and the broker must see that before the next."""
+    """A move says that a symbol has changed. Subscribers and the broker see it before the next."""
 
     symbol: str
     trade: Print | None = None
@@ -98,6 +98,7 @@ class Move(NamedTuple):
 
 class MarketSource(ABC):
     """A source has the symbols that a simulator serves, their markets and their clock."""
+
     server_name: str
     greeting: str
     exchanges: Mapping[str, str]

@@ -8,8 +8,8 @@ Every constant here, and the order of the arithmetic, decides the prices that a 
 
 import itertools
 import zlib
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import lru_cache
 from operator import attrgetter
@@ -18,22 +18,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from dtccli.model.bars import build_bars
+from dtccli.model.book import ASK, BID
 from dtccli.model.records import Column, Records, from_trades, join
 from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
-from dtccli.sim.catalog import SimContract
-from dtccli.sim.source import BaseMarket, Print, Wake
-from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
-
-from dtccli.model.book import ASK, BID
-from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import TradingStatus
 from dtccli.protocol.fields import Message
 from dtccli.sim import catalog, depth
 from dtccli.sim.catalog import SimContract
-from dtccli.sim.source import Move, Print, Publisher, MarketSource
+from dtccli.sim.source import BaseMarket, MarketSource, Move, Print, Publisher, Wake
 
 _Bits = TypeVar("_Bits", int, Column)
 FIRST_MINUTE = 1_577_836_800 // 60  # 2020-01-01
@@ -255,7 +249,9 @@ class SyntheticMarket(BaseMarket):
         is_rising = minutes.close >= minutes.open
         first_extreme = np.where(is_rising, minutes.low, minutes.high)
         second_extreme = np.where(is_rising, minutes.high, minutes.low)
-        indexes = np.stack([first_trades, first_trades + turn, last_trades - turn, last_trades], axis=1)
+        indexes = np.stack(
+            [first_trades, first_trades + turn, last_trades - turn, last_trades], axis=1
+        )
         prices = np.stack([minutes.open, first_extreme, second_extreme, minutes.close], axis=1)
         return indexes.ravel(), prices.ravel()
 
@@ -362,7 +358,7 @@ class SyntheticMarket(BaseMarket):
 
 
 class SyntheticSource(MarketSource):
-    """Serves the synthetic markets. They follow the given clock, so nothing moves them on."""
+    """This source serves the synthetic markets, which follow the clock that it is given."""
 
     server_name = "dtc simulator (demo data)"
     greeting = "Connected to the simulator. Prices are synthetic and no order is real."
@@ -370,7 +366,9 @@ class SyntheticSource(MarketSource):
 
     def __init__(self, seed: int, pace: int, clock: Callable[[], int]) -> None:
         self._clock = clock
-        self._open = lru_cache(_CACHED_SYMBOLS)(lambda contract: SyntheticMarket(contract, seed, pace))
+        self._open = lru_cache(_CACHED_SYMBOLS)(
+            lambda contract: SyntheticMarket(contract, seed, pace)
+        )
         self._find = lru_cache(_CACHED_SYMBOLS)(catalog.find)
 
     def now(self) -> int:

@@ -7,8 +7,8 @@ from dtccli.model.records import join
 from dtccli.model.sessions import Grid
 from dtccli.model.times import MINUTE, Interval, parse_time, to_micros
 from dtccli.sim import catalog
-from dtccli.sim.synthetic import SyntheticMarket
 from dtccli.sim.server import Simulator
+from dtccli.sim.synthetic import SyntheticMarket
 
 MORNING = to_micros(parse_time("2024-11-01 09:30:30"))
 FIRST = MORNING // MINUTE

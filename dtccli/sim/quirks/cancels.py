@@ -1,4 +1,4 @@
-"""Cancels that lose a race, or are refused in misleading words."""
+"""These quirks make a cancel lose a race, or refuse it in misleading words."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +14,15 @@ from dtccli.sim.trading.ledger import SimOrder
 
 
 class _CancelQuirk(Quirk):
+    """Quirks of this kind take over each cancel that the honest broker would carry out."""
+
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if isinstance(request, m.CancelOrder) and (order := self.target_of(request)):
-            self.on_cancel(client, request, order, onward)
-        else:
-            onward(request)
+        if isinstance(request, m.CancelOrder):
+            order = self.target_of(request)
+            if order:
+                self.on_cancel(client, request, order, onward)
+                return
+        onward(request)
 
     def on_cancel(
         self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
@@ -26,7 +30,7 @@ class _CancelQuirk(Quirk):
         raise NotImplementedError
 
     def fill(self, server_id: str) -> None:
-        """At the order's own price, wherever the market is."""
+        """Fill an order at its own price, wherever the market is."""
         with self.services.broker.engine() as engine:
             order = engine.ledger.orders[server_id]
             if order.is_active:
@@ -41,15 +45,15 @@ class FillUnderCancel(_CancelQuirk):
         self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         with self.ledger() as ledger:
-            position = ledger.positions.get(order.account, {}).get(order.symbol)
-        reduces = position and position.quantity * order.direction < 0
+            held = ledger.quantity_held(order.account, order.symbol)
+        reduces = held * order.direction < 0
         if not (reduces or order.linked):
             self.fill(order.id)
         onward(request)
 
 
 class RefusalBeforeFill(_CancelQuirk):
-    """The ledger has the fill at once. Its news is late, and other news queues behind it."""
+    """The order fills at once, but that news comes late, and other news queues behind it."""
 
     name = "refusal-before-fill"
 
@@ -76,8 +80,9 @@ class RefusalBeforeFill(_CancelQuirk):
             self._held.append(partial(onward, update))
 
     def _release(self) -> None:
-        held, self._held = self._held, None
-        for push in held or ():
+        held = self._held or []
+        self._held = None
+        for push in held:
             push()
 
 
@@ -102,6 +107,7 @@ class AlreadyPendingCancel(_CancelQuirk):
     def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._pending: dict[frozenset[str], list[m.CancelOrder]] = {}
+        """For each pair whose first cancel is being held up, the cancels refused since."""
 
     def on_cancel(
         self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward

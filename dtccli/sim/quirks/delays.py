@@ -1,4 +1,4 @@
-"""News that comes late."""
+"""These quirks make news come late."""
 
 from functools import partial
 
@@ -26,7 +26,10 @@ class SlowAnswers(Quirk):
 
 
 class LatePositions(Quirk):
-    """A listing shows what was last pushed. Flatten (209) still closes the true position."""
+    """Positions are pushed late, and a listing shows what was last pushed.
+
+    Flatten (209) still closes the true position.
+    """
 
     name = "late-positions"
 
@@ -53,15 +56,15 @@ class LatePositions(Quirk):
         onward(update)
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        options, market_of = self.services.options, self.services.market_of
-        if not (
-            isinstance(request, m.CurrentPositionsRequest)
-            and request.TradeAccount in ("", *options.accounts)
-        ):
+        if isinstance(request, m.CurrentPositionsRequest) and self.is_for_known_account(request):
+            self._list_shown(client, request)
+        else:
             onward(request)
-            return
+
+    def _list_shown(self, client: SimSession, request: m.CurrentPositionsRequest) -> None:
+        source = self.services.source
         rows = [
-            statements.position_update(account, position, market_of(symbol), options.clock())
+            statements.position_update(account, position, source.market(symbol), source.now())
             for (account, symbol), position in self._shown.items()
             if request.TradeAccount in ("", account)
         ]

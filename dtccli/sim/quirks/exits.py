@@ -1,4 +1,4 @@
-"""A bracket's exits, moved or rejected by the server."""
+"""These quirks move or reject a bracket's exits."""
 
 from functools import partial
 
@@ -13,14 +13,16 @@ _STOPS = (OrderType.STOP, OrderType.STOP_LIMIT)
 
 
 def _open_exit_id(update: Message) -> str:
-    if isinstance(update, m.OrderUpdate) and update.OrderStatus == OrderStatus.OPEN:
-        return update.ServerOrderID if update.ParentServerOrderID else ""
-    return ""
+    """Return the ServerOrderID if the update shows a bracket's exit as open, and otherwise ""."""
+    if not isinstance(update, m.OrderUpdate) or not update.ParentServerOrderID:
+        return ""
+    return update.ServerOrderID if update.OrderStatus == OrderStatus.OPEN else ""
 
 
 def _move(services: SimServices, server_id: str, ticks: int) -> None:
     with services.broker.engine() as engine:
-        if ticks and (exit := engine.ledger.orders[server_id]).is_working:
+        exit = engine.ledger.orders.get(server_id)
+        if ticks and exit and exit.is_working:
             exit.shift(ticks)
             engine.announce(exit, OrderUpdateReason.GENERAL_ORDER_UPDATE)
 
@@ -44,12 +46,15 @@ class StopLossRejected(Quirk):
 
     def _set(self, server_id: str, status: OrderStatus, reason: int, words: str = "") -> None:
         with self.services.broker.engine() as engine:
-            if (stop := engine.ledger.orders[server_id]).is_working:
+            stop = engine.ledger.orders[server_id]
+            if stop.is_working:
                 stop.status = status.value
                 engine.announce(stop, reason, InfoText=words)
 
 
 class _MovingExits(Quirk):
+    """Quirks of this kind react once a client has moved an exit."""
+
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, m.CancelReplaceOrder):
             onward(request)
@@ -57,8 +62,11 @@ class _MovingExits(Quirk):
         exit = self.target_of(request)
         before = exit.price1 if exit and exit.parent else None
         onward(request)
-        if before is not None and (exit := self.order(request.ServerOrderID)):
-            self.on_moved(request, exit, (exit.price1 or 0) - before)
+        if before is None:
+            return
+        moved = self.order(request.ServerOrderID)
+        if moved:
+            self.on_moved(request, moved, (moved.price1 or 0) - before)
 
     def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
         raise NotImplementedError
@@ -79,6 +87,7 @@ class ExitKeepsOffset(_MovingExits):
     def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._ticks_off: dict[str, int] = {}
+        """For each waiting exit, how far it was moved, and so will be moved back."""
 
     def on_moved(self, request: m.CancelReplaceOrder, exit: SimOrder, ticks: int) -> None:
         if request.UpdatePrice1OffsetToParent:
@@ -88,7 +97,8 @@ class ExitKeepsOffset(_MovingExits):
 
     def on_push(self, update: Message, onward: Onward) -> None:
         onward(update)
-        if (server_id := _open_exit_id(update)) in self._ticks_off:
+        server_id = _open_exit_id(update)
+        if server_id in self._ticks_off:
             _move(self.services, server_id, -self._ticks_off.pop(server_id))
 
 

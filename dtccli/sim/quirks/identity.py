@@ -1,4 +1,4 @@
-"""Ids that change or go missing, and orders that belong to someone else."""
+"""These quirks change or omit ids, and hide orders that belong to someone else."""
 
 from weakref import WeakKeyDictionary
 
@@ -15,7 +15,7 @@ _ID_FIELDS = ("ServerOrderID", "ParentServerOrderID", "OCOLinkedOrderServerOrder
 
 
 def ledger_id(server_id: str) -> str:
-    """Order 1001 is shown as 1001R1 after its first change, then as 1001R2."""
+    """Return the ledger's id for an order. Order 1001 is shown as 1001R1 once it is changed."""
     return server_id.partition("R")[0]
 
 
@@ -29,11 +29,13 @@ class NewIdOnReplace(Quirk):
         """By execution id: the order's id at the time."""
 
     def shown(self, server_id: str) -> str:
+        """Return the id that clients now see for an order of the ledger."""
         changes = self._changes.get(server_id)
         return f"{server_id}R{changes}" if changes else server_id
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if not (given := getattr(request, "ServerOrderID", "")):
+        given = getattr(request, "ServerOrderID", "")
+        if not given:
             onward(request)
         elif isinstance(request, Amendment) and given != self.shown(ledger_id(given)):
             refusal = replace(request, ServerOrderID="")
@@ -96,7 +98,8 @@ class FillsWithoutOrderId(Quirk):
         onward(request)
 
     def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
-        if server_id := getattr(message, "ServerOrderID", ""):
+        server_id = getattr(message, "ServerOrderID", "")
+        if server_id:
             message = replace(message, ExchangeOrderID=f"X{ledger_id(server_id)}")
             if isinstance(message, m.HistoricalOrderFillResponse):
                 message = replace(message, ServerOrderID="0")
@@ -125,7 +128,7 @@ class _KnowingOwners(Quirk):
         onward(request)
 
     def foreign_client_id(self, client: SimSession, server_id: str) -> str:
-        """The order's ClientOrderID, if another client sent it."""
+        """Return the order's ClientOrderID if another client sent it, and otherwise ""."""
         order = self.order(server_id)
         if order and self._owners.get((order.account, order.client_id)) != client.client_name:
             return order.client_id
@@ -147,13 +150,15 @@ class OthersNotPushed(_KnowingOwners):
         super().on_request(client, request, onward)
 
     def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
-        if not (
-            isinstance(message, m.OrderUpdate)
-            and not is_listed_order(message)
-            and message.ServerOrderID not in self._touched.get(client, ())
-            and self.foreign_client_id(client, message.ServerOrderID)
-        ):
+        if not self._is_hidden_from(client, message):
             onward(message)
+
+    def _is_hidden_from(self, client: SimSession, message: Message) -> bool:
+        if not isinstance(message, m.OrderUpdate) or is_listed_order(message):
+            return False
+        if message.ServerOrderID in self._touched.get(client, ()):
+            return False
+        return bool(self.foreign_client_id(client, message.ServerOrderID))
 
 
 class OthersWithoutClientId(_KnowingOwners):

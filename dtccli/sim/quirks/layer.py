@@ -82,9 +82,11 @@ WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
 
 
 def _chain(hooks: Iterable[Callable[..., None]], last: Onward) -> Onward:
+    """Join hooks into one call, in which each has the next as its `onward`, and then `last`."""
+    chain = last
     for hook in reversed(list(hooks)):
-        last = partial(hook, onward=last)
-    return last
+        chain = partial(hook, onward=chain)
+    return chain
 
 
 class QuirkyServices(SimServices):
@@ -98,7 +100,7 @@ class QuirkyServices(SimServices):
 
     @property
     def is_settled(self) -> bool:
-        """Whether no quirk is holding anything back."""
+        """Tell whether every quirk has sent all that it held back."""
         return not any(quirk.waiting for quirk in self.quirks)
 
     def open_session(self) -> SimSession:
@@ -123,9 +125,11 @@ class QuirkyServices(SimServices):
 class QuirkySession(SimSession):
     def __init__(self, services: QuirkyServices) -> None:
         super().__init__(services)
-        self._quirks = quirks = services.quirks
-        self._inward = _chain((partial(each.on_request, self) for each in quirks), super()._serve)
-        self._outward = _chain((partial(each.on_send, self) for each in quirks[::-1]), super().send)
+        self._quirks = services.quirks
+        request_hooks = [partial(quirk.on_request, self) for quirk in self._quirks]
+        send_hooks = [partial(quirk.on_send, self) for quirk in reversed(self._quirks)]
+        self._inward = _chain(request_hooks, super()._serve)
+        self._outward = _chain(send_hooks, super().send)
 
     def _serve(self, request: Message) -> None:
         self._inward(request)

@@ -1,4 +1,4 @@
-"""Listings that are rejected, are empty when they should not be, or say more than usual."""
+"""These quirks reject listings, leave them empty, or make them say more than usual."""
 
 from msgspec.structs import replace
 
@@ -12,6 +12,8 @@ from dtccli.sim.trading.broker import LISTINGS, Listing, numbered
 
 
 class _Rejecting(Quirk):
+    """Quirks of this kind reject the listings that they apply to."""
+
     words = "The request is not supported"
 
     def applies_to(self, request: Listing) -> bool:
@@ -19,7 +21,7 @@ class _Rejecting(Quirk):
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Listing) and self.applies_to(request):
-            reject, _ = LISTINGS[type(request)]
+            reject = LISTINGS[type(request)].reject
             client.send(reject(request.RequestID, self.words))
         else:
             onward(request)
@@ -44,9 +46,10 @@ class FillsNeedPeriod(_Rejecting):
     words = "A trade account and a period are required"
 
     def applies_to(self, request: Listing) -> bool:
-        return isinstance(request, m.HistoricalOrderFillsRequest) and not (
-            request.TradeAccount and (request.NumberOfDays > 0 or request.StartDateTime > 0)
-        )
+        if not isinstance(request, m.HistoricalOrderFillsRequest):
+            return False
+        has_period = request.NumberOfDays > 0 or request.StartDateTime > 0
+        return not (request.TradeAccount and has_period)
 
 
 class AccountRequired(_Rejecting):
@@ -58,13 +61,15 @@ class AccountRequired(_Rejecting):
 
 
 class _Empty(Quirk):
+    """Quirks of this kind answer that there is nothing to list."""
+
     def applies_to(self, request: Listing) -> bool:
         raise NotImplementedError
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, Listing) and self.applies_to(request):
-            _, nothing = LISTINGS[type(request)]
-            client.send(*numbered([nothing()], request.RequestID))
+            row = LISTINGS[type(request)].empty_row()
+            client.send(*numbered([row], request.RequestID))
         else:
             onward(request)
 
@@ -73,7 +78,7 @@ class UnknownAccountEmpty(_Empty):
     name = "unknown-account-empty"
 
     def applies_to(self, request: Listing) -> bool:
-        return request.TradeAccount not in ("", *self.services.options.accounts)
+        return not self.is_for_known_account(request)
 
 
 class NoBalances(_Empty):
@@ -95,16 +100,16 @@ class NoSimBalances(Quirk):
     name = "no-sim-balances"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        accounts = self.services.options.accounts
-        if not (
-            isinstance(request, m.AccountBalanceRequest) and request.TradeAccount in ("", *accounts)
-        ):
+        if isinstance(request, m.AccountBalanceRequest) and self.is_for_known_account(request):
+            self._list_real_accounts(client, request)
+        else:
             onward(request)
-            return
+
+    def _list_real_accounts(self, client: SimSession, request: m.AccountBalanceRequest) -> None:
         with self.services.broker.engine() as engine:
             rows = [
                 statements.balance_update(engine.ledger, account, engine.market_of, engine.now)
-                for account in accounts
+                for account in self.services.options.accounts
                 if request.TradeAccount in ("", account) and not _is_simulated(account)
             ]
         nothing = m.AccountBalanceUpdate(NoAccountBalances=1)

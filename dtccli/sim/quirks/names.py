@@ -1,4 +1,4 @@
-"""The quirks by name. `dtc sim --help` reads this, so it imports nothing of the simulator."""
+"""Names and describes the quirks. `dtc sim --help` reads this, so it imports no simulator code."""
 
 from collections.abc import Iterable
 

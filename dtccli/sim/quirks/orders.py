@@ -1,6 +1,5 @@
-"""New orders and changes that are not taken on as they were asked for."""
+"""These quirks reject new orders and changes, or take them on in another form."""
 
-from decimal import Decimal
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -37,6 +36,7 @@ class StopAsStopLimit(Quirk):
 
 
 def _with_limit(request: _Order, contract: SimContract | None, leg: str) -> _Order:
+    """Turn a stop into a stop-limit. `leg` is the suffix of its fields: "", "_1" or "_2"."""
     if contract is None or getattr(request, f"OrderType{leg}") != OrderType.STOP:
         return request
     direction = 1 if getattr(request, f"BuySell{leg}") == BuySell.BUY else -1
@@ -49,8 +49,9 @@ class StopLimitKeepsGap(Quirk):
     name = "stop-limit-keeps-gap"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        is_change = isinstance(request, m.CancelReplaceOrder)
-        onward(replace(request, Price2IsSet=0) if is_change else request)
+        if isinstance(request, m.CancelReplaceOrder):
+            request = replace(request, Price2IsSet=0)
+        onward(request)
 
 
 class TriggeredPricesSwapped(Quirk):
@@ -81,23 +82,30 @@ class LongRejectText(Quirk):
     name = "long-reject-text"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if isinstance(request, _Sized) and (margin := self._margin_needed(request)) > STARTING_CASH:
-            reject_orders(client, request, _MARGIN_TEXT.format(margin, STARTING_CASH))
-        else:
-            onward(request)
+        if isinstance(request, _Sized):
+            margin = self._margin_needed(request)
+            if margin > STARTING_CASH:
+                reject_orders(client, request, _MARGIN_TEXT.format(margin, STARTING_CASH))
+                return
+        onward(request)
 
     def _margin_needed(self, request: _Sized) -> float:
-        """At the typical price, so that a bracket's two requests meet the same fate."""
+        """Return the margin for the position that the order would make, or 0 if it is no larger.
+
+        It goes by the typical price, and judges a bracket's exits as their entry, so that the
+        bracket's two requests meet the same fate.
+        """
         order = legs_of(request, None)[0] if isinstance(request, m.SubmitNewOCOOrder) else request
         contract = self.contract(request.Symbol)
         if contract is None:
             return 0
         with self.ledger() as ledger:
-            position = ledger.positions.get(self.account_of(request), {}).get(request.Symbol)
-        held = float(position.quantity if position else Decimal(0))
+            held = float(ledger.quantity_held(self.account_of(request), request.Symbol))
+        change = order.Quantity if order.BuySell == BuySell.BUY else -order.Quantity
         is_exit = bool(getattr(request, "ParentTriggerClientOrderID", ""))
-        buys = (order.BuySell == BuySell.BUY) != is_exit
-        size = abs(held + (order.Quantity if buys else -order.Quantity))
+        if is_exit:
+            change = -change
+        size = abs(held + change)
         product = contract.product
         value = product.typical_price / float(product.tick) * product.tick_value
         return size * value * float(MARGIN_RATE) if size > abs(held) else 0

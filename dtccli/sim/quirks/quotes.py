@@ -1,4 +1,4 @@
-"""Quotes that an order cannot be priced from."""
+"""These quirks leave a client without a quote that it can price an order from."""
 
 from typing import TypeGuard
 
@@ -8,7 +8,7 @@ from dtccli.model.times import MINUTE
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction, SecurityType
 from dtccli.protocol.fields import Message
-from dtccli.sim.marketdata import MarketData, Request
+from dtccli.sim.marketdata import MarketData, Request, reject_for
 from dtccli.sim.quirks.quirk import Onward, Quirk
 from dtccli.sim.session import SimServices, SimSession
 
@@ -20,21 +20,19 @@ def _asks_for_data(request: Message) -> TypeGuard[Request]:
 
 
 class QuotesRefused(Quirk):
-    """As in Sierra Chart, currencies still flow."""
+    """Exchange data is refused. As in Sierra Chart, currencies still flow."""
 
     name = "quotes-refused"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if (
-            _asks_for_data(request)
-            and (contract := self.contract(request.Symbol))
-            and contract.product.type != SecurityType.FOREX
-        ):
-            is_depth = isinstance(request, m.MarketDepthRequest)
-            reject = m.MarketDepthReject if is_depth else m.MarketDataReject
-            client.send(reject(request.SymbolID, "Market data request not allowed"))
+        if _asks_for_data(request) and self._is_exchange_traded(request.Symbol):
+            client.send(reject_for(request, "Market data request not allowed"))
         else:
             onward(request)
+
+    def _is_exchange_traded(self, symbol: str) -> bool:
+        contract = self.contract(symbol)
+        return contract is not None and contract.product.type != SecurityType.FOREX
 
 
 class ZeroQuotes(Quirk):
@@ -42,14 +40,16 @@ class ZeroQuotes(Quirk):
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.MarketDataRequest) and _asks_for_data(request):
+            # The defaults mean "unset", so each is replaced by the zero of its type.
             zeros = {name: type(value)() for name, value in asdict(m.MarketDataSnapshot()).items()}
-            client.send(m.MarketDataSnapshot(**zeros | {"SymbolID": request.SymbolID}))
+            zeros["SymbolID"] = request.SymbolID
+            client.send(m.MarketDataSnapshot(**zeros))
         else:
             onward(request)
 
 
 class DelayedQuotes(Quirk):
-    """Orders still meet the present market."""
+    """Market data is old, while orders still meet the present market."""
 
     name = "delayed-quotes"
 

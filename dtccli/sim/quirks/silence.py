@@ -1,4 +1,4 @@
-"""Requests that get no answer and have no effect."""
+"""These quirks ignore requests, which then get no answer and have no effect."""
 
 from typing import ClassVar
 
@@ -47,7 +47,8 @@ class CancelNeedsAllIds(Quirk):
     name = "cancel-needs-all-ids"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if not isinstance(request, Amendment) or (
-            request.ServerOrderID and request.ClientOrderID and request.TradeAccount
-        ):
-            onward(request)
+        if isinstance(request, Amendment):
+            ids = (request.ServerOrderID, request.ClientOrderID, request.TradeAccount)
+            if not all(ids):
+                return
+        onward(request)

@@ -1,4 +1,4 @@
-"""One instrument under several names, and definitions that mislead."""
+"""These quirks give one instrument several names, or send definitions that mislead."""
 
 from msgspec.structs import replace
 
@@ -12,16 +12,19 @@ DELIMITER = "-"
 _REPORTS = (m.OrderUpdate, m.HistoricalOrderFillResponse, m.PositionUpdate)
 
 
-def _split(quirk: Quirk, name: str, delimiter: str) -> SimContract | None:
-    """The contract that a name such as ESZ4-CME stands for."""
+def _contract_named(quirk: Quirk, name: str, delimiter: str) -> SimContract | None:
+    """Return the contract that a name with an exchange, such as ESZ4-CME, stands for."""
     symbol, _, exchange = name.rpartition(delimiter)
     contract = quirk.contract(symbol)
     return contract if contract and contract.product.exchange == exchange else None
 
 
 class _NamingExchanges(Quirk):
+    """Quirks of this kind name the exchange on orders, fills and positions."""
+
     def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
-        if isinstance(message, _REPORTS) and (contract := self.contract(message.Symbol)):
+        contract = self.contract(message.Symbol) if isinstance(message, _REPORTS) else None
+        if contract:
             message = replace(message, Exchange=contract.product.exchange)
         onward(message)
 
@@ -30,7 +33,8 @@ class SymbolDelimiter(_NamingExchanges):
     name = "symbol-delimiter"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if contract := _split(self, getattr(request, "Symbol", ""), DELIMITER):
+        contract = _contract_named(self, getattr(request, "Symbol", ""), DELIMITER)
+        if contract:
             request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
         onward(request)
 
@@ -44,7 +48,9 @@ class ExchangeRequired(_NamingExchanges):
     name = "exchange-required"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if not getattr(request, "Symbol", "") or getattr(request, "Exchange", True):
+        names_symbol = bool(getattr(request, "Symbol", ""))
+        has_empty_exchange = getattr(request, "Exchange", None) == ""
+        if not (names_symbol and has_empty_exchange):
             onward(request)
 
 
@@ -62,12 +68,11 @@ class DottedDefinitions(Quirk):
     name = "dotted-definitions"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
-        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and (
-            contract := _split(self, request.Symbol, ".")
-        ):
+        contract = _contract_named(self, getattr(request, "Symbol", ""), ".")
+        if contract and isinstance(request, m.SecurityDefinitionForSymbolRequest):
             definition = contract.definition(request.RequestID)
             client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
-        elif isinstance(request, NewOrder) and _split(self, request.Symbol, "."):
+        elif contract and isinstance(request, NewOrder):
             reject_orders(client, request, "Unknown symbol")
         else:
             onward(request)

@@ -1,4 +1,4 @@
-"""Updates that are true, but say less or say it differently."""
+"""These quirks send updates that are true, but say less or say it differently."""
 
 from weakref import WeakKeyDictionary
 
@@ -12,9 +12,17 @@ from dtccli.sim.session import SimServices, SimSession
 
 _BLANK = asdict(m.OrderUpdate())
 _ALWAYS_SENT = (
-    *("TotalNumMessages", "MessageNumber", "ServerOrderID", "OrderStatus", "OrderUpdateReason"),
-    *("LastFillPrice", "LastFillQuantity", "LatestTransactionDateTime", "InfoText"),
+    "TotalNumMessages",
+    "MessageNumber",
+    "ServerOrderID",
+    "OrderStatus",
+    "OrderUpdateReason",
+    "LastFillPrice",
+    "LastFillQuantity",
+    "LatestTransactionDateTime",
+    "InfoText",
 )
+_Fields = dict[str, object]
 
 
 class SparseUpdates(Quirk):
@@ -22,19 +30,29 @@ class SparseUpdates(Quirk):
 
     def __init__(self, services: SimServices) -> None:
         super().__init__(services)
-        self._told: WeakKeyDictionary[SimSession, dict[str, dict[str, object]]] = WeakKeyDictionary()
+        self._sent: WeakKeyDictionary[SimSession, dict[str, _Fields]] = WeakKeyDictionary()
+        """What each client has been sent about each order, by ServerOrderID."""
 
     def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.OrderUpdate) and message.ServerOrderID:
-            orders = self._told.setdefault(client, {})
-            told = orders.pop(message.PreviousServerOrderID or message.ServerOrderID, {})
-            given = {key: value for key, value in asdict(message).items() if value != _BLANK[key]}
-            orders[message.ServerOrderID] = told | given
-            if not is_listed_order(message):
-                given.pop("LastFillDateTime", None)
-                news = (key for key in given if key in _ALWAYS_SENT or given[key] != told.get(key))
-                message = m.OrderUpdate(**{key: given[key] for key in news})
+            message = self._only_news(client, message)
         onward(message)
+
+    def _only_news(self, client: SimSession, update: m.OrderUpdate) -> m.OrderUpdate:
+        """Leave out the fields that the client already has. A listed order stays whole."""
+        orders = self._sent.setdefault(client, {})
+        known = orders.pop(update.PreviousServerOrderID or update.ServerOrderID, {})
+        given = {name: value for name, value in asdict(update).items() if value != _BLANK[name]}
+        orders[update.ServerOrderID] = known | given
+        if is_listed_order(update):
+            return update
+        given.pop("LastFillDateTime", None)
+        news = {
+            name: value
+            for name, value in given.items()
+            if name in _ALWAYS_SENT or value != known.get(name)
+        }
+        return m.OrderUpdate(**news)
 
 
 class PendingOpenFirst(Quirk):
@@ -81,7 +99,7 @@ class FillTimesInSeconds(Quirk):
 
 
 class NoOpenPnl(Quirk):
-    """JSON lacks the key. The other encodings cannot, and carry the unset value."""
+    """Positions lack their open profit. JSON omits the key; other encodings send it unset."""
 
     name = "no-open-pnl"
 

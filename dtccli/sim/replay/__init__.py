@@ -1,1 +1,1 @@
-"""Stored ticks, bars and recordings as the simulator's market."""
+"""Plays stored ticks, bars and recordings as the simulator's market."""

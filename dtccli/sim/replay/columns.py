@@ -1,4 +1,4 @@
-"""Stored tables as numpy columns, and the trades that stand for a bar."""
+"""Reads stored tables as numpy columns, and makes up the trades that stand for a bar."""
 
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
@@ -15,14 +15,18 @@ from dtccli.store.tables import TIME, Table
 
 Columns = dict[str, Column]
 """A missing number is NaN, a side is BID, ASK or 0, and an action is one of these."""
-SET, DELETE, CLEAR = 1, 2, 3
+SET = 1
+DELETE = 2
+CLEAR = 3
 PRICES = ("price", "bid", "ask", "open", "high", "low", "close")
 FLOAT32_ERROR = 1.2e-7
-_WORDS = {
+_CODES_OF_WORDS = {
     "side": {"sell": BID, "bid": BID, "buy": ASK, "ask": ASK},
     "action": {"set": SET, "delete": DELETE, "clear": CLEAR},
 }
 _LAST_INSTANT = 1000
+"""A bar closes this many microseconds before its end, so that its close falls within it."""
+_TRADES_PER_BAR = 4
 
 
 def take(rows: Columns, which: slice | Column) -> Columns:
@@ -30,19 +34,25 @@ def take(rows: Columns, which: slice | Column) -> Columns:
 
 
 def count_before(times: Column, moment: int) -> int:
-    """A row that is out of order stays with its neighbours."""
+    """Count the rows before a moment. A row that is out of order stays with its neighbours."""
     return int(np.searchsorted(np.maximum.accumulate(times), moment))
 
 
 def on_tick(prices: Column, tick: Decimal) -> Column:
-    """The nearest tick where float32 error is all that is between them, and otherwise NaN."""
+    """Snap each price to its tick. One that is off by more than float32 error becomes NaN."""
     numerator, denominator = map(float, tick.as_integer_ratio())
+    # Adding 0.0 turns a negative zero into a plain one.
     nearest = np.rint(prices / float(tick)) * numerator / denominator + 0.0
     return np.where(np.abs(nearest - prices) <= np.abs(prices) * FLOAT32_ERROR, nearest, np.nan)
 
 
-def read(stored: ReplayData, name: str, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
-    """Bars come with `closes`, the time at which their high, low and close become known."""
+def read(
+    stored: ReplayData, name: str, tick: Decimal | None, start: int = -EVER
+) -> Iterator[Columns]:
+    """Yield a table in runs of rows, with prices snapped to `tick` if that is given.
+
+    Bars get a column `closes`: the time at which their high, low and close become known.
+    """
     runs = (_columns(table, tick) for table in stored.read(name, start))
     return runs if stored.interval.is_tick else _with_closes(runs, stored.grid)
 
@@ -50,9 +60,9 @@ def read(stored: ReplayData, name: str, tick: Decimal | None, start: int = -EVER
 def _columns(table: Table, tick: Decimal | None) -> Columns:
     rows: Columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if name in _WORDS:
+        if name in _CODES_OF_WORDS:
             rows[name] = np.zeros(len(column), np.int64)
-            for word, code in _WORDS[name].items():
+            for word, code in _CODES_OF_WORDS[name].items():
                 rows[name][pc.is_in(column, pa.array([word])).to_numpy()] = code
         elif column.type in (TIME, pa.int64()):
             rows[name] = np.nan_to_num(column.cast(pa.int64()).to_numpy()).astype(np.int64)
@@ -65,48 +75,76 @@ def _columns(table: Table, tick: Decimal | None) -> Columns:
 
 
 def _with_closes(runs: Iterable[Columns], grid: Grid) -> Iterator[Columns]:
-    """A bar that a session's end cut short closes with it, or else before the next opens."""
+    """Add the column `closes`. It reads one run ahead, to see when the next bar opens."""
     runs = iter(runs)
     bars = next(runs, None)
     while bars is not None:
-        times, following = bars["time"], next(runs, None)
-        later = np.append(times[1:], following["time"][0] if following else EVER)
-        whole = times + grid.interval.micros
-        for at in np.flatnonzero(later != whole) if grid.session else ():
-            whole[at] = grid.ends(int(times[at]))
-        ends = np.where(later > times, np.minimum(later, whole), whole)
-        yield bars | {"closes": np.maximum(ends - _LAST_INSTANT, times)}
+        following = next(runs, None)
+        next_open = following["time"][0] if following else EVER
+        yield bars | {"closes": _closing_times(bars["time"], next_open, grid)}
         bars = following
 
 
+def _closing_times(opens: Column, next_open: int, grid: Grid) -> Column:
+    """Close each bar at its full length, its session's end or the next open, whichever is first."""
+    next_opens = np.append(opens[1:], next_open)
+    ends = opens + grid.interval.micros
+    if grid.session:
+        # Only a bar that the next does not follow directly can be the last of its session.
+        for row in np.flatnonzero(next_opens != ends):
+            ends[row] = grid.ends(int(opens[row]))
+    ends = np.where(next_opens > opens, np.minimum(next_opens, ends), ends)
+    closes: Column = np.maximum(ends - _LAST_INSTANT, opens)
+    return closes
+
+
 def trades(stored: ReplayData, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
+    """Yield the trades that have a price, with the same columns for ticks as for bars."""
     for rows in read(stored, "trades", tick, start):
-        rows = rows if stored.interval.is_tick else _trades_of_bars(rows)
+        if not stored.interval.is_tick:
+            rows = _trades_of_bars(rows)
         unknown = np.full(len(rows["time"]), np.nan)
         rows = {"bid": unknown, "ask": unknown, "swept": np.zeros(len(unknown), bool), **rows}
         rows["size"] = np.nan_to_num(rows["size"])
-        if (priced := ~np.isnan(rows["price"])).any():
+        priced = ~np.isnan(rows["price"])
+        if priced.any():
             yield rows if priced.all() else take(rows, priced)
 
 
 def opening_size(volume: Column) -> Column:
-    """One unit, which says nothing of the volume to come."""
+    """Return the size of each bar's first trade: one unit, which tells nothing of what follows."""
     return (volume >= 1).astype(np.float64)
 
 
 def _trades_of_bars(bars: Columns) -> Columns:
-    """The open at the start. All else waits for the end, since the path between is not known."""
-    open, high, low, closes = (bars[name] for name in ("open", "high", "low", "closes"))
-    high_first = high - open < open - low
-    nearer, farther = np.where(high_first, high, low), np.where(high_first, low, high)
-    volume, opened = np.nan_to_num(bars["volume"]), ~np.isnan(open)
-    first, unit = opening_size(volume) * opened, (volume >= 4).astype(np.float64)
+    """Turn each bar into four trades: its open, the nearer extreme, the farther one, its close.
+
+    Only the open comes at the start. The rest wait for the end, since the path is not known.
+    """
+    open = bars["open"]
+    high = bars["high"]
+    low = bars["low"]
+    closes = bars["closes"]
+    is_high_nearer = high - open < open - low
+    nearer = np.where(is_high_nearer, high, low)
+    farther = np.where(is_high_nearer, low, high)
+
+    volume = np.nan_to_num(bars["volume"])
+    has_open = ~np.isnan(open)
+    open_size = np.where(has_open, opening_size(volume), 0.0)
+    extreme_size = np.where(volume >= _TRADES_PER_BAR, 1.0, 0.0)
+    close_size = (volume - open_size - 2 * extreme_size).round(9)
+
+    never = np.zeros(len(open), bool)
     always = np.ones(len(open), bool)
-    quarters = {
-        "time": (bars["time"], closes, closes, closes),
-        "price": (open, nearer, farther, bars["close"]),
-        "size": (first, unit, unit, (volume - first - 2 * unit).round(9)),
-        "swept": (~always, opened, always, always),
+    return {
+        "time": _interleave(bars["time"], closes, closes, closes),
+        "price": _interleave(open, nearer, farther, bars["close"]),
+        "size": _interleave(open_size, extreme_size, extreme_size, close_size),
+        "swept": _interleave(never, has_open, always, always),
+        "side": np.zeros(_TRADES_PER_BAR * len(open), np.int64),
     }
-    rows = {name: np.stack(four, 1).ravel() for name, four in quarters.items()}
-    return rows | {"side": np.zeros(4 * len(open), np.int64)}
+
+
+def _interleave(*columns: Column) -> Column:
+    return np.stack(columns, axis=1).ravel()

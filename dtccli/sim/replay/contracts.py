@@ -1,4 +1,4 @@
-"""A definition for stored data, which says little about itself."""
+"""Works out a contract for stored data, which says little about itself."""
 
 import itertools
 import math
@@ -18,19 +18,26 @@ from dtccli.model.prices import (
 from dtccli.model.records import Column
 from dtccli.protocol.enums import SecurityType
 from dtccli.sim import catalog
-from dtccli.sim.catalog import SimContract, Product
+from dtccli.sim.catalog import Product, SimContract
 from dtccli.sim.replay import columns
 from dtccli.sim.replay.stored import ReplayData
 
-_PIECES_SAMPLED, _MOST_PRICES, _FEWEST_PRICES = 3, 5000, 4
+_PIECES_SAMPLED = 3
+_MOST_PRICES = 5000
+_FEWEST_PRICES = 4
 _FINEST = Decimal("1e-9")
+_MOST_DECIMALS = 9
 _MOST_TICKS = 10**8
+"""A tick is not believed if a price would be this many of them."""
 _SCALE_SLACK = 10
+"""Prices may be this many times above or below a known product's, and still be taken for it."""
+_LONGEST_ROOT = 31
+_SMALLEST_FRACTIONAL_ORDER = Decimal("1e-8")
 _SIZES = ("size", "volume", "bid_size")
 
 
 def per_symbol(flag: str, given: Sequence[str], symbols: Collection[str]) -> dict[str, Decimal]:
-    """From `N`, which is for all symbols, and `SYMBOL=N`."""
+    """Parse the values of a flag. `N` is for all symbols, and `SYMBOL=N` overrides it for one."""
     values: dict[str, Decimal] = {}
     for text in sorted(given, key=lambda each: "=" in each):
         symbol, _, number = text.rpartition("=")
@@ -48,64 +55,98 @@ def define(
     point_value: Decimal | None,
     notify: Callable[[str], None],
 ) -> SimContract:
-    """Says where each fact comes from."""
-    symbol, (prices, whole_sizes) = stored.symbol, _sample(stored, start)
+    """Make the contract, and tell `notify` where its tick size and point value come from.
+
+    `tick` and `point_value` are the user's, if any were given.
+    """
+    symbol = stored.symbol
+    prices, has_whole_sizes = _sample(stored, start)
     typical = float(np.median(prices)) if len(prices) else 0.0
     known = _known_product(symbol, typical)
-    tick, origin = (tick, "as given") if tick else _tick_of(stored, known, prices)
-    facts = f"{symbol}: tick size {format_number(tick)} ({origin})"
-    if point_value or known:
-        origin = "as given" if point_value or not known else f"as for {known.description}"
-        point_value = point_value or (known and decimal_of(known.tick_value) / known.tick)
-        notify(f"{facts}, point value {format_number(point_value)} ({origin})")
+
+    tick_origin = "as given"
+    if not tick:
+        tick, tick_origin = _tick_of(stored, known, prices)
+    value_origin = "as given"
+    if known and not point_value:
+        point_value = decimal_of(known.tick_value) / known.tick
+        value_origin = f"as for {known.description}"
+
+    facts = f"{symbol}: tick size {format_number(tick)} ({tick_origin})"
+    if point_value:
+        notify(f"{facts}, point value {format_number(point_value)} ({value_origin})")
     else:
         notify(facts)
         notify(
             f"warning: the point value of {symbol} is not known, so profit is counted in points. "
             f"Give it with --point-value {symbol}=N."
         )
-    places = min(len(format_number(tick).partition(".")[2]), 9)
-    plainly = Product(symbol[:31], "Stored data", "", SecurityType.UNSET, 0, tick, 0, places)
-    product = (known or plainly)._replace(
+
+    base = known or _unknown_product(symbol, tick)
+    product = base._replace(
         typical_price=typical,
         tick=tick,
         tick_value=float(tick * (point_value or 0)),
-        display_format=known.display_format if known and known.tick == tick else places,
+        display_format=base.display_format if base.tick == tick else _decimals_of(tick),
         multiplier=Decimal(1),
         lot=Decimal(1),
-        smallest_order=(known or plainly).smallest_order if whole_sizes else Decimal("1e-8"),
+        smallest_order=base.smallest_order if has_whole_sizes else _SMALLEST_FRACTIONAL_ORDER,
         most_lots=10**9,
         label="replay",
     )
     return SimContract(symbol, product)
 
 
+def _unknown_product(symbol: str, tick: Decimal) -> Product:
+    return Product(
+        root=symbol[:_LONGEST_ROOT],
+        description="Stored data",
+        exchange="",
+        type=SecurityType.UNSET,
+        typical_price=0,
+        tick=tick,
+        tick_value=0,
+        display_format=_decimals_of(tick),
+    )
+
+
+def _decimals_of(tick: Decimal) -> int:
+    _, _, decimals = format_number(tick).partition(".")
+    return min(len(decimals), _MOST_DECIMALS)
+
+
 def _sample(stored: ReplayData, start: int) -> tuple[Column, bool]:
-    """The distinct prices about the start, and whether all sizes there are whole."""
-    prices, whole = [np.empty(0)], True
+    """Return the distinct prices near the start, and whether all sizes there are whole."""
+    prices = [np.empty(0)]
+    whole = True
     for name in ("trades", "quotes", "depth"):
         for rows in itertools.islice(columns.read(stored, name, None, start), _PIECES_SAMPLED):
             prices += [np.unique(rows[each]) for each in columns.PRICES if each in rows]
-            whole &= not any((rows[each] % 1 > 0).any() for each in _SIZES if each in rows)
+            if any((rows[each] % 1 > 0).any() for each in _SIZES if each in rows):
+                whole = False
     distinct = np.unique(np.concatenate(prices))
     return distinct[np.isfinite(distinct)], whole
 
 
 def _known_product(symbol: str, typical: float) -> Product | None:
-    """Not for prices on another scale, such as 590025 for 5900.25."""
-    if contract := catalog.find(symbol):
-        ratio = abs(typical) / contract.product.typical_price
-        return contract.product if 1 / _SCALE_SLACK < ratio < _SCALE_SLACK else None
-    return None
+    """Look the symbol up, unless its prices are on another scale, such as 590025 for 5900.25."""
+    contract = catalog.find(symbol)
+    if contract is None:
+        return None
+    ratio = abs(typical) / contract.product.typical_price
+    return contract.product if 1 / _SCALE_SLACK < ratio < _SCALE_SLACK else None
 
 
 def _tick_of(stored: ReplayData, known: Product | None, prices: Column) -> tuple[Decimal, str]:
+    """Return the tick size, and words that say where it comes from."""
     if stored.tick_size:
         return stored.tick_size, "from the file"
     if known and not np.isnan(columns.on_tick(prices, known.tick)).any():
         return known.tick, f"as for {known.description}"
     if len(prices) >= _FEWEST_PRICES:
-        some = prices[:: len(prices) // _MOST_PRICES + 1].tolist()
+        # The tick is the largest step that divides every price.
+        stride = len(prices) // _MOST_PRICES + 1
+        some = prices[::stride].tolist()
         steps = [round(decimal_of(without_float32_noise(each)) / _FINEST) for each in some]
         step = math.gcd(*steps)
         if step and max(map(abs, steps)) < step * _MOST_TICKS:

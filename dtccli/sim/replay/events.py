@@ -1,4 +1,7 @@
-"""One symbol's stored data as a stream of events, from any moment on."""
+"""Turns one symbol's stored data into a stream of events, from any moment on.
+
+The events' fields are named after the columns that they are read from.
+"""
 
 import heapq
 import itertools
@@ -26,6 +29,7 @@ class ReplayTrade(NamedTuple):
     bid: float
     ask: float
     swept: bool
+    """Within a bar: the price is taken to have passed every tick since the trade before."""
 
 
 class ReplayQuote(NamedTuple):
@@ -49,6 +53,8 @@ class ReplayLevel(NamedTuple):
 
 
 class ReplayBatch(NamedTuple):
+    """A batch holds changes to the book that take effect together."""
+
     time: int
     sequence: int
     levels: list[ReplayLevel]
@@ -64,6 +70,7 @@ Event = ReplayTrade | ReplayQuote | ReplayBatch | ReplayGap
 
 
 def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[object, ...]]:
+    """Yield the named columns row by row. Converting many rows at once keeps this fast."""
     for rows in runs:
         rows = {"sequence": rows["time"], **rows}  # history has one table, so nothing to merge
         for at in range(0, len(rows["time"]), _ROWS_AT_ONCE):
@@ -72,7 +79,7 @@ def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[o
 
 
 def _batches(runs: Iterable[Columns]) -> Iterator[ReplayBatch]:
-    """One that the recording ends within is left out."""
+    """Group depth rows into batches. A batch that the recording ends within is left out."""
     levels: list[ReplayLevel] = []
     for level in map(ReplayLevel._make, _tuples(runs, ReplayLevel._fields)):
         levels.append(level)
@@ -81,24 +88,32 @@ def _batches(runs: Iterable[Columns]) -> Iterator[ReplayBatch]:
             levels = []
 
 
-def _from(
-    runs: Iterator[Columns], start: int, skipped: Callable[[Columns], None]
+def _skip_to(
+    runs: Iterator[Columns], start: int, on_skipped: Callable[[Columns], None]
 ) -> Iterator[Columns]:
-    """The rows from `start` on. `skipped` has had the earlier ones by the time this returns."""
+    """Return the rows from `start` on. `on_skipped` has had the earlier ones by then."""
     for rows in runs:
-        if count := count_before(rows["time"], start):
-            skipped(take(rows, slice(count)))
+        count = count_before(rows["time"], start)
+        if count:
+            on_skipped(take(rows, slice(count)))
         if count < len(rows["time"]):
             return itertools.chain([take(rows, slice(count, None))], runs)
     return iter(())
 
 
+def _last_row(rows: Columns, names: tuple[str, ...]) -> list[object]:
+    [row] = _tuples([take(rows, slice(-1, None))], names)
+    return list(row)
+
+
 def _net_levels(rows: Columns) -> Columns:
-    """The last clearing, and since then the last change to each level."""
+    """Keep only the last clearing of the book, and since then the last change to each level."""
     cleared = np.flatnonzero(rows["action"] == CLEAR)
     rows = take(rows, slice(cleared[-1] if len(cleared) else 0, None))
     order = np.lexsort((rows["price"], rows["side"]))
-    price, side = rows["price"][order], rows["side"][order]
+    price = rows["price"][order]
+    side = rows["side"][order]
+    # The sort is stable, so the last row of each level is its latest.
     is_last = np.append((price[1:] != price[:-1]) | (side[1:] != side[:-1]), True)
     return take(rows, np.sort(order[is_last]))
 
@@ -110,11 +125,14 @@ def events_from(
     on_earlier_trades: Callable[[Columns], None],
     on_earlier_event: Callable[[Event], None],
 ) -> Iterator[Event]:
-    """In the order in which they came. What came before is handed over first, in short."""
+    """Return the events from `start` on, in the order in which they came.
+
+    What came before is first summed up for the two callbacks, so that the market can start with its
+    day's totals, its last trade, its quote and its book.
+    """
 
     def last_quote(rows: Columns) -> None:
-        for row in _tuples([take(rows, slice(-1, None))], ReplayQuote._fields):
-            on_earlier_event(ReplayQuote._make(row))
+        on_earlier_event(ReplayQuote._make(_last_row(rows, ReplayQuote._fields)))
 
     def net_batch(rows: Columns) -> None:
         levels = list(map(ReplayLevel._make, _tuples([_net_levels(rows)], ReplayLevel._fields)))
@@ -122,12 +140,12 @@ def events_from(
 
     def last_trade(rows: Columns) -> None:
         on_earlier_trades(take(rows, slice(-1)))
-        for row in _tuples([take(rows, slice(-1, None))], ReplayTrade._fields):
-            on_earlier_event(ReplayTrade._make(row))
+        on_earlier_event(ReplayTrade._make(_last_row(rows, ReplayTrade._fields)))
 
-    trades = _from(columns.trades(stored, tick, start - start % DAY), start, last_trade)
-    quotes = _from(columns.read(stored, "quotes", tick, start), start, last_quote)
-    depth = _from(columns.read(stored, "depth", tick), start, net_batch)
+    midnight = start - start % DAY
+    trades = _skip_to(columns.trades(stored, tick, midnight), start, last_trade)
+    quotes = _skip_to(columns.read(stored, "quotes", tick, start), start, last_quote)
+    depth = _skip_to(columns.read(stored, "depth", tick), start, net_batch)
     gaps = map(ReplayGap._make, _tuples(columns.read(stored, "gaps", None), ReplayGap._fields))
     streams: list[Iterable[Event]] = [
         map(ReplayTrade._make, _tuples(trades, ReplayTrade._fields)),
@@ -139,13 +157,24 @@ def events_from(
 
 
 def first_time(stored: ReplayData) -> int | None:
-    """A recording opens with snapshots, which may be stamped long before it began."""
-    times, snapshots = list[int](), list[int]()
-    for name in ("trades", "quotes", "depth"):
-        for rows in itertools.islice(columns.read(stored, name, None), 1):
-            first = int(rows["time"][0])
-            snapshots.append(first)
-            times += (
-                [first] if name == "trades" else rows["time"][rows["time"] > first][:1].tolist()
-            )
-    return min(times or snapshots, default=None)
+    """Return the time at which the data begins, or None if it has no rows.
+
+    A recording's quotes and depth open with snapshots, which may be stamped long before it began.
+    Those count only if there is nothing else.
+    """
+    live_times: list[int] = []
+    snapshot_times: list[int] = []
+    for table in ("trades", "quotes", "depth"):
+        rows = next(columns.read(stored, table, None), None)
+        if rows is None:
+            continue
+        times = rows["time"]
+        first = int(times[0])
+        if table == "trades":
+            live_times.append(first)
+            continue
+        snapshot_times.append(first)
+        later = times[times > first]
+        if len(later):
+            live_times.append(int(later[0]))
+    return min(live_times or snapshot_times, default=None)

@@ -1,4 +1,4 @@
-"""The history that a replay serves: what is stored, as far as its clock has come."""
+"""Serves a replay's history: what is stored, as far as the replay's clock has come."""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -7,7 +7,7 @@ import numpy as np
 
 from dtccli.model.bars import build_bars
 from dtccli.model.book import ASK, BID
-from dtccli.model.records import Records
+from dtccli.model.records import Column, Records
 from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.sim.replay import columns
@@ -18,6 +18,7 @@ from dtccli.sim.replay.stored import EVER, ReplayData
 def records(
     stored: ReplayData, tick: Decimal, interval: Interval, start: int, end: int, now: int
 ) -> Iterator[Records]:
+    """Yield the records from `start` to before `end`, as they are known at `now`."""
     runs: Iterator[Records] = (
         run.between(start, end) for run in _known(stored, tick, start, end, now)
     )
@@ -25,26 +26,30 @@ def records(
     if interval != stored.interval:
         runs = build_bars(_never_going_back(runs), Grid(interval), open_interest=has_interest)
     for run in runs:
-        # In daily bars the count's field is the open interest, which finer data does not have.
-        yield run._replace(trades=run.trades * (has_interest or not interval.is_daily))
+        if interval.is_daily and not has_interest:
+            # In daily bars the count's field is the open interest, which finer data does not have.
+            run = run._replace(trades=np.zeros_like(run.trades))
+        yield run
 
 
 def _never_going_back(runs: Iterator[Records]) -> Iterator[Records]:
-    """A row that is out of order joins the bar that was forming when it was played."""
+    """Make each row that is out of order join the bar that was forming when it was played."""
     latest = -EVER
-    for run in (each for each in runs if each.rows):
+    for run in runs:
+        if not run.rows:
+            continue
         times = np.maximum.accumulate(np.maximum(run.time, latest))
         latest = int(times[-1])
         yield run._replace(time=times)
 
 
 def _known(stored: ReplayData, tick: Decimal, start: int, end: int, now: int) -> Iterator[Records]:
+    """Yield the stored rows that the replay has played by `now`."""
     is_ticks = stored.interval.is_tick
-    runs = (
-        columns.trades(stored, tick, start)
-        if is_ticks
-        else columns.read(stored, "trades", tick, start)
-    )
+    if is_ticks:
+        runs = columns.trades(stored, tick, start)
+    else:
+        runs = columns.read(stored, "trades", tick, start)
     for rows in runs:
         times = rows["time"]
         known = columns.take(rows, slice(columns.count_before(times, now + 1)))
@@ -54,27 +59,42 @@ def _known(stored: ReplayData, tick: Decimal, start: int, end: int, now: int) ->
 
 
 def _ticks(rows: Columns) -> Records:
-    price, size, side = rows["price"], rows["size"], rows["side"]
+    price = rows["price"]
+    size = rows["size"]
     count = np.maximum(rows.get("trades", np.ones(len(price), np.int64)), 1)
     # A row that stands for several trades goes as the flat bar that it is.
-    open, high, low = (
-        np.where(count > 1, price, single)
-        for single in (0.0, np.nan_to_num(rows["ask"]), np.nan_to_num(rows["bid"]))
+    is_bar = count > 1
+    return Records(
+        time=rows["time"],
+        open=np.where(is_bar, price, 0.0),
+        high=np.where(is_bar, price, np.nan_to_num(rows["ask"])),
+        low=np.where(is_bar, price, np.nan_to_num(rows["bid"])),
+        close=price,
+        volume=size,
+        trades=count,
+        bid_volume=np.where(rows["side"] == BID, size, 0.0),
+        ask_volume=np.where(rows["side"] == ASK, size, 0.0),
     )
-    sold, bought = size * (side == BID), size * (side == ASK)
-    return Records(rows["time"], open, high, low, price, size, count, sold, bought)
 
 
 def _bars(rows: Columns, now: int, *, daily: bool) -> Records:
-    """The bar that is forming shows its open alone, as the feed has."""
-    rows = columns.take(
-        rows, ~np.isnan(rows["close"] + np.where(rows["closes"] > now, rows["open"], 0))
+    """Convert stored bars. The bar that is forming shows only its open, as the live feed has."""
+    lacks_price = np.isnan(rows["close"]) | ((rows["closes"] > now) & np.isnan(rows["open"]))
+    rows = columns.take(rows, ~lacks_price)
+    has_closed = rows["closes"] <= now
+    open = np.nan_to_num(rows["open"])
+
+    def once_closed(name: str, until_then: Column | float) -> Column:
+        return np.where(has_closed, np.nan_to_num(rows[name]), until_then)
+
+    return Records(
+        time=rows["time"],
+        open=open,
+        high=once_closed("high", open),
+        low=once_closed("low", open),
+        close=once_closed("close", open),
+        volume=once_closed("volume", columns.opening_size(np.nan_to_num(rows["volume"]))),
+        trades=once_closed("open_interest", 0) if daily else once_closed("trades", 1),
+        bid_volume=once_closed("bid_volume", 0.0),
+        ask_volume=once_closed("ask_volume", 0.0),
     )
-    done, open = rows["closes"] <= now, np.nan_to_num(rows["open"])
-    prices = (np.where(done, np.nan_to_num(rows[name]), open) for name in ("high", "low", "close"))
-    volume, sold, bought = (
-        np.nan_to_num(rows[name]) for name in ("volume", "bid_volume", "ask_volume")
-    )
-    volume = np.where(done, volume, columns.opening_size(volume))
-    count = np.where(done, rows["open_interest" if daily else "trades"], int(not daily))
-    return Records(*(rows["time"], open, *prices, volume, count, sold * done, bought * done))

@@ -1,4 +1,4 @@
-"""One replayed symbol: where its market stands, and what an order can have there."""
+"""Tracks where one replayed symbol's market stands, and what an order can have there."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from dtccli.model.times import DAY, Interval
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
 from dtccli.sim.replay.columns import CLEAR, SET, Columns
-from dtccli.sim.replay.events import ReplayBatch, Event, ReplayQuote, ReplayTrade, events_from
+from dtccli.sim.replay.events import Event, ReplayBatch, ReplayQuote, ReplayTrade, events_from
 from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.sim.source import BaseMarket, Print, Wake
 
@@ -22,7 +22,7 @@ _ANY_SIZE = Decimal("Infinity")
 
 
 class Touch(NamedTuple):
-    """A size of 0 is not known."""
+    """The touch is the best bid and ask. A size of 0 is not known."""
 
     bid: float | None = None
     bid_size: float = 0.0
@@ -32,7 +32,7 @@ class Touch(NamedTuple):
 
 @dataclass
 class Totals:
-    """Of one UTC day."""
+    """These are the totals of one UTC day's trades."""
 
     day: int
     open: float
@@ -42,112 +42,152 @@ class Totals:
     trades: int = 0
 
 
-def _off_grid(stored: ReplayData) -> str:
-    return f"The replay's {stored.interval} bars start at a session's open, and make no others"
-
-
 def _known(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
-class ReplayedMarket(BaseMarket):
-    """It has no past but its history: each print is matched before the next event is played."""
+def _size_or_zero(size: float) -> float:
+    return _known(size) or 0.0
 
-    book_levels, earliest = 65_535, -EVER
+
+class ReplayedMarket(BaseMarket):
+    """This market knows only its present: each print is matched before the next event is played."""
+
+    book_levels = 65_535
+    earliest = -EVER
 
     def __init__(self, stored: ReplayData, contract: SimContract, start: int) -> None:
         self.contract = contract
-        self.touch, self.book = Touch(), Book()
-        self.quote_time = self.book_time = 0
-        self.last: ReplayTrade | None = None
+        self.touch = Touch()
+        self.book = Book()
+        self.quote_time = 0
+        self.book_time = 0
+        self.last_trade: ReplayTrade | None = None
         self.totals: Totals | None = None
-        self.latest: Event | None = None
+        self.latest_event: Event | None = None
         self.unmatched: Print | None = None
+        """The print of the latest event, until the broker has taken it."""
         self.is_over = False
         self.has_depth = "depth" in stored.tables
-        self._stored, self._has_quotes = stored, "quotes" in stored.tables
+        self._stored = stored
+        self._has_quotes = "quotes" in stored.tables
         self._tick = float(contract.product.tick)
-        self._now: Print | None = None
+        self._print: Print | None = None
         self.events = events_from(
             stored, contract.product.tick, start, self._count_earlier, self.play
         )
+        # What came before the start has just been played, but no order may meet it.
         self.unmatched = None
 
     def open_with(self, first: Event) -> None:
-        """The quote that the very first trade met, so that the first snapshot has prices."""
-        if self._now is None and isinstance(first, ReplayTrade):
-            self.touch, self.quote_time = self._touch_at(first), first.time
+        """Show the quote that the very first trade met, so that the first snapshot has prices."""
+        if self._print is None and isinstance(first, ReplayTrade):
+            self.touch = self._touch_at(first)
+            self.quote_time = first.time
             self._requote(first.time)
             self.unmatched = None
 
     def play(self, event: Event) -> None:
-        self.latest = event
+        self.latest_event = event
         if isinstance(event, ReplayTrade):
-            self._trade(event)
+            self._play_trade(event)
         elif isinstance(event, ReplayQuote):
-            sizes = _known(event.bid_size) or 0.0, _known(event.ask_size) or 0.0
-            self.touch = Touch(_known(event.bid), sizes[0], _known(event.ask), sizes[1])
-            self.quote_time = event.time
-            self._requote(event.time)
+            self._play_quote(event)
         elif isinstance(event, ReplayBatch):
             self._change_book(event)
 
-    def _count_earlier(self, rows: Columns) -> None:
-        if len(days := rows["time"] // DAY):
-            today = days == days[-1]
-            prices = rows["price"][today]
-            first, high, low = float(prices[0]), float(prices.max()), float(prices.min())
-            size = float(rows["size"][today].sum())
-            self._count(Totals(int(days[-1]), first, high, low, size, len(prices)))
+    def _play_quote(self, quote: ReplayQuote) -> None:
+        self.touch = Touch(
+            _known(quote.bid),
+            _size_or_zero(quote.bid_size),
+            _known(quote.ask),
+            _size_or_zero(quote.ask_size),
+        )
+        self.quote_time = quote.time
+        self._requote(quote.time)
+
+    def _count_earlier(self, trades: Columns) -> None:
+        """Add trades from before the replay's start to the totals, if they are of the last day."""
+        days = trades["time"] // DAY
+        if len(days) == 0:
+            return
+        is_last_day = days == days[-1]
+        prices = trades["price"][is_last_day]
+        totals = Totals(
+            day=int(days[-1]),
+            open=float(prices[0]),
+            high=float(prices.max()),
+            low=float(prices.min()),
+            volume=float(trades["size"][is_last_day].sum()),
+            trades=len(prices),
+        )
+        self._count(totals)
 
     def _count(self, more: Totals) -> None:
-        if (totals := self.totals) is None or more.day > totals.day:
+        totals = self.totals
+        if totals is None or more.day > totals.day:
             self.totals = more
-        else:
-            totals.high, totals.low = max(totals.high, more.high), min(totals.low, more.low)
-            totals.volume, totals.trades = totals.volume + more.volume, totals.trades + more.trades
+            return
+        totals.high = max(totals.high, more.high)
+        totals.low = min(totals.low, more.low)
+        totals.volume += more.volume
+        totals.trades += more.trades
 
-    def _trade(self, trade: ReplayTrade) -> None:
-        before, self.last = self.last, trade
+    def _play_trade(self, trade: ReplayTrade) -> None:
+        previous = self.last_trade
+        self.last_trade = trade
         self._count(Totals(trade.time // DAY, trade.price, trade.price, trade.price, trade.size, 1))
         if not self._has_quotes:
-            self.touch, self.quote_time = self._touch_at(trade), trade.time
+            self.touch = self._touch_at(trade)
+            self.quote_time = trade.time
         price = self.ticks(trade.price)
         bid, ask = self._touch_in_ticks(price)
         # A trade outside the quote shows that the quote has gone.
-        bid, ask = min(bid, math.floor(price)), max(ask, math.ceil(price))
-        swept_from = self.ticks(before.price) if trade.swept and before else None
-        self._now = self.unmatched = Print(
-            trade.time, price, trade.size, bid, ask, True, swept_from
-        )
+        bid = min(bid, math.floor(price))
+        ask = max(ask, math.ceil(price))
+        swept_from = self.ticks(previous.price) if trade.swept and previous else None
+        self._print = Print(trade.time, price, trade.size, bid, ask, swept_from=swept_from)
+        self.unmatched = self._print
 
     def _touch_at(self, trade: ReplayTrade) -> Touch:
-        """With no stored quote, an aggressor crossed a spread of one tick."""
-        bid, ask = _known(trade.bid), _known(trade.ask)
+        """Return a trade's quote. If none is stored, the aggressor crossed a spread of one tick."""
+        bid = _known(trade.bid)
+        ask = _known(trade.ask)
         if bid is None:
-            bid = self._beside(trade.price, -(trade.side == ASK))
+            bid = self._beside(trade.price, -1) if trade.side == ASK else trade.price
         if ask is None:
-            ask = self._beside(trade.price, trade.side == BID)
+            ask = self._beside(trade.price, 1) if trade.side == BID else trade.price
         return Touch(bid, 0.0, ask, 0.0)
 
     def _beside(self, price: float, ticks: int) -> float:
-        return self.contract.displayed(float(round(self.ticks(price)) + ticks)) if ticks else price
+        return self.contract.displayed(float(round(self.ticks(price)) + ticks))
 
     def _requote(self, time: int) -> None:
-        """Where nothing has traded, as in most currency feeds, stops go by the middle."""
+        """Make a print of a new quote.
+
+        Where nothing has traded, as in most currency feeds, stops go by the middle.
+        """
         sides = [self.ticks(each) for each in (self.touch.bid, self.touch.ask) if each is not None]
-        if sides:
-            price = self.ticks(self.last.price) if self.last else sum(sides) / len(sides)
-            self._now = self.unmatched = Print(time, price, 0, *self._touch_in_ticks(price), False)
+        if not sides:
+            return
+        price = self.ticks(self.last_trade.price) if self.last_trade else sum(sides) / len(sides)
+        bid, ask = self._touch_in_ticks(price)
+        self._print = Print(time, price, 0, bid, ask, traded=False)
+        self.unmatched = self._print
 
     def _touch_in_ticks(self, price: float) -> tuple[int, int]:
-        """Between two ticks, an order gets the worse."""
-        bid, _, ask, _ = self.touch
-        low, high = (price if each is None else self.ticks(each) for each in (bid, ask))
-        return (
-            math.floor(min(low, high) if bid is None else low),
-            math.ceil(max(low, high) if ask is None else high),
-        )
+        """Return the bid and the ask in whole ticks. Between two ticks, an order gets the worse.
+
+        `price` stands in for a side that is not quoted, but never crosses the other side.
+        """
+        touch = self.touch
+        bid = price if touch.bid is None else self.ticks(touch.bid)
+        ask = price if touch.ask is None else self.ticks(touch.ask)
+        if touch.bid is None:
+            bid = min(bid, ask)
+        if touch.ask is None:
+            ask = max(bid, ask)
+        return math.floor(bid), math.ceil(ask)
 
     def ticks(self, price: float) -> float:
         return round(price / self._tick, 4)
@@ -157,37 +197,50 @@ class ReplayedMarket(BaseMarket):
             if level.action == CLEAR:
                 self.book.begin_snapshot()
             elif level.side and not math.isnan(level.price):
-                entry = (_known(level.size) or 0.0, level.orders) if level.action == SET else None
-                self.book.stage(level.side, level.price, entry)
+                resting = (_size_or_zero(level.size), level.orders) if level.action == SET else None
+                self.book.stage(level.side, level.price, resting)
         self.book.commit()
         self.book_time = batch.time
 
     def last_print(self, time: int) -> Print:
-        assert self._now, "no order is taken before the first price"
-        return self._now._replace(traded=False, swept_from=None)
+        assert self._print, "no order is taken before the first price"
+        return self._print._replace(traded=False, swept_from=None)
 
     def stretch(self, after: int, now: int, wakes: list[Wake]) -> tuple[Iterable[Print], int]:
-        trade, self.unmatched = self.unmatched, None
-        return [trade] if trade else [], now
+        prints = [self.unmatched] if self.unmatched else []
+        self.unmatched = None
+        return prints, now
 
     def offers(
         self, trade: Print, direction: int, time: int, *, resting: bool
     ) -> Iterator[tuple[int, Decimal]]:
-        best, worse = (trade.ask, math.ceil) if direction > 0 else (trade.bid, math.floor)
+        best = trade.ask if direction > 0 else trade.bid
         if not resting:
-            side = self.book.sides[ASK if direction > 0 else BID]
-            for price in sorted(side, reverse=direction < 0):
-                ticks = worse(self.ticks(price))
-                if (ticks - best) * direction >= 0 and side[price][0] > 0:
-                    yield (best := ticks), decimal_of(side[price][0])
-            yield best, _ANY_SIZE  # the data says no more
+            yield from self._walk_book(best, direction)
         elif trade.traded:
             # A trade through a resting order's price would have taken all of that order first.
-            yield direction * (math.floor(direction * trade.price) + 1), _ANY_SIZE
+            if direction > 0:
+                yield math.floor(trade.price) + 1, _ANY_SIZE
+            else:
+                yield math.ceil(trade.price) - 1, _ANY_SIZE
         else:
-            quoted, size = self.touch[2:] if direction > 0 else self.touch[:2]
+            quoted = self.touch.ask if direction > 0 else self.touch.bid
+            size = self.touch.ask_size if direction > 0 else self.touch.bid_size
             if quoted is not None:
                 yield best, decimal_of(size) if size else _ANY_SIZE
+
+    def _walk_book(self, best: int, direction: int) -> Iterator[tuple[int, Decimal]]:
+        """Yield the book's levels from the best price on. The last price takes any size."""
+        side = self.book.sides[ASK if direction > 0 else BID]
+        round_to_worse = math.ceil if direction > 0 else math.floor
+        reached = best
+        for price in sorted(side, reverse=direction < 0):
+            ticks = round_to_worse(self.ticks(price))
+            size, _ = side[price]
+            if (ticks - reached) * direction >= 0 and size > 0:
+                reached = ticks
+                yield ticks, decimal_of(size)
+        yield reached, _ANY_SIZE  # the data says no more
 
     def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
         return history.records(self._stored, self.contract.product.tick, interval, start, end, now)
@@ -196,12 +249,14 @@ class ReplayedMarket(BaseMarket):
         held = self._stored.interval
         if held.is_tick or interval == held:
             return ""
-        if interval.seconds and Grid(held).makes(interval):
-            return "" if self._stored.is_on_utc_grid else _off_grid(self._stored)
-        return f"The replay holds {held} bars, so it serves only those and their multiples"
+        if not (interval.seconds and Grid(held).makes(interval)):
+            return f"The replay holds {held} bars, so it serves only those and their multiples"
+        if not self._stored.is_on_utc_grid:
+            return f"The replay's {held} bars start at a session's open, and make no others"
+        return ""
 
     def why_no_order(self, *, closing: bool) -> str:
-        if self._now is None:
+        if self._print is None:
             return "The replay has not reached this symbol's first price"
         if self.is_over and not closing:
             return "The replay has ended: only a market order that closes a position is taken"

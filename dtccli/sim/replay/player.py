@@ -1,10 +1,11 @@
-"""The replay's clock, which plays the events of all its symbols in time order."""
+"""Opens a replay and keeps its clock, which plays the events of all symbols in time order."""
 
 import heapq
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from dtccli.errors import InvalidInput
 from dtccli.model import replay
@@ -17,13 +18,24 @@ from dtccli.sim.replay.events import Event, ReplayGap, ReplayTrade, first_time
 from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.replay.publisher import ReplayPublisher
 from dtccli.sim.replay.stored import EVER, ReplayData, find_stored
-from dtccli.sim.source import Move, Publisher, MarketSource
+from dtccli.sim.source import MarketSource, Move, Publisher
 
 Notify = Callable[[str], None]
 LEAD_IN = 0.25
 """Seconds from the first subscription, for the same client's other subscriptions to arrive."""
-_EVENTS_A_STEP, _MOST_A_STEP = 1000, 20_000
+_EVENTS_PER_STEP = 1000
+_MOST_EVENTS_PER_STEP = 20_000
 _LONGEST_STEP = 1.0  # seconds; a machine that slept does not rush through what it missed
+_LONGEST_SYMBOL_IN_NOTICE = 40
+
+
+class _Coming(NamedTuple):
+    """This is a symbol's next event. The order of the fields is the order of play."""
+
+    time: int
+    sequence: int
+    symbol: str
+    event: Event
 
 
 def parse_speed(text: str) -> float:
@@ -36,7 +48,10 @@ def parse_speed(text: str) -> float:
 
 
 class Replay(MarketSource):
-    """The clock stands still between steps, so an order meets the market that was last sent."""
+    """A replay plays stored markets by a clock of its own.
+
+    The clock stands still between steps, so an order meets the market that was last sent.
+    """
 
     server_name = replay.SERVER_NAME
     greeting = "Connected to a replay. Prices are from stored data and no order is real."
@@ -52,10 +67,13 @@ class Replay(MarketSource):
         self._markets = {market.contract.symbol: market for market in markets}
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
-        self._now, self._speed, self._notify, self._timer = start - 1, speed, notify, timer
+        self._now = start - 1
+        self._speed = speed
+        self._notify = notify
+        self._timer = timer
         self._stepped_at: float | None = None
         self._warned: set[tuple[str, str]] = set()
-        self._coming: list[tuple[int, int, str, Event]] = []
+        self._coming: list[_Coming] = []
         """Each symbol's next event, as a heap."""
         for market in markets:
             self._queue_next(market)
@@ -65,7 +83,7 @@ class Replay(MarketSource):
 
     @property
     def next_time(self) -> int | None:
-        return self._coming[0][0] if self._coming else None
+        return self._coming[0].time if self._coming else None
 
     def now(self) -> int:
         return self._now
@@ -88,17 +106,27 @@ class Replay(MarketSource):
             self._notify("the replay has started")
 
     def advance(self, is_congested: Callable[[], bool]) -> Iterator[Move]:
-        """When the machine or a subscriber cannot keep up, the clock slows. Nothing is skipped."""
-        self.is_behind, moment = False, self._timer()
+        """Play the events that have fallen due.
+
+        When the machine or a subscriber cannot keep up, the clock slows. Nothing is skipped.
+        """
+        self.is_behind = False
+        moment = self._timer()
         if self._stepped_at is None or moment <= self._stepped_at or not self._coming:
             return
-        elapsed, self._stepped_at = min(moment - self._stepped_at, _LONGEST_STEP), moment
-        if is_congested():
-            return
-        target, played = self._now + round(min(elapsed * self._speed * SECOND, EVER)), 0
-        while self._coming and (due := self._coming[0][0]) <= target:
-            # Not within one instant, or history would hold trades that were not yet sent.
-            if played >= (_EVENTS_A_STEP if due > self._now else _MOST_A_STEP):
+        elapsed = min(moment - self._stepped_at, _LONGEST_STEP)
+        self._stepped_at = moment
+        if not is_congested():
+            micros = round(min(elapsed * self._speed * SECOND, EVER))
+            yield from self._play_until(self._now + micros)
+
+    def _play_until(self, target: int) -> Iterator[Move]:
+        played = 0
+        while self._coming and self._coming[0].time <= target:
+            # A step avoids ending within one instant, or history would hold trades not yet sent.
+            is_new_instant = self._coming[0].time > self._now
+            most = _EVENTS_PER_STEP if is_new_instant else _MOST_EVENTS_PER_STEP
+            if played >= most:
                 self.is_behind = True
                 return
             yield from self._play_next()
@@ -108,32 +136,37 @@ class Replay(MarketSource):
 
     def _play_next(self) -> Iterator[Move]:
         due, _, symbol, event = heapq.heappop(self._coming)
-        market, self._now = self._markets[symbol], max(self._now, due)
+        market = self._markets[symbol]
+        self._now = max(self._now, due)
         market.play(event)
-        yield Move(symbol, market.unmatched, self._remark(market, event))
+        yield Move(symbol, market.unmatched, self._check_event(market, event))
         market.unmatched = None
         self._queue_next(market)
         if market.is_over:
-            what = f"of {symbol[:40]} " if self._coming else ""
-            yield Move(symbol, None, self._tell(f"the replay {what}ended at", self._now))
+            what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
+            yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
 
     def _queue_next(self, market: ReplayedMarket) -> None:
-        if (event := next(market.events, None)) is None:
+        event = next(market.events, None)
+        if event is None:
             market.is_over = True
         else:
-            heapq.heappush(
-                self._coming, (event.time, event.sequence, market.contract.symbol, event)
-            )
+            coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
+            heapq.heappush(self._coming, coming)
 
-    def _tell(self, words: str, moment: int) -> str:
-        """The operator now, and the clients by what this returns."""
+    def _notify_of(self, words: str, moment: int) -> str:
+        """Tell the operator of something at a moment, and return the same notice for clients."""
         self._notify(f"{words} {show_micros(moment)}")
         return f"{words} {format_micros(moment)}"
 
-    def _remark(self, market: ReplayedMarket, event: Event) -> str:
+    def _check_event(self, market: ReplayedMarket, event: Event) -> str:
+        """Warn the operator of odd data, and return any notice for the clients."""
         symbol = market.contract.symbol
         if isinstance(event, ReplayGap):
-            return self._tell(f"the recording of {symbol[:40]} has a gap up to", event.until)
+            return self._notify_of(
+                f"the recording of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} has a gap up to",
+                event.until,
+            )
         if isinstance(event, ReplayTrade) and market.ticks(event.price) % 1:
             tick = format_number(market.contract.product.tick)
             self._warn_once(symbol, f"has trades off its tick of {tick}; orders get the worse tick")
@@ -157,6 +190,11 @@ def open_replay(
     point_values: Sequence[str] = (),
     timer: Callable[[], float] = time.monotonic,
 ) -> Replay:
+    """Open the data at these paths as a replay, which starts when a client first subscribes.
+
+    `tick_sizes` and `point_values` are the texts of those flags. `notify` gets the lines for the
+    operator. Data that cannot be replayed raises InvalidInput.
+    """
     found, first = _with_data(paths, notify)
     start = first if start is None else max(start, first)
     if start <= 0:
@@ -164,15 +202,15 @@ def open_replay(
     ticks = per_symbol("--tick-size", tick_sizes, found)
     values = per_symbol("--point-value", point_values, found)
     facts: list[str] = []
-    markets = [
-        ReplayedMarket(
-            each, define(each, start, ticks.get(name), values.get(name), facts.append), start
-        )
-        for name, each in found.items()
-    ]
+    markets = []
+    for symbol, stored in found.items():
+        contract = define(stored, start, ticks.get(symbol), values.get(symbol), facts.append)
+        markets.append(ReplayedMarket(stored, contract, start))
     player = Replay(markets, start, speed, notify, timer)
     if player.next_time is None:
-        last = max(market.last.time if market.last else market.quote_time for market in markets)
+        last = max(
+            market.last_trade.time if market.last_trade else market.quote_time for market in markets
+        )
         raise InvalidInput(
             f"--start {show_micros(start)} is after the data, which runs from "
             f"{show_micros(first)} to {show_micros(last)}"
@@ -188,19 +226,21 @@ def open_replay(
 
 
 def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, ReplayData], int]:
-    """By symbol, and the time at which the earliest begins."""
+    """Return the data that has rows, by symbol, and the time at which the earliest begins."""
     found: dict[str, ReplayData] = {}
     firsts = []
     for stored in (each for path in paths for each in find_stored(path, notify)):
         if stored.symbol in found:
             raise InvalidInput(f"{stored.symbol} is in the replay twice")
-        if (first := first_time(stored)) is None:
+        first = first_time(stored)
+        if first is None:
             notify(f"warning: {stored.symbol} has no rows")
             continue
         if not stored.is_complete:
             notify(f"warning: the download of {stored.symbol} did not finish")
         for hole in stored.holes:
-            began, ended = show_micros(hole.start), show_micros(hole.end)
+            began = show_micros(hole.start)
+            ended = show_micros(hole.end)
             notify(f"warning: {stored.symbol} has a gap from {began} to {ended}")
         found[stored.symbol] = stored
         firsts.append(first)

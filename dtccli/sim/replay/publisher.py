@@ -1,6 +1,7 @@
-"""A replayed market's snapshots and updates. It is asked after every event."""
+"""Turns a replayed market into snapshots and updates. It is asked after every event."""
 
 import heapq
+from typing import NamedTuple
 
 from dtccli.model.book import ASK, BID
 from dtccli.model.times import DAY, SECOND
@@ -14,6 +15,12 @@ from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.source import Publisher
 
 
+class _DayRange(NamedTuple):
+    day: int
+    high: float
+    low: float
+
+
 def _or_unset(price: float | None) -> float:
     return UNSET_F64 if price is None else price
 
@@ -21,15 +28,18 @@ def _or_unset(price: float | None) -> float:
 class ReplayPublisher(Publisher):
     def __init__(self, market: ReplayedMarket) -> None:
         self._market = market
-        self._event, self._touch, self._is_over = market.latest, market.touch, market.is_over
+        # These four are what the subscribers last heard.
+        self._event = market.latest_event
+        self._touch = market.touch
+        self._is_over = market.is_over
         self._range = self._day_range()
         self._book_changed = False
         self._shown: dict[int, depth.Levels] = {}
         """For each number of levels, the book that its subscribers have."""
 
-    def _day_range(self) -> tuple[int, float, float] | None:
+    def _day_range(self) -> _DayRange | None:
         totals = self._market.totals
-        return (totals.day, totals.high, totals.low) if totals else None
+        return _DayRange(totals.day, totals.high, totals.low) if totals else None
 
     def snapshot(self) -> Message:
         market = self._market
@@ -44,25 +54,30 @@ class ReplayPublisher(Publisher):
             SessionVolume=0.0,
             TradingStatus=status.value,
         )
-        if (last := market.last) and (totals := market.totals):
-            snapshot.LastTradePrice, snapshot.LastTradeVolume = last.price, last.size
+        last = market.last_trade
+        totals = market.totals
+        if last and totals:
+            snapshot.LastTradePrice = last.price
+            snapshot.LastTradeVolume = last.size
             snapshot.LastTradeDateTime = last.time / SECOND
             snapshot.SessionOpenPrice = totals.open
-            snapshot.SessionHighPrice, snapshot.SessionLowPrice = totals.high, totals.low
+            snapshot.SessionHighPrice = totals.high
+            snapshot.SessionLowPrice = totals.low
             snapshot.SessionVolume = round(totals.volume, 9)
             snapshot.SessionNumTrades = totals.trades
             snapshot.TradingSessionDate = max(totals.day, 0) * DAY // SECOND
         return snapshot
 
     def advance(self, now: int) -> list[Message]:
-        market, updates = self._market, list[Message]()
-        event = None if market.latest is self._event else market.latest
-        self._event, moved = market.latest, market.touch != self._touch
-        self._book_changed = isinstance(event, ReplayBatch) if market.has_depth else moved
-        if moved:
-            self._touch = bid, bid_size, ask, ask_size = market.touch
-            quote = _or_unset(bid), bid_size, _or_unset(ask), ask_size
-            updates.append(m.MarketDataUpdateBidAsk(0, *quote, market.quote_time // SECOND))
+        market = self._market
+        event = None if market.latest_event is self._event else market.latest_event
+        has_new_quote = market.touch != self._touch
+        self._event = market.latest_event
+        self._book_changed = isinstance(event, ReplayBatch) if market.has_depth else has_new_quote
+        updates: list[Message] = []
+        if has_new_quote:
+            self._touch = market.touch
+            updates.append(self._quote_update())
         if isinstance(event, ReplayTrade):
             time = event.time / SECOND
             updates.append(m.MarketDataUpdateTrade(0, event.side, event.price, event.size, time))
@@ -72,29 +87,48 @@ class ReplayPublisher(Publisher):
             updates.append(m.TradingSymbolStatus(0, TradingStatus.CLOSE.value))
         return updates
 
+    def _quote_update(self) -> Message:
+        touch = self._market.touch
+        return m.MarketDataUpdateBidAsk(
+            BidPrice=_or_unset(touch.bid),
+            BidQuantity=touch.bid_size,
+            AskPrice=_or_unset(touch.ask),
+            AskQuantity=touch.ask_size,
+            DateTime=self._market.quote_time // SECOND,
+        )
+
     def _session_updates(self) -> list[Message]:
-        before, self._range = self._range, self._day_range()
-        if self._range is None or self._range == before:
+        """Report a new high or low. A new day gets a whole snapshot."""
+        before = self._range
+        after = self._day_range()
+        self._range = after
+        if after is None or after == before:
             return []
-        day, high, low = self._range
-        if before is None or day != before[0]:
+        if before is None or after.day != before.day:
             return [self.snapshot()]
-        if high != before[1]:
-            return [m.MarketDataUpdateSessionHigh(0, high, day * DAY // SECOND)]
-        return [m.MarketDataUpdateSessionLow(0, low, day * DAY // SECOND)]
+        date = after.day * DAY // SECOND
+        if after.high != before.high:
+            return [m.MarketDataUpdateSessionHigh(0, after.high, date)]
+        return [m.MarketDataUpdateSessionLow(0, after.low, date)]
 
     def _book(self, levels: int) -> depth.Levels:
-        """Data without depth has a book of its quote, so that a ladder can be traded on."""
-        market = self._market
-        if not market.has_depth:
-            bid, bid_size, ask, ask_size = market.touch
-            touch = (BID, bid, bid_size), (ASK, ask, ask_size)
-            return {(side, price): (size, 0) for side, price, size in touch if price is not None}
-        return {
-            (side, price): market.book.sides[side][price]
-            for side, best in ((BID, heapq.nlargest), (ASK, heapq.nsmallest))
-            for price in best(levels, market.book.sides[side])
-        }
+        if not self._market.has_depth:
+            return self._book_of_quote()
+        bids = self._market.book.sides[BID]
+        asks = self._market.book.sides[ASK]
+        book: depth.Levels = {(BID, price): bids[price] for price in heapq.nlargest(levels, bids)}
+        book |= {(ASK, price): asks[price] for price in heapq.nsmallest(levels, asks)}
+        return book
+
+    def _book_of_quote(self) -> depth.Levels:
+        """Make a book of the quote, so that a ladder can trade on data that has no depth."""
+        touch = self._market.touch
+        book: depth.Levels = {}
+        if touch.bid is not None:
+            book[BID, touch.bid] = (touch.bid_size, 0)
+        if touch.ask is not None:
+            book[ASK, touch.ask] = (touch.ask_size, 0)
+        return book
 
     @property
     def _book_time(self) -> int:
@@ -107,7 +141,8 @@ class ReplayPublisher(Publisher):
     def depth_updates(self, levels: int) -> list[Message]:
         if not self._book_changed:
             return []
-        batch, sides = self._event, self._market.book.sides
+        batch = self._event
+        sides = self._market.book.sides
         if isinstance(batch, ReplayBatch) and any(each.action == CLEAR for each in batch.levels):
             return self.depth_snapshot(levels)
         if isinstance(batch, ReplayBatch) and levels == self._market.book_levels:
@@ -115,6 +150,7 @@ class ReplayPublisher(Publisher):
             places = [(each.side, each.price) for each in batch.levels if each.side]
             changes = [((side, price), sides[side].get(price)) for side, price in places]
         else:
-            before, self._shown[levels] = self._shown[levels], self._book(levels)
+            before = self._shown[levels]
+            self._shown[levels] = self._book(levels)
             changes = depth.differences(before, self._shown[levels])
         return depth.batch_of(changes, self._book_time)

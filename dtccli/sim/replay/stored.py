@@ -1,4 +1,4 @@
-"""What a replay needs of stored data, and which of it can be replayed."""
+"""Opens stored data for a replay, and refuses what cannot be replayed."""
 
 import weakref
 from collections.abc import Iterator
@@ -17,33 +17,45 @@ from dtccli.store.recording import SCHEMAS
 from dtccli.store.tables import Table
 
 EVER = 2**62
+"""A time later than any other. Its negative is earlier than any other."""
 
 
 class ReplayData:
-    """One symbol's data. History has only `trades`, which holds bars unless `interval` is ticks."""
+    """This is one symbol's stored data, as tables by name.
+
+    A recording may have several tables. History has only `trades`, which holds bars unless
+    `interval` is ticks.
+    """
 
     def __init__(self, path: Path, notify: Notify) -> None:
         # The copy of a text file is read for as long as the replay lasts.
-        weakref.finalize(self, (cleanup := ExitStack()).close)
+        cleanup = ExitStack()
+        weakref.finalize(self, cleanup.close)
         opened = open_stored(path, cleanup, notify)
-        _require_times_of_day(series := opened.series, path)
-        self.symbol, self.interval, self.grid = series.symbol, series.interval, series.grid
-        self.tick_size, self.is_demo = series.tick_size, series.server == DEMO
-        self.is_complete, self.holes = opened.is_complete, series.holes
+        series = opened.series
+        _require_times_of_day(series, path)
+        self.symbol = series.symbol
+        self.interval = series.interval
+        self.grid = series.grid
+        self.tick_size = series.tick_size
+        self.is_demo = series.server == DEMO
+        self.is_complete = opened.is_complete
+        self.holes = series.holes
         self.is_on_utc_grid = not opened.lacks_session and (
             series.interval.is_tick or not series.session or opened.lies_on(Grid(series.interval))
         )
-        self.tables = {name: parts for name in SCHEMAS if (parts := opened.parts_of(name))}
+        parts_by_table = {name: opened.parts_of(name) for name in SCHEMAS}
+        self.tables = {name: parts for name, parts in parts_by_table.items() if parts}
 
     def read(self, table: str, start: int) -> Iterator[Table]:
         parts = self.tables.get(table, [])
-        is_recorded = any("sequence" in part.schema.names for part in parts[:1])
+        is_recorded = bool(parts) and "sequence" in parts[0].schema.names
         schema = SCHEMAS[table] if is_recorded else schema_for(self.interval)
         return as_stored(parts, schema.names, start)
 
 
 def _require_times_of_day(series: Series, path: Path) -> None:
-    """A bar that is played before it really ended would show the future."""
+    """Refuse bars whose end is not known. A bar that is played too early shows the future."""
     if series.interval.quota:
         raise InvalidInput(
             f"{path} holds {series.interval} bars, which do not say when they end. "

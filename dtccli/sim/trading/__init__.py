@@ -1,1 +1,1 @@
-"""The simulator's broker: accounts, matching, and the requests about them."""
+"""The simulator's broker keeps accounts, matches orders, and answers requests about them."""

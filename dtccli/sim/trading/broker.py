@@ -12,7 +12,7 @@ from dtccli.protocol.enums import OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.protocol.registry import MESSAGE_TYPES
 from dtccli.sim.peer import Peer
-from dtccli.sim.source import Print, MarketSource
+from dtccli.sim.source import MarketSource, Print
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.entry import OrderEntry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
@@ -56,7 +56,9 @@ LISTINGS: dict[type[Message], ListingReplies] = {
         m.OpenOrdersReject,
         lambda: m.OrderUpdate(OrderUpdateReason=_LISTED, NoOrders=1),
     ),
-    m.CurrentPositionsRequest: ListingReplies(m.CurrentPositionsReject, lambda: m.PositionUpdate(NoPositions=1)),
+    m.CurrentPositionsRequest: ListingReplies(
+        m.CurrentPositionsReject, lambda: m.PositionUpdate(NoPositions=1)
+    ),
     m.HistoricalOrderFillsRequest: ListingReplies(
         m.HistoricalOrderFillsReject,
         lambda: m.HistoricalOrderFillResponse(NoOrderFills=1),
@@ -66,7 +68,6 @@ LISTINGS: dict[type[Message], ListingReplies] = {
         lambda: m.AccountBalanceUpdate(NoAccountBalances=1),
     ),
 }
-
 
 
 class Broker:
@@ -163,7 +164,9 @@ class Broker:
             return self._cash_history(request, engine)
         return self._listing(request, engine)
 
-    def _cash_history(self, request: m.HistoricalAccountBalancesRequest, engine: Engine) -> Sequence[Message]:
+    def _cash_history(
+        self, request: m.HistoricalAccountBalancesRequest, engine: Engine
+    ) -> Sequence[Message]:
         if request.TradeAccount not in self._accounts:
             return [m.HistoricalAccountBalancesReject(request.RequestID, "Unknown trade account")]
         return statements.cash_history(engine.ledger, request)

@@ -8,7 +8,14 @@ from dtccli.errors import InvalidInput
 from dtccli.model.prices import decimal_of
 from dtccli.model.times import DAY, SECOND
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import BuySell, OpenCloseTrade, OrderStatus, OrderType, OrderUpdateReason, TimeInForce
+from dtccli.protocol.enums import (
+    BuySell,
+    OpenCloseTrade,
+    OrderStatus,
+    OrderType,
+    OrderUpdateReason,
+    TimeInForce,
+)
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.text import encode_text
 from dtccli.sim.catalog import SimContract

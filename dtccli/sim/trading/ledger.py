@@ -21,8 +21,7 @@ _ENDED = (OrderStatus.FILLED, OrderStatus.CANCELED, OrderStatus.REJECTED)
 
 
 class SimOrder(msgspec.Struct):
-    """This is an order. Prices are in ticks, times in microseconds, and codes are the protocol's.
-    """
+    """An order has prices in ticks, times in microseconds, and the codes of the protocol."""
 
     id: str
     client_id: str

@@ -16,7 +16,7 @@ from dtccli.protocol.enums import (
     TimeInForce,
 )
 from dtccli.protocol.fields import Message
-from dtccli.sim.source import BaseMarket, Print, MarketSource, Wake
+from dtccli.sim.source import BaseMarket, MarketSource, Print, Wake
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.ledger import Ledger, Notice, SimFill, SimOrder, SimPosition
 

@@ -157,7 +157,11 @@ def cash_history(
             cash -= fill.realized
     rows.reverse()
     if not rows:
-        rows.append(m.HistoricalAccountBalanceResponse(request.RequestID, TradeAccount=account, NoAccountBalances=1))
+        rows.append(
+            m.HistoricalAccountBalanceResponse(
+                request.RequestID, TradeAccount=account, NoAccountBalances=1
+            )
+        )
     rows[-1].IsFinalResponse = 1
     return rows
 

@@ -8,7 +8,7 @@ from dtccli.model.times import SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SecurityType, TradingStatus
 from dtccli.sim import catalog
-from dtccli.sim.source import BaseMarket, Print, Publisher, MarketSource
+from dtccli.sim.source import BaseMarket, MarketSource, Print, Publisher
 
 FUTURE = "ESZ26_FUT_CME"
 SPREAD = "ESZ26-ESH27_FUT_CME"
