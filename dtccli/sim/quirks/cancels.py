@@ -1,4 +1,4 @@
-"""Cancels that lose a race, or are refused in misleading words."""
+"""These quirks make a cancel lose a race, or refuse it in misleading words."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,24 +9,28 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, refuse
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.ledger import SimOrder
 
 
 class _CancelQuirk(Quirk):
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if isinstance(request, m.CancelOrder) and (order := self.target_of(request)):
-            self.on_cancel(client, request, order, onward)
-        else:
-            onward(request)
+    """Quirks of this kind take over each cancel that the honest broker would carry out."""
+
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        if isinstance(request, m.CancelOrder):
+            order = self.target_of(request)
+            if order:
+                self.on_cancel(client, request, order, onward)
+                return
+        onward(request)
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         raise NotImplementedError
 
     def fill(self, server_id: str) -> None:
-        """At the order's own price, wherever the market is."""
+        """Fill an order at its own price, wherever the market is."""
         with self.services.broker.engine() as engine:
             order = engine.ledger.orders[server_id]
             if order.is_active:
@@ -38,27 +42,27 @@ class FillUnderCancel(_CancelQuirk):
     name = "fill-under-cancel"
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         with self.ledger() as ledger:
-            position = ledger.positions.get(order.account, {}).get(order.symbol)
-        reduces = position and position.quantity * order.direction < 0
+            held = ledger.quantity_held(order.account, order.symbol)
+        reduces = held * order.direction < 0
         if not (reduces or order.linked):
             self.fill(order.id)
         onward(request)
 
 
 class RefusalBeforeFill(_CancelQuirk):
-    """The ledger has the fill at once. Its news is late, and other news queues behind it."""
+    """The order fills at once, but that news comes late, and other news queues behind it."""
 
     name = "refusal-before-fill"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._held: list[Callable[[], None]] | None = None
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         if not order.is_active:
             onward(request)
@@ -76,8 +80,9 @@ class RefusalBeforeFill(_CancelQuirk):
             self._held.append(partial(onward, update))
 
     def _release(self) -> None:
-        held, self._held = self._held, None
-        for push in held or ():
+        held = self._held or []
+        self._held = None
+        for push in held:
             push()
 
 
@@ -85,11 +90,11 @@ class CancelRefused(_CancelQuirk):
     name = "cancel-refused"
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         refuse(client, request, "The order cannot be canceled now", order.status)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         refused = OrderUpdateReason.ORDER_CANCEL_REJECTED
         if isinstance(message, m.OrderUpdate) and message.OrderUpdateReason == refused:
             message = replace(message, OrderStatus=OrderStatus.REJECTED.value)
@@ -99,12 +104,13 @@ class CancelRefused(_CancelQuirk):
 class AlreadyPendingCancel(_CancelQuirk):
     name = "already-pending-cancel"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         self._pending: dict[frozenset[str], list[m.CancelOrder]] = {}
+        """For each pair whose first cancel is being held up, the cancels refused since."""
 
     def on_cancel(
-        self, client: Session, request: m.CancelOrder, order: SimOrder, onward: Onward
+        self, client: SimSession, request: m.CancelOrder, order: SimOrder, onward: Onward
     ) -> None:
         pair = frozenset((order.id, order.linked))
         if not order.linked:

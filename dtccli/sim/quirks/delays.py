@@ -1,4 +1,4 @@
-"""News that comes late."""
+"""These quirks make news come late."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ from dtccli.model.prices import decimal_of
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Services, Session
+from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.broker import numbered
 from dtccli.sim.trading.ledger import SimPosition
@@ -18,7 +18,7 @@ _PROMPT = (m.EncodingResponse, m.LogonResponse, m.Logoff, m.Heartbeat)
 class SlowAnswers(Quirk):
     name = "slow-answers"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, _PROMPT):
             onward(message)
         else:
@@ -26,11 +26,14 @@ class SlowAnswers(Quirk):
 
 
 class LatePositions(Quirk):
-    """A listing shows what was last pushed. Flatten (209) still closes the true position."""
+    """Positions are pushed late, and a listing shows what was last pushed.
+
+    Flatten (209) still closes the true position.
+    """
 
     name = "late-positions"
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: SimServices) -> None:
         super().__init__(services)
         with self.ledger() as ledger:
             self._shown = {
@@ -52,16 +55,16 @@ class LatePositions(Quirk):
         )
         onward(update)
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        options, market_of = self.services.options, self.services.market_of
-        if not (
-            isinstance(request, m.CurrentPositionsRequest)
-            and request.TradeAccount in ("", *options.accounts)
-        ):
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        if isinstance(request, m.CurrentPositionsRequest) and self.is_for_known_account(request):
+            self._list_shown(client, request)
+        else:
             onward(request)
-            return
+
+    def _list_shown(self, client: SimSession, request: m.CurrentPositionsRequest) -> None:
+        source = self.services.source
         rows = [
-            statements.position_update(account, position, market_of(symbol), options.clock())
+            statements.position_update(account, position, source.market(symbol), source.now())
             for (account, symbol), position in self._shown.items()
             if request.TradeAccount in ("", account)
         ]

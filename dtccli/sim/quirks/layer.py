@@ -19,7 +19,7 @@ from dtccli.sim.quirks import (
 )
 from dtccli.sim.quirks.names import quirks_meant_by
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Options, Services, Session
+from dtccli.sim.session import Options, SimServices, SimSession
 
 WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     # The form of what is sent. Sparseness is judged on what the client would really have got.
@@ -82,12 +82,14 @@ WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
 
 
 def _chain(hooks: Iterable[Callable[..., None]], last: Onward) -> Onward:
+    """Join hooks into one call, in which each has the next as its `onward`, and then `last`."""
+    chain = last
     for hook in reversed(list(hooks)):
-        last = partial(hook, onward=last)
-    return last
+        chain = partial(hook, onward=chain)
+    return chain
 
 
-class QuirkyServices(Services):
+class QuirkyServices(SimServices):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         chosen = quirks_meant_by(options.quirks)
@@ -98,10 +100,10 @@ class QuirkyServices(Services):
 
     @property
     def is_settled(self) -> bool:
-        """Whether no quirk is holding anything back."""
+        """Tell whether every quirk has sent all that it held back."""
         return not any(quirk.waiting for quirk in self.quirks)
 
-    def open_session(self) -> Session:
+    def open_session(self) -> SimSession:
         return QuirkySession(self)
 
     def _broadcast(self, messages: list[Message]) -> None:
@@ -120,12 +122,14 @@ class QuirkyServices(Services):
         super()._broadcast([update])
 
 
-class QuirkySession(Session):
+class QuirkySession(SimSession):
     def __init__(self, services: QuirkyServices) -> None:
         super().__init__(services)
-        self._quirks = quirks = services.quirks
-        self._inward = _chain((partial(each.on_request, self) for each in quirks), super()._serve)
-        self._outward = _chain((partial(each.on_send, self) for each in quirks[::-1]), super().send)
+        self._quirks = services.quirks
+        request_hooks = [partial(quirk.on_request, self) for quirk in self._quirks]
+        send_hooks = [partial(quirk.on_send, self) for quirk in reversed(self._quirks)]
+        self._inward = _chain(request_hooks, super()._serve)
+        self._outward = _chain(send_hooks, super().send)
 
     def _serve(self, request: Message) -> None:
         self._inward(request)

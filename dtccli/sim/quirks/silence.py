@@ -1,4 +1,4 @@
-"""Requests that get no answer and have no effect."""
+"""These quirks ignore requests, which then get no answer and have no effect."""
 
 from typing import ClassVar
 
@@ -6,14 +6,14 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 from dtccli.sim import definitions
 from dtccli.sim.quirks.quirk import Onward, Quirk
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 from dtccli.sim.trading.entry import Amendment
 
 
 class _Ignoring(Quirk):
     ignored: ClassVar[tuple[type[Message], ...]]
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, self.ignored):
             onward(request)
 
@@ -46,8 +46,9 @@ class QuotesIgnored(_Ignoring):
 class CancelNeedsAllIds(Quirk):
     name = "cancel-needs-all-ids"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if not isinstance(request, Amendment) or (
-            request.ServerOrderID and request.ClientOrderID and request.TradeAccount
-        ):
-            onward(request)
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        if isinstance(request, Amendment):
+            ids = (request.ServerOrderID, request.ClientOrderID, request.TradeAccount)
+            if not all(ids):
+                return
+        onward(request)

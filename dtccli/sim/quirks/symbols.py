@@ -1,27 +1,30 @@
-"""One instrument under several names, and definitions that mislead."""
+"""These quirks give one instrument several names, or send definitions that mislead."""
 
 from msgspec.structs import replace
 
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
-from dtccli.sim.catalog import Contract
+from dtccli.sim.catalog import SimContract
 from dtccli.sim.quirks.quirk import NewOrder, Onward, Quirk, reject_orders
-from dtccli.sim.session import Session
+from dtccli.sim.session import SimSession
 
 DELIMITER = "-"
 _REPORTS = (m.OrderUpdate, m.HistoricalOrderFillResponse, m.PositionUpdate)
 
 
-def _split(quirk: Quirk, name: str, delimiter: str) -> Contract | None:
-    """The contract that a name such as ESZ4-CME stands for."""
+def _contract_named(quirk: Quirk, name: str, delimiter: str) -> SimContract | None:
+    """Return the contract that a name with an exchange, such as ESZ4-CME, stands for."""
     symbol, _, exchange = name.rpartition(delimiter)
     contract = quirk.contract(symbol)
     return contract if contract and contract.product.exchange == exchange else None
 
 
 class _NamingExchanges(Quirk):
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
-        if isinstance(message, _REPORTS) and (contract := self.contract(message.Symbol)):
+    """Quirks of this kind name the exchange on orders, fills and positions."""
+
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
+        contract = self.contract(message.Symbol) if isinstance(message, _REPORTS) else None
+        if contract:
             message = replace(message, Exchange=contract.product.exchange)
         onward(message)
 
@@ -29,12 +32,13 @@ class _NamingExchanges(Quirk):
 class SymbolDelimiter(_NamingExchanges):
     name = "symbol-delimiter"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if contract := _split(self, getattr(request, "Symbol", ""), DELIMITER):
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        contract = _contract_named(self, getattr(request, "Symbol", ""), DELIMITER)
+        if contract:
             request = replace(request, Symbol=contract.symbol, Exchange=contract.product.exchange)
         onward(request)
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.LogonResponse):
             message = replace(message, SymbolExchangeDelimiter=DELIMITER)
         super().on_send(client, message, onward)
@@ -43,15 +47,17 @@ class SymbolDelimiter(_NamingExchanges):
 class ExchangeRequired(_NamingExchanges):
     name = "exchange-required"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if not getattr(request, "Symbol", "") or getattr(request, "Exchange", True):
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        names_symbol = bool(getattr(request, "Symbol", ""))
+        has_empty_exchange = getattr(request, "Exchange", None) == ""
+        if not (names_symbol and has_empty_exchange):
             onward(request)
 
 
 class PositionWithoutExchange(_NamingExchanges):
     name = "position-without-exchange"
 
-    def on_send(self, client: Session, message: Message, onward: Onward) -> None:
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.PositionUpdate):
             onward(replace(message, Exchange=""))
         else:
@@ -61,13 +67,12 @@ class PositionWithoutExchange(_NamingExchanges):
 class DottedDefinitions(Quirk):
     name = "dotted-definitions"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
-        if isinstance(request, m.SecurityDefinitionForSymbolRequest) and (
-            contract := _split(self, request.Symbol, ".")
-        ):
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
+        contract = _contract_named(self, getattr(request, "Symbol", ""), ".")
+        if contract and isinstance(request, m.SecurityDefinitionForSymbolRequest):
             definition = contract.definition(request.RequestID)
             client.send(replace(definition, Symbol=request.Symbol, IsFinalMessage=1))
-        elif isinstance(request, NewOrder) and _split(self, request.Symbol, "."):
+        elif contract and isinstance(request, NewOrder):
             reject_orders(client, request, "Unknown symbol")
         else:
             onward(request)
@@ -76,7 +81,7 @@ class DottedDefinitions(Quirk):
 class StubDefinitions(Quirk):
     name = "stub-definitions"
 
-    def on_request(self, client: Session, request: Message, onward: Onward) -> None:
+    def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if isinstance(request, m.SecurityDefinitionForSymbolRequest) and not self.contract(
             request.Symbol
         ):
