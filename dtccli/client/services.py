@@ -1,4 +1,4 @@
-"""One connection, and all that works over it. `Client` is its public face."""
+"""The parts of the client that share one connection. `Client` is their public face."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -7,9 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
 from dtccli.client.market.feed import Feed
-from dtccli.client.market.relayfeed import RelayFeed
-from dtccli.client.market.relaywatch import RelayWatch
-from dtccli.client.market.watch import Watch
+from dtccli.client.market.relay import RelayedSymbols, RelayFeed
+from dtccli.client.market.watch import RequestedSymbols, SymbolSource, Watch
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Notify
 from dtccli.client.session.relay import NO_REQUESTS, RelayConnection
@@ -32,7 +31,11 @@ if TYPE_CHECKING:
 
 
 class Services:
-    """It logs on at its first request. Trading and history are imported only when used."""
+    """Owns a connection, and makes the parts that work over it as they are needed.
+
+    It logs on at its first request. Trading and history are imported only when used, so that
+    other commands start fast. `make_data` connects to the data profile's server.
+    """
 
     _connection_type = Connection
 
@@ -54,6 +57,11 @@ class Services:
     def _make_feed(self) -> Feed:
         return Feed(self.connection)
 
+    def _make_symbol_source(self, watch: Watch) -> SymbolSource:
+        if not self.connection.is_reconnecting:
+            self.connection.ensure()
+        return RequestedSymbols(watch)
+
     def __enter__(self) -> Self:
         return self
 
@@ -70,19 +78,20 @@ class Services:
 
     @property
     def data(self) -> "Services":
-        """Where market data and history come from: the data profile's server, or else this one."""
+        """The services for market data and history: the data profile's, or else these."""
         if not (self._make_data and self.settings.data_profile):
             return self
         with self._data_lock:
-            self._data = self._data or self.cleanup.enter_context(self._make_data())
+            if self._data is None:
+                self._data = self.cleanup.enter_context(self._make_data())
             return self._data
 
     def relay(self, symbols: Sequence[str]) -> "RelayServices":
-        """A further connection to the data's server, for these symbols or else for all."""
+        """Make a relay connection to the data's server, for these symbols or else for all."""
         return RelayServices(self.data.settings, self.data.connection.notify, symbols)
 
     def known(self, symbol: str) -> Instrument:
-        """For showing prices: whichever server has defined it so far."""
+        """Return the definition that either server has given so far, without asking for it."""
         own = self.symbols.known(symbol)
         return self._data.symbols.known(symbol) if own.is_stub and self._data else own
 
@@ -95,12 +104,12 @@ class Services:
         reconnect: bool = True,
         quiet: bool = False,
     ) -> Watch:
+        """Make a watch of the data's server. `Watch` explains the arguments."""
         data = self.data
-        if not data.connection.is_reconnecting:
-            data.connection.ensure()
         return Watch(
             data._feed,
             data.symbols,
+            data._make_symbol_source,
             symbols,
             kinds,
             levels=levels,
@@ -148,8 +157,15 @@ class Services:
     ) -> "LiveAccount":
         from dtccli.client.account.live import LiveAccount
 
-        parts = self.connection, self.symbols, self.listings
-        return LiveAccount(*parts, account, on_event, fills=fills, profits=profits)
+        return LiveAccount(
+            self.connection,
+            self.symbols,
+            self.listings,
+            account,
+            on_event,
+            fills=fills,
+            profits=profits,
+        )
 
     def changes(
         self, account: str, *, reconnect: bool, fills: bool = False, profits: bool = False
@@ -160,37 +176,45 @@ class Services:
         return Changes(self.connection, follow, reconnect=reconnect)
 
     def wait_for(self, order_id: str, max_wait: float | None) -> "Outcome":
+        """Wait until the order has filled, been cancelled or been rejected."""
         deadline = Deadline(max_wait)
         return self.desk.wait(self.reports.find(order_id), deadline)
 
     def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
+        """Describe the history to download, with defaults for the zone and the range."""
         options["tz"] = options.get("tz") or self.settings.tz
-        return make_series(
-            symbol, interval, self.data.settings.server, **options
-        ).with_default_range()
+        series = make_series(symbol, interval, self.data.settings.server, **options)
+        return series.with_default_range()
 
     def download(
         self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False
     ) -> Iterator["Table"]:
+        """Download a series as tables. `Download` explains `tail` and `strict`."""
         from dtccli.client.history.download import Download
 
-        return iter(
-            Download(self.data.settings, series, self.connection.notify, tail, strict=strict)
-        )
+        download = Download(self.data.settings, series, self.connection.notify, tail, strict=strict)
+        return iter(download)
 
 
 class RelayServices(Services):
-    """Market data as the server pushes it. History has its own connection, which is no relay."""
+    """Takes market data as the server pushes it, and requests nothing.
+
+    History still works, since it has a connection of its own, which is no relay.
+    """
 
     _connection_type = RelayConnection
     _feed: RelayFeed
 
     def __init__(self, settings: Settings, notify: Notify, symbols: Sequence[str]) -> None:
-        self._settings, self._wanted = settings, symbols
+        self._settings = settings
+        self._wanted = symbols
         super().__init__(settings, notify)
 
     def _make_feed(self) -> RelayFeed:
         return RelayFeed(self.connection, self._wanted)
+
+    def _make_symbol_source(self, watch: Watch) -> SymbolSource:
+        return RelayedSymbols(self._feed, watch)
 
     @property
     def settings(self) -> Settings:
@@ -203,22 +227,3 @@ class RelayServices(Services):
     def known(self, symbol: str) -> Instrument:
         ticker = self._feed.tickers.get(symbol)
         return ticker.instrument if ticker else Instrument(symbol)
-
-    def watch(
-        self,
-        symbols: Sequence[str],
-        kinds: Sequence[type] = (),
-        *,
-        levels: int | None = None,
-        reconnect: bool = True,
-        quiet: bool = False,
-    ) -> RelayWatch:
-        return RelayWatch(
-            self._feed,
-            self.symbols,
-            symbols,
-            kinds,
-            levels=levels,
-            reconnect=reconnect,
-            quiet=quiet,
-        )

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from os import PathLike
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Deadline
-from dtccli.errors import DtcError, InvalidInput, NoAnswer, combined
+from dtccli.errors import DtcError, InvalidInput
 from dtccli.files import user_path
 from dtccli.model.market import Bar, BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Fill, Order, Position
@@ -16,22 +16,25 @@ from dtccli.model.times import Interval, Span, to_micros
 
 Item = TypeVar("Item")
 Market = TypeVar("Market", Quote, Trade, Depth)
+AccountEvent = Order | Fill | Position | Gap
 
 
 class Until:
-    """When a stream ends: after a duration counted from now, or if asked, at a lost link."""
+    """Says when a stream ends: after `seconds` from now, or without `reconnect` at a lost link."""
 
     def __init__(self, seconds: float | None, reconnect: bool) -> None:
         self.deadline = Deadline(seconds)
         self.reconnect = reconnect
 
     def drain(self, poll: Callable[[float], Iterable[Item]]) -> Iterator[Item]:
+        """Yield what `poll` gives until the time is up, and then what is still waiting."""
         while not self.deadline.passed:
             yield from poll(self.deadline.slice)
         yield from poll(0)
 
 
 def first(services: Services, symbol: str, kind: type[Market], levels: int | None = None) -> Market:
+    """Return a symbol's first quote, trade or book."""
     with services.watch([symbol], [kind], levels=levels, reconnect=False) as watch:
         found = watch.first_of_each()[symbol]
     if isinstance(found, DtcError):
@@ -47,11 +50,13 @@ def market(
     until: Until,
     levels: int | None = None,
 ) -> Generator[Market | Gap, None, None]:
+    """Yield the symbols' quotes, trades or books, and the gaps among them."""
     with services.watch(symbols, [kind], levels=levels, reconnect=until.reconnect) as watch:
         yield from (each for each in until.drain(watch.poll) if isinstance(each, (kind, Gap)))
 
 
 def bar_interval(interval: Span) -> Interval:
+    """Parse the interval of live bars, and refuse one that they cannot have."""
     parsed = Interval.parse(interval)
     if parsed.is_tick or parsed.is_daily:
         raise InvalidInput(
@@ -64,50 +69,51 @@ def bar_interval(interval: Span) -> Interval:
 def bars(
     services: Services, symbol: str, interval: Interval, until: Until
 ) -> Generator[Bar | Gap, None, None]:
+    """Yield each live bar as it ends, and the gaps among them."""
     from dtccli.client.market.bars import Bars
 
+    fetch = partial(stored_bars, services, symbol, interval)
     with services.watch([symbol], [Trade, Quote], reconnect=until.reconnect) as watch:
-        yield from until.drain(
-            Bars(watch, interval, partial(stored_bars, services, symbol, interval)).poll
-        )
+        yield from until.drain(Bars(watch, interval, fetch).poll)
 
 
 def stored_bars(
     services: Services, symbol: str, interval: Interval, start: int, end: int | None
 ) -> list[Bar]:
-    rows = (
-        row
-        for table in services.download(Series(symbol, interval, start, end))
-        for row in table.to_pylist()
-        if row["close"] is not None
-    )
-    # Sierra Chart stamps a bar with its first trade's time. An unset price must not become 0.
-    return [
-        Bar(
-            symbol,
-            interval.floor(to_micros(row.pop("time"))),
-            **dict.fromkeys(("open", "high", "low"), row["close"])
-            | {k: v for k, v in row.items() if v is not None},
-        )
-        for row in rows
-    ]
+    """Download the server's bars from `start` up to `end`, both in microseconds."""
+    found = []
+    for table in services.download(Series(symbol, interval, start, end)):
+        for row in table.to_pylist():
+            if row["close"] is not None:
+                found.append(_bar_of_row(symbol, interval, row))
+    return found
 
 
-def account(
-    services: Services, until: Until
-) -> Generator[Order | Fill | Position | Gap, None, None]:
-    def run() -> Generator[Order | Fill | Position | Gap, None, None]:
-        with services.changes(
-            services.settings.account, fills=True, reconnect=until.reconnect
-        ) as changes:
-            changes.skip_present_state()
-            yield Order()  # taken below, so that it listens from here on
-            for each in until.drain(changes.poll):
-                if isinstance(each, Order | Fill | Position | Gap):
-                    yield each
+def _bar_of_row(symbol: str, interval: Interval, row: dict[str, Any]) -> Bar:
+    # Sierra Chart stamps a bar with its first trade's time.
+    start = interval.floor(to_micros(row.pop("time")))
+    values = {name: value for name, value in row.items() if value is not None}
+    for name in ("open", "high", "low"):
+        values.setdefault(name, row["close"])  # an unset price must not become 0
+    return Bar(symbol, start, **values)
 
-    next(stream := run())
+
+def account(services: Services, until: Until) -> Generator[AccountEvent, None, None]:
+    """Return a stream of the account's changes from this call on, however late it is read."""
+    stream = _account_events(services, until)
+    next(stream)  # a generator does nothing until it is read, and this one must listen now
     return stream
+
+
+def _account_events(services: Services, until: Until) -> Generator[AccountEvent, None, None]:
+    """Yield a placeholder once it is listening, and then the events."""
+    name = services.settings.account
+    with services.changes(name, fills=True, reconnect=until.reconnect) as changes:
+        changes.skip_present_state()
+        yield Order()
+        for event in until.drain(changes.poll):
+            if isinstance(event, AccountEvent):
+                yield event
 
 
 def record(
@@ -118,26 +124,12 @@ def record(
     flush: float,
     until: Until,
 ) -> dict[str, int]:
+    """Record the symbols into the dataset `out`, and return the number of rows of each table."""
     from dtccli.client.market import recorder
     from dtccli.store.partitions import warn_of_numeric_symbols
-    from dtccli.store.recording import SCHEMAS, Recording
 
-    kinds, definitions = (
-        [Trade, Quote, BookChange][: 2 + (levels is not None)],
-        services.data.symbols,
-    )
-    warn_of_numeric_symbols(root := user_path(out), services.connection.notify, symbols)
+    root = user_path(out)
+    warn_of_numeric_symbols(root, services.connection.notify, symbols)
+    kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
     watch = services.watch(symbols, kinds, levels=levels, reconnect=until.reconnect)
-    scaled = {each.symbol: not each.is_stub for each in definitions.define_all(symbols)}
-    for symbol in scaled:
-        # The answer that did not come may have had a multiplier, and files outlive warnings.
-        if not scaled[symbol] and definitions.met_silence(symbol):
-            raise NoAnswer(f"nothing was recorded: {definitions.no_definition(symbol)}")
-    with (
-        Recording(root, scaled, services.data.settings.server) as recording,
-        watch,
-    ):
-        recorder.record(watch, recording, flush, until.deadline.seconds)
-        if missing := [each for each in map(watch.failure, watch.symbols) if each]:
-            raise combined(missing)
-    return {table: recording.written[table] for table in SCHEMAS}
+    return recorder.record(watch, root, flush, until.deadline.seconds)

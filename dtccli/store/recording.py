@@ -1,7 +1,11 @@
-"""Live data on disk: TABLE/symbol=S/date=D/part-N.parquet, each part finished before it appears."""
+"""Writing live data to disk, as TABLE/symbol=S/date=D/part-N.parquet.
+
+Each part is finished before it appears, so a reader never meets half a file.
+"""
 
 import time
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from contextlib import ExitStack
 from operator import attrgetter
 from pathlib import Path
@@ -34,7 +38,12 @@ RECORDING_VERSION = 1
 PARTS = "part-*.parquet"
 MOST_HELD = 500_000  # events, so that memory is level however fast they come
 _READ_ATTEMPTS = 5
-_NUMBER, _TEXT = pa.float64(), pa.string()
+_READ_PAUSE = 0.1
+_NUMBER = pa.float64()
+_TEXT = pa.string()
+
+_Key = tuple[str, str]
+"""A table's name and a symbol."""
 
 
 def _schema(**columns: pa.DataType) -> pa.Schema:
@@ -61,47 +70,79 @@ _MUST_MATCH = {
     "dtc.replay": "replayed data and live data",
     "dtc.scaled": "prices with and without a definition to scale them",
 }
+"""The labels that all parts of a symbol share, each with what a difference would mix."""
 _TABLES: dict[type, str] = {Trade: "trades", Quote: "quotes", BookChange: "depth"}
+_VALUES = {table: attrgetter(*schema.names[2:]) for table, schema in SCHEMAS.items()}
+"""For each table, a function that gives an event's columns after the time and the sequence."""
 
 
 class Recording:
+    """Holds events in memory, and writes them as new parts at each `flush`.
+
+    `scaled` has the symbols known at the start, each with whether a definition gave its prices
+    their scale. Others can join through `include`.
+    """
+
     def __init__(self, root: Path, scaled: dict[str, bool], server: str) -> None:
-        """`scaled` has each symbol, and whether a definition gave its prices their scale."""
         self.written: Counter[str] = Counter()
+        """The number of rows written to each table."""
         self._root = user_path(root)
         self._scaled = scaled
         self._server = server
-        self._rows: dict[tuple[str, str], list[tuple[object, ...]]] = defaultdict(list)
-        self._tables: dict[tuple[str, str], list[Table]] = defaultdict(list)
-        """What came before those rows, and is in columns already."""
+        self._rows: dict[_Key, list[tuple[object, ...]]] = defaultdict(list)
+        self._tables: dict[_Key, list[Table]] = defaultdict(list)
+        """What came before `_rows`, and is in columns already."""
         self._held = 0
         self._touch: dict[str, tuple[object, ...]] = {}
+        """Each symbol's last recorded bid and ask, with their sizes."""
         self._left_off: dict[str, int | None] = {}
         """For each symbol not yet heard from: where an earlier run's data ends."""
         self._sequence = now_micros()  # so that it goes on rising from run to run
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            for symbol in self._scaled:
-                stack.enter_context(writing(self._root / partition_of(symbol)))
-                self._left_off[symbol] = self._end_of_earlier_run(symbol)
-            try:
-                work = work_folder(self._root, partition_of(min(self._scaled)))
-                self._temporary = stack.enter_context(emptied(work)) / "part.tmp"
-            except OSError as error:
-                raise cannot_write(self._root, error) from None
-            self._cleanup = stack.pop_all()
+        if self._scaled:
+            self._claim(self._scaled, with_work_folder=True)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
     @property
+    def symbols(self) -> set[str]:
+        return set(self._scaled)
+
+    def include(self, symbol: str, *, scaled: bool) -> None:
+        """Add a symbol to a recording under way. Raise `FileError` if the dataset refuses it."""
+        is_first = not self._scaled
+        self._scaled[symbol] = scaled
+        try:
+            self._claim([symbol], with_work_folder=is_first)
+        except FileError:
+            del self._scaled[symbol]
+            raise
+
+    def _claim(self, symbols: Collection[str], *, with_work_folder: bool) -> None:
+        """Lock the symbols against other recorders, and find where their earlier data ends."""
+        with ExitStack() as stack:
+            for symbol in symbols:
+                stack.enter_context(writing(self._root / partition_of(symbol)))
+                self._left_off[symbol] = self._end_of_earlier_run(symbol)
+            if with_work_folder:
+                try:
+                    # It is named for a symbol that we have locked, so nobody else uses it.
+                    folder = work_folder(self._root, partition_of(min(symbols)))
+                    self._temporary = stack.enter_context(emptied(folder)) / "part.tmp"
+                except OSError as error:
+                    raise cannot_write(self._root, error) from None
+            self._cleanup.push(stack.pop_all())
+
+    @property
     def is_full(self) -> bool:
         return self._held >= MOST_HELD
 
     def add(self, event: Trade | Quote | BookChange | Gap) -> None:
+        """Hold an event for the next flush. A quote with the same bid and ask makes no row."""
         self._sequence += 1
         self._held += 1
         if isinstance(event, Gap):
@@ -121,7 +162,7 @@ class Recording:
         )
 
     def add_run(self, run: TradeRun) -> None:
-        """The same as adding each of its events."""
+        """Hold a run of trades, with the same result as `add` for each of its events."""
         touches = [self._touch.get(symbol) for symbol in run.symbols]
         # With its touch on record, a symbol has begun, and none of these quotes makes a row.
         if touches != list(run.touches):
@@ -135,34 +176,37 @@ class Recording:
             own = run.symbol == place
             self._gather(("trades", symbol)).append(_trades_table(run.take(own), sequence[own]))
 
-    def _gather(self, key: tuple[str, str]) -> list[Table]:
-        """All that is held of one table and symbol, in columns."""
-        if rows := self._rows.pop(key, None):
-            columns = list(map(list, zip(*rows, strict=True)))
-            self._tables[key].append(pa.table(columns, schema=SCHEMAS[key[0]]))
+    def _gather(self, key: _Key) -> list[Table]:
+        """Turn the held rows of one table and symbol into columns, and return all that is held."""
+        table, _ = key
+        rows = self._rows.pop(key, None)
+        if rows:
+            columns = [list(column) for column in zip(*rows, strict=True)]
+            self._tables[key].append(pa.table(columns, schema=SCHEMAS[table]))
         return self._tables[key]
 
     def _begin(self, symbol: str, micros: int) -> None:
-        end = max(micros, now_micros())
-        if (start := self._left_off.pop(symbol)) is not None:
-            self.add(
-                Gap(symbol, from_micros(start), from_micros(end), "dtc record was not running")
-            )
-            self._sequence += 1
-        else:
+        """Note a symbol's first data. The time since an earlier run ended is a gap."""
+        start = self._left_off.pop(symbol)
+        end = from_micros(max(micros, now_micros()))
+        if start is None:
             # An empty part lets a query of the gaps run before there are any.
-            self._write(
-                "gaps", symbol, f"{from_micros(end):%Y-%m-%d}", SCHEMAS["gaps"].empty_table()
-            )
+            self._write("gaps", symbol, f"{end:%Y-%m-%d}", SCHEMAS["gaps"].empty_table())
+        else:
+            self.add(Gap(symbol, from_micros(start), end, "dtc record was not running"))
+            self._sequence += 1
 
     def flush(self) -> None:
+        """Write all that is held, table by table in the order of `SCHEMAS`."""
         self._held = 0
         for key in list(self._rows):
             self._gather(key)
-        for table, symbol in sorted(self._tables, key=lambda key: list(SCHEMAS).index(key[0])):
-            rows = pa.concat_tables(self._tables.pop((table, symbol)))
-            for day, part in split_by_period(rows, "D"):
-                self._write(table, symbol, day, part)
+        for table in SCHEMAS:
+            symbols = [symbol for held_table, symbol in self._tables if held_table == table]
+            for symbol in symbols:
+                rows = pa.concat_tables(self._tables.pop((table, symbol)))
+                for day, part in split_by_period(rows, "D"):
+                    self._write(table, symbol, day, part)
 
     def _write(self, table: str, symbol: str, day: str, rows: Table) -> None:
         number = rows["sequence"][0].as_py() if rows.num_rows else self._sequence
@@ -186,6 +230,10 @@ class Recording:
         }
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
+        """Return the time of the symbol's last stored trade, or else of its last quote.
+
+        This also checks that the stored parts are of our kind, and carries their sequence on.
+        """
         times: dict[str, int] = {}
         for table in ("trades", "quotes", "depth"):
             if found := _end_of(self._root / table / partition_of(symbol)):
@@ -193,16 +241,16 @@ class Recording:
                 self._refuse_mixture(label, symbol)
                 times[table] = int(times_of(row).max(initial=0))
                 # A burst can use numbers up faster than the clock makes them.
-                self._sequence = max([self._sequence, *filter(None, row["sequence"].to_pylist())])
+                for sequence in row["sequence"].to_pylist():
+                    self._sequence = max(self._sequence, sequence or 0)
         return times.get("trades", times.get("quotes"))
 
     def _refuse_mixture(self, label: dict[bytes, bytes], symbol: str) -> None:
+        ours = self._label(symbol)
         for key, mixture in _MUST_MATCH.items():
-            if label.get(key.encode(), b"").decode() != self._label(symbol).get(key, ""):
+            stored = label.get(key.encode(), b"").decode()
+            if stored != ours.get(key, ""):
                 raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
-
-
-_VALUES = {table: attrgetter(*schema.names[2:]) for table, schema in SCHEMAS.items()}
 
 
 def _trades_table(run: TradeRun, sequence: Column) -> Table:
@@ -217,23 +265,31 @@ def _trades_table(run: TradeRun, sequence: Column) -> Table:
 
 
 def _last_part(folder: Path) -> Path | None:
-    days = sorted(folder.glob("date=*"), reverse=True)
-    return next(filter(None, (max(day.glob(PARTS), default=None) for day in days)), None)
+    for day in sorted(folder.glob("date=*"), reverse=True):
+        parts = list(day.glob(PARTS))
+        if parts:
+            return max(parts)
+    return None
 
 
 def _end_of(folder: Path) -> tuple[Table, dict[bytes, bytes]] | None:
-    """The last row of one symbol in one table, and its label."""
+    """Return the last row of one symbol in one table, and its part's label."""
     for attempt in range(1, _READ_ATTEMPTS + 1):
-        if (part := _last_part(folder)) is None:
+        part = _last_part(folder)
+        if part is None:
             break
         try:
-            with part.open("rb") as opened:
-                file = pq.ParquetFile(opened)
-                groups = list(range(file.num_row_groups))[-1:]
-                rows = file.read_row_groups(groups, ["time", "sequence"])
-                return rows.slice(max(rows.num_rows - 1, 0)), file.metadata.metadata or {}
+            return _last_row(part)
         except (OSError, ValueError) as error:
             if isinstance(error, ValueError) or attempt == _READ_ATTEMPTS:
                 raise FileError(f"cannot read {part}: {error}") from None
-            time.sleep(0.1)  # it may just have been merged into another
+            time.sleep(_READ_PAUSE)  # it may just have been merged into another
     return None
+
+
+def _last_row(part: Path) -> tuple[Table, dict[bytes, bytes]]:
+    with part.open("rb") as opened:
+        file = pq.ParquetFile(opened)
+        last_group = [file.num_row_groups - 1] if file.num_row_groups else []
+        rows = file.read_row_groups(last_group, ["time", "sequence"])
+        return rows.slice(max(rows.num_rows - 1, 0)), file.metadata.metadata or {}

@@ -153,7 +153,7 @@ def _follow(app: App, symbol: str, interval: "Interval", limit: Limit, reconnect
 
 
 def _show(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
-    from dtccli.client.market.candles import Candles
+    from dtccli.client.market.bars import Candles
     from dtccli.client.streams import stored_bars
     from dtccli.ui.screens.livechart import LiveChart
     from dtccli.ui.screens.owntrading import OwnTrading

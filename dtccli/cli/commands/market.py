@@ -195,10 +195,10 @@ def _record_relayed(
     flush: float,
     duration: float | None,
 ) -> dict[str, int]:
-    from dtccli.client.market import relayrecorder
+    from dtccli.client.market import recorder
     from dtccli.files import user_path
     from dtccli.model.market import BookChange, Quote, Trade
 
     kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
     watch = app.use_relay(symbols).watch(symbols, kinds, levels=levels, reconnect=reconnect)
-    return relayrecorder.record(watch, user_path(out), flush, duration)
+    return recorder.record(watch, user_path(out), flush, duration)

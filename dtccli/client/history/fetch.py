@@ -1,7 +1,7 @@
-"""One history request on a connection of its own, which carries no heartbeats."""
+"""Making one history request, on a connection of its own, which carries no heartbeats."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from dtccli.client.history.inflate import Inflater
 from dtccli.client.history.stream import RecordStream
@@ -27,13 +27,15 @@ _Reply = m.HistoricalPriceDataResponseHeader | m.HistoricalPriceDataReject
 
 
 class TryLater(Rejected):
+    """The server has refused for now, and asks for a retry after `seconds`."""
+
     def __init__(self, message: str, seconds: int) -> None:
         super().__init__(message)
         self.seconds = seconds
 
 
 class Fetch:
-    """Iterate for the records. `answered` tells a link that dropped from one that never worked.
+    """Makes the request when iterated, and yields its records.
 
     With `exact`, bars that do not fit into the interval asked for are refused.
     """
@@ -41,8 +43,9 @@ class Fetch:
     def __init__(
         self, settings: Settings, series: Series, notify: Notify, *, exact: bool = False
     ) -> None:
-        self._exact = exact
         self.answered = False
+        """Whether the server accepted it. This tells a dropped link from one that never worked."""
+        self._exact = exact
         self._settings = settings
         self._series = series
         self._notify = notify
@@ -51,20 +54,24 @@ class Fetch:
         try:
             yield from self._request(self._series.interval, self._series.days)
         except Rejected as error:
-            if type(error) is not Rejected or self.answered or not self._spans_days:
+            is_plain_refusal = type(error) is Rejected and not self.answered
+            if not (is_plain_refusal and self._spans_days):
                 raise
             yield from self._built_from_days()
 
     @property
     def _spans_days(self) -> bool:
+        """Whether each bar is several whole days long."""
         days, rest = divmod(self._series.interval.seconds, _DAILY.seconds)
         return days > 1 and not rest
 
     def _built_from_days(self) -> Iterator[Records]:
-        """Sierra Chart takes no interval above a day."""
-        interval, days = self._series.interval, self._series.days
+        """Build the bars from daily ones, since Sierra Chart takes no interval above a day."""
+        interval = self._series.interval
+        days = self._series.days
         spare_days = interval.seconds // _DAILY.seconds  # so that the first bar is whole
-        runs = [run for run in self._request(_DAILY, days and days + spare_days) if run.rows]
+        days_to_ask = days + spare_days if days else None
+        runs = [run for run in self._request(_DAILY, days_to_ask) if run.rows]
         self._notify(f"the server has no {interval} bars, so they are built from daily ones")
         if runs:
             daily = join(runs)
@@ -77,14 +84,8 @@ class Fetch:
         try:
             logon.require("history")
             link.send(self._message(interval, days, compress=not link.encoding.is_json))
-            header = self._header(link)
-            served = Interval(header.RecordInterval or interval.seconds)
-            if served == _DAILY != interval and self._spans_days:
-                raise rejection(f"{interval} bars", "it offers daily ones")
-            if self._exact and interval.seconds % served.seconds:
-                raise rejection(f"the {interval} bars that a session needs", f"it offers {served}")
-            if served != interval and not interval.is_tick:
-                self._notify(f"warning: asked for {interval} bars, but the server says {served}")
+            header = self._wait_for_header(link)
+            self._check_interval(interval, Interval(header.RecordInterval or interval.seconds))
             self.answered = True
             if not header.NoRecordsToReturn:
                 yield from self._records(link, header)
@@ -93,11 +94,21 @@ class Fetch:
         finally:
             link.transport.close()
 
+    def _check_interval(self, asked: Interval, served: Interval) -> None:
+        """Refuse, or warn of, bars of another interval than was asked for."""
+        if served == _DAILY and asked != _DAILY and self._spans_days:
+            raise rejection(f"{asked} bars", "it offers daily ones")
+        if self._exact and asked.seconds % served.seconds:
+            raise rejection(f"the {asked} bars that a session needs", f"it offers {served}")
+        if served != asked and not asked.is_tick:
+            self._notify(f"warning: asked for {asked} bars, but the server says {served}")
+
     def _message(
         self, interval: Interval, days: int | None, compress: bool
     ) -> m.HistoricalPriceDataRequest:
         # Whole intervals are asked for, so that the server cuts no bar short at either edge.
-        series, grid = self._series, self._series.interval
+        series = self._series
+        grid = series.interval
         return m.HistoricalPriceDataRequest(
             RequestID=_REQUEST_ID,
             Symbol=self._settings.spelling(series.symbol),
@@ -110,9 +121,9 @@ class Fetch:
             RequestDividendAdjustedStockData=int(series.adjusted),
         )
 
-    def _header(self, link: Link) -> m.HistoricalPriceDataResponseHeader:
-        chosen = "timeout" in self._settings.sources
-        deadline = Deadline(self._settings.timeout if chosen else FIRST_REPLY_WAIT)
+    def _wait_for_header(self, link: Link) -> m.HistoricalPriceDataResponseHeader:
+        user_set_timeout = "timeout" in self._settings.sources
+        deadline = Deadline(self._settings.timeout if user_set_timeout else FIRST_REPLY_WAIT)
         reply = None
         while not (isinstance(reply, _Reply) and reply.RequestID in (0, _REQUEST_ID)):
             reply = link.receive(deadline, "history")
@@ -126,15 +137,18 @@ class Fetch:
     def _records(
         self, link: Link, header: m.HistoricalPriceDataResponseHeader
     ) -> Iterator[Records]:
-        timeout, tracing = self._settings.timeout, self._settings.trace
-        stream = RecordStream(link, _REQUEST_ID, header, self._series.interval, tracing=tracing)
+        """Read and decode what follows the header, up to the last record."""
+        timeout = self._settings.timeout
+        stream = RecordStream(
+            link, _REQUEST_ID, header, self._series.interval, tracing=self._settings.trace
+        )
         inflater = Inflater() if header.UseZLibCompression or header.UseZLibNGCompression else None
         # Freeing one large block teaches glibc to keep our read buffers, not map each one afresh.
         bytes(16 * _READ_SIZE)
         data: bytes | None = link.decoder.take_rest()
         deadline = Deadline(timeout)
         while True:
-            for piece in () if not data else inflater.feed(data) if inflater else (data,):
+            for piece in _plain_pieces(data, inflater):
                 for records in stream.read(piece):
                     yield records
                     # Only records count as progress, or heartbeats could hold us forever.
@@ -146,3 +160,9 @@ class Fetch:
             if deadline.passed:
                 raise NoAnswer(f"{link.address} sent no more history for {timeout:g} s")
             data = link.transport.receive(deadline.slice, _READ_SIZE)
+
+
+def _plain_pieces(data: bytes | None, inflater: Inflater | None) -> Iterable[bytes]:
+    if not data:
+        return []
+    return inflater.feed(data) if inflater else [data]

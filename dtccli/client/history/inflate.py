@@ -12,6 +12,7 @@ except ImportError:  # no wheel for this processor
     zlib = import_module("zlib")
 
 PIECE = 1 << 20
+_HEADER_SIZE = 2
 
 
 class _Stream(Protocol):
@@ -25,18 +26,24 @@ class _Stream(Protocol):
 
 
 class Inflater:
-    """Takes streams back to back, flushed or not, and plain messages after the last one."""
+    """Inflates zlib streams that come back to back, flushed or not.
+
+    Plain messages may follow the last stream, and are passed through.
+    """
 
     def __init__(self) -> None:
         self._stream: _Stream = zlib.decompressobj()
         self._undecided = b""
+        """What has come after a stream, while it is too little to tell whether another begins."""
         self._plain = False
 
     def feed(self, data: bytes) -> Iterator[bytes]:
-        data, self._undecided = self._undecided + data, b""
+        """Yield the plain bytes that this data completes."""
+        data = self._undecided + data
+        self._undecided = b""
         while not self._plain:
             if self._stream.eof:
-                if len(data) < 2:
+                if len(data) < _HEADER_SIZE:
                     self._undecided = data
                     return
                 self._plain = not _starts_stream(data)
@@ -55,4 +62,7 @@ class Inflater:
 
 
 def _starts_stream(data: bytes) -> bool:
-    return data[0] & 0x8F == 0x08 and int.from_bytes(data[:2]) % 31 == 0
+    """Tell whether the data begins with a zlib header, as RFC 1950 defines it."""
+    is_deflate = data[0] & 0x8F == 0x08  # method 8, with a window of at most 32 KiB
+    has_valid_check = int.from_bytes(data[:_HEADER_SIZE]) % 31 == 0
+    return is_deflate and has_valid_check

@@ -1,4 +1,7 @@
-"""What the main port can add to a download, if it answers at once. History never needs it."""
+"""Asking the main port for a downloaded symbol's definition or spelling.
+
+A download never needs either, so a server that does not answer at once is not asked again.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -14,6 +17,8 @@ Answer = TypeVar("Answer")
 
 
 class Lookups:
+    """Looks symbols up, and gives an empty answer rather than fail or keep the user waiting."""
+
     def __init__(self, symbols: Symbols) -> None:
         self._symbols = symbols
         self._gave_up = False
@@ -22,11 +27,11 @@ class Lookups:
         return self._ask(lambda: self._symbols.define(symbol)) or Instrument(symbol)
 
     def spelling(self, symbol: str) -> str:
-        """A sentence naming the server's spelling, or nothing."""
+        """Return a sentence that names the server's spelling, or an empty string."""
         return self._ask(lambda: self._symbols.suggestion(symbol)) or ""
 
     def explaining(self, symbol: str, tables: Iterable[Table]) -> Iterator[Table]:
-        """The tables, with the spelling added to a reject."""
+        """Yield the tables. If the server rejects the symbol, add its spelling to the error."""
         try:
             yield from tables
         except Rejected as error:

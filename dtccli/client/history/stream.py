@@ -1,4 +1,8 @@
-"""The bytes that follow a history header, to records."""
+"""Decoding the bytes that follow a history header into records.
+
+A run of records with one layout is read at once, as numpy columns. Whatever that shortcut does
+not recognise goes to the ordinary decoder, a stretch at a time.
+"""
 
 from collections.abc import Iterator
 from itertools import groupby
@@ -20,11 +24,31 @@ from dtccli.protocol.fields import Message, Unknown
 _Header = m.HistoricalPriceDataResponseHeader
 _SHORT_RUN = 32
 _SLOW_STRETCH = 1 << 16
-_YEAR_1, _YEAR_9999 = -6e16, 2.5e17
-_BAR_FIELDS = ("OpenPrice", "HighPrice", "LowPrice", "LastPrice", "Volume", "NumTrades")
+"""How many bytes the ordinary decoder is given at once. No binary frame is longer."""
+_YEAR_1 = -6e16
+_YEAR_9999 = 2.5e17
+# The size of a time tells its unit.
+_SECONDS_BELOW = 1e10
+_MILLIS_BELOW = 1e14
+_BAR_FIELDS = (
+    "OpenPrice",
+    "HighPrice",
+    "LowPrice",
+    "LastPrice",
+    "Volume",
+    "NumTrades",
+    "BidVolume",
+    "AskVolume",
+)
+_FRAME_HEADER_SIZE = 4
+# The protobuf keys of a record's first two fields: its request's id, and a double.
+_PROTO_REQUEST_ID = 8
+_PROTO_SECOND_FIELD = 17
 
 
 class RecordStream:
+    """Decodes the answer to one request. `finished` is set once its last record has come."""
+
     def __init__(
         self, link: Link, request_id: int, header: _Header, interval: Interval, *, tracing: bool
     ) -> None:
@@ -43,7 +67,9 @@ class RecordStream:
         self._rest = b""
 
     def read(self, data: bytes) -> Iterator[Records]:
-        buffer, at = self._rest + data, 0
+        """Yield the records that this data completes, and keep the rest for the next call."""
+        buffer = self._rest + data
+        at = 0
         while not self.finished and at < len(buffer):
             run = None if self._tracing else read_run(buffer, at, self._link.encoding)
             if run:
@@ -61,13 +87,15 @@ class RecordStream:
         self._rest = buffer[at:]
 
     def _end_of_stretch(self, buffer: bytes, at: int) -> int:
-        """Far enough to hold a whole frame of any size."""
+        """Return an end that is far enough from `at` to hold a whole frame of any size."""
         end = min(at + _SLOW_STRETCH, len(buffer))
         if self._link.encoding.is_json:
-            return buffer.find(b"\0", end) + 1 or len(buffer)
+            terminator = buffer.find(b"\0", end)
+            return len(buffer) if terminator < 0 else terminator + 1
         return end
 
     def _one_by_one(self) -> Iterator[Records]:
+        """Yield what the ordinary decoder finds. Records before a bad frame still count."""
         messages: list[Message] = []
         failure = None
         try:
@@ -94,8 +122,8 @@ class RecordStream:
             raise rejection("the rest of the history", message.RejectText)
         elif isinstance(message, _Header) and ours:
             # Some servers head each batch. Any other header changes how the rest is to be read.
-            packed = message.UseZLibCompression or message.UseZLibNGCompression
-            if packed or message != self._header:
+            is_compressed = message.UseZLibCompression or message.UseZLibNGCompression
+            if is_compressed or message != self._header:
                 raise ProtocolError("a second history header came among the records")
             self._follows_header = True
         elif isinstance(message, Unknown) and self._resembles_record(message.raw):
@@ -103,54 +131,66 @@ class RecordStream:
             raise ProtocolError(f"a history record came with the wrong type, {message.type}")
 
     def _in_sequence(self, records: Records) -> Records:
-        """After a repeated header the rows must carry on: starting over would double them."""
+        """Return the records, unless they start over after a second header and so double rows."""
         if records.rows:
             if self._follows_header and self._last_time is not None:
                 step = int(records.time[0]) - self._last_time
                 if step < 0 or (step == 0 and not self._interval.is_tick):
                     raise ProtocolError("the history started over after a second header")
-            self._last_time, self._follows_header = int(records.time[-1]), False
+            self._last_time = int(records.time[-1])
+            self._follows_header = False
         return records
 
     def _resembles_record(self, frame: bytes) -> bool:
-        encoding, number = self._link.encoding, self._request_id
-        if encoding.is_json:
-            return b"IsFinalRecord" in frame or b'"F":[%d,1' % number in frame
+        """Tell whether a frame of an unknown type has the shape of one of our records."""
+        request_id = self._request_id
+        if self._link.encoding.is_json:
+            return b"IsFinalRecord" in frame or b'"F":[%d,1' % request_id in frame
+        body = frame[_FRAME_HEADER_SIZE:]
         sizes = [layout_of(kind).size for kind in RECORD_KINDS.values()]
-        fixed = len(frame) in sizes and frame[4:8] == number.to_bytes(4, "little")
-        return fixed or frame[4:7] == bytes((8, number, 17))
+        as_binary = len(frame) in sizes and body.startswith(request_id.to_bytes(4, "little"))
+        as_protobuf = body.startswith(bytes((_PROTO_REQUEST_ID, request_id, _PROTO_SECOND_FIELD)))
+        return as_binary or as_protobuf
 
     def _records(self, run: Run) -> Records:
-        columns = run.columns
+        if run.kind is m.HistoricalPriceDataRecordResponse:
+            columns = self._own_rows(run.columns, "StartDateTime", "LastPrice")
+            fields = [columns[name] for name in _BAR_FIELDS]
+            return from_fields(self._micros(columns["StartDateTime"]), *fields)
+        columns = self._own_rows(run.columns, "DateTime", "Price")
+        price = without_unset(columns["Price"])
+        size = without_unset(columns["Volume"])
+        bought = columns["AtBidOrAsk"] == AtBidOrAsk.AT_ASK
+        sold = columns["AtBidOrAsk"] == AtBidOrAsk.AT_BID
+        return from_trades(self._micros(columns["DateTime"]), price, size, bought, sold)
+
+    def _own_rows(
+        self, columns: dict[str, Column], time_field: str, price_field: str
+    ) -> dict[str, Column]:
+        """Drop empty records, those of other requests, and all that follow our final one."""
         ours = (columns["RequestID"] == self._request_id) | (columns["RequestID"] == 0)
         final = (columns["IsFinalRecord"] != 0) & ours
-        is_bar = run.kind is m.HistoricalPriceDataRecordResponse
-        time = columns["StartDateTime" if is_bar else "DateTime"]
-        price = columns["LastPrice" if is_bar else "Price"]
         # A time of 0 marks an empty record, except for the daily bar of 1 January 1970.
-        keep = ours & ((time != 0) | ((price != 0) & self._daily))
+        has_data = (columns[time_field] != 0) | ((columns[price_field] != 0) & self._daily)
+        keep = ours & has_data
         if final.any():
             self.finished = True
-            ours[final.argmax() :], keep[final.argmax() + 1 :] = True, False
+            end = final.argmax() + 1
+            keep[end:] = False
+            ours = ours[:end]
         self.foreign += len(ours) - int(np.count_nonzero(ours))
-        if not keep.all():
-            columns, time = {name: column[keep] for name, column in columns.items()}, time[keep]
-        if is_bar:
-            fields = (columns[name] for name in (*_BAR_FIELDS, "BidVolume", "AskVolume"))
-            return from_fields(self._micros(time), *fields)
-        price, size = without_unset(columns["Price"]), without_unset(columns["Volume"])
-        bought, sold = (
-            columns["AtBidOrAsk"] == side for side in (AtBidOrAsk.AT_ASK, AtBidOrAsk.AT_BID)
-        )
-        return from_trades(self._micros(time), price, size, bought, sold)
+        if keep.all():
+            return columns
+        return {name: column[keep] for name, column in columns.items()}
 
     def _micros(self, time: Column) -> Column:
-        """Versions differ in the unit. Only daily bars reach back to where milliseconds confuse."""
+        """Convert times to microseconds. Versions of the protocol differ in the unit."""
         time = np.ascontiguousarray(time)
-        if len(time) and not (time.min() >= 1e14 and time.max() < _YEAR_9999):
+        if len(time) and not (time.min() >= _MILLIS_BELOW and time.max() < _YEAR_9999):
             size = np.abs(time.astype(np.float64))
             if not (size < _YEAR_9999).all() or time.min() < _YEAR_1:
                 raise ProtocolError("a history record has an impossible time")
-            millis = 1 if self._daily else np.where(size < 1e14, 1000, 1)
-            time = time * np.where(size < 1e10, 1_000_000, millis)
+            # Daily bars reach back to near 1970, where microseconds would pass for milliseconds.
+            factor = 1 if self._daily else np.where(size < _MILLIS_BELOW, 1000, 1)
+            time = time * np.where(size < _SECONDS_BELOW, 1_000_000, factor)
         return time if time.dtype == np.int64 else np.rint(time).astype(np.int64)

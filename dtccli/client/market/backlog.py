@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
 from dtccli.model.market import Depth, Gap
@@ -9,11 +10,25 @@ from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.model.traderun import TradeRun
 
 CAPACITY = 100_000
+"""The weight at which the queue is full. Most events weigh 1; runs and books weigh more."""
 MAX_STALL = 2.0
+"""The most seconds for which a full queue holds the feed up."""
+
+
+class _Loss(NamedTuple):
+    """The updates of one symbol that were dropped."""
+
+    first_micros: int
+    last_micros: int
+    updates: int
 
 
 class Backlog:
-    """When full it holds the feed up for a moment. If that is not enough it drops, and says so."""
+    """Queues a watch's events.
+
+    When full, it holds the feed up for a moment. If that is not enough, it drops events until
+    there is room, and then queues a gap in their place.
+    """
 
     def __init__(self, levels: int | None) -> None:
         self.levels = levels
@@ -21,25 +36,30 @@ class Backlog:
         self.takes_runs = False
         self._events: deque[Event | TradeRun] = deque()
         self._weight = 0
-        self._lost: dict[str, tuple[int, int, int]] = {}
-        """By symbol, while dropping: the first and last time, and the count."""
+        self._lost: dict[str, _Loss] = {}
         self._dropping = False
         self._lock = threading.RLock()  # entering the condition itself is far slower
         self._changed = threading.Condition(self._lock)
 
     def offer(self, event: Event) -> None:
         with self._lock:
-            if not self._dropping:
+            if self._dropping:
+                self._drop(event)
+            else:
                 self._events.append(event)
                 self._weight += _weight_of(event)
-                return
-            if isinstance(event, Gap):
-                times = [to_micros(event.start), to_micros(event.end)]
-            else:
-                times = [event.micros or now_micros()]
-            first, last, count = self._lost.get(event.symbol, (times[0], times[0], 0))
-            self._lost[event.symbol] = min(first, *times), max(last, *times), count + 1
-            self.dropped += 1
+
+    def _drop(self, event: Event) -> None:
+        if isinstance(event, Gap):
+            times = [to_micros(event.start), to_micros(event.end)]
+        else:
+            times = [event.micros or now_micros()]
+        updates = 1
+        if earlier := self._lost.get(event.symbol):
+            times += [earlier.first_micros, earlier.last_micros]
+            updates += earlier.updates
+        self._lost[event.symbol] = _Loss(min(times), max(times), updates)
+        self.dropped += 1
 
     def offer_run(self, run: TradeRun) -> None:
         with self._lock:
@@ -60,6 +80,7 @@ class Backlog:
                 self._dropping = not self._changed.wait_for(self._has_room, MAX_STALL)
 
     def take(self, wait: float, most: int = 1000) -> list[Event | TradeRun]:
+        """Return the oldest events, waiting up to `wait` seconds if there are none."""
         with self._changed:
             if not self._events:
                 self._changed.wait(wait)
@@ -84,4 +105,6 @@ class Backlog:
 def _weight_of(event: Event | TradeRun) -> int:
     if type(event) is TradeRun:
         return len(event) * event.events_per_trade
-    return 1 + (len(event.bids) + len(event.asks)) // 2 if isinstance(event, Depth) else 1
+    if isinstance(event, Depth):
+        return 1 + (len(event.bids) + len(event.asks)) // 2
+    return 1

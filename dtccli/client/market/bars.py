@@ -1,157 +1,518 @@
-"""Bars from live trades. One that was not seen whole comes from history, or is left out."""
+"""Joining live bars to the server's history.
+
+A bar from history does not say which trades it holds, so live trades cannot simply be added to it.
+There are two ways round that:
+
+- `Bars` serves a stream, which prints each bar once. A bar is wholly live or wholly from history.
+- `Candles` serves a chart, which must show the forming bar and can redraw. It joins the two
+  within a bar.
+
+`model.livebars` does the arithmetic of both.
+"""
 
 import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.waiting import SLICE, Background, Deadline, now
-from dtccli.errors import NoAnswer
+from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
+from dtccli.model.livebars import MOST_BARS, Timeline, bar_of, extend
 from dtccli.model.market import Bar, Gap, Quote, Trade
 from dtccli.model.prices import decimal_of
-from dtccli.model.times import SECOND, Interval, from_micros
+from dtccli.model.times import DAY, MINUTE, SECOND, Interval, from_micros, now_micros
 
 HISTORY_PAUSES = (1.0, 2.0, 3.0)
-"""Before each request for a bar that has just ended, since history may trail the feed."""
-_MARGIN = 2 * SECOND
-_PRICES = ("open", "high", "low", "close")
+"""The seconds between requests for the newest bars, since history may trail the feed."""
+RETRY = 30.0
+"""The seconds before a chart asks again, after a lost link or when those pauses are used up."""
+PAGE = 300
+"""How many intervals a chart asks for at once."""
+_LONGEST_PAGE = 50_000
+_LONGEST_CLOSURE = 7 * DAY
+"""After so long a time without bars, history is taken to have no older ones."""
+_LATE_TRADE_MARGIN = 2 * SECOND
+_SECONDS = Interval(1)
+_MINUTES = Interval(60)
 
-Fetch = Callable[[int, int], list[Bar]]
-"""The server's bars from a start up to an end, in microseconds."""
+FetchRange = Callable[[int, int], list[Bar]]
+"""Returns the server's bars from a start up to an end, in microseconds."""
+FetchBars = Callable[[Interval, int, int | None], list[Bar]]
+"""Returns the server's bars of an interval, from a start up to an end or to the newest."""
+
+
+class _AwaitedBars(NamedTuple):
+    """A request for bars that were seen only in part. Later bars wait behind it."""
+
+    request: Background[list[Bar]]
+    deadline: Deadline
 
 
 class Bars:
-    """`watch` gives one symbol's trades and quotes."""
+    """Gives each bar once it has ended. One not seen whole comes from history, or is left out.
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: Fetch) -> None:
+    `watch` gives one symbol's trades and quotes.
+    """
+
+    def __init__(self, watch: Watch, interval: Interval, fetch: FetchRange) -> None:
         self.forming: Bar | None = None
         self._watch = watch
         self._connection = watch.feed.connection
         self._symbol = watch.symbols[0]
         self._interval = interval
         self._fetch = fetch
-        self._due = 0
+        self._forming_start = 0
         """The start of the first bar that has not ended."""
         self._whole_from: int | None = None
         """Every trade since this time has been seen. None after a gap, until data comes."""
         self._has_had_gap = False
-        self._price = 0.0
-        self._latest = 0, now()
-        """The time of the latest trade, and when it came."""
-        self._ended: deque[Bar | Gap | tuple[Background[list[Bar]], Deadline]] = deque()
+        self._last_price = 0.0
+        self._trade_micros = 0
+        """The server's time of the latest trade."""
+        self._trade_heard_at = now()
+        self._ended: deque[Bar | Gap | _AwaitedBars] = deque()
 
     def poll(self, wait: float = SLICE) -> list[Bar | Gap]:
-        """The bars that have finished, in order."""
-        clock, events = self._connection.server_time, self._watch.poll(wait)
+        """Return the bars that have ended, and the gaps, in order."""
+        # The time is read first, so that no trade from before it can still be in the queue.
+        server_time = self._connection.server_time
+        events = self._watch.poll(wait)
         for event in events:
-            self._take(event)
+            self._on_event(event)
         ticker = self._watch.tickers.get(self._symbol)
-        if ticker and not (events or ticker.in_gap):
-            self._pass_time(clock)
-        found: list[Bar | Gap] = []
+        if ticker and not events and not ticker.in_gap:
+            self._pass_time(server_time)
+        return self._take_ended()
+
+    def _take_ended(self) -> list[Bar | Gap]:
+        ready: list[Bar | Gap] = []
         while self._ended:
-            if not isinstance(item := self._ended[0], tuple):
-                found.append(item)
-            elif (is_done := item[0].wait(0)) and not item[0].error:
-                found += item[0].result()
-            elif is_done or item[1].passed:
-                why = item[0].error or "history did not come in time"
-                self._connection.notify(f"a bar that was seen only in part is left out: {why}")
+            oldest = self._ended[0]
+            if isinstance(oldest, _AwaitedBars):
+                bars = self._outcome_of(oldest)
+                if bars is None:
+                    break
+                ready += bars
             else:
-                break
+                ready.append(oldest)
             self._ended.popleft()
-        return found
+        return ready
 
-    def _take(self, event: Event) -> None:
+    def _outcome_of(self, awaited: _AwaitedBars) -> list[Bar] | None:
+        """Return the bars that came, none if the request failed, or None while it may yet work."""
+        is_done = awaited.request.wait(0)
+        if is_done and not awaited.request.error:
+            return awaited.request.result()
+        if is_done or awaited.deadline.passed:
+            why = awaited.request.error or "history did not come in time"
+            self._connection.notify(f"a bar that was seen only in part is left out: {why}")
+            return []
+        return None
+
+    def _on_event(self, event: Event) -> None:
         if isinstance(event, Gap):
-            self._whole_from, self._has_had_gap = None, True
+            self._whole_from = None
+            self._has_had_gap = True
             self._ended.append(event)
-        if not (isinstance(event, Trade | Quote) and event.micros):
-            return
-        if self._whole_from is None:
-            self._whole_from, self._latest = event.micros + 1, (event.micros, now())
-            self._due = self._due or self._interval.floor(event.micros)
-        if isinstance(event, Quote):
-            self._price = event.last or self._price
+        elif isinstance(event, Trade) and event.micros:
+            self._begin_if_first(event.micros)
+            self._on_trade(event)
+        elif isinstance(event, Quote) and event.micros:
+            self._begin_if_first(event.micros)
+            self._last_price = event.last or self._last_price
             self._pass_time(event.micros)
-        elif event.micros < self._due:
-            moment = from_micros(event.micros)
-            self._ended.append(Gap(self._symbol, moment, moment, "a trade came after its bar"))
-        else:
-            self._latest = event.micros, now()
-            self._end_before(event.micros)
-            self._add(event)
 
-    def _add(self, trade: Trade) -> None:
+    def _begin_if_first(self, micros: int) -> None:
+        """Note the first data, at the start or after a gap."""
+        if self._whole_from is None:
+            self._whole_from = micros + 1
+            self._note_trade_time(micros)
+            self._forming_start = self._forming_start or self._interval.floor(micros)
+
+    def _note_trade_time(self, micros: int) -> None:
+        self._trade_micros = micros
+        self._trade_heard_at = now()
+
+    def _on_trade(self, trade: Trade) -> None:
+        if trade.micros < self._forming_start:
+            moment = from_micros(trade.micros)
+            self._ended.append(Gap(self._symbol, moment, moment, "a trade came after its bar"))
+            return
+        self._note_trade_time(trade.micros)
+        self._end_bars_before(trade.micros)
         if self.forming:
             extend(self.forming, bar_of(trade))
         else:
             self.forming = bar_of(trade)
-            self.forming.micros = self._due
+            self.forming.micros = self._forming_start
 
     def _pass_time(self, server_time: int) -> None:
-        """A quote or a heartbeat shows the link alive, but its clock may lead the trades'."""
-        stamp, heard_at = self._latest
-        self._end_before(min(server_time, stamp + int((now() - heard_at) * SECOND)) - _MARGIN)
+        """End a bar whose time is over although no later trade has come.
 
-    def _end_before(self, micros: int) -> None:
-        start, end = self._due, self._interval.floor(micros)
+        A quote or a heartbeat shows that the link is alive, but its clock may lead the trades'.
+        """
+        trade_clock = self._trade_micros + int((now() - self._trade_heard_at) * SECOND)
+        self._end_bars_before(min(server_time, trade_clock) - _LATE_TRADE_MARGIN)
+
+    def _end_bars_before(self, micros: int) -> None:
+        start = self._forming_start
+        end = self._interval.floor(micros)
         if self._whole_from is None or end <= start:
             return
-        bar, self.forming, self._due = self.forming, None, end
+        bar = self.forming
+        self.forming = None
+        self._forming_start = end
         if start >= self._whole_from:
-            self._ended += [bar] if bar else []
+            if bar:
+                self._ended.append(bar)
         elif bar or self._has_had_gap:  # or else it may have ended long before we came
             deadline = Deadline(sum(HISTORY_PAUSES) + self._connection.settings.timeout)
-            self._ended.append((Background(partial(self._from_history, start, end, bar)), deadline))
+            request = Background(partial(self._from_history, start, end, bar))
+            self._ended.append(_AwaitedBars(request, deadline))
 
     def _from_history(self, start: int, end: int, part: Bar | None) -> list[Bar]:
+        """Fetch the bars, again and again until they hold the `part` that came live."""
         for pause in HISTORY_PAUSES:
             time.sleep(pause)
-            bars = [self._in_live_scale(each) for each in self._fetch(start, end)]
-            if part is None or any(self._holds(each, part) for each in bars):
+            bars = [self._in_live_scale(bar) for bar in self._fetch(start, end)]
+            if part is None or any(self._holds(bar, part) for bar in bars):
                 return bars
         raise NoAnswer("the server's history lacks trades that came live")
 
     def _holds(self, whole: Bar, part: Bar) -> bool:
         covers = whole.volume >= part.volume and whole.low <= part.low <= part.high <= whole.high
-        return (
-            whole.micros == part.micros
-            and covers
-            and (self._has_had_gap or whole.close == part.close)
-        )
+        ends_alike = self._has_had_gap or whole.close == part.close  # a gap may hide its end
+        return whole.micros == part.micros and covers and ends_alike
 
     def _in_live_scale(self, bar: Bar) -> Bar:
         instrument = self._watch.tickers[self._symbol].instrument
-        return displayed(bar, instrument, unscaled=is_unscaled(bar, instrument, self._price))
+        return _displayed(bar, instrument, unscaled=_is_unscaled(bar, instrument, self._last_price))
 
 
-def bar_of(trade: Trade) -> Bar:
-    price, size = trade.price, trade.size or 0.0
-    sold, bought = size * (trade.side == "sell"), size * (trade.side == "buy")
-    return Bar(trade.symbol, trade.micros, price, price, price, price, size, 1, None, sold, bought)
+class _Join(NamedTuple):
+    """Where a chart's history and its live trades are to be joined."""
+
+    start: int
+    """The start of the first bar to make anew."""
+    cut: int
+    proof: int
+    """A second, at the cut or later, in which a trade came live."""
 
 
-def extend(bar: Bar, later: Bar) -> None:
-    bar.high, bar.low, bar.close = max(bar.high, later.high), min(bar.low, later.low), later.close
-    bar.volume, bar.trades = round(bar.volume + later.volume, 9), bar.trades + later.trades
-    bar.bid_volume = round(bar.bid_volume + later.bid_volume, 9)
-    bar.ask_volume = round(bar.ask_volume + later.ask_volume, 9)
+_Apply = Callable[[], None]
+"""Puts the answer to a request into the chart. It runs on the chart's own thread."""
+_Request = Callable[[], _Apply]
+"""Asks the server. It runs in the background."""
 
 
-def is_unscaled(recent: Bar, instrument: Instrument, live_price: float) -> bool:
-    """Whether a server scales its history is not documented, so the live price decides."""
+class Candles:
+    """Keeps the bars of a live chart: history fills them and trades extend them.
+
+    The two are joined at a cut, a whole second from which every trade was seen live. History gives
+    all before it, in shorter bars where need be, and the feed all after it. History is trusted to
+    be whole up to the cut only once it shows a trade beyond it. Until then the two are overlaid,
+    which is close.
+
+    Use it from one thread. `watch` gives a symbol's trades. Requests run in the background, one at
+    a time.
+    """
+
+    def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars) -> None:
+        self.error: DtcError | None = None
+        """Why history is not coming."""
+        self._watch = watch
+        self._fetch = fetch
+        self._symbol = watch.symbols[0]
+        self._live_seconds = Timeline(_SECONDS)
+        """All that came live, from which any interval can be made."""
+        self._cut: int | None = None
+        self._instrument = Instrument(self._symbol)
+        self._had_price = False
+        self._history_is_unscaled: bool | None = None
+        self._request: Background[_Apply] | None = None
+        self.set_interval(interval)
+
+    def set_interval(self, interval: Interval) -> None:
+        """Make the bars anew from what came live, and have history fetched again."""
+        self.timeline = Timeline(interval, self._live_seconds.bars)
+        self.has_history = False
+        self.has_oldest = False
+        """Whether the server has no older bars than these."""
+        self._read_from: int | None = None
+        """History has been read from this time on."""
+        self._unsure_from: int | None = None
+        """The start of the first bar that may lack trades from before the cut."""
+        self._empty_span = 0
+        """How long a time from `_read_from` on had no bars, in microseconds."""
+        self._bars_wanted = 0
+        self._join_anew()
+
+    def _join_anew(self) -> None:
+        self._is_overlaid = False
+        self._is_joined = False
+        self._request_is_outdated = self._request is not None
+        self._failed_joins = 0
+        self._join_pause = Deadline(0)
+        self._retry_pause = Deadline(0)
+        if not isinstance(self.error, LogonRefused):  # repeating that could lock the account
+            self.error = None
+
+    def want(self, count: int, until: int | None) -> None:
+        """Have older history fetched, until `count` bars come before the time `until`."""
+        later = 0 if until is None else len(self.timeline.bars) - self.timeline.index(until)
+        self._bars_wanted = min(count + later, MOST_BARS)
+
+    @property
+    def is_loading(self) -> bool:
+        return not self.error and (not self._is_overlaid or self._wants_older)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether history keeps failing to show the trades that came live."""
+        return not self._is_joined and self._failed_joins > len(HISTORY_PAUSES)
+
+    @property
+    def _wants_older(self) -> bool:
+        return not self.has_oldest and len(self.timeline.bars) < self._bars_wanted
+
+    def is_exact(self, bar: Bar) -> bool:
+        """Tell whether the bar is known to hold each of its trades once."""
+        is_all_live = self._cut is not None and bar.micros >= self._cut
+        is_all_history = self._unsure_from is not None and bar.micros < self._unsure_from
+        nothing_to_join = self._is_overlaid and self._cut is None
+        return self._is_joined or is_all_live or is_all_history or nothing_to_join
+
+    # The live side
+
+    def poll(self, wait: float = SLICE) -> list[Bar | Gap]:
+        """Take in what has come. Return the gaps, and each bar that a trade has left behind."""
+        events = self._watch.poll(wait)
+        ticker = self._watch.tickers.get(self._symbol)
+        if ticker is None:
+            return []
+        if ticker.instrument != self._instrument:
+            if self._live_seconds.bars:  # its definition came late, so these are on another scale
+                self._live_seconds = Timeline(_SECONDS)
+                self._cut = None
+                events = []
+            self._instrument = ticker.instrument
+            self._history_is_unscaled = None
+            self.set_interval(self.timeline.interval)
+        news: list[Bar | Gap] = []
+        for event in events:
+            if isinstance(event, Trade):
+                news += self._on_trade(event)
+            elif isinstance(event, Gap):
+                self._on_gap()
+                news.append(event)
+        self._trim()
+        if ticker.has_quote and not ticker.in_gap:
+            self._tend_history(_any_price(ticker.quote))
+        return news
+
+    def _on_trade(self, trade: Trade) -> list[Bar]:
+        """Add a trade, and return the bar that it has left behind, if it began a new one."""
+        part = bar_of(trade)
+        part.micros = part.micros or now_micros()
+        newest = self.timeline.bars[-1] if self.timeline.bars else None
+        was_live = self._cut is not None
+        if not self._cut:
+            self._cut = _SECONDS.floor(part.micros) + SECOND
+        self._live_seconds.add(part)
+        self.timeline.add(part)
+        if was_live and newest and newest is not self.timeline.bars[-1]:
+            return [newest]
+        return []
+
+    def _on_gap(self) -> None:
+        if self._is_joined and self._live_seconds.bars:
+            self._unsure_from = self.timeline.interval.floor(self._live_seconds.bars[-1].micros)
+        self._cut = None
+        self._join_anew()
+
+    def _trim(self) -> None:
+        if self._live_seconds.trim() and self._cut:
+            self._cut = max(self._cut, self._live_seconds.bars[0].micros)
+        if self.timeline.trim():
+            self._read_from = self.timeline.bars[0].micros
+
+    # The history side
+
+    def _tend_history(self, price: float | None) -> None:
+        """Take the answer to the last request if it has come, and start the next."""
+        if price is not None and not self._had_price:
+            self._had_price = True
+            if self._read_from is not None or self._request:  # its scale could not be told then
+                self.set_interval(self.timeline.interval)
+        if self._request and self._request.wait(0):
+            self._take_answer(self._request)
+        may_retry = isinstance(self.error, LinkError) and self._retry_pause.passed
+        if not self._request and (not self.error or may_retry):
+            request = self._next_request(price)
+            if request:
+                self._request = Background(request)
+
+    def _take_answer(self, request: Background[_Apply]) -> None:
+        self._request = None
+        if not self._request_is_outdated or isinstance(request.error, LogonRefused):
+            self.error = request.error
+            self._retry_pause = Deadline(RETRY if request.error else 0)
+            if not request.error:
+                apply = request.result()
+                apply()
+        self._request_is_outdated = False
+
+    def _next_request(self, price: float | None) -> _Request | None:
+        """Choose what to ask for: first the newest bars, then the join, then older bars."""
+        fetch = partial(self._fetch_in_live_scale, self._instrument, price)
+        interval = self.timeline.interval
+        if not self._is_overlaid:
+            return partial(self._ask_for_newest, fetch, interval, self._start_of_newest())
+        if not self._is_joined and self._join_pause.passed and (join := self._plan_join()):
+            return partial(self._ask_for_join, fetch, interval, join)
+        if self._wants_older and self._read_from is not None:
+            end = self._read_from
+            return partial(self._ask_for_older, fetch, interval, self._start_of_older(end), end)
+        return None
+
+    def _fetch_in_live_scale(
+        self,
+        instrument: Instrument,
+        price: float | None,
+        interval: Interval,
+        start: int,
+        end: int | None,
+    ) -> list[Bar]:
+        """Fetch bars. The newest decides the scale, as old prices may be far from today's."""
+        if end is not None and start >= end:
+            return []
+        bars = self._fetch(interval, start, end)
+        unscaled = self._history_is_unscaled
+        if unscaled is None and bars and price is not None:
+            unscaled = _is_unscaled(bars[-1], instrument, price)
+            if instrument == self._instrument:
+                self._history_is_unscaled = unscaled
+        return [_displayed(bar, instrument, unscaled=bool(unscaled)) for bar in bars]
+
+    def _start_of_newest(self) -> int:
+        if self._unsure_from is not None:
+            return self._unsure_from
+        live = self._live_seconds.bars
+        newest = live[-1].micros if live else now_micros()
+        interval = self.timeline.interval
+        return interval.floor(newest) - PAGE * interval.micros
+
+    def _ask_for_newest(self, fetch: FetchBars, interval: Interval, start: int) -> _Apply:
+        return partial(self._take_newest, start, fetch(interval, start, None))
+
+    def _take_newest(self, start: int, stored: list[Bar]) -> None:
+        if self._read_from is None:
+            self._read_from = start
+            self.has_history = bool(stored)
+        self.timeline.overlay(stored)
+        self._is_overlaid = True
+        self._unsure_from = stored[-1].micros if stored else start
+
+    def _start_of_older(self, end: int) -> int:
+        """Return where the next page starts. After one that had no bars, it is a longer one."""
+        interval = self.timeline.interval
+        span = max(PAGE * interval.micros, 3 * self._empty_span)
+        span = min(span, _LONGEST_PAGE * interval.micros)
+        return max(end - span, interval.ceiling(1))  # 0 would mean no start
+
+    def _ask_for_older(self, fetch: FetchBars, interval: Interval, start: int, end: int) -> _Apply:
+        return partial(self._take_older, start, end, fetch(interval, start, end))
+
+    def _take_older(self, start: int, end: int, stored: list[Bar]) -> None:
+        self.timeline.overlay(stored)
+        self._read_from = start
+        if stored:
+            self.has_history = True
+            self._empty_span = 0
+        else:
+            self._empty_span += end - start
+        self.has_oldest = start >= end or self._empty_span >= _LONGEST_CLOSURE
+
+    def _plan_join(self) -> _Join | None:
+        """Choose where to join. The edge of a bar is best, since it needs no shorter bars."""
+        if self._cut is None or self._unsure_from is None:
+            return None
+        interval = self.timeline.interval
+        start = min(self._unsure_from, interval.floor(self._cut - SECOND))
+        for cut in (interval.ceiling(self._cut), self._cut):
+            proof = self._live_seconds.first_since(cut)
+            if proof is not None:
+                return _Join(start, cut, proof)
+        return None
+
+    def _ask_for_join(self, fetch: FetchBars, interval: Interval, join: _Join) -> _Apply:
+        stored = _history_up_to_cut(fetch, interval, join)
+        if stored is None:
+            return self._postpone_join
+        return partial(self._join, join, stored)
+
+    def _postpone_join(self) -> None:
+        if self._failed_joins < len(HISTORY_PAUSES):
+            self._join_pause = Deadline(HISTORY_PAUSES[self._failed_joins])
+        else:
+            self._join_pause = Deadline(RETRY)
+        self._failed_joins += 1
+
+    def _join(self, join: _Join, stored: list[Bar]) -> None:
+        self.timeline.replace_from(join.start, [*stored, *self._live_seconds.since(join.cut)])
+        self._is_joined = True
+        self.has_history = True
+        self._read_from = min(self._read_from or join.start, join.start)
+
+
+def _history_up_to_cut(fetch: FetchBars, interval: Interval, join: _Join) -> list[Bar] | None:
+    """Return the history up to the cut, or None if it cannot be shown to reach that far."""
+    start, cut, proof = join
+    forming = interval.floor(cut)
+    if forming == cut:
+        return _bars_before(cut, fetch(interval, start, interval.floor(proof) + interval.micros))
+    # The cut lies within a bar, whose first part is made up of whole minutes and then seconds.
+    minute = _MINUTES.floor(cut) if interval.micros % MINUTE == 0 else forming
+    try:
+        seconds = _bars_before(cut, fetch(_SECONDS, minute, proof + SECOND))
+        if seconds is None:
+            return None
+        minutes = fetch(_MINUTES, forming, minute)
+    except Rejected:  # it has no bars so short, and the join must wait for this one to end
+        return None
+    return [*fetch(interval, start, forming), *minutes, *seconds]
+
+
+def _bars_before(cut: int, bars: list[Bar]) -> list[Bar] | None:
+    """Return the bars before the cut, or None if no later bar proves that they are whole."""
+    earlier = [bar for bar in bars if bar.micros < cut]
+    return earlier if len(earlier) < len(bars) else None
+
+
+def _any_price(quote: Quote) -> float | None:
+    for price in (quote.last, quote.bid, quote.ask, quote.settlement):
+        if price is not None:
+            return price
+    return None
+
+
+def _is_unscaled(recent: Bar, instrument: Instrument, live_price: float) -> bool:
+    """Tell whether a bar from history still needs the instrument's multiplier.
+
+    Whether a server scales its history is not documented, so the live price decides.
+    """
     scaled = float(decimal_of(recent.close) * instrument.price_multiplier)
     return abs(scaled - live_price) < abs(recent.close - live_price)
 
 
-def displayed(bar: Bar, instrument: Instrument, *, unscaled: bool) -> Bar:
-    """A bar from history, changed to the prices that the feed would have given."""
-    for name in _PRICES:
+def _displayed(bar: Bar, instrument: Instrument, *, unscaled: bool) -> Bar:
+    """Change a bar from history to the prices that the feed would have given, and return it."""
+    for name in ("open", "high", "low", "close"):
         price = getattr(bar, name)
-        sent = price if unscaled else instrument.to_wire(decimal_of(price))
-        setattr(bar, name, float(instrument.from_wire(sent)))
+        wire = price if unscaled else instrument.to_wire(decimal_of(price))
+        setattr(bar, name, float(instrument.from_wire(wire)))
     return bar

@@ -1,4 +1,4 @@
-"""The connection's market data: one subscription a symbol, shared by all who watch it."""
+"""A connection's market data: one subscription for each symbol, shared by all who watch it."""
 
 import contextlib
 import threading
@@ -19,133 +19,185 @@ from dtccli.protocol.enums import FeedStatus, RequestAction
 from dtccli.protocol.fields import Message
 
 DROPPED = "the server dropped messages"
+ALL_LEVELS = 0
+"""As a number of depth levels, this asks for the whole book."""
+_NO_ID = -1
+
+_Key = tuple[str, str]
+"""A subscription's symbol and exchange."""
 
 
 class _Subscription:
-    def __init__(self, ticker: Ticker, symbol: str, exchange: str) -> None:
+    """What the server has been asked to send of one symbol, and how many watchers want it."""
+
+    def __init__(self, ticker: Ticker, spelling: str, exchange: str) -> None:
         self.ticker = ticker
-        self.symbol = symbol
-        """As this server spells it."""
+        self.spelling = spelling
+        """The symbol as this server spells it."""
         self.exchange = exchange
         self.watchers = 0
-        self.levels: Counter[int] = Counter()
-        """How many watchers want each depth; 0 stands for every level."""
+        self.depth_watchers: Counter[int] = Counter()
+        """How many watchers want each number of levels."""
+
+    @property
+    def key(self) -> _Key:
+        return self.ticker.symbol, self.exchange
 
     @property
     def most_levels(self) -> int | None:
-        wanted = list(+self.levels)
-        return None if not wanted else 0 if 0 in wanted else max(wanted)
+        """The depth that satisfies every watcher, or None if none wants depth."""
+        wanted = [levels for levels, watchers in self.depth_watchers.items() if watchers > 0]
+        if ALL_LEVELS in wanted:
+            return ALL_LEVELS
+        return max(wanted, default=None)
+
+    @property
+    def wants_depth(self) -> bool:
+        return self.most_levels is not None
 
     def quote_request(self, action: RequestAction) -> Message:
-        ticker = self.ticker
-        return m.MarketDataRequest(action, ticker.symbol_id, self.symbol, self.exchange)
+        return m.MarketDataRequest(action, self.ticker.symbol_id, self.spelling, self.exchange)
 
     def depth_request(self, action: RequestAction) -> Message:
-        ticker, levels = self.ticker, self.most_levels or 0
-        return m.MarketDepthRequest(action, ticker.symbol_id, self.symbol, self.exchange, levels)
+        symbol_id = self.ticker.symbol_id
+        levels = self.most_levels or ALL_LEVELS
+        return m.MarketDepthRequest(action, symbol_id, self.spelling, self.exchange, levels)
 
 
 class Feed(Listener):
+    """Subscribes to symbols, and hands each market message to its symbol's `Ticker`."""
+
     is_relay = False
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.lock = threading.RLock()
         self.available = True
+        """False while the server says that its own feed is down."""
         self.after_batch: list[Callable[[], None]] = []
         """Called outside the lock, once the tickers have taken a batch."""
-        self._subscriptions: dict[tuple[str, str], _Subscription] = {}
+        self._subscriptions: dict[_Key, _Subscription] = {}
         self._by_id: dict[int, Ticker] = {}
-        self._last_heard = self._last_heartbeat = now_micros()
-        self._dropped = self._wanting_runs = 0
+        self._last_heard = now_micros()
+        self._last_heartbeat = self._last_heard
+        self._dropped = 0
+        """The server's count of dropped messages, as of its last heartbeat."""
+        self._run_readers = 0
         connection.listen(self)
+
+    @property
+    def quotes_need_depth(self) -> bool:
+        """Whether the best bid and ask come only to those who subscribe to depth."""
+        capabilities = self.connection.logon.capabilities
+        return capabilities["depth_updates_best_bid_and_ask"] and capabilities["market_depth"]
+
+    # Subscribing
 
     def acquire(self, instrument: Instrument, levels: int | None, exchange: str = "") -> Ticker:
         """Subscribe to quotes and trades, and unless `levels` is None, to depth."""
         capabilities = self.connection.logon.capabilities
-        key = instrument.symbol, self.connection.settings.exchange
+        usual_exchange = self.connection.settings.exchange
         with self.lock:
-            key = key if key in self._subscriptions else (key[0], exchange or key[1])
-            if not instrument.is_stub:  # it may be held by someone who did not wait for that
+            if not exchange or (instrument.symbol, usual_exchange) in self._subscriptions:
+                exchange = usual_exchange
+            if not instrument.is_stub:  # someone may have subscribed before it was defined
                 self.on_late_definition(instrument, announce=False)
-            if key not in self._subscriptions:
-                from_book = capabilities["depth_updates_best_bid_and_ask"]
-                ticker = Ticker(instrument, self.connection.next_id(), quote_from_book=from_book)
-                subscription = _Subscription(
-                    ticker, self.connection.settings.spelling(key[0]), key[1]
-                )
+            subscription = self._subscriptions.get((instrument.symbol, exchange))
+            if subscription is None:
+                ticker = self._new_ticker(instrument, self.connection.next_id())
+                spelling = self.connection.settings.spelling(instrument.symbol)
+                subscription = _Subscription(ticker, spelling, exchange)
                 if capabilities["market_data"]:
                     self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
-                self._subscriptions[key], self._by_id[ticker.symbol_id] = subscription, ticker
-            subscription = self._subscriptions[key]
+                self._subscriptions[subscription.key] = subscription
+                self._by_id[ticker.symbol_id] = ticker
             subscription.watchers += 1
             if levels is not None:
-                self._change_depth(subscription, levels, +1)
+                self._count_depth_watchers(subscription, levels, +1)
             return subscription.ticker
 
     def release(self, ticker: Ticker, levels: int | None) -> None:
+        """Undo one `acquire`. The last watcher to leave unsubscribes."""
         with self.lock:
-            key, subscription = next(
-                (key, each) for key, each in self._subscriptions.items() if each.ticker is ticker
+            [subscription] = (
+                each for each in self._subscriptions.values() if each.ticker is ticker
             )
             if levels is not None:
-                self._change_depth(subscription, levels, -1)
+                self._count_depth_watchers(subscription, levels, -1)
             subscription.watchers -= 1
             if not subscription.watchers:
-                del self._subscriptions[key], self._by_id[ticker.symbol_id]
+                del self._subscriptions[subscription.key]
+                del self._by_id[ticker.symbol_id]
                 if not ticker.quote_error:
                     self._send(subscription.quote_request(RequestAction.UNSUBSCRIBE))
 
+    def _new_ticker(self, instrument: Instrument, symbol_id: int) -> Ticker:
+        from_book = self.connection.logon.capabilities["depth_updates_best_bid_and_ask"]
+        return Ticker(instrument, symbol_id, quote_from_book=from_book)
+
     @contextlib.contextmanager
     def reading_runs(self) -> Iterator[None]:
-        """Within this, bursts of trades are kept together, for the queues that take runs."""
-        self._want_runs(+1)
+        """Keep bursts of trades together within this block, for the queues that take runs."""
+        self._count_run_readers(+1)
         try:
             yield
         finally:
-            self._want_runs(-1)
+            self._count_run_readers(-1)
 
-    def _want_runs(self, by: int) -> None:
+    def _count_run_readers(self, change: int) -> None:
         with self.lock:
-            self._wanting_runs += by
-            self.connection.in_runs = get_args(TradeUpdate) if self._wanting_runs else ()
+            self._run_readers += change
+            self.connection.in_runs = get_args(TradeUpdate) if self._run_readers else ()
 
     def on_late_definition(self, instrument: Instrument, *, announce: bool = True) -> None:
+        """Give a definition to the tickers that were started without one."""
         with self.lock:
             for subscription in self._subscriptions.values():
                 ticker = subscription.ticker
                 if ticker.symbol == instrument.symbol and ticker.instrument.is_stub:
-                    had_data = ticker.has_quote or ticker.has_book
-                    ticker.rescale(instrument)
-                    if had_data and announce:
-                        self.connection.notify(
-                            f"{ticker.symbol} is now defined, and scaled from here on"
-                        )
-                    if had_data:
-                        for action in (RequestAction.UNSUBSCRIBE, RequestAction.SUBSCRIBE):
-                            self._send(subscription.quote_request(action))
-                        self._restart_depth(
-                            subscription, subscribed=subscription.most_levels is not None
-                        )
+                    self._rescale(subscription, instrument, announce)
 
-    def _change_depth(self, subscription: _Subscription, levels: int, by: int) -> None:
+    def _rescale(self, subscription: _Subscription, instrument: Instrument, announce: bool) -> None:
+        ticker = subscription.ticker
+        had_data = ticker.has_quote or ticker.has_book
+        ticker.rescale(instrument)
+        if not had_data:
+            return
+        if announce:
+            self.connection.notify(f"{ticker.symbol} is now defined, and scaled from here on")
+        # What the ticker held is gone, and only a new subscription brings a snapshot.
+        self._send(subscription.quote_request(RequestAction.UNSUBSCRIBE))
+        self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
+        self._restart_depth(subscription, subscribed=subscription.wants_depth)
+
+    def _count_depth_watchers(self, subscription: _Subscription, levels: int, change: int) -> None:
         before = subscription.most_levels
-        subscription.levels[levels] += by
+        subscription.depth_watchers[levels] += change
         if subscription.most_levels != before:
             self._restart_depth(subscription, subscribed=before is not None)
 
     def _restart_depth(self, subscription: _Subscription, *, subscribed: bool) -> None:
+        """Forget the book, and ask for it again if anyone wants it."""
         if subscribed:
             self._send(subscription.depth_request(RequestAction.UNSUBSCRIBE))
         subscription.ticker.forget_book()
         subscription.ticker.depth_error = None
-        if subscription.most_levels is not None:
+        if subscription.wants_depth:
             self._send(subscription.depth_request(RequestAction.SUBSCRIBE))
+
+    def _subscribe_again(self) -> None:
+        for subscription in self._subscriptions.values():
+            subscription.ticker.available = True
+            subscription.ticker.quote_error = None
+            self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
+            self._restart_depth(subscription, subscribed=False)
 
     def _send(self, request: Message) -> None:
         # Watchers learn of a lost link from the connection, and a new one subscribes again.
         with contextlib.suppress(LinkError):
             self.connection.send(request)
+
+    # Receiving, on the connection's thread
 
     def on_messages(self, messages: list[Message]) -> None:
         now = time.monotonic()
@@ -153,28 +205,39 @@ class Feed(Listener):
             with self.lock:
                 self._last_heard = now_micros()
                 self._hand_out(messages, now)
-                for each in self._by_id.values():
-                    if each.heard_at == now:
-                        each.settle()
+                for ticker in self._by_id.values():
+                    if ticker.heard_at == now:
+                        ticker.settle()
         finally:
             self._finish_batch()
 
     def _hand_out(self, messages: list[Message], now: float) -> None:
-        handler_for, symbol_id, ticker = HANDLERS.get, -1, None
+        """Give each message to its ticker.
+
+        Every market message passes through this loop, so a ticker is looked up only when the
+        symbol differs from that of the message before.
+        """
+        handler_for = HANDLERS.get
+        symbol_id = _NO_ID
+        ticker = None
         for message in messages:
-            if (handle := handler_for(type(message))) is None:
+            handle = handler_for(type(message))
+            if handle is None:
                 self._on_other(message, now)
-                symbol_id, ticker = -1, None  # it may have changed what an id stands for
+                symbol_id = _NO_ID  # the message may have changed what an id stands for
+                ticker = None
                 continue
             # Each type with a handler has a SymbolID, which mypy cannot tell from a lookup.
             if message.SymbolID != symbol_id:  # type: ignore[attr-defined]
                 symbol_id = message.SymbolID  # type: ignore[attr-defined]
-                if ticker := self._by_id.get(symbol_id):
+                ticker = self._by_id.get(symbol_id)
+                if ticker is not None:
                     ticker.heard_at = now
             if ticker is not None:
                 handle(ticker, message)
 
     def _on_other(self, message: Message, now: float) -> None:
+        """Handle a message that is not a single update of one ticker."""
         if isinstance(message, Frames):
             from dtccli.client.market.traderuns import take_run
 
@@ -193,18 +256,21 @@ class Feed(Listener):
             ticker.depth_error = rejection(f"market depth for {ticker.symbol}", message.RejectText)
 
     def _on_heartbeat(self, dropped: int) -> None:
-        """What the server dropped is a gap, and may have left a book wrong."""
-        before, since = self._dropped, self._last_heartbeat
-        self._dropped, self._last_heartbeat = dropped, now_micros()
-        if dropped and dropped != before:
+        """Report a gap if the server has dropped messages since its last heartbeat."""
+        has_dropped_more = dropped and dropped != self._dropped
+        since = self._last_heartbeat
+        self._dropped = dropped
+        self._last_heartbeat = now_micros()
+        if has_dropped_more:
             for ticker in self._by_id.values():
                 ticker.open_gap(DROPPED, since)
                 ticker.close_gap()
-            self._after_drop()
+            self._renew_books()
 
-    def _after_drop(self) -> None:
+    def _renew_books(self) -> None:
+        """Ask for every book again, since dropped messages may have left one wrong."""
         for subscription in self._subscriptions.values():
-            if subscription.most_levels is not None:
+            if subscription.wants_depth:
                 self._restart_depth(subscription, subscribed=True)
 
     def _on_feed_status(self, status: m.MarketDataFeedStatus) -> None:
@@ -228,13 +294,6 @@ class Feed(Listener):
         with self.lock:
             self.available = True
             self._subscribe_again()
-
-    def _subscribe_again(self) -> None:
-        for subscription in self._subscriptions.values():
-            ticker = subscription.ticker
-            ticker.available, ticker.quote_error = True, None
-            self._send(subscription.quote_request(RequestAction.SUBSCRIBE))
-            self._restart_depth(subscription, subscribed=False)
 
     def _finish_batch(self) -> None:
         for callback in tuple(self.after_batch):

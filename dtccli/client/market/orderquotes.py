@@ -1,4 +1,7 @@
-"""One quote for an order's checks, asked for before the symbol's definition has come."""
+"""Fetching the quote that an order is checked against.
+
+It is asked for before the symbol's definition has come, so that the two share one round trip.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dtccli.client.market.feed import Feed
+from dtccli.client.market.feed import ALL_LEVELS, Feed
 from dtccli.client.market.ticker import Ticker
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
@@ -27,6 +30,8 @@ _HANDOVER = 0.05  # for a thread that has met the same deadline to give its resu
 
 
 class Answer(NamedTuple):
+    """What came of asking for a quote."""
+
     instrument: Instrument
     """As it was given, but delayed if the quote is."""
     quote: OrderQuote | None = None
@@ -51,7 +56,7 @@ class OrderQuotes:
         settings = self._feed.connection.settings
         deadline = Deadline(min(QUOTE_WAIT, settings.timeout))
         if not wanted or self._was_refused(name.symbol):
-            yield Answer
+            yield Answer  # called with the instrument, it makes an answer with no quote
         elif settings.data_profile:
             job = Background(lambda: self._ask_second_server(name.symbol, deadline))
             yield partial(_answer_for_our_server, job, deadline)
@@ -91,12 +96,11 @@ class OrderQuotes:
 
 @contextmanager
 def _subscribed(feed: Feed, known: Instrument, exchange: str) -> Iterator[Ticker | None]:
-    capabilities = feed.connection.logon.capabilities
-    if not capabilities["market_data"]:
+    """Yield the instrument's ticker, or None if the server has no market data."""
+    if not feed.connection.logon.capabilities["market_data"]:
         yield None
         return
-    needs_book = capabilities["depth_updates_best_bid_and_ask"] and capabilities["market_depth"]
-    levels = 0 if needs_book else None
+    levels = ALL_LEVELS if feed.quotes_need_depth else None
     ticker = feed.acquire(known, levels, exchange)
     try:
         yield ticker

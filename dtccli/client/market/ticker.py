@@ -23,6 +23,7 @@ from dtccli.protocol.enums import (
 from dtccli.protocol.fields import UNSET_U32, Message
 
 TAPE_LENGTH = 500
+_UNSET_I32 = 2**31 - 1
 _AGGRESSOR = {BID: "sell", ASK: "buy"}
 _SIDE_NAMES = {BID: "bid", ASK: "ask"}
 # Plain ints: an enum lookup costs more than the rest of a depth update.
@@ -63,13 +64,19 @@ DepthLevel = m.MarketDepthSnapshotLevel | m.MarketDepthSnapshotLevelFloat
 
 
 class Sink(Protocol):
+    """Receives a ticker's events. `levels` limits the depth of the books that it is given."""
+
     levels: int | None
 
     def offer(self, event: Event) -> None: ...
 
 
 class Ticker:
-    """Written by the connection's thread. Read it under the feed's lock."""
+    """Holds one symbol's quote, book and latest trades, and offers each change to its sinks.
+
+    The connection's thread writes it, so read it under the feed's lock. In the names here, the
+    "touch" is the best bid and ask, with their sizes.
+    """
 
     # With 30 attributes or more in its dictionary, CPython reads every one more slowly.
     __slots__ = ("__dict__", "_touch_micros", "last_micros", "quote", "trade_stamp", "trade_time")
@@ -81,7 +88,8 @@ class Ticker:
         self.quote = Quote(self.symbol)
         self.book = Book()
         self.tape: deque[Trade] = deque(maxlen=TAPE_LENGTH)
-        self.has_quote = self.has_book = False
+        self.has_quote = False
+        self.has_book = False
         self.available = True
         self.trading_status: str | None = None
         self.quote_error: DtcError | None = None
@@ -91,24 +99,37 @@ class Ticker:
         self.sinks: dict[type, list[Sink]] = {
             kind: [] for kind in (Quote, Trade, Depth, BookChange, Gap)
         }
-        self._quote_sinks, self._trade_sinks = self.sinks[Quote], self.sinks[Trade]
-        self._depth_sinks, self._change_sinks = self.sinks[Depth], self.sinks[BookChange]
+        # The same lists again, to save a lookup for every message.
+        self._quote_sinks = self.sinks[Quote]
+        self._trade_sinks = self.sinks[Trade]
+        self._depth_sinks = self.sinks[Depth]
+        self._change_sinks = self.sinks[BookChange]
         self._quote_from_book = quote_from_book
         self.prices = Converted(instrument.from_wire)
         self.sizes = Converted(without_float32_noise)
-        self.trade_time = self._quote_time = 0
+        self.trade_time = 0
+        """The time of the latest trade, in microseconds."""
+        self._quote_time = 0
+        """The latest time that the server gave a bid and ask, in microseconds."""
         self.last_micros = 0
         """When the last price traded. The quote's own time is that of its latest change."""
         self._touch_micros = 0
+        """When the bid and ask were last known to hold, even if the server gave no time."""
         self._depth_time: float = 0
+        """As it came on the wire. It is converted only when someone asks."""
         self.trade_stamp: float = 0
+        """`trade_time` as it came on the wire, so that a repeat need not be converted."""
         self._updates: list[DepthUpdate] = []
+        """The depth updates that wait for `settle`."""
         self._gets_snapshots = False
+        """Whether this server has been seen to begin a book with a snapshot."""
         self._gap: tuple[int, str] | None = None
+        """The start of the open gap, and its reason."""
 
     def depth(self, levels: int | None) -> Depth:
-        sides = (self.book.top(side, levels) for side in (BID, ASK))
-        return Depth(self.symbol, self.depth_micros, *sides)
+        bids = self.book.top(BID, levels)
+        asks = self.book.top(ASK, levels)
+        return Depth(self.symbol, self.depth_micros, bids, asks)
 
     @property
     def depth_micros(self) -> int:
@@ -130,29 +151,36 @@ class Ticker:
         return self._gap is not None
 
     def open_gap(self, reason: str, last_heard: int) -> None:
-        """Trades carry the server's clock, so the gap starts at the earlier of the two clocks."""
+        """Note that data is being missed, from the time when the server was last heard."""
         if self._gap is None and (self.has_quote or self.has_book):
-            self._gap = min(self.trade_time or last_heard, last_heard), reason
+            # Trades carry the server's clock, so the gap starts at the earlier of the two clocks.
+            start = min(self.trade_time or last_heard, last_heard)
+            self._gap = start, reason
 
     def close_gap(self) -> None:
+        """End the open gap, if there is one, and offer it to the sinks."""
         if self._gap:
-            (start, reason), self._gap = self._gap, None
+            start, reason = self._gap
+            self._gap = None
             end = max(now_micros(), self.trade_time)
             gap = Gap(self.symbol, from_micros(start), from_micros(end), reason)
             for sink in self.sinks[Gap]:
                 sink.offer(gap)
 
     def rescale(self, instrument: Instrument) -> None:
-        """Its definition came late, so all that is held may be on the wrong scale."""
-        self.instrument, self.prices = instrument, Converted(instrument.from_wire)
-        self.quote, self.has_quote = Quote(self.symbol), False
+        """Take a late definition, and forget all prices, which may be on the wrong scale."""
+        self.instrument = instrument
+        self.prices = Converted(instrument.from_wire)
+        self.quote = Quote(self.symbol)
+        self.has_quote = False
         self.tape.clear()
         self.forget_book()
 
     def start_over(self, instrument: Instrument) -> None:
-        """A relay has announced it anew, and what follows owes nothing to what came before."""
+        """Forget the prices and the errors, since a relay has announced the symbol anew."""
         self.rescale(instrument)
-        self.quote_error = self.depth_error = None
+        self.quote_error = None
+        self.depth_error = None
         self._gets_snapshots = False
 
     def forget_book(self) -> None:
@@ -161,7 +189,9 @@ class Ticker:
         self.book.begin_snapshot()
         self.has_book = False
 
-    def _quoted(self) -> None:
+    # Quotes and trades
+
+    def _publish_quote(self) -> None:
         self.has_quote = True
         if self._gap and self.available:
             self.close_gap()
@@ -169,28 +199,40 @@ class Ticker:
             sink.offer(copy(self.quote))
 
     def on_snapshot(self, snapshot: m.MarketDataSnapshot) -> None:
-        price, size = self.prices, self.sizes
-        self.trade_stamp, self.trade_time = 0, recent_micros(snapshot.LastTradeDateTime)
+        self.trade_stamp = 0
+        self.trade_time = recent_micros(snapshot.LastTradeDateTime)
         self._quote_time = recent_micros(snapshot.BidAskDateTime)
-        self.quote = quote = Quote(self.symbol, max(self.trade_time, self._quote_time))
-        self.last_micros = self.trade_time or quote.micros or now_micros()
-        self._touch_micros = self._quote_time or quote.micros or now_micros()
+        self.quote = Quote(self.symbol, max(self.trade_time, self._quote_time))
+        self.last_micros = self.trade_time or self.quote.micros or now_micros()
+        self._touch_micros = self._quote_time or self.quote.micros or now_micros()
         self._set_touch(snapshot)
-        # Zero is a real price for a spread, but with nothing to go with it, it means no data.
-        if snapshot.LastTradePrice or size[snapshot.LastTradeVolume]:
-            quote.last = price[snapshot.LastTradePrice]
-            quote.last_size = size[snapshot.LastTradeVolume]
-        session = (snapshot.SessionOpenPrice, snapshot.SessionHighPrice, snapshot.SessionLowPrice)
-        if any(price[wire] for wire in session) or quote.last == 0:
-            quote.open, quote.high, quote.low = (price[wire] for wire in session)
-        if snapshot.SessionSettlementPrice or snapshot.SessionSettlementDateTime:
-            quote.settlement = price[snapshot.SessionSettlementPrice]
-        if any(value is not None for value in (quote.bid, quote.ask, quote.last, quote.settlement)):
-            quote.volume = size[snapshot.SessionVolume]
-            quote.open_interest = _count(snapshot.OpenInterest)
+        self._set_last_and_session(snapshot)
         self.trading_status = name_of(TradingStatus, snapshot.TradingStatus) or self.trading_status
         self._take_touch_from_book()
-        self._quoted()
+        self._publish_quote()
+
+    def _set_last_and_session(self, snapshot: m.MarketDataSnapshot) -> None:
+        """Copy those of a snapshot's figures that the server really has.
+
+        Zero is a real price for a spread, but with nothing to go with it, it means no data.
+        """
+        quote = self.quote
+        last_size = self.sizes[snapshot.LastTradeVolume]
+        if snapshot.LastTradePrice or last_size:
+            quote.last = self.prices[snapshot.LastTradePrice]
+            quote.last_size = last_size
+        session_open = self.prices[snapshot.SessionOpenPrice]
+        session_high = self.prices[snapshot.SessionHighPrice]
+        session_low = self.prices[snapshot.SessionLowPrice]
+        if session_open or session_high or session_low or quote.last == 0:
+            quote.open = session_open
+            quote.high = session_high
+            quote.low = session_low
+        if snapshot.SessionSettlementPrice or snapshot.SessionSettlementDateTime:
+            quote.settlement = self.prices[snapshot.SessionSettlementPrice]
+        if any(price is not None for price in (quote.bid, quote.ask, quote.last, quote.settlement)):
+            quote.volume = self.sizes[snapshot.SessionVolume]
+            quote.open_interest = _count(snapshot.OpenInterest)
 
     def on_bid_ask(self, update: BidAskUpdate) -> None:
         micros = recent_micros(getattr(update, "DateTime", 0))
@@ -200,30 +242,43 @@ class Ticker:
         if self._quote_time and not 0 <= self.quote.micros - self._quote_time < SECOND:
             self.quote.micros = self._quote_time
         self._set_touch(update)
-        self._quoted()
+        self._publish_quote()
 
     def _set_touch(self, update: BidAskUpdate | m.MarketDataSnapshot) -> None:
         quote = self.quote
-        quote.bid, quote.bid_size = self._touch(update.BidPrice, update.BidQuantity)
-        quote.ask, quote.ask_size = self._touch(update.AskPrice, update.AskQuantity)
+        quote.bid, quote.bid_size = self._price_and_size(update.BidPrice, update.BidQuantity)
+        quote.ask, quote.ask_size = self._price_and_size(update.AskPrice, update.AskQuantity)
 
-    def _touch(self, wire: float, quantity: float) -> tuple[float | None, float | None]:
-        price, size = self.prices[wire], self.sizes[quantity]
-        return (None, None) if price is None or not (price or size) else (price, size)
+    def _price_and_size(self, wire: float, quantity: float) -> tuple[float | None, float | None]:
+        """Convert a bid or an ask. A price of 0 with no size means that there is none."""
+        price = self.prices[wire]
+        size = self.sizes[quantity]
+        if price is None or not (price or size):
+            return None, None
+        return price, size
 
     def on_trade(self, update: TradeUpdate) -> None:
-        """`traderuns` does the same for many at once, so change the two together."""
-        price, size, quote = self.prices[update.Price], self.sizes[update.Volume], self.quote
+        """Apply one trade. `traderuns` does the same for many, so change the two together.
+
+        This runs for every trade, so it is not split into further calls.
+        """
+        price = self.prices[update.Price]
         if price is None:
             return
-        if (stamp := getattr(update, "DateTime", 0)) != self.trade_stamp and stamp:
-            self.trade_stamp, self.trade_time = stamp, recent_micros(stamp) or self.trade_time
+        size = self.sizes[update.Volume]
+        quote = self.quote
+        stamp = getattr(update, "DateTime", 0)  # not every variant has a time
+        if stamp != self.trade_stamp and stamp:
+            self.trade_stamp = stamp
+            self.trade_time = recent_micros(stamp) or self.trade_time
         micros = self.trade_time or quote.micros
-        self.trade_time = quote.micros = micros
+        self.trade_time = micros
+        quote.micros = micros
         if size and quote.volume is not None:
             quote.volume = with_volume(quote.volume, size)
         if not getattr(update, "TradeCondition", 0) & NOT_LAST:
-            quote.last, quote.last_size = price, size
+            quote.last = price
+            quote.last_size = size
             self.last_micros = micros or now_micros()
             if quote.high is not None and price > quote.high:
                 quote.high = price
@@ -231,7 +286,7 @@ class Ticker:
                 quote.low = price
         trade = Trade(self.symbol, micros, price, size, _AGGRESSOR.get(update.AtBidOrAsk))
         self.tape.append(trade)
-        self._quoted()
+        self._publish_quote()
         for sink in self._trade_sinks:
             sink.offer(trade)
 
@@ -243,19 +298,19 @@ class Ticker:
             micros = recent_micros(update.LastTradeDateTime)
             quote.micros = max(quote.micros, micros)
             self.last_micros = micros or quote.micros or now_micros()
-            self._quoted()
+            self._publish_quote()
 
     def on_session_price(self, update: SessionPrice) -> None:
         setattr(self.quote, _SESSION_PRICES[type(update)], self.prices[update.Price])
-        self._quoted()
+        self._publish_quote()
 
     def on_volume(self, update: m.MarketDataUpdateSessionVolume) -> None:
         self.quote.volume = self.sizes[update.Volume]
-        self._quoted()
+        self._publish_quote()
 
     def on_open_interest(self, update: m.MarketDataUpdateOpenInterest) -> None:
         self.quote.open_interest = _count(update.OpenInterest)
-        self._quoted()
+        self._publish_quote()
 
     def on_trading_status(self, update: m.TradingSymbolStatus) -> None:
         self.trading_status = name_of(TradingStatus, update.Status)
@@ -267,35 +322,52 @@ class Ticker:
         elif update.Status == FeedStatus.AVAILABLE:
             self.available = True
 
+    # Depth
+
     def on_depth_update(self, update: DepthUpdate) -> None:
-        """The hottest path. Unless someone wants every batch, updates wait for `settle`."""
+        """Hold an update for `settle`, which runs at once only if someone wants every batch.
+
+        This is the hottest path. Otherwise the feed settles once for all that it has read.
+        """
         self._updates.append(update)
-        each_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
-        if each_batch and update.FinalUpdateInBatch not in _MORE_FOLLOW:
+        wants_every_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
+        if wants_every_batch and update.FinalUpdateInBatch not in _MORE_FOLLOW:
             self.settle()
 
     def settle(self) -> None:
         """Apply the whole batches that wait. Of several updates to a level, the last counts."""
-        updates, price = self._updates, self.prices
+        updates = self._take_whole_batches()
+        if not updates:
+            return
+        if self._gets_snapshots and not self.has_book:
+            return  # they were on their way before we asked for the book again
+        for update in reversed(updates):
+            if stamp := getattr(update, "DateTime", 0):
+                self._depth_time = stamp
+                break
+        prices = self.prices
+        latest = {(update.Side, prices[update.Price]): update for update in updates}
+        for (side, price), update in latest.items():
+            self._stage(side, price, None if update.UpdateType == _DELETE else update)
+        self._end_batch()
+
+    def _take_whole_batches(self) -> list[DepthUpdate]:
+        """Remove and return the waiting updates, except those of a batch that has yet to end."""
+        updates = self._updates
         end = len(updates)
         while end and updates[end - 1].FinalUpdateInBatch in _MORE_FOLLOW:
             end -= 1
         if len(updates) - end > MAX_BATCH:
             raise ProtocolError(f"a depth batch ran past {MAX_BATCH} updates")
         if not end:
-            return
-        whole, self._updates = updates[:end], updates[end:]
-        if self._gets_snapshots and not self.has_book:
-            return  # they were on their way before we asked for the book again
-        times = (getattr(update, "DateTime", 0) for update in reversed(whole))
-        self._depth_time = next(filter(None, times), self._depth_time)
-        for (side, level), last in {(each.Side, price[each.Price]): each for each in whole}.items():
-            self._stage(side, level, None if last.UpdateType == _DELETE else last)
-        self._end_batch()
+            return []
+        self._updates = updates[end:]
+        return updates[:end]
 
     def _stage(
         self, side: int, price: float | None, update: DepthUpdate | DepthLevel | None
     ) -> None:
+        """Stage a level for the end of its batch. With no update, or no size, it is deleted."""
         if price is not None and side in _SIDE_NAMES:
             if update is None or (size := self.sizes[update.Quantity]) is None:
                 self.book.stage(side, price, None)
@@ -310,16 +382,17 @@ class Ticker:
     def on_float_depth_level(self, level: m.MarketDepthSnapshotLevelFloat) -> None:
         # A snapshot of one message, as of an empty book, can only be marked as final.
         self.settle()
-        first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
-        self._snapshot_level(level, first, level.FinalUpdateInBatch not in _MORE_FOLLOW)
+        is_first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
+        is_last = level.FinalUpdateInBatch not in _MORE_FOLLOW
+        self._snapshot_level(level, is_first, is_last)
 
-    def _snapshot_level(self, level: DepthLevel, first: int, last: int) -> None:
-        if first:
+    def _snapshot_level(self, level: DepthLevel, is_first: int, is_last: int) -> None:
+        if is_first:
             self._updates.clear()
             self.book.begin_snapshot()
         if level.Price or level.Quantity:
             self._stage(level.Side, self.prices[level.Price], level)
-        if last:
+        if is_last:
             self._gets_snapshots = True
             self._end_batch()
 
@@ -334,40 +407,52 @@ class Ticker:
         if self._quote_from_book and self._take_touch_from_book():
             self.quote.micros = self.depth_micros or self.quote.micros
             self._touch_micros = self.quote.micros or now_micros()
-            self._quoted()
+            self._publish_quote()
         for sink in self._depth_sinks:
             sink.offer(self.depth(sink.levels))
 
     def _changes(self) -> list[BookChange]:
-        symbol, micros = self.symbol, self.depth_micros
+        """Describe the staged batch as events."""
+        symbol = self.symbol
+        micros = self.depth_micros
         changes = [BookChange(symbol, micros, "clear")] if self.book.replacing else []
         for side, price, entry in self.book.staged:
-            action, (size, orders) = ("set", entry) if entry else ("delete", (None, None))
             name = _SIDE_NAMES[side]
-            changes.append(BookChange(symbol, micros, action, name, price, size, orders or None))
+            if entry:
+                size, orders = entry
+                changes.append(BookChange(symbol, micros, "set", name, price, size, orders or None))
+            else:
+                changes.append(BookChange(symbol, micros, "delete", name, price, None, None))
         for change in changes[:-1]:
             change.ends_batch = False
         return changes
 
     def _take_touch_from_book(self) -> bool:
-        """Honour MarketDepthUpdatesBestBidAndAsk. True if that changed the quote."""
+        """Copy the book's best bid and ask into the quote, and tell whether that changed it.
+
+        Only servers that log on with MarketDepthUpdatesBestBidAndAsk need this.
+        """
         if not (self._quote_from_book and self.has_book):
             return False
-        quote, bids, asks = self.quote, self.book.sides[BID], self.book.sides[ASK]
+        quote = self.quote
+        bids = self.book.sides[BID]
+        asks = self.book.sides[ASK]
         before = quote.bid, quote.bid_size, quote.ask, quote.ask_size
-        quote.bid, quote.ask = max(bids, default=None), min(asks, default=None)
+        quote.bid = max(bids, default=None)
+        quote.ask = min(asks, default=None)
         quote.bid_size = None if quote.bid is None else bids[quote.bid][0]
         quote.ask_size = None if quote.ask is None else asks[quote.ask][0]
         return before != (quote.bid, quote.bid_size, quote.ask, quote.ask_size)
 
 
 def with_volume(volume: float, size: float) -> float:
+    """Add a trade's size to a volume, without the noise that sums of fractions gather."""
     total = volume + size
     return total if total.is_integer() else round(total, 9)
 
 
 def _count(value: int) -> int | None:
-    return value if 0 <= value < UNSET_U32 and value != 2**31 - 1 else None
+    return value if 0 <= value < UNSET_U32 and value != _UNSET_I32 else None
 
 
 _SESSION_PRICES: dict[type, str] = {

@@ -19,7 +19,7 @@ _EXACT_BELOW = 2.0**53
 
 
 def take_run(frames: Frames, by_id: Mapping[int, Ticker], now: float) -> bool:
-    """False, with nothing changed, if these trades have to be taken one by one."""
+    """Apply the trades. Return False, with nothing changed, if they must go one by one."""
     wire = columns_of(frames)
     ids, places = np.unique(wire["SymbolID"], return_inverse=True)
     is_watched = np.array([each in by_id for each in ids.tolist()])
@@ -27,7 +27,8 @@ def take_run(frames: Frames, by_id: Mapping[int, Ticker], now: float) -> bool:
         kept = is_watched[places]
         wire = {name: column[kept] for name, column in wire.items()}
         ids, places = np.unique(wire["SymbolID"], return_inverse=True)
-    tickers, count = [by_id[each] for each in ids.tolist()], len(places)
+    tickers = [by_id[each] for each in ids.tolist()]
+    count = len(places)
     if not tickers:
         return True
     if len(tickers) > count // FEWEST_FOR_A_SYMBOL:
@@ -53,8 +54,9 @@ def take_run(frames: Frames, by_id: Mapping[int, Ticker], now: float) -> bool:
 
 
 def _sole_consumer(tickers: list[Ticker]) -> Backlog | None:
-    """The one queue that all these trades go to, if it takes runs and no gap is to be closed."""
-    trades, quotes = tickers[0].sinks[Trade], tickers[0].sinks[Quote]
+    """Return the one queue that all these trades go to, if it takes runs and no gap is open."""
+    trades = tickers[0].sinks[Trade]
+    quotes = tickers[0].sinks[Quote]
     if len(trades) != 1 or quotes not in ([], trades):
         return None
     for ticker in tickers:
@@ -73,7 +75,8 @@ def _fill_in(run: TradeRun, rows: Column, wire: dict[str, Column], ticker: Ticke
     stamps = wire["DateTime"][rows] if "DateTime" in wire else np.zeros(len(rows))
     micros = _carried(_recent_micros(stamps), ticker.trade_time or ticker.quote.micros)
     run.micros[rows] = micros
-    ticker.trade_stamp, ticker.has_quote = 0, True
+    ticker.trade_stamp = 0
+    ticker.has_quote = True
     ticker.trade_time = ticker.quote.micros = int(micros[-1])
     ticker.tape.extend(run.take(rows[-TAPE_LENGTH:]).trades())
     _add_volume(ticker.quote, run.size[rows])
@@ -85,13 +88,13 @@ def _fill_in(run: TradeRun, rows: Column, wire: dict[str, Column], ticker: Ticke
 
 
 def _converted(wire: Column, converted: Converted) -> Column:
-    """NaN where unset."""
+    """Convert a column of wire values, with NaN where one is unset."""
     _, first, places = np.unique(wire, return_index=True, return_inverse=True)
     return np.array([converted[value] for value in wire[first].tolist()], np.float64)[places]
 
 
 def _recent_micros(stamps: Column) -> Column:
-    """`wirevalues.recent_micros`. Whole numbers stay whole, since a float would round them."""
+    """Do `wirevalues.recent_micros` on a column. Integers stay so, as a float would round them."""
     stamps = stamps if stamps.dtype.kind == "f" else stamps.astype(np.int64)
     stamps = np.where((stamps > 0) & (stamps < 10**17), stamps, 0)
     scaled = stamps * np.where(stamps < 10**11, 1_000_000, np.where(stamps < 10**14, 1000, 1))
@@ -100,7 +103,7 @@ def _recent_micros(stamps: Column) -> Column:
 
 
 def _carried(micros: Column, before: int) -> Column:
-    """A trade with no time has that of the one before."""
+    """Give each trade with no time that of the one before."""
     if micros.all():
         return micros
     latest = np.maximum.accumulate(np.where(micros != 0, np.arange(len(micros)), -1))
@@ -121,7 +124,8 @@ def _add_volume(quote: Quote, sizes: Column) -> None:
 
 def _set_last(quote: Quote, run: TradeRun) -> None:
     [last] = run.take(slice(-1, None)).trades()
-    quote.last, quote.last_size = last.price, last.size
+    quote.last = last.price
+    quote.last_size = last.size
     if quote.high is not None:
         quote.high = max(quote.high, float(run.price.max()))
     if quote.low is not None:

@@ -1,13 +1,19 @@
-"""Watching symbols: their live state for a screen, and their updates for a stream."""
+"""Watching symbols: their live state for a screen, and their updates for a stream.
+
+A `Watch` holds the tickers and queues their events. Its `SymbolSource` brings the symbols and
+explains the missing ones: `RequestedSymbols` asks the server for each by name, and
+`relay.RelayedSymbols` takes those that a server announces.
+"""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from copy import copy
 from typing import Self
 
 from dtccli.client.market.backlog import Backlog
-from dtccli.client.market.feed import Feed
+from dtccli.client.market.feed import ALL_LEVELS, Feed
 from dtccli.client.market.ticker import Event, Ticker
 from dtccli.client.session.waiting import SLICE, Deadline
 from dtccli.client.symbols import Symbols
@@ -17,206 +23,209 @@ from dtccli.model.market import BookChange, Depth, Gap, Quote
 from dtccli.model.traderun import TradeRun
 
 _PRICE_WAIT = 2.0
+"""The most seconds that a quote with no prices waits for a better one."""
+
+FirstEvents = dict[str, Event | DtcError]
+"""Each symbol's first event, or why it has none."""
 
 
 class Watch:
-    """Subscribes on entry and unsubscribes on exit.
+    """Follows some symbols, subscribing on entry and unsubscribing on exit.
 
     `kinds` are the event classes to queue; gaps always are. `levels` asks for depth, 0 for all.
-    With `reconnect`, a lost link is a gap and not an error. `patience` shortens the wait for
-    first data, and `quiet` leaves out warnings and suggestions.
+    With `reconnect`, a lost link is a gap and not an error. `quiet` leaves out warnings and
+    suggestions.
     """
 
     def __init__(
         self,
         feed: Feed,
         definitions: Symbols,
+        make_source: Callable[["Watch"], "SymbolSource"],
         symbols: Sequence[str],
         kinds: Sequence[type] = (),
         *,
         levels: int | None = None,
         reconnect: bool = True,
-        patience: float | None = None,
         quiet: bool = False,
     ) -> None:
         self.feed = feed
+        self.definitions = definitions
         self.symbols = list(dict.fromkeys(symbols))
         self.tickers: dict[str, Ticker] = {}
         self.backlog = Backlog(levels or None)
-        self._definitions = definitions
-        self._connection = connection = feed.connection
+        self.needs_depth = levels is not None
+        self.is_quiet = quiet
+        self.patience = feed.connection.settings.timeout
+        """The seconds that a symbol has to give its first data."""
+        self.warned: set[str] = set()
+        """The symbols whose failure, or lack of a scale, the user has been told of."""
+        self.closed = threading.Event()
+        self._connection = feed.connection
         self._kinds: tuple[type, ...] = (*kinds, Gap)
-        self._needs_depth = levels is not None
-        self._needs_quotes = not self._needs_depth or BookChange in kinds
+        self._needs_quotes = not self.needs_depth or BookChange in kinds
         self._levels = levels
         self._reconnect = reconnect
-        self._patience = min(patience or connection.settings.timeout, connection.settings.timeout)
-        self._quiet = quiet
-        self._due: dict[str, Deadline] = {}
-        self._explained: dict[str, tuple[DtcError | None, DtcError]] = {}
-        self._warned: set[str] = set()
+        self._data_due: dict[str, Deadline] = {}
         self._unavailable: set[str] = set()
-        self._setup_error: DtcError | None = None
-        self._closed = threading.Event()
         self._cleanup = ExitStack()
+        self._source = make_source(self)
 
     def __enter__(self) -> Self:
         with ExitStack() as on_failure:
             self._cleanup.enter_context(self._connection.reconnecting(self._reconnect))
             self.feed.after_batch.append(self.backlog.publish)
             on_failure.push(self)
-            self._start()
+            self._cleanup.callback(self._source.stop)
+            self._source.start()
             on_failure.pop_all()
         return self
-
-    def _start(self) -> None:
-        self._connection.logon.require("market_depth" if self._needs_depth else "market_data")
-        self._follow_the_touch()
-        threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
-
-    def _follow_the_touch(self) -> None:
-        """Some servers give the best bid and ask only through the book."""
-        capabilities = self._connection.logon.capabilities
-        depth_has_touch = capabilities["depth_updates_best_bid_and_ask"]
-        if self._levels is None and depth_has_touch and capabilities["market_depth"]:
-            self._levels = 0
 
     def __exit__(self, *_: object) -> None:
         self.feed.after_batch.remove(self.backlog.publish)
         self._cleanup.close()
         with self.feed.lock:
-            self._closed.set()
+            self.closed.set()
             for ticker in self.tickers.values():
-                for kind in self._kinds:
-                    ticker.sinks[kind].remove(self.backlog)
+                self._stop_queueing(ticker)
                 self.feed.release(ticker, self._levels)
+
+    # Reading events
 
     def __iter__(self) -> Iterator[Event]:
         while True:
             yield from self.poll(SLICE)
 
     def poll(self, wait: float) -> list[Event]:
-        """The events so far. Raises once they are used up and no more can come."""
-        return _singly(self.poll_runs(wait))
+        """Return the events so far. Raise once they are used up and no more can come."""
+        return singly(self.poll_runs(wait))
 
     def allow_runs(self) -> None:
-        """Until exit, a burst of trades may be queued as one `TradeRun`.
+        """Let a burst of trades be queued as one `TradeRun`, until exit.
 
-        Its quotes have only the touch, so this is not for those who want the rest of each.
+        A run's quotes have only the best bid and ask, so this is not for those who want more.
         """
         self.backlog.takes_runs = True
         self._cleanup.enter_context(self.feed.reading_runs())
 
     def poll_runs(self, wait: float) -> list[Event | TradeRun]:
-        """`poll`, with runs left whole."""
-        finished = self._fatal_error()
-        events = self.backlog.take(0 if finished else wait)
-        if finished and not events:
-            raise finished
+        """Do as `poll` does, but leave runs whole."""
+        fatal_error = self._fatal_error()
+        events = self.backlog.take(0 if fatal_error else wait)
+        if fatal_error and not events:
+            raise fatal_error
         self._warn()
         return events
 
     def finish(self) -> list[Event]:
-        """Everything still queued, with any gap that is still open closed now."""
+        """Stop queueing, close any open gap, and return everything that is still queued."""
+        self._source.stop()
         with self.feed.lock:
             for ticker in self.tickers.values():
                 ticker.close_gap()
-                for kind in self._kinds:
-                    ticker.sinks[kind].remove(self.backlog)
+                self._stop_queueing(ticker)
             self._kinds = ()
-        batches = iter(lambda: self.backlog.take(0), [])
-        return [event for batch in batches for event in _singly(batch)]
+        events: list[Event] = []
+        while batch := self.backlog.take(0):
+            events += singly(batch)
+        return events
+
+    def first(self, wanted: Callable[[Event], bool]) -> Event:
+        """Wait for the first wanted event of any symbol, and return it."""
+        try:
+            return self._wait_for(wanted)
+        except NoAnswer as error:
+            if self.feed.is_relay:  # a symbol that is not relayed says more than the silence
+                raise self._fatal_error() or error from None
+            raise
+
+    def _wait_for(self, wanted: Callable[[Event], bool]) -> Event:
+        deadline = Deadline(self.patience)
+        while not deadline.passed:
+            for event in self.poll(deadline.slice):
+                if not isinstance(event, Gap) and wanted(event):
+                    return event
+        raise NoAnswer(f"nothing came for {', '.join(self.symbols)} within {self.patience:g} s")
+
+    def first_of_each(self) -> FirstEvents:
+        """Wait for each symbol's first event, and return them, or why a symbol has none."""
+        self._source.wait_for_symbols()
+        found = _FirstEventWait(self, self._source).run()
+        self.warned.update(symbol for symbol in found if isinstance(found[symbol], DtcError))
+        self._warn()
+        return self._source.without_optional_failures(found)
+
+    # What has failed
 
     def has_data(self, symbol: str) -> bool:
         ticker = self.tickers.get(symbol)
-        return ticker is not None and (ticker.has_book if self._needs_depth else ticker.has_quote)
+        if ticker is None:
+            return False
+        return ticker.has_book if self.needs_depth else ticker.has_quote
 
     def failure(self, symbol: str) -> DtcError | None:
-        """Why the symbol gives nothing. It may ask the server, so hold no lock."""
-        ticker = self.tickers.get(symbol)
-        if ticker is None:
-            return None
-        refusal = self._refusal(ticker)
-        if not refusal and (ticker.heard_at or not self._due[symbol].passed):
-            return None
-        if not refusal and not self._connection.is_up:
-            return None
-        if symbol not in self._explained or self._explained[symbol][0] is not refusal:
-            self._explained[symbol] = refusal, self._explain(ticker, refusal)
-        return self._explained[symbol][1]
+        """Return why the symbol gives nothing. This may ask the server, so hold no lock."""
+        return self._source.failure(symbol)
+
+    def shortfall(self) -> list[DtcError]:
+        """Return why each symbol that gave nothing did so. Call it at the end of a watch."""
+        return self._source.shortfall()
 
     def require_data(self, seconds: float) -> None:
-        """For the end of a watch that lasted this long."""
+        """Raise if no data came at all. Call it at the end of a watch that lasted `seconds`."""
+        self._source.require_symbols(seconds)
         if not any(ticker.heard_at for ticker in self.tickers.values()):
             raise NoAnswer(f"no data came within {seconds:g} s")
 
     def report_missing(self) -> None:
-        """For the end of a watch: tell of the symbols that the server never announced."""
-
-    def _refusal(self, ticker: Ticker) -> DtcError | None:
-        refusal = ticker.quote_error if self._needs_quotes else None
-        return refusal or (ticker.depth_error if self._needs_depth else None)
-
-    def _explain(self, ticker: Ticker, refusal: DtcError | None) -> DtcError:
-        error = refusal or NoAnswer(f"no data for {ticker.symbol} within {self._patience:g} s")
-        if self._quiet or (refusal and not ticker.instrument.is_stub):
-            return error
-        hint = self._definitions.suggestion(ticker.symbol)
-        if not (hint or refusal) and ticker.instrument.is_stub:
-            hint = self._definitions.exchange_hint()
-        return type(error)(f"{str(error).rstrip('.')}.{hint}") if hint else error
+        """Warn of the symbols that the server never announced. Call it at the end of a watch."""
+        self._source.report_missing()
 
     def _fatal_error(self) -> DtcError | None:
-        if failure := self._connection.lasting_failure(reconnect=self._reconnect):
-            return failure
-        failures = [self.failure(symbol) for symbol in self.symbols]
-        return self._setup_error or (failures[-1] if all(failures) else None)
+        link_failure = self._connection.lasting_failure(reconnect=self._reconnect)
+        return link_failure or self._source.fatal_error()
 
     def _warn(self) -> None:
-        if self._quiet:
+        if self.is_quiet:
             return
-        connection = self._connection
         for symbol in self.symbols:
-            ticker = self.tickers.get(symbol)
-            if ticker is None or ticker.available:
-                self._unavailable.discard(symbol)
-            elif self.feed.available and symbol not in self._unavailable:
-                self._unavailable.add(symbol)
-                connection.notify(f"the server's feed for {symbol} is unavailable")
-            if symbol in self._warned:
-                continue
-            if (error := self.failure(symbol)) and len(self.symbols) > 1:
-                self._warned.add(symbol)
-                connection.notify(str(error))
-            elif ticker and ticker.instrument.is_stub and self.has_data(symbol):
-                self._warned.add(symbol)
-                connection.notify(self._unscaled_warning(symbol))
+            self._warn_if_unavailable(symbol)
+            if symbol not in self.warned and (warning := self._warning_for(symbol)):
+                self.warned.add(symbol)
+                self._connection.notify(warning)
+        self._source.warn_of_lapses()
 
-    def _unscaled_warning(self, symbol: str) -> str:
-        why, hint = self._definitions.no_definition(symbol), self._definitions.suggestion(symbol)
-        return f"{why} Prices are as sent, and may be unscaled.{hint}"
+    def _warn_if_unavailable(self, symbol: str) -> None:
+        ticker = self.tickers.get(symbol)
+        if ticker is None or ticker.available:
+            self._unavailable.discard(symbol)
+        elif self.feed.available and symbol not in self._unavailable:
+            self._unavailable.add(symbol)
+            self._connection.notify(f"the server's feed for {symbol} is unavailable")
 
-    def _subscribe_all(self) -> None:
-        while not self._closed.is_set():
-            missing = [symbol for symbol in self.symbols if symbol not in self.tickers]
-            try:
-                for instrument in self._definitions.define_all(missing):
-                    if not self._subscribe(instrument):
-                        break
-                return
-            except DtcError as error:
-                recovering = self._connection.is_up or self._connection.is_reconnecting
-                if not (isinstance(error, LinkError) and recovering):
-                    self._setup_error = error
-                    return
-            self._closed.wait(SLICE)
+    def _warning_for(self, symbol: str) -> str | None:
+        ticker = self.tickers.get(symbol)
+        error = self.failure(symbol)
+        if error and len(self.symbols) > 1:  # the failure of a sole symbol is raised instead
+            return str(error)
+        if ticker and ticker.instrument.is_stub and self.has_data(symbol):
+            return self._source.unscaled_warning(symbol)
+        return None
 
-    def _subscribe(self, instrument: Instrument) -> bool:
+    # For the source
+
+    def add_depth_if_quotes_need_it(self) -> None:
+        """Ask for depth too, if the server gives the best bid and ask only through the book."""
+        if self._levels is None and self.feed.quotes_need_depth:
+            self._levels = ALL_LEVELS
+
+    def subscribe(self, instrument: Instrument) -> bool:
+        """Start queueing the instrument's events. Return False if the watch has closed."""
         with self.feed.lock:
-            if self._closed.is_set():
+            if self.closed.is_set():
                 return False
             ticker = self.feed.acquire(instrument, self._levels)
-            self._due[instrument.symbol] = Deadline(self._patience)
+            self._data_due[instrument.symbol] = Deadline(self.patience)
             self.tickers[instrument.symbol] = ticker
             for kind in self._kinds:
                 ticker.sinks[kind].append(self.backlog)
@@ -227,54 +236,226 @@ class Watch:
                 self.backlog.offer(ticker.depth(self.backlog.levels))
         return True
 
-    def first(self, wanted: Callable[[Event], bool]) -> Event:
-        deadline = Deadline(self._patience)
-        while not deadline.passed:
-            for event in self.poll(deadline.slice):
-                if not isinstance(event, Gap) and wanted(event):
-                    return event
-        raise NoAnswer(f"nothing came for {', '.join(self.symbols)} within {self._patience:g} s")
+    def is_overdue(self, symbol: str) -> bool:
+        """Tell whether the time for a subscribed symbol's first data has passed."""
+        return self._data_due[symbol].passed
 
-    def first_of_each(self) -> dict[str, Event | DtcError]:
-        """Each symbol's first event, or why it has none.
+    def refusal(self, ticker: Ticker) -> DtcError | None:
+        """Return the server's refusal of data that this watch needs, if there was one."""
+        if self._needs_quotes and ticker.quote_error:
+            return ticker.quote_error
+        return ticker.depth_error if self.needs_depth else None
 
-        Some servers send an empty snapshot and the prices just after, so such a quote waits a bit.
-        """
-        found: dict[str, Event | DtcError] = {}
-        blank: dict[str, Quote] = {}
-        grace: dict[str, Deadline] = {}
-        overall: Deadline | None = None
-        while len(found) < len(self.symbols):
-            link_failure = self._setup_error or self._connection.failure
-            events = _singly(self.backlog.take(0 if link_failure else SLICE))
-            for event in events:
-                if isinstance(event, Quote) and {event.bid, event.ask, event.last} == {None}:
-                    blank[event.symbol] = event
-                    grace.setdefault(event.symbol, Deadline(min(_PRICE_WAIT, self._patience / 4)))
-                elif not isinstance(event, Gap):
-                    found.setdefault(event.symbol, event)
-            if link_failure and not events:
-                raise link_failure
-            if overall is None and len(self.tickers) == len(self.symbols):
-                overall = Deadline(self._patience)
-            for symbol in self.symbols:
-                if symbol not in found and (error := self.failure(symbol)):
-                    found[symbol] = error
-                elif symbol in blank:
-                    if grace[symbol].passed:
-                        found.setdefault(symbol, blank[symbol])
-                elif symbol not in found and overall and overall.passed:
-                    found[symbol] = self._explain(self.tickers[symbol], None)
-        self._warned.update(name for name, item in found.items() if isinstance(item, DtcError))
-        self._warn()
-        return {symbol: found[symbol] for symbol in self.symbols}
+    def _stop_queueing(self, ticker: Ticker) -> None:
+        for kind in self._kinds:
+            ticker.sinks[kind].remove(self.backlog)
 
 
-def _singly(queued: list[Event | TradeRun]) -> list[Event]:
+class SymbolSource(ABC):
+    """Brings a watch its symbols, and explains why one gives nothing."""
+
+    def __init__(self, watch: Watch) -> None:
+        self.setup_error: DtcError | None = None
+        """Why the symbols could not be subscribed to."""
+        self._watch = watch
+        self._connection = watch.feed.connection
+
+    @abstractmethod
+    def start(self) -> None:
+        """Begin to give symbols to `Watch.subscribe`."""
+
+    @abstractmethod
+    def failure(self, symbol: str) -> DtcError | None:
+        """Return why the symbol gives nothing, or None while it may yet give something."""
+
+    @abstractmethod
+    def silence_error(self, ticker: Ticker) -> DtcError:
+        """Return the error for a symbol that was not refused, but sent no data in time."""
+
+    @abstractmethod
+    def fatal_error(self) -> DtcError | None:
+        """Return why no symbol will give anything, if that is so."""
+
+    @abstractmethod
+    def unscaled_warning(self, symbol: str) -> str:
+        """Return the warning for a symbol whose prices have no definition to scale them."""
+
+    def shortfall(self) -> list[DtcError]:
+        """Return the failures of all symbols."""
+        failures = [self.failure(symbol) for symbol in self._watch.symbols]
+        return [failure for failure in failures if failure]
+
+    # The rest matter only where the server chooses the symbols.
+
+    def stop(self) -> None:
+        """Add no more symbols."""
+        return
+
+    def wait_for_symbols(self) -> None:
+        """Wait until it is known which symbols there are."""
+        return
+
+    def require_symbols(self, seconds: float) -> None:
+        """Raise if the server offered none of the symbols in a watch of that length."""
+        return
+
+    def report_missing(self) -> None:
+        """Warn of the symbols that the server never offered."""
+        return
+
+    def warn_of_lapses(self) -> None:
+        """Warn of the symbols that the server has stopped sending."""
+        return
+
+    def without_optional_failures(self, found: FirstEvents) -> FirstEvents:
+        """Turn the failures of symbols that the user did not name into warnings."""
+        return found
+
+
+class RequestedSymbols(SymbolSource):
+    """Defines each symbol and subscribes to it, on a thread of its own."""
+
+    def __init__(self, watch: Watch) -> None:
+        super().__init__(watch)
+        self._definitions = watch.definitions
+        self._explained: dict[str, tuple[DtcError | None, DtcError]] = {}
+        """By symbol, the refusal and the error made of it, since making one may take a request."""
+
+    def start(self) -> None:
+        self._connection.logon.require("market_depth" if self._watch.needs_depth else "market_data")
+        self._watch.add_depth_if_quotes_need_it()
+        threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
+
+    def _subscribe_all(self) -> None:
+        """Subscribe to every symbol, and try again for as long as a lost link may come back."""
+        while not self._watch.closed.is_set():
+            try:
+                self._subscribe_missing()
+                return
+            except DtcError as error:
+                is_recovering = self._connection.is_up or self._connection.is_reconnecting
+                if not (isinstance(error, LinkError) and is_recovering):
+                    self.setup_error = error
+                    return
+            self._watch.closed.wait(SLICE)
+
+    def _subscribe_missing(self) -> None:
+        missing = [symbol for symbol in self._watch.symbols if symbol not in self._watch.tickers]
+        for instrument in self._definitions.define_all(missing):
+            if not self._watch.subscribe(instrument):
+                return
+
+    def failure(self, symbol: str) -> DtcError | None:
+        ticker = self._watch.tickers.get(symbol)
+        if ticker is None:
+            return None
+        refusal = self._watch.refusal(ticker)
+        if not (refusal or self._is_silent(ticker)):
+            return None
+        if symbol in self._explained:
+            earlier_refusal, error = self._explained[symbol]
+            if earlier_refusal is refusal:
+                return error
+        error = self._explain_refusal(ticker, refusal) if refusal else self.silence_error(ticker)
+        self._explained[symbol] = refusal, error
+        return error
+
+    def _is_silent(self, ticker: Ticker) -> bool:
+        if ticker.heard_at:
+            return False
+        return self._watch.is_overdue(ticker.symbol) and self._connection.is_up
+
+    def _explain_refusal(self, ticker: Ticker, refusal: DtcError) -> DtcError:
+        if self._watch.is_quiet or not ticker.instrument.is_stub:
+            return refusal
+        return _with_hint(refusal, self._definitions.suggestion(ticker.symbol))
+
+    def silence_error(self, ticker: Ticker) -> DtcError:
+        error = NoAnswer(f"no data for {ticker.symbol} within {self._watch.patience:g} s")
+        if self._watch.is_quiet:
+            return error
+        hint = self._definitions.suggestion(ticker.symbol)
+        if not hint and ticker.instrument.is_stub:
+            hint = self._definitions.exchange_hint()
+        return _with_hint(error, hint)
+
+    def fatal_error(self) -> DtcError | None:
+        failures = [self.failure(symbol) for symbol in self._watch.symbols]
+        if self.setup_error:
+            return self.setup_error
+        return failures[-1] if all(failures) else None
+
+    def unscaled_warning(self, symbol: str) -> str:
+        why = self._definitions.no_definition(symbol)
+        hint = self._definitions.suggestion(symbol)
+        return f"{why} Prices are as sent, and may be unscaled.{hint}"
+
+
+class _FirstEventWait:
+    """Waits until each symbol of a watch has given an event or has failed.
+
+    Some servers send an empty snapshot and the prices just after, so such a quote waits a bit.
+    """
+
+    def __init__(self, watch: Watch, source: SymbolSource) -> None:
+        self._watch = watch
+        self._source = source
+        self._found: FirstEvents = {}
+        self._blank_quotes: dict[str, Quote] = {}
+        self._prices_due: dict[str, Deadline] = {}
+        self._all_due: Deadline | None = None
+        """It starts once every symbol has been subscribed to."""
+
+    def run(self) -> FirstEvents:
+        watch = self._watch
+        while len(self._found) < len(watch.symbols):
+            self._read_events()
+            if self._all_due is None and len(watch.tickers) == len(watch.symbols):
+                self._all_due = Deadline(watch.patience)
+            for symbol in watch.symbols:
+                if symbol not in self._found:
+                    self._give_up_if_due(symbol)
+        return {symbol: self._found[symbol] for symbol in watch.symbols}
+
+    def _read_events(self) -> None:
+        failure = self._source.setup_error or self._watch.feed.connection.failure
+        events = singly(self._watch.backlog.take(0 if failure else SLICE))
+        if failure and not events:
+            raise failure
+        for event in events:
+            if isinstance(event, Quote) and _has_no_prices(event):
+                wait = min(_PRICE_WAIT, self._watch.patience / 4)
+                self._blank_quotes[event.symbol] = event
+                self._prices_due.setdefault(event.symbol, Deadline(wait))
+            elif not isinstance(event, Gap):
+                self._found.setdefault(event.symbol, event)
+
+    def _give_up_if_due(self, symbol: str) -> None:
+        if error := self._source.failure(symbol):
+            self._found[symbol] = error
+        elif symbol in self._blank_quotes:
+            if self._prices_due[symbol].passed:
+                self._found[symbol] = self._blank_quotes[symbol]
+        elif self._all_due and self._all_due.passed:
+            self._found[symbol] = self._source.silence_error(self._watch.tickers[symbol])
+
+
+def singly(queued: Iterable[Event | TradeRun]) -> list[Event]:
+    """Return the events, with each run of trades taken apart."""
     events: list[Event] = []
-    for each in queued:
-        if isinstance(each, TradeRun):
-            events += each.events()
+    for item in queued:
+        if isinstance(item, TradeRun):
+            events += item.events()
         else:
-            events.append(each)
+            events.append(item)
     return events
+
+
+def _has_no_prices(quote: Quote) -> bool:
+    return quote.bid is None and quote.ask is None and quote.last is None
+
+
+def _with_hint(error: DtcError, hint: str) -> DtcError:
+    if not hint:
+        return error
+    return type(error)(f"{str(error).rstrip('.')}.{hint}")

@@ -2,7 +2,7 @@
 
 from rich.text import Text
 
-from dtccli.client.market.candles import Candles
+from dtccli.client.market.bars import Candles
 from dtccli.client.market.watch import Watch
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Quote

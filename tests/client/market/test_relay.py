@@ -6,7 +6,8 @@ import duckdb
 import pytest
 
 import dtccli
-from dtccli.client.market import relaywatch, traderuns
+from dtccli.client.market import traderuns
+from dtccli.client.market.watch import Watch
 from dtccli.files import writing
 from dtccli.protocol import messages as m
 from dtccli.sim.replay.player import open_replay
@@ -21,7 +22,7 @@ GOODBYE = {"Type": 5, "Reason": "that is all", "DoNotReconnect": 1}
 
 @pytest.fixture(autouse=True)
 def short_pause(monkeypatch):
-    monkeypatch.setattr(relaywatch, "LIST_PAUSE", 0.1)
+    monkeypatch.setattr("dtccli.client.market.relay.LIST_PAUSE", 0.1)
 
 
 def es(number, **fields):
@@ -191,8 +192,8 @@ def test_bursts_are_taken_as_columns(dtc, server, monkeypatch, named):
             )
 
     wanting, taken = [], []
-    allow, take = relaywatch.RelayWatch.allow_runs, traderuns.take_run
-    monkeypatch.setattr(relaywatch.RelayWatch, "allow_runs", lambda w: wanting.append(allow(w)))
+    allow, take = Watch.allow_runs, traderuns.take_run
+    monkeypatch.setattr(Watch, "allow_runs", lambda w: wanting.append(allow(w)))
     monkeypatch.setattr(traderuns, "take_run", lambda *a: (taken.append(take(*a)), taken[-1])[1])
     server.speak_binary()
     threading.Thread(target=push, daemon=True).start()

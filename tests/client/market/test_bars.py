@@ -5,7 +5,7 @@ import time
 import pytest
 
 import dtccli
-from dtccli.client.market.candles import Candles
+from dtccli.client.market.bars import Candles
 from dtccli.client.streams import stored_bars
 from dtccli.model.market import Gap, Trade
 from dtccli.model.times import Interval
@@ -59,8 +59,8 @@ class Exchange:
 
 @pytest.fixture
 def exchange(broker, monkeypatch):
-    monkeypatch.setattr("dtccli.client.market.candles.HISTORY_PAUSES", (0.01,))
-    monkeypatch.setattr("dtccli.client.market.candles.RETRY", 0.05)
+    monkeypatch.setattr("dtccli.client.market.bars.HISTORY_PAUSES", (0.01,))
+    monkeypatch.setattr("dtccli.client.market.bars.RETRY", 0.05)
     exchange = Exchange(broker)
     exchange.trade(*range(-900, 430, 7), 430.2, live=False)
     return exchange
