@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import cache
 
 from dtccli import clock
 from dtccli.client.account.state import AccountState
@@ -49,6 +50,7 @@ class FillHistory:
         self._symbols = symbols
         self._by_name: dict[tuple[str, Name], InstrumentFills] = {}
         self._seen: Counter[tuple[object, ...]] = Counter()
+        self._converted: dict[InstrumentFills, tuple[object, list[Execution]]] = {}
         self._clock_offset: float | None = None
         """The server's clock is at least this far ahead of `now()`, going by its fills."""
         self._asked_at = 0.0
@@ -112,9 +114,10 @@ class FillHistory:
 
     def executions(self, rows: Iterable[FillRow]) -> list[Execution]:
         """Convert rows to displayed prices. Their symbols must have been defined."""
+        scale_of = cache(self._symbols.scale_of)
         executions = [
             Execution(
-                fill_of(row, self._symbols.scale_of(name_in(row))),
+                fill_of(row, scale_of(name_in(row))),
                 _EFFECTS.get(row.OpenClose),
                 # A server that does not keep this field may send 0 in it.
                 decimal_or_none(row.PositionQuantity) or None,
@@ -122,6 +125,13 @@ class FillHistory:
             for row in rows
         ]
         return [each for each in executions if each.change]
+
+    def executions_of(self, fills: InstrumentFills) -> list[Execution]:
+        """Convert all of an instrument's rows, unless neither they nor its scale have changed."""
+        version = len(fills.rows), self._symbols.scale_of(fills.name)
+        if fills not in self._converted or self._converted[fills][0] != version:
+            self._converted[fills] = version, self.executions(fills.rows)
+        return self._converted[fills][1]
 
     def reported(self, fills: InstrumentFills) -> Decimal:
         """Return the position as the server last gave it."""
@@ -169,7 +179,7 @@ class FillHistory:
         return reported or FLAT, expected or FLAT
 
     def _held_by_fills_alone(self, fills: InstrumentFills) -> Decimal:
-        return positions_before(self.executions(fills.rows), None)[-1]
+        return positions_before(self.executions_of(fills), None)[-1]
 
 
 def _seconds_of(row: FillRow) -> float:

@@ -14,7 +14,7 @@ from dtccli.model.series import Series
 from dtccli.model.times import show_micros
 from dtccli.store.history.backfilling import is_rescaled, not_the_same
 from dtccli.store.history.schemas import Tabulator
-from dtccli.store.history.sources import telling_of
+from dtccli.store.history.sources import gap_marker
 from dtccli.store.tables import Table
 
 RECONNECT_PAUSES = (0.1, 0.5, 1.0, 2.0)
@@ -162,7 +162,7 @@ class Download:
                     seam.held = held_before  # no row of a refused request may get out
                     raise
                 if seam.gap:
-                    yield telling_of(seam.gap, table)
+                    yield gap_marker(seam.gap, table)
             self._rows += sum(table.num_rows for table in settled)
             yield from settled
         if seam.is_open:
