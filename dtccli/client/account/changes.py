@@ -12,7 +12,10 @@ from dtccli.model.orders import Fill
 
 
 class Changes:
-    """The first ones polled are the state on entry."""
+    """Queues the events of the `LiveAccount` that `follow` makes.
+
+    Entering waits for the first load, so the first events polled are the state on entry.
+    """
 
     def __init__(
         self,
@@ -44,12 +47,17 @@ class Changes:
         self._cleanup.close()
 
     def skip_present_state(self) -> None:
-        """A fill, and what follows it, is news even if it came while that was being read."""
-        while not isinstance(event := self._queue.get(), Loaded):
-            self._early += [event] * (isinstance(event, Fill) or bool(self._early))
+        """Drop the events of the first load. A fill among them stays, with all after it."""
+        event = self._queue.get()
+        while not isinstance(event, Loaded):
+            if self._early or isinstance(event, Fill):
+                self._early.append(event)
+            event = self._queue.get()
 
     def poll(self, wait: float) -> list[Event]:
-        events, self._early = self._early, []
+        """Return the events so far. Raise once they are used up and the link is lost for good."""
+        events = self._early
+        self._early = []
         with suppress(queue.Empty):
             events.append(self._queue.get(timeout=0 if events else wait))
             while True:

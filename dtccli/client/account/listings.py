@@ -19,6 +19,7 @@ from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, InvalidInput, LinkError, NoAnswer, Rejected
 from dtccli.model.orders import Account, Balance, CashChange
+from dtccli.model.times import DAY
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 
@@ -28,14 +29,13 @@ _POSITION_TRIES = 3
 _FILLS_WAIT = 0.25
 _FILL_TIME_STEP = 1.0  # servers cut fill times to the second
 _MOST_OLD_FILLS = 200
-_DAY = 86_400_000_000
 Row = TypeVar("Row", bound=Message)
 AccountRow = TypeVar("AccountRow", m.OrderUpdate, m.PositionUpdate, FillRow, m.AccountBalanceUpdate)
 Item = TypeVar("Item")
 
 
 class Survey:
-    """An account's orders and positions, being listed together in the background."""
+    """Lists an account's orders and positions together, in the background."""
 
     def __init__(
         self, listings: "Listings", account: str, *, with_orders: bool, with_fills: bool
@@ -81,13 +81,14 @@ class Listings(Listener):
         self.journal = Journaling(connection.settings, self.state, symbols)
         self.is_closed = False
         self.gives_recent_fills = True
-        """False once the server has failed to list just the latest fills, and at once."""
+        """False once the server has been slow to list the latest fills, or has sent old ones."""
         self._connection = connection
         self._names: list[str] | None = None
         self._checked: set[str] = {""}
-        self._wants_names = False
+        self._needs_account_names = False
+        """Whether the server has rejected a request for all accounts, and answered for each."""
         self._positions_came_at: dict[int, float] = {}
-        """By request id, to tell a listing's place among the pushes."""
+        """When each listing began to come, by request id. That tells its place among the pushes."""
         connection.listen(self)
 
     def close(self) -> None:
@@ -119,11 +120,16 @@ class Listings(Listener):
     def accounts(self, at_most: float | None = None) -> list[Account]:
         kind = m.TradeAccountResponse
         rows = self._list(m.TradeAccountsRequest(), kind, kind, "the account list", at_most)
-        found = [Account(r.TradeAccount, bool(r.TradingIsDisabled)) for r in rows if r.TradeAccount]
+        found = [
+            Account(row.TradeAccount, bool(row.TradingIsDisabled))
+            for row in rows
+            if row.TradeAccount
+        ]
         self._names = [each.account for each in found]
         return found
 
     def account_names(self, at_most: float | None = None) -> list[str]:
+        """Return the accounts' names, asking the server only once for each link."""
         names = self._names
         return [each.account for each in self.accounts(at_most)] if names is None else names
 
@@ -162,11 +168,14 @@ class Listings(Listener):
             asked_at = now()
             answer_times: list[float] = []
             rows = self._ask_all_or_each(account, partial(self._position_rows, answer_times))
-            listing = account, rows, asked_at, min(answer_times)
+            answered_at = min(answer_times)
             with self.state.changed:
-                if not (tries_left and self.state.contradicts_positions(*listing)):
-                    self.state.take_positions(*listing)
-                    break
+                if tries_left and self.state.contradicts_positions(
+                    account, rows, asked_at, answered_at
+                ):
+                    continue
+                self.state.take_positions(account, rows, asked_at, answered_at)
+                break
         with self.state.changed:
             return [row for position in self.state.positions(account) for row in position.rows]
 
@@ -189,19 +198,22 @@ class Listings(Listener):
 
     def cash_changes(self, account: str, start: datetime) -> list[CashChange]:
         def ask(account: str) -> list[CashChange]:
-            request = m.HistoricalAccountBalancesRequest(0, account, max(int(start.timestamp()), 1))
-            kinds = m.HistoricalAccountBalanceResponse, m.HistoricalAccountBalancesReject
+            rows = self._list(
+                m.HistoricalAccountBalancesRequest(0, account, _wire_start(start)),
+                m.HistoricalAccountBalanceResponse,
+                m.HistoricalAccountBalancesReject,
+                "the history of balances",
+            )
             return [
                 cash_change_of(row, account)
-                for row in self._list(request, *kinds, "the history of balances")
-                # The last message may only be there to say so.
-                if not row.NoAccountBalances and (row.DateTime or row.CashBalance)
-                if within(account, row.TradeAccount)
+                for row in rows
+                if _has_balance(row) and within(account, row.TradeAccount)
             ]
 
-        return _of_each([account] if account else self.account_names() or [""], ask)
+        return _of_each(self._names_for(account), ask)
 
     def fills(self, account: str, days: int | None, start: datetime | None) -> list[FillRow]:
+        """List the fills since `start`, or else those of the last `days`."""
         # Sierra Chart needs an account and a period, whatever the spec says.
         if start:
             days = max(math.ceil((clock.now() - start) / timedelta(days=1)), 0) + 1
@@ -210,13 +222,19 @@ class Listings(Listener):
             request = m.HistoricalOrderFillsRequest(
                 NumberOfDays=days or DEFAULT_FILL_DAYS,
                 TradeAccount=account,
-                StartDateTime=max(int(start.timestamp()), 1) if start else 0,
+                StartDateTime=_wire_start(start) if start else 0,
             )
             rows = self._list(request, FillRow, m.HistoricalOrderFillsReject, "the list of fills")
-            once = {_identity(row, at): row for at, row in enumerate(rows)}
-            return self._own(account, (row for row in once.values() if not row.NoOrderFills))
+            distinct = {_identity(row, place): row for place, row in enumerate(rows)}
+            return self._own(account, (row for row in distinct.values() if not row.NoOrderFills))
 
-        return _of_each([account] if account else self.account_names() or [""], ask)
+        return _of_each(self._names_for(account), ask)
+
+    def _names_for(self, account: str) -> list[str]:
+        """Return the accounts to ask about one by one, for a request that must name one."""
+        if account:
+            return [account]
+        return self.account_names() or [""]
 
     def recent_fills(self, account: str) -> None:
         """Give the state the fills that are so new that a position may not show them yet."""
@@ -247,14 +265,16 @@ class Listings(Listener):
 
     def _ask_all_or_each(self, account: str, ask: Callable[[str], list[Item]]) -> list[Item]:
         """Ask for a listing. Some servers reject one that names no account: then ask for each."""
-        if account or not (self._wants_names and self.account_names()):
+        if account:
+            return ask(account)
+        if not (self._needs_account_names and self.account_names()):
             try:
-                return ask(account)
+                return ask("")
             except Rejected:
-                if account or not self._has_names():
+                if not self._has_names():
                     raise
         rows = _of_each(self.account_names(), ask)
-        self._wants_names = True
+        self._needs_account_names = True
         return rows
 
     def _has_names(self) -> bool:
@@ -264,6 +284,7 @@ class Listings(Listener):
             return False
 
     def _own(self, account: str, rows: Iterable[AccountRow]) -> list[AccountRow]:
+        """Keep the account's rows, and name it in those that do not. Any row proves it exists."""
         own = [row for row in rows if within(account, row.TradeAccount)]
         for row in own:
             row.TradeAccount = row.TradeAccount or account
@@ -278,6 +299,7 @@ class Listings(Listener):
         what: str,
         at_most: float | None = None,
     ) -> list[Row]:
+        """Send a request and return its rows. `what` names the listing in errors."""
         unnumbered = (row,) if row is m.TradeAccountResponse else ()
         try:
             return listing(
@@ -294,12 +316,23 @@ class Listings(Listener):
             raise NoAnswer(f"{error}. Its logon says that trading is switched off.") from None
 
 
+def _wire_start(start: datetime) -> int:
+    return max(int(start.timestamp()), 1)  # 0 would mean no start
+
+
+def _has_balance(row: m.HistoricalAccountBalanceResponse) -> bool:
+    """Tell a real row from one that is only there to end the listing."""
+    return not row.NoAccountBalances and bool(row.DateTime or row.CashBalance)
+
+
 def _identity(row: FillRow, place: int) -> tuple[object, ...]:
-    day = recent_micros(row.DateTime) // _DAY  # execution ids can start again each day
+    """Return what two copies of one fill share. A fill with no execution id has no copies."""
+    day = recent_micros(row.DateTime) // DAY  # execution ids can start again each day
     return row.UniqueExecutionID or place, day, row.Symbol, row.BuySell, row.Price, row.Quantity
 
 
 def _of_each(accounts: list[str], ask: Callable[[str], list[Item]]) -> list[Item]:
+    """Ask about all the accounts at once, and join the answers."""
     if len(accounts) == 1:
         return ask(accounts[0])
     jobs = [Background(partial(ask, account)) for account in accounts]

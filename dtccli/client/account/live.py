@@ -1,4 +1,4 @@
-"""The account as it changes: its present state for screens, and each change as an event."""
+"""Following an account: its present state for screens, and each change as an event."""
 
 import queue
 import threading
@@ -6,13 +6,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime, timedelta
 from decimal import Decimal
+from enum import Enum, auto
 from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
 from dtccli import clock
-from dtccli.client.account.filllog import FillLog
+from dtccli.client.account.filllog import FillLog, Source
 from dtccli.client.account.lag import OPTIONAL_WAIT
 from dtccli.client.account.listings import Listings
 from dtccli.client.account.orderstate import REFUSALS, OrderState
@@ -30,12 +31,15 @@ from dtccli.model.orders import Fill, Order, Position
 from dtccli.protocol import messages as m
 
 REFRESH = 2.0
-"""Open profit is not pushed, and orders from a server's own screens need not be."""
+"""The seconds between listings. Open profit is not pushed, and not every order need be."""
 _LOOKS_FOR_FILLS = 4
-"""After a position has changed: not every fill is pushed, and its listing may trail."""
+"""How often to list fills after a position changes. Not all are pushed, and the list may trail."""
+_THREAD_WAIT = 0.5
 
 
 class Refusal(NamedTuple):
+    """The server has refused an order, or a change to it, in these words."""
+
     order: Order
     words: str
 
@@ -47,16 +51,29 @@ class Loaded(NamedTuple):
     is_again: bool
 
 
+class _Task(Enum):
+    LOAD = auto()
+    FINISH_LOAD = auto()
+    REFRESH = auto()
+    STOP = auto()
+
+
+class _PositionNews(NamedTuple):
+    position: PositionState
+    rows: list[m.PositionUpdate]
+    """Its rows when the news came."""
+
+
 Event = Order | Fill | Position | Gap | Refusal | Loaded
-_Held = tuple[PositionState, list[m.PositionUpdate]]
-_Work = OrderNews | _Held | list[FillRow] | Gap | threading.Event | DtcError | str
+_Work = _Task | OrderNews | _PositionNews | list[FillRow] | Gap | threading.Event | DtcError
 
 
 class LiveAccount(Listener):
-    """Works on a thread of its own, since converting prices can need a request.
+    """Keeps an account's orders and positions up to date, and gives each change to `on_event`.
 
-    `orders` and `positions` are replaced whole, so any thread may read them. With `fills`, those
-    made while the link was down are told too. With `profits`, a change of open profit is an event.
+    It works on a thread of its own, since converting prices can need a request. `orders` and
+    `positions` are replaced whole, so any thread may read them. With `fills`, those made while
+    the link was down are reported too. With `profits`, a change of open profit is an event.
     """
 
     interest = m.Logoff  # none: it hears of messages through the state
@@ -74,8 +91,9 @@ class LiveAccount(Listener):
     ) -> None:
         self.orders: dict[OrderState, Order] = {}
         self.positions: dict[tuple[PositionState, str], Position] = {}
-        """Closed ones too."""
-        self.is_current, self.is_loading = False, True
+        """By position and its identifier, closed ones included."""
+        self.is_current = False
+        self.is_loading = True
         self.error: DtcError | None = None
         self.positions_error: DtcError | None = None
         """Set where the server lists orders but not positions."""
@@ -85,23 +103,31 @@ class LiveAccount(Listener):
         self._symbols = symbols
         self._listings = listings
         self._state = listings.state
-        self._account, self._on_event = account, on_event
-        self._wants_fills, self._wants_profits = fills, profits
-        self._news: queue.SimpleQueue[_Work] = queue.SimpleQueue()
-        self._told: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
+        self._account = account
+        self._on_event = on_event
+        self._wants_fills = fills
+        self._wants_profits = profits
+        self._work: queue.SimpleQueue[_Work] = queue.SimpleQueue()
+        self._reported: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
+        """Each order as it was last seen here, so that only a change is reported."""
         self._fills = FillLog()
         self._old_fills: Background[list[FillRow]] | None = None
+        """The first listing of fills. What it has happened before we came."""
         self._refresh: Background[None] | None = None
         self._started = clock.now().replace(microsecond=0)
-        self._changes, self._has_loaded, self._looks_left = 0, False, 0
+        self._changes = 0
+        """The number of events since the latest load began."""
+        self._has_loaded = False
+        self._looks_left = 0
         self._lost: tuple[datetime, str] | None = None
+        """When the link was lost, and why, while it is down."""
         self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
 
     def __enter__(self) -> Self:
         with self._state.changed:
             self._state.observers.append(self._observe)
         self._connection.listen(self)
-        self._news.put("load")
+        self._work.put(_Task.LOAD)
         self._thread.start()
         return self
 
@@ -109,8 +135,8 @@ class LiveAccount(Listener):
         with self._state.changed:
             self._state.observers.remove(self._observe)
         self._connection.unlisten(self)
-        self._news.put("stop")
-        self._thread.join(0.5)
+        self._work.put(_Task.STOP)
+        self._thread.join(_THREAD_WAIT)
 
     @property
     def delimiter(self) -> str:
@@ -121,90 +147,121 @@ class LiveAccount(Listener):
         return self._account
 
     def exits_of(self, entry: OrderState) -> list[Order]:
+        """Return the working orders that were sent as this entry's stop and target."""
         with self._state.changed:
             return [
-                each for key, each in self.orders.items() if self._state.parent_of(key) is entry
+                order for key, order in self.orders.items() if self._state.parent_of(key) is entry
             ]
 
     def catch_up(self) -> None:
-        """Give the events that are on their way a moment to be told."""
+        """Give the events that are on their way a moment to be reported."""
         if self._thread.is_alive():
-            self._news.put(marker := threading.Event())
-            marker.wait(0.5)
+            reached = threading.Event()
+            self._work.put(reached)
+            reached.wait(_THREAD_WAIT)
 
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
-        self.is_current, self._lost = False, self._lost or (clock.now(), str(error))
+        self.is_current = False
+        if self._lost is None:
+            self._lost = clock.now(), str(error)
 
     def on_link_up(self) -> None:
         if self._lost:
-            self._news.put(Gap("", self._lost[0], clock.now(), self._lost[1]))
+            lost_at, reason = self._lost
+            self._work.put(Gap("", lost_at, clock.now(), reason))
         self._lost = None
-        self._news.put("load")
+        self._work.put(_Task.LOAD)
 
     def _observe(self, news: News) -> None:
-        self._news.put((news, list(news.rows)) if isinstance(news, PositionState) else news)
+        if isinstance(news, PositionState):
+            self._work.put(_PositionNews(news, list(news.rows)))
+        else:
+            self._work.put(news)
+
+    # The account's own thread
 
     def _run(self) -> None:
-        due = now() + REFRESH
+        refresh_due = now() + REFRESH
         while True:
             try:
-                news = self._news.get(timeout=max(due - now(), 0))
+                work = self._work.get(timeout=max(refresh_due - now(), 0))
             except queue.Empty:
-                news, due = "load" if self.error else "refresh", now() + REFRESH
-            if news == "stop" or self._listings.is_closed:
+                work = _Task.LOAD if self.error else _Task.REFRESH
+                refresh_due = now() + REFRESH
+            if work is _Task.STOP or self._listings.is_closed:
                 return
             try:
-                self._take(news)
+                self._do(work)
             except DtcError as error:
-                self.error, self.is_current, self.is_loading = error, False, False
+                self.error = error
+                self.is_current = False
+                self.is_loading = False
                 self.tried.set()
 
-    def _take(self, news: _Work) -> None:
-        if isinstance(news, threading.Event):
-            news.set()
-        elif isinstance(news, DtcError):
-            raise news
-        elif isinstance(news, OrderNews):
-            self._on_order(news)
-        elif isinstance(news, Gap):
-            self._on_event(news)
-        elif isinstance(news, tuple):
-            self._on_position(*news)
-        elif isinstance(news, list):
-            self._on_listed_fills(news)
-        elif news == "loaded":
-            # An order that was replaced while we were away is listed as a new one at first.
-            self.orders = {k: each for k, each in self.orders.items() if self._state.knows(k)}
-            self.error, self.is_current = None, self._connection.is_up
-            self._on_event(Loaded(self._changes, self._has_loaded))
-            self.is_loading, self._has_loaded = False, True
-            self.tried.set()
-        elif news == "load":
-            self._changes, self.is_loading = 0, True
-            self._listings.journal.recall()
-            if self._wants_fills:
-                self._load_fills()
-            self._load()
-            self._listings.check_account(self._account)
-            self._news.put("loaded")  # behind the news that the listings have made
-        elif self._connection.is_up and (self._refresh is None or self._refresh.wait(0)):
-            self._refresh = Background(self._look_again)
+    def _do(self, work: _Work) -> None:
+        if isinstance(work, _Task):
+            self._do_task(work)
+        elif isinstance(work, threading.Event):
+            work.set()
+        elif isinstance(work, DtcError):
+            raise work
+        elif isinstance(work, OrderNews):
+            self._on_order(work)
+        elif isinstance(work, _PositionNews):
+            self._on_position(work.position, work.rows)
+        elif isinstance(work, Gap):
+            self._on_event(work)
+        else:
+            self._on_listed_fills(work)
 
-    def _look_again(self) -> None:
-        """On a thread of its own, so that a slow listing holds up no news."""
-        link = self._connection.live_link
-        try:
+    def _do_task(self, task: _Task) -> None:
+        if task is _Task.LOAD:
             self._load()
-            if self._looks_left and self._old_fills:
-                looks, self._looks_left = self._looks_left, 0
-                with suppress(Rejected, NoAnswer):
-                    self._news.put(self._list_fills())
-                    self._looks_left = max(self._looks_left, looks - 1)
-        except DtcError as error:
-            if self._connection.live_link in (link, None):  # a new link brings a load of its own
-                self._news.put(error)
+        elif task is _Task.FINISH_LOAD:
+            self._finish_load()
+        elif self._connection.is_up and (self._refresh is None or self._refresh.wait(0)):
+            self._refresh = Background(self._list_again)
 
     def _load(self) -> None:
+        self._changes = 0
+        self.is_loading = True
+        self._listings.journal.recall()
+        if self._wants_fills:
+            self._load_fills()
+        self._list_orders_and_positions()
+        self._listings.check_account(self._account)
+        self._work.put(_Task.FINISH_LOAD)  # behind the news that the listings have made
+
+    def _finish_load(self) -> None:
+        # An order that was replaced while we were away is listed as a new one at first.
+        self.orders = {key: order for key, order in self.orders.items() if self._state.knows(key)}
+        self.error = None
+        self.is_current = self._connection.is_up
+        self._on_event(Loaded(self._changes, self._has_loaded))
+        self.is_loading = False
+        self._has_loaded = True
+        self.tried.set()
+
+    def _list_again(self) -> None:
+        """Refresh the listings. This has a thread of its own, so that it holds up no news."""
+        link = self._connection.live_link
+        try:
+            self._list_orders_and_positions()
+            if self._looks_left and self._old_fills:
+                self._look_for_fills()
+        except DtcError as error:
+            if self._connection.live_link in (link, None):  # a new link brings a load of its own
+                self._work.put(error)
+
+    def _look_for_fills(self) -> None:
+        looks = self._looks_left
+        self._looks_left = 0  # a server that will not list them is not asked again
+        with suppress(Rejected, NoAnswer):
+            self._work.put(self._list_fills())
+            # A position may have changed meanwhile, and started the count anew.
+            self._looks_left = max(self._looks_left, looks - 1)
+
+    def _list_orders_and_positions(self) -> None:
         self._listings.orders(self._account)
         with suppress(Rejected, NoAnswer):
             self._listings.account_for(self.orders)
@@ -233,60 +290,88 @@ class LiveAccount(Listener):
     def _on_listed_fills(self, rows: list[FillRow]) -> None:
         if self._old_fills is None:
             return
-        since, old = self._started, list[FillRow]()
+        # If the first listing failed, only their times can tell the old fills from the new.
+        old: list[FillRow] = []
+        since = self._started
         with suppress(DtcError):
             old = self._fills.unlisted(self._old_fills.result())
             since -= timedelta(days=1)
         new = sorted(self._fills.unlisted(rows), key=lambda row: recent_micros(row.DateTime))
-        for at, row in enumerate([*old, *new]):
-            is_old = at < len(old) or (recent_time(row.DateTime) or since) < since
-            with self._state.changed:
-                order = self._state.order_of(row)
-            self._tell_fill(self._fills.news_in(row, order, "fills", is_old=is_old), order)
+        for row in old:
+            self._on_listed_fill(row, is_old=True)
+        for row in new:
+            filled_at = recent_time(row.DateTime)
+            self._on_listed_fill(row, is_old=filled_at is not None and filled_at < since)
 
-    def _tell_fill(self, row: FillRow | None, order: OrderState | None) -> None:
+    def _on_listed_fill(self, row: FillRow, *, is_old: bool) -> None:
+        with self._state.changed:
+            order = self._state.order_of(row)
+        self._report_fill(self._fills.news_in(row, order, "fills", is_old=is_old), order)
+
+    def _report_fill(self, row: FillRow | None, order: OrderState | None) -> None:
         if row and within(self._account, row.TradeAccount):
             self._emit(fill_of(row, self._scale(name_in(row), order)))
 
     def _on_order(self, news: OrderNews) -> None:
-        key, update = news.order, news.update
         if not within(self._account, news.snapshot.wire.TradeAccount):
             return
-        order = news.snapshot.as_order(self._scale(news.snapshot.name, key))
-        if update and update.OrderUpdateReason in REFUSALS:
-            self._emit(Refusal(order, update.InfoText))
-        for row in news.fills if self._has_loaded or not (update and update.RequestID) else ():
-            self._tell_fill(
-                self._fills.news_in(row, key, "orders" if update and update.RequestID else "push"),
-                key,
-            )
-        if not news.snapshot.heard_at:  # only the journal knew of it
-            return
-        before, self._told[key] = self._told.get(key), order
-        others = {other: each for other, each in self.orders.items() if other is not key}
-        self.orders = self.orders | {key: order} if order.is_working else others
+        order = news.snapshot.as_order(self._scale(news.snapshot.name, news.order))
+        if news.update and news.update.OrderUpdateReason in REFUSALS:
+            self._emit(Refusal(order, news.update.InfoText))
+        self._report_fills_of(news)
+        if news.snapshot.heard_at:  # or else only the journal knew of it
+            self._keep_order(news.order, order)
+
+    def _report_fills_of(self, news: OrderNews) -> None:
+        is_from_listing = news.update and news.update.RequestID
+        if is_from_listing and not self._has_loaded:
+            return  # the first listing shows what had filled before we came
+        source: Source = "orders" if is_from_listing else "push"
+        for row in news.fills:
+            self._report_fill(self._fills.news_in(row, news.order, source), news.order)
+
+    def _keep_order(self, key: OrderState, order: Order) -> None:
+        before = self._reported.get(key)
+        self._reported[key] = order
+        orders = dict(self.orders)
+        if order.is_working:
+            orders[key] = order
+        else:
+            orders.pop(key, None)
+        self.orders = orders
         if before is None or not order.is_as(before):
             self._emit(order)
 
     def _on_position(self, held: PositionState, rows: list[m.PositionUpdate]) -> None:
         if not within(self._account, held.account):
             return
-        gone = {
-            key: replace(each, quantity=Decimal(0), average_price=None, open_pnl=None)
-            for key, each in self.positions.items()
-            if key[0] is held
+        # Each part of the position counts as closed, unless a row says otherwise.
+        closed = {
+            (state, identifier): replace(
+                part, quantity=Decimal(0), average_price=None, open_pnl=None
+            )
+            for (state, identifier), part in self.positions.items()
+            if state is held
         }
         scale = self._scale(held.name, None) if any(row.Quantity for row in rows) else None
         listed = {(held, row.PositionIdentifier): position_of(row, scale) for row in rows}
-        for key, position in (gone | listed).items():
-            before, self.positions = self.positions.get(key), self.positions | {key: position}
-            if before and not (self._wants_profits and position.quantity):
-                before = replace(before, open_pnl=position.open_pnl)
-            if position != before:
-                self._looks_left = _LOOKS_FOR_FILLS * self._has_loaded
+        for key, position in (closed | listed).items():
+            before = self.positions.get(key)
+            self.positions = self.positions | {key: position}
+            if self._has_changed(before, position):
+                self._looks_left = _LOOKS_FOR_FILLS if self._has_loaded else 0
                 self._emit(position)
 
+    def _has_changed(self, before: Position | None, position: Position) -> bool:
+        if before is None:
+            return True
+        profit_counts = self._wants_profits and position.quantity
+        if not profit_counts:
+            before = replace(before, open_pnl=position.open_pnl)
+        return position != before
+
     def _scale(self, name: Name, order: OrderState | None) -> Instrument | None:
+        """Return the instrument that converts these prices, asking the server if need be."""
         with suppress(LinkError):  # the news stays true, and the reload brings its prices
             self._symbols.define_for_prices([name])
             for warning in self._symbols.price_warnings([name]):

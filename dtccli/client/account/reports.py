@@ -1,4 +1,4 @@
-"""The listings as records, in displayed prices."""
+"""Turning the account's listings into the records that users see, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
@@ -20,10 +20,11 @@ from dtccli.store import journal
 
 Item = TypeVar("Item")
 _CASH_DAYS = 30
+_MOST_DAYS = 99_999
 
 
 class Reports:
-    """Each covers all accounts, unless one is chosen."""
+    """Lists orders, positions, fills and balances, of the chosen account or else of all."""
 
     def __init__(self, connection: Connection, symbols: Symbols, listings: Listings) -> None:
         self._connection = connection
@@ -34,16 +35,14 @@ class Reports:
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         self._journal.recall()
-        orders = self._only(
-            symbol, self._list(self._listings.orders), lambda o: o.name, "working order"
-        )
-        return self._describe(orders)
+        orders = self._list(self._listings.orders)
+        return self._describe(self._only(symbol, orders, lambda order: order.name, "working order"))
 
     def order(self, order_id: str) -> Order:
         return self._describe([self.find(order_id)])[0]
 
     def find(self, order_id: str) -> OrderState:
-        """One order, by any id that it has had, as the server has it now."""
+        """Return one order, by any id that it has had, as the server has it now."""
         self._journal.recall(order_id)
         found = self._listed_as(order_id)
         if not found:
@@ -85,10 +84,11 @@ class Reports:
     def _only(
         self, symbol: str | None, items: list[Item], name_of: Callable[[Item], Name], what: str
     ) -> list[Item]:
-        """A slip in the symbol must not pass for an empty listing."""
+        """Keep the items of one symbol. Raise if a slip in it would pass for an empty listing."""
         if symbol is None:
             return items
-        typed, names = Name(symbol), list(dict.fromkeys(map(name_of, items)))
+        typed = Name(symbol)
+        names = list(dict.fromkeys(map(name_of, items)))
         own = [item for item in items if self._state.is_same(typed, name_of(item))]
         if names and not own and (any(map(typed.resembles, names)) or self._is_undefined(symbol)):
             raise InvalidInput(
@@ -119,7 +119,8 @@ class Reports:
     ) -> list[Fill]:
         start = _start(days, since, tz)
         rows = self._list(lambda account: self._listings.fills(account, days, start))
-        rows = rows if order_id is None else self._of_order(order_id, rows)
+        if order_id is not None:
+            rows = self._of_order(order_id, rows)
         rows = self._only(symbol, rows, name_in, "fill")
         self.define(map(name_in, rows))
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
@@ -139,29 +140,40 @@ class Reports:
         return self._only(symbol, trips, lambda trip: Name(trip.symbol), "round trip")
 
     def _of_order(self, order_id: str, rows: Sequence[FillRow]) -> list[FillRow]:
-        account, state = self._connection.settings.account, self._state
+        """Keep the fills of one order, under any id that it has had."""
+        account = self._connection.settings.account
         self._journal.recall(order_id)
-        own = [row for row in rows if order_id in (real_id(row.ServerOrderID), row.ExchangeOrderID)]
-        if not (own or state.named(order_id, account)):
+        by_id = [
+            row for row in rows if order_id in (real_id(row.ServerOrderID), row.ExchangeOrderID)
+        ]
+        if not (by_id or self._state.named(order_id, account)):
             self._listings.orders(account)
-        with state.changed:
-            named, owners = state.named(order_id, account), list(map(state.order_of, rows))
-        if not (own or named):
+        with self._state.changed:
+            named = self._state.named(order_id, account)
+            owned = [(row, self._state.order_of(row)) for row in rows]
+        if not (by_id or named):
             raise Rejected(f"there is no order {order_id}, working or with a fill in that period")
-        pairs = list(zip(rows, owners, strict=True))
-        if strays := sum(not (owner or real_id(row.ServerOrderID)) for row, owner in pairs):
-            self._connection.notify(f"{strays} fills have no order id and are left out")
-        ids = {order_id, *(each for order in named for each in order.server_ids)}
+        strays = [row for row, owner in owned if not (owner or real_id(row.ServerOrderID))]
+        if strays:
+            self._connection.notify(f"{len(strays)} fills have no order id and are left out")
+        ids = {order_id}
+        for order in named:
+            ids.update(order.server_ids)
         return [
-            row for row, owner in pairs if owner in named or row in own or row.ServerOrderID in ids
+            row
+            for row, owner in owned
+            if owner in named or row in by_id or row.ServerOrderID in ids
         ]
 
     def define(self, names: Iterable[Name]) -> None:
-        self._symbols.define_for_prices(names := list(names))
+        """Fetch the definitions that scale these symbols' prices, and warn of any doubt."""
+        names = list(names)
+        self._symbols.define_for_prices(names)
         for warning in self._symbols.price_warnings(names):
             self._connection.notify(warning)
 
     def _list(self, ask: Callable[[str], list[Item]]) -> list[Item]:
+        """Ask for a listing of the chosen account, and raise if there is no such account."""
         account = self._connection.settings.account
         self._connection.ensure()
         try:
@@ -174,6 +186,7 @@ class Reports:
 
 
 def _start(days: int | None, since: "Moment | None", tz: Zone) -> datetime | None:
-    if days is not None and (since is not None or not 0 < days < 100_000):
-        raise InvalidInput("give either --since, or --days from 1 to 99999")
+    """Check --days and --since, and return the time that --since stands for."""
+    if days is not None and (since is not None or not 0 < days <= _MOST_DAYS):
+        raise InvalidInput(f"give either --since, or --days from 1 to {_MOST_DAYS}")
     return None if since is None else parse_time(since, parse_zone(tz))

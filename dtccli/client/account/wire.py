@@ -1,4 +1,4 @@
-"""How an order's terms lie on the wire, and the server's rows as records."""
+"""Converting an order's terms to wire fields, and the server's rows to records."""
 
 from decimal import Decimal
 from functools import lru_cache
@@ -31,20 +31,27 @@ def name_in(row: Row) -> Name:
 
 
 def real_id(server_order_id: str) -> str:
+    """Return a server's order id, or an empty string for the "0" that stands for none."""
     return "" if server_order_id == "0" else server_order_id
 
 
 def within(account: str, other: str) -> bool:
-    """No name stands for every account, in a request as in a row."""
+    """Tell whether a row of `other` belongs to `account`. An empty name matches any account."""
     return not account or other.casefold() in ("", account.casefold())
 
 
 def wire_prices(order: Order, instrument: Instrument) -> dict[str, float]:
-    prices = {f: getattr(order, name) for name, f in PRICE_FIELDS.get(order.type, {}).items()}
-    return {f: instrument.to_wire(price) for f, price in prices.items() if price is not None}
+    """Return the order's prices as the server wants them, by field name."""
+    fields = {}
+    for name, field in PRICE_FIELDS.get(order.type, {}).items():
+        price = getattr(order, name)
+        if price is not None:
+            fields[field] = instrument.to_wire(price)
+    return fields
 
 
 def own_fields(order: Order, instrument: Instrument) -> dict[str, Any]:
+    """Return the fields that each order has for itself, even in a message with two orders."""
     return {
         "ClientOrderID": order.client_order_id or "",
         "OrderType": int(OrderType.__members__.get((order.type or "").upper(), 0)),
@@ -54,6 +61,7 @@ def own_fields(order: Order, instrument: Instrument) -> dict[str, Any]:
 
 
 def shared_fields(order: Order, exchange: str) -> dict[str, Any]:
+    """Return the fields that all orders in one message share."""
     return {
         "Symbol": order.symbol,
         "Exchange": exchange,
@@ -65,12 +73,14 @@ def shared_fields(order: Order, exchange: str) -> dict[str, Any]:
 
 
 def position_of(row: m.PositionUpdate, instrument: Instrument | None) -> Position:
-    priced = instrument if row.Quantity and is_set(row.AveragePrice) else None
+    average_price = None
+    if instrument and row.Quantity and is_set(row.AveragePrice):
+        average_price = instrument.average_from_wire(row.AveragePrice)
     return Position(
         account=row.TradeAccount or None,
         symbol=row.Symbol,
         quantity=decimal_or_none(row.Quantity) or Decimal(0),
-        average_price=priced.average_from_wire(row.AveragePrice) if priced else None,
+        average_price=average_price,
         open_pnl=decimal_or_none(row.OpenProfitLoss),
         position_id=row.PositionIdentifier or None,
         exchange=row.Exchange or None,
