@@ -4,7 +4,7 @@ import math
 
 from rich.text import Text
 
-from dtccli.client.market.candles import Candles
+from dtccli.client.market.bars import Candles
 from dtccli.client.market.watch import Watch
 from dtccli.model.market import Bar
 from dtccli.model.times import SECOND, Interval, now_micros
