@@ -1,4 +1,5 @@
 import compileall
+import gc
 import io
 import os
 import socket
@@ -18,6 +19,7 @@ from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
 from tests.support.archive import Archive
 from tests.support.broker import prepare
+from tests.support.clock import SUITE_MOMENT, running_from
 from tests.support.results import Result
 from tests.support.scripted import ScriptedServer
 
@@ -39,6 +41,14 @@ def isolated(tmp_path_factory, tmp_path, monkeypatch):
     monkeypatch.setattr("dtccli.model.replay._replays", set())
     monkeypatch.chdir(tmp_path)
     return home
+
+
+@pytest.fixture(autouse=True)
+def running_clock(request):
+    """Start the clock at the suite's moment, or at the one that the test's `clock` mark names."""
+    mark = request.node.get_closest_marker("clock")
+    with running_from(mark.args[0] if mark else SUITE_MOMENT):
+        yield
 
 
 @pytest.fixture
@@ -129,6 +139,20 @@ def secure(start_sim, tmp_path):
 
 
 def pytest_configure(config):
-    """Many tests start dtc, which would compile itself each time where Python caches nothing."""
+    config.addinivalue_line("markers", "clock(moment): start this test's clock at that moment")
+    # Many tests start dtc, which would compile itself each time where Python caches nothing.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Import the test files at the suite's moment too, since their constants may read the clock."""
+    gc.disable()
+    try:
+        with running_from(SUITE_MOMENT):
+            return (yield)
+    finally:
+        # What is loaded by now stays. Searching it for garbage would stall every thread of a test.
+        gc.freeze()
+        gc.enable()

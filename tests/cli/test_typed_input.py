@@ -122,10 +122,13 @@ def test_orders(trade, broker, line, expected):
     assert expected.items() <= sent(broker)[0].items()
 
 
-def test_until_a_time_of_day(trade):
-    zone = "+10:00" if datetime.now(UTC).hour < 12 else "-10:00"
+@pytest.mark.clock("2026-11-18T12:00:00Z")
+@pytest.mark.parametrize(
+    ("zone", "until"), [("+10:00", "2026-11-18T13:00:00Z"), ("-10:00", "2026-11-19T09:00:00Z")]
+)
+def test_until_a_time_of_day(trade, zone, until):
     order = trade("buy 1 ESZ4 --limit 3990 --until 23:00 --dry-run --tz", zone).json
-    assert order["until"].endswith("T13:00:00Z" if zone[0] == "+" else "T09:00:00Z")
+    assert order["until"] == until
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
 import re
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
 
+from dtccli import clock
 from tests.support.broker import sent
 from tests.support.results import finish, start_process
 from tests.support.scripted import SNAPSHOT
@@ -134,9 +135,10 @@ def test_the_timeout_bounds_the_whole_check_and_it_never_prompts(server):
     assert "timed out after 1 s" in result.out
 
 
+@pytest.mark.clock("2200-01-01T00:00:00Z")  # OpenSSL goes by the real date, which must be earlier
 @pytest.mark.parametrize("trust", [["--ca-file", "ca.pem"], ["--insecure"]])
 def test_days_left_on_the_certificate(dtc, secure, trust):
-    soon = secure(not_after=datetime.now(UTC) + timedelta(days=10, hours=1))
+    soon = secure(not_after=clock.now() + timedelta(days=10, hours=1))
     codes = [
         dtc(soon, "check", *trust, "--cert-days", days).code for days in ("9", "30,7", "30,14")
     ]

@@ -5,6 +5,7 @@ from itertools import islice
 import pytest
 
 import dtccli
+from dtccli import clock
 from tests.support.broker import NO_ORDERS, WORKING, batch, position, update
 from tests.support.clock import Clock
 from tests.support.proxy import Proxy
@@ -125,7 +126,7 @@ def test_after_a_gap_comes_what_changed(broker):
             "Quantity": 5,
             "Price": 399000,
         }
-        broker.answer(303, *batch(fill | {"DateTime": int(time.time()), "BuySell": 1}))
+        broker.answer(303, *batch(fill | {"DateTime": int(clock.seconds()), "BuySell": 1}))
         broker.answer(300, NO_ORDERS)
         broker.answer(305, *batch(position(5)))
         broker.clients[0].hang_up()
@@ -191,7 +192,13 @@ def test_history_that_trails_the_feed_gives_no_short_bar(broker, monkeypatch):
 
 
 def listed_fill(name, price, order_id):
-    row = {"Type": 304, "Symbol": "ESZ4", "BuySell": 1, "Quantity": 1, "DateTime": int(time.time())}
+    row = {
+        "Type": 304,
+        "Symbol": "ESZ4",
+        "BuySell": 1,
+        "Quantity": 1,
+        "DateTime": int(clock.seconds()),
+    }
     return row | {"UniqueExecutionID": name, "Price": price, "ServerOrderID": order_id}
 
 

@@ -122,8 +122,7 @@ def test_an_unknown_name_is_refused(dtc):
     assert dtc("sim", "--port", 0, "--quirk", "nonsense").code == 2
 
 
-def test_the_command_takes_several(dtc, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+def test_the_command_takes_several(dtc):
     flags = ["--quirk", "fills-rejected", "--quirk", "open-orders-rejected", "--quirk-delay", "0.1"]
     with start_process("sim", "--port", 0, *flags) as process:
         try:

@@ -12,6 +12,7 @@ from decimal import Decimal
 import pytest
 from msgspec.structs import replace
 
+from dtccli import clock
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.orders import Order
 from dtccli.store import journal, journalfile
@@ -22,7 +23,7 @@ RELEASED_SCHEMA = {"orders", "events", "working_orders", "orders_by_id", "events
 
 
 def row(name, status="open", ids=(), *, age=0, account="A", server=SERVER, group=None, **fields):
-    moment = datetime.now(UTC) - timedelta(seconds=age)
+    moment = clock.now() - timedelta(seconds=age)
     server_id = ids[-1] if ids else None
     order = Order(server_id, name, account, status=status, **{"symbol": "ESZ4"} | fields)
     return JournalRow(server, group or name, "f", None, moment, moment, order, Aliases(tuple(ids)))
@@ -84,7 +85,7 @@ def test_an_id_names_the_newest_row_of_each_account(database, is_indexed):
 
 
 def test_recent_rows_were_sent_or_checked_lately():
-    checked = replace(row("checked", age=900), checked=datetime.now(UTC))
+    checked = replace(row("checked", age=900), checked=clock.now())
     note(row("old", age=900), checked, row("sent"), row("elsewhere", server="there:1"))
     note(*(row(f"future-{n}", age=-9000) for n in range(100)))
     assert names(journal.read_recent(SERVER, 600, 1)) == ["checked", "sent"]
@@ -110,7 +111,7 @@ def test_last_working_groups_and_counts():
     assert names(journal.read_last_working(SERVER, 3, 1)) == ["entry", "stop", "entry"]
     assert names(journal.read_group((SERVER, "a", "stop"))) == ["entry", "stop"]
     assert journal.read_group((SERVER, "A", "none")) == []
-    since = datetime.now(timezone(timedelta(hours=9))) - timedelta(seconds=600)
+    since = clock.now(timezone(timedelta(hours=9))) - timedelta(seconds=600)
     assert journal.count_sent_since(SERVER, since) == 2
 
 
@@ -172,7 +173,7 @@ def test_listings(listing):
         listing(Selection(order_id="1"))
     note(row("a", ids=["1", "2"], age=900), row("b", symbol="NQZ4"), row("c", account="B"))
     note(row("d", ids=["1"], server="there:1"))
-    since = datetime.now(UTC) - timedelta(seconds=600)
+    since = clock.now() - timedelta(seconds=600)
     assert names(listing(Selection(last=2))) == ["c", "d"]
     assert names(listing(Selection(SERVER, "a", symbol="esz4", last=1))) == ["a"]
     assert names(listing(Selection(SERVER, since=since))) == ["b", "c"]
@@ -275,7 +276,7 @@ KEYED_CALLS = {
     "working": lambda: journal.read_last_working(SERVER, 2, 1),
     "group": lambda: journal.read_group((SERVER, "A", "7")),
     "own id": lambda: journal.read_rows(server=SERVER, client_order_id="7"),
-    "count": lambda: journal.count_sent_since(SERVER, datetime.now(UTC) + timedelta(hours=1)),
+    "count": lambda: journal.count_sent_since(SERVER, clock.now() + timedelta(hours=1)),
     "ID": lambda: journal.list_rows(Selection(SERVER, "A", "s7")),
     "ID anywhere": lambda: journal.list_rows(Selection(order_id="s7")),
     "--events ID": lambda: journal.list_events(Selection(SERVER, "A", "s7")),

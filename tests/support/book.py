@@ -6,8 +6,8 @@ in the position a little later. ES is at 5900 until a test moves it.
 
 import itertools
 import threading
-import time
 
+from dtccli import clock
 from tests.support.broker import NO_ORDERS, batch
 from tests.support.venue import later
 
@@ -161,7 +161,7 @@ class Book:
         signed = quantity if order["BuySell"] == 1 else -quantity
         self.held[key] = round(self.held.get(key, 0) + signed, 9)
         terms = {name: order[name] for name in ("ServerOrderID", "BuySell", *_SHARED[:2])}
-        when = {"DateTime": int(time.time()), "UniqueExecutionID": f"x{len(self.fills)}"}
+        when = {"DateTime": int(clock.seconds()), "UniqueExecutionID": f"x{len(self.fills)}"}
         self.fills.append({"Type": 304, "Quantity": quantity, "Price": wire_price} | terms | when)
         later(self.lag, self._show, key, self.held[key], len(self.fills))
 

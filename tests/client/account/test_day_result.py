@@ -1,11 +1,11 @@
 """The day's result, against a scripted broker with no balance and no quotes unless it is told."""
 
 import time
-from datetime import UTC, datetime
 
 import pytest
 
 import dtccli
+from dtccli import clock
 from dtccli.model.dayresult import loss_limit_objection
 from tests.support.broker import batch, position, prepare, sent
 from tests.support.scripted import ES, ScriptedServer
@@ -30,7 +30,7 @@ class Account:
     def fill(self, quantity, price, ago=600, **fields):
         side = {"BuySell": 1 if quantity > 0 else 2, "Quantity": abs(quantity)}
         row = {"Type": 304, "Symbol": "ESZ4", "Price": price * 100, "TradeAccount": "A"}
-        self.fills.append(row | side | {"DateTime": int(time.time() - ago)} | fields)
+        self.fills.append(row | side | {"DateTime": int(clock.seconds() - ago)} | fields)
 
     def hold(self, quantity, average=0, open_profit=0):
         row = position(quantity, AveragePrice=average * 100, OpenProfitLoss=open_profit)
@@ -47,7 +47,7 @@ class Account:
 
     def _list_fills(self, client, request):
         start = request.get("StartDateTime") if self.honours_start else 0
-        start = start or time.time() - request["NumberOfDays"] * DAY
+        start = start or clock.seconds() - request["NumberOfDays"] * DAY
         rows = [row for row in self.fills if row["DateTime"] >= start]
         self.listed.append(len(rows))
         rows = batch(*rows or [{"Type": 304, "NoOrderFills": 1}])
@@ -57,7 +57,7 @@ class Account:
 @pytest.fixture
 def account(broker, monkeypatch):
     monkeypatch.setenv("DTC_MAX_DAILY_LOSS", "1500")
-    monkeypatch.setenv("DTC_TZ", f"UTC{12 - datetime.now(UTC).hour:+d}")  # where it is about noon
+    monkeypatch.setenv("DTC_TZ", f"UTC{12 - clock.now().hour:+d}")  # where it is about noon
     return Account(broker)
 
 

@@ -1,8 +1,7 @@
-import time
-
 import pytest
 
 import dtccli
+from dtccli import clock
 from dtccli.ui.results import summary
 from tests.support.broker import accounts, batch, position
 from tests.support.scripted import ES
@@ -127,7 +126,7 @@ def test_an_execution_id_that_comes_again_on_another_day(trade, broker):
     ],
 )
 def test_a_loss_is_not_hidden(dtc, broker, zeros, open_profit, currency, words):
-    today = {"DateTime": int(time.time())}
+    today = {"DateTime": int(clock.seconds())}
     broker.answer(303, *batch(fill(0, 1, 4060) | today, fill(0, -1, 4000) | today))
     broker.answer(305, *batch(position(1, Symbol="NKZ4", OpenProfitLoss=open_profit)))
     figures = (
@@ -203,7 +202,7 @@ def test_a_position_that_trails_its_fill_is_not_taken_for_an_old_one(trade, brok
         held = 1 if len(broker.got(305)) == 1 else 0
         client.send(*batch(position(held, RequestID=request["RequestID"])))
 
-    soon = {"DateTime": int(time.time()) + 60}  # still new, however slow the machine
+    soon = {"DateTime": int(clock.seconds()) + 60}  # still new, however slow the machine
     broker.answer(303, *batch(fill(0, 1, 4000), fill(0, -1, 4002) | soon))
     broker.on[305] = list_trailing
     assert brief(trade("pnl").json) == [("long", 1, 4000, 4002, 2, 100)]

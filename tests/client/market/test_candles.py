@@ -5,13 +5,14 @@ import time
 import pytest
 
 import dtccli
+from dtccli import clock
 from dtccli.client.market.candles import Candles
 from dtccli.client.streams import stored_bars
 from dtccli.model.market import Gap, Trade
 from dtccli.model.times import Interval
 from tests.support.scripted import SNAPSHOT
 
-HOUR = int(time.time()) // 3600 * 3600 - 3600
+HOUR = int(clock.seconds()) // 3600 * 3600 - 3600
 
 
 class Exchange:

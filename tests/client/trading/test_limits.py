@@ -1,11 +1,11 @@
 """The limits refuse new risk, and never an order that only reduces a position."""
 
 import threading
-import time
 
 import pytest
 
 import dtccli
+from dtccli import clock
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
 from tests.support.results import finish, start_process
 from tests.support.terminal import Terminal
@@ -92,7 +92,7 @@ def test_max_daily_loss_by_the_servers_figures(trade, venue, monkeypatch, closed
 def test_max_daily_loss_from_fills_where_there_is_no_balance(trade, broker, monkeypatch):
     monkeypatch.setenv("DTC_MAX_DAILY_LOSS", "500")
     broker.answer(601, *batch({"Type": 600, "NoAccountBalances": 1}))
-    fill = {"Type": 304, "Symbol": "ESZ4", "Quantity": 1, "DateTime": int(time.time())}
+    fill = {"Type": 304, "Symbol": "ESZ4", "Quantity": 1, "DateTime": int(clock.seconds())}
     broker.answer(
         303, *batch(fill | {"BuySell": 1, "Price": 401000}, fill | {"BuySell": 2, "Price": 400000})
     )

@@ -12,11 +12,11 @@ In a failure's log, `[...]` is the account before a command, `=>` is the account
 """
 
 import os
-from datetime import UTC, datetime
 from random import Random
 
 import pytest
 
+from tests.support.clock import ORDINARY_MOMENT
 from tests.support.misbehaving.witness import DELAY
 from tests.support.ordinary.day import Day
 
@@ -48,6 +48,7 @@ def quirks_for(seed):
     return BROKERS[seed % len(BROKERS)]
 
 
+@pytest.mark.clock(ORDINARY_MOMENT)  # midnight would end the day's orders and its loss
 @pytest.mark.parametrize("seed", seeds())
 def test_an_ordinary_day(seed, dtc, config, monkeypatch):
     config.touch()
@@ -55,15 +56,11 @@ def test_an_ordinary_day(seed, dtc, config, monkeypatch):
     quirks = quirks_for(seed)
     variables = f"DAYS_SEED={seed} DAYS_STEPS={STEPS} DAYS_QUIRKS={','.join(quirks) or 'none'}"
     replay = f"replay: {variables} pytest -n 0 tests/client/trading/test_ordinary_days.py"
-    date = datetime.now(UTC).date()
     with Day(Random(seed), quirks, dtc, monkeypatch, has_old_book=seed % 4 == 1) as day:
         try:
             day.play(STEPS)
         except Exception as error:
-            if datetime.now(UTC).date() == date:
-                error.add_note("\n".join([*day.log, replay]))
-                raise
-    if datetime.now(UTC).date() != date:
-        pytest.skip("midnight ended the day's orders and its loss")
+            error.add_note("\n".join([*day.log, replay]))
+            raise
     if day.complaints:
         pytest.fail("\n".join([*day.complaints, "", *day.log, replay]), pytrace=False)

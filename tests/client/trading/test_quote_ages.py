@@ -1,10 +1,9 @@
 """A quote's bid, ask and last each have their own age. The quote is 4000.00 bid, 4000.25 ask."""
 
-import time
-
 import pytest
 
 import dtccli
+from dtccli import clock
 from tests.support.broker import accepted, batch, position, sent, update
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.venue import Venue
@@ -14,7 +13,10 @@ OLD = "(30 minutes old)"
 
 def snapshot(touch_age=0, last_age=0):
     """The last is 50 points above the bid."""
-    times = {"BidAskDateTime": time.time() - touch_age, "LastTradeDateTime": time.time() - last_age}
+    times = {
+        "BidAskDateTime": clock.seconds() - touch_age,
+        "LastTradeDateTime": clock.seconds() - last_age,
+    }
     return SNAPSHOT | times | {"LastTradePrice": 405000}
 
 
@@ -23,7 +25,7 @@ def stale(request, broker):
     if request.param == "delayed":
         broker.answer(506, ES | {"IsDelayed": 1})
     else:
-        broker.answer(101, SNAPSHOT | {"BidAskDateTime": time.time() - 1800})
+        broker.answer(101, SNAPSHOT | {"BidAskDateTime": clock.seconds() - 1800})
     return f"({request.param})"
 
 
@@ -83,8 +85,13 @@ def test_updates_renew_only_their_own_prices(broker):
         next(quotes)
         trade = {"Type": 107, "Price": 400000, "Volume": 1}
         assert warnings_after(Type=113, Volume=5) == {"bid", "last"}
-        assert warnings_after(**trade, DateTime=time.time()) == {"bid"}
-        touch = {"Type": 108, "BidPrice": 400000, "BidQuantity": 1, "DateTime": int(time.time())}
+        assert warnings_after(**trade, DateTime=clock.seconds()) == {"bid"}
+        touch = {
+            "Type": 108,
+            "BidPrice": 400000,
+            "BidQuantity": 1,
+            "DateTime": int(clock.seconds()),
+        }
         assert warnings_after(**touch) == set()
 
 

@@ -1,9 +1,9 @@
-import time
 from pathlib import Path
 
 import pytest
 
 import dtccli
+from dtccli import clock
 from tests.support.broker import WORKING, accepted, accounts, batch, sent, update
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.terminal import Terminal
@@ -262,7 +262,7 @@ def test_what_only_looks_odd_goes(trade, broker, line, definition):
 @pytest.mark.parametrize(("delayed", "code"), [(1, 6), (0, 0)])
 def test_an_old_quote_is_never_used_silently(trade, broker, delayed, code):
     broker.answer(506, ES | {"IsDelayed": delayed})
-    broker.answer(101, SNAPSHOT | {"BidAskDateTime": time.time() - 900})
+    broker.answer(101, SNAPSHOT | {"BidAskDateTime": clock.seconds() - 900})
     result = trade("buy 1 ESZ4 --limit ask -y")
     assert (result.code, "15 minutes old" in result.err) == (code, True)
 

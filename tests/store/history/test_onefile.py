@@ -1,5 +1,4 @@
 import re
-import time
 from pathlib import Path
 
 import pyarrow as pa
@@ -239,8 +238,8 @@ def test_an_interrupt_keeps_what_came_and_a_second_run_is_kept_out(save, archive
     assert len(contents("out.partial.parquet")) == 50
 
 
+@pytest.mark.clock("2026-11-18T15:20:02Z")  # early in a minute, so that the last bar stays forming
 def test_a_terminal_gets_a_short_table_and_a_chart():
-    wait_until(lambda: 2 < time.time() % 60 < 50)  # so that the last bar stays forming
     with Terminal("--demo", "history", "--days", "2") as terminal:
         assert terminal.exit_code() == 0
     for shown in ("TIME (UTC)", "...", "█", "2,880 rows", "still forming"):

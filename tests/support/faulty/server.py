@@ -1,12 +1,12 @@
 """The simulator with one fault, and the words in which faults are written."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from unittest import mock
 
 from msgspec import structs
 
+from dtccli import clock
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder
 from dtccli.sim.server import Simulator
@@ -144,7 +144,7 @@ class _Session(Session):
             if isinstance(request, m.HistoricalPriceDataRequest):
                 self._is_zipped = request.UseZLibCompression
                 if request.RecordInterval == 60 and request.MaxDaysToReturn:  # to stay quick
-                    request = changed(request, StartDateTime=int(time.time()) - 1800)
+                    request = changed(request, StartDateTime=int(clock.seconds()) - 1800)
             super().on_message(request)
 
     def send(self, *messages):

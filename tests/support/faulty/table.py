@@ -2,8 +2,8 @@
 
 import json
 import struct
-import time
 
+from dtccli import clock
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
@@ -82,7 +82,7 @@ def and_update(**values):
 
 def and_trade(**values):
     def instead(first):
-        usual = Trade(first.SymbolID, 1, first.BidPrice, 1, time.time())
+        usual = Trade(first.SymbolID, 1, first.BidPrice, 1, clock.seconds())
         return [first, changed(usual, **values)]
 
     return replies(Snapshot, instead)
@@ -263,7 +263,7 @@ HISTORY = {
     ),
     "history.19": misreads(Ask, EndDateTime=0),
     "history.20": of_interval(0, lambda bar: [bar] * has_data(bar)).silent,
-    "history.21": of_interval(0, lambda bar: [Tick(bar.RequestID, time.time(), 1, 1, 1), bar]),
+    "history.21": of_interval(0, lambda bar: [Tick(bar.RequestID, clock.seconds(), 1, 1, 1), bar]),
     "history.22": of_interval(0, lambda bar: [bar, earlier(bar, 1)] if has_data(bar) else [bar]),
     "history.23": ignores(Ask, lambda request: request.RecordInterval == 86_400),
     "history.24": drops(Header, lambda header: header.NoRecordsToReturn),

@@ -1,0 +1,15 @@
+"""Gives a Python process that a test starts the clock of that test.
+
+The suite puts this folder on PYTHONPATH, and Python imports a module of this name as it starts.
+"""
+
+import os
+import time
+
+from dtccli import clock
+
+_OFFSET = int(os.environ["TEST_CLOCK_OFFSET"])
+
+# The name keeps the setting alive: it would be undone when it is garbage collected.
+_setting = clock.reading_from(lambda: time.time_ns() // 1000 + _OFFSET)
+_setting.__enter__()
