@@ -2,6 +2,7 @@ import compileall
 import gc
 import io
 import os
+import signal
 import socket
 import ssl
 import sys
@@ -23,6 +24,7 @@ from tests.support.clock import SUITE_MOMENT, running_from
 from tests.support.results import Result
 from tests.support.scripted import ScriptedServer
 
+LONG_LAG = 2.5
 _SEEDED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, derandomize=True, **_SEEDED)
 settings.register_profile("long", max_examples=10_000, **_SEEDED)
@@ -120,6 +122,13 @@ def trade(dtc, broker):
 
 
 @pytest.fixture
+def long_lag(monkeypatch):
+    """Make dtc wait much longer for late news, so that a busy machine still sends it in time."""
+    monkeypatch.setattr("dtccli.client.account.lag.LAG", LONG_LAG)
+    monkeypatch.setenv("TEST_LAG", str(LONG_LAG))
+
+
+@pytest.fixture
 def archive(server, monkeypatch):
     monkeypatch.setattr("dtccli.client.history.download.RECONNECT_PAUSES", (0, 0, 0, 0))
     return Archive(server)
@@ -140,6 +149,8 @@ def secure(start_sim, tmp_path):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "clock(moment): start this test's clock at that moment")
+    # A shell ignores Ctrl-C in a background job, and the processes of tests would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Many tests start dtc, which would compile itself each time where Python caches nothing.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)

@@ -10,7 +10,7 @@ import pytest
 import dtccli
 from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.broker import WORKING, batch, sent
-from tests.support.clock import Clock
+from tests.support.clock import ORDINARY_MOMENT, Clock
 from tests.support.shared import ROOT
 from tests.support.venue import later
 
@@ -58,6 +58,7 @@ def test_the_client_shows_only_what_the_manual_names():
     assert [name for name in shown if not re.search(rf"[`.]{name}[`(]", page)] == []
 
 
+@pytest.mark.clock(ORDINARY_MOMENT)  # the day's prices must reach the order
 def test_waiting_for_an_order(start_sim):
     sim = start_sim(clock=(clock := Clock()))
     with dtccli.connect(port=sim.port) as dtc:
@@ -76,7 +77,7 @@ def test_waiting_for_an_order(start_sim):
 
 def test_a_silent_server_is_not_said_to_be_still_working(broker):
     broker.answer(300)
-    with dtccli.connect(port=broker.port, timeout=0.3) as dtc, pytest.raises(dtccli.OutcomeUnknown):
+    with dtccli.connect(port=broker.port, timeout=1) as dtc, pytest.raises(dtccli.OutcomeUnknown):
         dtc.buy(1, "ESZ4", limit=3990, max_wait=0.1)
 
 
@@ -154,9 +155,13 @@ def test_any_listing_makes_a_table(sim):
 
 def test_a_wait_outlasts_an_outage(start_sim):
     sim = start_sim(clock=(clock := Clock()), store=(store := MemoryStore()))
+
+    def restart():
+        sim.stop()
+        later(2.3, lambda: start_sim(port=sim.port, clock=clock, store=store))
+
     with dtccli.connect(port=sim.port, notify=len) as dtc:
         order = dtc.buy(1, "ESZ4", limit=5000)
-        later(0.2, sim.stop)
-        later(2.5, lambda: start_sim(port=sim.port, clock=clock, store=store))
+        later(0.2, restart)
         with pytest.raises(dtccli.StillWorking):
             dtc.wait(order, max_wait=5)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -15,21 +16,29 @@ from tests.support.shared import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENDLESS = re.compile(r"dtc (--demo )?(quote|depth|tape|\w+ --watch)\b(?!.*--(once|count|duration))")
+PLAIN = re.compile(r"""dtc( [\w./:=,-]+| "[^"$`\\]*")+""")
+"""A line in which bash would do no more than split the words."""
 pytestmark = pytest.mark.skipif(
     not shutil.which("bash"), reason="the examples are written for bash"
 )
 
 
 @pytest.fixture
-def run(sim, monkeypatch):
+def run(dtc, sim, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("DTC_HOST", sim.host)
     monkeypatch.setenv("DTC_PORT", str(sim.port))
     Path("ESZ24-CME.scid").write_bytes(HEADER + trade(0, 5900))
 
-    def run_line(line, stdin=""):
+    def run_line(line, stdin="", *, in_bash=False):
+        """Run a plain dtc command in this process, which is much cheaper, and others in bash."""
         assert "profile add" in line or not re.search("--host|--port", line), "not our server"
-        line += " --duration 1.5" * bool(ENDLESS.match(line))
+        if ENDLESS.match(line):
+            line += " --duration 1.5"
+        if PLAIN.fullmatch(line) and not in_bash:
+            result = dtc(*shlex.split(line)[1:], stdin=stdin.encode())
+            assert result.code == 0, f"{line}\n{result.out}{result.err}"
+            return
         done = subprocess.run(
             ["bash", "-o", "pipefail", "-c", line], input=stdin, capture_output=True, text=True
         )
@@ -44,7 +53,7 @@ def test_page(page, run, config):
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if language == "sh":
             for line in block.splitlines():
-                run(line)
+                run(line, in_bash=page.name == "README.md")
         elif language == "dtc":
             run("dtc shell --yes", stdin=block)
         elif language == "python":

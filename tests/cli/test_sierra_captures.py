@@ -49,7 +49,7 @@ def test_the_fills(dtc, sierra):
 
 def test_two_fills_of_72_are_a_cut_off_batch(dtc, sierra):
     sierra.answer(303, *captured(304, RequestID=41))
-    result = dtc(sierra, "fills", "--account", "LIVE1", "--timeout", "0.3")
+    result = dtc(sierra, "fills", "--account", "LIVE1", "--timeout", "1")
     assert (result.code, result.out) == (3, "")
 
 

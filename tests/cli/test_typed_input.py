@@ -15,7 +15,7 @@ from tests.support.broker import batch, sent
 from tests.support.results import finish, start_process
 from tests.support.scripted import ES
 from tests.support.terminal import Terminal
-from tests.support.venue import STOP, later
+from tests.support.venue import STOP
 
 NOW = datetime(2024, 11, 10, 15, tzinfo=UTC)
 
@@ -208,7 +208,14 @@ def test_the_prompt_needs_a_terminal_to_draw_on(dtc, broker, monkeypatch):
 
 
 def test_notices_in_a_log_say_when(dtc, broker):
-    later(0.5, lambda: broker.clients[0].hang_up())
+    subscribe = broker.on[101]
+
+    def subscribe_and_drop_the_first_link(client, request):
+        subscribe(client, request)
+        if client.number == 0:
+            client.hang_up()
+
+    broker.on[101] = subscribe_and_drop_the_first_link
     log = dtc(broker, "record", "ESZ4", "--out", "live", "--duration", "2").err
     assert re.search(r"^20\d\d-\d\d-\d\dT[\d:]{8}Z .*reconnecting$", log, re.M)
     assert "1 rows" not in log

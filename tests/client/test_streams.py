@@ -30,8 +30,10 @@ def test_bars_equal_history_also_across_a_gap(start_sim, cleanup):
     sim = start_sim(pace=20)
     proxy = cleanup.enter_context(Proxy(sim.port))
     with dtccli.connect(port=proxy.port) as dtc:
-        later(1.7, proxy.cut_all)
-        seen = list(islice(dtc.bars("BTCUSD", "1s"), 6))
+        stream = dtc.bars("BTCUSD", "1s")
+        seen = [next(stream)]
+        proxy.cut_all()
+        seen += islice(stream, 5)
         bars = dtccli.to_table(each for each in seen if isinstance(each, dtccli.Bar))
         first = bars["time"][0].as_py()
         stored = dtc.history("BTCUSD", "1s", start=first).slice(0, 5)
@@ -158,15 +160,16 @@ def test_the_events_command(broker):
 def test_no_bar_goes_by_a_clock_that_leads_the_trades(broker):
     ahead = {"Type": 3, "CurrentDateTime": START + 600}
     broker.answer(101, SNAPSHOT | {"BidAskDateTime": START - 3600}, trade_at(1, 400000), ahead)
+    more = (trade_at(2, 400100), trade_at(60, 400200), trade_at(59, 1))
+    subscribe = broker.on[101]
+
+    def subscribe_and_trade_again(client, request):
+        subscribe(client, request)
+        later(0.6, client.send, *(each | {"SymbolID": request["SymbolID"]} for each in more))
+
+    broker.on[101] = subscribe_and_trade_again
     with dtccli.connect(port=broker.port) as dtc:
-        more = (trade_at(2, 400100), trade_at(60, 400200), trade_at(59, 1))
-        later(
-            0.6,
-            lambda: broker.clients[0].send(
-                *(t | {"SymbolID": broker.got(101)[0]["SymbolID"]} for t in more)
-            ),
-        )
-        bar, late = dtc.bars("ESZ4", duration=1.2)
+        bar, late = islice(dtc.bars("ESZ4"), 2)
     assert (bar.micros, bar.close, bar.trades, late.reason) == (
         START * 10**6,
         4001,

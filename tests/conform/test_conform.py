@@ -214,7 +214,7 @@ def test_the_report_withholds_a_struct_whose_fields_have_slipped(conform, start)
         return struct.pack("<H", 126) + frame[2:4] + frame[8:130]
 
     server = start(frames(m.AccountBalanceUpdate, slipped))
-    conform(server, "--timeout", 0.5, "--only", "accounts.12", "--report", "r.json")
+    conform(server, "--timeout", 1, "--only", "accounts.12", "--report", "r.json")
     messages = json.loads(Path("r.json").read_bytes())["messages"]
     balances = [each for each in messages if each["type"] == 600]
     assert balances and not any("fields" in each for each in balances)

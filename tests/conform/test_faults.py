@@ -33,11 +33,8 @@ def test_no_case_lacks_a_fault():
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_case_finds_its_fault(name):
     fault = FAULTS[name]
-    quick = Waits(0.4 if fault.is_silence else 5, 0.02, 0.3 if fault.is_silence else 0.06)
-    for waits in (quick, Waits(5, 0.3, 2)):  # the second is for a machine that is too busy
-        result = result_of(name, fault, waits)
-        if result.status == CASES[name].if_broken:
-            break
+    waits = Waits(answer=1 if fault.is_silence else 10, settle=0.05, watch=0.8)
+    result = result_of(name, fault, waits)
     print(result.got)
     assert result.status == CASES[name].if_broken
     assert fault.is_silence or "within" not in result.got

@@ -217,7 +217,7 @@ def test_a_server_that_stays_away_is_an_unknown_outcome(conform, start):
 
     cut = handles(m.CancelReplaceOrder, lambda session, _: session.abort())
     server = start(Fault(on_connect=on_connect) & cut)
-    result = conform(server, *TRADE, "--yes", "--timeout", 0.5)
+    result = conform(server, *TRADE, "--yes", "--timeout", 1)
     assert result.code == 7
     assert f"dtc cancel {sent(server)[0].ClientOrderID}" in result.err
 

@@ -266,6 +266,7 @@ def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
         result = dtc(
             proxy, *line.split(), "--encoding", encoding, "--format", "json", "--timeout", timeout
         )
+        proxy.drain()
         try:
             # A server that cannot read our logon turns it down.
             assert result.code in family.codes or (result.code, fault) == (4, "corrupt")

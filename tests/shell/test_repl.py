@@ -1,6 +1,9 @@
 import re
 import signal
 
+import pytest
+
+from dtccli.model.times import DAY
 from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.broker import sent
 from tests.support.clock import Clock
@@ -34,10 +37,18 @@ class Shell(Terminal):
         self.ready()
 
 
+def advance_to_an_exit(clock, market, last):
+    """Move the clock on only until the price has passed an exit, since every tick is sent."""
+    prints = market.prints(clock.now, clock.now + DAY)
+    clock.now = next(each.time for each in prints if abs(each.price / 4 - last) > 3)
+
+
+@pytest.mark.clock("2026-11-18T00:00:30Z")  # where the simulator's clock starts
 def test_a_bracket_from_entry_to_flat_through_a_server_restart(start_sim):
     clock, store = Clock(), MemoryStore()
     sim = start_sim(clock=clock, store=store)
-    last = sim.services.market_of("ESZ4").last_print(clock.now).price / 4
+    market = sim.services.market_of("ESZ4")
+    last = market.last_print(clock.now).price / 4
     with Shell("--port", sim.port) as shell:
         shell.wait_for(
             lambda: re.search(r"ESZ4 \d+\.\d\d/\d+\.\d\d.* flat . 0 working", shell.toolbar)
@@ -49,7 +60,7 @@ def test_a_bracket_from_entry_to_flat_through_a_server_restart(start_sim):
 
         shell.send("posit")
         shell.wait_for("> posit")
-        clock.advance(20 * 3600)
+        advance_to_an_exit(clock, market, last)
         shell.wait_for(
             lambda: "fill: sold 1 ESZ4" in shell.text and "canceled: order" in shell.text
         )
@@ -58,12 +69,13 @@ def test_a_bracket_from_entry_to_flat_through_a_server_restart(start_sim):
         shell.wait_for("no open positions")
 
         shell.ready()
-        last = sim.services.market_of("ESZ4").last_print(clock.now).price / 4
+        last = market.last_print(clock.now).price / 4
         shell.order(f"buy 1 @ ask target {last + 3} stop-loss {last - 3} gtc")
+        shell.wait_for(lambda: re.search(r"long 1 at .* 2 working", shell.toolbar))
         sim.stop()
         shell.wait_for(lambda: "DISCONNECTED" in shell.toolbar)
         shell.enter("buy 1 mkt", "not sent: the link is down")
-        clock.advance(20 * 3600)
+        advance_to_an_exit(clock, market, last)
         start_sim(port=sim.port, clock=clock, store=store)
         shell.wait_for("are reloaded")
         assert (

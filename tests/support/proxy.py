@@ -5,6 +5,7 @@ import socket
 import threading
 
 from tests.support.listening import Listening, shut
+from tests.support.results import wait_until
 from tests.support.system import WINE
 
 _COMPRESSED_PIECE = 150
@@ -20,6 +21,7 @@ class Proxy(Listening):
         self._target = target_port
         self._sockets = set()
         self._lock = threading.Lock()
+        self._links = []
         super().__init__()
 
     def __exit__(self, *_):
@@ -39,7 +41,13 @@ class Proxy(Listening):
         if self.struck and self.then_refuse:
             client.close()
         else:
-            threading.Thread(target=self._join, args=[client], daemon=True).start()
+            link = threading.Thread(target=self._join, args=[client], daemon=True)
+            link.start()
+            self._links.append(link)
+
+    def drain(self):
+        """Wait until the links, which the client has closed, have passed on all that it sent."""
+        wait_until(lambda: not any(link.is_alive() for link in self._links))
 
     def _join(self, client):
         with client, socket.create_connection(("127.0.0.1", self._target)) as server:

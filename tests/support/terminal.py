@@ -14,11 +14,22 @@ if not WINDOWS:
     import pexpect
 
 
+class Screen(pyte.Screen):
+    """A screen that works out its text only after a change, since that is slow."""
+
+    @property
+    def display(self):
+        if self.dirty:
+            self._lines = super().display
+            self.dirty.clear()
+        return self._lines
+
+
 class Terminal:
     def __init__(self, *arguments, size=(24, 80), command=DTC, **environment):
         if WINDOWS:
             pytest.skip("Windows has no POSIX pseudo-terminal for pexpect to drive")
-        self.screen = pyte.Screen(size[1], size[0])
+        self.screen = Screen(size[1], size[0])
         self.raw = b""
         self._stream = pyte.ByteStream(self.screen)
         inherited = {k: v for k, v in os.environ.items() if k not in ("COLUMNS", "LINES")}

@@ -5,7 +5,7 @@ import dtccli
 NOON = 1_793_620_800
 ROW = {"Type": 606, "DateTime": NOON + 0.25, "CashBalance": 1000.1, "AccountCurrency": "EUR"}
 END = {"Type": 606, "IsFinalResponse": 1}
-LINE = "balance --history --since 2026-11-02 --timeout 1"
+LINE = "balance --history --since 2026-11-02 --timeout 2"
 
 
 @pytest.mark.parametrize(

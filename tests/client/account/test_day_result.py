@@ -1,13 +1,12 @@
 """The day's result, against a scripted broker with no balance and no quotes unless it is told."""
 
-import time
-
 import pytest
 
 import dtccli
 from dtccli import clock
 from dtccli.model.dayresult import loss_limit_objection
 from tests.support.broker import batch, position, prepare, sent
+from tests.support.results import wait_until
 from tests.support.scripted import ES, ScriptedServer
 
 DAY = 86_400
@@ -250,7 +249,4 @@ def test_a_silence_is_waited_out_once_and_a_later_answer_counts(account, cleanup
     object.__setattr__(services.settings, "timeout", 3600)
     assert loss_limit_objection(results.today("A"), services.settings) == ""
     account.quote(5900)
-    deadline = time.monotonic() + 30
-    while not results.today("A").amount and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert results.today("A").amount == -5000
+    assert wait_until(lambda: results.today("A").amount) == -5000

@@ -128,7 +128,7 @@ class OrderFlow(RuleBasedStateMachine):
 
         for view in self.views:
             with contextlib.suppress(AssertionError):
-                wait_until(lambda view=view: seen(view) == expected, 5)
+                wait_until(lambda view=view: seen(view) == expected)
             assert seen(view) == expected
 
 

@@ -23,7 +23,7 @@ def test_empty_rejected_and_cut_off_are_three_results(trade, broker):
     three = batch(*(WORKING | {"ServerOrderID": str(n)} for n in (1, 2, 3)))
     for replies, words in ((three[:2], "after 2 of 3"), (three[::2], "2 of 3 is missing")):
         broker.answer(300, *replies)
-        result = trade("orders --timeout 0.3 --out orders.csv")
+        result = trade("orders --timeout 1 --out orders.csv")
         assert (result.code, result.out) == (3, "")
         assert words in result.err
 
@@ -114,7 +114,7 @@ def test_watch_in_a_terminal(dtc, sim):
 def test_prices_are_left_out_when_their_definition_never_comes(trade, broker):
     broker.answer(303, *batch(FILL))
     broker.answer(506)
-    result = trade("fills --timeout 0.3")
+    result = trade("fills --timeout 1")
     assert (result.json[0]["quantity"], result.json[0]["price"]) == (1, None)
     assert "left out" in result.err
 
@@ -155,5 +155,5 @@ def test_listings_of_one_symbol(dtc, sim):
 @pytest.mark.parametrize(("flags", "quantities"), [([], [2]), (["--all"], [0, 2])])
 def test_watching_closed_positions_too(dtc, broker, flags, quantities):
     broker.answer(305, *batch(position(0, Symbol="NQZ4"), position(2)))
-    lines = dtc(broker, "positions", "--watch", "--duration", "0.5", *flags).lines
+    lines = dtc(broker, "positions", "--watch", "--count", len(quantities), *flags).lines
     assert [line["quantity"] for line in lines] == quantities

@@ -113,20 +113,20 @@ def test_one_name_on_two_exchanges_is_two_symbols(dtc, server):
 
 def test_a_symbol_may_appear_after_the_timeout(dtc, server, cleanup):
     relay(server, [es(1), trade(1, 400000)])
-    later = threading.Timer(1, lambda: server.clients[0].send(nq(2), trade(2, 20000)))
+    later = threading.Timer(1.5, lambda: server.clients[0].send(nq(2), trade(2, 20000)))
     later.start()
     cleanup.callback(later.cancel)
-    result = dtc(server, "tape", "--relay", "--count", 2, "--timeout", 0.5)
+    result = dtc(server, "tape", "--relay", "--count", 2, "--timeout", 1)
     assert prices(result) == [("ESZ4", 4000), ("NQZ4", 20000)]
 
 
 COMMANDS = ["quote", "quote --once", "tape --once", "depth", "chart", "record --out out"]
 
 
-@pytest.mark.parametrize("line", [*COMMANDS, "tape --duration 0.2"])
+@pytest.mark.parametrize("line", [*COMMANDS, "tape --duration 0.8"])
 def test_a_symbol_that_is_not_relayed(dtc, server, line):
     relay(server, [nq(1), es(2), snapshot(1), snapshot(2)])
-    result = dtc(server, *line.split(), "ESZ24", "--relay", "--timeout", 0.3)
+    result = dtc(server, *line.split(), "ESZ24", "--relay", "--timeout", 1)
     assert (result.code, result.out) == (5, "")
     assert result.err.count("ESZ24 is not relayed. The server relays ESZ4, NQZ4.") == 1
 
@@ -134,26 +134,26 @@ def test_a_symbol_that_is_not_relayed(dtc, server, line):
 @pytest.mark.parametrize("line", ["quote", "quote --once", "tape --once", "record --out out"])
 def test_a_server_that_ignores_the_flag(dtc, server, line):
     relay(server, [es(0), es(110_000_000)])
-    result = dtc(server, *line.split(), "--relay", "--timeout", 0.3)
+    result = dtc(server, *line.split(), "--relay", "--timeout", 1)
     assert (result.code, result.out) == (3, "")
-    assert "relayed no symbol within 0.3 s" in result.err
+    assert "relayed no symbol within 1 s" in result.err
 
 
 def test_what_is_missing_is_told_and_the_rest_is_shown(dtc, server):
     relay(server, *[[es(1), snapshot(1), nq(2)]] * 4)
-    once = dtc(server, "quote", "--relay", "--once", "--format", "json", "--timeout", 0.3)
+    once = dtc(server, "quote", "--relay", "--once", "--format", "json", "--timeout", 1)
     assert (once.code, [each["symbol"] for each in once.json]) == (0, ["ESZ4"])
     assert "relays NQZ4, but sent no data" in once.err
     counted = dtc(server, "quote", "ESZ4", "NOPE", "--relay", "--count", 1)
     assert (counted.code, "NOPE is not relayed" in counted.err) == (0, True)
     for mode in ([], ["--once"]):
-        depth = dtc(server, "depth", "ESZ4", "--relay", "--timeout", 0.3, *mode)
+        depth = dtc(server, "depth", "ESZ4", "--relay", "--timeout", 1, *mode)
         assert (depth.code, "relays ESZ4, but sent no depth" in depth.err) == (3, True)
 
 
 def test_a_symbol_that_stays_away_after_an_outage_is_told_of(dtc, server):
     relay(server, [es(1), snapshot(1), DOWN, UP, nq(1), snapshot(1)])
-    result = dtc(server, "quote", "ESZ4", "--relay", "--timeout", 0.3, "--duration", 0.8)
+    result = dtc(server, "quote", "ESZ4", "--relay", "--timeout", 1, "--duration", 2.5)
     assert (result.code, len(result.lines)) == (0, 1)
     assert "ESZ4 is no longer relayed" in result.err
 
@@ -204,7 +204,7 @@ def test_bursts_are_taken_as_columns(dtc, server, monkeypatch, named):
 def test_scaled_and_unscaled_prices_are_not_recorded_together(dtc, server):
     stub = es(1, MinPriceIncrement=0, DisplayPriceMultiplier=1)
     relay(server, [stub, trade(1, 400000), es(1), trade(1, 400025), nq(2), trade(2, 20000)])
-    result = dtc(server, "record", "--relay", "--out", "out", "--duration", 0.4)
+    result = dtc(server, "record", "--relay", "--out", "out", "--duration", 1.5)
     assert (result.code, "ESZ4 is no longer recorded" in result.err) == (5, True)
     assert rows("trades", "price") == [("ESZ4", 400000), ("NQZ4", 20000)]
 

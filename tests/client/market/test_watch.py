@@ -50,7 +50,7 @@ def test_silence_brings_a_suggestion_and_no_substitution(dtc, broker, mode):
     broker.answer(506, {"Type": 507, "Symbol": "ESZ4", "IsFinalMessage": 1})
     broker.answer(504, ES | {"Symbol": "ESZ24_FUT_CME"})
     broker.answer(101)
-    result = dtc(broker, "quote", "ESZ4", "--timeout", "0.3", *mode)
+    result = dtc(broker, "quote", "ESZ4", "--timeout", "1", *mode)
     assert (result.code, {request["Symbol"] for request in broker.got(101)}) == (3, {"ESZ4"})
     assert "spells it ESZ24_FUT_CME" in result.err
 
@@ -104,14 +104,14 @@ def test_resubscribing_when_the_feed_returns_follows_the_logon_flag(dtc, broker,
     broker.on[101] = lambda client, request: client.send(
         SNAPSHOT | {"SymbolID": request["SymbolID"]}, *outage * (len(broker.got(101)) == 1)
     )
-    result = dtc(broker, "quote", "ESZ4", "--duration", "0.7")
+    result = dtc(broker, "quote", "ESZ4", "--duration", "1.5")
     assert len(result.lines) == 1 + flag
     assert "unavailable" in result.err
 
 
 def test_what_the_server_loses_is_reported(dtc, broker):
     broker.answer(101, SNAPSHOT, {"Type": 3, "NumDroppedMessages": 12}, {"Type": 116, "Status": 1})
-    said = dtc(broker, "quote", "ESZ4", "--duration", "0.7").err
+    said = dtc(broker, "quote", "ESZ4", "--duration", "1.5").err
     assert all(
         words in said
         for words in ("12 dropped", "the server dropped messages", "feed for ESZ4 is unavailable")
@@ -183,10 +183,10 @@ def test_a_late_definition_still_scales_the_quote_but_is_not_waited_for_by_a_rec
         snapshot(client, request),
     )
     assert (
-        dtc(broker, "quote", "ESZ4", "--once", "--format", "json", "--timeout", "0.5").json["bid"]
+        dtc(broker, "quote", "ESZ4", "--once", "--format", "json", "--timeout", "1").json["bid"]
         == 4000
     )
-    assert dtc(broker, "record", "ESZ4", "--out", "live", "--timeout", "0.3").code == 3
+    assert dtc(broker, "record", "ESZ4", "--out", "live", "--timeout", "1").code == 3
 
 
 def test_a_straggler_does_not_end_an_outage(broker):

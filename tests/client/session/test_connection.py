@@ -166,7 +166,7 @@ def test_a_refused_connection_names_the_address_and_suggests_the_demo(dtc, close
 )
 def test_a_server_that_is_not_dtc(dtc, server, reply, words):
     server.answer(6, reply)
-    result = dtc(server, "logon", "--timeout", "0.5")
+    result = dtc(server, "logon", "--timeout", "1")
     assert result.code == 3
     assert words in result.err
 
@@ -202,7 +202,7 @@ def test_chatter_does_not_extend_a_deadline(dtc, server):
             time.sleep(0.01)
 
     server.on[1] = chatter
-    assert dtc(server, "logon", "--timeout", "0.3").code == 3
+    assert dtc(server, "logon", "--timeout", "1").code == 3
 
 
 def test_a_missing_capability_is_a_clear_error(dtc, server):

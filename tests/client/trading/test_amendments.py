@@ -39,9 +39,9 @@ def test_a_cancel_that_loses_to_a_fill(trade, broker):
 
 def test_an_unanswered_cancel_is_unknown_even_once_the_order_has_gone(trade, broker):
     broker.answer(203)
-    assert trade("cancel 77 --timeout 0.3").code == 7
+    assert trade("cancel 77 --timeout 1").code == 7
     broker.on[203] = lambda *_: broker.answer(300, NO_ORDERS)
-    assert "may have filled" in trade("cancel 77 --timeout 0.3").err
+    assert "may have filled" in trade("cancel 77 --timeout 1").err
     assert len(sent(broker)) == 2
 
 
@@ -123,7 +123,7 @@ def test_flatten_cancels_first_and_goes_by_the_position(trade, broker):
 def test_flatten_reports_what_is_left(trade, broker):
     broker.answer(305, *batch(position(3)))
     assert (trade("flatten ESZ4").code, sent(broker)) == (6, [])
-    silent = trade("flatten --all --yes --timeout 0.4")
+    silent = trade("flatten --all --yes --timeout 1")
     assert (silent.code, silent.json[0]["quantity"], len(broker.got(209))) == (7, 3, 1)
     broker.on[209] = lambda client, request: client.send(
         update(8, 9, ClientOrderID=request["ClientOrderID"])

@@ -214,6 +214,7 @@ def test_an_old_quote_does_not_price_the_exits(dtc, broker):
     assert "stop 8t from the fill" in dtc(broker, *line.split()).out
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_stop_that_is_accepted_and_then_rejected(trade, broker):
     def answer(client, order):
         filling((0, 2, 400000))(client, order)

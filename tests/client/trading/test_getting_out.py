@@ -80,7 +80,7 @@ def test_an_unanswered_cancel_holds_the_closes_up_for_a_second_at_most(trade, br
 
 def test_an_ignored_request_names_the_way_out_and_is_never_followed_by_an_order(dtc, trade, venue):
     del venue.server.on[209]
-    result = trade(FLATTEN, "--timeout", "0.5")
+    result = trade(FLATTEN, "--timeout", "1")
     first, _, close, restore, by_order = result.err.splitlines()
     assert (result.code, result.json[0]["quantity"], types(venue.server)) == (7, 2, [203, 209])
     assert first == f"error: {ALARM}: stop 77 was canceled."
@@ -98,6 +98,7 @@ def test_the_profile_can_choose_to_close_by_order(trade, venue, config):
 
 
 @pytest.mark.parametrize("stop", ["SIGINT", SIGTERM])
+@pytest.mark.usefixtures("long_lag")
 def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     venue.orders["78"] = WORKING | {"ServerOrderID": "78", "ClientOrderID": "slow"}
     venue.server.on[203] = lambda client, request: (
@@ -105,7 +106,9 @@ def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     )
     process = start_process("--port", venue.server.port, *FLATTEN.split())
     wait_until(lambda: len(venue.server.got(203)) == 2)
-    time.sleep(0.2)
+    # dtc reads messages in order, so once it shows this one it has heard that the stop is gone.
+    venue.server.clients[0].send({"Type": 700, "UserMessage": "that was all"})
+    assert b"that was all" in process.stderr.readline()
     send_signal(process, stop)
     result = finish(process)
     assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
@@ -129,7 +132,7 @@ def test_a_link_lost_between_the_cancel_and_the_close(trade, venue):
 def test_a_link_that_dropped_while_idle_is_opened_again(venue, call):
     with dtccli.connect(port=venue.server.port) as client:
         venue.server.clients[0].hang_up()
-        time.sleep(0.3)
+        wait_until(lambda: not client._services.connection.is_up)
         assert call(client)
     assert len(venue.server.clients) == 2
 
@@ -180,6 +183,7 @@ def test_taking_a_stop_away_on_purpose_is_said_too(trade, venue, line):
     assert f"dtc sell {1 if 'modify' in line else 2} ESZ4 --stop 3950" in result.err
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_stop_that_goes_with_its_target_is_missed(trade, venue):
     venue.orders["77"] = STOP | {"OCOLinkedOrderServerOrderID": "78"}
     venue.orders["78"] = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2}
@@ -231,7 +235,7 @@ def test_a_slow_list_of_orders_is_still_acted_on(trade, venue):
     venue.orders["77"] = STOP | {"OrderType": 2}
     del venue.server.on[209]
     delay(venue.server, 300, 1.3)
-    assert (trade(FLATTEN, "--timeout", "2").code, venue.orders) == (7, {})
+    assert (trade(FLATTEN, "--timeout", "3").code, venue.orders) == (7, {})
 
 
 def test_two_processes_close_once(venue):
@@ -287,6 +291,7 @@ def test_the_waiting_stop_of_a_partly_filled_entry_is_missed(trade, venue):
     assert trade("cancel 76").err.startswith(ALARM)
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_position_that_trails_the_cancel_of_its_stop(trade, venue):
     venue.shown = 0
     venue.server.on[203] = lambda client, request: (

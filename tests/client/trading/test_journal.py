@@ -42,7 +42,7 @@ def test_every_request_and_answer_under_each_id(trade, broker):
 
 def test_a_request_about_another_programs_order_and_its_silence(trade, broker):
     broker.answer(300, *batch(WORKING))
-    trade("cancel 77 --timeout 0.3")
+    trade("cancel 77 --timeout 1")
     events = [name for name, _ in story(trade, "77") if name != "listed"]
     assert (events, trade("journal").json) == (["cancel", "outcome_unknown"], [])
 

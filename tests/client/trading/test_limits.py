@@ -7,6 +7,7 @@ import pytest
 import dtccli
 from dtccli import clock
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
+from tests.support.clock import ORDINARY_MOMENT
 from tests.support.results import finish, start_process
 from tests.support.terminal import Terminal
 from tests.support.venue import STOP, Venue, later
@@ -62,6 +63,7 @@ def test_max_position_as_a_table_in_the_profile(dtc, trade, venue, config):
     assert "ESZ4=2" in dtc("profile", "show", "x").out
 
 
+@pytest.mark.usefixtures("long_lag")
 @pytest.mark.parametrize("lag", [0, 1])
 def test_two_processes_cannot_both_slip_under_it(venue, monkeypatch, lag):
     monkeypatch.setenv("DTC_MAX_POSITION", "3")
@@ -74,6 +76,7 @@ def test_two_processes_cannot_both_slip_under_it(venue, monkeypatch, lag):
     assert (sorted(finish(each).code for each in racers), venue.held) == ([0, 6, 6], 3)
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_fill_that_the_position_does_not_show_yet_counts(trade, venue, monkeypatch):
     monkeypatch.setenv("DTC_MAX_POSITION", "4")
     venue.lag = 1
@@ -89,6 +92,7 @@ def test_max_daily_loss_by_the_servers_figures(trade, venue, monkeypatch, closed
     assert trade("buy 1 ESZ4 --market -y").code == code
 
 
+@pytest.mark.clock(ORDINARY_MOMENT)  # midnight would end the day's loss
 def test_max_daily_loss_from_fills_where_there_is_no_balance(trade, broker, monkeypatch):
     monkeypatch.setenv("DTC_MAX_DAILY_LOSS", "500")
     broker.answer(601, *batch({"Type": 600, "NoAccountBalances": 1}))
@@ -135,6 +139,7 @@ def test_reduce_only(trade, venue, line, code):
     assert trade(line, "--reduce-only", "-y").code == code
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_reduce_only_twice_does_not_turn_a_trailing_position_round(trade, venue):
     venue.lag, venue.orders = 1, {}
     assert [trade("sell 2 ESZ4 --market --reduce-only -y").code for _ in "12"] == [0, 6]

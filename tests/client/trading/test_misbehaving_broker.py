@@ -9,15 +9,17 @@ A round follows from its seed. The variables that steer the test:
 Threads and timing are not seeded, so a race may take a few replays to show again.
 """
 
-import contextlib
 import os
 from random import Random
 
 import pytest
 
 from dtccli.sim.quirks.names import QUIRKS
+from tests.support.clock import ORDINARY_MOMENT
 from tests.support.misbehaving.round import Round
 from tests.support.misbehaving.witness import DELAY
+
+pytestmark = pytest.mark.clock(ORDINARY_MOMENT)  # a seed replays only at the same prices
 
 STEPS = 7
 QUIRKS_DEALT = 4
@@ -45,8 +47,7 @@ def quirks_for(seed):
 
 @pytest.fixture
 def play(dtc, monkeypatch):
-    with contextlib.suppress(ImportError):
-        monkeypatch.setattr("dtccli.client.account.lag.LAG", 6 * DELAY, raising=False)
+    monkeypatch.setattr("dtccli.client.account.lag.LAG", 6 * DELAY)
 
     def play_round(seed, quirks, replay, *, hazards):
         with Round(Random(seed), quirks, dtc, monkeypatch, hazards=hazards) as played:

@@ -82,6 +82,7 @@ def test_a_close_keeps_the_tightest_stop_with_its_target(run, book):
         ("buy", lambda client: client.buy(2, "ESZ4", market=True)),
     ],
 )
+@pytest.mark.usefixtures("long_lag")
 def test_a_fill_that_is_neither_pushed_nor_in_the_position_yet_counts(book, side, call):
     with dtccli.connect(port=book.server.port, max_position=4) as client:
         client.buy(2, "ESZ4", market=True)
@@ -93,6 +94,7 @@ def test_a_fill_that_is_neither_pushed_nor_in_the_position_yet_counts(book, side
     assert len(sent(book.server)) == 1
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_such_a_fill_does_not_pass_for_flat(book):
     with dtccli.connect(port=book.server.port, flatten_by="order") as client:
         client.flatten("ESZ4")
@@ -253,6 +255,7 @@ def test_advice_passes_every_limit(run, book, follow, monkeypatch, which):
     assert (book.position(), len(book.working())) == ((0, 0) if which == 1 else (2, 1))
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_program_closes_what_it_has_just_bought(book):
     book.lag = 0.6
     with dtccli.connect(port=book.server.port) as client:

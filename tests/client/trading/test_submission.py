@@ -9,7 +9,7 @@ from tests.support.broker import WORKING, accepted, batch, sent, update
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, send_signal, unwritable
 
-BUY = "buy 5 ESZ4 --limit 3990 --yes --client-order-id mine --timeout 0.4"
+BUY = "buy 5 ESZ4 --limit 3990 --yes --client-order-id mine --timeout 1"
 MINE = WORKING | {"ClientOrderID": "mine"}
 
 
@@ -138,7 +138,7 @@ def test_a_repeat_of_a_rejected_order_is_still_rejected(trade, broker):
 
 
 def test_racing_retries_send_one_order(broker):
-    racers = [start_process("--port", broker.port, *BUY.split()) for _ in range(4)]
+    racers = [start_process("--port", broker.port, *BUY.split(), "--timeout", 10) for _ in range(4)]
     assert {finish(racer).code for racer in racers} <= {0, 7}
     assert len(sent(broker)) == 1
 
@@ -167,7 +167,7 @@ def test_an_entry_left_without_its_exits_is_said_loudly(trade, broker):
 def test_wait_outlasts_the_timeout_and_a_lost_link(trade, broker):
     broker.on[208] = lambda client, request: (
         client.send(accepted(request, server_id="77")),
-        threading.Timer(0.6, client.hang_up).start(),
+        threading.Timer(1.2, client.hang_up).start(),
     )
 
     def list_then_fill(client, request):
@@ -191,7 +191,9 @@ def test_a_link_lost_before_sending_is_not_in_doubt(broker):
 
 def test_output_that_cannot_be_written_does_not_hide_success(broker):
     with unwritable() as full:
-        result = finish(start_process("--port", broker.port, *BUY.split(), stdout=full))
+        result = finish(
+            start_process("--port", broker.port, *BUY.split(), "--timeout", 30, stdout=full)
+        )
     assert result.code == 0
     assert "1 is open" in result.err
 

@@ -24,6 +24,7 @@ def venue(broker):
 
 
 @pytest.mark.parametrize("claimed", [8, 9, 4, 0])
+@pytest.mark.usefixtures("long_lag")
 def test_a_refusal_before_the_fill_that_caused_it(trade, venue, claimed):
     venue.server.on[203] = lambda client, _: (
         client.send(update(9, claimed, ServerOrderID="77", InfoText="Too late")),
@@ -48,6 +49,7 @@ def test_a_stop_that_fills_under_its_cancel_is_not_followed_by_a_close(trade, ve
     assert (trade(f"flatten ESZ4 --yes {way}").code, venue.server.got(208, 209)) == (0, [])
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_fill_from_just_before_the_logon_is_not_missed(trade, venue):
     venue.orders, venue.shown = {}, 0
     later(0.3, setattr, venue, "shown", 2)
@@ -68,6 +70,7 @@ def test_after_a_refused_cancel_the_table_is_of_the_position(trade, venue):
     assert "order 77 was not canceled: Locked. It is still working." in result.err
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_pair_whose_second_cancel_is_already_pending(trade, venue):
     venue.orders["78"] = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2}
     venue.server.on[203] = lambda client, request: (
@@ -147,6 +150,7 @@ def test_two_waiting_threads_share_one_reconnect(broker):
     assert (statuses, len(broker.got(1))) == (["filled", "filled"], 2)
 
 
+@pytest.mark.usefixtures("long_lag")
 def test_a_linked_stop_that_moves_too_is_shown(dtc, trade, venue):
     target = STOP | {"ServerOrderID": "78", "ClientOrderID": "t", "OrderType": 2, "Price1": 405000}
     venue.orders = {"77": STOP | {"OCOLinkedOrderServerOrderID": "78"}, "78": target}
@@ -219,7 +223,7 @@ def test_a_reject_that_fills_its_binary_field_is_marked_as_cut(dtc, server):
     server.on[300] = lambda client, request: client.send(
         struct.pack("<HH4s96s", 104, 302, request["raw"][4:8], b"m" * 95)
     )
-    error = dtc(server, "orders", "--account", "A", "--timeout", "0.3").err
+    error = dtc(server, "orders", "--account", "A", "--timeout", "1").err
     assert "m... [cut short; --encoding vls shows it whole]" in error
 
 

@@ -6,10 +6,11 @@ import dtccli
 from dtccli.client.session.requests import Inbox
 from dtccli.client.session.waiting import Deadline
 from dtccli.protocol import messages as m
-from tests.support.clock import Clock
+from tests.support.clock import ORDINARY_MOMENT, Clock
 from tests.support.results import ENCODINGS, finish, start_process
 
 HOURS = 3600
+pytestmark = pytest.mark.clock(ORDINARY_MOMENT)  # the simulator's prices follow from the date
 
 
 @pytest.fixture
@@ -63,8 +64,8 @@ def test_size_walks_the_book_and_each_time_in_force_has_its_way(client):
 @pytest.mark.parametrize("kind", ["limit", "stop", "stop_limit", "if_touched"])
 def test_a_resting_order_fills_when_the_history_says_so(client, clock, kind):
     start, last = clock.now, client.quote("ESZ4").last
-    clock.advance(5 * HOURS)
-    ticks = client.history("ESZ4", "tick", days=1).to_pylist()
+    clock.advance(HOURS)
+    ticks = client.history("ESZ4", "tick", start="today").to_pylist()
     ticks = [tick for tick in ticks if tick["time"].timestamp() * 1e6 > start]
     far = max((tick["price"] for tick in ticks), key=lambda price: abs(price - last))
     first_touch = next(tick["time"] for tick in ticks if tick["price"] == far)
@@ -75,7 +76,7 @@ def test_a_resting_order_fills_when_the_history_says_so(client, clock, kind):
             towards(1, "ESZ4", stop=far, limit=far + (1 if far > last else -1))
         else:
             (towards if kind == "stop" else against)(1, "ESZ4", **{kind: far})
-        clock.advance(5 * HOURS)
+        clock.advance(HOURS)
         (fill,) = trader.fills()
     assert fill.time == first_touch.replace(microsecond=0)
     assert abs(float(fill.price) - far) <= 0.25

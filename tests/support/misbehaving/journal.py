@@ -18,19 +18,24 @@ def journal_that_is(state):
 
 @contextmanager
 def _damaged(path):
-    pattern = f"{path.name}*"
-    kept = {
-        each: each.rename(each.with_name(f"kept-{each.name}"))
-        for each in [*path.parent.glob(pattern)]
-    }
-    path.write_bytes(b"not a database\n" * 500)
+    """Spoil the file's header in place, since Windows cannot rename a file that is open."""
+    with closing(sqlite3.connect(path, timeout=30)) as database:
+        if path.stat().st_size == 0:
+            database.execute("PRAGMA user_version = 0")  # which gives the file its header
+        database.execute("BEGIN EXCLUSIVE")  # so that no client is in the middle of a write
+        header = _swap_header(path, b"not a database\n" * 7)
     try:
         yield
     finally:
-        for each in [*path.parent.glob(pattern)]:
-            each.unlink(missing_ok=True)
-        for original, aside in kept.items():
-            aside.replace(original)
+        _swap_header(path, header)
+
+
+def _swap_header(path, new):
+    with path.open("r+b") as file:
+        old = file.read(len(new))
+        file.seek(0)
+        file.write(new)
+    return old
 
 
 @contextmanager

@@ -30,7 +30,7 @@ def test_from_the_shell_with_orders_keys_and_a_resize(dtc, sim):
         wait_for("5m  O")
         terminal.send(UP)
         terminal.resize(30, 120)
-        wait_for("15m  O", "─{5}┘", r"(?m)^.{108,}▶")
+        wait_for("15m  O", "[─┬]{5}┘", r"(?m)^.{108,}▶")
         terminal.send("q")
         terminal.wait_for("1 working")
         terminal.send("exit\r")

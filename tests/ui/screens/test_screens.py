@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from tests.support.scripted import SNAPSHOT
+from tests.support.scripted import ES, SNAPSHOT
 from tests.support.terminal import Terminal
 
 LEAVE_SCREEN, SHOW_CURSOR = b"\x1b[?1049l", b"\x1b[?25h"
@@ -39,9 +39,12 @@ def test_the_board(sim):
         terminal.wait_for("HIGH")
 
 
-def test_a_long_board_scrolls(sim):
+def test_a_long_board_scrolls(broker):
+    broker.on[506] = lambda client, asked: client.send(
+        ES | {"RequestID": asked["RequestID"], "Symbol": asked["Symbol"]}
+    )
     symbols = [f"ES{month}{year}" for year in range(10, 60) for month in "HMUZ"]
-    with Terminal("--port", sim.port, "quote", *symbols) as terminal:
+    with Terminal("--port", broker.port, "quote", *symbols) as terminal:
         terminal.wait_for("1-21 of 200")
         terminal.send("\x1b[6~" * 10)
         terminal.wait_for(lambda: re.search(r"ESZ59 +\d{4}", terminal.text))
