@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from dtccli.cli.manual import walk
+from tests.support.clock import MIDDAY
 from tests.support.scid import HEADER, trade
 from tests.support.shared import ROOT
 
@@ -48,6 +49,7 @@ def run(dtc, sim, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.clock(MIDDAY)
 def test_page(page, run, config):
     text = page.read_text("utf-8")
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
@@ -71,6 +73,7 @@ def test_page(page, run, config):
 
 
 @pytest.mark.parametrize("context", list(walk()), ids=lambda context: context.command_path)
+@pytest.mark.clock(MIDDAY)
 def test_help_examples(context, run):
     """Those for the demo are run. Of the others, every flag must exist."""
     known = {

@@ -12,6 +12,7 @@ from dtccli.config.zones import parse_zone
 from dtccli.model.prices import parse_price
 from dtccli.model.times import Interval, format_time, parse_time
 from tests.support.broker import batch, sent
+from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process
 from tests.support.scripted import ES
 from tests.support.terminal import Terminal
@@ -221,6 +222,7 @@ def test_notices_in_a_log_say_when(dtc, broker):
     assert "1 rows" not in log
 
 
+@pytest.mark.clock(MIDDAY)
 def test_tables_at_80_columns(sim):
     with Terminal("--port", sim.port, "shell", DTC_SYMBOL="ESZ4") as shell:
         shell.wait_for("0 working")

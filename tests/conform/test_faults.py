@@ -33,7 +33,7 @@ def test_no_case_lacks_a_fault():
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_case_finds_its_fault(name):
     fault = FAULTS[name]
-    waits = Waits(answer=1 if fault.is_silence else 10, settle=0.05, watch=0.8)
+    waits = Waits(answer=1 if fault.is_silence else 10, settle=0.02, watch=0.5)
     result = result_of(name, fault, waits)
     print(result.got)
     assert result.status == CASES[name].if_broken

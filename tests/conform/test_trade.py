@@ -8,9 +8,12 @@ import pytest
 
 from dtccli.cli.app import App
 from dtccli.protocol import messages as m
+from tests.support.clock import MIDDAY
 from tests.support.faulty.server import Fault, answers, changed, handles, ignores, replies, sets
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import send_signal
+
+pytestmark = pytest.mark.clock(MIDDAY)
 
 TRADE = ["--symbol", "ESZ4", "--trade", "--only", "orders.29"]
 

@@ -6,7 +6,7 @@ import pytest
 from dtccli.model.times import DAY
 from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.broker import sent
-from tests.support.clock import Clock
+from tests.support.clock import MIDDAY, Clock
 from tests.support.results import wait_until
 from tests.support.terminal import Terminal
 
@@ -127,6 +127,7 @@ def test_flatten_all_takes_a_word_and_leaving_mentions_what_is_working(dtc):
         assert "1 order still working" in shell.text
 
 
+@pytest.mark.clock(MIDDAY)
 def test_completion_errors_and_screens(dtc, sim):
     for price in ("5000", "5001"):
         dtc(sim, "buy", "1", "ESZ4", "--limit", price, "--yes")

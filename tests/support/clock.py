@@ -15,6 +15,8 @@ from tests.support.shared import ROOT
 ORDINARY_MOMENT = "2026-11-18T15:20:05Z"
 """A Wednesday, far from midnight in the usual zones and early in its minute."""
 SUITE_MOMENT = os.environ.get("TEST_CLOCK") or ORDINARY_MOMENT
+MIDDAY = f"{SUITE_MOMENT[:10]}T12:00:05Z"
+"""For a test that must not run across midnight, which ends day orders and the day's loss."""
 _STARTUP = Path(__file__).parent / "startup"
 
 

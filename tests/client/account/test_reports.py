@@ -2,6 +2,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.support.broker import WORKING, accounts, batch, position, update
+from tests.support.clock import MIDDAY
 from tests.support.terminal import Terminal
 from tests.support.venue import later
 
@@ -102,6 +103,7 @@ def test_watch_in_a_pipe_prints_the_state_and_then_each_change(dtc, broker):
     ]
 
 
+@pytest.mark.clock(MIDDAY)
 def test_watch_in_a_terminal(dtc, sim):
     with Terminal("--port", sim.port, "positions", "--watch") as terminal:
         terminal.wait_for("none")
@@ -132,6 +134,7 @@ def test_order_and_wait(trade, broker):
     assert trade("wait 77").json["filled"] == 5
 
 
+@pytest.mark.clock(MIDDAY)
 def test_listings_of_one_symbol(dtc, sim):
     for symbol in ("ESZ4", "NQZ4"):
         dtc(sim, "buy", "1", symbol, "--market", "-y")

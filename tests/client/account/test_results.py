@@ -4,7 +4,7 @@ import dtccli
 from dtccli import clock
 from dtccli.ui.results import summary
 from tests.support.broker import accounts, batch, position
-from tests.support.clock import ORDINARY_MOMENT
+from tests.support.clock import MIDDAY
 from tests.support.scripted import ES
 from tests.support.terminal import Terminal
 
@@ -126,7 +126,7 @@ def test_an_execution_id_that_comes_again_on_another_day(trade, broker):
         (False, -100, "JPY", "several currencies"),
     ],
 )
-@pytest.mark.clock(ORDINARY_MOMENT)  # midnight would end the day's loss
+@pytest.mark.clock(MIDDAY)
 def test_a_loss_is_not_hidden(dtc, broker, zeros, open_profit, currency, words):
     today = {"DateTime": int(clock.seconds())}
     broker.answer(303, *batch(fill(0, 1, 4060) | today, fill(0, -1, 4000) | today))

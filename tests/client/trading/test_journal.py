@@ -3,8 +3,11 @@
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 import dtccli
 from tests.support.broker import WORKING, batch, update
+from tests.support.clock import MIDDAY
 
 
 def story(trade, *words):
@@ -47,6 +50,7 @@ def test_a_request_about_another_programs_order_and_its_silence(trade, broker):
     assert (events, trade("journal").json) == (["cancel", "outcome_unknown"], [])
 
 
+@pytest.mark.clock(MIDDAY)
 def test_what_two_processes_hear_is_kept_once(dtc, sim):
     with dtccli.connect(port=sim.port) as listener:
         listener.orders()

@@ -7,7 +7,7 @@ import pytest
 import dtccli
 from dtccli import clock
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
-from tests.support.clock import ORDINARY_MOMENT
+from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process
 from tests.support.terminal import Terminal
 from tests.support.venue import STOP, Venue, later
@@ -92,7 +92,7 @@ def test_max_daily_loss_by_the_servers_figures(trade, venue, monkeypatch, closed
     assert trade("buy 1 ESZ4 --market -y").code == code
 
 
-@pytest.mark.clock(ORDINARY_MOMENT)  # midnight would end the day's loss
+@pytest.mark.clock(MIDDAY)
 def test_max_daily_loss_from_fills_where_there_is_no_balance(trade, broker, monkeypatch):
     monkeypatch.setenv("DTC_MAX_DAILY_LOSS", "500")
     broker.answer(601, *batch({"Type": 600, "NoAccountBalances": 1}))

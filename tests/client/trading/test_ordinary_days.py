@@ -16,7 +16,7 @@ from random import Random
 
 import pytest
 
-from tests.support.clock import ORDINARY_MOMENT
+from tests.support.clock import MIDDAY
 from tests.support.misbehaving.witness import DELAY
 from tests.support.ordinary.day import Day
 
@@ -48,7 +48,7 @@ def quirks_for(seed):
     return BROKERS[seed % len(BROKERS)]
 
 
-@pytest.mark.clock(ORDINARY_MOMENT)  # midnight would end the day's orders and its loss
+@pytest.mark.clock(MIDDAY)
 @pytest.mark.parametrize("seed", seeds())
 def test_an_ordinary_day(seed, dtc, config, monkeypatch):
     config.touch()

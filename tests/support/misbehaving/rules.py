@@ -304,7 +304,7 @@ def _follows_entry(case, request):
         return False
     if exit.parent not in {each.id for each in case.targets}:
         return False
-    return getattr(request, "Quantity", None) == case.after.orders[exit.parent].quantity
+    return getattr(request, "Quantity", None) == case.settled.orders[exit.parent].quantity
 
 
 def nothing_else_is_touched(case):

@@ -7,6 +7,7 @@ import dtccli
 from dtccli.ui.ladder import drawing
 from dtccli.ui.ladder.market import Picture
 from tests.support.broker import accepted, sent, update
+from tests.support.clock import ORDINARY_MOMENT
 from tests.support.scripted import SNAPSHOT
 from tests.support.terminal import Terminal
 from tests.support.venue import Venue, later
@@ -88,6 +89,7 @@ def terms(server):
         ("symbol-delimiter", "cancel-needs-all-ids", "already-pending-cancel", "slow-answers"),
     ],
 )
+@pytest.mark.clock(ORDINARY_MOMENT)  # the simulator's price stays within a few ticks then
 def test_a_bracket_from_entry_to_flat_with_keys_alone(start_sim, quirks):
     sim = start_sim(quirks=quirks, quirk_delay=0.1)
     with Ladder(sim, *BRACKET, size=(100, 80)) as ladder:
@@ -319,6 +321,7 @@ def test_leaving_tells_of_a_fill_whose_position_trails(venue):
         ladder.wait_for("by the fills, long 1 ESZ4, and no stop")
 
 
+@pytest.mark.clock(ORDINARY_MOMENT)  # the simulator's price stays within a few ticks then
 def test_an_entry_is_not_moved_past_its_stop(sim):
     with Ladder(sim, "--target", "4t", "--stop-loss", "2t", size=(60, 80)) as ladder:
         ladder.arm()

@@ -1,10 +1,14 @@
 import re
 
+import pytest
+
+from tests.support.clock import MIDDAY
 from tests.support.terminal import Terminal
 
 LEFT, UP, PAGE_UP, HOME, END = "\x1b[D", "\x1b[A", "\x1b[5~", "\x1b[H", "\x1b[F"
 
 
+@pytest.mark.clock(MIDDAY)
 def test_from_the_shell_with_orders_keys_and_a_resize(dtc, sim):
     dtc(sim, "buy", "2", "ZNZ4", "--market", "--yes")
     with Terminal("--port", sim.port, "shell", NO_COLOR="1") as terminal:

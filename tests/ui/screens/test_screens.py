@@ -3,6 +3,7 @@ import signal
 
 import pytest
 
+from tests.support.clock import MIDDAY
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.terminal import Terminal
 
@@ -50,6 +51,7 @@ def test_a_long_board_scrolls(broker):
         terminal.wait_for(lambda: re.search(r"ESZ59 +\d{4}", terminal.text))
 
 
+@pytest.mark.clock(MIDDAY)
 def test_the_ladder_shows_my_orders_and_position(dtc, sim):
     dtc(sim, "buy", "2", "ZNZ4", "--market", "--yes")
     with Terminal("--port", sim.port, "depth", "ZNZ4", NO_COLOR="1") as terminal:
