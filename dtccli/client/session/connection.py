@@ -130,6 +130,9 @@ class Connection:
                     self.notify(f"reconnected to {link.address}")
                 self._adopt(link, logon)
                 self._start(link)
+                if self._is_closed:  # by another thread, while this one logged on
+                    self.close()
+                    raise LinkError("the connection is closed")
                 return logon
             return self._logon
 

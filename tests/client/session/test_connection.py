@@ -212,3 +212,14 @@ def test_a_missing_capability_is_a_clear_error(dtc, server):
         assert result.code == 5
         assert "does not support" in result.err
     assert not server.got(101, 800)
+
+
+def test_a_close_during_a_logon_leaves_no_link_open(server):
+    client = dtccli.connect(port=server.port)
+    connection = client._services.connection
+    server.clients[0].hang_up()
+    wait_until(lambda: not connection.is_up)
+    server.on[1] = lambda peer, _: (client.close(), peer.send(server.logon))
+    with pytest.raises(dtccli.LinkError, match="closed"):
+        connection.ensure()
+    wait_until(lambda: server.clients[1].socket.fileno() == -1)
