@@ -53,7 +53,8 @@ def test_fills_are_asked_of_each_account_with_a_period(trade, broker):
         (each["TradeAccount"], each["NumberOfDays"] > 0, each["StartDateTime"])
         for each in broker.got(303)
     ]
-    assert asked == [("A", True, 0), ("B", True, 0), ("A", True, 1767225600)]
+    assert sorted(asked[:2]) == [("A", True, 0), ("B", True, 0)]  # these two are asked at once
+    assert asked[2:] == [("A", True, 1767225600)]
     assert broker.got(303)[0]["NumberOfDays"] == 7
 
 

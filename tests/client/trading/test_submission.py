@@ -5,7 +5,7 @@ import pytest
 
 import dtccli
 from dtccli.store.journal import read_rows
-from tests.support.broker import WORKING, accepted, batch, sent, update
+from tests.support.broker import NO_ORDERS, WORKING, accepted, batch, sent, update
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, send_signal, unwritable
 
@@ -171,11 +171,14 @@ def test_wait_outlasts_the_timeout_and_a_lost_link(trade, broker):
     )
 
     def list_then_fill(client, request):
-        client.send(*batch(MINE | {"RequestID": request["RequestID"]}))
-        threading.Timer(0.1, client.send, [update(4, 7, ServerOrderID="77")]).start()
+        row = MINE if sent(broker) else NO_ORDERS
+        client.send(*batch(row | {"RequestID": request["RequestID"]}))
+        if client.number > 0:
+            client.send(update(4, 7, ServerOrderID="77"))
 
     broker.on[300] = list_then_fill
     assert (trade(BUY, "--wait").json["filled"], len(sent(broker))) == (5, 1)
+    assert len(broker.clients) == 2
 
 
 def test_a_link_lost_before_sending_is_not_in_doubt(broker):
