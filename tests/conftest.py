@@ -1,6 +1,8 @@
 import compileall
+import gc
 import io
 import os
+import signal
 import socket
 import ssl
 import sys
@@ -18,9 +20,11 @@ from dtccli.sim.server import Simulator
 from dtccli.sim.session import Options
 from tests.support.archive import Archive
 from tests.support.broker import prepare
+from tests.support.clock import SUITE_MOMENT, running_from
 from tests.support.results import Result
 from tests.support.scripted import ScriptedServer
 
+LONG_LAG = 2.5
 _SEEDED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, derandomize=True, **_SEEDED)
 settings.register_profile("long", max_examples=10_000, **_SEEDED)
@@ -39,6 +43,14 @@ def isolated(tmp_path_factory, tmp_path, monkeypatch):
     monkeypatch.setattr("dtccli.model.replay._replays", set())
     monkeypatch.chdir(tmp_path)
     return home
+
+
+@pytest.fixture(autouse=True)
+def running_clock(request):
+    """Start the clock at the suite's moment, or at the one that the test's `clock` mark names."""
+    mark = request.node.get_closest_marker("clock")
+    with running_from(mark.args[0] if mark else SUITE_MOMENT):
+        yield
 
 
 @pytest.fixture
@@ -110,6 +122,13 @@ def trade(dtc, broker):
 
 
 @pytest.fixture
+def long_lag(monkeypatch):
+    """Make dtc wait much longer for late news, so that a busy machine still sends it in time."""
+    monkeypatch.setattr("dtccli.client.account.lag.LAG", LONG_LAG)
+    monkeypatch.setenv("TEST_LAG", str(LONG_LAG))
+
+
+@pytest.fixture
 def archive(server, monkeypatch):
     monkeypatch.setattr("dtccli.client.history.download.RECONNECT_PAUSES", (0, 0, 0, 0))
     return Archive(server)
@@ -129,6 +148,22 @@ def secure(start_sim, tmp_path):
 
 
 def pytest_configure(config):
-    """Many tests start dtc, which would compile itself each time where Python caches nothing."""
+    config.addinivalue_line("markers", "clock(moment): start this test's clock at that moment")
+    # A shell ignores Ctrl-C in a background job, and the processes of tests would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Many tests start dtc, which would compile itself each time where Python caches nothing.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Import the test files at the suite's moment too, since their constants may read the clock."""
+    gc.disable()
+    try:
+        with running_from(SUITE_MOMENT):
+            return (yield)
+    finally:
+        # What is loaded by now stays. Searching it for garbage would stall every thread of a test.
+        gc.freeze()
+        gc.enable()

@@ -12,10 +12,11 @@ from dtccli.config.zones import parse_zone
 from dtccli.model.prices import parse_price
 from dtccli.model.times import Interval, format_time, parse_time
 from tests.support.broker import batch, sent
+from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process
 from tests.support.scripted import ES
 from tests.support.terminal import Terminal
-from tests.support.venue import STOP, later
+from tests.support.venue import STOP
 
 NOW = datetime(2024, 11, 10, 15, tzinfo=UTC)
 
@@ -122,10 +123,13 @@ def test_orders(trade, broker, line, expected):
     assert expected.items() <= sent(broker)[0].items()
 
 
-def test_until_a_time_of_day(trade):
-    zone = "+10:00" if datetime.now(UTC).hour < 12 else "-10:00"
+@pytest.mark.clock("2026-11-18T12:00:00Z")
+@pytest.mark.parametrize(
+    ("zone", "until"), [("+10:00", "2026-11-18T13:00:00Z"), ("-10:00", "2026-11-19T09:00:00Z")]
+)
+def test_until_a_time_of_day(trade, zone, until):
     order = trade("buy 1 ESZ4 --limit 3990 --until 23:00 --dry-run --tz", zone).json
-    assert order["until"].endswith("T13:00:00Z" if zone[0] == "+" else "T09:00:00Z")
+    assert order["until"] == until
 
 
 @pytest.mark.parametrize(
@@ -205,12 +209,20 @@ def test_the_prompt_needs_a_terminal_to_draw_on(dtc, broker, monkeypatch):
 
 
 def test_notices_in_a_log_say_when(dtc, broker):
-    later(0.5, lambda: broker.clients[0].hang_up())
+    subscribe = broker.on[101]
+
+    def subscribe_and_drop_the_first_link(client, request):
+        subscribe(client, request)
+        if client.number == 0:
+            client.hang_up()
+
+    broker.on[101] = subscribe_and_drop_the_first_link
     log = dtc(broker, "record", "ESZ4", "--out", "live", "--duration", "2").err
     assert re.search(r"^20\d\d-\d\d-\d\dT[\d:]{8}Z .*reconnecting$", log, re.M)
     assert "1 rows" not in log
 
 
+@pytest.mark.clock(MIDDAY)
 def test_tables_at_80_columns(sim):
     with Terminal("--port", sim.port, "shell", DTC_SYMBOL="ESZ4") as shell:
         shell.wait_for("0 working")

@@ -8,9 +8,12 @@ import pytest
 
 from dtccli.cli.app import App
 from dtccli.protocol import messages as m
+from tests.support.clock import MIDDAY
 from tests.support.faulty.server import Fault, answers, changed, handles, ignores, replies, sets
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import send_signal
+
+pytestmark = pytest.mark.clock(MIDDAY)
 
 TRADE = ["--symbol", "ESZ4", "--trade", "--only", "orders.29"]
 
@@ -217,7 +220,7 @@ def test_a_server_that_stays_away_is_an_unknown_outcome(conform, start):
 
     cut = handles(m.CancelReplaceOrder, lambda session, _: session.abort())
     server = start(Fault(on_connect=on_connect) & cut)
-    result = conform(server, *TRADE, "--yes", "--timeout", 0.5)
+    result = conform(server, *TRADE, "--yes", "--timeout", 1)
     assert result.code == 7
     assert f"dtc cancel {sent(server)[0].ClientOrderID}" in result.err
 

@@ -2,6 +2,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.support.broker import WORKING, accounts, batch, position, update
+from tests.support.clock import MIDDAY
 from tests.support.terminal import Terminal
 from tests.support.venue import later
 
@@ -23,7 +24,7 @@ def test_empty_rejected_and_cut_off_are_three_results(trade, broker):
     three = batch(*(WORKING | {"ServerOrderID": str(n)} for n in (1, 2, 3)))
     for replies, words in ((three[:2], "after 2 of 3"), (three[::2], "2 of 3 is missing")):
         broker.answer(300, *replies)
-        result = trade("orders --timeout 0.3 --out orders.csv")
+        result = trade("orders --timeout 1 --out orders.csv")
         assert (result.code, result.out) == (3, "")
         assert words in result.err
 
@@ -52,7 +53,8 @@ def test_fills_are_asked_of_each_account_with_a_period(trade, broker):
         (each["TradeAccount"], each["NumberOfDays"] > 0, each["StartDateTime"])
         for each in broker.got(303)
     ]
-    assert asked == [("A", True, 0), ("B", True, 0), ("A", True, 1767225600)]
+    assert sorted(asked[:2]) == [("A", True, 0), ("B", True, 0)]  # these two are asked at once
+    assert asked[2:] == [("A", True, 1767225600)]
     assert broker.got(303)[0]["NumberOfDays"] == 7
 
 
@@ -102,6 +104,7 @@ def test_watch_in_a_pipe_prints_the_state_and_then_each_change(dtc, broker):
     ]
 
 
+@pytest.mark.clock(MIDDAY)
 def test_watch_in_a_terminal(dtc, sim):
     with Terminal("--port", sim.port, "positions", "--watch") as terminal:
         terminal.wait_for("none")
@@ -114,7 +117,7 @@ def test_watch_in_a_terminal(dtc, sim):
 def test_prices_are_left_out_when_their_definition_never_comes(trade, broker):
     broker.answer(303, *batch(FILL))
     broker.answer(506)
-    result = trade("fills --timeout 0.3")
+    result = trade("fills --timeout 1")
     assert (result.json[0]["quantity"], result.json[0]["price"]) == (1, None)
     assert "left out" in result.err
 
@@ -132,6 +135,7 @@ def test_order_and_wait(trade, broker):
     assert trade("wait 77").json["filled"] == 5
 
 
+@pytest.mark.clock(MIDDAY)
 def test_listings_of_one_symbol(dtc, sim):
     for symbol in ("ESZ4", "NQZ4"):
         dtc(sim, "buy", "1", symbol, "--market", "-y")
@@ -155,5 +159,5 @@ def test_listings_of_one_symbol(dtc, sim):
 @pytest.mark.parametrize(("flags", "quantities"), [([], [2]), (["--all"], [0, 2])])
 def test_watching_closed_positions_too(dtc, broker, flags, quantities):
     broker.answer(305, *batch(position(0, Symbol="NQZ4"), position(2)))
-    lines = dtc(broker, "positions", "--watch", "--duration", "0.5", *flags).lines
+    lines = dtc(broker, "positions", "--watch", "--count", len(quantities), *flags).lines
     assert [line["quantity"] for line in lines] == quantities

@@ -3,8 +3,11 @@
 import sqlite3
 from contextlib import closing
 
+import pytest
+
 import dtccli
 from tests.support.broker import WORKING, batch, update
+from tests.support.clock import MIDDAY
 
 
 def story(trade, *words):
@@ -42,11 +45,12 @@ def test_every_request_and_answer_under_each_id(trade, broker):
 
 def test_a_request_about_another_programs_order_and_its_silence(trade, broker):
     broker.answer(300, *batch(WORKING))
-    trade("cancel 77 --timeout 0.3")
+    trade("cancel 77 --timeout 1")
     events = [name for name, _ in story(trade, "77") if name != "listed"]
     assert (events, trade("journal").json) == (["cancel", "outcome_unknown"], [])
 
 
+@pytest.mark.clock(MIDDAY)
 def test_what_two_processes_hear_is_kept_once(dtc, sim):
     with dtccli.connect(port=sim.port) as listener:
         listener.orders()
