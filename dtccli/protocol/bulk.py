@@ -1,4 +1,4 @@
-"""Decodes runs of history records or trades as columns, with no Python code run for each field.
+"""Decodes runs of history records as columns, with no Python code run for each field.
 
 Each reader takes whole frames from the start of a buffer, with the same result as the ordinary
 decoder. What a reader does not recognise, it leaves to that decoder.
@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from dtccli.protocol import jsonform, messages
 from dtccli.protocol.binary import HEADER, layout_of
-from dtccli.protocol.codec import Frames
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, fields_of, type_of
+from dtccli.protocol.frameindex import frame_edges, unaligned
 
 RECORD_KINDS: dict[int, type[Message]] = {
     type_of(kind): kind
@@ -75,11 +75,6 @@ def run_of(records: list[Message]) -> Run:
     return Run(kind, columns, 0)
 
 
-def columns_of(frames: Frames) -> dict[str, NDArray[Any]]:
-    rows = np.frombuffer(frames.raw, record_dtype(frames.kind, frames.size))
-    return {name: rows[name] for name in frames.kind.__struct_fields__}
-
-
 @cache
 def record_dtype(kind: type[Message], size: int) -> np.dtype[np.void]:
     """Return the numpy type that reads binary frames of this kind and size as rows."""
@@ -114,12 +109,12 @@ def _protobuf_run(buffer: bytes, kind: type[Message]) -> Run | None:
     `at` holds the position reached in each record. The run ends before the first record that is of
     another type, or that has bytes left over.
     """
-    edges = np.array(_frame_edges(buffer))
+    edges = np.array(frame_edges(buffer))
     padded = buffer + bytes(_PADDING)
     raw = np.frombuffer(padded, np.uint8)
     at = edges[:-1] + HEADER.size
     ends = edges[1:]
-    types = _unaligned(padded, "<u2")[at - 2]  # the header's last two bytes
+    types = unaligned(padded, "<u2")[at - 2]  # the header's last two bytes
     columns = {}
     for field in fields_of(kind):
         fixed_form = _FIXED_WIDTH.get(field.proto_kind)
@@ -128,7 +123,7 @@ def _protobuf_run(buffer: bytes, kind: type[Message]) -> Run | None:
         present = (at < ends) & (raw[at] == key)
         # Arithmetic on the mask moves only the records that have the field, and is fastest.
         if fixed_form:
-            columns[field.name] = np.where(present, _unaligned(padded, fixed_form)[at + 1], 0)
+            columns[field.name] = np.where(present, unaligned(padded, fixed_form)[at + 1], 0)
             at = at + _FIXED_FIELD_SIZE * present
         else:
             columns[field.name], at = _varints(raw, at + present, present)
@@ -137,27 +132,6 @@ def _protobuf_run(buffer: bytes, kind: type[Message]) -> Run | None:
         return None
     columns = {name: column[:count] for name, column in columns.items()}
     return Run(kind, columns, int(edges[count]))
-
-
-def _frame_edges(buffer: bytes) -> list[int]:
-    """Return where each whole frame starts, and where the last one ends."""
-    # This runs once for each record, so Size is read without a call.
-    header_size = HEADER.size
-    end = len(buffer)
-    edges = [0]
-    at = 0
-    while at + header_size <= end:
-        size = buffer[at] | (buffer[at + 1] << 8)
-        if not header_size <= size <= end - at:
-            break
-        at += size
-        edges.append(at)
-    return edges
-
-
-def _unaligned(buffer: bytes, form: str) -> NDArray[np.number]:
-    """View the buffer so that item `n` is the number that starts at byte `n`."""
-    return np.ndarray((len(buffer) - 8,), form, buffer, strides=(1,))
 
 
 def _varints(

@@ -2,9 +2,9 @@
 
 import re
 import sys
-from collections.abc import Callable, Container, Iterator
-from functools import lru_cache
+from collections.abc import Callable, Iterator
 from itertools import islice, repeat
+from typing import TYPE_CHECKING
 
 from dtccli.errors import ProtocolError
 from dtccli.protocol import jsonform
@@ -13,9 +13,12 @@ from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message, Unknown
 from dtccli.protocol.registry import MESSAGE_TYPES
 
+if TYPE_CHECKING:
+    from dtccli.protocol.frameindex import FrameIndex
+
 MAX_JSON_FRAME = 1 << 20
-SHORTEST_RUN = 128
-_BETWEEN_LOOKS = 64  # messages, so that a feed without runs pays little for the looking
+SHORTEST_BURST = 128  # frames; fewer cost less one by one than the calls to numpy do
+_USUAL_FRAME_SIZE = 24
 _Unpack = Callable[[bytearray, int], tuple[float, ...]]
 _NO_SHORTCUT = (1 << 16, Message, HEADER.unpack_from)  # no frame is that large
 _JSON_FILLER = re.compile(rb"[\0\s]*")
@@ -43,21 +46,15 @@ def encode(message: Message, encoding: Encoding, *, array: bool | None = None) -
     return layout_of(kind, vls=encoding is Encoding.VLS).encode(message)
 
 
-class Frames(Message, tag=-2):
-    """Holds a run of binary frames of one size and one all-number type, not yet decoded."""
+class Burst(Message, tag=-2):
+    """Holds binary frames that came together, of any mix of types, and are not yet decoded."""
 
-    kind: type[Message]
-    size: int
-    raw: bytes
-
-    @property
-    def count(self) -> int:
-        return len(self.raw) // self.size
+    frames: "FrameIndex"
 
     def messages(self) -> list[Message]:
         found: list[Message] = []
         decoder = Decoder(Encoding.BINARY, mid_stream=True)
-        decoder.feed(self.raw)
+        decoder.feed(self.frames.raw())
         decoder.read_into(found)
         return found
 
@@ -117,33 +114,25 @@ class Decoder:
             self._looks_like_dtc = True
         self._read_sized(found.append, most)
 
-    def read_runs_into(self, found: list[Message], kinds: Container[type[Message]]) -> None:
-        """Append the whole messages, but keep each long run of one of these kinds as `Frames`."""
-        if self.encoding not in (Encoding.BINARY, Encoding.VLS):
-            self.read_into(found)
-            return
-        while True:
-            frames = self._take_run(kinds)
-            if frames:
-                found.append(frames)
-                continue
-            count_before = len(found)
-            self.read_into(found, _BETWEEN_LOOKS)
-            if len(found) == count_before:
-                return
+    def read_bursts_into(self, found: list[Message], kinds: tuple[type[Message], ...]) -> None:
+        """Append the whole messages, but keep each long stretch of these kinds as one `Burst`.
 
-    def _take_run(self, kinds: Container[type[Message]]) -> Frames | None:
-        if not self._looks_like_dtc or self.pending < HEADER.size:
-            return None
-        size, number = HEADER.unpack_from(self._buffer, self._position)
-        kind = MESSAGE_TYPES.get(number)
-        if kind is None or kind not in kinds or size < layout_of(kind).ends[-1]:
-            return None
-        run = _run_pattern(size, number, SHORTEST_RUN).match(self._buffer, self._position)
-        if not run:
-            return None
-        self._position = run.end()
-        return Frames(kind, size, bytes(run[0]))
+        The kinds must be all numbers, which binary and VLS lay out alike. Nothing is held back.
+        """
+        is_binary = self.encoding in (Encoding.BINARY, Encoding.VLS) and self._looks_like_dtc
+        if is_binary and self.pending >= SHORTEST_BURST * _USUAL_FRAME_SIZE:
+            from dtccli.protocol.frameindex import FrameIndex  # a quiet feed never needs numpy
+
+            origin = self._position
+            frames = FrameIndex.of(bytes(self._buffer[origin:]))
+            frames_read = 0
+            for stretch in frames.stretches(kinds, SHORTEST_BURST):
+                self.read_into(found, stretch.start - frames_read)
+                burst = frames.take(stretch)
+                found.append(Burst(burst))
+                self._position = origin + burst.span.stop
+                frames_read = stretch.stop
+        self.read_into(found)
 
     def _read_sized(self, keep: Callable[[Message], None], most: int) -> None:
         """Decode up to `most` frames that begin with Size and Type: all encodings but JSON."""
@@ -216,13 +205,6 @@ class Decoder:
             return False
         other = _foreign_protocol(start) or "a binary encoding; check --encoding and --no-negotiate"
         raise ProtocolError(f"this is not JSON DTC: it looks like {other}")
-
-
-@lru_cache(32)
-def _run_pattern(size: int, number: int, shortest: int) -> re.Pattern[bytes]:
-    """Return a pattern for at least `shortest` frames in a row with this Size and Type."""
-    start = re.escape(HEADER.pack(size, number))
-    return re.compile(b"(?s)(?:%b.{%d}){%d,}" % (start, size - HEADER.size, shortest))
 
 
 def _foreign_protocol(start: bytearray) -> str:

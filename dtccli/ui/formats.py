@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -35,7 +36,24 @@ def to_json(value: object, *, indent: bool = False) -> str:
     encoded = _ENCODER.encode(value)
     if indent:
         encoded = msgspec.json.format(encoded)
-    return _NOT_PLAIN_ASCII.sub(lambda found: _escaped(found[0]), encoded.decode())
+    return _in_plain_ascii(encoded.decode())
+
+
+def columns_to_json_lines(columns: Mapping[str, Sequence[object]]) -> str:
+    """Return a line of JSON for each row, given a list of values for each key."""
+    rows = map(_row_class(tuple(columns)), *columns.values())
+    return _in_plain_ascii(_ENCODER.encode_lines(rows).decode())
+
+
+@cache
+def _row_class(keys: tuple[str, ...]) -> type[msgspec.Struct]:
+    return msgspec.defstruct("Row", keys, gc=False)  # far cheaper to make than a dict
+
+
+def _in_plain_ascii(text: str) -> str:
+    if text.isascii() and "\x7f" not in text:  # the usual case, which spares a slow search
+        return text
+    return _NOT_PLAIN_ASCII.sub(lambda found: _escaped(found[0]), text)
 
 
 def _escaped(character: str) -> str:
@@ -61,6 +79,14 @@ def to_csv(records: Iterable[Record], keys: Sequence[str], *, header: bool = Tru
     if header:
         writer.writerow(keys)
     writer.writerows([_csv_cell(record.get(key)) for key in keys] for record in records)
+    return text.getvalue()
+
+
+def columns_to_csv(columns: Mapping[str, Sequence[object]]) -> str:
+    """Return a line of CSV for each row, with no header. Each distinct value is shown once."""
+    cells = [map(cache(_csv_cell), values) for values in columns.values()]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
     return text.getvalue()
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Self
 
-from dtccli.model.traderun import TradeRun
-from dtccli.ui.formats import Record, render, to_csv, to_json
+from dtccli.model.market import Trade
+from dtccli.model.times import from_micros
+from dtccli.ui.formats import Record, columns_to_csv, columns_to_json_lines, render, to_csv, to_json
 from dtccli.ui.grid import GAP, Column
 from dtccli.ui.output import Output, cells, write
 
@@ -35,23 +36,22 @@ class Stream:
             write(self._text(records))
             self._started = True
 
-    def send_run(self, run: TradeRun) -> None:
-        """Print a run of trades at once, with the same result as `send` for their records."""
-        if len(run):
-            write(self._run_text(run))
+    def send_trades(self, trades: Sequence[Trade]) -> None:
+        """Print what `send` does for the trades' records, several times as fast."""
+        if trades:
+            write(self._trades_text(trades))
             self._started = True
 
-    def _run_text(self, run: TradeRun) -> str:
-        from dtccli.ui.runtext import csv_lines, json_lines
-
+    def _trades_text(self, trades: Sequence[Trade]) -> str:
         form = self._output.form
         if form == "jsonl":
-            return json_lines(run, "\n")
+            return columns_to_json_lines(_columns_of(trades))
         if form == "json":
-            return self._json_opening() + json_lines(run, ",\n").removesuffix(",\n")
+            lines = columns_to_json_lines(_columns_of(trades)).splitlines()
+            return self._json_opening() + ",\n".join(lines)
         if form == "csv":
-            return csv_lines(run)
-        return self._text([trade.as_record() for trade in run.trades()])
+            return columns_to_csv(_columns_of(trades))
+        return self._table_text([trade.as_record() for trade in trades])
 
     def _text(self, records: Sequence[Record]) -> str:
         form = self._output.form
@@ -82,3 +82,16 @@ class Stream:
             width = _TIME_WIDTH if column.key == "time" else _COLUMN_WIDTH
             padded.append(text.rjust(width) if column.right else text.ljust(width))
         return GAP.join(padded).rstrip() + "\n"
+
+
+def _columns_of(trades: Sequence[Trade]) -> dict[str, list[object]]:
+    """Return the values of the trades' records, as a list for each key."""
+    stamps = [trade.micros for trade in trades]
+    times = {micros: from_micros(micros) for micros in set(stamps) if micros}
+    return {
+        "symbol": [trade.symbol for trade in trades],
+        "time": list(map(times.get, stamps)),
+        "price": [trade.price for trade in trades],
+        "size": [trade.size for trade in trades],
+        "side": [trade.side for trade in trades],
+    }

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from dtccli.client.market.ticker import Event
 from dtccli.model.market import Depth, Gap
 from dtccli.model.times import from_micros, now_micros, to_micros
-from dtccli.model.traderun import TradeRun
+from dtccli.model.updates import Updates
 
 CAPACITY = 100_000
-"""The weight at which the queue is full. Most events weigh 1; runs and books weigh more."""
+"""The weight at which the queue is full. Most events weigh 1; columns and books weigh more."""
 MAX_STALL = 2.0
 """The most seconds for which a full queue holds the feed up."""
 
@@ -33,8 +33,8 @@ class Backlog:
     def __init__(self, levels: int | None) -> None:
         self.levels = levels
         self.dropped = 0
-        self.takes_runs = False
-        self._events: deque[Event | TradeRun] = deque()
+        self.takes_columns = False
+        self._events: deque[Event | Updates] = deque()
         self._weight = 0
         self._lost: dict[str, _Loss] = {}
         self._dropping = False
@@ -61,14 +61,14 @@ class Backlog:
         self._lost[event.symbol] = _Loss(min(times), max(times), updates)
         self.dropped += 1
 
-    def offer_run(self, run: TradeRun) -> None:
+    def offer_updates(self, updates: Updates) -> None:
         with self._lock:
             if self._dropping:
-                for event in run.events():
-                    self.offer(event)
-            elif len(run):
-                self._events.append(run)
-                self._weight += _weight_of(run)
+                for event in updates.events():
+                    self._drop(event)
+            elif len(updates):
+                self._events.append(updates)
+                self._weight += _weight_of(updates)
 
     def publish(self) -> None:
         """Wake the consumer. The feed calls this between batches, holding no lock."""
@@ -79,7 +79,7 @@ class Backlog:
             if self._weight >= CAPACITY and not self._dropping:
                 self._dropping = not self._changed.wait_for(self._has_room, MAX_STALL)
 
-    def take(self, wait: float, most: int = 1000) -> list[Event | TradeRun]:
+    def take(self, wait: float, most: int = 1000) -> list[Event | Updates]:
         """Return the oldest events, waiting up to `wait` seconds if there are none."""
         with self._changed:
             if not self._events:
@@ -102,9 +102,9 @@ class Backlog:
         self._lost.clear()
 
 
-def _weight_of(event: Event | TradeRun) -> int:
-    if type(event) is TradeRun:
-        return len(event) * event.events_per_trade
+def _weight_of(event: Event | Updates) -> int:
+    if type(event) is Updates:
+        return len(event)
     if isinstance(event, Depth):
         return 1 + (len(event.bids) + len(event.asks)) // 2
     return 1

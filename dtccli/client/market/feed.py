@@ -5,16 +5,15 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import get_args
 
-from dtccli.client.market.ticker import HANDLERS, Ticker, TradeUpdate
+from dtccli.client.market.ticker import BURST_KINDS, HANDLERS, Ticker
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.requests import rejection
 from dtccli.errors import DtcError, LinkError
 from dtccli.model.instrument import Instrument
 from dtccli.model.times import now_micros
 from dtccli.protocol import messages as m
-from dtccli.protocol.codec import Frames
+from dtccli.protocol.codec import Burst
 from dtccli.protocol.enums import FeedStatus, RequestAction
 from dtccli.protocol.fields import Message
 
@@ -82,7 +81,7 @@ class Feed(Listener):
         self._last_heartbeat = self._last_heard
         self._dropped = 0
         """The server's count of dropped messages, as of its last heartbeat."""
-        self._run_readers = 0
+        self._column_readers = 0
         connection.listen(self)
 
     @property
@@ -136,18 +135,18 @@ class Feed(Listener):
         return Ticker(instrument, symbol_id, quote_from_book=from_book)
 
     @contextlib.contextmanager
-    def reading_runs(self) -> Iterator[None]:
-        """Keep bursts of trades together within this block, for the queues that take runs."""
-        self._count_run_readers(+1)
+    def reading_columns(self) -> Iterator[None]:
+        """Decode bursts as columns within this block, for the queues that take columns."""
+        self._count_column_readers(+1)
         try:
             yield
         finally:
-            self._count_run_readers(-1)
+            self._count_column_readers(-1)
 
-    def _count_run_readers(self, change: int) -> None:
+    def _count_column_readers(self, change: int) -> None:
         with self.lock:
-            self._run_readers += change
-            self.connection.in_runs = get_args(TradeUpdate) if self._run_readers else ()
+            self._column_readers += change
+            self.connection.in_bursts = BURST_KINDS if self._column_readers else ()
 
     def on_late_definition(self, instrument: Instrument, *, announce: bool = True) -> None:
         """Give a definition to the tickers that were started without one."""
@@ -238,10 +237,10 @@ class Feed(Listener):
 
     def _on_other(self, message: Message, now: float) -> None:
         """Handle a message that is not a single update of one ticker."""
-        if isinstance(message, Frames):
-            from dtccli.client.market.traderuns import take_run
+        if isinstance(message, Burst):
+            from dtccli.client.market.bursts import apply_burst
 
-            if not take_run(message, self._by_id, now):
+            if not apply_burst(message.frames, self._by_id, now):
                 self._hand_out(message.messages(), now)
         elif isinstance(message, m.MarketDataFeedStatus):
             self._on_feed_status(message)

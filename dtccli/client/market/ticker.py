@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Callable
 from copy import copy
+from enum import IntEnum
+from functools import reduce
 from typing import Any, Protocol, get_args
 
 from dtccli.client.session.wirevalues import Converted, name_of, recent_micros
@@ -23,14 +25,15 @@ from dtccli.protocol.enums import (
 from dtccli.protocol.fields import UNSET_U32, Message
 
 TAPE_LENGTH = 500
+_MOST_WAITING = 1000  # updates of an unfinished batch that a burst will encode again
 _UNSET_I32 = 2**31 - 1
 _AGGRESSOR = {BID: "sell", ASK: "buy"}
 _SIDE_NAMES = {BID: "bid", ASK: "ask"}
 # Plain ints: an enum lookup costs more than the rest of a depth update.
-_DELETE = DepthUpdateType.DELETE_LEVEL.value
+DELETE = DepthUpdateType.DELETE_LEVEL.value
 NOT_LAST = TradeCondition.NON_LAST_UPDATE_EQUITY_TRADE.value
 _FIRST = FinalUpdateInBatch.BEGIN_BATCH.value
-_MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
+MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
 
 Event = Quote | Trade | Depth | BookChange | Gap
 TradeUpdate = (
@@ -54,6 +57,7 @@ SessionPrice = (
     | m.MarketDataUpdateSessionLow
     | m.MarketDataUpdateSessionSettlement
 )
+Figure = SessionPrice | m.MarketDataUpdateSessionVolume | m.MarketDataUpdateOpenInterest
 DepthUpdate = (
     m.MarketDepthUpdateLevel
     | m.MarketDepthUpdateLevelV2
@@ -61,6 +65,22 @@ DepthUpdate = (
     | m.MarketDepthUpdateLevelNoTimestamp
 )
 DepthLevel = m.MarketDepthSnapshotLevel | m.MarketDepthSnapshotLevelFloat
+
+TRADE_KINDS = get_args(TradeUpdate)
+BID_ASK_KINDS = get_args(BidAskUpdate)
+FIGURE_KINDS = get_args(Figure)
+DEPTH_KINDS = get_args(DepthUpdate)
+_UNUSED_KINDS = (m.MarketDataUpdateSessionNumTrades, m.MarketDataUpdateTradingSessionDate)
+BURST_KINDS = (*TRADE_KINDS, *BID_ASK_KINDS, *FIGURE_KINDS, *DEPTH_KINDS, *_UNUSED_KINDS)
+"""The messages that a burst may mix. Any other, such as a snapshot, comes between two bursts."""
+
+
+class QuoteCause(IntEnum):
+    """Says which sort of message changed a quote."""
+
+    TRADE = 0
+    BID_ASK = 1
+    FIGURE = 2
 
 
 class Sink(Protocol):
@@ -115,11 +135,10 @@ class Ticker:
         """When the last price traded. The quote's own time is that of its latest change."""
         self._touch_micros = 0
         """When the bid and ask were last known to hold, even if the server gave no time."""
-        self._depth_time: float = 0
-        """As it came on the wire. It is converted only when someone asks."""
+        self.depth_micros = 0
         self.trade_stamp: float = 0
         """`trade_time` as it came on the wire, so that a repeat need not be converted."""
-        self._updates: list[DepthUpdate] = []
+        self.waiting_updates: list[DepthUpdate] = []
         """The depth updates that wait for `settle`."""
         self._gets_snapshots = False
         """Whether this server has been seen to begin a book with a snapshot."""
@@ -130,10 +149,6 @@ class Ticker:
         bids = self.book.top(BID, levels)
         asks = self.book.top(ASK, levels)
         return Depth(self.symbol, self.depth_micros, bids, asks)
-
-    @property
-    def depth_micros(self) -> int:
-        return recent_micros(self._depth_time)
 
     @property
     def price_times(self) -> dict[str, int]:
@@ -184,7 +199,7 @@ class Ticker:
         self._gets_snapshots = False
 
     def forget_book(self) -> None:
-        self._updates.clear()
+        self.waiting_updates.clear()
         self.book = Book()
         self.book.begin_snapshot()
         self.has_book = False
@@ -258,7 +273,7 @@ class Ticker:
         return price, size
 
     def on_trade(self, update: TradeUpdate) -> None:
-        """Apply one trade. `traderuns` does the same for many, so change the two together.
+        """Apply one trade. `add_trades` and `advance_times` do the same for many.
 
         This runs for every trade, so it is not split into further calls.
         """
@@ -300,17 +315,17 @@ class Ticker:
             self.last_micros = micros or quote.micros or now_micros()
             self._publish_quote()
 
-    def on_session_price(self, update: SessionPrice) -> None:
-        setattr(self.quote, _SESSION_PRICES[type(update)], self.prices[update.Price])
+    def on_figure(self, update: Figure) -> None:
+        self.set_figure(update)
         self._publish_quote()
 
-    def on_volume(self, update: m.MarketDataUpdateSessionVolume) -> None:
-        self.quote.volume = self.sizes[update.Volume]
-        self._publish_quote()
-
-    def on_open_interest(self, update: m.MarketDataUpdateOpenInterest) -> None:
-        self.quote.open_interest = _count(update.OpenInterest)
-        self._publish_quote()
+    def set_figure(self, update: Figure) -> None:
+        if isinstance(update, m.MarketDataUpdateSessionVolume):
+            self.quote.volume = self.sizes[update.Volume]
+        elif isinstance(update, m.MarketDataUpdateOpenInterest):
+            self.quote.open_interest = _count(update.OpenInterest)
+        else:
+            setattr(self.quote, _SESSION_PRICES[type(update)], self.prices[update.Price])
 
     def on_trading_status(self, update: m.TradingSymbolStatus) -> None:
         self.trading_status = name_of(TradingStatus, update.Status)
@@ -322,6 +337,65 @@ class Ticker:
         elif update.Status == FeedStatus.AVAILABLE:
             self.available = True
 
+    # For `bursts`, which tells the sinks itself. Change these together with the handlers above.
+
+    def advance_times(self, causes: list[int], stamps: list[int]) -> list[int]:
+        """Move the times on as the handlers do, and return the quote's time after each message.
+
+        `causes` has a `QuoteCause` for each, and `stamps` its time in microseconds, or 0.
+        """
+        # This runs for every trade and quote, hence the locals.
+        bid_ask = QuoteCause.BID_ASK.value
+        trade = QuoteCause.TRADE.value
+        micros = self.quote.micros
+        trade_time = self.trade_time
+        quote_time = self._quote_time
+        touch_micros = self._touch_micros
+        times = []
+        for cause, stamp in zip(causes, stamps, strict=True):
+            if cause == bid_ask:
+                touch_micros = stamp or max(micros, quote_time) or now_micros()
+                quote_time = stamp or quote_time
+                if quote_time and not 0 <= micros - quote_time < SECOND:
+                    micros = quote_time
+            elif cause == trade:
+                trade_time = stamp or trade_time or micros
+                micros = trade_time
+            times.append(micros)
+        self.quote.micros = micros
+        self.trade_time = trade_time
+        self.trade_stamp = 0
+        self._quote_time = quote_time
+        self._touch_micros = touch_micros
+        return times
+
+    def add_trades(self, trades: list[Trade], setting_last: list[Trade]) -> None:
+        """Add trades to the tape and the volume. Those `setting_last` also count as last prices."""
+        quote = self.quote
+        self.tape.extend(trades)
+        if quote.volume is not None:
+            sizes = [trade.size for trade in trades if trade.size]
+            quote.volume = reduce(with_volume, sizes, quote.volume)
+        if not setting_last:
+            return
+        last = setting_last[-1]
+        quote.last = last.price
+        quote.last_size = last.size
+        self.last_micros = last.micros or now_micros()
+        prices = [trade.price for trade in setting_last]
+        if quote.high is not None:
+            quote.high = max(quote.high, max(prices))
+        if quote.low is not None:
+            quote.low = min(quote.low, min(prices))
+
+    @property
+    def book_takes_columns(self) -> bool:
+        """Whether depth updates only change levels, and nobody needs the book after each batch."""
+        awaits_snapshot = self.book.replacing or self.book.staged
+        needs_every_book = self._depth_sinks or self._quote_from_book
+        has_long_batch = len(self.waiting_updates) > _MOST_WAITING
+        return not (awaits_snapshot or needs_every_book or has_long_batch)
+
     # Depth
 
     def on_depth_update(self, update: DepthUpdate) -> None:
@@ -329,9 +403,9 @@ class Ticker:
 
         This is the hottest path. Otherwise the feed settles once for all that it has read.
         """
-        self._updates.append(update)
+        self.waiting_updates.append(update)
         wants_every_batch = self._depth_sinks or self._change_sinks or self._quote_from_book
-        if wants_every_batch and update.FinalUpdateInBatch not in _MORE_FOLLOW:
+        if wants_every_batch and update.FinalUpdateInBatch not in MORE_FOLLOW:
             self.settle()
 
     def settle(self) -> None:
@@ -343,25 +417,25 @@ class Ticker:
             return  # they were on their way before we asked for the book again
         for update in reversed(updates):
             if stamp := getattr(update, "DateTime", 0):
-                self._depth_time = stamp
+                self.depth_micros = recent_micros(stamp)
                 break
         prices = self.prices
         latest = {(update.Side, prices[update.Price]): update for update in updates}
         for (side, price), update in latest.items():
-            self._stage(side, price, None if update.UpdateType == _DELETE else update)
+            self._stage(side, price, None if update.UpdateType == DELETE else update)
         self._end_batch()
 
     def _take_whole_batches(self) -> list[DepthUpdate]:
         """Remove and return the waiting updates, except those of a batch that has yet to end."""
-        updates = self._updates
+        updates = self.waiting_updates
         end = len(updates)
-        while end and updates[end - 1].FinalUpdateInBatch in _MORE_FOLLOW:
+        while end and updates[end - 1].FinalUpdateInBatch in MORE_FOLLOW:
             end -= 1
         if len(updates) - end > MAX_BATCH:
             raise ProtocolError(f"a depth batch ran past {MAX_BATCH} updates")
         if not end:
             return []
-        self._updates = updates[end:]
+        self.waiting_updates = updates[end:]
         return updates[:end]
 
     def _stage(
@@ -376,19 +450,20 @@ class Ticker:
 
     def on_depth_level(self, level: m.MarketDepthSnapshotLevel) -> None:
         self.settle()
-        self._depth_time = level.DateTime or self._depth_time
+        if level.DateTime:
+            self.depth_micros = recent_micros(level.DateTime)
         self._snapshot_level(level, level.IsFirstMessageInBatch, level.IsLastMessageInBatch)
 
     def on_float_depth_level(self, level: m.MarketDepthSnapshotLevelFloat) -> None:
         # A snapshot of one message, as of an empty book, can only be marked as final.
         self.settle()
         is_first = level.FinalUpdateInBatch == _FIRST or not self.book.replacing
-        is_last = level.FinalUpdateInBatch not in _MORE_FOLLOW
+        is_last = level.FinalUpdateInBatch not in MORE_FOLLOW
         self._snapshot_level(level, is_first, is_last)
 
     def _snapshot_level(self, level: DepthLevel, is_first: int, is_last: int) -> None:
         if is_first:
-            self._updates.clear()
+            self.waiting_updates.clear()
             self.book.begin_snapshot()
         if level.Price or level.Quantity:
             self._stage(level.Side, self.prices[level.Price], level)
@@ -464,15 +539,13 @@ _SESSION_PRICES: dict[type, str] = {
 
 HANDLERS: dict[type[Message], Callable[[Ticker, Any], None]] = {
     m.MarketDataSnapshot: Ticker.on_snapshot,
-    **dict.fromkeys(get_args(TradeUpdate), Ticker.on_trade),
+    **dict.fromkeys(TRADE_KINDS, Ticker.on_trade),
     m.MarketDataUpdateLastTradeSnapshot: Ticker.on_last_trade,
-    **dict.fromkeys(get_args(BidAskUpdate), Ticker.on_bid_ask),
-    m.MarketDataUpdateSessionVolume: Ticker.on_volume,
-    m.MarketDataUpdateOpenInterest: Ticker.on_open_interest,
+    **dict.fromkeys(BID_ASK_KINDS, Ticker.on_bid_ask),
     m.TradingSymbolStatus: Ticker.on_trading_status,
     m.MarketDataFeedSymbolStatus: Ticker.on_feed_status,
     m.MarketDepthSnapshotLevel: Ticker.on_depth_level,
     m.MarketDepthSnapshotLevelFloat: Ticker.on_float_depth_level,
-    **dict.fromkeys(get_args(DepthUpdate), Ticker.on_depth_update),
-    **dict.fromkeys(_SESSION_PRICES, Ticker.on_session_price),
+    **dict.fromkeys(DEPTH_KINDS, Ticker.on_depth_update),
+    **dict.fromkeys(FIGURE_KINDS, Ticker.on_figure),
 }

@@ -20,7 +20,7 @@ from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote
-from dtccli.model.traderun import TradeRun
+from dtccli.model.updates import Updates
 
 _PRICE_WAIT = 2.0
 """The most seconds that a quote with no prices waits for a better one."""
@@ -98,18 +98,18 @@ class Watch:
 
     def poll(self, wait: float) -> list[Event]:
         """Return the events so far. Raise once they are used up and no more can come."""
-        return singly(self.poll_runs(wait))
+        return singly(self.poll_columns(wait))
 
-    def allow_runs(self) -> None:
-        """Let a burst of trades be queued as one `TradeRun`, until exit.
+    def allow_columns(self) -> None:
+        """Let the events of a burst be queued as one `Updates`, until exit.
 
-        A run's quotes have only the best bid and ask, so this is not for those who want more.
+        Its quotes have only the best bid and ask, so this is not for those who want more.
         """
-        self.backlog.takes_runs = True
-        self._cleanup.enter_context(self.feed.reading_runs())
+        self.backlog.takes_columns = True
+        self._cleanup.enter_context(self.feed.reading_columns())
 
-    def poll_runs(self, wait: float) -> list[Event | TradeRun]:
-        """Do as `poll` does, but leave runs whole."""
+    def poll_columns(self, wait: float) -> list[Event | Updates]:
+        """Do as `poll` does, but leave each `Updates` whole."""
         fatal_error = self._fatal_error()
         events = self.backlog.take(0 if fatal_error else wait)
         if fatal_error and not events:
@@ -440,11 +440,11 @@ class _FirstEventWait:
             self._found[symbol] = self._source.silence_error(self._watch.tickers[symbol])
 
 
-def singly(queued: Iterable[Event | TradeRun]) -> list[Event]:
-    """Return the events, with each run of trades taken apart."""
+def singly(queued: Iterable[Event | Updates]) -> list[Event]:
+    """Return the events, with each `Updates` taken apart."""
     events: list[Event] = []
     for item in queued:
-        if isinstance(item, TradeRun):
+        if isinstance(item, Updates):
             events += item.events()
         else:
             events.append(item)

@@ -5,7 +5,7 @@ import enum
 import itertools
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NoReturn
 
 from dtccli import clock
@@ -16,7 +16,7 @@ from dtccli.client.session.wirevalues import recent_micros
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, may_reconnect
 from dtccli.protocol import messages as m
-from dtccli.protocol.codec import Frames
+from dtccli.protocol.codec import Burst
 from dtccli.protocol.fields import Message
 
 MIN_SILENCE = 25.0  # Sierra Chart keeps its own heartbeat pace, whatever it was asked for
@@ -24,6 +24,7 @@ FIRST_BACKOFF = 0.25
 MAX_BACKOFF = 10.0
 _STEADY_AFTER = 3.0  # a link that lasts this many seconds starts the backoff afresh
 _LOGOFF_WAIT = 0.5
+LARGEST_BURST = 1 << 20  # bytes
 
 
 class _LinkEnd(enum.Enum):
@@ -70,8 +71,8 @@ class Connection:
         self.dropped_by_server = 0
         self.server_time = 0
         """The latest heartbeat's time, in microseconds. Listeners have had all before it."""
-        self.in_runs: Collection[type[Message]] = ()
-        """The kinds of message that listeners may be handed as `Frames`."""
+        self.in_bursts: tuple[type[Message], ...] = ()
+        """The kinds of message that listeners may be handed in a `Burst`."""
         self._link: Link | None = None
         self._logon: Logon | None = None
         self._listeners: tuple[Listener, ...] = ()
@@ -287,6 +288,8 @@ class Connection:
             if data is not None:
                 self._heard_at = moment
                 link.decoder.feed(data)
+                if self.in_bursts and not stop.is_set():
+                    self._read_what_has_come(link)
             elif moment - self._heard_at > allowed_silence:
                 raise NoAnswer(f"{link.address} has sent nothing for {allowed_silence:g} s")
             if moment - heartbeat_sent_at >= interval - SLICE and not stop.is_set():
@@ -295,11 +298,20 @@ class Connection:
                 with contextlib.suppress(LinkError):
                     link.send(m.Heartbeat(CurrentDateTime=int(clock.seconds())))
 
+    def _read_what_has_come(self, link: Link) -> None:
+        """Read on without waiting, since a large burst costs less for each message."""
+        try:
+            while link.decoder.pending < LARGEST_BURST and (data := link.transport.receive(0)):
+                link.decoder.feed(data)
+        except DtcError:
+            self._deliver(link)  # what came before the failure still counts
+            raise
+
     def _deliver(self, link: Link) -> None:
         """Hand on the whole messages, including those before a logoff or a bad frame."""
         batch: list[Message] = []
         try:
-            link.read_into(batch, runs=self.in_runs)
+            link.read_into(batch, bursts=self.in_bursts)
         finally:
             if batch:
                 self._hand_to_listeners(batch)
@@ -308,9 +320,9 @@ class Connection:
         # A batch can be large, so it is searched only for the kinds that it is known to hold.
         kinds = set(map(type, batch))
         self.messages_received += len(batch)
-        if Frames in kinds:
-            runs = [message for message in batch if isinstance(message, Frames)]
-            self.messages_received += sum(run.count - 1 for run in runs)
+        if Burst in kinds:
+            bursts = [message for message in batch if isinstance(message, Burst)]
+            self.messages_received += sum(len(burst.frames) - 1 for burst in bursts)
         heartbeats = []
         if m.Heartbeat in kinds:
             heartbeats = [message for message in batch if isinstance(message, m.Heartbeat)]

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 from dtccli.client.session.transport import Transport
@@ -77,17 +77,17 @@ class Link:
         self.transport.send(data)
 
     def read_into(
-        self, batch: list[Message], most: int = sys.maxsize, runs: Collection[type[Message]] = ()
+        self, batch: list[Message], most: int = sys.maxsize, bursts: tuple[type[Message], ...] = ()
     ) -> None:
         """Append the messages received, less those that `screen` deals with.
 
         If the session ends, by a logoff or a bad frame, what came before is still appended.
-        With `runs`, all are read, and those kinds may come as `Frames`.
+        With `bursts`, all are read, and many of those kinds together come as one `Burst`.
         """
         arrived: list[Message] = []
         try:
-            if runs and not self._tracing:
-                self.decoder.read_runs_into(arrived, runs)
+            if bursts and not self._tracing:
+                self.decoder.read_bursts_into(arrived, bursts)
             else:
                 self.decoder.read_into(arrived, most)
         except ProtocolError as error:

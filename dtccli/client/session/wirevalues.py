@@ -11,9 +11,9 @@ from dtccli.model.times import from_micros
 
 _MAX_CACHED = 50_000
 # Each of these is in the year 5138 in its own unit, and in 1973 in the next smaller unit.
-_MAX_SECONDS = 1e11
-_MAX_MILLIS = 1e14
-_MAX_MICROS = 1e17
+MAX_SECONDS = 10**11
+MAX_MILLIS = 10**14
+MAX_MICROS = 10**17
 
 
 def is_set(value: float) -> bool:
@@ -31,11 +31,11 @@ def recent_micros(value: float) -> int:
 
     Servers send seconds, milliseconds or microseconds, which are told apart by size.
     """
-    if not 0 < value < _MAX_MICROS:
+    if not 0 < value < MAX_MICROS:
         return 0
-    if value < _MAX_SECONDS:
+    if value < MAX_SECONDS:
         return round(value * 1_000_000)
-    if value < _MAX_MILLIS:
+    if value < MAX_MILLIS:
         return round(value * 1000)
     return round(value)
 
@@ -65,6 +65,7 @@ class Converted(dict[float, float | None]):
     def __missing__(self, wire: float) -> float | None:
         if len(self) > _MAX_CACHED:
             self.clear()
-        value = float(self._convert(float(wire))) if is_set(wire) else None
+        # Adding 0 turns -0 into 0. They are one key, so the first seen would stand for both.
+        value = float(self._convert(wire + 0.0)) if is_set(wire) else None
         self[wire] = value
         return value
