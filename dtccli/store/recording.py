@@ -1,19 +1,20 @@
 """Writing live data to disk, as TABLE/symbol=S/date=D/part-N.parquet.
 
-Each part is finished before it appears, so a reader never meets half a file.
+Each part is finished before it appears, so a reader never meets half a file. Rows are held
+until their part is on disk. Those that never get there lie in a gap, which this run writes if it
+still can, and the next run otherwise.
 """
 
 import time
 from collections import Counter, defaultdict
 from collections.abc import Collection
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from operator import attrgetter
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
@@ -29,6 +30,7 @@ from dtccli.store.tables import (
     VERSION_KEY,
     Table,
     TableFile,
+    open_parquet,
     partition_of,
     split_by_period,
     times_of,
@@ -50,7 +52,6 @@ def _schema(**columns: pa.DataType) -> pa.Schema:
     return pa.schema({"time": TIME, "sequence": pa.int64(), **columns})
 
 
-# Gaps come first, so that a crash between two tables never hides one.
 SCHEMAS = {
     "gaps": _schema(until=TIME, reason=_TEXT),
     "trades": _schema(price=_NUMBER, size=_NUMBER, side=_TEXT),
@@ -64,6 +65,9 @@ SCHEMAS = {
         ends_batch=pa.bool_(),
     ),
 }
+# Gaps come first, so that a crash between two tables never hides one. Trades come last, so that all
+# that came before the last stored trade is stored too.
+_WRITE_ORDER = ("gaps", "depth", "quotes", "trades")
 _MUST_MATCH = {
     VERSION_KEY: "recordings of two format versions",
     "dtc.demo": "demo data and real data",
@@ -74,6 +78,40 @@ _MUST_MATCH = {
 _TABLES: dict[type, str] = {Trade: "trades", Quote: "quotes", BookChange: "depth"}
 _VALUES = {table: attrgetter(*schema.names[2:]) for table, schema in SCHEMAS.items()}
 """For each table, a function that gives an event's columns after the time and the sequence."""
+
+
+class _UnsavedMark:
+    """This keeps on disk the earliest time among one symbol's rows that are only in memory.
+
+    The next run starts its gap there, since a row can be stamped earlier than those stored before
+    it. The time is in the name of an empty file, which is quick to make and fits on a full disk.
+    """
+
+    def __init__(self, root: Path, symbol: str) -> None:
+        self._root = root
+        self._prefix = f".{partition_of(symbol)}@"
+        self._files = list(root.glob(f"{self._prefix}*.unsaved"))
+        times = [file.stem.removeprefix(self._prefix) for file in self._files]
+        self.earliest = min((int(each) for each in times if each.isdecimal()), default=None)
+
+    def cover(self, micros: int) -> None:
+        """Move the mark back to this time, unless it is there or earlier already."""
+        if self.earliest is not None and self.earliest <= micros:
+            return
+        self.earliest = micros
+        file = self._root / f"{self._prefix}{max(micros, 0)}.unsaved"
+        with suppress(OSError):  # without a mark, the gap starts at the last stored trade
+            if self._files:
+                self._files[-1] = self._files[-1].replace(file)
+            else:
+                file.touch()
+                self._files.append(file)
+
+    def clear(self) -> None:
+        self.earliest = None
+        with suppress(OSError):  # a mark that stays only makes the next gap wider
+            while self._files:
+                self._files.pop().unlink()
 
 
 class Recording:
@@ -97,6 +135,8 @@ class Recording:
         """Each symbol's last recorded bid and ask, with their sizes."""
         self._left_off: dict[str, int | None] = {}
         """For each symbol not yet heard from: where an earlier run's data ends."""
+        self._unsaved: dict[str, _UnsavedMark] = {}
+        """Each symbol's mark, which must cover the time of every row that is held."""
         self._sequence = now_micros()  # so that it goes on rising from run to run
         self._cleanup = ExitStack()
 
@@ -106,7 +146,8 @@ class Recording:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+        with self._cleanup:
+            self._give_up_held_rows()
 
     @property
     def symbols(self) -> set[str]:
@@ -127,7 +168,9 @@ class Recording:
         with ExitStack() as stack:
             for symbol in symbols:
                 stack.enter_context(writing(self._root / partition_of(symbol)))
-                self._left_off[symbol] = self._end_of_earlier_run(symbol)
+                self._unsaved[symbol] = _UnsavedMark(self._root, symbol)
+                ends = (self._end_of_earlier_run(symbol), self._unsaved[symbol].earliest)
+                self._left_off[symbol] = min((end for end in ends if end is not None), default=None)
             if with_work_folder:
                 try:
                     # It is named for a symbol that we have locked, so nobody else uses it.
@@ -148,6 +191,7 @@ class Recording:
         if isinstance(event, Gap):
             row = to_micros(event.start), self._sequence, to_micros(event.end), event.reason
             self._rows["gaps", event.symbol].append(row)
+            self._unsaved[event.symbol].cover(to_micros(event.start))
             return
         if event.symbol in self._left_off:
             self._begin(event.symbol, event.micros)
@@ -157,9 +201,9 @@ class Recording:
             if self._touch.get(event.symbol) == values:
                 return
             self._touch[event.symbol] = values
-        self._rows[table, event.symbol].append(
-            (event.micros or now_micros(), self._sequence, *values)
-        )
+        micros = event.micros or now_micros()
+        self._rows[table, event.symbol].append((micros, self._sequence, *values))
+        self._unsaved[event.symbol].cover(micros)
 
     def add_run(self, run: TradeRun) -> None:
         """Hold a run of trades, with the same result as `add` for each of its events."""
@@ -174,7 +218,13 @@ class Recording:
         self._held += len(run)
         for place, symbol in enumerate(run.symbols):
             own = run.symbol == place
-            self._gather(("trades", symbol)).append(_trades_table(run.take(own), sequence[own]))
+            self._hold("trades", symbol, _trades_table(run.take(own), sequence[own]))
+
+    def _hold(self, table: str, symbol: str, rows: Table) -> None:
+        """Hold rows that are in columns already."""
+        if rows.num_rows:
+            self._gather((table, symbol)).append(rows)
+            self._unsaved[symbol].cover(int(times_of(rows).min()))
 
     def _gather(self, key: _Key) -> list[Table]:
         """Turn the held rows of one table and symbol into columns, and return all that is held."""
@@ -188,25 +238,57 @@ class Recording:
     def _begin(self, symbol: str, micros: int) -> None:
         """Note a symbol's first data. The time since an earlier run ended is a gap."""
         start = self._left_off.pop(symbol)
-        end = from_micros(max(micros, now_micros()))
         if start is None:
             # An empty part lets a query of the gaps run before there are any.
-            self._write("gaps", symbol, f"{end:%Y-%m-%d}", SCHEMAS["gaps"].empty_table())
+            self._gather(("gaps", symbol)).append(SCHEMAS["gaps"].empty_table())
         else:
+            end = from_micros(max(start, micros, now_micros()))
             self.add(Gap(symbol, from_micros(start), end, "dtc record was not running"))
             self._sequence += 1
 
     def flush(self) -> None:
-        """Write all that is held, table by table in the order of `SCHEMAS`."""
-        self._held = 0
+        """Write all that is held. After a `FileError`, what was not written is still held."""
         for key in list(self._rows):
             self._gather(key)
-        for table in SCHEMAS:
+        for table in _WRITE_ORDER:
             symbols = [symbol for held_table, symbol in self._tables if held_table == table]
             for symbol in symbols:
-                rows = pa.concat_tables(self._tables.pop((table, symbol)))
-                for day, part in split_by_period(rows, "D"):
-                    self._write(table, symbol, day, part)
+                self._write_held(table, symbol)
+        self._held = 0
+        for symbol, mark in self._unsaved.items():
+            if symbol not in self._left_off:  # or the mark is an earlier run's, and has no gap yet
+                mark.clear()
+
+    def _write_held(self, table: str, symbol: str) -> None:
+        """Write one symbol's rows of one table, and let go of each day's once they are on disk."""
+        rows = pa.concat_tables(self._tables[table, symbol])
+        if not rows.num_rows:
+            self._write(table, symbol, _day_of(now_micros()), rows)
+        for day, part in split_by_period(rows, "D"):
+            self._write(table, symbol, day, part)
+            rows = rows.slice(part.num_rows)
+            self._tables[table, symbol] = [rows]
+        del self._tables[table, symbol]
+
+    def _give_up_held_rows(self) -> None:
+        """Write a gap over the rows that could not be written, since so small a part may fit."""
+        for symbol in self._unsaved:
+            times = self._held_times(symbol)
+            if not len(times):
+                continue
+            self._sequence += 1
+            start = int(times.min())
+            row = start, self._sequence, int(times.max()), "dtc record could not write these rows"
+            gap = pa.table([[value] for value in row], schema=SCHEMAS["gaps"])
+            with suppress(FileError):  # the mark stays, so the next run writes a gap
+                self._write("gaps", symbol, _day_of(start), gap)
+
+    def _held_times(self, symbol: str) -> Column:
+        """Return the time of each row that is held of a symbol, and the end of each held gap."""
+        held = [rows for table in SCHEMAS for rows in self._gather((table, symbol))]
+        gaps = self._gather(("gaps", symbol))
+        ends = [pa.table({"time": rows["until"]}) for rows in gaps]
+        return np.concatenate([np.empty(0, np.int64), *map(times_of, held + ends)])
 
     def _write(self, table: str, symbol: str, day: str, rows: Table) -> None:
         number = rows["sequence"][0].as_py() if rows.num_rows else self._sequence
@@ -230,7 +312,7 @@ class Recording:
         }
 
     def _end_of_earlier_run(self, symbol: str) -> int | None:
-        """Return the time of the symbol's last stored trade, or else of its last quote.
+        """Return the time of the symbol's last stored trade, or else of its last quote or level.
 
         This also checks that the stored parts are of our kind, and carries their sequence on.
         """
@@ -243,7 +325,7 @@ class Recording:
                 # A burst can use numbers up faster than the clock makes them.
                 for sequence in row["sequence"].to_pylist():
                     self._sequence = max(self._sequence, sequence or 0)
-        return times.get("trades", times.get("quotes"))
+        return next(iter(times.values()), None)
 
     def _refuse_mixture(self, label: dict[bytes, bytes], symbol: str) -> None:
         ours = self._label(symbol)
@@ -251,6 +333,10 @@ class Recording:
             stored = label.get(key.encode(), b"").decode()
             if stored != ours.get(key, ""):
                 raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
+
+
+def _day_of(micros: int) -> str:
+    return f"{from_micros(micros):%Y-%m-%d}"
 
 
 def _trades_table(run: TradeRun, sequence: Column) -> Table:
@@ -288,8 +374,7 @@ def _end_of(folder: Path) -> tuple[Table, dict[bytes, bytes]] | None:
 
 
 def _last_row(part: Path) -> tuple[Table, dict[bytes, bytes]]:
-    with part.open("rb") as opened:
-        file = pq.ParquetFile(opened)
+    with open_parquet(part) as file:
         last_group = [file.num_row_groups - 1] if file.num_row_groups else []
         rows = file.read_row_groups(last_group, ["time", "sequence"])
         return rows.slice(max(rows.num_rows - 1, 0)), file.metadata.metadata or {}

@@ -53,11 +53,14 @@ def times_of(table: Table) -> Column:
 
 @contextmanager
 def open_parquet(path: Path) -> Iterator["pq.ParquetFile"]:
-    """Open a Parquet file and read its footer. The caller words any error."""
+    """Open a Parquet file and read its footer. The caller words any error.
+
+    Each page that has a checksum is verified as it is read.
+    """
     import pyarrow.parquet as pq
 
     with path.open("rb") as opened:
-        yield pq.ParquetFile(opened, pre_buffer=False)
+        yield pq.ParquetFile(opened, pre_buffer=False, page_checksum_verification=True)
 
 
 def footer_metadata(file: "pq.ParquetFile") -> dict[str, str]:
@@ -169,6 +172,7 @@ class ParquetWriter(_GroupWriter):
             compression="zstd",
             use_dictionary=[name for name in schema.names if name != "time"],  # type: ignore[arg-type]
             column_encoding={"time": "DELTA_BINARY_PACKED"} if "time" in schema.names else None,
+            write_page_checksum=True,
             # Readers then take the metadata from the footer, which is written last.
             store_schema=False,
         )

@@ -43,5 +43,5 @@ def _as_parquet(items: Sequence[object], kind: type, server: str) -> bytes:
     metadata |= replay.metadata(server)
     table = to_table(items, kind).replace_schema_metadata(metadata)
     buffer = pa.BufferOutputStream()
-    pq.write_table(table, buffer, compression="zstd")
+    pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
     return bytes(buffer.getvalue())

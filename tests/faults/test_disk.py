@@ -46,7 +46,7 @@ def test_a_full_disk_stops_an_order_but_not_a_cancel(dtc, sim, broker):
 
 def test_a_full_disk_ends_a_recording_with_an_error(sim):
     assert on_a_full_disk("--port", sim.port, "record", "ESZ4", "--out", "live", room=0).code == 1
-    assert files() == {}
+    assert [path.suffix for path in Path().rglob("*") if path.is_file()] == [".unsaved"]
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ class Part:
         self.path = path
         with self.naming_errors(), path.open("rb") as opened:
             self.identity = _identity(opened.fileno())
-            file = pq.ParquetFile(opened)
+            file = pq.ParquetFile(opened, page_checksum_verification=True)
             self.schema = file.schema_arrow
             self.metadata = footer_metadata(file)
             timed = self.schema.names[:1] == ["time"] and self.schema.field(0).type == TIME
@@ -134,7 +134,9 @@ class GroupReader:
             if _identity(opened.fileno()) != part.identity:
                 opened.close()
                 raise FileError(f"{part.path} changed while it was being read. Run this again.")
-            self._open_file = pq.ParquetFile(opened, read_dictionary=coded, pre_buffer=False)
+            self._open_file = pq.ParquetFile(
+                opened, read_dictionary=coded, pre_buffer=False, page_checksum_verification=True
+            )
             self._open_part = part
         return self._open_file
 
