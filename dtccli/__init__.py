@@ -1,7 +1,9 @@
 """A client for DTC, the Data and Trading Communications protocol.
 
-with dtccli.connect(demo=True) as dtc:
-    print(dtc.quote("ESZ4").bid)
+`connect` returns a `Client`, whose help describes every call:
+
+    with dtccli.connect(demo=True) as dtc:
+        print(dtc.quote("ESZ4").bid)
 """
 
 from importlib import import_module
@@ -57,8 +59,8 @@ __all__ = [
     "to_table",
 ]
 
-# Loaded on first use, so that `dtc --help` does not pay for them.
-_HOMES = (
+# The modules that define the public names, other than the errors.
+_PUBLIC_MODULES = (
     "api",
     "model.instrument",
     "model.market",
@@ -69,8 +71,10 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name on first use, so that `dtc --help` does not pay for it."""
     if name in __all__:
-        for home in _HOMES:
-            if found := getattr(import_module(f"dtccli.{home}"), name, None):
-                return found
+        for module_name in _PUBLIC_MODULES:
+            module = import_module(f"dtccli.{module_name}")
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module 'dtccli' has no attribute {name!r}")

@@ -13,28 +13,40 @@ from dtccli.config.settings import Settings
 
 
 def connect(*, notify: Callable[[str], None] | None = None, **settings: object) -> Client:
-    """Log on and return a client, to be closed or used in a `with` block.
+    """Log on and return a `Client`, to be closed or used in a `with` block.
 
-    Keywords are the settings of the command line (`host`, `port`, `tls`, `profile`, `demo`, ...)
-    and `password`. The environment and the profile supply the rest. Warnings and the server's
-    messages go to `notify`, or else to the `dtccli` logger.
+    Args:
+        notify: Is called with each warning and each message from the server. Without it, they
+            go to the `dtccli` logger.
+        settings: Any setting of the command line, such as `host`, `port`, `tls`, `account`,
+            `profile`, `demo` or `max_quantity`, and `password`. The environment and the profile
+            supply the rest.
+
+    Raises:
+        InvalidInput: A setting or the config file is wrong.
+        LinkError: The server cannot be reached, or does not answer in DTC.
+        LogonRefused: The server turned the logon down.
     """
     if notify is None:
         import logging
 
         notify = logging.getLogger("dtccli").warning
-    for name, value in settings.items():
-        if isinstance(value, tzinfo):
-            settings[name] = (
-                getattr(value, "key", None) or getattr(value, "zone", None) or str(value)
-            )
-        if isinstance(value, timedelta):
-            settings[name] = f"{value.total_seconds():g}"
+    given = {name: _as_setting(value) for name, value in settings.items()}
     with ExitStack() as on_failure:
-        services = on_failure.enter_context(make_services(resolve_settings(settings), notify))
+        services = on_failure.enter_context(make_services(resolve_settings(given), notify))
         services.connection.open()
         on_failure.pop_all()
     return Client(services)
+
+
+def _as_setting(value: object) -> object:
+    """Turn a zone or a timedelta into the text that its flag would take."""
+    if isinstance(value, tzinfo):
+        # A ZoneInfo has its name in `key`, and a pytz zone in `zone`.
+        return getattr(value, "key", None) or getattr(value, "zone", None) or str(value)
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():g}"
+    return value
 
 
 def make_services(
@@ -44,19 +56,21 @@ def make_services(
     *,
     unattended: bool = False,
 ) -> Services:
-    """This starts the demo's simulator, or the program of `server_command`."""
+    """Make the services for these settings, without logging on yet.
+
+    This starts the demo's simulator, or the program of `server_command`. The services of a
+    separate data server are made only when they are first needed.
+    """
+
+    def notify_of_data(line: str) -> None:
+        notify(f"data server: {line}")
 
     def make_data() -> Services:
-        def say(line: str) -> None:
-            notify(f"data server: {line}")
+        feed = with_password(feed_settings(settings), notify_of_data, unattended=True, is_feed=True)
+        return _start(feed, notify_of_data)
 
-        return _start(
-            with_password(feed_settings(settings), say, unattended=True, is_feed=True), say
-        )
-
-    return _start(
-        with_password(settings, notify, ask_password, unattended=unattended), notify, make_data
-    )
+    main = with_password(settings, notify, ask_password, unattended=unattended)
+    return _start(main, notify, make_data)
 
 
 def _start(
@@ -64,6 +78,7 @@ def _start(
     notify: Callable[[str], None],
     make_data: Callable[[], Services] | None = None,
 ) -> Services:
+    """Make services that own their local server, if any. A data server's have no `make_data`."""
     with ExitStack() as on_failure:
         served = on_failure.enter_context(serving(settings, notify, is_feed=make_data is None))
         services = Services(served, notify, make_data)

@@ -21,9 +21,16 @@ if TYPE_CHECKING:
     from dtccli.ui.output import Output
 
 DEMO_NOTICE = "demo: simulated market and account; nothing here is real"
+_COMMA_LIST = r"[\w./-]+,([\w./-]+,?)*"
 
 
 class App:
+    """The surroundings of one command. Each part is made when the command first asks for it.
+
+    `flags` holds the settings flags as typed, and `cleanup` is closed when the command ends.
+    The shell runs each of its lines with a subclass, which shares the shell's connection.
+    """
+
     is_dry_run = False
 
     def __init__(self) -> None:
@@ -40,6 +47,7 @@ class App:
         return settings
 
     def resolve(self) -> Settings:
+        """Work out the settings from the flags, the environment and the profile."""
         from dtccli.config.resolve import resolve_settings
 
         return resolve_settings(self.flags)
@@ -67,48 +75,60 @@ class App:
 
     @property
     def shows_screens(self) -> bool:
+        """Tell whether live data is drawn as a screen, and not printed line by line."""
         return self.settings.format == "table" and is_terminal(sys.stdout)
 
     @property
     def stream_output(self) -> "Output":
-        """For live data that is not going to a screen: JSON lines, unless a format was chosen."""
+        """Return the output for live lines: JSON lines, unless a format was chosen."""
         output = self.output
-        output.form = output.form if "format" in self.settings.sources else "jsonl"
+        if "format" not in self.settings.sources:
+            output.form = "jsonl"
         return output
 
+    def symbol(self, given: str | None) -> str:
+        """Check and return the symbol that was typed, or else the default symbol."""
+        return self.symbols(given)[0]
+
     def symbols(self, *given: str | None) -> list[str]:
-        symbols = [symbol for symbol in given if symbol is not None] or [self.settings.symbol]
-        if any(symbol is not None and not symbol.strip() for symbol in given):
+        """Check and return the symbols that were typed, or else the default symbol."""
+        typed = [symbol for symbol in given if symbol is not None]
+        symbols = typed or [self.settings.symbol]
+        if any(not symbol.strip() for symbol in typed):
             raise InvalidInput("the symbol is empty")
         if not all(symbols):
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
-        if any(re.fullmatch(r"[\w./-]+,([\w./-]+,?)*", symbol) for symbol in symbols):
+        if any(re.fullmatch(_COMMA_LIST, symbol) for symbol in symbols):
             apart = " ".join(symbols).replace(",", " ").split()
             name = click.get_current_context().info_name
             raise InvalidInput(f"symbols are separated by spaces: `dtc {name} {' '.join(apart)}`")
         self._symbols_used += symbols
         return symbols
 
-    def live_symbols(self, *given: str | None, relay: bool) -> list[str]:
-        """With `relay`, none given stays none, which stands for all that the server relays."""
-        return [] if relay and set(given) <= {None} else self.symbols(*given)
+    def live_symbols(self, *given: str, relay: bool) -> list[str]:
+        """Return the symbols to follow. With `relay` there may be none, which stands for all."""
+        if relay and not given:
+            return []
+        return self.symbols(*given)
 
     def use_relay(self, symbols: Sequence[str]) -> "RelayServices":
-        """For the rest of the command, its connection is a relay. The shell's own is untouched."""
-        self.services = relay = self.cleanup.enter_context(self.services.relay(symbols))
+        """Use a relay connection for the rest of this command. The shell's own is untouched."""
+        relay = self.cleanup.enter_context(self.services.relay(symbols))
+        self.services = relay
         return relay
 
     def remember_symbols(self) -> None:
+        """Keep the symbols that this command used, for tab completion."""
         if self._symbols_used:
             from dtccli.config.recent import remember_symbols
 
             remember_symbols(self._symbols_used)
 
     def note_reported(self, orders: Sequence["Order"]) -> None:
-        """For the shell, which would otherwise tell of them again."""
+        """Note that these orders were printed. The shell would otherwise announce them again."""
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
-        """Whether an order may go without the question."""
+        """Tell whether an order may go without the question. `word` is as for `confirm`."""
         return yes_flag
 
     def confirm(self, preview: str, question: str, word: str | None) -> bool:

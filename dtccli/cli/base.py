@@ -1,6 +1,6 @@
-"""Commands that take the settings flags wherever they stand, and that carry examples."""
+"""What every command is built from: its class, the settings flags, and the common arguments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,14 +14,20 @@ Decorator = Callable[[Callable[..., object]], Callable[..., object]]
 
 
 class SettingFlag(click.Option):
+    """A flag such as --host, whose value goes to `App.flags` and not to the command's function."""
+
     def __init__(self, flag: str, **attributes: Any) -> None:
         super().__init__([flag], expose_value=False, callback=_note_flag, **attributes)
 
 
 def _note_flag(context: click.Context, option: click.Parameter, value: object) -> None:
-    if value is not None and value is not False and option.name:
-        name, value = ("format", "json") if option.name == "json" else (option.name, value)
-        context.ensure_object(App).flags[name] = value
+    if value is None or value is False or not option.name:
+        return
+    flags = context.ensure_object(App).flags
+    if option.name == "json":
+        flags["format"] = "json"
+    else:
+        flags[option.name] = value
 
 
 def complete_profile(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
@@ -47,6 +53,7 @@ symbols_argument = click.argument(
 
 @cache
 def setting_flags() -> list[SettingFlag]:
+    """Return the flags that every command takes, in the order of the help page."""
     flags = [
         SettingFlag(
             "--profile", metavar="NAME", shell_complete=complete_profile, help="Use this profile."
@@ -61,14 +68,34 @@ def setting_flags() -> list[SettingFlag]:
         elif spec.is_flag:
             # Values are checked with the other sources' values; the type is only for completion.
             kind = click.Path() if spec.metavar == "FILE" else click.Choice(spec.kind.choices)
-            described = {"metavar": spec.metavar, "help": spec.help}
-            flags.append(
-                SettingFlag(flag_of(name), shell_complete=kind.shell_complete, **described)
+            flag = SettingFlag(
+                flag_of(name),
+                metavar=spec.metavar,
+                help=spec.help,
+                shell_complete=kind.shell_complete,
             )
+            flags.append(flag)
     return flags
 
 
+def help_rows(options: Iterable[click.Parameter], context: click.Context) -> list[tuple[str, str]]:
+    """Return the flags and the description of each option that is not hidden."""
+    rows = [option.get_help_record(context) for option in options]
+    return [row for row in rows if row]
+
+
+def is_typed(name: str) -> bool:
+    """Tell whether the running command's option was typed, and is not just at its default."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source is click.core.ParameterSource.COMMANDLINE
+
+
 class Command(click.Command):
+    """A command that takes the settings flags wherever they stand, and has examples in its help.
+
+    Its --out is also -o, and its choices are taken in upper or lower case.
+    """
+
     def __init__(self, *arguments: Any, examples: Sequence[str] = (), **attributes: Any) -> None:
         super().__init__(*arguments, **attributes)
         self.examples = examples
@@ -84,8 +111,9 @@ class Command(click.Command):
         return own + [flag for flag in setting_flags() if flag.opts[0] not in taken]
 
     def own_options(self, context: click.Context) -> list[tuple[str, str]]:
-        own = (each for each in self.get_params(context) if type(each) is click.Option)
-        return [record for each in own if (record := each.get_help_record(context))]
+        """Return the help rows of its options, without the settings flags."""
+        own = [each for each in self.get_params(context) if type(each) is click.Option]
+        return help_rows(own, context)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Options"):
@@ -103,7 +131,9 @@ class Command(click.Command):
             )
 
 
-class Group(Command, click.Group):
+class CommandGroup(Command, click.Group):
+    """A `Command` that holds further commands, as `dtc profile` does."""
+
     command_class = Command
 
 
@@ -111,12 +141,12 @@ def command(*examples: str, name: str | None = None) -> Callable[[Callable[..., 
     return click.command(name, cls=Command, examples=examples)
 
 
-def group(*examples: str) -> Callable[[Callable[..., object]], Group]:
-    return click.group(cls=Group, examples=examples)
+def group(*examples: str) -> Callable[[Callable[..., object]], CommandGroup]:
+    return click.group(cls=CommandGroup, examples=examples)
 
 
 def options(*decorators: Decorator) -> Decorator:
-    """Several options as one decorator, for those that commands share."""
+    """Join several options into one decorator, so that commands can share them."""
 
     def apply(function: Callable[..., object]) -> Callable[..., object]:
         for decorator in reversed(decorators):
@@ -127,9 +157,10 @@ def options(*decorators: Decorator) -> Decorator:
 
 
 def seconds(text: str) -> float:
-    """An option's type, for a length of time."""
+    """Read an option's value as a length of time. A bare number is seconds."""
     from dtccli.model.times import parse_span
 
-    if not (length := parse_span(text) or parse_span(f"{text}s")):
+    length = parse_span(text) or parse_span(f"{text}s")
+    if not length:
         raise ValueError(f"{text!r} is not a length of time. Try 30, 0.5, 90s or 5m.")
     return length

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from dtccli.ui.stream import Stream
 
 Item = TypeVar("Item")
-_BEHIND = 100  # fewer than this came in the last instant, after the end
-WORTH_COLUMNS = 256  # trades that came singly, as they do in JSON or between quotes
+# Up to this many updates may arrive in the last instant, though the reader was keeping up.
+_ORDINARY_LEFTOVER = 100
+# Trades come singly in JSON or between quotes. From this many on, columns print them faster.
+WORTH_COLUMNS = 256
 
 levels_option = partial(
     click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
@@ -45,7 +47,9 @@ live_options = options(
 )
 
 
-class Limit:
+class Cutoff:
+    """When a live command ends: after --count updates or --duration, whichever comes first."""
+
     def __init__(self, count: int | None, duration: float | None) -> None:
         from dtccli.client.session.waiting import Deadline
 
@@ -57,10 +61,11 @@ class Limit:
         return self._left == 0 or self.deadline.passed
 
     def take(self, items: list[Item]) -> list[Item]:
+        """Return the items that fit within --count, and count them as taken."""
         return items[: self.allow(len(items))]
 
     def allow(self, count: int) -> int:
-        """How many of these are within the limit. They are counted as taken."""
+        """Return how many of `count` updates fit within --count, and count them as taken."""
         if self._left is not None:
             count = min(count, self._left)
             self._left -= count
@@ -70,23 +75,23 @@ class Limit:
 def follow(
     app: App,
     poll: Callable[[float], list[Item]],
-    limit: Limit,
+    cutoff: Cutoff,
     view: "View",
     stream: "Stream",
     records: Callable[[Item], Sequence["Record"]],
     connection: "Connection | None" = None,
 ) -> None:
-    """Show a screen in a terminal, or else print each update, until the limit or Ctrl-C."""
+    """Show a screen in a terminal, or else print each update, until the cutoff or Ctrl-C."""
     from dtccli.client.session.waiting import Deadline
 
     def step(wait: float) -> bool:
-        frame = Deadline(min(wait, limit.deadline.remaining))
-        while not (frame.passed or limit.reached):
-            view.on_updates(limit.take(poll(frame.remaining)))
-        return not limit.reached
+        frame = Deadline(min(wait, cutoff.deadline.remaining))
+        while not (frame.passed or cutoff.reached):
+            view.on_updates(cutoff.take(poll(frame.remaining)))
+        return not cutoff.reached
 
     if not app.shows_screens:
-        print_updates(poll, limit, stream, records)
+        print_updates(poll, cutoff, stream, records)
         return
     from dtccli.ui.screens.screen import StatusLine, show
 
@@ -96,96 +101,109 @@ def follow(
 
 def print_updates(
     poll: Callable[[float], list[Item]],
-    limit: Limit,
+    cutoff: Cutoff,
     stream: "Stream",
     records: Callable[[Item], Sequence["Record"]],
 ) -> None:
+    """Print the records of each update, until the cutoff or Ctrl-C."""
     with contextlib.suppress(KeyboardInterrupt), timed_in_logs(), stream:
-        while not limit.reached:
-            items = limit.take(poll(limit.deadline.slice))
+        while not cutoff.reached:
+            items = cutoff.take(poll(cutoff.deadline.slice))
             stream.send([record for item in items for record in records(item)])
 
 
 def follow_market(
     app: App,
     watch: "Watch",
-    limit: Limit,
+    cutoff: Cutoff,
     view: "View",
     stream: "Stream",
     records: Callable[["Timed"], Sequence["Record"]] = lambda item: [item.as_record()],
     wanted: Callable[["Timed"], bool] = lambda event: True,
 ) -> None:
-    """`follow` for a watch, with its gaps reported and not counted."""
+    """Do as `follow` does for a watch. Its gaps are reported, and do not count as updates."""
     from dtccli.model.market import Gap
 
     def poll(wait: float) -> list["Timed"]:
         events = watch.poll(wait)
-        _report_gaps(events)
+        report_gaps(events)
         return [event for event in events if not isinstance(event, Gap) and wanted(event)]
 
-    with _watching(app, watch, limit, wanted):
-        follow(app, poll, limit, view, stream, records, watch.feed.connection)
+    with _watching(app, watch, cutoff, wanted):
+        follow(app, poll, cutoff, view, stream, records, watch.feed.connection)
 
 
-def print_trades(app: App, watch: "Watch", limit: Limit, stream: "Stream", min_size: float) -> None:
-    """What `follow_market` prints of trades, with a burst of them handled as columns."""
-    from dtccli.model.market import Trade
-    from dtccli.model.traderun import TradeRun
-
-    is_large = trades_of_at_least(min_size)
-
-    def send(queued: Sequence[object]) -> None:
-        for _, alike in groupby(queued, type):
-            items = list(alike)
-            trades = [each for each in items if isinstance(each, Trade)]
-            runs = [each for each in items if isinstance(each, TradeRun)]
-            if len(trades) >= WORTH_COLUMNS:
-                runs, trades = [TradeRun.of(trades)], []
-            stream.send([each.as_record() for each in limit.take(list(filter(is_large, trades)))])
-            for run in (each.at_least(min_size) for each in runs):
-                stream.send_run(run.take(slice(limit.allow(len(run)))))
-
+def print_trades(
+    app: App, watch: "Watch", cutoff: Cutoff, stream: "Stream", min_size: float
+) -> None:
+    """Print trades as `follow_market` would, but keep up with a burst by handling it as columns."""
     with (
-        _watching(app, watch, limit, is_large),
+        _watching(app, watch, cutoff, trades_of_at_least(min_size)),
         contextlib.suppress(KeyboardInterrupt),
         timed_in_logs(),
         stream,
     ):
         watch.allow_runs()
-        while not limit.reached:
-            queued = watch.poll_runs(limit.deadline.slice)
-            _report_gaps(queued)
-            send(queued)
+        while not cutoff.reached:
+            queued = watch.poll_runs(cutoff.deadline.slice)
+            report_gaps(queued)
+            _send_trades(queued, cutoff, stream, min_size)
+
+
+def _send_trades(
+    queued: Sequence[object], cutoff: Cutoff, stream: "Stream", min_size: float
+) -> None:
+    """Print the single trades and the runs of trades among `queued`, in their order."""
+    from dtccli.model.market import Trade
+    from dtccli.model.traderun import TradeRun
+
+    is_large = trades_of_at_least(min_size)
+    for _, of_one_type in groupby(queued, type):
+        items = list(of_one_type)
+        trades = [each for each in items if isinstance(each, Trade)]
+        runs = [each for each in items if isinstance(each, TradeRun)]
+        if len(trades) >= WORTH_COLUMNS:
+            runs = [TradeRun.of(trades)]
+            trades = []
+        large_trades = cutoff.take([trade for trade in trades if is_large(trade)])
+        stream.send([trade.as_record() for trade in large_trades])
+        for run in runs:
+            large_run = run.at_least(min_size)
+            allowed = cutoff.allow(len(large_run))
+            stream.send_run(large_run.take(slice(allowed)))
 
 
 def trades_of_at_least(size: float) -> Callable[[object], bool]:
+    """Return a test for whether an event is a trade of this size or more."""
     from dtccli.model.market import Trade
 
     return lambda event: isinstance(event, Trade) and (event.size or 0) >= size
 
 
-def _report_gaps(events: Sequence[object]) -> None:
+def report_gaps(events: Sequence[object]) -> None:
     from dtccli.model.market import Gap
 
-    for gap in (event for event in events if isinstance(event, Gap)):
-        notify(str(gap))
+    for event in events:
+        if isinstance(event, Gap):
+            notify(str(event))
 
 
 @contextlib.contextmanager
 def _watching(
-    app: App, watch: "Watch", limit: Limit, wanted: Callable[["Timed"], bool]
+    app: App, watch: "Watch", cutoff: Cutoff, wanted: Callable[["Timed"], bool]
 ) -> Iterator[None]:
-    """Enters the watch, and at the end tells what was missed."""
+    """Enter the watch, and at the end tell the user what was missed."""
     from dtccli.model.market import Gap
 
     with watch:
         try:
             yield
         finally:
-            _report_gaps(left := watch.finish())
+            left = watch.finish()
+            report_gaps(left)
         unprinted = sum(not isinstance(event, Gap) and wanted(event) for event in left)
-        if limit.deadline.passed and unprinted > _BEHIND and not app.shows_screens:
+        if cutoff.deadline.passed and unprinted > _ORDINARY_LEFTOVER and not app.shows_screens:
             notify(f"the reader was behind: {unprinted:,} updates were left unprinted")
-        if limit.deadline.passed:
-            watch.require_data(limit.deadline.seconds or 0)
+        if cutoff.deadline.passed:
+            watch.require_data(cutoff.deadline.seconds or 0)
         watch.report_missing()

@@ -8,12 +8,15 @@ from typing import cast
 import click
 
 from dtccli import __version__
-from dtccli.cli.base import Command, setting_flags
-from dtccli.cli.completion import SCRIPTS
+from dtccli.cli.base import Command, help_rows, setting_flags
+from dtccli.cli.commands.completion import SCRIPTS
 from dtccli.cli.root import root
 from dtccli.config.settings import SPECS
 
 _DATE = "2026-12-20"
+_SUMMARY_WIDTH = 200
+# The backslash comes first, since the other escapes bring backslashes of their own.
+_ROFF_ESCAPES = {"\\": r"\e", "-": r"\-", "'": r"\(aq", "`": r"\(ga", "~": r"\(ti"}
 _ENVIRONMENT = {
     "DTC_NAME": "Any setting, such as DTC_HOST or DTC_ACCOUNT. A flag wins over it, and it wins "
     "over the profile.",
@@ -49,7 +52,7 @@ _CHECK_STATUS = {
 
 
 def walk(context: click.Context | None = None) -> Iterator[click.Context]:
-    """The context of every command in the tree."""
+    """Yield the context of every command in the tree, each group before its commands."""
     context = context or click.Context(root, info_name="dtc", **root.context_settings)
     yield context
     for child in _children(context):
@@ -69,38 +72,28 @@ def _page_name(context: click.Context) -> str:
 
 
 def _escape(text: str) -> str:
-    for plain, roff in (
-        ("\\", r"\e"),
-        ("-", r"\-"),
-        ("'", r"\(aq"),
-        ("`", r"\(ga"),
-        ("~", r"\(ti"),
-    ):
+    for plain, roff in _ROFF_ESCAPES.items():
         text = text.replace(plain, roff)
-    return r"\&" + text if text.startswith(".") else text
+    if text.startswith("."):  # roff would take the line for a request
+        return r"\&" + text
+    return text
 
 
 def _terms(title: str, entries: Iterable[tuple[str, str]]) -> list[str]:
-    lines = [
-        line for term, text in entries for line in (".TP", rf"\fB{_escape(term)}\fR", _escape(text))
-    ]
+    """Return the lines of a section of terms and their meanings. An empty section has none."""
+    lines = []
+    for term, meaning in entries:
+        lines += [".TP", rf"\fB{_escape(term)}\fR", _escape(meaning)]
     return [f".SH {title}", *lines] if lines else []
 
 
-def page(context: click.Context) -> str:
-    command, name = cast(Command, context.command), _page_name(context)
-    paragraphs = [
-        " ".join(each.split()) for each in inspect.cleandoc(command.help or "").split("\n\n")
-    ]
-    children = [
-        (f"{_page_name(each)}(1)", each.command.get_short_help_str(200))
-        for each in _children(context)
-    ]
-    usage = " ".join(command.collect_usage_pieces(context))
-    is_root = context.parent is None
-    flags = filter(None, (flag.get_help_record(context) for flag in setting_flags()))
-    keys = ((key, spec.help) for key, spec in SPECS.items() if not spec.is_flag)
-    lines = [
+def _opening(context: click.Context) -> list[str]:
+    """Return the lines of a page's title, name, synopsis and description."""
+    name = _page_name(context)
+    help_text = inspect.cleandoc(context.command.help or "")
+    paragraphs = [" ".join(each.split()) for each in help_text.split("\n\n")]
+    usage = " ".join(context.command.collect_usage_pieces(context))
+    return [
         f'.TH {_escape(name.upper())} 1 {_DATE} "dtc {__version__}" "dtc manual"',
         ".nh",
         ".ad l",
@@ -110,26 +103,39 @@ def page(context: click.Context) -> str:
         rf"\fB{name.replace('-', ' ')}\fR {_escape(usage)}",
         ".SH DESCRIPTION",
         "\n.PP\n".join(map(_escape, paragraphs)),
-        *_terms("COMMANDS", children),
-        *_terms("OPTIONS", command.own_options(context)),
-        *_terms("SETTINGS", [*flags, *keys] if is_root else []),
-        ".SH EXAMPLES",
-        ".nf",
-        *map(_escape, command.examples),
-        ".fi",
-        *_terms("ENVIRONMENT", _ENVIRONMENT.items()),
-        *_terms("FILES", _FILES.items()),
-        *_terms("EXIT STATUS", (_CHECK_STATUS if name == "dtc-check" else _EXIT_STATUS).items()),
-        *(
-            []
-            if is_root
-            else [".SH SEE ALSO", r"\fBdtc\fR(1), for the settings that every command takes."]
-        ),
     ]
+
+
+def _settings(context: click.Context) -> list[tuple[str, str]]:
+    without_flag = [(key, spec.help) for key, spec in SPECS.items() if not spec.is_flag]
+    return help_rows(setting_flags(), context) + without_flag
+
+
+def page(context: click.Context) -> str:
+    """Return a command's man page."""
+    command = cast(Command, context.command)
+    is_root = context.parent is None
+    children = [
+        (f"{_page_name(child)}(1)", child.command.get_short_help_str(_SUMMARY_WIDTH))
+        for child in _children(context)
+    ]
+    exit_status = _CHECK_STATUS if _page_name(context) == "dtc-check" else _EXIT_STATUS
+    lines = _opening(context)
+    lines += _terms("COMMANDS", children)
+    lines += _terms("OPTIONS", command.own_options(context))
+    if is_root:
+        lines += _terms("SETTINGS", _settings(context))
+    lines += [".SH EXAMPLES", ".nf", *map(_escape, command.examples), ".fi"]
+    lines += _terms("ENVIRONMENT", _ENVIRONMENT.items())
+    lines += _terms("FILES", _FILES.items())
+    lines += _terms("EXIT STATUS", exit_status.items())
+    if not is_root:
+        lines += [".SH SEE ALSO", r"\fBdtc\fR(1), for the settings that every command takes."]
     return "\n".join(lines) + "\n"
 
 
 def generated_files() -> dict[str, str]:
+    """Return the text of every man page and completion script, by its path in the project."""
     pages = {f"man/{_page_name(context)}.1": page(context) for context in walk()}
     return pages | {f"completions/{name}": script for name, script in SCRIPTS.values()}
 

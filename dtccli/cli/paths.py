@@ -1,4 +1,4 @@
-"""Types for the options that click itself opens or checks, so that every path is treated alike."""
+"""Options that name files to read. Each path goes through `user_path`, as all others do."""
 
 import os
 from pathlib import Path
@@ -10,7 +10,7 @@ from dtccli.files import user_path
 
 
 class InputFile(click.File):
-    """Opened for bytes; `-` is stdin."""
+    """A file that is opened for reading bytes. `-` is stdin."""
 
     def __init__(self) -> None:
         super().__init__("rb")
@@ -26,6 +26,8 @@ class InputFile(click.File):
 
 
 class ExistingFile(click.Path):
+    """The path of a file that must exist."""
+
     def __init__(self) -> None:
         super().__init__(exists=True, dir_okay=False)
 
@@ -35,5 +37,25 @@ class ExistingFile(click.Path):
         param: click.Parameter | None,
         ctx: click.Context | None,
     ) -> Path:
-        super().convert(path := user_path(value), param, ctx)
+        path = user_path(value)
+        super().convert(path, param, ctx)
         return path
+
+
+symbols_from_option = click.option(
+    "--symbols-from", type=InputFile(), metavar="FILE", help="A list or a CSV of symbols."
+)
+
+
+def name_of(file: IO[bytes] | None) -> str:
+    """Return what messages call an input file."""
+    return getattr(file, "name", "the input")
+
+
+def symbols_in(file: IO[bytes] | None) -> tuple[str, ...]:
+    """Read the symbols of --symbols-from. Without that flag there are none."""
+    if file is None:
+        return ()
+    from dtccli.config.symbolfile import read_symbols
+
+    return tuple(read_symbols(file.read(), name_of(file)))

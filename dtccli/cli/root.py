@@ -1,91 +1,77 @@
-"""The command tree. A command's module is imported only when it is needed."""
+"""The `dtc` group itself: finding a command by its name, and the page of `dtc --help`."""
 
 from importlib import import_module
 
 import click
 
 from dtccli import __version__
-from dtccli.cli.base import Group, setting_flags
+from dtccli.cli.base import CommandGroup, help_rows, setting_flags
+from dtccli.cli.commands import FAMILIES, MODULES
+from dtccli.errors import did_you_mean
 
-JOBS: dict[str, dict[str, str]] = {
-    "Connect": {"logon": "logon", "check": "check", "conform": "conform", "profile": "profile"},
-    "Market data": {
-        "quote": "market",
-        "depth": "depth",
-        "chart": "chart",
-        "tape": "market",
-        "record": "market",
-        "symbols": "symbols",
-    },
-    "Trading": dict.fromkeys(
-        ("buy", "sell", "oco", "modify", "cancel", "flatten", "wait"), "orders"
-    )
-    | dict.fromkeys(("close", "reverse", "halt", "resume"), "risk")
-    | {"shell": "shell"},
-    "Account": dict.fromkeys(
-        ("orders", "order", "positions", "fills", "events", "accounts", "balance"), "account"
-    )
-    | {"pnl": "risk", "journal": "journal"},
-    "History": {"history": "history", "convert": "history"}
-    | {"resample": "research", "stitch": "research", "data": "data"},
-    "Tools": {"sim": "sim", "demo": "sim", "wire": "wire", "completion": "completion"},
-}
-"""Each job's commands, with the module that holds each."""
-MODULES = {name: module for commands in JOBS.values() for name, module in commands.items()}
+_SUMMARY_WIDTH = 70
 _RARE_LOGON_FIELDS = (
-    *("logon_flags", "logon_integer_2", "logon_text", "logon_account"),
-    *("hardware_id", "client_name", "transmission_interval", "protocol_version"),
+    "logon_flags",
+    "logon_integer_2",
+    "logon_text",
+    "logon_account",
+    "hardware_id",
+    "client_name",
+    "transmission_interval",
+    "protocol_version",
+)
+_RARE_LOGON_FIELDS_ROW = (
+    "--logon-flags, ...",
+    "The other logon fields: see `man dtc` or docs/connecting.md.",
 )
 
 
-def module_of(command: str) -> str:
-    if command == "completion":
-        return "dtccli.cli.completion"
-    return f"dtccli.cli.commands.{MODULES[command]}"
+def _load_command(name: str) -> click.Command:
+    module = import_module(f"dtccli.cli.commands.{MODULES[name]}")
+    command: click.Command = getattr(module, name)
+    return command
 
 
-class Root(Group):
+class Root(CommandGroup):
+    """The group of all commands. A command's module is imported only when it is needed."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in MODULES:
-            return None
-        found: click.Command = getattr(import_module(module_of(cmd_name)), cmd_name)
-        return found
+        return _load_command(cmd_name) if cmd_name in MODULES else None
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[0].lower() == "help" and not ctx.resilient_parsing:
-            if not args[1:]:
+        """Find the command in upper or lower case, and take `help NAME` for `NAME --help`."""
+        is_completing = ctx.resilient_parsing
+        if args[0].lower() == "help" and not is_completing:
+            if len(args) == 1:
                 click.echo(ctx.get_help())
                 ctx.exit()
             args = [*args[1:], "--help"]
-        if args[0].lower() in MODULES:
-            args = [args[0].lower(), *args[1:]]
-        if args[0] not in MODULES and not args[0].startswith("-") and not ctx.resilient_parsing:
-            from dtccli.errors import did_you_mean
-
-            ctx.fail(f"there is no command {args[0]}.{did_you_mean(args[0], MODULES)}")
-        return super().resolve_command(ctx, args)
+        name, *rest = args
+        if name.lower() in MODULES:
+            name = name.lower()
+        elif not name.startswith("-") and not is_completing:
+            ctx.fail(f"there is no command {name}.{did_you_mean(name, MODULES)}")
+        return super().resolve_command(ctx, [name, *rest])
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the commands by family, and then the settings."""
         width = max(map(len, MODULES))
-        for job, names in JOBS.items():
-            commands = filter(None, (self.get_command(ctx, name) for name in names))
-            with formatter.section(job):
-                formatter.write_dl(
-                    [(f"{c.name:{width}}", c.get_short_help_str(70)) for c in commands]
-                )
+        for family, names in FAMILIES.items():
+            rows = [
+                (name.ljust(width), _load_command(name).get_short_help_str(_SUMMARY_WIDTH))
+                for name in names
+            ]
+            with formatter.section(family):
+                formatter.write_dl(rows)
+        common = [flag for flag in setting_flags() if flag.name not in _RARE_LOGON_FIELDS]
+        rows = [*help_rows(common, ctx), _RARE_LOGON_FIELDS_ROW, *self.own_options(ctx)]
         with formatter.section("Settings (before or after the command, or as DTC_NAME)"):
-            common = (flag for flag in setting_flags() if flag.name not in _RARE_LOGON_FIELDS)
-            records = (flag.get_help_record(ctx) for flag in common)
-            rare = (
-                "--logon-flags, ...",
-                "The other logon fields: see `man dtc` or docs/connecting.md.",
-            )
-            formatter.write_dl([*filter(None, records), rare, *self.own_options(ctx)])
+            formatter.write_dl(rows)
 
 
 @click.group(

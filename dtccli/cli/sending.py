@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Subject = TypeVar("Subject")
 
+yes_option = click.option("--yes", "-y", is_flag=True, help="Send without asking.")
+
 
 def approval(
     app: App,
@@ -24,6 +26,10 @@ def approval(
     question: str,
     word: str | None = None,
 ) -> Callable[[Subject], None] | None:
+    """Return a function that previews a plan and asks, or None if the order may go unasked.
+
+    That function raises `OrderNotSent` unless the user agrees. `word` is as for `App.confirm`.
+    """
     from dtccli.ui.trading import preview_text
 
     def ask(subject: Subject) -> None:
@@ -33,48 +39,65 @@ def approval(
     return None if app.approves(yes, word) else ask
 
 
-def show_unsent(app: App, preview: "Lines", records: Sequence[object], single: bool) -> None:
+def show_unsent(app: App, preview: "Lines", records: Sequence[object], *, single: bool) -> None:
+    """Print the result of a dry run: the preview for a person, or the records for a program."""
     from dtccli.ui.trading import preview_text
 
     if app.settings.format == "table":
         click.echo(preview_text(preview))
     else:
         app.output.results(records, (), single=single)
-        for text in (text for label, text in preview if label == "warning"):
-            notify(f"warning: {text}")
+        for label, text in preview:
+            if label == "warning":
+                notify(f"warning: {text}")
     write_line("dry run: nothing was sent")
 
 
-def report(
-    app: App, act: Callable[[], "Outcome"], columns: Sequence["Column"], *, single: bool
+def send_and_report(
+    app: App, send: Callable[[], "Outcome"], columns: Sequence["Column"], *, single: bool
 ) -> "Outcome":
-    """The words come before the rows, since a lost stop must be the first thing read."""
-    from dtccli.model.orders import Order
-    from dtccli.ui.formats import record_of
+    """Call `send` and print what came of it. If it fails, print that and end the command.
 
-    def show(items: Sequence[object]) -> None:
-        app.note_reported([item for item in items if isinstance(item, Order)])
-        try:
-            app.output.results(items, columns, single=single)
-        except (OSError, KeyboardInterrupt) as error:  # this never changes the exit code
-            ids = ", ".join(
-                f"{item.id} is {item.status}" for item in items if isinstance(item, Order)
-            )
-            notify(f"the result could not be printed ({error}). {ids}")
-
+    Notices come before the rows, since a lost stop must be the first thing read.
+    With `single`, the result is one order, which JSON shows as an object.
+    """
     try:
-        outcome = act()
+        outcome = send()
     except DtcError as error:
         report_error(error)
-        if error.orders or error.positions:
-            show((error.orders or error.positions)[: 1 if single else None])
+        last_seen = error.orders or error.positions
+        if last_seen:
+            _print_rows(app, last_seen[:1] if single else last_seen, columns, single=single)
         raise click.exceptions.Exit(error.exit_code) from None
     for notice in outcome.notices:
         notify(notice)
-    rows: list[object] = [*outcome.orders, *outcome.positions]
-    if app.settings.format == "table":
-        rows += outcome.also_changed
-    elif single and outcome.also_changed and app.settings.format != "csv":
-        rows = [{**record_of(rows[0]), "also_changed": list(map(record_of, outcome.also_changed))}]
-    show(rows)
+    _print_rows(app, _rows_of(outcome, app.settings.format, single=single), columns, single=single)
     return outcome
+
+
+def _rows_of(outcome: "Outcome", form: str, *, single: bool) -> list[object]:
+    """Return the rows to print. Orders that changed as a side effect go where the format allows."""
+    from dtccli.ui.formats import record_of
+
+    rows: list[object] = [*outcome.orders, *outcome.positions]
+    if form == "table":
+        return [*rows, *outcome.also_changed]
+    if single and outcome.also_changed and form != "csv":
+        also_changed = [record_of(order) for order in outcome.also_changed]
+        return [{**record_of(rows[0]), "also_changed": also_changed}]
+    return rows
+
+
+def _print_rows(
+    app: App, rows: Sequence[object], columns: Sequence["Column"], *, single: bool
+) -> None:
+    """Print the rows. A failure to print never changes the exit code, which is the order's."""
+    from dtccli.model.orders import Order
+
+    orders = [row for row in rows if isinstance(row, Order)]
+    app.note_reported(orders)
+    try:
+        app.output.results(rows, columns, single=single)
+    except (OSError, KeyboardInterrupt) as error:
+        statuses = ", ".join(f"{order.id} is {order.status}" for order in orders)
+        notify(f"the result could not be printed ({error}). {statuses}")

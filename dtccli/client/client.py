@@ -1,6 +1,7 @@
-"""The calls that programs use, as docs/api.md names them."""
+"""The public calls of the Python API. Their docstrings are its reference, as `help` shows it."""
 
-from collections.abc import Generator, Iterable, Sequence
+import inspect
+from collections.abc import Callable, Generator, Iterable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Self, TypeVar, Unpack
 
@@ -44,11 +45,72 @@ if TYPE_CHECKING:
     from dtccli.store.history.updating import Saved
 
 Item = TypeVar("Item")
+Call = TypeVar("Call", bound=Callable[..., object])
 Stream = Generator[Item, None, None]
+
+_DEFAULT_FLUSH = 5.0
+_ONLY_FOR_A_PAIR = ("oco", "partial_fill")
+_NOT_FOR_A_PAIR = ("oco", "market", "if_touched", "target", "stop_loss")
+
+
+def _shows_keywords(options: type, *, but: Sequence[str] = ()) -> Callable[[Call], Call]:
+    """Make `help` and `inspect.signature` show a call's `**options` as the keys of a TypedDict.
+
+    The keywords are thus declared once, however many calls take them. The call is unchanged.
+    """
+
+    def spell_out(call: Call) -> Call:
+        signature = inspect.signature(call)
+        parameters = [
+            each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD
+        ]
+        for name, annotation in options.__annotations__.items():
+            if name not in but:
+                default = False if annotation is bool else None
+                keyword = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+                parameters.append(keyword)
+        call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return call
+
+    return spell_out
+
+
+def _until(duration: "Duration | None", reconnect: bool) -> streams.Until:
+    return streams.Until(seconds_of(duration, "duration"), reconnect)
+
+
+def _optional_count(value: int | None, what: str) -> int | None:
+    return None if value is None else count_of(value, what)
 
 
 class Client:
-    """Every call blocks until it has its answer, or raises a `DtcError`."""
+    """A connection to a DTC server, as `dtccli.connect` returns it.
+
+    Every call blocks until it has its answer. Threads may share a client, and a call that finds
+    the link lost logs on again. Leave its `with` block, or call `close`.
+
+    Values:
+        A price or a quantity may be a Decimal, an int, a float or text. An order id may be text,
+        an int or the `Order`, and is the server's id or the client's. A time may be text, a
+        date, a datetime, or a numpy or pandas time. A length of time may be seconds, text such
+        as "5m", or a timedelta. `tz` is a zone's name or a ZoneInfo; the default is the setting.
+
+    Errors:
+        Any call raises `TypeError` for a wrong type or keyword, and `InvalidInput` for a wrong
+        value. Any that needs the server raises `LinkError` if the link fails or no answer comes,
+        and `Rejected` if the server refuses or lacks the feature. Each call names its others.
+        All but `TypeError` derive from `DtcError`. After an order request, `error.orders` holds
+        the orders as last seen.
+
+    Streams:
+        `quotes`, `trades`, `books`, `bars` and `events` return iterators, which run for
+        `duration` or for ever. They reconnect, and yield a `Gap` wherever data was lost. With
+        `reconnect=False`, a lost link raises `LinkError` instead.
+
+    Listings:
+        They cover every account, unless the `account` setting chooses one. `dtccli.to_table`
+        makes a pyarrow table of any of them.
+    """
 
     def __init__(self, services: Services) -> None:
         self._services = services
@@ -63,20 +125,31 @@ class Client:
         return f"<dtccli.Client of {self._services.settings.server}>"
 
     def close(self) -> None:
+        """Log off, and stop the demo or local server if there is one. Orders keep working."""
         self._services.close()
 
     @property
     def logon(self) -> Logon:
+        """Return what the server said at logon, such as `server_name` and `capabilities`."""
         return self._services.connection.logon
 
     def instrument(self, symbol: str) -> Instrument:
+        """Return the definition of `symbol`: its tick size, tick value and so on.
+
+        Raises `Rejected` if the server does not define it.
+        """
         self._services.connection.ensure()
         return self._services.symbols.info(check_name(symbol))
 
     def quote(self, symbol: str) -> Quote:
+        """Return the current quote of `symbol`. Raises `Rejected` if the server refuses it."""
         return streams.first(self._services, check_name(symbol), Quote)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
+        """Return the order book of `symbol`, with `levels` prices a side, or all for 0.
+
+        Raises `Rejected` if the server has no depth for it.
+        """
         return streams.first(self._services, check_name(symbol), Depth, count_of(levels, "levels"))
 
     def quotes(
@@ -85,9 +158,12 @@ class Client:
         duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> Stream[Quote | Gap]:
-        """Every change of these quotes."""
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Quote, how)
+        """Yield a `Quote` for each change in any of `symbols`, given one by one or as a list.
+
+        For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
+        """
+        until = _until(duration, reconnect)
+        return streams.market(self._services, symbols_of(*symbols), Quote, until)
 
     def trades(
         self,
@@ -95,8 +171,12 @@ class Client:
         duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> Stream[Trade | Gap]:
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Trade, how)
+        """Yield each `Trade` in any of `symbols`, given one by one or as a list.
+
+        For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
+        """
+        until = _until(duration, reconnect)
+        return streams.market(self._services, symbols_of(*symbols), Trade, until)
 
     def books(
         self,
@@ -106,11 +186,14 @@ class Client:
         duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> Stream[Depth | Gap]:
-        """The book after each whole batch of changes. 0 levels means all."""
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        return streams.market(
-            self._services, symbols_of(symbol), Depth, how, count_of(levels, "levels")
-        )
+        """Yield the book of `symbol` as a `Depth`, after each whole batch of changes.
+
+        It has `levels` prices a side, or all for 0. For `duration`, `reconnect` and gaps, see
+        Streams in the help of `Client`.
+        """
+        until = _until(duration, reconnect)
+        symbols = symbols_of(symbol)
+        return streams.market(self._services, symbols, Depth, until, count_of(levels, "levels"))
 
     def bars(
         self,
@@ -120,16 +203,26 @@ class Client:
         duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> Stream[Bar | Gap]:
-        """Each whole bar as it finishes."""
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        return streams.bars(self._services, check_name(symbol), streams.bar_interval(interval), how)
+        """Yield each `Bar` of `symbol` as it finishes. A bar with no trades is left out.
+
+        `interval` is a bar's length, from "1s" to under a day. For `duration`, `reconnect` and
+        gaps, see Streams in the help of `Client`.
+        """
+        until = _until(duration, reconnect)
+        return streams.bars(
+            self._services, check_name(symbol), streams.bar_interval(interval), until
+        )
 
     def events(
         self, *, duration: "Duration | None" = None, reconnect: bool = True
     ) -> Stream[Order | Fill | Position | Gap]:
-        """Each change of the account from this call on, however late it is first iterated."""
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        return streams.account(self._services, how)
+        """Yield each change of an `Order` or a `Position`, and each `Fill`.
+
+        It listens from this call on, however late it is first iterated, so call it before you
+        send the order. For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
+        """
+        until = _until(duration, reconnect)
+        return streams.account(self._services, until)
 
     def record(
         self,
@@ -137,16 +230,28 @@ class Client:
         out: str | PathLike[str],
         *,
         levels: int | None = None,
-        flush: "Duration" = 5.0,
+        flush: "Duration" = _DEFAULT_FLUSH,
         duration: "Duration | None" = None,
         reconnect: bool = True,
     ) -> dict[str, int]:
-        """Keep live data in a dataset, with depth if `levels` is given. Returns the row counts."""
-        how = streams.Until(seconds_of(duration, "duration"), reconnect)
-        levels = None if levels is None else count_of(levels, "levels")
-        every = seconds_of(flush, "flush") or 5.0
-        return streams.record(self._services, symbols_of(symbols), out, levels, every, how)
+        """Keep live trades and quotes in a Parquet dataset, and return the rows of each table.
 
+        Args:
+            symbols: One symbol, or several in a list.
+            out: The dataset's folder.
+            levels: If given, depth is kept too, to this many prices a side; 0 for all.
+            flush: The time between writes, which is the most that a crash costs.
+            duration: When to stop. Without it, the call runs until it is interrupted.
+            reconnect: If False, a lost link raises `LinkError`.
+
+        Raises `FileError` if the dataset cannot be written.
+        """
+        until = _until(duration, reconnect)
+        levels = _optional_count(levels, "levels")
+        every = seconds_of(flush, "flush") or _DEFAULT_FLUSH
+        return streams.record(self._services, symbols_of(symbols), out, levels, every, until)
+
+    @_shows_keywords(OrderOptions, but=_ONLY_FOR_A_PAIR)
     def buy(
         self,
         quantity: Number,
@@ -157,11 +262,47 @@ class Client:
         dry_run: bool = False,
         **options: Unpack[OrderOptions],
     ) -> Order:
-        """Check, journal and send an order. For a bracket, this returns the entry."""
-        return self._place(self._ticket("buy", quantity, symbol, options), wait, max_wait, dry_run)[
-            0
-        ]
+        """Check, journal and send a buy order, and return the `Order`; for a bracket, the entry.
 
+        Give `market`, `limit`, `stop` or `if_touched`; `stop` with `limit` makes a stop-limit.
+        The safety rules and risk limits apply, but nothing asks.
+
+        Args:
+            quantity: How much to buy.
+            symbol: What to buy.
+            market: True for a market order, which is never the default.
+            limit: The limit price: 5900.25, or text such as "110-16", "bid" or "bid-2t".
+            stop: The stop price.
+            if_touched: The price at which it becomes a market order.
+            target: A bracket's profit limit: a price, or a distance such as "10pt".
+            stop_loss: A bracket's stop: a price, or a distance such as "8t". It needs a
+                `target` too, unless the entry is a market order.
+            tif: The time in force: "day" (the default), "gtc", "gtd", "ioc", "fok" or "aon".
+            until: Makes it good till this time, or for a span such as "2h".
+            tz: The zone in which `until` is read.
+            intent: "open" or "close", to mark it as opening or closing a position.
+            text: A note that the server keeps with the order.
+            client_order_id: Your own id. Repeating the call with it sends nothing new.
+            automated: Marks it as placed by a program.
+            reduce_only: Refuses it unless it only reduces a position.
+            tick_size: The tick, for a symbol that the server does not define.
+            price_multiplier: Displayed price over wire price, for such a symbol.
+            force: Sends what looks like a slip, such as a price far from the market.
+            wait: Returns only once the order has filled or ended.
+            max_wait: The longest time to wait for that.
+            dry_run: Checks it and sends nothing. The order has the status "dry_run".
+
+        Raises:
+            OrderNotSent: A safety rule, a limit or a halt stopped it. Nothing was sent.
+            Rejected: The server rejected it.
+            OutcomeUnknown: It was sent, but no answer settled it, or Ctrl-C came first. It may
+                be working or filled, so look before you send another.
+            StillWorking: `max_wait` is over, and it is still working.
+        """
+        ticket = self._ticket("buy", quantity, symbol, options)
+        return self._place(ticket, wait, max_wait, dry_run)[0]
+
+    @_shows_keywords(OrderOptions, but=_ONLY_FOR_A_PAIR)
     def sell(
         self,
         quantity: Number,
@@ -172,10 +313,14 @@ class Client:
         dry_run: bool = False,
         **options: Unpack[OrderOptions],
     ) -> Order:
-        return self._place(
-            self._ticket("sell", quantity, symbol, options), wait, max_wait, dry_run
-        )[0]
+        """Check, journal and send a sell order, and return the `Order`; for a bracket, the entry.
 
+        Its arguments and errors are those of `buy`.
+        """
+        ticket = self._ticket("sell", quantity, symbol, options)
+        return self._place(ticket, wait, max_wait, dry_run)[0]
+
+    @_shows_keywords(OrderOptions, but=_NOT_FOR_A_PAIR)
     def oco(
         self,
         side: str,
@@ -187,10 +332,20 @@ class Client:
         dry_run: bool = False,
         **options: Unpack[OrderOptions],
     ) -> list[Order]:
-        """A limit order and a stop order, where a fill of either cancels the other."""
+        """Send a limit order and a stop order, where a fill of one cancels the other.
+
+        Args:
+            side: "buy" or "sell", for both orders.
+            limit: The price of the limit order.
+            stop: The price of the stop order.
+            partial_fill: What a partial fill does to the other: "reduce" (default) or "cancel".
+
+        Returns both orders. Its other arguments and its errors are those of `buy`.
+        """
         options["oco"] = True
         return self._place(self._ticket(side, quantity, symbol, options), wait, max_wait, dry_run)
 
+    @_shows_keywords(PriceOptions)
     def modify(
         self,
         order_id: OrderId,
@@ -200,60 +355,112 @@ class Client:
         dry_run: bool = False,
         **options: Unpack[PriceOptions],
     ) -> Order:
+        """Change the price or the quantity of a working order, and return the `Order`.
+
+        Args:
+            order_id: The order to change.
+            limit: The new limit price, or "bid", "ask" or "last".
+            stop: The new stop or trigger price, a move such as "+2t", or "entry".
+            price: The new limit or stop, whichever the order has.
+            quantity: The new total, counting what has filled.
+            tick_size, price_multiplier, force, dry_run: As for `buy`.
+
+        Raises `OrderNotSent` if a check stops the change, `Rejected` if the server refuses it,
+        and `OutcomeUnknown` if no answer settles it.
+        """
         desk = self._services.desk
         change = desk.plan_change(make_amendment(order_id, quantity, options, price))
         if dry_run:
-            self._notify(f"warning: {each}" for each in change.warnings)
+            self._warn(change.warnings)
             return unsent(change.after)
-        return self._told(desk.modify(change)).orders[0]
+        return self._orders_of(desk.modify(change))[0]
 
     def order(self, order_id: OrderId) -> Order:
-        """How it stands now, whether or not it is still working."""
+        """Return the `Order` with this `order_id` as it stands now.
+
+        Raises `Rejected` if it is neither working nor in this machine's journal.
+        """
         return self._services.reports.order(order_id_of(order_id))
 
     def wait(self, order: OrderId, max_wait: "Duration | None" = None) -> Order:
-        """Until it has ended. Raises `StillWorking` once `max_wait` is over."""
-        order_id, seconds = order_id_of(order), seconds_of(max_wait, "max_wait")
-        return self._told(self._services.wait_for(order_id, seconds)).orders[0]
+        """Wait until `order` has filled, been cancelled or ended otherwise, and return it.
+
+        Read its `status` and `filled` to see which. Raises `StillWorking` once `max_wait` is over.
+        """
+        order_id = order_id_of(order)
+        seconds = seconds_of(max_wait, "max_wait")
+        return self._orders_of(self._services.wait_for(order_id, seconds))[0]
 
     def cancel(self, *order_ids: OrderId | Iterable[OrderId]) -> list[Order]:
+        """Cancel the orders with these `order_ids`, given one by one or as a list.
+
+        Returns the cancelled orders. Raises `Rejected` if one cannot be cancelled, and
+        `OutcomeUnknown` if no answer settles it.
+        """
         ids = [order_id_of(each) for each in spread(order_ids)]
-        return Listing(Order, self._told(self._services.desk.cancel(ids)).orders)
+        outcome = self._services.desk.cancel(ids)
+        return Listing(Order, self._orders_of(outcome))
 
     def cancel_all(self, symbol: str | None = None) -> list[Order]:
-        return Listing(
-            Order, self._told(self._services.desk.cancel_all(optional_name(symbol))).orders
-        )
+        """Cancel every working order, or only those of `symbol`, stops included.
+
+        Returns the cancelled orders. Its errors are those of `cancel`.
+        """
+        outcome = self._services.desk.cancel_all(optional_name(symbol))
+        return Listing(Order, self._orders_of(outcome))
 
     def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
-        """Cancel the symbol's orders, close its position, and return what is left."""
+        """Cancel the orders of `symbol`, close its position, and return the positions left.
+
+        With `by_order` it closes with a market order, for a server that ignores the flatten
+        request. Raises `OrderNotSent` if a check stops it, `Rejected` if the server refuses, and
+        `OutcomeUnknown` if it cannot be shown to be flat; see `error.positions`.
+        """
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
         check_flags(by_order=by_order)
         outcome = self._services.desk.flatten(check_name(symbol), by_order=by_order)
-        return Listing(Position, self._told(outcome).positions)
+        return Listing(Position, self._positions_of(outcome))
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
+        """Flatten every symbol in the account, and return the positions left.
+
+        `by_order` and the errors are as for `flatten`.
+        """
         check_flags(by_order=by_order)
         outcome = self._services.desk.flatten(None, by_order=by_order)
-        return Listing(Position, self._told(outcome).positions)
+        return Listing(Position, self._positions_of(outcome))
 
     def close_position(self, symbol: str, quantity: Number | None = None) -> list[Order]:
-        """The market order, and the exits that were cut down or cancelled. Nothing if flat."""
+        """Close the position in `symbol`, or only `quantity` of it, with a market order.
+
+        Exits that would then be too large are reduced or cancelled first. Returns the market
+        order and then those exits, or nothing if there is no position. Raises `OrderNotSent`,
+        `Rejected` and `OutcomeUnknown` as `buy` does.
+        """
         size = None if quantity is None else parse_positive(quantity, "the quantity")
-        return Listing(
-            Order, self._told(self._services.desk.close(check_name(symbol), size)).orders
-        )
+        outcome = self._services.desk.close(check_name(symbol), size)
+        return Listing(Order, self._orders_of(outcome))
 
     def reverse(self, symbol: str) -> list[Order]:
+        """Turn the position in `symbol` round with a market order, and cancel its exits.
+
+        Returns the market order and then those exits. The new position has no stop. Raises
+        `OrderNotSent`, `Rejected` and `OutcomeUnknown` as `buy` does.
+        """
         outcome = self._services.desk.close(check_name(symbol), None, reverse=True)
-        return Listing(Order, self._told(outcome).orders)
+        return Listing(Order, self._orders_of(outcome))
 
     def halt(self) -> None:
-        """Refuse new risk on this server in every process of this machine, until `resume`."""
+        """Refuse new risk on this server, in every process of this machine, until `resume`.
+
+        Cancels, and orders that only reduce a position, still go. Raises `FileError` if the halt
+        cannot be stored.
+        """
         halts.halt(self._services.settings.server)
 
     def resume(self) -> None:
+        """Lift the halt on this server, if there is one."""
         halts.resume(self._services.settings.server)
 
     def pnl(
@@ -264,17 +471,22 @@ class Client:
         since: "Moment | None" = None,
         tz: Zone = None,
     ) -> list[RoundTrip]:
-        days = None if days is None else count_of(days, "days")
-        trips = self._services.reports.round_trips(
-            optional_name(symbol), days, since, tz or self._zone
-        )
+        """Return the round trips and their profit, first in, first out, without fees.
+
+        `symbol`, `days`, `since` and `tz` choose them as for `fills`. A position that was opened
+        before the range has no entry, and so no result.
+        """
+        days = _optional_count(days, "days")
+        reports = self._services.reports
+        trips = reports.round_trips(optional_name(symbol), days, since, tz or self._zone)
         return Listing(RoundTrip, trips)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
-        """The working orders. Like each listing, of all accounts unless one is chosen."""
+        """Return the working orders, or only those of `symbol`."""
         return Listing(Order, self._services.reports.orders(optional_name(symbol)))
 
     def positions(self, symbol: str | None = None, *, closed: bool = False) -> list[Position]:
+        """Return the open positions, or only those of `symbol`. `closed` adds the flat ones."""
         found = self._services.reports.positions(optional_name(symbol))
         return Listing(Position, (each for each in found if closed or each.quantity))
 
@@ -287,32 +499,64 @@ class Client:
         tz: Zone = None,
         order_id: OrderId | None = None,
     ) -> list[Fill]:
-        own = None if order_id is None else order_id_of(order_id)
-        days = None if days is None else count_of(days, "days")
-        return Listing(
-            Fill,
-            self._services.reports.fills(optional_name(symbol), days, since, tz or self._zone, own),
-        )
+        """Return fills, oldest first.
+
+        Args:
+            symbol: Only this symbol's.
+            days: Those of the last so many days. The default is 7.
+            since: Those from this time on, in place of `days`.
+            tz: The zone in which `since` is read.
+            order_id: Only this order's.
+        """
+        of_order = None if order_id is None else order_id_of(order_id)
+        days = _optional_count(days, "days")
+        reports = self._services.reports
+        fills = reports.fills(optional_name(symbol), days, since, tz or self._zone, of_order)
+        return Listing(Fill, fills)
 
     def accounts(self) -> list[Account]:
+        """Return the trade accounts that the server lists."""
         self._services.connection.ensure()
         return Listing(Account, self._services.listings.accounts())
 
     def balances(self) -> list[Balance]:
+        """Return each account's cash, margin and profit, as the server reports them."""
         return Listing(Balance, self._services.reports.balances())
 
     def balance_history(
         self, *, days: int | None = None, since: "Moment | None" = None, tz: Zone = None
     ) -> list[CashChange]:
-        days = None if days is None else count_of(days, "days")
-        return Listing(
-            CashChange, self._services.reports.cash_changes(days, since, tz or self._zone)
-        )
+        """Return the changes of cash, oldest first.
 
+        They are those of the last `days` days (30), or from the time `since`, read in `tz`.
+        """
+        days = _optional_count(days, "days")
+        changes = self._services.reports.cash_changes(days, since, tz or self._zone)
+        return Listing(CashChange, changes)
+
+    @_shows_keywords(SeriesOptions)
     def history(
         self, symbol: str, interval: Span = "1m", **options: Unpack[SeriesOptions]
     ) -> "pa.Table":
-        """The whole range as one table."""
+        """Download bars or ticks, and return the whole range as one `pyarrow.Table`.
+
+        With no range it takes the newest 30 days that the server has: one day for ticks, and
+        everything for daily bars. For a range that may not fit in memory, use `save_history`.
+
+        Args:
+            symbol: What to download.
+            interval: "tick", or a bar's length such as "5s", "1m", "4h", "1d" or "1w".
+            start: The first time, inclusive.
+            end: The last time, exclusive.
+            days: So many days from `start`, or back from the end.
+            tz: The zone in which `start`, `end` and `session` are read.
+            session: The hours to keep, such as "18:00-17:00". Bars then start at the open.
+            adjusted: Asks for dividend-adjusted prices.
+            price_multiplier: Multiplies the prices, which are otherwise as the server sent them.
+            tick_size: Rounds the prices to this, after the multiplier.
+
+        Raises `Rejected` if the server refuses the symbol or has no history.
+        """
         import pyarrow as pa
 
         from dtccli.store.history.schemas import schema_for
@@ -321,6 +565,7 @@ class Client:
         empty = schema_for(series.interval).empty_table()
         return pa.concat_tables([empty, *self._download(series)])
 
+    @_shows_keywords(SeriesOptions)
     def save_history(
         self,
         symbol: str,
@@ -331,22 +576,33 @@ class Client:
         update: bool = False,
         **options: Unpack[SeriesOptions],
     ) -> "Saved":
-        """Stream to a file, or to a dataset if `out` is a folder or ends in a slash."""
+        """Download bars or ticks to disk in level memory. The result has `path` and `rows` added.
+
+        Args:
+            out: A .parquet, .csv, .jsonl or .json file, or a dataset if it is a folder or ends
+                in a slash.
+            force: Replaces what `out` holds.
+            update: Brings `out` up to date, and back to `start`.
+
+        Its other arguments and errors are those of `history`. It also raises `FileError` if `out`
+        cannot be written, or exists and neither `force` nor `update` is given.
+        """
         from dtccli.store.history.destination import save
 
         check_flags(force=force, update=update)
-        services = self._services
-        series, notify = services.series(symbol, interval, **options), services.connection.notify
+        series = self._services.series(symbol, interval, **options)
+        notify = self._services.connection.notify
         return save(self._download, series, out, notify, force=force, update=update)
 
     def _place(self, ticket: Ticket, wait: bool, max_wait: object, dry_run: bool) -> list[Order]:
         check_flags(wait=wait, dry_run=dry_run)
-        desk, seconds = self._services.desk, seconds_of(max_wait, "max_wait")
-        if not dry_run:
-            return self._told(desk.place(ticket, wait=wait, max_wait=seconds)).orders
-        plan = desk.plan(ticket, valued=False)
-        self._notify(f"warning: {each}" for each in plan.warnings)
-        return [unsent(order) for order in plan.orders]
+        desk = self._services.desk
+        seconds = seconds_of(max_wait, "max_wait")
+        if dry_run:
+            plan = desk.plan(ticket, valued=False)
+            self._warn(plan.warnings)
+            return [unsent(order) for order in plan.orders]
+        return self._orders_of(desk.place(ticket, wait=wait, max_wait=seconds))
 
     def _ticket(self, side: str, quantity: Number, symbol: str, options: OrderOptions) -> Ticket:
         options["tz"] = options.get("tz") or self._zone
@@ -364,9 +620,18 @@ class Client:
         tables = self._services.download(series, tail, strict=strict)
         return Lookups(self._services.data.symbols).explaining(series.symbol, tables)
 
-    def _told(self, outcome: "Outcome") -> "Outcome":
+    def _orders_of(self, outcome: "Outcome") -> list[Order]:
+        """Pass on the outcome's notices, and return its orders."""
         self._notify(outcome.notices)
-        return outcome
+        return outcome.orders
+
+    def _positions_of(self, outcome: "Outcome") -> Sequence[Position]:
+        """Pass on the outcome's notices, and return its positions."""
+        self._notify(outcome.notices)
+        return outcome.positions
+
+    def _warn(self, warnings: Iterable[str]) -> None:
+        self._notify(f"warning: {warning}" for warning in warnings)
 
     def _notify(self, lines: Iterable[str]) -> None:
         for line in lines:

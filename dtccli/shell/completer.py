@@ -9,70 +9,84 @@ from prompt_toolkit.document import Document
 from dtccli.model.distances import TOUCH_PRICES
 from dtccli.shell import shortforms
 from dtccli.shell.monitor import Monitor
-from dtccli.shell.session import BUILT_IN, PER_COMMAND, Session, options_of
+from dtccli.shell.session import BUILT_IN, PER_COMMAND, ShellSession
 from dtccli.ui.text import printable
 from dtccli.ui.trading import order_in_words
 
 Choices = dict[str, str]
 """Each word with its description."""
+_SUMMARY_WIDTH = 60
 
 
 class ShellCompleter(Completer):
-    def __init__(self, session: Session, monitor: Monitor) -> None:
+    """Completes commands, flags, short forms, symbols, accounts and order ids."""
+
+    def __init__(self, session: ShellSession, monitor: Monitor) -> None:
         self._session = session
         self._monitor = monitor
 
     def get_completions(
         self, document: Document, complete_event: CompleteEvent
     ) -> Iterable[Completion]:
-        *before, word = document.current_line_before_cursor.rpartition(";")[2].split(" ")
-        for choice, description in self._choices(list(filter(None, before)), word).items():
+        _, _, last_command = document.current_line_before_cursor.rpartition(";")
+        *before, word = last_command.split(" ")
+        before = [each for each in before if each]
+        for choice, description in self._choices(before, word).items():
             if choice.lower().startswith(word.lower()) and choice.isprintable():
                 text = f'"{choice}"' if " " in choice else choice
                 yield Completion(text, -len(word), display_meta=printable(description))
 
     def _choices(self, before: list[str], word: str) -> Choices:
+        """Return what may follow the words `before`. `word` is the one being typed."""
         commands = self._session.commands
         if not before or before == ["help"]:
             return _summaries(commands) | BUILT_IN
-        name, previous = before[0], before[-1]
+        previous = before[-1]
         if before == ["use"] or previous == "--symbol":
             return self._symbols()
         if before == ["account"] or previous == "--account":
             return dict.fromkeys(self._monitor.accounts, "")
-        command = commands.get(name)
+        command = commands.get(before[0])
         if isinstance(command, click.Group):
             if len(before) == 1:
                 return _summaries(command.commands)
             command = command.commands.get(before[1])
-        return self._arguments(name, command, before, word) if command else {}
+        return self._arguments(command, before, word) if command else {}
 
-    def _arguments(
-        self, name: str, command: click.Command, before: list[str], word: str
-    ) -> Choices:
-        options = [
-            each for each in options_of(command) if each.expose_value or each.name in PER_COMMAND
-        ]
+    def _arguments(self, command: click.Command, before: list[str], word: str) -> Choices:
+        options = _options_of_a_line(command)
         previous = shortforms.WITH_VALUE.get(before[-1], before[-1])
-        for option in (each for each in options if previous in each.opts and not each.is_flag):
-            if option.name == "order_id":
-                return self._orders()
-            return dict.fromkeys(
-                TOUCH_PRICES if previous == "--limit" else getattr(option.type, "choices", ()), ""
-            )
+        for option in options:
+            if previous in option.opts and not option.is_flag:
+                return self._values_of(option)
+        flags = {flag: option.help or "" for option in options for flag in option.opts}
         if word.startswith("-"):
-            return {flag: option.help or "" for option in options for flag in option.opts}
+            return flags
+        return self._plain_words(command, before, flags)
+
+    def _values_of(self, option: click.Option) -> Choices:
+        if option.name == "order_id":
+            return self._orders()
+        if "--limit" in option.opts:
+            return dict.fromkeys(TOUCH_PRICES, "")
+        return dict.fromkeys(getattr(option.type, "choices", ()), "")
+
+    def _plain_words(self, command: click.Command, before: list[str], flags: Choices) -> Choices:
+        """Return the order ids, sides, symbols or short forms that the command takes next."""
+        name = before[0]
+        if before == ["cancel"]:
+            return self._orders() | {"all": "every working order"}
         if name == "cancel" or before in (["modify"], ["order"], ["wait"]):
-            return self._orders() | ({"all": "every working order"} if before == ["cancel"] else {})
+            return self._orders()
         if before == ["oco"]:
             return dict.fromkeys(("buy", "sell"), "")
-        flags = {flag for option in options for flag in option.opts}
-        forms = (
-            (shortforms.WITH_VALUE | shortforms.ALONE).items() if name in shortforms.SENDING else ()
-        )
-        keywords = {form: flag for form, flag in forms if flag.split("=")[0] in flags}
         takes_symbol = any("symbol" in (each.name or "") for each in command.params)
-        return (self._symbols() if takes_symbol else {}) | keywords
+        choices = self._symbols() if takes_symbol else {}
+        if name in shortforms.SENDING:
+            for keyword, flag in (shortforms.WITH_VALUE | shortforms.ALONE).items():
+                if shortforms.flag_name(flag) in flags:
+                    choices[keyword] = flag
+        return choices
 
     def _symbols(self) -> Choices:
         live = self._monitor.live
@@ -89,5 +103,11 @@ class ShellCompleter(Completer):
         }
 
 
+def _options_of_a_line(command: click.Command) -> list[click.Option]:
+    """Return the command's own options, and the settings that one line may change."""
+    options = shortforms.options_of(command)
+    return [each for each in options if each.expose_value or each.name in PER_COMMAND]
+
+
 def _summaries(commands: Mapping[str, click.Command]) -> Choices:
-    return {name: command.get_short_help_str(60) for name, command in commands.items()}
+    return {name: command.get_short_help_str(_SUMMARY_WIDTH) for name, command in commands.items()}

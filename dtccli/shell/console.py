@@ -13,16 +13,21 @@ from prompt_toolkit.keys import Keys
 
 from dtccli.ui.messages import is_consent, question_text, write_line
 
-_NOTICE_POLL, _QUIET = 0.05, 0.15
+_NOTICE_POLL = 0.05  # seconds between looks for notices
+_QUIET = 0.15  # seconds with no key, after which a paste is over
 
 
 class Console:
+    """The terminal, shared between the prompt and the threads that have notices to print."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._held: list[str] | None = None
+        """The notices that wait to be printed above the prompt. None while there is no prompt."""
         self._question: PromptSession[str] = PromptSession(history=DummyHistory())
 
     def notice(self, line: str) -> None:
+        """Print a line from any thread, without breaking into what is being typed."""
         with self._lock:
             if self._held is None:
                 write_line(line)
@@ -30,6 +35,7 @@ class Console:
                 self._held.append(line)
 
     def ask(self, session: PromptSession[str], message: AnyFormattedText) -> str:
+        """Show a prompt, and return the line that is typed."""
         with self._lock:
             self._held = []
         try:
@@ -38,6 +44,7 @@ class Console:
             self._print_held(keep_holding=False)
 
     def confirm(self, preview: str, question: str, word: str | None) -> bool:
+        """Show the preview and ask. Nothing typed before the preview counts as an answer."""
         if self._discard_typeahead():
             write_line("what was typed or pasted ahead is ignored: answer after the preview")
         write_line(preview)
@@ -47,13 +54,18 @@ class Console:
             return False
 
     def _discard_typeahead(self) -> bool:
-        """Until the keyboard is quiet, since a long paste comes in pieces."""
+        """Drop the keys that are waiting, and tell whether the user had typed any.
+
+        It reads until the keyboard is quiet, since a long paste comes in pieces.
+        """
         keyboard = self._question.app.input
         keys = get_typeahead(keyboard)
         with keyboard.raw_mode():
             while True:
                 time.sleep(_QUIET)
-                if not (more := keyboard.read_keys() + keyboard.flush_keys()):
+                more = keyboard.read_keys() + keyboard.flush_keys()
+                if not more:
+                    # A report of the cursor's position comes from the terminal, not the user.
                     return any(press.key != Keys.CPRResponse for press in keys)
                 keys += more
 

@@ -17,17 +17,22 @@ _ORDER_WORD = re.compile(rf"\b({'|'.join(sorted(SENDING))})\b", re.IGNORECASE)
 
 
 class PrivateHistory(FileHistory):
+    """A history file that leaves out any line that could hold the password."""
+
     def __init__(self, filename: str, password: str) -> None:
         super().__init__(filename)
         self._password = password
 
     def append_string(self, string: str) -> None:
-        if "password" not in string.lower() and not (self._password and self._password in string):
-            with contextlib.suppress(OSError):
-                super().append_string(string)
+        holds_the_password = self._password and self._password in string
+        if holds_the_password or "password" in string.lower():
+            return
+        with contextlib.suppress(OSError):
+            super().append_string(string)
 
 
 def history_for(settings: Settings) -> History:
+    """Open the profile's history, or keep one in memory if its file cannot be written."""
     try:
         path = state_file(f"history-{safe_name(settings.profile)}".rstrip("-") + ".txt")
         path.touch(0o600)
@@ -37,9 +42,13 @@ def history_for(settings: Settings) -> History:
 
 
 class SuggestNoOrders(AutoSuggest):
+    """Suggests the rest of an earlier line, unless that line could send an order."""
+
     def get_suggestion(self, buffer: Buffer, document: Document) -> Suggestion | None:
         typed = document.text
-        for line in reversed(buffer.history.get_strings()) if typed.strip() else ():
+        if not typed.strip():
+            return None
+        for line in reversed(buffer.history.get_strings()):
             if line.startswith(typed) and not _ORDER_WORD.search(line):
                 return Suggestion(line[len(typed) :])
         return None

@@ -1,7 +1,7 @@
-"""A typed line, to commands and their words.
+"""Splitting a typed line into commands and their words.
 
-Not shlex: a backslash is just a character, as in a Windows path, and so is a quote inside a
-word, as in 110'16.
+This is not shlex: a backslash is just a character, as in a Windows path, and so is a quote inside
+a word, as in 110'16.
 """
 
 import re
@@ -17,6 +17,7 @@ _TOKEN = re.compile(
 
 
 def split_line(line: str) -> list[list[str]]:
+    """Return the words of each command. `;` ends a command, and `#` starts a comment."""
     commands: list[list[str]] = [[]]
     at = 0
     while at < len(line):
@@ -29,4 +30,11 @@ def split_line(line: str) -> list[list[str]]:
             quoted = token["double"] or token["single"] or ""
             commands[-1].append(token["bare"] or (token["flag"] or "") + quoted)
         at = token.end()
-    return [words[words[0] == "dtc" :] or ["help"] for words in commands if words]
+    return [_without_program_name(words) for words in commands if words]
+
+
+def _without_program_name(words: list[str]) -> list[str]:
+    """Drop a leading `dtc`, as in a line that was copied from the manual."""
+    if words == ["dtc"]:
+        return ["help"]
+    return words[1:] if words[0] == "dtc" else words

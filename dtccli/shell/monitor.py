@@ -14,18 +14,21 @@ from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
 from dtccli.config.recent import recent_symbols
 from dtccli.errors import DtcError
-from dtccli.model.market import Gap
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.prices import decimal_of
 from dtccli.model.roundtrips import open_profit
-from dtccli.shell.session import Session
+from dtccli.shell.session import ShellSession
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 from dtccli.ui.trading import fill_in_words, order_in_words, position_in_words
 
+_WATCH_WAIT = 0.2  # seconds; a feed that is down must not hold the prompt
+
 
 class Monitor(Listener):
-    def __init__(self, session: Session) -> None:
+    """Follows the account and the symbol in use, and announces fills and changes of orders."""
+
+    def __init__(self, session: ShellSession) -> None:
         self.accounts: list[str] = []
         self.symbols: dict[str, str] = dict.fromkeys(recent_symbols(), "")
         """Each with its description."""
@@ -35,7 +38,8 @@ class Monitor(Listener):
         self.live = self._services.live_account("", self._on_event, fills=True)
         self._followed = ""
         self._held: list[Order] = []
-        session.after_sending = self._tell_held
+        """The order changes that came while a command was sending."""
+        session.after_sending = self._announce_held
         self._watching = contextlib.ExitStack()
         self._cleanup = contextlib.ExitStack()
 
@@ -58,50 +62,59 @@ class Monitor(Listener):
 
     @property
     def account(self) -> str:
-        """The one that an order would go to, if that is known."""
-        return self._session.settings.account or (
-            self.accounts[0] if len(self.accounts) == 1 else ""
-        )
+        """Return the account that an order would go to, or "" if that is not known."""
+        if self._session.settings.account:
+            return self._session.settings.account
+        return self.accounts[0] if len(self.accounts) == 1 else ""
 
     @property
     def orders(self) -> list[Order]:
+        """Return the working orders of the account in use."""
         chosen = self._session.settings.account
         return [order for order in self.live.orders.values() if within(chosen, order.account or "")]
 
     @property
     def positions(self) -> list[Position]:
-        chosen, symbol = self._session.settings.account, self._session.settings.symbol
-        delimiter = self._services.connection.delimiter
+        """Return the open positions of the account in use, and of the symbol if one is in use."""
+        account = self._session.settings.account
         return [
             each
             for each in self.live.positions.values()
-            if each.quantity and within(chosen, each.account or "")
-            if not symbol or Name(symbol).is_same(Name(each.symbol, each.exchange or ""), delimiter)
+            if each.quantity and within(account, each.account or "") and self._is_in_use(each)
         ]
+
+    def _is_in_use(self, position: Position) -> bool:
+        symbol = self._session.settings.symbol
+        if not symbol:
+            return True
+        held = Name(position.symbol, position.exchange or "")
+        return Name(symbol).is_same(held, self._services.connection.delimiter)
 
     @property
     def held_under_other_names(self) -> list[str]:
-        """So that a slip in the symbol does not show as flat."""
+        """Return the held symbols that resemble the one in use, so that a slip is not "flat"."""
         typed = Name(self._session.settings.symbol)
         held = (each.symbol for each in self.live.positions.values() if each.quantity)
         return [each for each in held if each != typed.symbol and typed.resembles(Name(each))]
 
     def open_pnl(self, position: Position) -> Decimal | None:
+        """Return the profit at the last trade if the symbol is watched, or else the server's."""
         ticker = self.watch.tickers.get(position.symbol) if self.watch else None
-        if ticker is None or (last := ticker.quote.last) is None:
+        last = ticker.quote.last if ticker else None
+        if ticker is None or last is None:
             return position.open_pnl
         return open_profit(position, decimal_of(last), ticker.instrument.point_value)
 
     def follow_symbol(self) -> None:
+        """Start to watch the symbol in use, if it has changed."""
         symbol = self._session.settings.symbol
-        if symbol and (self._followed != symbol):
-            self._watching.close()
-            self.watch = None
-            self._followed = symbol
-            Background(partial(self._watch, symbol)).wait(
-                0.2
-            )  # a feed that is down must not hold the prompt
-            self.symbols = {symbol: ""} | self.symbols
+        if not symbol or symbol == self._followed:
+            return
+        self._watching.close()
+        self.watch = None
+        self._followed = symbol
+        Background(partial(self._watch, symbol)).wait(_WATCH_WAIT)
+        self.symbols = {symbol: ""} | self.symbols
 
     def _watch(self, symbol: str) -> None:
         try:
@@ -112,51 +125,66 @@ class Monitor(Listener):
             self._followed = ""  # so that it is tried again
 
     def _learn_names(self) -> None:
+        """Fetch the accounts and the symbols for tab completion, if the server lists them."""
         with contextlib.suppress(DtcError):
             self.accounts = [each.account for each in self._services.listings.accounts()]
         with contextlib.suppress(DtcError):
             listed = self._services.symbols.of_exchange(self._session.settings.exchange)
             self.symbols = self.symbols | {each.symbol: each.description or "" for each in listed}
 
-    def _tell_held(self) -> None:
-        """A command prints the orders that it touches; what is left over is news."""
+    def _announce_held(self) -> None:
+        """Announce the orders that changed during a command, unless it printed them itself."""
         self.live.catch_up()
         held, self._held = self._held, []
-        for order in {each.id: each for each in held}.values():
-            if order.id not in self._session.reported and (words := self._words(order)):
-                notify(words)
+        latest = {order.id: order for order in held}
+        for order in latest.values():
+            if order.id not in self._session.reported and (news := self._news_of(order)):
+                notify(news)
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Order) and self._session.is_sending and not self.live.is_loading:
             self._held.append(event)
             return
-        if self.live.tried.is_set() and (words := self._words(event)):
-            missed = self.live.is_loading and not isinstance(event, Loaded)
-            notify(f"meanwhile, {words}" if missed else words)
+        if not self.live.tried.is_set():  # the first load is no news
+            return
+        news = self._news_of(event)
+        if news:
+            was_missed = self.live.is_loading and not isinstance(event, Loaded)
+            notify(f"meanwhile, {news}" if was_missed else news)
 
-    def _words(self, event: Event) -> str:
-        known, live = self._services.symbols.known, not self.live.is_loading
-        if isinstance(event, Gap):
-            return ""
+    def _news_of(self, event: Event) -> str:
+        """Return the line that announces an event, or "" if it needs none."""
         if isinstance(event, Loaded):
-            news = counted(event.changes, "change") if event.changes else "nothing changed"
-            return f"orders, positions and fills are reloaded: {news}"
-        if isinstance(event, Refusal):
-            return (
-                ""
-                if self._session.is_sending
-                else f"refused for order {event.order.id}: {event.words}"
-            )
-        where = f" in {event.account}" * (len(self.accounts) > 1)
+            changes = counted(event.changes, "change") if event.changes else "nothing changed"
+            return f"orders, positions and fills are reloaded: {changes}"
+        if isinstance(event, Refusal) and not self._session.is_sending:
+            return f"refused for order {event.order.id}: {event.words}"
         if isinstance(event, Fill):
-            order = f", order {event.server_order_id}" * bool(event.server_order_id)
-            return f"fill: {fill_in_words(event, known(event.symbol))}{where}{order}"
-        if isinstance(event, Position):
-            return (
-                "" if live else f"position: {position_in_words(event, known(event.symbol))}{where}"
-            )
-        if live and "filled" in event.status:  # a fill has its own line
+            return self._fill_news(event)
+        if isinstance(event, Order):
+            return self._order_news(event)
+        if isinstance(event, Position) and self.live.is_loading:  # otherwise a fill has told of it
+            position = position_in_words(event, self._services.symbols.known(event.symbol))
+            return f"position: {position}{self._in_account(event.account)}"
+        return ""
+
+    def _fill_news(self, fill: Fill) -> str:
+        words = fill_in_words(fill, self._services.symbols.known(fill.symbol))
+        news = f"fill: {words}{self._in_account(fill.account)}"
+        if fill.server_order_id:
+            news += f", order {fill.server_order_id}"
+        return news
+
+    def _order_news(self, order: Order) -> str:
+        if "filled" in order.status and not self.live.is_loading:  # a fill has its own line
             return ""
-        why = f" ({event.info})" * bool(event.info and not event.is_working)
-        what = order_in_words(event, known(event.symbol))
-        return f"{event.status.replace('_', ' ')}: order {event.id}, {what}{where}{why}"
+        status = order.status.replace("_", " ")
+        words = order_in_words(order, self._services.symbols.known(order.symbol))
+        news = f"{status}: order {order.id}, {words}{self._in_account(order.account)}"
+        if order.info and not order.is_working:
+            news += f" ({order.info})"
+        return news
+
+    def _in_account(self, account: str | None) -> str:
+        """Name the account, but only where there are several."""
+        return f" in {account}" if len(self.accounts) > 1 else ""

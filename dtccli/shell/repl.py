@@ -1,4 +1,4 @@
-"""The interactive loop."""
+"""The shell's prompt: reading lines and running them until the user leaves."""
 
 from prompt_toolkit import PromptSession
 
@@ -7,15 +7,16 @@ from dtccli.shell.completer import ShellCompleter
 from dtccli.shell.console import Console
 from dtccli.shell.history import SuggestNoOrders, history_for
 from dtccli.shell.monitor import Monitor
-from dtccli.shell.session import Session
+from dtccli.shell.session import ShellSession
 from dtccli.ui import signals
 from dtccli.ui.messages import diverted, notify
 from dtccli.ui.text import counted
 
-_REFRESH = 0.25
+_REFRESH = 0.25  # seconds between redraws of the toolbar
 
 
-def interact(session: Session) -> None:
+def interact(session: ShellSession) -> None:
+    """Prompt until `exit` or Ctrl-D, and then say what is still working or open."""
     console = Console()
     session.confirm = console.confirm
     name = session.services.connection.logon.server_name
@@ -34,7 +35,8 @@ def interact(session: Session) -> None:
         while not (session.finished or signals.told_to_stop()):
             try:
                 monitor.follow_symbol()
-                _run_block(session, console.ask(editor, lambda: toolbar.prompt(session, monitor)))
+                typed = console.ask(editor, lambda: toolbar.prompt(session, monitor))
+                _run_block(session, typed)
             except KeyboardInterrupt:
                 continue
             except EOFError:
@@ -42,7 +44,8 @@ def interact(session: Session) -> None:
         _say_what_is_left(monitor)
 
 
-def _run_block(session: Session, text: str) -> None:
+def _run_block(session: ShellSession, text: str) -> None:
+    """Run a typed line, or pasted lines until one fails."""
     lines = text.split("\n")
     session.is_pasting = len(lines) > 1
     for number, line in enumerate(lines, 1):
@@ -58,5 +61,6 @@ def _say_what_is_left(monitor: Monitor) -> None:
     when = "" if live.is_current else " when last connected"
     if live.orders:
         notify(f"{counted(len(live.orders), 'order')} still working{when}; leaving does not cancel")
-    if held := sum(bool(each.quantity) for each in live.positions.values()):
-        notify(f"{counted(held, 'position')} still open{when}")
+    held = [each for each in live.positions.values() if each.quantity]
+    if held:
+        notify(f"{counted(len(held), 'position')} still open{when}")

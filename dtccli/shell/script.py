@@ -1,11 +1,14 @@
-"""Lines from a file, a pipe or `-c`."""
+"""Running a script: the lines of a file, a pipe or `-c`."""
 
-from dtccli.shell.session import Session
+from dtccli.shell.session import ShellSession
 from dtccli.ui.messages import notify
 
 
-def run_script(session: Session, text: str, name: str) -> int:
-    """A slip in a later line must not stop it between an entry and its stop."""
+def run_script(session: ShellSession, text: str, name: str) -> int:
+    """Check every line, then run them until one fails, and return the exit code.
+
+    The check comes first so that a slip in a later line cannot part an entry from its stop.
+    """
     with session.checking():
         code, number = _run_lines(session, text)
     if code:
@@ -20,8 +23,10 @@ def run_script(session: Session, text: str, name: str) -> int:
     return code
 
 
-def _run_lines(session: Session, text: str) -> tuple[int, int]:
+def _run_lines(session: ShellSession, text: str) -> tuple[int, int]:
+    """Return the exit code and the number of the line that ended the script early, or 0 and 0."""
     for number, line in enumerate(text.split("\n"), 1):
-        if (code := session.run_line(line)) or session.finished:
+        code = session.run_line(line)
+        if code or session.finished:
             return code, number
     return 0, 0

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import click
 
 from dtccli.client.services import Services
+from dtccli.config.settings import Settings
 from dtccli.errors import (
     INTERRUPTED,
     DtcError,
@@ -29,8 +30,12 @@ BUILT_IN = {
     "help": "List the commands, or explain one.",
     "exit": "Leave; so do quit and Ctrl-D.",
 }
+_ALIASES = {"quit": "exit", "?": "help"}
+_MOST_ARGUMENTS = {"use": 1, "account": 1, "help": 2, "reconnect": 0, "exit": 0}
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
-_PRICED = frozenset(("buy", "sell", "oco", "modify", "reverse"))
+_ADDING_RISK = frozenset(("buy", "sell", "oco", "modify", "reverse"))
+_RUN_IN_A_DRY_RUN = frozenset(("buy", "sell", "oco"))
+"""The others are only named: a `modify` may be of an order that the dry run has not placed."""
 PER_COMMAND = ("format", "account", "exchange", "timeout", "tz")
 """The settings that one line may change; the rest belong to the connection."""
 
@@ -38,60 +43,61 @@ Confirm = Callable[[str, str, str | None], bool]
 """Shows a preview, asks a question, and perhaps wants a word typed for a yes."""
 
 
-class Tree(NamedTuple):
+class CommandTree(NamedTuple):
     """The commands of the command line, and the way to run one for a session."""
 
     root: click.Group
-    jobs: Mapping[str, Iterable[str]]
+    families: Mapping[str, Iterable[str]]
     """The names of the commands, by what they are for."""
-    run: Callable[[list[str], "Session"], int]
+    run: Callable[[list[str], "ShellSession"], int]
 
     @property
     def commands(self) -> dict[str, click.Command]:
+        """Return the commands that work in the shell, by name."""
         context = click.Context(self.root)
-        names = (name for name in self.root.list_commands(context) if name not in _NOT_HERE)
-        return {name: found for name in names if (found := self.root.get_command(context, name))}
+        commands = {}
+        for name in self.root.list_commands(context):
+            command = None if name in _NOT_HERE else self.root.get_command(context, name)
+            if command:
+                commands[name] = command
+        return commands
 
 
-def options_of(command: click.Command) -> list[click.Option]:
-    return [
-        each
-        for each in command.get_params(click.Context(command))
-        if isinstance(each, click.Option)
-    ]
+class ShellSession:
+    """Runs lines, and holds what lasts between them: the connection, symbol and account."""
 
-
-def value_flags(command: click.Command) -> set[str]:
-    return {flag for option in options_of(command) if not option.is_flag for flag in option.opts}
-
-
-class Session:
-    """`confirm` is None in a script, where `yes` alone decides whether orders may go."""
-
-    def __init__(self, services: Services, tree: Tree, *, yes: bool = False) -> None:
+    def __init__(
+        self, services: Services, tree: CommandTree, *, yes: bool = False, dry_run: bool = False
+    ) -> None:
         self.services = services
         self.settings = services.settings
         self.commands = tree.commands
         self.yes = yes
+        self.is_dry_run = dry_run
         self.confirm: Confirm | None = None
+        """Asks at the prompt. It is None in a script, where `yes` alone lets orders go."""
         self.finished = False
         self.is_sending = False
+        """The running command is one that sends order requests."""
         self.is_pasting = False
-        self.is_checking = self.is_dry_run = self.has_sent = False
+        """The running line is one of several that were pasted together."""
+        self.is_checking = False
+        self.has_sent = False
         self.reported: set[str] = set()
         """The ids of the orders that the running command has printed."""
         self.after_sending: Callable[[], None] = lambda: None
         self._tree = tree
 
     def run_line(self, line: str) -> int:
-        """The exit code of its last command, or of the first that fails."""
+        """Run a line's commands until one fails, and return that one's exit code, or 0."""
         try:
             for words in split_line(line):
-                heard = len(signals.received)
-                if code := self._run(self._command_first(words)):
+                signals_before = len(signals.received)
+                code = self._run(self._command_first(words))
+                if code:
                     return code
                 # A live view takes Ctrl-C as its normal end, but what follows it must not run.
-                if len(signals.received) > heard:
+                if len(signals.received) > signals_before:
                     return INTERRUPTED
                 if self.finished:
                     break
@@ -101,65 +107,89 @@ class Session:
         return 0
 
     def _command_first(self, words: list[str]) -> list[str]:
-        at, takes_value = 0, value_flags(self._tree.root)
+        """Move the flags before the command to its end, so `--json orders` is `orders --json`."""
+        value_flags = shortforms.value_flags_of(self._tree.root)
+        at = 0
         while at < len(words) and words[at].startswith("-"):
-            at += 1 + (words[at] in takes_value)
+            at += 2 if words[at] in value_flags else 1
         if at >= len(words):
             return ["help"]
-        return [words[at].lower(), *words[at + 1 :], *words[:at]]
+        name, *arguments = words[at:]
+        return [name.lower(), *arguments, *words[:at]]
 
     def _run(self, words: list[str]) -> int:
         name, *arguments = words
-        name = {"quit": "exit", "?": "help"}.get(name, name)
+        name = _ALIASES.get(name, name)
         if name in BUILT_IN:
-            if len(arguments) > (1 if name in ("use", "account") else 2 if name == "help" else 0):
-                raise InvalidInput(f"too many words after {name}")
-            if not all(map(str.strip, arguments)):
-                raise InvalidInput(f"the word after {name} is empty")
             return self._run_built_in(name, arguments)
         self._require_command(name)
-        words = shortforms.expand(words, value_flags(self.commands[name]))
-        # The order that a `modify` names may be one that a dry run has not placed.
-        if self.is_checking or (self.is_dry_run and name not in _PRICED - {"modify", "reverse"}):
+        words = shortforms.expand(words, shortforms.value_flags_of(self.commands[name]))
+        if self.is_checking:
             return self._check(words)
-        self.is_sending, connection = name in shortforms.SENDING, self.services.connection
+        if self.is_dry_run and name not in _RUN_IN_A_DRY_RUN:
+            notify(f"dry run: not run: {' '.join(word for word in words if word != '--')}")
+            return 0
+        return self._run_command(words)
+
+    def _run_command(self, words: list[str]) -> int:
+        name = words[0]
+        connection = self.services.connection
+        self.is_sending = name in shortforms.SENDING
         try:
             # Getting out may wait for the next link; a new order would go at a stale price.
-            if name in _PRICED and not connection.is_up and "--help" not in words:
+            if name in _ADDING_RISK and not connection.is_up and "--help" not in words:
                 raise LinkError(f"not sent: the link is down ({connection.failure})")
             code = self._tree.run(words, self)
-            self.has_sent |= name in _PRICED and not (code or self.is_dry_run)
+            if name in _ADDING_RISK and code == 0 and not self.is_dry_run:
+                self.has_sent = True
             return code
         finally:
             if self.is_sending:
                 self.after_sending()
-            self.is_sending, self.reported = False, set()
-            connection.settings = self.settings
+            self.is_sending = False
+            self.reported = set()
+            connection.settings = self.settings  # a line's own flags end with it
 
     def _run_built_in(self, name: str, arguments: list[str]) -> int:
-        if not self.is_checking or name == "exit":
-            return getattr(self, f"_{name}")(*arguments) or 0
-        if name == "use" and arguments:
-            self._set(symbol=arguments[0])
+        if len(arguments) > _MOST_ARGUMENTS[name]:
+            raise InvalidInput(f"too many words after {name}")
+        if not all(map(str.strip, arguments)):
+            raise InvalidInput(f"the word after {name} is empty")
+        if name == "exit":
+            self.finished = True
+        elif self.is_checking:
+            if name == "use" and arguments:  # later lines may count on the symbol
+                self._set(symbol=arguments[0])
+        elif name == "use":
+            self._use(*arguments)
+        elif name == "account":
+            self._account(*arguments)
+        elif name == "reconnect":
+            notify(f"connected to {self.services.connection.open().address}")
+        else:
+            return self._help(*arguments)
         return 0
 
     @contextmanager
     def checking(self) -> Iterator[None]:
-        """Within this, lines are read as far as that needs no server, and not run."""
-        settings, self.is_checking = self.settings, True
+        """Check the lines within this block as far as needs no server, and do not run them."""
+        settings = self.settings
+        self.is_checking = True
         try:
             yield
         finally:
-            self.settings = self.services.connection.settings = settings
-            self.is_checking = self.finished = False
+            self._adopt(settings)
+            self.is_checking = False
+            self.finished = False
 
     def _check(self, words: list[str]) -> int:
+        """Check one command. One that sends is run until it needs the server; others are parsed."""
         name, *arguments = words
-        if not self.is_checking:
-            notify(f"dry run: not run: {' '.join(word for word in words if word != '--')}")
-        elif name in shortforms.SENDING and not {"--help", "-h"} & set(arguments):
+        wants_help = "--help" in arguments or "-h" in arguments
+        if name in shortforms.SENDING and not wants_help:
             return self._tree.run(words, self)
-        elif not isinstance(command := self.commands[name], click.Group):
+        command = self.commands[name]
+        if not isinstance(command, click.Group):
             context = click.Context(command, help_option_names=["-h", "--help"])
             try:
                 command.make_parser(context).parse_args(arguments)
@@ -201,27 +231,34 @@ class Session:
         self._set(account=name)
 
     def _set(self, **changes: Any) -> None:
-        self.settings = self.services.connection.settings = replace(self.settings, **changes)
+        self._adopt(replace(self.settings, **changes))
 
-    def _reconnect(self) -> None:
-        notify(f"connected to {self.services.connection.open().address}")
-
-    def _exit(self) -> None:
-        self.finished = True
+    def _adopt(self, settings: Settings) -> None:
+        self.settings = settings
+        self.services.connection.settings = settings
 
     def _help(self, *words: str) -> int:
-        if words and words[0] in BUILT_IN:
-            click.echo(BUILT_IN[words[0]])
+        if not words:
+            self._list_commands()
+            _show_short_forms()
             return 0
-        if words:
-            self._require_command(words[0])
-            code = self._tree.run([*words, "--help"], self)
-        else:
-            for job, names in self._tree.jobs.items():
-                if here := [name for name in names if name in self.commands]:
-                    click.echo(f"  {job:13}{' '.join(here)}")
-            click.echo(f"  {'Shell':13}{' '.join(BUILT_IN)}\n\n`help COMMAND` explains one.")
-            code = 0
-        if not words or words[0] in shortforms.SENDING:
-            click.echo(f"\nShort forms:\n{shortforms.EXAMPLES}")
+        name = words[0]
+        if name in BUILT_IN:
+            click.echo(BUILT_IN[name])
+            return 0
+        self._require_command(name)
+        code = self._tree.run([*words, "--help"], self)
+        if name in shortforms.SENDING:
+            _show_short_forms()
         return code
+
+    def _list_commands(self) -> None:
+        for family, names in self._tree.families.items():
+            available = [name for name in names if name in self.commands]
+            if available:
+                click.echo(f"  {family:13}{' '.join(available)}")
+        click.echo(f"  {'Shell':13}{' '.join(BUILT_IN)}\n\n`help COMMAND` explains one.")
+
+
+def _show_short_forms() -> None:
+    click.echo(f"\nShort forms:\n{shortforms.EXAMPLES}")

@@ -2,6 +2,9 @@
 
 from collections import deque
 from collections.abc import Collection
+from itertools import pairwise
+
+import click
 
 from dtccli.errors import InvalidInput, did_you_mean
 from dtccli.model.distances import TOUCH_PRICES, parse_distance
@@ -20,10 +23,14 @@ WITH_VALUE = {
     "stop-loss": "--stop-loss",
     "qty": "--quantity",
 }
+"""The keywords that take the next word as their value, with the flag that each stands for."""
 ALONE = {"mkt": "--market", "market": "--market", "reduce-only": "--reduce-only"} | {
     tif: f"--tif={tif}" for tif in TIME_IN_FORCE
 }
+"""The keywords that take no value, with the flag that each stands for."""
 _KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
+_MARKET_KEYWORDS = ("mkt", "market")
+_ORDER_TYPE_FLAGS = ("--market", "--limit", "--stop", "--if-touched")
 _LEADING = {"buy": 1, "sell": 1, "oco": 2, "modify": 1}
 """How many plain words come before the symbol or the prices."""
 
@@ -33,121 +40,174 @@ EXAMPLES = """\
   modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten"""
 
 
+def options_of(command: click.Command) -> list[click.Option]:
+    """Return a command's options, the settings flags among them."""
+    parameters = command.get_params(click.Context(command))
+    return [each for each in parameters if isinstance(each, click.Option)]
+
+
+def value_flags_of(command: click.Command) -> set[str]:
+    """Return those of a command's flags that take a value."""
+    return {flag for option in options_of(command) if not option.is_flag for flag in option.opts}
+
+
 def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
-    """`value_flags` are the command's flags that take a value, which passes through untouched."""
-    name, *rest = words
-    first = " ".join(rest[:1])
-    if (name, first.lower()) == ("cancel", "all") or (name, first) == ("flatten", "all"):
-        of_symbol = name == "cancel" and rest[1:] and not rest[1].startswith("-")
-        return [name, "--all", *["--symbol"] * bool(of_symbol), *rest[1:]]
-    return [name, *_Order(name, rest, value_flags).expand()] if name in _LEADING else words
+    """Rewrite a command's short forms as flags. The first word is the command's name.
+
+    The word after one of `value_flags` is that flag's value, and passes through untouched.
+    """
+    name, *arguments = words
+    if name in _LEADING:
+        return [name, *_OrderWords(name, arguments, value_flags).expand()]
+    if not arguments:
+        return words
+    first, *rest = arguments
+    if name == "cancel" and first.lower() == "all":
+        names_a_symbol = rest and not rest[0].startswith("-")
+        if names_a_symbol:
+            return [name, "--all", "--symbol", *rest]
+        return [name, "--all", *rest]
+    if name == "flatten" and first == "all":  # in capitals, it is a share
+        return [name, "--all", *rest]
+    return words
 
 
 def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:
-    """Whether a command line holds a keyword where it can be neither a value nor the symbol."""
-    pairs = zip(["", *words], words, strict=False)
+    """Tell whether a command line has a keyword where it can be neither a value nor the symbol."""
     plain = [
-        word.lower() for before, word in pairs if before not in value_flags and word[:1] != "-"
+        word.lower()
+        for previous, word in pairwise(["", *words])
+        if previous not in value_flags and not word.startswith("-")
     ]
-    is_typed = any(word.split("=")[0] in ("--market", *WITH_VALUE.values()) for word in words)
-    skipped = _LEADING[name] + (is_typed and name != "modify")
-    return any(word in _KEYWORDS for word in plain[skipped:])
+    has_order_flag = any(flag_name(word) in ("--market", *WITH_VALUE.values()) for word in words)
+    first_keyword = _LEADING[name]
+    if has_order_flag and name != "modify":
+        first_keyword += 1  # the symbol may be spelt like a keyword
+    return any(word in _KEYWORDS for word in plain[first_keyword:])
+
+
+def flag_name(word: str) -> str:
+    """Return `--tif` for `--tif=day`."""
+    name, _, _ = word.partition("=")
+    return name
 
 
 def _is_value(word: str) -> bool:
     return is_price(word) or parse_distance(word) is not None
 
 
-class _Order:
-    def __init__(self, name: str, words: list[str], value_flags: Collection[str]) -> None:
-        self._name = name
-        self._left = deque(words)
+class _OrderWords:
+    """Reads the words of one order from left to right, and refuses what could mean two things."""
+
+    def __init__(self, command: str, words: list[str], value_flags: Collection[str]) -> None:
+        self._command = command
+        self._leading = _LEADING[command]
+        self._unread = deque(words)
         self._value_flags = value_flags
-        self._plain: list[str] = []
-        self._flags: list[str] = []
+        self._arguments: list[str] = []
+        """The side, quantity, symbol or order id."""
+        self._flag_words: list[str] = []
+        """The flags with their values, whether they were typed as flags or as keywords."""
+        self._flag_names: list[str] = []
         self._keywords: list[str] = []
-        self._named: list[str] = []
 
     def expand(self) -> list[str]:
-        while self._left:
-            self._take(self._left.popleft())
+        """Return the flags, then `--`, then the arguments."""
+        while self._unread:
+            self._read(self._unread.popleft())
         self._check_symbol_is_no_slip()
-        named = self._named
-        both = self._name in ("buy", "sell") and "--limit" in named and "--stop" in named
-        short = any(WITH_VALUE.get(keyword) in ("--limit", "--stop") for keyword in self._keywords)
-        if (
-            both
-            and short
-            and ("@" in self._keywords or named.index("--limit") < named.index("--stop"))
-        ):
+        if self._is_doubtful_stop_limit():
             raise InvalidInput(
                 "that could mean two things. For a stop-limit, write `stop PRICE limit PRICE`; "
                 "to protect a limit order, write `target PRICE stop-loss PRICE`."
             )
-        return [*self._flags, "--", *self._plain]
+        return [*self._flag_words, "--", *self._arguments]
 
-    def _take(self, word: str) -> None:
+    def _is_doubtful_stop_limit(self) -> bool:
+        """Tell whether it reads like `@ 5900 stop 5890`, whose stop may be meant as a stop-loss."""
+        flags = self._flag_names
+        if self._command not in ("buy", "sell") or "--limit" not in flags or "--stop" not in flags:
+            return False
+        if not any(WITH_VALUE.get(each) in ("--limit", "--stop") for each in self._keywords):
+            return False
+        return "@" in self._keywords or flags.index("--limit") < flags.index("--stop")
+
+    def _read(self, word: str) -> None:
         before, at, price = word.partition("@")
         if word.startswith("-") and not is_price(word):
-            self._add(word, *[self._value(word)] if word in self._value_flags else [])
+            self._read_flag(word)
         elif at and word != "@" and (not price or _is_value(price)):
-            self._left.extendleft(reversed([each for each in (before, at, price) if each]))
-        elif len(self._plain) < _LEADING[self._name] or self._is_symbol(word):
-            self._plain.append(word)
+            # Read 2@5900 again, as 2 @ 5900.
+            parts = [part for part in (before, at, price) if part]
+            self._unread.extendleft(reversed(parts))
+        elif len(self._arguments) < self._leading or self._is_symbol(word):
+            self._arguments.append(word)
         else:
-            self._keyword(word.lower())
+            self._read_keyword(word.lower())
 
-    def _is_symbol(self, word: str) -> bool:
-        if self._name == "modify" or self._keywords or len(self._plain) > _LEADING[self._name]:
-            return False
-        if word in _KEYWORDS or self._is_only_a_keyword(word.lower()):
-            return False
-        if word.lower() in _KEYWORDS or word in TOUCH_PRICES or is_price(word):
-            # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.
-            following = self._left[0] if self._left else ""
-            if following.split("=")[0] not in ("--market", "--limit", "--stop", "--if-touched"):
-                meant = (
-                    f"write `@ {word}`"
-                    if word.lower() not in _KEYWORDS
-                    else f"write `{word.lower()}`"
-                )
-                raise InvalidInput(
-                    f"{word} could be a symbol or part of the order. For the latter, {meant}."
-                )
-        return True
+    def _read_flag(self, flag: str) -> None:
+        if flag in self._value_flags:
+            self._add_flag(flag, self._value_after(flag))
+        else:
+            self._add_flag(flag)
 
-    def _is_only_a_keyword(self, word: str) -> bool:
-        """In capitals it could be a symbol, but not if the rest would then be no order."""
-        rest = [each.lower().split("=")[0] for each in self._left]
-        if word in WITH_VALUE:
-            return bool(rest) and _is_value(rest[0])
-        kinds = (*WITH_VALUE, *WITH_VALUE.values(), "mkt", "market", "--market")
-        return word in ("mkt", "market") and not any(
-            each in kinds for each in [*rest, *self._named]
-        )
-
-    def _check_symbol_is_no_slip(self) -> None:
-        """In `sell 1 stopp 5800`, the misspelt word stands where a symbol may."""
-        for word in self._plain[_LEADING[self._name] :] if not self._named else ():
-            if word.islower() and (hint := did_you_mean(word, _KEYWORDS)):
-                raise InvalidInput(f"what is {word} in this order?{hint}")
-
-    def _keyword(self, word: str) -> None:
+    def _read_keyword(self, word: str) -> None:
         if word not in _KEYWORDS:
             self._check_symbol_is_no_slip()
             hint = did_you_mean(word, _KEYWORDS) or " See `help`."
             raise InvalidInput(f"what is {word} in this order?{hint}")
         self._keywords.append(word)
-        flag = "--price" if (self._name, word) == ("modify", "@") else WITH_VALUE.get(word)
-        self._add(ALONE.get(word) or f"{flag}={self._value(word)}")
+        if word in ALONE:
+            self._add_flag(ALONE[word])
+        elif word == "@" and self._command == "modify":
+            self._add_flag(f"--price={self._value_after(word)}")
+        else:
+            self._add_flag(f"{WITH_VALUE[word]}={self._value_after(word)}")
 
-    def _add(self, flag: str, *value: str) -> None:
-        if (name := flag.split("=")[0]) in self._named:
+    def _is_symbol(self, word: str) -> bool:
+        """Tell whether this word is the order's symbol. Refuse it if that cannot be told."""
+        has_symbol = len(self._arguments) > self._leading
+        if self._command == "modify" or self._keywords or has_symbol:
+            return False
+        if word in _KEYWORDS or self._must_be_a_keyword(word.lower()):
+            return False
+        is_like_a_keyword = word.lower() in _KEYWORDS
+        if not (is_like_a_keyword or word in TOUCH_PRICES or is_price(word)):
+            return True
+        # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.
+        if self._unread and flag_name(self._unread[0]) in _ORDER_TYPE_FLAGS:
+            return True
+        meant = word.lower() if is_like_a_keyword else f"@ {word}"
+        raise InvalidInput(
+            f"{word} could be a symbol or part of the order. For the latter, write `{meant}`."
+        )
+
+    def _must_be_a_keyword(self, word: str) -> bool:
+        """Tell whether the rest would be no order if this word in capitals were a symbol."""
+        rest = [flag_name(each.lower()) for each in self._unread]
+        if word in WITH_VALUE:
+            return bool(rest) and _is_value(rest[0])
+        if word not in _MARKET_KEYWORDS:
+            return False
+        order_words = (*WITH_VALUE, *WITH_VALUE.values(), *_MARKET_KEYWORDS, "--market")
+        return not any(each in order_words for each in [*rest, *self._flag_names])
+
+    def _check_symbol_is_no_slip(self) -> None:
+        """Refuse `sell 1 stopp 5800`, where a misspelt keyword stands in the symbol's place."""
+        if self._flag_names or len(self._arguments) <= self._leading:
+            return
+        symbol = self._arguments[self._leading]
+        if symbol.islower() and (hint := did_you_mean(symbol, _KEYWORDS)):
+            raise InvalidInput(f"what is {symbol} in this order?{hint}")
+
+    def _add_flag(self, flag: str, *value: str) -> None:
+        name = flag_name(flag)
+        if name in self._flag_names:
             raise InvalidInput(f"that could mean two things: it gives {name} twice")
-        self._named.append(name)
-        self._flags += [flag, *value]
+        self._flag_names.append(name)
+        self._flag_words += [flag, *value]
 
-    def _value(self, after: str) -> str:
-        if not self._left:
-            raise InvalidInput(f"{after} needs a value after it")
-        return self._left.popleft()
+    def _value_after(self, word: str) -> str:
+        if not self._unread:
+            raise InvalidInput(f"{word} needs a value after it")
+        return self._unread.popleft()

@@ -57,7 +57,7 @@ def test_help_loads_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", report, "--help"], capture_output=True, text=True
     ).stdout.split()
-    assert "dtccli.cli.commands.orders" in loaded
+    assert "dtccli.cli.commands.trading" in loaded
     assert not {
         "msgspec",
         "numpy",

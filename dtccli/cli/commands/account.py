@@ -1,18 +1,28 @@
-"""The commands that read the account: orders, order, positions, fills, events and so on."""
+"""The commands that read the account: orders, positions, fills, balances, profit, the journal."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, options
-from dtccli.cli.listing import deliver_listing, out_options, since_option, symbol_option
-from dtccli.cli.live import Limit, follow, print_updates, stop_options
+from dtccli.cli.listing import (
+    ListingSpec,
+    deliver_listing,
+    listing,
+    out_options,
+    since_option,
+    symbol_option,
+)
+from dtccli.cli.live import Cutoff, follow, print_updates, stop_options
+from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
+    from dtccli.client.account.live import Event
     from dtccli.model.orders import Order, Position
 
 watch_options = options(
@@ -26,27 +36,16 @@ watch_options = options(
 @command("dtc --demo orders --symbol ESZ4", "dtc --demo orders --watch --duration 1")
 @watch_options
 @pass_app
-def orders(
-    app: App,
-    symbol: str | None,
-    watch: bool,
-    count: int | None,
-    duration: float | None,
-    no_reconnect: bool,
-    out: Path | None,
-    force: bool,
-) -> None:
+def orders(app: App, symbol: str | None, **flags: Any) -> None:
     """List the working orders."""
     from dtccli.model.orders import Order
     from dtccli.ui import columns
 
-    if _is_watching(watch, out, count or duration or no_reconnect):
-        _watch(app, Order, symbol, Limit(count, duration), reconnect=not no_reconnect)
-    else:
-        empty = "no working orders"
-        deliver_listing(
-            app, lambda: app.client.orders(symbol), Order, columns.ORDERS, empty, out, force
-        )
+    def fetch() -> list[Order]:
+        return app.client.orders(symbol)
+
+    spec = ListingSpec(fetch, Order, columns.ORDERS, "no working orders")
+    _list_or_watch(app, spec, symbol, closed=False, **flags)
 
 
 @command("dtc order 1001", "dtc order entry-7 --format json")
@@ -63,17 +62,7 @@ def order(app: App, order_id: str) -> None:
 @click.option("--all", "closed", is_flag=True, help="Include closed positions.")
 @watch_options
 @pass_app
-def positions(
-    app: App,
-    closed: bool,
-    symbol: str | None,
-    watch: bool,
-    count: int | None,
-    duration: float | None,
-    no_reconnect: bool,
-    out: Path | None,
-    force: bool,
-) -> None:
+def positions(app: App, symbol: str | None, closed: bool, **flags: Any) -> None:
     """List the open positions."""
     from dtccli.model.orders import Position
     from dtccli.ui import columns
@@ -81,12 +70,8 @@ def positions(
     def fetch() -> list[Position]:
         return app.client.positions(symbol, closed=closed)
 
-    if _is_watching(watch, out, count or duration or no_reconnect):
-        _watch(
-            app, Position, symbol, Limit(count, duration), reconnect=not no_reconnect, closed=closed
-        )
-    else:
-        deliver_listing(app, fetch, Position, columns.POSITIONS, "no open positions", out, force)
+    spec = ListingSpec(fetch, Position, columns.POSITIONS, "no open positions")
+    _list_or_watch(app, spec, symbol, closed=closed, **flags)
 
 
 @command("dtc --demo fills --days 30", "dtc --demo fills --since yesterday --out fills.csv")
@@ -94,17 +79,10 @@ def positions(
 @since_option
 @symbol_option
 @click.option("--order", "order_id", metavar="ID", help="Only this order's.")
-@out_options
-@pass_app
+@listing
 def fills(
-    app: App,
-    days: int | None,
-    since: str | None,
-    symbol: str | None,
-    order_id: str | None,
-    out: Path | None,
-    force: bool,
-) -> None:
+    app: App, days: int | None, since: str | None, symbol: str | None, order_id: str | None
+) -> ListingSpec:
     """List fills, oldest first."""
     from dtccli.model.orders import Fill
     from dtccli.ui import columns
@@ -112,7 +90,7 @@ def fills(
     def fetch() -> list[Fill]:
         return app.client.fills(symbol, days=days, since=since, order_id=order_id)
 
-    deliver_listing(app, fetch, Fill, columns.FILLS, "no fills in that period", out, force)
+    return ListingSpec(fetch, Fill, columns.FILLS, "no fills in that period")
 
 
 @command("dtc --demo events --duration 1", "dtc events --count 1")
@@ -132,113 +110,245 @@ def events(app: App, count: int | None, duration: float | None, no_reconnect: bo
 
     kinds = (Order, Fill, Position, Gap)
     keys = dict.fromkeys(["event", *(key for kind in kinds for key in kind.__struct_fields__)])
-    with app.services.changes(
-        app.settings.account, fills=True, reconnect=not no_reconnect
-    ) as changes:
+    reconnect = not no_reconnect
+    with app.services.changes(app.settings.account, fills=True, reconnect=reconnect) as changes:
         changes.skip_present_state()
         notify("listening for events; Ctrl-C stops it")
         print_updates(
             lambda wait: [each for each in changes.poll(wait) if isinstance(each, kinds)],
-            Limit(count, duration),
+            Cutoff(count, duration),
             Stream(app.stream_output, columns.ACCOUNT_EVENTS, list(keys)),
             lambda item: [{"event": type(item).__name__.lower(), **record_of(item)}],
         )
 
 
 @command("dtc --demo accounts")
-@out_options
-@pass_app
-def accounts(app: App, out: Path | None, force: bool) -> None:
+@listing
+def accounts(app: App) -> ListingSpec:
     """List the trade accounts."""
     from dtccli.model.orders import Account
     from dtccli.ui import columns
 
-    deliver_listing(app, app.client.accounts, Account, columns.ACCOUNTS, "no accounts", out, force)
+    return ListingSpec(app.client.accounts, Account, columns.ACCOUNTS, "no accounts")
 
 
 @command("dtc --demo balance", "dtc --demo balance --history --days 90")
 @click.option("--history", is_flag=True, help="List the changes of cash, oldest first.")
 @click.option("--days", type=int, metavar="N", help="With --history: the last N days (30).")
 @since_option
-@out_options
-@pass_app
-def balance(
-    app: App, history: bool, days: int | None, since: str | None, out: Path | None, force: bool
-) -> None:
+@listing
+def balance(app: App, history: bool, days: int | None, since: str | None) -> ListingSpec:
     """List the accounts' balances, or how their cash has changed."""
     from dtccli.model.orders import Balance, CashChange
     from dtccli.ui import columns
 
-    def fetch() -> list[CashChange]:
+    def fetch_changes() -> list[CashChange]:
         return app.client.balance_history(days=days, since=since)
 
     if history:
-        empty = "no change of cash in that period"
-        deliver_listing(app, fetch, CashChange, columns.CASH_CHANGES, empty, out, force)
-    elif days is not None or since is not None:
+        if_empty = "no change of cash in that period"
+        return ListingSpec(fetch_changes, CashChange, columns.CASH_CHANGES, if_empty)
+    if days is not None or since is not None:
         raise InvalidInput("--days and --since need --history")
-    else:
-        deliver_listing(
-            app, app.client.balances, Balance, columns.BALANCES, "no balances", out, force
-        )
+    return ListingSpec(app.client.balances, Balance, columns.BALANCES, "no balances")
 
 
-def _is_watching(watch: bool, out: Path | None, has_limits: object) -> bool:
-    if watch and out:
-        raise InvalidInput("--watch does not go with --out; send its output to a file instead")
-    if not watch and has_limits:
-        raise InvalidInput("--count, --duration and --no-reconnect need --watch")
-    return watch
-
-
-def _watch(
+@command("dtc --demo pnl --days 30", "dtc --demo pnl --since today --by symbol --format json")
+@click.option("--days", type=int, metavar="N", help="The last N days (7).")
+@since_option
+@symbol_option
+@click.option(
+    "--by",
+    type=click.Choice(["trade", "day", "symbol"]),
+    default="trade",
+    help="What a row is (trade).",
+)
+@out_options
+@pass_app
+def pnl(
     app: App,
-    kind: "type[Order] | type[Position]",
+    days: int | None,
+    since: str | None,
     symbol: str | None,
-    limit: Limit,
-    *,
-    reconnect: bool,
-    closed: bool = False,
+    by: str,
+    out: Path | None,
+    force: bool,
 ) -> None:
-    from dtccli.client.account.live import Loaded
-    from dtccli.client.symbols import Name
-    from dtccli.model.orders import Order, Position
+    """List round trips and their profit, first in, first out.
+
+    Fees are left out. A position opened before the range has no entry, and so no result.
+    Accounts and currencies are never added together.
+    """
+    from dtccli.config.zones import parse_zone
+    from dtccli.model.roundtrips import RoundTrip, Total, totals
     from dtccli.ui import columns
-    from dtccli.ui.formats import record_of
-    from dtccli.ui.screens.blotter import Blotter
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.output import print_lines
+    from dtccli.ui.results import summary
 
-    services, has_loaded = app.services, False
-    if symbol is not None:  # which refuses a slip in the symbol
-        (app.client.orders if kind is Order else app.client.positions)(symbol)
+    trips = app.client.pnl(symbol, days=days, since=since)
+    if_empty = "no round trips in that period"
+    if by == "trade":
+        spec = ListingSpec(lambda: trips, RoundTrip, columns.ROUND_TRIPS, if_empty)
+    else:
+        sums = totals(trips, by, parse_zone(app.settings.tz))
+        spec = ListingSpec(lambda: sums, Total, columns.TOTALS, if_empty)
+    deliver_listing(app, spec, out, force)
+    if trips and app.shows_screens and not out:
+        print_lines(summary(trips))
+    notify("fees are left out")
 
-    def is_wanted(item: Order | Position, *, is_change: bool = False) -> bool:
-        is_named = symbol is None or services.desk.state.is_same(Name(symbol), Name(item.symbol))
-        return isinstance(item, kind) and is_named and (closed or is_change or item.quantity != 0)
 
-    def rows() -> list[Order | Position]:
-        known: list[Order | Position] = [*live.orders.values(), *live.positions.values()]
-        return [each for each in known if is_wanted(each)]
+@command(
+    "dtc journal --since today --out today.csv",
+    "dtc --demo journal --refresh --format json",
+    "dtc journal --events entry-7",
+)
+@click.argument("order_id", metavar="[ID]", required=False)
+@click.option("--events", is_flag=True, help="Every request and answer, in place of the orders.")
+@click.option(
+    "--refresh", is_flag=True, help="First ask the server about orders last seen working."
+)
+@symbol_option
+@since_option
+@click.option("--last", type=click.IntRange(1), metavar="N", help="Only the newest N.")
+@listing
+def journal(
+    app: App,
+    order_id: str | None,
+    events: bool,
+    refresh: bool,
+    symbol: str | None,
+    since: str | None,
+    last: int | None,
+) -> ListingSpec:
+    """List the orders sent from this machine, and what became of them.
 
-    def poll(wait: float) -> list[Order | Position]:
-        nonlocal has_loaded
-        wanted = []
-        for event in changes.poll(wait):
+    It covers every server, unless a flag, a variable or a profile names one. A status is the
+    last one seen; `unknown` means sent with no answer. ID picks one order, by any id it had.
+    """
+    from dtccli.config.zones import parse_zone
+    from dtccli.model.times import parse_time
+    from dtccli.store import journal as stored
+    from dtccli.ui import columns
+    from dtccli.ui.output import Output
+
+    settings = app.settings
+    names_server = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
+    selection = stored.Selection(
+        server=server_key(settings.server) if names_server else None,
+        account=settings.account or None,
+        order_id=order_id,
+        symbol=symbol,
+        since=None if since is None else parse_time(since, parse_zone(settings.tz)),
+        last=last,
+    )
+
+    def fetch() -> Sequence[stored.JournalRow | stored.Event]:
+        if refresh or settings.demo:  # the demo is always at hand
+            app.services.desk.refresh_journal()
+        return stored.list_events(selection) if events else stored.list_rows(selection)
+
+    empty = "the journal holds no such orders" if symbol or since else "the journal holds no orders"
+    offline_output = Output(settings.format)
+    if events:
+        return ListingSpec(fetch, stored.Event, columns.EVENTS, empty, offline_output)
+    return ListingSpec(fetch, stored.JournalRow, columns.JOURNAL, empty, offline_output)
+
+
+def _list_or_watch(
+    app: App,
+    spec: ListingSpec,
+    symbol: str | None,
+    *,
+    closed: bool,
+    watch: bool,
+    count: int | None,
+    duration: float | None,
+    no_reconnect: bool,
+    out: Path | None,
+    force: bool,
+) -> None:
+    """List orders or positions once, or with --watch, keep them up to date."""
+    if not watch:
+        if count or duration or no_reconnect:
+            raise InvalidInput("--count, --duration and --no-reconnect need --watch")
+        deliver_listing(app, spec, out, force)
+        return
+    if out:
+        raise InvalidInput("--watch does not go with --out; send its output to a file instead")
+    watched = _WatchedListing(app, spec, symbol, closed=closed)
+    watched.follow(Cutoff(count, duration), reconnect=not no_reconnect)
+
+
+class _WatchedListing:
+    """The orders or the positions, as --watch shows them while they change."""
+
+    def __init__(self, app: App, spec: ListingSpec, symbol: str | None, *, closed: bool) -> None:
+        self._app = app
+        self._spec = spec
+        self._symbol = symbol
+        self._shows_closed = closed
+        self._has_loaded = False
+
+    def follow(self, cutoff: Cutoff, *, reconnect: bool) -> None:
+        """Show a table that stays current, or in a pipe, print each change."""
+        from dtccli.model.orders import Order, Position
+        from dtccli.ui.formats import record_of
+        from dtccli.ui.screens.blotter import Blotter
+        from dtccli.ui.stream import Stream
+
+        app = self._app
+        services = app.services
+        columns = self._spec.columns
+        of_positions = self._spec.record_type is Position
+        keys = Position.__struct_fields__ if of_positions else Order.__struct_fields__
+        if self._symbol is not None:
+            self._spec.fetch()  # the plain listing refuses a mistyped symbol
+        with services.changes(app.settings.account, profits=True, reconnect=reconnect) as changes:
+            live = changes.account
+            if of_positions and live.positions_error:
+                raise live.positions_error
+
+            def rows() -> list[Order | Position]:
+                known: list[Order | Position] = [*live.orders.values(), *live.positions.values()]
+                return [each for each in known if self._is_wanted(each, is_change=False)]
+
+            def is_current() -> bool:
+                return live.is_current and not (of_positions and live.positions_error)
+
+            follow(
+                app,
+                lambda wait: self._updates_among(changes.poll(wait)),
+                cutoff,
+                Blotter(rows, is_current, columns, app.output),
+                Stream(app.stream_output, columns, keys),
+                lambda item: [record_of(item)],
+            )
+
+    def _updates_among(self, events: Sequence["Event"]) -> list["Order | Position"]:
+        from dtccli.client.account.live import Loaded
+        from dtccli.model.orders import Order, Position
+
+        updates = []
+        for event in events:
             if isinstance(event, Loaded):
-                has_loaded = True
+                self._has_loaded = True
                 if event.is_again:
                     notify("orders and positions are up to date again")
-            elif isinstance(event, Order | Position) and is_wanted(event, is_change=has_loaded):
-                wanted.append(event)
-        return wanted
+            elif isinstance(event, Order | Position):
+                is_change = self._has_loaded
+                if self._is_wanted(event, is_change=is_change):
+                    updates.append(event)
+        return updates
 
-    def is_current() -> bool:
-        return live.is_current and (kind is Order or not live.positions_error)
+    def _is_wanted(self, item: "Order | Position", *, is_change: bool) -> bool:
+        """Tell whether to show it. A position that closes while it is watched is always news."""
+        from dtccli.client.symbols import Name
 
-    with services.changes(app.settings.account, profits=True, reconnect=reconnect) as changes:
-        live, shown = changes.account, columns.ORDERS if kind is Order else columns.POSITIONS
-        if kind is Position and live.positions_error:
-            raise live.positions_error
-        view = Blotter(rows, is_current, shown, app.output)
-        stream = Stream(app.stream_output, shown, kind.__struct_fields__)
-        follow(app, poll, limit, view, stream, lambda item: [record_of(item)])
+        if not isinstance(item, self._spec.record_type):
+            return False
+        if item.quantity == 0 and not (self._shows_closed or is_change):
+            return False
+        if self._symbol is None:
+            return True
+        return self._app.services.desk.state.is_same(Name(self._symbol), Name(item.symbol))

@@ -11,10 +11,16 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds
-from dtccli.cli.live import Limit, follow, no_reconnect_option, print_updates, relay_option
+from dtccli.cli.live import (
+    Cutoff,
+    follow,
+    no_reconnect_option,
+    print_updates,
+    relay_option,
+    report_gaps,
+)
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import safe_name, user_path
-from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
@@ -23,6 +29,7 @@ if TYPE_CHECKING:
     from dtccli.ui.stream import Stream
 
 _FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid", "/", os.sep)
+_ROWS_FOR_THE_PROMPT = 2
 
 
 @command(
@@ -65,28 +72,32 @@ def chart(
         if relay:
             raise InvalidInput("--relay is for a live chart")
         _draw_file(app, symbol, chosen, interval, start, end)
-    elif start or end:
+        return
+    if start or end:
         raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
-    elif chosen:
+    if chosen:
         raise InvalidInput(f"--symbol is for a folder. For a live chart: `dtc chart {chosen}`")
-    else:
-        length, name = _live_interval(interval or "1m"), app.symbols(symbol)[0]
-        if relay:
-            app.use_relay([name])
-        _follow(app, name, length, Limit(count, duration), not no_reconnect)
+    length = _live_interval(interval or "1m")
+    name = app.symbol(symbol)
+    if relay:
+        app.use_relay([name])
+    _follow(app, name, length, Cutoff(count, duration), not no_reconnect)
 
 
 def _is_path(word: str) -> bool:
-    """A folder that is named after the symbol in it needs its slash, or the chart is a live one."""
+    """Tell whether the argument names stored data, and not a symbol.
+
+    A folder that is named after a symbol in it needs its slash, or the chart is a live one.
+    """
     if word.lower().endswith(_FILE_ENDINGS):
         return True
     folder = Path(os.path.expanduser(word))
     if not os.path.isdir(folder):
         return False
+    if folder.name.startswith("symbol="):
+        return True
     held = {each.name for each in (*folder.glob("symbol=*"), *folder.glob("*/symbol=*"))}
-    return folder.name.startswith("symbol=") or (
-        bool(held) and f"symbol={safe_name(word)}" not in held
-    )
+    return bool(held) and f"symbol={safe_name(word)}" not in held
 
 
 def _draw_file(
@@ -97,7 +108,7 @@ def _draw_file(
     start: str | None,
     end: str | None,
 ) -> None:
-    from dtccli.cli.commands.research import open_sources, some_of
+    from dtccli.cli.commands.history import open_sources, some_of
     from dtccli.model.series import SeriesOptions, make_series
     from dtccli.ui.chartfile import draw_scid, draw_stored
     from dtccli.ui.output import print_lines
@@ -110,11 +121,13 @@ def _draw_file(
     if wanted.interval.is_tick:
         raise InvalidInput("a candle needs a length, such as --interval 5s")
     columns, rows = shutil.get_terminal_size()
-    path, how = user_path(file), (bool(interval), (columns, rows - 2))
+    size = (columns, rows - _ROWS_FOR_THE_PROMPT)
+    has_own_interval = bool(interval)
+    path = user_path(file)
     if not path.exists():
         raise FileError(f"there is no file or folder {path}")
     if path.suffix.lower() == ".scid" and not path.is_dir():
-        print_lines(draw_scid(path, wanted, *how))
+        print_lines(draw_scid(path, wanted, has_own_interval, size))
         return
     found = open_sources(app, [file], [chosen] if chosen else [], None)
     if len(found) > 1:
@@ -122,7 +135,7 @@ def _draw_file(
         raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
     if not interval:  # for daily bars, a date means that day's bar in any zone
         wanted = make_series("file", found[0].series.interval, "", **asked)
-    print_lines(draw_stored(found[0], wanted, *how))
+    print_lines(draw_stored(found[0], wanted, has_own_interval, size))
 
 
 def _live_interval(text: str) -> "Interval":
@@ -139,54 +152,58 @@ def _live_interval(text: str) -> "Interval":
     return interval
 
 
-def _follow(app: App, symbol: str, interval: "Interval", limit: Limit, reconnect: bool) -> None:
+def _follow(app: App, symbol: str, interval: "Interval", cutoff: Cutoff, reconnect: bool) -> None:
     from dtccli.model.market import Quote, Trade
 
     kinds = [Trade] if app.shows_screens else [Trade, Quote]
     with app.services.watch([symbol], kinds, reconnect=reconnect) as watch:
         try:
-            (_show if app.shows_screens else _print)(app, watch, interval, limit)
+            if app.shows_screens:
+                _show_candles(app, watch, interval, cutoff)
+            else:
+                _print_bars(app, watch, interval, cutoff)
         finally:
-            _report_gaps(watch.finish())
-        if limit.deadline.passed:
-            watch.require_data(limit.deadline.seconds or 0)
+            report_gaps(watch.finish())
+        if cutoff.deadline.passed:
+            watch.require_data(cutoff.deadline.seconds or 0)
 
 
-def _show(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+def _show_candles(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) -> None:
     from dtccli.client.market.candles import Candles
     from dtccli.client.streams import stored_bars
     from dtccli.ui.screens.livechart import LiveChart
     from dtccli.ui.screens.owntrading import OwnTrading
 
-    symbol, own = watch.symbols[0], None
+    symbol = watch.symbols[0]
+    own = None
     if app.client.logon.capabilities["trading"]:
         own = app.cleanup.enter_context(OwnTrading(app.services, symbol))
     candles = Candles(watch, interval, partial(stored_bars, app.services, symbol))
     follow(
         app,
-        lambda wait: _report_gaps(candles.poll(wait)),
-        limit,
+        lambda wait: _bars_among(candles.poll(wait)),
+        cutoff,
         LiveChart(watch, candles, own),
-        _stream(app),
+        _bar_stream(app),
         lambda bar: [bar.as_record()],
         watch.feed.connection,
     )
 
 
-def _print(app: App, watch: "Watch", interval: "Interval", limit: Limit) -> None:
+def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) -> None:
     from dtccli.client.market.bars import Bars
     from dtccli.client.streams import stored_bars
 
     bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0], interval))
     print_updates(
-        lambda wait: _report_gaps(bars.poll(wait)),
-        limit,
-        _stream(app),
+        lambda wait: _bars_among(bars.poll(wait)),
+        cutoff,
+        _bar_stream(app),
         lambda bar: [bar.as_record()],
     )
 
 
-def _stream(app: App) -> "Stream":
+def _bar_stream(app: App) -> "Stream":
     from dtccli.model.market import Bar
     from dtccli.ui.columns import SYMBOL, TIME, number, price
     from dtccli.ui.stream import Stream
@@ -195,10 +212,9 @@ def _stream(app: App) -> "Stream":
     return Stream(app.stream_output, columns, Bar.record_keys())
 
 
-def _report_gaps(events: Sequence[object]) -> list["Bar"]:
-    """The bars among them."""
-    from dtccli.model.market import Bar, Gap
+def _bars_among(events: Sequence[object]) -> list["Bar"]:
+    """Return the bars among the events, and report the gaps."""
+    from dtccli.model.market import Bar
 
-    for gap in (event for event in events if isinstance(event, Gap)):
-        notify(str(gap))
+    report_gaps(events)
     return [event for event in events if isinstance(event, Bar)]

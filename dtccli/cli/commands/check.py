@@ -1,4 +1,4 @@
-"""`dtc check`."""
+"""`dtc check`: a health check in the manner of a monitoring plugin."""
 
 import math
 import os
@@ -7,45 +7,59 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dtccli import __version__
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds, setting_flags
-from dtccli.config.settings import CAPABILITIES
+from dtccli.cli.commands import MODULES
+from dtccli.config.settings import CAPABILITIES, Settings
 from dtccli.errors import DtcError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
+    from dtccli.client.health import Probes
     from dtccli.model.health import Health, Levels, Range
 
 _FORMATS = ("nagios", "table", "json", "jsonl", "prometheus")
 _FORMAT = click.Choice(_FORMATS, case_sensitive=False)
 _EXTENSIONS = {".prom": "prometheus", ".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 _LABEL = re.compile(r"([A-Za-z]\w*)=(.*)", re.ASCII | re.DOTALL)
-_CLOCK_TIMEOUT, _CLOCK_HEARTBEAT = 30.0, 5  # Sierra Chart beats every 10 s at best
+_TRACE_VERBOSITY = 3
+# --clock waits for a heartbeat, and Sierra Chart beats every 10 s at best.
+_CLOCK_TIMEOUT = 30.0
+_CLOCK_HEARTBEAT = 5
 
 
 def _days(text: str) -> tuple[float, float]:
-    if not (match := re.fullmatch(r"(\d{1,5})(?:,(\d{1,5}))?", text, re.ASCII)):
+    """Read the WARNING[,CRITICAL] days of --cert-days."""
+    match = re.fullmatch(r"(\d{1,5})(?:,(\d{1,5}))?", text, re.ASCII)
+    if not match:
         raise ValueError("give the days as WARNING or WARNING,CRITICAL, such as 30,7")
-    return float(match[1]), float(match[2] or 0)
+    warning, critical = match.groups()
+    return float(warning), float(critical or 0)
 
 
 def _levels(text: str) -> "Levels":
-    found = re.fullmatch(r"(?:(\d+\.?\d*),)?(\d+\.?\d*)", text, re.ASCII)
-    # 1,000 is a thousand to some, and would pass for a warning at 1.
-    if not found or (
-        found[1] and (float(found[1]) > float(found[2]) or re.fullmatch(r"\d{1,2},\d{3}", text))
-    ):
-        raise ValueError("give CRITICAL or WARNING,CRITICAL, with no thousands separator: 500,1000")
-    return float(found[1]) if found[1] else None, float(found[2])
+    """Read the [WARNING,]CRITICAL levels of a position or a loss."""
+    advice = "give CRITICAL or WARNING,CRITICAL, with no thousands separator: 500,1000"
+    match = re.fullmatch(r"(?:(\d+\.?\d*),)?(\d+\.?\d*)", text, re.ASCII)
+    if not match:
+        raise ValueError(advice)
+    warning, critical = match.groups()
+    if warning is None:
+        return None, float(critical)
+    # 1,500 is one number to some, and would pass for a warning at 1.
+    may_be_one_number = re.fullmatch(r"\d{1,2},\d{3}", text)
+    if may_be_one_number or float(warning) > float(critical):
+        raise ValueError(advice)
+    return float(warning), float(critical)
 
 
 def _range(text: str) -> "Range":
-    """As the monitoring plugins have it: [@][LOW:][HIGH], with ~ for no lower end."""
+    """Read a range as monitoring plugins write it: [@][LOW:][HIGH], with ~ for no lower end."""
     from dtccli.model.health import Range
 
     def end(part: str) -> float:
@@ -65,7 +79,8 @@ def _range(text: str) -> "Range":
 
 
 def _label(text: str) -> tuple[str, str]:
-    if not (match := _LABEL.fullmatch(text)):
+    match = _LABEL.fullmatch(text)
+    if not match:
         raise ValueError("give a label as NAME=VALUE")
     return match[1], match[2]
 
@@ -134,6 +149,42 @@ def _label(text: str) -> tuple[str, str]:
 @pass_app
 def check(
     app: App,
+    host: str | None,
+    port: str | None,
+    timeout: str | None,
+    verbose: int,
+    form: str | None,
+    labels: tuple[tuple[str, str], ...],
+    out: str | None,
+    **probe_flags: Any,
+) -> None:
+    """Check a server's health, for cron, Nagios, Icinga or Prometheus.
+
+    It connects, negotiates and logs on, and then runs the probes that are asked for. --timeout
+    bounds all of it. It exits 0 OK, 1 WARNING, 2 CRITICAL or 3 UNKNOWN.
+    """
+    from dtccli.api import make_services
+    from dtccli.client.health import check as run_probes
+
+    form_before_command = app.flags.pop("format", None)
+    form = _FORMAT.convert(form or form_before_command or _format_of(out), None, None)
+    short_flags = {"host": host, "port": port, "timeout": timeout}
+    app.flags |= {name: value for name, value in short_flags.items() if value is not None}
+    if verbose >= _TRACE_VERBOSITY:
+        app.flags["trace"] = True
+    settings = app.settings
+    probes = _probes(app, **probe_flags)
+    if probes.cert_days and not settings.tls:
+        raise InvalidInput("--cert-days needs --tls")
+    if probes.clock:
+        settings = _with_time_for_a_heartbeat(settings)
+    health = run_probes(settings, lambda: make_services(settings, notify, unattended=True), probes)
+    click.get_current_context().exit(_publish(health, form, dict(labels), out, verbose))
+
+
+def _probes(
+    app: App,
+    *,
     symbols: tuple[str, ...],
     max_age: float | None,
     depth: bool,
@@ -142,76 +193,49 @@ def check(
     max_position: "Levels | None",
     max_daily_loss: "Levels | None",
     require_stop: bool,
-    require: tuple[str, ...],
     clock: bool,
     max_skew: float | None,
-    cert_days: tuple[float, float] | None,
-    warning: "Range | None",
-    critical: "Range | None",
-    host: str | None,
-    port: str | None,
-    timeout: str | None,
-    verbose: int,
-    form: str | None,
-    labels: tuple[tuple[str, str], ...],
-    out: str | None,
-) -> None:
-    """Check a server's health, for cron, Nagios, Icinga or Prometheus.
-
-    It connects, negotiates and logs on, and then runs the probes that are asked for. --timeout
-    bounds all of it. It exits 0 OK, 1 WARNING, 2 CRITICAL or 3 UNKNOWN.
-    """
-    from dtccli.api import make_services
-    from dtccli.client import health as probes
+    **others: Any,
+) -> "Probes":
+    """Work out which probes the flags ask for. `others` go to `Probes` as they are."""
+    from dtccli.client.health import Probes
     from dtccli.model.health import Thresholds
 
-    before_command = app.flags.pop("format", None)
-    form = _FORMAT.convert(form or before_command or _format_of(out), None, None)
-    short = {"host": host, "port": port, "timeout": timeout, "trace": verbose > 2 or None}
-    app.flags |= {name: value for name, value in short.items() if value is not None}
-    settings = app.settings
     # --depth and --history fall back on the default symbol, without asking for its quote.
-    named = (
-        tuple(dict.fromkeys(app.symbols(*symbols)))
-        if symbols or max_age or depth or history
-        else ()
-    )
-    wanted = probes.Probes(
-        symbols=named if symbols or max_age else (),
+    wants_quotes = bool(symbols or max_age)
+    if wants_quotes or depth or history:
+        symbols = tuple(dict.fromkeys(app.symbols(*symbols)))
+    return Probes(
+        symbols=symbols if wants_quotes else (),
         max_age=max_age,
-        depth=named if depth else (),
-        history=named if history else (),
-        trading=trading or bool(max_position or max_daily_loss or require_stop),
+        depth=symbols if depth else (),
+        history=symbols if history else (),
+        trading=any((trading, max_position, max_daily_loss, require_stop)),
         thresholds=Thresholds(max_position, max_daily_loss, require_stop),
-        require=require,
         clock=clock or max_skew is not None,
         max_skew=max_skew,
-        cert_days=cert_days,
-        warning=warning,
-        critical=critical,
+        **others,
     )
-    if wanted.cert_days and not settings.tls:
-        raise InvalidInput("--cert-days needs --tls")
-    if wanted.clock:
-        given = settings.sources
-        settings = replace(
-            settings,
-            timeout=settings.timeout if "timeout" in given else _CLOCK_TIMEOUT,
-            heartbeat=settings.heartbeat if "heartbeat" in given else _CLOCK_HEARTBEAT,
-        )
-    health = probes.check(
-        settings, lambda: make_services(settings, notify, unattended=True), wanted
-    )
-    click.get_current_context().exit(_publish(health, form, dict(labels), out, verbose))
+
+
+def _with_time_for_a_heartbeat(settings: Settings) -> Settings:
+    """Lengthen the timeout and ask for frequent heartbeats, unless the user has set those."""
+    if "timeout" not in settings.sources:
+        settings = replace(settings, timeout=_CLOCK_TIMEOUT)
+    if "heartbeat" not in settings.sources:
+        settings = replace(settings, heartbeat=_CLOCK_HEARTBEAT)
+    return settings
 
 
 def _format_of(out: str | None) -> str:
-    return _EXTENSIONS.get(os.path.splitext(out or "")[1].lower(), "nagios")
+    _, extension = os.path.splitext(out or "")
+    return _EXTENSIONS.get(extension.lower(), "nagios")
 
 
 def _publish(
     health: "Health", form: str, labels: dict[str, str], out: str | None, verbosity: int = 0
 ) -> int:
+    """Print the report, or write it to `out` and print a status line. Return the exit code."""
     from dtccli.files import publish, user_path
     from dtccli.model.health import Status
     from dtccli.ui.monitoring import render, status_line
@@ -230,33 +254,34 @@ def _publish(
     return health.status
 
 
-def is_check(arguments: Sequence[str], commands: Sequence[str]) -> bool:
-    """Whether a command line that may not parse was meant for this command."""
+def is_check(arguments: Sequence[str]) -> bool:
+    """Tell whether a command line, which may not parse, was meant for this command."""
     takes_value = {flag.opts[0] for flag in setting_flags() if not flag.is_flag}
-    pairs = pairwise(["", *arguments])
-    named = (word for previous, word in pairs if word in commands and previous not in takes_value)
-    return next(named, "check" * ("check" in arguments)) == "check"
+    for previous, word in pairwise(["", *arguments]):
+        if word in MODULES and previous not in takes_value:
+            return word == "check"
+    # As in `dtc --host $UNSET check`, where the command is taken for a value.
+    return "check" in arguments
 
 
 def report_unknown(text: str, arguments: Sequence[str]) -> int:
-    """Flags are picked out by hand, so that no stale file goes on saying that all is well."""
+    """Report a check that could not run as UNKNOWN, and return the exit code.
+
+    The line may not parse, so its flags are picked out by hand. Otherwise a stale --out file
+    would go on saying that all is well.
+    """
     from dtccli.model.health import Health, Status
 
-    words = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--") else [word])
-    ]
+    words = []
+    for word in arguments:
+        words += word.split("=", 1) if word.startswith("--") else [word]
     pairs = [(flag, value) for flag, value in pairwise(words) if not value.startswith("--")]
-    labels = [
-        value.partition("=")[::2]
-        for flag, value in pairs
-        if flag == "--label" and _LABEL.fullmatch(value)
-    ]
-    health, given = Health(), dict(pairs)
-    health.note(text, Status.UNKNOWN)
-    out, given = (
-        given.get("--out", given.get("-o")),
-        given | ({"--format": "json"} if "--json" in words else {}),
+    labels = dict(
+        _label(value) for flag, value in pairs if flag == "--label" and _LABEL.fullmatch(value)
     )
-    return _publish(health, given.get("--format", _format_of(out)).lower(), dict(labels), out)
+    given = dict(pairs)
+    out = given.get("--out", given.get("-o"))
+    form = "json" if "--json" in words else given.get("--format", _format_of(out))
+    health = Health()
+    health.note(text, Status.UNKNOWN)
+    return _publish(health, form.lower(), labels, out)

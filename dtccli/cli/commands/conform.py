@@ -1,4 +1,4 @@
-"""`dtc conform`."""
+"""`dtc conform`: running the server test suite, and publishing its results."""
 
 import sys
 from contextlib import suppress
@@ -66,8 +66,9 @@ def conform(
         raise InvalidInput(f"{more[0]!r} needs a flag before it: --symbol, or --only for a case")
     if quantity is not None and not trade:
         raise InvalidInput("--quantity goes with --trade")
-    cases, files = runner.select([*only, *more]), _files(junit=junit, report=report)
-    named = app.symbols(symbol)[0] if trade or symbol is not None else app.settings.symbol
+    cases = runner.select([*only, *more])
+    files = _files(junit=junit, report=report)
+    named = app.symbol(symbol) if trade or symbol is not None else app.settings.symbol
     trial = _trial(app, named, quantity or "1", yes) if trade else None
     settings = runner.settings_for(app.services.settings, named)
     if settings.format == "table":
@@ -77,15 +78,18 @@ def conform(
         run = runner.run(server, cases, learn_accounts="report" in files)
         failures = _publish(app, run, files)
     except (Exception, KeyboardInterrupt):
+        # Whatever went wrong, an order that may still be working matters more.
         if not (trial and trial.leftover):
             raise
         report_error(trial.leftover)
         raise click.exceptions.Exit(trial.leftover.exit_code) from None
-    if code := _conclude(run, trial, failures):
+    code = _conclude(run, trial, failures)
+    if code:
         raise click.exceptions.Exit(code)
 
 
 def _files(**given: str | None) -> dict[str, Path]:
+    """Return the files to write by their flags, having checked that each can be written."""
     from dtccli.files import check_replaceable, refuse_folder, user_path
 
     files = {kind: user_path(name) for kind, name in given.items() if name is not None}
@@ -98,6 +102,7 @@ def _files(**given: str | None) -> dict[str, Path]:
 
 
 def _trial(app: App, symbol: str, quantity: str, yes: bool) -> "Trial":
+    """Prepare the real order of --trade, or refuse it before the run begins."""
     from dtccli.conform.survey import NO_SUCH_SYMBOL
     from dtccli.conform.trial import Trial, check_may_trade
     from dtccli.model.prices import parse_positive
@@ -117,20 +122,25 @@ def _trial(app: App, symbol: str, quantity: str, yes: bool) -> "Trial":
         for warning in plan.warnings:
             notify(f"warning: {warning}")
 
-    size, earlier = parse_positive(quantity, "the quantity"), len(signals.received)
+    def is_interrupted() -> bool:
+        return len(signals.received) > signals_before
+
+    signals_before = len(signals.received)
+    size = parse_positive(quantity, "the quantity")
     check_may_trade(app.settings, size)
     if app.is_dry_run:
         raise OrderNotSent("not sent: this is a dry run, and --trade needs a real order")
     ask = approval(app, yes, preview, "Send this real order?")
     if ask and not (is_terminal(sys.stdin) and is_terminal(sys.stderr)):
-        app.confirm("", "", None)  # which refuses, and better before the run than after it
-    return Trial(
-        app.services, symbol, size, ask or announce, lambda: len(signals.received) > earlier
-    )
+        app.confirm("", "", None)  # With no terminal this refuses: better now than after the run.
+    return Trial(app.services, symbol, size, ask or announce, is_interrupted)
 
 
 def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
-    """Returns why files could not be written. None is lost to another's failure, or to a pipe's."""
+    """Write the files and print the results. Return the errors of the files that failed.
+
+    No file is lost to another's failure, or to a closed pipe.
+    """
     from dtccli.conform.display import junit, report_file
     from dtccli.conform.report import report_of
     from dtccli.files import publish
@@ -139,12 +149,14 @@ def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
         return report_file(report_of(run, app.services.settings, __version__))
 
     failures = []
-    for kind, path in files.items() if run.transcripts else ():
-        try:
-            publish(path, junit(run) if kind == "junit" else report(run))
-        except DtcError as error:
-            failures.append(error)
-    if not run.stopped_by or len(run.ids("skip")) < len(run.results):
+    if run.transcripts:
+        for kind, path in files.items():
+            try:
+                publish(path, junit(run) if kind == "junit" else report(run))
+            except DtcError as error:
+                failures.append(error)
+    has_run_a_case = len(run.ids("skip")) < len(run.results)
+    if has_run_a_case or not run.stopped_by:
         with suppress(BrokenPipeError):  # `| head` must not turn a failure into exit 0
             _show(app, run)
     return failures
@@ -163,9 +175,10 @@ def _show(app: App, run: "Run") -> None:
 
 
 def _conclude(run: "Run", trial: "Trial | None", failures: list[DtcError]) -> int:
-    """Tells of all that went wrong, and returns the code of the gravest."""
+    """Report all that went wrong, the gravest last, and return the exit code of the gravest."""
     stop = run.stopped_by
-    leftover, refusal = (trial.leftover, trial.refusal) if trial else (None, None)
+    leftover = trial.leftover if trial else None
+    refusal = trial.refusal if trial else None
     errors = [each for each in (leftover, stop, refusal, *failures) if isinstance(each, DtcError)]
     if isinstance(stop, KeyboardInterrupt):
         notify("interrupted")

@@ -1,26 +1,36 @@
-"""`dtc history`."""
+"""The history commands: history, convert, resample, stitch and data.
 
+The first four each describe the series that they want and a source of its rows, and `deliver`
+prints or saves those rows. The flags of a series are named after their keys in `SeriesOptions`.
+"""
+
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, options, symbols_argument
-from dtccli.cli.paths import InputFile
-from dtccli.errors import DtcError, InvalidInput, LogonRefused
+from dtccli.cli.base import command, group, options, symbols_argument
+from dtccli.cli.paths import symbols_from_option, symbols_in
+from dtccli.config.settings import Settings
+from dtccli.errors import DtcError, InvalidInput, LogonRefused, combined, did_you_mean
 from dtccli.files import user_path
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
     from dtccli.client.history.lookups import Lookups
-    from dtccli.model.series import Series, SeriesOptions
+    from dtccli.model.series import Series
     from dtccli.store.history.sources import Source
+    from dtccli.store.history.stored import Stored
     from dtccli.store.tables import Table
+
+_MOST_NAMES_SHOWN = 5
+_DEFAULT_WIDTH = 80
 
 range_options = options(
     click.option("--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."),
@@ -58,9 +68,7 @@ series_options = options(
     "dtc --demo history ESZ4 NQZ4 --interval 1h --start 2024-01-01 --end 2024-02-01 --out data/",
 )
 @symbols_argument
-@click.option(
-    "--symbols-from", type=InputFile(), metavar="FILE", help="A list or a CSV of symbols."
-)
+@symbols_from_option
 @click.option(
     "--interval", help="tick, or a length: 5s, 1m, 4h, 1d, 1w (1m, or what --update finds)."
 )
@@ -76,13 +84,7 @@ def history(
     force: bool,
     update: bool,
     interval: str | None,
-    adjusted: bool,
-    start: str | None,
-    end: str | None,
-    days: int | None,
-    session: str | None,
-    price_multiplier: str | None,
-    tick_size: str | None,
+    **series_flags: Any,
 ) -> None:
     """Download bars or ticks to Parquet, CSV or JSON lines.
 
@@ -90,49 +92,96 @@ def history(
     everything for daily bars. Prices are stored as the server sends them. --update takes the
     symbols and the interval from --out.
     """
-    from dtccli.cli.commands.historyslips import refuse_slips
     from dtccli.client.history.lookups import Lookups
-    from dtccli.model.series import SeriesOptions
     from dtccli.store.history.destination import stored_series, stored_symbols
 
-    refuse_slips(app.settings, symbols, interval, out)
-    if symbols_from:
-        from dtccli.config.symbolfile import read_symbols
-
-        name = getattr(symbols_from, "name", "the input")
-        symbols += tuple(read_symbols(symbols_from.read(), name))
-    if update and not out:
-        raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
+    _refuse_slips(app.settings, symbols, interval, out)
+    symbols += symbols_in(symbols_from)
+    stored: dict[str, Series | None] = {}
+    if update:
+        if not out:
+            raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
+        if interval is None and (existing := stored_series(out)):
+            interval = str(existing.interval)
+        if not symbols:
+            stored = stored_symbols(out)
     if interval is None:
-        stored = stored_series(out) if update and out else None
-        interval = str(stored.interval) if stored else "1m"
-    described = SeriesOptions(
-        start=start,
-        end=end,
-        days=days,
-        tz=app.settings.tz,
-        session=session,
-        price_multiplier=price_multiplier,
-        tick_size=tick_size,
-        adjusted=adjusted,
-    )
-    held = stored_symbols(out) if update and out and not symbols else {}
+        interval = "1m"
+    names = list(stored) or list(dict.fromkeys(app.symbols(*symbols)))
     wanted = [
-        app.services.series(name, interval, **_priced_as(held.get(name), described))
-        for name in held or dict.fromkeys(app.symbols(*symbols))
+        app.services.series(name, interval, **_with_stored_pricing(series_flags, stored.get(name)))
+        for name in names
     ]
     lookups = Lookups(app.services.data.symbols)
     deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
 
 
-def _priced_as(stored: "Series | None", described: "SeriesOptions") -> "SeriesOptions":
-    """What the target says fills in for the flags that were not given."""
-    options = described.copy()
-    if stored:
-        options["adjusted"] |= stored.adjusted
-        options["price_multiplier"] = options["price_multiplier"] or stored.price_multiplier
-        options["tick_size"] = options["tick_size"] or stored.tick_size
-    return options
+def _with_stored_pricing(flags: dict[str, Any], stored: "Series | None") -> dict[str, Any]:
+    """Fill in the price flags that were not given from the series that is being updated."""
+    if stored is None:
+        return flags
+    return flags | {
+        "adjusted": flags["adjusted"] or stored.adjusted,
+        "price_multiplier": flags["price_multiplier"] or stored.price_multiplier,
+        "tick_size": flags["tick_size"] or stored.tick_size,
+    }
+
+
+def _refuse_slips(
+    settings: Settings, typed: Sequence[str], interval: str | None, out: str | None
+) -> None:
+    """Refuse commas or an interval among the symbols, and show the command that was meant."""
+    from dtccli.config.commandline import command_line, server_flags
+
+    symbols = [part for word in typed for part in re.split(r" *, *", word) if part]
+    slips = []
+    if any("," in word for word in typed):
+        slips.append("symbols take spaces between them, not commas")
+    if interval is None:
+        interval = _interval_among(symbols, out)
+        if interval:
+            symbols.remove(interval)
+            slips.append(f"{interval} is an interval, not a symbol")
+    if not slips:
+        return
+    corrected: dict[str, object] = {"interval": interval}
+    if len(symbols) > 1 and not _is_to_dataset(out):
+        corrected["out"] = "data/"
+    line = command_line(*server_flags(settings), "history", *symbols, *_typed_flags(corrected))
+    raise InvalidInput(f"{'; '.join(slips)}. Did you mean `{line}`?")
+
+
+def _interval_among(symbols: list[str], out: str | None) -> str | None:
+    """Return the last of the symbols that must have been meant as the interval, if any."""
+    intervals = [word for word in symbols if _is_interval(word)]
+    if len(symbols) == 1 or _is_to_dataset(out):
+        # Nothing else is wrong with the line, and in capitals, TICK and 1D may be symbols.
+        intervals = [word for word in intervals if word.islower()]
+    return intervals[-1] if intervals else None
+
+
+def _is_interval(word: str) -> bool:
+    from dtccli.model.times import Interval
+
+    try:
+        Interval.parse(word)
+    except InvalidInput:
+        return False
+    return True
+
+
+def _typed_flags(corrected: dict[str, object]) -> list[str]:
+    """Return the running command's flags as words again, with some values corrected."""
+    context = click.get_current_context()
+    values = context.params | corrected
+    words = []
+    for option in context.command.params:
+        value = values.get(option.name or "")
+        if isinstance(option, click.Option) and value:
+            words.append(max(option.opts, key=len))
+            if value is not True:
+                words.append(str(getattr(value, "name", value)))  # an open file, by its name
+    return words
 
 
 @command(
@@ -153,38 +202,282 @@ def convert(
     out: str | None,
     force: bool,
     interval: str,
+    **series_flags: Any,
+) -> None:
+    """Read a Sierra Chart .scid file into the same tables as history."""
+    from dtccli.model.series import make_series
+    from dtccli.model.times import Interval
+    from dtccli.store.history.scid import ScidFile
+
+    tz = app.settings.tz
+    length = Interval.parse(interval, quotas=True)
+    series = make_series(symbol or file.stem, length, f"file {file.name}", tz=tz, **series_flags)
+    scid = ScidFile(user_path(file), notify)
+    read = partial(scid.tables, in_order=_is_to_dataset(out))
+    deliver(app, _source_of(read), [series], out, None, force=force)
+
+
+@command(
+    "dtc resample ticks.parquet --interval 5m --out bars.parquet",
+    "dtc resample data/ --interval 1d --session 18:00-17:00 --tz America/New_York --out daily/",
+    "dtc resample recording/ --symbol ESZ4 --interval 500t",
+    "dtc resample ticks.parquet --profile-by-price --session 09:30-16:00 --tz ET",
+)
+@click.argument("source", type=click.Path(readable=False))
+@click.option(
+    "--interval", help="A length such as 5m or 1d, 500t (trades), 1000v (volume) or tick."
+)
+@session_option
+@click.option(
+    "--profile-by-price", is_flag=True, help="Bid and ask volume at each price of a bar (1d)."
+)
+@click.option(
+    "--symbol", "symbols", multiple=True, help="Only this symbol of a folder; repeatable."
+)
+@range_options
+@out_options
+@pass_app
+def resample(
+    app: App,
+    source: str,
+    interval: str | None,
+    profile_by_price: bool,
+    symbols: tuple[str, ...],
+    out: str | None,
+    force: bool,
+    **series_flags: Any,
+) -> None:
+    """Build time, tick or volume bars from stored ticks or bars.
+
+    SOURCE is a file or a dataset that dtc wrote, or a recording. A daily bar is dated by the day
+    on which its session ends.
+    """
+    from dtccli.model.series import make_series
+    from dtccli.model.times import Interval
+    from dtccli.store.history import resampling
+
+    if interval is None and not profile_by_price:
+        raise InvalidInput("give an --interval, such as 5m, 1d, 500t or 1000v")
+    length = Interval.parse("1d" if interval is None else interval, quotas=True)
+    if profile_by_price and length.is_tick:
+        raise InvalidInput("a profile adds up the ticks of a bar: give an --interval such as 30m")
+    asked = make_series("any", length, "", tz=app.settings.tz, **series_flags)
+    asked = asked.changed(layout="profile" if profile_by_price else "plain")
+    found = {each.series.symbol: each for each in open_sources(app, [source], symbols, out)}
+    if len(found) > 1 and not _is_to_dataset(out):
+        raise InvalidInput(
+            f"{source} holds {some_of(list(found))}: choose one with --symbol, or give --out DIR/"
+        )
+    wanted = [resampling.resampled_series(stored, asked) for stored in found.values()]
+    read = _source_of(lambda series: resampling.resample(found[series.symbol], series, notify))
+    deliver(app, read, wanted, out, None, force=force)
+
+
+@command(
+    "dtc stitch ESU4.parquet ESZ4.parquet --roll volume --adjust difference --out ES.parquet",
+    "dtc stitch contracts/ --roll 2024-09-16,2024-12-16 --adjust ratio --out ES.csv",
+)
+@click.argument(
+    "sources", nargs=-1, required=True, metavar="SOURCE...", type=click.Path(readable=False)
+)
+@click.option(
+    "--roll",
+    default="volume",
+    metavar="volume|DATE,...",
+    help="The day after the next contract trades more (default), or its first day.",
+)
+@click.option(
+    "--adjust",
+    type=click.Choice(["none", "difference", "ratio"]),
+    default="none",
+    help="Move earlier prices to close the step at each roll (none).",
+)
+@click.option("--symbol", help="The symbol to label it with (the contracts' root).")
+@range_options
+@out_options
+@pass_app
+def stitch(
+    app: App,
+    sources: tuple[str, ...],
+    roll: str,
+    adjust: str,
+    symbol: str | None,
     start: str | None,
     end: str | None,
     days: int | None,
-    session: str | None,
-    price_multiplier: str | None,
-    tick_size: str | None,
+    out: str | None,
+    force: bool,
 ) -> None:
-    """Read a Sierra Chart .scid file into the same tables as history."""
-    from dtccli.model.series import SeriesOptions, make_series
-    from dtccli.model.times import Interval
-    from dtccli.store.history.destination import is_dataset
-    from dtccli.store.history.scid import ScidFile
+    """Join futures contracts into one continuous series.
 
-    described = SeriesOptions(
-        start=start,
-        end=end,
-        days=days,
-        tz=app.settings.tz,
-        session=session,
-        price_multiplier=price_multiplier,
-        tick_size=tick_size,
+    Each SOURCE is a file or a dataset that dtc wrote, or a recording. Rows get a contract column,
+    and the rolls are printed and kept in the metadata.
+    """
+    from dtccli.config.zones import parse_zone
+    from dtccli.model.arguments import check_name
+    from dtccli.model.rolls import corrections
+    from dtccli.store.history import stitching
+
+    zone = parse_zone(app.settings.tz)
+    found = open_sources(app, sources, (), out)
+    label = symbol or _common_root(found)
+    by_volume = roll.strip().lower() == "volume"
+    if by_volume:
+        contracts = stitching.contracts_in_order(found)
+        rolls = stitching.rolls_by_volume(contracts, notify)
+    else:
+        times = [stitching.roll_time(each, found[0].series, zone) for each in roll.split(",")]
+        contracts = stitching.contracts_in_order(found)
+        rolls = stitching.rolls_at(contracts, times)
+    corrections(rolls, adjust)  # an adjustment that cannot be made is refused before any output
+    newest = contracts[len(rolls)]
+    series = newest.stored.series.changed(
+        symbol=check_name(label),
+        layout="stitched",
+        rolls=tuple(rolls),
+        roll_rule="volume" if by_volume else "dates",
+        roll_adjustment=adjust,
     )
-    length = Interval.parse(interval, quotas=True)
-    series = make_series(symbol or file.stem, length, f"file {file.name}", **described)
-    scid = ScidFile(user_path(file), notify)
-    read = partial(scid.tables, in_order=bool(out and is_dataset(out)))
-    deliver(app, from_start(read), [series], out, None, force=force)
+    series = series.with_range(start, end, days, zone).counted_back(lambda: newest.last)
+    series = series.changed(holes=stitching.holes_used(contracts, series))
+    _print_rolls(series)
+    read = _source_of(lambda series: stitching.stitch(contracts, series, notify))
+    deliver(app, read, [series], out, None, force=force)
 
 
-def from_start(read: Callable[["Series"], Iterable["Table"]]) -> "Source":
-    """A source for the commands that have no --update."""
+def _common_root(contracts: list["Stored"]) -> str:
+    """Return the root that the contracts share, such as ES. Several markets are refused."""
+    from dtccli.model.rolls import roots_of
+
+    roots = sorted(roots_of([each.series.symbol for each in contracts]))
+    if len(roots) > 1:
+        raise InvalidInput(
+            f"these are contracts of {some_of(roots)}. Name those of one market, such as "
+            "DIR/symbol=ESZ4; or if they do belong together, give the series a --symbol."
+        )
+    return roots[0] if roots else "continuous"
+
+
+def _print_rolls(series: "Series") -> None:
+    from dtccli.model.prices import format_number
+    from dtccli.model.times import format_micros, show_micros
+
+    for roll in series.rolls:
+        if series.interval.is_daily:
+            day = format_micros(roll.time)[: len("YYYY-MM-DD")]
+            line = f"roll on {day}: {roll.old} to {roll.new}"
+        else:
+            line = f"roll at {show_micros(roll.time)}: {roll.old} to {roll.new}"
+        if roll.old_price is not None:
+            line += f", from {format_number(roll.old_price)} to {format_number(roll.new_price)}"
+        notify(line)
+
+
+def open_sources(
+    app: App, sources: Sequence[str], symbols: Sequence[str], out: str | None
+) -> list["Stored"]:
+    """Open each symbol that the files and folders hold, or only `symbols` if any are given."""
+    from dtccli.store.history.stored import find_symbols, open_stored
+
+    paths = [each for source in sources for each in find_symbols(user_path(source))]
+    if out and out != "-":
+        _refuse_overwriting(paths, user_path(out))
+    if symbols and paths[0].is_dir():
+        from urllib.parse import unquote
+
+        named = {unquote(path.name.removeprefix("symbol=")): path for path in paths}
+        _require_held(symbols, list(named), sources[0])
+        paths = [named[symbol] for symbol in dict.fromkeys(symbols)]
+    found = [open_stored(path, app.cleanup, notify) for path in paths]
+    _require_held(symbols, [each.series.symbol for each in found], sources[0])
+    return found
+
+
+def _require_held(symbols: Sequence[str], held: list[str], source: str) -> None:
+    for symbol in symbols:
+        if symbol not in held:
+            hint = did_you_mean(symbol.upper(), held)
+            raise InvalidInput(f"{source} holds {some_of(held)}, not {symbol}.{hint}")
+
+
+def _refuse_overwriting(sources: list[Path], out: Path) -> None:
+    """Refuse to write into a source or its dataset.
+
+    Even --force must not put bars in the place of the ticks that they came from.
+    """
+    target = out.resolve()
+    for source in map(Path.resolve, sources):
+        # A source may be a symbol's folder, a date's folder in that, or a file in that.
+        nearby = (source, *source.parents[:2])
+        datasets = [each.parent for each in nearby if each.name.startswith("symbol=")]
+        if any(target.is_relative_to(each) for each in (source, *datasets)):
+            raise InvalidInput(f"--out {out} is, or lies in, what is being read. Choose another.")
+
+
+def some_of(names: list[str]) -> str:
+    """List the first few names for a message, and count the rest."""
+    text = ", ".join(names[:_MOST_NAMES_SHOWN])
+    if len(names) > _MOST_NAMES_SHOWN:
+        text += f" and {len(names) - _MOST_NAMES_SHOWN:,} more"
+    return text
+
+
+@group("dtc data info bars.parquet", "dtc data compact live/")
+def data() -> None:
+    """Look after stored data."""
+
+
+@data.command(examples=["dtc data info bars.parquet", "dtc data info data/ --format json"])
+@click.argument("path", type=click.Path(readable=False))
+@pass_app
+def info(app: App, path: str) -> None:
+    """List each symbol's rows, range and gaps.
+
+    PATH is a file or a dataset that dtc wrote, or a recording.
+    """
+    from dtccli.store.history.inventory import holdings
+    from dtccli.ui.holdings import show_holdings
+
+    output = app.output  # a bad --format is found before the work
+    failures: list[DtcError] = []
+    found = list(holdings(user_path(path), notify, failures.append))
+    if found:
+        show_holdings(output, found)
+    if failures:
+        raise combined(failures)
+
+
+@data.command(examples=["dtc data compact live/"])
+@click.argument("folder", metavar="DIR", type=click.Path(readable=False))
+@pass_app
+def compact(app: App, folder: str) -> None:
+    """Merge a recording's small parts.
+
+    DIR is the --out of `dtc record`, which may still be running. Rows keep their order. If this is
+    killed, run it again.
+    """
+    from dtccli.store import compaction
+    from dtccli.ui.columns import number
+    from dtccli.ui.grid import Column
+
+    output = app.output  # a bad --format is found before the work
+    failures: list[DtcError] = []
+    results = compaction.compact(user_path(folder), failures.append)
+    counts = map(number, ("parts_before", "parts_after", "rows_merged"))
+    output.listing(results, (Column("table"), *counts))
+    if failures:
+        raise combined(failures)
+
+
+def _source_of(read: Callable[["Series"], Iterable["Table"]]) -> "Source":
+    """Make a source for a command that has no --update, and so never continues a stored tail."""
     return lambda series, tail=(), *, strict=False: read(series)
+
+
+def _is_to_dataset(out: str | None) -> bool:
+    from dtccli.store.history.destination import is_dataset
+
+    return bool(out and is_dataset(out))
 
 
 def deliver(
@@ -193,22 +486,37 @@ def deliver(
     wanted: list["Series"],
     out: str | None,
     lookups: "Lookups | None",
-    **how: bool,
+    *,
+    force: bool,
+    update: bool = False,
 ) -> None:
+    """Save the rows of each series to `out`, or without it, print them.
+
+    `lookups` asks the server about a symbol. It is None where the rows come from files.
+    """
+    if len(wanted) > 1 and not _is_to_dataset(out):
+        raise InvalidInput("several symbols need a dataset: give --out DIR/, with its slash")
+    announced = partial(_announced, source, lookups)
+    if out and out != "-":
+        _save_each(app, announced, wanted, out, force=force, update=update)
+    else:
+        series = wanted[0]
+        _print(app, announced(series, progress=app.shows_screens), series, lookups)
+
+
+def _save_each(
+    app: App, source: "Source", wanted: list["Series"], out: str, *, force: bool, update: bool
+) -> None:
+    """Save every series that can be saved, and then fail if any could not."""
     from dtccli.store.history.destination import is_dataset, save
     from dtccli.store.partitions import warn_of_numeric_symbols
     from dtccli.ui import columns
 
-    if len(wanted) > 1 and not (out and is_dataset(out)):
-        raise InvalidInput("several symbols need a dataset: give --out DIR/, with its slash")
-    announced = partial(_announced, source, lookups)
-    if not out or out == "-":
-        _print(app, announced(wanted[0], progress=app.shows_screens), wanted[0], lookups)
-        return
-    results, failures = [], dict[str, DtcError]()
+    results = []
+    failures: dict[str, DtcError] = {}
     for series in wanted:
         try:
-            results.append(saved := save(announced, series, out, notify, one_of_many=True, **how))
+            saved = save(source, series, out, notify, force=force, update=update, one_of_many=True)
         except DtcError as error:
             # Repeating a refused logon for each symbol could lock the account.
             if len(wanted) == 1 or isinstance(error, LogonRefused):
@@ -216,13 +524,15 @@ def deliver(
             notify(f"error: {series.symbol}: {error}")
             failures[series.symbol] = error
         else:
-            rows = counted(saved.rows, "new row" if how.get("update") else "row")
+            results.append(saved)
+            rows = counted(saved.rows, "new row" if update else "row")
             notify(f"wrote {rows} to {saved.path}")
     if results and is_dataset(out):
         warn_of_numeric_symbols(user_path(out), notify)
     if app.settings.format != "table":
         app.output.results(results, columns.SAVED, single=len(wanted) == 1)
-    for first in failures.values():
+    if failures:
+        first, *_ = failures.values()  # its kind gives the exit code
         first.args = (f"{len(failures)} of {len(wanted)} symbols failed: {', '.join(failures)}",)
         raise first
 
@@ -236,52 +546,64 @@ def _announced(
     strict: bool = False,
     progress: bool = True,
 ) -> Iterable["Table"]:
+    """Yield the source's tables, and tell the user of the range, the progress and the end."""
     from dtccli.model.times import now_micros
     from dtccli.store.tables import times_of
     from dtccli.ui.progress import with_progress
 
-    asked = series.changed(start=int(times_of(tail[0])[0])) if tail else series
+    asked = series
+    if tail:
+        asked = series.changed(start=int(times_of(tail[0])[0]))
     notify(f"{series.title}: {asked.range_in_words}")
-    tables, interval, last = source(series, tail, strict=strict), series.interval, None
-    tables = lookups.explaining(series.symbol, tables) if lookups else tables
-    for table in with_progress(tables, series, local=lookups is None) if progress else tables:
-        last = int(times_of(table)[-1]) if table.num_rows else last
+    tables = source(series, tail, strict=strict)
+    if lookups:
+        tables = lookups.explaining(series.symbol, tables)
+    if progress:
+        tables = with_progress(tables, series, local=lookups is None)
+    last_time = None
+    for table in tables:
+        if table.num_rows:
+            last_time = int(times_of(table)[-1])
         yield table
-    if last is None:
+    if last_time is None:
         hint = lookups.spelling(series.symbol) if lookups else ""
         warning = f"warning: there are no records of {series.symbol} in that range"
         notify(f"{warning}.{hint}" if hint else warning)
-    elif interval.seconds and series.grid.ends(last) > now_micros():
-        notify(f"the last bar, at {series.shown(last)}, is still forming")
+    elif series.interval.seconds and series.grid.ends(last_time) > now_micros():
+        notify(f"the last bar, at {series.shown(last_time)}, is still forming")
 
 
 def _print(
     app: App, tables: Iterable["Table"], series: "Series", lookups: "Lookups | None"
 ) -> None:
+    """Show a preview in a terminal. A pipe gets every row, as CSV unless a format was chosen."""
     from dtccli.model.instrument import Instrument
-    from dtccli.store.history.schemas import schema_for
-    from dtccli.store.tables import WRITERS
 
     define = lookups.definition if lookups else Instrument
     if app.shows_screens:
         from dtccli.ui.output import print_lines, terminal_width
         from dtccli.ui.preview import preview
 
-        width = terminal_width() or 80
-        rows, lines = preview(tables, series, width, define)
+        rows, lines = preview(tables, series, terminal_width() or _DEFAULT_WIDTH, define)
         if rows:
             print_lines(lines)
             notify(f"{counted(rows, 'row')}; to keep them, add --out FILE.parquet")
-        return
-    # A pipe gets every row, as CSV unless a format was chosen.
-    if app.settings.format == "table" and "format" in app.settings.sources:
+    elif app.settings.format != "table":
+        _write_to_stdout(tables, series, app.settings.format)
+    elif "format" in app.settings.sources:
         from dtccli.ui.output import write
         from dtccli.ui.preview import every_row
 
         for page in every_row(tables, series, define):
             write(page)
-        return
-    form = "csv" if app.settings.format == "table" else app.settings.format
+    else:
+        _write_to_stdout(tables, series, "csv")
+
+
+def _write_to_stdout(tables: Iterable["Table"], series: "Series", form: str) -> None:
+    from dtccli.store.history.schemas import schema_for
+    from dtccli.store.tables import WRITERS
+
     writer = WRITERS[form](sys.stdout.buffer, schema_for(series.interval, series.layout))
     for table in tables:
         writer.write(table)

@@ -1,14 +1,15 @@
-"""The live commands: quote, tape and record."""
+"""The live market data commands: quote, tape, record and depth."""
 
+import sys
 from functools import partial
 from typing import IO
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, seconds, symbols_argument
+from dtccli.cli.base import command, is_typed, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import (
-    Limit,
+    Cutoff,
     follow_market,
     levels_option,
     live_options,
@@ -17,10 +18,13 @@ from dtccli.cli.live import (
     relay_option,
     trades_of_at_least,
 )
-from dtccli.cli.paths import InputFile
-from dtccli.errors import DtcError, InvalidInput
+from dtccli.cli.paths import symbols_from_option, symbols_in
+from dtccli.errors import DtcError, InvalidInput, OutcomeUnknown
 from dtccli.ui.messages import notify, timed_in_logs
+from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import counted
+
+_ALL_LEVELS = 0
 
 
 @command(
@@ -56,13 +60,15 @@ def quote(
     if once:
         _quote_once(app, names)
         return
+    # The board draws the latest state, so updates are queued only to be printed or counted.
     kinds = [Quote] if count or not app.shows_screens else []
     watch = app.services.watch(names, kinds, reconnect=not no_reconnect)
     stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
-    follow_market(app, watch, Limit(count, duration), Board(watch), stream)
+    follow_market(app, watch, Cutoff(count, duration), Board(watch), stream)
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
+    """Print the first quote of each symbol, and then fail if any symbol had none."""
     from dtccli.model.market import Quote
     from dtccli.ui import columns
 
@@ -104,7 +110,8 @@ def tape(
     from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
-    names, is_large = app.live_symbols(*symbols, relay=relay), trades_of_at_least(min_size)
+    names = app.live_symbols(*symbols, relay=relay)
+    is_large = trades_of_at_least(min_size)
     if relay:
         app.use_relay(names)
     elif len(names) > 1:
@@ -115,18 +122,16 @@ def tape(
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
     stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
-    limit = Limit(count, duration)
+    cutoff = Cutoff(count, duration)
     if app.shows_screens:
-        follow_market(app, watch, limit, Tape(watch, min_size), stream, wanted=is_large)
+        follow_market(app, watch, cutoff, Tape(watch, min_size), stream, wanted=is_large)
     else:
-        print_trades(app, watch, limit, stream, min_size)
+        print_trades(app, watch, cutoff, stream, min_size)
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
 @symbols_argument
-@click.option(
-    "--symbols-from", type=InputFile(), metavar="FILE", help="A list or a CSV of symbols."
-)
+@symbols_from_option
 @click.option(
     "--out",
     required=True,
@@ -160,11 +165,7 @@ def record(
     DIR gets the tables trades, quotes, depth and gaps, partitioned by symbol and date.
     With --relay and no symbol, it keeps all that the server relays.
     """
-    if symbols_from:
-        from dtccli.config.symbolfile import read_symbols
-
-        name = getattr(symbols_from, "name", "the input")
-        symbols += tuple(read_symbols(symbols_from.read(), name))
+    symbols += symbols_in(symbols_from)
     names = list(dict.fromkeys(app.live_symbols(*symbols, relay=relay)))
     keep = partial(_record_relayed, app) if relay else app.client.record
     with timed_in_logs():
@@ -177,10 +178,8 @@ def record(
             flush=flush,
             duration=duration,
         )
-        notify(
-            "wrote "
-            + ", ".join(f"{counted(rows, 'row')} of {table}" for table, rows in written.items())
-        )
+        counts = [f"{counted(rows, 'row')} of {table}" for table, rows in written.items()]
+        notify(f"wrote {', '.join(counts)}")
     if app.settings.format != "table":
         app.output.details(written)
 
@@ -195,6 +194,7 @@ def _record_relayed(
     flush: float,
     duration: float | None,
 ) -> dict[str, int]:
+    """Record as `Client.record` does, but from a relay."""
     from dtccli.client.market import relayrecorder
     from dtccli.files import user_path
     from dtccli.model.market import BookChange, Quote, Trade
@@ -202,3 +202,116 @@ def _record_relayed(
     kinds = [Trade, Quote] if levels is None else [Trade, Quote, BookChange]
     watch = app.use_relay(symbols).watch(symbols, kinds, levels=levels, reconnect=reconnect)
     return relayrecorder.record(watch, user_path(out), flush, duration)
+
+
+@command(
+    "dtc --demo depth ESZ4",
+    "dtc --demo depth ZNZ4 --levels 5 --once",
+    "dtc depth ESZ4 --trade --target 12t --stop-loss 8t",
+)
+@symbol_argument
+@levels_option(help="A side (10); 0 for all.")
+@click.option("--trade", is_flag=True, help="Work orders from the ladder; ? shows its keys.")
+@click.option("--quantity", metavar="N", help="With --trade: the quantity at first (1).")
+@click.option("--target", metavar="DISTANCE", help="With --trade: each entry's target, like 12t.")
+@click.option("--stop-loss", metavar="DISTANCE", help="With --target: its stop, like 2pt.")
+@live_options
+@pass_app
+def depth(
+    app: App,
+    symbol: str | None,
+    levels: int,
+    trade: bool,
+    quantity: str | None,
+    target: str | None,
+    stop_loss: str | None,
+    once: bool,
+    no_reconnect: bool,
+    count: int | None,
+    duration: float | None,
+    relay: bool,
+) -> None:
+    """Show the order book as a ladder, and with --trade, trade from it."""
+    reconnect = not no_reconnect
+    if trade:
+        if relay:
+            raise InvalidInput("--trade does not go with --relay: a relay carries no orders")
+        if once or count:
+            raise InvalidInput("--trade does not go with --once or --count")
+        if not is_typed("levels"):
+            levels = _ALL_LEVELS
+        quantity = quantity or "1"
+        _trade_from_ladder(app, symbol, levels, quantity, target, stop_loss, duration, reconnect)
+        return
+    if (quantity, target, stop_loss) != (None, None, None):
+        raise InvalidInput("--quantity, --target and --stop-loss need --trade")
+    name = app.symbol(symbol)
+    if relay:
+        app.use_relay([name])
+    if once:
+        _print_book(app, name, levels)
+    else:
+        _follow_book(app, name, levels, count, duration, reconnect)
+
+
+def _print_book(app: App, symbol: str, levels: int) -> None:
+    from dtccli.ui import columns
+
+    book = app.client.depth(symbol, levels)
+    output = app.output
+    if output.form == "table":
+        output.listing(book.side_by_side(), columns.BOOK, empty="the book is empty")
+    elif output.form == "csv":
+        output.results(book.rows(), columns.LEVELS, single=True)
+    else:
+        output.results([book], columns.LEVELS, single=True)
+
+
+def _follow_book(
+    app: App, symbol: str, levels: int, count: int | None, duration: float | None, reconnect: bool
+) -> None:
+    """Show a ladder with the user's own orders, or in a pipe, print the book as it changes."""
+    from dtccli.model.market import Depth, Timed
+    from dtccli.ui import columns
+    from dtccli.ui.ladder.depthview import Ladder
+    from dtccli.ui.stream import Stream
+
+    output = app.stream_output
+    has_row_per_level = output.form in ("csv", "table")
+    kinds = [Depth] if count or not app.shows_screens else []
+    watch = app.services.watch([symbol], kinds, levels=levels, reconnect=reconnect)
+    stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
+    account = None
+    if app.shows_screens and not watch.feed.is_relay and app.client.logon.capabilities["trading"]:
+        account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
+
+    def records(book: Timed) -> list[dict[str, object]]:
+        if has_row_per_level and isinstance(book, Depth):
+            return book.rows()
+        return [book.as_record()]
+
+    cutoff = Cutoff(count, duration)
+    follow_market(app, watch, cutoff, Ladder(watch, levels, account), stream, records)
+
+
+def _trade_from_ladder(
+    app: App,
+    symbol: str | None,
+    levels: int,
+    quantity: str,
+    target: str | None,
+    stop_loss: str | None,
+    duration: float | None,
+    reconnect: bool,
+) -> None:
+    from dtccli.model.prices import parse_positive
+    from dtccli.ui.ladder.entries import bracket_of
+    from dtccli.ui.ladder.running import run_ladder
+
+    name = app.symbol(symbol)
+    size = parse_positive(quantity, "the quantity")
+    bracket = bracket_of(target, stop_loss)
+    if app.is_dry_run or not (app.shows_screens and is_terminal(sys.stdin)):
+        raise InvalidInput("--trade needs a terminal. In a script, use `dtc buy` and `dtc sell`.")
+    if not run_ladder(app.services, name, size, bracket, levels, duration, reconnect=reconnect):
+        raise click.exceptions.Exit(OutcomeUnknown.exit_code)

@@ -1,12 +1,13 @@
-"""`dtc profile`."""
+"""`dtc profile`: the named sets of settings in the config file."""
 
+import os
 from collections.abc import Mapping
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import complete_profile, group, options
-from dtccli.config.settings import SPECS, SWITCH, flag_of
+from dtccli.cli.base import Decorator, complete_profile, group, options
+from dtccli.config.settings import SPECS, SWITCH, Settings, flag_of
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
 
@@ -17,18 +18,18 @@ def _complete_key(context: click.Context, parameter: click.Parameter, typed: str
     return [name for name in SPECS if name.startswith(typed)]
 
 
+def _setting_option(name: str) -> Decorator:
+    """Declare a flag for a setting that is a flag of no other command."""
+    spec = SPECS[name]
+    if spec.kind is SWITCH:
+        return click.option(flag_of(name), is_flag=True, help=spec.help)
+    return click.option(flag_of(name), metavar=spec.metavar, help=spec.help)
+
+
 name_argument = click.argument("name", shell_complete=complete_profile)
 value_options = options(
     click.argument("pairs", nargs=-1, metavar="[KEY=VALUE]...", shell_complete=_complete_key),
-    *(
-        click.option(
-            flag_of(name),
-            help=spec.help,
-            **{"is_flag": True} if spec.kind is SWITCH else {"metavar": spec.metavar},
-        )
-        for name, spec in SPECS.items()
-        if not spec.is_flag
-    ),
+    *(_setting_option(name) for name, spec in SPECS.items() if not spec.is_flag),
 )
 
 
@@ -65,22 +66,25 @@ def set_values(
     """Change a profile's settings."""
     from dtccli.config.editing import change_profile
 
-    if not (values := _values(app, pairs, flags)) and not unset:
+    values = _values(app, pairs, flags)
+    if not values and not unset:
         raise InvalidInput("say what to change: KEY=VALUE, a setting's flag, or --unset KEY")
     change_profile(name, values, unset)
 
 
 def _values(app: App, pairs: tuple[str, ...], flags: Mapping[str, object]) -> dict[str, object]:
+    """Gather the settings that were typed as flags or as KEY=VALUE. A pair wins over a flag."""
     if app.flags.keys() & {"profile", "demo"}:
         raise InvalidInput("--profile and --demo are not settings that a profile can hold")
-    if len(pairs) == 2 and "=" not in pairs[0]:
+    if len(pairs) == 2 and "=" not in pairs[0]:  # KEY VALUE
         pairs = ("=".join(pairs),)
-    if not all("=" in pair for pair in pairs):
-        raise InvalidInput("write each setting as KEY=VALUE")
-    values = {
-        key.replace("-", "_"): value for key, _, value in (pair.partition("=") for pair in pairs)
-    }
-    return app.flags | {key: value for key, value in flags.items() if value} | values
+    values = app.flags | {key: value for key, value in flags.items() if value}
+    for pair in pairs:
+        if "=" not in pair:
+            raise InvalidInput("write each setting as KEY=VALUE")
+        key, value = pair.split("=", 1)
+        values[key.replace("-", "_")] = value
+    return values
 
 
 @profile.command("list", examples=["dtc profile list"])
@@ -88,7 +92,7 @@ def _values(app: App, pairs: tuple[str, ...], flags: Mapping[str, object]) -> di
 def list_profiles(app: App) -> None:
     """List the profiles."""
     from dtccli.config.profiles import load_profiles
-    from dtccli.config.settings import DEMO, Settings
+    from dtccli.config.settings import DEMO
     from dtccli.ui import columns
 
     profiles = load_profiles()
@@ -113,36 +117,38 @@ def list_profiles(app: App) -> None:
 @pass_app
 def show(app: App, name: str | None) -> None:
     """Show each setting in force and where it comes from. Secrets are masked."""
-    import os
-
     from dtccli.config.paths import config_file
     from dtccli.ui import columns
 
-    app.flags |= {"profile": name} if name else {}
+    if name:
+        app.flags["profile"] = name
     settings = app.settings
-    values = {key: getattr(settings, key) for key in SPECS} | {
-        "history_port": settings.effective_history_port
-    }
-    values |= {
-        key: ",".join(f"{name}={each}" for name, each in value.items())
-        for key, value in values.items()
-        if isinstance(value, Mapping)
-    }
-    values |= {key: "(set)" for key in _SECRET if values[key]}
-    values |= {"port": None} if settings.wants_free_port else {}
-    sources = dict(settings.sources)
-    if os.environ.get("DTC_PASSWORD"):
-        values["password"], sources["password"] = "(set)", "DTC_PASSWORD"
-    notify(f"profile {settings.profile or '(none)'}, from {config_file()}")
     records = [
         {
             "setting": key,
-            "value": None if value == "" else value,
-            "source": sources.get(key, "default"),
+            "value": _shown_value(settings, key),
+            "source": settings.sources.get(key, "default"),
         }
-        for key, value in values.items()
+        for key in SPECS
     ]
+    if os.environ.get("DTC_PASSWORD"):
+        records.append({"setting": "password", "value": "(set)", "source": "DTC_PASSWORD"})
+    notify(f"profile {settings.profile or '(none)'}, from {config_file()}")
     app.output.listing(records, columns.SETTINGS)
+
+
+def _shown_value(settings: Settings, key: str) -> object:
+    """Return a setting as `profile show` gives it: a secret masked, and None if it is unset."""
+    if key == "history_port":
+        return settings.effective_history_port
+    if key == "port" and settings.wants_free_port:
+        return None
+    value = getattr(settings, key)
+    if key in _SECRET and value:
+        return "(set)"
+    if isinstance(value, Mapping):
+        value = ",".join(f"{name}={each}" for name, each in value.items())
+    return None if value == "" else value
 
 
 @profile.command(examples=["dtc profile use demo", "dtc profile use --none"])
@@ -164,7 +170,11 @@ def remove(name: str) -> None:
     """Remove a profile."""
     from dtccli.config.editing import remove_profile
 
-    notify(f"removed {name}" + "; there is no default profile now" * remove_profile(name))
+    was_default = remove_profile(name)
+    if was_default:
+        notify(f"removed {name}; there is no default profile now")
+    else:
+        notify(f"removed {name}")
 
 
 @profile.command(examples=["dtc profile password desk"])

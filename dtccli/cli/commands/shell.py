@@ -10,7 +10,9 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command
-from dtccli.cli.paths import InputFile
+from dtccli.cli.commands import FAMILIES
+from dtccli.cli.paths import InputFile, name_of
+from dtccli.cli.running import run_command
 from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
 from dtccli.ui.terminal import is_terminal
@@ -18,23 +20,25 @@ from dtccli.ui.terminal import is_terminal
 if TYPE_CHECKING:
     from dtccli.client.services import Services
     from dtccli.model.orders import Order
-    from dtccli.shell.session import Session
+    from dtccli.shell.session import ShellSession
 
 
 class LineApp(App):
-    """One line of the shell: the session's connection and settings, with the line's flags."""
+    """The app for one line of the shell: the session's connection, with the line's own flags."""
 
-    def __init__(self, session: "Session") -> None:
+    def __init__(self, session: "ShellSession") -> None:
         super().__init__()
         self._session = session
         self.is_dry_run = session.is_dry_run
 
     def resolve(self) -> Settings:
+        """Lay the line's flags over the session's settings."""
         from dtccli.shell.session import PER_COMMAND
 
         base = self._session.settings
-        for name in self.flags.keys() - set(PER_COMMAND):
-            if not (name == "demo" and base.demo):
+        for name in self.flags:
+            repeats_demo = name == "demo" and base.demo
+            if name not in PER_COMMAND and not repeats_demo:
                 raise InvalidInput(f"{flag_of(name)} is set when the shell starts, not on one line")
         sources = {name: flag_of(name) for name in self.flags if name in PER_COMMAND}
         values = {
@@ -45,7 +49,8 @@ class LineApp(App):
     @cached_property
     def services(self) -> "Services":
         settings = self.settings
-        if self._session.is_checking:  # all that needs no server has passed by now
+        if self._session.is_checking:
+            # The line has passed every check that needs no server, so it ends here.
             raise click.exceptions.Exit
         self._session.services.connection.settings = settings
         return self._session.services
@@ -54,6 +59,10 @@ class LineApp(App):
         self._session.reported |= {order.id for order in orders}
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
+        """Tell whether an order may go unasked. In a script, only `dtc shell --yes` counts.
+
+        At the prompt a line's --yes counts, unless the line was pasted or needs a word typed.
+        """
         if self._session.confirm is None:
             return self._session.yes
         return yes_flag and not word and not self._session.is_pasting
@@ -83,45 +92,50 @@ def shell(
     A script comes from FILE, stdin or -c. It is read whole before its first line runs, and
     stops at its first error.
     """
-    from dtccli.cli.main import run
-    from dtccli.cli.root import JOBS
     from dtccli.config.zones import parse_zone, show_times_in
-    from dtccli.shell.session import Session, Tree
+    from dtccli.shell.session import CommandTree, ShellSession
 
     script = _script(file, lines)
-    if script is None and not is_terminal(sys.stdout):
+    if script is None:
+        _check_prompt_is_possible(yes, dry_run)
+    context = click.get_current_context()
+    root = cast(click.Group, context.find_root().command)
+
+    def run_line(words: list[str], session: ShellSession) -> int:
+        try:
+            return run_command(root, words, LineApp(session))
+        finally:
+            show_times_in(parse_zone(session.settings.tz))  # the line may have had its own --tz
+
+    tree = CommandTree(root, FAMILIES, run_line)
+    session = ShellSession(app.services, tree, yes=yes, dry_run=dry_run)
+    if script is None:
+        from dtccli.shell.repl import interact
+
+        app.services.connection.open()
+        interact(session)
+    else:
+        from dtccli.shell.script import run_script
+
+        text, name = script
+        context.exit(run_script(session, text, name))
+
+
+def _check_prompt_is_possible(yes: bool, dry_run: bool) -> None:
+    if not is_terminal(sys.stdout):
         raise InvalidInput(
             "the prompt needs a terminal. To keep a script's output: `dtc shell FILE > log.txt`"
         )
-    if script is None and yes:
+    if yes:
         raise InvalidInput(
             "--yes is for scripts; at the prompt, an order asks unless its own line has it"
         )
-    if script is None and dry_run:
+    if dry_run:
         raise InvalidInput("--dry-run is for scripts; at the prompt, add it to an order's own line")
-
-    def run_line(words: list[str], session: Session) -> int:
-        try:
-            return run(words, LineApp(session))
-        finally:
-            show_times_in(parse_zone(session.settings.tz))
-
-    context = click.get_current_context()
-    root = cast(click.Group, context.find_root().command)
-    session = Session(app.services, Tree(root, JOBS, run_line), yes=yes)
-    session.is_dry_run = dry_run
-    if script:
-        from dtccli.shell.script import run_script
-
-        context.exit(run_script(session, *script))
-    from dtccli.shell.repl import interact
-
-    app.services.connection.open()
-    interact(session)
 
 
 def _script(file: IO[bytes] | None, lines: tuple[str, ...]) -> tuple[str, str] | None:
-    """Its text and its name, or None for the prompt."""
+    """Return the script's text and its name, or None if the user wants the prompt."""
     from dtccli.files import decode_file
 
     if file and lines:
@@ -130,5 +144,5 @@ def _script(file: IO[bytes] | None, lines: tuple[str, ...]) -> tuple[str, str] |
         return "\n".join(lines), "-c"
     if file is None and is_terminal(sys.stdin):
         return None
-    name = getattr(file, "name", "the input")
+    name = name_of(file)
     return decode_file((file or sys.stdin.buffer).read(), name), name

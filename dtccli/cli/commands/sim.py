@@ -1,14 +1,15 @@
-"""`dtc sim`."""
+"""`dtc sim`, which runs the simulator as a server, and `dtc demo`, for the demo's account."""
 
 import contextlib
 import os
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import Command, group, seconds
+from dtccli.cli.base import Command, group, is_typed, seconds
 from dtccli.cli.paths import ExistingFile
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings, flag_of
 from dtccli.errors import InvalidInput
@@ -16,10 +17,18 @@ from dtccli.files import user_path
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
 from dtccli.ui.messages import notify
 
+if TYPE_CHECKING:
+    from dtccli.sim.session import Options
+    from dtccli.sim.source import Source
+
 _FOR_REPLAY = ("speed", "start", "tick_size", "point_value")
+_FOR_SYNTHETIC_MARKET = ("seed", "pace")
+_PORT = click.IntRange(0, 65535)
 
 
-class _ListingQuirks(Command):
+class _CommandWithQuirks(Command):
+    """A command whose help also lists the simulator's quirks."""
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_options(ctx, formatter)
         with formatter.section("Quirks"):
@@ -31,25 +40,31 @@ def _complete_quirk(context: click.Context, parameter: click.Parameter, typed: s
 
 
 def _check_source_flags(*, replaying: bool) -> None:
-    context = click.get_current_context()
-    for name in ("seed", "pace") if replaying else _FOR_REPLAY:
-        if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE:
-            rule = "is for the synthetic market, not" if replaying else "needs"
-            raise InvalidInput(f"{flag_of(name)} {rule} --replay")
+    """Refuse the flags of a replay without --replay, and those of the synthetic market with it."""
+    if replaying:
+        for name in _FOR_SYNTHETIC_MARKET:
+            if is_typed(name):
+                raise InvalidInput(f"{flag_of(name)} is for the synthetic market, not --replay")
+    else:
+        for name in _FOR_REPLAY:
+            if is_typed(name):
+                raise InvalidInput(f"{flag_of(name)} needs --replay")
 
 
 def _local_port(context: click.Context, parameter: click.Parameter, word: str | None) -> int | None:
+    """Read the argument /Port:N, which a client adds when it starts a local server."""
     if word is None:
         return None
-    if not (found := re.fullmatch(r"(?i)/port:([0-9]{1,5})", word)):
+    found = re.fullmatch(r"(?i)/port:([0-9]{1,5})", word)
+    if not found:
         raise click.UsageError(
             f"unexpected argument {word}; a port is --port N or /Port:N", context
         )
-    return click.IntRange(0, 65535).convert(int(found[1]), parameter, context)
+    return _PORT.convert(int(found[1]), parameter, context)
 
 
 @click.command(
-    cls=_ListingQuirks,
+    cls=_CommandWithQuirks,
     examples=(
         "dtc sim --port 12000",
         "dtc sim --port 0 --seed 7 --encoding json",
@@ -60,7 +75,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
 )
 @click.argument("local_port", required=False, metavar="[/Port:N]", callback=_local_port)
 @click.option("--host", help="The address to listen on (127.0.0.1).")
-@click.option("--port", type=click.IntRange(0, 65535), help="The port (11099); 0 picks a free one.")
+@click.option("--port", type=_PORT, help="The port (11099); 0 picks a free one.")
 @click.option("--seed", type=click.IntRange(0), default=1, help="Chooses the market's path (1).")
 @click.option("--pace", type=click.IntRange(1, 1000), default=1, help="Multiplies the trade rate.")
 @click.option(
@@ -136,39 +151,19 @@ def sim(
     /Port:N, which a client adds when it starts a local server, wins over --port.
     """
     from dtccli.protocol.enums import Encoding
-    from dtccli.sim.server import Simulator, tls_context
     from dtccli.sim.session import Options
 
     # Flags only: a profile or DTC_HOST names a server to call, not an address to listen on.
-    host = app.flags.get("host", "127.0.0.1") if host is None else host
-    user = app.flags.get("user") if user is None else user
+    if host is None:
+        host = app.flags.get("host", "127.0.0.1")
+    if user is None:
+        user = app.flags.get("user")
     encoding = encoding or app.flags.get("encoding")
-    port = port if local_port is None else local_port
-    if port is None:
-        port = click.IntRange(0, 65535).convert(app.flags.get("port", MAIN_PORT), None, None)
-    if (tls or app.flags.get("tls") or key) and not cert:
-        raise InvalidInput(
-            "TLS needs --cert and --key. To make a pair: openssl req -x509 -newkey rsa:2048 -nodes "
-            "-keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
-        )
+    port = _port_to_serve(app, local_port, port)
+    _check_certificate(app, tls, cert, key)
     _check_source_flags(replaying=bool(replay))
-    source = None
-    if replay:
-        from dtccli.config.zones import parse_zone
-        from dtccli.model.times import parse_time, to_micros
-        from dtccli.sim.replay.player import open_replay, parse_speed
-
-        zone = parse_zone(app.settings.tz)
-        source = open_replay(
-            [user_path(each) for each in replay],
-            notify,
-            speed=parse_speed(speed),
-            start=None if start is None else to_micros(parse_time(start, zone)),
-            tick_sizes=tick_size,
-            point_values=point_value,
-        )
     options = Options(
-        source=source,
+        source=_open_replay(app, replay, speed, start, tick_size, point_value) if replay else None,
         seed=seed,
         accounts=tuple(dict.fromkeys(name.strip() for name in accounts.split(","))),
         pace=pace,
@@ -179,6 +174,54 @@ def sim(
         quirk_delay=quirk_delay or DEFAULT_DELAY,
         history_in_seconds=history_times == "seconds",
     )
+    _serve(options, host, port, cert, key)
+
+
+def _port_to_serve(app: App, local_port: int | None, own_flag: int | None) -> int:
+    """Choose /Port:N, or else --port after the command, or else --port before it."""
+    if local_port is not None:
+        return local_port
+    if own_flag is not None:
+        return own_flag
+    return _PORT.convert(app.flags.get("port", MAIN_PORT), None, None)
+
+
+def _check_certificate(app: App, tls: bool, cert: Path | None, key: Path | None) -> None:
+    wants_tls = tls or app.flags.get("tls") or key
+    if wants_tls and not cert:
+        raise InvalidInput(
+            "TLS needs --cert and --key. To make a pair: openssl req -x509 -newkey rsa:2048 -nodes "
+            "-keyout key.pem -out cert.pem -subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
+        )
+
+
+def _open_replay(
+    app: App,
+    paths: tuple[str, ...],
+    speed: str,
+    start: str | None,
+    tick_sizes: tuple[str, ...],
+    point_values: tuple[str, ...],
+) -> "Source":
+    from dtccli.config.zones import parse_zone
+    from dtccli.model.times import parse_time, to_micros
+    from dtccli.sim.replay.player import open_replay, parse_speed
+
+    zone = parse_zone(app.settings.tz)
+    return open_replay(
+        [user_path(each) for each in paths],
+        notify,
+        speed=parse_speed(speed),
+        start=None if start is None else to_micros(parse_time(start, zone)),
+        tick_sizes=tick_sizes,
+        point_values=point_values,
+    )
+
+
+def _serve(options: "Options", host: str, port: int, cert: Path | None, key: Path | None) -> None:
+    """Run the simulator until Ctrl-C."""
+    from dtccli.sim.server import Simulator, tls_context
+
     context = tls_context(cert, key) if cert else None
     # Clients of the default port look for history on the port beside it.
     history_port = Settings(port=port, tls=bool(cert)).effective_history_port

@@ -1,32 +1,37 @@
-"""`dtc symbols`."""
+"""`dtc symbols`: searching and listing the server's symbols, and showing a definition."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from functools import partial
 from typing import TYPE_CHECKING
 
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import group, options, symbol_argument
-from dtccli.cli.listing import deliver_listing, out_options
+from dtccli.cli.base import group, symbol_argument
+from dtccli.cli.listing import ListingSpec, listing
 
 if TYPE_CHECKING:
     from dtccli.protocol.enums import SecurityType
     from dtccli.ui.grid import Column
 
 SECURITY_TYPES = (
-    *("futures", "stock", "forex", "index", "futures_strategy"),
-    *("futures_option", "stock_option", "index_option", "bond", "mutual_fund"),
+    "futures",
+    "stock",
+    "forex",
+    "index",
+    "futures_strategy",
+    "futures_option",
+    "stock_option",
+    "index_option",
+    "bond",
+    "mutual_fund",
 )
-listing_options = options(
-    click.option(
-        "--type",
-        "kind",
-        type=click.Choice(SECURITY_TYPES),
-        metavar="TYPE",
-        help="Only futures, stock, forex, index, futures_option, bond and so on.",
-    ),
-    out_options,
+type_option = click.option(
+    "--type",
+    "kind",
+    type=click.Choice(SECURITY_TYPES),
+    metavar="TYPE",
+    help="Only futures, stock, forex, index, futures_option, bond and so on.",
 )
 
 
@@ -37,11 +42,11 @@ def symbols() -> None:
 
 @symbols.command(examples=["dtc --demo symbols search nasdaq"])
 @click.argument("text")
-@listing_options
-@pass_app
-def search(app: App, text: str, kind: str | None, out: Path | None, force: bool) -> None:
+@type_option
+@listing
+def search(app: App, text: str, kind: str | None) -> ListingSpec:
     """List the symbols whose name or description holds TEXT."""
-    _list(app, lambda kind: app.services.symbols.search(text, kind), kind, out, force)
+    return _instruments(lambda wanted: app.services.symbols.search(text, wanted), kind)
 
 
 @symbols.command(examples=["dtc --demo symbols info ZNZ4"])
@@ -52,12 +57,10 @@ def info(app: App, symbol: str | None) -> None:
     from dtccli.protocol.enums import PriceDisplayFormat
     from dtccli.ui.formats import record_of
 
-    instrument = app.client.instrument(app.symbols(symbol)[0])
+    instrument = app.client.instrument(app.symbol(symbol))
     names = {each.value: each.name.lower().replace("_", " ") for each in PriceDisplayFormat}
-    app.output.details(
-        instrument,
-        {**record_of(instrument), "display_format": names.get(instrument.display_format)},
-    )
+    shown = {**record_of(instrument), "display_format": names.get(instrument.display_format)}
+    app.output.details(instrument, shown)
 
 
 @symbols.command(
@@ -65,62 +68,47 @@ def info(app: App, symbol: str | None) -> None:
     examples=["dtc --demo symbols list --underlying ES", "dtc --demo symbols list --exchange CME"],
 )
 @click.option("--underlying", metavar="NAME", help="The contracts of this underlying, such as ES.")
-@listing_options
-@pass_app
-def list_symbols(
-    app: App, underlying: str | None, kind: str | None, out: Path | None, force: bool
-) -> None:
+@type_option
+@listing
+def list_symbols(app: App, underlying: str | None, kind: str | None) -> ListingSpec:
     """List the symbols of an --exchange, or of an --underlying."""
     known = app.services.symbols
     if underlying:
-        _list(app, lambda kind: known.of_underlying(underlying, kind), kind, out, force)
-    else:
-        _list(app, lambda kind: known.of_exchange(app.settings.exchange, kind), kind, out, force)
+        return _instruments(partial(known.of_underlying, underlying), kind)
+    return _instruments(partial(known.of_exchange, app.settings.exchange), kind)
 
 
 @symbols.command(examples=["dtc --demo symbols underlyings --type futures"])
-@listing_options
-@pass_app
-def underlyings(app: App, kind: str | None, out: Path | None, force: bool) -> None:
+@type_option
+@listing
+def underlyings(app: App, kind: str | None) -> ListingSpec:
     """List the underlying symbols."""
     from dtccli.ui import columns
 
-    _list(app, app.services.symbols.underlyings, kind, out, force, columns.UNDERLYINGS)
+    return _instruments(app.services.symbols.underlyings, kind, columns.UNDERLYINGS)
 
 
 @symbols.command(examples=["dtc --demo symbols exchanges"])
-@out_options
-@pass_app
-def exchanges(app: App, out: Path | None, force: bool) -> None:
+@listing
+def exchanges(app: App) -> ListingSpec:
     """List the exchanges."""
     from dtccli.client.symbols import Exchange
     from dtccli.ui import columns
 
     fetch = app.services.symbols.exchanges
-    deliver_listing(
-        app, fetch, Exchange, columns.EXCHANGES, "the server lists no exchanges", out, force
-    )
+    return ListingSpec(fetch, Exchange, columns.EXCHANGES, "the server lists no exchanges")
 
 
-def _list(
-    app: App,
+def _instruments(
     fetch: Callable[["SecurityType"], Sequence[object]],
     kind: str | None,
-    out: Path | None,
-    force: bool,
     shown: Sequence["Column"] = (),
-) -> None:
+) -> ListingSpec:
+    """Describe a listing of the instruments of one --type, or of every type."""
     from dtccli.model.instrument import Instrument
     from dtccli.protocol.enums import SecurityType
     from dtccli.ui import columns
 
-    wanted = SecurityType[(kind or "unset").upper()]
-    deliver_listing(
-        app,
-        lambda: fetch(wanted),
-        Instrument,
-        shown or columns.SYMBOLS,
-        "no symbols match",
-        out,
-        force,
-    )
+    wanted = SecurityType[kind.upper()] if kind else SecurityType.UNSET
+    shown = shown or columns.SYMBOLS
+    return ListingSpec(partial(fetch, wanted), Instrument, shown, "no symbols match")

@@ -1,13 +1,15 @@
 """`dtc wire`: bytes to messages and back, and a proxy that shows them."""
 
 import contextlib
+import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING
 
 import click
 
-from dtccli.cli.app import App, pass_app
+from dtccli.cli.app import DEMO_NOTICE, App, pass_app
 from dtccli.cli.base import group, options
 from dtccli.cli.paths import InputFile
 from dtccli.config.settings import ENCODINGS, Settings, is_this_machine
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from dtccli.protocol.enums import Encoding
 
 _LOOPBACK = "127.0.0.1"
+_READ_SIZE = 64 * 1024
 _HEARTBEAT = "10000300000000002bd5b16800000000"
 wire_options = options(
     click.argument("file", type=InputFile(), default="-"),
@@ -99,18 +102,15 @@ def proxy(app: App, listen: int) -> None:
     Bytes pass unchanged. Both directions are printed decoded, with the password masked: as lines
     to read on a terminal, and otherwise as JSON lines. Ctrl-C ends it.
     """
-    import os
-
     from dtccli.api import serving
-    from dtccli.cli.app import DEMO_NOTICE
     from dtccli.protocol.inspection import Secrets
     from dtccli.proxy.entries import json_line, readable_line
     from dtccli.proxy.forwarding import forward
     from dtccli.proxy.transcript import Printer, Transcript
     from dtccli.ui.text import printable
 
-    is_chosen = "format" in app.settings.sources or is_terminal(sys.stdout)
-    render = readable_line if is_chosen and app.settings.format == "table" else json_line
+    may_be_a_table = "format" in app.settings.sources or is_terminal(sys.stdout)
+    render = readable_line if may_be_a_table and app.settings.format == "table" else json_line
     if app.settings.demo:
         notify(DEMO_NOTICE)
     notices = Printer(sys.stderr.fileno(), lambda count: f"{count} notices were skipped")
@@ -126,12 +126,14 @@ def proxy(app: App, listen: int) -> None:
         contextlib.suppress(KeyboardInterrupt),
         Transcript(sys.stdout.fileno(), render, warn, _encoding(app, None), secrets) as transcript,
     ):
-        server = settings.server + " over TLS" * settings.tls
-        notify(f"dtc proxy listening on {_LOOPBACK}:{listener.getsockname()[1]}, for {server}")
+        server = f"{settings.server} over TLS" if settings.tls else settings.server
+        _, port = listener.getsockname()
+        notify(f"dtc proxy listening on {_LOOPBACK}:{port}, for {server}")
         forward(listener, settings, transcript, warn)
 
 
 def _listener(port: int, settings: Settings) -> "socket.socket":
+    """Open the proxy's port. The server's own is refused, since the proxy would call itself."""
     from dtccli.client.session.ports import listen, reason_of
 
     is_here = is_this_machine(settings.host) or settings.host == "0.0.0.0"
@@ -152,14 +154,14 @@ def _encoding(app: App, own_flag: str | None) -> "Encoding":
 
 
 def _raw_bytes(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield the bytes as they come, without waiting for a pipe to fill a whole block."""
     read = getattr(file, "read1", file.read)
-    while data := read(1 << 16):
+    while data := read(_READ_SIZE):
         yield data
 
 
 def _hex_bytes(file: IO[bytes]) -> Iterator[bytes]:
-    import re
-
+    """Yield the bytes of a hex dump, which may have separators and prefixes such as 0x."""
     from dtccli.files import decode_file
 
     digits = re.sub(r"0[xX]|\\x|[\s:,]", "", decode_file(file.read(), "the input"))

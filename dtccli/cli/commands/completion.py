@@ -109,10 +109,12 @@ SCRIPTS = {
 @click.argument("shell", type=click.Choice(list(SCRIPTS), case_sensitive=False))
 def completion(shell: str) -> None:
     """Print the tab completion script for a shell."""
-    click.echo(SCRIPTS[shell][1], nl=False)
+    _, script = SCRIPTS[shell]
+    click.echo(script, nl=False)
 
 
 def complete(root: click.Command) -> int:
+    """Print the completions that one of the scripts asks for, and return the exit code."""
     from click.shell_completion import ShellComplete, add_completion_class, shell_complete
 
     class Words(ShellComplete):

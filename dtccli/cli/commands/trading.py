@@ -1,9 +1,13 @@
-"""The commands that send: buy, sell, oco, modify, cancel and flatten."""
+"""The trading commands: placing, changing and cancelling orders, getting out, and halting.
+
+An order's flags are declared once, below. Each is named after its key in `OrderOptions`, and
+reaches `make_ticket` under that name, so a new flag needs no change in any function here.
+"""
 
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Unpack
 
 import click
 
@@ -17,27 +21,31 @@ from dtccli.cli.base import (
     seconds,
     symbol_argument,
 )
-from dtccli.cli.sending import approval, report, show_unsent
-from dtccli.errors import InvalidInput
+from dtccli.cli.sending import approval, send_and_report, show_unsent, yes_option
+from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.client.trading.desk import FlattenPlan
-    from dtccli.model.ticket import Ticket
+    from dtccli.model.ticket import PriceOptions
     from dtccli.ui.trading import Lines
 
 
 class OrderCommand(Command):
-    """Takes the shell's short forms too, where its words would otherwise make no sense."""
+    """A command that also takes the shell's short forms, such as `buy 2 @ 5900.25`.
+
+    They are read only where the words would otherwise make no sense.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        if not ctx.resilient_parsing and "--" not in args and self.name:
+        is_completing = ctx.resilient_parsing
+        is_expanded = "--" in args
+        if self.name and not (is_completing or is_expanded):
             from dtccli.shell import shortforms
 
-            own = (each for each in self.get_params(ctx) if isinstance(each, click.Option))
-            valued = {flag for option in own if not option.is_flag for flag in option.opts}
-            if shortforms.is_short(self.name, args, valued):
-                args = shortforms.expand([self.name, *args], valued)[1:]
+            value_flags = shortforms.value_flags_of(self)
+            if shortforms.is_short(self.name, args, value_flags):
+                _, *args = shortforms.expand([self.name, *args], value_flags)
         return super().parse_args(ctx, args)
 
 
@@ -47,24 +55,28 @@ def order_command(
     return click.command(name, cls=OrderCommand, examples=examples)
 
 
-def _once(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> str | None:
+def _only_value(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> str | None:
     if len(set(given)) > 1:
         raise click.BadParameter(f"it is given twice, as {' and '.join(given)}")
     return given[0] if given else None
 
 
-def _patience(text: str) -> float:
+def _seconds_or_zero(text: str) -> float:
     return 0 if text.strip() == "0" else seconds(text)
 
 
 def number_option(flag: str, help: str, metavar: str = "PRICE") -> Decorator:
-    """Click lets a repeated flag win silently, which is no way to choose a price."""
-    return click.option(flag, metavar=metavar, multiple=True, callback=_once, help=help)
+    """Declare an option that refuses two different values.
+
+    Click would let the last one win silently, which is no way to choose a price.
+    """
+    return click.option(flag, metavar=metavar, multiple=True, callback=_only_value, help=help)
 
 
-yes_option = click.option("--yes", "-y", is_flag=True, help="Send without asking.")
 max_wait_option = click.option(
-    "--max-wait", type=_patience, metavar="S", help="Wait this long at most, then exit 8."
+    "--max-wait", type=_seconds_or_zero, metavar="S", help="Wait this long at most, then exit 8."
 )
 check_options = options(
     click.option("--tick-size", metavar="N", help="With --price-multiplier, if undefined."),
@@ -98,6 +110,8 @@ ticket_options = options(
 
 
 def _side_command(side: str, *examples: str) -> Command:
+    """Make the command `buy` or `sell`."""
+
     @order_command(*examples, name=side)
     @ticket_options
     @click.option("--market", is_flag=True, help="At the market; never the default.")
@@ -106,58 +120,9 @@ def _side_command(side: str, *examples: str) -> Command:
     @number_option("--stop-loss", "A bracket's stop: a price, or like 8t.")
     @check_options
     @pass_app
-    def place(
-        app: App,
-        quantity: str,
-        symbol: str | None,
-        limit: str | None,
-        stop: str | None,
-        tif: str | None,
-        until: str | None,
-        opens: bool,
-        closes: bool,
-        text: str | None,
-        client_order_id: str | None,
-        automated: bool,
-        reduce_only: bool,
-        wait: bool,
-        max_wait: float | None,
-        tick_size: str | None,
-        price_multiplier: str | None,
-        force: bool,
-        dry_run: bool,
-        yes: bool,
-        market: bool,
-        if_touched: str | None,
-        target: str | None,
-        stop_loss: str | None,
-    ) -> None:
-        from dtccli.model.ticket import make_ticket
-
+    def place(app: App, quantity: str, symbol: str | None, **flags: Any) -> None:
         _check_word_order(side, quantity, symbol)
-        ticket = make_ticket(
-            side,
-            quantity,
-            app.symbols(symbol)[0],
-            market=market,
-            if_touched=if_touched,
-            target=target,
-            stop_loss=stop_loss,
-            limit=limit,
-            stop=stop,
-            tif=tif,
-            until=until,
-            tz=app.settings.tz,
-            intent=_intent(opens, closes),
-            text=text,
-            client_order_id=client_order_id,
-            automated=automated,
-            reduce_only=reduce_only,
-            tick_size=tick_size,
-            price_multiplier=price_multiplier,
-            force=force,
-        )
-        _place(app, ticket, wait, max_wait, dry_run=dry_run, yes=yes)
+        _place(app, side, quantity, symbol, **flags)
 
     place.help = (
         f"Send a {side} order, alone or as a bracket.\n\n"
@@ -189,83 +154,65 @@ sell = _side_command(
 )
 @check_options
 @pass_app
-def oco(
-    app: App,
-    side: str,
-    quantity: str,
-    symbol: str | None,
-    limit: str | None,
-    stop: str | None,
-    tif: str | None,
-    until: str | None,
-    opens: bool,
-    closes: bool,
-    text: str | None,
-    client_order_id: str | None,
-    automated: bool,
-    reduce_only: bool,
-    wait: bool,
-    max_wait: float | None,
-    tick_size: str | None,
-    price_multiplier: str | None,
-    force: bool,
-    dry_run: bool,
-    yes: bool,
-    partial_fill: str | None,
-) -> None:
+def oco(app: App, side: str, quantity: str, symbol: str | None, **flags: Any) -> None:
     """Send a limit and a stop, where a fill of one cancels the other."""
-    from dtccli.model.ticket import make_ticket
-
-    ticket = make_ticket(
-        side,
-        quantity,
-        app.symbols(symbol)[0],
-        oco=True,
-        partial_fill=partial_fill,
-        limit=limit,
-        stop=stop,
-        tif=tif,
-        until=until,
-        tz=app.settings.tz,
-        intent=_intent(opens, closes),
-        text=text,
-        client_order_id=client_order_id,
-        automated=automated,
-        reduce_only=reduce_only,
-        tick_size=tick_size,
-        price_multiplier=price_multiplier,
-        force=force,
-    )
-    _place(app, ticket, wait, max_wait, dry_run=dry_run, yes=yes)
+    _place(app, side, quantity, symbol, oco=True, **flags)
 
 
 def _check_word_order(side: str, quantity: str, symbol: str | None) -> None:
-    if re.match(r"[A-Za-z@]", quantity) and (symbol is None or symbol[:1].isdigit()):
+    """Refuse `buy ESZ4 2`, and show the line that was meant."""
+    looks_like_a_symbol = re.match(r"[A-Za-z@]", quantity)
+    if looks_like_a_symbol and (symbol is None or symbol[:1].isdigit()):
         raise InvalidInput(f"the quantity comes first: `dtc {side} {symbol or 1} {quantity} ...`")
 
 
 def _intent(opens: bool, closes: bool) -> str | None:
     if opens and closes:
         raise InvalidInput("--open and --close do not go together")
-    return "open" if opens else "close" if closes else None
+    if opens:
+        return "open"
+    return "close" if closes else None
 
 
 def _place(
-    app: App, ticket: "Ticket", wait: bool, max_wait: float | None, *, dry_run: bool, yes: bool
+    app: App,
+    side: str,
+    quantity: str,
+    symbol: str | None,
+    *,
+    opens: bool,
+    closes: bool,
+    wait: bool,
+    max_wait: float | None,
+    dry_run: bool,
+    yes: bool,
+    **order_options: Any,
 ) -> None:
+    """Make a ticket of an order command's flags, and send it or show its dry run."""
+    from dtccli.model.ticket import make_ticket
     from dtccli.ui import columns, trading
 
-    single = ticket.type != "oco" and not ticket.is_bracket
+    ticket = make_ticket(
+        side,
+        quantity,
+        app.symbol(symbol),
+        tz=app.settings.tz,
+        intent=_intent(opens, closes),
+        **order_options,
+    )
+    is_pair = ticket.type == "oco"
+    single = not (is_pair or ticket.is_bracket)
+    preview = partial(trading.plan_preview, settings=app.settings)
     if dry_run or app.is_dry_run:
         plan = app.services.desk.plan(ticket)
         records = [trading.unsent_record(order, plan.instrument) for order in plan.orders]
-        show_unsent(app, trading.plan_preview(plan, app.settings), records, single)
+        show_unsent(app, preview(plan), records, single=single)
         return
-    approve = approval(app, yes, partial(trading.plan_preview, settings=app.settings), "Send?")
-    place = partial(app.services.desk.place, ticket, wait=wait, max_wait=max_wait, approve=approve)
-    orders = report(app, place, columns.ORDERS, single=single).orders
-    if orders[0].status == "canceled" and ticket.type != "oco":
-        notify(f"the order ended with {orders[0].filled} of {ticket.quantity} filled")
+    approve = approval(app, yes, preview, "Send?")
+    send = partial(app.services.desk.place, ticket, wait=wait, max_wait=max_wait, approve=approve)
+    entry = send_and_report(app, send, columns.ORDERS, single=single).orders[0]
+    if entry.status == "canceled" and not is_pair:
+        notify(f"the order ended with {entry.filled} of {ticket.quantity} filled")
 
 
 @order_command("dtc modify 1001 --limit 5701.25", "dtc modify my-entry-7 --quantity 3 --yes")
@@ -281,28 +228,23 @@ def modify(
     order_id: str,
     quantity: str | None,
     price: str | None,
-    limit: str | None,
-    stop: str | None,
-    tick_size: str | None,
-    price_multiplier: str | None,
-    force: bool,
     dry_run: bool,
     yes: bool,
+    **price_options: "Unpack[PriceOptions]",
 ) -> None:
     """Change a working order, by its server or client order id."""
-    from dtccli.model.ticket import PriceOptions, make_amendment
+    from dtccli.model.ticket import make_amendment
     from dtccli.ui import columns, trading
 
-    prices = PriceOptions(
-        limit=limit, stop=stop, tick_size=tick_size, price_multiplier=price_multiplier, force=force
-    )
-    change = app.services.desk.plan_change(make_amendment(order_id, quantity, prices, price))
+    desk = app.services.desk
+    change = desk.plan_change(make_amendment(order_id, quantity, price_options, price))
     preview = trading.change_preview(change, app.settings)
     if dry_run or app.is_dry_run:
-        show_unsent(app, preview, [trading.unsent_record(change.after, change.instrument)], True)
+        record = trading.unsent_record(change.after, change.instrument)
+        show_unsent(app, preview, [record], single=True)
         return
     approve = approval(app, yes, lambda _: preview, "Change it?")
-    report(app, partial(app.services.desk.modify, change, approve), columns.ORDERS, single=True)
+    send_and_report(app, partial(desk.modify, change, approve), columns.ORDERS, single=True)
 
 
 @command("dtc cancel 1001 1002", "dtc --demo cancel --all --symbol ESZ4")
@@ -318,18 +260,25 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
     from dtccli.model.arguments import check_name, order_id_of
     from dtccli.ui import columns
 
-    if bool(order_ids) == everything or (symbol is not None and not everything):
+    if everything and not order_ids:
+        if symbol is not None:
+            check_name(symbol, "--symbol")
+        send = partial(app.services.desk.cancel_all, symbol)
+    elif order_ids and not everything and symbol is None:
+        ids = [order_id_of(each) for each in order_ids]
+        _refuse_all_as_an_id(app, ids[0])
+        send = partial(app.services.desk.cancel, ids)
+    else:
         raise InvalidInput("give order ids, or else --all with or without --symbol")
-    ids, symbol = (
-        list(map(order_id_of, order_ids)),
-        None if symbol is None else check_name(symbol, "--symbol"),
-    )
-    is_meant_for_all = ids[:1] in (["all"], ["ALL"])
-    if is_meant_for_all and not any(o.client_order_id == ids[0] for o in app.client.orders()):
+    send_and_report(app, send, columns.ORDERS, single=False)
+
+
+def _refuse_all_as_an_id(app: App, order_id: str) -> None:
+    """Refuse `cancel all`, unless a working order really has that client order id."""
+    if order_id not in ("all", "ALL"):
+        return
+    if not any(order.client_order_id == order_id for order in app.client.orders()):
         raise InvalidInput("to cancel every working order, write `dtc cancel --all`")
-    desk = app.services.desk
-    act = partial(desk.cancel_all, symbol) if everything else partial(desk.cancel, ids)
-    report(app, act, columns.ORDERS, single=False)
 
 
 @command("dtc --demo flatten ESZ4 --yes", "dtc --demo flatten --all --yes")
@@ -348,14 +297,15 @@ def flatten(app: App, symbol: str | None, everything: bool, by_order: bool, yes:
         raise InvalidInput("to flatten every symbol, write `dtc flatten --all`")
     if symbol is not None and everything:
         raise InvalidInput("give a symbol or --all, not both")
-    symbol = None if everything else app.symbols(symbol)[0]
+    symbol = None if everything else app.symbol(symbol)
 
     def preview(plan: "FlattenPlan") -> "Lines":
         return trading.flatten_preview(plan, app.settings, app.services.symbols.known)
 
     approve = approval(app, yes, preview, "Flatten?", word="flatten" if everything else None)
-    act = partial(app.services.desk.flatten, symbol, approve, by_order=by_order)
-    if not report(app, act, columns.POSITIONS, single=False).positions:
+    send = partial(app.services.desk.flatten, symbol, approve, by_order=by_order)
+    outcome = send_and_report(app, send, columns.POSITIONS, single=False)
+    if not outcome.positions:
         notify("flat: there are no positions and no working orders")
 
 
@@ -371,9 +321,91 @@ def wait(app: App, order_id: str, max_wait: float | None) -> None:
     from dtccli.model.arguments import order_id_of
     from dtccli.ui import columns
 
-    report(
-        app,
-        partial(app.services.wait_for, order_id_of(order_id), max_wait),
-        columns.ORDERS,
-        single=True,
-    )
+    wait_for_it = partial(app.services.wait_for, order_id_of(order_id), max_wait)
+    send_and_report(app, wait_for_it, columns.ORDERS, single=True)
+
+
+@command("dtc close ESZ4", "dtc close ESZ4 --quantity 1 --yes")
+@symbol_argument
+@number_option("--quantity", "Only this much of it.", "N")
+@yes_option
+@pass_app
+def close(app: App, symbol: str | None, quantity: str | None, yes: bool) -> None:
+    """Close a position, or part of it, with a market order.
+
+    Exits that would then be too large are reduced or cancelled first. Other orders stay.
+    """
+    _close(app, symbol, quantity, yes, reverse=False)
+
+
+@command("dtc reverse ESZ4")
+@symbol_argument
+@yes_option
+@pass_app
+def reverse(app: App, symbol: str | None, yes: bool) -> None:
+    """Turn a position round with a market order, and cancel its exits."""
+    _close(app, symbol, None, yes, reverse=True)
+
+
+def _close(app: App, symbol: str | None, quantity: str | None, yes: bool, *, reverse: bool) -> None:
+    from dtccli.model.prices import parse_positive
+    from dtccli.ui import columns, trading
+
+    name = app.symbol(symbol)
+    size = None if quantity is None else parse_positive(quantity, "the quantity")
+    preview = partial(trading.close_preview, settings=app.settings, known=app.services.known)
+    approve = approval(app, yes, preview, "Send?")
+    send = partial(app.services.desk.close, name, size, approve, reverse=reverse)
+    send_and_report(app, send, columns.ORDERS, single=False)
+
+
+@command("dtc halt", "dtc halt --flatten --yes")
+@click.option("--flatten", is_flag=True, help="Then flatten every account.")
+@yes_option
+@pass_app
+def halt(app: App, flatten: bool, yes: bool) -> None:
+    """Refuse new risk on this server, in every dtc on this machine.
+
+    It holds for running programs too, until `dtc resume`. Cancels, and orders that only reduce
+    a position, still go.
+    """
+    from dtccli.store import halts
+
+    server = app.settings.server
+    message = f"{server} is halted: no new risk until `dtc resume`"
+    failure = None
+    try:
+        halts.halt(server)
+    except (FileError, OSError) as error:  # a failed halt must not keep anyone from getting out
+        failure = FileError(f"NOT halted: {error}")
+    try:
+        if flatten:
+            _flatten_every_account(app, yes)
+            message += ". Every account is flat."
+    finally:
+        notify(str(failure) if failure else message)
+    if failure:
+        raise click.exceptions.Exit(failure.exit_code)
+
+
+def _flatten_every_account(app: App, yes: bool) -> None:
+    from dtccli.ui import columns
+
+    preview = [
+        ("server", app.settings.server),
+        ("flatten", "every position and order in every account"),
+    ]
+    ask = approval(app, yes, lambda _: preview, "Flatten?", word="flatten")
+    if ask:
+        ask(None)
+    send_and_report(app, app.services.desk.flatten_every_account, columns.POSITIONS, single=False)
+
+
+@command("dtc --demo resume")
+@pass_app
+def resume(app: App) -> None:
+    """Lift a halt."""
+    from dtccli.store import halts
+
+    server = app.settings.server
+    notify(f"{server} takes orders again" if halts.resume(server) else f"{server} was not halted")
