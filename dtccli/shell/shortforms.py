@@ -42,7 +42,9 @@ EXAMPLES = """\
 
 def options_of(command: click.Command) -> list[click.Option]:
     """Return a command's options, the settings flags among them."""
-    parameters = command.get_params(click.Context(command))
+    # Click keeps the help option that it makes first, so this context must name -h too.
+    context = click.Context(command, help_option_names=["-h", "--help"])
+    parameters = command.get_params(context)
     return [each for each in parameters if isinstance(each, click.Option)]
 
 

@@ -69,6 +69,14 @@ def test_help_loads_nothing_heavy():
     } & set(loaded)
 
 
+def test_an_order_command_takes_the_short_help_flag():
+    # In a new process, since click keeps the help option that it makes first.
+    shown = subprocess.run(
+        [sys.executable, "-m", "dtccli", "buy", "-h"], capture_output=True, text=True, check=True
+    )
+    assert "--stop-loss" in shown.stdout
+
+
 SHELLS = {
     "bash": (["bash", "--norc"], 'eval "$(dtc completion bash)"'),
     "zsh": (["zsh", "-f"], 'autoload -U compinit; compinit -u -D; eval "$(dtc completion zsh)"'),
