@@ -57,7 +57,7 @@ def test_help_loads_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", report, "--help"], capture_output=True, text=True
     ).stdout.split()
-    assert "dtccli.cli.commands.orders" in loaded
+    assert "dtccli.cli.commands.trading" in loaded
     assert not {
         "msgspec",
         "numpy",
@@ -67,6 +67,14 @@ def test_help_loads_nothing_heavy():
         "websockets",
         "socket",
     } & set(loaded)
+
+
+def test_an_order_command_takes_the_short_help_flag():
+    # In a new process, since click keeps the help option that it makes first.
+    shown = subprocess.run(
+        [sys.executable, "-m", "dtccli", "buy", "-h"], capture_output=True, text=True, check=True
+    )
+    assert "--stop-loss" in shown.stdout
 
 
 SHELLS = {
