@@ -435,6 +435,7 @@ def info(app: App, path: str) -> None:
 
     PATH is a file or a dataset that dtc wrote, or a recording.
     """
+    from dtccli.store.history.inventory import take_inventory
     from dtccli.ui.holdings import show_holdings
 
     output = app.output  # a bad --format is found before the work

@@ -230,7 +230,8 @@ class AccountState:
     def recall(self, row: JournalRow) -> OrderState:
         """Return the order that a journal row stands for, with what the row adds to it."""
         order = self._recalled_before(row) or self._match_in_sight(row) or OrderState()
-        filled, status = order.filled, order.status
+        filled = order.filled
+        status = order.status
         order.recall(row, self.linked_at)
         self._file(order)
         if order.heard_at and order.status != status:

@@ -34,7 +34,8 @@ class Outcome(NamedTuple):
     notices: list[str]
 
     def joined(self, other: "Outcome") -> "Outcome":
-        first, second = self.notices, other.notices
+        first = self.notices
+        second = other.notices
         if second and second[0].startswith(ALARM):
             first, second = second, first
         return Outcome(
