@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import groupby
 from typing import TYPE_CHECKING, TypeVar
 
 import click
@@ -15,7 +14,7 @@ from dtccli.ui.messages import notify, timed_in_logs
 if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
     from dtccli.client.session.connection import Connection
-    from dtccli.model.market import Timed
+    from dtccli.model.market import Timed, Trade
     from dtccli.ui.formats import Record
     from dtccli.ui.screens.screen import View
     from dtccli.ui.stream import Stream
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 # Up to this many updates may arrive in the last instant, though the reader was keeping up.
 _ORDINARY_LEFTOVER = 100
-# Trades come singly in JSON or between quotes. From this many on, columns print them faster.
-WORTH_COLUMNS = 256
 
 levels_option = partial(
     click.option, "--levels", type=click.IntRange(0, 10_000), default=10, metavar="N"
@@ -62,14 +59,11 @@ class Cutoff:
 
     def take(self, items: list[Item]) -> list[Item]:
         """Return the items that fit within --count, and count them as taken."""
-        return items[: self.allow(len(items))]
-
-    def allow(self, count: int) -> int:
-        """Return how many of `count` updates fit within --count, and count them as taken."""
-        if self._left is not None:
-            count = min(count, self._left)
-            self._left -= count
-        return count
+        if self._left is None:
+            return items
+        taken = items[: self._left]
+        self._left -= len(taken)
+        return taken
 
 
 def follow(
@@ -143,34 +137,25 @@ def print_trades(
         timed_in_logs(),
         stream,
     ):
-        watch.allow_runs()
+        watch.allow_columns()
         while not cutoff.reached:
-            queued = watch.poll_runs(cutoff.deadline.slice)
+            queued = watch.poll_columns(cutoff.deadline.slice)
             report_gaps(queued)
-            _send_trades(queued, cutoff, stream, min_size)
+            large = [trade for trade in _trades_in(queued) if (trade.size or 0) >= min_size]
+            stream.send_trades(cutoff.take(large))
 
 
-def _send_trades(
-    queued: Sequence[object], cutoff: Cutoff, stream: "Stream", min_size: float
-) -> None:
-    """Print the single trades and the runs of trades among `queued`, in their order."""
+def _trades_in(queued: Sequence[object]) -> list["Trade"]:
     from dtccli.model.market import Trade
-    from dtccli.model.traderun import TradeRun
+    from dtccli.model.updates import Updates
 
-    is_large = trades_of_at_least(min_size)
-    for _, of_one_type in groupby(queued, type):
-        items = list(of_one_type)
-        trades = [each for each in items if isinstance(each, Trade)]
-        runs = [each for each in items if isinstance(each, TradeRun)]
-        if len(trades) >= WORTH_COLUMNS:
-            runs = [TradeRun.of(trades)]
-            trades = []
-        large_trades = cutoff.take([trade for trade in trades if is_large(trade)])
-        stream.send([trade.as_record() for trade in large_trades])
-        for run in runs:
-            large_run = run.at_least(min_size)
-            allowed = cutoff.allow(len(large_run))
-            stream.send_run(large_run.take(slice(allowed)))
+    trades = []
+    for item in queued:
+        if isinstance(item, Trade):
+            trades.append(item)
+        elif isinstance(item, Updates):
+            trades += item.trades_as_they_came()
+    return trades
 
 
 def trades_of_at_least(size: float) -> Callable[[object], bool]:

@@ -4,7 +4,8 @@ In every table, `symbol` is a place in `Updates.symbols`, `arrival` rises with t
 and a number that is unset is NaN. The rows of one symbol are together, in their order of arrival.
 """
 
-from itertools import starmap
+from collections.abc import Iterator
+from itertools import pairwise, starmap
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import msgspec
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 AGGRESSORS = (None, "sell", "buy")
 """A trade's sides, by DTC's numbers for unknown, at the bid and at the ask."""
 BOOK_SIDES = (None, "bid", "ask")
+_Value = TypeVar("_Value")
 
 
 class TradeColumns(NamedTuple):
@@ -117,6 +119,9 @@ class Updates(msgspec.Struct, frozen=True, eq=False):
         arrivals = np.concatenate([self.quotes.arrival, self.trades.arrival, self.changes.arrival])
         return np.argsort(arrivals, kind="stable")
 
+    def trades_as_they_came(self) -> list[Trade]:
+        return take(self.trades, self.trades.arrival.argsort(kind="stable")).events(self.symbols)
+
     def events(self) -> list[Quote | Trade | BookChange]:
         """Return the events one by one, in their order of arrival."""
         events: list[Quote | Trade | BookChange] = [
@@ -129,15 +134,20 @@ class Updates(msgspec.Struct, frozen=True, eq=False):
 
 def take(table: Columns, which: "slice | Column") -> Columns:
     """Return the rows that a slice, a mask or an array of row numbers selects."""
-    return table._make(column[which] for column in table)
+    return type(table)(*(column[which] for column in table))
+
+
+def by_symbol(symbol: "Column", owners: list[_Value]) -> Iterator[tuple[_Value, slice]]:
+    """Yield each of `owners` that has rows in a table's `symbol` column, with those rows."""
+    edges = symbol.searchsorted(range(len(owners) + 1)).tolist()
+    for owner, (first, end) in zip(owners, pairwise(edges), strict=True):
+        if first < end:
+            yield owner, slice(first, end)
 
 
 def with_none(column: "Column") -> list[float | None]:
     """Return a column's numbers, with None in place of NaN, the one value unequal to itself."""
     return [value if value == value else None for value in column.tolist()]
-
-
-_Value = TypeVar("_Value")
 
 
 def _looked_up(places: "Column", values: list[_Value] | tuple[_Value, ...]) -> list[_Value]:

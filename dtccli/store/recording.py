@@ -11,7 +11,7 @@ from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from operator import attrgetter
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +23,18 @@ from dtccli.model import replay
 from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.records import Column
 from dtccli.model.times import from_micros, now_micros, to_micros
-from dtccli.model.traderun import SIDES, TradeRun
+from dtccli.model.updates import (
+    AGGRESSORS,
+    BOOK_SIDES,
+    ChangeColumns,
+    Columns,
+    QuoteColumns,
+    TradeColumns,
+    Updates,
+    by_symbol,
+    take,
+    with_none,
+)
 from dtccli.store.folderlock import holding_still
 from dtccli.store.tables import (
     TIME,
@@ -39,6 +50,7 @@ from dtccli.store.tables import (
 RECORDING_VERSION = 1
 PARTS = "part-*.parquet"
 MOST_HELD = 500_000  # events, so that memory is level however fast they come
+_MOST_PIECES = 64  # of one symbol's table, beyond which they are copied into one
 _READ_ATTEMPTS = 5
 _READ_PAUSE = 0.1
 _NUMBER = pa.float64()
@@ -205,26 +217,46 @@ class Recording:
         self._rows[table, event.symbol].append((micros, self._sequence, *values))
         self._unsaved[event.symbol].cover(micros)
 
-    def add_run(self, run: TradeRun) -> None:
-        """Hold a run of trades, with the same result as `add` for each of its events."""
-        touches = [self._touch.get(symbol) for symbol in run.symbols]
-        # With its touch on record, a symbol has begun, and none of these quotes makes a row.
-        if touches != list(run.touches):
-            for event in run.events():
+    def add_updates(self, updates: Updates) -> None:
+        """Hold a burst's events, with the same result as `add` for each."""
+        if self._left_off and not updates.symbols_with_events().isdisjoint(self._left_off):
+            for event in updates.events():  # a symbol's first event may need a gap before it
                 self.add(event)
             return
-        sequence = self._sequence + run.events_per_trade * np.arange(1, len(run) + 1)
-        self._sequence += run.events_per_trade * len(run)
-        self._held += len(run)
-        for place, symbol in enumerate(run.symbols):
-            own = run.symbol == place
-            self._hold("trades", symbol, _trades_table(run.take(own), sequence[own]))
+        quotes, trades, changes = _numbered(updates, first=self._sequence + 1)
+        self._sequence += len(updates)
+        self._held += len(updates)
+        quotes = self._with_new_touch(quotes, updates.symbols)
+        for table, symbol_column, rows in (
+            ("quotes", quotes.symbol, _quotes_table(quotes)),
+            ("trades", trades.symbol, _trades_table(trades)),
+            ("depth", changes.symbol, _depth_table(changes)),
+        ):
+            for symbol, own in by_symbol(symbol_column, updates.symbols):
+                self._hold(table, symbol, rows[own])
+
+    def _with_new_touch(self, quotes: QuoteColumns, symbols: list[str]) -> QuoteColumns:
+        """Return the quotes that change their symbol's bid or ask, and note each one's last."""
+        is_new = np.zeros(len(quotes.symbol), bool)
+        for column in quotes.touch:
+            is_unset = np.isnan(column)
+            is_new[1:] |= (column[1:] != column[:-1]) & ~(is_unset[1:] & is_unset[:-1])
+        # A symbol's first row follows what is on record, and not the row above it.
+        spans = dict(by_symbol(quotes.symbol, symbols))
+        firsts = _touches_at(quotes, [own.start for own in spans.values()])
+        lasts = _touches_at(quotes, [own.stop - 1 for own in spans.values()])
+        for (symbol, own), first, last in zip(spans.items(), firsts, lasts, strict=True):
+            is_new[own.start] = first != self._touch.get(symbol)
+            self._touch[symbol] = last
+        return take(quotes, is_new)
 
     def _hold(self, table: str, symbol: str, rows: Table) -> None:
         """Hold rows that are in columns already."""
-        if rows.num_rows:
-            self._gather((table, symbol)).append(rows)
-            self._unsaved[symbol].cover(int(times_of(rows).min()))
+        pieces = self._gather((table, symbol))
+        pieces.append(rows)
+        if len(pieces) > _MOST_PIECES:  # a piece of a few rows takes more memory than they do
+            pieces[:] = [pa.concat_tables(pieces).combine_chunks()]
+        self._unsaved[symbol].cover(int(times_of(rows).min()))
 
     def _gather(self, key: _Key) -> list[Table]:
         """Turn the held rows of one table and symbol into columns, and return all that is held."""
@@ -339,15 +371,54 @@ def _day_of(micros: int) -> str:
     return f"{from_micros(micros):%Y-%m-%d}"
 
 
-def _trades_table(run: TradeRun, sequence: Column) -> Table:
-    columns = [
-        pa.array(np.where(run.micros == 0, now_micros(), run.micros), TIME),
-        pa.array(sequence),
-        pa.array(run.price),
-        pa.array(run.size, mask=np.isnan(run.size)),
-        pa.array(SIDES, _TEXT).take(run.side),
-    ]
-    return pa.table(columns, schema=SCHEMAS["trades"])
+def _numbered(updates: Updates, first: int) -> tuple[QuoteColumns, TradeColumns, ChangeColumns]:
+    """Return the tables with each event's sequence number as its `arrival`."""
+    sequence = np.empty(len(updates), np.int64)
+    sequence[updates.order_of_arrival()] = np.arange(first, first + len(updates))
+    ends = np.cumsum([len(updates.quotes.symbol), len(updates.trades.symbol)])
+    of_quotes, of_trades, of_changes = np.split(sequence, ends)
+    return (
+        updates.quotes._replace(arrival=of_quotes),
+        updates.trades._replace(arrival=of_trades),
+        updates.changes._replace(arrival=of_changes),
+    )
+
+
+def _touches_at(quotes: QuoteColumns, rows: list[int]) -> list[tuple[object, ...]]:
+    return list(zip(*(with_none(column[rows]) for column in quotes.touch), strict=True))
+
+
+def _quotes_table(quotes: QuoteColumns) -> Table:
+    return _table("quotes", quotes, *map(_numbers, quotes.touch))
+
+
+def _trades_table(trades: TradeColumns) -> Table:
+    sides = pa.array(AGGRESSORS, _TEXT).take(trades.side)
+    return _table("trades", trades, _numbers(trades.price), _numbers(trades.size), sides)
+
+
+def _depth_table(changes: ChangeColumns) -> Table:
+    is_delete = np.isnan(changes.size)
+    return _table(
+        "depth",
+        changes,
+        pa.array(["set", "delete"]).take(is_delete.astype(np.int8)),
+        pa.array(BOOK_SIDES, _TEXT).take(changes.side),
+        _numbers(changes.price),
+        _numbers(changes.size),
+        pa.array(changes.orders, mask=changes.orders == 0),
+        pa.array(changes.ends_batch),
+    )
+
+
+def _table(name: str, numbered: Columns, *values: "pa.Array[Any]") -> Table:
+    """Put the time and the sequence before a table's other columns."""
+    times = pa.array(np.where(numbered.micros == 0, now_micros(), numbered.micros), TIME)
+    return pa.table([times, pa.array(numbered.arrival), *values], schema=SCHEMAS[name])
+
+
+def _numbers(column: Column) -> "pa.Array[Any]":
+    return pa.array(column, mask=np.isnan(column))
 
 
 def _last_part(folder: Path) -> Path | None:

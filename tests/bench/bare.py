@@ -75,6 +75,17 @@ def json_loop(pieces):
                 return
 
 
+def json_feed_loop(pieces):
+    import json
+
+    rest = b""
+    for piece in pieces:
+        *frames, rest = (rest + piece).split(b"\0")
+        for frame in frames:
+            if json.loads(frame)["Type"] == 5:
+                return
+
+
 def protobuf_loop(pieces):
     from dtccli.protocol.messages import HistoricalPriceDataRecordResponse
     from dtccli.protocol.protobuf import form_of
@@ -128,11 +139,12 @@ def unpack_loop(pieces):
 
 if __name__ == "__main__":
     name = sys.argv[1]
-    pieces = chunks(int(sys.argv[2]), 3 if name == "unpack" else 2)
+    pieces = chunks(int(sys.argv[2]), 1 if name in ("unpack", "json-feed") else 2)
     {
         "binary": lambda: binary(after_header(pieces), sys.argv[3]),
         "zlib": lambda: binary(inflated(after_header(pieces)), sys.argv[3]),
         "unpack": lambda: unpack_loop(pieces),
+        "json-feed": lambda: json_feed_loop(pieces),
         "json": lambda: json_loop(pieces),
         "protobuf": lambda: protobuf_loop(pieces),
     }[name]()

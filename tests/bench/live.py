@@ -1,71 +1,138 @@
-"""Live feed speed: python -m tests.bench.live [ladder] [streams] [board]."""
+"""Live feed speed: python -m tests.bench.live [streams] [wide] [json] [ladder] [board]."""
 
+import contextlib
+import multiprocessing
 import random
 import resource
 import shutil
+import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import pexpect
 import pyarrow.dataset
 
 from dtccli.protocol import messages as m
-from dtccli.protocol.codec import encode
+from dtccli.protocol.codec import Decoder, encode
 from dtccli.protocol.enums import Encoding
-from tests.bench.harness import DTC, serving
+from tests.bench.harness import DTC
 
-COUNT, BLOCK = 5_000_000, 50_000
-STREAMED = 1_000_000
-SYMBOL_ID = 2  # the definition request takes the first id
-BARE = [sys.executable, str(Path(__file__).with_name("bare.py")), "unpack"]
-
-
-def binary(*messages):
-    return b"".join(encode(message, Encoding.BINARY) for message in messages)
+BLOCK = 50_000
+"""This many messages are drawn, and then sent over and over."""
+ROUNDS = 3
+SHARES = {"trades": 8, "quotes": 22, "depth": 70}
+BARE = [sys.executable, str(Path(__file__).with_name("bare.py"))]
 
 
-def feed(count=COUNT):
-    """Four depth updates to each trade, in the float32 forms that Sierra Chart sends."""
-    draw, now, block = random.Random(1), int(time.time()), []
-    while len(block) < BLOCK:
-        for mark in (3, 2, 1, 1):
-            side = draw.choice((1, 2))
-            price = 590000 + 25 * (draw.randrange(20) + 1 if side == 2 else -draw.randrange(20))
+class Feed(NamedTuple):
+    symbols: int
+    depth: bool
+    count: int = 2_000_000
+    encoding: Encoding = Encoding.BINARY
+
+    @property
+    def names(self):
+        return [f"ES{number}" for number in range(self.symbols)]
+
+    @property
+    def ids(self):
+        """The definition requests take the first ids, and the subscriptions the next."""
+        return range(self.symbols + 1, 2 * self.symbols + 1)
+
+    def encode(self, *messages):
+        return b"".join(encode(message, self.encoding) for message in messages)
+
+
+def mix(feed):
+    """Draw a block of Sierra Chart's default messages, with prices that wander."""
+    draw = random.Random(1)
+    kinds = ["trades", "quotes", "depth"] if feed.depth else ["trades", "quotes"]
+    prices = {symbol_id: 590_000 + 10_000 * symbol_id for symbol_id in feed.ids}
+    start = int(time.time()) * 1000
+    block = []
+    for number, kind in enumerate(draw.choices(kinds, [SHARES[each] for each in kinds], k=BLOCK)):
+        symbol_id = draw.choice(feed.ids)
+        millis = start + number
+        price = prices[symbol_id]
+        size = draw.randrange(1, 500)
+        side = draw.choice((1, 2))
+        if kind == "trades":
+            prices[symbol_id] += 25 * draw.choice((-1, 0, 0, 0, 0, 1))
+            trade = price, draw.randrange(1, 50), millis // 1000, symbol_id, side
+            block.append(m.MarketDataUpdateTradeCompact(*trade))
+        elif kind == "quotes":
+            quote = price, size, price + 25, draw.randrange(1, 500), millis // 1000, symbol_id
+            block.append(m.MarketDataUpdateBidAskCompact(*quote))
+        else:
+            ticks = -draw.randrange(10) if side == 1 else 1 + draw.randrange(10)
             action = 2 if draw.random() < 0.1 else 1
-            update = (SYMBOL_ID, now * 1000, price, draw.randrange(1, 500), side, action, 3, mark)
+            # Each update ends a batch, which makes the most rows and is the slowest case.
+            update = symbol_id, millis, price + 25 * ticks, size, side, action, 3, 1
             block.append(m.MarketDepthUpdateLevelFloatWithMilliseconds(*update))
-        block.append(
-            m.MarketDataUpdateTradeCompact(590000, draw.randrange(1, 9), now, SYMBOL_ID, side)
-        )
-    return binary(*block) * (count // BLOCK) + binary(m.Logoff("end", 1))
+    return block
 
 
-def trades(count, quotes=False):
-    """Of a price that wanders, a hundred to each second. With `quotes`, every other is one."""
-    draw, start, price, block = random.Random(1), int(time.time()), 590000, []
-    for number in range(BLOCK):
-        price += 25 * draw.choice((-1, 0, 0, 0, 0, 1))
-        size, when = draw.randrange(1, 50), start + number // 100
-        block.append(
-            m.MarketDataUpdateBidAskCompact(price, size, price + 25, 7, when, SYMBOL_ID)
-            if quotes and number % 2
-            else m.MarketDataUpdateTradeCompact(price, size, when, SYMBOL_ID, draw.choice((1, 2)))
-        )
-    return binary(*block) * (count // BLOCK) + binary(m.Logoff("end", 1))
+def snapshots(feed):
+    for symbol_id in feed.ids:
+        yield m.MarketDataSnapshot(symbol_id, 59e4, 59e4, 59e4, 59e4, 0, BidPrice=59e4)
+        if feed.depth:
+            yield m.MarketDepthSnapshotLevel(symbol_id, 1, 59e4, 1, 1, 1, 1)
 
 
-def serving_feed(path, messages):
-    path.write_bytes(messages)
-    logon = binary(m.LogonResponse(SecurityDefinitionsSupported=1))
-    definition = m.SecurityDefinitionResponse(
-        1, "ES", MinPriceIncrement=0.25, DisplayPriceMultiplier=0.01
-    )
-    return serving(logon, binary(definition), path)
+def await_subscriptions(client, feed):
+    """Answer dtc's requests until it has subscribed to everything. A bare script asks nothing."""
+    decoder = Decoder(feed.encoding)
+    asked = Counter()
+    last_request = m.MarketDepthRequest if feed.depth else m.MarketDataRequest
+    while asked[last_request] < feed.symbols:
+        data = client.recv(65536)
+        if data in (b"?", b""):
+            return
+        decoder.feed(data)
+        for request in decoder:
+            asked[type(request)] += 1
+            if isinstance(request, m.LogonRequest):
+                client.sendall(feed.encode(m.LogonResponse(SecurityDefinitionsSupported=1)))
+            elif isinstance(request, m.SecurityDefinitionForSymbolRequest):
+                scale = {"MinPriceIncrement": 0.25, "DisplayPriceMultiplier": 0.01}
+                reply = m.SecurityDefinitionResponse(request.RequestID, request.Symbol, **scale)
+                client.sendall(feed.encode(reply))
+    client.sendall(feed.encode(*snapshots(feed)))
+
+
+def serve(listener, feed, path):
+    while True:
+        with listener.accept()[0] as client, contextlib.suppress(OSError):
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await_subscriptions(client, feed)
+            with path.open("rb") as file:
+                client.sendfile(file)
+            while client.recv(65536):
+                pass
+
+
+@contextlib.contextmanager
+def serving_feed(folder, feed):
+    """Serve the feed from a second process. Yield the port, and the count of each kind sent."""
+    block = mix(feed)
+    repeats = feed.count // BLOCK
+    path = folder / "feed"
+    path.write_bytes(feed.encode(*block) * repeats + feed.encode(m.Logoff("end", 1)))
+    sent = Counter({kind: count * repeats for kind, count in Counter(map(type, block)).items()})
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        server = multiprocessing.Process(target=serve, args=(listener, feed, path), daemon=True)
+        server.start()
+        try:
+            yield str(listener.getsockname()[1]), sent
+        finally:
+            server.kill()
 
 
 def children_cpu():
@@ -81,31 +148,54 @@ def into_pipe(words):
     return time.perf_counter() - start, children_cpu() - cpu, lines
 
 
-def stream(folder, title, words, messages, trade_count):
-    """A run counts only if it kept every trade."""
-    out, runs = folder / "recording", []
-    words = [DTC, *words.split(), "ES", "--no-negotiate", *["--out", out] * ("record" in words)]
-    with serving_feed(folder / "feed", messages) as port:
-        for _ in range(3):
-            *ours, kept = into_pipe([*words, "--port", str(port)])
-            if out in words:
-                kept = pyarrow.dataset.dataset(out / "trades").count_rows()
+def rows_in(out, table):
+    return pyarrow.dataset.dataset(out / table).count_rows()
+
+
+def stream(folder, command, feed, target=None):
+    """Time a command beside the bare loop. A run counts only if it kept every trade and level."""
+    out = folder / "recording"
+    is_recording = command.startswith("record")
+    encoding = feed.encoding.name.lower()
+    words = [DTC, *command.split(), *feed.names, "--no-negotiate", "--encoding", encoding]
+    if is_recording:
+        words += ["--out", out]
+    bare_loop = "json-feed" if feed.encoding.is_json else "unpack"
+    runs = []
+    with serving_feed(folder, feed) as (port, sent):
+        for _ in range(ROUNDS):
+            seconds, cpu, trades = into_pipe([*words, "--port", port])
+            if is_recording:
+                trades = rows_in(out, "trades")
+                if feed.depth:  # each snapshot adds a clear and a level
+                    levels = rows_in(out, "depth") - 2 * feed.symbols
+                    assert levels == sent[m.MarketDepthUpdateLevelFloatWithMilliseconds], levels
                 shutil.rmtree(out)
-            assert kept == trade_count, f"{title} kept {kept:,} trades"
-            runs.append((*ours, *into_pipe([*BARE, str(port)])[:2]))
+            assert trades == sent[m.MarketDataUpdateTradeCompact], f"{command} kept {trades:,}"
+            bare, bare_cpu, _ = into_pipe([*BARE, bare_loop, port])
+            runs.append((seconds, cpu, bare, bare_cpu))
     seconds, cpu, bare, bare_cpu = map(statistics.median, zip(*runs, strict=True))
     print(
-        f"{title}: dtc {STREAMED / seconds:,.0f}/s, bare {STREAMED / bare:,.0f}/s; "
-        f"rate ratio {bare / seconds:.3f}, or by processor time {bare_cpu / cpu:.3f}"
+        f"{command}, {feed.symbols} symbols, {encoding}: "
+        f"dtc {feed.count / seconds:,.0f}/s, bare {feed.count / bare:,.0f}/s; "
+        f"rate ratio {bare / seconds:.3f} (target: {target}), "
+        f"or by processor time {bare_cpu / cpu:.3f}"
     )
 
 
 def streams(folder):
-    alone, mixed = trades(STREAMED), trades(STREAMED, quotes=True)
-    for command in ("tape", "record"):
-        stream(folder, command, command, alone, STREAMED)
-        stream(folder, f"{command}, a quote after each trade", command, mixed, STREAMED // 2)
-    stream(folder, "record --depth", "record --depth", feed(STREAMED), STREAMED // 5)
+    stream(folder, "tape", Feed(1, depth=False), target=0.25)
+    stream(folder, "record", Feed(4, depth=False), target=0.25)
+    stream(folder, "record --depth", Feed(4, depth=True), target=0.2)
+
+
+def wide(folder):
+    stream(folder, "record --depth", Feed(200, depth=True))
+
+
+def json(folder):
+    stream(folder, "tape", Feed(1, False, 200_000, Encoding.JSON))
+    stream(folder, "record --depth", Feed(4, True, 200_000, Encoding.JSON))
 
 
 def in_terminal(words):
@@ -118,17 +208,18 @@ def in_terminal(words):
 
 
 def ladder(folder):
-    with serving_feed(folder / "feed", feed()) as port:
-        ours = [DTC, "depth", "ES", "--port", str(port), "--no-negotiate"]
-        runs = [(in_terminal(ours), in_terminal([*BARE, str(port)])[0]) for _ in range(3)]
+    feed = Feed(1, depth=True)
+    with serving_feed(folder, feed) as (port, _):
+        ours = [DTC, "depth", *feed.names, "--port", port, "--no-negotiate"]
+        runs = [(in_terminal(ours), in_terminal([*BARE, "unpack", port])[0]) for _ in range(ROUNDS)]
     seconds, bare = (
         statistics.median(run[0][0] for run in runs),
         statistics.median(run[1] for run in runs),
     )
     frame_rate = statistics.median(len(frames) / took for (took, frames), _ in runs)
     print(
-        f"ladder: dtc {COUNT / seconds:,.0f}/s at {frame_rate:.1f} frames/s, "
-        f"bare {COUNT / bare:,.0f}/s; rate ratio {bare / seconds:.2f}"
+        f"ladder: dtc {feed.count / seconds:,.0f}/s at {frame_rate:.1f} frames/s, "
+        f"bare {feed.count / bare:,.0f}/s; rate ratio {bare / seconds:.2f}"
     )
 
 
@@ -147,6 +238,6 @@ def board(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        cases = {case.__name__: case for case in (ladder, streams, board)}
+        cases = {case.__name__: case for case in (streams, wide, json, ladder, board)}
         for name in sys.argv[1:] or cases:
             cases[name](Path(scratch))

@@ -5,7 +5,7 @@ work on all the symbols at once, and a ticker's own rows are one slice.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import compress, pairwise
+from itertools import compress
 from typing import cast
 
 import numpy as np
@@ -35,6 +35,7 @@ from dtccli.model.updates import (
     QuoteColumns,
     TradeColumns,
     Updates,
+    by_symbol,
     take,
     with_none,
 )
@@ -125,7 +126,7 @@ class _Rows:
         return self.take(np.flatnonzero(self.frames.is_any_of(kinds)))
 
     def by_ticker(self) -> Iterator[tuple[Ticker, slice]]:
-        return _by_ticker(self.symbol, self.tickers)
+        return by_symbol(self.symbol, self.tickers)
 
     def integers(self, name: str) -> Column:
         return self.frames.column(name, np.int64)
@@ -164,14 +165,6 @@ class _Rows:
         return carried
 
 
-def _by_ticker(symbol: Column, tickers: list[Ticker]) -> Iterator[tuple[Ticker, slice]]:
-    """Yield each ticker that has rows in a sorted column of symbols, with those rows."""
-    edges = symbol.searchsorted(np.arange(len(tickers) + 1)).tolist()
-    for ticker, (first, end) in zip(tickers, pairwise(edges), strict=True):
-        if first < end:
-            yield ticker, slice(first, end)
-
-
 def _recent_micros(stamps: Column) -> Column:
     """Do `wirevalues.recent_micros` on a column. Integers stay so, as a float would round them."""
     if stamps.dtype.kind != "f":
@@ -191,7 +184,7 @@ def _is_bid_or_ask(side: Column) -> Column:
 
 
 def _apply_quotes_and_trades(rows: _Rows) -> tuple[QuoteColumns, TradeColumns]:
-    """Bring each ticker's quote and tape up to date. Return the quote after each row, and trades."""
+    """Bring each ticker's quote and tape up to date. Return each row's quote, and the trades."""
     rows, trade_prices = _without_unpriced_trades(rows)
     is_trade = rows.frames.is_any_of(TRADE_KINDS)
     is_bid_ask = rows.frames.is_any_of(BID_ASK_KINDS)
@@ -279,7 +272,7 @@ def _add_trades_and_figures(
     """
     events = trades.events([ticker.symbol for ticker in rows.tickers])
     set_last = sets_last.tolist()
-    own_trades = dict(_by_ticker(trades.symbol, rows.tickers))
+    own_trades = dict(by_symbol(trades.symbol, rows.tickers))
     added = {ticker: own.start for ticker, own in own_trades.items()}
 
     def add_until(ticker: Ticker, end: int) -> None:
@@ -367,13 +360,13 @@ def _change_books(changes: ChangeColumns, tickers: list[Ticker]) -> None:
     sizes_and_orders = zip(with_none(final.size), final.orders.tolist(), strict=True)
     resting = [None if size is None else (size, orders) for size, orders in sizes_and_orders]
     levels = list(zip(final.side.tolist(), final.price.tolist(), resting, strict=True))
-    for ticker, own in _by_ticker(final.symbol, tickers):
+    for ticker, own in by_symbol(final.symbol, tickers):
         ticker.book.staged += levels[own]
         ticker.book.commit()
 
 
 def _last_of_each_level(group: Column, side: Column, price: Column) -> Column:
-    """Return the last row for each side and price in each group, in the order of their first rows."""
+    """Return the last row of each side and price in each group, ordered by their first rows."""
     distinct, price_place = np.unique(price, return_inverse=True)
     level = (group * 2 + (side == ASK)) * len(distinct) + price_place  # one number for all three
     order = np.argsort(level, kind="stable")

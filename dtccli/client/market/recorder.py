@@ -12,11 +12,11 @@ from dtccli.client.market.watch import Watch, singly
 from dtccli.client.session.waiting import SLICE, Deadline, now
 from dtccli.errors import DtcError, FileError, NoAnswer, combined
 from dtccli.model.market import Depth, Gap
-from dtccli.model.traderun import TradeRun
+from dtccli.model.updates import Updates
 from dtccli.store.partitions import warn_of_numeric_symbols
 from dtccli.store.recording import SCHEMAS, Recording
 
-_Queued = Sequence[Event | TradeRun]
+_Queued = Sequence[Event | Updates]
 
 
 def record(watch: Watch, root: Path, flush_every: float, duration: float | None) -> dict[str, int]:
@@ -71,7 +71,7 @@ class _Recorder:
 
     def run(self, duration: float | None) -> None:
         deadline = Deadline(duration)
-        self._watch.allow_runs()
+        self._watch.allow_columns()
         # On a thread of its own, Ctrl-C cannot land between taking an event and keeping it.
         with ThreadPoolExecutor(1, "dtc-record") as thread:
             running = thread.submit(self._record_until_stopped)
@@ -86,7 +86,7 @@ class _Recorder:
             while not self._stop.is_set():
                 flush_due = Deadline(self._flush_every)
                 while not (flush_due.passed or self._recording.is_full or self._stop.is_set()):
-                    self._keep(self._watch.poll_runs(min(flush_due.remaining, SLICE)))
+                    self._keep(self._watch.poll_columns(min(flush_due.remaining, SLICE)))
                 self._recording.flush()
         finally:
             self._keep(self._watch.finish())
@@ -103,8 +103,8 @@ class _Recorder:
         for event in queued:
             if isinstance(event, Gap):
                 self._notify(str(event))
-            if isinstance(event, TradeRun):
-                recording.add_run(event)
+            if isinstance(event, Updates):
+                recording.add_updates(event)
             elif not isinstance(event, Depth):
                 recording.add(event)
 
@@ -130,8 +130,8 @@ class _Recorder:
 def _symbols_in(queued: _Queued) -> set[str]:
     symbols: set[str] = set()
     for item in queued:
-        if isinstance(item, TradeRun):
-            symbols.update(item.symbols)
+        if isinstance(item, Updates):
+            symbols.update(item.symbols_with_events())
         else:
             symbols.add(item.symbol)
     return symbols
