@@ -26,7 +26,7 @@ from dtccli.model import safety
 from dtccli.model.orderids import new_order_id
 from dtccli.model.ticket import OrderPlan, Ticket, make_amendment, make_ticket
 from dtccli.protocol import messages as m
-from dtccli.protocol.codec import Frames
+from dtccli.protocol.codec import Burst
 from dtccli.protocol.enums import Encoding, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.store.halts import is_halted
@@ -89,7 +89,7 @@ class _ConnectionRecorder(Listener):
             self._links.append(link)
 
     def on_messages(self, messages: list[Message]) -> None:
-        self._keep([each for each in messages if not isinstance(each, Frames)], is_sent=False)
+        self._keep([each for each in messages if not isinstance(each, Burst)], is_sent=False)
 
     def _keep(self, messages: list[Message], *, is_sent: bool) -> None:
         frames = [

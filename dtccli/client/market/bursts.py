@@ -5,7 +5,7 @@ work on all the symbols at once, and a ticker's own rows are one slice.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import compress
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -19,16 +19,19 @@ from dtccli.client.market.ticker import (
     FIGURE_KINDS,
     MORE_FOLLOW,
     NOT_LAST,
+    TAPE_LENGTH,
     TRADE_KINDS,
     DepthUpdate,
     Figure,
     QuoteCause,
     Ticker,
+    with_volume,
 )
 from dtccli.client.session.wirevalues import MAX_MICROS, MAX_MILLIS, MAX_SECONDS
 from dtccli.model.book import ASK, BID
 from dtccli.model.market import BookChange, Quote, Trade
 from dtccli.model.records import Column
+from dtccli.model.times import now_micros
 from dtccli.model.updates import (
     ChangeColumns,
     Columns,
@@ -42,6 +45,7 @@ from dtccli.model.updates import (
 from dtccli.protocol.binary import layout_of
 from dtccli.protocol.frameindex import FrameIndex
 
+_EXACT_BELOW = 2.0**53  # a float holds every whole number below this
 _QUOTE_KINDS = (*TRADE_KINDS, *BID_ASK_KINDS, *FIGURE_KINDS)
 """Each message of these kinds gives its symbol a new quote."""
 
@@ -221,12 +225,29 @@ def _without_unpriced_trades(rows: _Rows) -> tuple[_Rows, Column]:
 def _advance_times(rows: _Rows, is_trade: Column, is_bid_ask: Column) -> Column:
     """Return the quote's time after each row. Each depends on the one before, so this is a loop."""
     kinds = [QuoteCause.TRADE, QuoteCause.BID_ASK]
-    causes = np.select([is_trade, is_bid_ask], kinds, QuoteCause.FIGURE).tolist()
-    stamps = rows.micros().tolist()
+    causes = np.select([is_trade, is_bid_ask], kinds, QuoteCause.FIGURE)
+    stamps = rows.micros()
+    is_news = _may_move_times(rows.symbol, causes, stamps)
+    news_causes = causes[is_news].tolist()
+    news_stamps = stamps[is_news].tolist()
     times: list[int] = []
-    for ticker, own in rows.by_ticker():
-        times += ticker.advance_times(causes[own], stamps[own])
-    return np.array(times, np.int64)
+    for ticker, own in by_symbol(rows.symbol[is_news], rows.tickers):
+        times += ticker.advance_times(news_causes[own], news_stamps[own])
+    latest_news = np.cumsum(is_news) - 1
+    return np.array(times, np.int64)[latest_news]
+
+
+def _may_move_times(symbol: Column, causes: Column, stamps: Column) -> Column:
+    """Return a mask of the first row of each cause, in each stretch of rows with one stamp.
+
+    The others change no time. Most feeds stamp whole seconds, so that spares most of the loop.
+    """
+    ends_stretch = _ends_group(symbol) | _ends_group(stamps) | (stamps == 0)
+    stretch = np.cumsum(ends_stretch) - ends_stretch  # how many ended before each row
+    _, firsts = np.unique(stretch * len(QuoteCause) + causes, return_index=True)
+    is_first = np.zeros(len(stamps), bool)
+    is_first[firsts] = True
+    return is_first
 
 
 def _touches(rows: _Rows, is_bid_ask: Column) -> list[Column]:
@@ -270,26 +291,53 @@ def _add_trades_and_figures(
 
     The order matters, since trades add to the session's volume, and move its high and low.
     """
-    events = trades.events([ticker.symbol for ticker in rows.tickers])
-    set_last = sets_last.tolist()
+    symbols = [ticker.symbol for ticker in rows.tickers]
     own_trades = dict(by_symbol(trades.symbol, rows.tickers))
     added = {ticker: own.start for ticker, own in own_trades.items()}
 
     def add_until(ticker: Ticker, end: int) -> None:
-        if ticker in own_trades:
+        if ticker in added and added[ticker] < end:
             due = slice(added[ticker], end)
-            ticker.add_trades(events[due], list(compress(events[due], set_last[due])))
+            _add_trades(ticker, take(trades, due), sets_last[due], symbols)
             added[ticker] = end
 
     is_figure = rows.frames.is_any_of(FIGURE_KINDS)
     figures = cast(list[Figure], rows.frames.take(is_figure).messages())
-    symbols = rows.symbol[is_figure].tolist()
+    owners = [rows.tickers[symbol] for symbol in rows.symbol[is_figure].tolist()]
     trades_before = np.cumsum(is_trade)[is_figure].tolist()
-    for figure, symbol, count in zip(figures, symbols, trades_before, strict=True):
-        add_until(rows.tickers[symbol], count)
-        rows.tickers[symbol].set_figure(figure)
+    for figure, ticker, count in zip(figures, owners, trades_before, strict=True):
+        add_until(ticker, count)
+        ticker.set_figure(figure)
     for ticker, own in own_trades.items():
         add_until(ticker, own.stop)
+
+
+def _add_trades(
+    ticker: Ticker, trades: TradeColumns, sets_last: Column, symbols: list[str]
+) -> None:
+    """Add some of one symbol's trades to its tape and its quote."""
+    quote = ticker.quote
+    ticker.tape.extend(take(trades, slice(-TAPE_LENGTH, None)).events(symbols))
+    if quote.volume is not None:
+        quote.volume = _with_volumes(quote.volume, trades.size)
+    if not sets_last.any():
+        return
+    prices = trades.price[sets_last]
+    quote.last = float(prices[-1])
+    [quote.last_size] = with_none(trades.size[sets_last][-1:])
+    ticker.last_micros = int(trades.micros[sets_last][-1]) or now_micros()
+    if quote.high is not None:
+        quote.high = max(quote.high, float(prices.max()))
+    if quote.low is not None:
+        quote.low = min(quote.low, float(prices.min()))
+
+
+def _with_volumes(volume: float, sizes: Column) -> float:
+    sizes = sizes[np.abs(sizes) > 0]  # NaN fails this too
+    are_whole = volume.is_integer() and (sizes == sizes.round()).all()
+    if are_whole and abs(volume) + np.abs(sizes).sum() < _EXACT_BELOW:
+        return volume + float(sizes.sum())
+    return reduce(with_volume, sizes.tolist(), volume)  # each step is rounded, so order matters
 
 
 # Depth

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable
 from copy import copy
 from enum import IntEnum
-from functools import reduce
 from typing import Any, Protocol, get_args
 
 from dtccli.client.session.wirevalues import Converted, name_of, recent_micros
@@ -273,7 +272,7 @@ class Ticker:
         return price, size
 
     def on_trade(self, update: TradeUpdate) -> None:
-        """Apply one trade. `add_trades` and `advance_times` do the same for many.
+        """Apply one trade. `bursts` does the same for many, so change the two together.
 
         This runs for every trade, so it is not split into further calls.
         """
@@ -331,6 +330,7 @@ class Ticker:
         self.trading_status = name_of(TradingStatus, update.Status)
 
     def on_feed_status(self, update: m.MarketDataFeedSymbolStatus | m.MarketDataFeedStatus) -> None:
+        self.settle()  # the depth that came before a gap must not end it
         if update.Status == FeedStatus.UNAVAILABLE:
             self.available = False
             self.open_gap("the server's feed was unavailable", now_micros() - SECOND)
@@ -368,25 +368,6 @@ class Ticker:
         self._quote_time = quote_time
         self._touch_micros = touch_micros
         return times
-
-    def add_trades(self, trades: list[Trade], setting_last: list[Trade]) -> None:
-        """Add trades to the tape and the volume. Those `setting_last` also count as last prices."""
-        quote = self.quote
-        self.tape.extend(trades)
-        if quote.volume is not None:
-            sizes = [trade.size for trade in trades if trade.size]
-            quote.volume = reduce(with_volume, sizes, quote.volume)
-        if not setting_last:
-            return
-        last = setting_last[-1]
-        quote.last = last.price
-        quote.last_size = last.size
-        self.last_micros = last.micros or now_micros()
-        prices = [trade.price for trade in setting_last]
-        if quote.high is not None:
-            quote.high = max(quote.high, max(prices))
-        if quote.low is not None:
-            quote.low = min(quote.low, min(prices))
 
     @property
     def book_takes_columns(self) -> bool:

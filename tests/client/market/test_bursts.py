@@ -60,8 +60,8 @@ def drawn(draw, kind, symbol_id, odd):
         return draw.choice(unusual) if draw.random() < odd else usual
 
     def time(code):
-        second = NOW + draw.choice((0, 0, 0, 1, 2, 86_400))
-        micros = second * 10**6 + draw.choice((0, 1, 1000, draw.randrange(10**6)))
+        second = NOW + draw.choice((0, 0, 0, 0, 0, 1, 2, 86_400))
+        micros = second * 10**6 + draw.choice((0, 0, 0, 1, 1000, draw.randrange(10**6)))
         if code == "I":
             return pick(second, 0, 1, 2**32 - 1)
         if code == "q":
@@ -216,7 +216,7 @@ def test_any_mix_split_anywhere_gives_the_same_events_state_and_rows(
     data = binary(*map(definition, ids, names), encoding=encoding)
     for length in lengths:
         data += market(draw, [*ids, *ids, STRANGER], length, odd)
-        if draw.random() < 0.2:  # the relay moves a symbol to another id, perhaps within a batch
+        if draw.random() < 0.2:  # the relay gives a symbol another id, perhaps in mid-batch
             ids[0] += len(DEFINITIONS)
             data += binary(definition(ids[0], names[0]), encoding=encoding)
     edges = sorted(round(cut * len(data)) for cut in (0, *cuts, 1))

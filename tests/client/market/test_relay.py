@@ -6,7 +6,7 @@ import duckdb
 import pytest
 
 import dtccli
-from dtccli.client.market import traderuns
+from dtccli.client.market import bursts
 from dtccli.client.market.watch import Watch
 from dtccli.files import writing
 from dtccli.protocol import messages as m
@@ -192,9 +192,9 @@ def test_bursts_are_taken_as_columns(dtc, server, monkeypatch, named):
             )
 
     wanting, taken = [], []
-    allow, take = Watch.allow_runs, traderuns.take_run
-    monkeypatch.setattr(Watch, "allow_runs", lambda w: wanting.append(allow(w)))
-    monkeypatch.setattr(traderuns, "take_run", lambda *a: (taken.append(take(*a)), taken[-1])[1])
+    allow, take = Watch.allow_columns, bursts.apply_burst
+    monkeypatch.setattr(Watch, "allow_columns", lambda w: wanting.append(allow(w)))
+    monkeypatch.setattr(bursts, "apply_burst", lambda *a: (taken.append(take(*a)), taken[-1])[1])
     server.speak_binary()
     threading.Thread(target=push, daemon=True).start()
     expected = [("ESZ4", 4000.25), ("NQZ4", 20000)][: 2 - len(named)] * 600
