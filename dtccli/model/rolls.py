@@ -1,15 +1,18 @@
-"""This module finds when one contract gives way to the next, and how to adjust earlier prices."""
+"""This module reads contracts' names, and adjusts the prices before a roll."""
 
 import re
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NamedTuple
 
 from dtccli.errors import InvalidInput
-from dtccli.model.times import from_micros
+from dtccli.model.times import DAY, from_micros, to_micros
 
 _MONTHS = "FGHJKMNQUVXZ"
 _CONTRACT = re.compile(rf"(.+?)([{_MONTHS}])(\d\d?|\d{{4}})(?:[-_. ].*)?", re.ASCII)
+# Some contracts, such as three-month rates, trade for months after the one in their name.
+_LONGEST_OVERRUN = 180 * DAY
 
 
 class Roll(NamedTuple):
@@ -20,35 +23,37 @@ class Roll(NamedTuple):
     old: str
     new: str
     old_price: float | None
-    """The prices of both at the last moment before the roll at which both had traded."""
+    """This and `new_price` are from one moment before the roll. None if there was no such."""
     new_price: float | None
 
 
-def expiry_of(symbol: str, first_row: int) -> tuple[int, int] | None:
-    """Return the year and month in a name such as ESZ4. The first row's time settles the decade."""
+def contract_month(symbol: str, last_row: int) -> int | None:
+    """Return the start of the month in a name such as ESZ4, or None if the name has no month.
+
+    The time of the contract's last row settles the decade. Its first may be ten years earlier.
+    """
     match = _CONTRACT.fullmatch(symbol)
     if not match:
         return None
     month_code, year_digits = match.group(2, 3)
-    earliest = from_micros(first_row).year - 1
-    # This is the first year from `earliest` on that ends in those digits.
-    year = earliest + (int(year_digits) - earliest) % 10 ** len(year_digits)
-    return year, _MONTHS.index(month_code) + 1
+    month = _MONTHS.index(month_code) + 1
+    earliest = from_micros(last_row - _LONGEST_OVERRUN)
+    year = earliest.year
+    if month < earliest.month:
+        year += 1
+    if len(year_digits) == 1:
+        # This is the first year from there on that ends in the digit.
+        year += (int(year_digits) - year) % 10
+    else:
+        # This is the nearest year that ends in the same two digits.
+        year += (int(year_digits) - year + 50) % 100 - 50
+    return to_micros(datetime(year, month, 1, tzinfo=UTC))
 
 
 def roots_of(symbols: Sequence[str]) -> set[str]:
     """Return the roots, such as ES for ESZ4 and ESH5, or none unless all are contracts."""
     matches = [_CONTRACT.fullmatch(symbol) for symbol in symbols]
     return {match[1] for match in matches if match} if all(matches) else set()
-
-
-def day_overtaken(old: dict[int, float], new: dict[int, float], since: int | None) -> int | None:
-    """Return the first day on which both contracts traded and the new one traded more.
-
-    `old` and `new` hold the volume of each day.
-    """
-    shared = (day for day in old if day in new and (since is None or day >= since))
-    return min((day for day in shared if new[day] > old[day]), default=None)
 
 
 def corrections(rolls: Sequence[Roll], adjustment: str) -> list[Decimal]:

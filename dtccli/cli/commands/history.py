@@ -275,6 +275,7 @@ def resample(
 
 @command(
     "dtc stitch ESU4.parquet ESZ4.parquet --roll volume --adjust difference --out ES.parquet",
+    "dtc stitch contracts/ --roll end-5 --adjust difference --out ES.parquet",
     "dtc stitch contracts/ --roll 2024-09-16,2024-12-16 --adjust ratio --out ES.csv",
 )
 @click.argument(
@@ -283,8 +284,9 @@ def resample(
 @click.option(
     "--roll",
     default="volume",
-    metavar="volume|DATE,...",
-    help="The day after the next contract trades more (default), or its first day.",
+    metavar="RULE",
+    help="When to change contract: volume (default), open-interest, end-N for N trading days "
+    "before each contract's end, or DATE,DATE,... for each new contract's first day.",
 )
 @click.option(
     "--adjust",
@@ -311,37 +313,20 @@ def stitch(
     """Join futures contracts into one continuous series.
 
     Each SOURCE is a file or a dataset that dtc wrote, or a recording. Rows get a contract column,
-    and the rolls are printed and kept in the metadata.
+    and the rolls are printed and kept in the metadata. A roll by volume or open interest comes the
+    day after a later contract takes the lead, and passes over months that never lead.
     """
     from dtccli.config.zones import parse_zone
     from dtccli.model.arguments import check_name
-    from dtccli.model.rolls import corrections
-    from dtccli.store.history import stitching
+    from dtccli.store.history.stitching import plan_stitching
 
     zone = parse_zone(app.settings.tz)
     found = open_sources(app, sources, (), out)
-    label = symbol or _common_root(found)
-    by_volume = roll.strip().lower() == "volume"
-    if by_volume:
-        contracts = stitching.contracts_in_order(found)
-        rolls = stitching.rolls_by_volume(contracts, notify)
-    else:
-        times = [stitching.roll_time(each, found[0].series, zone) for each in roll.split(",")]
-        contracts = stitching.contracts_in_order(found)
-        rolls = stitching.rolls_at(contracts, times)
-    corrections(rolls, adjust)  # an adjustment that cannot be made is refused before any output
-    newest = contracts[len(rolls)]
-    series = newest.stored.series.changed(
-        symbol=check_name(label),
-        layout="stitched",
-        rolls=tuple(rolls),
-        roll_rule="volume" if by_volume else "dates",
-        roll_adjustment=adjust,
-    )
-    series = series.with_range(start, end, days, zone).counted_back(lambda: newest.last)
-    series = series.changed(gaps=stitching.gaps_used(contracts, series))
+    label = check_name(symbol or _common_root(found))
+    plan = plan_stitching(found, label, roll, adjust, zone, notify)
+    series = plan.series_in_range(start, end, days, zone)
     _print_rolls(series)
-    read = _source_of(lambda series: stitching.stitch(contracts, series, notify))
+    read = _source_of(lambda series: plan.tables(series, notify))
     deliver(app, read, [series], out, None, force=force)
 
 
