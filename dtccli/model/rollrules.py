@@ -128,7 +128,13 @@ def _first_overtaking(
 
 def _may_have_expired(held: Activity, later: Sequence[Activity], usual: _UsualActivity) -> bool:
     """Say whether the end of a contract's rows can be its expiry, and not just an idle spell."""
-    return usual.is_known or held.is_near_its_month(max(each.last_day for each in later))
+    days = _days_of(later)
+    if held.is_near_its_month(days[-1]):
+        return True
+    first_day = held.first_day
+    last_day = held.last_day
+    was_never_idle = all(day in held.by_day for day in days if first_day <= day <= last_day)
+    return usual.is_known and was_never_idle
 
 
 def leave_before_the_end(chain: Sequence[Activity], days: int) -> Iterator[Handover]:

@@ -24,6 +24,7 @@ from dtccli.store.history.sources import Notify
 
 _BEFORE_THE_END = re.compile(r"end-(\d{1,4})", re.ASCII)
 _FURTHEST_APART_UNWARNED = MINUTE
+_LONGEST_PAUSE_UNWARNED = 60 * MINUTE
 
 
 def find_rolls(
@@ -76,6 +77,7 @@ def _rolls_of(
 
 
 def _priced_roll(time: int, old: StoredContract, new: StoredContract, notify: Notify) -> Roll:
+    _warn_of_lost_hours(time, old, new, notify)
     prices = prices_before(time, old, new)
     if prices is None:
         return Roll(time, old.symbol, new.symbol, None, None)
@@ -85,6 +87,19 @@ def _priced_roll(time: int, old: StoredContract, new: StoredContract, notify: No
             f"roll. Its two prices are {prices.apart / MINUTE:,.0f} minutes apart."
         )
     return Roll(time, old.symbol, new.symbol, prices.old, prices.new)
+
+
+def _warn_of_lost_hours(
+    time: int, old: StoredContract, new: StoredContract, notify: Notify
+) -> None:
+    """Warn if the old contract stopped well before the roll, while the new one traded on."""
+    stopped = old.first_edge_from(old.last + 1)
+    long_after = stopped + _LONGEST_PAUSE_UNWARNED
+    if long_after < time and any(new.stored.rows(long_after, time, ["time"])):
+        notify(
+            f"warning: the series has no rows from {show_micros(stopped)}, where {old.symbol} "
+            f"ends, to its roll at {show_micros(time)}. --roll end-1 rolls a day sooner."
+        )
 
 
 def _warn_of_doubtful_leads(handovers: Iterable[Handover], led: str, notify: Notify) -> None:
@@ -138,8 +153,8 @@ def _parse_roll_time(typed: str, series: Series, zone: tzinfo) -> int:
         moment = parse_time(typed, zone)
     except InvalidInput as error:
         raise InvalidInput(
-            "--roll takes volume, open-interest, end-N (such as end-5), "
-            f"or dates with commas between: {error}"
+            "--roll takes volume, open-interest, end-N (such as end-5), or dates with commas "
+            f"between. As a date: {error}"
         ) from None
     local = moment.astimezone(zone)
     if local.time() != clock_time():
@@ -160,7 +175,8 @@ def _rolls_at(contracts: Sequence[StoredContract], times: list[int], notify: Not
     if len(times) != len(pairs):
         names = ", ".join(each.symbol for each in contracts)
         raise InvalidInput(
-            f"--roll needs a date for each roll of {names}: {len(pairs)}, not {len(times)}"
+            f"--roll needs a date for each roll of {names}: {len(pairs)}, not {len(times)}. "
+            "Name only the contracts to hold, or use a rule such as --roll volume or --roll end-5."
         )
     # A bar is not split, so a roll within one takes place at its end.
     times = [contracts[0].first_edge_from(time) for time in times]

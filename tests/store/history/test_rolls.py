@@ -96,7 +96,8 @@ def test_open_interest(stitch, shape):
 @pytest.mark.parametrize(("interval", "days"), [("1d", 0), ("1d", 5), ("1m", 0), ("tick", 1)])
 def test_days_before_an_end_that_comes_early_in_its_day(stitch, shape, interval, days):
     chain = chain_of(shape, thin_days=200)
-    stitch(write_chain(chain, interval), "--roll", f"end-{days}", "--adjust", "difference")
+    result = stitch(write_chain(chain, interval), "--roll", f"end-{days}", "--adjust", "difference")
+    assert ("the series has no rows from" in result.err) == (interval == "1m")
     assert saved_days() == expected_days(chain, lambda old: weekday_from(old.last_day, 1 - days))
     assert_follows_the_market(chain, interval)
 
@@ -186,6 +187,12 @@ def test_an_odd_day_of_the_leader_sets_off_no_roll(stitch, odd_day):
 def test_data_from_long_before_the_first_month_has_no_roll(stitch):
     result = stitch([daily("ESU5", [4, 4]), daily("ESZ5", [1, 7, 7])])
     assert saved_days() == [] and "far from its month" in result.err
+
+
+def test_an_idle_spell_far_from_its_month_is_not_the_end_of_a_contract(stitch):
+    idle = daily("ESU5", [1, None, 99, 99])
+    stitch([daily("ESZ4", [9, 9, 1]), idle, daily("ESZ5", [1] * 6)])
+    assert saved_days() == [("2024-12-05", "ESZ4", "ESU5")]
 
 
 def test_a_dead_month_need_not_overlap_its_neighbours(stitch):
