@@ -40,7 +40,7 @@ def isolated(tmp_path_factory, tmp_path, monkeypatch):
     monkeypatch.setenv("DTC_CONFIG", str(home / "config.toml"))
     monkeypatch.setenv("DTC_STATE_DIR", str(home / "state"))
     monkeypatch.setenv("PYTHON_KEYRING_BACKEND", "keyring.backends.null.Keyring")
-    monkeypatch.setattr("dtccli.model.replay._replays", set())
+    monkeypatch.setattr("dtccli.model.replay._server_names", {})
     monkeypatch.chdir(tmp_path)
     return home
 

@@ -26,7 +26,7 @@ KEYWORDS = {
     "oco": f"{OF_ANY_ORDER} partial_fill",
     "modify": "limit stop price quantity tick_size price_multiplier force dry_run",
     "history": OF_A_SERIES,
-    "save_history": f"{OF_A_SERIES} force update",
+    "save_history": f"{OF_A_SERIES} force update refetch",
 }
 
 

@@ -574,6 +574,7 @@ class Client:
         *,
         force: bool = False,
         update: bool = False,
+        refetch: bool = False,
         **options: Unpack[SeriesOptions],
     ) -> "Saved":
         """Download bars or ticks to disk in level memory. The result has `path` and `rows` added.
@@ -582,17 +583,22 @@ class Client:
             out: A .parquet, .csv, .jsonl or .json file, or a dataset if it is a folder or ends
                 in a slash.
             force: Replaces what `out` holds.
-            update: Brings `out` up to date, and back to `start`.
+            update: Brings `out` up to date, and back to `start` or by `days`.
+            refetch: With `update`, replaces only the rows from `start` to `end`. The old rows
+                stay until all the new ones have come.
 
         Its other arguments and errors are those of `history`. It also raises `FileError` if `out`
         cannot be written, or exists and neither `force` nor `update` is given.
         """
         from dtccli.store.history.destination import save
 
-        check_flags(force=force, update=update)
-        series = self._services.series(symbol, interval, **options)
+        check_flags(force=force, update=update, refetch=refetch)
+        describe = self._services.series_as_asked if update else self._services.series
+        series = describe(symbol, interval, **options)
         notify = self._services.connection.notify
-        return save(self._download, series, out, notify, force=force, update=update)
+        return save(
+            self._download, series, out, notify, force=force, update=update, refetch=refetch
+        )
 
     def _place(self, ticket: Ticket, wait: bool, max_wait: object, dry_run: bool) -> list[Order]:
         check_flags(wait=wait, dry_run=dry_run)

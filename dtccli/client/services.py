@@ -182,9 +182,14 @@ class Services:
 
     def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
         """Describe the history to download, with defaults for the zone and the range."""
+        return self.series_as_asked(symbol, interval, **options).with_default_range()
+
+    def series_as_asked(
+        self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]
+    ) -> Series:
+        """Describe history with no default range, since an update would backfill to that."""
         options["tz"] = options.get("tz") or self.settings.tz
-        series = make_series(symbol, interval, self.data.settings.server, **options)
-        return series.with_default_range()
+        return make_series(symbol, interval, self.data.settings.server, **options)
 
     def download(
         self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False

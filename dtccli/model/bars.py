@@ -11,6 +11,7 @@ import numpy as np
 
 from dtccli.model.records import Column, Records, join
 from dtccli.model.sessions import Grid, TradingHours, Window
+from dtccli.model.times import show_micros
 
 _DECIMALS = 9
 _MANY_ROWS_A_BAR = 16
@@ -57,6 +58,44 @@ def build_bars(
         yield _without_noise(bars.between(start, end))
         if end is not None and bars.rows and bars.time[-1] >= end:
             return
+
+
+class Edge(NamedTuple):
+    """An edge is the moment at which a source's data starts or ends."""
+
+    time: int
+    is_certain: bool = False
+    """False if only its rows show the edge, since the market may have been quiet beyond them."""
+
+
+def warning_of_cut_bars(
+    built: Iterable[Records],
+    grid: Grid,
+    source: object,
+    start: Edge | None,
+    end: Edge | None,
+    notify: Callable[[str], None],
+) -> Iterator[Records]:
+    """Pass the bars on, and then warn if the source starts within the first or ends in the last."""
+    first_bar = None
+    last_bar = 0
+    for bars in built:
+        if bars.rows:
+            if first_bar is None:
+                first_bar = int(bars.time[0])
+            last_bar = int(bars.time[-1])
+        yield bars
+    if first_bar is None or grid.interval.quota:
+        return
+    if start and start.time > grid.begins(first_bar):
+        notify(_cut_warning("first", f"{source} starts", start))
+    if end and end.time < grid.ends(last_bar):
+        notify(_cut_warning("last", f"{source} ends", end))
+
+
+def _cut_warning(which: str, cause: str, edge: Edge) -> str:
+    verdict = "is not whole" if edge.is_certain else "may not be whole"
+    return f"warning: the {which} bar {verdict}: {cause} at {show_micros(edge.time)}"
 
 
 def in_session(times: Column, session: TradingHours) -> Column:

@@ -1,25 +1,30 @@
-"""This module remembers which servers are replays, so that their data is never taken as live."""
+"""This module remembers which servers are simulators, so that their data is never taken as live."""
+
+from dtccli.config.settings import DEMO
 
 SERVER_NAME = "dtc simulator (replay)"
+DEMO_SERVER_NAME = "dtc simulator (demo data)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
 
 # History logs on after its series is described, so this cannot travel with the settings.
-_replays: set[str] = set()
+_server_names: dict[str, str] = {}
 
 
 def note_logon(server: str, server_name: str) -> bool:
-    """Remember whether the server is a replay. Return True if it is one and that is news."""
-    if server_name != SERVER_NAME:
-        _replays.discard(server)
-        return False
-    is_news = server not in _replays
-    _replays.add(server)
-    return is_news
+    """Remember what the server calls itself. Return True if it is a replay and that is news."""
+    was_replay = is_replay(server)
+    _server_names[server] = server_name
+    return is_replay(server) and not was_replay
 
 
 def is_replay(server: str) -> bool:
     """Say whether the server was a replay at the latest logon to it."""
-    return server in _replays
+    return _server_names.get(server) == SERVER_NAME
+
+
+def is_demo(server: str) -> bool:
+    """Say whether the server makes its data up, as the demo and a plain `dtc sim` do."""
+    return server == DEMO or _server_names.get(server) == DEMO_SERVER_NAME
 
 
 def metadata(server: str) -> dict[str, str]:

@@ -9,6 +9,7 @@ import msgspec
 
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
+from dtccli.model import replay
 from dtccli.model.arguments import check_name, count_of
 from dtccli.model.prices import parse_positive
 from dtccli.model.rolls import Roll
@@ -55,6 +56,8 @@ class Series(msgspec.Struct, frozen=True):
     gaps: tuple[StoredGap, ...] = ()
     replayed: bool | None = None
     """Whether it came from a replay. It is None for a download, where only the logon will tell."""
+    demo: bool | None = None
+    """Whether it is made up. It too is None for a download, so ask `is_demo`."""
 
     def __post_init__(self) -> None:
         if self.session and self.interval.is_daily and self.interval.micros % DAY:
@@ -65,6 +68,10 @@ class Series(msgspec.Struct, frozen=True):
     @property
     def grid(self) -> Grid:
         return Grid(self.interval, self.session)
+
+    @property
+    def is_demo(self) -> bool:
+        return replay.is_demo(self.server) if self.demo is None else self.demo
 
     def changed(self, **changes: object) -> "Series":
         """Return a copy with these fields changed."""

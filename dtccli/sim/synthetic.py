@@ -20,6 +20,7 @@ import numpy as np
 from dtccli.model.bars import build_bars
 from dtccli.model.book import ASK, BID
 from dtccli.model.records import Column, Records, from_trades, join
+from dtccli.model.replay import DEMO_SERVER_NAME
 from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
 from dtccli.protocol import messages as m
@@ -360,7 +361,7 @@ class SyntheticMarket(BaseMarket):
 class SyntheticSource(MarketSource):
     """This source serves the synthetic markets, which follow the clock that it is given."""
 
-    server_name = "dtc simulator (demo data)"
+    server_name = DEMO_SERVER_NAME
     greeting = "Connected to the simulator. Prices are synthetic and no order is real."
     exchanges = catalog.EXCHANGES
 

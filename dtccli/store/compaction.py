@@ -17,7 +17,7 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, groupby
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -81,9 +81,10 @@ def compact(root: Path, on_failure: Callable[[DtcError], None]) -> list[Compacte
     results = [Compacted(table) for table in SCHEMAS if days[table]]
     with writing(root / "compaction"), _WorkFolder(root) as work:
         for result in results:
+            runs = _runs_of_parts(days[result.table])
             for day in days[result.table]:
                 try:
-                    _compact_day(day, work, result)
+                    _compact_day(day, runs.get(day, []), work, result)
                 except OSError as error:
                     on_failure(cannot_write(day, error))
                 except FileError as error:
@@ -107,13 +108,15 @@ def _not_a_recording(root: Path) -> str:
 # Choosing and merging the parts
 
 
-def _compact_day(day: Path, work: "_WorkFolder", result: Compacted) -> None:
+def _compact_day(day: Path, runs: list[list[str]], work: "_WorkFolder", result: Compacted) -> None:
     finish_steps(day)
-    parts = _parts_in(day)
+    parts = {part.name: part for part in day.glob(PARTS) if _NUMBERED.fullmatch(part.name)}
     result.parts_before += len(parts)
     result.parts_after += len(parts)
     schema = SCHEMAS[result.table]
-    merges = _merges(parts, schema)
+    merges = []
+    for run in runs:
+        merges += _merges([parts[name] for name in run if name in parts], schema)
     if not merges:
         return
     names = [[part.name for part in merge.sources] for merge in merges]
@@ -123,21 +126,34 @@ def _compact_day(day: Path, work: "_WorkFolder", result: Compacted) -> None:
     result.parts_after -= sum(len(sources) - 1 for sources in names)
 
 
-def _parts_in(day: Path) -> list[Path]:
-    """Return a day's parts in order, with none missing between them.
+def _runs_of_parts(days: list[Path]) -> dict[Path, list[list[str]]]:
+    """Return the names of each day's parts, in runs that were recorded with no other day's between.
+
+    A late row lands in an earlier day's folder. Merged with that day's other parts, it would move
+    ahead of the rows that came before it.
+    """
+    runs: dict[Path, list[list[str]]] = {}
+    for symbol in {day.parent for day in days}:
+        for day, parts in groupby(_parts_in(symbol), lambda part: part.parent):
+            runs.setdefault(day, []).append([part.name for part in parts])
+    return runs
+
+
+def _parts_in(symbol: Path) -> list[Path]:
+    """Return a symbol's parts in order, with none missing between them.
 
     A listing may miss a part that lands meanwhile and yet show a later one. A second listing has
     all that came before the end of the first.
     """
-    last = max(_parts_by_number(day), default=0)
-    return [part for number, part in sorted(_parts_by_number(day).items()) if number <= last]
+    last = max((number for number, _ in _numbered_parts(symbol)), default=0)
+    return [part for number, part in sorted(_numbered_parts(symbol)) if number <= last]
 
 
-def _parts_by_number(day: Path) -> dict[int, Path]:
-    parts = {}
-    for part in day.glob(PARTS):
+def _numbered_parts(symbol: Path) -> list[tuple[int, Path]]:
+    parts = []
+    for part in symbol.glob(f"date=*/{PARTS}"):
         if match := _NUMBERED.fullmatch(part.name):
-            parts[int(match[1])] = part
+            parts.append((int(match[1]), part))
     return parts
 
 

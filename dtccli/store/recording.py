@@ -16,7 +16,6 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
 from dtccli.files import cannot_write, emptied, user_path, work_folder, writing
 from dtccli.model import replay
@@ -306,7 +305,7 @@ class Recording:
             VERSION_KEY: str(RECORDING_VERSION),
             "dtc.symbol": symbol,
             "dtc.server": self._server,
-            "dtc.demo": str(self._server == DEMO).lower(),
+            "dtc.demo": str(replay.is_demo(self._server)).lower(),
             "dtc.scaled": str(self._scaled[symbol]).lower(),
             **replay.metadata(self._server),
         }

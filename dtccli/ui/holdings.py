@@ -2,7 +2,6 @@
 
 from datetime import datetime
 
-from dtccli.config.settings import DEMO
 from dtccli.model.times import format_micros, from_micros
 from dtccli.store.history.inventory import InventoryItem
 from dtccli.ui.columns import SYMBOL, number
@@ -25,6 +24,7 @@ _COLUMNS = (
     number("gaps"),
     Column("source", drop=2),
 )
+_MISSING_COLUMNS = (SYMBOL, Column("day", "NO ROWS ON"))
 _GAP_COLUMNS = (
     SYMBOL,
     Column("start", "GAP FROM (UTC)"),
@@ -34,10 +34,11 @@ _GAP_COLUMNS = (
 
 
 def show_holdings(output: Output, holdings: list[InventoryItem]) -> None:
-    """List what is stored. For a person, a table of the first gaps follows."""
+    """List what is stored. For a person, tables of the first gaps and the missing days follow."""
     if output.form == "table":
         output.listing([_table_record(each) for each in holdings], _COLUMNS)
         _show_gaps(output, holdings)
+        _show_missing_days(output, holdings)
     elif output.form == "csv":
         output.listing([_csv_record(each) for each in holdings], _COLUMNS)
     else:
@@ -54,9 +55,24 @@ def _show_gaps(output: Output, holdings: list[InventoryItem]) -> None:
         write(f"and {len(gaps) - _MOST_GAPS_SHOWN:,} more, which --format json lists\n")
 
 
+def _show_missing_days(output: Output, holdings: list[InventoryItem]) -> None:
+    if all(each.missing is None for each in holdings):
+        return
+    write("\n")
+    days = [
+        {"symbol": each.series.symbol, "day": f"{day:%Y-%m-%d %a}"}
+        for each in holdings
+        for day in each.missing or ()
+    ]
+    if days:
+        output.listing(days, _MISSING_COLUMNS)
+    else:
+        write("no weekday is missing\n")
+
+
 def _record(holding: InventoryItem) -> Record:
     series = holding.series
-    return {
+    record: dict[str, object] = {
         "symbol": series.symbol,
         "interval": str(series.interval),
         "session": str(series.session) if series.session else None,
@@ -67,15 +83,21 @@ def _record(holding: InventoryItem) -> Record:
         "last": None if holding.last is None else from_micros(holding.last),
         "complete": holding.complete,
         "gaps": _gaps(holding),
-        "demo": series.server == DEMO,
+        "demo": series.is_demo,
         "replay": bool(series.replayed),
     }
+    if holding.missing is not None:
+        record["missing"] = [day.isoformat() for day in holding.missing]
+    return record
 
 
 def _csv_record(holding: InventoryItem) -> Record:
     gaps = holding.series.gaps
     spans = [f"{format_micros(gap.start)}/{format_micros(gap.end)}" for gap in gaps]
-    return {**_record(holding), "gaps": " ".join(spans)}
+    record = {**_record(holding), "gaps": " ".join(spans)}
+    if holding.missing is not None:
+        record["missing"] = " ".join(record["missing"])
+    return record
 
 
 def _table_record(holding: InventoryItem) -> Record:

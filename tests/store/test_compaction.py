@@ -7,11 +7,13 @@ import sys
 from pathlib import Path
 
 import duckdb
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from dtccli.files import writing
 from dtccli.model.market import Trade
+from dtccli.sim.replay.stored import ReplayData
 from dtccli.store import compaction
 from dtccli.store.recording import Recording
 from tests.support.recordings import unaccounted_trades
@@ -212,3 +214,26 @@ def test_a_recorder_goes_on_from_a_merged_part(dtc, monkeypatch):
     assert duckdb.sql("SELECT epoch_us(time) FROM 'live/gaps/**/*.parquet'").fetchall() == [
         (NOON + 16,)
     ]
+
+
+def test_a_late_trade_changes_no_answer(dtc):
+    def answers():
+        replayed = ReplayData(LIVE / "trades/symbol=ES", print).read("trades", 0)
+        return (
+            dtc("data", "info", LIVE, "--json").json,
+            dtc("resample", LIVE, "--interval", "tick").out,
+            [price for table in replayed for price in table["price"].to_pylist()],
+        )
+
+    for start in (NOON, NOON + 86_400 * 10**6, NOON + 100):
+        record(2, start=start)
+    before = answers()
+    assert dtc("data", "compact", LIVE).code == 0
+    assert (answers(), before[0][0]["rows"]) == (before, 18)
+    first, late = sorted(DAY.iterdir())
+    # An older dtc merged these two as well.
+    both = [pq.ParquetFile(part).read() for part in (first, late)]
+    label = pq.read_metadata(first).metadata
+    pq.write_table(pa.concat_tables(both).replace_schema_metadata(label), first)
+    late.unlink()
+    assert answers()[:2] == before[:2]

@@ -1,7 +1,10 @@
 from pathlib import Path
 
 import duckdb
+import pytest
 
+from dtccli.errors import FileError
+from dtccli.store.recording import Recording
 from tests.support.recordings import unaccounted_trades
 from tests.support.results import finish, start_process, wait_until
 
@@ -55,7 +58,9 @@ def test_a_restart_of_the_server_and_a_kill_are_both_recorded_as_gaps(dtc, start
     reasons = [reason for (reason,) in query("reason", "gaps", "ORDER BY sequence")]
     assert "shutting down" in reasons[0] and reasons[1] == "dtc record was not running"
     assert unaccounted_trades("live", "ESZ4", sim.port) == []
-    assert "cannot share" in dtc("--demo", "record", "--out", "live").err
+    assert dtc("data", "info", "live", "--format", "json").json[0]["demo"] is True
+    with pytest.raises(FileError, match="demo data and real data cannot share"):
+        Recording(Path("live"), {}, "broker:11099").include("ESZ4", scaled=True)
 
 
 def test_symbols_from_a_file(dtc, start_sim):

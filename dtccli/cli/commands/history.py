@@ -73,7 +73,10 @@ series_options = options(
     "--interval", help="tick, or a length: 5s, 1m, 4h, 1d, 1w (1m, or what --update finds)."
 )
 @series_options
-@click.option("--update", is_flag=True, help="Bring --out up to date, and back to --start.")
+@click.option(
+    "--update", is_flag=True, help="Bring --out up to date, and back to --start or --days."
+)
+@click.option("--refetch", is_flag=True, help="With --update, replace --start to --end.")
 @click.option("--adjusted", is_flag=True, help="Ask for dividend-adjusted prices.")
 @pass_app
 def history(
@@ -83,6 +86,7 @@ def history(
     out: str | None,
     force: bool,
     update: bool,
+    refetch: bool,
     interval: str | None,
     **series_flags: Any,
 ) -> None:
@@ -93,13 +97,13 @@ def history(
     symbols and the interval from --out.
     """
     from dtccli.client.history.lookups import Lookups
-    from dtccli.store.history.destination import stored_series, stored_symbols
+    from dtccli.store.history.destination import check_refetch, stored_series, stored_symbols
 
     _refuse_slips(app.settings, symbols, interval, out)
     symbols += symbols_in(symbols_from)
     stored: dict[str, Series | None] = {}
     if update:
-        if not out:
+        if not out or out == "-":
             raise InvalidInput("--update needs --out, the file or dataset to bring up to date")
         if interval is None and (existing := stored_series(out)):
             interval = str(existing.interval)
@@ -108,12 +112,24 @@ def history(
     if interval is None:
         interval = "1m"
     names = list(stored) or list(dict.fromkeys(app.symbols(*symbols)))
+    describe = app.services.series_as_asked if update else app.services.series
     wanted = [
-        app.services.series(name, interval, **_with_stored_pricing(series_flags, stored.get(name)))
+        describe(name, interval, **_with_stored_pricing(series_flags, stored.get(name)))
         for name in names
     ]
+    if refetch:
+        check_refetch(wanted[0], update=update)
     lookups = Lookups(app.services.data.symbols)
-    deliver(app, app.services.download, wanted, out, lookups, force=force, update=update)
+    deliver(
+        app,
+        app.services.download,
+        wanted,
+        out,
+        lookups,
+        force=force,
+        update=update,
+        refetch=refetch,
+    )
 
 
 def _with_stored_pricing(flags: dict[str, Any], stored: "Series | None") -> dict[str, Any]:
@@ -414,8 +430,9 @@ def data() -> None:
 
 @data.command(examples=["dtc data info bars.parquet", "dtc data info data/ --format json"])
 @click.argument("path", type=click.Path(readable=False))
+@click.option("--missing", is_flag=True, help="Also list the weekdays that have no rows.")
 @pass_app
-def info(app: App, path: str) -> None:
+def info(app: App, path: str, missing: bool) -> None:
     """List each symbol's rows, range and gaps.
 
     PATH is a file or a dataset that dtc wrote, or a recording.
@@ -425,7 +442,7 @@ def info(app: App, path: str) -> None:
 
     output = app.output  # a bad --format is found before the work
     failures: list[DtcError] = []
-    found = list(take_inventory(user_path(path), notify, failures.append))
+    found = list(take_inventory(user_path(path), notify, failures.append, missing=missing))
     if found:
         show_holdings(output, found)
     if failures:
@@ -474,6 +491,7 @@ def deliver(
     *,
     force: bool,
     update: bool = False,
+    refetch: bool = False,
 ) -> None:
     """Save the rows of each series to `out`, or without it, print them.
 
@@ -483,14 +501,23 @@ def deliver(
         raise InvalidInput("several symbols need a dataset: give --out DIR/, with its slash")
     announced = partial(_announced, source, lookups)
     if out and out != "-":
-        _save_each(app, announced, wanted, out, force=force, update=update)
+        _save_each(app, announced, wanted, out, force=force, update=update, refetch=refetch)
     else:
+        if force:
+            notify("warning: --force does nothing without --out")
         series = wanted[0]
         _print(app, announced(series, progress=app.shows_screens), series, lookups)
 
 
 def _save_each(
-    app: App, source: "TableSource", wanted: list["Series"], out: str, *, force: bool, update: bool
+    app: App,
+    source: "TableSource",
+    wanted: list["Series"],
+    out: str,
+    *,
+    force: bool,
+    update: bool,
+    refetch: bool,
 ) -> None:
     """Save every series that can be saved, and then fail if any could not."""
     from dtccli.store.history.destination import is_dataset, save
@@ -501,7 +528,16 @@ def _save_each(
     failures: dict[str, DtcError] = {}
     for series in wanted:
         try:
-            saved = save(source, series, out, notify, force=force, update=update, one_of_many=True)
+            saved = save(
+                source,
+                series,
+                out,
+                notify,
+                force=force,
+                update=update,
+                refetch=refetch,
+                one_of_many=True,
+            )
         except DtcError as error:
             # Repeating a refused logon for each symbol could lock the account.
             if len(wanted) == 1 or isinstance(error, LogonRefused):
@@ -511,7 +547,10 @@ def _save_each(
         else:
             results.append(saved)
             rows = counted(saved.rows, "new row" if update else "row")
-            notify(f"wrote {rows} to {saved.path}")
+            if refetch:
+                notify(f"replaced that range in {saved.path}, which gained {rows}")
+            else:
+                notify(f"wrote {rows} to {saved.path}")
     if results and is_dataset(out):
         warn_of_numeric_symbols(user_path(out), notify)
     if app.settings.format != "table":

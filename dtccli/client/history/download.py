@@ -105,7 +105,7 @@ class Download:
     def _settled_tables(self) -> Iterator[Table]:
         series = self._series
         if series.session and not series.interval.is_tick:
-            bars = session_bars(series, self._download_finer, self._seam.held)
+            bars = session_bars(series, self._download_finer, self._seam.held, self._notify)
             return self._joined(bars, resuming=False)
         return self._with_retries()
 

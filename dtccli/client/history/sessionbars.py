@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
+from dtccli.client.session.link import Notify
 from dtccli.errors import ProtocolError
-from dtccli.model.bars import build_bars
+from dtccli.model.bars import Edge, build_bars, warning_of_cut_bars
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.times import Interval, show_micros
@@ -14,7 +16,9 @@ from dtccli.store.tables import Table, times_of
 Downloader = Callable[[Series], Iterable[Table]]
 
 
-def session_bars(series: Series, download: Downloader, stored: Table | None) -> Iterator[Table]:
+def session_bars(
+    series: Series, download: Downloader, stored: Table | None, notify: Notify
+) -> Iterator[Table]:
     """Yield the bars of a series that has a session.
 
     `stored` is the last bar that is held already. The tables then start with it, built again.
@@ -32,7 +36,12 @@ def session_bars(series: Series, download: Downloader, stored: Table | None) -> 
         return
     runs = _in_order(download(finer.changed(start=first, end=last, days=None)))
     tabulate = Tabulator.of_scaled(series)
-    for bars in build_bars(runs, series.grid, series.start, series.end):
+    first_run = next(runs, None)
+    if first_run is None:
+        return
+    built = build_bars(chain([first_run], runs), series.grid, series.start, series.end)
+    start = Edge(finer.interval.floor(int(first_run.time[0]))) if stored is None else None
+    for bars in warning_of_cut_bars(built, series.grid, "the server's data", start, None, notify):
         if stored is not None:
             bars = _without_partial_copy(bars, records_of(stored))
         yield tabulate(bars)

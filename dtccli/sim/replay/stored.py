@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
@@ -38,7 +37,7 @@ class ReplayData:
         self.interval = series.interval
         self.grid = series.grid
         self.tick_size = series.tick_size
-        self.is_demo = series.server == DEMO
+        self.is_demo = series.is_demo
         self.is_complete = opened.is_complete
         self.holes = series.gaps
         self.is_on_utc_grid = not opened.lacks_session and (

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.bars import build_bars
 from dtccli.model.records import Column, Records
@@ -117,7 +116,7 @@ def _check_distinct(sources: Sequence[StoredSeries]) -> None:
 
 
 def _check_alike(one: StoredSeries, other: StoredSeries) -> None:
-    if (one.series.server == DEMO) != (other.series.server == DEMO):
+    if one.series.is_demo != other.series.is_demo:
         raise InvalidInput(f"only one of {one.path} and {other.path} is demo data")
     if one.series.replayed != other.series.replayed:
         raise InvalidInput(f"only one of {one.path} and {other.path} is replayed data")

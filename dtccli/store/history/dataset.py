@@ -7,7 +7,7 @@ Those of a backfill appear newest first, once all have come, so they too never l
 
 import contextlib
 import glob
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -31,6 +31,7 @@ from dtccli.model.times import DAY
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import Part
 from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.refetching import Refetch, nothing_to_refetch
 from dtccli.store.history.schemas import Chronology, schema_for
 from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import (
@@ -53,23 +54,54 @@ def save_dataset(
 ) -> Saved:
     """Save the series in its symbol's folder. `force` replaces it, and `update` extends it."""
     folder = root / partition_of(series.symbol)
+    with _changing(folder) as work:
+        _check_neighbours(root, folder, series)
+        parts = parts_of(folder)
+        if parts and not (force or update):
+            raise already_there(folder)
+        if parts and force:
+            rows = _replace(source, series, folder, work)
+        else:
+            rows = _add(source, series, folder, work, parts, notify)
+    return Saved(series.symbol, str(folder), rows)
+
+
+def refetch_dataset(source: TableSource, asked: Series, root: Path, notify: Notify) -> Saved:
+    """Replace the asked range of a symbol's rows. Its parts change only once all have come."""
+    folder = root / partition_of(asked.symbol)
+    with _changing(folder) as work:
+        parts = [part for part in map(Part, parts_of(folder)) if part.groups]
+        if not parts or not (folder / FINISHED).exists():
+            raise nothing_to_refetch(folder)
+        refetch = _plan_refetch(asked, parts)
+        touched = _parts_touched(parts, refetch)
+        staging = work / "refetched"
+        with contextlib.closing(_PartWriter(staging, lambda: refetch.series, work)) as writer:
+            refetch.run(source, list(map(HistoryFile, touched)), writer.write, notify)
+            if writer.rows:
+                writer.finish(complete=True)
+        names = [part.relative_to(staging) for part in writer.published]
+        _move_in(names, staging, folder, parts[0].path)
+        for emptied_part in set(touched) - {folder / name for name in names}:
+            emptied_part.unlink()  # its rows, which were out of order, are in a neighbour now
+        if refetch.filled:  # this is last, so that a kill leaves no hole unmarked
+            for part in parts_of(folder):
+                _unmark_filled_gaps(HistoryFile(part), refetch, work)
+    return Saved(asked.symbol, str(folder), refetch.rows_added)
+
+
+@contextlib.contextmanager
+def _changing(folder: Path) -> Iterator[Path]:
+    """Lock a symbol's folder against other writers, and yield an empty work folder."""
     try:
         with writing(folder):
-            work = work_folder(root, folder.name)
+            work = work_folder(folder.parent, folder.name)
             if (work / "old").is_dir() and not folder.exists():
                 (work / "old").rename(folder)  # a replacement was killed halfway
             with emptied(work):
-                _check_neighbours(root, folder, series)
-                parts = parts_of(folder)
-                if parts and not (force or update):
-                    raise already_there(folder)
-                if parts and force:
-                    rows = _replace(source, series, folder, work)
-                else:
-                    rows = _add(source, series, folder, work, parts, notify)
+                yield work
     except OSError as error:
         raise cannot_write(folder, error) from None
-    return Saved(series.symbol, str(folder), rows)
 
 
 def symbol_folders(root: Path) -> list[tuple[str, Path]]:
@@ -202,11 +234,7 @@ def _prepend(
         target = folder / staged.relative_to(staging)
         if target.parent == front.path.parent:
             target = front.path
-        keep_access(front.path, staged)
-        make_folder(target.parent)
-        rename(staged, target)
-        sync_folder(target.parent)
-        sync_folder(folder)
+        _put_in_place(staged, target, like=front.path)
     if front.path.parent.name != writer.published[-1].parent.name:
         front.path.unlink()  # its only bar, made whole, begins in the year before
     return writer.rows - front.tally.rows
@@ -235,6 +263,55 @@ def _append(
         raise failure
     (folder / FINISHED).touch()
     return writer.rows - had
+
+
+def _plan_refetch(asked: Series, parts: list[Part]) -> Refetch:
+    labelled = [Label.from_metadata(part.metadata, part.path).series for part in parts]
+    gaps = tuple(sorted({gap for series in labelled for gap in series.gaps}))
+    held = labelled[-1].changed(start=labelled[0].start, days=labelled[0].days, gaps=gaps)
+    groups = [group for part in parts for group in part.groups]
+    extent = min(group.earliest for group in groups), max(group.latest for group in groups)
+    return Refetch(asked, held, extent, HistoryFile(parts[-1].path))
+
+
+def _parts_touched(parts: list[Part], refetch: Refetch) -> list[Path]:
+    """Return the parts from the first to the last that has rows of the range's days or years."""
+    unit = "datetime64[D]" if refetch.series.interval.is_tick else "datetime64[Y]"
+    first, last = np.array([refetch.start, refetch.end - 1], "datetime64[us]").astype(unit)
+    start, end = np.array([first, last + 1]).astype("datetime64[us]").astype(np.int64).tolist()
+    places = [
+        place
+        for place, part in enumerate(parts)
+        if any(group.latest >= start and group.earliest < end for group in part.groups)
+    ]
+    return [part.path for part in parts[places[0] : places[-1] + 1]] if places else []
+
+
+def _move_in(names: list[Path], staging: Path, folder: Path, front: Path) -> None:
+    """Move staged parts in. Those before `front` go newest first, so that a kill leaves no hole."""
+    earlier = [name for name in names if folder / name < front]
+    for name in [*names[len(earlier) :], *reversed(earlier)]:
+        _put_in_place(staging / name, folder / name, like=front)
+
+
+def _put_in_place(staged: Path, target: Path, *, like: Path) -> None:
+    keep_access(like, staged)
+    make_folder(target.parent)
+    rename(staged, target)
+    sync_folder(target.parent)
+    sync_folder(target.parent.parent)
+
+
+def _unmark_filled_gaps(part: HistoryFile, refetch: Refetch, work: Path) -> None:
+    """Write a part again if its label lists a gap that has now been filled."""
+    if not (part.label and refetch.filled.intersection(part.label.series.gaps)):
+        return
+    series = refetch.without_filled_gaps(part.label.series)
+    with TableFile(part.path, schema_for(series.interval), work / "part.tmp") as file:
+        for table in part.tables(series):
+            file.write(table)
+        file.finish(part.label._replace(series=series).as_metadata())
+        file.publish()
 
 
 class _PartWriter:

@@ -1,17 +1,19 @@
 """This module saves a series wherever `--out` points: in one file, or in a dataset."""
 
 import os
+from pathlib import Path
 from urllib.parse import unquote
 
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
-from dtccli.store.history.dataset import parts_of, save_dataset, symbol_folders
-from dtccli.store.history.onefile import save_file
+from dtccli.store.history.dataset import parts_of, refetch_dataset, save_dataset, symbol_folders
+from dtccli.store.history.onefile import refetch_file, save_file
 from dtccli.store.history.reading import HistoryFile, require_downloadable
 from dtccli.store.history.sources import Notify, TableSource
-from dtccli.store.history.updating import Saved, partial_of
+from dtccli.store.history.updating import Saved, partial_of, whole_of
 from dtccli.store.partitions import warn_of_numeric_symbols
+from dtccli.store.tables import partition_of, times_of
 
 
 def save(
@@ -22,21 +24,52 @@ def save(
     *,
     force: bool = False,
     update: bool = False,
+    refetch: bool = False,
     one_of_many: bool = False,
 ) -> Saved:
     """Save the series from the source to `out`.
 
+    For an update, give the series with only the range that the user asked for, and no default.
     With `one_of_many`, warnings about the dataset as a whole are left for the caller to give.
     """
     if force and update:
         raise InvalidInput("choose --force, which replaces, or --update, which extends")
+    if refetch:
+        check_refetch(series, update=update)
+        series = in_stored_session(series, out).counted_back(lambda: None)
+        refetcher = refetch_dataset if is_dataset(out) else refetch_file
+        return refetcher(source, series, user_path(out), notify)
     if update:
         series = in_stored_session(series, out)
+        if _has_symbol(out, series.symbol):
+            series = series.counted_back(lambda: _newest_time(source, series))
+        series = series.with_default_range()
     saver = save_dataset if is_dataset(out) else save_file
     saved = saver(source, series, user_path(out), notify, force=force, update=update)
     if is_dataset(out) and not one_of_many:
         warn_of_numeric_symbols(user_path(out), notify)
     return saved
+
+
+def check_refetch(series: Series, *, update: bool) -> None:
+    if not update:
+        raise InvalidInput("--refetch replaces a range of what is stored, so it needs --update")
+    if series.end is None or (series.start is None and not series.days):
+        raise InvalidInput("--refetch needs the range to replace: give --start and --end")
+
+
+def _has_symbol(out: str | os.PathLike[str], symbol: str) -> bool:
+    """Say whether there is an earlier download for an update to carry on from."""
+    path = user_path(out)
+    if is_dataset(out):
+        return bool(parts_of(path / partition_of(symbol)))
+    return not is_stream(path) and any(map(Path.exists, (path, partial_of(path), whole_of(path))))
+
+
+def _newest_time(source: TableSource, series: Series) -> int | None:
+    """Ask the source for the time of its newest row, from which --days counts back."""
+    tables = source(series.changed(days=1))
+    return max((int(times_of(table).max()) for table in tables if table.num_rows), default=None)
 
 
 def is_dataset(out: str | os.PathLike[str]) -> bool:

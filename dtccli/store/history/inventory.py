@@ -1,13 +1,18 @@
 """This module says what a file, a dataset or a recording holds, from metadata where it can."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from dtccli.errors import DtcError
+from dtccli.model.records import Column
 from dtccli.model.series import Series
-from dtccli.store.history.parts import RowGroup
+from dtccli.model.times import DAY
+from dtccli.store.history.parts import GroupReader, RowGroup
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import StoredSeries, find_symbols, open_stored
@@ -27,10 +32,12 @@ class InventoryItem(NamedTuple):
     last: int | None
     quotes: int | None = None
     depth: int | None = None
+    missing: list[date] | None = None
+    """The weekdays from the first row to the last that have none, if they were asked for."""
 
 
 def take_inventory(
-    path: Path, notify: Notify, on_failure: Callable[[DtcError], None]
+    path: Path, notify: Notify, on_failure: Callable[[DtcError], None], *, missing: bool = False
 ) -> Iterator[InventoryItem]:
     """Yield an item for each symbol. One that cannot be read is reported, and the others go on."""
     if path.name and not path.exists() and partial_of(path).exists():
@@ -38,7 +45,8 @@ def take_inventory(
         path = partial_of(path)
     for each in find_symbols(path, everything=True):
         try:
-            yield _from_sidecar(each) or _opened(each, notify)
+            known = None if missing else _from_sidecar(each)
+            yield known or _opened(each, notify, missing)
         except DtcError as error:
             on_failure(error)
 
@@ -54,9 +62,12 @@ def _from_sidecar(path: Path) -> InventoryItem | None:
     return InventoryItem(file.label.series, file.label.complete, rows, first, last)
 
 
-def _opened(path: Path, notify: Notify) -> InventoryItem:
+def _opened(path: Path, notify: Notify, missing: bool) -> InventoryItem:
     with ExitStack() as cleanup:
-        stored = open_stored(path, cleanup, notify, profiles=True)
+        return _summed_up(open_stored(path, cleanup, notify, profiles=True), missing)
+
+
+def _summed_up(stored: StoredSeries, missing: bool) -> InventoryItem:
     trades = _groups_of(stored, "trades")
     quotes = _groups_of(stored, "quotes")
     depth = _groups_of(stored, "depth")
@@ -70,7 +81,41 @@ def _opened(path: Path, notify: Notify) -> InventoryItem:
         last=max((group.latest for group in timed), default=None),
         quotes=_count_rows(quotes) if stored.is_recording else None,
         depth=_count_rows(depth) if stored.is_recording else None,
+        missing=_missing_days(timed, stored.series) if missing else None,
     )
+
+
+def _missing_days(groups: list[RowGroup], series: Series) -> list[date]:
+    held: set[int] = set()
+    with closing(GroupReader(["time"], coded=False)) as reader:
+        for group in groups:
+            held.update(_days_of(np.sort(reader.read(group).time), series))
+    if not held:
+        return []
+    empty = np.setdiff1d(np.arange(min(held), max(held)), list(held)).astype("datetime64[D]")
+    days: list[date] = empty[np.is_busday(empty)].tolist()
+    return days
+
+
+def _days_of(times: Column, series: Series) -> Iterator[int]:
+    """Yield the days since 1970 that these sorted rows belong to.
+
+    A session's rows belong to the day on which it ends, and a weekly bar to each of its days.
+    """
+    session = None if series.interval.is_daily else series.session
+    days_a_row = max(series.interval.micros // DAY, 1)
+    at = 0
+    while at < len(times):
+        time = int(times[at])
+        if session:
+            window = session.around(time)
+            day = window.date // DAY
+            day_ends = window.closes
+        else:
+            day = time // DAY
+            day_ends = (day + 1) * DAY
+        yield from range(day, day + days_a_row)
+        at = max(int(times.searchsorted(day_ends)), at + 1)
 
 
 def _groups_of(stored: StoredSeries, table: str) -> list[RowGroup]:

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, get_args
 
 import pyarrow as pa
 
-from dtccli.config.settings import DEMO
 from dtccli.config.zones import parse_zone
 from dtccli.errors import FileError
 from dtccli.model import replay
@@ -52,7 +51,7 @@ class Label(NamedTuple):
             "dtc.price_multiplier": format_number(series.price_multiplier),
             "dtc.tick_size": format_number(series.tick_size),
             "dtc.server": series.server,
-            "dtc.demo": str(series.server == DEMO).lower(),
+            "dtc.demo": str(series.is_demo).lower(),
             "dtc.complete": str(self.complete).lower(),
         }
         if replayed:
@@ -141,6 +140,7 @@ def _series(metadata: dict[str, str]) -> Series:
         tick_size=number("dtc.tick_size"),
         server=metadata["dtc.server"],
         replayed=REPLAY_KEY in metadata,
+        demo=metadata.get("dtc.demo") == "true",
     )
 
 

@@ -10,6 +10,7 @@ from dtccli.files import FileHeld, check_replaceable, is_stream, publish, writin
 from dtccli.model.series import Series
 from dtccli.store.history.metadata import Label, Tally, coming_sidecar_of, sidecar_of, sidecar_text
 from dtccli.store.history.reading import HistoryFile, own_sidecar
+from dtccli.store.history.refetching import Refetch, nothing_to_refetch
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import (
@@ -48,6 +49,35 @@ def save_file(
         check_replaceable(path)
         with TableFile(path, schema_for(series.interval, series.layout)) as file:
             return _download(source, plan, file, stored, notify)
+
+
+def refetch_file(source: TableSource, asked: Series, path: Path, notify: Notify) -> Saved:
+    """Replace the asked range of the file's rows. The file changes only once all have come."""
+    if is_stream(path) or not path.exists():
+        raise nothing_to_refetch(path)
+    if path.is_symlink():
+        path = path.resolve()
+    with writing(path):
+        stored = HistoryFile(path)
+        stored.require_same(asked)
+        stored.scan(asked)
+        if stored.is_unfinished or stored.is_cut or stored.earliest is None:
+            raise nothing_to_refetch(path)
+        held = stored.label.series if stored.label else asked.changed(start=None, end=None)
+        latest = int(times_of(stored.tail[0])[0])
+        refetch = Refetch(asked, held, (stored.earliest, latest), stored)
+        check_replaceable(path)
+        tally = Tally(path)
+        with TableFile(path, schema_for(asked.interval)) as file:
+
+            def write(table: Table) -> None:
+                file.write(table)
+                tally.add(table)
+
+            refetch.run(source, [stored], write, notify)
+            label = Label(refetch.without_filled_gaps(refetch.series), complete=True)
+            _publish(file, path, label, tally)
+    return Saved(asked.symbol, str(path), refetch.rows_added)
 
 
 def _write_to_stream(source: TableSource, series: Series, path: Path) -> Saved:

@@ -13,7 +13,7 @@ from dtccli.config.settings import DEMO
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import read_text
 from dtccli.model.records import Column
-from dtccli.model.replay import is_replay
+from dtccli.model.replay import is_demo, is_replay
 from dtccli.model.series import Series
 from dtccli.model.times import Interval
 from dtccli.store.history.metadata import (
@@ -122,13 +122,17 @@ class HistoryFile:
         return None
 
     def require_same_source(self, server: str) -> None:
-        """Refuse to mix replayed and live data.
+        """Refuse to mix replayed or made-up data with live data.
 
-        Only a logon shows a replay, so call this after the server's first answer.
+        Only a logon shows a simulator, so call this after the server's first answer.
         """
         if self._metadata and (REPLAY_KEY in self._metadata) != is_replay(server):
             raise InvalidInput(
                 f"replayed data and live data cannot share {self.path}. Choose another --out."
+            )
+        if self.label and self.label.series.is_demo != is_demo(server):
+            raise InvalidInput(
+                f"demo data and real data cannot share {self.path}. Choose another --out."
             )
 
     @property

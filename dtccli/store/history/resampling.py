@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from dtccli.errors import InvalidInput
-from dtccli.model.bars import build_bars, in_session
+from dtccli.model.bars import Edge, build_bars, in_session, warning_of_cut_bars
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid, TradingHours
@@ -121,25 +121,29 @@ def _bars(
     open_interest = stored.has_open_interest
     by_price = series.layout == "profile"
     tabulate = Tabulator.of_scaled(series, open_interest=open_interest)
-    first_bar = None
-    last_bar = 0
-    for bars in build_bars(
+    built = build_bars(
         runs, grid, series.start, series.end, open_interest=open_interest, by_price=by_price
-    ):
+    )
+    start, end = _edges(stored)
+    for bars in warning_of_cut_bars(built, grid, stored.path, start, end, notify):
         if bars.rows:
-            if first_bar is None:
-                first_bar = int(bars.time[0])
-            last_bar = int(bars.time[-1])
             yield tabulate(bars)
-    if first_bar is not None and not series.interval.quota:
-        _warn_of_cut_bars(stored, grid, first_bar, last_bar, notify)
 
 
-def _warn_of_cut_bars(
-    stored: StoredSeries, grid: Grid, first_bar: int, last_bar: int, notify: Notify
-) -> None:
-    start, end = stored.series.grid.reach(stored.series.start, stored.series.end)
-    if start is not None and start > grid.begins(first_bar):
-        notify(f"warning: the first bar is not whole: {stored.path} starts at {show_micros(start)}")
-    if end is not None and end < grid.ends(last_bar):
-        notify(f"warning: the last bar is not whole: {stored.path} ends at {show_micros(end)}")
+def _edges(stored: StoredSeries) -> tuple[Edge | None, Edge | None]:
+    """Return where the stored data starts and ends: by its label, or else by its rows."""
+    if stored.first is None or stored.last is None:
+        return None, None
+    held = stored.series
+    grid = Grid(held.interval) if held.interval.is_daily else held.grid
+    if held.interval.is_tick:
+        first = stored.first
+        last = stored.last
+    else:
+        first = grid.stamp(stored.first)
+        last = grid.ends(grid.stamp(stored.last))
+    start, end = grid.reach(held.start, held.end)
+    return (
+        Edge(first) if start is None else Edge(start, is_certain=True),
+        Edge(last) if end is None or not stored.is_complete else Edge(end, is_certain=True),
+    )

@@ -128,7 +128,7 @@ def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[
     if not opens.all():
         # An open of 0 is real only in a bar that reaches 0.
         opens = np.where((opens == 0) & ((bars.low > 0) | (bars.high < 0)), np.nan, opens)
-    counts = _array(bars.trades, _COUNT)
+    counts = _counts(bars.trades)
     nothing = pa.nulls(bars.rows, _COUNT)
     return [
         _array(bars.time, TIME),
@@ -207,6 +207,13 @@ def _numbers(column: Column) -> _Array:
     return _array(column, _NUMBER, ~missing if missing.any() else None)
 
 
+def _counts(column: Column) -> _Array:
+    """Make an Arrow column of whole numbers in which NaN is null."""
+    if column.dtype.kind != "f":
+        return _array(column, _COUNT)
+    return _array(np.nan_to_num(column), _COUNT, ~np.isnan(column))
+
+
 def _array(column: Column, kind: pa.DataType, known: Column | None = None) -> _Array:
     values = np.ascontiguousarray(column, np.float64 if kind == _NUMBER else np.int64)
     return pa.Array.from_buffers(kind, len(values), [_validity(known), pa.py_buffer(values.data)])
@@ -227,10 +234,18 @@ def records_of(table: Table, *, open_interest: bool = False) -> Records:
         low=values_of(table, "low", np.nan),
         close=values_of(table, "close", np.nan),
         volume=values_of(table, "volume", np.nan),
-        trades=values_of(table, "open_interest" if open_interest else "trades", 0),
+        trades=_counts_of(table, "open_interest" if open_interest else "trades"),
         bid_volume=values_of(table, "bid_volume", np.nan),
         ask_volume=values_of(table, "ask_volume", np.nan),
     )
+
+
+def _counts_of(table: Table, name: str) -> Column:
+    """Return a column of counts. With nulls it holds floats, so that a sum of them is NaN."""
+    if not table[name].null_count:
+        return values_of(table, name, 0)
+    counts = values_of(table, name, -1)
+    return np.where(counts < 0, np.nan, counts)
 
 
 def _records_of_ticks(table: Table) -> Records:

@@ -7,7 +7,7 @@ and records that are blank, mere quotes or falsely priced are left out and count
 import math
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtccli.errors import FileError
-from dtccli.model.bars import build_bars, in_session
+from dtccli.model.bars import Edge, build_bars, in_session, warning_of_cut_bars
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column, Records, from_fields, join
 from dtccli.model.series import Series
@@ -59,6 +59,8 @@ _FAULTS = {
     "quote": "left out {count} quote{s} with no trade in {path}",
     "unpriced": "warning: left out {count} record{s} with a false price of 0 in {path}",
     "zero": "warning: ignored a high or low of 0 in {count} bar{s} of {path}",
+    "outside": "warning: widened the high and low of {count} bar{s} of {path} to hold the open "
+    "and close",
     "stray": "warning: left out {count} record{s} dated very far from their place in {path}. "
     "To keep them, convert it to one file of ticks, and give that to `dtc resample`.",
 }
@@ -100,6 +102,7 @@ class ScidFile:
     def tables(self, series: Series, *, in_order: bool = False) -> Iterator[Table]:
         """Yield the series. Bars come in time order; ticks in the file's, unless `in_order`."""
         series = series.counted_back(self._newest)
+        edges = (None, None) if series.interval.is_tick else self._edges()
         self._faults = {}
         first, last = series.grid.reach(series.start, series.end)
         if series.interval.is_tick and not in_order:
@@ -109,6 +112,7 @@ class ScidFile:
         runs = (run.between(first, last) for run in runs)
         if not series.interval.is_tick:
             runs = build_bars(self._vetted(runs, series), series.grid, series.start, series.end)
+            runs = warning_of_cut_bars(runs, series.grid, self.path, *edges, self._notify)
         elif session := series.session:
             runs = (run.take(in_session(run.time, session)) for run in runs)
         yield from map(Tabulator(series, self._notify, open_interest=False), runs)
@@ -135,11 +139,24 @@ class ScidFile:
             yield run
 
     def _newest(self) -> int | None:
-        for number in reversed(range(self._block_count)):
-            run = self._trades(number)
-            if run.rows:
-                return int(run.time[-_LAST_RECORDS:].max())
-        return None
+        run = self._first_trades(reversed(range(self._block_count)))
+        return None if run is None else int(run.time[-_LAST_RECORDS:].max())
+
+    def _edges(self) -> tuple[Edge | None, Edge | None]:
+        """Return where the file's records start and end."""
+        run = self._first_trades(range(self._block_count))
+        newest = self._newest()
+        if run is None or newest is None:
+            return None, None
+        oldest = int(run.time.min())
+        length = bar_length(run.time) if holds_bars(run) else None
+        if length:
+            return Edge(length.floor(oldest)), Edge(length.ceiling(newest + 1))
+        return Edge(oldest), Edge(newest)
+
+    def _first_trades(self, numbers: Iterable[int]) -> Records | None:
+        """Return the trades of the first of these blocks that has any."""
+        return next((run for run in map(self._trades, numbers) if run.rows), None)
 
     def _blocks(self, start: int | None, end: int | None) -> Iterator[Block[Records]]:
         """Yield the blocks that do hold a record of this range, ready to be put in time order."""
@@ -200,7 +217,11 @@ class ScidFile:
         self._faults |= {(kind, number): int(found.sum()) for kind, found in faults.items()}
         run = _without_zero_extremes(run, open_ended)
         left_out = blank | quote | unpriced
-        return run.take(~left_out) if left_out.any() else run
+        if left_out.any():
+            run = run.take(~left_out)
+        run, widened = _with_whole_ranges(run)
+        self._faults["outside", number] = widened
+        return run
 
     def _false_zeros(self, first: int, run: Records, kept: Column) -> tuple[Column, Column]:
         """Return masks of the `kept` records with a false 0: as the close, and as an extreme."""
@@ -302,6 +323,25 @@ def _without_zero_extremes(run: Records, which: Column) -> Records:
     high = np.where(which & (run.high == 0), np.fmax(run.open, run.close), run.high)
     low = np.where(which & (run.low == 0), np.fmin(run.open, run.close), run.low)
     return run._replace(high=high, low=low)
+
+
+def _with_whole_ranges(run: Records) -> tuple[Records, int]:
+    """Widen each bar's high and low to hold its open and close, and count the bars that needed it.
+
+    A single trade is left alone, since its high and low are the ask and the bid.
+    """
+    is_bar = ~run.single_trades(ticks=True)
+    if not is_bar.any():
+        return run, 0
+    opens = np.where(run.open == 0, run.close, run.open)  # 0 may mean that there is no open
+    top = np.fmax(opens, run.close)
+    bottom = np.fmin(opens, run.close)
+    is_above = is_bar & (top > run.high)
+    is_below = is_bar & (bottom < run.low)
+    widened = run._replace(
+        high=np.where(is_above, top, run.high), low=np.where(is_below, bottom, run.low)
+    )
+    return widened, int((is_above | is_below).sum())
 
 
 def _trades_near_zero(run: Records, places: Column) -> Column:

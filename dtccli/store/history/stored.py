@@ -254,16 +254,18 @@ def _parts_in(folder: Path) -> list[Path]:
 
 
 def _recorded_parts(paths: list[Path], table: str) -> list[Part]:
-    """Open the parts, and skip one whose rows are all in the part before, as a copy's are."""
+    """Open the parts, and skip one whose rows are all in an earlier part of its day."""
     parts: list[Part] = []
+    reached: dict[Path, int | None] = {}  # by day, since a late row goes to an earlier day's folder
     for part in map(Part, paths):
         if VERSION_KEY in part.metadata:
             _recorded_label(part)  # a later version is refused as that
         _require_table(part, table)
-        before = parts[-1].last_sequence if parts else None
+        before = reached.get(part.path.parent)
         is_copy = before and part.last_sequence and part.last_sequence <= before
         if not is_copy:
             parts.append(part)
+            reached[part.path.parent] = part.last_sequence
     return parts
 
 
@@ -279,7 +281,7 @@ def _recorded_label(part: Part) -> Label:
     symbol = metadata.get("dtc.symbol", "")
     server = metadata.get("dtc.server", "")
     series = Series(symbol, Interval(0), server=server, replayed=REPLAY_KEY in metadata)
-    return Label(series, complete=True)
+    return Label(series.changed(demo=metadata.get("dtc.demo") == "true"), complete=True)
 
 
 def _label_of(part: Part) -> Label:

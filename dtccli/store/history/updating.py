@@ -62,12 +62,12 @@ def continuation(
     stored.scan(asked)
     before = _series_so_far(stored, asked, front)
     last = stored.tally.last
-    earlier = _reaches_further_back(asked, before, front or stored)
+    earlier = _reaches_further_back(asked, front or stored)
     end = _end_to_reach(stored, before, asked)
     later = end is None or last is None or end > last
     if not later and not earlier:
         raise InvalidInput(f"{stored.path} already reaches past {show_micros(end or 0)}")
-    _warn_of_another_server(stored, before, asked, notify)
+    warn_of_another_server(stored, before, asked, notify)
     # A gap after the last row is met again, unless the server has its rows by now.
     gaps = before.gaps if stored.is_cut else touching(before.gaps, None, last)
     series = asked.changed(end=end if later else before.end, gaps=gaps)
@@ -91,7 +91,7 @@ def _end_to_reach(stored: HistoryFile, before: Series, asked: Series) -> int | N
     return before.end if asked.end is None and stored.is_unfinished else asked.end
 
 
-def _warn_of_another_server(
+def warn_of_another_server(
     stored: HistoryFile, before: Series, asked: Series, notify: Notify
 ) -> None:
     if before.server != asked.server:
@@ -109,10 +109,14 @@ def _plan_to_fetch_again(
     return UpdatePlan(series.changed(start=min(at for at in starts if at is not None), days=None))
 
 
-def _reaches_further_back(asked: Series, before: Series, front: HistoryFile) -> bool:
+def _reaches_further_back(asked: Series, front: HistoryFile) -> bool:
+    """Say whether the asked start lies before the first row.
+
+    That it was asked for before does not count, since the server may have more rows by now.
+    """
     if asked.start is None or front.earliest is None:
         return False
-    begins = front.earliest if before.start is None else min(before.start, front.earliest)
+    begins = front.earliest
     if asked.end is not None and asked.end < begins:
         raise InvalidInput(
             f"what is stored starts at {show_micros(begins)}, so an end at "
