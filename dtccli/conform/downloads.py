@@ -86,24 +86,26 @@ class HistoryPort:
 def port(server: ServerUnderTest) -> HistoryPort:
     """Find the port that serves history, and log on to it.
 
-    Its own logon counts too, since Sierra Chart advertises history only on the port that has it.
+    History counts as advertised if the logon on either port says so, since Sierra Chart
+    advertises it only on the port that has it.
     """
     is_advertised = server.advertises("history")
-    failure = Broken if is_advertised else Skip
+    failure_type = Broken if is_advertised else Skip
     number = server.settings.effective_history_port
     try:
         if number == server.settings.port:
+            # The main port has answered before, so this retries, and then stops the whole run.
             opening = server.open_again(_PURPOSE, number)
         else:
             opening = server.open(_PURPOSE, number)
     except LinkError:
         if server.settings.history_port:
-            raise failure(f"no connection to port {number}") from None
+            raise failure_type(f"no connection to port {number}") from None
         # The port was only a guess, so the main port is tried instead.
         number = server.settings.port
         opening = server.open_again(_PURPOSE, number)
     if opening.failure or opening.response is None:
-        raise failure(f"on port {number}, {opening.failure}")
+        raise failure_type(f"on port {number}, {opening.failure}")
     is_advertised = is_advertised or bool(opening.response.HistoricalPriceDataSupported)
     return HistoryPort(number, opening.response, opening.probe, is_advertised)
 
@@ -148,6 +150,7 @@ def _ask_over_new_connection(server: ServerUnderTest, request: Message) -> Histo
 def _ask_over(server: ServerUnderTest, probe: Probe, request: Message) -> HistoryAnswer:
     answer = server.ask(request, REPLIES, probe)
     seen = HistoryAnswer(answer, bytes(probe.reader.compressed), probe.ended)
+    # What is left of a zlib stream or of an unfinished answer would spoil the next request.
     if probe.reader.is_compressed or not answer.is_complete:
         server.close()
     return seen

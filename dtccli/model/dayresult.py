@@ -58,7 +58,7 @@ def day_result(
             )
     unpriced = [each.instrument.symbol for each in valuations if not each.is_priced]
     if any(balance.open_pnl for balance in balances):
-        unpriced = []
+        unpriced = []  # the server's open profit covers every position
     # A price that was worked out by division is inexact.
     amount = plain(round(amounts.get(currency, ZERO), 8))
     return DayResult(amount, currency, tuple(unknown), tuple(unpriced))
@@ -67,7 +67,10 @@ def day_result(
 def _amounts_by_currency(
     valuations: Sequence[Valuation], balances: Sequence[Balance]
 ) -> dict[str | None, Decimal]:
-    """Whatever names no currency is taken to be in the first that is named."""
+    """Return the day's result in each currency.
+
+    A balance or an instrument with no currency is taken to be in the first that is named.
+    """
     named = [each.currency for each in balances] + [each.instrument.currency for each in valuations]
     default = next(filter(None, named), None)
     own_valuations = defaultdict(list)
@@ -83,8 +86,9 @@ def _amounts_by_currency(
 
 
 def _lower_reading(valuations: Sequence[Valuation], balances: Sequence[Balance]) -> Decimal:
+    """Return the lower of dtc's result and the server's, each as closed plus open profit."""
     closed = sum((each.closed for each in valuations), ZERO)
-    opened = sum((each.open for each in valuations), ZERO)
+    own_open = sum((each.open for each in valuations), ZERO)
     # Some servers send 0 for a figure that they do not keep.
     server_closed = sum((each.daily_pnl or ZERO for each in balances), ZERO) or closed
     server_open = sum((each.open_pnl or ZERO for each in balances), ZERO)
@@ -92,9 +96,10 @@ def _lower_reading(valuations: Sequence[Valuation], balances: Sequence[Balance])
         server_open = sum((each.open_by_server for each in valuations), ZERO)
     if any(each.is_carried for each in valuations):
         # The server counts from the entry, so its figure holds the results of earlier days too.
+        # Take out their loss, which is negative, and allow no more gain than dtc sees for today.
         server_open -= sum(each.earlier_loss for each in valuations)
-        server_open = min(server_open, max(opened, ZERO))
-    return min(closed + opened, server_closed + server_open)
+        server_open = min(server_open, max(own_open, ZERO))
+    return min(closed + own_open, server_closed + server_open)
 
 
 def _main_currency(amounts: dict[str | None, Decimal], balances: Sequence[Balance]) -> str | None:
@@ -110,7 +115,11 @@ def _gaps(
     fills_error: str,
     positions_error: str,
 ) -> list[str]:
-    """List what neither dtc nor the server can value."""
+    """List what neither dtc nor the server can value.
+
+    A server's figure of 0 makes up for a listing that failed, and for an open profit that dtc
+    cannot work out. Only a figure other than 0 makes up for a gap in dtc's closed profit.
+    """
     closed_gaps = []
     if fills_error and all(each.daily_pnl is None for each in balances):
         closed_gaps.append(fills_error)

@@ -23,10 +23,12 @@ _FORM = re.compile(
 
 
 class Distance(NamedTuple):
+    """A distance is a number of ticks or points from a base price: `bid-2t` has all four parts."""
+
     base: str
-    """A touch price, `entry`, or empty for what the option implies."""
+    """It is "bid", "ask", "last" or "entry", or "" if none was typed and the caller chooses."""
     sign: int
-    """0 where the option implies that too, as a stop-loss does."""
+    """It is 1 or -1, or 0 if none was typed, as in `--stop-loss 8t`, whose direction is known."""
     amount: Decimal
     in_ticks: bool
 
@@ -37,6 +39,7 @@ class Distance(NamedTuple):
         return f"{self.base}{_SIGN_TEXTS[self.sign]}{self.amount:f}{unit}"
 
     def points(self, instrument: Instrument) -> Decimal:
+        """Return the size in points. Ticks come to 0 if the instrument has no tick size."""
         if self.in_ticks:
             return self.amount * (instrument.tick_size or 0)
         return self.amount

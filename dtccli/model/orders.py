@@ -8,6 +8,7 @@ from typing import TypeVar, get_args, get_type_hints
 import msgspec
 
 FINAL = frozenset(("filled", "canceled", "rejected"))
+"""These statuses say how an order ended."""
 ENDED = FINAL | {"ended"}
 """`ended` is an order that left the server's list while we were not connected."""
 DRY_RUN = "dry_run"
@@ -37,7 +38,7 @@ def _without_none(hint: object) -> object:
 
 
 class Order(msgspec.Struct, frozen=True):
-    """An order is shown as it stood at one moment. The record does not change afterwards.
+    """This records an order as it stood at one moment. It does not change afterwards.
 
     Attributes:
         server_order_id: The id that the server gave it.
@@ -99,7 +100,7 @@ class Order(msgspec.Struct, frozen=True):
         return self.server_order_id or self.client_order_id or ""
 
     def is_as(self, other: "Order") -> bool:
-        """Say whether both are equal, but for the time and the words of the latest update."""
+        """Say whether the two orders are equal in every field except `time` and `info`."""
         return msgspec.structs.replace(other, time=self.time, info=self.info) == self
 
 

@@ -3,12 +3,16 @@
 SERVER_NAME = "dtc simulator (replay)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
 
-# History logs on after its series is described, so this cannot travel with the settings.
+# Only a logon reveals a replay. A history download is described before it logs on, so the answer
+# is kept here for the whole process, and not in the settings.
 _replays: set[str] = set()
 
 
 def note_logon(server: str, server_name: str) -> bool:
-    """Remember whether the server is a replay. Return True if it is one and that is news."""
+    """Remember whether the server is a replay. Return True if it is one and that is news.
+
+    `server` is `Settings.server`, and `server_name` is what the server called itself at logon.
+    """
     if server_name != SERVER_NAME:
         _replays.discard(server)
         return False

@@ -84,8 +84,7 @@ class _ProxiedConnection:
         heard_at = time.monotonic()
         is_sink_closed = False
         try:
-            # What a closed sink has sent must still get through, so the source is read until then.
-            while not (self._ended and (is_sink_closed or self._has_lingered(side, heard_at))):
+            while not self._is_done(side, heard_at, is_sink_closed=is_sink_closed):
                 data = source.receive(SLICE)
                 if not data:
                     continue
@@ -99,6 +98,16 @@ class _ProxiedConnection:
         finally:
             self._ended[side] = time.monotonic()
             sink.finish_sending()
+
+    def _is_done(self, side: str, heard_at: float, *, is_sink_closed: bool) -> bool:
+        """Tell whether to stop reading from a side that has not ended by itself.
+
+        It is never stopped before the other side has ended, whose last bytes must still reach it.
+        """
+        other_side = SERVER if side == CLIENT else CLIENT
+        if other_side not in self._ended:
+            return False
+        return is_sink_closed or self._has_lingered(side, heard_at)
 
     def _has_lingered(self, side: str, heard_at: float) -> bool:
         """Tell whether a TLS server has been silent for too long since the client ended.
@@ -118,15 +127,19 @@ def _delivered(sink: Transport, data: bytes) -> bool:
     return True
 
 
+def _untimed(_step: str) -> contextlib.nullcontext[None]:
+    """Stand in for the timer that measures each step of connecting."""
+    return contextlib.nullcontext()
+
+
 def _connect_to_server(settings: Settings) -> Transport:
     """Connect to the server, over TLS if the settings say so.
 
     The timeout is for connecting alone. A WebSocket is left to the client, and passes through.
     """
     plain = replace(settings, tls=False, websocket=False, timeout=_NO_TIMEOUT)
-    opening = Background(
-        lambda: open_transport(plain, plain.host, plain.port, lambda _: contextlib.nullcontext())
-    )
+    # A transport keeps its timeout for every send, so the wait to connect is limited from outside.
+    opening = Background(lambda: open_transport(plain, plain.host, plain.port, _untimed))
     if not opening.wait(settings.timeout):
         raise NoAnswer(
             f"cannot connect to {plain.address}: no answer within {settings.timeout:g} s"

@@ -1,4 +1,7 @@
-"""Tab completion, from what the monitor already holds: it never waits on the network."""
+"""Completes the word that is being typed in the shell.
+
+It never waits on the network: accounts, orders and symbols come from what `Monitor` already holds.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -55,6 +58,7 @@ class ShellCompleter(Completer):
 
     def _arguments(self, command: click.Command, before: list[str], word: str) -> Choices:
         options = _options_of_a_line(command)
+        # A short form is a word that stands for a flag, so it takes the same values.
         previous = shortforms.WITH_VALUE.get(before[-1], before[-1])
         for option in options:
             if previous in option.opts and not option.is_flag:

@@ -44,7 +44,10 @@ class Console:
             self._print_held(keep_holding=False)
 
     def confirm(self, preview: str, question: str, word: str | None) -> bool:
-        """Show the preview and ask. Nothing typed before the preview counts as an answer."""
+        """Show the preview, and return whether the user agrees: with `word` if given, or with yes.
+
+        Nothing typed before the preview counts as an answer.
+        """
         if self._discard_typeahead():
             write_line("what was typed or pasted ahead is ignored: answer after the preview")
         write_line(preview)

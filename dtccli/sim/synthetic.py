@@ -43,6 +43,7 @@ _FLOW_OFFSETS = 4096
 _LEVEL_LIFE = 3 * SECOND
 _MASK = 2**64 - 1
 _time_of = attrgetter("time")
+# History is made in runs: batches of rows that are small enough to hold in memory.
 _TRADES_PER_RUN = 20_000
 _MINUTES_PER_RUN = 20_000
 _MINUTES_PER_SCAN = 10_000
@@ -128,6 +129,7 @@ class SyntheticMarket(BaseMarket):
         self._key = _scramble(((seed << 32) & _MASK) | zlib.crc32(family.encode()))
         self._typical_ticks = product.typical_price / float(product.tick)
         self._carry = _carry_ticks(contract)
+        # The size in ticks of the noise within a minute: half the height of the fastest wave.
         self._jitter = max(self._typical_ticks * _SWING / 2 ** len(_WAVE_MINUTES), 1.0)
         self._minute_prints = lru_cache(_CACHED_MINUTES)(self._prints_of_minute)
 
@@ -223,6 +225,7 @@ class SyntheticMarket(BaseMarket):
         price = np.clip(price, minutes.low[row], minutes.high[row])
         price[corners] = corner_prices
         bid = price - above_bid
+        # As in Sierra Chart, a single trade's high holds the ask and its low holds the bid.
         return from_trades(time, price, lots, is_buy, ~is_buy)._replace(high=bid + 1, low=bid)
 
     def _trade_times(
@@ -294,11 +297,16 @@ class SyntheticMarket(BaseMarket):
     def offers(
         self, trade: Print, direction: int, time: int, *, resting: bool
     ) -> Iterator[tuple[int, Decimal]]:
+        """Yield the book's prices and sizes for a buyer (1) or a seller (-1), best first."""
         for price in itertools.count(trade.ask if direction > 0 else trade.bid, direction):
             lots, _ = self.resting(price, time)
             yield price, lots * self.contract.product.lot
 
     def stretch(self, after: int, now: int, wakes: list[Wake]) -> tuple[Iterable[Print], int]:
+        """Return up to a minute of trades to match orders against, and the time that they reach.
+
+        `wakes` are the prices at which something may happen to an order.
+        """
         minute = (after + 1) // MINUTE
         current_minute = now // MINUTE
         if minute < current_minute - 1:
@@ -434,7 +442,7 @@ class _SyntheticPublisher(Publisher):
             LastTradePrice=wire(last.price),
             LastTradeVolume=size(last.lots),
             LastTradeDateTime=last.time / SECOND,
-            BidAskDateTime=self._time // 1000 / 1000,
+            BidAskDateTime=self._time // 1000 / 1000,  # seconds, cut to the millisecond
             SessionSettlementDateTime=(self._day - 1) * _SECONDS_PER_DAY,
             TradingSessionDate=self._day * _SECONDS_PER_DAY,
             TradingStatus=TradingStatus.OPEN.value,

@@ -4,9 +4,9 @@ The merged parts then take the place of the small ones, in a folder that others 
 Where the system can exchange two folders, that is one step. Elsewhere it takes several, and
 meanwhile the folder holds a marker that is not Parquet, so that a reader fails and never miscounts.
 
-A merged part has the name of its first source, and never stands beside the others. So a reader
-with an older listing fails on a missing file, and one that skips names as they vanish, as DuckDB
-does while listing, still finds every row.
+A merged part takes the name of its first source, and appears only once its other sources are gone.
+So no row is read twice: a reader with an older listing fails on a missing file. A reader that skips
+names as they vanish, as DuckDB does while listing, still finds every row.
 """
 
 import contextlib
@@ -216,7 +216,10 @@ class SwapPlan(msgspec.Struct):
 
 
 class Swap:
-    """A swap puts one day's merged parts in place. They wait in `staged`, in a work folder."""
+    """A swap puts one day's merged parts in place. They wait in `staged`, in a work folder.
+
+    After an exchange of folders, `staged` holds the day's old files instead, until `clear_up`.
+    """
 
     def __init__(self, root: Path, work: Path, plan: SwapPlan) -> None:
         self.staged = work / "parts"
@@ -259,6 +262,7 @@ class Swap:
             self._plan.kept = sorted(set(os.listdir(self._day)) - set(self._plan.sources))
             self._save_plan(self._work / "plan.json")
             try:
+                # Hard links give the staged folder all the files that are not being merged.
                 for name in self._plan.kept:
                     os.link(self._day / name, self.staged / name)
             except OSError:
@@ -271,8 +275,9 @@ class Swap:
     def _replace_in_steps(self) -> None:
         """Mark the day as unreadable, move the merged parts in, and remove their sources."""
         if sys.platform == "win32":
+            # Windows refuses to rename an open file, so this finds a reader before any change.
             for name in self._plan.sources:
-                rename(self._day / name, self._day / name)  # refused while a reader has it open
+                rename(self._day / name, self._day / name)
         self._save_plan(self._day / MARKER)
         try:
             # A listing that is under way may have missed the marker, so let it end.

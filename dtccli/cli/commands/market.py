@@ -78,6 +78,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
     failures = [each for each in found if isinstance(each, DtcError)]
     if quotes:
         app.output.results(quotes, columns.QUOTE, single=len(set(symbols)) == 1)
+    # The last failure is raised, which prints it and sets the exit code.
     for failure in failures[:-1]:
         notify(f"error: {failure}")
     if failures:
@@ -167,10 +168,10 @@ def record(
     """
     symbols += symbols_in(symbols_from)
     names = list(dict.fromkeys(app.live_symbols(*symbols, relay=relay)))
-    keep = partial(_record_relayed, app) if relay else app.client.record
+    run_recorder = partial(_record_relayed, app) if relay else app.client.record
     with timed_in_logs():
         notify(f"recording {', '.join(names) or 'all that is relayed'} into {out}; Ctrl-C stops it")
-        written = keep(
+        written = run_recorder(
             names,
             out,
             levels=levels if depth else None,
@@ -313,5 +314,6 @@ def _trade_from_ladder(
     bracket = bracket_of(target, stop_loss)
     if app.is_dry_run or not (app.shows_screens and is_terminal(sys.stdin)):
         raise InvalidInput("--trade needs a terminal. In a script, use `dtc buy` and `dtc sell`.")
+    # It returns False if the user left while an order's outcome was unknown.
     if not run_ladder(app.services, name, size, bracket, levels, duration, reconnect=reconnect):
         raise click.exceptions.Exit(OutcomeUnknown.exit_code)

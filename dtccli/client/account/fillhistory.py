@@ -1,4 +1,8 @@
-"""The listed fills of each account and instrument, each kept once and in order of time."""
+"""Keeps the fills that the server lists, and finds the position that goes with them.
+
+The server's position can trail its fills, so three figures are compared: the position as reported,
+as expected from the fills that the server pushed, and as the listed fills alone make it.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -44,6 +48,8 @@ class InstrumentFills:
 
 
 class FillHistory:
+    """This holds the listed fills by account and instrument, each once and oldest first."""
+
     def __init__(self, state: AccountState, symbols: Symbols) -> None:
         self.instruments: list[InstrumentFills] = []
         self._state = state
@@ -77,7 +83,7 @@ class FillHistory:
         new: dict[InstrumentFills, list[FillRow]] = {}
         for row in self._unseen(rows):
             new.setdefault(self.of(row.TradeAccount, name_in(row)), []).append(row)
-        # A listing may be grouped by account or symbol, so only one group shows which way it runs.
+        # A listing may be grouped by account or symbol, so each instrument is put in order alone.
         new = {fills: _oldest_first(added) for fills, added in new.items()}
         for fills, added in new.items():
             is_in_order = not fills.rows or _seconds_of(fills.rows[-1]) <= _seconds_of(added[0])
@@ -86,12 +92,16 @@ class FillHistory:
             if not is_in_order:
                 fills.rows.sort(key=_seconds_of)
             if filled_at := _seconds_of(added[-1]):
+                # The server's clock has passed this fill's time. A time in our future is capped.
                 offset = min(filled_at, clock.seconds()) - now()
                 self._clock_offset = max(offset, self._clock_offset or offset)
         return new
 
     def _unseen(self, rows: list[FillRow]) -> list[FillRow]:
-        """Two fills can be alike in every field, so they are counted."""
+        """Return the rows that no earlier listing had.
+
+        Two fills can be alike in every field, so they are counted.
+        """
         unseen = []
         listed: Counter[tuple[object, ...]] = Counter()
         for row in rows:
@@ -138,7 +148,11 @@ class FillHistory:
         return self._readings(fills)[0]
 
     def held_now(self, fills: InstrumentFills) -> Decimal:
-        """Return the position after these fills. It waits only if that cannot be told yet."""
+        """Return the position after these fills.
+
+        If two of the three figures agree, that is the answer. Otherwise it waits for the position
+        to settle, and returns the expected one.
+        """
         reported, expected = self._readings(fills)
         if reported == expected:
             return reported
@@ -149,9 +163,10 @@ class FillHistory:
         return self._readings(fills)[1]
 
     def wait_if_in_doubt(self, instruments: Iterable[InstrumentFills]) -> bool:
-        """Wait for a position that may trail its fill, or it would pass for an old position.
+        """Wait for each position that has a very new fill and disagrees with the listed fills.
 
-        Return whether there was such a doubt. If so, list the positions and the fills again.
+        Otherwise the difference would be taken for a position held from before those fills.
+        Return whether there was any. If so, the caller must list the positions and fills again.
         """
         doubtful = [
             fills
@@ -179,6 +194,7 @@ class FillHistory:
         return reported or FLAT, expected or FLAT
 
     def _held_by_fills_alone(self, fills: InstrumentFills) -> Decimal:
+        """Return the position after the last listed fill, without using the reported one."""
         return positions_before(self.executions_of(fills), None)[-1]
 
 

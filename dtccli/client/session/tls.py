@@ -19,13 +19,18 @@ _VALIDITY = re.compile(
 _OUT_OF_DATE = (9, 10)
 _WRONG_NAME = (62, 64)
 _STRICT_RULES = range(78, 95)
+
 NOT_READY = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
+"""A non-blocking TLS socket raises these where a plain one raises `BlockingIOError`."""
 
 
 def wrap(
     sock: socket.socket, settings: Settings, host: str, address: str
 ) -> tuple[ssl.SSLSocket, float | None]:
-    """Secure the socket, and return it with the time at which its certificate expires."""
+    """Make the handshake. Return a non-blocking TLS socket, and when its certificate expires.
+
+    `host` is the name that the certificate must list. `address` is only for error messages.
+    """
     context = _context(settings)
     sock.settimeout(settings.timeout)
     try:
@@ -46,6 +51,7 @@ def wrap(
 
 
 def _remedy(code: int, settings: Settings) -> str:
+    """Return advice for a verification error, with no full stop, since the caller adds to it."""
     if code in _STRICT_RULES:
         return (
             "From 3.13 on, Python holds certificates and their authorities to RFC 5280. Have it "

@@ -1,4 +1,9 @@
-"""How an order stands, what an action makes of that, and the error that tells the user. No I/O."""
+"""Judges whether an action, such as placing or cancelling an order, has worked. It does no I/O.
+
+`standing_of` says what is known of an order. From that, an action makes a `Finding` for each thing
+that is not as it wants, so no findings means success. `is_decided` says when to stop waiting, and
+`error_for` turns the findings that remain into one error for the user.
+"""
 
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -57,12 +62,14 @@ def refusal_stands(order: OrderState, refusal: Refused | None) -> bool:
 
 
 class Verdict(Enum):
+    """A verdict says what a finding means for the action."""
+
     FAIL = auto()
-    """It has not worked: exit 5."""
+    """The action has not worked: exit 5."""
     DOUBT = auto()
-    """It is not known whether it has worked. If that lasts until the timeout: exit 7."""
+    """It is not known whether the action has worked. If that lasts until the timeout: exit 7."""
     PAUSE = auto()
-    """It has worked, but news that says otherwise may be on its way. That is waited for."""
+    """The action seems to have worked, but dtc waits for news that may say otherwise."""
     WAIT = auto()
     """The order is working, and the user wants to see it end."""
 
@@ -84,6 +91,7 @@ class Finding(NamedTuple):
 
 def is_decided(findings: Sequence[Finding]) -> bool:
     """Tell whether there is nothing more to wait for."""
+    # A doubt that no waiting will settle ends the wait, as a failure does.
     verdicts = {Verdict.FAIL if each.is_hopeless else each.verdict for each in findings}
     if verdicts & {Verdict.DOUBT, Verdict.PAUSE}:
         return False
@@ -103,6 +111,7 @@ def both_ids(order: OrderState) -> str:
 
 
 def turned_down(order: OrderState, subject: str) -> Finding:
+    """Return the failure for an order whose status is "rejected" or "canceled"."""
     words = f"the server {order.status} {subject}: {reason_in(order.wire.InfoText)}."
     return Finding(Verdict.FAIL, words, order=order)
 

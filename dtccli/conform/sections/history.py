@@ -1,4 +1,10 @@
-"""Checks historical prices: minute bars, ticks, daily bars, ranges and compression."""
+"""Checks historical prices: minute bars, ticks, daily bars, ranges and compression.
+
+An `@observation` downloads once, and the cases share its answer. `@must` and `@should` take a
+case's number, its rule, what is expected, and the cases that it depends on. A case returns what it
+saw, or raises `Broken` or `Skip`. So do `holds`, `none_of`, and an answer's `came` and
+`was_served`, which is why they also stand alone as assertions.
+"""
 
 from itertools import pairwise
 

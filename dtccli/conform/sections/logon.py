@@ -80,6 +80,6 @@ def logoff(server: ServerUnderTest) -> str:
     probe = server.session()
     probe.send(m.Logoff("done"))
     probe.await_hang_up(server.waits.watch)
-    probe.ended = "dtc logged off"
+    probe.ended = "dtc logged off"  # so that it is not used again, even if it is still open
     holds(probe.is_hung_up, f"still open after {server.waits.watch:.3g} s")
     return "the server hung up"

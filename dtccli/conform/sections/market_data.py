@@ -63,10 +63,10 @@ def snapshot_alone(server: ServerUnderTest) -> tuple[ServerAnswer[Message], bool
     request = snapshot_request(server)
     probe = server.session()
     answer = server.ask(request, REPLIES, probe, settle=False)
-    is_all = not answer.rows or falls_silent(server, probe, request, REPLIES)
-    if not is_all:
-        server.close()
-    return answer, is_all
+    nothing_followed = not answer.rows or falls_silent(server, probe, request, REPLIES)
+    if not nothing_followed:
+        server.close()  # to end the updates that were not asked for
+    return answer, nothing_followed
 
 
 @observation
@@ -166,6 +166,7 @@ def high_and_low(server: ServerUnderTest) -> str:
 
 
 def skip_in_auction(server: ServerUnderTest) -> None:
+    """Skip the case if the quotes seen so far show a pre-open or a halt. It asks for nothing."""
     seen = quotes.if_made(server)
     if seen and any(row.TradingStatus in _AUCTIONS for row in snapshots(seen.answer.rows)):
         raise Skip("the market is not open, and an auction's prices may cross")
@@ -234,10 +235,10 @@ def snapshot_comes(server: ServerUnderTest) -> str:
     snapshot_comes,
 )
 def snapshot_is_all(server: ServerUnderTest) -> str:
-    answer, is_all = snapshot_alone(server)
+    answer, nothing_followed = snapshot_alone(server)
     if answer.reject:
         raise Skip(str(answer))
-    holds(is_all, "a stream of updates, as for SUBSCRIBE")
+    holds(nothing_followed, "a stream of updates, as for SUBSCRIBE")
     return "the snapshot alone"
 
 

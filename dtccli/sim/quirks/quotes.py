@@ -16,6 +16,7 @@ QUOTE_AGE = 15 * MINUTE
 
 
 def _asks_for_data(request: Message) -> TypeGuard[Request]:
+    """Tell whether this asks for quotes or depth, as a subscription or as a snapshot."""
     return isinstance(request, Request) and request.RequestAction != RequestAction.UNSUBSCRIBE
 
 
@@ -36,6 +37,8 @@ class QuotesRefused(Quirk):
 
 
 class ZeroQuotes(Quirk):
+    """A request for quotes gets one snapshot that is all zeros, and no updates."""
+
     name = "zero-quotes"
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:

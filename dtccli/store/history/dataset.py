@@ -1,8 +1,10 @@
 """This module saves a series into a Hive dataset: symbol=S/date=D/part-0.parquet, or year=Y.
 
 Parts appear oldest first, each by a rename, so whatever stops a run leaves a start that
-`--update` can carry on from. An empty `_SUCCESS` file marks a symbol whose download finished.
-Those of a backfill appear newest first, once all have come, so they too never leave a gap.
+`--update` can carry on from. A backfill adds rows before the stored ones. Its parts appear newest
+first, once all have come, so they too never leave a gap.
+
+An empty `_SUCCESS` file marks a symbol whose download finished.
 """
 
 import contextlib
@@ -79,6 +81,7 @@ def symbol_folders(root: Path) -> list[tuple[str, Path]]:
     """
     whole = root.resolve()
     found = {}
+    # A work folder is beside the dataset where possible, and otherwise inside it.
     for place in (whole.parent, whole):
         for work in place.glob(f".{glob.escape(whole.name)}.symbol=*.tmp"):
             name = work.name.removeprefix(f".{whole.name}.").removesuffix(".tmp")
@@ -146,6 +149,7 @@ def _add(
         if front.path == stored.path:  # the last part has just been rewritten
             stored = _last_part(folder)
             stored.scan(series)
+            # Drop the gaps after the last stored row, since the later download meets them again.
             known_gaps = stored.label.series.gaps if stored.label else ()
             gaps = touching(known_gaps, None, stored.tally.last)
             plan = plan._replace(series=plan.series.changed(gaps=gaps))
@@ -169,7 +173,7 @@ def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
     if asked.start is not None:
         front.require_same(asked)
         front.scan(asked)
-        # A tick out of order stays with its neighbours, which may be those of the next day.
+        # A tick out of order is stored where it came, so the earliest may be in the second part.
         for second in filled[1:]:
             if min(group.earliest for group in second.groups) < (front.earliest or 0):
                 other = HistoryFile(second.path)
@@ -187,7 +191,10 @@ def _prepend(
     front: HistoryFile,
     notify: Notify,
 ) -> int:
-    """Stage the earlier parts and a longer `front`, move them in, and count the rows added."""
+    """Add the rows that come before `front`, the first stored part, and return their number.
+
+    The earlier parts and a longer copy of `front` are staged, and then moved in, newest first.
+    """
     assert front.label
     own = front.label.series
     staging = work / "earlier"
@@ -221,20 +228,21 @@ def _append(
     notify: Notify,
 ) -> int:
     """Add the later rows and count them. If the source fails, the rows so far are kept."""
-    had = stored.tally.rows if stored else 0
+    # The last stored part is written again, so the writer counts its rows too.
+    old_rows = stored.tally.rows if stored else 0
     extension = Extension(source, plan, notify)
     with contextlib.closing(_PartWriter(folder, lambda: extension.series, work)) as writer:
         failure = extension.run(stored, writer.write)
-        if failure and writer.rows <= had:
+        if failure and writer.rows <= old_rows:
             raise failure
         writer.finish(complete=failure is None)
-    if stored and not had and writer.rows and stored.path not in writer.published:
+    if stored and not old_rows and writer.rows and stored.path not in writer.published:
         stored.path.unlink(missing_ok=True)  # it only stood for an empty result
     if failure:
-        notify(f"kept {writer.rows - had:,} rows in {folder}; --update finishes the download")
+        notify(f"kept {writer.rows - old_rows:,} rows in {folder}; --update finishes the download")
         raise failure
     (folder / FINISHED).touch()
-    return writer.rows - had
+    return writer.rows - old_rows
 
 
 class _PartWriter:
@@ -263,6 +271,7 @@ class _PartWriter:
     def write(self, table: Table) -> None:
         self._chronology.check(times_of(table))
         for period, rows in split_by_period(table, self._unit):
+            # A tick of an earlier period that comes out of order stays in the current part.
             if self._file is None or period > self._period:
                 self._publish(complete=True)
                 self._file = self._begin(period)
@@ -301,6 +310,7 @@ class _PartWriter:
         return self._described().changed(start=int(np.datetime64(self._period, "us").astype(int)))
 
     def _publish(self, *, complete: bool) -> None:
+        """Put the open part in place, under its partial name unless it is complete."""
         file = self._file
         self._file = None
         if file is None:
@@ -310,12 +320,12 @@ class _PartWriter:
             (self._folder / FINISHED).unlink(missing_ok=True)
             if complete:
                 target = file.path
-                other = partial_of(file.path)
+                former_name = partial_of(file.path)
             else:
                 target = partial_of(file.path)
-                other = file.path
+                former_name = file.path
             # Replace, then rename, so that no reader ever meets both names.
-            file.publish(other if other.exists() else target)
-            if other.exists():
-                rename(other, target)
+            file.publish(former_name if former_name.exists() else target)
+            if former_name.exists():
+                rename(former_name, target)
         self.published.append(target)

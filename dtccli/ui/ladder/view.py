@@ -199,8 +199,12 @@ def _visible_prices(depth: Depth, marked: set[float], room: int) -> list[float]:
     levels = {level.price for level in (*depth.bids, *depth.asks)}
     inside = {price for price in marked if levels and min(levels) <= price <= max(levels)}
     prices = sorted(levels | inside, reverse=True)
-    above = sum(price > depth.bids[0].price for price in prices) if depth.bids else len(prices)
-    first = max(min(above - room // 2, len(prices) - room), 0)
+    best_bid_row = len(prices)
+    if depth.bids:
+        best_bid_row = sum(price > depth.bids[0].price for price in prices)
+    centred_start = best_bid_row - room // 2
+    last_start = len(prices) - room
+    first = max(min(centred_start, last_start), 0)
     return prices[first : first + room]
 
 
@@ -270,6 +274,7 @@ class TradingLadder(View):
         self._rungs = self._controls.rungs
 
     def condition(self) -> str:
+        """Say why the screen is not live, or return "" if it is."""
         return self._trader.market.condition() if self._trader.is_linked else "ORDER LINK DOWN"
 
     def remarks(self) -> list[str]:
@@ -298,13 +303,14 @@ class TradingLadder(View):
             quantity=self._controls.quantity.value,
         )
         self._controls.frame = frame
+        # The tick to centre on: the market's, or without quotes that of a position or an order.
         home = self._controls.home(book, holdings)
         condition = self.condition()
         if self._rungs.cursor is None and home is not None and condition != "WAITING":
             self._rungs.centre(home)
         live_last = None if book.last is None or condition else trader.price_at(book.last)
-        entering = "b/s limit  B/S stop  m move" if frame.is_armed else "A arm  Space centre"
-        self.keys = f"? keys  {entering}  c/C cancel  F flatten"
+        order_keys = "b/s limit  B/S stop  m move" if frame.is_armed else "A arm  Space centre"
+        self.keys = f"? keys  {order_keys}  c/C cancel  F flatten"
         ladder = self._ladder(frame, book, holdings, width)
         self._cover_with_panel(ladder, frame, width)
         return [
@@ -346,6 +352,7 @@ class TradingLadder(View):
                 continue
             tick = self._trader.tick_of_ticket(ticket)
             shown = frame.orders.get(tick, ())
+            # A working order here that was sent after the key press is taken to be its result.
             is_answered = any(each.state.sent_at > request.made_at for each in shown)
             if not is_answered:
                 label = _label(ticket.side, ticket.quantity, is_stop=ticket.type == "stop")
@@ -412,8 +419,12 @@ class TradingLadder(View):
         panel = panel[: rungs.count]
         # It goes at the bottom, unless it hides the cursor there and would not at the top.
         start = rungs.count - len(panel)
-        if rungs.cursor is not None and rungs.top - rungs.cursor >= max(start, len(panel)):
-            start = 0
+        if rungs.cursor is not None:
+            cursor_row = rungs.top - rungs.cursor
+            is_hidden_at_bottom = cursor_row >= start
+            is_hidden_at_top = cursor_row < len(panel)
+            if is_hidden_at_bottom and not is_hidden_at_top:
+                start = 0
         for at, line in enumerate(panel, start):
             ladder[at + 1] = line  # below the titles
             frame.ticks.pop(at + _FIRST_RUNG, None)
