@@ -6,12 +6,16 @@ SERVER_NAME = "dtc simulator (replay)"
 DEMO_SERVER_NAME = "dtc simulator (demo data)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
 
-# History logs on after its series is described, so this cannot travel with the settings.
+# Only a logon reveals a simulator. A history download is described before it logs on, so the answer
+# is kept here for the whole process, and not in the settings.
 _server_names: dict[str, str] = {}
 
 
 def note_logon(server: str, server_name: str) -> bool:
-    """Remember what the server calls itself. Return True if it is a replay and that is news."""
+    """Remember what the server calls itself. Return True if it is a replay and that is news.
+
+    `server` is `Settings.server`, and `server_name` is what the server called itself at logon.
+    """
     was_replay = is_replay(server)
     _server_names[server] = server_name
     return is_replay(server) and not was_replay
