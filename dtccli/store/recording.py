@@ -69,8 +69,8 @@ SCHEMAS = {
 _WRITE_ORDER = ("gaps", "depth", "quotes", "trades")
 _MUST_MATCH = {
     VERSION_KEY: "recordings of two format versions",
-    "dtc.demo": "demo data and real data",
     "dtc.replay": "replayed data and live data",
+    "dtc.demo": "demo data and real data",
     "dtc.scaled": "prices with and without a definition to scale them",
 }
 """The labels that all parts of a symbol share, each with what a difference would mix."""
