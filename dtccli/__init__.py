@@ -27,8 +27,10 @@ if TYPE_CHECKING:
     from dtccli.model.instrument import Instrument
     from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
     from dtccli.model.orders import Account, Balance, CashChange, Fill, Order, Position
-    from dtccli.model.roundtrips import RoundTrip
+    from dtccli.model.review import Review, Stats
+    from dtccli.model.roundtrips import RoundTrip, Total
     from dtccli.store.listings import to_table
+    from dtccli.ui.report import save_report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,10 +54,14 @@ __all__ = [
     "Position",
     "Quote",
     "Rejected",
+    "Review",
     "RoundTrip",
+    "Stats",
     "StillWorking",
+    "Total",
     "Trade",
     "connect",
+    "save_report",
     "to_table",
 ]
 
@@ -65,8 +71,10 @@ _PUBLIC_MODULES = (
     "model.instrument",
     "model.market",
     "model.orders",
+    "model.review",
     "model.roundtrips",
     "store.listings",
+    "ui.report",
 )
 
 

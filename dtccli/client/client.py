@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Generator, Iterable, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Literal, Self, TypeVar, Unpack, overload
 
 from dtccli.client import streams
 from dtccli.client.services import Services
@@ -25,7 +25,8 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, CashChange, Fill, Listing, Order, Position, unsent
 from dtccli.model.prices import parse_positive
-from dtccli.model.roundtrips import RoundTrip
+from dtccli.model.review import Review, check_grouping
+from dtccli.model.roundtrips import RoundTrip, Total
 from dtccli.model.series import Series, SeriesOptions
 from dtccli.model.ticket import (
     Number,
@@ -463,6 +464,7 @@ class Client:
         """Lift the halt on this server, if there is one."""
         halts.resume(self._services.settings.server)
 
+    @overload
     def pnl(
         self,
         symbol: str | None = None,
@@ -470,16 +472,72 @@ class Client:
         days: int | None = None,
         since: "Moment | None" = None,
         tz: Zone = None,
-    ) -> list[RoundTrip]:
-        """Return the round trips and their profit, first in, first out, without fees.
+        session: str | None = None,
+        by: Literal["trade", "position"] = "trade",
+    ) -> list[RoundTrip]: ...
 
-        `symbol`, `days`, `since` and `tz` choose them as for `fills`. A position that was opened
-        before the range has no entry, and so no result.
+    @overload
+    def pnl(
+        self,
+        symbol: str | None = None,
+        *,
+        days: int | None = None,
+        since: "Moment | None" = None,
+        tz: Zone = None,
+        session: str | None = None,
+        by: Literal["day", "symbol"],
+    ) -> list[Total]: ...
+
+    def pnl(
+        self,
+        symbol: str | None = None,
+        *,
+        days: int | None = None,
+        since: "Moment | None" = None,
+        tz: Zone = None,
+        session: str | None = None,
+        by: str = "trade",
+    ) -> list[RoundTrip] | list[Total]:
+        """Return the round trips and their profit, before and after the `fees` setting.
+
+        `symbol`, `days`, `since`, `tz` and `session` choose them as for `review`. A position that
+        was opened before the range has no entry, and so no result.
+
+        Args:
+            by: What a row is. "trade" is a `RoundTrip` for each entry and its exit, first in,
+                first out. "position" is a `RoundTrip` from flat to flat, so a position that is
+                still open has none. "day" and "symbol" are a `Total`.
+        """
+        check_grouping(by)
+        review = self.review(symbol, days=days, since=since, tz=tz, session=session)
+        if by == "position":
+            for note in review.open_position_notes():
+                self._services.connection.notify(note)
+        return review.rows(by)
+
+    def review(
+        self,
+        symbol: str | None = None,
+        *,
+        days: int | None = None,
+        since: "Moment | None" = None,
+        tz: Zone = None,
+        session: str | None = None,
+    ) -> Review:
+        """Return the trades of a period, for their `stats()` or for `dtccli.save_report`.
+
+        Args:
+            symbol: Only this symbol's.
+            days: Those of the last so many days. The default is 7.
+            since: Those from this time on, in place of `days`. A date or "today" stands for the
+                start of that trading day.
+            tz: The zone in which `since` and `session` are read, and a report shows its times.
+            session: The hours of the trading day, such as "18:00-17:00" or "18:00-17:00 New York".
+                The default is the `trading_session` setting, or else the calendar day.
         """
         days = _optional_count(days, "days")
         reports = self._services.reports
-        trips = reports.round_trips(optional_name(symbol), days, since, tz or self._zone)
-        return Listing(RoundTrip, trips)
+        return reports.review(optional_name(symbol), days, since, tz or self._zone, session)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         """Return the working orders, or only those of `symbol`."""

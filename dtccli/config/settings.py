@@ -102,6 +102,15 @@ def _zone(value: object) -> str:
     return name
 
 
+def _session(value: object) -> str:
+    from dtccli.config.hours import parse_hours_and_zone
+
+    text = _text(value)
+    if text:
+        parse_hours_and_zone(text)  # raises if it is no session
+    return text
+
+
 def _command(value: object) -> str:
     from dtccli.config.program import check_command
 
@@ -231,6 +240,22 @@ class Settings:
     )
     max_orders_per_minute: int | None = _setting(
         None, _whole(1, 10**6), "Refuse new risk beyond this many orders a minute.", "N", flag=False
+    )
+    fees: Mapping[str, Decimal] = _setting(
+        {},
+        SettingType(
+            lambda value: _table(value, _size, EVERY_SYMBOL), "a number, or like ES=2.25,MES=0.6"
+        ),
+        "The cost of one unit on one side: an amount, or like ES=2.25,MES=0.6.",
+        "AMOUNT",
+        flag=False,
+    )
+    trading_session: str = _setting(
+        "",
+        SettingType(_session, "hours in quotes, like 18:00-17:00"),
+        "The day of pnl and of max_daily_loss, like '18:00-17:00 New York'.",
+        "HOURS",
+        flag=False,
     )
     data_profile: str = _setting(
         "", TEXT, "Take quotes, depth, trades and history from this profile.", "NAME", flag=False

@@ -32,6 +32,8 @@ class Valuation(NamedTuple):
     instrument: Instrument
     closed: Decimal
     open: Decimal
+    fees: Decimal
+    """The cost of today's fills, entries too. The other amounts are before fees."""
     open_by_server: Decimal
     """The server's open profit, or else its average price against a quote, or else `open`."""
     earlier_loss: Decimal
@@ -57,6 +59,8 @@ class DayBook:
         self._latest: Fill | None = None
         self._has_unpriced_trade = False
         self.day_trade_points = ZERO
+        self.traded = ZERO
+        """The quantity of today's fills, bought and sold together."""
         self.relies_on_position = bool(carried)
         """Whether it holds or has dropped something that today's fills do not account for."""
 
@@ -76,6 +80,7 @@ class DayBook:
 
     def take(self, execution: Execution) -> None:
         fill = execution.fill
+        self.traded += abs(execution.change)
         day_trades, rest = self._entered.close(execution.change)
         carried, rest = self._carried.close(rest)
         if rest:
@@ -101,8 +106,13 @@ class DayBook:
             self._carried.restate(FLAT)
             self._carried.add(Lot(held))
 
-    def value(self, instrument: Instrument, rows: Sequence[Position], prices: Prices) -> Valuation:
-        """Value the day so far. `rows` is the position as the server lists it."""
+    def value(
+        self, instrument: Instrument, rows: Sequence[Position], prices: Prices, fee: Decimal = ZERO
+    ) -> Valuation:
+        """Value the day so far. `rows` is the position as the server lists it.
+
+        `fee` is the cost of one unit on one side.
+        """
         quoted = self._quoted_price(prices)
         current = _price_behind(rows, instrument) if quoted is None else quoted
         if self._latest and sum(row.quantity for row in rows) != self.held:
@@ -117,6 +127,7 @@ class DayBook:
             instrument=instrument,
             closed=closed * point_value,
             open=opened * point_value,
+            fees=self.traded * fee,
             open_by_server=by_server or opened * point_value,
             earlier_loss=self._earlier_loss(rows, prices.settlement) * point_value,
             is_carried=bool(self._carried.held),

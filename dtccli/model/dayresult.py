@@ -14,11 +14,13 @@ from dtccli.model.daybook import ZERO, Valuation
 from dtccli.model.orders import Balance
 from dtccli.model.prices import plain
 
+_HALF_A_CENT = Decimal("0.005")
+
 
 @dataclass(frozen=True)
 class DayResult:
     amount: Decimal = ZERO
-    """The closed and open profit that is known. A loss is negative."""
+    """The closed and open profit that is known, after fees. A loss is negative."""
     currency: str | None = None
     unknown: tuple[str, ...] = ()
     """Why the true result may be worse. Each of these stops new risk."""
@@ -85,8 +87,12 @@ def _amounts_by_currency(
 def _lower_reading(valuations: Sequence[Valuation], balances: Sequence[Balance]) -> Decimal:
     closed = sum((each.closed for each in valuations), ZERO)
     opened = sum((each.open for each in valuations), ZERO)
+    fees = sum((each.fees for each in valuations), ZERO)
     # Some servers send 0 for a figure that they do not keep.
     server_closed = sum((each.daily_pnl or ZERO for each in balances), ZERO) or closed
+    if abs(server_closed - closed) < _HALF_A_CENT:
+        # This figure is before fees. Any other may hold the server's own, and is left as it is.
+        server_closed -= fees
     server_open = sum((each.open_pnl or ZERO for each in balances), ZERO)
     if not server_open:
         server_open = sum((each.open_by_server for each in valuations), ZERO)
@@ -94,7 +100,7 @@ def _lower_reading(valuations: Sequence[Valuation], balances: Sequence[Balance])
         # The server counts from the entry, so its figure holds the results of earlier days too.
         server_open -= sum(each.earlier_loss for each in valuations)
         server_open = min(server_open, max(opened, ZERO))
-    return min(closed + opened, server_closed + server_open)
+    return min(closed + opened - fees, server_closed + server_open)
 
 
 def _main_currency(amounts: dict[str | None, Decimal], balances: Sequence[Balance]) -> str | None:

@@ -1,16 +1,14 @@
 """This module says when a trading session is open, and where each bar begins and ends."""
 
-import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
+from dtccli.config.hours import parse_hours
 from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
 from dtccli.model.times import DAY, EPOCH, Interval, to_micros
 
-_CLOCK = re.compile(r"(\d\d?)(?::?([0-5]\d)(?::([0-5]\d))?)? ?([ap]m)?", re.ASCII)
-_MIDNIGHT = 86_400  # seconds on the clock at the end of the day
 # Days since 1970, a little inside what datetime can hold.
 _FIRST_DAY = -719_000
 _LAST_DAY = 2_932_000
@@ -36,16 +34,8 @@ class TradingHours(NamedTuple):
     @classmethod
     def parse(cls, text: str, zone: tzinfo) -> "TradingHours":
         """Read hours such as `18:00-17:00` or `9:30am to 4pm`."""
-        if not isinstance(text, str):
-            raise TypeError(f"a session must be text such as '18:00-17:00', not {text!r:.40}")
-        clocks = [_seconds(part) for part in re.split(r"[-\u2013]| to ", text.lower())]
-        if len(clocks) != 2 or clocks[0] is None or clocks[1] is None:
-            raise InvalidInput(
-                f"{text!r:.40} is not a session. Give its open and close on a 24-hour clock: "
-                "--session 18:00-17:00 --tz America/New_York."
-            )
-        # Midnight is the start of the day as an open, and the end of the day as a close.
-        return cls(clocks[0] % _MIDNIGHT, clocks[1] or _MIDNIGHT, _name_of(zone))
+        hours = parse_hours(text)
+        return cls(hours.opens, hours.closes, _name_of(zone))
 
     def __str__(self) -> str:
         return f"{self.hours} {self.zone}"
@@ -65,23 +55,6 @@ class TradingHours(NamedTuple):
             if micros < window.closes:
                 return window
         return windows[-1]
-
-
-def _seconds(text: str) -> int | None:
-    """Read a time of day as seconds since midnight. Return None if the text is not one."""
-    match = _CLOCK.fullmatch(text.strip())
-    if not match:
-        return None
-    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
-    am_or_pm = match[4]
-    if am_or_pm:
-        if not 1 <= hour <= 12:
-            return None
-        hour %= 12
-        if am_or_pm == "pm":
-            hour += 12
-    seconds = hour * 3600 + minute * 60 + second
-    return seconds if seconds <= _MIDNIGHT else None
 
 
 def _clock(seconds: int) -> str:

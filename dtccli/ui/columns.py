@@ -1,5 +1,7 @@
 """Which values each table shows. The machine formats carry every key."""
 
+from collections.abc import Sequence
+
 from dtccli.ui.grid import Column
 
 
@@ -141,8 +143,8 @@ ROUND_TRIPS = (
     QUANTITY,
     Column("entry_time", "ENTRY (UTC)", drop=3),
     Column("exit_time", "EXIT (UTC)"),
-    price("entry_price", "ENTRY"),
-    price("exit_price", "EXIT"),
+    Column("entry_price", "ENTRY", right=True, kind="average"),
+    Column("exit_price", "EXIT", right=True, kind="average"),
     number("points", drop=1),
     amount("pnl", "P&L"),
     Column("currency", "CCY", drop=4),
@@ -158,6 +160,27 @@ TOTALS = (
     number("unknown"),
     amount("pnl", "P&L"),
 )
+STATS = (
+    ACCOUNT._replace(drop=-1),
+    SYMBOL._replace(drop=-1),
+    Column("currency", "CCY"),
+    number("trades"),
+    Column("win_rate", "WON", right=True, kind="share"),
+    amount("fees", drop=3),
+    amount("net"),
+    amount("average_win", "AVG WIN", drop=1),
+    amount("average_loss", "AVG LOSS", drop=1),
+    amount("profit_factor", "FACTOR"),
+    amount("max_drawdown", "DRAWDOWN"),
+)
+
+
+def with_fees(columns: Sequence[Column]) -> list[Column]:
+    """Put the fees and the net after the P&L, which a narrow terminal may then do without."""
+    place = [column.key for column in columns].index("pnl")
+    amounts = amount("pnl", "P&L", drop=1), amount("fees", drop=2), amount("net")
+    return [*columns[:place], *amounts, *columns[place + 1 :]]
+
 
 TRADES = (SYMBOL, TIME, price("price"), number("size"), SIDE)
 LEVELS = (SYMBOL, TIME, SIDE, number("level"), price("price"), number("size"), number("orders"))

@@ -18,6 +18,11 @@ def check_target(path: Path, *, force: bool) -> None:
     """Refuse a path that cannot take a listing, before the server is asked for one."""
     refuse_folder(path)
     format_of(path)
+    check_may_write(path, force=force)
+
+
+def check_may_write(path: Path, *, force: bool) -> None:
+    """Refuse a file that exists, unless `force` is given and the file can be replaced."""
     if is_stream(path):
         return
     if path.exists() and not force:

@@ -26,7 +26,7 @@ class Column(NamedTuple):
     Any number but 0 also hides a column that is empty. So -1 stays unless it is empty.
     """
     kind: str = ""
-    """`price` for the instrument's format, `money` for two decimals."""
+    """`price` or `average` for the instrument's format, `money` for two decimals, `share` for %."""
 
     @property
     def heading(self) -> str:

@@ -48,6 +48,10 @@ def _cell(record: Record, column: Column, instruments: Instruments) -> Cell:
         if column.key == "average_price":
             return Cell(instrument.format_average(value))
         return Cell(instrument.format(value))
+    if column.kind == "average":
+        return Cell(instruments(record.get("symbol") or "").format_average(value))
+    if column.kind == "share":
+        return Cell("" if value is None else f"{value:.1%}")
     if column.kind == "money":
         return Cell(money(value), "red" if value and value < 0 else "")
     if column.key in ("side", "status"):

@@ -1,7 +1,6 @@
 """What a terminal adds to `dtc pnl`: totals, the win rate and an equity curve."""
 
 from collections.abc import Sequence
-from datetime import UTC
 from itertools import accumulate
 
 from rich.text import Text
@@ -16,9 +15,9 @@ _CURVE_WIDTH = 60
 def summary(trips: Sequence[RoundTrip]) -> list[Text]:
     """Return a total and a curve for each account and currency."""
     lines = []
-    for group, group_trips in grouped(trips, "", UTC).items():
+    for group, group_trips in grouped(trips).items():
         lines += [Text(), _total_line(group, group_trips)]
-        results = [float(trip.pnl) for trip in group_trips if trip.pnl is not None]
+        results = [float(trip.net) for trip in group_trips if trip.net is not None]
         if len(results) > 1:
             lines.append(_equity_line(results))
     return lines
@@ -30,12 +29,17 @@ def _total_line(group: Group, trips: Sequence[RoundTrip]) -> Text:
     judged = sum(trip.points is not None for trip in trips)
     if judged:
         words.append(f"{total.wins / judged:.0%} won")
+        if total.fees:
+            words[-1] += " before fees"
     if total.unknown:
         words.append(f"{total.unknown} of unknown result")
     account = printable(f"{total.account}: ") if total.account else ""
-    amount = f"{money(total.pnl, signed=True) or 'not known'} {total.currency or total.symbol}"
-    style = "bold red" if total.pnl and total.pnl < 0 else "bold"
-    return Text.assemble("total  ", account, (printable(amount), style), " over ", ", ".join(words))
+    amount = f"{money(total.net, signed=True) or 'not known'} {total.currency or total.symbol}"
+    style = "bold red" if total.net and total.net < 0 else "bold"
+    line = Text.assemble("total  ", account, (printable(amount), style))
+    if total.fees is not None:
+        line.append(f" after {money(total.fees)} in fees,")
+    return line.append(f" over {', '.join(words)}")
 
 
 def _equity_line(results: list[float]) -> Text:

@@ -11,7 +11,7 @@ from dtccli.model.daybook import DayBook, Prices, day_book
 from dtccli.model.executions import Execution
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill
-from dtccli.model.roundtrips import round_trips
+from dtccli.model.roundtrips import match_fills
 
 ES = Instrument("ES", tick_size=Decimal("0.25"), tick_value=Decimal("12.5"), currency="USD")
 START = datetime(2026, 1, 5, tzinfo=UTC)
@@ -53,6 +53,10 @@ class Ledger:
             held = int(self.held * 10)
             self.trade([(-held if held * (held + tenths) < 0 else tenths, price)])
         return self
+
+
+def round_trips(executions, held_now, instrument):
+    return [trip for each in match_fills(executions, held_now, instrument) for trip in each.trips]
 
 
 def units_in(trips):

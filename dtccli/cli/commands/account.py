@@ -1,6 +1,7 @@
 """The commands that read the account: orders, positions, fills, balances, profit, the journal."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +20,16 @@ from dtccli.cli.listing import (
 from dtccli.cli.live import Cutoff, follow, print_updates, stop_options
 from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
+from dtccli.files import user_path
 from dtccli.ui.messages import notify
+from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
     from dtccli.client.account.live import Event
     from dtccli.model.orders import Order, Position
+    from dtccli.model.review import Review
+
+_NO_ROUND_TRIPS = "no round trips in that period"
 
 watch_options = options(
     symbol_option,
@@ -153,49 +159,110 @@ def balance(app: App, history: bool, days: int | None, since: str | None) -> Lis
     return ListingSpec(app.client.balances, Balance, columns.BALANCES, "no balances")
 
 
-@command("dtc --demo pnl --days 30", "dtc --demo pnl --since today --by symbol --format json")
+@command(
+    "dtc --demo pnl --days 30",
+    "dtc --demo pnl --since today --by symbol --format json",
+    "dtc --demo pnl --by day --session 18:00-17:00 --tz America/New_York",
+    "dtc --demo pnl --days 30 --stats",
+    "dtc --demo pnl --days 30 --report month.html",
+)
 @click.option("--days", type=int, metavar="N", help="The last N days (7).")
 @since_option
 @symbol_option
 @click.option(
     "--by",
-    type=click.Choice(["trade", "day", "symbol"]),
-    default="trade",
-    help="What a row is (trade).",
+    type=click.Choice(["trade", "position", "day", "symbol"]),
+    help="What a row is (trade). A position runs from flat to flat.",
+)
+@click.option(
+    "--session", metavar="OPEN-CLOSE", help="The trading day in --tz, such as 18:00-17:00."
+)
+@click.option("--stats", is_flag=True, help="Win rate, profit factor and drawdown, after fees.")
+@click.option(
+    "--report",
+    type=click.Path(dir_okay=False, readable=False, path_type=Path),
+    help="Write an .html page with statistics, charts and the trades.",
 )
 @out_options
 @pass_app
 def pnl(
     app: App,
-    days: int | None,
-    since: str | None,
-    symbol: str | None,
-    by: str,
+    by: str | None,
+    stats: bool,
+    report: Path | None,
     out: Path | None,
     force: bool,
+    **choice: Any,
 ) -> None:
     """List round trips and their profit, first in, first out.
 
-    Fees are left out. A position opened before the range has no entry, and so no result.
-    Accounts and currencies are never added together.
+    `pnl` is before fees, and `net` is after those of the fees setting. A position opened before
+    the range has no entry, and so no result. Accounts and currencies are never added together.
     """
-    from dtccli.config.zones import parse_zone
-    from dtccli.model.roundtrips import RoundTrip, Total, totals
+    if stats and by not in (None, "position"):
+        raise InvalidInput(f"--stats covers trades from flat to flat, so it takes no --by {by}")
+    _check_pnl_files(report, out, force)
+    review = app.client.review(**choice)
+    if stats:
+        _deliver_stats(app, review, out, force)
+    elif by or out or not report:
+        _deliver_trades(app, review, by or "trade", out, force)
+    if report:
+        _write_report(review, user_path(report), force)
+    if stats or report or by == "position":
+        for note in review.open_position_notes():
+            notify(note)
+    if not app.settings.fees:
+        notify("fees are left out")
+
+
+def _check_pnl_files(report: Path | None, out: Path | None, force: bool) -> None:
+    """Refuse either file before the server is asked, and before the other is written."""
+    if report:
+        from dtccli.ui.report import check_report_path
+
+        check_report_path(user_path(report), force=force)
+    if out:
+        from dtccli.ui.export import check_target
+
+        check_target(user_path(out), force=force)
+
+
+def _deliver_trades(app: App, review: "Review", by: str, out: Path | None, force: bool) -> None:
+    from dtccli.model.roundtrips import RoundTrip, Total
     from dtccli.ui import columns
     from dtccli.ui.output import print_lines
     from dtccli.ui.results import summary
 
-    trips = app.client.pnl(symbol, days=days, since=since)
-    if_empty = "no round trips in that period"
-    if by == "trade":
-        spec = ListingSpec(lambda: trips, RoundTrip, columns.ROUND_TRIPS, if_empty)
+    fetch = partial(review.rows, by)
+    if by in ("day", "symbol"):
+        spec = ListingSpec(fetch, Total, columns.TOTALS, _NO_ROUND_TRIPS)
     else:
-        sums = totals(trips, by, parse_zone(app.settings.tz))
-        spec = ListingSpec(lambda: sums, Total, columns.TOTALS, if_empty)
+        spec = ListingSpec(fetch, RoundTrip, columns.ROUND_TRIPS, _NO_ROUND_TRIPS)
+    if review.has_fees:
+        spec = spec._replace(columns=columns.with_fees(spec.columns))
     deliver_listing(app, spec, out, force)
+    trips = review.positions if by == "position" else review.trips
     if trips and app.shows_screens and not out:
         print_lines(summary(trips))
-    notify("fees are left out")
+
+
+def _deliver_stats(app: App, review: "Review", out: Path | None, force: bool) -> None:
+    from dtccli.model.review import Stats
+    from dtccli.ui import columns
+
+    spec = ListingSpec(review.stats, Stats, columns.STATS, _NO_ROUND_TRIPS)
+    deliver_listing(app, spec, out, force)
+    unknown = sum(trade.net is None for trade in review.positions)
+    if unknown:
+        notify(f"the figures leave out {counted(unknown, 'trade')} of unknown result")
+
+
+def _write_report(review: "Review", path: Path, force: bool) -> None:
+    from dtccli.ui.report import save_report
+
+    save_report(review, path, force=force)
+    notify(f"wrote a report of {counted(len(review.positions), 'trade')} to {path}")
 
 
 @command(

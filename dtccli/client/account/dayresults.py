@@ -7,11 +7,13 @@ balances and the quotes together, in one round trip.
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
+from decimal import Decimal
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 from dtccli import clock
+from dtccli.client.account.fees import fee_of, no_fee_warning
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
 from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings, Survey
 from dtccli.client.account.wire import FillRow, name_in, position_of, within
@@ -20,13 +22,13 @@ from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, now
 from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
-from dtccli.config.zones import parse_zone
 from dtccli.errors import NoAnswer, Rejected
-from dtccli.model.daybook import DayBook, Prices, Valuation, day_book
+from dtccli.model.daybook import ZERO, DayBook, Prices, Valuation, day_book
 from dtccli.model.dayresult import DayResult, day_result
 from dtccli.model.instrument import Instrument
 from dtccli.model.orderquote import OLD_AFTER
 from dtccli.model.orders import Balance, Position
+from dtccli.model.tradingdays import TradingDays
 
 _DAYS_FOR_OLD_ENTRIES = 366
 _USUAL_DELAY = 600.0  # of a delayed quote, in seconds
@@ -41,23 +43,24 @@ class DayResults:
     ) -> None:
         self._connection = connection
         self._state = listings.state
-        self._new_day = partial(_AccountDay, listings, symbols, quotes)
+        self._new_day = partial(_AccountDay, connection, listings, symbols, quotes)
         self._days: dict[str, _AccountDay] = {}
         self._lock = threading.Lock()
 
     def today(self, account: str, survey: Survey | None = None) -> DayResult:
-        """Return the account's result since midnight in the `tz` setting.
+        """Return the account's result for the day that `trading_session` and `tz` give.
 
         A listing that is rejected or unanswered becomes a reason in the result. A lost link raises.
         A `survey` that has just been started saves listing the positions a second time.
         """
-        zone = parse_zone(self._connection.settings.tz)
-        midnight = datetime.combine(clock.now(zone).date(), time(), zone)
+        settings = self._connection.settings
+        days = TradingDays.of(settings.trading_session, settings.tz)
+        start = days.start_of(days.today())
         with self._lock:
             day = self._days.get(account)
             # A new link may lead to a restarted server, with other fills.
-            if not day or day.start != midnight or day.created_at < self._state.linked_at:
-                day = self._days[account] = self._new_day(account, midnight)
+            if not day or day.start != start or day.created_at < self._state.linked_at:
+                day = self._days[account] = self._new_day(account, start)
         with day.lock:
             return day.result(survey)
 
@@ -105,6 +108,7 @@ class _AccountDay:
 
     def __init__(
         self,
+        connection: Connection,
         listings: Listings,
         symbols: Symbols,
         quotes: OrderQuotes,
@@ -114,12 +118,14 @@ class _AccountDay:
         self.start = start
         self.created_at = now()
         self.lock = threading.Lock()
+        self._connection = connection
         self._listings = listings
         self._symbols = symbols
         self._quotes = quotes
         self._account = account
         self._history = FillHistory(listings.state, symbols)
         self._books: dict[InstrumentFills, _KeptBook] = {}
+        self._fees: dict[Name, Decimal] = {}
         self._is_loaded = False
         self._has_looked_far_back = False
         self._fills_error = ""
@@ -294,4 +300,16 @@ class _AccountDay:
         except (Rejected, NoAnswer):
             prices = Prices()
         instrument = self._symbols.known(*fills.name)
-        return self._books[fills].book.value(instrument, self._positions_in(fills), prices)
+        book = self._books[fills].book
+        fee = self._fee_of(fills.name) if book.traded else ZERO
+        return book.value(instrument, self._positions_in(fills), prices, fee)
+
+    def _fee_of(self, name: Name) -> Decimal:
+        """Look the fee up once a day, and warn if the setting has passed this symbol over."""
+        if name not in self._fees:
+            setting = self._connection.settings.fees
+            fee = fee_of(setting, name)
+            if setting and fee is None:
+                self._connection.notify(f"warning: {no_fee_warning([name.symbol])}")
+            self._fees[name] = fee or ZERO
+        return self._fees[name]

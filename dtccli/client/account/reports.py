@@ -5,17 +5,20 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from dtccli import clock
-from dtccli.client.account.listings import Listings
+from dtccli.client.account.fees import no_fee_warning
+from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings
 from dtccli.client.account.orderstate import OrderState
-from dtccli.client.account.results import trips_of
+from dtccli.client.account.results import holdings_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
-from dtccli.model.roundtrips import RoundTrip
+from dtccli.model.review import Period, Review
+from dtccli.model.roundtrips import Holding
 from dtccli.model.times import Moment, parse_time
+from dtccli.model.tradingdays import TradingDays
 from dtccli.store import journal
 
 Item = TypeVar("Item")
@@ -127,17 +130,42 @@ class Reports:
         fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
 
-    def round_trips(
-        self, symbol: str | None, days: int | None, since: "Moment | None", tz: Zone
-    ) -> list[RoundTrip]:
-        start = _start(days, since, tz)
-        trips = self._list(
-            lambda account: trips_of(
-                self._listings, self._symbols, account, days, start, self._connection.notify
-            )
+    def review(
+        self,
+        symbol: str | None,
+        days: int | None,
+        since: "Moment | None",
+        tz: Zone,
+        session: str | None,
+    ) -> Review:
+        """Match the fills of a period. A `session` of None stands for the setting."""
+        settings = self._connection.settings
+        zone = parse_zone(tz)
+        trading_days = TradingDays.of(
+            settings.trading_session if session is None else session, zone
         )
-        self.define(Name(trip.symbol) for trip in trips)
-        return self._only(symbol, trips, lambda trip: Name(trip.symbol), "round trip")
+        _check_range(days, since)
+        start = None if since is None else trading_days.parse_start(since, zone)
+        warnings: list[str] = []
+
+        def warn(warning: str) -> None:
+            warnings.append(warning)
+            self._connection.notify(warning)
+
+        def ask(account: str) -> list[Holding]:
+            fees = settings.fees
+            return holdings_of(self._listings, self._symbols, account, days, start, fees, warn)
+
+        holdings = self._list(ask)
+        self.define((Name(each.symbol) for each in holdings), warn)
+        holdings = self._only(symbol, holdings, lambda each: Name(each.symbol), "round trip")
+        without_fees = {each.symbol for each in holdings if each.trips[0].fees is None}
+        if settings.fees and without_fees:
+            warn(no_fee_warning(without_fees))
+        end = clock.now()
+        start = start or end - timedelta(days=days or DEFAULT_FILL_DAYS)
+        period = Period(start, end, zone, trading_days)
+        return Review(holdings, period, warnings, is_demo=settings.demo)
 
     def _of_order(self, order_id: str, rows: Sequence[FillRow]) -> list[FillRow]:
         """Keep the fills of one order, under any id that it has had."""
@@ -165,12 +193,13 @@ class Reports:
             if owner in named or row in by_id or row.ServerOrderID in ids
         ]
 
-    def define(self, names: Iterable[Name]) -> None:
+    def define(self, names: Iterable[Name], warn: Callable[[str], None] | None = None) -> None:
         """Fetch the definitions that scale these symbols' prices, and warn of any doubt."""
         names = list(names)
         self._symbols.define_for_prices(names)
+        warn = warn or self._connection.notify
         for warning in self._symbols.price_warnings(names):
-            self._connection.notify(warning)
+            warn(warning)
 
     def _list(self, ask: Callable[[str], list[Item]]) -> list[Item]:
         """Ask for a listing of the chosen account, and raise if there is no such account."""
@@ -187,6 +216,10 @@ class Reports:
 
 def _start(days: int | None, since: "Moment | None", tz: Zone) -> datetime | None:
     """Check --days and --since, and return the time that --since stands for."""
+    _check_range(days, since)
+    return None if since is None else parse_time(since, parse_zone(tz))
+
+
+def _check_range(days: int | None, since: "Moment | None") -> None:
     if days is not None and (since is not None or not 0 < days <= _MOST_DAYS):
         raise InvalidInput(f"give either --since, or --days from 1 to {_MOST_DAYS}")
-    return None if since is None else parse_time(since, parse_zone(tz))

@@ -1,6 +1,6 @@
 """The round trips of a period, from the server's fills and positions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from decimal import Decimal
 from functools import partial
@@ -8,6 +8,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from dtccli import clock
+from dtccli.client.account.fees import fee_of
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
 from dtccli.client.account.listings import Listings
 from dtccli.client.account.wire import name_in
@@ -16,30 +17,32 @@ from dtccli.client.session.wirevalues import decimal_or_none, recent_time
 from dtccli.client.symbols import Symbols
 from dtccli.model.executions import Execution, has_change_without_fill, positions_before
 from dtccli.model.instrument import Instrument
-from dtccli.model.roundtrips import RoundTrip, round_trips
+from dtccli.model.roundtrips import Holding, match_fills
 
 
-def trips_of(
+def holdings_of(
     listings: Listings,
     symbols: Symbols,
     account: str,
     days: int | None,
     start: datetime | None,
+    fees: Mapping[str, Decimal],
     notify: Callable[[str], None],
-) -> list[RoundTrip]:
-    """Return the round trips in the order of their exits. An account of "" stands for all."""
+) -> list[Holding]:
+    """Return the round trips, position by position. An account of "" stands for all."""
     history = FillHistory(listings.state, symbols)
     read = partial(_read, history, listings, symbols, account, days, start)
     has_positions = read()
     if has_positions and history.wait_if_in_doubt(history.instruments):
         has_positions = read()
-    trips = []
+    holdings = []
     for fills in history.instruments:
         instrument = replace(symbols.known(*fills.name), symbol=fills.name.symbol)
         executions = history.executions_of(fills)
         held_now = history.held_now(fills) if has_positions else None
-        trips += _trips_in(instrument, fills.account, executions, held_now, notify)
-    return sorted(trips, key=lambda trip: trip.exit_time.timestamp() if trip.exit_time else 0)
+        fee = fee_of(fees, fills.name)
+        holdings += _holdings_in(instrument, fills.account, executions, held_now, fee, notify)
+    return holdings
 
 
 def _read(
@@ -70,13 +73,14 @@ def _states_position(fills: InstrumentFills) -> bool:
     return any(decimal_or_none(row.PositionQuantity) for row in fills.rows)
 
 
-def _trips_in(
+def _holdings_in(
     instrument: Instrument,
     account: str,
     executions: list[Execution],
     held_now: Decimal | None,
+    fee: Decimal | None,
     notify: Callable[[str], None],
-) -> list[RoundTrip]:
+) -> list[Holding]:
     positions = positions_before(executions, held_now)
     has_expired = instrument.expiry and instrument.expiry < clock.now().date()
     has_evidence = any(each.effect or each.position_after for each in executions)
@@ -91,4 +95,4 @@ def _trips_in(
             f"the position of {account or 'the account'} in {instrument.symbol} changed with no "
             "fill, as after a reset. What was held then has no result."
         )
-    return round_trips(executions, held_now, instrument)
+    return match_fills(executions, held_now, instrument, fee)
