@@ -32,6 +32,7 @@ MAIN_PORT = 11099
 HISTORY_PORT = 11098
 HISTORY_TLS_PORT = 11097
 _MAX_SECONDS = 1e6
+_MAX_FEE = 10**9
 _TRUTH = {
     **dict.fromkeys(("1", "true", "yes", "on"), True),
     **dict.fromkeys(("0", "false", "no", "off"), False),
@@ -132,6 +133,18 @@ def _table(
         _require(bool(key))
         table[_text(key)] = parse(each)
     return table
+
+
+def _fee(value: object) -> Decimal:
+    fee = _size(value)
+    _require(fee <= _MAX_FEE)
+    return fee
+
+
+def _fees(value: object) -> dict[str, object]:
+    """Read fees. In a list each needs a key, or ES=2,25 would mean 25 for every other symbol."""
+    is_list = isinstance(value, str) and "," in value
+    return _table(value, _fee, "" if is_list else EVERY_SYMBOL)
 
 
 def _choice(choices: tuple[str, ...]) -> SettingType:
@@ -243,9 +256,7 @@ class Settings:
     )
     fees: Mapping[str, Decimal] = _setting(
         {},
-        SettingType(
-            lambda value: _table(value, _size, EVERY_SYMBOL), "a number, or like ES=2.25,MES=0.6"
-        ),
+        SettingType(_fees, "a number, or like ES=2.25,MES=0.6"),
         "The cost of one unit on one side: an amount, or like ES=2.25,MES=0.6.",
         "AMOUNT",
         flag=False,

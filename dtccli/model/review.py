@@ -79,11 +79,13 @@ class Review:
         period: Period,
         warnings: Sequence[str] = (),
         *,
+        only_symbol: str | None = None,
         is_demo: bool = False,
     ) -> None:
         self.holdings = holdings
         self.period = period
         self.warnings = warnings
+        self.only_symbol = only_symbol
         self.is_demo = is_demo
 
     def rows(self, by: str = "trade") -> list[RoundTrip] | list[Total]:

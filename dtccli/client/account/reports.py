@@ -165,7 +165,7 @@ class Reports:
         end = clock.now()
         start = start or end - timedelta(days=days or DEFAULT_FILL_DAYS)
         period = Period(start, end, zone, trading_days)
-        return Review(holdings, period, warnings, is_demo=settings.demo)
+        return Review(holdings, period, warnings, only_symbol=symbol, is_demo=settings.demo)
 
     def _of_order(self, order_id: str, rows: Sequence[FillRow]) -> list[FillRow]:
         """Keep the fills of one order, under any id that it has had."""

@@ -25,7 +25,7 @@ _UNKNOWN = "unknown"
 _NO_FIGURE = "\u2013"
 _EQUITY_STEPS = 5
 _DRAWDOWN_STEPS = 2
-_TIME_LABELS = 4
+_TIME_LABELS = 5
 _LONGEST_LABELLED_BY_TIME = timedelta(days=4)
 _UNITS = (("d", 86_400), ("h", 3600), ("m", 60), ("s", 1))
 
@@ -96,6 +96,7 @@ def render(review: Review) -> str:
         period=period,
         zone=_zone_name(period.zone, period.end),
         day_start=_day_start(period),
+        only_symbol=review.only_symbol,
         is_demo=review.is_demo,
         version=__version__,
     )
@@ -190,7 +191,7 @@ def _exit_labels(trades: Sequence[RoundTrip], zone: tzinfo) -> list[str]:
 
 def _zone_name(zone: tzinfo, moment: datetime) -> str:
     name = getattr(zone, "key", None) or str(moment.astimezone(zone).tzname())
-    return name.replace("_", " ")
+    return name.rpartition("/")[2].replace("_", " ")
 
 
 def _day_start(period: Period) -> str:
@@ -199,7 +200,7 @@ def _day_start(period: Period) -> str:
     if days.zone == period.zone and not days.head_start:
         return ""
     start = days.start_of(days.day_of(period.end)).astimezone(days.zone)
-    return f"{start:%H:%M} {_zone_name(days.zone, start)}"
+    return f"{start:%H:%M} {_zone_name(days.zone, start)} time"
 
 
 def _tone(amount: Decimal | None) -> str:

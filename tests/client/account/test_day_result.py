@@ -250,3 +250,70 @@ def test_a_silence_is_waited_out_once_and_a_later_answer_counts(account, cleanup
     assert loss_limit_objection(results.today("A"), services.settings) == ""
     account.quote(5900)
     assert wait_until(lambda: results.today("A").amount) == -5000
+
+
+@pytest.mark.parametrize(
+    ("servers_figure", "amount"),
+    [(None, -1509), (0, -1509), (-1500, -1509), (-1509, -1509), (-1512, -1512)],
+)
+def test_fees_count_once(account, servers_figure, amount):
+    account.fill(2, 5900)
+    account.fill(-2, 5885)
+    account.hold(0)
+    if servers_figure is not None:
+        account.figures(servers_figure, 0)
+    with dtccli.connect(port=account.server.port, fees="ES=2.25") as client:
+        assert known(client._services.desk.results.today("A")) == amount
+
+
+def test_fees_count_beside_an_open_loss_that_only_the_server_sees(account):
+    account.fill(1, 5900)
+    account.fill(-1, 5890)
+    account.fill(1, 5890)
+    account.hold(1, 5890)
+    account.figures(-500, -700)
+    with dtccli.connect(port=account.server.port, fees="ES=2") as client:
+        assert known(client._services.desk.results.today("A")) == -1206
+
+
+def test_fees_follow_each_of_todays_fills(account):
+    account.fill(1, 5900, ago=2 * DAY)
+    account.fill(-1, 5900, ago=2 * DAY)
+    account.fill(2, 5900)
+    account.hold(2, 5900)
+    with dtccli.connect(port=account.server.port, fees="ES=2.25") as client:
+        assert known(client._services.desk.results.today("A")) == -4.5
+        account.fill(-2, 5900, ago=5)
+        account.hold(0)
+        assert known(client._services.desk.results.today("A")) == -9
+
+
+@pytest.mark.parametrize(
+    ("fees", "code", "words"), [("ES=25", 6, "loss of 1,500.00"), ("NQ=25", 0, "no entry for ESZ4")]
+)
+def test_fees_reach_the_limit_and_a_missing_one_is_named(
+    trade, account, monkeypatch, fees, code, words
+):
+    monkeypatch.setenv("DTC_FEES", fees)
+    account.fill(1, 5900)
+    account.fill(-1, 5871)
+    account.hold(0)
+    result = trade("buy 1 ESZ4 --limit 5890 -y --dry-run")
+    assert (result.code, words in result.err) == (code, True)
+
+
+@pytest.mark.parametrize(
+    ("hours_ago", "code"),
+    [
+        pytest.param(5, 6, marks=pytest.mark.clock("2026-11-18T01:00:00-05:00")),
+        pytest.param(5, 6, marks=pytest.mark.clock("2026-11-18T17:30:00-05:00")),
+        pytest.param(5, 0, marks=pytest.mark.clock("2026-11-18T18:30:00-05:00")),
+        pytest.param(24.25, 6, marks=pytest.mark.clock("2026-11-01T17:30:00-05:00")),
+    ],
+)
+def test_a_loss_counts_until_the_next_session_opens(trade, account, monkeypatch, hours_ago, code):
+    monkeypatch.setenv("DTC_TRADING_SESSION", "18:00-17:00 America/New_York")
+    account.fill(1, 5900, ago=hours_ago * 3600)
+    account.fill(-1, 5860, ago=hours_ago * 3600)
+    account.hold(0)
+    assert trade("buy 1 ESZ4 --limit 5890 -y --dry-run").code == code
