@@ -532,7 +532,7 @@ class Client:
             since: Those from this time on, in place of `days`. A date or "today" stands for the
                 start of that trading day.
             tz: The zone in which `since` and `session` are read, and a report shows its times.
-            session: The hours of the trading day, such as "18:00-17:00" or "18:00-17:00 New York".
+            session: The hours of the trading day, such as "18:00-17:00" or "18:00-17:00 ET".
                 The default is the `trading_session` setting, or else the calendar day.
         """
         days = _optional_count(days, "days")

@@ -264,7 +264,7 @@ class Settings:
     trading_session: str = _setting(
         "",
         SettingType(_session, "hours in quotes, like 18:00-17:00"),
-        "The day of pnl and of max_daily_loss, like '18:00-17:00 New York'.",
+        "The day of pnl and of max_daily_loss, like '18:00-17:00 ET'.",
         "HOURS",
         flag=False,
     )

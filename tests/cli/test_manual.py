@@ -42,6 +42,7 @@ def test_the_wheel_holds_them_where_man_and_the_shells_look(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         shared = {name.partition(".data/data/share/")[2] for name in wheel.namelist()}
+        assert "dtccli/ui/report/page.html.jinja" in wheel.namelist()
     assert {
         "man/man1/dtc.1",
         "bash-completion/completions/dtc",

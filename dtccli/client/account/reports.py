@@ -17,7 +17,7 @@ from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
 from dtccli.model.review import Period, Review
 from dtccli.model.roundtrips import Holding
-from dtccli.model.times import Moment, parse_time
+from dtccli.model.times import EPOCH, Moment, parse_time
 from dtccli.model.tradingdays import TradingDays
 from dtccli.store import journal
 
@@ -164,6 +164,7 @@ class Reports:
             warn(no_fee_warning(without_fees))
         end = clock.now()
         start = start or end - timedelta(days=days or DEFAULT_FILL_DAYS)
+        start = min(max(start, EPOCH), end)  # no fill lies outside these
         period = Period(start, end, zone, trading_days)
         return Review(holdings, period, warnings, only_symbol=symbol, is_demo=settings.demo)
 

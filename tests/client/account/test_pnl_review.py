@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import dtccli
-from tests.support.broker import batch, position
+from tests.support.broker import accounts, batch, position
 from tests.support.scripted import ES
 
 NOON = 1_793_620_800  # Monday 2 November 2026, in UTC
@@ -199,6 +199,7 @@ def test_the_report_has_the_figures_and_needs_nothing_else(trade):
 def test_text_from_the_server_stays_text(trade, broker):
     symbol = '<img src=x>"{{7*7}}\u202e'
     account = {"TradeAccount": "<script>&amp;"}
+    broker.answer(400, *accounts(account["TradeAccount"]))
     serve(broker, *(row | account for row in round_trip(symbol, 1)))
     assert trade("pnl --report page.html").code == 0
     page = Page("page.html")
@@ -220,6 +221,11 @@ def test_a_report_with_little_to_show(trade, broker, fills, words):
     serve(broker, *fills)
     assert trade("pnl --report page.html").code == 0
     assert words in Page("page.html").text
+
+
+@pytest.mark.parametrize("flags", ["0001-01-01T00:00Z --tz ET", "9999-12-31T20:00Z --tz +09:00"])
+def test_a_report_from_the_edge_of_the_calendar(trade, flags):
+    assert trade(f"pnl --report page.html --since {flags}").code == 0
 
 
 def test_an_existing_file_needs_force(trade, broker):
