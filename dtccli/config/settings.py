@@ -32,6 +32,7 @@ MAIN_PORT = 11099
 HISTORY_PORT = 11098
 HISTORY_TLS_PORT = 11097
 _MAX_SECONDS = 1e6
+_MAX_FEE = 10**9
 _TRUTH = {
     **dict.fromkeys(("1", "true", "yes", "on"), True),
     **dict.fromkeys(("0", "false", "no", "off"), False),
@@ -102,6 +103,15 @@ def _zone(value: object) -> str:
     return name
 
 
+def _session(value: object) -> str:
+    from dtccli.config.hours import parse_hours_and_zone
+
+    text = _text(value)
+    if text:
+        parse_hours_and_zone(text)  # raises if it is no session
+    return text
+
+
 def _command(value: object) -> str:
     from dtccli.config.program import check_command
 
@@ -123,6 +133,18 @@ def _table(
         _require(bool(key))
         table[_text(key)] = parse(each)
     return table
+
+
+def _fee(value: object) -> Decimal:
+    fee = _size(value)
+    _require(fee <= _MAX_FEE)
+    return fee
+
+
+def _fees(value: object) -> dict[str, object]:
+    """Read fees. In a list each needs a key, or ES=2,25 would mean 25 for every other symbol."""
+    is_list = isinstance(value, str) and "," in value
+    return _table(value, _fee, "" if is_list else EVERY_SYMBOL)
 
 
 def _choice(choices: tuple[str, ...]) -> SettingType:
@@ -231,6 +253,20 @@ class Settings:
     )
     max_orders_per_minute: int | None = _setting(
         None, _whole(1, 10**6), "Refuse new risk beyond this many orders a minute.", "N", flag=False
+    )
+    fees: Mapping[str, Decimal] = _setting(
+        {},
+        SettingType(_fees, "a number, or like ES=2.25,MES=0.6"),
+        "The cost of one unit on one side: an amount, or like ES=2.25,MES=0.6.",
+        "AMOUNT",
+        flag=False,
+    )
+    trading_session: str = _setting(
+        "",
+        SettingType(_session, "hours in quotes, like 18:00-17:00"),
+        "The day of pnl and of max_daily_loss, like '18:00-17:00 ET'.",
+        "HOURS",
+        flag=False,
     )
     data_profile: str = _setting(
         "", TEXT, "Take quotes, depth, trades and history from this profile.", "NAME", flag=False
