@@ -16,7 +16,6 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from dtccli.config.settings import DEMO
 from dtccli.errors import FileError
 from dtccli.files import cannot_write, emptied, user_path, work_folder, writing
 from dtccli.model import replay
@@ -82,8 +81,8 @@ SCHEMAS = {
 _WRITE_ORDER = ("gaps", "depth", "quotes", "trades")
 _MUST_MATCH = {
     VERSION_KEY: "recordings of two format versions",
-    "dtc.demo": "demo data and real data",
     "dtc.replay": "replayed data and live data",
+    "dtc.demo": "demo data and real data",
     "dtc.scaled": "prices with and without a definition to scale them",
 }
 """The labels that all parts of a symbol share, each with what a difference would mix."""
@@ -338,7 +337,7 @@ class Recording:
             VERSION_KEY: str(RECORDING_VERSION),
             "dtc.symbol": symbol,
             "dtc.server": self._server,
-            "dtc.demo": str(self._server == DEMO).lower(),
+            "dtc.demo": str(replay.is_demo(self._server)).lower(),
             "dtc.scaled": str(self._scaled[symbol]).lower(),
             **replay.metadata(self._server),
         }

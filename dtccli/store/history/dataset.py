@@ -1,13 +1,15 @@
 """This module saves a series into a Hive dataset: symbol=S/date=D/part-0.parquet, or year=Y.
 
 Parts appear oldest first, each by a rename, so whatever stops a run leaves a start that
-`--update` can carry on from. An empty `_SUCCESS` file marks a symbol whose download finished.
-Those of a backfill appear newest first, once all have come, so they too never leave a gap.
+`--update` can carry on from. A backfill adds rows before the stored ones. Its parts appear newest
+first, once all have come, so they too never leave a gap.
+
+An empty `_SUCCESS` file marks a symbol whose download finished.
 """
 
 import contextlib
 import glob
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -31,6 +33,7 @@ from dtccli.model.times import DAY
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import Part
 from dtccli.store.history.reading import HistoryFile
+from dtccli.store.history.refetching import Refetch, nothing_to_refetch
 from dtccli.store.history.schemas import Chronology, schema_for
 from dtccli.store.history.sources import Notify, TableSource
 from dtccli.store.history.updating import (
@@ -53,23 +56,54 @@ def save_dataset(
 ) -> Saved:
     """Save the series in its symbol's folder. `force` replaces it, and `update` extends it."""
     folder = root / partition_of(series.symbol)
+    with _changing(folder) as work:
+        _check_neighbours(root, folder, series)
+        parts = parts_of(folder)
+        if parts and not (force or update):
+            raise already_there(folder)
+        if parts and force:
+            rows = _replace(source, series, folder, work)
+        else:
+            rows = _add(source, series, folder, work, parts, notify)
+    return Saved(series.symbol, str(folder), rows)
+
+
+def refetch_dataset(source: TableSource, asked: Series, root: Path, notify: Notify) -> Saved:
+    """Replace the asked range of a symbol's rows. Its parts change only once all have come."""
+    folder = root / partition_of(asked.symbol)
+    with _changing(folder) as work:
+        parts = [part for part in map(Part, parts_of(folder)) if part.groups]
+        if not parts or not (folder / FINISHED).exists():
+            raise nothing_to_refetch(folder)
+        refetch = _plan_refetch(asked, parts)
+        touched = _parts_touched(parts, refetch)
+        staging = work / "refetched"
+        with contextlib.closing(_PartWriter(staging, lambda: refetch.series, work)) as writer:
+            refetch.run(source, list(map(HistoryFile, touched)), writer.write, notify)
+            if writer.rows:
+                writer.finish(complete=True)
+        names = [part.relative_to(staging) for part in writer.published]
+        _move_in(names, staging, folder, parts[0].path)
+        for emptied_part in set(touched) - {folder / name for name in names}:
+            emptied_part.unlink()  # its rows, which were out of order, are in a neighbour now
+        if refetch.filled:  # this is last, so that a kill leaves no hole unmarked
+            for part in parts_of(folder):
+                _unmark_filled_gaps(HistoryFile(part), refetch, work)
+    return Saved(asked.symbol, str(folder), refetch.rows_added)
+
+
+@contextlib.contextmanager
+def _changing(folder: Path) -> Iterator[Path]:
+    """Lock a symbol's folder against other writers, and yield an empty work folder."""
     try:
         with writing(folder):
-            work = work_folder(root, folder.name)
+            work = work_folder(folder.parent, folder.name)
             if (work / "old").is_dir() and not folder.exists():
                 (work / "old").rename(folder)  # a replacement was killed halfway
             with emptied(work):
-                _check_neighbours(root, folder, series)
-                parts = parts_of(folder)
-                if parts and not (force or update):
-                    raise already_there(folder)
-                if parts and force:
-                    rows = _replace(source, series, folder, work)
-                else:
-                    rows = _add(source, series, folder, work, parts, notify)
+                yield work
     except OSError as error:
         raise cannot_write(folder, error) from None
-    return Saved(series.symbol, str(folder), rows)
 
 
 def symbol_folders(root: Path) -> list[tuple[str, Path]]:
@@ -79,6 +113,7 @@ def symbol_folders(root: Path) -> list[tuple[str, Path]]:
     """
     whole = root.resolve()
     found = {}
+    # A work folder is beside the dataset where possible, and otherwise inside it.
     for place in (whole.parent, whole):
         for work in place.glob(f".{glob.escape(whole.name)}.symbol=*.tmp"):
             name = work.name.removeprefix(f".{whole.name}.").removesuffix(".tmp")
@@ -146,6 +181,7 @@ def _add(
         if front.path == stored.path:  # the last part has just been rewritten
             stored = _last_part(folder)
             stored.scan(series)
+            # Drop the gaps after the last stored row, since the later download meets them again.
             known_gaps = stored.label.series.gaps if stored.label else ()
             gaps = touching(known_gaps, None, stored.tally.last)
             plan = plan._replace(series=plan.series.changed(gaps=gaps))
@@ -169,7 +205,7 @@ def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
     if asked.start is not None:
         front.require_same(asked)
         front.scan(asked)
-        # A tick out of order stays with its neighbours, which may be those of the next day.
+        # A tick out of order is stored where it came, so the earliest may be in the second part.
         for second in filled[1:]:
             if min(group.earliest for group in second.groups) < (front.earliest or 0):
                 other = HistoryFile(second.path)
@@ -187,7 +223,10 @@ def _prepend(
     front: HistoryFile,
     notify: Notify,
 ) -> int:
-    """Stage the earlier parts and a longer `front`, move them in, and count the rows added."""
+    """Add the rows that come before `front`, the first stored part, and return their number.
+
+    The earlier parts and a longer copy of `front` are staged, and then moved in, newest first.
+    """
     assert front.label
     own = front.label.series
     staging = work / "earlier"
@@ -202,11 +241,7 @@ def _prepend(
         target = folder / staged.relative_to(staging)
         if target.parent == front.path.parent:
             target = front.path
-        keep_access(front.path, staged)
-        make_folder(target.parent)
-        rename(staged, target)
-        sync_folder(target.parent)
-        sync_folder(folder)
+        _put_in_place(staged, target, like=front.path)
     if front.path.parent.name != writer.published[-1].parent.name:
         front.path.unlink()  # its only bar, made whole, begins in the year before
     return writer.rows - front.tally.rows
@@ -221,20 +256,70 @@ def _append(
     notify: Notify,
 ) -> int:
     """Add the later rows and count them. If the source fails, the rows so far are kept."""
-    had = stored.tally.rows if stored else 0
+    # The last stored part is written again, so the writer counts its rows too.
+    old_rows = stored.tally.rows if stored else 0
     extension = Extension(source, plan, notify)
     with contextlib.closing(_PartWriter(folder, lambda: extension.series, work)) as writer:
         failure = extension.run(stored, writer.write)
-        if failure and writer.rows <= had:
+        if failure and writer.rows <= old_rows:
             raise failure
         writer.finish(complete=failure is None)
-    if stored and not had and writer.rows and stored.path not in writer.published:
+    if stored and not old_rows and writer.rows and stored.path not in writer.published:
         stored.path.unlink(missing_ok=True)  # it only stood for an empty result
     if failure:
-        notify(f"kept {writer.rows - had:,} rows in {folder}; --update finishes the download")
+        notify(f"kept {writer.rows - old_rows:,} rows in {folder}; --update finishes the download")
         raise failure
     (folder / FINISHED).touch()
-    return writer.rows - had
+    return writer.rows - old_rows
+
+
+def _plan_refetch(asked: Series, parts: list[Part]) -> Refetch:
+    labelled = [Label.from_metadata(part.metadata, part.path).series for part in parts]
+    gaps = tuple(sorted({gap for series in labelled for gap in series.gaps}))
+    held = labelled[-1].changed(start=labelled[0].start, days=labelled[0].days, gaps=gaps)
+    groups = [group for part in parts for group in part.groups]
+    extent = min(group.earliest for group in groups), max(group.latest for group in groups)
+    return Refetch(asked, held, extent, HistoryFile(parts[-1].path))
+
+
+def _parts_touched(parts: list[Part], refetch: Refetch) -> list[Path]:
+    """Return the parts from the first to the last that has rows of the range's days or years."""
+    unit = "datetime64[D]" if refetch.series.interval.is_tick else "datetime64[Y]"
+    first, last = np.array([refetch.start, refetch.end - 1], "datetime64[us]").astype(unit)
+    start, end = np.array([first, last + 1]).astype("datetime64[us]").astype(np.int64).tolist()
+    places = [
+        place
+        for place, part in enumerate(parts)
+        if any(group.latest >= start and group.earliest < end for group in part.groups)
+    ]
+    return [part.path for part in parts[places[0] : places[-1] + 1]] if places else []
+
+
+def _move_in(names: list[Path], staging: Path, folder: Path, front: Path) -> None:
+    """Move staged parts in. Those before `front` go newest first, so that a kill leaves no hole."""
+    earlier = [name for name in names if folder / name < front]
+    for name in [*names[len(earlier) :], *reversed(earlier)]:
+        _put_in_place(staging / name, folder / name, like=front)
+
+
+def _put_in_place(staged: Path, target: Path, *, like: Path) -> None:
+    keep_access(like, staged)
+    make_folder(target.parent)
+    rename(staged, target)
+    sync_folder(target.parent)
+    sync_folder(target.parent.parent)
+
+
+def _unmark_filled_gaps(part: HistoryFile, refetch: Refetch, work: Path) -> None:
+    """Write a part again if its label lists a gap that has now been filled."""
+    if not (part.label and refetch.filled.intersection(part.label.series.gaps)):
+        return
+    series = refetch.without_filled_gaps(part.label.series)
+    with TableFile(part.path, schema_for(series.interval), work / "part.tmp") as file:
+        for table in part.tables(series):
+            file.write(table)
+        file.finish(part.label._replace(series=series).as_metadata())
+        file.publish()
 
 
 class _PartWriter:
@@ -263,6 +348,7 @@ class _PartWriter:
     def write(self, table: Table) -> None:
         self._chronology.check(times_of(table))
         for period, rows in split_by_period(table, self._unit):
+            # A tick of an earlier period that comes out of order stays in the current part.
             if self._file is None or period > self._period:
                 self._publish(complete=True)
                 self._file = self._begin(period)
@@ -301,6 +387,7 @@ class _PartWriter:
         return self._described().changed(start=int(np.datetime64(self._period, "us").astype(int)))
 
     def _publish(self, *, complete: bool) -> None:
+        """Put the open part in place, under its partial name unless it is complete."""
         file = self._file
         self._file = None
         if file is None:
@@ -310,12 +397,12 @@ class _PartWriter:
             (self._folder / FINISHED).unlink(missing_ok=True)
             if complete:
                 target = file.path
-                other = partial_of(file.path)
+                former_name = partial_of(file.path)
             else:
                 target = partial_of(file.path)
-                other = file.path
+                former_name = file.path
             # Replace, then rename, so that no reader ever meets both names.
-            file.publish(other if other.exists() else target)
-            if other.exists():
-                rename(other, target)
+            file.publish(former_name if former_name.exists() else target)
+            if former_name.exists():
+                rename(former_name, target)
         self.published.append(target)
