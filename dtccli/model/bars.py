@@ -15,6 +15,8 @@ from dtccli.model.times import show_micros
 
 _DECIMALS = 9
 _MANY_ROWS_A_BAR = 16
+_PRICE_SAMPLE = 1000  # rows, from which the size of a tick is guessed
+_MOST_SLOTS_A_ROW = 4  # beyond this, sorting the keys is faster than a slot for each
 _NEARLY_NOTHING = 1e-12
 Reducer = Callable[[Records, Column], tuple[Records, Column]]
 """It takes records and the index of each bar's first, and returns rows and the same for those."""
@@ -247,11 +249,52 @@ def _lasts(records: Records, starts: Column) -> Column:
 
 def _levels(records: Records, starts: Column) -> tuple[Records, Column]:
     """Reduce the records to one row for each price of each bar."""
-    bar = np.repeat(np.arange(len(starts)), np.diff(starts, append=records.rows))
-    by_price = records.take(np.lexsort((records.close, bar)))
-    firsts = _changes(bar, by_price.close)
-    levels, _ = _bars(by_price, firsts)
-    return levels._replace(time=records.time[starts][bar[firsts]]), _changes(bar[firsts])
+    prices, price_place = _distinct(records.close)
+    lengths = np.diff(starts, append=records.rows)
+    # One number stands for a bar and a price, and rises with both.
+    key = price_place + np.repeat(np.arange(len(starts)) * len(prices), lengths)
+    keys, level = _places(key, len(starts) * len(prices))
+    bar, level_price = np.divmod(keys, len(prices))
+    price = prices[level_price]
+    levels = Records(
+        time=records.time[starts][bar],
+        open=price,
+        high=price,
+        low=price,
+        close=price,
+        volume=np.bincount(level, records.volume),
+        trades=np.bincount(level, records.trades).astype(np.int64),
+        bid_volume=np.bincount(level, records.bid_volume),
+        ask_volume=np.bincount(level, records.ask_volume),
+    )
+    return levels, _changes(bar)
+
+
+def _distinct(prices: Column) -> tuple[Column, Column]:
+    """Return a rising column that has every one of the prices, and each row's place in it.
+
+    Prices lie on a grid of ticks, so counting the ticks usually spares sorting the rows.
+    """
+    lowest = prices.min()
+    sample = np.unique(prices[:_PRICE_SAMPLE])
+    tick = np.diff(sample).min(initial=np.inf)
+    tick_count = (prices.max() - lowest) / tick + 1
+    if tick_count <= len(prices):  # NaN fails this too
+        ticks = np.rint((prices - lowest) / tick).astype(np.intp)
+        grid = np.full(ticks.max() + 1, np.nan)
+        grid[ticks] = prices
+        if (grid[ticks] == prices).all():  # no two prices were taken for one
+            return grid, ticks
+    return np.unique(prices, return_inverse=True)
+
+
+def _places(keys: Column, limit: int) -> tuple[Column, Column]:
+    """Return the distinct keys, which are below `limit`, and each row's place among them."""
+    if limit > _MOST_SLOTS_A_ROW * len(keys):
+        return np.unique(keys, return_inverse=True)
+    is_used = np.zeros(limit, bool)
+    is_used[keys] = True
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
 
 
 def _without_noise(bars: Records) -> Records:

@@ -247,7 +247,7 @@ class Recording:
         for (symbol, own), first, last in zip(spans.items(), firsts, lasts, strict=True):
             is_new[own.start] = first != self._touch.get(symbol)
             self._touch[symbol] = last
-        return take(quotes, is_new)
+        return take(quotes, np.flatnonzero(is_new))
 
     def _hold(self, table: str, symbol: str, rows: Table) -> None:
         """Hold rows that are in columns already."""

@@ -166,12 +166,13 @@ class ParquetWriter(_GroupWriter):
         import pyarrow.parquet as pq
 
         super().__init__()
+        rising = [name for name in ("time", "sequence") if name in schema.names]
         self._writer = pq.ParquetWriter(
             output,
             schema,
             compression="zstd",
-            use_dictionary=[name for name in schema.names if name != "time"],  # type: ignore[arg-type]
-            column_encoding={"time": "DELTA_BINARY_PACKED"} if "time" in schema.names else None,
+            use_dictionary=[name for name in schema.names if name not in rising],  # type: ignore[arg-type]
+            column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED") or None,
             write_page_checksum=True,
             # Readers then take the metadata from the footer, which is written last.
             store_schema=False,

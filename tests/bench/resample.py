@@ -26,11 +26,25 @@ duckdb.sql(f'''COPY (
     FROM '{sys.argv[1]}' GROUP BY 1 ORDER BY 1
 ) TO '{sys.argv[2]}' (COMPRESSION zstd)''')
 """
+BY_PRICE = """
+import sys, duckdb
+duckdb.sql("SET threads = 2")
+duckdb.sql(f'''COPY (
+    SELECT make_timestamp(epoch_us(time) // 86400000000 * 86400000000) AS day, price, sum(size),
+        coalesce(sum(size) FILTER (side = 'sell'), 0), coalesce(sum(size) FILTER (side = 'buy'), 0),
+        count(*)
+    FROM '{sys.argv[1]}' GROUP BY 1, 2 ORDER BY 1, 2
+) TO '{sys.argv[2]}' (COMPRESSION zstd)''')
+"""
+AGAINST_DUCKDB = {
+    "1m": (["--interval", "1m"], GROUP_BY, "time, open_interest"),
+    "daily volume by price": (["--profile-by-price"], BY_PRICE, "time"),
+}
+"""Each job's flags, DuckDB's script for it, and the columns that the script has otherwise."""
 OTHERS = {
     "1m in a session": ["--interval", "1m", "--session", "18:00-17:00", "--tz", "ET"],
     "500t": ["--interval", "500t"],
     "1000v": ["--interval", "1000v"],
-    "daily profiles": ["--profile-by-price"],
 }
 
 
@@ -66,16 +80,17 @@ def speed(folder, count):
     source, out, theirs = (folder / f"{name}.parquet" for name in ("ticks", "dtc", "duckdb"))
     write_ticks(source, count)
     resample = [DTC, "resample", source, "--out", out, "--force"]
-    commands = [*resample, "--interval", "1m"], [sys.executable, "-c", GROUP_BY, source, theirs]
-    ours, duck = side_by_side(*commands, rounds=3)
-    bars = f"SELECT make_timestamp(epoch_us(time)), * EXCLUDE (time, open_interest) FROM '{out}'"
-    assert duckdb.sql(bars).fetchall() == duckdb.sql(f"FROM '{theirs}'").fetchall()
-    print(
-        f"{count:,} ticks to 1m: dtc {ours.seconds:.2f} s in {ours.megabytes:.0f} MB, "
-        f"DuckDB {duck.seconds:.2f} s in {duck.megabytes:.0f} MB; "
-        f"time ratio {ours.seconds / duck.seconds:.2f}"
-    )
-    print("CPU: dtc {:.2f} s, DuckDB {:.2f} s".format(*map(processor_seconds, commands)))
+    for name, (flags, script, excluded) in AGAINST_DUCKDB.items():
+        commands = [*resample, *flags], [sys.executable, "-c", script, source, theirs]
+        ours, duck = side_by_side(*commands, rounds=3)
+        rows = f"SELECT make_timestamp(epoch_us(time)), * EXCLUDE ({excluded}) FROM '{out}'"
+        assert duckdb.sql(rows).fetchall() == duckdb.sql(f"FROM '{theirs}'").fetchall()
+        print(
+            f"{count:,} ticks to {name}: dtc {ours.seconds:.2f} s in {ours.megabytes:.0f} MB, "
+            f"DuckDB {duck.seconds:.2f} s in {duck.megabytes:.0f} MB; "
+            f"time ratio {ours.seconds / duck.seconds:.2f}"
+        )
+        print("CPU: dtc {:.2f} s, DuckDB {:.2f} s".format(*map(processor_seconds, commands)))
     for name, flags in OTHERS.items():
         cost = measure([*resample, *flags])
         print(f"{name}: {cost.seconds:.2f} s in {cost.megabytes:.0f} MB")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dtccli.client.market.ticker import Event
 from dtccli.model.market import Depth, Gap
 from dtccli.model.times import from_micros, now_micros, to_micros
-from dtccli.model.updates import Updates
+from dtccli.model.updates import Updates, by_symbol
 
 CAPACITY = 100_000
 """The weight at which the queue is full. Most events weigh 1; columns and books weigh more."""
@@ -47,28 +47,36 @@ class Backlog:
                 self._drop(event)
             else:
                 self._events.append(event)
-                self._weight += _weight_of(event)
+                self._weight += weight_of(event)
 
     def _drop(self, event: Event) -> None:
         if isinstance(event, Gap):
-            times = [to_micros(event.start), to_micros(event.end)]
+            self._note_loss(event.symbol, [to_micros(event.start), to_micros(event.end)], 1)
         else:
-            times = [event.micros or now_micros()]
-        updates = 1
-        if earlier := self._lost.get(event.symbol):
-            times += [earlier.first_micros, earlier.last_micros]
-            updates += earlier.updates
-        self._lost[event.symbol] = _Loss(min(times), max(times), updates)
-        self.dropped += 1
+            self._note_loss(event.symbol, [event.micros or now_micros()], 1)
 
     def offer_updates(self, updates: Updates) -> None:
         with self._lock:
             if self._dropping:
-                for event in updates.events():
-                    self._drop(event)
+                self._drop_updates(updates)
             elif len(updates):
                 self._events.append(updates)
-                self._weight += _weight_of(updates)
+                self._weight += weight_of(updates)
+
+    def _drop_updates(self, updates: Updates) -> None:
+        for table in (updates.quotes, updates.trades, updates.changes):
+            times = table.micros.copy()
+            times[times == 0] = now_micros()
+            for symbol, rows in by_symbol(table.symbol, updates.symbols):
+                own = times[rows]
+                self._note_loss(symbol, [int(own.min()), int(own.max())], len(own))
+
+    def _note_loss(self, symbol: str, times: list[int], updates: int) -> None:
+        self.dropped += updates
+        if earlier := self._lost.get(symbol):
+            times = [*times, earlier.first_micros, earlier.last_micros]
+            updates += earlier.updates
+        self._lost[symbol] = _Loss(min(times), max(times), updates)
 
     def publish(self) -> None:
         """Wake the consumer. The feed calls this between batches, holding no lock."""
@@ -85,7 +93,7 @@ class Backlog:
             if not self._events:
                 self._changed.wait(wait)
             taken = [self._events.popleft() for _ in range(min(most, len(self._events)))]
-            self._weight -= sum(map(_weight_of, taken))
+            self._weight -= sum(map(weight_of, taken))
             if self._has_room():
                 self._stop_dropping()
                 self._changed.notify_all()
@@ -102,7 +110,7 @@ class Backlog:
         self._lost.clear()
 
 
-def _weight_of(event: Event | Updates) -> int:
+def weight_of(event: Event | Updates) -> int:
     if type(event) is Updates:
         return len(event)
     if isinstance(event, Depth):

@@ -4,7 +4,7 @@ The frames are sorted by symbol, and stay in their order of arrival within each.
 work on all the symbols at once, and a ticker's own rows are one slice.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import cast
 
@@ -30,6 +30,7 @@ from dtccli.client.market.ticker import (
 from dtccli.client.session.wirevalues import MAX_MICROS, MAX_MILLIS, MAX_SECONDS
 from dtccli.model.book import ASK, BID
 from dtccli.model.market import BookChange, Quote, Trade
+from dtccli.model.prices import UNSET_ABOVE
 from dtccli.model.records import Column
 from dtccli.model.times import now_micros
 from dtccli.model.updates import (
@@ -54,6 +55,8 @@ def apply_burst(frames: FrameIndex, by_id: Mapping[int, Ticker], now: float) -> 
     """Apply the frames. Return False, with nothing changed, if they must go one by one."""
     burst = _Rows.sorted_by_symbol(frames, by_id)
     tickers = burst.tickers
+    if not tickers:
+        return True
     book_tickers = [ticker for ticker, _ in burst.only(DEPTH_KINDS).by_ticker()]
     backlogs = _backlogs_of(tickers)
     if backlogs is None or any(ticker.in_gap for ticker in tickers):
@@ -91,7 +94,7 @@ def _backlogs_of(tickers: list[Ticker]) -> list[Backlog] | None:
 def _wanted(table: Columns, kind: type, tickers: list[Ticker], backlog: Backlog) -> Columns:
     """Return the rows of the symbols for which the backlog has asked for this kind of event."""
     is_wanted = np.array([backlog in ticker.sinks[kind] for ticker in tickers])
-    return table if is_wanted.all() else take(table, is_wanted[table.symbol])
+    return table if is_wanted.all() else take(table, np.flatnonzero(is_wanted[table.symbol]))
 
 
 def _waiting_frames(ticker: Ticker) -> bytes:
@@ -123,11 +126,12 @@ class _Rows:
         ticker_place = np.cumsum(has_ticker) - 1
         return cls(frames.take(order), ticker_place[id_place[order]], tickers)
 
-    def take(self, which: Column) -> "_Rows":
-        return _Rows(self.frames.take(which), self.symbol[which], self.tickers)
+    def take(self, mask: Column) -> "_Rows":
+        rows = np.flatnonzero(mask)  # row numbers select faster than a mask does
+        return _Rows(self.frames.take(rows), self.symbol[rows], self.tickers)
 
     def only(self, kinds: tuple[type, ...]) -> "_Rows":
-        return self.take(np.flatnonzero(self.frames.is_any_of(kinds)))
+        return self.take(self.frames.is_any_of(kinds))
 
     def by_ticker(self) -> Iterator[tuple[Ticker, slice]]:
         return by_symbol(self.symbol, self.tickers)
@@ -140,33 +144,43 @@ class _Rows:
         return self.frames.column("DateTime", np.int64, _recent_micros)
 
     def prices(self, name: str) -> Column:
-        """Return a price field, converting each symbol's distinct values once. Unset is NaN."""
-        distinct, place = np.unique(self.frames.column(name, np.float64), return_inverse=True)
-        pairs, pair_place = np.unique(self.symbol * len(distinct) + place, return_inverse=True)
-        symbols, places = np.divmod(pairs, len(distinct))
-        wires = zip(symbols.tolist(), distinct[places].tolist(), strict=True)
-        prices = [self.tickers[symbol].prices[wire] for symbol, wire in wires]
+        """Return a price field, with NaN where it is unset."""
+        wire = self.frames.column(name, np.float64)
+        # A price often repeats that of the row above, so only the last of each stretch is read.
+        ends_stretch = _ends_group(self.symbol) | _ends_group(wire)
+        prices = self._displayed(self.symbol[ends_stretch], wire[ends_stretch])
+        repeated: Column = prices[_group_numbers(ends_stretch)]
+        return repeated
+
+    def _displayed(self, symbol: Column, wire: Column) -> Column:
+        """Have the tickers convert the prices, once for each distinct pair of symbol and price."""
+        distinct, place = np.unique(wire, return_inverse=True)
+        pairs, pair_place = np.unique(symbol * len(distinct) + place, return_inverse=True)
+        owners, places = np.divmod(pairs, len(distinct))
+        asked = zip(owners.tolist(), distinct[places].tolist(), strict=True)
+        prices = [self.tickers[owner].prices[value] for owner, value in asked]
         return np.array(prices, np.float64)[pair_place]
 
     def sizes(self, name: str) -> Column:
-        """Return a size field, converting each distinct value once. Unset is NaN."""
-        distinct, place = np.unique(self.frames.column(name, np.float64), return_inverse=True)
+        """Return a size field, with NaN where it is unset. Whole numbers need no conversion."""
+        sizes = self.frames.column(name, np.float64) + 0.0  # adding 0 turns -0 into 0
+        is_odd = (sizes != sizes.round()) | (np.abs(sizes) >= UNSET_ABOVE)
+        distinct, place = np.unique(sizes[is_odd], return_inverse=True)
         # Sizes have no scale, so one ticker's conversion serves them all.
-        sizes = [self.tickers[0].sizes[wire] for wire in distinct.tolist()]
-        return np.array(sizes, np.float64)[place]
+        converted = [self.tickers[0].sizes[wire] for wire in distinct.tolist()]
+        sizes[is_odd] = np.array(converted, np.float64)[place]
+        return sizes
 
-    def carried(self, values: Column, is_given: Column, before: Sequence[float | None]) -> Column:
-        """Return, for each row, the latest value that was given for its symbol.
+    def latest_given(self, is_given: Column) -> Column:
+        """Say, for each row, where its symbol's latest value is.
 
-        `values` has one for each row where `is_given`. `before` has one for each ticker, which
-        holds until its first.
+        That is a place in a column that has first each ticker's value from before the burst, and
+        then a value for each row where `is_given`.
         """
-        known = np.concatenate([np.array(before, values.dtype), values])
+        owners = np.concatenate([np.arange(len(self.tickers)), self.symbol[is_given]])
         # Counting the given rows finds the latest of them, which may be an earlier symbol's.
-        latest = len(before) - 1 + np.cumsum(is_given)
-        owner = np.concatenate([np.arange(len(before)), self.symbol[is_given]])
-        carried: Column = known[np.where(owner[latest] == self.symbol, latest, self.symbol)]
-        return carried
+        latest = len(self.tickers) - 1 + np.cumsum(is_given)
+        return np.where(owners[latest] == self.symbol, latest, self.symbol)
 
 
 def _recent_micros(stamps: Column) -> Column:
@@ -214,12 +228,14 @@ def _apply_quotes_and_trades(rows: _Rows) -> tuple[QuoteColumns, TradeColumns]:
 
 def _without_unpriced_trades(rows: _Rows) -> tuple[_Rows, Column]:
     """Leave out the trades whose price is unset. Also return the prices of the other trades."""
-    trade_rows = np.flatnonzero(rows.frames.is_any_of(TRADE_KINDS))
-    prices = rows.take(trade_rows).prices("Price")
-    is_unset = np.isnan(prices)
-    is_kept = np.ones(len(rows.symbol), bool)
-    is_kept[trade_rows[is_unset]] = False
-    return rows.take(is_kept), prices[~is_unset]
+    is_trade = rows.frames.is_any_of(TRADE_KINDS)
+    prices = rows.take(is_trade).prices("Price")
+    is_priced = ~np.isnan(prices)
+    if is_priced.all():
+        return rows, prices
+    is_kept = ~is_trade
+    is_kept[is_trade] = is_priced
+    return rows.take(is_kept), prices[is_priced]
 
 
 def _advance_times(rows: _Rows, is_trade: Column, is_bid_ask: Column) -> Column:
@@ -243,7 +259,7 @@ def _may_move_times(symbol: Column, causes: Column, stamps: Column) -> Column:
     The others change no time. Most feeds stamp whole seconds, so that spares most of the loop.
     """
     ends_stretch = _ends_group(symbol) | _ends_group(stamps) | (stamps == 0)
-    stretch = np.cumsum(ends_stretch) - ends_stretch  # how many ended before each row
+    stretch = _group_numbers(ends_stretch)
     _, firsts = np.unique(stretch * len(QuoteCause) + causes, return_index=True)
     is_first = np.zeros(len(stamps), bool)
     is_first[firsts] = True
@@ -256,11 +272,11 @@ def _touches(rows: _Rows, is_bid_ask: Column) -> list[Column]:
     bid, bid_size = _price_and_size(bid_asks, "BidPrice", "BidQuantity")
     ask, ask_size = _price_and_size(bid_asks, "AskPrice", "AskQuantity")
     quotes = [ticker.quote for ticker in rows.tickers]
+    before = np.array([(q.bid, q.bid_size, q.ask, q.ask_size) for q in quotes], np.float64)
+    latest = rows.latest_given(is_bid_ask)
     return [
-        rows.carried(bid, is_bid_ask, [quote.bid for quote in quotes]),
-        rows.carried(bid_size, is_bid_ask, [quote.bid_size for quote in quotes]),
-        rows.carried(ask, is_bid_ask, [quote.ask for quote in quotes]),
-        rows.carried(ask_size, is_bid_ask, [quote.ask_size for quote in quotes]),
+        np.concatenate([earlier, given])[latest]
+        for earlier, given in zip(before.T, (bid, bid_size, ask, ask_size), strict=True)
     ]
 
 
@@ -276,7 +292,7 @@ def _price_and_size(rows: _Rows, price_name: str, size_name: str) -> tuple[Colum
 
 
 def _set_latest_touches(quotes: QuoteColumns, tickers: list[Ticker]) -> None:
-    latest = take(quotes, _ends_group(quotes.symbol))
+    latest = take(quotes, np.flatnonzero(_ends_group(quotes.symbol)))
     touches = zip(*map(with_none, latest.touch), strict=True)
     for symbol, touch in zip(latest.symbol.tolist(), touches, strict=True):
         ticker = tickers[symbol]
@@ -347,7 +363,7 @@ def _book_changes(rows: _Rows) -> ChangeColumns:
     """Return the changes of the whole batches, and leave the other updates waiting."""
     rows = _whole_batches(rows)
     ends_batch = _ends_batch(rows)
-    batch = np.cumsum(ends_batch) - ends_batch  # how many batches ended before each row
+    batch = _group_numbers(ends_batch)
     batch_micros = _advance_depth_times(rows)[ends_batch]
     batch_arrival = rows.frames.start[ends_batch]
 
@@ -394,8 +410,10 @@ def _whole_batches(rows: _Rows) -> _Rows:
 def _advance_depth_times(rows: _Rows) -> Column:
     """Return the book's time after each row, and note that its ticker has a book as of the last."""
     has_stamp = rows.frames.column("DateTime", bool)
-    before = [ticker.depth_micros for ticker in rows.tickers]
-    micros = rows.carried(rows.micros()[has_stamp], has_stamp, before)
+    before = np.array([ticker.depth_micros for ticker in rows.tickers], np.int64)
+    micros: Column = np.concatenate([before, rows.micros()[has_stamp]])[
+        rows.latest_given(has_stamp)
+    ]
     for ticker, own in rows.by_ticker():
         ticker.depth_micros = int(micros[own.stop - 1])
         ticker.has_book = True
@@ -431,3 +449,9 @@ def _ends_group(keys: Column) -> Column:
     is_last = np.ones(len(keys), bool)
     is_last[:-1] = keys[:-1] != keys[1:]
     return is_last
+
+
+def _group_numbers(ends_group: Column) -> Column:
+    """Number each row by its group, which is how many groups have ended before it."""
+    numbers: Column = np.cumsum(ends_group) - ends_group
+    return numbers

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
+from dtccli.client.market.backlog import CAPACITY, MAX_STALL, weight_of
 from dtccli.client.market.relay import RelayFeed
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch, singly
@@ -14,7 +15,7 @@ from dtccli.errors import DtcError, FileError, NoAnswer, combined
 from dtccli.model.market import Depth, Gap
 from dtccli.model.updates import Updates
 from dtccli.store.partitions import warn_of_numeric_symbols
-from dtccli.store.recording import SCHEMAS, Recording
+from dtccli.store.recording import MOST_HELD, SCHEMAS, Recording
 
 _Queued = Sequence[Event | Updates]
 
@@ -87,10 +88,24 @@ class _Recorder:
                 flush_due = Deadline(self._flush_every)
                 while not (flush_due.passed or self._recording.is_full or self._stop.is_set()):
                     self._keep(self._watch.poll_columns(min(flush_due.remaining, SLICE)))
-                self._recording.flush()
+                self._flush()
         finally:
             self._keep(self._watch.finish())
             self._recording.flush()
+
+    def _flush(self) -> None:
+        """Write what is held, and meanwhile empty the queue before it would drop events.
+
+        With hundreds of symbols, a flush takes longer than a full queue holds the feed up.
+        """
+        set_aside: list[Event | Updates] = []
+        with ThreadPoolExecutor(1, "dtc-flush") as thread:
+            flushing = thread.submit(self._recording.flush)
+            while wait([flushing], MAX_STALL / 2).not_done:
+                if sum(map(weight_of, set_aside)) < 2 * MOST_HELD:
+                    set_aside += self._watch.backlog.take(0, most=CAPACITY)
+        self._keep(set_aside)
+        flushing.result()
 
     def _keep(self, queued: _Queued) -> None:
         if self._failed_to_begin or not queued:
