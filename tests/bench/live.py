@@ -190,7 +190,7 @@ def streams(folder):
 
 
 def wide(folder):
-    stream(folder, "record --depth", Feed(200, depth=True))
+    stream(folder, "record --depth", Feed(200, depth=True, count=1_000_000))
 
 
 def json(folder):

@@ -12,7 +12,7 @@ from dtccli.model.updates import Updates, by_symbol
 CAPACITY = 100_000
 """The weight at which the queue is full. Most events weigh 1; columns and books weigh more."""
 MAX_STALL = 2.0
-"""The most seconds for which a full queue holds the feed up."""
+"""The most seconds for which a full queue holds the feed up at a time."""
 
 
 class _Loss(NamedTuple):
@@ -34,6 +34,9 @@ class Backlog:
         self.levels = levels
         self.dropped = 0
         self.takes_columns = False
+        self.most_stalls = 1
+        """How many stalls in a row lead to dropping. Between two, the feed makes one read."""
+        self._stalls = 0
         self._events: deque[Event | Updates] = deque()
         self._weight = 0
         self._lost: dict[str, _Loss] = {}
@@ -47,7 +50,7 @@ class Backlog:
                 self._drop(event)
             else:
                 self._events.append(event)
-                self._weight += weight_of(event)
+                self._weight += _weight_of(event)
 
     def _drop(self, event: Event) -> None:
         if isinstance(event, Gap):
@@ -61,7 +64,7 @@ class Backlog:
                 self._drop_updates(updates)
             elif len(updates):
                 self._events.append(updates)
-                self._weight += weight_of(updates)
+                self._weight += _weight_of(updates)
 
     def _drop_updates(self, updates: Updates) -> None:
         for table in (updates.quotes, updates.trades, updates.changes):
@@ -85,7 +88,12 @@ class Backlog:
         with self._changed:
             self._changed.notify_all()
             if self._weight >= CAPACITY and not self._dropping:
-                self._dropping = not self._changed.wait_for(self._has_room, MAX_STALL)
+                self._stall()
+
+    def _stall(self) -> None:
+        if not self._changed.wait_for(self._has_room, MAX_STALL):
+            self._stalls += 1
+            self._dropping = self._stalls >= self.most_stalls
 
     def take(self, wait: float, most: int = 1000) -> list[Event | Updates]:
         """Return the oldest events, waiting up to `wait` seconds if there are none."""
@@ -93,7 +101,7 @@ class Backlog:
             if not self._events:
                 self._changed.wait(wait)
             taken = [self._events.popleft() for _ in range(min(most, len(self._events)))]
-            self._weight -= sum(map(weight_of, taken))
+            self._weight -= sum(map(_weight_of, taken))
             if self._has_room():
                 self._stop_dropping()
                 self._changed.notify_all()
@@ -103,6 +111,7 @@ class Backlog:
         return self._weight <= CAPACITY // 2
 
     def _stop_dropping(self) -> None:
+        self._stalls = 0
         self._dropping = False
         for symbol, (first, last, count) in self._lost.items():
             reason = f"the reader was too slow, so {count} updates were dropped"
@@ -110,7 +119,7 @@ class Backlog:
         self._lost.clear()
 
 
-def weight_of(event: Event | Updates) -> int:
+def _weight_of(event: Event | Updates) -> int:
     if type(event) is Updates:
         return len(event)
     if isinstance(event, Depth):

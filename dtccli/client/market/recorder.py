@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
-from dtccli.client.market.backlog import CAPACITY, MAX_STALL, weight_of
 from dtccli.client.market.relay import RelayFeed
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch, singly
@@ -15,8 +14,10 @@ from dtccli.errors import DtcError, FileError, NoAnswer, combined
 from dtccli.model.market import Depth, Gap
 from dtccli.model.updates import Updates
 from dtccli.store.partitions import warn_of_numeric_symbols
-from dtccli.store.recording import MOST_HELD, SCHEMAS, Recording
+from dtccli.store.recording import SCHEMAS, Recording
 
+# With hundreds of symbols a flush takes many seconds, which must not cost any events.
+_STALLS_BEFORE_DROPPING = 15
 _Queued = Sequence[Event | Updates]
 
 
@@ -73,6 +74,7 @@ class _Recorder:
     def run(self, duration: float | None) -> None:
         deadline = Deadline(duration)
         self._watch.allow_columns()
+        self._watch.backlog.most_stalls = _STALLS_BEFORE_DROPPING
         # On a thread of its own, Ctrl-C cannot land between taking an event and keeping it.
         with ThreadPoolExecutor(1, "dtc-record") as thread:
             running = thread.submit(self._record_until_stopped)
@@ -88,24 +90,10 @@ class _Recorder:
                 flush_due = Deadline(self._flush_every)
                 while not (flush_due.passed or self._recording.is_full or self._stop.is_set()):
                     self._keep(self._watch.poll_columns(min(flush_due.remaining, SLICE)))
-                self._flush()
+                self._recording.flush()
         finally:
-            self._keep(self._watch.finish())
+            self._keep(self._watch.finish_columns())
             self._recording.flush()
-
-    def _flush(self) -> None:
-        """Write what is held, and meanwhile empty the queue before it would drop events.
-
-        With hundreds of symbols, a flush takes longer than a full queue holds the feed up.
-        """
-        set_aside: list[Event | Updates] = []
-        with ThreadPoolExecutor(1, "dtc-flush") as thread:
-            flushing = thread.submit(self._recording.flush)
-            while wait([flushing], MAX_STALL / 2).not_done:
-                if sum(map(weight_of, set_aside)) < 2 * MOST_HELD:
-                    set_aside += self._watch.backlog.take(0, most=CAPACITY)
-        self._keep(set_aside)
-        flushing.result()
 
     def _keep(self, queued: _Queued) -> None:
         if self._failed_to_begin or not queued:

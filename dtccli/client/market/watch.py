@@ -119,15 +119,19 @@ class Watch:
 
     def finish(self) -> list[Event]:
         """Stop queueing, close any open gap, and return everything that is still queued."""
+        return singly(self.finish_columns())
+
+    def finish_columns(self) -> list[Event | Updates]:
+        """Do as `finish` does, but leave each `Updates` whole."""
         self._source.stop()
         with self.feed.lock:
             for ticker in self.tickers.values():
                 ticker.close_gap()
                 self._stop_queueing(ticker)
             self._kinds = ()
-        events: list[Event] = []
+        events: list[Event | Updates] = []
         while batch := self.backlog.take(0):
-            events += singly(batch)
+            events += batch
         return events
 
     def first(self, wanted: Callable[[Event], bool]) -> Event:

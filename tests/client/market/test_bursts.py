@@ -429,6 +429,30 @@ def test_bursts_that_are_dropped_are_a_gap(monkeypatch):
     assert "200 updates" in gap.reason
 
 
+def test_a_patient_queue_drops_only_after_its_stalls(monkeypatch):
+    monkeypatch.setattr(backlog, "CAPACITY", 100)
+    monkeypatch.setattr(backlog, "MAX_STALL", 0)
+    relayed = relay_of_es()
+    relayed.backlog.most_stalls = 3
+    for reads, dropped in ((3, 0), (3, 0), (4, 400)):  # each trade comes with a quote
+        for _ in range(reads):
+            relayed.read(burst([1], 200))
+            relayed.backlog.publish()
+        assert (len(relayed.take()), relayed.backlog.dropped) == (3, dropped)
+
+
+def test_many_small_bursts_are_recorded_in_order(tmp_path):
+    relayed = relay_of_es()
+    trades = burst([1], 128 * 70)
+    with recording.Recording(tmp_path / "live", {"ES": True}, "test") as kept:
+        for start in range(0, len(trades), 128 * 24):
+            relayed.read(trades[start : start + 128 * 24])
+            kept.add_updates(*relayed.take())
+        kept.flush()
+    prices = pq.read_table(tmp_path / "live/trades")["price"].to_pylist()
+    assert prices == [5900 + n / 4 for n in range(128 * 70)]
+
+
 def test_a_tape_with_no_burst_does_not_import_numpy(play):
     server = play(["ES"], lambda ids: burst(ids, 100))
     words = ("--port", server.port, "tape", "ES", "--count", "100")
