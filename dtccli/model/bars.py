@@ -249,23 +249,31 @@ def _lasts(records: Records, starts: Column) -> Column:
 
 def _levels(records: Records, starts: Column) -> tuple[Records, Column]:
     """Reduce the records to one row for each price of each bar."""
-    prices, price_place = _distinct(records.close)
-    lengths = np.diff(starts, append=records.rows)
-    # One number stands for a bar and a price, and rises with both.
-    key = price_place + np.repeat(np.arange(len(starts)) * len(prices), lengths)
-    keys, level = _places(key, len(starts) * len(prices))
-    bar, level_price = np.divmod(keys, len(prices))
-    price = prices[level_price]
+    prices, key = _distinct(records.close)
+    if len(starts) > 1:
+        # One number stands for a bar and a price, and rises with both.
+        key += np.repeat(np.arange(len(starts)) * len(prices), np.diff(starts, append=records.rows))
+    keys, slot = _slots(key, len(starts) * len(prices))
+    used = np.zeros(len(keys), bool)
+    used[slot] = True
+    bar, price_place = np.divmod(keys[used], len(prices))
+    price = prices[price_place]
+
+    def summed(column: Column) -> Column:
+        sums = np.zeros(len(keys), column.dtype)
+        np.add.at(sums, slot, column)
+        return sums[used]
+
     levels = Records(
         time=records.time[starts][bar],
         open=price,
         high=price,
         low=price,
         close=price,
-        volume=np.bincount(level, records.volume),
-        trades=np.bincount(level, records.trades).astype(np.int64),
-        bid_volume=np.bincount(level, records.bid_volume),
-        ask_volume=np.bincount(level, records.ask_volume),
+        volume=summed(records.volume),
+        trades=summed(records.trades),
+        bid_volume=summed(records.bid_volume),
+        ask_volume=summed(records.ask_volume),
     )
     return levels, _changes(bar)
 
@@ -275,26 +283,26 @@ def _distinct(prices: Column) -> tuple[Column, Column]:
 
     Prices lie on a grid of ticks, so counting the ticks usually spares sorting the rows.
     """
-    lowest = prices.min()
     sample = np.unique(prices[:_PRICE_SAMPLE])
-    tick = np.diff(sample).min(initial=np.inf)
-    tick_count = (prices.max() - lowest) / tick + 1
-    if tick_count <= len(prices):  # NaN fails this too
-        ticks = np.rint((prices - lowest) / tick).astype(np.intp)
-        grid = np.full(ticks.max() + 1, np.nan)
-        grid[ticks] = prices
-        if (grid[ticks] == prices).all():  # no two prices were taken for one
-            return grid, ticks
+    # With two slots to a tick, neighbouring prices stay apart however they are rounded.
+    slots_a_point = 2 / np.diff(sample).min(initial=np.inf)
+    span = (prices.max() - prices.min()) * slots_a_point
+    if span <= len(prices):  # NaN fails this too
+        slot = np.empty(len(prices), np.intp)
+        np.multiply(prices, slots_a_point, out=slot, casting="unsafe")  # drops the fractions
+        slot -= slot.min()
+        grid = np.full(slot.max() + 1, np.nan)
+        grid[slot] = prices
+        if (grid[slot] == prices).all():  # no two prices have shared a slot
+            return grid, slot
     return np.unique(prices, return_inverse=True)
 
 
-def _places(keys: Column, limit: int) -> tuple[Column, Column]:
-    """Return the distinct keys, which are below `limit`, and each row's place among them."""
+def _slots(keys: Column, limit: int) -> tuple[Column, Column]:
+    """Do for keys, which are whole numbers below `limit`, what `_distinct` does for prices."""
     if limit > _MOST_SLOTS_A_ROW * len(keys):
         return np.unique(keys, return_inverse=True)
-    is_used = np.zeros(limit, bool)
-    is_used[keys] = True
-    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[keys]
+    return np.arange(limit), keys
 
 
 def _without_noise(bars: Records) -> Records:

@@ -250,7 +250,8 @@ def _advance_times(rows: _Rows, is_trade: Column, is_bid_ask: Column) -> Column:
     for ticker, own in by_symbol(rows.symbol[is_news], rows.tickers):
         times += ticker.advance_times(news_causes[own], news_stamps[own])
     latest_news = np.cumsum(is_news) - 1
-    return np.array(times, np.int64)[latest_news]
+    micros: Column = np.array(times, np.int64)[latest_news]
+    return micros
 
 
 def _may_move_times(symbol: Column, causes: Column, stamps: Column) -> Column:
@@ -272,7 +273,9 @@ def _touches(rows: _Rows, is_bid_ask: Column) -> list[Column]:
     bid, bid_size = _price_and_size(bid_asks, "BidPrice", "BidQuantity")
     ask, ask_size = _price_and_size(bid_asks, "AskPrice", "AskQuantity")
     quotes = [ticker.quote for ticker in rows.tickers]
-    before = np.array([(q.bid, q.bid_size, q.ask, q.ask_size) for q in quotes], np.float64)
+    before = np.array(
+        [(each.bid, each.bid_size, each.ask, each.ask_size) for each in quotes], np.float64
+    )
     latest = rows.latest_given(is_bid_ask)
     return [
         np.concatenate([earlier, given])[latest]
