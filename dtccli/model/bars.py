@@ -283,9 +283,9 @@ def _distinct(prices: Column) -> tuple[Column, Column]:
 
     Prices lie on a grid of ticks, so counting the ticks usually spares sorting the rows.
     """
-    sample = np.unique(prices[:_PRICE_SAMPLE])
+    steps = np.diff(np.sort(prices[:_PRICE_SAMPLE]))
     # With two slots to a tick, neighbouring prices stay apart however they are rounded.
-    slots_a_point = 2 / np.diff(sample).min(initial=np.inf)
+    slots_a_point = 2 / steps[steps > 0].min(initial=np.inf)
     span = (prices.max() - prices.min()) * slots_a_point
     if span <= len(prices):  # NaN fails this too
         slot = np.empty(len(prices), np.intp)

@@ -31,7 +31,7 @@ SHARES = {"trades": 8, "quotes": 22, "depth": 70}
 BARE = [sys.executable, str(Path(__file__).with_name("bare.py"))]
 
 
-class Feed(NamedTuple):
+class Traffic(NamedTuple):
     symbols: int
     depth: bool
     count: int = 2_000_000
@@ -79,6 +79,24 @@ def mix(feed):
     return block
 
 
+def ladder_mix(feed):
+    """Draw four depth updates to each trade, on twenty levels a side."""
+    draw = random.Random(1)
+    now = int(time.time())
+    [symbol_id] = feed.ids
+    block = []
+    while len(block) < BLOCK:
+        for mark in (3, 2, 1, 1):
+            side = draw.choice((1, 2))
+            price = 590000 + 25 * (draw.randrange(20) + 1 if side == 2 else -draw.randrange(20))
+            action = 2 if draw.random() < 0.1 else 1
+            update = (symbol_id, now * 1000, price, draw.randrange(1, 500), side, action, 3, mark)
+            block.append(m.MarketDepthUpdateLevelFloatWithMilliseconds(*update))
+        trade = 590000, draw.randrange(1, 9), now, symbol_id, side
+        block.append(m.MarketDataUpdateTradeCompact(*trade))
+    return block
+
+
 def snapshots(feed):
     for symbol_id in feed.ids:
         yield m.MarketDataSnapshot(symbol_id, 59e4, 59e4, 59e4, 59e4, 0, BidPrice=59e4)
@@ -119,9 +137,9 @@ def serve(listener, feed, path):
 
 
 @contextlib.contextmanager
-def serving_feed(folder, feed):
+def serving_feed(folder, feed, draw_block=mix):
     """Serve the feed from a second process. Yield the port, and the count of each kind sent."""
-    block = mix(feed)
+    block = draw_block(feed)
     repeats = feed.count // BLOCK
     path = folder / "feed"
     path.write_bytes(feed.encode(*block) * repeats + feed.encode(m.Logoff("end", 1)))
@@ -178,24 +196,24 @@ def stream(folder, command, feed, target=None):
     print(
         f"{command}, {feed.symbols} symbols, {encoding}: "
         f"dtc {feed.count / seconds:,.0f}/s, bare {feed.count / bare:,.0f}/s; "
-        f"rate ratio {bare / seconds:.3f} (target: {target}), "
+        f"rate ratio {bare / seconds:.3f} (target: {target or 'none'}), "
         f"or by processor time {bare_cpu / cpu:.3f}"
     )
 
 
 def streams(folder):
-    stream(folder, "tape", Feed(1, depth=False), target=0.25)
-    stream(folder, "record", Feed(4, depth=False), target=0.25)
-    stream(folder, "record --depth", Feed(4, depth=True), target=0.2)
+    stream(folder, "tape", Traffic(1, depth=False), target=0.25)
+    stream(folder, "record", Traffic(4, depth=False), target=0.25)
+    stream(folder, "record --depth", Traffic(4, depth=True), target=0.2)
 
 
 def wide(folder):
-    stream(folder, "record --depth", Feed(200, depth=True, count=1_000_000))
+    stream(folder, "record --depth", Traffic(200, depth=True, count=1_000_000))
 
 
 def json(folder):
-    stream(folder, "tape", Feed(1, False, 200_000, Encoding.JSON))
-    stream(folder, "record --depth", Feed(4, True, 200_000, Encoding.JSON))
+    stream(folder, "tape", Traffic(1, False, 200_000, Encoding.JSON))
+    stream(folder, "record --depth", Traffic(4, True, 200_000, Encoding.JSON))
 
 
 def in_terminal(words):
@@ -208,8 +226,8 @@ def in_terminal(words):
 
 
 def ladder(folder):
-    feed = Feed(1, depth=True)
-    with serving_feed(folder, feed) as (port, _):
+    feed = Traffic(1, depth=True, count=5_000_000)
+    with serving_feed(folder, feed, ladder_mix) as (port, _):
         ours = [DTC, "depth", *feed.names, "--port", port, "--no-negotiate"]
         runs = [(in_terminal(ours), in_terminal([*BARE, "unpack", port])[0]) for _ in range(ROUNDS)]
     seconds, bare = (
