@@ -1,5 +1,7 @@
 """This module remembers which servers are simulators, so that their data is never taken as live."""
 
+from collections.abc import Mapping
+
 from dtccli.config.settings import DEMO
 
 SERVER_NAME = "dtc simulator (replay)"
@@ -8,6 +10,7 @@ NOTICE = "replay: stored data and a simulated account; nothing here is live"
 
 # Only a logon reveals a simulator. A history download is described before it logs on, so the answer
 # is kept here for the whole process, and not in the settings.
+_DEMO_KNOWN_KEY = "dtc.demo_known"
 _server_names: dict[str, str] = {}
 
 
@@ -29,6 +32,20 @@ def is_replay(server: str) -> bool:
 def is_demo(server: str) -> bool:
     """Say whether the server makes its data up, as the demo and a plain `dtc sim` do."""
     return server == DEMO or _server_names.get(server) == DEMO_SERVER_NAME
+
+
+def demo_metadata(is_made_up: bool) -> dict[str, str]:
+    """Return the metadata that says whether a file's data is made up."""
+    return {"dtc.demo": str(is_made_up).lower(), _DEMO_KNOWN_KEY: "true"}
+
+
+def fits_demo_label(metadata: Mapping[str, str], server: str) -> bool:
+    """Say whether the server's data is as real, or as made up, as a stored file's."""
+    is_stored_demo = metadata.get("dtc.demo") == "true"
+    if _DEMO_KNOWN_KEY not in metadata and not is_stored_demo:
+        # Earlier releases marked only --demo, so such a file may well be from `dtc sim`.
+        return server != DEMO
+    return is_stored_demo == is_demo(server)
 
 
 def metadata(server: str) -> dict[str, str]:

@@ -70,7 +70,6 @@ _WRITE_ORDER = ("gaps", "depth", "quotes", "trades")
 _MUST_MATCH = {
     VERSION_KEY: "recordings of two format versions",
     "dtc.replay": "replayed data and live data",
-    "dtc.demo": "demo data and real data",
     "dtc.scaled": "prices with and without a definition to scale them",
 }
 """The labels that all parts of a symbol share, each with what a difference would mix."""
@@ -305,7 +304,7 @@ class Recording:
             VERSION_KEY: str(RECORDING_VERSION),
             "dtc.symbol": symbol,
             "dtc.server": self._server,
-            "dtc.demo": str(replay.is_demo(self._server)).lower(),
+            **replay.demo_metadata(replay.is_demo(self._server)),
             "dtc.scaled": str(self._scaled[symbol]).lower(),
             **replay.metadata(self._server),
         }
@@ -328,10 +327,12 @@ class Recording:
 
     def _refuse_mixture(self, label: dict[bytes, bytes], symbol: str) -> None:
         ours = self._label(symbol)
-        for key, mixture in _MUST_MATCH.items():
-            stored = label.get(key.encode(), b"").decode()
-            if stored != ours.get(key, ""):
-                raise FileError(f"{mixture} cannot share {self._root}. Choose another --out.")
+        stored = {key.decode(): value.decode() for key, value in label.items()}
+        mixtures = [words for key, words in _MUST_MATCH.items() if stored.get(key) != ours.get(key)]
+        if not replay.fits_demo_label(stored, self._server):
+            mixtures.append("demo data and real data")
+        if mixtures:
+            raise FileError(f"{mixtures[0]} cannot share {self._root}. Choose another --out.")
 
 
 def _day_of(micros: int) -> str:

@@ -4,6 +4,7 @@ import duckdb
 import pytest
 
 from dtccli.errors import FileError
+from dtccli.model import replay
 from dtccli.store.recording import Recording
 from tests.support.recordings import unaccounted_trades
 from tests.support.results import finish, start_process, wait_until
@@ -69,3 +70,16 @@ def test_symbols_from_a_file(dtc, start_sim):
     done = dtc(start_sim(pace=20), "record", "ZNZ4", "ESZ4", *flags)
     assert "recording ZNZ4, ESZ4, NQZ4 into" in done.err
     assert query("DISTINCT symbol", "quotes", "ORDER BY 1") == [("ESZ4",), ("NQZ4",), ("ZNZ4",)]
+
+
+@pytest.mark.parametrize(
+    ("metadata", "fits"),
+    [
+        ({"dtc.demo": "false"}, True),
+        (replay.demo_metadata(is_made_up=False), False),
+        (replay.demo_metadata(is_made_up=True), True),
+    ],
+)
+def test_an_earlier_releases_file_from_the_simulator_can_be_continued(dtc, sim, metadata, fits):
+    dtc(sim, "logon")
+    assert replay.fits_demo_label(metadata, f"127.0.0.1:{sim.port}") == fits

@@ -51,7 +51,7 @@ class Label(NamedTuple):
             "dtc.price_multiplier": format_number(series.price_multiplier),
             "dtc.tick_size": format_number(series.tick_size),
             "dtc.server": series.server,
-            "dtc.demo": str(series.is_demo).lower(),
+            **replay.demo_metadata(series.is_demo),
             "dtc.complete": str(self.complete).lower(),
         }
         if replayed:

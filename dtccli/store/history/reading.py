@@ -13,7 +13,7 @@ from dtccli.config.settings import DEMO
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import read_text
 from dtccli.model.records import Column
-from dtccli.model.replay import is_demo, is_replay
+from dtccli.model.replay import fits_demo_label, is_replay
 from dtccli.model.series import Series
 from dtccli.model.times import Interval
 from dtccli.store.history.metadata import (
@@ -130,7 +130,7 @@ class HistoryFile:
             raise InvalidInput(
                 f"replayed data and live data cannot share {self.path}. Choose another --out."
             )
-        if self.label and self.label.series.is_demo != is_demo(server):
+        if self.label and not fits_demo_label(self._metadata or {}, server):
             raise InvalidInput(
                 f"demo data and real data cannot share {self.path}. Choose another --out."
             )
