@@ -102,6 +102,10 @@ def format_of(path: Path) -> str:
         ) from None
 
 
+def is_parquet(path: Path) -> bool:
+    return _FORMATS.get(path.suffix.lower()) == "parquet"
+
+
 class Writer:
     """A writer puts tables into an output, in one format."""
 

@@ -9,6 +9,7 @@ from dtccli.config.settings import DEMO
 from dtccli.errors import InvalidInput
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
+from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.parts import as_stored
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.history.sources import Notify
@@ -27,11 +28,11 @@ class ReplayData:
     `interval` is ticks.
     """
 
-    def __init__(self, path: Path, notify: Notify) -> None:
-        # The copy of a text file is read for as long as the replay lasts.
+    def __init__(self, path: Path, notify: Notify, options: ReadOptions = NO_OPTIONS) -> None:
+        # The copy of a file is read for as long as the replay lasts.
         cleanup = ExitStack()
         weakref.finalize(self, cleanup.close)
-        opened = open_stored(path, cleanup, notify)
+        opened = open_stored(path, cleanup, notify, options)
         series = opened.series
         _require_times_of_day(series, path)
         self.symbol = series.symbol
@@ -68,5 +69,5 @@ def _require_times_of_day(series: Series, path: Path) -> None:
         )
 
 
-def find_stored(path: Path, notify: Notify) -> list[ReplayData]:
-    return [ReplayData(each, notify) for each in find_symbols(path, everything=True)]
+def find_stored(path: Path, notify: Notify, options: ReadOptions = NO_OPTIONS) -> list[ReplayData]:
+    return [ReplayData(each, notify, options) for each in find_symbols(path, everything=True)]

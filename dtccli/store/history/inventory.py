@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from dtccli.errors import DtcError
 from dtccli.model.series import Series
+from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.parts import RowGroup
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify
@@ -30,7 +31,10 @@ class InventoryItem(NamedTuple):
 
 
 def take_inventory(
-    path: Path, notify: Notify, on_failure: Callable[[DtcError], None]
+    path: Path,
+    notify: Notify,
+    on_failure: Callable[[DtcError], None],
+    options: ReadOptions = NO_OPTIONS,
 ) -> Iterator[InventoryItem]:
     """Yield an item for each symbol. One that cannot be read is reported, and the others go on."""
     if path.name and not path.exists() and partial_of(path).exists():
@@ -38,7 +42,7 @@ def take_inventory(
         path = partial_of(path)
     for each in find_symbols(path, everything=True):
         try:
-            yield _from_sidecar(each) or _opened(each, notify)
+            yield _from_sidecar(each) or _opened(each, notify, options)
         except DtcError as error:
             on_failure(error)
 
@@ -54,9 +58,9 @@ def _from_sidecar(path: Path) -> InventoryItem | None:
     return InventoryItem(file.label.series, file.label.complete, rows, first, last)
 
 
-def _opened(path: Path, notify: Notify) -> InventoryItem:
+def _opened(path: Path, notify: Notify, options: ReadOptions) -> InventoryItem:
     with ExitStack() as cleanup:
-        stored = open_stored(path, cleanup, notify, profiles=True)
+        stored = open_stored(path, cleanup, notify, options, profiles=True)
     trades = _groups_of(stored, "trades")
     quotes = _groups_of(stored, "quotes")
     depth = _groups_of(stored, "depth")

@@ -23,7 +23,7 @@ from dtccli.model.series import Layout, Series
 from dtccli.model.sessions import TradingHours
 from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
-from dtccli.store.tables import VERSION_KEY, Table, format_of, times_of
+from dtccli.store.tables import VERSION_KEY, Table, is_parquet, times_of
 
 PLAIN_VERSION = "1"
 RESEARCH_VERSION = "2"
@@ -171,7 +171,7 @@ class Tally:
         self.first: int | None = None
         self.last: int | None = None
         self.sums: dict[str, float] = {}
-        self._is_text = format_of(path) != "parquet"
+        self._is_text = not is_parquet(path)
 
     def add(self, table: Table) -> None:
         if not table.num_rows:

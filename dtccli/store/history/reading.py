@@ -27,9 +27,10 @@ from dtccli.store.history.metadata import (
 from dtccli.store.history.schemas import schema_for
 from dtccli.store.tables import (
     ROW_GROUP_ROWS,
+    VERSION_KEY,
     Table,
     footer_metadata,
-    format_of,
+    is_parquet,
     open_parquet,
     times_of,
 )
@@ -68,7 +69,7 @@ def own_sidecar(path: Path) -> Path:
 
 
 class HistoryFile:
-    """This is a file that dtc wrote. `label` is None for a text file that lost its sidecar."""
+    """This is a file of history. `label` is None if it has no sidecar or footer of dtc's."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -78,7 +79,7 @@ class HistoryFile:
         self.head: list[Table] = []
         """The rows of the earliest timestamp, once `scan` has run."""
         self.earliest: int | None = None
-        self._is_parquet = format_of(path) == "parquet"
+        self._is_parquet = is_parquet(path)
         self._metadata = self._read_metadata()
         self.label = None if self._metadata is None else Label.from_metadata(self._metadata, path)
 
@@ -87,7 +88,10 @@ class HistoryFile:
         try:
             if self._is_parquet:
                 with open_parquet(source) as file:
-                    return footer_metadata(file)
+                    footer = footer_metadata(file)
+                # A part of a dataset cannot do without its label, and is refused for lacking it.
+                is_part = self.path.parent.parent.name.startswith("symbol=")
+                return footer if VERSION_KEY in footer or is_part else None
             return dict(json.loads(read_text(source))) if source.exists() else None
         except (OSError, ValueError, TypeError) as error:
             raise FileError(f"cannot read {source}: {error}") from None
@@ -163,19 +167,18 @@ class HistoryFile:
 
     def tables(self, series: Series) -> Iterator[Table]:
         schema = schema_for(series.interval, series.layout)
-        if not self._is_parquet:
-            from dtccli.store.history.textreading import read_tables
-
-            yield from read_tables(self.path, schema)
-            return
         try:
-            with open_parquet(self.path) as file:
-                if not file.schema_arrow.equals(schema):
-                    raise FileError(f"{self.path} does not have the columns that dtc writes")
-                for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
-                    yield pa.Table.from_batches([batch]).replace_schema_metadata(None)
+            if self._is_parquet and self.label:
+                with open_parquet(self.path) as file:
+                    if file.schema_arrow.equals(schema):
+                        for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
+                            yield pa.Table.from_batches([batch]).replace_schema_metadata(None)
+                        return
         except (OSError, ValueError) as error:
             raise FileError(f"cannot read {self.path}: {error}") from None
+        from dtccli.store.history.tablereading import TableReader
+
+        yield from TableReader(self.path).tables_to_rewrite(schema)
 
     def _check_spacing(self, times: Column, interval: Interval) -> None:
         """Check the interval by the rows themselves, for a file that has no sidecar."""

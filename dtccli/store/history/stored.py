@@ -1,4 +1,4 @@
-"""This module opens what dtc has stored, a file, a dataset or a recording, in time order."""
+"""This module opens a file, a dataset or a recording, and reads its rows in time order."""
 
 import re
 import tempfile
@@ -19,14 +19,15 @@ from dtccli.model.sessions import Grid
 from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import Interval, show_micros
 from dtccli.store.compaction import MARKER
+from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.dataset import FINISHED
 from dtccli.store.history.metadata import REPLAY_KEY, Label
 from dtccli.store.history.parts import GroupReader, Part, Rows, join_rows
 from dtccli.store.history.reading import HistoryFile
-from dtccli.store.history.schemas import BARS, bar_length, records_of, schema_for, values_of
+from dtccli.store.history.schemas import BARS, records_of, schema_for, values_of
 from dtccli.store.history.sources import Notify
 from dtccli.store.recording import RECORDING_VERSION, SCHEMAS
-from dtccli.store.tables import VERSION_KEY, Table, TableFile, format_of
+from dtccli.store.tables import VERSION_KEY, Table, is_parquet
 
 _PARTS = "*=*/part-*.parquet"
 _SAME_IN_ALL_PARTS = (
@@ -201,21 +202,24 @@ def _symbols_in(root: Path) -> list[Path]:
 
 
 def open_stored(
-    path: Path, cleanup: ExitStack, notify: Notify, *, profiles: bool = False
+    path: Path,
+    cleanup: ExitStack,
+    notify: Notify,
+    options: ReadOptions = NO_OPTIONS,
+    *,
+    profiles: bool = False,
 ) -> StoredSeries:
-    """Open a path that `find_symbols` gave. `cleanup` removes the copy that text needs.
+    """Open a path that `find_symbols` gave. `cleanup` removes the copy that a file may need.
 
     Volume by price is neither ticks nor bars, so it is refused without `profiles`.
     """
     if path.is_dir() or not path.exists():
         stored = _open_folder(path)
+        _warn_of_unused_columns(path, options, notify)
     elif path.suffix.lower() == ".scid":
         raise InvalidInput(f"{path} is Sierra Chart's own file, which `dtc convert` reads")
-    elif format_of(path) != "parquet":
-        stored = _open_text(path, cleanup, notify)
     else:
-        part = Part(path)
-        stored = StoredSeries(path, _label_of(part), [part])
+        stored = _open_file(path, cleanup, notify, options)
     if stored.series.layout == "profile" and not profiles:
         raise InvalidInput(f"{path} holds volume by price. Give the ticks that it was made from.")
     return stored
@@ -282,15 +286,23 @@ def _recorded_label(part: Part) -> Label:
     return Label(series, complete=True)
 
 
-def _label_of(part: Part) -> Label:
+def _stated_label(part: Part) -> Label:
     if VERSION_KEY in part.metadata and "sequence" in part.schema.names:
         label = _recorded_label(part)
         _require_table(part, "trades")
         return label
     if VERSION_KEY in part.metadata and "dtc.interval" not in part.metadata:
         raise FileError(f"{part.path} does not hold bars or ticks as `dtc history` writes them")
-    label = Label.from_metadata(part.metadata, part.path)
-    if not part.schema.equals(schema_for(label.series.interval, label.series.layout)):
+    return Label.from_metadata(part.metadata, part.path)
+
+
+def _has_columns_of(label: Label, part: Part) -> bool:
+    return part.schema.equals(schema_for(label.series.interval, label.series.layout))
+
+
+def _label_of(part: Part) -> Label:
+    label = _stated_label(part)
+    if "sequence" not in part.schema.names and not _has_columns_of(label, part):
         raise FileError(f"{part.path} does not have the columns that dtc writes")
     return label
 
@@ -309,42 +321,31 @@ def _common_label(parts: list[Part], label_of: Callable[[Part], Label] = _label_
     return labels[-1]._replace(series=last.changed(start=first.start, days=first.days, gaps=gaps))
 
 
-def _open_text(path: Path, cleanup: ExitStack, notify: Notify) -> StoredSeries:
-    """Open a text file through a Parquet copy, since text cannot be read from the middle."""
-    from dtccli.store.history.textreading import first_line, read_tables
+def _open_file(
+    path: Path, cleanup: ExitStack, notify: Notify, options: ReadOptions
+) -> StoredSeries:
+    """Open dtc's own Parquet where it lies, and any other file through a copy."""
+    if is_parquet(path):
+        part = Part(path)
+        if VERSION_KEY in part.metadata:
+            label = _stated_label(part)
+            if "sequence" in part.schema.names or _has_columns_of(label, part):
+                _warn_of_unused_columns(path, options, notify)
+                return StoredSeries(path, label, [part])
+    from dtccli.store.history.importing import import_file
 
     file = HistoryFile(path)
-    guessed = _guess_series(path, first_line(path))
-    label = file.label or Label(guessed, complete=True)
-    schema = schema_for(label.series.interval, label.series.layout)
-    copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-"))) / "copy.parquet"
-    with TableFile(copy, schema) as written:
-        for table in read_tables(path, schema, to_update=False):
-            file.tally.add(table)
-            written.write(table)
-        written.finish({})
-        written.publish()
-    cause = "does not end as it was written" if file.is_cut else file.alteration
-    if cause:
-        notify(f"warning: {path} {cause}, as can happen when a spreadsheet saves it")
-    is_whole = label.complete and not (file.is_cut or file.has_lost_rows)
-    stored = StoredSeries(path, label._replace(complete=is_whole), [Part(copy)])
+    folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-")))
+    label, copy = import_file(file, folder, options, notify)
+    stored = StoredSeries(path, label, [copy])
     if file.label is None and not label.series.interval.is_tick:
-        stored.series = label.series.changed(interval=_guess_interval(stored))
-        notify(f"{path} has no .meta.json; by their spacing its bars are {stored.series.interval}")
         stored.lacks_session = _lacks_session(stored)
     return stored
 
 
-def _guess_series(path: Path, header: str) -> Series:
-    """Describe a text file that has no sidecar. The length of its bars is corrected later."""
-    return Series(
-        path.stem,
-        Interval(0) if "price" in header else _MINUTE_BARS,
-        server=f"file {path.name}",
-        layout="stitched" if "contract" in header else "plain",
-        replayed=False,
-    )
+def _warn_of_unused_columns(path: Path, options: ReadOptions, notify: Notify) -> None:
+    if options.columns:
+        notify(f"warning: --columns is not used for {path}, which is as dtc wrote it")
 
 
 def _lacks_session(stored: StoredSeries) -> bool:
@@ -356,10 +357,3 @@ def _lacks_session(stored: StoredSeries) -> bool:
     if grid.interval.is_daily or not stored.lies_on(Grid(_MINUTE_BARS)):
         return False
     return not stored.lies_on(grid)
-
-
-def _guess_interval(stored: StoredSeries) -> Interval:
-    for rows in stored.rows(None, None, ["time"]):
-        if length := bar_length(rows.time):
-            return length
-    raise FileError(f"{stored.path} has no .meta.json, and too few bars to tell their length")

@@ -1,200 +1,289 @@
-"""Reading our CSV and JSON lines files back, also after another program has saved them again."""
+"""This module splits delimited text and JSON into cells, a few megabytes at a time.
+
+It finds the header and the rows. What the cells mean is left to `tablereading`.
+"""
 
 import csv
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.json
 
-from dtccli.errors import FileError
 from dtccli.files import text_encoding
-from dtccli.store.tables import TIME, Table, Texts, format_of
+from dtccli.store.history.columnnames import Unreadable, count_known, numbered_header
+from dtccli.store.tables import ROW_GROUP_ROWS, Table
 
 _BLOCK = 4 << 20
-_ISO_WITH_ZONE = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$"
-# The mark between thousands, the decimal mark that goes with it, and what proves them.
-_GROUPINGS = (
-    (",", r"\.", r"\d,\d{3}\.\d"),
-    (r"\.", ",", r"\d\.\d{3},\d"),
-    ("[ \xa0\u202f']", "[.,]", "\\d[ \xa0\u202f']\\d{3}"),
-)
-_ADVICE = "It is untouched; --force downloads it anew."
+_LINES_SEARCHED = 100  # for the header
+_DELIMITERS = ",;\t|"
+_BLANK = ' \t\n,;|"\x1a'
+_FENCE = "```"
+_FOOTER = re.compile(r'(?i)[ \t,;|"]*(#|```|(grand )?totals?\b|sum\b)')
+_COMPRESSED_OR_BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID")
 
 
-class _Unreadable(ValueError):
-    pass
+class Batch(NamedTuple):
+    """A batch is some rows of a file, with a column for each title of its header."""
+
+    cells: Table
+    row_number: Callable[[int], int]
+    """Gives the number by which a person finds the batch's nth row in the file."""
 
 
-class _Added(Exception):
-    """Something of the user's, so --force is the wrong advice."""
+class _Block(NamedTuple):
+    """A block is a run of lines, and the number of the first."""
+
+    first: int
+    lines: list[str]
+
+    def after(self, count: int) -> "_Block":
+        return _Block(self.first + count, self.lines[count:])
 
 
-def read_tables(path: Path, schema: pa.Schema, *, to_update: bool = True) -> Iterator[Table]:
-    form = format_of(path)
-    if form == "json" and to_update:
-        raise FileError(f"{path} is a JSON array, which cannot be updated. Use .jsonl or .parquet.")
-    try:
-        yield from _csv_tables(path, schema) if form == "csv" else _jsonl_tables(path, schema)
-    except _Added as error:
-        if not to_update:
-            raise FileError(
-                f"cannot read {path}: it has {error}, which dtc does not write"
-            ) from None
-        raise FileError(
-            f"cannot update {path}: it has {error}, which dtc does not write and would lose. "
-            "It is untouched. Keep your additions in a copy, and take them out of this file."
-        ) from None
-    except (ValueError, OSError, csv.Error) as error:
-        advice = f" {_ADVICE}" * to_update
-        raise FileError(f"cannot read {path}: {str(error).rstrip('.')}.{advice}") from None
-
-
-def first_line(path: Path) -> str:
-    """The header, or the first object: either names the columns."""
-    lines = next(_blocks(path), [])
-    return next((line.lower() for line in lines[:20] if "time" in line.lower()), "")
-
-
-def _blocks(path: Path) -> Iterator[list[str]]:
-    """The lines that hold something, a few megabytes at a time."""
+def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
     with path.open("rb") as raw:
-        encoding = text_encoding(raw.read(4))
-    # Our own cells are ASCII, so a legacy code page can only be in what is refused by name.
-    with path.open(encoding=encoding, errors="replace") as file:
-        while lines := file.readlines(_BLOCK):
-            if kept := [line for line in lines if line.strip(' \t\n,;"\x1a')]:
-                yield kept
+        start = raw.read(8)
+    if start.startswith(_COMPRESSED_OR_BINARY):
+        raise Unreadable("it is a workbook, an archive or other binary data. Save it as CSV")
+    # Times and numbers are ASCII, so a legacy code page can only spoil what is passed over.
+    with path.open(encoding=text_encoding(start), errors="replace") as file:
+        first = 1
+        while lines := file.readlines(size):
+            if "".join(lines).count('"') % 2:  # a quoted cell goes on in the next line
+                for line in islice(file, _LINES_SEARCHED):
+                    lines.append(line)
+                    if line.count('"') % 2:
+                        break
+            yield _Block(first, lines)
+            first += len(lines)
 
 
-def _jsonl_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
-    as_text = schema.set(0, pa.field("time", pa.string()))
-    options = pyarrow.json.ParseOptions(explicit_schema=as_text, unexpected_field_behavior="infer")
-    for lines in _blocks(path):
-        if format_of(path) == "json":  # dtc writes an array with one object on each line
-            lines = [f"{each}\n" for line in lines if (each := line.strip("[], \n"))]
-            if not lines:
-                continue
-        table = pyarrow.json.read_json(_buffer(lines), parse_options=options)  # type: ignore[arg-type]
-        _refuse_added(table.column_names, schema)
-        yield table.set_column(0, "time", _times(table["time"]))
+def _opening_lines(path: Path) -> list[str]:
+    block = next(_blocks(path, _BLOCK // 64), _Block(1, []))
+    return block.lines[:_LINES_SEARCHED]
 
 
-def _csv_tables(path: Path, schema: pa.Schema) -> Iterator[Table]:
-    header: list[str] = []
-    delimiter = ","
-    for lines in _blocks(path):
-        if not header:
-            if re.fullmatch(r"sep=.\s*", lines[0]):
-                del lines[0]
-            first = lines.pop(0) if lines else ""
-            if any(all(name in line.lower() for name in schema.names) for line in lines[:20]) and (
-                "time" not in first.lower()
-            ):
-                raise _Added(f"the line {first.strip()!r:.60} above its header")
-            delimiter = max(",;\t|", key=first.count)
-            header = _header(first, delimiter, schema)
-        if lines:
-            text = pyarrow.csv.read_csv(
-                _buffer(lines),  # type: ignore[arg-type]
-                pyarrow.csv.ReadOptions(column_names=header),
-                pyarrow.csv.ParseOptions(delimiter=delimiter),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(header, pa.string())),
-            )
-            yield _typed(text, schema, decimal_comma=delimiter != ",")
-
-
-def _buffer(lines: list[str]) -> pa.BufferReader:
-    """The readers take this, though their stubs list only paths and Python files."""
+def _buffer(lines: list[str]) -> Any:
+    """Return the lines as Arrow's readers take them, though their stubs do not say so."""
     return pa.BufferReader("".join(lines).encode())
 
 
-def _header(line: str, delimiter: str, schema: pa.Schema) -> list[str]:
-    titles = next(csv.reader([line], delimiter=delimiter), [])
-    names = [title.strip().lower().replace(" ", "_") for title in titles]
-    # An added column is named as the user wrote it.
-    names = [n if n in schema.names else t.strip() for n, t in zip(names, titles, strict=True)]
-    if set(schema.names) <= set(names):
-        _refuse_added(names, schema)
-    elif "time" in names:
-        missing = (name for name in schema.names if name not in names)
-        raise _Unreadable(f"its header lacks {', '.join(missing)}")
-    if sorted(filter(None, names)) != sorted(schema.names):
-        raise _Unreadable(f"its header is {line.strip()!r:.90}, not {','.join(schema.names)}")
-    return [name or f"unnamed {place}" for place, name in enumerate(names)]
+def _text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> Table:
+    columns = [pa.array([row[at] or None for row in rows], pa.string()) for at in range(len(names))]
+    return pa.Table.from_arrays(columns, names=list(names))
 
 
-def _refuse_added(names: list[str], schema: pa.Schema) -> None:
-    if added := [repr(name) for name in names if name and name not in schema.names]:
-        noun = "columns" if len(added) > 1 else "column"
-        raise _Added(f"the {noun} {', '.join(added)}")
+def open_text(path: Path, given: Mapping[str, str]) -> "DelimitedText | JsonText":
+    """Open a text file as what its content shows it to be."""
+    lines = [line for line in _opening_lines(path) if not line.startswith(_FENCE)]
+    if re.match(r"\s*(\{|\[\s*[{\]])", "".join(lines)):
+        return JsonText(path)
+    return DelimitedText(path, given)
 
 
-def _typed(text: Table, schema: pa.Schema, *, decimal_comma: bool) -> Table:
-    cells = {name: pc.utf8_trim_whitespace(text[name]) for name in text.column_names}
-    cells = {
-        name: pc.if_else(pc.equal(cell, pa.scalar("")), None, cell) for name, cell in cells.items()
-    }
-    for place, name in enumerate(cells, 1):
-        if name not in schema.names and cells[name].null_count < text.num_rows:
-            raise _Added(f"a column with no name (number {place})")
-    numeric = [field.name for field in schema if field.type not in (TIME, pa.string())]
-    cells |= _ungrouped({name: cells[name] for name in numeric})
-    if decimal_comma and any(_first(cells[name], ",") for name in numeric):
-        for name in numeric:
-            _refuse(
-                cells[name], r"\.", f"{name} {{!r}} has a point, where other numbers have commas"
-            )
-            cells[name] = pc.replace_substring(cells[name], ",", ".")
-    for name in numeric:
-        # Spreadsheets shorten big numbers to this, and the lost digits cannot be told from zeros.
-        _refuse(cells[name], r"E\+[1-9]\d$", f"{name} {{!r}} has been rounded")
-    if "side" in cells:
-        cells["side"] = pc.utf8_lower(cells["side"])
-        _refuse(cells["side"], r"^(buy|sell)$", "side {!r} is not buy or sell", matching=False)
-    columns = [
-        _times(cells["time"]),
-        *(
-            cells[field.name].cast(pa.float64()).cast(field.type)
-            if field.name in numeric
-            else cells[field.name]
-            for field in list(schema)[1:]
-        ),
-    ]
-    return pa.Table.from_arrays(columns, schema=schema)
+class DelimitedText:
+    """This is a table with commas, semicolons, tabs, bars or spaces between its cells."""
+
+    def __init__(self, path: Path, given: Mapping[str, str]) -> None:
+        self._path = path
+        self.additions: list[str] = []
+        """What the file holds beside the table, in words."""
+        lines = _opening_lines(path)
+        filled = [at for at, line in enumerate(lines) if line.strip(_BLANK)]
+        filled = [at for at in filled if not re.fullmatch(r"sep=.\s*", lines[at])]
+        if not filled:
+            raise Unreadable("it is empty")
+        place = max(filled, key=lambda at: _likeness_to_header(lines[at], given))
+        self.delimiter = _delimiter_of(lines[place])
+        self.header = _split(lines[place], self.delimiter)
+        self._lines_above = place + 1
+        if place > filled[0]:
+            self._pass_over(lines[filled[0]], "above its header")
+        if _is_data(self.header):
+            self.header = numbered_header(len(self.header))
+            self._lines_above = place
+        else:
+            self._pass_over_subheadings(lines)
+
+    def _pass_over(self, line: str, where: str) -> None:
+        self.additions.append(f"the line {line.strip()!r:.60} {where}")
+
+    def _pass_over_subheadings(self, lines: list[str]) -> None:
+        """Pass over a row of units, or the further rows of a header that pandas wrote."""
+        for line in lines[self._lines_above :]:
+            cells = _split(line, self.delimiter)
+            if any(re.match(r"[-+$]?\d", cell) for cell in cells) and cells[0] != "Ticker":
+                return
+            self._lines_above += 1
+            if any(cells):
+                self._pass_over(line, "below its header")
+            if cells and not any(cells[1:]) and count_known(cells, {}):
+                self.header[0] = cells[0]  # pandas puts the name of the index here
+
+    def batches(self) -> Iterator[Batch]:
+        for whole in _blocks(self._path):
+            block = whole.after(max(self._lines_above + 1 - whole.first, 0))
+            lines = block.lines
+            while lines and (_FOOTER.match(lines[-1]) or not lines[-1].strip(_BLANK)):
+                if (last := lines.pop()).strip(_BLANK):
+                    self._pass_over(last, "below its rows")
+            if lines:
+                yield Batch(self._cells(block), partial(self._row_number, block))
+
+    def _cells(self, block: _Block) -> Table:
+        names = numbered_header(len(self.header))
+        if self.delimiter != " ":
+            as_text = dict.fromkeys(names, pa.string())
+            try:
+                return pyarrow.csv.read_csv(
+                    _buffer([line for line in block.lines if line.strip(_BLANK)]),
+                    pyarrow.csv.ReadOptions(column_names=names),
+                    pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                    pyarrow.csv.ConvertOptions(
+                        column_types=as_text, null_values=[""], strings_can_be_null=True
+                    ),
+                ).rename_columns(self.header)
+            except pa.ArrowInvalid:
+                pass  # Python's reader is slower, but takes more and knows its line
+        return _text_table([cells for _, cells in self._rows(block)], self.header)
+
+    def _rows(self, block: _Block) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row with the number of its line. A row of another width is refused."""
+        width = len(self.header)
+        needed = max(at for at, title in enumerate(self.header, 1) if title)
+        lines = (line.strip(" \n\x1a") + "\n" for line in block.lines)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        for cells in reader:
+            number = block.first + reader.line_num - 1
+            if not "".join(cells).strip(_BLANK):
+                continue
+            if len(cells) < needed or any(cells[width:]):
+                raise Unreadable(f"row {number} has {len(cells)} cells, and its header {width}")
+            yield number, cells + [""] * (width - len(cells))
+
+    def _row_number(self, block: _Block, index: int) -> int:
+        return next(islice(self._rows(block), index, None))[0]
 
 
-def _ungrouped(numbers: dict[str, Texts]) -> dict[str, Texts]:
-    """Without thousands separators, if a number shows beyond doubt which mark they are."""
-    for mark, point, proof in _GROUPINGS:
-        if any(_first(column, proof) for column in numbers.values()):
-            grouped = rf"^-?[1-9]\d{{0,2}}({mark}\d{{3}})+({point}\d+)?$"
-            return {
-                name: pc.if_else(
-                    pc.match_substring_regex(column, grouped),
-                    pc.replace_substring_regex(column, mark, ""),
-                    column,
-                )
-                for name, column in numbers.items()
-            }
-    return numbers
+def _delimiter_of(line: str) -> str:
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    # Beside a tab or a semicolon, a comma is more likely part of a number.
+    others = max(_DELIMITERS[1:], key=unquoted.count)
+    if 2 * unquoted.count(others) >= max(unquoted.count(","), 1):
+        return others
+    return "," if "," in unquoted else " "
 
 
-def _times(text: Texts) -> "pa.ChunkedArray[pa.Scalar[pa.DataType]]":
-    complaint = "time {!r} is not ISO 8601 with a zone; a spreadsheet may have changed it"
-    _refuse(text.fill_null(pa.scalar("")), _ISO_WITH_ZONE, complaint, matching=False)
-    return text.cast(TIME)
+def _split(line: str, delimiter: str) -> list[str]:
+    reader = csv.reader([line.strip(" \n")], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
 
 
-def _first(column: Texts, pattern: str, *, matching: bool = True) -> list[str]:
-    found = pc.match_substring_regex(column, pattern)
-    first = column.filter(found if matching else pc.invert(found))[:1]
-    return [value for value in first.to_pylist() if value is not None]
+def _is_data(cells: list[str]) -> bool:
+    filled = list(filter(None, cells))
+    return 2 * sum(bool(re.match(r"-?\d", cell)) for cell in filled) > len(filled)
 
 
-def _refuse(column: Texts, pattern: str, complaint: str, *, matching: bool = True) -> None:
-    for value in _first(column, pattern, matching=matching):
-        raise _Unreadable(complaint.format(value[:40]))
+def _likeness_to_header(line: str, given: Mapping[str, str]) -> tuple[bool, int, int]:
+    """Rank a line: first by having delimiters, which prose lacks, then by its known titles."""
+    delimiter = _delimiter_of(line)
+    cells = _split(line, delimiter)
+    known = 0 if _is_data(cells) else count_known(cells, given)
+    return delimiter != " " and any(cells[1:]), known, len(cells)
+
+
+class JsonText:
+    """This is JSON with an object for each row: one on each line, or all in an array."""
+
+    delimiter = ""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.additions: list[str] = []
+        lines = _opening_lines(path)
+        opening = [line.strip(", \n") for line in lines if line.strip()]
+        self.is_array = opening[0].startswith("[")
+        self._has_row_per_line = not self.is_array or (
+            opening[0] == "[" and opening[1].endswith("}")
+        )
+        if self._has_row_per_line:
+            rows = [_json_row(number, line) for number, line in _json_lines(_Block(1, lines))]
+        else:
+            rows = self._whole_array()
+        self.header = list(dict.fromkeys(key for row in rows for key in row))
+        self._schema = pa.schema([(key, _json_type(key, rows)) for key in self.header])
+
+    def _whole_array(self) -> list[dict[str, Any]]:
+        rows = json.loads("".join(line for block in _blocks(self._path) for line in block.lines))
+        if not all(isinstance(row, dict) for row in rows):
+            raise Unreadable("its array does not hold an object for each row")
+        return list(rows)
+
+    def batches(self) -> Iterator[Batch]:
+        if not self._has_row_per_line:
+            rows = self._whole_array()
+            for start in range(0, len(rows), ROW_GROUP_ROWS):
+                cells = self._as_text(rows[start : start + ROW_GROUP_ROWS])
+                yield Batch(cells, partial(counted_from, start + 1))
+            return
+        for block in _blocks(self._path):
+            if len(cells := self._cells(block)):
+                yield Batch(cells, partial(_json_row_number, block))
+
+    def _cells(self, block: _Block) -> Table:
+        lines = block.lines
+        if self.is_array:
+            lines = [line.strip("[], \n") + "\n" for line in lines]
+        options = pyarrow.json.ParseOptions(explicit_schema=self._schema)
+        try:
+            return pyarrow.json.read_json(_buffer(lines), parse_options=options)
+        except pa.ArrowInvalid:  # Python's reader takes mixed types, and knows its line
+            return self._as_text([_json_row(number, line) for number, line in _json_lines(block)])
+
+    def _as_text(self, rows: list[dict[str, Any]]) -> Table:
+        keys = list(dict.fromkeys([*self.header, *(key for row in rows for key in row)]))
+        cells = [[None if row.get(key) is None else str(row[key]) for key in keys] for row in rows]
+        return _text_table(cells, keys)
+
+
+def counted_from(first: int, index: int) -> int:
+    return first + index
+
+
+def _json_lines(block: _Block) -> Iterator[tuple[int, str]]:
+    for number, line in enumerate(block.lines, block.first):
+        text = line.strip("[], \t\n\x1a")
+        if text and not text.startswith(_FENCE):
+            yield number, text
+
+
+def _json_row_number(block: _Block, index: int) -> int:
+    return next(islice(_json_lines(block), index, None))[0]
+
+
+def _json_row(number: int, line: str) -> dict[str, Any]:
+    try:
+        row = json.loads(line)
+    except (ValueError, RecursionError):
+        row = None
+    if not isinstance(row, dict):
+        raise Unreadable(f"row {number} is not a whole JSON object: {line!r:.60}")
+    return row
+
+
+def _json_type(key: str, rows: list[dict[str, Any]]) -> pa.DataType:
+    """Choose a key's type. Left to itself, Arrow would read times and drop their zones."""
+    values = [row[key] for row in rows if row.get(key) is not None]
+    if any(isinstance(value, str) for value in values):
+        return pa.string()
+    if values and all(isinstance(value, bool) for value in values):
+        return pa.bool_()
+    is_beyond_floats = any(isinstance(value, int) and value > 2**53 for value in values)
+    return pa.int64() if is_beyond_floats else pa.float64()
