@@ -308,13 +308,16 @@ def test_a_file_that_changes_stops_the_replay():
         ("--replay ESZ4-tick.parquet --tick-size ESZ5=1", "not in the replay"),
         ("--replay ESZ4-tick.parquet --quirk delayed-quotes", "does not work"),
         ("--replay GC-tick.parquet", "--tick-size GC=N"),
-        ("--replay foreign.parquet", "not written by dtc"),
+        ("--replay foreign.parquet", "found no column for time"),
         ("--replay missing", "no such file"),
         ("--replay .", "holds no dataset"),
     ],
 )
 def test_refusals(dtc, line, words):
-    pq.write_table(pq.read_table(write_history(TICKS)).replace_schema_metadata(), "foreign.parquet")
+    pq.write_table(
+        pq.read_table(write_history(TICKS), columns=["price"]).replace_schema_metadata(),
+        "foreign.parquet",
+    )
     write_history([(0, 2700, 1)], "GC")
     result = dtc("sim", "--port", "0", *line.split())
     assert result.code and words in result.err

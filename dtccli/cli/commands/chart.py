@@ -19,6 +19,7 @@ from dtccli.cli.live import (
     relay_option,
     report_gaps,
 )
+from dtccli.cli.sources import read_options, source_options
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import safe_name, user_path
 
@@ -26,9 +27,11 @@ if TYPE_CHECKING:
     from dtccli.client.market.watch import Watch
     from dtccli.model.market import Bar
     from dtccli.model.times import Interval
+    from dtccli.store.history.columnnames import ReadOptions
     from dtccli.ui.stream import Stream
 
-_FILE_ENDINGS = (".parquet", ".pq", ".csv", ".jsonl", ".ndjson", ".json", ".scid", "/", os.sep)
+_TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
+_FILE_ENDINGS = (*_TEXT_ENDINGS, ".parquet", ".pq", ".scid", "/", os.sep)
 _ROWS_FOR_THE_PROMPT = 2
 
 
@@ -48,6 +51,7 @@ _ROWS_FOR_THE_PROMPT = 2
 @click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
 @click.option("--end", metavar="TIME", help="Draw a file up to here.")
 @click.option("--symbol", "chosen", help="Which symbol of a dataset or a recording to draw.")
+@source_options
 @pass_app
 def chart(
     app: App,
@@ -60,19 +64,24 @@ def chart(
     start: str | None,
     end: str | None,
     chosen: str | None,
+    columns: str | None,
+    date_order: str | None,
 ) -> None:
     """Chart live candles with your orders and fills, or stored data.
 
-    In a pipe, each live bar is a line once it has finished. A PATH is a file or a dataset that
-    dtc wrote, a recording, or a .scid.
+    In a pipe, each live bar is a line once it has finished. A PATH is a file of bars or ticks,
+    a dataset, a recording, or a .scid.
     """
     if symbol and _is_path(symbol):
         if count or duration or no_reconnect:
             raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
         if relay:
             raise InvalidInput("--relay is for a live chart")
-        _draw_file(app, symbol, chosen, interval, start, end)
+        reading = read_options(app, columns, date_order)
+        _draw_file(app, symbol, chosen, interval, start, end, reading)
         return
+    if columns or date_order:
+        raise InvalidInput("--columns and --date-order are for a file")
     if start or end:
         raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
     if chosen:
@@ -107,6 +116,7 @@ def _draw_file(
     interval: str | None,
     start: str | None,
     end: str | None,
+    reading: "ReadOptions",
 ) -> None:
     from dtccli.cli.commands.history import open_sources, some_of
     from dtccli.model.series import SeriesOptions, make_series
@@ -129,7 +139,7 @@ def _draw_file(
     if path.suffix.lower() == ".scid" and not path.is_dir():
         print_lines(draw_scid(path, wanted, has_own_interval, size))
         return
-    found = open_sources(app, [file], [chosen] if chosen else [], None)
+    found = open_sources(app, [file], [chosen] if chosen else [], None, reading)
     if len(found) > 1:
         symbols = some_of([each.series.symbol for each in found])
         raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")

@@ -16,6 +16,7 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, group, options, symbols_argument
 from dtccli.cli.paths import symbols_from_option, symbols_in
+from dtccli.cli.sources import read_options, source_options
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, InvalidInput, LogonRefused, combined, did_you_mean
 from dtccli.files import user_path
@@ -25,6 +26,7 @@ from dtccli.ui.text import counted
 if TYPE_CHECKING:
     from dtccli.client.history.lookups import Lookups
     from dtccli.model.series import Series
+    from dtccli.store.history.columnnames import ReadOptions
     from dtccli.store.history.sources import TableSource
     from dtccli.store.history.stored import StoredSeries
     from dtccli.store.tables import Table
@@ -234,6 +236,7 @@ def convert(
 @click.option(
     "--symbol", "symbols", multiple=True, help="Only this symbol of a folder; repeatable."
 )
+@source_options
 @range_options
 @out_options
 @pass_app
@@ -242,6 +245,8 @@ def resample(
     source: str,
     interval: str | None,
     profile_by_price: bool,
+    columns: str | None,
+    date_order: str | None,
     symbols: tuple[str, ...],
     out: str | None,
     force: bool,
@@ -249,7 +254,7 @@ def resample(
 ) -> None:
     """Build time, tick or volume bars from stored ticks or bars.
 
-    SOURCE is a file or a dataset that dtc wrote, or a recording. A daily bar is dated by the day
+    SOURCE is a file of bars or ticks, a dataset or a recording. A daily bar is dated by the day
     on which its session ends.
     """
     from dtccli.model.series import make_series
@@ -263,7 +268,9 @@ def resample(
         raise InvalidInput("a profile adds up the ticks of a bar: give an --interval such as 30m")
     asked = make_series("any", length, "", tz=app.settings.tz, **series_flags)
     asked = asked.changed(layout="profile" if profile_by_price else "plain")
-    found = {each.series.symbol: each for each in open_sources(app, [source], symbols, out)}
+    reading = read_options(app, columns, date_order)
+    opened = open_sources(app, [source], symbols, out, reading)
+    found = {each.series.symbol: each for each in opened}
     if len(found) > 1 and not _is_to_dataset(out):
         raise InvalidInput(
             f"{source} holds {some_of(list(found))}: choose one with --symbol, or give --out DIR/"
@@ -295,6 +302,7 @@ def resample(
     help="Move earlier prices to close the step at each roll (none).",
 )
 @click.option("--symbol", help="The symbol to label it with (the contracts' root).")
+@source_options
 @range_options
 @out_options
 @pass_app
@@ -304,6 +312,8 @@ def stitch(
     roll: str,
     adjust: str,
     symbol: str | None,
+    columns: str | None,
+    date_order: str | None,
     start: str | None,
     end: str | None,
     days: int | None,
@@ -312,7 +322,7 @@ def stitch(
 ) -> None:
     """Join futures contracts into one continuous series.
 
-    Each SOURCE is a file or a dataset that dtc wrote, or a recording. Rows get a contract column,
+    Each SOURCE is a file of bars or ticks, a dataset or a recording. Rows get a contract column,
     and the rolls are printed and kept in the metadata. A roll by volume or open interest comes the
     day after a later contract takes the lead, and passes over months that never lead.
     """
@@ -321,7 +331,7 @@ def stitch(
     from dtccli.store.history.stitching import plan_stitching
 
     zone = parse_zone(app.settings.tz)
-    found = open_sources(app, sources, (), out)
+    found = open_sources(app, sources, (), out, read_options(app, columns, date_order))
     label = check_name(symbol or _common_root(found))
     plan = plan_stitching(found, label, roll, adjust, zone, notify)
     series = plan.series_in_range(start, end, days, zone)
@@ -359,7 +369,11 @@ def _print_rolls(series: "Series") -> None:
 
 
 def open_sources(
-    app: App, sources: Sequence[str], symbols: Sequence[str], out: str | None
+    app: App,
+    sources: Sequence[str],
+    symbols: Sequence[str],
+    out: str | None,
+    reading: "ReadOptions",
 ) -> list["StoredSeries"]:
     """Open each symbol that the files and folders hold, or only `symbols` if any are given."""
     from dtccli.store.history.stored import find_symbols, open_stored
@@ -373,7 +387,7 @@ def open_sources(
         named = {unquote(path.name.removeprefix("symbol=")): path for path in paths}
         _require_held(symbols, list(named), sources[0])
         paths = [named[symbol] for symbol in dict.fromkeys(symbols)]
-    found = [open_stored(path, app.cleanup, notify) for path in paths]
+    found = [open_stored(path, app.cleanup, notify, reading) for path in paths]
     _require_held(symbols, [each.series.symbol for each in found], sources[0])
     return found
 
@@ -414,18 +428,20 @@ def data() -> None:
 
 @data.command(examples=["dtc data info bars.parquet", "dtc data info data/ --format json"])
 @click.argument("path", type=click.Path(readable=False))
+@source_options
 @pass_app
-def info(app: App, path: str) -> None:
+def info(app: App, path: str, columns: str | None, date_order: str | None) -> None:
     """List each symbol's rows, range and gaps.
 
-    PATH is a file or a dataset that dtc wrote, or a recording.
+    PATH is a file of bars or ticks, a dataset or a recording.
     """
     from dtccli.store.history.inventory import take_inventory
     from dtccli.ui.holdings import show_holdings
 
     output = app.output  # a bad --format is found before the work
     failures: list[DtcError] = []
-    found = list(take_inventory(user_path(path), notify, failures.append))
+    reading = read_options(app, columns, date_order)
+    found = list(take_inventory(user_path(path), notify, failures.append, reading))
     if found:
         show_holdings(output, found)
     if failures:

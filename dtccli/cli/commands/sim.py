@@ -11,6 +11,7 @@ import click
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import Command, group, is_typed, seconds
 from dtccli.cli.paths import ExistingFile
+from dtccli.cli.sources import read_options, source_options
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings, flag_of
 from dtccli.errors import InvalidInput
 from dtccli.files import user_path
@@ -20,8 +21,9 @@ from dtccli.ui.messages import notify
 if TYPE_CHECKING:
     from dtccli.sim.session import Options
     from dtccli.sim.source import MarketSource
+    from dtccli.store.history.columnnames import ReadOptions
 
-_FOR_REPLAY = ("speed", "start", "tick_size", "point_value")
+_FOR_REPLAY = ("speed", "start", "tick_size", "point_value", "columns", "date_order")
 _FOR_SYNTHETIC_MARKET = ("seed", "pace")
 _PORT = click.IntRange(0, 65535)
 
@@ -82,7 +84,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
     "--replay",
     type=click.Path(readable=False),
     multiple=True,
-    help="Serve a history file, a dataset or a recording as the market; repeatable.",
+    help="Serve a file of bars or ticks, a dataset or a recording as the market; repeatable.",
 )
 @click.option("--speed", default="1", metavar="N", help="Replay N times as fast (1), or at max.")
 @click.option("--start", metavar="TIME", help="Replay from this time; earlier data is history.")
@@ -92,6 +94,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
 @click.option(
     "--point-value", multiple=True, metavar="[SYMBOL=]N", help="Money per point, likewise."
 )
+@source_options
 @click.option("--encoding", type=click.Choice(ENCODINGS), help="Agree to this encoding only.")
 @click.option(
     "--accounts", default="Sim1", metavar="NAMES", help="Trade accounts, with commas (Sim1)."
@@ -134,6 +137,8 @@ def sim(
     start: str | None,
     tick_size: tuple[str, ...],
     point_value: tuple[str, ...],
+    columns: str | None,
+    date_order: str | None,
     encoding: str | None,
     accounts: str,
     user: str | None,
@@ -162,8 +167,12 @@ def sim(
     port = _port_to_serve(app, local_port, port)
     _check_certificate(app, tls, cert, key)
     _check_source_flags(replaying=bool(replay))
+    source = None
+    if replay:
+        reading = read_options(app, columns, date_order)
+        source = _open_replay(app, replay, speed, start, tick_size, point_value, reading)
     options = Options(
-        source=_open_replay(app, replay, speed, start, tick_size, point_value) if replay else None,
+        source=source,
         seed=seed,
         accounts=tuple(dict.fromkeys(name.strip() for name in accounts.split(","))),
         pace=pace,
@@ -202,6 +211,7 @@ def _open_replay(
     start: str | None,
     tick_sizes: tuple[str, ...],
     point_values: tuple[str, ...],
+    reading: "ReadOptions",
 ) -> "MarketSource":
     from dtccli.config.zones import parse_zone
     from dtccli.model.times import parse_time, to_micros
@@ -215,6 +225,7 @@ def _open_replay(
         start=None if start is None else to_micros(parse_time(start, zone)),
         tick_sizes=tick_sizes,
         point_values=point_values,
+        reading=reading,
     )
 
 

@@ -19,6 +19,7 @@ from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.replay.publisher import ReplayPublisher
 from dtccli.sim.replay.stored import EVER, ReplayData, find_stored
 from dtccli.sim.source import MarketSource, Move, Publisher
+from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 
 Notify = Callable[[str], None]
 LEAD_IN = 0.25
@@ -188,6 +189,7 @@ def open_replay(
     start: int | None = None,
     tick_sizes: Sequence[str] = (),
     point_values: Sequence[str] = (),
+    reading: ReadOptions = NO_OPTIONS,
     timer: Callable[[], float] = time.monotonic,
 ) -> Replay:
     """Open the data at these paths as a replay, which starts when a client first subscribes.
@@ -195,7 +197,7 @@ def open_replay(
     `tick_sizes` and `point_values` are the texts of those flags. `notify` gets the lines for the
     operator. Data that cannot be replayed raises InvalidInput.
     """
-    found, first = _with_data(paths, notify)
+    found, first = _with_data(paths, notify, reading)
     start = first if start is None else max(start, first)
     if start <= 0:
         raise InvalidInput("DTC's live messages cannot carry times before 1970. Give a --start.")
@@ -225,11 +227,13 @@ def open_replay(
     return player
 
 
-def _with_data(paths: Sequence[Path], notify: Notify) -> tuple[dict[str, ReplayData], int]:
+def _with_data(
+    paths: Sequence[Path], notify: Notify, reading: ReadOptions
+) -> tuple[dict[str, ReplayData], int]:
     """Return the data that has rows, by symbol, and the time at which the earliest begins."""
     found: dict[str, ReplayData] = {}
     firsts = []
-    for stored in (each for path in paths for each in find_stored(path, notify)):
+    for stored in (each for path in paths for each in find_stored(path, notify, reading)):
         if stored.symbol in found:
             raise InvalidInput(f"{stored.symbol} is in the replay twice")
         first = first_time(stored)

@@ -1,4 +1,4 @@
-"""This module reads the numbers and the words in a table's cells, as programs and people write them."""
+"""This module reads the numbers and sides in a table's cells, as programs and people write them."""
 
 import contextlib
 from collections.abc import Mapping

@@ -15,7 +15,7 @@ from dtccli.errors import FileError
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column
 from dtccli.model.series import Layout, Series
-from dtccli.model.times import DAY, MINUTE, Interval, show_micros
+from dtccli.model.times import DAY, MINUTE, SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
@@ -113,9 +113,11 @@ def _interval_of(copy: Part, path: Path) -> Interval:
     seem_daily = sum(group.rows for group in copy.groups) >= _FEWEST_TO_SEEM_DAILY
     are_dates = True
     for times, steps in _steps(copy):
-        if not steps.all():
+        repeats = times[times // SECOND == (times - steps) // SECOND]
+        if len(repeats):
+            second = Interval(1).floor(int(repeats[0]))
             raise FileError(
-                f"{path} has two bars at {show_micros(int(times[steps == 0][0]))}. Remove one; "
+                f"{path} has two bars at {show_micros(second)}. Remove one; "
                 "or if its rows are ticks, name their price with --columns price=NAME."
             )
         seem_daily &= bool((steps >= _SHORTEST_DAY).all())

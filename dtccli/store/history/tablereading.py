@@ -111,7 +111,7 @@ class TableReader:
             for batch in self._file.batches():
                 if batch.cells.column_names != header:  # JSON may bring new keys in any row
                     header = batch.cells.column_names
-                    places |= self._find_columns(header, schema)
+                    places = self._find_columns(header, schema)
                 with _naming_cell(batch, places):
                     cells = _cells_of(batch, places)
                     table = self._table(times.read(_time_cells(cells)), cells, schema)
@@ -139,10 +139,8 @@ class TableReader:
             return self._own_columns(schema)
         price = "price" if "price" in schema.names else "close"
         places = find_columns(header, self._options.columns, ticks=price == "price")
-        if "time" in self._options.columns and "date" in places and "time" not in places:
-            places["time"] = places.pop("date")
-        if not {"time", "date"} & set(places) and self._has_times_as_index():
-            places["time"] = 0
+        if not {"time", "date"} & set(places):
+            places |= self._times_in_index()
         missing = [] if {"time", "date"} & set(places) else ["time"]
         if price not in places:
             missing.append(price)
@@ -155,12 +153,16 @@ class TableReader:
             )
         return places
 
-    def _has_times_as_index(self) -> bool:
-        """Say whether the first column is an index with no name, which does not count rows."""
-        if plain_name(self._file.header[0]) not in _INDEX_TITLES:
-            return False
-        batch = next(self._file.batches(), None)
-        return batch is not None and not is_time_of_day(_cells_of(batch, {"time": 0})["time"])
+    def _times_in_index(self) -> dict[str, int]:
+        """Find the times in an index that has no name. An index that counts rows has none."""
+        header = self._file.header
+        for place in (0, len(header) - 1):  # where pandas puts it in text, and in Parquet
+            if plain_name(header[place]) in _INDEX_TITLES:
+                batch = next(self._file.batches(), None)
+                index = _cells_of(batch, {"time": place})["time"] if batch else None
+                if index and index.as_text().has(r"\d") and not is_time_of_day(index):
+                    return {"time": place}
+        return {}
 
     def _own_columns(self, schema: pa.Schema) -> dict[str, int]:
         """Return the places of dtc's columns, which must all be there under dtc's names."""
@@ -238,11 +240,11 @@ def _unchanged_times(cells: Cells) -> Values:
     """Read times that are as dtc wrote them. In any other form, they may have lost digits."""
     trimmed = cells.as_text() if cells.are_text else cells
     times = read_exact_times(trimmed)
-    if times is not None:
-        return times
-    rows = (Cells(cells.name, trimmed.values[at : at + 1]) for at in range(len(cells.values)))
-    changed = next(at for at, row in enumerate(rows) if read_exact_times(row) is None)
-    cells.refuse_at(changed, "is not ISO 8601 with a zone; another program may have changed it")
+    if times is None:
+        rows = (Cells(cells.name, trimmed.values[at : at + 1]) for at in range(len(cells.values)))
+        changed = next(at for at, row in enumerate(rows) if read_exact_times(row) is None)
+        cells.refuse_at(changed, "is not ISO 8601 with a zone; another program may have changed it")
+    return times
 
 
 def _added_columns(cells: Table, places: dict[str, int]) -> list[str]:

@@ -25,7 +25,11 @@ _LINES_SEARCHED = 100  # for the header
 _DELIMITERS = ",;\t|"
 _BLANK = ' \t\n,;|"\x1a'
 _FENCE = "```"
-_FOOTER = re.compile(r'(?i)[ \t,;|"]*(#|```|(grand )?totals?\b|sum\b)')
+_COMMENTS = (_FENCE, "#", "//")
+# Below the rows there may be a comment, a row of totals or a sentence.
+_FOOTER = re.compile(
+    r'(?i)[ \t,;|"]*(#\s|```|(grand )?totals?\b|sum\b|[a-z]+ [a-z]+ [a-z]{2}[^,;\t|]*$)'
+)
 _COMPRESSED_OR_BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID")
 
 
@@ -82,7 +86,7 @@ def _text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> T
 
 def open_text(path: Path, given: Mapping[str, str]) -> "DelimitedText | JsonText":
     """Open a text file as what its content shows it to be."""
-    lines = [line for line in _opening_lines(path) if not line.startswith(_FENCE)]
+    lines = [line for line in _opening_lines(path) if not line.startswith(_COMMENTS)]
     if re.match(r"\s*(\{|\[\s*[{\]])", "".join(lines)):
         return JsonText(path)
     return DelimitedText(path, given)
@@ -211,7 +215,7 @@ class JsonText:
         opening = [line.strip(", \n") for line in lines if line.strip()]
         self.is_array = opening[0].startswith("[")
         self._has_row_per_line = not self.is_array or (
-            opening[0] == "[" and opening[1].endswith("}")
+            opening[0] == "[" and "".join(opening[1:2]).endswith("}")
         )
         if self._has_row_per_line:
             rows = [_json_row(number, line) for number, line in _json_lines(_Block(1, lines))]
@@ -245,6 +249,8 @@ class JsonText:
         try:
             return pyarrow.json.read_json(_buffer(lines), parse_options=options)
         except pa.ArrowInvalid:  # Python's reader takes mixed types, and knows its line
+            comments = (line for line in lines if line.lstrip().startswith(_COMMENTS))
+            self.additions += [f"the line {line.strip()!r:.60}" for line in islice(comments, 1)]
             return self._as_text([_json_row(number, line) for number, line in _json_lines(block)])
 
     def _as_text(self, rows: list[dict[str, Any]]) -> Table:
@@ -260,7 +266,7 @@ def counted_from(first: int, index: int) -> int:
 def _json_lines(block: _Block) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(block.lines, block.first):
         text = line.strip("[], \t\n\x1a")
-        if text and not text.startswith(_FENCE):
+        if text and not text.startswith(_COMMENTS):
             yield number, text
 
 

@@ -68,7 +68,8 @@ def join_date_and_time(dates: Cells, times: Cells) -> Cells:
     clocks = times.as_text()
     clocks.refuse(clocks.values.is_null(), "is not a time of day")
     # Where 000500 was kept as a number, 500 could as well be five o'clock.
-    clocks.refuse(clocks.matching(r"^\d{1,3}$"), "is not a time of day like 14:30:00")
+    too_short = r"^\d{1,4}$" if clocks.has(r"^\d{5,6}$") else r"^\d{1,3}$"
+    clocks.refuse(clocks.matching(too_short), "is not a time of day like 14:30:00")
     joined = pc.binary_join_element_wise(Cells("date", days).as_text().values, clocks.values, " ")
     return Cells("time", joined)
 
@@ -227,7 +228,8 @@ def _of_counts(cells: Cells) -> Column:
     seconds, rest = np.divmod(whole, per_second)
     cells.refuse(pa.array((seconds < _FIRST_SECOND) | (seconds >= _LAST_SECOND)), _NOT_A_TIME)
     micros: Column = (rest * SECOND + _millionths(parts["fraction"])) // per_second
-    return seconds * SECOND + micros
+    micros += seconds * SECOND
+    return micros
 
 
 def _micros(cells: Cells) -> Column:

@@ -154,7 +154,7 @@ def test_gaps_are_kept_through_updates_and_into_bars(dtc, save, update, info, ou
 def test_info_reads_text_only_if_it_has_changed(save, info, monkeypatch):
     save("t.csv", BARS, "1m")
     with monkeypatch.context() as patch:
-        patch.delattr("dtccli.store.history.textreading.read_tables")
+        patch.delattr("dtccli.store.history.importing.import_file")
         (found,) = info("t.csv")
     assert (found["rows"], found["last"], found["complete"]) == (30, "2024-11-01T00:29:00Z", True)
     Path("t.csv").write_bytes(b"".join(Path("t.csv").read_bytes().splitlines(True)[:11]))
