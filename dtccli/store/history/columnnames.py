@@ -57,7 +57,7 @@ NO_OPTIONS = ReadOptions()
 def parse_columns(text: str | None) -> dict[str, str]:
     """Read the value of --columns, such as `time=Stamp,close=Px`."""
     columns: dict[str, str] = {}
-    for pair in text.split(",") if text else []:
+    for pair in filter(None, (text or "").split(",")):
         typed, equals, title = pair.partition("=")
         name = typed.strip().lower()
         if not equals:

@@ -106,7 +106,11 @@ class StoredSeries:
             if not all(part.counts_are_one for part in self._parts):
                 columns.append("trades")
         for rows in _read_ahead(self.rows(start, end, columns, coded=True)):
-            yield records_of(rows.table, open_interest=open_interest)
+            records = records_of(rows.table, open_interest=open_interest)
+            if "size" in columns and rows.table["size"].null_count == len(rows.time):
+                unknown = np.full(records.rows, np.nan)  # ticks with no sizes show no volume, not 0
+                records = records._replace(volume=unknown, bid_volume=unknown, ask_volume=unknown)
+            yield records
 
     @property
     def has_open_interest(self) -> bool:

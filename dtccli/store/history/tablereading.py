@@ -101,7 +101,9 @@ class TableReader:
         with self._naming_errors():
             header = self._file.header
             if not header:
-                return
+                if is_described:  # JSON with no rows has no header either
+                    return
+                raise Unreadable("it is empty")
             places = self._find_columns(header, schema)
             times = TimeReader(
                 self._options,
@@ -125,6 +127,8 @@ class TableReader:
             raise FileError(
                 f"{self._path} is a JSON array, which cannot be updated. Use .jsonl or .parquet."
             )
+        if not self._file.header:
+            return
         with self._naming_errors(" It is untouched; --force downloads it anew."):
             places = self._own_columns(schema)
             for batch in self._file.batches():

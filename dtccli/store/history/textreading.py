@@ -102,8 +102,14 @@ class DelimitedText:
         lines = _opening_lines(path)
         filled = [at for at, line in enumerate(lines) if line.strip(_BLANK)]
         filled = [at for at in filled if not re.fullmatch(r"sep=.\s*", lines[at])]
+        self.delimiter = ","
+        self.header: list[str] = []
+        """It is empty if the file is."""
+        self._lines_above = 0
         if not filled:
-            raise Unreadable("it is empty")
+            if any(line.strip(_BLANK) for block in _blocks(path) for line in block.lines):
+                raise Unreadable(f"it has no table in its first {_LINES_SEARCHED} lines")
+            return
         place = max(filled, key=lambda at: _likeness_to_header(lines[at], given))
         self.delimiter = _delimiter_of(lines[place])
         self.header = _split(lines[place], self.delimiter)
@@ -287,7 +293,7 @@ def _json_row(number: int, line: str) -> dict[str, Any]:
 def _json_type(key: str, rows: list[dict[str, Any]]) -> pa.DataType:
     """Choose a key's type. Left to itself, Arrow would read times and drop their zones."""
     values = [row[key] for row in rows if row.get(key) is not None]
-    if any(isinstance(value, str) for value in values):
+    if key == "side" or any(isinstance(value, str) for value in values):
         return pa.string()
     if values and all(isinstance(value, bool) for value in values):
         return pa.bool_()

@@ -217,6 +217,27 @@ def test_a_replay_takes_the_same_flags(dtc):
     assert [event.price for event in replay.market("ESZ4").events][-1] == 2
 
 
+def test_bars_of_ticks_that_have_no_sizes_have_no_volume(dtc):
+    Path("X.csv").write_text("time,price\n1731508200,1\n1731508201,2\n", "utf-8")
+    bar = dtc("resample", "X.csv", "--interval", "1m").out.splitlines()[1]
+    assert bar == "2024-11-13T14:30:00.000000Z,1,2,1,2,,2,,,"
+
+
+@pytest.mark.parametrize("name", ["X.jsonl", "X.json", "X.csv"])
+def test_a_file_that_dtc_wrote_with_no_rows(dtc, name):
+    dtc(
+        "resample",
+        SAMPLES / "bars.parquet",
+        "--interval",
+        "5m",
+        "--end",
+        "2020-01-01",
+        "--out",
+        name,
+    )
+    assert read(name) == ("5m", [])
+
+
 def update(dtc):
     flags = ["--interval", "1m", "--end", "2024-11-13T14:45", "--out", "b.parquet", "--update"]
     return dtc("--demo", "history", "ESZ4", *flags)
