@@ -92,6 +92,14 @@ class StillWorking(DtcError):
     exit_code = 8
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C came while dtc stood by an order, and dtc has left that order safe."""
+
+    def __init__(self, orders: Sequence["Order"]) -> None:
+        super().__init__()
+        self.orders = orders
+
+
 INTERRUPTED = 130
 ALARM = "TAKE CARE"
 """Opens the line that must come first: a position has lost its stop."""

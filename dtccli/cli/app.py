@@ -37,6 +37,7 @@ class App:
         self.flags: dict[str, Any] = {}
         self.cleanup = ExitStack()
         self._symbols_used: list[str] = []
+        self._contracts: dict[str, str] = {}
 
     @cached_property
     def settings(self) -> Settings:
@@ -91,6 +92,18 @@ class App:
         return self.symbols(given)[0]
 
     def symbols(self, *given: str | None) -> list[str]:
+        """Return the typed symbols or else the default one, with ES.front as its contract."""
+        return [self.contract(symbol) for symbol in self.typed_symbols(*given)]
+
+    def contract(self, symbol: str) -> str:
+        """Turn a name such as ES.front into its contract. Only that needs the server."""
+        from dtccli.client.symbols.months import relative_name
+
+        if relative_name(symbol) and symbol not in self._contracts:
+            self._contracts[symbol] = self.services.symbols.contract(symbol)
+        return self._contracts.get(symbol, symbol)
+
+    def typed_symbols(self, *given: str | None) -> list[str]:
         """Check and return the symbols that were typed, or else the default symbol."""
         typed = [symbol for symbol in given if symbol is not None]
         symbols = typed or [self.settings.symbol]

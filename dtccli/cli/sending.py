@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from dtccli.cli.app import App
-from dtccli.errors import DtcError, OrderNotSent
+from dtccli.errors import DtcError, Interrupted, OrderNotSent
 from dtccli.ui.messages import notify, report_error, write_line
 
 if TYPE_CHECKING:
@@ -63,6 +63,9 @@ def send_and_report(
     """
     try:
         outcome = send()
+    except Interrupted as interruption:
+        _print_rows(app, interruption.orders, columns, single=single)
+        raise
     except DtcError as error:
         report_error(error)
         last_seen = error.orders or error.positions

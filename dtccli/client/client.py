@@ -94,6 +94,7 @@ class Client:
         an int or the `Order`, and is the server's id or the client's. A time may be text, a
         date, a datetime, or a numpy or pandas time. A length of time may be seconds, text such
         as "5m", or a timedelta. `tz` is a zone's name or a ZoneInfo; the default is the setting.
+        A symbol may be "ES.front" or "ES.next", which each call turns into a contract once.
 
     Errors:
         Any call raises `TypeError` for a wrong type or keyword, and `InvalidInput` for a wrong
@@ -139,18 +140,19 @@ class Client:
         Raises `Rejected` if the server does not define it.
         """
         self._services.connection.ensure()
-        return self._services.symbols.info(check_name(symbol))
+        return self._services.symbols.info(self._contract(symbol))
 
     def quote(self, symbol: str) -> Quote:
         """Return the current quote of `symbol`. Raises `Rejected` if the server refuses it."""
-        return streams.first(self._services, check_name(symbol), Quote)
+        return streams.first(self._services, self._contract(symbol), Quote)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
         """Return the order book of `symbol`, with `levels` prices a side, or all for 0.
 
         Raises `Rejected` if the server has no depth for it.
         """
-        return streams.first(self._services, check_name(symbol), Depth, count_of(levels, "levels"))
+        levels = count_of(levels, "levels")
+        return streams.first(self._services, self._contract(symbol), Depth, levels)
 
     def quotes(
         self,
@@ -163,7 +165,7 @@ class Client:
         For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Quote, until)
+        return streams.market(self._services, self._contracts(*symbols), Quote, until)
 
     def trades(
         self,
@@ -176,7 +178,7 @@ class Client:
         For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Trade, until)
+        return streams.market(self._services, self._contracts(*symbols), Trade, until)
 
     def books(
         self,
@@ -192,7 +194,7 @@ class Client:
         Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        symbols = symbols_of(symbol)
+        symbols = self._contracts(symbol)
         return streams.market(self._services, symbols, Depth, until, count_of(levels, "levels"))
 
     def bars(
@@ -210,7 +212,7 @@ class Client:
         """
         until = _until(duration, reconnect)
         return streams.bars(
-            self._services, check_name(symbol), streams.bar_interval(interval), until
+            self._services, self._contract(symbol), streams.bar_interval(interval), until
         )
 
     def events(
@@ -249,7 +251,7 @@ class Client:
         until = _until(duration, reconnect)
         levels = _optional_count(levels, "levels")
         every = seconds_of(flush, "flush") or _DEFAULT_FLUSH
-        return streams.record(self._services, symbols_of(symbols), out, levels, every, until)
+        return streams.record(self._services, self._contracts(symbols), out, levels, every, until)
 
     @_shows_keywords(OrderOptions, but=_ONLY_FOR_A_PAIR)
     def buy(
@@ -274,9 +276,12 @@ class Client:
             limit: The limit price: 5900.25, or text such as "110-16", "bid" or "bid-2t".
             stop: The stop price.
             if_touched: The price at which it becomes a market order.
-            target: A bracket's profit limit: a price, or a distance such as "10pt".
-            stop_loss: A bracket's stop: a price, or a distance such as "8t". It needs a
-                `target` too, unless the entry is a market order.
+            target: A bracket's profit limit: a price, or a distance such as "10pt". A list, such
+                as ["2@8t", "16t"], shares the quantity among a bracket for each. The first
+                part's entry is returned, and the others have its client id with -P2, -P3...
+            stop_loss: A bracket's stop: a price, or a distance such as "8t". Without a `target`,
+                the call stays until the entry ends, and places the stop as it fills. Ctrl-C and
+                the end of `max_wait` then cancel the rest of the entry.
             tif: The time in force: "day" (the default), "gtc", "gtd", "ioc", "fok" or "aon".
             until: Makes it good till this time, or for a span such as "2h".
             tz: The zone in which `until` is read.
@@ -406,7 +411,7 @@ class Client:
 
         Returns the cancelled orders. Its errors are those of `cancel`.
         """
-        outcome = self._services.desk.cancel_all(optional_name(symbol))
+        outcome = self._services.desk.cancel_all(None if symbol is None else self._contract(symbol))
         return Listing(Order, self._orders_of(outcome))
 
     def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
@@ -419,7 +424,7 @@ class Client:
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
         check_flags(by_order=by_order)
-        outcome = self._services.desk.flatten(check_name(symbol), by_order=by_order)
+        outcome = self._services.desk.flatten(self._contract(symbol), by_order=by_order)
         return Listing(Position, self._positions_of(outcome))
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
@@ -439,7 +444,7 @@ class Client:
         `Rejected` and `OutcomeUnknown` as `buy` does.
         """
         size = None if quantity is None else parse_positive(quantity, "the quantity")
-        outcome = self._services.desk.close(check_name(symbol), size)
+        outcome = self._services.desk.close(self._contract(symbol), size)
         return Listing(Order, self._orders_of(outcome))
 
     def reverse(self, symbol: str) -> list[Order]:
@@ -448,7 +453,7 @@ class Client:
         Returns the market order and then those exits. The new position has no stop. Raises
         `OrderNotSent`, `Rejected` and `OutcomeUnknown` as `buy` does.
         """
-        outcome = self._services.desk.close(check_name(symbol), None, reverse=True)
+        outcome = self._services.desk.close(self._contract(symbol), None, reverse=True)
         return Listing(Order, self._orders_of(outcome))
 
     def halt(self) -> None:
@@ -606,7 +611,14 @@ class Client:
 
     def _ticket(self, side: str, quantity: Number, symbol: str, options: OrderOptions) -> Ticket:
         options["tz"] = options.get("tz") or self._zone
-        return make_ticket(side, quantity, symbol, **options)
+        return make_ticket(side, quantity, self._contract(symbol), **options)
+
+    def _contract(self, symbol: str) -> str:
+        """Check a symbol, and turn a name such as ES.front into its contract."""
+        return self._services.symbols.contract(check_name(symbol))
+
+    def _contracts(self, *symbols: object) -> list[str]:
+        return list(dict.fromkeys(map(self._contract, symbols_of(*symbols))))
 
     @property
     def _zone(self) -> Zone:

@@ -5,6 +5,7 @@ import copy
 import threading
 import time
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple, TypeGuard
 
 from dtccli import clock
@@ -159,17 +160,18 @@ class _HealthCheck:
         self.health.note(f"the certificate has {days // 1:.0f} days left", status)
 
     def _run_probes(self, client: Client) -> None:
+        contract = cache(self._services.symbols.contract)
         for symbol in self._probes.symbols:
             with self._timed("quote", symbol):
-                self._probe_quote(client, symbol)
+                self._probe_quote(client, contract(symbol))
         for symbol in self._probes.depth:
             with self._timed("depth", symbol):
-                book = client.depth(symbol)
-                self._count("depth_levels", len(book.bids) + len(book.asks), symbol)
+                book = client.depth(contract(symbol))
+                self._count("depth_levels", len(book.bids) + len(book.asks), contract(symbol))
         for symbol in self._probes.history:
             with self._timed("history", symbol):
-                bars = client.history(symbol, "1h", days=_HISTORY_DAYS)
-                self._count("history_bars", bars.num_rows, symbol)
+                bars = client.history(contract(symbol), "1h", days=_HISTORY_DAYS)
+                self._count("history_bars", bars.num_rows, contract(symbol))
         if self._probes.trading:
             with self._timed("trading"):
                 self._probe_trading(client)

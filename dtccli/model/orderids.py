@@ -9,7 +9,7 @@ from dtccli import clock
 ID_ROOM = 32
 """The bytes that an id has on the wire, with its closing NUL."""
 _KEPT_BYTES = 18  # of an id that has to be shortened
-_GENERATED = re.compile(r"dtc-[0-9a-f]{8,9}-[0-9a-f]{10}(-[ST])?")
+_GENERATED = re.compile(r"dtc-[0-9a-f]{8,9}-[0-9a-f]{10}(-P[0-9]+)?(-[ST])?")
 
 
 def new_order_id() -> str:
@@ -22,6 +22,11 @@ def is_generated(order_id: str | None) -> bool:
     If so, no other program has an order with it, as one may with an id that a user chose.
     """
     return bool(_GENERATED.fullmatch(order_id or ""))
+
+
+def part_id(first: str, number: int) -> str:
+    """Return the id of the entry of one part of an order, counting from 1."""
+    return first if number == 1 else leg_id(first, f"-P{number}")
 
 
 def leg_id(first: str, suffix: str) -> str:

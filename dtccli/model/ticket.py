@@ -1,5 +1,6 @@
 """An order as it was asked for, and as it stands once every check has passed."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple, TypedDict, Unpack
@@ -10,7 +11,7 @@ from dtccli import clock
 from dtccli.config.settings import flag_of
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, check_keywords
-from dtccli.model.arguments import check_flags, check_name, order_id_of, wrong_type
+from dtccli.model.arguments import check_flags, check_name, order_id_of, spread, wrong_type
 from dtccli.model.distances import ENTRY, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
 from dtccli.model.orderids import ID_ROOM
@@ -22,6 +23,7 @@ from dtccli.model.prices import (
     parse_positive,
     tidy_price,
 )
+from dtccli.model.targets import Target, shares_of, split_size
 from dtccli.model.times import Moment, parse_time
 from dtccli.protocol.enums import OpenCloseTrade, PartialFillHandling, TimeInForce
 from dtccli.protocol.text import encode_text
@@ -66,7 +68,7 @@ class PriceOptions(TypedDict, total=False):
 class OrderOptions(PriceOptions, total=False):
     market: bool
     if_touched: Number | None
-    target: Number | None
+    target: Number | Sequence[Number] | None
     stop_loss: Number | None
     oco: bool
     partial_fill: str | None
@@ -91,6 +93,15 @@ class Ticket(msgspec.Struct, frozen=True):
     tif: str
     until: datetime | None
     options: OrderOptions
+    targets: tuple[Target, ...] = ()
+    """Several targets, which make it an order in parts. A single one is in `options`."""
+
+    def part(self, target: Target, client_order_id: str) -> "Ticket":
+        """Return the ticket as it would be with only this one of its targets."""
+        options = self.options.copy()
+        options["target"] = target.price
+        options["client_order_id"] = client_order_id
+        return msgspec.structs.replace(self, options=options, targets=())
 
     @property
     def is_forced(self) -> bool:
@@ -106,11 +117,23 @@ class Ticket(msgspec.Struct, frozen=True):
 
     @property
     def has_target(self) -> bool:
-        return self.options.get("target") is not None
+        return bool(self.targets) or self.options.get("target") is not None
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether it may rest with a stop-loss alone, so that dtc must stay until it has ended."""
+        return self.is_bracket and not self.has_target and self.type != "market"
+
+    @property
+    def intent(self) -> str:
+        """`open`, `close` or empty. A guarded entry has no exits yet to show that it opens."""
+        return "open" if self.is_guarded else self.options.get("intent") or ""
 
     @property
     def has_distant_exits(self) -> bool:
-        return any(parse_distance(self.options.get(name)) for name in _EXITS)
+        exits = [self.options.get(name) for name in _EXITS]
+        exits += [target.price for target in self.targets]
+        return any(map(parse_distance, exits))
 
     def distance_of(self, exit: Order) -> Distance | None:
         """Return the distance that this exit was given as, or None if it was given as a price."""
@@ -125,8 +148,14 @@ class Ticket(msgspec.Struct, frozen=True):
     @property
     def fingerprint(self) -> str:
         """The same for a retry of one command, and different for any other order."""
-        prices = (_canonical(self.options.get(name)) for name in _PRICE_OPTIONS)
-        return "|".join([self.side, str(self.quantity), self.symbol, self.type, self.tif, *prices])
+        prices = {name: _canonical(self.options.get(name)) for name in _PRICE_OPTIONS}
+        if self.targets:
+            prices["target"] = ";".join(
+                f"{_canonical(target.quantity)}@{_canonical(target.price)}"
+                for target in self.targets
+            )
+        terms = [self.side, str(self.quantity), self.symbol, self.type, self.tif]
+        return "|".join([*terms, *prices.values()])
 
 
 def _canonical(price: object) -> str:
@@ -147,15 +176,32 @@ def make_ticket(
     _check_option_types(options)
     size = parse_positive(quantity, "the quantity")
     _check_choices(side, options)
+    targets = _targets(options.pop("target", None), size)
     for name in _PRICE_OPTIONS:
         price = options.get(name)
         if price is not None:
             options[name] = _order_price(price, name)  # type: ignore[literal-required]
-    _check_exit_options(options)
+    _check_exit_options(options, has_target=bool(targets))
+    if len(targets) == 1:
+        options["target"] = targets.pop().price
     _check_texts(options)
     order_type = _order_type(options)
     tif, until = _lifetime(options)
-    return Ticket(side, size, symbol, order_type, tif, until, options)
+    return Ticket(side, size, symbol, order_type, tif, until, options, tuple(targets))
+
+
+def _targets(given: object, quantity: Decimal) -> list[Target]:
+    """Read one target or a list of them, and check that the quantity can be shared among them."""
+    if given is None:
+        return []
+    sized = map(split_size, spread([given]))
+    targets = [Target(_order_price(price, "target"), size) for size, price in sized]
+    if not targets:
+        raise InvalidInput("the list of targets is empty")
+    if len(set(targets)) == 1 and targets[0].quantity is None:
+        return targets[:1]  # it was only repeated
+    shares_of(quantity, targets)
+    return targets
 
 
 def _check_option_types(options: OrderOptions) -> None:
@@ -198,15 +244,15 @@ def _plain_price(price: object) -> Number:
     return price if isinstance(price, Number) else str(price)
 
 
-def _check_exit_options(options: OrderOptions) -> None:
-    has_target = options.get("target") is not None
+def _check_exit_options(options: OrderOptions, *, has_target: bool) -> None:
     has_stop = options.get("stop_loss") is not None
-    may_stand_alone = has_stop and options.get("market")
-    if has_target != has_stop and not may_stand_alone:
+    if has_target and not has_stop:
         raise InvalidInput(
-            "a bracket needs both --target and --stop-loss; "
-            "only a market entry takes a stop-loss alone"
+            "a bracket needs both --target and --stop-loss; only a stop-loss may stand alone"
         )
+    is_guarded = has_stop and not (has_target or options.get("market"))
+    if is_guarded and options.get("intent") == "close":
+        raise InvalidInput("--close does not go with a stop-loss, which is for a new position")
     if has_stop and options.get("reduce_only"):
         raise InvalidInput("--reduce-only does not go with exits, which are for a new position")
 
@@ -299,7 +345,10 @@ class Stake(NamedTuple):
 
 
 class OrderPlan(msgspec.Struct, frozen=True):
-    """Exactly what will be sent: one order, an OCO pair, or an entry with its exits."""
+    """Exactly what will be sent: one order, an OCO pair, or an entry with its exits.
+
+    With several targets it has `parts`, and `orders` holds the orders of them all.
+    """
 
     ticket: Ticket
     instrument: Instrument
@@ -308,16 +357,23 @@ class OrderPlan(msgspec.Struct, frozen=True):
     warnings: tuple[str, ...] = ()
     fills_first: bool = False
     """The exits are sent once the entry has filled. Their prices may not be known till then."""
+    parts: tuple["OrderPlan", ...] = ()
+    """A bracket for each of several targets."""
+
+    @property
+    def each_part(self) -> tuple["OrderPlan", ...]:
+        """Its parts, or else the plan itself as the only one."""
+        return self.parts or (self,)
 
     @property
     def active_orders(self) -> list[Order]:
         """The orders that meet the market at once: all but a bracket's exits."""
-        return [self.orders[0]] if self.ticket.is_bracket else list(self.orders)
+        return [order for order in self.orders if not order.parent_order_id]
 
     @property
     def exits(self) -> list[Order]:
         """A bracket's target, if it has one, and its stop-loss."""
-        return list(self.orders[1:]) if self.ticket.is_bracket else []
+        return [order for order in self.orders if order.parent_order_id]
 
     @property
     def market(self) -> QuotedPrice | None:
@@ -371,9 +427,10 @@ def market_price(quote: OrderQuote | None, side: str | None) -> Decimal | None:
 
 
 def has_exit_at_a_price(fingerprint: str, *, is_stop: bool) -> bool:
-    """Tell whether a ticket's stop-loss, or its target, was given as a price and not a distance."""
+    """Tell whether a ticket's stop-loss, or each target, was given as a price."""
     fields = fingerprint.split("|")
     if len(fields) < len(_PRICE_OPTIONS):  # that of a close or a flatten
         return False
     typed = fields[-1] if is_stop else fields[-2]
-    return bool(typed) and parse_distance(typed) is None
+    prices = [each.rpartition("@")[2] for each in typed.split(";")]
+    return bool(typed) and not any(map(parse_distance, prices))

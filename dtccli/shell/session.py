@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import click
 
 from dtccli.client.services import Services
+from dtccli.client.symbols.months import relative_name
 from dtccli.config.settings import Settings
 from dtccli.errors import (
     INTERRUPTED,
@@ -208,6 +209,8 @@ class ShellSession:
         if not symbol:
             notify(f"the symbol is {self.settings.symbol or 'not set'}")
             return
+        if relative_name(symbol):
+            symbol = self._contract_to_use(symbol)
         # Set first, so that no failure below leaves the next order on the old symbol.
         self._set(symbol=symbol)
         symbols = self.services.symbols
@@ -217,6 +220,21 @@ class ShellSession:
             self._set(symbol="")
             raise InvalidInput(f"{symbols.no_definition(symbol)}{hint} No symbol is in use now.")
         notify(f"warning: {symbols.no_definition(symbol)}")
+
+    def _contract_to_use(self, name: str) -> str:
+        """Choose the contract for a name such as ES.front. It then stays, even over a roll."""
+        self._set(symbol="")  # a failure must not leave the next order on the old symbol
+        symbol = self.services.symbols.contract(name)
+        notify(f"{name} is {symbol}")
+        return symbol
+
+    def choose_default_contract(self) -> None:
+        """Turn a default symbol such as ES.front into its contract, for the prompt to follow."""
+        if relative_name(self.settings.symbol):
+            try:
+                self._use(self.settings.symbol)
+            except DtcError as error:
+                notify(f"warning: {error}")
 
     def _account(self, name: str = "") -> None:
         if not name:

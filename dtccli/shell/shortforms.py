@@ -204,7 +204,7 @@ class _OrderWords:
 
     def _add_flag(self, flag: str, *value: str) -> None:
         name = flag_name(flag)
-        if name in self._flag_names:
+        if name in self._flag_names and name != "--target":
             raise InvalidInput(f"that could mean two things: it gives {name} twice")
         self._flag_names.append(name)
         self._flag_words += [flag, *value]

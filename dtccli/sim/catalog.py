@@ -1,7 +1,8 @@
 """Lists the simulator's instruments, and finds the contract that a symbol names."""
 
 import re
-from datetime import date
+from calendar import FRIDAY
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, overload
 
@@ -137,7 +138,16 @@ class SimContract(NamedTuple):
             DisplayPriceMultiplier=float(product.multiplier),
             ExchangeSymbol=self.symbol,
             Currency="USD",
+            RolloverDate=int(self._rollover().timestamp()) if self.month else 0,
         )
+
+    def _rollover(self) -> datetime:
+        """Return the Monday before the month's third Friday, next year at the latest."""
+        earliest_year = clock.now().year - 8
+        year = earliest_year + (self.year_digit - earliest_year) % 10
+        fifteenth = datetime(year, self.month, 15, tzinfo=UTC)
+        third_friday = fifteenth + timedelta(days=(FRIDAY - fifteenth.weekday()) % 7)
+        return third_friday - timedelta(days=4)
 
 
 def _times(count: _Amount, unit: Decimal) -> _Amount:

@@ -2,6 +2,8 @@
 
 from decimal import Decimal
 
+from msgspec.structs import replace
+
 from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.desk import FlattenPlan
@@ -80,7 +82,8 @@ def feed_name(settings: Settings) -> str:
 
 
 def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
-    lines = _heading(settings, plan.orders[0].account) + _order_lines(plan)
+    lines = _heading(settings, plan.orders[0].account)
+    lines += _part_lines(plan) if plan.parts else _order_lines(plan)
     if plan.fills_first:
         lines.append(("exits", "follow once the entry has filled, for the quantity filled"))
     if plan.instrument.description:
@@ -92,10 +95,40 @@ def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
         lines.append(("value", "not known"))
     else:
         lines.append(("value", _money_in_words(plan.value, plan) + _stale_entry_note(plan)))
-    for exit in reversed(plan.exits):
-        label = "reward" if exit.type == "limit" else "risk"
-        lines.append((label, _stake_in_words(plan, exit)))
+    lines += _total_stake_lines(plan) if plan.parts else _stake_lines(plan)
     return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def _part_lines(plan: OrderPlan) -> Lines:
+    """Show the whole order, and then each part's quantity and exits."""
+    whole = replace(plan.orders[0], quantity=plan.ticket.quantity)
+    [(label, words)] = _order_lines(replace(plan, orders=(whole,)))
+    lines = [(label, f"{words}, in {len(plan.parts)} parts")]
+    for number, part in enumerate(plan.parts, 1):
+        (_, entry), *exits = _order_lines(part)
+        lines.append((f"part {number}", entry))
+        lines += [(f"  {label}", words) for label, words in exits + _stake_lines(part)]
+    return lines
+
+
+def _stake_lines(plan: OrderPlan) -> Lines:
+    return [
+        ("reward" if exit.type == "limit" else "risk", _stake_in_words(plan, exit))
+        for exit in reversed(plan.exits)
+    ]
+
+
+def _total_stake_lines(plan: OrderPlan) -> Lines:
+    def total(exit_type: str) -> str:
+        amounts = []
+        for part in plan.parts:
+            stake = part.stake(next(exit for exit in part.exits if exit.type == exit_type))
+            if stake is None or stake.money is None:
+                return "not known"
+            amounts.append(stake.money)
+        return f"{_money_in_words(sum(amounts, Decimal(0)), plan)} in all"
+
+    return [("risk", total("stop")), ("reward", total("limit"))]
 
 
 def _order_lines(plan: OrderPlan) -> Lines:

@@ -41,6 +41,8 @@ def orders(app: App, symbol: str | None, **flags: Any) -> None:
     from dtccli.model.orders import Order
     from dtccli.ui import columns
 
+    symbol = symbol and app.contract(symbol)
+
     def fetch() -> list[Order]:
         return app.client.orders(symbol)
 
@@ -66,6 +68,8 @@ def positions(app: App, symbol: str | None, closed: bool, **flags: Any) -> None:
     """List the open positions."""
     from dtccli.model.orders import Position
     from dtccli.ui import columns
+
+    symbol = symbol and app.contract(symbol)
 
     def fetch() -> list[Position]:
         return app.client.positions(symbol, closed=closed)
@@ -238,7 +242,7 @@ def journal(
         server=server_key(settings.server) if names_server else None,
         account=settings.account or None,
         order_id=order_id,
-        symbol=symbol,
+        symbol=symbol and app.contract(symbol),
         since=None if since is None else parse_time(since, parse_zone(settings.tz)),
         last=last,
     )

@@ -204,7 +204,7 @@ def _probes(
     # --depth and --history fall back on the default symbol, without asking for its quote.
     wants_quotes = bool(symbols or max_age)
     if wants_quotes or depth or history:
-        symbols = tuple(dict.fromkeys(app.symbols(*symbols)))
+        symbols = tuple(dict.fromkeys(app.typed_symbols(*symbols)))
     return Probes(
         symbols=symbols if wants_quotes else (),
         max_age=max_age,

@@ -69,7 +69,8 @@ def conform(
         raise InvalidInput("--quantity goes with --trade")
     cases = runner.select([*only, *more])
     files = _files(junit=junit, report=report)
-    named = app.symbol(symbol) if trade or symbol is not None else app.settings.symbol
+    is_needed = trade or symbol is not None
+    named = app.symbol(symbol) if is_needed else app.contract(app.settings.symbol)
     trial = _trial(app, named, quantity or "1", yes) if trade else None
     settings = runner.settings_for(app.services.settings, named)
     if settings.format == "table":

@@ -55,6 +55,10 @@ class LineApp(App):
         self._session.services.connection.settings = settings
         return self._session.services
 
+    def contract(self, symbol: str) -> str:
+        """Leave ES.front as it is while a script is checked, so that the check can go on."""
+        return symbol if self._session.is_checking else super().contract(symbol)
+
     def note_reported(self, orders: Sequence["Order"]) -> None:
         self._session.reported |= {order.id for order in orders}
 
@@ -113,6 +117,7 @@ def shell(
         from dtccli.shell.repl import interact
 
         app.services.connection.open()
+        session.choose_default_contract()
         interact(session)
     else:
         from dtccli.shell.script import run_script

@@ -116,7 +116,13 @@ def _side_command(side: str, *examples: str) -> Command:
     @ticket_options
     @click.option("--market", is_flag=True, help="At the market; never the default.")
     @number_option("--if-touched", "At the market, once this trades.")
-    @number_option("--target", "A bracket's profit limit: a price, or like 10pt.")
+    @click.option(
+        "--target",
+        metavar="PRICE",
+        multiple=True,
+        callback=lambda context, option, given: given or None,
+        help="A bracket's profit limit: a price, 10pt or 2@8t; repeatable.",
+    )
     @number_option("--stop-loss", "A bracket's stop: a price, or like 8t.")
     @check_options
     @pass_app
@@ -127,7 +133,9 @@ def _side_command(side: str, *examples: str) -> Command:
     place.help = (
         f"Send a {side} order, alone or as a bracket.\n\n"
         "--stop with --limit makes a stop-limit. A terminal shows a preview and asks; "
-        "a script needs --yes. The order is journalled first and never sent twice."
+        "a script needs --yes. The order is journalled first and never sent twice.\n\n"
+        "Several targets share the quantity, with a bracket each. With --stop-loss alone, dtc "
+        "stays until the entry ends, and cancels the rest of it on Ctrl-C or after --max-wait."
     )
     return place
 
@@ -210,9 +218,12 @@ def _place(
         return
     approve = approval(app, yes, preview, "Send?")
     send = partial(app.services.desk.place, ticket, wait=wait, max_wait=max_wait, approve=approve)
-    entry = send_and_report(app, send, columns.ORDERS, single=single).orders[0]
-    if entry.status == "canceled" and not is_pair:
-        notify(f"the order ended with {entry.filled} of {ticket.quantity} filled")
+    orders = send_and_report(app, send, columns.ORDERS, single=single).orders
+    entries = [order for order in orders if order.side == side]
+    has_ended = not any(entry.is_working for entry in entries)
+    if has_ended and any(entry.status == "canceled" for entry in entries) and not is_pair:
+        filled = sum(entry.filled for entry in entries)
+        notify(f"the order ended with {filled} of {ticket.quantity} filled")
 
 
 @order_command("dtc modify 1001 --limit 5701.25", "dtc modify my-entry-7 --quantity 3 --yes")
@@ -262,7 +273,7 @@ def cancel(app: App, order_ids: tuple[str, ...], everything: bool, symbol: str |
 
     if everything and not order_ids:
         if symbol is not None:
-            check_name(symbol, "--symbol")
+            symbol = app.contract(check_name(symbol, "--symbol"))
         send = partial(app.services.desk.cancel_all, symbol)
     elif order_ids and not everything and symbol is None:
         ids = [order_id_of(each) for each in order_ids]

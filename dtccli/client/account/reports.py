@@ -87,6 +87,7 @@ class Reports:
         """Keep the items of one symbol. Raise if a slip in it would pass for an empty listing."""
         if symbol is None:
             return items
+        symbol = self._symbols.contract(symbol)
         typed = Name(symbol)
         names = list(dict.fromkeys(map(name_of, items)))
         own = [item for item in items if self._state.is_same(typed, name_of(item))]
@@ -94,6 +95,8 @@ class Reports:
             raise InvalidInput(
                 f"there is no {what} in {symbol}, but there is in {', '.join(map(str, names))}"
             )
+        if not own and (words := self._symbols.in_other_months(symbol, names)):
+            self._connection.notify(f"warning: there is no {what} in {words}")
         return own
 
     def _is_undefined(self, symbol: str) -> bool:

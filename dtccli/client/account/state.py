@@ -148,11 +148,12 @@ class AccountState:
                 pairs |= {order: other, other: order}
 
         # Rows need not show the link. Then a stop pairs with a limit that was sent along with it.
-        single: dict[tuple[str, int, bool], list[OrderState]] = {}
+        single: dict[tuple[object, int, bool], list[OrderState]] = {}
         for order in orders:
-            group = order.group_id or order.parent_id
-            if not group or order in pairs:
+            sent_with = order.group_id or order.parent_id
+            if not sent_with or order in pairs:
                 continue
+            group = sent_with, self.parent_of(order)  # an order in parts has several entries
             if partners := single.get((group, order.direction, not order.is_stop)):
                 other = partners.pop(0)
                 pairs |= {order: other, other: order}

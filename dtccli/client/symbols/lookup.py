@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import msgspec
 
+from dtccli import clock
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.everytype import COMMON_TYPES, of_every_type
 from dtccli.client.session.requests import listing
 from dtccli.client.session.waiting import Deadline
+from dtccli.client.symbols.months import Choice, choose, relative_name
 from dtccli.client.symbols.names import CONTRACT, Name, same_contract
 from dtccli.client.symbols.pacing import DefinitionRequests
-from dtccli.client.symbols.replies import REPLIES, Reply, instrument_of
-from dtccli.errors import DtcError, Rejected
+from dtccli.client.symbols.replies import REPLIES, Definition, Reply, instrument_of
+from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number, parse_positive
 from dtccli.model.safety import refuse
@@ -65,6 +67,8 @@ class Symbols(Listener):
         self._missing: dict[str, _Missing] = {}
         self._asked: set[Name] = set()
         self._warned: set[str] = set()
+        self._choices: dict[str, Choice] = {}
+        """The contracts that a name such as ES.front has stood for, by their symbols."""
         self._overdue: dict[int, Name] = {}
         """The requests whose time ran out, by RequestID."""
         self.on_late_definition: Callable[[Instrument], None] = lambda instrument: None
@@ -91,6 +95,43 @@ class Symbols(Listener):
             for symbol, missing in self._missing.items()
         }
         self._asked = set()
+
+    # Names such as ES.front
+
+    def contract(self, symbol: str) -> str:
+        """Return the contract that ES.front or ES.next is now. Any other symbol is returned as is.
+
+        Each call asks the server, so a command calls this once and goes on with the result.
+        """
+        name = relative_name(symbol)
+        if name is None:
+            return symbol
+        self._connection.ensure()
+        exchange = self._connection.settings.exchange
+        request = m.SymbolsForUnderlyingRequest(0, name.root, exchange, SecurityType.FUTURES)
+        try:
+            rows = self._rows(request)
+        except (Rejected, NoAnswer) as error:
+            raise type(error)(name.unknown(str(error))) from None
+        choice = choose(name, rows, clock.now())
+        self._choices[choice.symbol] = choice
+        return choice.symbol
+
+    def in_other_months(self, symbol: str, held: Iterable[Name]) -> str:
+        """Return words such as `ESH5 (ES.front), but there is in ESZ4`, or else nothing.
+
+        They are only for a symbol that `contract` has chosen, where `held` has another month.
+        """
+        choice = self._choices.get(symbol)
+        if choice is None:
+            return ""
+        delimiter = self._connection.delimiter
+        others = [
+            str(name)
+            for name in dict.fromkeys(held)
+            if choice.is_of_same_future(name) and not name.is_same(Name(symbol), delimiter)
+        ]
+        return f"{symbol} ({choice.name}), but there is in {', '.join(others)}" if others else ""
 
     # Definitions
 
@@ -352,6 +393,9 @@ class Symbols(Listener):
         return list(found.values())
 
     def _list(self, request: _ListRequest, at_most: float | None = None) -> list[Instrument]:
+        return [instrument_of(row) for row in self._rows(request, at_most)]
+
+    def _rows(self, request: _ListRequest, at_most: float | None = None) -> list[Definition]:
         self.require_definitions()
         rows = listing(
             self._connection,
@@ -361,7 +405,7 @@ class Symbols(Listener):
             without_id=(m.SecurityDefinitionReject,),
             at_most=at_most,
         )
-        return [instrument_of(row) for row in rows if row.Symbol or row.UnderlyingSymbol]
+        return [row for row in rows if row.Symbol or row.UnderlyingSymbol]
 
 
 def _given_scale(options: PriceOptions) -> dict[str, Decimal]:

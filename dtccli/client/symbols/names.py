@@ -70,6 +70,11 @@ def same_contract(typed: re.Match[str], name: str) -> bool:
     return ours.kind == theirs.kind and ours.has_terms_of(theirs)
 
 
+def is_outright(symbol: str) -> bool:
+    """Say whether a symbol is spelt like neither a spread nor an option."""
+    return _read(symbol).kind == "outright"
+
+
 def _could_be_exchange(word: str) -> bool:
     names_a_kind = word in _OPTION_WORDS or word in _SPREAD_WORDS
     return word.isalpha() and len(word) > 1 and not names_a_kind

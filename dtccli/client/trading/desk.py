@@ -24,10 +24,13 @@ from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, submissions
+from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.cancel import Cancel
 from dtccli.client.trading.actions.close import Close, ClosePlan, plan_close
 from dtccli.client.trading.actions.flatten import Flatten, TakeTurn, Unapproved
+from dtccli.client.trading.actions.guard import PlaceAndGuard
 from dtccli.client.trading.actions.modify import Modify
+from dtccli.client.trading.actions.parts import as_one, brackets_among
 from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
 from dtccli.client.trading.executor import Executor, Outcome, only_notices
 from dtccli.client.trading.exposure import Exposure, exposure_in
@@ -137,15 +140,15 @@ class Desk:
         `max_wait` implies `wait`, and counts from when the order has been accepted. `last_check`
         comes after every wait before the send, and may raise to stop the order.
         """
-        action: Place | Retry | None = self._retry_of(ticket)
+        action = self._retry_of(ticket)
         survey = None
         if action is None:
-            action, survey = self._new_order(ticket, approve, last_check)
+            action, survey = self._new_order(ticket, approve, last_check, max_wait)
         outcome = self._executor.execute(action, survey)
         if not wait and max_wait is None:
             return outcome
-        if isinstance(action, Place):
-            if all(order.has_ended for order in action.orders if order not in action.exits):
+        if action.must_send:  # a retry does not
+            if all(order.has_ended for order in action.orders if not order.parent_id):
                 return outcome
             for notice in outcome.notices:
                 self._connection.notify(notice)
@@ -156,7 +159,8 @@ class Desk:
         ticket: Ticket,
         approve: Callable[[OrderPlan], None] | None,
         last_check: Callable[[], None],
-    ) -> tuple[Place | Retry, Survey | None]:
+        max_wait: float | None,
+    ) -> tuple[Action, Survey | None]:
         planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
         proposal = proposal_of_order(planned)
         if approve:
@@ -172,17 +176,38 @@ class Desk:
         with self._gate.admitting(proposal, inquiry):
             last_check()
             rows = _journal_rows(planned, settings)
-            is_new = self._journal.claim(rows, going_now=1 if planned.fills_first else len(rows))
+            going_now = planned.active_orders if planned.fills_first else planned.orders
+            is_new = self._journal.claim(rows, going_now=len(going_now))
             with self.state.changed:
                 orders = [self.state.add_new(row) for row in rows if is_new]
         if not is_new:  # another process has just taken the id
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
             return self._retry(earlier, ticket), None
-        kind = PlaceThenProtect if planned.fills_first else Place
-        action = kind(planned, orders, settings)
-        if not approve:
-            action.warnings = planned.warnings
+        action = self._placing(planned, orders, max_wait)
+        unseen_warnings = () if approve else planned.warnings
+        if ticket.is_guarded:  # the end may be hours away
+            for warning in unseen_warnings:
+                self._connection.notify(f"warning: {warning}")
+        else:
+            action.warnings = unseen_warnings
         return action, inquiry.survey if inquiry else survey
+
+    def _placing(
+        self, planned: OrderPlan, orders: list[OrderState], max_wait: float | None
+    ) -> Action:
+        if planned.ticket.is_guarded:
+            return PlaceAndGuard(planned, orders, self._settings, max_wait)
+        kind = PlaceThenProtect if planned.fills_first else Place
+        by_id = {order.wire.ClientOrderID: order for order in orders}
+        parts = [
+            kind(part, [by_id[order.id] for order in part.orders], self._settings)
+            for part in planned.each_part
+        ]
+        return as_one(parts)
+
+    def _in_parts(self, orders: list[OrderState]) -> list[list[OrderState]]:
+        with self.state.changed:
+            return brackets_among(orders, self.state)
 
     def _check_ticket(self, ticket: Ticket, *, valued: bool) -> _Checked:
         self._check_allowed()
@@ -229,7 +254,7 @@ class Desk:
         return self.listings.survey(self._settings.account)
 
     def _check_server_takes(self, planned: OrderPlan) -> None:
-        has_two_exits = len(planned.exits) == 2
+        has_two_exits = planned.ticket.has_target
         if has_two_exits and not planned.fills_first:
             self._connection.logon.require("bracket_orders")
         elif has_two_exits or planned.ticket.type == "oco":
@@ -240,7 +265,7 @@ class Desk:
             rows = _open_rows(self.state.positions(account, name))
         return wire.position_of(rows[0], instrument).average_price if len(rows) == 1 else None
 
-    def _retry_of(self, ticket: Ticket) -> Retry | None:
+    def _retry_of(self, ticket: Ticket) -> Action | None:
         own_id = ticket.options.get("client_order_id")
         server = self._journal.server
         if not (own_id and journal.read_rows(server=server, client_order_id=own_id)):
@@ -249,7 +274,7 @@ class Desk:
         earlier = journal.read_group((server, self.account(), own_id))
         return self._retry(earlier, ticket) if earlier else None
 
-    def _retry(self, rows: list[JournalRow], ticket: Ticket) -> Retry:
+    def _retry(self, rows: list[JournalRow], ticket: Ticket) -> Action:
         """Answer a repeated client order id: nothing is sent, and the first try is reported."""
         first = rows[0]
         if first.fingerprint != ticket.fingerprint:
@@ -261,7 +286,7 @@ class Desk:
         self._connection.notify(
             f"order {first.first_order_id} was already sent at {when}, so it is not sent again"
         )
-        return Retry(self._journal.recall_rows(rows))
+        return as_one([Retry(part) for part in self._in_parts(self._journal.recall_rows(rows))])
 
     # Waiting
 
@@ -275,10 +300,13 @@ class Desk:
         return outcome._replace(orders=outcome.orders[:1])
 
     def _wait(self, orders: list[OrderState], deadline: Deadline, *, is_bracket: bool) -> Outcome:
-        first = orders[0]
-        if not first.has_ended and deadline.seconds is None:
-            self._connection.notify(f"order {both_ids(first)} is working; waiting for it to end")
-        return self._executor.execute(Wait(orders, deadline, is_bracket=is_bracket))
+        parts = self._in_parts(orders)
+        for first, *_ in parts:
+            if not first.has_ended and deadline.seconds is None:
+                ids = both_ids(first)
+                self._connection.notify(f"order {ids} is working; waiting for it to end")
+        waits = [Wait(part, deadline, is_bracket=is_bracket) for part in parts]
+        return self._executor.execute(as_one(waits))
 
     # Changing an order
 
@@ -541,6 +569,8 @@ class Desk:
                 outcome = self._executor.execute(action, sight.survey)
         if not any(order.direction for order in action.orders):
             outcome.notices.extend(self._check_flatten_name(action))
+        if name:
+            outcome.notices.extend(self._lookup.other_month_warnings(name, action.account))
         return outcome
 
     def _is_held(self, action: Flatten) -> bool:
@@ -569,6 +599,7 @@ class Desk:
                 return []
             held = [each.name for each in state.positions(action.account) if each.is_open]
             if state.working(action.account, name):  # its position may be listed under another
+                self._lookup.check_no_other_month(name, held, "position")
                 plan.check_nothing_is_meant(name, held, "position", is_real=True)
                 return []
             held += [order.name for order in state.working(action.account)]
@@ -600,14 +631,15 @@ class Desk:
 
 
 def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:
+    """Make the rows of a plan's orders. Those that go first come first."""
     ticket = planned.ticket
     return journal.new_rows(
         settings.server,
-        planned.orders,
+        [*planned.active_orders, *planned.exits],
         ticket.fingerprint,
         planned.instrument.price_multiplier,
         settings.exchange,
-        intent=ticket.options.get("intent") or "",
+        intent=ticket.intent,
     )
 
 

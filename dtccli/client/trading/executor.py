@@ -16,7 +16,7 @@ from dtccli.client.trading.advice import Advisor, Alarm, joined
 from dtccli.client.trading.protection import ProtectionWatch
 from dtccli.client.trading.verdict import Finding, Verdict, error_for, is_decided, still_working
 from dtccli.client.trading.vigil import Poller, Vigil
-from dtccli.errors import ALARM, DtcError, LinkError, NoAnswer, Rejected, may_reconnect
+from dtccli.errors import ALARM, DtcError, Interrupted, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.orders import Order, Position
 from dtccli.model.prices import format_number
 from dtccli.store.journal import LOCK_WAIT
@@ -65,17 +65,37 @@ class Executor:
         `survey` is the account's listings, if they were asked for just before.
         """
         watch = ProtectionWatch(action, self._state, self._connection.settings.timeout)
+        was_interrupted = False
         try:
-            self._begin(action, watch)
+            try:
+                self._begin(action, watch)
+                survey = survey or self._survey_for(action)
+                cause = self._pursue(action, watch)
+                must_wind_up = self._winds_up(action)
+            except KeyboardInterrupt:
+                was_interrupted = True
+                must_wind_up = self._winds_up(action)
+                if not must_wind_up:
+                    raise
             survey = survey or self._survey_for(action)
-            cause = self._pursue(action, watch)
+            if must_wind_up:
+                cause = self._pursue(action, watch)
             self._await_protection(watch, survey)
             self._await_definitions(action)
         except KeyboardInterrupt:
             if not action.orders or not action.has_begun:
                 raise
-            cause = "dtc was interrupted"
-        return self._report(action, watch, cause)
+            return self._report(action, watch, "dtc was interrupted")
+        outcome = self._report(action, watch, cause)
+        if was_interrupted:  # all is in order now, but the caller must still stop
+            for notice in outcome.notices:
+                self._connection.notify(notice)
+            raise Interrupted(outcome.orders)
+        return outcome
+
+    def _winds_up(self, action: Action) -> bool:
+        with self._state.changed:
+            return action.has_begun and action.wind_up()
 
     # Sending and waiting
 

@@ -23,7 +23,7 @@ class Proposal:
     account: str
     name: Name
     orders: tuple[WorkingOrder, ...]
-    """One order or the two legs of a pair, as they would be working."""
+    """One order, the two legs of a pair, or the entries of its parts, as they would be working."""
     quantity: Decimal
     """What `max_quantity` is held against."""
     reduce_only: bool = False

@@ -81,10 +81,26 @@ class Lookup:
 
     def check_nothing_is_meant(self, name: Name, held: Sequence[Name], what: str) -> str:
         """Say that there is no `what` under this name, or refuse if the name looks like a slip."""
+        self.check_no_other_month(name, held, what)
         with self._state.changed:
             is_real = not held or self._state.has_traded(name)
         is_real = is_real or not self._symbols.define(*name).is_stub
         return plan.check_nothing_is_meant(name, held, what, is_real=is_real)
+
+    def check_no_other_month(self, name: Name, held: Sequence[Name], what: str) -> None:
+        """Refuse to find nothing under a name such as ES.front while another month has something.
+
+        After a roll, the position that the user means is still in the old month.
+        """
+        if words := self._symbols.in_other_months(name.symbol, held):
+            raise safety.refuse(f"there is no {what} in {words}. Name that contract.")
+
+    def other_month_warnings(self, name: Name, account: str) -> list[str]:
+        """Warn that getting out of a name such as ES.front has left another month's position."""
+        with self._state.changed:
+            held = [each.name for each in self._state.positions(account) if each.is_open]
+        words = self._symbols.in_other_months(name.symbol, held)
+        return [f"warning: there is no position left in {words}"] if words else []
 
     def look_for_cancel(self, order_ids: Sequence[str] = ()) -> Sight:
         """List the orders. A slow list does not hold up the cancel of an order in sight."""

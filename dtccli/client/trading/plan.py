@@ -18,14 +18,20 @@ from dtccli.config.settings import EVERY_SYMBOL, Settings
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
-from dtccli.model.orderids import leg_id, new_order_id
+from dtccli.model.orderids import leg_id, new_order_id, part_id
 from dtccli.model.orderquote import OrderQuote, QuotedPrice, market_for
 from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import plain
+from dtccli.model.targets import shares_of
 from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 
 _WIDEST_PAIR = 4
 """Each order of a pair may be twice or half the market, so one may be four times the other."""
+_GUARD_WARNING = (
+    "DTC has no bracket with a stop-loss alone, so dtc stays until the entry ends, and places the "
+    "stop as it fills. Ctrl-C or the end of --max-wait cancels the rest. If dtc is killed, the "
+    "entry keeps working, and what fills then has no stop."
+)
 
 
 class Change(NamedTuple):
@@ -65,26 +71,74 @@ def needs_quote(ticket: Ticket) -> bool:
 
 def plan_order(ticket: Ticket, facts: Facts, settings: Settings) -> OrderPlan:
     """Price a ticket's orders and check them. Raise `OrderNotSent` if one breaks a rule."""
-    draft = OrderPlan(
-        ticket,
-        facts.instrument,
-        _draft_orders(ticket, facts),
-        facts.quote,
-        fills_first=_fills_first(ticket, facts),
+    fills_first = _fills_first(ticket, facts)
+    if ticket.targets:
+        return _plan_in_parts(ticket, facts, settings, fills_first=fills_first)
+    return _plan_one(ticket, facts, settings, fills_first=fills_first)
+
+
+def _plan_in_parts(
+    ticket: Ticket, facts: Facts, settings: Settings, *, fills_first: bool
+) -> OrderPlan:
+    """Plan a bracket for each target. Each is checked with the whole quantity, and then cut."""
+    first_id = ticket.options.get("client_order_id") or new_order_id()
+    brackets = []
+    for number, target in enumerate(ticket.targets, 1):
+        own_ticket = ticket.part(target, part_id(first_id, number))
+        brackets.append(_plan_one(own_ticket, facts, settings, fills_first=fills_first))
+
+    shares, remainder = shares_of(ticket.quantity, ticket.targets)
+    if remainder:
+        sharing = [at for at, target in enumerate(ticket.targets) if target.quantity is None]
+        nearest = _nearest_target([brackets[at] for at in sharing])
+        shares[sharing[nearest]] += remainder
+    parts = tuple(map(_resized, brackets, shares))
+    return replace(
+        parts[0],
+        ticket=ticket,
+        orders=tuple(order for part in parts for order in part.orders),
+        warnings=_once_each([warning for part in parts for warning in part.warnings]),
+        parts=parts,
     )
+
+
+def _nearest_target(brackets: Sequence[OrderPlan]) -> int:
+    """Return the place in the list of the bracket whose target is nearest to the entry."""
+    first = brackets[0]
+    are_distances = {bool(each.ticket.distance_of(each.exits[0])) for each in brackets}
+    if first.entry_price is None and len(are_distances) > 1:
+        raise safety.refuse(
+            "without a quote, it is not known which target is the nearest. "
+            "Give each its quantity, as in 2@8t."
+        )
+    entry_price = first.entry_price or Decimal(0)
+    prices = [priced_exits(each, entry_price)[0].prices[0] for each in brackets]
+    return prices.index(min(prices) if first.ticket.side == "buy" else max(prices))
+
+
+def _resized(plan: OrderPlan, quantity: Decimal) -> OrderPlan:
+    orders = tuple(replace(order, quantity=plain(quantity)) for order in plan.orders)
+    return replace(plan, ticket=replace(plan.ticket, quantity=quantity), orders=orders)
+
+
+def _plan_one(ticket: Ticket, facts: Facts, settings: Settings, *, fills_first: bool) -> OrderPlan:
+    orders = _draft_orders(ticket, facts)
+    draft = OrderPlan(ticket, facts.instrument, orders, facts.quote, fills_first=fills_first)
     if not ticket.is_forced:
         _check_for_bare_distances(draft)
     _check_sides(draft)
     if not ticket.is_forced:
         _check_for_slips(draft, settings)
     warnings = _quote_warnings(draft) + _settings_warnings(ticket, settings)
+    if ticket.is_guarded:
+        warnings.append(_GUARD_WARNING)
     return replace(draft, orders=_final_orders(draft), warnings=_once_each(warnings))
 
 
 def _fills_first(ticket: Ticket, facts: Facts) -> bool:
     """Say whether the exits must wait for the entry's fill, instead of going with the entry."""
     if not ticket.is_market_bracket:
-        return False
+        return ticket.is_guarded
     if not (ticket.has_target and facts.has_brackets):
         return True
     if not ticket.has_distant_exits:

@@ -190,22 +190,27 @@ class _Comparison:
         return held - self._traded
 
     def _broken_promise(self, after: Exposure) -> Decimal:
-        """Return how much of what the action's own entry has filled lacks its stop-loss."""
-        owed = self._held_by_own_entry()
+        """Return how much of what the action's own entries have filled lacks its stop-loss."""
+        owed = self._held_by_own_entries()
         if owed * after.position <= 0:
             return ZERO
         failed = self._failed_promised_stops()
-        working = sum(quantity_of(stop.remaining) for stop in self._promised if stop not in failed)
+        working = sum(quantity_of(s.remaining) for s in self._stops_due() if s not in failed)
         return max(min(abs(owed) - working, after.uncovered), ZERO)
 
-    def _failed_promised_stops(self) -> list[OrderState]:
-        if not self._held_by_own_entry():
-            return []
-        idle = ("pending_child", "unknown")
-        return [stop for stop in self._promised if stop.has_ended or stop.status in idle]
+    def _stops_due(self) -> list[OrderState]:
+        """Return the promised stops whose own entry has filled."""
+        return [stop for stop in self._promised if self._held_by(self._state.parent_of(stop))]
 
-    def _held_by_own_entry(self) -> Decimal:
-        entry = self._state.parent_of(self._promised[0]) if self._promised else None
+    def _failed_promised_stops(self) -> list[OrderState]:
+        idle = ("pending_child", "unknown")
+        return [stop for stop in self._stops_due() if stop.has_ended or stop.status in idle]
+
+    def _held_by_own_entries(self) -> Decimal:
+        entries = {self._state.parent_of(stop) for stop in self._promised}
+        return sum(map(self._held_by, entries), ZERO)
+
+    def _held_by(self, entry: OrderState | None) -> Decimal:
         if entry is None:
             return ZERO
         if not entry.filled and entry.status in ("unknown", "ended") and not entry.fills_are_known:
@@ -223,7 +228,7 @@ class _Comparison:
     def _guessed_position(self) -> Decimal:
         """Without a listing: what the entry has filled, or else what the lost stops were for."""
         if self._promised:
-            return self._held_by_own_entry()
+            return self._held_by_own_entries()
         lost = [order for order in self._orders_before if order.source in self.lost_stops]
         if not lost:
             return ZERO

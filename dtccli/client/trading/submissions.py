@@ -18,6 +18,8 @@ def single_order(order: Order, instrument: Instrument, exchange: str, **flags: A
 
 def messages_for(plan: OrderPlan, exchange: str) -> list[Message]:
     """Build all that goes at once: one order, a pair, or an entry and its waiting exits."""
+    if plan.parts:
+        return [message for part in plan.parts for message in messages_for(part, exchange)]
     if plan.ticket.type == "oco":
         return [_pair(plan, plan.orders, exchange, **_flags(plan))]
     if plan.fills_first or not plan.ticket.is_bracket:
@@ -49,7 +51,7 @@ def exits_message(plan: OrderPlan, exits: Sequence[Order], exchange: str) -> Mes
 
 def _flags(plan: OrderPlan, *, is_exit: bool = False) -> dict[str, int]:
     options = plan.ticket.options
-    intent = options.get("intent")
+    intent = plan.ticket.intent
     if intent and is_exit:
         intent = "close"
     return {

@@ -90,6 +90,8 @@ class Vigil:
             self._due = now()
         elif verdicts <= {Verdict.WAIT} and (link or deadline.seconds):
             self._due = now() + self._patience
+        elif link is None and self._action.outlasts_outages:
+            self._due = now() + self._patience
 
     def _poll(self, link: Link | None, verdicts: set[Verdict], due_at: float | None) -> None:
         if Verdict.DOUBT in verdicts:

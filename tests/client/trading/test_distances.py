@@ -37,7 +37,7 @@ def test_new_orders(trade, venue, line, prices):
     [
         ("buy 1 ESZ4 --limit 2t", 2),
         ("buy 1 ESZ4 --limit bid-1.5t", 2),
-        ("buy 1 ESZ4 --limit 3990 --stop-loss 8t", 2),
+        ("buy 1 ESZ4 --limit 3990 --target 8t", 2),
         ("modify 77 --stop 2t", 2),
         ("buy 1 ESZ4 --market --target 1.1pt --stop-loss 8t", 6),
         ("buy 1 ESZ4 --market --stop-loss +8t", 6),

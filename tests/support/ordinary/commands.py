@@ -49,6 +49,8 @@ class Command:
                 words.append(f"--{value}")
             elif value is True:
                 words.append(flag)
+            elif isinstance(value, list):
+                words += [word for each in value for word in (flag, str(each))]
             else:
                 words += [flag, str(value)]
         if self.account:

@@ -114,7 +114,15 @@ class Habits:
         if kind == "market" and self._random.random() < 0.6:
             del options["target"]
             exit_prices = exit_prices[:1]
-        command = self._command(_side(direction), self._size(), **options)
+        size = self._size()
+        if "target" in options and size > self._unit and reward % 2:
+            further = entry + direction * (reward + 8)
+            is_distance = isinstance(options["target"], str)
+            second = f"{reward + 8}t" if is_distance else self._price(further)
+            options["target"] = [options["target"], second]
+            if exit_prices:
+                exit_prices = (*exit_prices, further)
+        command = self._command(_side(direction), size, **options)
         command.exit_prices = exit_prices
         command.fills_slowly = "target" not in options
         return command

@@ -142,10 +142,12 @@ def a_bracket_has_the_exits_asked_for(case):
     command = case.command
     if "stop_loss" not in command.options:
         return
-    entry, *new_exits = case.new_orders
+    entry = case.new_orders[0]
+    new_exits = [order for order in case.new_orders if order.direction != entry.direction]
+    entered = sum(order.quantity for order in case.new_orders if order not in new_exits)
     stops = size_of(stops_among(new_exits))
-    if stops != entry.quantity:
-        yield f"the entry is for {entry.quantity}, and its stops for {stops}"
+    if not stops == entered == command.arguments[0]:
+        yield f"the entries are for {entered}, and their stops for {stops}"
     prices = {order.price1 for order in new_exits}
     if command.exit_prices and prices != set(command.exit_prices):
         found = [str(price_of(entry.symbol, each)) for each in sorted(prices)]

@@ -88,9 +88,18 @@ class Action:
         """Return the time from which one more listing should settle all, if there is one."""
         return None
 
+    def wind_up(self) -> bool:
+        """Learn that dtc is about to leave. Return True if there is something to finish first."""
+        return False
+
     def patience(self, timeout: float) -> float:
         """Return for how many seconds a doubt is waited out."""
         return timeout
+
+    @property
+    def outlasts_outages(self) -> bool:
+        """Whether it waits for a lost link to come back, however long that takes."""
+        return False
 
     @property
     def has_begun(self) -> bool:

@@ -121,6 +121,12 @@ class _NewOrders(Action):
             return True
         return any(each.filled for each in self.exits) and exit.status != "rejected"
 
+    def _awaits_its_fill(self, exit: OrderState) -> bool:
+        """Tell whether this is a lone stop-loss, which is sent only once the entry fills."""
+        entry = self.entry
+        is_resting = bool(entry.heard_at) and not (entry.has_ended or entry.filled)
+        return is_resting and self.exits == [exit] and exit.status == "unknown"
+
     def _survivors(self) -> list[Finding]:
         """Name the orders that go on without the one that has failed."""
         return [
@@ -252,14 +258,21 @@ class PlaceThenProtect(Place):
         if not self.sent_at:
             messages = submissions.messages_for(self._plan, self._settings.exchange)
             return Step(messages, [Request("submit", entry)], is_journalled=True)
-        has_paused = entry.has_ended or now() > entry.changed_at + lags(0.5)
         price = self._average_fill_price(state)
-        if self._uncovered and has_paused and price is not None:
+        if self._uncovered and self._exits_are_due and price is not None:
             return self._protect(state, price)
-        is_overdue = now() > entry.sent_at + self._settings.timeout / 2
-        if is_overdue and entry.server_ids and not (entry.has_ended or entry.cancel_sent_at):
+        if entry.server_ids and not entry.has_ended and self._must_cancel(state):
             return cancelling([entry])  # it must not fill once nobody is here to protect it
         return None
+
+    @property
+    def _exits_are_due(self) -> bool:
+        """Whether the fills have paused, so that a burst of them gets one set of exits."""
+        return self.entry.has_ended or now() > self.entry.changed_at + lags(0.5)
+
+    def _must_cancel(self, state: AccountState) -> bool:
+        is_overdue = now() > self.entry.sent_at + self._settings.timeout / 2
+        return is_overdue and not self.entry.cancel_sent_at
 
     @property
     def _uncovered(self) -> Decimal:
@@ -304,17 +317,24 @@ class PlaceThenProtect(Place):
 
     def judge(self, state: AccountState) -> list[Finding]:
         entry = self.entry
-        causes = []
+        findings = []
         if self._uncovered:
             where = " at no known price" if self._average_fill_price(state) is None else ""
             quantity = format_number(self._uncovered)
-            causes.append(f"{quantity} filled{where}, and no exits were sent for it")
+            cause = f"{quantity} filled{where}, and no exits were sent for it"
+            findings.append(Finding(Verdict.DOUBT, cause=cause, order=entry))
         if not entry.has_ended:
-            causes.append(f"order {entry.id} may yet fill, and would then have no exits")
-        findings = [Finding(Verdict.DOUBT, cause=cause, order=entry) for cause in causes]
+            findings += self.judge_unfinished_entry()
         if entry.cancel_sent_at:
             findings += judge_cleared(entry, state)
         return findings + super().judge(state)
+
+    def judge_unfinished_entry(self) -> list[Finding]:
+        return [Finding(Verdict.DOUBT, cause=self._may_yet_fill, order=self.entry)]
+
+    @property
+    def _may_yet_fill(self) -> str:
+        return f"order {self.entry.id} may yet fill, and would then have no exits"
 
     def judge_exit(self, exit: OrderState, standing: Standing) -> list[Finding]:
         return super().judge_exit(exit, standing) if exit.sent_at else []
@@ -352,6 +372,12 @@ class Retry(_NewOrders):
         return [] if standing is Standing.ACCOUNTED else super().judge_order(order, standing)
 
     def judge_exit(self, exit: OrderState, standing: Standing) -> list[Finding]:
+        if self._awaits_its_fill(exit) and not self.entry.is_market:
+            cause = (
+                f"{own_name(self.entry)} is working, and gets its stop-loss only if the dtc "
+                "that sent it is still running"
+            )
+            return [Finding(Verdict.DOUBT, cause=cause, is_hopeless=True)]
         return self.judge_order(exit, standing)
 
     def judge_canceled(self, order: OrderState) -> list[Finding]:
@@ -386,6 +412,8 @@ class Wait(_NewOrders):
 
     def judge_order(self, order: OrderState, standing: Standing) -> list[Finding]:
         is_exit = order in self.exits
+        if self._awaits_its_fill(order):
+            return []
         if standing is Standing.ACCOUNTED or (is_exit and standing is Standing.GONE):
             return []
         if not is_exit and standing in (Standing.PENDING, Standing.WORKING):

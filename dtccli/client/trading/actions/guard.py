@@ -1,0 +1,129 @@
+"""A resting entry with a stop-loss alone. DTC has no such bracket, so dtc stands in for one."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+from dtccli.client.account.lag import lags
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.state import AccountState
+from dtccli.client.session.waiting import Deadline, now
+from dtccli.client.trading.actions.place import PlaceThenProtect
+from dtccli.client.trading.advice import Advisor
+from dtccli.client.trading.exposure import quantity_of
+from dtccli.client.trading.verdict import Finding, Standing, Verdict, own_name, standing_of
+from dtccli.config.settings import Settings
+from dtccli.model.orders import price_of
+from dtccli.model.prices import format_number
+from dtccli.model.ticket import OrderPlan
+
+_OPEN = (Standing.PENDING, Standing.WORKING)
+
+
+class PlaceAndGuard(PlaceThenProtect):
+    """Sends an entry, stays until it has ended, and sends a stop for each part that fills.
+
+    Whatever makes dtc leave early, it cancels the rest of the entry first.
+    """
+
+    def __init__(
+        self,
+        plan: OrderPlan,
+        orders: Sequence[OrderState],
+        settings: Settings,
+        max_wait: float | None,
+    ) -> None:
+        super().__init__(plan, orders, settings)
+        self._max_wait = max_wait
+        self._time_left = Deadline(None)
+        self._is_winding_up = False
+        self._taken: set[OrderState] = set()
+        """The orders that have been seen working, so that a later cancel is no rejection."""
+
+    def wind_up(self) -> bool:
+        has_work_left = not self.entry.has_ended or bool(self._uncovered)
+        if self._is_winding_up or not has_work_left:
+            return False
+        self._is_winding_up = True
+        return True
+
+    @property
+    def _is_leaving(self) -> bool:
+        return self._is_winding_up or self._time_left.passed
+
+    @property
+    def outlasts_outages(self) -> bool:
+        return not (self._is_leaving or self.entry.has_ended)
+
+    @property
+    def _exits_are_due(self) -> bool:
+        """A steady trickle of fills must not put the stop off, so they need not pause."""
+        return self.entry.has_ended or now() > self.sent_at + lags(0.5)
+
+    def _must_cancel(self, state: AccountState) -> bool:
+        # A cancel that went over an earlier link may have been lost with it.
+        is_on_its_way = self.entry.cancel_sent_at > state.linked_at
+        is_in_sight = standing_of(self.entry, state) in _OPEN
+        return self._is_leaving and is_in_sight and not is_on_its_way
+
+    def _average_fill_price(self, state: AccountState) -> Decimal | None:
+        """Fall back on the entry's own price, since a stop from there is better than none."""
+        price = super()._average_fill_price(state)
+        return price_of(self._plan.orders[0]) if price is None else price
+
+    def listing_is_due_at(self, state: AccountState) -> float | None:
+        """Ask at once on a new link, since the entry may have filled meanwhile."""
+        is_out_of_date = 0 < self.entry.heard_at < state.linked_at
+        return state.linked_at if is_out_of_date else None
+
+    def judge(self, state: AccountState) -> list[Finding]:
+        self._note_what_is_taken(state)
+        return super().judge(state)
+
+    def _note_what_is_taken(self, state: AccountState) -> None:
+        if self.entry not in self._taken and standing_of(self.entry, state) is Standing.WORKING:
+            self._taken.add(self.entry)
+        if self.entry.server_ids and self._time_left.seconds is None:
+            self._time_left = Deadline(self._max_wait)
+        for stop in self.exits:
+            is_working = standing_of(stop, state) is Standing.WORKING
+            if is_working and now() > stop.sent_at + lags():
+                self._taken.add(stop)
+
+    def judge_unfinished_entry(self) -> list[Finding]:
+        waiting = Finding(Verdict.WAIT, cause=self._may_yet_fill, order=self.entry)
+        if self._is_leaving:
+            return [waiting, *super().judge_unfinished_entry()]
+        return [waiting]
+
+    def judge_order(self, order: OrderState, standing: Standing) -> list[Finding]:
+        if order is self.entry:
+            is_awaited = bool(order.server_ids) and standing is Standing.UNANSWERED
+            if is_awaited or standing in (*_OPEN, Standing.ACCOUNTED):
+                return []
+        return super().judge_order(order, standing)
+
+    def judge_exit(self, exit: OrderState, standing: Standing) -> list[Finding]:
+        if exit in self._taken and standing is not Standing.REJECTED:
+            return []
+        return super().judge_exit(exit, standing)
+
+    def _is_moot(self, exit: OrderState) -> bool:
+        """Each stop is for its own part, so the fill of another does not excuse it."""
+        return False
+
+    def judge_canceled(self, order: OrderState) -> list[Finding]:
+        if order is self.entry and (order in self._taken or order.cancel_sent_at):
+            return []
+        return super().judge_canceled(order)
+
+    def remarks(self, advisor: Advisor) -> list[str]:
+        entry = self.entry
+        if entry.server_ids and not entry.has_ended:
+            return [f"To cancel the entry: {advisor.cancel_command([entry])}"]
+        if not (entry.cancel_sent_at and entry.status == "canceled"):
+            return []
+        filled = format_number(quantity_of(entry.filled))
+        return [
+            f"dtc canceled {own_name(entry)} with {filled} filled, "
+            "since no stop-loss could have followed a later fill"
+        ]
