@@ -6,11 +6,9 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 from dtccli.client.session.wirevalues import recent_time
-from dtccli.client.symbols.names import Name, is_outright
+from dtccli.client.symbols.names import Name, delivery_month, is_outright
 from dtccli.client.symbols.replies import Definition
 from dtccli.errors import Rejected
-from dtccli.model.rolls import expiry_of
-from dtccli.model.times import to_micros
 from dtccli.protocol.enums import SecurityType
 
 _PLACES = ("front", "next")
@@ -93,7 +91,7 @@ def _is_month(row: Definition, root: str) -> bool:
 
 def _month_of(row: Definition, now: datetime) -> _Month:
     expiry = _date_of(row.SecurityExpirationDate)
-    delivery = expiry_of(row.Symbol, to_micros(now))
+    delivery = delivery_month(row.Symbol, earliest_year=now.year - 1)
     if delivery is None and expiry:
         delivery = expiry.year, expiry.month
     return _Month(row.Symbol, _date_of(row.RolloverDate), expiry, delivery)

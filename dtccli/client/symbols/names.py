@@ -7,6 +7,7 @@ from typing import NamedTuple
 CONTRACT = re.compile(r"(?:F\.US\.)?([A-Z0-9]{1,6}?)([FGHJKMNQUVXZ])(\d{1,4})(?![A-Z0-9])")
 """Matches the root, month code and year at the start of a future's symbol."""
 
+_MONTH_CODES = "FGHJKMNQUVXZ"
 _CQG_PREFIX = re.compile(r"([FCP])\.US\.")  # future, call or put
 _LEG = re.compile(r"([A-Z0-9]*?)([FGHJKMNQUVXZ])(\d{1,4})")
 _STRIKE = re.compile(r"[CP]\d+|\d+[CP]\d*")
@@ -73,6 +74,16 @@ def same_contract(typed: re.Match[str], name: str) -> bool:
 def is_outright(symbol: str) -> bool:
     """Say whether a symbol is spelt like neither a spread nor an option."""
     return _read(symbol).kind == "outright"
+
+
+def delivery_month(symbol: str, earliest_year: int) -> tuple[int, int] | None:
+    """Return the year and month in a name such as ESZ4, taking the first year that fits."""
+    legs = _read(symbol).legs
+    if not legs:
+        return None
+    _, month, digits = legs[0]
+    year = earliest_year + (int(digits) - earliest_year) % 10 ** len(digits)
+    return year, _MONTH_CODES.index(month) + 1
 
 
 def _could_be_exchange(word: str) -> bool:

@@ -595,7 +595,8 @@ class Desk:
         name = action.name
         state = self.state
         with state.changed:
-            if name is None or any(p.is_open for p in state.positions(action.account, name)):
+            own = state.positions(action.account, name)
+            if name is None or any(each.is_open or not each.shows_its_fills for each in own):
                 return []
             held = [each.name for each in state.positions(action.account) if each.is_open]
             if state.working(action.account, name):  # its position may be listed under another
