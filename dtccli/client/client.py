@@ -566,6 +566,7 @@ class Client:
 
         from dtccli.store.history.schemas import schema_for
 
+        symbol = self._contract(symbol)
         series = self._services.series(symbol, interval, **options)
         empty = schema_for(series.interval).empty_table()
         return pa.concat_tables([empty, *self._download(series)])
@@ -594,6 +595,7 @@ class Client:
         """
         from dtccli.store.history.destination import save
 
+        symbol = self._contract(symbol)
         check_flags(force=force, update=update)
         series = self._services.series(symbol, interval, **options)
         notify = self._services.connection.notify

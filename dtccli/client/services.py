@@ -184,7 +184,7 @@ class Services:
         """Describe the history to download, with defaults for the zone and the range."""
         options["tz"] = options.get("tz") or self.settings.tz
         series = make_series(symbol, interval, self.data.settings.server, **options)
-        return series.changed(symbol=self.symbols.contract(series.symbol)).with_default_range()
+        return series.with_default_range()
 
     def download(
         self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False

@@ -85,12 +85,12 @@ class Vigil:
         if self._last_look:
             return
         deadline = self._action.deadline
+        is_simply_working = verdicts <= {Verdict.WAIT} and bool(link or deadline.seconds)
+        is_awaiting_link = link is None and self._action.outlasts_outages
         if deadline.passed:
             self._last_look = Deadline(2 * OPTIONAL_WAIT)  # so that the report is fresh
             self._due = now()
-        elif verdicts <= {Verdict.WAIT} and (link or deadline.seconds):
-            self._due = now() + self._patience
-        elif link is None and self._action.outlasts_outages:
+        elif is_simply_working or is_awaiting_link:
             self._due = now() + self._patience
 
     def _poll(self, link: Link | None, verdicts: set[Verdict], due_at: float | None) -> None:
