@@ -596,6 +596,7 @@ class Client:
         from dtccli.store.history.destination import save
 
         symbol = self._contract(symbol)
+
         check_flags(force=force, update=update)
         series = self._services.series(symbol, interval, **options)
         notify = self._services.connection.notify
