@@ -566,8 +566,7 @@ class Client:
 
         from dtccli.store.history.schemas import schema_for
 
-        symbol = self._contract(symbol)
-        series = self._services.series(symbol, interval, **options)
+        series = self._services.series(self._contract(symbol), interval, **options)
         empty = schema_for(series.interval).empty_table()
         return pa.concat_tables([empty, *self._download(series)])
 
@@ -595,10 +594,8 @@ class Client:
         """
         from dtccli.store.history.destination import save
 
-        symbol = self._contract(symbol)
-
         check_flags(force=force, update=update)
-        series = self._services.series(symbol, interval, **options)
+        series = self._services.series(self._contract(symbol), interval, **options)
         notify = self._services.connection.notify
         return save(self._download, series, out, notify, force=force, update=update)
 
