@@ -25,6 +25,7 @@ KEYWORDS = {
     "sell": f"{OF_ANY_ORDER} market if_touched target stop_loss",
     "oco": f"{OF_ANY_ORDER} partial_fill",
     "modify": "limit stop price quantity tick_size price_multiplier force dry_run",
+    "protect": "stop_loss target trail duration quantity stop_limit tif force dry_run",
     "history": OF_A_SERIES,
     "save_history": f"{OF_A_SERIES} force update",
 }

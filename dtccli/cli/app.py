@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import click
 
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, OrderNotSent
-from dtccli.ui.messages import is_consent, notify, question_text, write_line
+from dtccli.ui.messages import is_consent, notify, question_text, timed_in_logs, write_line
 from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
     from dtccli.client.services import RelayServices, Services
+    from dtccli.client.trading.trail import Trail
     from dtccli.model.orders import Order
     from dtccli.ui.output import Output
 
@@ -126,6 +127,16 @@ class App:
 
     def note_reported(self, orders: Sequence["Order"]) -> None:
         """Note that these orders were printed. The shell would otherwise announce them again."""
+
+    def run_trail(self, trail: "Trail", duration: float | None) -> None:
+        """Run a trail to its end. Ctrl-C is an ordinary way to end it."""
+        sys.stdout.flush()
+        with timed_in_logs():
+            notify(f"trailing {trail}. Ctrl-C ends that, and leaves the stop where it is.")
+            trail.start(duration)
+            with suppress(KeyboardInterrupt):
+                trail.wait()
+            notify(trail.wait())
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         """Tell whether an order may go without the question. `word` is as for `confirm`."""

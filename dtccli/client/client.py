@@ -25,6 +25,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, CashChange, Fill, Listing, Order, Position, unsent
 from dtccli.model.prices import parse_positive
+from dtccli.model.protectticket import ProtectOptions, make_protect_ticket
 from dtccli.model.roundtrips import RoundTrip
 from dtccli.model.series import Series, SeriesOptions
 from dtccli.model.ticket import (
@@ -450,6 +451,51 @@ class Client:
         """
         outcome = self._services.desk.close(check_name(symbol), None, reverse=True)
         return Listing(Order, self._orders_of(outcome))
+
+    @_shows_keywords(ProtectOptions)
+    def protect(
+        self,
+        symbol: str,
+        *,
+        duration: "Duration | None" = None,
+        dry_run: bool = False,
+        **options: Unpack[ProtectOptions],
+    ) -> list[Order]:
+        """Give the position in `symbol` these exits: place what is missing, and move the rest.
+
+        Returns the position's exits, stops first, and then any that were cancelled. A second
+        call with the same arguments sends nothing.
+
+        Args:
+            stop_loss: The stop: a price, a distance from the entry such as "8t", or "entry".
+            target: The profit limit, likewise. It is linked to the stop.
+            trail: A distance such as "8t". The call then blocks, and moves the stop behind the
+                best price until the position ends. It returns the stops as they then stand.
+            duration: Ends the trail after this long. The stop stays where it is.
+            quantity: Only this much is to have its stop at `stop_loss`. No order is moved.
+            stop_limit: With `quantity`, the limit that makes the new stop a stop-limit.
+            tif: "day" or "gtc" for new orders. The default is that of the present stop, or "day".
+            tick_size, price_multiplier, force: As for `buy`.
+            dry_run: Sends nothing, and returns the exits that the position would have.
+
+        Raises `OrderNotSent` if there is no position or a check stops it, `Rejected` if the server
+        refuses or a trail loses its stop, and `OutcomeUnknown` if no answer settles it.
+        """
+        check_flags(dry_run=dry_run)
+        seconds = seconds_of(duration, "duration")
+        ticket = make_protect_ticket(symbol, options, seconds)
+        desk = self._services.desk
+        if dry_run:
+            plan = desk.plan_protection(ticket)
+            self._warn(plan.warnings)
+            return Listing(Order, map(unsent, plan.result))
+        outcome, trail = desk.protect(ticket)
+        orders = self._orders_of(outcome)
+        if trail is None:
+            return Listing(Order, orders)
+        trail.start(seconds)
+        self._notify([trail.wait()])
+        return Listing(Order, trail.stops)
 
     def halt(self) -> None:
         """Refuse new risk on this server, in every process of this machine, until `resume`.

@@ -178,6 +178,8 @@ class Monitor(Listener):
     def _order_news(self, order: Order) -> str:
         if "filled" in order.status and not self.live.is_loading:  # a fill has its own line
             return ""
+        if self._session.trails.is_moving(order):
+            return ""
         status = order.status.replace("_", " ")
         words = order_in_words(order, self._services.symbols.known(order.symbol))
         news = f"{status}: order {order.id}, {words}{self._in_account(order.account)}"

@@ -41,6 +41,7 @@ def interact(session: ShellSession) -> None:
                 continue
             except EOFError:
                 break
+        session.trails.stop("")
         _say_what_is_left(monitor)
 
 

@@ -20,18 +20,31 @@ from dtccli.errors import (
 )
 from dtccli.shell import shortforms
 from dtccli.shell.lines import split_line
+from dtccli.shell.trails import Trails
 from dtccli.ui import signals
 from dtccli.ui.messages import notify
+from dtccli.ui.text import printable
 
 BUILT_IN = {
     "use": "Set the symbol that commands use by default.",
     "account": "Set the trade account.",
+    "trails": "List the trails that `protect --trail` has started.",
+    "untrail": "End a symbol's trail, or every trail. The stops stay where they are.",
     "reconnect": "Log on again after the server ended the session.",
     "help": "List the commands, or explain one.",
     "exit": "Leave; so do quit and Ctrl-D.",
 }
 _ALIASES = {"quit": "exit", "?": "help"}
-_MOST_ARGUMENTS = {"use": 1, "account": 1, "help": 2, "reconnect": 0, "exit": 0}
+_MOST_ARGUMENTS = {
+    "use": 1,
+    "account": 1,
+    "trails": 0,
+    "untrail": 1,
+    "help": 2,
+    "reconnect": 0,
+    "exit": 0,
+}
+_NO_TRAILS = "no trail is running"
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
 _ADDING_RISK = frozenset(("buy", "sell", "oco", "modify", "reverse"))
 _RUN_IN_A_DRY_RUN = frozenset(("buy", "sell", "oco"))
@@ -86,6 +99,7 @@ class ShellSession:
         self.reported: set[str] = set()
         """The ids of the orders that the running command has printed."""
         self.after_sending: Callable[[], None] = lambda: None
+        self.trails = Trails()
         self._tree = tree
 
     def run_line(self, line: str) -> int:
@@ -160,15 +174,31 @@ class ShellSession:
         elif self.is_checking:
             if name == "use" and arguments:  # later lines may count on the symbol
                 self._set(symbol=arguments[0])
-        elif name == "use":
-            self._use(*arguments)
-        elif name == "account":
-            self._account(*arguments)
-        elif name == "reconnect":
-            notify(f"connected to {self.services.connection.open().address}")
-        else:
+        elif name == "help":
             return self._help(*arguments)
+        else:
+            actions: dict[str, Callable[..., None]] = {
+                "use": self._use,
+                "account": self._account,
+                "trails": self._list_trails,
+                "untrail": self._untrail,
+                "reconnect": self._reconnect,
+            }
+            actions[name](*arguments)
         return 0
+
+    def _reconnect(self) -> None:
+        notify(f"connected to {self.services.connection.open().address}")
+
+    def _list_trails(self) -> None:
+        for line in self.trails.lines() or [_NO_TRAILS]:
+            click.echo(printable(line))
+
+    def _untrail(self, symbol: str = "") -> None:
+        if not self.trails.running:
+            notify(_NO_TRAILS)
+            return
+        self.trails.stop("" if symbol == "all" else symbol)
 
     @contextmanager
     def checking(self) -> Iterator[None]:

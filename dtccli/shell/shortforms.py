@@ -11,7 +11,9 @@ from dtccli.model.distances import TOUCH_PRICES, parse_distance
 from dtccli.model.prices import is_price
 from dtccli.model.ticket import TIME_IN_FORCE
 
-SENDING = frozenset(("buy", "sell", "oco", "modify", "cancel", "flatten", "close", "reverse"))
+SENDING = frozenset(
+    ("buy", "sell", "oco", "modify", "cancel", "flatten", "close", "reverse", "protect")
+)
 WITH_VALUE = {
     "@": "--limit",
     "limit": "--limit",

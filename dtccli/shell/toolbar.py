@@ -9,7 +9,7 @@ from dtccli.shell.session import ShellSession
 from dtccli.store.halts import is_halted
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.screens.marketview import MarketView
-from dtccli.ui.text import money, printable
+from dtccli.ui.text import counted, money, printable
 from dtccli.ui.trading import position_in_words
 
 STYLE = Style.from_dict({"demo": "ansiyellow", "real": "ansired bold", "trouble": "ansired bold"})
@@ -39,6 +39,8 @@ def toolbar(session: ShellSession, monitor: Monitor) -> StyleAndTextTuples:
         next_step = "reconnecting" if connection.is_reconnecting else "type reconnect"
         return [("class:trouble", f" DISCONNECTED: {next_step}; orders are refused")]
     parts = ["connected", _market(session, monitor), *_account(session, monitor)]
+    if trails := session.trails.running:
+        parts.append(counted(len(trails), "trail"))
     line = f" {glyphs().rule} ".join(part for part in parts if part)
     return [("", printable(f" {line}"))]
 

@@ -6,6 +6,7 @@ from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.desk import FlattenPlan
 from dtccli.client.trading.plan import Change
+from dtccli.client.trading.protectplan import ProtectPlan, Stage
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
@@ -193,6 +194,40 @@ def close_preview(plan: ClosePlan, settings: Settings, known: Instruments) -> Li
     lines.append(("leaves", held(plan.after)))
     if plan.reverses:
         lines.append(("warning", "the new position will have no stop"))
+    return lines
+
+
+def protect_preview(plan: ProtectPlan, settings: Settings) -> Lines:
+    """List the requests in the order in which they go."""
+    account = plan.facts.account
+    instrument = plan.facts.instrument
+    position = Position(account, plan.name.symbol, plan.held, plan.facts.entry)
+    lines = _heading(settings, account)
+    lines.append(("position", position_in_words(position, instrument)))
+    if quote := plan.facts.quote:
+        shown = [each for each in quote.prices.values() if each.name != "last"]
+        prices = [f"{instrument.format(each.price)} {each.name}{each.note}" for each in shown]
+        lines.append(("market", ", ".join(prices)))
+    for order in plan.untouched:
+        lines.append(("keep", order_in_words(plan.describe(order), instrument)))
+    for stage in plan.stages:
+        lines += _stage_lines(stage, plan)
+    if plan.trail:
+        touch = "highest bid" if plan.held > 0 else "lowest ask"
+        lines.append(("trail", f"{plan.trail} behind the {touch}, only while dtc runs"))
+    return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def _stage_lines(stage: Stage, plan: ProtectPlan) -> Lines:
+    def words(order: Order) -> str:
+        return order_in_words(order, plan.facts.instrument)
+
+    lines = [("cancel", words(plan.describe(order))) for order in stage.cancels]
+    for change in stage.changes:
+        lines.append(("change", f"{words(change.before)} to {words(change.after)}"))
+    for first, *others in stage.new:
+        lines.append(("place", f"{words(first)}, {first.time_in_force}"))
+        lines += [("or", f"{words(order)}, {order.time_in_force}") for order in others]
     return lines
 
 

@@ -164,3 +164,15 @@ def test_history_is_private_and_holds_no_secret(broker, config, isolated):
     history = isolated / "state" / f"history-{profile}.txt"
     assert history.stat().st_mode & 0o077 == 0
     assert "orders" in history.read_text() and "hunter2" not in history.read_text()
+
+
+@pytest.mark.clock(MIDDAY)
+def test_a_trail_runs_behind_the_prompt_until_it_is_stopped_or_the_shell_ends(sim):
+    with Shell("--port", sim.port) as shell:
+        shell.order("buy 1 mkt")
+        for ending in ("untrail ESZ4", "exit"):
+            shell.order("protect --trail 400t")
+            shell.wait_for(lambda: "1 trail" in shell.toolbar)
+            shell.enter("trails", "ESZ4 in Sim1 by 400t, stop at")
+            shell.enter(ending, "the trail of ESZ4 has ended: the stop stays at")
+        shell.wait_for("1 order still working")

@@ -11,7 +11,8 @@ from dtccli import clock
 from tests.support.broker import NO_ORDERS, batch
 from tests.support.venue import later
 
-MARKET, LIMIT, STOP = 1, 2, 3
+MARKET, LIMIT, STOP, STOP_LIMIT = 1, 2, 3, 4
+_TYPE_NAMES = {MARKET: "market", LIMIT: "limit", STOP: "stop", STOP_LIMIT: "stop_limit"}
 WAITING, OPEN, FILLED, CANCELED = 3, 4, 7, 8
 _COPIED = ("ClientOrderID", "OrderType", "BuySell", "Price1", "Price2")
 _SHARED = ("Symbol", "TradeAccount", "TimeInForce", "OpenOrClose")
@@ -41,7 +42,7 @@ class Book:
         return sorted(
             (
                 "buy" if order["BuySell"] == 1 else "sell",
-                {MARKET: "market", LIMIT: "limit", STOP: "stop"}[order["OrderType"]],
+                _TYPE_NAMES[order["OrderType"]],
                 order["OrderQuantity"] - order["FilledQuantity"],
                 order["Price1"] / 100,
             )
@@ -153,6 +154,8 @@ class Book:
         order = self.orders[request["ServerOrderID"]]
         if request["Price1IsSet"]:
             order["Price1"] = request["Price1"]
+        if request["Price2IsSet"]:
+            order["Price2"] = request["Price2"]
         order["OrderQuantity"] = request["Quantity"] or order["OrderQuantity"]
         self._push(order, 7)
 

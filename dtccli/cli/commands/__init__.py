@@ -21,6 +21,7 @@ FAMILIES: dict[str, dict[str, str]] = {
         "cancel": "trading",
         "flatten": "trading",
         "wait": "trading",
+        "protect": "trading",
         "close": "trading",
         "reverse": "trading",
         "halt": "trading",

@@ -15,10 +15,12 @@ from dtccli.cli.paths import InputFile, name_of
 from dtccli.cli.running import run_command
 from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
+from dtccli.ui.messages import notify
 from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.services import Services
+    from dtccli.client.trading.trail import Trail
     from dtccli.model.orders import Order
     from dtccli.shell.session import ShellSession
 
@@ -57,6 +59,14 @@ class LineApp(App):
 
     def note_reported(self, orders: Sequence["Order"]) -> None:
         self._session.reported |= {order.id for order in orders}
+
+    def run_trail(self, trail: "Trail", duration: float | None) -> None:
+        """Run a trail behind the prompt. A script has none, and waits for the trail's end."""
+        if self._session.confirm is None:
+            super().run_trail(trail, duration)
+            return
+        self._session.trails.start(trail, duration)
+        notify(f"trailing {trail}. `trails` lists the trails, and `untrail` ends them.")
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         """Tell whether an order may go unasked. In a script, only `dtc shell --yes` counts.

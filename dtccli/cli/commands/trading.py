@@ -27,6 +27,8 @@ from dtccli.ui.messages import notify
 
 if TYPE_CHECKING:
     from dtccli.client.trading.desk import FlattenPlan
+    from dtccli.client.trading.executor import Outcome
+    from dtccli.model.protectticket import ProtectOptions
     from dtccli.model.ticket import PriceOptions
     from dtccli.ui.trading import Lines
 
@@ -323,6 +325,61 @@ def wait(app: App, order_id: str, max_wait: float | None) -> None:
 
     wait_for_it = partial(app.services.wait_for, order_id_of(order_id), max_wait)
     send_and_report(app, wait_for_it, columns.ORDERS, single=True)
+
+
+@command(
+    "dtc protect ESZ4 --stop-loss 8t --target 16t",
+    "dtc protect ESZ4 --stop-loss entry --yes",
+    "dtc protect ESZ4 --trail 8t",
+)
+@symbol_argument
+@number_option("--stop-loss", "The stop: a price, entry, or like 8t from the entry.")
+@number_option("--target", "The profit limit: a price, or like 10pt.")
+@number_option("--trail", "Stay, and keep the stop this far behind, like 8t.", "DISTANCE")
+@click.option("--duration", type=seconds, metavar="S", help="End the trail after this long.")
+@number_option("--quantity", "A stop for only this much; no order is moved.", "N")
+@number_option("--stop-limit", "With --quantity: make it a stop-limit with this limit.")
+@click.option(
+    "--tif",
+    type=click.Choice(["day", "gtc"], case_sensitive=False),
+    help="For new orders (as the present stop, or day).",
+)
+@check_options
+@pass_app
+def protect(
+    app: App,
+    symbol: str | None,
+    duration: float | None,
+    dry_run: bool,
+    yes: bool,
+    **protect_options: "Unpack[ProtectOptions]",
+) -> None:
+    """Give a position its stop and target, or trail its stop.
+
+    It places what is missing, and moves and resizes what is there. Entries stay as they are.
+    A trail needs live quotes and only tightens. If dtc ends, the stop stays where it is.
+    """
+    from dtccli.model.protectticket import make_protect_ticket
+    from dtccli.ui import columns, trading
+
+    ticket = make_protect_ticket(app.symbol(symbol), protect_options, duration)
+    desk = app.services.desk
+    preview = partial(trading.protect_preview, settings=app.settings)
+    if dry_run or app.is_dry_run:
+        plan = desk.plan_protection(ticket)
+        records = [trading.unsent_record(order, plan.facts.instrument) for order in plan.result]
+        show_unsent(app, preview(plan), records, single=False)
+        return
+    trail = None
+
+    def send() -> "Outcome":
+        nonlocal trail
+        outcome, trail = desk.protect(ticket, approval(app, yes, preview, "Send?"))
+        return outcome
+
+    send_and_report(app, send, columns.ORDERS, single=False)
+    if trail:
+        app.run_trail(trail, duration)
 
 
 @command("dtc close ESZ4", "dtc close ESZ4 --quantity 1 --yes")

@@ -64,6 +64,22 @@ class OrderQuotes:
             with _subscribed(self._feed, self._symbols.known(*name), name.exchange) as ticker:
                 yield partial(self._wait_for_quote, self._feed, ticker, deadline)
 
+    @contextmanager
+    def following(self, name: Name, ours: Instrument) -> Iterator[Callable[[], OrderQuote | None]]:
+        """Stay subscribed, across reconnects, and yield a function that gives the quote of now.
+
+        That function never waits. It gives None while the feed is down.
+        """
+        feed = self._feed
+        instrument = ours
+        exchange = name.exchange
+        if feed.connection.settings.data_profile:
+            feed, symbols = self._second()
+            instrument = symbols.define(name.symbol)
+            exchange = ""
+        with feed.connection.reconnecting(), _subscribed(feed, instrument, exchange) as ticker:
+            yield partial(_live_quote, feed, ticker, instrument)
+
     def _was_refused(self, symbol: str) -> bool:
         return symbol in self._refused and not self._refused[symbol].passed
 
@@ -106,6 +122,15 @@ def _subscribed(feed: Feed, known: Instrument, exchange: str) -> Iterator[Ticker
         yield ticker
     finally:
         feed.release(ticker, levels)
+
+
+def _live_quote(feed: Feed, ticker: Ticker | None, instrument: Instrument) -> OrderQuote | None:
+    if ticker is None or not feed.connection.is_up:
+        return None
+    with feed.lock:
+        if ticker.in_gap or not (ticker.has_quote and ticker.available and feed.available):
+            return None
+        return _quote_of(ticker, instrument, is_replay(feed.connection.settings.server))
 
 
 def _answer_for_our_server(job: Background[Answer], deadline: Deadline, ours: Instrument) -> Answer:

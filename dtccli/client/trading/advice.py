@@ -9,7 +9,7 @@ from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.state import AccountState
 from dtccli.client.account.wire import position_of
 from dtccli.client.symbols import Name
-from dtccli.client.trading.exposure import Kind, WorkingOrder, exposure_in, quantity_of
+from dtccli.client.trading.exposure import ZERO, Kind, WorkingOrder, exposure_in, quantity_of, total
 from dtccli.client.trading.limits import position_in_words
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
@@ -106,23 +106,26 @@ class Advisor:
         stops = [stop for stop in worsening.stops if stop.direction * worsening.held < 0]
         if not stops:
             return self._how_to_cover_reversal(worsening)
-        lines = []
+        # Stops at one price become one command, so that the commands work in any order.
+        shares: dict[Decimal | None, tuple[OrderState, Decimal]] = {}
         missing = worsening.missing
         for stop in stops:
             is_last = stop is stops[-1]
             quantity = missing if is_last else min(missing, quantity_of(stop.remaining))
             missing -= quantity
             if quantity:
-                lines.append(self._stop_like(stop, worsening, quantity))
-        return lines
+                price = self._as_typed(stop).stop_price
+                first, earlier = shares.get(price, (stop, ZERO))
+                shares[price] = first, earlier + quantity
+        return [self._stop_like(stop, worsening, quantity) for stop, quantity in shares.values()]
+
+    def _as_typed(self, order: OrderState) -> Order:
+        """Describe an order with the prices that a command would give it."""
+        return order.as_order(self._scale_of(order.name) or Instrument(""))
 
     def _stop_like(self, stop: OrderState, worsening: Worsening, quantity: Decimal) -> str:
-        order = stop.as_order(self._scale_of(stop.name) or Instrument(""))
-        terms = ["--stop", format_number(order.stop_price) or "PRICE"]
-        if order.type == "stop_limit" and order.limit_price is not None:
-            terms += ["--limit", format_number(order.limit_price)]
-        terms += _lifetime_flags(order)
-        command = self._order_against(worsening.position, worsening.held, quantity, terms, stop)
+        order = self._as_typed(stop)
+        command = self._cover_command(worsening, order, quantity, stop)
         if order.stop_price is None:
             return f"To give it a stop, fill in the price: {command}"
         if stop.has_ended or stop.cancel_sent_at:
@@ -144,8 +147,8 @@ class Advisor:
         price = ticks * scale.tick_size
         if (entry_price - price) * worsening.held <= 0:
             return []
-        terms = ["--stop", format_number(price), *_lifetime_flags(old)]
-        command = self._order_against(position, worsening.held, worsening.missing, terms)
+        stop = Order(type="stop", stop_price=price, time_in_force=old.time_in_force)
+        command = self._cover_command(worsening, stop, worsening.missing)
         return [f"To give it a stop as far away as the old one: {command}"]
 
     def _how_to_cut_down(self, worsening: Worsening) -> list[str]:
@@ -158,8 +161,8 @@ class Advisor:
             lines.append(f"To cancel {them}: {self.cancel_command(unwanted)}")
         for order, size in sizes.items():
             if order not in unwanted:
-                total = format_number(quantity_of(order.filled) + size)
-                command = self._modify_command(order, "--quantity", total)
+                quantity = format_number(quantity_of(order.filled) + size)
+                command = self._modify_command(order, "--quantity", quantity)
                 lines.append(f"To reduce order {order.id}: {command}")
         return lines
 
@@ -176,6 +179,30 @@ class Advisor:
         symbol = name.symbol if name else "--all"
         return command_line("flatten", symbol, *flags, *self._where(account))
 
+    def _cover_command(
+        self, worsening: Worsening, stop: Order, quantity: Decimal, like: OrderState | None = None
+    ) -> str:
+        """Write the command that adds a stop for this quantity, and moves no other."""
+        position = worsening.position
+        price = format_number(stop.stop_price) or "PRICE"
+        limit = format_number(stop.limit_price) if stop.type == "stop_limit" else ""
+        if not (position.is_known and self.state.listed_at("orders", position.account)):
+            # `protect` needs both listings, which this server may not give.
+            terms = ["--stop", price, *(["--limit", limit] if limit else [])]
+            terms += _lifetime_flags(stop)
+            return self._order_against(position, worsening.held, quantity, terms, like)
+
+        exposure = exposure_in(self.state, position.account, position.name, 0).at(worsening.held)
+        staying = [
+            each
+            for each in exposure.stops
+            if each.source and not (each.source.cancel_sent_at and each.source in worsening.stops)
+            if self._as_typed(each.source).stop_price == stop.stop_price
+        ]
+        terms = ["--stop-loss", price, *(["--stop-limit", limit] if limit else [])]
+        terms += ["--quantity", format_number(total(staying) + quantity), *_lifetime_flags(stop)]
+        return self._command_about(position, ["protect"], terms, like)
+
     def _modify_command(self, order: OrderState, *change: str) -> str:
         flags = [*self._scale_flags(order.name, order), *self._where(order.account)]
         return command_line("modify", order.id, *change, *flags)
@@ -188,8 +215,18 @@ class Advisor:
         terms: Sequence[str],
         like: OrderState | None = None,
     ) -> str:
+        verb = ["sell" if held > 0 else "buy", format_number(quantity)]
+        return self._command_about(position, verb, terms, like)
+
+    def _command_about(
+        self,
+        position: PositionState,
+        verb: Sequence[str],
+        terms: Sequence[str],
+        like: OrderState | None,
+    ) -> str:
         symbol, exchange = name = self.state.name_for_orders(position)
-        words = ["sell" if held > 0 else "buy", format_number(quantity), symbol, *terms]
+        words = [*verb, symbol, *terms]
         words += self._scale_flags(name, like)
         if exchange := exchange or self._settings.exchange:
             words += ["--exchange", exchange]

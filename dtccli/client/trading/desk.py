@@ -19,7 +19,7 @@ from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.positionstate import PositionState
-from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.market.orderquotes import Answer, OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
@@ -29,13 +29,16 @@ from dtccli.client.trading.actions.close import Close, ClosePlan, plan_close
 from dtccli.client.trading.actions.flatten import Flatten, TakeTurn, Unapproved
 from dtccli.client.trading.actions.modify import Modify
 from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
+from dtccli.client.trading.actions.protect import Protect
 from dtccli.client.trading.executor import Executor, Outcome, only_notices
 from dtccli.client.trading.exposure import Exposure, exposure_in
 from dtccli.client.trading.gate import Inquiry, RiskGate
-from dtccli.client.trading.limits import proposal_of_change, proposal_of_order
+from dtccli.client.trading.limits import lowers_risk, proposal_of_change, proposal_of_order
 from dtccli.client.trading.locks import closing_turns
 from dtccli.client.trading.lookup import Lookup, Sight
 from dtccli.client.trading.plan import Change, Facts
+from dtccli.client.trading.protectplan import Abilities, ProtectPlan, plan_protection
+from dtccli.client.trading.trail import Trail
 from dtccli.client.trading.verdict import both_ids
 from dtccli.config.settings import Settings
 from dtccli.config.zones import shown, shown_zone
@@ -53,10 +56,14 @@ from dtccli.model import safety
 from dtccli.model.distances import ENTRY, base_of
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position
+from dtccli.model.protectticket import ProtectTicket
 from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 from dtccli.protocol import messages as m
 from dtccli.store import journal
 from dtccli.store.journal import JournalRow
+
+_FLATTEN_CAN = "`flatten` can do without that."
+_A_STOP_ORDER_CAN = "`buy` or `sell` with --stop can do without that."
 
 
 class FlattenPlan(NamedTuple):
@@ -434,7 +441,12 @@ class Desk:
             return self._send_close(planned, sight.survey)
 
     def _position_to_close(
-        self, symbol: str, account: Background[str], *, needs_proof: bool
+        self,
+        symbol: str,
+        account: Background[str],
+        *,
+        needs_proof: bool,
+        way_out: str = _FLATTEN_CAN,
     ) -> tuple[PositionState, Sight]:
         """List the account until its position in the symbol can be relied on."""
         deadline = Deadline(self._settings.timeout)
@@ -443,7 +455,7 @@ class Desk:
             sight.survey.wait_for_fills()
             for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
-                    raise type(why)(f"not sent: {why} `flatten` can do without that.")
+                    raise type(why)(f"not sent: {why} {way_out}")
             name = self._lookup.name(symbol, account.result())
             with self.state.changed:
                 position = self.state.position(account.result(), name)
@@ -475,9 +487,8 @@ class Desk:
                 raise safety.refuse(
                     f"an order in {position.name} is still unanswered. See `dtc journal`."
                 )
-            symbol, exchange = self.state.name_for_orders(position)
             exposure = self.exposure(position.account, position.name)
-        name = Name(symbol, exchange or settings.exchange)
+        name = self._name_for_orders(position)
         planned = plan_close(position.account, name, exposure, quantity, reverse=reverse)
         if any(left for _, left in planned.resized):
             self._connection.logon.require("cancel_replace")
@@ -502,6 +513,106 @@ class Desk:
             order = self.state.add_new(row)
         action = Close(planned, order, self._symbols.scale_of(planned.name))
         return self._executor.execute(action, survey)
+
+    # Protecting a position
+
+    def plan_protection(self, ticket: ProtectTicket) -> ProtectPlan:
+        """Work out and check what `protect` would send, without sending it."""
+        position = self._position_to_protect(ticket, needs_proof=False)[0]
+        return self._plan_protection(ticket, position, self._quote_for(ticket, position))
+
+    def protect(
+        self, ticket: ProtectTicket, approve: Callable[[ProtectPlan], None] | None = None
+    ) -> tuple[Outcome, Trail | None]:
+        """Give a position its exits. Return the outcome, and any trail, not yet started."""
+        position = self._position_to_protect(ticket, needs_proof=False)[0]
+        answer = None
+        approved = None
+        if approve:
+            answer = self._quote_for(ticket, position)
+            approved = self._plan_protection(ticket, position, answer)
+            if approved.stages or ticket.trail:
+                approve(approved)
+
+        # Two at once would each place the stop that is missing.
+        with closing_turns(self._journal.server) as take_turn:
+            self._wait_for_turn(take_turn, position)
+            position, sight = self._position_to_protect(ticket, needs_proof=True)
+            answer = answer or self._quote_for(ticket, position)
+            planned = self._plan_protection(ticket, position, answer)
+            if approved and not planned.is_as(approved):
+                raise safety.refuse(
+                    f"the position or the orders in {ticket.symbol} have just changed"
+                )
+            outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
+        if ticket.trail is None:
+            return outcome, None
+        trail = Trail(planned, self._connection, self.listings, self._quotes, self._executor)
+        return outcome, trail
+
+    def _position_to_protect(
+        self, ticket: ProtectTicket, *, needs_proof: bool
+    ) -> tuple[PositionState, Sight]:
+        self._check_allowed()
+        if ticket.trail:
+            self._connection.logon.require("cancel_replace")
+        position, sight = self._position_to_close(
+            ticket.symbol,
+            Background(self.account),
+            needs_proof=needs_proof,
+            way_out=_A_STOP_ORDER_CAN,
+        )
+        if not position.is_open:
+            self._nothing_to_close(ticket.symbol, position, is_error=True)
+        sight.survey.orders.result()  # an exit that was overlooked would be doubled
+        return position, sight
+
+    def _name_for_orders(self, position: PositionState) -> Name:
+        with self.state.changed:
+            symbol, exchange = self.state.name_for_orders(position)
+        return Name(symbol, exchange or self._settings.exchange)
+
+    def _quote_for(self, ticket: ProtectTicket, position: PositionState) -> Answer:
+        name = self._name_for_orders(position)
+        with self._quotes.asking(name, wanted=True) as quote_of:
+            return quote_of(self._symbols.for_orders(name, ticket.checks))
+
+    def _plan_protection(
+        self, ticket: ProtectTicket, position: PositionState, answer: Answer
+    ) -> ProtectPlan:
+        account = position.account
+        name = self._name_for_orders(position)
+        capabilities = self._connection.logon.capabilities
+        abilities = Abilities(capabilities["cancel_replace"], capabilities["oco_orders"])
+        if ticket.trail and answer.objection:
+            raise safety.refuse(answer.objection)
+        with self.state.changed:
+            exposure = self.exposure(account, position.name)
+            is_changing = self.state.unanswered(account, position.name, self._settings.timeout)
+            if is_changing or not exposure.position:
+                raise safety.refuse(f"the position in {name.symbol} may be just changing")
+            entry_price = self._entry_price(account, position.name, answer.instrument)
+            facts = Facts(account, answer.instrument, answer.quote, entry_price)
+            planned = plan_protection(ticket, name, exposure, facts, abilities)
+        for proposal in planned.proposals:
+            if not lowers_risk(proposal, exposure.without(proposal.cancels)):
+                if answer.objection:
+                    raise safety.refuse(answer.objection)
+                self._gate.check(proposal)
+        return planned
+
+    def _send_protection(self, planned: ProtectPlan, survey: Survey, *, was_shown: bool) -> Outcome:
+        if planned.stages:
+            action = Protect(planned, self._settings.server)
+            if not was_shown:
+                action.warnings = planned.warnings
+            return self._executor.execute(action, survey)
+        notices = [f"warning: {warning}" for warning in planned.warnings]
+        if planned.trail is None:
+            notices.insert(0, "nothing was sent: the position has its exits already")
+        with self.state.changed:
+            exits = sorted(planned.exits, key=lambda order: not order.is_stop)
+            return Outcome([planned.describe(order) for order in exits], [], [], notices)
 
     # Flattening
 

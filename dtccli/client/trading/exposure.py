@@ -56,7 +56,7 @@ class WorkingOrder:
 
 def total(orders: Iterable[WorkingOrder]) -> Decimal:
     """Add up what can fill of these orders. Only one leg of an OCO pair can."""
-    return sum((max(order.left for order in group) for group in _in_pairs(orders)), ZERO)
+    return sum((max(order.left for order in group) for group in in_pairs(orders)), ZERO)
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ def cut_down(exits: Sequence[WorkingOrder], room: Decimal) -> list[tuple[Working
         return min(stops, default=math.inf)
 
     sizes = []
-    for group in sorted(_in_pairs(exits), key=looseness):
+    for group in sorted(in_pairs(exits), key=looseness):
         most = min(room_for[share(order)] for order in group)
         sizes += [(order, most) for order in group if order.left > most]
         for name in set(map(share, group)):
@@ -188,7 +188,7 @@ def cut_down(exits: Sequence[WorkingOrder], room: Decimal) -> list[tuple[Working
     return sizes
 
 
-def _in_pairs(orders: Iterable[WorkingOrder]) -> list[list[WorkingOrder]]:
+def in_pairs(orders: Iterable[WorkingOrder]) -> list[list[WorkingOrder]]:
     """Group each order alone, or with the other leg of its pair."""
     groups: dict[object, list[WorkingOrder]] = {}
     for order in orders:

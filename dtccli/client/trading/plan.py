@@ -100,7 +100,7 @@ def _draft_orders(ticket: Ticket, facts: Facts) -> tuple[Order, ...]:
     """Build the ticket's orders. Exits that are given as distances have no price yet."""
 
     def price(option: str) -> Decimal | None:
-        return _resolve_price(ticket.options.get(option), ticket.side, facts, ticket.is_forced)
+        return resolve_price(ticket.options.get(option), ticket.side, facts, ticket.is_forced)
 
     first_id = ticket.options.get("client_order_id") or new_order_id()
     first = Order(
@@ -324,7 +324,7 @@ def _new_prices(amendment: Amendment, before: Order, facts: Facts) -> dict[str, 
     for name, typed in amendment.prices.items():
         field = _price_field(name, before)
         own = getattr(before, field)
-        price = _resolve_price(typed, before.side, facts, amendment.is_forced, own)
+        price = resolve_price(typed, before.side, facts, amendment.is_forced, own)
         assert price is not None
         prices[field] = price
     return prices
@@ -389,7 +389,7 @@ def _side_effects_of_move(change: Change, state: AccountState) -> list[str]:
 # Prices and warnings, for both
 
 
-def _resolve_price(
+def resolve_price(
     typed: object, side: str | None, facts: Facts, is_forced: bool, own: Decimal | None = None
 ) -> Decimal | None:
     """Turn a typed price or distance into a price. `own` is the price that is being changed."""

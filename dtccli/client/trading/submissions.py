@@ -16,6 +16,13 @@ def single_order(order: Order, instrument: Instrument, exchange: str, **flags: A
     return m.SubmitNewSingleOrder(**fields, Quantity=float(order.quantity or 0))
 
 
+def order_or_pair(orders: Sequence[Order], instrument: Instrument, exchange: str) -> Message:
+    """Build one order, or an OCO pair in which a partial fill reduces the other leg."""
+    if len(orders) == 1:
+        return single_order(orders[0], instrument, exchange)
+    return _linked(orders, instrument, exchange, "reduce")
+
+
 def messages_for(plan: OrderPlan, exchange: str) -> list[Message]:
     """Build all that goes at once: one order, a pair, or an entry and its waiting exits."""
     if plan.ticket.type == "oco":
@@ -59,9 +66,16 @@ def _flags(plan: OrderPlan, *, is_exit: bool = False) -> dict[str, int]:
 
 
 def _pair(plan: OrderPlan, legs: Sequence[Order], exchange: str, **flags: Any) -> Message:
+    partial_fill = plan.ticket.options.get("partial_fill") or "reduce"
+    return _linked(legs, plan.instrument, exchange, partial_fill, **flags)
+
+
+def _linked(
+    legs: Sequence[Order], instrument: Instrument, exchange: str, partial_fill: str, **flags: Any
+) -> Message:
     fields = shared_fields(legs[-1], exchange) | flags
     for number, order in enumerate(legs, 1):
-        leg = own_fields(order, plan.instrument) | {"Quantity": float(order.quantity or 0)}
+        leg = own_fields(order, instrument) | {"Quantity": float(order.quantity or 0)}
         fields |= {f"{name}_{number}": value for name, value in leg.items()}
-    handling = PARTIAL_FILLS[plan.ticket.options.get("partial_fill") or "reduce"]
+    handling = PARTIAL_FILLS[partial_fill]
     return m.SubmitNewOCOOrder(**fields, PartialFillHandling=int(handling))

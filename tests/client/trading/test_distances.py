@@ -137,7 +137,7 @@ def test_exits_that_fail_or_cannot_be_priced_leave_it_unprotected(trade, broker,
     result = trade(f"{MARKET} --stop-loss 4t --timeout 1")
     alarm = [line for line in result.err.splitlines() if "warning" not in line]
     assert (result.code, "long 2 ESZ4" in alarm[0] and "unprotected" in alarm[0]) == (code, True)
-    assert f"dtc sell 2 ESZ4 --stop {3999 if average else 'PRICE'}" in result.err
+    assert f"dtc protect ESZ4 --stop-loss {3999 if average else 'PRICE'} --quantity 2" in result.err
 
 
 def test_a_rejected_entry_has_no_exits(trade, broker):

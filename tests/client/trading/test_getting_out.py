@@ -86,7 +86,7 @@ def test_an_ignored_request_names_the_way_out_and_is_never_followed_by_an_order(
     assert first == f"error: {ALARM}: stop 77 was canceled."
     where = f"--account A --port {venue.server.port}"
     assert close.endswith(f": dtc sell 2 ESZ4 --market {where}")
-    assert restore.endswith(f": dtc sell 2 ESZ4 --stop 3950 {where}")
+    assert restore.endswith(f": dtc protect ESZ4 --stop-loss 3950 --quantity 2 {where}")
     assert dtc(*by_order.partition(": dtc ")[2].split(), "--yes").code == 0
     assert (venue.held, sent(venue.server)[-1]["OrderType"]) == (0, 1)
 
@@ -180,7 +180,7 @@ def test_taking_a_stop_away_on_purpose_is_said_too(trade, venue, line):
     venue.server.answer(204, update(7, 4, ServerOrderID="77", OrderQuantity=1))
     result = trade(line)
     assert (result.code, result.err.startswith(ALARM)) == (0, True)
-    assert f"dtc sell {1 if 'modify' in line else 2} ESZ4 --stop 3950" in result.err
+    assert "dtc protect ESZ4 --stop-loss 3950 --quantity 2" in result.err
 
 
 @pytest.mark.usefixtures("long_lag")
@@ -328,9 +328,9 @@ def test_no_second_close_is_advised_while_the_first_is_working(trade, venue):
 def test_the_advice_works_on_a_server_without_definitions(dtc, trade, venue):
     venue.server.logon["SecurityDefinitionsSupported"] = 0
     lines = trade("cancel 77").err.splitlines()
-    for line in lines[1:3]:
+    for line in reversed(lines[1:3]):  # the stop first, while there is a position to protect
         assert dtc(*line.partition(": dtc ")[2].split(), "-y").code == 0
     assert [(each["OrderType"], each["Price1"]) for each in sent(venue.server)[1:]] == [
-        (1, 0),
         (3, 395000),
+        (1, 0),
     ]

@@ -153,9 +153,11 @@ def a_lost_stop_is_announced(case):
         exact = case.step.link_is_sound and case.command.verb not in PLACING
         size = abs(held) if exact else r"\d+"
         close = rf"dtc {'sell' if held > 0 else 'buy'} {size} {symbol}\S* --market"
+        # Where the listings that `protect` needs are missing, a plain stop order is advised.
+        cover = rf"dtc (protect {symbol}\S* --stop-loss|(buy|sell) \d+ {symbol}\S* --stop) "
         if not any("unprotected" in line.lower() for line in headlines):
             yield f"{symbol} stands at {held} without its stop, and the first line does not say so"
-        elif not (re.search(close, text) and "--stop" in text):
+        elif not (re.search(close, text) and re.search(cover, text)):
             yield f"the commands that close {held} {symbol} and put its stop back are missing"
 
 

@@ -16,10 +16,11 @@ DOORS = ("dtc", "shell", "api")
 _ADVICE = re.compile(r"[^:]+: dtc (.+)")
 # On a busy machine, a write to the journal can outlast the second that a close gives it.
 _ROUTINE = re.compile(
-    r"warning: .*((no quote|band).*not checked|stop-limit's limit|journal is locked)"
+    r"warning: .*((no quote|band).*not checked|not linked|covered twice|only partly filled|"
+    r"stop-limit's limit|journal is locked)"
 )
 _API_NAMES = {"close": "close_position"}
-_ASKING = ("buy", "sell", "oco", "modify", "close", "reverse", "flatten")
+_ASKING = ("buy", "sell", "oco", "modify", "close", "reverse", "flatten", "protect")
 
 
 @dataclass

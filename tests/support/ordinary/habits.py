@@ -43,7 +43,8 @@ class Habits:
             self.enter: 3,
             self.enter_with_bracket: 5 if self._held else 12,
             self.rest_an_entry: 2,
-            self.protect: 6,
+            self.add_an_exit: 5,
+            self.protect: 5,
             self.sell_out: 3,
             self.chase: 3,
             self.close: 4,
@@ -142,6 +143,14 @@ class Habits:
         return self._command(_side(direction), self._size(), **options)
 
     def protect(self):
+        if not self._held:
+            return None
+        options = {"stop_loss": self._away(-self._direction)}
+        if self._random.random() < 0.5:
+            options["target"] = self._away(self._direction)
+        return self._command("protect", **options)
+
+    def add_an_exit(self):
         """Add a stop, a target or both, without looking at those that are there."""
         if not self._held:
             return None

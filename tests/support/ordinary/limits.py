@@ -54,6 +54,13 @@ class Ruling:
             self._judge_change(truth.orders[command.order_id], command.options)
         elif command.verb == "reverse":
             self._judge_reversal()
+        elif command.verb == "protect":
+            self._judge_protection(command.options["stop_loss"])
+
+    def _judge_protection(self, price):
+        stops = stops_among(exits(self._truth, self._place))
+        if any((price - price_of(o.symbol, o.price1)) * o.direction > 0 for o in stops):
+            self._check_halt_and_loss()
 
     def _judge_order(self, command):
         options = command.options

@@ -16,6 +16,7 @@ from tests.support.ordinary.protection import (
     leftover_exits,
     size_of,
     stops_among,
+    targets_among,
     worsening,
 )
 
@@ -140,7 +141,7 @@ def a_close_trims_exits_and_nothing_else(case):
 
 def a_bracket_has_the_exits_asked_for(case):
     command = case.command
-    if "stop_loss" not in command.options:
+    if command.verb not in PLACING or "stop_loss" not in command.options:
         return
     entry, *new_exits = case.new_orders
     stops = size_of(stops_among(new_exits))
@@ -151,6 +152,23 @@ def a_bracket_has_the_exits_asked_for(case):
         found = [str(price_of(entry.symbol, each)) for each in sorted(prices)]
         wanted = [str(price_of(entry.symbol, each)) for each in sorted(command.exit_prices)]
         yield f"they are at {found}, not {wanted}"
+
+
+def protect_fits_the_exits_and_touches_no_entry(case):
+    command = case.command
+    if command.verb != "protect":
+        return
+    old_exits = exits(case.before, command.place)
+    for order in case.before.working(command.place):
+        if order not in old_exits and order != case.after.orders[order.id]:
+            yield f"{order.id} is no exit, and was changed"
+    held = abs(case.after.held(command.place))
+    for option, among in (("stop_loss", stops_among), ("target", targets_among)):
+        orders = among(exits(case.after, command.place))
+        prices = {price_of(order.symbol, order.price1) for order in orders}
+        wanted = command.options.get(option)
+        if wanted is not None and (prices, size_of(orders)) != ({wanted}, held):
+            yield f"the {option} is for {size_of(orders)} of {held}, at {prices}"
 
 
 def orders_are_as_asked(case):
@@ -209,6 +227,7 @@ _ON_SUCCESS = (
     the_position_is_as_asked,
     a_close_trims_exits_and_nothing_else,
     a_bracket_has_the_exits_asked_for,
+    protect_fits_the_exits_and_touches_no_entry,
     orders_are_as_asked,
     results_are_the_ledgers,
 )
@@ -241,4 +260,7 @@ def complaints_of_advice(warned, followed):
     changes = zip(measures(followed.before), measures(followed.after), strict=True)
     if followed.command.arguments[0] not in _LISTINGS and all(new >= old for old, new in changes):
         found.append("advice_mends: nothing is better for it")
+    if followed.command.arguments[0] == "protect":
+        moved = [o.id for o in followed.before.working(place) if o != followed.after.orders[o.id]]
+        found += [f"advice_moves_nothing: {key} was changed" for key in moved]
     return found

@@ -1,0 +1,227 @@
+"""A trail moves a position's stops behind the best price, for as long as dtc runs.
+
+The stops are the server's, so they stay where they are if dtc ends. They are also all that a trail
+remembers: each move starts from the orders as the server has just listed them.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
+
+from dtccli.client.account.lag import lags
+from dtccli.client.account.listings import Listings
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.trading.actions.protect import Protect
+from dtccli.client.trading.executor import Executor
+from dtccli.client.trading.exposure import Exposure, exposure_in
+from dtccli.client.trading.limits import position_in_words
+from dtccli.client.trading.protectplan import ProtectPlan, behind, plan_tightening, trailing_price
+from dtccli.errors import ALARM, DtcError, LinkError, OrderNotSent, Rejected
+from dtccli.model.orderquote import OrderQuote
+from dtccli.model.orders import Order
+
+MOVE_EVERY = 1.0
+"""The fewest seconds between two moves."""
+_READ_EVERY = 0.02
+_LIST_EVERY = 5.0  # not every server pushes what other programs do
+_MOST_REFUSALS = 3
+
+
+class Trail:
+    """Trails the position that a plan has just protected, on a thread of its own."""
+
+    def __init__(
+        self,
+        plan: ProtectPlan,
+        connection: Connection,
+        listings: Listings,
+        quotes: OrderQuotes,
+        executor: Executor,
+    ) -> None:
+        assert plan.trail is not None
+        self.distance = plan.trail
+        self.account = plan.facts.account
+        self.name = plan.name
+        self._facts = plan.facts
+        self._held = plan.held
+        self._direction = 1 if plan.held > 0 else -1
+        self._connection = connection
+        self._listings = listings
+        self._state = listings.state
+        self._quotes = quotes
+        self._executor = executor
+        self._is_told_to_stop = threading.Event()
+        self._job: Background[str] | None = None
+        self._stops: list[OrderState] = []
+        """Its stops as last seen. Each keeps its identity when its server id changes."""
+        self._best: Decimal | None = None
+        """The best fresh price since the stops were last looked at."""
+        self._next_move = Deadline(MOVE_EVERY)
+        self._next_listing = Deadline(0)
+        self._gives_up: Deadline | None = None
+        """When a stop that has gone counts as lost. A change can look like a cancel at first."""
+        self._has_price = True
+        self._refusals = 0
+
+    def __str__(self) -> str:
+        where = f" in {self.account}" if self.account else ""
+        return f"{self.name.symbol}{where} by {self.distance}"
+
+    def start(self, duration: float | None) -> None:
+        self._job = Background(lambda: self._run(Deadline(duration)))
+
+    def stop(self) -> None:
+        """End the trail, and wait for the answer to a move that is on its way."""
+        self._is_told_to_stop.set()
+        if self._job:
+            self._job.wait()
+
+    def wait(self) -> str:
+        """Wait for the end, and return a line that tells of it. Ctrl-C stops the trail."""
+        assert self._job is not None
+        try:
+            return self._job.result()
+        finally:
+            self.stop()
+
+    @property
+    def stops(self) -> list[Order]:
+        with self._state.changed:
+            return [stop.as_order(self._facts.instrument) for stop in self._stops]
+
+    @property
+    def stop_prices(self) -> str:
+        prices = (self._facts.instrument.format(stop.stop_price) for stop in self.stops)
+        return " and ".join(dict.fromkeys(prices))
+
+    def _run(self, deadline: Deadline) -> str:
+        following = self._quotes.following(self.name, self._facts.instrument)
+        with self._connection.reconnecting(), following as latest_quote:
+            while self._is_held():
+                if deadline.passed or self._is_told_to_stop.wait(_READ_EVERY):
+                    return self._ending(f"the stop stays at {self.stop_prices}")
+                if failure := self._connection.lasting_failure(reconnect=True):
+                    raise LinkError(self._ending(f"{failure}. The stop was at {self.stop_prices}"))
+                self._follow(latest_quote)
+            return self._ending_with_the_position()
+
+    def _ending(self, words: str) -> str:
+        return f"the trail of {self.name.symbol} has ended: {words}"
+
+    def _exposure(self) -> Exposure:
+        timeout = self._connection.settings.timeout
+        with self._state.changed:
+            return exposure_in(self._state, self.account, self.name, timeout)
+
+    def _is_held(self) -> bool:
+        """Tell whether the position may still be open, and take note of its stops."""
+        exposure = self._exposure()
+        if not exposure.is_known:
+            return True
+        if exposure.position * self._direction > 0 and exposure.stops:
+            self._stops = [stop.source for stop in exposure.stops if stop.source]
+        return exposure.held_towards(self._direction) > 0
+
+    def _follow(self, latest_quote: Callable[[], OrderQuote | None]) -> None:
+        """Read the price, and list and move the stops if either is due."""
+        price = self._read_price(latest_quote)
+        if not (self._next_move.passed and self._connection.is_up):
+            return
+        exposure = self._exposure()
+        is_in_doubt = not (exposure.is_known and exposure.stops)
+        if not (self._tightening(price) or is_in_doubt or self._next_listing.passed):
+            return
+        # Another program may have tightened a stop unheard, and a move must never undo that.
+        if self._list():
+            self._check_a_stop_is_left()
+            if plan := self._tightening(self._read_price(latest_quote)):
+                self._move(plan)
+        self._best = None
+        self._next_move = Deadline(MOVE_EVERY)
+
+    def _read_price(self, latest_quote: Callable[[], OrderQuote | None]) -> Decimal | None:
+        price = trailing_price(latest_quote(), self._held)
+        if price is None or self._best is None or (price - self._best) * self._direction > 0:
+            self._best = price
+        if self._next_move.passed and self._has_price != (price is not None):
+            self._has_price = price is not None
+            news = "goes on" if self._has_price else "waits for a live quote; the stop stays"
+            self._connection.notify(f"the trail of {self.name.symbol} {news}")
+        return price
+
+    def _tightening(self, price: Decimal | None) -> ProtectPlan | None:
+        """Plan the move that the best price calls for, if there is one."""
+        exposure = self._exposure()
+        if price is None or self._best is None or exposure.position * self._direction <= 0:
+            return None
+        instrument = self._facts.instrument
+        level = behind(self._best, self.distance, self._held, instrument)
+        if (price - level) * self._direction <= 0:  # the market has come back past it already
+            level = behind(price, self.distance, self._held, instrument)
+        with self._state.changed:
+            plan = plan_tightening(self.name, exposure, self._facts, level)
+        return plan if plan.stages else None
+
+    def _list(self) -> bool:
+        """List the orders and positions, and tell whether both came."""
+        self._next_listing = Deadline(_LIST_EVERY)
+        survey = self._listings.survey(self.account)
+        survey.wait()
+        return not survey.failures
+
+    def _check_a_stop_is_left(self) -> None:
+        exposure = self._exposure()
+        is_surely_held = exposure.low == exposure.high and exposure.position * self._direction > 0
+        if exposure.stops or not is_surely_held:
+            self._gives_up = None
+        elif self._gives_up is None:
+            self._gives_up = Deadline(lags())
+        elif self._gives_up.passed:
+            held = f"{position_in_words(exposure.position)} {self.name.symbol}"
+            raise Rejected(f"{ALARM}: {held} has no stop any more, so its trail has ended.")
+
+    def _move(self, plan: ProtectPlan) -> None:
+        notify = self._connection.notify
+        try:
+            outcome = self._executor.execute(Protect(plan, self._connection.settings.server))
+        except OrderNotSent:  # the position has just changed, and the next look shows how
+            return
+        except DtcError as error:
+            self._take_failure(error)
+            return
+        self._refusals = 0
+        for notice in outcome.notices:
+            notify(notice)
+        notify(f"trail: the stop of {self.name.symbol} is at {self.stop_prices}")
+
+    def _take_failure(self, error: DtcError) -> None:
+        """Tell of a move that failed. A server that keeps refusing ends the trail."""
+        if all(stop.filled for stop in self._stops):  # it was hit while the move was on its way
+            return
+        for line in error.lines:
+            self._connection.notify(line)
+        if isinstance(error, Rejected):
+            self._refusals += 1
+        if self._refusals >= _MOST_REFUSALS:
+            words = f"the server refuses its moves. The stop stays at {self.stop_prices}."
+            raise Rejected(self._ending(words))
+
+    def _ending_with_the_position(self) -> str:
+        """Tell of the end, and first of any stop that has outlived the position."""
+
+        def left_over() -> list[str]:
+            return [stop.id for stop in self._stops if not stop.has_ended]
+
+        with self._state.changed:
+            has_ended = self._state.changed.wait_for(lambda: not left_over(), lags())
+        if not has_ended:
+            with suppress(DtcError):
+                self._listings.orders(self.account)
+        ending = self._ending("the position is closed")
+        if ids := left_over():
+            return f"{ALARM}: {ending}, but stop {' and '.join(ids)} is still working."
+        return ending
