@@ -33,13 +33,15 @@ ALONE = {"mkt": "--market", "market": "--market", "reduce-only": "--reduce-only"
 _KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
 _MARKET_KEYWORDS = ("mkt", "market")
 _ORDER_TYPE_FLAGS = ("--market", "--limit", "--stop", "--if-touched")
+_PROTECT_FLAGS = ("--stop-loss", "--target", "--trail", "--quantity")
 _LEADING = {"buy": 1, "sell": 1, "oco": 2, "modify": 1}
 """How many plain words come before the symbol or the prices."""
 
 EXAMPLES = """\
   buy 2 ESZ4 @ 5900.25          sell 1 mkt          buy 1 @ bid gtc
   sell 1 stop 5890 limit 5889   buy 1 @ bid-2t target 10pt stop-loss 8t
-  modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten"""
+  modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten
+  protect stop-loss entry       protect trail 8t"""
 
 
 def options_of(command: click.Command) -> list[click.Option]:
@@ -63,6 +65,8 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     name, *arguments = words
     if name in _LEADING:
         return [name, *_OrderWords(name, arguments, value_flags).expand()]
+    if name == "protect":
+        return [name, *(_protect_word(*pair, value_flags) for pair in pairwise(words))]
     if not arguments:
         return words
     first, *rest = arguments
@@ -74,6 +78,12 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     if name == "flatten" and first == "all":  # in capitals, it is a share
         return [name, "--all", *rest]
     return words
+
+
+def _protect_word(previous: str, word: str, value_flags: Collection[str]) -> str:
+    """Rewrite a keyword of `protect stop-loss 8t trail 8t`. In capitals, a word is a symbol."""
+    flag = WITH_VALUE.get(word, f"--{word}")
+    return flag if flag in _PROTECT_FLAGS and previous not in value_flags else word
 
 
 def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:

@@ -214,7 +214,8 @@ def protect_preview(plan: ProtectPlan, settings: Settings) -> Lines:
         lines += _stage_lines(stage, plan)
     if plan.trail:
         touch = "highest bid" if plan.held > 0 else "lowest ask"
-        lines.append(("trail", f"{plan.trail} behind the {touch}, only while dtc runs"))
+        start = instrument.format(plan.trail_start)
+        lines.append(("trail", f"{plan.trail} behind the {touch}, now {start}, while dtc runs"))
     return lines + [("warning", warning) for warning in plan.warnings]
 
 

@@ -518,14 +518,14 @@ class Desk:
 
     def plan_protection(self, ticket: ProtectTicket) -> ProtectPlan:
         """Work out and check what `protect` would send, without sending it."""
-        position = self._position_to_protect(ticket, needs_proof=False)[0]
+        position, _ = self._position_to_protect(ticket, needs_proof=False)
         return self._plan_protection(ticket, position, self._quote_for(ticket, position))
 
     def protect(
         self, ticket: ProtectTicket, approve: Callable[[ProtectPlan], None] | None = None
     ) -> tuple[Outcome, Trail | None]:
         """Give a position its exits. Return the outcome, and any trail, not yet started."""
-        position = self._position_to_protect(ticket, needs_proof=False)[0]
+        position, _ = self._position_to_protect(ticket, needs_proof=False)
         answer = None
         approved = None
         if approve:
@@ -547,8 +547,7 @@ class Desk:
             outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
         if ticket.trail is None:
             return outcome, None
-        trail = Trail(planned, self._connection, self.listings, self._quotes, self._executor)
-        return outcome, trail
+        return outcome, Trail(planned, self._connection, self._symbols, self.listings, self._quotes)
 
     def _position_to_protect(
         self, ticket: ProtectTicket, *, needs_proof: bool

@@ -29,10 +29,7 @@ Group = list[WorkingOrder]
 """One exit alone, or the two legs of an OCO pair."""
 
 _TERMS = ("stop_price", "limit_price", "quantity")
-_COVERED_TWICE = (
-    "the position is covered twice for a moment: the old stop cannot be changed into the new "
-    "order, so it is cancelled once that is working"
-)
+_COVERED_TWICE = "covered twice for a moment: the old stop is cancelled once the new one works"
 _NOT_LINKED = "the stop and the target are not linked: when one fills, cancel the other"
 
 
@@ -62,6 +59,8 @@ class ProtectPlan:
     facts: Facts
     exposure: Exposure
     trail: Distance | None = None
+    trail_start: Decimal | None = None
+    """Where the trail would put the stop now."""
     cuts: Stage = field(default_factory=Stage)
     covers: Stage = field(default_factory=Stage)
     superseded: Stage = field(default_factory=Stage)
@@ -136,6 +135,8 @@ def plan_protection(
     """Plan the exits that a ticket asks for. Raise `OrderNotSent` if they break a rule."""
     _check_exits_are_steady(exposure)
     plan = ProtectPlan(name, facts, exposure, ticket.trail)
+    if ticket.trail:
+        plan.trail_start = _trail_start(ticket.trail, plan)
     stop, target = _wanted_exits(ticket, plan)
     if ticket.stop_loss is None:  # a trail takes the stops as they are, and needs one for all
         _add_stop(plan, stop, exposure.uncovered)
@@ -192,7 +193,7 @@ def _wanted_exits(ticket: ProtectTicket, plan: ProtectPlan) -> tuple[Order, Orde
         side=_exit_side(plan.held),
         time_in_force=ticket.tif or ("gtc" if lasts else "day"),
     )
-    price = _trail_start(ticket.trail, plan) if ticket.trail else None
+    price = plan.trail_start
     if ticket.stop_loss is not None:
         price = _exit_price(ticket.stop_loss, -winning, ticket, plan)
     assert price is not None

@@ -15,10 +15,11 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.protect import Protect
+from dtccli.client.trading.advice import Advisor, Worsening
 from dtccli.client.trading.executor import Executor
-from dtccli.client.trading.exposure import Exposure, exposure_in
-from dtccli.client.trading.limits import position_in_words
+from dtccli.client.trading.exposure import ZERO, Exposure, exposure_in
 from dtccli.client.trading.protectplan import ProtectPlan, behind, plan_tightening, trailing_price
 from dtccli.errors import ALARM, DtcError, LinkError, OrderNotSent, Rejected
 from dtccli.model.orderquote import OrderQuote
@@ -28,6 +29,7 @@ MOVE_EVERY = 1.0
 """The fewest seconds between two moves."""
 _READ_EVERY = 0.02
 _LIST_EVERY = 5.0  # not every server pushes what other programs do
+_PRICE_WAIT = 1.0  # a shorter lack of quotes is not worth a notice
 _MOST_REFUSALS = 3
 
 
@@ -38,9 +40,9 @@ class Trail:
         self,
         plan: ProtectPlan,
         connection: Connection,
+        symbols: Symbols,
         listings: Listings,
         quotes: OrderQuotes,
-        executor: Executor,
     ) -> None:
         assert plan.trail is not None
         self.distance = plan.trail
@@ -50,21 +52,23 @@ class Trail:
         self._held = plan.held
         self._direction = 1 if plan.held > 0 else -1
         self._connection = connection
+        self._symbols = symbols
         self._listings = listings
         self._state = listings.state
         self._quotes = quotes
-        self._executor = executor
+        self._executor = Executor(connection, symbols, listings)
         self._is_told_to_stop = threading.Event()
         self._job: Background[str] | None = None
         self._stops: list[OrderState] = []
         """Its stops as last seen. Each keeps its identity when its server id changes."""
         self._best: Decimal | None = None
         """The best fresh price since the stops were last looked at."""
-        self._next_move = Deadline(MOVE_EVERY)
+        self._next_move = Deadline(MOVE_EVERY if plan.stages else 0)
         self._next_listing = Deadline(0)
         self._gives_up: Deadline | None = None
         """When a stop that has gone counts as lost. A change can look like a cancel at first."""
-        self._has_price = True
+        self._price_is_due = Deadline(_PRICE_WAIT)
+        self._is_paused = False
         self._refusals = 0
 
     def __str__(self) -> str:
@@ -103,7 +107,7 @@ class Trail:
         with self._connection.reconnecting(), following as latest_quote:
             while self._is_held():
                 if deadline.passed or self._is_told_to_stop.wait(_READ_EVERY):
-                    return self._ending(f"the stop stays at {self.stop_prices}")
+                    return self._ending(self._what_is_left())
                 if failure := self._connection.lasting_failure(reconnect=True):
                     raise LinkError(self._ending(f"{failure}. The stop was at {self.stop_prices}"))
                 self._follow(latest_quote)
@@ -111,6 +115,13 @@ class Trail:
 
     def _ending(self, words: str) -> str:
         return f"the trail of {self.name.symbol} has ended: {words}"
+
+    def _what_is_left(self) -> str:
+        if not self._connection.is_up:
+            return f"the link is down, and the stop was at {self.stop_prices}"
+        if self._exposure().stops:
+            return f"the stop stays at {self.stop_prices}"
+        return "its stop is not working any more. See `dtc positions`."
 
     def _exposure(self) -> Exposure:
         timeout = self._connection.settings.timeout
@@ -147,9 +158,11 @@ class Trail:
         price = trailing_price(latest_quote(), self._held)
         if price is None or self._best is None or (price - self._best) * self._direction > 0:
             self._best = price
-        if self._next_move.passed and self._has_price != (price is not None):
-            self._has_price = price is not None
-            news = "goes on" if self._has_price else "waits for a live quote; the stop stays"
+        if price is not None:
+            self._price_is_due = Deadline(_PRICE_WAIT)
+        if self._is_paused != self._price_is_due.passed:
+            self._is_paused = not self._is_paused
+            news = "waits for a live quote; the stop stays" if self._is_paused else "goes on"
             self._connection.notify(f"the trail of {self.name.symbol} {news}")
         return price
 
@@ -181,8 +194,18 @@ class Trail:
         elif self._gives_up is None:
             self._gives_up = Deadline(lags())
         elif self._gives_up.passed:
-            held = f"{position_in_words(exposure.position)} {self.name.symbol}"
-            raise Rejected(f"{ALARM}: {held} has no stop any more, so its trail has ended.")
+            raise self._lost_stop_error(exposure.position)
+
+    def _lost_stop_error(self, held: Decimal) -> Rejected:
+        settings = self._connection.settings
+        advisor = Advisor(self._state, self._symbols.scale_of, settings, can_modify=True)
+        with self._state.changed:
+            position = self._state.position(self.account, self.name)
+            loss = Worsening(position, held, ZERO, abs(held), abs(held), self._stops, [])
+            alarm = advisor.alarm_for(loss)
+        error = Rejected(alarm.first_line)
+        error.further_lines = [*alarm.advice, self._ending("it has no stop to move")]
+        return error
 
     def _move(self, plan: ProtectPlan) -> None:
         notify = self._connection.notify

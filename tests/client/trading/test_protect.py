@@ -117,9 +117,7 @@ def test_nothing_is_placed_for_a_position_that_went_between_two_stages(run, book
     assert "order 2 for 2 is still working, and could open a position" in lines[0]
 
 
-@pytest.mark.usefixtures("long_lag")
-def test_a_position_that_lags_its_fill_is_waited_for(book, monkeypatch):
-    monkeypatch.setattr("dtccli.client.account.lag.LAG", 0.8)
+def test_a_position_that_lags_its_fill_is_waited_for(book):
     with dtccli.connect(port=book.server.port) as client:
         client.buy(1, "ESZ4", market=True)
         wait_until(client.positions)

@@ -147,8 +147,9 @@ def test_an_old_price_moves_nothing(trailing):
 
 def test_a_cancelled_stop_ends_it_loudly(trailing, book):
     del book.orders["2"]
-    with pytest.raises(dtccli.Rejected, match="TAKE CARE: long 2 ESZ4 has no stop any more"):
+    with pytest.raises(dtccli.Rejected, match=r"TAKE CARE: long 2 ESZ4 .* unprotected") as caught:
         trailing.call.result(20)
+    assert "dtc protect ESZ4 --stop-loss 5898 --quantity 2" in caught.value.lines[2]
 
 
 def test_a_stop_that_outlives_the_position_is_named(trailing, book):

@@ -105,10 +105,10 @@ class Protect(Action):
         instrument = self._plan.facts.instrument
         exchange = self._plan.name.exchange
         stem = new_order_id()
-        orders = [
-            replace(leg, client_order_id=leg_id(stem, "-S" if "stop" in str(leg.type) else "-T"))
-            for leg in legs
-        ]
+        orders = []
+        for leg in legs:
+            suffix = "-S" if leg.type in ("stop", "stop_limit") else "-T"
+            orders.append(replace(leg, client_order_id=leg_id(stem, suffix)))
         scale = instrument.price_multiplier
         rows = new_rows(self._server, orders, "protect", scale, exchange, intent="close")
         placed = [state.add_new(row) for row in rows]
@@ -161,11 +161,11 @@ class Protect(Action):
         account = plan.facts.account
         exposure = exposure_in(state, account, plan.name, 0)
         lacked = plan.exposure.uncovered
-        if not (self.judge(state) and 0 < exposure.uncovered <= lacked):
+        was_to_cover_more = plan.stops_for > abs(plan.held) - lacked
+        findings = self.judge(state)
+        if not (findings and was_to_cover_more and 0 < exposure.uncovered <= lacked):
             return Alarm()
-        if plan.stops_for <= abs(plan.held) - lacked:  # it was not meant to cover more
-            return Alarm()
-        is_in_doubt = any(finding.verdict is Verdict.DOUBT for finding in self.judge(state))
+        is_in_doubt = any(finding.verdict is Verdict.DOUBT for finding in findings)
         headline = (
             f"{position_in_words(exposure.position)} {plan.name.symbol} "
             f"{'may be' if is_in_doubt else 'is'} still unprotected"
