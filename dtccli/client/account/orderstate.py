@@ -184,9 +184,7 @@ class OrderState:
             self.journal_row = row
         if not self.server_ids:
             self.journal_saw_at = now() - max(row.seconds_since_checked, 0)
-        ids = [*row.aliases.server_order_ids, row.order.server_order_id or "", *self.server_ids]
-        newest_first = dict.fromkeys(filter(None, reversed(ids)))
-        self.server_ids = list(reversed(newest_first))
+        self._add_journalled_ids([*row.aliases.server_order_ids, row.order.server_order_id or ""])
         self.wire.ClientOrderID = self.wire.ClientOrderID or row.key[2]
 
         is_out_of_sight = self.status in ("ended", "unknown") or self.heard_at < linked_at
@@ -196,6 +194,15 @@ class OrderState:
         self.wire = self._wire_from(row)
         if self.status != "ended" or row.order.status in FINAL:
             self.status = row.order.status
+
+    def _add_journalled_ids(self, noted: list[str]) -> None:
+        """Join the journal's server ids to ours. Those that it has after our latest are newer."""
+        ids = [*noted, *self.server_ids]
+        if self.server_ids and self.server_ids[-1] in noted:
+            later = noted[noted.index(self.server_ids[-1]) :]
+            ids += [each for each in later if each not in self.server_ids]
+        newest_first = dict.fromkeys(filter(None, reversed(ids)))
+        self.server_ids = list(reversed(newest_first))
 
     def _wire_from(self, row: JournalRow) -> m.OrderUpdate:
         order = row.order

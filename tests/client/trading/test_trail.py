@@ -182,3 +182,16 @@ def test_it_needs_live_quotes(trade, book, is_delayed):
         book.server.answer(506, ES | {"IsDelayed": 1})
     result = trade("protect ESZ4 --stop-loss 8t --trail 8t --force -y")
     assert (result.code, "needs live quotes" in result.err, len(sent(book.server))) == (6, True, 1)
+
+
+def test_another_program_can_cancel_a_stop_whose_id_changed_unheard(trade, book):
+    def replace(client, request):
+        book.orders["9"] = book.orders.pop("2") | {"ServerOrderID": "9", "Price1": 589500}
+        client.send(book.orders["9"] | {"OrderUpdateReason": 7, "PreviousServerOrderID": "2"})
+
+    book.server.on[204] = replace
+    with dtccli.connect(port=book.server.port, timeout=2) as other:
+        other.buy(2, "ESZ4", market=True, stop_loss=5890)
+        assert trade("protect ESZ4 --stop-loss 5895 -y").code == 0
+        other.cancel_all()
+    assert ([each["ServerOrderID"] for each in book.server.got(203)], book.working()) == (["9"], [])
