@@ -56,7 +56,7 @@ class WorkingOrder:
 
 def total(orders: Iterable[WorkingOrder]) -> Decimal:
     """Add up what can fill of these orders. Only one leg of an OCO pair can."""
-    return sum((max(order.left for order in group) for group in _in_pairs(orders)), ZERO)
+    return sum((max(order.left for order in group) for group in in_pairs(orders)), ZERO)
 
 
 @dataclass(frozen=True)
@@ -129,11 +129,14 @@ class Exposure:
 
         A stop may stand beside a target, but not beside a second stop for the same quantity.
         """
-        direction = new[0].direction
-        least = self.at(direction * self.held_towards(direction))
+        least = self._at_least(new[0].direction)
         if not (self.is_known and all(map(least.is_exit, new))):
             return False
         return not any(least.surplus_of([*least.rivals_of([order]), order]) for order in new)
+
+    def _at_least(self, direction: int) -> "Exposure":
+        """Return the exposure at the bound that leaves an order on this side least to close."""
+        return self.at(direction * self.held_towards(direction))
 
     def rivals_of(self, new: Sequence[WorkingOrder]) -> list[WorkingOrder]:
         """Return the exits that these must share the position with."""
@@ -157,7 +160,9 @@ class Exposure:
             return not grows or (
                 entry is not None and left <= quantity_of(entry.wire.OrderQuantity)
             )
-        is_exit = self.is_exit(order) or (order.closes and not self.is_known)
+        is_exit = self._at_least(order.direction).is_exit(order) or (
+            order.closes and not self.is_known
+        )
         if is_exit and not grows and (order.kind is Kind.STOP or not self.is_known):
             return True
         others = replace(self, orders=tuple(o for o in self.orders if o is not order))
@@ -180,7 +185,7 @@ def cut_down(exits: Sequence[WorkingOrder], room: Decimal) -> list[tuple[Working
         return min(stops, default=math.inf)
 
     sizes = []
-    for group in sorted(_in_pairs(exits), key=looseness):
+    for group in sorted(in_pairs(exits), key=looseness):
         most = min(room_for[share(order)] for order in group)
         sizes += [(order, most) for order in group if order.left > most]
         for name in set(map(share, group)):
@@ -188,7 +193,7 @@ def cut_down(exits: Sequence[WorkingOrder], room: Decimal) -> list[tuple[Working
     return sizes
 
 
-def _in_pairs(orders: Iterable[WorkingOrder]) -> list[list[WorkingOrder]]:
+def in_pairs(orders: Iterable[WorkingOrder]) -> list[list[WorkingOrder]]:
     """Group each order alone, or with the other leg of its pair."""
     groups: dict[object, list[WorkingOrder]] = {}
     for order in orders:
