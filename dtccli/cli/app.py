@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import click
 
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, OrderNotSent
-from dtccli.ui.messages import is_consent, notify, question_text, write_line
+from dtccli.ui.messages import is_consent, notify, question_text, timed_in_logs, write_line
 from dtccli.ui.terminal import is_terminal
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
     from dtccli.client.services import RelayServices, Services
+    from dtccli.client.trading.trail import Trail
     from dtccli.model.orders import Order
     from dtccli.ui.output import Output
 
@@ -37,6 +38,7 @@ class App:
         self.flags: dict[str, Any] = {}
         self.cleanup = ExitStack()
         self._symbols_used: list[str] = []
+        self._contracts: dict[str, str] = {}
 
     @cached_property
     def settings(self) -> Settings:
@@ -91,6 +93,18 @@ class App:
         return self.symbols(given)[0]
 
     def symbols(self, *given: str | None) -> list[str]:
+        """Return the typed symbols or else the default one, with ES.front as its contract."""
+        return [self.contract(symbol) for symbol in self.typed_symbols(*given)]
+
+    def contract(self, symbol: str) -> str:
+        """Turn a name such as ES.front into its contract. Only that needs the server."""
+        from dtccli.client.symbols.months import relative_name
+
+        if relative_name(symbol) and symbol not in self._contracts:
+            self._contracts[symbol] = self.services.symbols.contract(symbol)
+        return self._contracts.get(symbol, symbol)
+
+    def typed_symbols(self, *given: str | None) -> list[str]:
         """Check and return the symbols that were typed, or else the default symbol."""
         typed = [symbol for symbol in given if symbol is not None]
         symbols = typed or [self.settings.symbol]
@@ -126,6 +140,16 @@ class App:
 
     def note_reported(self, orders: Sequence["Order"]) -> None:
         """Note that these orders were printed. The shell would otherwise announce them again."""
+
+    def run_trail(self, trail: "Trail", duration: float | None) -> None:
+        """Run a trail to its end. Ctrl-C is an ordinary way to end it."""
+        sys.stdout.flush()
+        with timed_in_logs():
+            notify(f"trailing {trail}. Ctrl-C ends that, and leaves the stop where it is.")
+            trail.start(duration)
+            with suppress(KeyboardInterrupt):
+                trail.wait()
+            notify(trail.wait())
 
     def approves(self, yes_flag: bool, word: str | None) -> bool:
         """Tell whether an order may go without the question. `word` is as for `confirm`."""

@@ -25,6 +25,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Account, Balance, CashChange, Fill, Listing, Order, Position, unsent
 from dtccli.model.prices import parse_positive
+from dtccli.model.protectticket import ProtectOptions, make_protect_ticket
 from dtccli.model.review import Review, check_grouping
 from dtccli.model.roundtrips import RoundTrip, Total
 from dtccli.model.series import Series, SeriesOptions
@@ -95,6 +96,7 @@ class Client:
         an int or the `Order`, and is the server's id or the client's. A time may be text, a
         date, a datetime, or a numpy or pandas time. A length of time may be seconds, text such
         as "5m", or a timedelta. `tz` is a zone's name or a ZoneInfo; the default is the setting.
+        A symbol may be "ES.front" or "ES.next", which each call turns into a contract once.
 
     Errors:
         Any call raises `TypeError` for a wrong type or keyword, and `InvalidInput` for a wrong
@@ -140,18 +142,19 @@ class Client:
         Raises `Rejected` if the server does not define it.
         """
         self._services.connection.ensure()
-        return self._services.symbols.info(check_name(symbol))
+        return self._services.symbols.info(self._contract(symbol))
 
     def quote(self, symbol: str) -> Quote:
         """Return the current quote of `symbol`. Raises `Rejected` if the server refuses it."""
-        return streams.first(self._services, check_name(symbol), Quote)
+        return streams.first(self._services, self._contract(symbol), Quote)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
         """Return the order book of `symbol`, with `levels` prices a side, or all for 0.
 
         Raises `Rejected` if the server has no depth for it.
         """
-        return streams.first(self._services, check_name(symbol), Depth, count_of(levels, "levels"))
+        levels = count_of(levels, "levels")
+        return streams.first(self._services, self._contract(symbol), Depth, levels)
 
     def quotes(
         self,
@@ -164,7 +167,7 @@ class Client:
         For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Quote, until)
+        return streams.market(self._services, self._contracts(*symbols), Quote, until)
 
     def trades(
         self,
@@ -177,7 +180,7 @@ class Client:
         For `duration`, `reconnect` and gaps, see Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        return streams.market(self._services, symbols_of(*symbols), Trade, until)
+        return streams.market(self._services, self._contracts(*symbols), Trade, until)
 
     def books(
         self,
@@ -193,7 +196,7 @@ class Client:
         Streams in the help of `Client`.
         """
         until = _until(duration, reconnect)
-        symbols = symbols_of(symbol)
+        symbols = self._contracts(symbol)
         return streams.market(self._services, symbols, Depth, until, count_of(levels, "levels"))
 
     def bars(
@@ -211,7 +214,7 @@ class Client:
         """
         until = _until(duration, reconnect)
         return streams.bars(
-            self._services, check_name(symbol), streams.bar_interval(interval), until
+            self._services, self._contract(symbol), streams.bar_interval(interval), until
         )
 
     def events(
@@ -250,7 +253,7 @@ class Client:
         until = _until(duration, reconnect)
         levels = _optional_count(levels, "levels")
         every = seconds_of(flush, "flush") or _DEFAULT_FLUSH
-        return streams.record(self._services, symbols_of(symbols), out, levels, every, until)
+        return streams.record(self._services, self._contracts(symbols), out, levels, every, until)
 
     @_shows_keywords(OrderOptions, but=_ONLY_FOR_A_PAIR)
     def buy(
@@ -275,9 +278,12 @@ class Client:
             limit: The limit price: 5900.25, or text such as "110-16", "bid" or "bid-2t".
             stop: The stop price.
             if_touched: The price at which it becomes a market order.
-            target: A bracket's profit limit: a price, or a distance such as "10pt".
-            stop_loss: A bracket's stop: a price, or a distance such as "8t". It needs a
-                `target` too, unless the entry is a market order.
+            target: A bracket's profit limit: a price, or a distance such as "10pt". A list, such
+                as ["2@8t", "16t"], shares the quantity among a bracket for each. The first
+                part's entry is returned, and the others have its client id with -P2, -P3...
+            stop_loss: A bracket's stop: a price, or a distance such as "8t". Without a `target`,
+                the call stays until the entry ends, and places the stop as it fills. Ctrl-C and
+                the end of `max_wait` then cancel the rest of the entry.
             tif: The time in force: "day" (the default), "gtc", "gtd", "ioc", "fok" or "aon".
             until: Makes it good till this time, or for a span such as "2h".
             tz: The zone in which `until` is read.
@@ -407,7 +413,7 @@ class Client:
 
         Returns the cancelled orders. Its errors are those of `cancel`.
         """
-        outcome = self._services.desk.cancel_all(optional_name(symbol))
+        outcome = self._services.desk.cancel_all(None if symbol is None else self._contract(symbol))
         return Listing(Order, self._orders_of(outcome))
 
     def flatten(self, symbol: str, *, by_order: bool = False) -> list[Position]:
@@ -420,7 +426,7 @@ class Client:
         if symbol is None:
             raise TypeError("name a symbol, or call flatten_all")
         check_flags(by_order=by_order)
-        outcome = self._services.desk.flatten(check_name(symbol), by_order=by_order)
+        outcome = self._services.desk.flatten(self._contract(symbol), by_order=by_order)
         return Listing(Position, self._positions_of(outcome))
 
     def flatten_all(self, *, by_order: bool = False) -> list[Position]:
@@ -440,7 +446,7 @@ class Client:
         `Rejected` and `OutcomeUnknown` as `buy` does.
         """
         size = None if quantity is None else parse_positive(quantity, "the quantity")
-        outcome = self._services.desk.close(check_name(symbol), size)
+        outcome = self._services.desk.close(self._contract(symbol), size)
         return Listing(Order, self._orders_of(outcome))
 
     def reverse(self, symbol: str) -> list[Order]:
@@ -449,8 +455,53 @@ class Client:
         Returns the market order and then those exits. The new position has no stop. Raises
         `OrderNotSent`, `Rejected` and `OutcomeUnknown` as `buy` does.
         """
-        outcome = self._services.desk.close(check_name(symbol), None, reverse=True)
+        outcome = self._services.desk.close(self._contract(symbol), None, reverse=True)
         return Listing(Order, self._orders_of(outcome))
+
+    @_shows_keywords(ProtectOptions)
+    def protect(
+        self,
+        symbol: str,
+        *,
+        duration: "Duration | None" = None,
+        dry_run: bool = False,
+        **options: Unpack[ProtectOptions],
+    ) -> list[Order]:
+        """Give the position in `symbol` these exits: place what is missing, and move the rest.
+
+        Returns the position's exits, stops first, and then any that were cancelled. A second
+        call with the same arguments sends nothing.
+
+        Args:
+            stop_loss: The stop: a price, a distance from the entry such as "8t", or "entry".
+            target: The profit limit, likewise. It is linked to the stop.
+            trail: A distance such as "8t". The call then blocks, and moves the stop behind the
+                best price until the position ends. It returns the stops as they then stand.
+            duration: Ends the trail after this long. The stop stays where it is.
+            quantity: Only this much is to have its stop at `stop_loss`. No order is moved.
+            stop_limit: With `quantity`, the limit that makes the new stop a stop-limit.
+            tif: "day" or "gtc" for new orders. The default is that of the present stop, or "day".
+            tick_size, price_multiplier, force: As for `buy`.
+            dry_run: Sends nothing, and returns the exits that the position would have.
+
+        Raises `OrderNotSent` if there is no position or a check stops it, `Rejected` if the server
+        refuses or a trail loses its stop, and `OutcomeUnknown` if no answer settles it.
+        """
+        check_flags(dry_run=dry_run)
+        seconds = seconds_of(duration, "duration")
+        ticket = make_protect_ticket(self._contract(symbol), options, seconds)
+        desk = self._services.desk
+        if dry_run:
+            plan = desk.plan_protection(ticket)
+            self._warn(plan.warnings)
+            return Listing(Order, map(unsent, plan.result))
+        outcome, trail = desk.protect(ticket)
+        orders = self._orders_of(outcome)
+        if trail is None:
+            return Listing(Order, orders)
+        trail.start(seconds)
+        self._notify([trail.wait()])
+        return Listing(Order, trail.stops)
 
     def halt(self) -> None:
         """Refuse new risk on this server, in every process of this machine, until `resume`.
@@ -619,7 +670,7 @@ class Client:
 
         from dtccli.store.history.schemas import schema_for
 
-        series = self._services.series(symbol, interval, **options)
+        series = self._services.series(self._contract(symbol), interval, **options)
         empty = schema_for(series.interval).empty_table()
         return pa.concat_tables([empty, *self._download(series)])
 
@@ -652,7 +703,7 @@ class Client:
 
         check_flags(force=force, update=update, refetch=refetch)
         describe = self._services.series_as_asked if update else self._services.series
-        series = describe(symbol, interval, **options)
+        series = describe(self._contract(symbol), interval, **options)
         notify = self._services.connection.notify
         return save(
             self._download, series, out, notify, force=force, update=update, refetch=refetch
@@ -670,7 +721,14 @@ class Client:
 
     def _ticket(self, side: str, quantity: Number, symbol: str, options: OrderOptions) -> Ticket:
         options["tz"] = options.get("tz") or self._zone
-        return make_ticket(side, quantity, symbol, **options)
+        return make_ticket(side, quantity, self._contract(symbol), **options)
+
+    def _contract(self, symbol: str) -> str:
+        """Check a symbol, and turn a name such as ES.front into its contract."""
+        return self._services.symbols.contract(check_name(symbol))
+
+    def _contracts(self, *symbols: object) -> list[str]:
+        return list(dict.fromkeys(map(self._contract, symbols_of(*symbols))))
 
     @property
     def _zone(self) -> Zone:

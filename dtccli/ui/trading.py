@@ -2,10 +2,13 @@
 
 from decimal import Decimal
 
+from msgspec.structs import replace
+
 from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.desk import FlattenPlan
 from dtccli.client.trading.plan import Change
+from dtccli.client.trading.protectplan import ProtectPlan, Stage
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
@@ -80,7 +83,8 @@ def feed_name(settings: Settings) -> str:
 
 
 def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
-    lines = _heading(settings, plan.orders[0].account) + _order_lines(plan)
+    lines = _heading(settings, plan.orders[0].account)
+    lines += _part_lines(plan) if plan.parts else _order_lines(plan)
     if plan.fills_first:
         lines.append(("exits", "follow once the entry has filled, for the quantity filled"))
     if plan.instrument.description:
@@ -92,10 +96,40 @@ def plan_preview(plan: OrderPlan, settings: Settings) -> Lines:
         lines.append(("value", "not known"))
     else:
         lines.append(("value", _money_in_words(plan.value, plan) + _stale_entry_note(plan)))
-    for exit in reversed(plan.exits):
-        label = "reward" if exit.type == "limit" else "risk"
-        lines.append((label, _stake_in_words(plan, exit)))
+    lines += _total_stake_lines(plan) if plan.parts else _stake_lines(plan)
     return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def _part_lines(plan: OrderPlan) -> Lines:
+    """Show the whole order, and then each part's quantity and exits."""
+    whole = replace(plan.orders[0], quantity=plan.ticket.quantity)
+    [(label, words)] = _order_lines(replace(plan, orders=(whole,)))
+    lines = [(label, f"{words}, in {len(plan.parts)} parts")]
+    for number, part in enumerate(plan.parts, 1):
+        (_, entry), *exits = _order_lines(part)
+        lines.append((f"part {number}", entry))
+        lines += [(f"  {label}", words) for label, words in exits + _stake_lines(part)]
+    return lines
+
+
+def _stake_lines(plan: OrderPlan) -> Lines:
+    return [
+        ("reward" if exit.type == "limit" else "risk", _stake_in_words(plan, exit))
+        for exit in reversed(plan.exits)
+    ]
+
+
+def _total_stake_lines(plan: OrderPlan) -> Lines:
+    def total(exit_type: str) -> str:
+        amounts = []
+        for part in plan.parts:
+            stake = part.stake(next(exit for exit in part.exits if exit.type == exit_type))
+            if stake is None or stake.money is None:
+                return "not known"
+            amounts.append(stake.money)
+        return f"{_money_in_words(sum(amounts, Decimal(0)), plan)} in all"
+
+    return [("risk", total("stop")), ("reward", total("limit"))]
 
 
 def _order_lines(plan: OrderPlan) -> Lines:
@@ -193,6 +227,41 @@ def close_preview(plan: ClosePlan, settings: Settings, known: Instruments) -> Li
     lines.append(("leaves", held(plan.after)))
     if plan.reverses:
         lines.append(("warning", "the new position will have no stop"))
+    return lines
+
+
+def protect_preview(plan: ProtectPlan, settings: Settings) -> Lines:
+    """List the requests in the order in which they go."""
+    account = plan.facts.account
+    instrument = plan.facts.instrument
+    position = Position(account, plan.name.symbol, plan.held, plan.facts.entry)
+    lines = _heading(settings, account)
+    lines.append(("position", position_in_words(position, instrument)))
+    if quote := plan.facts.quote:
+        shown = [each for each in quote.prices.values() if each.name != "last"]
+        prices = [f"{instrument.format(each.price)} {each.name}{each.note}" for each in shown]
+        lines.append(("market", ", ".join(prices)))
+    for order in plan.untouched:
+        lines.append(("keep", order_in_words(plan.describe(order), instrument)))
+    for stage in plan.stages:
+        lines += _stage_lines(stage, plan)
+    if plan.trail:
+        touch = "highest bid" if plan.held > 0 else "lowest ask"
+        start = instrument.format(plan.trail_start)
+        lines.append(("trail", f"{plan.trail} behind the {touch}, now {start}, while dtc runs"))
+    return lines + [("warning", warning) for warning in plan.warnings]
+
+
+def _stage_lines(stage: Stage, plan: ProtectPlan) -> Lines:
+    def words(order: Order) -> str:
+        return order_in_words(order, plan.facts.instrument)
+
+    lines = [("cancel", words(plan.describe(order))) for order in stage.cancels]
+    for change in stage.changes:
+        lines.append(("change", f"{words(change.before)} to {words(change.after)}"))
+    for first, *others in stage.new:
+        lines.append(("place", f"{words(first)}, {first.time_in_force}"))
+        lines += [("or", f"{words(order)}, {order.time_in_force}") for order in others]
     return lines
 
 

@@ -19,23 +19,29 @@ from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.positionstate import PositionState
-from dtccli.client.market.orderquotes import OrderQuotes
+from dtccli.client.market.orderquotes import Answer, OrderQuotes
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, submissions
+from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.cancel import Cancel
 from dtccli.client.trading.actions.close import Close, ClosePlan, plan_close
 from dtccli.client.trading.actions.flatten import Flatten, TakeTurn, Unapproved
+from dtccli.client.trading.actions.guard import PlaceAndGuard
 from dtccli.client.trading.actions.modify import Modify
+from dtccli.client.trading.actions.parts import as_one, brackets_among
 from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
+from dtccli.client.trading.actions.protect import Protect
 from dtccli.client.trading.executor import Executor, Outcome, only_notices
 from dtccli.client.trading.exposure import Exposure, exposure_in
 from dtccli.client.trading.gate import Inquiry, RiskGate
-from dtccli.client.trading.limits import proposal_of_change, proposal_of_order
+from dtccli.client.trading.limits import lowers_risk, proposal_of_change, proposal_of_order
 from dtccli.client.trading.locks import closing_turns
 from dtccli.client.trading.lookup import Lookup, Sight
 from dtccli.client.trading.plan import Change, Facts
+from dtccli.client.trading.protectplan import Abilities, ProtectPlan, plan_protection
+from dtccli.client.trading.trail import Trail
 from dtccli.client.trading.verdict import both_ids
 from dtccli.config.settings import Settings
 from dtccli.config.zones import shown, shown_zone
@@ -53,10 +59,14 @@ from dtccli.model import safety
 from dtccli.model.distances import ENTRY, base_of
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Order, Position
+from dtccli.model.protectticket import ProtectTicket
 from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 from dtccli.protocol import messages as m
 from dtccli.store import journal
 from dtccli.store.journal import JournalRow
+
+_FLATTEN_CAN = "`flatten` can do without that."
+_A_STOP_ORDER_CAN = "`buy` or `sell` with --stop can do without that."
 
 
 class FlattenPlan(NamedTuple):
@@ -137,15 +147,15 @@ class Desk:
         `max_wait` implies `wait`, and counts from when the order has been accepted. `last_check`
         comes after every wait before the send, and may raise to stop the order.
         """
-        action: Place | Retry | None = self._retry_of(ticket)
+        action = self._retry_of(ticket)
         survey = None
         if action is None:
-            action, survey = self._new_order(ticket, approve, last_check)
+            action, survey = self._new_order(ticket, approve, last_check, max_wait)
         outcome = self._executor.execute(action, survey)
         if not wait and max_wait is None:
             return outcome
-        if isinstance(action, Place):
-            if all(order.has_ended for order in action.orders if order not in action.exits):
+        if action.must_send:  # a retry does not
+            if all(order.has_ended for order in action.orders if not order.parent_id):
                 return outcome
             for notice in outcome.notices:
                 self._connection.notify(notice)
@@ -156,7 +166,8 @@ class Desk:
         ticket: Ticket,
         approve: Callable[[OrderPlan], None] | None,
         last_check: Callable[[], None],
-    ) -> tuple[Place | Retry, Survey | None]:
+        max_wait: float | None,
+    ) -> tuple[Action, Survey | None]:
         planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
         proposal = proposal_of_order(planned)
         if approve:
@@ -172,17 +183,38 @@ class Desk:
         with self._gate.admitting(proposal, inquiry):
             last_check()
             rows = _journal_rows(planned, settings)
-            is_new = self._journal.claim(rows, going_now=1 if planned.fills_first else len(rows))
+            going_now = planned.active_orders if planned.fills_first else planned.orders
+            is_new = self._journal.claim(rows, going_now=len(going_now))
             with self.state.changed:
                 orders = [self.state.add_new(row) for row in rows if is_new]
         if not is_new:  # another process has just taken the id
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
             return self._retry(earlier, ticket), None
-        kind = PlaceThenProtect if planned.fills_first else Place
-        action = kind(planned, orders, settings)
-        if not approve:
-            action.warnings = planned.warnings
+        action = self._placing(planned, orders, max_wait)
+        unseen_warnings = () if approve else planned.warnings
+        if ticket.is_guarded:  # the end may be hours away
+            for warning in unseen_warnings:
+                self._connection.notify(f"warning: {warning}")
+        else:
+            action.warnings = unseen_warnings
         return action, inquiry.survey if inquiry else survey
+
+    def _placing(
+        self, planned: OrderPlan, orders: list[OrderState], max_wait: float | None
+    ) -> Action:
+        if planned.ticket.is_guarded:
+            return PlaceAndGuard(planned, orders, self._settings, max_wait)
+        kind = PlaceThenProtect if planned.fills_first else Place
+        by_id = {order.wire.ClientOrderID: order for order in orders}
+        parts = [
+            kind(part, [by_id[order.id] for order in part.orders], self._settings)
+            for part in planned.each_part
+        ]
+        return as_one(parts)
+
+    def _in_parts(self, orders: list[OrderState]) -> list[list[OrderState]]:
+        with self.state.changed:
+            return brackets_among(orders, self.state)
 
     def _check_ticket(self, ticket: Ticket, *, valued: bool) -> _Checked:
         self._check_allowed()
@@ -229,7 +261,7 @@ class Desk:
         return self.listings.survey(self._settings.account)
 
     def _check_server_takes(self, planned: OrderPlan) -> None:
-        has_two_exits = len(planned.exits) == 2
+        has_two_exits = planned.ticket.has_target
         if has_two_exits and not planned.fills_first:
             self._connection.logon.require("bracket_orders")
         elif has_two_exits or planned.ticket.type == "oco":
@@ -240,7 +272,7 @@ class Desk:
             rows = _open_rows(self.state.positions(account, name))
         return wire.position_of(rows[0], instrument).average_price if len(rows) == 1 else None
 
-    def _retry_of(self, ticket: Ticket) -> Retry | None:
+    def _retry_of(self, ticket: Ticket) -> Action | None:
         own_id = ticket.options.get("client_order_id")
         server = self._journal.server
         if not (own_id and journal.read_rows(server=server, client_order_id=own_id)):
@@ -249,7 +281,7 @@ class Desk:
         earlier = journal.read_group((server, self.account(), own_id))
         return self._retry(earlier, ticket) if earlier else None
 
-    def _retry(self, rows: list[JournalRow], ticket: Ticket) -> Retry:
+    def _retry(self, rows: list[JournalRow], ticket: Ticket) -> Action:
         """Answer a repeated client order id: nothing is sent, and the first try is reported."""
         first = rows[0]
         if first.fingerprint != ticket.fingerprint:
@@ -261,7 +293,7 @@ class Desk:
         self._connection.notify(
             f"order {first.first_order_id} was already sent at {when}, so it is not sent again"
         )
-        return Retry(self._journal.recall_rows(rows))
+        return as_one([Retry(part) for part in self._in_parts(self._journal.recall_rows(rows))])
 
     # Waiting
 
@@ -275,10 +307,13 @@ class Desk:
         return outcome._replace(orders=outcome.orders[:1])
 
     def _wait(self, orders: list[OrderState], deadline: Deadline, *, is_bracket: bool) -> Outcome:
-        first = orders[0]
-        if not first.has_ended and deadline.seconds is None:
-            self._connection.notify(f"order {both_ids(first)} is working; waiting for it to end")
-        return self._executor.execute(Wait(orders, deadline, is_bracket=is_bracket))
+        parts = self._in_parts(orders)
+        for first, *_ in parts:
+            if not first.has_ended and deadline.seconds is None:
+                ids = both_ids(first)
+                self._connection.notify(f"order {ids} is working; waiting for it to end")
+        waits = [Wait(part, deadline, is_bracket=is_bracket) for part in parts]
+        return self._executor.execute(as_one(waits))
 
     # Changing an order
 
@@ -434,7 +469,12 @@ class Desk:
             return self._send_close(planned, sight.survey)
 
     def _position_to_close(
-        self, symbol: str, account: Background[str], *, needs_proof: bool
+        self,
+        symbol: str,
+        account: Background[str],
+        *,
+        needs_proof: bool,
+        way_out: str = _FLATTEN_CAN,
     ) -> tuple[PositionState, Sight]:
         """List the account until its position in the symbol can be relied on."""
         deadline = Deadline(self._settings.timeout)
@@ -443,7 +483,7 @@ class Desk:
             sight.survey.wait_for_fills()
             for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
-                    raise type(why)(f"not sent: {why} `flatten` can do without that.")
+                    raise type(why)(f"not sent: {why} {way_out}")
             name = self._lookup.name(symbol, account.result())
             with self.state.changed:
                 position = self.state.position(account.result(), name)
@@ -475,9 +515,8 @@ class Desk:
                 raise safety.refuse(
                     f"an order in {position.name} is still unanswered. See `dtc journal`."
                 )
-            symbol, exchange = self.state.name_for_orders(position)
             exposure = self.exposure(position.account, position.name)
-        name = Name(symbol, exchange or settings.exchange)
+        name = self._name_for_orders(position)
         planned = plan_close(position.account, name, exposure, quantity, reverse=reverse)
         if any(left for _, left in planned.resized):
             self._connection.logon.require("cancel_replace")
@@ -502,6 +541,105 @@ class Desk:
             order = self.state.add_new(row)
         action = Close(planned, order, self._symbols.scale_of(planned.name))
         return self._executor.execute(action, survey)
+
+    # Protecting a position
+
+    def plan_protection(self, ticket: ProtectTicket) -> ProtectPlan:
+        """Work out and check what `protect` would send, without sending it."""
+        position, _ = self._position_to_protect(ticket, needs_proof=False)
+        return self._plan_protection(ticket, position, self._quote_for(ticket, position))
+
+    def protect(
+        self, ticket: ProtectTicket, approve: Callable[[ProtectPlan], None] | None = None
+    ) -> tuple[Outcome, Trail | None]:
+        """Give a position its exits. Return the outcome, and any trail, not yet started."""
+        position, _ = self._position_to_protect(ticket, needs_proof=False)
+        answer = None
+        approved = None
+        if approve:
+            answer = self._quote_for(ticket, position)
+            approved = self._plan_protection(ticket, position, answer)
+            if approved.stages or ticket.trail:
+                approve(approved)
+
+        # Two at once would each place the stop that is missing.
+        with closing_turns(self._journal.server) as take_turn:
+            self._wait_for_turn(take_turn, position)
+            position, sight = self._position_to_protect(ticket, needs_proof=True)
+            answer = answer or self._quote_for(ticket, position)
+            planned = self._plan_protection(ticket, position, answer)
+            if approved and not planned.is_as(approved):
+                raise safety.refuse(
+                    f"the position or the orders in {ticket.symbol} have just changed"
+                )
+            outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
+        if ticket.trail is None:
+            return outcome, None
+        return outcome, Trail(planned, self._connection, self._symbols, self.listings, self._quotes)
+
+    def _position_to_protect(
+        self, ticket: ProtectTicket, *, needs_proof: bool
+    ) -> tuple[PositionState, Sight]:
+        self._check_allowed()
+        if ticket.trail:
+            self._connection.logon.require("cancel_replace")
+        position, sight = self._position_to_close(
+            ticket.symbol,
+            Background(self.account),
+            needs_proof=needs_proof,
+            way_out=_A_STOP_ORDER_CAN,
+        )
+        if not position.is_open:
+            self._nothing_to_close(ticket.symbol, position, is_error=True)
+        sight.survey.orders.result()  # an exit that was overlooked would be doubled
+        return position, sight
+
+    def _name_for_orders(self, position: PositionState) -> Name:
+        with self.state.changed:
+            symbol, exchange = self.state.name_for_orders(position)
+        return Name(symbol, exchange or self._settings.exchange)
+
+    def _quote_for(self, ticket: ProtectTicket, position: PositionState) -> Answer:
+        name = self._name_for_orders(position)
+        with self._quotes.asking(name, wanted=True) as quote_of:
+            return quote_of(self._symbols.for_orders(name, ticket.checks))
+
+    def _plan_protection(
+        self, ticket: ProtectTicket, position: PositionState, answer: Answer
+    ) -> ProtectPlan:
+        account = position.account
+        name = self._name_for_orders(position)
+        capabilities = self._connection.logon.capabilities
+        abilities = Abilities(capabilities["cancel_replace"], capabilities["oco_orders"])
+        if ticket.trail and answer.objection:
+            raise safety.refuse(answer.objection)
+        with self.state.changed:
+            exposure = self.exposure(account, position.name)
+            is_changing = self.state.unanswered(account, position.name, self._settings.timeout)
+            if is_changing or not exposure.position:
+                raise safety.refuse(f"the position in {name.symbol} may be just changing")
+            entry_price = self._entry_price(account, position.name, answer.instrument)
+            facts = Facts(account, answer.instrument, answer.quote, entry_price)
+            planned = plan_protection(ticket, name, exposure, facts, abilities)
+        for proposal in planned.proposals:
+            if not lowers_risk(proposal, exposure.without(proposal.cancels)):
+                if answer.objection:
+                    raise safety.refuse(answer.objection)
+                self._gate.check(proposal)
+        return planned
+
+    def _send_protection(self, planned: ProtectPlan, survey: Survey, *, was_shown: bool) -> Outcome:
+        if planned.stages:
+            action = Protect(planned, self._settings.server)
+            if not was_shown:
+                action.warnings = planned.warnings
+            return self._executor.execute(action, survey)
+        notices = [f"warning: {warning}" for warning in planned.warnings]
+        if planned.trail is None:
+            notices.insert(0, "nothing was sent: the position has its exits already")
+        with self.state.changed:
+            exits = sorted(planned.exits, key=lambda order: not order.is_stop)
+            return Outcome([planned.describe(order) for order in exits], [], [], notices)
 
     # Flattening
 
@@ -541,6 +679,8 @@ class Desk:
                 outcome = self._executor.execute(action, sight.survey)
         if not any(order.direction for order in action.orders):
             outcome.notices.extend(self._check_flatten_name(action))
+        if name:
+            outcome.notices.extend(self._lookup.other_month_warnings(name, action.account))
         return outcome
 
     def _is_held(self, action: Flatten) -> bool:
@@ -565,10 +705,12 @@ class Desk:
         name = action.name
         state = self.state
         with state.changed:
-            if name is None or any(p.is_open for p in state.positions(action.account, name)):
+            own = state.positions(action.account, name)
+            if name is None or any(each.is_open or not each.shows_its_fills for each in own):
                 return []
             held = [each.name for each in state.positions(action.account) if each.is_open]
             if state.working(action.account, name):  # its position may be listed under another
+                self._lookup.check_no_other_month(name, held, "position")
                 plan.check_nothing_is_meant(name, held, "position", is_real=True)
                 return []
             held += [order.name for order in state.working(action.account)]
@@ -600,14 +742,15 @@ class Desk:
 
 
 def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:
+    """Make the rows of a plan's orders. Those that go first come first."""
     ticket = planned.ticket
     return journal.new_rows(
         settings.server,
-        planned.orders,
+        [*planned.active_orders, *planned.exits],
         ticket.fingerprint,
         planned.instrument.price_multiplier,
         settings.exchange,
-        intent=ticket.options.get("intent") or "",
+        intent=ticket.intent,
     )
 
 

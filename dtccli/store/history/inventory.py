@@ -12,6 +12,7 @@ from dtccli.errors import DtcError
 from dtccli.model.records import Column
 from dtccli.model.series import Series
 from dtccli.model.times import DAY
+from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.parts import GroupReader, RowGroup
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify
@@ -37,7 +38,12 @@ class InventoryItem(NamedTuple):
 
 
 def take_inventory(
-    path: Path, notify: Notify, on_failure: Callable[[DtcError], None], *, missing: bool = False
+    path: Path,
+    notify: Notify,
+    on_failure: Callable[[DtcError], None],
+    options: ReadOptions = NO_OPTIONS,
+    *,
+    missing: bool = False,
 ) -> Iterator[InventoryItem]:
     """Yield an item for each symbol. One that cannot be read is reported, and the others go on."""
     if path.name and not path.exists() and partial_of(path).exists():
@@ -46,7 +52,7 @@ def take_inventory(
     for each in find_symbols(path, everything=True):
         try:
             known = None if missing else _from_sidecar(each)
-            yield known or _opened(each, notify, missing)
+            yield known or _opened(each, notify, options, missing)
         except DtcError as error:
             on_failure(error)
 
@@ -62,9 +68,9 @@ def _from_sidecar(path: Path) -> InventoryItem | None:
     return InventoryItem(file.label.series, file.label.complete, rows, first, last)
 
 
-def _opened(path: Path, notify: Notify, missing: bool) -> InventoryItem:
+def _opened(path: Path, notify: Notify, options: ReadOptions, missing: bool) -> InventoryItem:
     with ExitStack() as cleanup:
-        return _summed_up(open_stored(path, cleanup, notify, profiles=True), missing)
+        return _summed_up(open_stored(path, cleanup, notify, options, profiles=True), missing)
 
 
 def _summed_up(stored: StoredSeries, missing: bool) -> InventoryItem:

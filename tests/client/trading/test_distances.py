@@ -37,7 +37,7 @@ def test_new_orders(trade, venue, line, prices):
     [
         ("buy 1 ESZ4 --limit 2t", 2),
         ("buy 1 ESZ4 --limit bid-1.5t", 2),
-        ("buy 1 ESZ4 --limit 3990 --stop-loss 8t", 2),
+        ("buy 1 ESZ4 --limit 3990 --target 8t", 2),
         ("modify 77 --stop 2t", 2),
         ("buy 1 ESZ4 --market --target 1.1pt --stop-loss 8t", 6),
         ("buy 1 ESZ4 --market --stop-loss +8t", 6),
@@ -137,7 +137,7 @@ def test_exits_that_fail_or_cannot_be_priced_leave_it_unprotected(trade, broker,
     result = trade(f"{MARKET} --stop-loss 4t --timeout 1")
     alarm = [line for line in result.err.splitlines() if "warning" not in line]
     assert (result.code, "long 2 ESZ4" in alarm[0] and "unprotected" in alarm[0]) == (code, True)
-    assert f"dtc sell 2 ESZ4 --stop {3999 if average else 'PRICE'}" in result.err
+    assert f"dtc protect ESZ4 --stop-loss {3999 if average else 'PRICE'} --quantity 2" in result.err
 
 
 def test_a_rejected_entry_has_no_exits(trade, broker):

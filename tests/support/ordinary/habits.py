@@ -43,7 +43,8 @@ class Habits:
             self.enter: 3,
             self.enter_with_bracket: 5 if self._held else 12,
             self.rest_an_entry: 2,
-            self.protect: 6,
+            self.add_an_exit: 5,
+            self.protect: 5,
             self.sell_out: 3,
             self.chase: 3,
             self.close: 4,
@@ -114,7 +115,15 @@ class Habits:
         if kind == "market" and self._random.random() < 0.6:
             del options["target"]
             exit_prices = exit_prices[:1]
-        command = self._command(_side(direction), self._size(), **options)
+        size = self._size()
+        if "target" in options and size > self._unit and reward % 2:
+            further = entry + direction * (reward + 8)
+            is_distance = isinstance(options["target"], str)
+            second = f"{reward + 8}t" if is_distance else self._price(further)
+            options["target"] = [options["target"], second]
+            if exit_prices:
+                exit_prices = (*exit_prices, further)
+        command = self._command(_side(direction), size, **options)
         command.exit_prices = exit_prices
         command.fills_slowly = "target" not in options
         return command
@@ -142,6 +151,14 @@ class Habits:
         return self._command(_side(direction), self._size(), **options)
 
     def protect(self):
+        if not self._held:
+            return None
+        options = {"stop_loss": self._away(-self._direction)}
+        if self._random.random() < 0.5:
+            options["target"] = self._away(self._direction)
+        return self._command("protect", **options)
+
+    def add_an_exit(self):
         """Add a stop, a target or both, without looking at those that are there."""
         if not self._held:
             return None
