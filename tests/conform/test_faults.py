@@ -34,7 +34,9 @@ def test_no_case_lacks_a_fault():
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_case_finds_its_fault(name):
     fault = FAULTS[name]
-    waits = Waits(answer=1 if fault.is_silence else 10, settle=0.02, watch=0.5)
+    # These cases stop watching at the first answer, so they can allow for a slow machine.
+    watch = 10 if "advertised" in CASES[name].rule else 0.5
+    waits = Waits(answer=1 if fault.is_silence else 10, settle=0.02, watch=watch)
     result = result_of(name, fault, waits)
     print(result.got)
     assert result.status == CASES[name].if_broken

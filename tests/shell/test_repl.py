@@ -27,9 +27,14 @@ class Shell(Terminal):
 
     def enter(self, line, expect):
         self.send("\x0c")
-        self.wait_for(lambda: self.screen.cursor.y == 0)
+        self.wait_for(self._is_cleared)
         self.send(line + "\r")
         self.wait_for(expect)
+
+    def _is_cleared(self):
+        """A trail may print a line at any time."""
+        above = self.screen.display[: self.screen.cursor.y]
+        return all(line.startswith("trail:") for line in above)
 
     def order(self, line, answer="y"):
         self.enter(line, lambda: re.search(r"(\[y/N\]|confirm:)$", self.cursor_line))

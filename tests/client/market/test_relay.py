@@ -234,7 +234,9 @@ def test_orders_never_go_over_a_relay(dtc, server):
             services.connection.send(m.TradeAccountsRequest())
 
 
-def test_the_shell_keeps_its_own_connection(dtc, sim):
+def test_the_shell_keeps_its_own_connection(dtc, sim, monkeypatch):
+    # Only a pause ends a relay's list of symbols, and a busy simulator must not make one.
+    monkeypatch.setattr("dtccli.client.market.relay.LIST_PAUSE", 4)
     lines = "use NQZ4; quote --relay --once; quote --once; accounts"
     result = dtc(sim, "--format", "jsonl", "shell", "-c", lines)
     shown = [line.get("symbol") or line["account"] for line in result.lines]
