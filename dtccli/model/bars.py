@@ -11,13 +11,14 @@ import numpy as np
 
 from dtccli.model.records import Column, Records, join
 from dtccli.model.sessions import Grid, TradingHours, Window
-from dtccli.model.times import show_micros
 
 _DECIMALS = 9
 _MANY_ROWS_A_BAR = 16
 _NEARLY_NOTHING = 1e-12
 Reducer = Callable[[Records, Column], tuple[Records, Column]]
 """It takes records and the index of each bar's first, and returns rows and the same for those."""
+Watcher = Callable[[Column, Column, Column], None]
+"""It takes the times of some bars, of their first rows, and of their last rows."""
 
 
 class _Cut(NamedTuple):
@@ -40,6 +41,7 @@ def build_bars(
     *,
     open_interest: bool = False,
     by_price: bool = False,
+    watch: Watcher | None = None,
 ) -> Iterator[Records]:
     """Yield the bars that are stamped in the range. `runs` must cover the grid's `reach` of it.
 
@@ -47,6 +49,8 @@ def build_bars(
     """
     pieces = _pieces((run.as_bars(daily=open_interest) for run in runs), grid.session)
     cuts = _by_quota(pieces, grid) if grid.interval.quota else _by_time(pieces, grid)
+    if watch:
+        cuts = _watched(cuts, watch)
     reduce: Reducer
     if by_price:
         reduce = _levels
@@ -60,42 +64,11 @@ def build_bars(
             return
 
 
-class Edge(NamedTuple):
-    """An edge is the moment at which a source's data starts or ends."""
-
-    time: int
-    is_certain: bool = False
-    """False if only its rows show the edge, since the market may have been quiet beyond them."""
-
-
-def warning_of_cut_bars(
-    built: Iterable[Records],
-    grid: Grid,
-    source: object,
-    start: Edge | None,
-    end: Edge | None,
-    notify: Callable[[str], None],
-) -> Iterator[Records]:
-    """Pass the bars on, and then warn if the source starts within the first or ends in the last."""
-    first_bar = None
-    last_bar = 0
-    for bars in built:
-        if bars.rows:
-            if first_bar is None:
-                first_bar = int(bars.time[0])
-            last_bar = int(bars.time[-1])
-        yield bars
-    if first_bar is None or grid.interval.quota:
-        return
-    if start and start.time > grid.begins(first_bar):
-        notify(_cut_warning("first", f"{source} starts", start))
-    if end and end.time < grid.ends(last_bar):
-        notify(_cut_warning("last", f"{source} ends", end))
-
-
-def _cut_warning(which: str, cause: str, edge: Edge) -> str:
-    verdict = "is not whole" if edge.is_certain else "may not be whole"
-    return f"warning: the {which} bar {verdict}: {cause} at {show_micros(edge.time)}"
+def _watched(cuts: Iterable[_Cut], watch: Watcher) -> Iterator[_Cut]:
+    for cut in cuts:
+        times = cut.records.time
+        watch(cut.stamps, times[cut.starts], times[_lasts(cut.records, cut.starts)])
+        yield cut
 
 
 def in_session(times: Column, session: TradingHours) -> Column:

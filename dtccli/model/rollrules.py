@@ -18,6 +18,12 @@ _NEAR_ITS_MONTH = 40 * DAY
 _DAYS_OF_USUAL_ACTIVITY = 20
 _QUIET_SHARE_OF_USUAL = 0.1
 _DAYS_TO_CHOOSE_A_SUCCESSOR = 5
+# These tell the bulk of the trading from thin trade, while the usual activity is not yet known.
+_MANY_LOTS = 500
+_TIMES_THIN_TRADE = 10
+_DAYS_OF_A_STEADY_LEAD = 5
+_DAYS_OF_AN_EARLY_LEAD = 3
+_FURTHEST_FRONT_MONTH = 100 * DAY
 _SATURDAY = 5
 
 
@@ -43,8 +49,19 @@ class Activity(NamedTuple):
     def day_after(self, day: int) -> int | None:
         return min((each for each in self.by_day if each > day), default=None)
 
-    def is_near_its_month(self, day: int) -> bool:
-        return self.month is None or day >= self.month - _NEAR_ITS_MONTH
+    def is_near_its_month(self, day: int, within: int = _NEAR_ITS_MONTH) -> bool:
+        return self.month is None or day >= self.month - within
+
+
+class _Lead(NamedTuple):
+    """A lead is the contract that was the busiest on a day."""
+
+    day: int
+    leader: Activity
+
+    @property
+    def amount(self) -> float:
+        return self.leader.on(self.day)
 
 
 class Handover(NamedTuple):
@@ -83,7 +100,8 @@ class _UsualActivity:
     """This tells a day of real trading from one on which a few lots decide the lead.
 
     No size is small in every market, so it learns the size from the days on which the held
-    contract is near its month. Before the first such day, every day counts as quiet.
+    contract is near its month, once the bulk of the trading has come. Until then, every day
+    counts as quiet.
     """
 
     def __init__(self) -> None:
@@ -109,6 +127,7 @@ def _first_overtaking(
     contenders = [held, *later]
     last_day = held.last_day
     was_leading = True
+    leads: list[_Lead] = []
     for day in _days_of(contenders):
         # A leader does not go a day without trades, so such a day is missing from its data.
         is_missing = was_leading and day not in held.by_day
@@ -116,14 +135,54 @@ def _first_overtaking(
             continue
         leader = _busiest(contenders, [day])
         was_leading = leader is held
-        if held.is_near_its_month(day):
+        leads.append(_Lead(day, leader))
+        if held.is_near_its_month(day) and (usual.is_known or _bulk_has_come(held, leads)):
             usual.add(leader.on(day))
-        if leader is held or usual.is_quiet(leader.on(day)):
+        if leader is held:
+            continue
+        is_real = (
+            not usual.is_quiet(leader.on(day)) if usual.is_known else _bulk_has_left(held, leads)
+        )
+        if not is_real:
             continue
         next_day = leader.day_after(day)
         if next_day is not None:
             return Handover(next_day, held, leader, overtaken_on=day)
     return None
+
+
+def _bulk_has_come(held: Activity, leads: Sequence[_Lead]) -> bool:
+    """Say whether the thin early life of a contract that is near its month is over.
+
+    It is when one near contract leads steadily, with many lots or with far more than before.
+    """
+    today = leads[-1]
+    thin = [lead.amount for lead in leads if not held.is_near_its_month(lead.day)]
+    if not thin or held.is_near_its_month(today.day, within=0):
+        return True
+    if not today.leader.is_near_its_month(today.day, within=_FURTHEST_FRONT_MONTH):
+        return False
+    enough = min(_MANY_LOTS, statistics.median(thin) * _TIMES_THIN_TRADE)
+    return _is_steady(leads[-_DAYS_OF_A_STEADY_LEAD:], enough)
+
+
+def _bulk_has_left(held: Activity, leads: Sequence[_Lead]) -> bool:
+    """Say whether a contract that was clearly the busy one has been behind for some days running.
+
+    Far from its month, one day proves nothing: a large trade in a later contract can decide it.
+    """
+    latest = leads[-_DAYS_OF_AN_EARLY_LEAD:]
+    before = [lead.day for lead in leads[:-_DAYS_OF_AN_EARLY_LEAD][-_DAYS_OF_USUAL_ACTIVITY:]]
+    if len(before) < _DAYS_OF_AN_EARLY_LEAD or not _is_steady(latest, _MANY_LOTS):
+        return False
+    rival = latest[-1].leader
+    clear_days = [day for day in before if held.on(day) >= max(_MANY_LOTS, 2 * rival.on(day))]
+    return len(clear_days) >= max(len(before) * 2 / 3, _DAYS_OF_AN_EARLY_LEAD)
+
+
+def _is_steady(leads: Sequence[_Lead], least: float) -> bool:
+    """Say whether one contract had all these leads, each with at least this much."""
+    return all(lead.leader is leads[-1].leader and lead.amount >= least for lead in leads)
 
 
 def _may_have_expired(held: Activity, later: Sequence[Activity], usual: _UsualActivity) -> bool:
@@ -134,7 +193,8 @@ def _may_have_expired(held: Activity, later: Sequence[Activity], usual: _UsualAc
     first_day = held.first_day
     last_day = held.last_day
     was_never_idle = all(day in held.by_day for day in days if first_day <= day <= last_day)
-    return usual.is_known and was_never_idle
+    was_busy = statistics.median(held.by_day.values()) >= _MANY_LOTS
+    return was_never_idle and (usual.is_known or was_busy)
 
 
 def leave_before_the_end(chain: Sequence[Activity], days: int) -> Iterator[Handover]:

@@ -6,7 +6,8 @@ from itertools import chain
 
 from dtccli.client.session.link import Notify
 from dtccli.errors import ProtocolError
-from dtccli.model.bars import Edge, build_bars, warning_of_cut_bars
+from dtccli.model.bars import build_bars
+from dtccli.model.cutbars import CutBarCheck, Edge
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.times import Interval, show_micros
@@ -39,9 +40,11 @@ def session_bars(
     first_run = next(runs, None)
     if first_run is None:
         return
-    built = build_bars(chain([first_run], runs), series.grid, series.start, series.end)
     start = Edge(finer.interval.floor(int(first_run.time[0]))) if stored is None else None
-    for bars in warning_of_cut_bars(built, series.grid, "the server's data", start, None, notify):
+    check = CutBarCheck(series.grid, "the server's data", start, None)
+    runs = chain([first_run], runs)
+    built = build_bars(runs, series.grid, series.start, series.end, watch=check.note)
+    for bars in check.checked(built, notify):
         if stored is not None:
             bars = _without_partial_copy(bars, records_of(stored))
         yield tabulate(bars)

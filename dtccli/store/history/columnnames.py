@@ -117,7 +117,9 @@ def find_columns(header: Sequence[str], given: Mapping[str, str], *, ticks: bool
             found = [at for at, title in free.items() if title in _names_of(name)]
         if len(found) > 1:
             both = " or ".join(f"{header[at]!r} (column {at + 1})" for at in found)
-            raise Unreadable(f"its {name} could be {both}. Choose with --columns {name}=NAME")
+            raise Unreadable(
+                f"its {name} could be {both}. Choose one, as in --columns {name}={found[0] + 1}"
+            )
         if found:
             places[name] = found[0]
     return places

@@ -72,7 +72,7 @@ def refetch_dataset(source: TableSource, asked: Series, root: Path, notify: Noti
     """Replace the asked range of a symbol's rows. Its parts change only once all have come."""
     folder = root / partition_of(asked.symbol)
     with _changing(folder) as work:
-        parts = [part for part in map(Part, parts_of(folder)) if part.groups]
+        parts = list(_filled(parts_of(folder)))
         if not parts or not (folder / FINISHED).exists():
             raise nothing_to_refetch(folder)
         refetch = _plan_refetch(asked, parts)
@@ -198,9 +198,30 @@ def _last_part(folder: Path) -> HistoryFile:
     return part
 
 
+def _filled(paths: list[Path]) -> Iterator[Part]:
+    """Yield the parts that have rows. One whose times cannot be found must not pass for empty."""
+    for part in map(Part, paths):
+        if not part.has_times:
+            raise FileError(
+                f"cannot update {part.path}: its first column is no longer dtc's time in UTC "
+                "microseconds. It is untouched; --force downloads the symbol anew."
+            )
+        if part.groups:
+            yield part
+
+
+def _label_of(part: HistoryFile) -> Label:
+    if part.label is None:
+        raise FileError(
+            f"no part beside {part.path} has dtc's metadata. Give --update the symbol and "
+            "--interval, with no range, and then run this again."
+        )
+    return part.label
+
+
 def _first_part(parts: list[Path], asked: Series) -> HistoryFile:
     """Return the part that says where the data starts. It is scanned if a start is asked for."""
-    filled = list(islice((part for part in map(Part, parts) if part.groups), 2))
+    filled = list(islice(_filled(parts), 2))
     front = HistoryFile(filled[0].path if filled else parts[0])
     if asked.start is not None:
         front.require_same(asked)
@@ -227,8 +248,8 @@ def _prepend(
 
     The earlier parts and a longer copy of `front` are staged, and then moved in, newest first.
     """
-    assert front.label
-    own = front.label.series
+    label = _label_of(front)
+    own = label.series
     staging = work / "earlier"
     series = series.changed(end=own.end, gaps=own.gaps)
     extension = Extension(source, UpdatePlan(series, earlier=True, later=False), notify)
@@ -236,7 +257,7 @@ def _prepend(
         _PartWriter(staging, lambda: extension.series, work, staged=True)
     ) as writer:
         extension.run(front, writer.write)
-        writer.finish(complete=front.label.complete)
+        writer.finish(complete=label.complete)
     for staged in reversed(writer.published):
         target = folder / staged.relative_to(staging)
         if target.parent == front.path.parent:
@@ -274,7 +295,7 @@ def _append(
 
 
 def _plan_refetch(asked: Series, parts: list[Part]) -> Refetch:
-    labelled = [Label.from_metadata(part.metadata, part.path).series for part in parts]
+    labelled = [_label_of(HistoryFile(part.path)).series for part in parts]
     gaps = tuple(sorted({gap for series in labelled for gap in series.gaps}))
     held = labelled[-1].changed(start=labelled[0].start, days=labelled[0].days, gaps=gaps)
     groups = [group for part in parts for group in part.groups]

@@ -3,30 +3,30 @@
 Text cannot be read from the middle, and other programs' Parquet has other columns and types.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
 from dtccli.errors import FileError
 from dtccli.model.ordering import Block, in_time_order
-from dtccli.model.records import Column
+from dtccli.model.records import Column, Records
 from dtccli.model.series import Layout, Series
-from dtccli.model.times import DAY, MINUTE, SECOND, Interval, show_micros
+from dtccli.model.times import SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
 from dtccli.store.history.reading import HistoryFile
-from dtccli.store.history.schemas import bar_length, schema_for
+from dtccli.store.history.schemas import TICKS, Tabulator, bar_length, records_of, schema_for
 from dtccli.store.history.sources import Notify
+from dtccli.store.history.spacing import keep_to_a_clock, quota_of
 from dtccli.store.history.tablereading import TableReader
 from dtccli.store.tables import Table, TableFile, is_parquet
 
-_SHORTEST_DAY = DAY - 60 * MINUTE  # when the clocks go forward
-_FEWEST_TO_SEEM_DAILY = 5
 _SOME_BARS = Interval(60)
 
 
@@ -45,14 +45,46 @@ def import_file(
             notify(f"warning: {file.path} {cause}, as can happen when a spreadsheet saves it")
         is_whole = label.complete and not (file.is_cut or file.has_lost_rows)
         return label._replace(complete=is_whole), copy
-    if not file.tally.in_order:  # a replay plays rows as they are stored
-        copy = _write(folder / "sorted.parquet", schema, _oldest_first(copy))
-    if label.series.layout != "profile" and not label.series.interval.is_tick:
-        interval = _interval_of(copy, file.path)
-        lacks = "metadata of dtc's" if is_parquet(file.path) else ".meta.json"
-        notify(f"{file.path} has no {lacks}; by their spacing its bars are {interval}")
-        label = label._replace(series=label.series.changed(interval=interval))
-    return label, copy
+    series, copy = _described(label.series, copy, file.path, notify)
+    return label._replace(series=series), copy
+
+
+def import_parts(
+    paths: Sequence[Path], label: Label | None, folder: Path, options: ReadOptions, notify: Notify
+) -> tuple[Label, Part]:
+    """Copy parts of a dataset that another program has saved again into one, as `import_file` does.
+
+    `label` is None if no part of their symbol has kept its label.
+    """
+    readers = [TableReader(path, options) for path in paths]
+    source = paths[0].parent.parent
+    symbol = unquote(source.name.removeprefix("symbol="))
+    series = label.series if label else _series_of(readers[0], source).changed(symbol=symbol)
+    schema = schema_for(series.interval, series.layout)
+    tables = (table for each in readers for table in each.tables(schema, is_described=bool(label)))
+    copy = _write(folder / "copy.parquet", schema, tables)
+    if label is None:
+        series, copy = _described(series, copy, source, notify)
+    return Label(series, complete=True), copy
+
+
+def _described(series: Series, copy: Part, source: Path, notify: Notify) -> tuple[Series, Part]:
+    """Put rows that have no label in time order, and find out what kind of bars they are."""
+    folder = copy.path.parent
+    if any((steps < 0).any() for _, steps in _steps(copy)):  # a replay plays rows as stored
+        copy = _write(folder / "sorted.parquet", copy.schema, _oldest_first(copy))
+    if series.layout == "profile" or series.interval.is_tick:
+        return series, copy
+    lacks = "metadata of dtc's" if is_parquet(source) or source.is_dir() else ".meta.json"
+    if series.layout == "plain" and _holds_single_trades(copy):
+        notify(f"{source} has no {lacks}; each of its rows is one trade, so they are ticks")
+        series = series.changed(interval=Interval(0))
+        ticks = map(Tabulator.of_scaled(series), map(_as_trades, _records(copy)))
+        return series, _write(folder / "ticks.parquet", TICKS, ticks)
+    interval = _interval_of(copy, source, notify)
+    evidence = "sizes" if interval.quota else "spacing"
+    notify(f"{source} has no {lacks}; by their {evidence} its bars are {interval}")
+    return series.changed(interval=interval), copy
 
 
 def _series_of(reader: TableReader, path: Path) -> Series:
@@ -107,28 +139,63 @@ def _oldest_first(copy: Part) -> Iterator[Table]:
             yield rows.table
 
 
-def _interval_of(copy: Part, path: Path) -> Interval:
-    """Return the length of bars that are in time order, as their spacing shows it."""
-    lengths = []
-    seem_daily = sum(group.rows for group in copy.groups) >= _FEWEST_TO_SEEM_DAILY
-    are_dates = True
+def _records(copy: Part) -> Iterator[Records]:
+    with closing(GroupReader(copy.schema.names, coded=False)) as reader:
+        for group in copy.groups:
+            yield records_of(reader.read(group).table)
+
+
+def _shared_second(copy: Part) -> int | None:
+    """Return the first second in which two rows lie, if there is one."""
     for times, steps in _steps(copy):
         repeats = times[times // SECOND == (times - steps) // SECOND]
         if len(repeats):
-            second = Interval(1).floor(int(repeats[0]))
-            raise FileError(
-                f"{path} has two bars at {show_micros(second)}. Remove one; "
-                "or if its rows are ticks, name their price with --columns price=NAME."
-            )
-        seem_daily &= bool((steps >= _SHORTEST_DAY).all())
-        are_dates &= not (times % DAY).any()
-        if len(times):
-            lengths.append(bar_length(np.append(times[0] - steps[0], times)))
-    if seem_daily and not are_dates:
-        raise FileError(
-            f"{path} seems to hold daily bars with times of day, which do not say their trading "
-            "dates. Give it a column of dates, and name that with --columns time=NAME."
-        )
-    if not lengths:
+            return Interval(1).floor(int(repeats[0]))
+    return None
+
+
+def _holds_single_trades(copy: Part) -> bool:
+    """Say whether these are ticks under the columns of bars, as Sierra Chart exports them."""
+    if not all((bars.trades == 1).all() for bars in _records(copy)):
+        return False
+    return _shared_second(copy) is not None and not keep_to_a_clock(next(_records(copy)).time)
+
+
+def _as_trades(bars: Records) -> Records:
+    """Mark bars as single trades. A high and a low that differ are the ask and the bid."""
+    is_quoted = bars.high > bars.low
+    return bars._replace(
+        open=np.zeros(bars.rows),
+        high=np.where(is_quoted, bars.high, np.nan),
+        low=np.where(is_quoted, bars.low, np.nan),
+    )
+
+
+def _has_copied_rows(bars: Records) -> bool:
+    values = [np.nan_to_num(column) for column in bars]
+    return bool(np.logical_and.reduce([each[1:] == each[:-1] for each in values]).any())
+
+
+def _interval_of(copy: Part, path: Path, notify: Notify) -> Interval:
+    """Return the length of bars that are in time order, as their sizes or their spacing show it."""
+    if sum(group.rows for group in copy.groups) < 2:
         raise FileError(f"{path} does not give the length of its bars, and has too few to tell")
-    return min(filter(None, lengths))
+    sample = next(_records(copy))
+    if quota := quota_of(sample):
+        return quota
+    second = _shared_second(copy)
+    if second is None:
+        runs = (
+            np.append(times[0] - steps[0], times) for times, steps in _steps(copy) if len(times)
+        )
+        return min(filter(None, map(bar_length, runs)))
+    if keep_to_a_clock(sample.time) or any(map(_has_copied_rows, _records(copy))):
+        raise FileError(
+            f"{path} has two bars at {show_micros(second)}. Remove one; "
+            "or if its rows are ticks, name their price with --columns price=NAME."
+        )
+    notify(
+        f"warning: the bars of {path} have no one length, so each counts whole at its start. "
+        "If its rows are ticks, name their price with --columns price=NAME."
+    )
+    return Interval(1)

@@ -57,9 +57,11 @@ class Part:
             file = pq.ParquetFile(opened, page_checksum_verification=True)
             self.schema = file.schema_arrow
             self.metadata = footer_metadata(file)
-            timed = self.schema.names[:1] == ["time"] and self.schema.field(0).type == TIME
-            self.groups = list(self._groups(file)) if timed else []
+            self.has_times = self.schema.names[:1] == ["time"] and self.schema.field(0).type == TIME
+            self.groups = list(self._groups(file)) if self.has_times else []
             self.counts_are_one = _is_always_one(file, "trades")
+            self.lacks_sizes = _is_always_null(file, "size")
+            self.lacks_sides = _is_always_null(file, "side")
             self.last_sequence = _highest(file, "sequence")
 
     def _groups(self, file: pq.ParquetFile) -> Iterator[RowGroup]:
@@ -105,6 +107,15 @@ def _is_always_one(file: pq.ParquetFile, name: str) -> bool:
     groups = range(file.num_row_groups)
     columns = (file.metadata.row_group(number).column(place).statistics for number in groups)
     return all(each and each.has_min_max and each.min == each.max == 1 for each in columns)
+
+
+def _is_always_null(file: pq.ParquetFile, name: str) -> bool:
+    if name not in file.schema.names:
+        return False
+    place = file.schema.names.index(name)
+    groups = (file.metadata.row_group(number) for number in range(file.num_row_groups))
+    columns = (group.column(place).statistics for group in groups if group.num_rows)
+    return all(each and each.null_count and not each.num_values for each in columns)
 
 
 class GroupReader:

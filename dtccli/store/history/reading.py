@@ -68,6 +68,24 @@ def own_sidecar(path: Path) -> Path:
     return sidecar_of(path)
 
 
+def _footer_of(path: Path) -> dict[str, str] | None:
+    """Return the metadata of a Parquet file, if it is dtc's."""
+    with open_parquet(path) as file:
+        footer = footer_metadata(file)
+    return footer if VERSION_KEY in footer else None
+
+
+def _footer_of_a_neighbour(part: Path) -> dict[str, str] | None:
+    """Return what another part of the same symbol says, for a part that has lost its metadata."""
+    folder = part.parent.parent
+    if not (folder.name.startswith("symbol=") and part.name.startswith("part-")):
+        return None
+    for neighbour in sorted(folder.glob("*=*/part-0.parquet"), reverse=True):
+        if footer := _footer_of(neighbour):
+            return footer | {"dtc.end": ""}  # an update may have passed that end
+    return None
+
+
 class HistoryFile:
     """This is a file of history. `label` is None if it has no sidecar or footer of dtc's."""
 
@@ -87,11 +105,7 @@ class HistoryFile:
         source = self.path if self._is_parquet else own_sidecar(self.path)
         try:
             if self._is_parquet:
-                with open_parquet(source) as file:
-                    footer = footer_metadata(file)
-                # A part of a dataset cannot do without its label, and is refused for lacking it.
-                is_part = self.path.parent.parent.name.startswith("symbol=")
-                return footer if VERSION_KEY in footer or is_part else None
+                return _footer_of(source) or _footer_of_a_neighbour(source)
             return dict(json.loads(read_text(source))) if source.exists() else None
         except (OSError, ValueError, TypeError) as error:
             raise FileError(f"cannot read {source}: {error}") from None
@@ -172,7 +186,7 @@ class HistoryFile:
     def tables(self, series: Series) -> Iterator[Table]:
         schema = schema_for(series.interval, series.layout)
         try:
-            if self._is_parquet and self.label:
+            if self._is_parquet and _footer_of(self.path):
                 with open_parquet(self.path) as file:
                     if file.schema_arrow.equals(schema):
                         for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):

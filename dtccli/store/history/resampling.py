@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from dtccli.errors import InvalidInput
-from dtccli.model.bars import Edge, build_bars, in_session, warning_of_cut_bars
+from dtccli.model.bars import build_bars, in_session
+from dtccli.model.cutbars import CutBarCheck, Edge
 from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid, TradingHours
@@ -61,6 +62,8 @@ def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
     if series.layout == "profile" or not wanted.seconds:
         what = "a profile needs" if series.layout == "profile" else f"--interval {wanted} needs"
         raise InvalidInput(f"{holds}, and {what} ticks")
+    if held.quota and not stored.has_label:
+        return  # their size is only a guess, so `resample` warns
     if held.quota:
         raise InvalidInput(f"{holds}, which end at any moment. Resample their ticks.")
     if not stored.series.grid.makes(wanted):
@@ -103,6 +106,11 @@ def resample(stored: StoredSeries, series: Series, notify: Notify) -> Iterator[T
     """Return the tables of a series that `resampled_series` gave."""
     first, last = series.grid.reach(series.start, series.end)
     stored.warn_of_gaps(first, last, notify)
+    if stored.series.interval.quota:
+        notify(
+            f"warning: the bars of {stored.path} end at any moment, and each counts whole at its "
+            "start. Resample their ticks for exact bars."
+        )
     if series.interval.is_tick:
         return _ticks(stored.tables(first, last), series.session)
     return _bars(stored, series, stored.records(first, last), notify)
@@ -121,11 +129,17 @@ def _bars(
     open_interest = stored.has_open_interest
     by_price = series.layout == "profile"
     tabulate = Tabulator.of_scaled(series, open_interest=open_interest)
+    check = CutBarCheck(grid, stored.path, *_edges(stored))
     built = build_bars(
-        runs, grid, series.start, series.end, open_interest=open_interest, by_price=by_price
+        runs,
+        grid,
+        series.start,
+        series.end,
+        open_interest=open_interest,
+        by_price=by_price,
+        watch=check.note,
     )
-    start, end = _edges(stored)
-    for bars in warning_of_cut_bars(built, grid, stored.path, start, end, notify):
+    for bars in check.checked(built, notify):
         if bars.rows:
             yield tabulate(bars)
 
@@ -144,6 +158,6 @@ def _edges(stored: StoredSeries) -> tuple[Edge | None, Edge | None]:
         last = grid.ends(grid.stamp(stored.last))
     start, end = grid.reach(held.start, held.end)
     return (
-        Edge(first) if start is None else Edge(start, is_certain=True),
-        Edge(last) if end is None or not stored.is_complete else Edge(end, is_certain=True),
+        Edge(first) if start is None else Edge(start, is_stated=True),
+        Edge(last) if end is None or not stored.is_complete else Edge(end, is_stated=True),
     )

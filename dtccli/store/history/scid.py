@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dtccli.errors import FileError
-from dtccli.model.bars import Edge, build_bars, in_session, warning_of_cut_bars
+from dtccli.model.bars import build_bars, in_session
+from dtccli.model.cutbars import CutBarCheck, Edge
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column, Records, from_fields, join
 from dtccli.model.series import Series
@@ -111,8 +112,10 @@ class ScidFile:
             runs = in_time_order(list(self._blocks(first, last)), join)
         runs = (run.between(first, last) for run in runs)
         if not series.interval.is_tick:
-            runs = build_bars(self._vetted(runs, series), series.grid, series.start, series.end)
-            runs = warning_of_cut_bars(runs, series.grid, self.path, *edges, self._notify)
+            check = CutBarCheck(series.grid, self.path, *edges)
+            runs = self._vetted(runs, series)
+            runs = build_bars(runs, series.grid, series.start, series.end, watch=check.note)
+            runs = check.checked(runs, self._notify)
         elif session := series.session:
             runs = (run.take(in_session(run.time, session)) for run in runs)
         yield from map(Tabulator(series, self._notify, open_interest=False), runs)

@@ -58,6 +58,8 @@ class StoredSeries:
         self.series = label.series
         self.is_complete = label.complete
         self.is_recording = recorded is not None
+        self.has_label = True
+        """False if `series` was worked out from the rows."""
         self.lacks_session = False
         """Whether its bars are off the UTC grid, and nothing says where they count from."""
         self._parts = parts
@@ -105,12 +107,20 @@ class StoredSeries:
             columns = ["time", "price", "size", "side"]
             if not all(part.counts_are_one for part in self._parts):
                 columns.append("trades")
+        unknown = self._unknown_volumes()
         for rows in _read_ahead(self.rows(start, end, columns, coded=True)):
             records = records_of(rows.table, open_interest=open_interest)
-            if "size" in columns and rows.table["size"].null_count == len(rows.time):
-                unknown = np.full(records.rows, np.nan)  # ticks with no sizes show no volume, not 0
-                records = records._replace(volume=unknown, bid_volume=unknown, ask_volume=unknown)
+            if unknown:
+                records = records._replace(**dict.fromkeys(unknown, np.full(records.rows, np.nan)))
             yield records
+
+    def _unknown_volumes(self) -> list[str]:
+        """Name the volumes that ticks with no sizes, or no sides, cannot give. They are not 0."""
+        if all(part.lacks_sizes for part in self._parts):
+            return ["volume", "bid_volume", "ask_volume"]
+        if all(part.lacks_sides for part in self._parts):
+            return ["bid_volume", "ask_volume"]
+        return []
 
     @property
     def has_open_interest(self) -> bool:
@@ -218,8 +228,7 @@ def open_stored(
     Volume by price is neither ticks nor bars, so it is refused without `profiles`.
     """
     if path.is_dir() or not path.exists():
-        stored = _open_folder(path)
-        _warn_of_unused_columns(path, options, notify)
+        stored = _open_folder(path, cleanup, notify, options)
     elif path.suffix.lower() == ".scid":
         raise InvalidInput(f"{path} is Sierra Chart's own file, which `dtc convert` reads")
     else:
@@ -229,13 +238,14 @@ def open_stored(
     return stored
 
 
-def _open_folder(folder: Path) -> StoredSeries:
+def _open_folder(
+    folder: Path, cleanup: ExitStack, notify: Notify, options: ReadOptions
+) -> StoredSeries:
     """Open a symbol's folder. Only the parts of a recording have a `sequence` column."""
     paths = _parts_in(folder)
     if paths and "sequence" not in Part(paths[0]).schema.names:
-        parts = list(map(Part, paths))
-        label = _common_label(parts)._replace(complete=(folder / FINISHED).exists())
-        return StoredSeries(folder, label, parts)
+        return _open_dataset(folder, list(map(Part, paths)), cleanup, notify, options)
+    _warn_of_unused_columns(folder, options, notify)
     whole = folder.resolve()
     recorded = {table: _parts_in(whole.parent.parent / table / whole.name) for table in SCHEMAS}
     trades = _recorded_parts(paths, "trades")
@@ -243,6 +253,38 @@ def _open_folder(folder: Path) -> StoredSeries:
     if not samples:
         raise FileError(f"{folder} holds no data")
     return StoredSeries(folder, _common_label(samples, _recorded_label), trades, recorded)
+
+
+def _open_dataset(
+    folder: Path, parts: list[Part], cleanup: ExitStack, notify: Notify, options: ReadOptions
+) -> StoredSeries:
+    """Open the parts where they lie, and those that another program saved again through a copy."""
+    is_finished = (folder / FINISHED).exists()
+    own = list(filter(_is_as_written, parts))
+    if own == parts:
+        _warn_of_unused_columns(folder, options, notify)
+        return StoredSeries(folder, _common_label(parts)._replace(complete=is_finished), parts)
+    from dtccli.store.history.importing import import_parts
+
+    labelled = [part for part in parts if VERSION_KEY in part.metadata]
+    known = _common_label(labelled, _stated_label) if labelled else None
+    if known and VERSION_KEY not in parts[-1].metadata:
+        # An earlier part has the end of the download that wrote it, which updates have passed.
+        known = known._replace(series=known.series.changed(end=None))
+    if known is None:
+        paths = [part.path for part in parts]
+        label, copy = import_parts(paths, None, _temporary_folder(cleanup), options, notify)
+        return _unlabelled(StoredSeries(folder, label._replace(complete=is_finished), [copy]))
+    for place, part in enumerate(parts):
+        if part not in own:
+            _, parts[place] = import_parts(
+                [part.path], known, _temporary_folder(cleanup), options, notify
+            )
+    return StoredSeries(folder, known._replace(complete=is_finished), parts)
+
+
+def _is_as_written(part: Part) -> bool:
+    return VERSION_KEY in part.metadata and _has_columns_of(_stated_label(part), part)
 
 
 def _parts_in(folder: Path) -> list[Path]:
@@ -341,11 +383,19 @@ def _open_file(
     from dtccli.store.history.importing import import_file
 
     file = HistoryFile(path)
-    folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-")))
-    label, copy = import_file(file, folder, options, notify)
+    label, copy = import_file(file, _temporary_folder(cleanup), options, notify)
     stored = StoredSeries(path, label, [copy])
-    if file.label is None and not label.series.interval.is_tick:
-        stored.lacks_session = _lacks_session(stored)
+    return stored if file.label else _unlabelled(stored)
+
+
+def _temporary_folder(cleanup: ExitStack) -> Path:
+    return Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-")))
+
+
+def _unlabelled(stored: StoredSeries) -> StoredSeries:
+    """Mark rows whose series was worked out from themselves."""
+    stored.has_label = False
+    stored.lacks_session = bool(stored.series.interval.seconds) and _lacks_session(stored)
     return stored
 
 

@@ -5,6 +5,7 @@ read what is in them.
 """
 
 import csv
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -42,6 +43,8 @@ from dtccli.store.history.timecells import (
 from dtccli.store.tables import ROW_GROUP_ROWS, Table, footer_metadata, is_parquet, open_parquet
 
 _INDEX_TITLES = ("", "index", "indexlevel0", "unnamed0")
+# pandas saves a column under two headings, such as a price and a ticker, as ('Close', 'SPY').
+_TWO_LEVELS = re.compile(r"^\('([^']*)', '[^']*'\)$")
 _KEYS_OF_WRITERS = ("dtc.", "pandas", "ARROW:schema")
 
 
@@ -53,7 +56,7 @@ class _ParquetTable:
     def __init__(self, path: Path) -> None:
         self._path = path
         with open_parquet(path) as file:
-            self.header = file.schema_arrow.names
+            self.header = [_TWO_LEVELS.sub(r"\1", name) for name in file.schema_arrow.names]
             keys = footer_metadata(file)
         self.additions = [
             f"the metadata {key!r}" for key in keys if not key.startswith(_KEYS_OF_WRITERS)
@@ -64,7 +67,8 @@ class _ParquetTable:
         with open_parquet(self._path) as file:
             for batch in file.iter_batches(ROW_GROUP_ROWS, use_threads=False):
                 if batch.num_rows:
-                    yield Batch(pa.Table.from_batches([batch]), partial(counted_from, first))
+                    cells = pa.Table.from_batches([batch]).rename_columns(self.header)
+                    yield Batch(cells, partial(counted_from, first))
                 first += batch.num_rows
 
 

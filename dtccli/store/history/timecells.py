@@ -16,6 +16,7 @@ from dtccli.model.records import Column
 from dtccli.model.times import DAY, EPOCH, MINUTE, SECOND, from_micros
 from dtccli.store.history.cells import BadCell, Cells, Values, pc
 from dtccli.store.history.columnnames import ReadOptions
+from dtccli.store.history.spacing import DailyStamps, daily_stamps
 from dtccli.store.tables import TIME
 
 _MOMENT = (
@@ -36,6 +37,8 @@ _DATE_ORDERS = ("mdy", "dmy", "ymd")
 _MONTHS = "january february march april may june july august september october november december"
 _FIRST_SHORT_YEAR = 69  # as in POSIX, 69 is 1969 and 68 is 2068
 _YEARS = range(1800, 2200)
+_FIRST_LOOK = 100
+_MOST_STAMPS_A_DATE = 1.5  # a change of the clocks can put two daily bars on one date
 _NOT_A_TIME = "is not a time like 2024-11-13 14:30:00"
 
 
@@ -49,10 +52,6 @@ class _ClockTimes(NamedTuple):
     @classmethod
     def in_zone(cls, shown: Column, zone: tzinfo | None) -> "_ClockTimes":
         return cls(shown, [zone], np.zeros(len(shown), np.int64))
-
-    @property
-    def are_midnights(self) -> bool:
-        return not (self.shown % DAY).any()
 
 
 def is_time_of_day(cells: Cells) -> bool:
@@ -103,10 +102,9 @@ class TimeReader:
         self._may_be_daily = may_be_daily
 
     def read(self, cells: Cells) -> Values:
-        first = self._clock_times(Cells(cells.name, cells.values[:1]))
-        if self._may_be_daily and first.are_midnights and self._holds_dates:
+        if self._may_be_daily and self._daily_stamps:
             # A daily bar is stamped with midnight UTC of its date, wherever it traded.
-            return pa.array(self._clock_times(cells).shown, TIME)
+            return pa.array(self._daily_stamps.dates(self._clock_times(cells).shown), TIME)
         exact = read_exact_times(cells)
         if exact is not None:
             return exact
@@ -115,14 +113,17 @@ class TimeReader:
         return pa.array(self._in_utc(cells, self._clock_times(cells)), TIME)
 
     @cached_property
-    def _holds_dates(self) -> bool:
-        """Say whether every time is a midnight. One with a fault is reported in its own turn."""
+    def _daily_stamps(self) -> DailyStamps | None:
+        """Return how the times stand for dates, or None if the bars are not daily."""
+        shown = np.empty(0, np.int64)
         for cells in self._whole_column():
-            second = Cells(cells.name, cells.values[:2])
-            with contextlib.suppress(BadCell):
-                if not all(self._clock_times(each).are_midnights for each in (second, cells)):
-                    return False
-        return True
+            # The first rows settle it for most files, which spares reading the rest twice.
+            for values in filter(len, (cells.values[:_FIRST_LOOK], cells.values[_FIRST_LOOK:])):
+                with contextlib.suppress(BadCell):  # it is reported in its own turn
+                    shown = np.append(shown, self._clock_times(Cells(cells.name, values)).shown)
+                if len(np.unique(shown)) > _MOST_STAMPS_A_DATE * len(np.unique(shown // DAY)):
+                    return None
+        return daily_stamps(shown) if (shown % DAY).any() else DailyStamps(time_of_day=0)
 
     @cached_property
     def _date_orders(self) -> set[str]:

@@ -1,5 +1,6 @@
 """Finding and mending what stored history lacks, and saying what is not known."""
 
+import re
 import struct
 from pathlib import Path
 
@@ -142,14 +143,89 @@ def test_an_unknown_count_stays_unknown(dtc):
 
 def test_each_source_says_when_it_may_cut_a_bar(dtc, save, archive):
     save("t.parquet", HOURS[5:40], "1h")  # by the default days, so its label has no start or end
-    Path("ES.scid").write_bytes(HEADER + trade(5 * 3600, 10) + trade(40 * 3600, 11))
+    Path("ES.scid").write_bytes(HEADER + b"".join(trade(n * 3600, 10) for n in range(5, 40)))
     for line in (["resample", "t.parquet"], ["convert", "ES.scid"]):
         said = dtc(*line, "--interval", "1d").err
         assert "first bar may not be whole" in said and "last bar may not be whole" in said
     assert "whole" not in dtc("resample", "t.parquet", "--interval", "1h").err
-    archive.rows = [bar(5 * 3600)]
+    archive.rows = [bar(n * 3600) for n in range(5, 40)]
     session = ["--interval", "1d", "--session", "01:00-20:00"]
     assert "first bar may not be whole" in dtc(archive, "history", "X", *session).err
+
+
+def cut_bars(dtc, source, *flags):
+    result = dtc("resample", source, "--interval", *flags)
+    assert result.code == 0
+    return re.findall(r"the (first|last) bar .* whole", result.err)
+
+
+@pytest.mark.parametrize("interval", ["1m", "5m", "1h", "1d", "1w", "7t", "50v"])
+def test_ordinary_ticks_cut_no_bar(dtc, interval):
+    seconds = [day * DAY + 14 * 3600 + at for day in range(3, 8) for at in range(1800, 9000, 7)]
+    times = [(T0 + second) * 10**6 + 345_000 for second in seconds]
+    write("t.parquet", "X", "tick", time=times, price=[1] * len(times), size=[1] * len(times))
+    assert cut_bars(dtc, "t.parquet", interval) == []
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "flags", "cut"),
+    [
+        ("2024-11-04", "2024-11-16", ["1w"], []),
+        ("2024-11-05", "2024-11-15", ["1w"], ["first", "last"]),
+        ("2024-11-04", "2024-11-05", ["12t"], []),
+        ("2024-11-04", "2024-11-05", ["10t"], ["last"]),
+        ("2024-11-04", "2024-11-05", ["10t", "--session", "09:00-16:00"], []),
+        (
+            "2024-11-04 10:00",
+            "2024-11-05 12:00",
+            ["10v", "--session", "09:00-16:00"],
+            ["first", "last"],
+        ),
+    ],
+)
+def test_a_stated_range_cuts_weeks_and_tick_bars(dtc, start, end, flags, cut):
+    hours = [hour for hour in range(24 * 21) if hour // 24 % 7 not in (1, 2)]  # from a Friday
+    ones = [1] * len(hours)
+    times = [(T0 + hour * 3600) * 10**6 for hour in hours]
+    write("all.parquet", "X", "tick", time=times, price=ones, size=ones)
+    limits = ["--start", start, "--end", end]
+    dtc("resample", "all.parquet", "--interval", "tick", *limits, "--out", "t.parquet")
+    assert cut_bars(dtc, "t.parquet", *flags) == cut
+
+
+def save_again(part, change=lambda table: table):
+    table = pq.ParquetFile(part).read().replace_schema_metadata(None)
+    pq.write_table(change(table), part)
+
+
+@pytest.mark.parametrize("which", [slice(1), slice(3, 4), slice(-1, None), slice(None)])
+def test_a_dataset_with_parts_that_were_saved_again(dtc, save, update, info, which):
+    save("d/", TICKS[:28], "tick", *BACK)
+    before = dtc("resample", "d", "--interval", "1d").out
+    for part in sorted(Path("d").rglob("*.parquet"))[which]:
+        save_again(part)
+    assert dtc("resample", "d", "--interval", "1d").out == before != ""
+    assert update("d/", TICKS, "X", "--interval", "tick").code == 0
+    assert [(each["symbol"], each["rows"]) for each in info("d")] == [("X", len(TICKS))]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda table: table.append_column("signal", table["price"]),
+        lambda table: table.drop_columns("time").append_column("time", table["time"]),
+    ],
+    ids=["added", "indexed"],
+)
+def test_a_part_that_the_user_changed_is_read_and_never_rewritten(dtc, save, update, change):
+    save("d/", TICKS, "tick", *BACK)
+    before = dtc("resample", "d", "--interval", "1d").out
+    (part,) = Path("d").glob("*/date=2024-11-05/*.parquet")
+    save_again(part, change)
+    changed = part.read_bytes()
+    assert dtc("resample", "d", "--interval", "1d").out == before
+    assert "It is untouched" in update("d/", TICKS, *REFETCH).err
+    assert part.read_bytes() == changed
 
 
 def test_a_scid_bar_holds_its_open_and_close(dtc):

@@ -189,6 +189,37 @@ def test_data_from_long_before_the_first_month_has_no_roll(stitch):
     assert saved_days() == [] and "far from its month" in result.err
 
 
+def lead_days(first_day, month, old, new):
+    """The days, counted from the first, on which the second contract takes over."""
+    start = micros(first_day)
+    chain = [
+        Activity(
+            name, micros(month) + later * DAY, {start + n * DAY: v for n, v in enumerate(volumes)}
+        )
+        for name, later, volumes in (("old", 0, old), ("new", 31, new))
+    ]
+    return [(each.day - start) // DAY for each in follow_the_leader(chain)]
+
+
+@pytest.mark.parametrize("busy", [300, 300_000])
+def test_a_first_contract_that_is_still_thin_near_its_month_is_held(busy):
+    # It is thin until 25 days before December, and hands over 15 days before.
+    old = [4, 9, 4] * 22 + [busy] * 10 + [busy // 3] * 4
+    new = [7, 2, 1] * 22 + [busy // 5] * 10 + [busy] * 9
+    assert lead_days("2024-09-01", "2024-12-01", old, new) == [77]
+
+
+@pytest.mark.parametrize(("days_ahead", "rolls"), [(1, []), (2, []), (3, [13])])
+def test_far_from_its_month_a_busy_contract_is_left_after_three_days_behind(days_ahead, rolls):
+    old = [9000] * 10 + [2000] * days_ahead + [9000] * 3
+    new = [1000] * 10 + [8000] * days_ahead + [1000] * 3
+    assert lead_days("2024-01-01", "2024-12-01", old, new) == rolls
+
+
+def test_far_from_its_month_a_busy_contract_is_left_at_its_end():
+    assert lead_days("2024-01-01", "2024-12-01", [9000, 9000, 100], [50, 50, 9000, 9000]) == [3]
+
+
 def test_an_idle_spell_far_from_its_month_is_not_the_end_of_a_contract(stitch):
     idle = daily("ESU5", [1, None, 99, 99])
     stitch([daily("ESZ4", [9, 9, 1]), idle, daily("ESZ5", [1] * 6)])

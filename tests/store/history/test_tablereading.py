@@ -4,9 +4,10 @@ In fixtures/tables, bars.parquet and ticks.parquet are the demo's. pandas 3.1 an
 them again as the other files.
 """
 
+import random
 import shutil
 from contextlib import ExitStack
-from datetime import UTC
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -133,6 +134,63 @@ def test_daily_bars_keep_their_dates_and_need_no_zone(days):
     assert (interval, rows[1]["time"]) == ("1d", "2024-11-04T00:00:00Z")
 
 
+# Monday 28 October to Monday 4 November. New York's clocks change between the last two.
+WEEKDAYS = [date(2024, 10, 28) + timedelta(days) for days in (0, 1, 2, 3, 4, 7)]
+
+
+@pytest.mark.parametrize("hours", [0, 9.5, 17, 19.5, -6])
+@pytest.mark.parametrize("clock", ["naive", "offset", "utc"])
+def test_daily_bars_with_times_of_day_get_their_trading_dates(hours, clock):
+    midnights = [datetime(*day.timetuple()[:3], tzinfo=NEW_YORK) for day in WEEKDAYS]
+    times = [midnight + timedelta(hours=hours) for midnight in midnights]
+    if clock == "naive":
+        times = [time.replace(tzinfo=None) for time in times]
+    if clock == "utc":
+        times = [time.astimezone(UTC) for time in times]
+    interval, rows = read_text("Date,Close\n" + "".join(f"{at},1\n" for at in times), zone=None)
+    assert interval == "1d"
+    assert [row["time"] for row in rows] == [f"{day}T00:00:00Z" for day in WEEKDAYS]
+
+
+@pytest.mark.parametrize("interval", ["3t", "200v"])
+def test_tick_and_volume_bars_that_were_piped_to_a_file(dtc, interval):
+    rng = random.Random(1)
+    times = sorted(1731508200 + rng.randrange(120_000) / 1000 for _ in range(3000))
+    ticks = "".join(f"{time:.3f},{rng.randrange(9)},{rng.randint(1, 3)}\n" for time in times)
+    Path("T.csv").write_text("time,price,size\n" + ticks, "utf-8")
+    Path("X.csv").write_text(dtc("resample", "T.csv", "--interval", interval).out, "utf-8")
+    assert read("X.csv")[0] == interval
+    result = dtc("resample", "X.csv", "--interval", "1h")
+    assert result.out == dtc("resample", "T.csv", "--interval", "1h").out
+    assert "each counts whole at its start" in result.err
+
+
+def test_range_bars_may_share_a_second():
+    times = ["09:30:01", "09:30:01", "09:30:08"]
+    _, rows = read_text(
+        "time,close\n" + "".join(f"2024-11-13 {at},{n}\n" for n, at in enumerate(times))
+    )
+    assert [row["close"] for row in rows] == [0, 1, 2]
+
+
+def test_ticks_under_the_columns_of_bars():
+    interval, rows = read_text(
+        "Date, Time, Open, High, Low, Last, Volume, NumberOfTrades, BidVolume, AskVolume\n"
+        "2024/11/13, 09:30:00.001, 0, 5.25, 5, 5.25, 3, 1, 0, 3\n"
+        "2024/11/13, 09:30:00.002, 5, 5, 5, 5, 2, 1, 2, 0\n"
+    )
+    assert interval == "tick"
+    assert [tuple(row.values())[1:6] for row in rows] == [
+        (5.25, 3, "buy", 5, 5.25),
+        (5, 2, "sell", None, None),
+    ]
+
+
+def test_parquet_with_two_rows_of_headings():
+    pq.write_table(pa.table({"('Close', 'ES=F')": [1, 2], "Date": WEEKDAYS[:2]}), "X.parquet")
+    assert [row["close"] for row in read("X.parquet")[1]] == [1, 2]
+
+
 def test_a_first_bar_at_midnight_does_not_make_bars_daily(small_blocks):
     _, rows = read_text("time,close\n2024-11-13 00:00,1\n2024-11-13 01:00,1\n")
     assert rows[0]["time"] == "2024-11-13T05:00:00Z"
@@ -174,8 +232,6 @@ REFUSED = {
     "It has no header": ROWS,
     "'NQ' is a second symbol": "symbol,t,price\nES,1731508200,1\nNQ,1731508200,2\n",
     "two bars at": HEADER + ROWS + ROWS,
-    "daily bars with times of day": "time,close\n"
-    + "".join(f"2024-11-0{day} 16:00,1\n" for day in range(1, 7)),
     "it is empty": "\n",
 }
 
@@ -221,6 +277,12 @@ def test_bars_of_ticks_that_have_no_sizes_have_no_volume(dtc):
     Path("X.csv").write_text("time,price\n1731508200,1\n1731508201,2\n", "utf-8")
     bar = dtc("resample", "X.csv", "--interval", "1m").out.splitlines()[1]
     assert bar == "2024-11-13T14:30:00.000000Z,1,2,1,2,,2,,,"
+
+
+def test_bars_of_ticks_that_have_no_sides_have_no_bid_or_ask_volume(dtc):
+    Path("X.csv").write_text("time,price,size\n1731508200,1,3\n1731508201,2,4\n", "utf-8")
+    bar = dtc("resample", "X.csv", "--interval", "1m").out.splitlines()[1]
+    assert bar == "2024-11-13T14:30:00.000000Z,1,2,1,2,7,2,,,"
 
 
 @pytest.mark.parametrize("name", ["X.jsonl", "X.json", "X.csv"])
