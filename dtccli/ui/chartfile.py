@@ -25,6 +25,9 @@ def draw_stored(stored: StoredSeries, wanted: Series, is_fixed: bool, size: Size
     start = wanted.start
     end = wanted.end
     fixed = wanted.interval if is_fixed else None
+    if fixed and series.interval.quota and not stored.has_label:
+        notify("warning: these bars end at any moment, and each is drawn whole at its start")
+        series = series.changed(interval=Interval(1))
     if fixed:
         if not series.grid.makes(fixed):
             raise InvalidInput(

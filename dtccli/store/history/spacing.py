@@ -9,7 +9,10 @@ from dtccli.model.times import DAY, MINUTE, SECOND, Interval
 
 _NOON = DAY // 2
 _CLOCK_CHANGE = 60 * MINUTE
-_MONDAY, _FRIDAY, _SATURDAY, _SUNDAY = 0, 4, 5, 6
+_MONDAY = 0
+_FRIDAY = 4
+_SATURDAY = 5
+_SUNDAY = 6
 _WEEKDAY_OF_1970 = 3
 _FEWEST_FOR_A_PATTERN = 5
 # A pattern has exceptions, such as a half day, or a session's short last bar.

@@ -163,6 +163,8 @@ def test_tick_and_volume_bars_that_were_piped_to_a_file(dtc, interval):
     result = dtc("resample", "X.csv", "--interval", "1h")
     assert result.out == dtc("resample", "T.csv", "--interval", "1h").out
     assert "each counts whole at its start" in result.err
+    chart = dtc("chart", "X.csv", "--interval", "1m")
+    assert (chart.code, "X 1m" in chart.out) == (0, True)
 
 
 def test_range_bars_may_share_a_second():
