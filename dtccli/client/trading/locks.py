@@ -42,6 +42,13 @@ def closing_turns(server: str) -> Iterator[Callable[[str, str], float | None]]:
 
 
 @contextmanager
+def trailing_turn(server: str, account: str, symbol: str) -> Iterator[bool]:
+    """Yield whether no other trail is moving this position's stops. A close never waits for it."""
+    with ExitStack() as held:
+        yield _take(held, ("trail", server, account, symbol), 0)
+
+
+@contextmanager
 def limits_turn(server: str, wait: float) -> Iterator[bool]:
     """From checking the limits until the order is in the journal, where the next will count it."""
     with ExitStack() as held:

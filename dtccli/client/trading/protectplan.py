@@ -163,9 +163,18 @@ def plan_tightening(name: Name, exposure: Exposure, facts: Facts, price: Decimal
 
 
 def trailing_price(quote: OrderQuote | None, held: Decimal) -> Decimal | None:
-    """Return the bid for a long position and the ask for a short one, if that price is fresh."""
+    """Return the bid for a long position and the ask for a short one, if that price is sound."""
+    if _is_crossed(quote):
+        return None
     market = market_for(quote, _exit_side(held))
     return market.price if market and market.is_fresh else None
+
+
+def _is_crossed(quote: OrderQuote | None) -> bool:
+    """Tell whether the bid is above the ask, so that one of them is wrong."""
+    if quote is None or quote.bid is None or quote.ask is None:
+        return False
+    return quote.bid > quote.ask
 
 
 def behind(price: Decimal, distance: Distance, held: Decimal, instrument: Instrument) -> Decimal:
@@ -231,6 +240,8 @@ def _trail_start(distance: Distance, plan: ProtectPlan) -> Decimal:
         raise safety.refuse(
             f"the trail of {distance} is not a whole number of ticks of {instrument.tick_size}"
         )
+    if _is_crossed(plan.facts.quote):
+        raise safety.refuse(f"--trail cannot start: the bid of {plan.name.symbol} is above its ask")
     price = trailing_price(plan.facts.quote, plan.held)
     if price is None:
         market = _market(plan)

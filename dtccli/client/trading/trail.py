@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
 
-from dtccli.client.account.lag import lags
+from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.market.orderquotes import OrderQuotes
@@ -19,7 +19,9 @@ from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.protect import Protect
 from dtccli.client.trading.advice import Advisor, Worsening
 from dtccli.client.trading.executor import Executor
-from dtccli.client.trading.exposure import ZERO, Exposure, exposure_in
+from dtccli.client.trading.exposure import ZERO, Exposure, cut_down, exposure_in, total
+from dtccli.client.trading.limits import position_in_words
+from dtccli.client.trading.locks import trailing_turn
 from dtccli.client.trading.protectplan import ProtectPlan, behind, plan_tightening, trailing_price
 from dtccli.errors import ALARM, DtcError, LinkError, OrderNotSent, Rejected
 from dtccli.model.orderquote import OrderQuote
@@ -67,6 +69,10 @@ class Trail:
         self._next_listing = Deadline(0)
         self._gives_up: Deadline | None = None
         """When a stop that has gone counts as lost. A change can look like a cancel at first."""
+        self._misfit = ZERO
+        """By how much the stops exceed the position, as last told. Negative if they fall short."""
+        self._misfit_is_sure: Deadline | None = None
+        self._stops_that_fitted: list[OrderState] = []
         self._price_is_due = Deadline(_PRICE_WAIT)
         self._is_paused = False
         self._refusals = 0
@@ -107,7 +113,7 @@ class Trail:
         with self._connection.reconnecting(), following as latest_quote:
             while self._is_held():
                 if deadline.passed or self._is_told_to_stop.wait(_READ_EVERY):
-                    return self._ending(self._what_is_left())
+                    return self._ending_early()
                 if failure := self._connection.lasting_failure(reconnect=True):
                     raise LinkError(self._ending(f"{failure}. The stop was at {self.stop_prices}"))
                 self._follow(latest_quote)
@@ -116,12 +122,22 @@ class Trail:
     def _ending(self, words: str) -> str:
         return f"the trail of {self.name.symbol} has ended: {words}"
 
-    def _what_is_left(self) -> str:
+    def _ending_early(self) -> str:
+        """Tell what is left. That takes a last look, since not every cancel is pushed."""
         if not self._connection.is_up:
-            return f"the link is down, and the stop was at {self.stop_prices}"
-        if self._exposure().stops:
-            return f"the stop stays at {self.stop_prices}"
-        return "its stop is not working any more. See `dtc positions`."
+            return self._ending(f"the link is down, and the stop was at {self.stop_prices}")
+        survey = self._listings.survey(self.account)
+        is_listed = survey.wait(OPTIONAL_WAIT) and not survey.failures
+        if not self._is_held():
+            return self._ending_with_the_position()
+        exposure = self._exposure()
+        if not exposure.stops:
+            words = "its stop is not working any more. See `dtc positions`."
+            return f"{ALARM}: {self._ending(words)}"
+        if not is_listed:
+            return self._ending(f"the stop was last seen at {self.stop_prices}")
+        self._tell_of_misfit(exposure)
+        return self._ending(f"the stop stays at {self.stop_prices}")
 
     def _exposure(self) -> Exposure:
         timeout = self._connection.settings.timeout
@@ -143,14 +159,18 @@ class Trail:
         if not (self._next_move.passed and self._connection.is_up):
             return
         exposure = self._exposure()
-        is_in_doubt = not (exposure.is_known and exposure.stops)
+        is_in_doubt = not (exposure.is_known and exposure.stops) or self._has_new_misfit(exposure)
         if not (self._tightening(price) or is_in_doubt or self._next_listing.passed):
             return
         # Another program may have tightened a stop unheard, and a move must never undo that.
-        if self._list():
-            self._check_a_stop_is_left()
-            if plan := self._tightening(self._read_price(latest_quote)):
-                self._move(plan)
+        server = self._listings.journal.server
+        with trailing_turn(server, self.account, self.name.symbol) as is_our_turn:
+            if self._list():
+                self._check_a_stop_is_left()
+                self._check_the_stops_fit()
+                plan = self._tightening(self._read_price(latest_quote))
+                if plan and is_our_turn:
+                    self._move(plan)
         self._best = None
         self._next_move = Deadline(MOVE_EVERY)
 
@@ -196,13 +216,48 @@ class Trail:
         elif self._gives_up.passed:
             raise self._lost_stop_error(exposure.position)
 
-    def _lost_stop_error(self, held: Decimal) -> Rejected:
+    def _has_new_misfit(self, exposure: Exposure) -> bool:
+        return _misfit_of(exposure) != self._misfit
+
+    def _check_the_stops_fit(self) -> None:
+        """Tell of stops that do not add up to the position, unless the server soon fits them."""
+        exposure = self._exposure()
+        if not _misfit_of(exposure):
+            self._stops_that_fitted = self._stops
+        if not self._has_new_misfit(exposure):
+            self._misfit_is_sure = None
+        elif self._misfit_is_sure is None:
+            self._misfit_is_sure = Deadline(lags())
+        elif self._misfit_is_sure.passed:
+            self._misfit_is_sure = None
+            self._tell_of_misfit(exposure)
+
+    def _tell_of_misfit(self, exposure: Exposure) -> None:
+        held = exposure.position
+        is_surely_held = exposure.low == exposure.high and held * self._direction > 0
+        if not (is_surely_held and exposure.stops and self._has_new_misfit(exposure)):
+            return
+        self._misfit = _misfit_of(exposure)
+        uncovered = exposure.uncovered
+        too_large = cut_down(exposure.exits, abs(held)) if self._misfit > 0 else []
+        with self._state.changed:
+            lost = [stop for stop in self._stops_that_fitted if stop.has_ended and not stop.filled]
+            position = self._state.position(self.account, self.name)
+            stops = lost or self._stops
+            misfit = Worsening(position, held, ZERO, uncovered, uncovered, stops, too_large)
+            alarm = self._advisor().alarm_for(misfit)
+        for line in filter(None, [alarm.first_line, *alarm.advice]):
+            self._connection.notify(line)
+
+    def _advisor(self) -> Advisor:
         settings = self._connection.settings
-        advisor = Advisor(self._state, self._symbols.scale_of, settings, can_modify=True)
+        return Advisor(self._state, self._symbols.scale_of, settings, can_modify=True)
+
+    def _lost_stop_error(self, held: Decimal) -> Rejected:
         with self._state.changed:
             position = self._state.position(self.account, self.name)
             loss = Worsening(position, held, ZERO, abs(held), abs(held), self._stops, [])
-            alarm = advisor.alarm_for(loss)
+            alarm = self._advisor().alarm_for(loss)
         error = Rejected(alarm.first_line)
         error.further_lines = [*alarm.advice, self._ending("it has no stop to move")]
         return error
@@ -244,7 +299,16 @@ class Trail:
         if not has_ended:
             with suppress(DtcError):
                 self._listings.orders(self.account)
+        exposure = self._exposure()
         ending = self._ending("the position is closed")
+        if exposure.position:
+            ending = self._ending(f"the position is now {position_in_words(exposure.position)}")
+        if exposure.uncovered:
+            ending += " and unprotected"
         if ids := left_over():
             return f"{ALARM}: {ending}, but stop {' and '.join(ids)} is still working."
-        return ending
+        return f"{ALARM}: {ending}." if exposure.uncovered else ending
+
+
+def _misfit_of(exposure: Exposure) -> Decimal:
+    return total(exposure.stops) - abs(exposure.position)

@@ -12,7 +12,8 @@ import pytest
 import dtccli
 from tests.support.book import LIMIT, OPEN, STOP, STOP_LIMIT, Book
 from tests.support.broker import sent, update
-from tests.support.results import wait_until
+from tests.support.results import finish, start_process, wait_until
+from tests.support.system import SIGTERM, send_signal
 
 BRACKET = "buy 2 ESZ4 --market --target 5910 --stop-loss 5890"
 WITH_STOP = "buy 2 ESZ4 --market --stop-loss 5890"
@@ -292,3 +293,25 @@ def test_no_message_uncovers_the_position_or_covers_it_twice_unannounced(book, s
     assert is_linked != ("not linked" in announced)
     assert is_linked or not (can_link and wanted["target"])
     assert book.orders[entry["ServerOrderID"]] == entry_before
+
+
+def test_an_old_stop_that_may_have_stayed_is_named(run, book):
+    run(WITH_STOP)
+    del book.server.on[203]
+    code, lines = run("protect ESZ4 --stop-loss 5895 --target 5920 --timeout 0.5")
+    assert (code, "TAKE CARE: ESZ4 may be covered twice" in lines[0]) == (7, True)
+    assert any(line.startswith("To cancel the old stop: dtc cancel 2") for line in lines)
+
+
+def test_a_signal_does_not_leave_the_position_covered_twice(run, book):
+    run(WITH_STOP)
+    place_pair = book.server.on.pop(201)
+    line = "protect ESZ4 --stop-loss 5895 --target 5920 -y"
+    process = start_process("--port", book.server.port, *line.split())
+    wait_until(lambda: book.server.got(201))
+    send_signal(process, SIGTERM)
+    listings = len(book.server.got(300))
+    wait_until(lambda: len(book.server.got(300)) > listings)
+    place_pair(None, book.server.got(201)[0])
+    assert finish(process).code == 130
+    assert book.working() == [("sell", "limit", 2, 5920), ("sell", "stop", 2, 5895)]

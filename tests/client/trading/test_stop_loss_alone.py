@@ -109,6 +109,24 @@ def test_a_fill_during_a_long_outage(book, start):
     assert (finish(process).code, stops(book)) == (0, [(1, 5888), (2, 5888)])
 
 
+@pytest.mark.parametrize(("sold", "expected"), [(3, []), (2, [(1, 5888)])])
+def test_what_was_closed_during_an_outage_gets_no_stop(book, start, sold, expected):
+    process = start()
+    server = book.server
+    log_on = server.on[1]
+    server.on[1] = lambda client, _: client.hang_up()
+    server.clients[0].hang_up()
+    book.fill(ENTRY)
+    wait_until(lambda: book.shown() == 3)
+    book.trade_unheard("sell", sold)
+    wait_until(lambda: book.shown() == 3 - sold)
+    server.on[1] = log_on
+    result = finish(process)
+    assert (result.code, stops(book)) == (0, expected)
+    assert f"dtc sent no stop for {sold} that filled" in result.err
+    assert "TAKE CARE" not in result.err
+
+
 def test_a_rejected_stop_cancels_the_rest(book, start):
     process = start()
     book.server.on[208] = lambda client, request: client.send(

@@ -1,12 +1,16 @@
 """A trailing stop against a scripted broker, whose quotes the tests move."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from itertools import pairwise
 
 import pytest
 
 import dtccli
 from dtccli.client.session.waiting import now
+from dtccli.client.trading.locks import trailing_turn
+from dtccli.client.trading.trail import Trail
 from tests.support.book import Book
 from tests.support.broker import sent, update
 from tests.support.results import wait_until
@@ -156,6 +160,54 @@ def test_a_stop_that_outlives_the_position_is_named(trailing, book):
     book.trade_unheard("sell", 2)
     trailing.call.result(20)
     assert trailing.notices[-1].startswith("TAKE CARE") and "stop 2 is" in trailing.notices[-1]
+
+
+def test_a_reversed_position_is_not_called_closed(trailing, book):
+    book.trade_unheard("sell", 4)
+    trailing.call.result(20)
+    assert "the position is now short 2 and unprotected, but stop 2" in trailing.notices[-1]
+
+
+@pytest.mark.parametrize(
+    ("side", "advice"),
+    [("sell", "dtc modify 2 --quantity 1"), ("buy", "--stop-loss 5898 --quantity 3")],
+)
+def test_it_tells_once_of_a_stop_that_no_longer_fits(trailing, book, side, advice):
+    book.trade_unheard(side, 1)
+    trailing.wait_for(advice)
+    trailing.market.move(5905)
+    trailing.wait_for_stop(5903)
+    assert sum(notice.startswith("TAKE CARE") for notice in trailing.notices) == 1
+
+
+def test_a_crossed_quote_moves_nothing(trailing):
+    trailing.market.move(5910, AskPrice=590025)
+    trailing.wait_for("waits for a live quote")
+    assert trailing.moves == [5898]
+
+
+def test_it_moves_nothing_while_another_trail_does(trailing, book):
+    with ExitStack() as held:
+        turn = partial(trailing_turn, f"127.0.0.1:{book.server.port}", "A", "ESZ4")
+        wait_until(lambda: held.enter_context(turn()))
+        trailing.market.move(5905)
+        trailing.wait_for_looks()
+        assert trailing.moves == [5898]
+    trailing.wait_for_stop(5903)
+
+
+def test_it_looks_again_before_it_says_that_the_stop_stays(trade, book, monkeypatch):
+    Market(book.server)
+    trade("buy 2 ESZ4 --market --stop-loss 8t -y")
+    start = Trail.start
+
+    def cancel_unheard_and_start(trail, duration):
+        del book.orders["2"]
+        start(trail, 0)
+
+    monkeypatch.setattr(Trail, "start", cancel_unheard_and_start)
+    last_line = trade("protect ESZ4 --trail 8t -y").err.splitlines()[-1]
+    assert "TAKE CARE" in last_line and "its stop is not working any more" in last_line
 
 
 def test_a_server_that_keeps_refusing_ends_it(trailing, book):

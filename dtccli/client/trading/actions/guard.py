@@ -9,7 +9,7 @@ from dtccli.client.account.state import AccountState
 from dtccli.client.session.waiting import Deadline, now
 from dtccli.client.trading.actions.place import PlaceThenProtect
 from dtccli.client.trading.advice import Advisor
-from dtccli.client.trading.exposure import quantity_of
+from dtccli.client.trading.exposure import ZERO, exposure_in, quantity_of
 from dtccli.client.trading.verdict import Finding, Standing, Verdict, own_name, standing_of
 from dtccli.config.settings import Settings
 from dtccli.model.orders import price_of
@@ -17,6 +17,8 @@ from dtccli.model.prices import format_number
 from dtccli.model.ticket import OrderPlan
 
 _OPEN = (Standing.PENDING, Standing.WORKING)
+_POSITION_LAGS = 3
+"""The longest that a stop waits for proof of the position."""
 
 
 class PlaceAndGuard(PlaceThenProtect):
@@ -24,6 +26,8 @@ class PlaceAndGuard(PlaceThenProtect):
 
     Whatever makes dtc leave early, it cancels the rest of the entry first.
     """
+
+    listings = ("orders", "positions")
 
     def __init__(
         self,
@@ -38,6 +42,10 @@ class PlaceAndGuard(PlaceThenProtect):
         self._is_winding_up = False
         self._taken: set[OrderState] = set()
         """The orders that have been seen working, so that a later cancel is no rejection."""
+        self._proof_is_due: Deadline | None = None
+        """Set while a stop is held back, because the position does not seem to need it."""
+        self._needless = ZERO
+        """How much has filled, and turned out to need no stop."""
 
     def wind_up(self) -> bool:
         has_work_left = not self.entry.has_ended or bool(self._uncovered)
@@ -65,6 +73,27 @@ class PlaceAndGuard(PlaceThenProtect):
         is_in_sight = standing_of(self.entry, state) in _OPEN
         return self._is_leaving and is_in_sight and not is_on_its_way
 
+    def _quantity_to_protect(self, state: AccountState) -> Decimal | None:
+        """After an outage, go by the position: it may have been closed or protected by hand."""
+        entry = self.entry
+        filled = self._uncovered
+        if state.linked_at < entry.sent_at:
+            return filled
+        exposure = exposure_in(state, entry.account, entry.name, 0)
+        is_held = exposure.position * entry.direction > 0
+        needed = min(filled, exposure.uncovered) if is_held else ZERO
+        has_orders = state.listed_at("orders", entry.account) > 0
+        is_proven = has_orders and state.position(entry.account, entry.name).is_proven
+        self._proof_is_due = self._proof_is_due or Deadline(lags(_POSITION_LAGS))
+        if not is_proven:
+            is_plainly_needed = exposure.is_known and needed == filled
+            if not (is_plainly_needed or self._proof_is_due.passed):
+                return None
+            needed = filled  # without proof, a stop too many is better than none
+        self._proof_is_due = None
+        self._needless += filled - needed
+        return needed
+
     def _average_fill_price(self, state: AccountState) -> Decimal | None:
         """Fall back on the entry's own price, since a stop from there is better than none."""
         price = super()._average_fill_price(state)
@@ -72,6 +101,9 @@ class PlaceAndGuard(PlaceThenProtect):
 
     def listing_is_due_at(self, state: AccountState) -> float | None:
         """Ask at once on a new link, since the entry may have filled meanwhile."""
+        position = state.position(self.entry.account, self.entry.name)
+        if self._proof_is_due:
+            return position.unsure_until if position.is_known else state.linked_at
         is_out_of_date = 0 < self.entry.heard_at < state.linked_at
         return state.linked_at if is_out_of_date else None
 
@@ -88,6 +120,11 @@ class PlaceAndGuard(PlaceThenProtect):
             is_working = standing_of(stop, state) is Standing.WORKING
             if is_working and now() > stop.sent_at + lags():
                 self._taken.add(stop)
+
+    def judge_uncovered(self, state: AccountState) -> Finding:
+        finding = super().judge_uncovered(state)
+        is_held_back = self._proof_is_due and not self._proof_is_due.passed
+        return finding._replace(verdict=Verdict.WAIT) if is_held_back else finding
 
     def judge_unfinished_entry(self) -> list[Finding]:
         waiting = Finding(Verdict.WAIT, cause=self._may_yet_fill, order=self.entry)
@@ -117,6 +154,15 @@ class PlaceAndGuard(PlaceThenProtect):
         return super().judge_canceled(order)
 
     def remarks(self, advisor: Advisor) -> list[str]:
+        lines = self._remarks_on_the_entry(advisor)
+        if self._needless:
+            lines.append(
+                f"dtc sent no stop for {format_number(self._needless)} that filled: "
+                "by then the server showed it as closed, or as having a stop"
+            )
+        return lines
+
+    def _remarks_on_the_entry(self, advisor: Advisor) -> list[str]:
         entry = self.entry
         if entry.server_ids and not entry.has_ended:
             return [f"To cancel the entry: {advisor.cancel_command([entry])}"]

@@ -260,7 +260,9 @@ class PlaceThenProtect(Place):
             return Step(messages, [Request("submit", entry)], is_journalled=True)
         price = self._average_fill_price(state)
         if self._uncovered and self._exits_are_due and price is not None:
-            return self._protect(state, price)
+            quantity = self._quantity_to_protect(state)
+            if quantity is not None and (step := self._protect(state, price, quantity)):
+                return step
         if entry.server_ids and not entry.has_ended and self._must_cancel(state):
             return cancelling([entry])  # it must not fill once nobody is here to protect it
         return None
@@ -278,6 +280,10 @@ class PlaceThenProtect(Place):
     def _uncovered(self) -> Decimal:
         return quantity_of(self.entry.filled) - self._covered
 
+    def _quantity_to_protect(self, state: AccountState) -> Decimal | None:
+        """Return how much of the latest fills needs exits, or None if that is not clear yet."""
+        return self._uncovered
+
     def _average_fill_price(self, state: AccountState) -> Decimal | None:
         """Return the entry's price; 0 if it is unknown and the exits do not need it."""
         entry = self.entry
@@ -290,12 +296,17 @@ class PlaceThenProtect(Place):
             return self._plan.instrument.average_from_wire(price)
         return None if self._plan.ticket.has_distant_exits else Decimal(0)
 
-    def _protect(self, state: AccountState, average_price: Decimal) -> Step:
-        quantity = self._uncovered
-        paid = average_price * (self._covered + quantity)
-        price_of_this_part = (paid - self._paid_for_covered) / quantity
-        self._covered += quantity
+    def _protect(
+        self, state: AccountState, average_price: Decimal, quantity: Decimal
+    ) -> Step | None:
+        """Count the latest fills as dealt with, and return exits for `quantity` of them."""
+        filled = self._uncovered
+        paid = average_price * (self._covered + filled)
+        price_of_this_part = (paid - self._paid_for_covered) / filled
+        self._covered += filled
         self._paid_for_covered = paid
+        if not quantity:
+            return None
         self._parts += 1
 
         orders = []
@@ -319,15 +330,17 @@ class PlaceThenProtect(Place):
         entry = self.entry
         findings = []
         if self._uncovered:
-            where = " at no known price" if self._average_fill_price(state) is None else ""
-            quantity = format_number(self._uncovered)
-            cause = f"{quantity} filled{where}, and no exits were sent for it"
-            findings.append(Finding(Verdict.DOUBT, cause=cause, order=entry))
+            findings.append(self.judge_uncovered(state))
         if not entry.has_ended:
             findings += self.judge_unfinished_entry()
         if entry.cancel_sent_at:
             findings += judge_cleared(entry, state)
         return findings + super().judge(state)
+
+    def judge_uncovered(self, state: AccountState) -> Finding:
+        where = " at no known price" if self._average_fill_price(state) is None else ""
+        cause = f"{format_number(self._uncovered)} filled{where}, and no exits were sent for it"
+        return Finding(Verdict.DOUBT, cause=cause, order=self.entry)
 
     def judge_unfinished_entry(self) -> list[Finding]:
         return [Finding(Verdict.DOUBT, cause=self._may_yet_fill, order=self.entry)]

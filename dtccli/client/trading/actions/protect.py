@@ -19,7 +19,7 @@ from dtccli.client.trading.actions.action import (
 )
 from dtccli.client.trading.actions.cancel import cancelling, judge_cleared
 from dtccli.client.trading.actions.modify import SentChange, changing, judge_change
-from dtccli.client.trading.advice import Advisor, Alarm
+from dtccli.client.trading.advice import Advisor, Alarm, joined
 from dtccli.client.trading.exposure import exposure_in, quantity_of
 from dtccli.client.trading.limits import position_in_words
 from dtccli.client.trading.protectplan import ProtectPlan, Stage
@@ -57,6 +57,7 @@ class Protect(Action):
         self._placed: list[OrderState] = []
         self._obstacle = ""
         """Why the stages that are left are not going to be sent."""
+        self._is_winding_up = False
 
     @property
     def accounts(self) -> set[str]:
@@ -154,7 +155,33 @@ class Protect(Action):
     def patience(self, timeout: float) -> float:
         return max(timeout, lags(2))  # a refusal proves nothing sooner
 
+    def wind_up(self) -> bool:
+        """Stay for the old stop's cancel, if the new stop has gone out."""
+        is_cancel_next = bool(self._unsent) and self._unsent[0] is self._plan.superseded
+        if self._is_winding_up or self._obstacle or not is_cancel_next:
+            return False
+        self._is_winding_up = True
+        return True
+
     def own_alarm(self, advisor: Advisor) -> Alarm:
+        return joined([self._alarm_if_unprotected(advisor), self._alarm_if_covered_twice(advisor)])
+
+    def _alarm_if_covered_twice(self, advisor: Advisor) -> Alarm:
+        """Say so if an old stop may have stayed. One that surely has gets its own alarm."""
+        state = advisor.state
+        old = [order for order in self._plan.superseded.cancels if not order.has_ended]
+        new = [order for order in self._placed if order.is_stop and not order.has_ended]
+        is_in_doubt = any(each.verdict is Verdict.DOUBT for each in self._judge_requests(state))
+        if not (old and new and is_in_doubt):
+            return Alarm()
+        ids = " and ".join(order.id for order in old)
+        headline = f"{self._plan.name.symbol} may be covered twice, by the new stop and by {ids}"
+        command = advisor.cancel_command(old)
+        if all(standing_of(stop, state) is Standing.WORKING for stop in new):
+            return Alarm([headline], [f"To cancel the old stop: {command}"])
+        return Alarm([headline], [f"Only if `dtc orders` shows the new stop, run `{command}`."])
+
+    def _alarm_if_unprotected(self, advisor: Advisor) -> Alarm:
         """Say so if the position still lacks a stop. A stop that was lost has its own alarm."""
         plan = self._plan
         state = advisor.state
