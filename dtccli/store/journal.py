@@ -243,7 +243,17 @@ def _supersedes(seen: JournalRow, noted: JournalRow) -> bool:
         return False
     if old.status in FINAL:
         return new.status == old.status and new.average_price is not None
-    return new.status != "unknown" or new.server_order_id is not None
+    return new.status != "unknown" or new.server_order_id is not None or _fills_in(new, old)
+
+
+def _fills_in(new: Order, old: Order) -> bool:
+    """Say whether `new` is an exit as it was sent, and `old` the row that was kept for it.
+
+    That row is for the whole entry, and has no price if the exit was given as a distance.
+    """
+    if old.status != "unknown" or not (old.parent_order_id and new.quantity and old.quantity):
+        return False
+    return new.quantity < old.quantity or (bool(new.prices) and not old.prices)
 
 
 def _has_newer_id(seen: JournalRow, noted: JournalRow) -> bool:

@@ -13,7 +13,7 @@ import dtccli
 from tests.support.book import LIMIT, OPEN, STOP, STOP_LIMIT, Book
 from tests.support.broker import sent, update
 from tests.support.results import finish, start_process, wait_until
-from tests.support.system import SIGTERM, send_signal
+from tests.support.system import send_signal
 
 BRACKET = "buy 2 ESZ4 --market --target 5910 --stop-loss 5890"
 WITH_STOP = "buy 2 ESZ4 --market --stop-loss 5890"
@@ -309,7 +309,7 @@ def test_a_signal_does_not_leave_the_position_covered_twice(run, book):
     line = "protect ESZ4 --stop-loss 5895 --target 5920 -y"
     process = start_process("--port", book.server.port, *line.split())
     wait_until(lambda: book.server.got(201))
-    send_signal(process, SIGTERM)
+    send_signal(process, "SIGINT")
     listings = len(book.server.got(300))
     wait_until(lambda: len(book.server.got(300)) > listings)
     place_pair(None, book.server.got(201)[0])

@@ -127,6 +127,16 @@ def test_what_was_closed_during_an_outage_gets_no_stop(book, start, sold, expect
     assert "TAKE CARE" not in result.err
 
 
+def test_an_unanswered_stop_keeps_its_price_and_size(book, start):
+    process = start(f"{BUY} --timeout 1")
+    del book.server.on[208]
+    book.fill(ENTRY, quantity=1)
+    result = finish(process)
+    assert (result.code, "5888" in result.err, "PRICE" in result.err) == (7, True, False)
+    (stop,) = (row.order for row in read_rows() if row.order.type == "stop")
+    assert (stop.quantity, stop.stop_price) == (1, 5888)
+
+
 def test_a_rejected_stop_cancels_the_rest(book, start):
     process = start()
     book.server.on[208] = lambda client, request: client.send(
