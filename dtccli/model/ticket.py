@@ -14,7 +14,7 @@ from dtccli.errors import InvalidInput, check_keywords
 from dtccli.model.arguments import check_flags, check_name, order_id_of, spread, wrong_type
 from dtccli.model.distances import ENTRY, Distance, base_of, parse_distance
 from dtccli.model.instrument import Instrument
-from dtccli.model.orderids import ID_ROOM
+from dtccli.model.orderids import ID_ROOM, part_id
 from dtccli.model.orderquote import OrderQuote, QuotedPrice, market_for
 from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import (
@@ -426,11 +426,24 @@ def market_price(quote: OrderQuote | None, side: str | None) -> Decimal | None:
     return market.price if market else None
 
 
-def has_exit_at_a_price(fingerprint: str, *, is_stop: bool) -> bool:
-    """Tell whether a ticket's stop-loss, or each target, was given as a price."""
+def has_exit_at_a_price(fingerprint: str, *, is_stop: bool, part: int = 1) -> bool:
+    """Tell whether a ticket's stop-loss, or the target of one of its parts, is a price."""
+    typed = _typed_exits(fingerprint, is_stop=is_stop)
+    if not typed:
+        return False
+    return not parse_distance(typed[0 if is_stop else part - 1])
+
+
+def part_number(fingerprint: str, first_id: str, entry_id: str) -> int:
+    """Return which of a ticket's parts has this entry, counting from 1."""
+    count = len(_typed_exits(fingerprint, is_stop=False))
+    return next((n for n in range(1, count + 1) if part_id(first_id, n) == entry_id), 1)
+
+
+def _typed_exits(fingerprint: str, *, is_stop: bool) -> list[str]:
+    """Return a ticket's stop-loss or its targets as typed, without their quantities."""
     fields = fingerprint.split("|")
     if len(fields) < len(_PRICE_OPTIONS):  # that of a close or a flatten
-        return False
+        return []
     typed = fields[-1] if is_stop else fields[-2]
-    prices = [each.rpartition("@")[2] for each in typed.split(";")]
-    return bool(typed) and not any(map(parse_distance, prices))
+    return [each.rpartition("@")[2] for each in typed.split(";") if each]

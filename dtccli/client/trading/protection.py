@@ -143,7 +143,22 @@ class _Comparison:
             # A lost stop may have been for an entry whose fill the position does not show yet.
             may_be_held = not (self._after.position or position.is_listed_late_enough)
             return may_be_held and bool(self.lost_stops)
+        if self._may_be_closing_elsewhere():
+            return True
         return position.is_catching_up or self._linked_orders_may_follow()
+
+    def _may_be_closing_elsewhere(self) -> bool:
+        """Tell whether someone else has just cancelled both an entry and its stop.
+
+        A close does that before it sends its market order. Advice to close would then double it.
+        """
+        for stop in self._promised:
+            entry = self._state.parent_of(stop)
+            if entry is None or entry.cancel_sent_at or stop.cancel_sent_at:
+                continue
+            if entry.status == stop.status == "canceled" and now() < stop.changed_at + lags():
+                return True
+        return False
 
     def _linked_orders_may_follow(self) -> bool:
         """After a fill, the server takes a moment to start, resize or cancel what is linked."""

@@ -152,3 +152,18 @@ def test_the_preview_in_the_shell(dtc, book):
         "risk 300.00 USD in all",
         "reward 400.00 USD in all",
     } <= set(lines)
+
+
+@pytest.mark.parametrize("targets", ["5910 --target 8t", "8t --target 5910"])
+def test_a_moved_price_is_told_beside_a_distance(trade, book, targets):
+    book.on_exit_starts = lambda exit: exit.update(Price1=exit["Price1"] - 200)
+    pair = book.server.on[201]
+
+    def fill_at_once(client, request):
+        pair(client, request)
+        book.fill("4" if "P2" in request["ClientOrderID_1"] else "1", 5898)
+
+    book.server.on[201] = fill_at_once
+    result = trade(f"buy 2 ESZ4 --limit 5900 --target {targets} --stop-loss 40t --wait -y")
+    moves = {line for line in result.err.splitlines() if "moved" in line}
+    assert moves == {"warning: the server moved the target from 5910 to 5908"}

@@ -7,6 +7,7 @@ from tests.support.book import Book
 from tests.support.broker import sent, update
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, send_signal
+from tests.support.venue import later
 
 BUY = "buy 3 ESZ4 --limit 5890 --stop-loss 8t -y --client-order-id mine"
 ENTRY = "1"
@@ -141,3 +142,18 @@ def test_a_rejected_entry(trade, book):
     result = trade(BUY)
     assert (result.code, len(sent(book.server))) == (5, 1)
     assert "No margin" in result.err
+
+
+@pytest.mark.parametrize(
+    ("line", "way_out"), [(BUY, "close"), (f"{BUY} --target 16t --wait", "flatten --by-order")]
+)
+def test_a_close_from_another_process_raises_no_alarm(trade, book, start, line, way_out):
+    process = start(line)
+    book.fill(ENTRY, quantity=1)
+    wait_until(lambda: stops(book) and book.shown())
+    take = book.server.on[208]
+    book.server.on[208] = lambda *asked: later(0.1, lambda: take(*asked))
+    assert trade(f"{way_out} ESZ4 -y").code == 0
+    result = finish(process)
+    assert (result.code, book.position(), book.working()) == (0, 0, [])
+    assert "TAKE CARE" not in result.err

@@ -39,11 +39,12 @@ from dtccli.errors import ALARM, Rejected
 from dtccli.model.orderids import leg_id
 from dtccli.model.orders import Order, price_of
 from dtccli.model.prices import format_number
-from dtccli.model.ticket import OrderPlan, has_exit_at_a_price, market_price
+from dtccli.model.ticket import OrderPlan, has_exit_at_a_price, market_price, part_number
 
 _MARKET_FILL_LAGS = 2.5
 _CROSSING_FILL_LAGS = 0.25
 _NEW_STOP_LAGS = 0.5
+_CLOSE_ELSEWHERE_LAGS = 2
 
 
 class _NewOrders(Action):
@@ -175,11 +176,12 @@ class _NewOrders(Action):
         row = self.entry.journal_row
         if not (row and self._was_unfilled and self.entry.filled):
             return []
+        part = part_number(row.fingerprint, row.first_order_id, row.order.client_order_id or "")
         lines = []
         for exit, at_first in self._exits_at_first.items():
             asked = price_of(advisor.describe(at_first))
             actual = price_of(advisor.describe(exit))
-            is_fixed = has_exit_at_a_price(row.fingerprint, is_stop=exit.is_stop)
+            is_fixed = has_exit_at_a_price(row.fingerprint, is_stop=exit.is_stop, part=part)
             if is_fixed and asked is not None and actual != asked and not exit.has_ended:
                 lines.append(
                     f"warning: the server moved the {'stop-loss' if exit.is_stop else 'target'} "
@@ -408,7 +410,17 @@ class Wait(_NewOrders):
         self.deadline = deadline
 
     def judge(self, state: AccountState) -> list[Finding]:
-        return [finding._replace(was_accepted=True) for finding in super().judge(state)]
+        entry = self.entry
+        findings = super().judge(state)
+        # A close from elsewhere cancels a partly filled bracket first, and then closes it.
+        is_taken_down = all(order.status == "canceled" for order in self.orders)
+        if findings and entry.filled and is_taken_down:
+            position = state.position(entry.account, entry.name)
+            if position.is_proven and not position.is_open:
+                return []
+            if now() < entry.changed_at + lags(_CLOSE_ELSEWHERE_LAGS):
+                findings.append(Finding(Verdict.PAUSE))
+        return [finding._replace(was_accepted=True) for finding in findings]
 
     def judge_order(self, order: OrderState, standing: Standing) -> list[Finding]:
         is_exit = order in self.exits
