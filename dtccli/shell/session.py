@@ -199,7 +199,7 @@ class ShellSession:
         if not self.trails.running:
             notify(_NO_TRAILS)
             return
-        self.trails.stop("" if symbol == "all" else symbol)
+        self.trails.stop("" if symbol == "all" else self.services.symbols.contract(symbol))
 
     @contextmanager
     def checking(self) -> Iterator[None]:

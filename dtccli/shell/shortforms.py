@@ -33,7 +33,11 @@ ALONE = {"mkt": "--market", "market": "--market", "reduce-only": "--reduce-only"
 _KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
 _MARKET_KEYWORDS = ("mkt", "market")
 _ORDER_TYPE_FLAGS = ("--market", "--limit", "--stop", "--if-touched")
-_PROTECT_FLAGS = ("--stop-loss", "--target", "--trail", "--quantity")
+_POSITION_FLAGS = {
+    "protect": ("--stop-loss", "--target", "--trail", "--quantity"),
+    "close": ("--quantity",),
+}
+"""The commands about a position, with the flags that a keyword may stand for."""
 _LEADING = {"buy": 1, "sell": 1, "oco": 2, "modify": 1}
 """How many plain words come before the symbol or the prices."""
 
@@ -41,7 +45,7 @@ EXAMPLES = """\
   buy 2 ESZ4 @ 5900.25          sell 1 mkt          buy 1 @ bid gtc
   sell 1 stop 5890 limit 5889   buy 1 @ bid-2t target 10pt stop-loss 8t
   modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten
-  protect stop-loss entry       protect trail 8t"""
+  protect stop-loss entry       protect trail 8t       close qty 1"""
 
 
 def options_of(command: click.Command) -> list[click.Option]:
@@ -65,8 +69,8 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     name, *arguments = words
     if name in _LEADING:
         return [name, *_OrderWords(name, arguments, value_flags).expand()]
-    if name == "protect":
-        return [name, *(_protect_word(*pair, value_flags) for pair in pairwise(words))]
+    if name in _POSITION_FLAGS:
+        return [name, *(_position_word(name, *pair, value_flags) for pair in pairwise(words))]
     if not arguments:
         return words
     first, *rest = arguments
@@ -80,10 +84,10 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     return words
 
 
-def _protect_word(previous: str, word: str, value_flags: Collection[str]) -> str:
+def _position_word(command: str, previous: str, word: str, value_flags: Collection[str]) -> str:
     """Rewrite a keyword of `protect stop-loss 8t trail 8t`. In capitals, a word is a symbol."""
     flag = WITH_VALUE.get(word, f"--{word}")
-    return flag if flag in _PROTECT_FLAGS and previous not in value_flags else word
+    return flag if flag in _POSITION_FLAGS[command] and previous not in value_flags else word
 
 
 def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:

@@ -102,6 +102,7 @@ def test_an_order_names_the_contract_and_asks_once(trade, book):
     [
         ["close", "ES.front", "-y"],
         ["reverse", "ES.front", "-y"],
+        ["protect", "ES.front", "--stop-loss", "8t", "-y"],
         ["flatten", "ES.front", "-y"],
         ["cancel", "--all", "--symbol", "ES.front"],
         ["shell", "--yes", "-c", "use ES.front; flatten"],
@@ -121,6 +122,15 @@ def test_flattening_the_front_tells_of_the_old_month(trade, book):
     result = trade("flatten ES.front --by-order -y")
     assert (result.code, book.position(symbol="ESH5")) == (0, 0)
     assert "but there is in ESZ4" in result.err
+
+
+@pytest.mark.parametrize("line", ["close ES.front", "protect ES.front --stop-loss 8t"])
+def test_managing_the_front_tells_of_the_old_month(trade, book, line):
+    for symbol in ("ESZ4", "ES.front"):
+        assert trade(f"buy 1 {symbol} --market -y").code == 0
+    result = trade(line, "-y")
+    assert result.code == 0
+    assert "this was only for ESH5. There is also a position in ESZ4." in result.err
 
 
 def test_a_server_that_cannot_tell(trade, broker):

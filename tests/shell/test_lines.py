@@ -32,6 +32,7 @@ def test_an_open_quote_is_refused(line):
         ("buy 2 ESZ4 @ 5900.25", "buy --limit=5900.25 -- 2 ESZ4"),
         ("buy 2@-0.5 GTC", "buy --limit=-0.5 --tif=gtc -- 2"),
         ("protect ES stop-loss entry trail 8t", "protect ES --stop-loss entry --trail 8t"),
+        ("close ES qty 1", "close ES --quantity 1"),
         ("sell 1 mkt", "sell --market -- 1"),
         ("sell 1 stop 5890 limit 5889", "sell --stop=5890 --limit=5889 -- 1"),
         ("buy 1 @ES @bid", "buy --limit=bid -- 1 @ES"),

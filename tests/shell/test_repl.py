@@ -167,6 +167,15 @@ def test_history_is_private_and_holds_no_secret(broker, config, isolated):
 
 
 @pytest.mark.clock(MIDDAY)
+def test_a_trail_is_ended_by_the_name_of_the_front_month(sim):
+    with Shell("--port", sim.port) as shell:
+        shell.order("buy 1 ES.front mkt")
+        shell.order("protect ES.front --trail 400t")
+        shell.wait_for(lambda: "1 trail" in shell.toolbar)
+        shell.enter("untrail ES.front", "has ended: the stop stays at")
+
+
+@pytest.mark.clock(MIDDAY)
 def test_a_trail_runs_behind_the_prompt_until_it_is_stopped_or_the_shell_ends(sim):
     with Shell("--port", sim.port) as shell:
         shell.order("buy 1 mkt")

@@ -122,16 +122,22 @@ class Symbols(Listener):
 
         They are only for a symbol that `contract` has chosen, where `held` has another month.
         """
+        others = ", ".join(self.other_months(symbol, held))
+        if not others:
+            return ""
+        return f"{symbol} ({self._choices[symbol].name}), but there is in {others}"
+
+    def other_months(self, symbol: str, held: Iterable[Name]) -> list[str]:
+        """Return the other months among `held`, for a symbol that `contract` has chosen."""
         choice = self._choices.get(symbol)
         if choice is None:
-            return ""
+            return []
         delimiter = self._connection.delimiter
-        others = [
+        return [
             str(name)
             for name in dict.fromkeys(held)
             if choice.is_of_same_future(name) and not name.is_same(Name(symbol), delimiter)
         ]
-        return f"{symbol} ({choice.name}), but there is in {', '.join(others)}" if others else ""
 
     # Definitions
 

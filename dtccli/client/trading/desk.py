@@ -466,7 +466,9 @@ class Desk:
             )
             if planned is None or (approved and not planned.is_as(approved)):
                 raise safety.refuse(f"the position or the orders in {symbol} have just changed")
-            return self._send_close(planned, sight.survey)
+            outcome = self._send_close(planned, sight.survey)
+        outcome.notices.extend(self._lookup.passed_over_warnings(symbol, position.account))
+        return outcome
 
     def _position_to_close(
         self,
@@ -573,6 +575,7 @@ class Desk:
                     f"the position or the orders in {ticket.symbol} have just changed"
                 )
             outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
+        outcome.notices.extend(self._lookup.passed_over_warnings(ticket.symbol, position.account))
         if ticket.trail is None:
             return outcome, None
         return outcome, Trail(planned, self._connection, self._symbols, self.listings, self._quotes)

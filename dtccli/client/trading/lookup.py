@@ -102,6 +102,14 @@ class Lookup:
         words = self._symbols.in_other_months(name.symbol, held)
         return [f"warning: there is no position left in {words}"] if words else []
 
+    def passed_over_warnings(self, symbol: str, account: str) -> list[str]:
+        """Warn that closing or protecting by a name such as ES.front passed over another month."""
+        with self._state.changed:
+            held = [each.name for each in self._state.positions(account) if each.is_open]
+        others = ", ".join(self._symbols.other_months(symbol, held))
+        words = f"warning: this was only for {symbol}. There is also a position in {others}."
+        return [words] if others else []
+
     def look_for_cancel(self, order_ids: Sequence[str] = ()) -> Sight:
         """List the orders. A slow list does not hold up the cancel of an order in sight."""
         return self._look(self._connection.settings.account, order_ids, "orders")

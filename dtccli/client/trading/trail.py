@@ -20,6 +20,7 @@ from dtccli.client.trading.actions.protect import Protect
 from dtccli.client.trading.advice import Advisor, Worsening
 from dtccli.client.trading.executor import Executor
 from dtccli.client.trading.exposure import ZERO, Exposure, exposure_in
+from dtccli.client.trading.limits import position_in_words
 from dtccli.client.trading.protectplan import ProtectPlan, behind, plan_tightening, trailing_price
 from dtccli.errors import ALARM, DtcError, LinkError, OrderNotSent, Rejected
 from dtccli.model.orderquote import OrderQuote
@@ -244,7 +245,11 @@ class Trail:
         if not has_ended:
             with suppress(DtcError):
                 self._listings.orders(self.account)
-        ending = self._ending("the position is closed")
+        held = self._exposure().position
+        if held * self._direction < 0:
+            ending = self._ending(f"the position has turned round, to {position_in_words(held)}")
+        else:
+            ending = self._ending("the position is closed")
         if ids := left_over():
             return f"{ALARM}: {ending}, but stop {' and '.join(ids)} is still working."
         return ending
