@@ -36,6 +36,8 @@ def test_the_case_finds_its_fault(name):
     fault = FAULTS[name]
     # These cases stop watching at the first answer, so they can allow for a slow machine.
     watch = 10 if "advertised" in CASES[name].rule else 0.5
+    if "Unsubscribing" in CASES[name].rule:  # it must see live data before and after
+        watch = 4
     waits = Waits(answer=1 if fault.is_silence else 10, settle=0.02, watch=watch)
     result = result_of(name, fault, waits)
     print(result.got)

@@ -243,7 +243,7 @@ FAMILIES = [
         pytest.param(kind, encoding, id=f"{kind.__name__}-{encoding}")
         for place, kind in enumerate(FAMILIES)
         for turn, encoding in enumerate(ENCODINGS)
-        if EVERYWHERE or (place + turn) % len(ENCODINGS) in (0, 2)
+        if EVERYWHERE or (place + turn) % len(ENCODINGS) == 0
     ],
 )
 def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):

@@ -236,6 +236,11 @@ class Listings(Listener):
             return [account]
         return self.account_names() or [""]
 
+    def look_for_recent_fills(self, account: str) -> None:
+        """Call `recent_fills` if the server lists them, and wait only a moment for that."""
+        if self.gives_recent_fills:
+            Background(partial(self.recent_fills, account)).wait(_FILLS_WAIT)
+
     def recent_fills(self, account: str) -> None:
         """Give the state the fills that are so new that a position may not show them yet."""
         start = clock.now() - timedelta(seconds=lags() + _FILL_TIME_STEP)

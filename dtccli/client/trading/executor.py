@@ -198,6 +198,9 @@ class Executor:
         patience = min(patience, self._connection.settings.timeout)
         survey.wait_for(survey.positions, patience)
         survey.wait(OPTIONAL_WAIT)
+        if survey.asked_at < state.blind_until:  # an order may have filled just before the logon
+            for account in watch.accounts_with_orders:
+                self._listings.look_for_recent_fills(account)
         if state.linked_at > survey.asked_at and self._connection.is_up:
             # What the survey showed was lost with its link.
             Background(partial(self._list_positions, watch)).wait(patience)

@@ -301,8 +301,11 @@ class Trail:
                 self._listings.orders(self.account)
         exposure = self._exposure()
         ending = self._ending("the position is closed")
-        if exposure.position:
-            ending = self._ending(f"the position is now {position_in_words(exposure.position)}")
+        held = position_in_words(exposure.position)
+        if exposure.position * self._direction < 0:
+            ending = self._ending(f"the position has turned round, to {held}")
+        elif exposure.position:
+            ending = self._ending(f"the position is now {held}")
         if exposure.uncovered:
             ending += " and unprotected"
         if ids := left_over():

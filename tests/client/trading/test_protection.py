@@ -95,6 +95,13 @@ def test_a_fill_that_is_neither_pushed_nor_in_the_position_yet_counts(book, side
 
 
 @pytest.mark.usefixtures("long_lag")
+def test_a_second_stop_is_too_much_even_if_the_position_is_still_to_show(run, book, long_lag):
+    run("sell 1 ESZ4 --stop 5880")
+    book.lag = 0.8
+    book.trade_unheard("buy", 1)
+    assert run("sell 1 ESZ4 --stop 5890")[1][0].startswith("TAKE CARE: order 1 for 1 is working")
+
+
 def test_such_a_fill_does_not_pass_for_flat(book):
     with dtccli.connect(port=book.server.port, flatten_by="order") as client:
         client.flatten("ESZ4")
