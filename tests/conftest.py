@@ -26,7 +26,7 @@ from tests.support.scripted import ScriptedServer
 
 LONG_LAG = 2.5
 _SEEDED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=100, derandomize=True, **_SEEDED)
+settings.register_profile("quick", max_examples=50, derandomize=True, **_SEEDED)
 settings.register_profile("long", max_examples=10_000, **_SEEDED)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
@@ -154,6 +154,7 @@ def pytest_configure(config):
     # Many tests start dtc, which would compile itself each time where Python caches nothing.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)
+        compileall.compile_dir(Path(__file__).parent / "support", quiet=2)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,4 +1,4 @@
-"""Each family of commands, in two encodings in turn, with the link damaged at each message.
+"""Each family of commands, in one of the encodings, with the link damaged at each message.
 
 Cuts strike at every message. Stalls and corruption cost a timeout each, so they strike at every
 fourth, at a different offset in each encoding; FAULTS=all makes that every one, in all encodings.

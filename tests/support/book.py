@@ -92,7 +92,7 @@ class Book:
         return run
 
     def _send_all(self, message):
-        for client in self.server.clients:
+        for client in [each for each in self.server.clients if each.has_logon]:
             try:
                 client.send(message)
             except OSError:

@@ -48,6 +48,7 @@ class Client:
         self.socket = sock
         self.number = number
         self.binary = True
+        self.has_logon = False
         self._buffer = b""
 
     def send(self, *messages):
@@ -143,3 +144,4 @@ class ScriptedServer(Listening):
                 self.received.append(message)
                 if handle := self.on.get(message["Type"]):
                     handle(client, message)
+                client.has_logon |= message["Type"] == 1

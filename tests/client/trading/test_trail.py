@@ -165,7 +165,7 @@ def test_a_stop_that_outlives_the_position_is_named(trailing, book):
 def test_a_reversed_position_is_not_called_closed(trailing, book):
     book.trade_unheard("sell", 4)
     trailing.call.result(20)
-    assert "the position is now short 2 and unprotected, but stop 2" in trailing.notices[-1]
+    assert "has turned round, to short 2 and unprotected, but stop 2" in trailing.notices[-1]
 
 
 @pytest.mark.parametrize(
@@ -247,9 +247,3 @@ def test_another_program_can_cancel_a_stop_whose_id_changed_unheard(trade, book)
         assert trade("protect ESZ4 --stop-loss 5895 -y").code == 0
         other.cancel_all()
     assert ([each["ServerOrderID"] for each in book.server.got(203)], book.working()) == (["9"], [])
-
-
-def test_a_reversed_position_is_not_called_closed(trailing, book):
-    book.trade_unheard("sell", 5)
-    trailing.call.result(20)
-    assert "the position has turned round, to short 3" in trailing.notices[-1]
