@@ -1,6 +1,7 @@
 """Running a full-screen view: a timer draws it, and the terminal is restored however it ends."""
 
 import contextlib
+import gc
 import sys
 import time
 from collections import deque
@@ -200,7 +201,7 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
         with (
             messages.diverted(notices.add),
             keyboard(with_mouse=view.is_interactive) as pressed,
-            _prompt_thread_switches(),
+            _short_pauses(),
             live,
         ):
             has_quit = _run_key_loop(view, pressed, draw, step)
@@ -269,14 +270,18 @@ def _segments(line: Text, console: Console) -> Iterator[Segment]:
 
 
 @contextlib.contextmanager
-def _prompt_thread_switches() -> Iterator[None]:
-    """Have Python switch threads sooner than usual.
+def _short_pauses() -> Iterator[None]:
+    """Keep the interpreter from making a key wait.
 
-    A saturated feed lets go of the interpreter so often that a waiter's turn never comes.
+    It switches threads sooner than usual: a saturated feed lets go of it so often that a waiter's
+    turn never comes. And it does not search the loaded libraries for garbage, which stops every
+    thread for tens of milliseconds.
     """
     usual = sys.getswitchinterval()
     sys.setswitchinterval(_THREAD_SWITCH)
+    gc.freeze()
     try:
         yield
     finally:
+        gc.unfreeze()
         sys.setswitchinterval(usual)
