@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -41,6 +42,8 @@ _SAME_IN_ALL_PARTS = (
     "replayed",
 )
 _MINUTE_BARS = Interval(60)
+_RUNS_AHEAD = 4  # with only one, each thread often waits for the other
+_REUSED_BYTES = 16 * 2**20  # glibc takes no notice of a block above 32 MB
 
 
 class StoredSeries:
@@ -108,6 +111,7 @@ class StoredSeries:
             if not all(part.counts_are_one for part in self._parts):
                 columns.append("trades")
         unknown = self._unknown_volumes()
+        _keep_freed_memory()
         for rows in _read_ahead(self.rows(start, end, columns, coded=True)):
             records = records_of(rows.table, open_interest=open_interest)
             if unknown:
@@ -180,12 +184,20 @@ class StoredSeries:
 
 
 def _read_ahead(runs: Generator[Rows, None, None]) -> Iterator[Rows]:
-    """Decode the next run on a second thread, while the caller works on this one."""
+    """Decode the next few runs on a second thread, while the caller works on this one."""
     with closing(runs), ThreadPoolExecutor(1, "dtc-read") as thread:
-        coming = thread.submit(next, runs, None)
-        while (run := coming.result()) is not None:
-            coming = thread.submit(next, runs, None)
+        coming = deque(thread.submit(next, runs, None) for _ in range(_RUNS_AHEAD))
+        while (run := coming.popleft().result()) is not None:
+            coming.append(thread.submit(next, runs, None))
             yield run
+
+
+def _keep_freed_memory() -> None:
+    """Make the allocator reuse one run's memory for the next, which is faster than new pages.
+
+    glibc keeps up to twice the largest block that was freed, so this allocates one and drops it.
+    """
+    np.empty(_REUSED_BYTES, np.uint8)
 
 
 def find_symbols(path: Path, *, everything: bool = False) -> list[Path]:
