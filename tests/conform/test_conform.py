@@ -9,15 +9,18 @@ import pytest
 
 from dtccli.conform import variants
 from dtccli.conform.frames import FrameReader
+from dtccli.conform.parameters import Waits
 from dtccli.conform.runner import CASES, SECTIONS
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding
+from tests.support.clock import MIDDAY
 from tests.support.faulty.server import Fault, answers, frames, ignores, replies, sets
 from tests.support.faulty.table import FAULTS
 from tests.support.results import ENCODINGS
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.shared import FIXTURES
 
+pytestmark = pytest.mark.clock(MIDDAY)  # the test order is a day order
 KEYS = ["id", "status", "section", "rule", "expected", "got"]
 
 
@@ -26,7 +29,9 @@ def having(result, *statuses):
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
-def test_the_simulator_passes(conform, start, encoding):
+def test_the_simulator_passes(conform, start, encoding, monkeypatch):
+    # A case is skipped if no live data comes in time, so this allows for a slow machine.
+    monkeypatch.setattr(Waits, "within", lambda timeout: Waits(timeout, 0.02, 2))
     server = start()
     result = conform(server, "--encoding", encoding, "--symbol", "ESZ4", "--trade", "--yes")
     assert (having(result, "fail", "warn"), result.code) == ({}, 0)

@@ -10,9 +10,11 @@ from dtccli.conform import runner
 from dtccli.conform.parameters import Waits
 from dtccli.conform.server import ServerUnderTest
 from dtccli.conform.trial import Trial
+from tests.support.clock import MIDDAY
 from tests.support.faulty.server import faulty
 from tests.support.faulty.table import FAULTS
 
+pytestmark = pytest.mark.clock(MIDDAY)  # the test order is a day order
 CASES = {case.id: case for case in runner.CASES}
 
 
