@@ -118,6 +118,11 @@ class PositionState:
         return rounded(self.reported + self._fills_not_shown.net + self._fills_presumed.net)
 
     @property
+    def readings(self) -> set[float]:
+        """The `candidates`, and what it is if the presumed fills have been undone unheard."""
+        return {*self.candidates, rounded(self.expected - self._fills_presumed.net)}
+
+    @property
     def candidates(self) -> tuple[float, float]:
         """The lowest and the highest that `expected` may turn out to be."""
         quantities = [fill.quantity for fill in self._unplaced if now() < fill.until]

@@ -141,7 +141,7 @@ class _Comparison:
         position = self._position
         if not position.is_known:
             return False
-        verdicts = {bool(self._worsening_at(quantity_of(each))) for each in position.candidates}
+        verdicts = {bool(self._worsening_at(quantity_of(each))) for each in position.readings}
         if len(verdicts) > 1:
             return True
         if verdicts == {False}:

@@ -102,6 +102,15 @@ def test_a_second_stop_is_too_much_even_if_the_position_is_still_to_show(run, bo
     assert run("sell 1 ESZ4 --stop 5890")[1][0].startswith("TAKE CARE: order 1 for 1 is working")
 
 
+def test_a_close_that_was_undone_elsewhere_does_not_hide_a_second_stop(run, book):
+    book.lag = 0
+    for line in ("sell 1 ESZ4 --stop 5880", "buy 1 ESZ4 --market", "sell 1 ESZ4 --market"):
+        run(line)
+    book.trade_unheard("buy", 1)
+    book.fills.clear()
+    assert run("sell 1 ESZ4 --stop 5890")[1][0].startswith("TAKE CARE: order 1 for 1 is working")
+
+
 def test_such_a_fill_does_not_pass_for_flat(book):
     with dtccli.connect(port=book.server.port, flatten_by="order") as client:
         client.flatten("ESZ4")
