@@ -8,7 +8,7 @@ from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.desk import FlattenPlan
 from dtccli.client.trading.plan import Change
-from dtccli.client.trading.protectplan import ProtectPlan, Stage
+from dtccli.client.trading.protectplan import ProtectPlan, ProtectStage
 from dtccli.config.resolve import feed_settings
 from dtccli.config.settings import DEMO, Settings
 from dtccli.config.zones import shown_zone
@@ -252,7 +252,7 @@ def protect_preview(plan: ProtectPlan, settings: Settings) -> Lines:
     return lines + [("warning", warning) for warning in plan.warnings]
 
 
-def _stage_lines(stage: Stage, plan: ProtectPlan) -> Lines:
+def _stage_lines(stage: ProtectStage, plan: ProtectPlan) -> Lines:
     def words(order: Order) -> str:
         return order_in_words(order, plan.facts.instrument)
 

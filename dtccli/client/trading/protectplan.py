@@ -41,7 +41,7 @@ class Abilities(NamedTuple):
 
 
 @dataclass
-class Stage:
+class ProtectStage:
     """Requests that go in one write."""
 
     cancels: list[OrderState] = field(default_factory=list)
@@ -61,9 +61,9 @@ class ProtectPlan:
     trail: Distance | None = None
     trail_start: Decimal | None = None
     """Where the trail would put the stop now."""
-    cuts: Stage = field(default_factory=Stage)
-    covers: Stage = field(default_factory=Stage)
-    superseded: Stage = field(default_factory=Stage)
+    cuts: ProtectStage = field(default_factory=ProtectStage)
+    covers: ProtectStage = field(default_factory=ProtectStage)
+    superseded: ProtectStage = field(default_factory=ProtectStage)
     widenings: list[Change] = field(default_factory=list)
     """The stops that end up further away, whether they are changed or replaced."""
     warnings: list[str] = field(default_factory=list)
@@ -73,7 +73,7 @@ class ProtectPlan:
         return self.exposure.position
 
     @property
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[ProtectStage]:
         return [stage for stage in (self.cuts, self.covers, self.superseded) if stage]
 
     @property

@@ -18,7 +18,7 @@ from dtccli.model.arguments import check_flags, wrong_type
 from dtccli.model.review import Period, Review, Stats, equity_curve, stats_of
 from dtccli.model.roundtrips import Group, RoundTrip, grouped
 from dtccli.ui.export import check_may_write
-from dtccli.ui.report.plots import Bar, Plot, Tick, bars, label_ticks, plot
+from dtccli.ui.report.plots import Plot, PlotBar, Tick, bars, label_ticks, plot
 from dtccli.ui.text import counted, money, printable
 
 _UNKNOWN = "unknown"
@@ -63,7 +63,7 @@ class Row(NamedTuple):
 
     label: str
     stats: Stats
-    bar: Bar
+    bar: PlotBar
 
 
 class Curves(NamedTuple):
@@ -72,7 +72,7 @@ class Curves(NamedTuple):
     times: list[Tick]
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """All that the page shows of one account in one currency."""
 
     stats: Stats
@@ -139,7 +139,7 @@ def _inert(value: object) -> object:
     return printable(value) if isinstance(value, str) and not is_markup else value
 
 
-def _section(group: Group, trades: Sequence[RoundTrip], period: Period) -> Section:
+def _section(group: Group, trades: Sequence[RoundTrip], period: Period) -> ReportSection:
     def day_of(trade: RoundTrip) -> str:
         return f"{period.days.day_of(trade.exit_time):%Y-%m-%d %a}" if trade.exit_time else _UNKNOWN
 
@@ -148,7 +148,7 @@ def _section(group: Group, trades: Sequence[RoundTrip], period: Period) -> Secti
 
     known = [trade for trade in trades if trade.net is not None]
     results = [trade.net for trade in trades if trade.net is not None]
-    return Section(
+    return ReportSection(
         stats=stats_of(group, trades),
         trades=trades,
         results=results,

@@ -76,12 +76,12 @@ def label_ticks(labels: Sequence[str], most: int) -> list[Tick]:
     return ticks
 
 
-class Bar(NamedTuple):
+class PlotBar(NamedTuple):
     left: float
     width: float
 
 
-def bars(amounts: Sequence[Decimal]) -> list[Bar]:
+def bars(amounts: Sequence[Decimal]) -> list[PlotBar]:
     """Lay out bars on one scale, with losses to the left of 0 and gains to the right."""
     low = min([Decimal(0), *amounts])
     span = max([Decimal(0), *amounts]) - low
@@ -89,4 +89,4 @@ def bars(amounts: Sequence[Decimal]) -> list[Bar]:
     def share(amount: Decimal) -> float:
         return round(float(100 * amount / span), 1) if span else 0
 
-    return [Bar(share(min(each, Decimal(0)) - low), share(abs(each))) for each in amounts]
+    return [PlotBar(share(min(each, Decimal(0)) - low), share(abs(each))) for each in amounts]

@@ -22,7 +22,7 @@ from dtccli.client.trading.actions.modify import SentChange, changing, judge_cha
 from dtccli.client.trading.advice import Advisor, Alarm, joined
 from dtccli.client.trading.exposure import exposure_in, quantity_of
 from dtccli.client.trading.limits import position_in_words
-from dtccli.client.trading.protectplan import ProtectPlan, Stage
+from dtccli.client.trading.protectplan import ProtectPlan, ProtectStage
 from dtccli.client.trading.verdict import (
     Finding,
     Standing,
@@ -76,7 +76,9 @@ class Protect(Action):
             return None
         return self._send(self._unsent.pop(0), state)
 
-    def _find_obstacle(self, stage: Stage, failures: list[Finding], state: AccountState) -> str:
+    def _find_obstacle(
+        self, stage: ProtectStage, failures: list[Finding], state: AccountState
+    ) -> str:
         plan = self._plan
         if stage is plan.superseded:
             # Whatever else has happened, two stops must not stay for one position.
@@ -89,7 +91,7 @@ class Protect(Action):
         is_as_planned = all(o in self._cancelled and o.status == "canceled" for o in ended)
         return "" if held == plan.held and is_as_planned else _CHANGED_MEANWHILE
 
-    def _send(self, stage: Stage, state: AccountState) -> Step:
+    def _send(self, stage: ProtectStage, state: AccountState) -> Step:
         cancels = [order for order in stage.cancels if not order.has_ended]
         self._cancelled += cancels
         self._changes += [SentChange(change, now()) for change in stage.changes]
