@@ -422,7 +422,7 @@ class Ticker:
     def _stage(
         self, side: int, price: float | None, update: DepthUpdate | DepthLevel | None
     ) -> None:
-        """ProtectStage a level for the end of its batch. With no update, or no size, it is deleted."""
+        """Stage a level for the end of its batch. With no update, or no size, it is deleted."""
         if price is not None and side in _SIDE_NAMES:
             if update is None or (size := self.sizes[update.Quantity]) is None:
                 self.book.stage(side, price, None)
