@@ -111,7 +111,8 @@ class FixedLayout(Layout):
     def decode(self, frame: bytes) -> Message:
         values = list(self._unpack(frame))
         for at, _ in self._texts:
-            values[at] = decode_text(values[at])
+            raw = values[at]
+            values[at] = decode_text(raw) if raw[0] else ""  # most texts are empty
         present = values[: bisect_right(self.ends, len(frame))]
         return self._with_absent(self.kind(*present), len(frame))
 

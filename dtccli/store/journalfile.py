@@ -18,6 +18,7 @@ JOURNAL_VERSION = 2
 _NAME = "journal.sqlite"
 _LOCK_POLL = 0.001
 _INDEXING_LOCK_WAIT = 0.25
+_ROLLBACK_BYTES_KEPT = 256 * 1024
 
 # Each takes the file from one version to the next.
 _UPGRADES = (
@@ -242,9 +243,11 @@ def _identify(path: Path) -> _Identity:
 def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
-        # Each commit survives a power cut. Emptying the rollback file is quicker than deleting it.
+        # Each commit survives a power cut. A rollback file that keeps its size is the quickest
+        # to sync, since the disk's own bookkeeping then does not change.
         _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
-        _execute_when_free(database, "PRAGMA journal_mode = TRUNCATE", lock_wait)
+        _execute_when_free(database, "PRAGMA journal_mode = PERSIST", lock_wait)
+        database.execute(f"PRAGMA journal_size_limit = {_ROLLBACK_BYTES_KEPT}")
     except BaseException:
         database.close()
         raise

@@ -51,7 +51,7 @@ class DayResults:
         """Return the account's result for the day that `trading_session` and `tz` give.
 
         A listing that is rejected or unanswered becomes a reason in the result. A lost link raises.
-        A `survey` that has just been started saves listing the positions a second time.
+        A `survey` that has just been started saves listing the positions and fills a second time.
         """
         settings = self._connection.settings
         days = TradingDays.of(settings.trading_session, settings.tz)
@@ -63,6 +63,12 @@ class DayResults:
                 day = self._days[account] = self._new_day(account, start)
         with day.lock:
             return day.result(survey)
+
+    def fills_wanted_since(self) -> datetime | None:
+        """Return the time from which a survey should list the fills, to serve `today` as well."""
+        with self._lock:
+            starts = [day.next_start() for day in self._days.values()]
+        return min(filter(None, starts), default=None)
 
 
 class _Question(Generic[Answer]):
@@ -81,6 +87,11 @@ class _Question(Generic[Answer]):
             if not self._job.error:
                 self._silence = None
         self._job = Background(request)
+
+    def share(self, job: Background[Answer]) -> None:
+        """Take the answer from another's request."""
+        self._job = job
+        self._silence = None
 
     def answer(self) -> Answer:
         assert self._job, "ask first"
@@ -134,6 +145,10 @@ class _AccountDay:
         self._balances = _Question[list[Balance]]()
         self._prices: dict[InstrumentFills, _Question[Prices]] = defaultdict(_Question)
 
+    def next_start(self) -> datetime | None:
+        """Return the time from which new fills are wanted, or None if all are."""
+        return self._history.next_start() if self._is_loaded else None
+
     def result(self, survey: Survey | None) -> DayResult:
         self._balances.ask(partial(self._listings.balances, self._account))
         quoted = self._ask_for_prices(already=set())
@@ -167,8 +182,7 @@ class _AccountDay:
 
     def _list(self, start: datetime | None, survey: Survey | None = None) -> None:
         """List the positions, and the fills since `start` or else those of the past week."""
-        asked_at = now()
-        self._fills.ask(partial(self._listings.fills, self._account, DEFAULT_FILL_DAYS, start))
+        asked_at = self._ask_for_fills(start, survey)
         self._fills_error = ""
         self._positions_error = ""
         try:
@@ -179,10 +193,22 @@ class _AccountDay:
         except (Rejected, NoAnswer) as error:
             self._positions_error = str(error)
         try:
-            self._take(self._fills.answer(), asked_at)
+            own = [row for row in self._fills.answer() if within(self._account, row.TradeAccount)]
+            self._take(own, asked_at)
         except (Rejected, NoAnswer) as error:
             self._fills_error = str(error)
         self._symbols.define_for_prices(fills.name for fills in self._in_play())
+
+    def _ask_for_fills(self, start: datetime | None, survey: Survey | None) -> float:
+        """Ask for the fills, unless the survey has done so. Return when they were asked for."""
+        if self._is_loaded and survey and start:
+            listing = survey.fills_that_cover(self._account, start)
+            if listing:
+                self._fills.share(listing)
+                return survey.asked_at
+        asked_at = now()
+        self._fills.ask(partial(self._listings.fills, self._account, DEFAULT_FILL_DAYS, start))
+        return asked_at
 
     def _take(self, rows: list[FillRow], asked_at: float) -> None:
         """Apply the new fills. A book that they do not fit is dropped, and so built again."""

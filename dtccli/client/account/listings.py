@@ -35,25 +35,42 @@ Item = TypeVar("Item")
 
 
 class Survey:
-    """Lists an account's orders and positions together, in the background."""
+    """Lists an account's orders and positions together, in the background.
+
+    With `fills_since`, it lists the fills from that time on too.
+    """
 
     def __init__(
-        self, listings: "Listings", account: str, *, with_orders: bool, with_fills: bool
+        self,
+        listings: "Listings",
+        account: str,
+        *,
+        with_orders: bool,
+        fills_since: datetime | None,
     ) -> None:
         self.asked_at = now()
         self.orders = Background(lambda: listings.orders(account) if with_orders else [])
         self.positions = Background(partial(listings.positions, account))
         self._listings = listings
+        self._account = account
+        self._fills_since = fills_since
         self._fills = None
-        if with_fills and listings.gives_recent_fills:
-            self._fills = Background(partial(listings.recent_fills, account))
+        if fills_since:
+            self._fills = Background(partial(listings.recent_fills, account, fills_since))
+        self._has_waited_for_fills = False
+
+    def fills_that_cover(self, account: str, start: datetime) -> Background[list[FillRow]] | None:
+        """Return the listing of fills, if it has all of this account's from `start` on."""
+        if self._fills_since and self._fills_since <= start and within(self._account, account):
+            return self._fills
+        return None
 
     def wait_for_fills(self) -> None:
         """Give the latest fills a moment more than the positions. Not every server lists them."""
         self.positions.wait()
-        if self._fills and not self._fills.wait(_FILLS_WAIT):
+        if self._fills and not self._has_waited_for_fills and not self._fills.wait(_FILLS_WAIT):
             self._listings.gives_recent_fills = False
-        self._fills = None
+        self._has_waited_for_fills = True
 
     def wait(self, seconds: float | None = None) -> bool:
         """Wait for both, until `seconds` after they were asked for. Tell if both have ended."""
@@ -113,9 +130,24 @@ class Listings(Listener):
             self._positions_came_at.clear()
             self.state.on_new_link()
 
-    def survey(self, account: str, *, with_orders: bool = True, with_fills: bool = False) -> Survey:
-        """Start the listings. `with_fills` also looks for fills that were never pushed."""
-        return Survey(self, account, with_orders=with_orders, with_fills=with_fills)
+    def survey(
+        self,
+        account: str,
+        *,
+        with_orders: bool = True,
+        with_fills: bool = False,
+        fills_since: datetime | None = None,
+    ) -> Survey:
+        """Start the listings.
+
+        `with_fills` also looks for fills that were never pushed. `fills_since` makes that listing
+        reach further back, for a caller that would otherwise need a second one.
+        """
+        start = None
+        if with_fills and self.gives_recent_fills:
+            start = _start_of_recent_fills()
+            start = min(start, fills_since or start)
+        return Survey(self, account, with_orders=with_orders, fills_since=start)
 
     def accounts(self, at_most: float | None = None) -> list[Account]:
         kind = m.TradeAccountResponse
@@ -239,22 +271,29 @@ class Listings(Listener):
     def look_for_recent_fills(self, account: str) -> None:
         """Call `recent_fills` if the server lists them, and wait only a moment for that."""
         if self.gives_recent_fills:
-            Background(partial(self.recent_fills, account)).wait(_FILLS_WAIT)
+            Background(partial(self.recent_fills, account, _start_of_recent_fills())).wait(
+                _FILLS_WAIT
+            )
 
-    def recent_fills(self, account: str) -> None:
-        """Give the state the fills that are so new that a position may not show them yet."""
-        start = clock.now() - timedelta(seconds=lags() + _FILL_TIME_STEP)
+    def recent_fills(self, account: str, start: datetime) -> list[FillRow]:
+        """List the fills since `start`, and give the state those that a position may not show."""
+        recent_start = max(start, _start_of_recent_fills())
         rows = self.fills(account, None, start)
+        moment = clock.now()
         aged_rows = []
+        unwanted = 0
         for row in rows:
             filled_at = recent_time(row.DateTime)
-            if filled_at and filled_at >= start:
-                age = (clock.now() - filled_at).total_seconds() - _FILL_TIME_STEP
+            if not filled_at or filled_at < start:
+                unwanted += 1
+            elif filled_at >= recent_start:
+                age = (moment - filled_at).total_seconds() - _FILL_TIME_STEP
                 aged_rows.append((row, max(age, 0)))
         with self.state.changed:
             self.state.take_recent_fills(account, aged_rows)
         # A server that ignores the start sends the whole day's, which is too slow for every order.
-        self.gives_recent_fills = len(rows) - len(aged_rows) < _MOST_OLD_FILLS
+        self.gives_recent_fills = unwanted < _MOST_OLD_FILLS
+        return rows
 
     def account_for(self, orders: Iterable[OrderState]) -> None:
         """Ask for the fills of those orders whose end this client has not seen for itself."""
@@ -319,6 +358,11 @@ class Listings(Listener):
             if self._connection.logon.capabilities["trading"]:
                 raise
             raise NoAnswer(f"{error}. Its logon says that trading is switched off.") from None
+
+
+def _start_of_recent_fills() -> datetime:
+    """Return the time of the oldest fill that a position may not show yet."""
+    return clock.now() - timedelta(seconds=lags() + _FILL_TIME_STEP)
 
 
 def _wire_start(start: datetime) -> int:

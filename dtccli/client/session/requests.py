@@ -157,4 +157,5 @@ def _is_last(reply: Message, received: int) -> bool:
 
 def _total(reply: Message) -> int | None:
     """Return the batch's size, or None for the kinds of reply that flag their last one."""
-    return getattr(reply, "TotalNumberMessages", getattr(reply, "TotalNumMessages", None))
+    total: int | None = getattr(reply, "TotalNumberMessages", None)
+    return getattr(reply, "TotalNumMessages", None) if total is None else total

@@ -52,7 +52,8 @@ class RiskGate:
         settings = self._connection.settings
         if survey is None:
             self._listings.journal.recall()
-            survey = self._listings.survey(settings.account, with_fills=True)
+            since = self._results.fills_wanted_since()
+            survey = self._listings.survey(settings.account, with_fills=True, fills_since=since)
         if settings.max_daily_loss is None:
             return Inquiry(survey, None)
         return Inquiry(survey, Background(lambda: self._results.today(account(), survey)))
@@ -65,8 +66,13 @@ class RiskGate:
 
     def check(self, proposal: Proposal, inquiry: Inquiry | None = None) -> None:
         """Raise `OrderNotSent` if a limit refuses the proposal now."""
-        if inquiry := self._inquiry_for(proposal, inquiry):
-            self._check_once_sure(proposal, inquiry)
+        inquiry = self._inquiry_for(proposal, inquiry)
+        patience = Deadline(lags(3.5))
+        while inquiry:
+            self._wait_for_answers(proposal, inquiry)
+            if self._passes(proposal, inquiry, patience):
+                return
+            inquiry = self._outwait_lag(proposal, inquiry)
 
     @contextmanager
     def admitting(self, proposal: Proposal, inquiry: Inquiry | None = None) -> Iterator[None]:
@@ -78,11 +84,27 @@ class RiskGate:
         if inquiry is None:
             yield
             return
-        # Whatever must be waited for is waited for here, before the others are held up.
-        inquiry = self._check_once_sure(proposal, inquiry)
+        patience = Deadline(lags(3.5))
+        while True:
+            # Whatever must be waited for is waited for here, before the others are held up.
+            self._wait_for_answers(proposal, inquiry)
+            with self._turn(proposal, inquiry):
+                if self._passes(proposal, inquiry, patience):
+                    yield
+                    return
+            inquiry = self._outwait_lag(proposal, inquiry)
+
+    def _inquiry_for(self, proposal: Proposal, inquiry: Inquiry | None) -> Inquiry | None:
+        if inquiry is None and self.applies(proposal.quantity, reduce_only=proposal.reduce_only):
+            return self.inquire(lambda: proposal.account)
+        return inquiry
+
+    @contextmanager
+    def _turn(self, proposal: Proposal, inquiry: Inquiry) -> Iterator[None]:
+        """Hold the other processes up, and learn from the journal what they have sent."""
         journaling = self._listings.journal
-        patience = min(self._connection.settings.timeout, _TURN_WAIT)
-        with limits_turn(journaling.server, patience) as is_our_turn:
+        longest_wait = min(self._connection.settings.timeout, _TURN_WAIT)
+        with limits_turn(journaling.server, longest_wait) as is_our_turn:
             if not is_our_turn:
                 inquiry.objections.append(
                     "another dtc is checking the limits, and has not finished."
@@ -91,29 +113,23 @@ class RiskGate:
                 journaling.recall_surely()
             else:
                 journaling.recall()
-            self._check(proposal, inquiry)
             yield
 
-    def _inquiry_for(self, proposal: Proposal, inquiry: Inquiry | None) -> Inquiry | None:
-        if inquiry is None and self.applies(proposal.quantity, reduce_only=proposal.reduce_only):
-            return self.inquire(lambda: proposal.account)
-        return inquiry
+    def _passes(self, proposal: Proposal, inquiry: Inquiry, patience: Deadline) -> bool:
+        """Check the limits. Return False if the answer depends on a position that still lags."""
+        if lowers_risk(proposal, self._exposures(proposal)[0]):
+            return True
+        facts = self._facts(inquiry)
+        try:
+            check_limits(proposal, self._exposures(proposal), facts, self._connection.settings)
+        except OrderNotSent:
+            if patience.passed or not self._might_pass(proposal, facts):
+                raise
+            return False
+        return True
 
-    def _check_once_sure(self, proposal: Proposal, inquiry: Inquiry) -> Inquiry:
-        """Check, and outwait a position that trails its fills if the answer depends on it."""
-        patience = Deadline(lags(3.5))
-        while True:
-            try:
-                self._check(proposal, inquiry)
-                return inquiry
-            except OrderNotSent:
-                if patience.passed or not self._might_pass(proposal, inquiry):
-                    raise
-            with self._state.changed:
-                self._state.changed.wait_for(lambda: self._is_sure(proposal), lags(0.3))
-            inquiry = self.inquire_again(proposal, inquiry)
-
-    def _check(self, proposal: Proposal, inquiry: Inquiry) -> None:
+    def _wait_for_answers(self, proposal: Proposal, inquiry: Inquiry) -> None:
+        """Wait for what the check needs. What lowers the risk needs less, and waits less."""
         survey = inquiry.survey
         survey.wait_for_fills()
         if not proposal.may_rest:
@@ -122,13 +138,19 @@ class RiskGate:
             survey.wait(None if proposal.reduce_only else _RIVALS_WAIT)
         if lowers_risk(proposal, self._exposures(proposal)[0]):
             return
-        facts = self._facts(inquiry)
-        check_limits(proposal, self._exposures(proposal), facts, self._connection.settings)
+        survey.wait()
+        if inquiry.day_result and not is_halted(self._connection.settings.server):
+            inquiry.day_result.wait()
 
-    def _might_pass(self, proposal: Proposal, inquiry: Inquiry) -> bool:
+    def _outwait_lag(self, proposal: Proposal, inquiry: Inquiry) -> Inquiry:
+        """Give a position that trails its fills a moment, and then ask again."""
+        with self._state.changed:
+            self._state.changed.wait_for(lambda: self._is_sure(proposal), lags(0.3))
+        return self.inquire_again(proposal, inquiry)
+
+    def _might_pass(self, proposal: Proposal, facts: RiskFacts) -> bool:
         """Tell whether the proposal would pass at some position that is still possible."""
         own, *others = self._exposures(proposal)
-        facts = self._facts(inquiry)
         for position in {own.low, own.high}:
             try:
                 exposures = [own.at(position), *others]
@@ -142,7 +164,7 @@ class RiskGate:
         return self._state.position(proposal.account, proposal.name).shows_its_fills
 
     def _facts(self, inquiry: Inquiry) -> RiskFacts:
-        """Wait for all that only new risk needs."""
+        """Gather what only new risk needs."""
         settings = self._connection.settings
         inquiry.survey.wait()
         facts = RiskFacts(is_halted=is_halted(settings.server), objections=inquiry.objections)
