@@ -72,7 +72,7 @@ def bars(
     """Yield each live bar as it ends, and the gaps among them."""
     from dtccli.client.market.bars import Bars
 
-    fetch = partial(stored_bars, services, symbol, interval)
+    fetch = partial(stored_bars, services, symbol)
     with services.watch([symbol], [Trade, Quote], reconnect=until.reconnect) as watch:
         yield from until.drain(Bars(watch, interval, fetch).poll)
 

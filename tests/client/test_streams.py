@@ -179,7 +179,7 @@ def test_no_bar_goes_by_a_clock_that_leads_the_trades(broker):
 
 
 def test_history_that_trails_the_feed_gives_no_short_bar(broker, monkeypatch):
-    monkeypatch.setattr("dtccli.client.market.bars.HISTORY_PAUSES", (0, 0))
+    monkeypatch.setattr("dtccli.client.market.joining.HISTORY_PAUSES", (0, 0))
     broker.answer(
         101, SNAPSHOT | {"BidAskDateTime": START + 30}, trade_at(59, 400100), trade_at(61, 400000)
     )

@@ -50,10 +50,24 @@ class Client:
         self.binary = True
         self.has_logon = False
         self._buffer = b""
+        self._held = None
 
     def send(self, *messages):
         frames = [m if isinstance(m, bytes) else json.dumps(m).encode() + b"\0" for m in messages]
-        self.socket.sendall(b"".join(frames))
+        if self._held is None:
+            self.socket.sendall(b"".join(frames))
+        else:
+            self._held += frames
+
+    @contextlib.contextmanager
+    def at_once(self):
+        """Send all of the block's messages in one write, so that no pause can come between them."""
+        self._held = []
+        try:
+            yield
+        finally:
+            held, self._held = self._held, None
+            self.send(*held)
 
     def hang_up(self):
         with contextlib.suppress(OSError):

@@ -204,7 +204,7 @@ def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) 
     from dtccli.client.market.bars import Bars
     from dtccli.client.streams import stored_bars
 
-    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0], interval))
+    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0]))
     print_updates(
         lambda wait: _bars_among(bars.poll(wait)),
         cutoff,

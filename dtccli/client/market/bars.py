@@ -1,13 +1,6 @@
-"""Joining live bars to the server's history.
+"""Live bars: `Bars` gives each once it has ended, and `Candles` keeps them for a chart.
 
-A bar from history does not say which trades it holds, so live trades cannot simply be added to it.
-There are two ways round that:
-
-- `Bars` serves a stream, which prints each bar once. A bar is wholly live or wholly from history.
-- `Candles` serves a chart, which must show the forming bar and can redraw. It joins the two
-  within a bar.
-
-`model.livebars` does the arithmetic of both.
+`model.livebars` does the arithmetic of both, and `joining` joins both to the server's history.
 """
 
 import time
@@ -16,18 +9,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from dtccli.client.market import joining
+from dtccli.client.market.joining import SECONDS, FetchBars, Join, LiveHistory
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.waiting import SLICE, Background, Deadline, now
-from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer, Rejected
+from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.livebars import MOST_BARS, Timeline, bar_of, extend
 from dtccli.model.market import Bar, Gap, Quote, Trade
-from dtccli.model.prices import decimal_of
-from dtccli.model.times import DAY, MINUTE, SECOND, Interval, from_micros, now_micros
+from dtccli.model.times import DAY, SECOND, Interval, from_micros, now_micros
 
-HISTORY_PAUSES = (1.0, 2.0, 3.0)
-"""The seconds between requests for the newest bars, since history may trail the feed."""
 RETRY = 30.0
 """The seconds before a chart asks again, after a lost link or when those pauses are used up."""
 PAGE = 300
@@ -36,13 +28,6 @@ _LONGEST_PAGE = 50_000
 _LONGEST_CLOSURE = 7 * DAY
 """After so long a time without bars, history is taken to have no older ones."""
 _LATE_TRADE_MARGIN = 2 * SECOND
-_SECONDS = Interval(1)
-_MINUTES = Interval(60)
-
-FetchRange = Callable[[int, int], list[Bar]]
-"""Returns the server's bars from a start up to an end, in microseconds."""
-FetchBars = Callable[[Interval, int, int | None], list[Bar]]
-"""Returns the server's bars of an interval, from a start up to an end or to the newest."""
 
 
 class _AwaitedBars(NamedTuple):
@@ -58,7 +43,7 @@ class Bars:
     `watch` gives one symbol's trades and quotes.
     """
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: FetchRange) -> None:
+    def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars) -> None:
         self.forming: Bar | None = None
         self._watch = watch
         self._connection = watch.feed.connection
@@ -70,7 +55,7 @@ class Bars:
         self._whole_from: int | None = None
         """Every trade since this time has been seen. None after a gap, until data comes."""
         self._has_had_gap = False
-        self._last_price = 0.0
+        self._last_price: float | None = None
         self._trade_micros = 0
         """The server's time of the latest trade."""
         self._trade_heard_at = now()
@@ -143,6 +128,7 @@ class Bars:
             self._ended.append(Gap(self._symbol, moment, moment, "a trade came after its bar"))
             return
         self._note_trade_time(trade.micros)
+        self._last_price = trade.price
         self._end_bars_before(trade.micros)
         if self.forming:
             extend(self.forming, bar_of(trade))
@@ -170,37 +156,23 @@ class Bars:
             if bar:
                 self._ended.append(bar)
         elif bar or self._has_had_gap:  # or else it may have ended long before we came
-            deadline = Deadline(sum(HISTORY_PAUSES) + self._connection.settings.timeout)
-            request = Background(partial(self._from_history, start, end, bar))
-            self._ended.append(_AwaitedBars(request, deadline))
+            self._ask_history(Join(start, end, live_part=bar, has_its_close=not self._has_had_gap))
 
-    def _from_history(self, start: int, end: int, part: Bar | None) -> list[Bar]:
-        """Fetch the bars, again and again until they hold the `part` that came live."""
-        for pause in HISTORY_PAUSES:
+    def _ask_history(self, join: Join) -> None:
+        history = LiveHistory(self._fetch, self._watch.tickers[self._symbol].instrument)
+        history.live_price = self._last_price
+        deadline = Deadline(sum(joining.HISTORY_PAUSES) + self._connection.settings.timeout)
+        request = Background(partial(self._from_history, history, join))
+        self._ended.append(_AwaitedBars(request, deadline))
+
+    def _from_history(self, history: LiveHistory, join: Join) -> list[Bar]:
+        """Fetch the bars, again and again until they hold what came live."""
+        for pause in joining.HISTORY_PAUSES:
             time.sleep(pause)
-            bars = [self._in_live_scale(bar) for bar in self._fetch(start, end)]
-            if part is None or any(self._holds(bar, part) for bar in bars):
+            bars = history.up_to_cut(self._interval, join)
+            if bars is not None:
                 return bars
         raise NoAnswer("the server's history lacks trades that came live")
-
-    def _holds(self, whole: Bar, part: Bar) -> bool:
-        covers = whole.volume >= part.volume and whole.low <= part.low <= part.high <= whole.high
-        ends_alike = self._has_had_gap or whole.close == part.close  # a gap may hide its end
-        return whole.micros == part.micros and covers and ends_alike
-
-    def _in_live_scale(self, bar: Bar) -> Bar:
-        instrument = self._watch.tickers[self._symbol].instrument
-        return _displayed(bar, instrument, unscaled=_is_unscaled(bar, instrument, self._last_price))
-
-
-class _Join(NamedTuple):
-    """Where a chart's history and its live trades are to be joined."""
-
-    start: int
-    """The start of the first bar to make anew."""
-    cut: int
-    proof: int
-    """A second, at the cut or later, in which a trade came live."""
 
 
 _Apply = Callable[[], None]
@@ -212,10 +184,8 @@ _Request = Callable[[], _Apply]
 class Candles:
     """Keeps the bars of a live chart: history fills them and trades extend them.
 
-    The two are joined at a cut, a whole second from which every trade was seen live. History gives
-    all before it, in shorter bars where need be, and the feed all after it. History is trusted to
-    be whole up to the cut only once it shows a trade beyond it. Until then the two are overlaid,
-    which is close.
+    The cut between the two is a whole second from which every trade was seen live. Until history
+    has been shown to reach it, the two are overlaid, which is close.
 
     Use it from one thread. `watch` gives a symbol's trades. Requests run in the background, one at
     a time.
@@ -227,12 +197,10 @@ class Candles:
         self._watch = watch
         self._fetch = fetch
         self._symbol = watch.symbols[0]
-        self._live_seconds = Timeline(_SECONDS)
+        self._live_seconds = Timeline(SECONDS)
         """All that came live, from which any interval can be made."""
         self._cut: int | None = None
-        self._instrument = Instrument(self._symbol)
-        self._had_price = False
-        self._history_is_unscaled: bool | None = None
+        self._history = LiveHistory(fetch, Instrument(self._symbol))
         self._request: Background[_Apply] | None = None
         self.set_interval(interval)
 
@@ -273,7 +241,7 @@ class Candles:
     @property
     def is_behind(self) -> bool:
         """Whether history keeps failing to show the trades that came live."""
-        return not self._is_joined and self._failed_joins > len(HISTORY_PAUSES)
+        return not self._is_joined and self._failed_joins > len(joining.HISTORY_PAUSES)
 
     @property
     def _wants_older(self) -> bool:
@@ -294,13 +262,12 @@ class Candles:
         ticker = self._watch.tickers.get(self._symbol)
         if ticker is None:
             return []
-        if ticker.instrument != self._instrument:
+        if ticker.instrument != self._history.instrument:
             if self._live_seconds.bars:  # its definition came late, so these are on another scale
-                self._live_seconds = Timeline(_SECONDS)
+                self._live_seconds = Timeline(SECONDS)
                 self._cut = None
                 events = []
-            self._instrument = ticker.instrument
-            self._history_is_unscaled = None
+            self._history = LiveHistory(self._fetch, ticker.instrument)
             self.set_interval(self.timeline.interval)
         news: list[Bar | Gap] = []
         for event in events:
@@ -321,7 +288,7 @@ class Candles:
         newest = self.timeline.bars[-1] if self.timeline.bars else None
         was_live = self._cut is not None
         if not self._cut:
-            self._cut = _SECONDS.floor(part.micros) + SECOND
+            self._cut = SECONDS.floor(part.micros) + SECOND
         self._live_seconds.add(part)
         self.timeline.add(part)
         if was_live and newest and newest is not self.timeline.bars[-1]:
@@ -344,15 +311,16 @@ class Candles:
 
     def _tend_history(self, price: float | None) -> None:
         """Take the answer to the last request if it has come, and start the next."""
-        if price is not None and not self._had_price:
-            self._had_price = True
-            if self._read_from is not None or self._request:  # its scale could not be told then
-                self.set_interval(self.timeline.interval)
+        if price is not None:
+            is_first_price = self._history.live_price is None
+            self._history.live_price = price
+            if is_first_price and (self._read_from is not None or self._request):
+                self.set_interval(self.timeline.interval)  # the scale could not be told before
         if self._request and self._request.wait(0):
             self._take_answer(self._request)
         may_retry = isinstance(self.error, LinkError) and self._retry_pause.passed
         if not self._request and (not self.error or may_retry):
-            request = self._next_request(price)
+            request = self._next_request()
             if request:
                 self._request = Background(request)
 
@@ -366,37 +334,18 @@ class Candles:
                 apply()
         self._request_is_outdated = False
 
-    def _next_request(self, price: float | None) -> _Request | None:
+    def _next_request(self) -> _Request | None:
         """Choose what to ask for: first the newest bars, then the join, then older bars."""
-        fetch = partial(self._fetch_in_live_scale, self._instrument, price)
+        history = self._history
         interval = self.timeline.interval
         if not self._is_overlaid:
-            return partial(self._ask_for_newest, fetch, interval, self._start_of_newest())
+            return partial(self._ask_for_newest, history, interval, self._start_of_newest())
         if not self._is_joined and self._join_pause.passed and (join := self._plan_join()):
-            return partial(self._ask_for_join, fetch, interval, join)
+            return partial(self._ask_for_join, history, interval, join)
         if self._wants_older and self._read_from is not None:
             end = self._read_from
-            return partial(self._ask_for_older, fetch, interval, self._start_of_older(end), end)
+            return partial(self._ask_for_older, history, interval, self._start_of_older(end), end)
         return None
-
-    def _fetch_in_live_scale(
-        self,
-        instrument: Instrument,
-        price: float | None,
-        interval: Interval,
-        start: int,
-        end: int | None,
-    ) -> list[Bar]:
-        """Fetch bars. The newest decides the scale, as old prices may be far from today's."""
-        if end is not None and start >= end:
-            return []
-        bars = self._fetch(interval, start, end)
-        unscaled = self._history_is_unscaled
-        if unscaled is None and bars and price is not None:
-            unscaled = _is_unscaled(bars[-1], instrument, price)
-            if instrument == self._instrument:
-                self._history_is_unscaled = unscaled
-        return [_displayed(bar, instrument, unscaled=bool(unscaled)) for bar in bars]
 
     def _start_of_newest(self) -> int:
         if self._unsure_from is not None:
@@ -406,8 +355,8 @@ class Candles:
         interval = self.timeline.interval
         return interval.floor(newest) - PAGE * interval.micros
 
-    def _ask_for_newest(self, fetch: FetchBars, interval: Interval, start: int) -> _Apply:
-        return partial(self._take_newest, start, fetch(interval, start, None))
+    def _ask_for_newest(self, history: LiveHistory, interval: Interval, start: int) -> _Apply:
+        return partial(self._take_newest, start, history.bars(interval, start, None))
 
     def _take_newest(self, start: int, stored: list[Bar]) -> None:
         if self._read_from is None:
@@ -424,8 +373,10 @@ class Candles:
         span = min(span, _LONGEST_PAGE * interval.micros)
         return max(end - span, interval.ceiling(1))  # 0 would mean no start
 
-    def _ask_for_older(self, fetch: FetchBars, interval: Interval, start: int, end: int) -> _Apply:
-        return partial(self._take_older, start, end, fetch(interval, start, end))
+    def _ask_for_older(
+        self, history: LiveHistory, interval: Interval, start: int, end: int
+    ) -> _Apply:
+        return partial(self._take_older, start, end, history.bars(interval, start, end))
 
     def _take_older(self, start: int, end: int, stored: list[Bar]) -> None:
         self.timeline.overlay(stored)
@@ -437,60 +388,36 @@ class Candles:
             self._empty_span += end - start
         self.has_oldest = start >= end or self._empty_span >= _LONGEST_CLOSURE
 
-    def _plan_join(self) -> _Join | None:
+    def _plan_join(self) -> Join | None:
         """Choose where to join. The edge of a bar is best, since it needs no shorter bars."""
         if self._cut is None or self._unsure_from is None:
             return None
         interval = self.timeline.interval
         start = min(self._unsure_from, interval.floor(self._cut - SECOND))
         for cut in (interval.ceiling(self._cut), self._cut):
-            proof = self._live_seconds.first_since(cut)
-            if proof is not None:
-                return _Join(start, cut, proof)
+            later_trade = self._live_seconds.first_since(cut)
+            if later_trade is not None:
+                return Join(start, cut, later_trade)
         return None
 
-    def _ask_for_join(self, fetch: FetchBars, interval: Interval, join: _Join) -> _Apply:
-        stored = _history_up_to_cut(fetch, interval, join)
+    def _ask_for_join(self, history: LiveHistory, interval: Interval, join: Join) -> _Apply:
+        stored = history.up_to_cut(interval, join)
         if stored is None:
             return self._postpone_join
         return partial(self._join, join, stored)
 
     def _postpone_join(self) -> None:
-        if self._failed_joins < len(HISTORY_PAUSES):
-            self._join_pause = Deadline(HISTORY_PAUSES[self._failed_joins])
+        if self._failed_joins < len(joining.HISTORY_PAUSES):
+            self._join_pause = Deadline(joining.HISTORY_PAUSES[self._failed_joins])
         else:
             self._join_pause = Deadline(RETRY)
         self._failed_joins += 1
 
-    def _join(self, join: _Join, stored: list[Bar]) -> None:
+    def _join(self, join: Join, stored: list[Bar]) -> None:
         self.timeline.replace_from(join.start, [*stored, *self._live_seconds.since(join.cut)])
         self._is_joined = True
         self.has_history = True
         self._read_from = min(self._read_from or join.start, join.start)
-
-
-def _history_up_to_cut(fetch: FetchBars, interval: Interval, join: _Join) -> list[Bar] | None:
-    """Return the history up to the cut, or None if it cannot be shown to reach that far."""
-    start, cut, proof = join
-    forming = interval.floor(cut)
-    if forming == cut:
-        return _bars_before(cut, fetch(interval, start, interval.floor(proof) + interval.micros))
-    # The cut lies within a bar, whose first part is made up of whole minutes and then seconds.
-    minute = _MINUTES.floor(cut) if interval.micros % MINUTE == 0 else forming
-    try:
-        seconds = _bars_before(cut, fetch(_SECONDS, minute, proof + SECOND))
-        if seconds is None:
-            return None
-        minutes = fetch(_MINUTES, forming, minute)
-    except Rejected:  # it has no bars so short, and the join must wait for this one to end
-        return None
-    return [*fetch(interval, start, forming), *minutes, *seconds]
-
-
-def _bars_before(cut: int, bars: list[Bar]) -> list[Bar] | None:
-    """Return the bars before the cut, or None if no later bar proves that they are whole."""
-    earlier = [bar for bar in bars if bar.micros < cut]
-    return earlier if len(earlier) < len(bars) else None
 
 
 def _any_price(quote: Quote) -> float | None:
@@ -498,21 +425,3 @@ def _any_price(quote: Quote) -> float | None:
         if price is not None:
             return price
     return None
-
-
-def _is_unscaled(recent: Bar, instrument: Instrument, live_price: float) -> bool:
-    """Tell whether a bar from history still needs the instrument's multiplier.
-
-    Whether a server scales its history is not documented, so the live price decides.
-    """
-    scaled = float(decimal_of(recent.close) * instrument.price_multiplier)
-    return abs(scaled - live_price) < abs(recent.close - live_price)
-
-
-def _displayed(bar: Bar, instrument: Instrument, *, unscaled: bool) -> Bar:
-    """Change a bar from history to the prices that the feed would have given, and return it."""
-    for name in ("open", "high", "low", "close"):
-        price = getattr(bar, name)
-        wire = price if unscaled else instrument.to_wire(decimal_of(price))
-        setattr(bar, name, float(instrument.from_wire(wire)))
-    return bar

@@ -60,7 +60,7 @@ class Exchange:
 
 @pytest.fixture
 def exchange(broker, monkeypatch):
-    monkeypatch.setattr("dtccli.client.market.bars.HISTORY_PAUSES", (0.01,))
+    monkeypatch.setattr("dtccli.client.market.joining.HISTORY_PAUSES", (0.01,))
     monkeypatch.setattr("dtccli.client.market.bars.RETRY", 0.05)
     exchange = Exchange(broker)
     exchange.trade(*range(-900, 430, 7), 430.2, live=False)

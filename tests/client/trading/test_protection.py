@@ -252,7 +252,13 @@ def test_a_fill_beyond_the_stop_is_said_first(run, book, exits):
 def test_exits_given_as_prices_stay_there_or_their_move_is_told(run, book, follow, exits, keeps):
     book.on_exit_starts = lambda exit: exit.update(Price1=exit["Price1"] - 200)
     pair = book.server.on[201]
-    book.server.on[201] = lambda *asked: (pair(*asked), book.fill("1", 5898))
+
+    def accept_and_fill(client, request):
+        with client.at_once():
+            pair(client, request)
+            book.fill("1", 5898)
+
+    book.server.on[201] = accept_and_fill
     code, lines = run(f"buy 1 ESZ4 --limit 5900 {exits}")
     assert (code, sent(book.server)[1]["MaintainSamePricesOnParentFill"]) == (0, keeps)
     assert ("warning: the server moved the stop-loss from 5890 to 5888" in lines) == bool(keeps)
