@@ -6,12 +6,15 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import redirect_stderr
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 import pytest
 
 from dtccli.cli.manual import walk
-from tests.support.clock import MIDDAY
+from tests.support import samples
+from tests.support.clock import MIDDAY, ORDINARY_MOMENT
 from tests.support.scid import HEADER, trade
 from tests.support.shared import ROOT
 
@@ -25,51 +28,81 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture
-def run(dtc, sim, monkeypatch):
+def run(dtc, sim, config, monkeypatch):
+    config.touch()
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("COLUMNS", "100")
     monkeypatch.setenv("DTC_HOST", sim.host)
     monkeypatch.setenv("DTC_PORT", str(sim.port))
     Path("ESZ24-CME.scid").write_bytes(HEADER + trade(0, 5900))
 
-    def run_line(line, stdin="", *, in_bash=False):
-        """Run a plain dtc command in this process, which is much cheaper, and others in bash."""
+    def run_line(line, stdin=""):
+        """Run a line, and return what it printed. It must exit 0, or as `# exits 6` says.
+
+        A plain dtc command runs in this process, which is much cheaper, and others in bash.
+        """
         assert "profile add" in line or not re.search("--host|--port", line), "not our server"
+        line, _, remark = line.partition("  # exits ")
         if ENDLESS.match(line):
             line += " --duration 1.5"
-        if PLAIN.fullmatch(line) and not in_bash:
-            result = dtc(*shlex.split(line)[1:], stdin=stdin.encode())
-            assert result.code == 0, f"{line}\n{result.out}{result.err}"
-            return
-        done = subprocess.run(
-            ["bash", "-o", "pipefail", "-c", line], input=stdin, capture_output=True, text=True
-        )
-        assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
+        if PLAIN.fullmatch(line):
+            with redirect_stderr(sys.stdout):
+                code, raw, _ = dtc(*shlex.split(line)[1:], stdin=stdin.encode())
+        else:
+            bash = ["bash", "-o", "pipefail", "-c", line]
+            done = subprocess.run(bash, input=stdin.encode(), stdout=PIPE, stderr=STDOUT)
+            code, raw = done.returncode, done.stdout
+        printed = raw.decode()
+        assert code == int(remark or 0), f"{line}\n{printed}"
+        return printed
 
     return run_line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.clock(MIDDAY)
-def test_page(page, run, config):
-    text = page.read_text("utf-8")
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
-        if language == "sh":
-            for line in block.splitlines():
-                run(line, in_bash=page.name == "README.md")
-        elif language == "dtc":
-            run("dtc shell --yes", stdin=block)
-        elif language == "python":
-            run("python -", stdin=block)
-        elif language == "toml":
-            config.write_text(block, "utf-8")
+def run_block(block, run, config):
+    """Run a block of a page, and return what it printed."""
+    match block.language:
+        case "sh":
+            return "".join(map(run, block.text.splitlines()))
+        case "dtc":
+            return run("dtc --demo shell --yes", stdin=block.text)
+        case "python":
+            return run("python -", stdin=block.text)
+        case "toml":
+            config.write_text(block.text, "utf-8")
             run("dtc profile list")
+            config.write_text("", "utf-8")
+    return ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.clock(ORDINARY_MOMENT)
+def test_page(page, run, config, sim):
+    text = page.read_text("utf-8")
+    printed = ""
+    real_samples = {}
+    for block in samples.blocks_of(text):
+        if block.language == "output":
+            real_samples[block] = samples.as_sample(printed, sim.port)
+        else:
+            printed = run_block(block, run, config)
+    if samples.is_updating():
+        page.write_text(samples.with_samples(text, real_samples), "utf-8", newline="\n")
+        return
+    for block, real in real_samples.items():
+        assert samples.words_of(block.text) == samples.words_of(real), real
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    text = page.read_text("utf-8")
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
-        linked = (page.parent / target if target else page).read_text("utf-8")
+        linked = (page.parent / target if target else page).read_text("utf-8", "replace")
         headings = [
             re.sub(r"[^\w -]", "", each).lower().replace(" ", "-")
             for each in re.findall(r"^#+ (.*)", linked, re.M)
         ]
-        assert not anchor or anchor in headings
+        assert not anchor or anchor in headings, f"{target}#{anchor}"
 
 
 @pytest.mark.parametrize("context", list(walk()), ids=lambda context: context.command_path)
