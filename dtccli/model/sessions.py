@@ -102,7 +102,7 @@ class Grid(NamedTuple):
     def makes(self, longer: Interval) -> bool:
         """Say whether each `longer` bar, in the same session, is a whole number of these bars."""
         own = self.interval
-        if own.quota:
+        if own.quota or own.months:
             return False
         # The bars of a session all end with it, so they make up its days whatever their length.
         if self.session and longer.is_daily and not own.is_daily:

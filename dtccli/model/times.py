@@ -107,6 +107,15 @@ class Interval(NamedTuple):
     quota: int = 0
     """How many trades (unit `t`) or how much volume (`v`) ends a bar."""
     unit: str = ""
+    months: int = 0
+    """The calendar months in a bar, which only another program's file can have.
+
+    Such bars lie on no grid, and `seconds` is only the most that one can last.
+    """
+
+    @classmethod
+    def of_months(cls, months: int) -> "Interval":
+        return cls(months * 31 * DAY // SECOND, months=months)
 
     @classmethod
     def parse(cls, given: Span, *, quotas: bool = False) -> "Interval":
@@ -140,6 +149,8 @@ class Interval(NamedTuple):
             return "tick"
         if self.quota:
             return f"{self.quota}{self.unit}"
+        if self.months:
+            return f"{self.months}mo" if self.months % 12 else f"{self.months // 12}y"
         unit = max(unit for unit in _UNIT_NAMES if self.seconds % unit == 0)
         letter = _UNIT_NAMES[unit][0]
         return f"{self.seconds // unit}{letter}"

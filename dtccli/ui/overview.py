@@ -15,7 +15,7 @@ from dtccli.model.prices import UNSET_ABOVE, decimal_of, plain, without_float32_
 from dtccli.model.records import Records, join
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
-from dtccli.model.times import Interval
+from dtccli.model.times import SECOND, Interval
 from dtccli.store.tables import Table, times_of
 from dtccli.ui.axes import time_in_words
 from dtccli.ui.chart import PITCHES, Chart, figures, heading
@@ -50,7 +50,7 @@ class Overview:
         if not records.rows:
             return
         interval = self._held_interval
-        if not self._row_interval.quota:
+        if not (self._row_interval.quota or self._row_interval.months):
             records = self._regrouped(records, self._row_interval, interval)
         if self._held:
             records = _in_order(join([self._held, records]))
@@ -66,6 +66,8 @@ class Overview:
         if wanted.quota:
             trades = _TRADES_PER_ROW * wanted.quota // self._row_interval.quota
             grid = Grid(Interval(0, trades, "t"))
+        elif wanted.months:
+            return _in_runs_of_months(records, wanted.months, self._row_interval.months)
         else:
             # Daily bars are stamped with their dates already, which lie in no session.
             grid = Grid(wanted, None if length.is_daily else self._session)
@@ -177,6 +179,18 @@ def _in_order(records: Records) -> Records:
     return records.take(np.argsort(records.time, kind="stable")) if is_shuffled else records
 
 
+def _in_runs_of_months(records: Records, months: int, months_a_row: int) -> Records:
+    """Merge bars of months into longer ones. Those count from a January, as years do."""
+    if months == months_a_row:
+        return records
+    # With each month counted as a second, equal runs of months are bars of equal length.
+    numbers = records.time.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+    counted = records._replace(time=numbers * SECOND)
+    merged = join(list(build_bars([counted], Grid(Interval(months)))))
+    starts = (merged.time // SECOND).astype("datetime64[M]").astype("datetime64[us]")
+    return merged._replace(time=starts.astype(np.int64))
+
+
 def _multiples(grid: Grid, choices: str) -> Iterator[Interval]:
     """Yield the grid's interval, then without end longer ones that its whole bars can make."""
     own = grid.interval
@@ -184,6 +198,9 @@ def _multiples(grid: Grid, choices: str) -> Iterator[Interval]:
     if own.quota:
         for power in count(1):
             yield own._replace(quota=own.quota * 2**power)
+    if own.months:
+        yield from (Interval.of_months(each) for each in (3, 6) if each % own.months == 0)
+        yield from (Interval.of_months(max(own.months, 12) * 2**power) for power in count())
     intervals = map(Interval.parse, choices.split())
     longer = [each for each in intervals if each.seconds > own.seconds and grid.makes(each)]
     if grid.session and all(each.is_daily for each in longer):

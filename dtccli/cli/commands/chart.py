@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from dtccli.ui.stream import Stream
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
-_FILE_ENDINGS = (*_TEXT_ENDINGS, ".parquet", ".pq", ".scid", "/", os.sep)
+_FILE_ENDINGS = (*_TEXT_ENDINGS, ".gz", ".parquet", ".pq", ".scid", "/", os.sep)
 _ROWS_FOR_THE_PROMPT = 2
 
 

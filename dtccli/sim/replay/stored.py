@@ -61,6 +61,11 @@ def _require_times_of_day(series: Series, path: Path) -> None:
             f"{path} holds {series.interval} bars, which do not say when they end. "
             "Replay the ticks that they were made from."
         )
+    if series.interval.months:
+        raise InvalidInput(
+            f"{path} holds {series.interval} bars, and DTC has no bars of months. "
+            "Replay weekly or shorter bars, or ticks."
+        )
     if series.session and series.interval.is_daily:
         raise InvalidInput(
             f"{path} holds daily bars that are dated by their session, not timed. "

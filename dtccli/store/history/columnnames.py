@@ -12,6 +12,8 @@ _OTHER_NAMES = {
     "time": "datetime timestamp ts t dt tsevent opentime bartime starttime timeutc utctime "
     "gmttime datetimeutc timestamputc localtime epoch unix unixtime",
     "date": "day tradedate tradingdate",
+    "period_start": "weekstarting",
+    "period_end": "weekending",
     "open": "o openprice first",
     "high": "h highprice max",
     "low": "l lowprice min",
@@ -31,7 +33,8 @@ _OTHER_NAMES = {
 }
 _OF_BOTH = ("time", "date", "trades", "contract", "symbol")
 _BAR_PRICES = ("open", "high", "low", "close")
-_OF_BARS = (*_OF_BOTH, *_BAR_PRICES, "volume", "open_interest", "bid_volume", "ask_volume")
+_BAR_AMOUNTS = ("volume", "open_interest", "bid_volume", "ask_volume")
+_OF_BARS = (*_OF_BOTH, "period_start", "period_end", *_BAR_PRICES, *_BAR_AMOUNTS)
 _OF_TICKS = (*_OF_BOTH, "price", "size", "side", "bid", "ask")
 _LONGEST_HEADER_SHOWN = 300
 

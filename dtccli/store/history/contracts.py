@@ -31,6 +31,11 @@ class StoredContract:
             raise InvalidInput(f"{stored.path} has no rows")
         if series.roll_rule:
             raise InvalidInput(f"{stored.path} is stitched already. Give the single contracts.")
+        if series.interval.months:
+            raise InvalidInput(
+                f"{stored.path} holds {series.interval} bars, which are too long to place a roll. "
+                "Give weekly or shorter bars, or ticks."
+            )
         if _UNFIT_FOR_A_CELL.search(series.symbol):
             raise InvalidInput(f"{series.symbol} cannot stand in a contract column")
         self.stored = stored

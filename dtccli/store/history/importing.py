@@ -16,10 +16,11 @@ from dtccli.errors import FileError
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column, Records
 from dtccli.model.series import Layout, Series
-from dtccli.model.times import SECOND, Interval, show_micros
+from dtccli.model.times import DAY, SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
+from dtccli.store.history.periods import length_in_days, period_length
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import TICKS, Tabulator, bar_length, records_of, schema_for
 from dtccli.store.history.sources import Notify
@@ -95,7 +96,8 @@ def _series_of(reader: TableReader, path: Path) -> Series:
     elif reader.is_stitched:
         layout = "stitched"
     interval = Interval(0) if reader.holds_ticks else _SOME_BARS
-    return Series(path.stem, interval, server=f"file {path.name}", layout=layout, replayed=False)
+    symbol = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+    return Series(symbol, interval, server=f"file {path.name}", layout=layout, replayed=False)
 
 
 def _tallied(tables: Iterable[Table], file: HistoryFile) -> Iterator[Table]:
@@ -176,6 +178,18 @@ def _has_copied_rows(bars: Records) -> bool:
     return bool(np.logical_and.reduce([each[1:] == each[:-1] for each in values]).any())
 
 
+def _length_of_dated_bars(copy: Part, path: Path, notify: Notify) -> Interval:
+    """Return the length of bars of a day or longer, and warn if dtc's would start on other days."""
+    dates = np.concatenate([bars.time for bars in _records(copy)])
+    length = period_length(dates) or length_in_days(dates)
+    if not length.months and ((dates - length.origin) % length.micros).any():
+        notify(
+            f"warning: the bars of {path} start on other days than dtc's {length} bars, "
+            "so each counts whole at its date. Give daily bars for exact ones."
+        )
+    return length
+
+
 def _interval_of(copy: Part, path: Path, notify: Notify) -> Interval:
     """Return the length of bars that are in time order, as their sizes or their spacing show it."""
     if sum(group.rows for group in copy.groups) < 2:
@@ -184,6 +198,8 @@ def _interval_of(copy: Part, path: Path, notify: Notify) -> Interval:
     if quota := quota_of(sample):
         return quota
     second = _shared_second(copy)
+    if second is None and not any((bars.time % DAY).any() for bars in _records(copy)):
+        return _length_of_dated_bars(copy, path, notify)
     if second is None:
         runs = (
             np.append(times[0] - steps[0], times) for times, steps in _steps(copy) if len(times)

@@ -14,6 +14,7 @@ from dtccli.model.series import Series
 from dtccli.model.times import DAY
 from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.parts import GroupReader, RowGroup
+from dtccli.store.history.periods import days_in
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import StoredSeries, find_symbols, open_stored
@@ -106,10 +107,9 @@ def _missing_days(groups: list[RowGroup], series: Series) -> list[date]:
 def _days_of(times: Column, series: Series) -> Iterator[int]:
     """Yield the days since 1970 that these sorted rows belong to.
 
-    A session's rows belong to the day on which it ends, and a weekly bar to each of its days.
+    A session's rows belong to the day on which it ends, and a longer bar to each of its days.
     """
     session = None if series.interval.is_daily else series.session
-    days_a_row = max(series.interval.micros // DAY, 1)
     at = 0
     while at < len(times):
         time = int(times[at])
@@ -120,7 +120,7 @@ def _days_of(times: Column, series: Series) -> Iterator[int]:
         else:
             day = time // DAY
             day_ends = (day + 1) * DAY
-        yield from range(day, day + days_a_row)
+        yield from range(day, day + days_in(series.interval, time))
         at = max(int(times.searchsorted(day_ends)), at + 1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dtccli.model.records import Column, Records
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
+from dtccli.store.history.periods import Edge, Periods, find_periods, most_common, period_length
 
 _NOON = DAY // 2
 _CLOCK_CHANGE = 60 * MINUTE
@@ -22,28 +23,39 @@ _UNEVEN_STEPS = 1.05
 
 
 class DailyStamps(NamedTuple):
-    """These say how a file stamps its daily bars."""
+    """These say how a file stamps its bars of a day or longer."""
 
     time_of_day: int
     days_to_add: int = 0
+    periods: Periods | None = None
 
     def dates(self, shown: Column) -> Column:
-        """Return the trading dates of these clock times, each as its midnight."""
+        """Return the trading dates of these clock times, each as its midnight.
+
+        A bar of a week or of months gets the date on which its period starts.
+        """
         days: Column = (shown - self.time_of_day + _NOON) // DAY + self.days_to_add
-        return days * DAY
+        return self.periods.starts(days * DAY) if self.periods else days * DAY
 
 
-def daily_stamps(shown: Column) -> DailyStamps | None:
+def daily_stamps(shown: Column, edge: Edge | None = None) -> DailyStamps | None:
     """Return how these clock times stand for dates, or None if they are not one to a day.
 
     Bars from Sunday to Thursday evening are stamped with the open of the next day's session.
     Bars from Tuesday to Saturday morning are stamped with the end of the day before.
     """
-    time_of_day = int(_most_common(shown % DAY))
+    if not (shown % DAY).any():
+        return DailyStamps(time_of_day=0, periods=find_periods(shown, 0, edge))
+    time_of_day = int(most_common(shown % DAY))
     dates = DailyStamps(time_of_day).dates(shown)
-    leeway = _CLOCK_CHANGE if len(shown) >= _FEWEST_FOR_A_PATTERN else 0
-    on_time = np.abs(shown - dates - time_of_day) <= leeway
-    if len(np.unique(dates)) < max(len(dates), 2) or on_time.mean() < _MOST:
+    if len(np.unique(dates)) < max(len(dates), 2):
+        return None
+    are_many = len(shown) >= _FEWEST_FOR_A_PATTERN
+    off_by = np.abs(shown - dates - time_of_day)
+    if period_length(dates) and (are_many or off_by.max() <= _CLOCK_CHANGE):
+        return DailyStamps(time_of_day, periods=find_periods(dates, time_of_day, edge))
+    leeway = _CLOCK_CHANGE if are_many else 0
+    if (off_by <= leeway).mean() < _MOST:
         return None
     weekdays = set(((dates // DAY + _WEEKDAY_OF_1970) % 7).tolist())
     if time_of_day >= _NOON and weekdays & {_FRIDAY, _SATURDAY, _SUNDAY} == {_SUNDAY}:
@@ -61,7 +73,7 @@ def quota_of(bars: Records) -> Interval | None:
     if long_step < short_step * _UNEVEN_STEPS:
         return None
     for unit, sizes, overshoot in (("t", bars.trades, 1), ("v", bars.volume, _LARGEST_OVERSHOOT)):
-        quota = int(_most_common(np.nan_to_num(sizes)))
+        quota = int(most_common(np.nan_to_num(sizes)))
         are_full = (sizes >= quota) & (sizes <= quota * overshoot)
         if quota > 1 and are_full.mean() >= _MOST:
             return Interval(0, quota, unit)
@@ -71,8 +83,3 @@ def quota_of(bars: Records) -> Interval | None:
 def keep_to_a_clock(times: Column) -> bool:
     """Say whether the times are all multiples of several seconds, as those of time bars are."""
     return bool(np.gcd.reduce(times) > SECOND)
-
-
-def _most_common(values: Column) -> float:
-    different, counts = np.unique(values, return_counts=True)
-    return float(different[counts.argmax()])

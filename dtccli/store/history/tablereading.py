@@ -33,7 +33,8 @@ from dtccli.store.history.columnnames import (
     holds_ticks,
     plain_name,
 )
-from dtccli.store.history.textreading import Batch, JsonText, counted_from, open_text
+from dtccli.store.history.periods import Edge
+from dtccli.store.history.textreading import Batch, JsonText, counted_from, is_gzipped, open_text
 from dtccli.store.history.timecells import (
     TimeReader,
     is_time_of_day,
@@ -45,6 +46,7 @@ from dtccli.store.tables import ROW_GROUP_ROWS, Table, footer_metadata, is_parqu
 _INDEX_TITLES = ("", "index", "indexlevel0", "unnamed0")
 # pandas saves a column under two headings, such as a price and a ticker, as ('Close', 'SPY').
 _TWO_LEVELS = re.compile(r"^\('([^']*)', '[^']*'\)$")
+_EDGES: dict[str, Edge] = {"period_start": "start", "period_end": "end"}
 _KEYS_OF_WRITERS = ("dtc.", "pandas", "ARROW:schema")
 
 
@@ -113,6 +115,7 @@ class TableReader:
                 self._options,
                 lambda: (_time_cells(_cells_of(each, places)) for each in self._file.batches()),
                 may_be_daily="close" in schema.names and not is_described,
+                edge=_edge_of_dates(places),
             )
             for batch in self._file.batches():
                 if batch.cells.column_names != header:  # JSON may bring new keys in any row
@@ -131,6 +134,8 @@ class TableReader:
             raise FileError(
                 f"{self._path} is a JSON array, which cannot be updated. Use .jsonl or .parquet."
             )
+        if is_gzipped(self._path):
+            raise FileError(f"{self._path} is compressed, and cannot be updated. Unpack it first.")
         if not self._file.header:
             return
         with self._naming_errors(" It is untouched; --force downloads it anew."):
@@ -147,6 +152,9 @@ class TableReader:
             return self._own_columns(schema)
         price = "price" if "price" in schema.names else "close"
         places = find_columns(header, self._options.columns, ticks=price == "price")
+        for name in _EDGES:
+            if name in places and (name in self._options.columns or "time" not in places):
+                places.setdefault("date", places[name])
         if not {"time", "date"} & set(places):
             places |= self._times_in_index()
         missing = [] if {"time", "date"} & set(places) else ["time"]
@@ -233,6 +241,14 @@ def _cells_of(batch: Batch, places: dict[str, int]) -> dict[str, Cells]:
     width = batch.cells.num_columns
     found = {name: batch.cells.column(at) for name, at in places.items() if at < width}
     return {name: Cells(name, plain_values(column)) for name, column in found.items()}
+
+
+def _edge_of_dates(places: dict[str, int]) -> Edge | None:
+    """Return the end of its period that each date marks, if the name of their column says so."""
+    for name, edge in _EDGES.items():
+        if name in places and places[name] == places.get("date"):
+            return edge
+    return None
 
 
 def _time_cells(cells: dict[str, Cells]) -> Cells:

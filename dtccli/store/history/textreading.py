@@ -4,13 +4,17 @@ It finds the header and the rows. What the cells mean is left to `tablereading`.
 """
 
 import csv
+import gzip
+import io
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import pyarrow as pa
 import pyarrow.csv
@@ -30,7 +34,11 @@ _COMMENTS = (_FENCE, "#", "//")
 _FOOTER = re.compile(
     r'(?i)[ \t,;|"]*(#\s|```|(grand )?totals?\b|sum\b|[a-z]+ [a-z]+ [a-z]{2}[^,;\t|]*$)'
 )
-_COMPRESSED_OR_BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID")
+_GZIP = b"\x1f\x8b"
+_ARCHIVES = (_GZIP, b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
+_BINARY = (b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID", b"PAR1")
+_TAR = b"ustar"
+_PLACE_OF_TAR = 257
 
 
 class Batch(NamedTuple):
@@ -51,13 +59,31 @@ class _Block(NamedTuple):
         return _Block(self.first + count, self.lines[count:])
 
 
-def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
+def is_gzipped(path: Path) -> bool:
     with path.open("rb") as raw:
-        start = raw.read(8)
-    if start.startswith(_COMPRESSED_OR_BINARY):
-        raise Unreadable("it is a workbook, an archive or other binary data. Save it as CSV")
-    # Times and numbers are ASCII, so a legacy code page can only spoil what is passed over.
-    with path.open(encoding=text_encoding(start), errors="replace") as file:
+        return raw.read(len(_GZIP)) == _GZIP
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[TextIO]:
+    """Open a file as text, and unpack it on the way if it is gzipped."""
+    try:
+        with gzip.open(path) if is_gzipped(path) else path.open("rb") as raw:
+            start = raw.read(_PLACE_OF_TAR + len(_TAR))
+            if start.startswith(_ARCHIVES + _BINARY) or start[_PLACE_OF_TAR:] == _TAR:
+                raise Unreadable(
+                    "it is a workbook, an archive or other binary data. Unpack it or save it as CSV"
+                )
+            raw.seek(0)
+            # Times and numbers are ASCII, so a legacy code page can only spoil what is passed over.
+            with io.TextIOWrapper(raw, text_encoding(start), errors="replace") as file:
+                yield file
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise Unreadable(f"it is gzipped, and damaged or cut short: {error}") from None
+
+
+def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
+    with _opened(path) as file:
         first = 1
         while lines := file.readlines(size):
             if "".join(lines).count('"') % 2:  # a quoted cell goes on in the next line

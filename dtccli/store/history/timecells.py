@@ -16,6 +16,7 @@ from dtccli.model.records import Column
 from dtccli.model.times import DAY, EPOCH, MINUTE, SECOND, from_micros
 from dtccli.store.history.cells import BadCell, Cells, Values, pc
 from dtccli.store.history.columnnames import ReadOptions
+from dtccli.store.history.periods import Edge
 from dtccli.store.history.spacing import DailyStamps, daily_stamps
 from dtccli.store.tables import TIME
 
@@ -96,10 +97,12 @@ class TimeReader:
         whole_column: Callable[[], Iterator[Cells]],
         *,
         may_be_daily: bool,
+        edge: Edge | None = None,
     ) -> None:
         self._options = options
         self._whole_column = whole_column
         self._may_be_daily = may_be_daily
+        self._edge = edge
 
     def read(self, cells: Cells) -> Values:
         if self._may_be_daily and self._daily_stamps:
@@ -114,7 +117,7 @@ class TimeReader:
 
     @cached_property
     def _daily_stamps(self) -> DailyStamps | None:
-        """Return how the times stand for dates, or None if the bars are not daily."""
+        """Return how the times stand for dates, or None if the bars are shorter than a day."""
         shown = np.empty(0, np.int64)
         for cells in self._whole_column():
             # The first rows settle it for most files, which spares reading the rest twice.
@@ -123,7 +126,7 @@ class TimeReader:
                     shown = np.append(shown, self._clock_times(Cells(cells.name, values)).shown)
                 if len(np.unique(shown)) > _MOST_STAMPS_A_DATE * len(np.unique(shown // DAY)):
                     return None
-        return daily_stamps(shown) if (shown % DAY).any() else DailyStamps(time_of_day=0)
+        return daily_stamps(shown, self._edge)
 
     @cached_property
     def _date_orders(self) -> set[str]:

@@ -4,6 +4,7 @@ In fixtures/tables, bars.parquet and ticks.parquet are the demo's. pandas 3.1 an
 them again as the other files.
 """
 
+import gzip
 import random
 import shutil
 from contextlib import ExitStack
@@ -332,3 +333,22 @@ def test_update_leaves_parquet_that_the_user_changed(dtc, words):
     result = update(dtc)
     assert (result.code, Path("b.parquet").read_bytes()) == (1, before)
     assert words in result.err
+
+
+@pytest.mark.parametrize("layout", ["plain", "German", "mixed JSON"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_gzipped_text(layout, encoding):
+    Path("X.csv.gz").write_bytes(gzip.compress(LAYOUTS[layout].encode(encoding)))
+    assert read("X.csv.gz") == read_text(LAYOUTS[layout])
+
+
+def test_a_gzipped_file_is_charted_under_its_symbol(dtc):
+    Path("ESZ4.csv.gz").write_bytes(gzip.compress((HEADER + ROWS).encode()))
+    assert dtc("chart", "ESZ4.csv.gz", "--tz", "UTC").out.startswith("ESZ4 1m")
+
+
+@pytest.mark.parametrize("end", [b"", b"\0" * 12])
+def test_a_gzipped_file_that_is_cut_or_damaged_is_refused(end, small_blocks):
+    Path("X.csv.gz").write_bytes(gzip.compress((HEADER + ROWS).encode())[:-12] + end)
+    with pytest.raises(FileError, match="damaged or cut short"):
+        read("X.csv.gz")
