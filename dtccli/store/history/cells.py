@@ -17,6 +17,7 @@ _SPACES = "[ \xa0\u202f'\u2019]"
 # Spreadsheets shorten big numbers to this, and the lost digits cannot be told from zeros.
 _ROUNDED = r"E\+[1-9]\d$"
 _ROUNDED_FROM = 1e10
+_ABBREVIATED = r"^[\d.,]+ ?[kKMB]$"
 _MAY_BE_THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _AMOUNTS = ("volume", "size", "trades", "open_interest", "bid_volume", "ask_volume")
 _SIDES = {
@@ -188,6 +189,9 @@ def _parse(cells: Cells, mark: str) -> Values:
         marks = "a comma, where other numbers have points"
     cells.refuse(pc.match_substring_regex(text, rf"^[-+]?\d*[{other}]\d+$"), f"has {marks}")
     text = pc.replace_substring(text, mark, ".")
+    if cells.name in _AMOUNTS:
+        advice = f"To do without this column, give --columns {cells.name}="
+        cells.refuse(cells.matching(_ABBREVIATED), f"has been rounded. {advice}")
     cells.refuse(pc.invert(pc.match_substring_regex(text, _NUMBER)), "is not a number")
     cells.refuse(cells.matching(_ROUNDED), "has been rounded")
     return text.cast(pa.float64())

@@ -44,7 +44,8 @@ class Periods(NamedTuple):
     def starts(self, dates: Column) -> Column:
         inside = dates + self.shift
         if not self.length.months:
-            return inside - (inside - self.length.origin) % WEEK
+            mondays: Column = inside - _weekdays(inside) * DAY
+            return mondays
         months = _months(inside)
         return _first_days(months - (months - self.first_month) % self.length.months)
 
@@ -173,7 +174,8 @@ def _require_one_bar_each(periods: Periods, dates: Column) -> None:
 
 
 def _weekdays(dates: Column) -> Column:
-    return (dates - _ONE_WEEK.origin) % WEEK // DAY
+    weekdays: Column = (dates - _ONE_WEEK.origin) % WEEK // DAY
+    return weekdays
 
 
 def _months(dates: Column) -> Column:

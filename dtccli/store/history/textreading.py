@@ -100,6 +100,10 @@ def _opening_lines(path: Path) -> list[str]:
     return block.lines[:_LINES_SEARCHED]
 
 
+def _without_comments(lines: list[str]) -> list[str]:
+    return [line for line in lines if not line.startswith(_COMMENTS)]
+
+
 def _buffer(lines: list[str]) -> Any:
     """Return the lines as Arrow's readers take them, though their stubs do not say so."""
     return pa.BufferReader("".join(lines).encode())
@@ -112,7 +116,7 @@ def _text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> T
 
 def open_text(path: Path, given: Mapping[str, str]) -> "DelimitedText | JsonText":
     """Open a text file as what its content shows it to be."""
-    lines = [line for line in _opening_lines(path) if not line.startswith(_COMMENTS)]
+    lines = _without_comments(_opening_lines(path))
     if re.match(r"\s*(\{|\[\s*[{\]])", "".join(lines)):
         return JsonText(path)
     return DelimitedText(path, given)
@@ -244,7 +248,7 @@ class JsonText:
         self._path = path
         self.additions: list[str] = []
         lines = _opening_lines(path)
-        opening = [line.strip(", \n") for line in lines if line.strip()]
+        opening = [line.strip(", \n") for line in _without_comments(lines) if line.strip()]
         self.is_array = opening[0].startswith("[")
         self._has_row_per_line = not self.is_array or (
             opening[0] == "[" and "".join(opening[1:2]).endswith("}")
@@ -257,7 +261,12 @@ class JsonText:
         self._schema = pa.schema([(key, _json_type(key, rows)) for key in self.header])
 
     def _whole_array(self) -> list[dict[str, Any]]:
-        rows = json.loads("".join(line for block in _blocks(self._path) for line in block.lines))
+        lines = [line for block in _blocks(self._path) for line in block.lines]
+        try:
+            rows = json.loads("".join(_without_comments(lines)))
+        except json.JSONDecodeError as error:
+            near = error.doc[max(error.pos - 30, 0) : error.pos + 10]
+            raise Unreadable(f"it is not valid JSON near {near!r}: {error.msg}") from None
         if not all(isinstance(row, dict) for row in rows):
             raise Unreadable("its array does not hold an object for each row")
         return list(rows)

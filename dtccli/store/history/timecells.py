@@ -29,6 +29,7 @@ _MOMENT = (
 )
 _COUNT = r"^(?P<whole>\d{9,19})(?:\.(?P<fraction>\d*))?$"
 _DIGITS_OF_A_DATE = r"^(19|20)\d{10}(\d\d)?$"  # 202411131430, with or without seconds
+_DAY_NUMBER = r"^[2-5]\d{4}([.,]\d+)?( |$)"  # spreadsheets count from 1900 or from 1904
 _TIME_OF_DAY = r"^(\d\d?:\d\d|\d{1,6}$)"
 # Between 1980 and 2100, the size of a count since 1970 shows its unit.
 _FIRST_SECOND = 315_532_800
@@ -154,6 +155,8 @@ class TimeReader:
         first = Cells(cells.name, cells.values[:1])
         if first.has(_COUNT) and not first.has(_DIGITS_OF_A_DATE):
             return _ClockTimes.in_zone(_of_counts(cells), UTC)
+        if first.has(_DAY_NUMBER):
+            cells.refuse_at(0, "looks like a spreadsheet's day number. Format the column as dates")
         parts = _parts(cells, _MOMENT)
         days = self._days(cells, parts["date"])
         names, zone_of_row = _distinct(parts["zone"])

@@ -114,7 +114,7 @@ def test_what_months_cannot_make_is_refused(dtc, command):
 
 def test_a_chart_merges_months_into_quarters_and_years(dtc, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")
-    for first, heading in (("2022-01", "1mo"), ("2012-01", "3mo"), ("1960-01", "1y")):
+    for first, heading in (("2022-01", "1mo"), ("2015-01", "3mo"), ("1960-01", "1y")):
         months = np.arange(first, "2025-01", dtype="datetime64[M]")
         write(months.astype("datetime64[D]"))
         words = dtc("chart", "ESZ4.csv").out.split()

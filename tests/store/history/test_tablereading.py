@@ -80,6 +80,8 @@ LAYOUTS = {
     "1,7,2,1,4,1,,1731508260\n",
     "a header of three rows": "Price,Open,High,Low,Close,Volume\nTicker,6E,6E,6E,6E,6E\n"
     f"Datetime,,,,,\n{ROWS}",
+    "an array below a comment": '// bars\n[{"t":1731508200,"o":5000,"h":5002.5,"l":4999,'
+    '"c":5001.25,"v":1200},{"t":1731508260,"o":1,"h":4,"l":1,"c":2,"v":7}]\n',
     "mixed JSON": '{"t":1731508200000,"o":"5000","h":5002.5,"l":4999,"c":5001.25,"v":1200}\n'
     '{"t":1731508260000,"o":1,"h":4,"l":1,"c":2,"v":7,"note":[1]}\n',
 }
@@ -235,6 +237,9 @@ REFUSED = {
     "It has no header": ROWS,
     "'NQ' is a second symbol": "symbol,t,price\nES,1731508200,1\nNQ,1731508200,2\n",
     "two bars at": HEADER + ROWS + ROWS,
+    "'45609.6' looks like a spreadsheet's day number": ticks_at("45609.6"),
+    "it is not valid JSON near": '[{"t":1731508200,"p":1},]',
+    "'1.25M' has been rounded. To do without": "t,close,Vol.\n1731508200,1,1.25M\n",
     "it is empty": "\n",
 }
 
