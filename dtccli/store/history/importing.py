@@ -20,7 +20,7 @@ from dtccli.model.times import DAY, SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
-from dtccli.store.history.periods import length_in_days, period_length
+from dtccli.store.history.periods import length_in_days, lie_on_grid, period_length
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import TICKS, Tabulator, bar_length, records_of, schema_for
 from dtccli.store.history.sources import Notify
@@ -182,7 +182,7 @@ def _length_of_dated_bars(copy: Part, path: Path, notify: Notify) -> Interval:
     """Return the length of bars of a day or longer, and warn if dtc's would start on other days."""
     dates = np.concatenate([bars.time for bars in _records(copy)])
     length = period_length(dates) or length_in_days(dates)
-    if not length.months and ((dates - length.origin) % length.micros).any():
+    if not (length.months or lie_on_grid(dates, length)):
         notify(
             f"warning: the bars of {path} start on other days than dtc's {length} bars, "
             "so each counts whole at its date. Give daily bars for exact ones."

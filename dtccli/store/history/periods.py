@@ -14,6 +14,7 @@ from dtccli.store.history.columnnames import Unreadable
 
 Edge: TypeAlias = Literal["start", "end"]
 
+_ONE_DAY = Interval(DAY // SECOND)
 _ONE_WEEK = Interval(WEEK // SECOND)
 _DAYS_A_MONTH = 365.25 / 12
 # Each length, with its days, and by how many of them holidays and short months may change a step.
@@ -23,6 +24,7 @@ _LENGTHS = (
     (_ONE_WEEK, 7, 1),
 )
 _MOST = 0.8
+_FEWEST_STEPS = 3  # that show a pattern
 _LONG_WEEKEND = 4 * DAY
 _MONDAY = 0
 _FRIDAY = 4
@@ -53,9 +55,10 @@ class Periods(NamedTuple):
 def period_length(dates: Column) -> Interval | None:
     """Return the length of bars whose dates are weeks or months apart, or else None."""
     dates = np.unique(dates)
+    if len(dates) < 2:
+        return None
     steps = np.diff(dates) // DAY
-    # Bars of 28 or 30 days are about a month apart too, but drift through the calendar.
-    may_be_months = len(np.unique(steps)) > 1 or _lie_at_ends_of_months(dates)
+    may_be_months = _follow_the_calendar(dates)
     for length, days, leeway in _LENGTHS:
         if (may_be_months or not length.months) and _are_steps_of(steps, days, leeway):
             return length
@@ -66,9 +69,17 @@ def length_in_days(dates: Column) -> Interval:
     """Return the usual step between sorted dates, or one day if they keep to no longer step."""
     steps = np.diff(dates)
     common = int(np.gcd.reduce(steps))
+    length = Interval(common // SECOND)
     is_usual = 2 * (steps == common).sum() >= len(steps)
-    is_one_weekend = len(steps) == 1 and common <= _LONG_WEEKEND and _weekdays(dates)[0] == _FRIDAY
-    return Interval((common if is_usual and not is_one_weekend else DAY) // SECOND)
+    # A few daily bars of a contract that seldom trades may be evenly spaced by chance.
+    is_sure = len(steps) >= _FEWEST_STEPS or lie_on_grid(dates, length)
+    is_one_weekend = np.array_equal(_weekdays(dates), [_FRIDAY, _MONDAY])
+    return length if is_usual and is_sure and not is_one_weekend else _ONE_DAY
+
+
+def lie_on_grid(dates: Column, length: Interval) -> bool:
+    """Say whether the dates are those on which dtc's own bars of this many days start."""
+    return not ((dates - length.origin) % length.micros).any()
 
 
 def find_periods(dates: Column, time_of_day: int, edge: Edge | None) -> Periods | None:
@@ -113,8 +124,21 @@ def _are_steps_of(steps: Column, days: float, leeway: int) -> bool:
     return bool((are_whole & (periods == 1)).any() and are_whole.mean() >= _MOST)
 
 
-def _lie_at_ends_of_months(dates: Column) -> bool:
-    return bool((_months(dates - _LONG_WEEKEND) != _months(dates + _LONG_WEEKEND)).all())
+def _follow_the_calendar(dates: Column) -> bool:
+    """Say whether the dates keep to months. Bars of 28 or 30 days drift through them."""
+    steps = np.diff(dates)
+    are_even = len(np.unique(steps)) == 1
+    if are_even and len(steps) > 1 and lie_on_grid(dates, Interval(int(steps[0]) // SECOND)):
+        return bool(_are_firsts(dates).all() or _are_firsts(dates + DAY).all())
+    are_at_ends = _months(dates - _LONG_WEEKEND) != _months(dates + _LONG_WEEKEND)
+    if are_even:
+        return bool(are_at_ends.all())
+    return len(steps) >= _FEWEST_STEPS or bool(are_at_ends.mean() > 1 / 2)
+
+
+def _are_firsts(dates: Column) -> Column:
+    are_firsts: Column = dates == _first_days(_months(dates))
+    return are_firsts
 
 
 def _weeks(dates: Column, time_of_day: int, edge: Edge | None) -> Periods | None:

@@ -61,6 +61,7 @@ def test_a_bar_is_dated_by_the_start_of_its_period(dtc, interval, stamp):
         ("2024-01-08 2024-02-05 2024-03-04 2024-04-01", "4w 2024-01-08 2024-04-01"),
         ("2024-03-01 2024-03-15 2024-03-28 2024-04-12", "2w 2024-03-01 2024-04-12"),
         ("2024-11-01 2024-11-04", "1d 2024-11-01 2024-11-04"),
+        ("2010-03-02 2010-04-01 2010-05-01 2010-05-31", "30d 2010-03-02 2010-05-31"),
         # A contract that seldom trades has daily bars all the same.
         ("2024-01-03 2024-02-02 2024-02-12 2024-03-28 2024-04-02", "1d 2024-01-03 2024-04-02"),
     ],
@@ -114,7 +115,7 @@ def test_what_months_cannot_make_is_refused(dtc, command):
 
 def test_a_chart_merges_months_into_quarters_and_years(dtc, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")
-    for first, heading in (("2022-01", "1mo"), ("2015-01", "3mo"), ("1960-01", "1y")):
+    for first, heading in (("2022-01", "1mo"), ("2015-01", "3mo"), ("1990-01", "1y")):
         months = np.arange(first, "2025-01", dtype="datetime64[M]")
         write(months.astype("datetime64[D]"))
         words = dtc("chart", "ESZ4.csv").out.split()
