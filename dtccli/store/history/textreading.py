@@ -4,13 +4,17 @@ It finds the header and the rows. What the cells mean is left to `tablereading`.
 """
 
 import csv
+import gzip
+import io
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import pyarrow as pa
 import pyarrow.csv
@@ -30,7 +34,11 @@ _COMMENTS = (_FENCE, "#", "//")
 _FOOTER = re.compile(
     r'(?i)[ \t,;|"]*(#\s|```|(grand )?totals?\b|sum\b|[a-z]+ [a-z]+ [a-z]{2}[^,;\t|]*$)'
 )
-_COMPRESSED_OR_BINARY = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID")
+_GZIP = b"\x1f\x8b"
+_ARCHIVES = (_GZIP, b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
+_BINARY = (b"\xd0\xcf\x11\xe0", b"ARROW1", b"SCID", b"PAR1")
+_TAR = b"ustar"
+_PLACE_OF_TAR = 257
 
 
 class Batch(NamedTuple):
@@ -51,13 +59,31 @@ class _Block(NamedTuple):
         return _Block(self.first + count, self.lines[count:])
 
 
-def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
+def is_gzipped(path: Path) -> bool:
     with path.open("rb") as raw:
-        start = raw.read(8)
-    if start.startswith(_COMPRESSED_OR_BINARY):
-        raise Unreadable("it is a workbook, an archive or other binary data. Save it as CSV")
-    # Times and numbers are ASCII, so a legacy code page can only spoil what is passed over.
-    with path.open(encoding=text_encoding(start), errors="replace") as file:
+        return raw.read(len(_GZIP)) == _GZIP
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[TextIO]:
+    """Open a file as text, and unpack it on the way if it is gzipped."""
+    try:
+        with gzip.open(path) if is_gzipped(path) else path.open("rb") as raw:
+            start = raw.read(_PLACE_OF_TAR + len(_TAR))
+            if start.startswith(_ARCHIVES + _BINARY) or start[_PLACE_OF_TAR:] == _TAR:
+                raise Unreadable(
+                    "it is a workbook, an archive or other binary data. Unpack it or save it as CSV"
+                )
+            raw.seek(0)
+            # Times and numbers are ASCII, so a legacy code page can only spoil what is passed over.
+            with io.TextIOWrapper(raw, text_encoding(start), errors="replace") as file:
+                yield file
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise Unreadable(f"it is gzipped, and damaged or cut short: {error}") from None
+
+
+def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
+    with _opened(path) as file:
         first = 1
         while lines := file.readlines(size):
             if "".join(lines).count('"') % 2:  # a quoted cell goes on in the next line
@@ -74,6 +100,10 @@ def _opening_lines(path: Path) -> list[str]:
     return block.lines[:_LINES_SEARCHED]
 
 
+def _without_comments(lines: list[str]) -> list[str]:
+    return [line for line in lines if not line.startswith(_COMMENTS)]
+
+
 def _buffer(lines: list[str]) -> Any:
     """Return the lines as Arrow's readers take them, though their stubs do not say so."""
     return pa.BufferReader("".join(lines).encode())
@@ -86,7 +116,7 @@ def _text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> T
 
 def open_text(path: Path, given: Mapping[str, str]) -> "DelimitedText | JsonText":
     """Open a text file as what its content shows it to be."""
-    lines = [line for line in _opening_lines(path) if not line.startswith(_COMMENTS)]
+    lines = _without_comments(_opening_lines(path))
     if re.match(r"\s*(\{|\[\s*[{\]])", "".join(lines)):
         return JsonText(path)
     return DelimitedText(path, given)
@@ -218,7 +248,7 @@ class JsonText:
         self._path = path
         self.additions: list[str] = []
         lines = _opening_lines(path)
-        opening = [line.strip(", \n") for line in lines if line.strip()]
+        opening = [line.strip(", \n") for line in _without_comments(lines) if line.strip()]
         self.is_array = opening[0].startswith("[")
         self._has_row_per_line = not self.is_array or (
             opening[0] == "[" and "".join(opening[1:2]).endswith("}")
@@ -231,7 +261,12 @@ class JsonText:
         self._schema = pa.schema([(key, _json_type(key, rows)) for key in self.header])
 
     def _whole_array(self) -> list[dict[str, Any]]:
-        rows = json.loads("".join(line for block in _blocks(self._path) for line in block.lines))
+        lines = [line for block in _blocks(self._path) for line in block.lines]
+        try:
+            rows = json.loads("".join(_without_comments(lines)))
+        except json.JSONDecodeError as error:
+            near = error.doc[max(error.pos - 30, 0) : error.pos + 10]
+            raise Unreadable(f"it is not valid JSON near {near!r}: {error.msg}") from None
         if not all(isinstance(row, dict) for row in rows):
             raise Unreadable("its array does not hold an object for each row")
         return list(rows)

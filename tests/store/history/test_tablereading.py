@@ -4,6 +4,7 @@ In fixtures/tables, bars.parquet and ticks.parquet are the demo's. pandas 3.1 an
 them again as the other files.
 """
 
+import gzip
 import random
 import shutil
 from contextlib import ExitStack
@@ -79,6 +80,8 @@ LAYOUTS = {
     "1,7,2,1,4,1,,1731508260\n",
     "a header of three rows": "Price,Open,High,Low,Close,Volume\nTicker,6E,6E,6E,6E,6E\n"
     f"Datetime,,,,,\n{ROWS}",
+    "an array below a comment": '// bars\n[{"t":1731508200,"o":5000,"h":5002.5,"l":4999,'
+    '"c":5001.25,"v":1200},{"t":1731508260,"o":1,"h":4,"l":1,"c":2,"v":7}]\n',
     "mixed JSON": '{"t":1731508200000,"o":"5000","h":5002.5,"l":4999,"c":5001.25,"v":1200}\n'
     '{"t":1731508260000,"o":1,"h":4,"l":1,"c":2,"v":7,"note":[1]}\n',
 }
@@ -234,6 +237,9 @@ REFUSED = {
     "It has no header": ROWS,
     "'NQ' is a second symbol": "symbol,t,price\nES,1731508200,1\nNQ,1731508200,2\n",
     "two bars at": HEADER + ROWS + ROWS,
+    "'45609.6' looks like a spreadsheet's day number": ticks_at("45609.6"),
+    "it is not valid JSON near": '[{"t":1731508200,"p":1},]',
+    "'1.25M' has been rounded. To do without": "t,close,Vol.\n1731508200,1,1.25M\n",
     "it is empty": "\n",
 }
 
@@ -332,3 +338,22 @@ def test_update_leaves_parquet_that_the_user_changed(dtc, words):
     result = update(dtc)
     assert (result.code, Path("b.parquet").read_bytes()) == (1, before)
     assert words in result.err
+
+
+@pytest.mark.parametrize("layout", ["plain", "German", "mixed JSON"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_gzipped_text(layout, encoding):
+    Path("X.csv.gz").write_bytes(gzip.compress(LAYOUTS[layout].encode(encoding)))
+    assert read("X.csv.gz") == read_text(LAYOUTS[layout])
+
+
+def test_a_gzipped_file_is_charted_under_its_symbol(dtc):
+    Path("ESZ4.csv.gz").write_bytes(gzip.compress((HEADER + ROWS).encode()))
+    assert dtc("chart", "ESZ4.csv.gz", "--tz", "UTC").out.startswith("ESZ4 1m")
+
+
+@pytest.mark.parametrize("end", [b"", b"\0" * 12])
+def test_a_gzipped_file_that_is_cut_or_damaged_is_refused(end, small_blocks):
+    Path("X.csv.gz").write_bytes(gzip.compress((HEADER + ROWS).encode())[:-12] + end)
+    with pytest.raises(FileError, match="damaged or cut short"):
+        read("X.csv.gz")
