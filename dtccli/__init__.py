@@ -86,3 +86,8 @@ def __getattr__(name: str) -> object:
             if hasattr(module, name):
                 return getattr(module, name)
     raise AttributeError(f"module 'dtccli' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """List the public names too, though they are not imported yet."""
+    return sorted({*globals(), *__all__})

@@ -10,6 +10,7 @@ from dtccli.client.services import Services
 from dtccli.config.passwords import with_password
 from dtccli.config.resolve import feed_settings, resolve_settings
 from dtccli.config.settings import Settings
+from dtccli.model.plaintext import printable
 
 
 def connect(*, notify: Callable[[str], None] | None = None, **settings: object) -> Client:
@@ -28,15 +29,19 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: object) 
         LogonRefused: The server turned the logon down.
     """
     if notify is None:
-        import logging
-
-        notify = logging.getLogger("dtccli").warning
+        notify = _log_warning
     given = {name: _as_setting(value) for name, value in settings.items()}
     with ExitStack() as on_failure:
         services = on_failure.enter_context(make_services(resolve_settings(given), notify))
         services.connection.open()
         on_failure.pop_all()
     return Client(services)
+
+
+def _log_warning(text: str) -> None:
+    import logging
+
+    logging.getLogger("dtccli").warning(printable(text))
 
 
 def _as_setting(value: object) -> object:

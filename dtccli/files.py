@@ -237,6 +237,12 @@ def refuse_folder(path: Path) -> None:
         raise FileError(f"cannot write {path}: it is a folder")
 
 
+def refuse_link(path: Path) -> None:
+    """Refuse a link in the place of one of dtc's own folders, whose files it moves and removes."""
+    if os.path.islink(path):
+        raise FileError(f"{path} is a link, which dtc did not make. Remove it, and try again.")
+
+
 def check_replaceable(path: Path) -> None:
     """Raise now, before the work, if the file could not be replaced after it."""
     if path.is_file():
@@ -299,6 +305,8 @@ def work_folder(root: Path, name: str) -> Path:
     """
     root = root.resolve()
     beside = root.parent / f".{root.name}.{name}.tmp"
+    refuse_link(beside)
+    refuse_link(root / beside.name)
     with contextlib.suppress(OSError):  # only trying tells whether Windows allows it
         if root.parent.stat().st_dev == root.stat().st_dev:
             beside.mkdir(exist_ok=True)

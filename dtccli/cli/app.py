@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dtccli.config.commandline import command_line
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput, OrderNotSent
 from dtccli.ui.messages import is_consent, notify, question_text, timed_in_logs, write_line
@@ -114,8 +115,8 @@ class App:
             raise InvalidInput("name a symbol, or set a default with DTC_SYMBOL or in the profile")
         if any(re.fullmatch(_COMMA_LIST, symbol) for symbol in symbols):
             apart = " ".join(symbols).replace(",", " ").split()
-            name = click.get_current_context().info_name
-            raise InvalidInput(f"symbols are separated by spaces: `dtc {name} {' '.join(apart)}`")
+            line = command_line(click.get_current_context().info_name or "", *apart)
+            raise InvalidInput(f"symbols are separated by spaces: `{line}`")
         self._symbols_used += symbols
         return symbols
 

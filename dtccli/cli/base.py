@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,7 +10,13 @@ from dtccli.cli.app import App
 from dtccli.config.settings import SPECS, SWITCH, flag_of
 from dtccli.errors import InvalidInput
 
+if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
+
 Decorator = Callable[[Callable[..., object]], Callable[..., object]]
+
+ALIASES = {"--out": "-o", "--start": "--since", "--end": "--until"}
+"""The other spelling of a flag, which works in every command that has the flag."""
 
 
 class SettingFlag(click.Option):
@@ -34,9 +40,10 @@ def complete_profile(context: click.Context, parameter: click.Parameter, typed: 
     from dtccli.config.profiles import load_profiles
 
     try:
-        return [name for name in load_profiles().by_name if name.startswith(typed)]
+        names = load_profiles().by_name
     except InvalidInput:
         return []
+    return [name for name in names if name.startswith(typed) and name.isprintable()]
 
 
 def complete_symbol(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
@@ -45,10 +52,11 @@ def complete_symbol(context: click.Context, parameter: click.Parameter, typed: s
     return [symbol for symbol in recent_symbols() if symbol.startswith(typed)]
 
 
-symbol_argument = click.argument("symbol", required=False, shell_complete=complete_symbol)
-symbols_argument = click.argument(
-    "symbols", nargs=-1, metavar="[SYMBOL]...", shell_complete=complete_symbol
-)
+def complete_symbol_or_path(
+    context: click.Context, parameter: click.Parameter, typed: str
+) -> "list[str] | list[CompletionItem]":
+    symbols = complete_symbol(context, parameter, typed)
+    return symbols or click.Path().shell_complete(context, parameter, typed)
 
 
 @cache
@@ -90,20 +98,39 @@ def is_typed(name: str) -> bool:
     return source is click.core.ParameterSource.COMMANDLINE
 
 
+def _join_symbol_flag(values: dict[str, Any]) -> None:
+    """Put the values of --symbol where the command expects those of its argument."""
+    flagged = values.pop("symbol_flag", ())
+    if not flagged:
+        return
+    if "symbols" in values:
+        values["symbols"] += flagged
+        return
+    given = [each for each in dict.fromkeys([values["symbol"], *flagged]) if each is not None]
+    if len(given) > 1:
+        raise InvalidInput(f"give one symbol, not {' and '.join(given)}")
+    values["symbol"] = given[0]
+
+
 class Command(click.Command):
     """A command that takes the settings flags wherever they stand, and has examples in its help.
 
-    Its --out is also -o, and its choices are taken in upper or lower case.
+    Its flags have their `ALIASES`, its SYMBOL may be given as --symbol, and its choices are taken
+    in upper or lower case.
     """
 
     def __init__(self, *arguments: Any, examples: Sequence[str] = (), **attributes: Any) -> None:
         super().__init__(*arguments, **attributes)
         self.examples = examples
         for parameter in self.params:
-            if parameter.opts == ["--out"]:
-                parameter.opts.append("-o")
+            if parameter.opts[0] in ALIASES:
+                parameter.opts.append(ALIASES[parameter.opts[0]])
             if isinstance(parameter.type, click.Choice):
                 parameter.type.case_sensitive = False
+
+    def invoke(self, ctx: click.Context) -> Any:
+        _join_symbol_flag(ctx.params)
+        return super().invoke(ctx)
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         own = super().get_params(ctx)
@@ -127,7 +154,7 @@ class Command(click.Command):
                 formatter.write(f"  {example}\n")
         if ctx.parent:
             formatter.write(
-                "\nFor settings such as --host, --demo and --format, see `dtc --help`.\n"
+                "\nFor settings such as --host, --demo and --format, see `dtc help settings`.\n"
             )
 
 
@@ -164,3 +191,47 @@ def seconds(text: str) -> float:
     if not length:
         raise ValueError(f"{text!r} is not a length of time. Try 30, 0.5, 90s or 5m.")
     return length
+
+
+def origin(text: str) -> str:
+    """Read an option's value as the origin of a web page."""
+    from dtccli.protocol.origins import parse_origin
+
+    return parse_origin(text)
+
+
+def range_options(default_days: int | None = None) -> Decorator:
+    """Declare --start, --end and --days. `default_days` is only for the help."""
+    default = f" ({default_days})" if default_days else ""
+    return options(
+        click.option(
+            "--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."
+        ),
+        click.option("--end", metavar="TIME", help="Exclusive."),
+        click.option(
+            "--days",
+            type=int,
+            metavar="N",
+            help=f"N days from --start, or back from the end{default}.",
+        ),
+    )
+
+
+_symbol_flag = click.option(
+    "--symbol", "symbol_flag", multiple=True, hidden=True, shell_complete=complete_symbol
+)
+symbol_argument = options(
+    click.argument("symbol", required=False, shell_complete=complete_symbol), _symbol_flag
+)
+symbols_argument = options(
+    click.argument("symbols", nargs=-1, metavar="[SYMBOL]...", shell_complete=complete_symbol),
+    _symbol_flag,
+)
+allow_origin_option = click.option(
+    "--allow-origin",
+    "allowed_origins",
+    type=origin,
+    multiple=True,
+    metavar="ORIGIN",
+    help="Let this web page connect, such as https://example.com; repeatable.",
+)

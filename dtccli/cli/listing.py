@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import complete_symbol, options
+from dtccli.cli.base import options
 from dtccli.files import user_path
 from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from dtccli.ui.grid import Column
     from dtccli.ui.output import Output
 
-symbol_option = click.option("--symbol", shell_complete=complete_symbol, help="Only this symbol's.")
-since_option = click.option("--since", metavar="TIME", help="From this time on.")
 out_options = options(
     click.option(
         "--out",

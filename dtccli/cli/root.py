@@ -10,19 +10,9 @@ from dtccli.cli.commands import FAMILIES, MODULES
 from dtccli.errors import did_you_mean
 
 _SUMMARY_WIDTH = 70
-_RARE_LOGON_FIELDS = (
-    "logon_flags",
-    "logon_integer_2",
-    "logon_text",
-    "logon_account",
-    "hardware_id",
-    "client_name",
-    "transmission_interval",
-    "protocol_version",
-)
-_RARE_LOGON_FIELDS_ROW = (
-    "--logon-flags, ...",
-    "The other logon fields: see `man dtc` or docs/connecting.md.",
+_SETTINGS_IN_BRIEF = (
+    "Every command takes settings such as --demo, --profile, --host, --port, --account and "
+    "--format. `dtc help settings` lists them all."
 )
 
 
@@ -30,6 +20,13 @@ def _load_command(name: str) -> click.Command:
     module = import_module(f"dtccli.cli.commands.{MODULES[name]}")
     command: click.Command = getattr(module, name)
     return command
+
+
+def _settings_page(context: click.Context) -> str:
+    formatter = context.make_formatter()
+    with formatter.section("Settings (before or after the command, or as DTC_NAME)"):
+        formatter.write_dl(help_rows(setting_flags(), context))
+    return formatter.getvalue().rstrip("\n")
 
 
 class Root(CommandGroup):
@@ -47,8 +44,8 @@ class Root(CommandGroup):
         """Find the command in upper or lower case, and take `help NAME` for `NAME --help`."""
         is_completing = ctx.resilient_parsing
         if args[0].lower() == "help" and not is_completing:
-            if len(args) == 1:
-                click.echo(ctx.get_help())
+            if args[1:] in ([], ["settings"]):
+                click.echo(_settings_page(ctx) if args[1:] else ctx.get_help())
                 ctx.exit()
             args = [*args[1:], "--help"]
         name, *rest = args
@@ -59,7 +56,7 @@ class Root(CommandGroup):
         return super().resolve_command(ctx, [name, *rest])
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """List the commands by family, and then the settings."""
+        """List the commands by family. The settings have a page of their own, as they are many."""
         width = max(map(len, MODULES))
         for family, names in FAMILIES.items():
             rows = [
@@ -68,10 +65,10 @@ class Root(CommandGroup):
             ]
             with formatter.section(family):
                 formatter.write_dl(rows)
-        common = [flag for flag in setting_flags() if flag.name not in _RARE_LOGON_FIELDS]
-        rows = [*help_rows(common, ctx), _RARE_LOGON_FIELDS_ROW, *self.own_options(ctx)]
-        with formatter.section("Settings (before or after the command, or as DTC_NAME)"):
-            formatter.write_dl(rows)
+        with formatter.section("Options"):
+            formatter.write_dl(self.own_options(ctx))
+        formatter.write_paragraph()
+        formatter.write_text(_SETTINGS_IN_BRIEF)
 
 
 @click.group(
@@ -80,6 +77,6 @@ class Root(CommandGroup):
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     examples=["dtc --demo quote ESZ4", "dtc --demo history --interval 1m --out bars.parquet"],
 )
-@click.version_option(__version__, message="dtc %(version)s")
+@click.version_option(__version__, "--version", "-V", message="dtc %(version)s")
 def root() -> None:
     """A toolbox for DTC, the Data and Trading Communications protocol of Sierra Chart."""

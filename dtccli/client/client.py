@@ -522,6 +522,7 @@ class Client:
         *,
         days: int | None = None,
         since: "Moment | None" = None,
+        until: "Moment | None" = None,
         tz: Zone = None,
         session: str | None = None,
         by: Literal["trade", "position"] = "trade",
@@ -534,6 +535,7 @@ class Client:
         *,
         days: int | None = None,
         since: "Moment | None" = None,
+        until: "Moment | None" = None,
         tz: Zone = None,
         session: str | None = None,
         by: Literal["day", "symbol"],
@@ -545,14 +547,15 @@ class Client:
         *,
         days: int | None = None,
         since: "Moment | None" = None,
+        until: "Moment | None" = None,
         tz: Zone = None,
         session: str | None = None,
         by: str = "trade",
     ) -> list[RoundTrip] | list[Total]:
         """Return the round trips and their profit, before and after the `fees` setting.
 
-        `symbol`, `days`, `since`, `tz` and `session` choose them as for `review`. A position that
-        was opened before the range has no entry, and so no result.
+        `symbol`, `days`, `since`, `until`, `tz` and `session` choose them as for `review`. A
+        position that was opened before the range has no entry, and so no result.
 
         Args:
             by: What a row is. "trade" is a `RoundTrip` for each entry and its exit, first in,
@@ -560,7 +563,7 @@ class Client:
                 still open has none. "day" and "symbol" are a `Total`.
         """
         check_grouping(by)
-        review = self.review(symbol, days=days, since=since, tz=tz, session=session)
+        review = self.review(symbol, days=days, since=since, until=until, tz=tz, session=session)
         if by == "position":
             for note in review.open_position_notes():
                 self._services.connection.notify(note)
@@ -572,6 +575,7 @@ class Client:
         *,
         days: int | None = None,
         since: "Moment | None" = None,
+        until: "Moment | None" = None,
         tz: Zone = None,
         session: str | None = None,
     ) -> Review:
@@ -579,16 +583,17 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: Those of the last so many days. The default is 7.
-            since: Those from this time on, in place of `days`. A date or "today" stands for the
-                start of that trading day.
-            tz: The zone in which `since` and `session` are read, and a report shows its times.
+            days: So many days from `since`, or back from the end. With no `since`, it is 7.
+            since: Those from this time on. A date or "today" stands for the start of that
+                trading day.
+            until: Those closed before this time, which is read as `since` is.
+            tz: The zone in which the times and `session` are read, and a report shows its times.
             session: The hours of the trading day, such as "18:00-17:00" or "18:00-17:00 ET".
                 The default is the `trading_session` setting, or else the calendar day.
         """
         days = _optional_count(days, "days")
         reports = self._services.reports
-        return reports.review(optional_name(symbol), days, since, tz or self._zone, session)
+        return reports.review(optional_name(symbol), days, since, tz or self._zone, session, until)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         """Return the working orders, or only those of `symbol`."""
@@ -605,6 +610,7 @@ class Client:
         *,
         days: int | None = None,
         since: "Moment | None" = None,
+        until: "Moment | None" = None,
         tz: Zone = None,
         order_id: OrderId | None = None,
     ) -> list[Fill]:
@@ -612,15 +618,16 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: Those of the last so many days. The default is 7.
-            since: Those from this time on, in place of `days`.
-            tz: The zone in which `since` is read.
+            days: So many days from `since`, or back from the end. With no `since`, it is 7.
+            since: Those from this time on.
+            until: Those before this time.
+            tz: The zone in which `since` and `until` are read.
             order_id: Only this order's.
         """
         of_order = None if order_id is None else order_id_of(order_id)
         days = _optional_count(days, "days")
         reports = self._services.reports
-        fills = reports.fills(optional_name(symbol), days, since, tz or self._zone, of_order)
+        fills = reports.fills(optional_name(symbol), days, since, tz or self._zone, of_order, until)
         return Listing(Fill, fills)
 
     def accounts(self) -> list[Account]:
@@ -633,14 +640,19 @@ class Client:
         return Listing(Balance, self._services.reports.balances())
 
     def balance_history(
-        self, *, days: int | None = None, since: "Moment | None" = None, tz: Zone = None
+        self,
+        *,
+        days: int | None = None,
+        since: "Moment | None" = None,
+        until: "Moment | None" = None,
+        tz: Zone = None,
     ) -> list[CashChange]:
         """Return the changes of cash, oldest first.
 
-        They are those of the last `days` days (30), or from the time `since`, read in `tz`.
+        `days`, `since`, `until` and `tz` choose them as for `fills`, but the default is 30 days.
         """
         days = _optional_count(days, "days")
-        changes = self._services.reports.cash_changes(days, since, tz or self._zone)
+        changes = self._services.reports.cash_changes(days, since, tz or self._zone, until)
         return Listing(CashChange, changes)
 
     @_shows_keywords(SeriesOptions)

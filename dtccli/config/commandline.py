@@ -1,6 +1,11 @@
-"""Writes commands to print as advice, which reach the same server as the running command."""
+"""Writes commands to print as advice, which reach the same server as the running command.
+
+Their words may come from a server or a file, so each is quoted for the shells of this platform.
+"""
 
 import re
+import sys
+from collections.abc import Sequence
 
 from dtccli.config.settings import Settings, flag_of
 
@@ -15,6 +20,12 @@ _ADDRESS_FLAGS = (
     "ca_file",
     "insecure",
 )
+_PLAIN = r"[\w./:+-][\w./:=+-]*"  # zsh expands a leading =
+_ACTIVE_IN_POSIX_DOUBLE_QUOTES = r'["$`\\!]'
+# PowerShell takes curly quotes for straight ones.
+_ACTIVE_IN_WINDOWS_DOUBLE_QUOTES = '["$`%\u201c-\u201e]'
+# To cmd, single quotes are ordinary characters, which protect nothing.
+_ACTIVE_IN_WINDOWS_SINGLE_QUOTES = r"""['"%&|<>^()\s\u2018-\u201b]"""
 
 
 def server_flags(settings: Settings) -> list[str]:
@@ -36,6 +47,39 @@ def server_flags(settings: Settings) -> list[str]:
 
 
 def command_line(*words: str) -> str:
-    """Join a dtc command, with double quotes where needed: cmd, PowerShell and sh all take them."""
-    quoted = (word if re.fullmatch(r"[\w./:=+-]+", word) else f'"{word}"' for word in words)
-    return " ".join(["dtc", *quoted])
+    """Join the words into a dtc command that is safe to paste."""
+    return " ".join(["dtc", *map(shell_word, words)])
+
+
+def command_on(name: str, arguments: Sequence[str], flags: Sequence[str]) -> str:
+    """Write a command whose arguments stay arguments, even an order id such as `--all`."""
+    if any(argument.startswith("-") for argument in arguments):
+        return command_line(name, *flags, "--", *arguments)
+    return command_line(name, *arguments, *flags)
+
+
+def shell_word(word: str) -> str:
+    """Quote a word so that no shell of this platform expands it, splits it or runs it."""
+    if re.fullmatch(_PLAIN, word):
+        return word
+    return _quoted_for_windows(word) if sys.platform == "win32" else _quoted_for_posix(word)
+
+
+def _quoted_for_posix(word: str) -> str:
+    if not re.search(_ACTIVE_IN_POSIX_DOUBLE_QUOTES, word):
+        return f'"{word}"'
+    # A backslash goes outside the quotes too, since fish reads it as an escape inside them.
+    return "'" + re.sub(r"(['\\])", r"'\\\1'", word) + "'"
+
+
+def _quoted_for_windows(word: str) -> str:
+    """Quote for both cmd and PowerShell, or else for PowerShell in a way that is harmless in cmd.
+
+    Where no quoting is safe in both, a question mark stands for each character that is not.
+    """
+    needs_single_quotes = re.search(_ACTIVE_IN_WINDOWS_DOUBLE_QUOTES, word)
+    if needs_single_quotes and not re.search(_ACTIVE_IN_WINDOWS_SINGLE_QUOTES, word):
+        return f"'{word}'"
+    harmless = re.sub(_ACTIVE_IN_WINDOWS_DOUBLE_QUOTES, "?", word)
+    # Backslashes at the end would escape the closing quote, unless they are doubled.
+    return '"' + re.sub(r"(\\+)$", r"\1\1", harmless) + '"'

@@ -57,9 +57,17 @@ def _run_command(command: str, timeout: float | None) -> str:
     import subprocess
 
     quiet = subprocess.DEVNULL if timeout else None
+    # Without this variable, cmd looks for the program in the working folder before PATH.
+    environment = os.environ | {"NoDefaultCurrentDirectoryInExePath": "1"}
     try:
         done = subprocess.run(
-            command, shell=True, stdin=quiet, stdout=subprocess.PIPE, stderr=quiet, timeout=timeout
+            command,
+            shell=True,
+            env=environment,
+            stdin=quiet,
+            stdout=subprocess.PIPE,
+            stderr=quiet,
+            timeout=timeout,
         )
     except subprocess.TimeoutExpired:
         raise InvalidInput(f"password_command took more than {timeout:g} s") from None

@@ -12,6 +12,7 @@ _QUOTED = r""""([^"]*)"|(?<![^\s=])'([^']*)'"""
 _ESCAPED_SPACE = "(?!)" if sys.platform == "win32" else r"\\( )"
 _WORD = re.compile(rf"(?:{_QUOTED}|{_ESCAPED_SPACE}|[^\s\"])+")
 _QUOTING = re.compile(f"{_QUOTED}|{_ESCAPED_SPACE}")
+_WINDOWS_ENDINGS = ".COM;.EXE;.BAT;.CMD"
 _WINDOWS_PROGRAM = re.compile(r"(?i)(.*?)\.(?:exe|bat|cmd)(?: |$)")
 
 
@@ -60,15 +61,30 @@ def arguments_of(command: str) -> list[str]:
 
 
 def _find_program(typed: str) -> str | None:
-    import shutil
-
     path = os.path.expanduser(os.path.expandvars(typed))
-    runnable = shutil.which(path)
+    runnable = _which(path)
     if runnable:
         return runnable
     if os.path.dirname(path) and os.path.isfile(path):
         return path  # the attempt to run it will say why it cannot be run
     return None
+
+
+def _which(path: str) -> str | None:
+    """Find a program as `shutil.which` does, but a bare name on PATH only.
+
+    Windows would look in the working folder first, where a download may lie under that name.
+    """
+    import shutil
+
+    if sys.platform != "win32" or os.path.dirname(path):
+        return shutil.which(path)
+    endings = [each for each in os.environ.get("PATHEXT", _WINDOWS_ENDINGS).split(";") if each]
+    has_ending = path.lower().endswith(tuple(map(str.lower, endings)))
+    names = [path] if has_ending else [path + ending for ending in endings]
+    folders = filter(os.path.isabs, os.get_exec_path())
+    candidates = (os.path.join(folder, name) for folder in folders for name in names)
+    return next(filter(os.path.isfile, candidates), None)
 
 
 def _guess_program(words: list[str]) -> str:

@@ -16,7 +16,7 @@ def recent_symbols() -> list[str]:
         text = read_text(state_dir() / _FILE_NAME)
     except (OSError, FileError):
         return []
-    return [line for line in text.split("\n") if line]
+    return [line for line in text.split("\n") if line and line.isprintable()]
 
 
 def remember_symbols(symbols: Iterable[str]) -> None:

@@ -96,6 +96,13 @@ class Holding(NamedTuple):
     def symbol(self) -> str:
         return self.instrument.symbol
 
+    def before(self, end: datetime) -> "Holding | None":
+        """Return the holding as it stood at that moment, or None if none of it had been closed."""
+        trips = [trip for trip in self.trips if not trip.exit_time or trip.exit_time < end]
+        if len(trips) == len(self.trips):
+            return self
+        return Holding(self.instrument, trips, "open") if trips else None
+
     def as_one_trade(self) -> RoundTrip:
         """Join the round trips. If any part of the position has no result, the whole has none."""
         trips = self.trips

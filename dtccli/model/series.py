@@ -15,6 +15,7 @@ from dtccli.model.prices import parse_positive
 from dtccli.model.rolls import Roll
 from dtccli.model.sessions import Grid, TradingHours
 from dtccli.model.storedgaps import StoredGap
+from dtccli.model.timerange import calendar_days_after
 from dtccli.model.times import (
     DAY,
     Interval,
@@ -87,7 +88,7 @@ class Series(msgspec.Struct, frozen=True):
         if first and days:
             if last:
                 raise InvalidInput("give two of start, end and days, not all three")
-            last = _calendar_days_after(first, days, zone)
+            last = calendar_days_after(first, days, zone)
             days = None
         if self.interval.is_daily:
             first = _as_trading_date(first, zone) if first else None
@@ -143,14 +144,6 @@ def _checked_days(days: int | None) -> int | None:
     if not 1 <= days <= _MOST_DAYS:
         raise InvalidInput(f"days must be from 1 to {_MOST_DAYS}, not {days}")
     return days
-
-
-def _calendar_days_after(first: datetime, days: int, zone: tzinfo) -> datetime:
-    """Count whole days on the clock of the zone, where one may be an hour longer or shorter."""
-    last = parse_time(f"{days}d", ahead=True, now=first)
-    offset_before = first.astimezone(zone).utcoffset() or timedelta(0)
-    offset_after = last.astimezone(zone).utcoffset() or timedelta(0)
-    return last + (offset_before - offset_after)
 
 
 def _as_trading_date(moment: datetime, zone: tzinfo) -> datetime:

@@ -50,7 +50,9 @@ _MONTHS_OR_YEARS = r"(?i)(\d{1,4}) ?(mo|mos|mon|months?|y|yr|yrs|years?)( ago)?"
 _TIME_OF_DAY = r"(?i)(\d\d?(:\d\d){1,2}(\.\d+)? ?([ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?)( ?\S+)?"
 _YEAR = r"(?<![\d:+])\d{4}(?![\d:])"
 _DATE_WITH_SHORT_YEAR = r"\d\d?([-/.])\d\d?\1\d\d(?!\d)"
-_NAMED_OFFSET = r"(?i)(?:utc|gmt)([+-])(\d\d?)(?::?(\d\d))?"
+_NAMED_OFFSET = r"(?i)(?<![a-z])(?:utc|gmt|z) *([+-]) *(\d\d?)(?::?(\d\d))?(?![\d.])"
+_NAME_WITH_OFFSET = r"(?<![A-Za-z])([A-Za-z]{1,5})[+-]\d"
+_OFFSET_CALLED_UTC = r"(?i)[+-](?!00:?00)\d\d:?\d\d \((?:utc|gmt)\)"
 
 
 def now_micros() -> int:
@@ -269,6 +271,7 @@ def _parse_free_form(text: str, zone: tzinfo, now: datetime) -> datetime | None:
     is_date = days_from_today is None and re.search(_YEAR, words) and not words.isdigit()
     if not (is_time_of_day or is_date):
         return None
+    _refuse_doubtful_offset(text, words)
     today = now.astimezone(zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
     if is_time_of_day:
         default = today + timedelta(days=days_from_today or 0)
@@ -286,6 +289,21 @@ def _plain_offset(named: re.Match[str]) -> str:
     """Turn UTC+2 into +02:00, since dateutil reads the former as POSIX does, two hours behind."""
     sign, hours, minutes = named.groups()
     return f"{sign}{hours:0>2}:{minutes or '00'}"
+
+
+def _refuse_doubtful_offset(text: str, words: str) -> None:
+    """Refuse an offset such as EST-5, which POSIX counts westwards and most people eastwards."""
+    from dateutil.parser import parserinfo
+
+    known = parserinfo()
+    names = re.findall(_NAME_WITH_OFFSET, words)
+    zones = [name for name in names if known.month(name) is None and known.ampm(name) is None]
+    has_zone = any(known.weekday(name) is None and not known.jump(name) for name in zones)
+    if has_zone or re.search(_OFFSET_CALLED_UTC, words):
+        raise InvalidInput(
+            f"{text!r:.40} is ambiguous: give a zone such as ET or an offset such as -05:00, "
+            "not both."
+        )
 
 
 def _only_reading(text: str, words: str, default: datetime) -> datetime | None:

@@ -1,11 +1,14 @@
 """Masks passwords and other secrets in whatever dtc prints or saves.
 
-Some servers quote the password back in their complaints, escaped or cut short.
+Some servers quote the password back in their complaints, escaped, cut short or in part.
 """
 
 import contextlib
 import json
 import re
+from bisect import bisect_left
+from collections.abc import Iterable
+from typing import AnyStr
 
 import msgspec
 
@@ -15,6 +18,10 @@ MASK = "********"
 _SHORTEST_CUT_BYTES = 4  # fewer would often match by chance, and give little away
 _SHORTEST_PART = 3
 _LONGEST_LOOSE_PART = 64
+# A piece of a secret is masked anywhere if it is more than half of it, within these sizes.
+_LEAST_PIECE = 5
+_MOST_PIECE = 12
+_LONGEST_SEARCHED = 256  # characters of a secret from which pieces are taken
 
 
 class Secrets:
@@ -24,6 +31,8 @@ class Secrets:
         self._secrets: list[str] = []
         self._spellings: list[str] = []
         self._encoded: list[bytes] = []
+        self._pieces: set[str] = set()
+        self._encoded_pieces: set[bytes] = set()
         self._loose_pattern: re.Pattern[str] | None = None
         for secret in known:
             self.add(secret)
@@ -38,26 +47,29 @@ class Secrets:
         self._secrets = sorted([*self._secrets, secret], key=len, reverse=True)
         self._spellings = sorted(dict.fromkeys(self._spellings + spellings), key=len, reverse=True)
         self._encoded = sorted(dict.fromkeys(self._encoded + encoded), key=len, reverse=True)
+        pieces = {piece for spelling in spellings for piece in _pieces_of(spelling)}
+        self._pieces |= pieces
+        self._encoded_pieces |= {data for piece in pieces for data in _encodings_of(piece)}
         self._loose_pattern = None
 
     def masked_text(self, text: str) -> str:
-        """Mask each whole secret in the text."""
+        """Mask each secret in the text, whole or most of it."""
         for spelling in self._spellings:
             text = text.replace(spelling, MASK)
-        return text
+        return _masked_pieces(text, self._pieces, MASK)
 
     def masked_bytes(self, data: bytes, *, cut: bool = False) -> bytes:
-        """Mask each whole secret in the bytes.
+        """Mask each secret in the bytes, whole or most of it.
 
         With `cut`, the bytes may have been cut short, so a secret's start at their end is masked.
         """
         for encoded in self._encoded:
             data = data.replace(encoded, MASK.encode())
         if cut:
-            begun = self.begun(data)
+            begun = self._begun(data)
             if begun >= _SHORTEST_CUT_BYTES:
-                return data[:-begun] + MASK.encode()
-        return data
+                data = data[:-begun] + MASK.encode()
+        return _masked_pieces(data, self._encoded_pieces, MASK.encode())
 
     def masked_field(self, text: str) -> str:
         """Mask the secrets in a text that may have been cut short, as a field of a message may."""
@@ -97,7 +109,15 @@ class Secrets:
             self._loose_pattern = _loose_pattern_for(self._secrets)
         return self._loose_pattern.sub(MASK, text)
 
-    def begun(self, data: bytes) -> int:
+    def undecided(self, data: bytes) -> int:
+        """Count the last bytes that could be part of a secret, which only later bytes can tell."""
+
+        def is_in_no_secret(size: int) -> bool:
+            return not any(data[-size:] in encoded for encoded in self._encoded)
+
+        return bisect_left(range(1, len(data) + 1), True, key=is_in_no_secret)
+
+    def _begun(self, data: bytes) -> int:
         """Count how many of the last bytes could be the start of a secret."""
         longest = 0
         for encoded in self._encoded:
@@ -125,6 +145,30 @@ def _encodings_of(text: str) -> list[bytes]:
         with contextlib.suppress(UnicodeError):
             found.append(text.encode(codec))
     return found
+
+
+def _pieces_of(secret: str) -> list[str]:
+    """List the shortest runs of a secret's characters that give too much of it away."""
+    size = min(max(len(secret) // 2 + 1, _LEAST_PIECE), _MOST_PIECE)
+    searched = secret[:_LONGEST_SEARCHED]
+    return [searched[at : at + size] for at in range(len(searched) - size + 1)]
+
+
+def _masked_pieces(text: AnyStr, pieces: Iterable[AnyStr], mask: AnyStr) -> AnyStr:
+    """Put one mask in the place of each stretch of the text that the pieces cover."""
+    spans: list[tuple[int, int]] = []
+    for piece in pieces:
+        at = text.find(piece)
+        while at >= 0:
+            spans.append((at, at + len(piece)))
+            at = text.find(piece, at + 1)
+    kept: list[AnyStr] = []
+    masked_to = 0
+    for start, end in sorted(spans):
+        if start >= masked_to:
+            kept.append(text[masked_to:start])
+        masked_to = max(masked_to, end)
+    return mask.join([*kept, text[masked_to:]])
 
 
 def _part_sizes(length: int) -> range:

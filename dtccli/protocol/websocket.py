@@ -3,6 +3,9 @@
 Frames hold a byte stream with a NUL after each message, or bare objects with none. Both are read.
 """
 
+from collections.abc import Collection
+from http import HTTPStatus
+
 from websockets.client import ClientProtocol
 from websockets.frames import DATA_OPCODES, Frame
 from websockets.http11 import Request
@@ -13,6 +16,7 @@ from websockets.uri import parse_uri
 from dtccli.errors import ProtocolError
 from dtccli.protocol.codec import MAX_JSON_FRAME
 from dtccli.protocol.jsonform import whole_objects
+from dtccli.protocol.origins import refusal_of
 
 MAX_WEBSOCKET_FRAME = 16 << 20
 _NORMAL_CLOSURE = 1000
@@ -21,8 +25,11 @@ _NORMAL_CLOSURE = 1000
 class WebSocketStream:
     """Wraps and unwraps bytes. After each call, send what `outgoing` returns."""
 
-    def __init__(self, protocol: ClientProtocol | ServerProtocol) -> None:
+    def __init__(
+        self, protocol: ClientProtocol | ServerProtocol, allowed_origins: Collection[str] = ()
+    ) -> None:
         self._protocol = protocol
+        self._allowed_origins = allowed_origins
         self._unfinished = b""
         self._gets_bare_objects = False
 
@@ -33,8 +40,8 @@ class WebSocketStream:
         return cls(protocol)
 
     @classmethod
-    def server(cls) -> "WebSocketStream":
-        return cls(ServerProtocol(max_size=MAX_WEBSOCKET_FRAME))
+    def server(cls, allowed_origins: Collection[str]) -> "WebSocketStream":
+        return cls(ServerProtocol(max_size=MAX_WEBSOCKET_FRAME), allowed_origins)
 
     @property
     def is_open(self) -> bool:
@@ -51,7 +58,7 @@ class WebSocketStream:
         payloads = []
         for event in protocol.events_received():
             if isinstance(event, Request) and isinstance(protocol, ServerProtocol):
-                protocol.send_response(protocol.accept(event))
+                self._answer(protocol, event)
             elif isinstance(event, Frame) and event.opcode in DATA_OPCODES:
                 payloads.append(self._whole_messages(bytes(event.data)))
         failure = protocol.handshake_exc
@@ -60,6 +67,14 @@ class WebSocketStream:
         if failure:
             raise ProtocolError(f"this is not DTC over WebSocket: {failure}")
         return b"".join(payloads)
+
+    def _answer(self, server: ServerProtocol, request: Request) -> None:
+        """Accept the handshake, or raise if it comes from a web page that is not allowed."""
+        refusal = refusal_of(request.headers.get_all("Origin"), self._allowed_origins)
+        if refusal:
+            server.send_response(server.reject(HTTPStatus.FORBIDDEN, f"{refusal}\n"))
+            raise refusal
+        server.send_response(server.accept(request))
 
     def _whole_messages(self, payload: bytes) -> bytes:
         """Return the messages that are now whole, each with its NUL, and keep the rest."""

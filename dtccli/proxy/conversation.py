@@ -99,8 +99,8 @@ class Conversation:
             return
         data = held + event.data
         if goes_on:
-            # A password may be split between two reads, so what could begin one waits for the next.
-            end = len(data) - self._secrets.begun(self._secrets.masked_bytes(data))
+            # A password may be split between two reads, so what may be part of one has to wait.
+            end = len(data) - self._secrets.undecided(data)
             self._held[side] = data[end:]
             data = data[:end]
         if data:

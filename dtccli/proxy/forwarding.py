@@ -5,13 +5,14 @@ import itertools
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from dtccli.client.session.transport import Transport, open_transport
 from dtccli.client.session.waiting import SLICE, Background
 from dtccli.config.settings import Settings, format_address
 from dtccli.errors import DtcError, LinkError, NoAnswer
+from dtccli.protocol.origins import FORBIDDEN, OriginGate, OriginRefused
 from dtccli.proxy.events import CLIENT, SERVER
 from dtccli.proxy.transcript import ProxyTranscript
 
@@ -24,6 +25,7 @@ def forward(
     settings: Settings,
     transcript: ProxyTranscript,
     warn: Callable[[str], None],
+    allowed_origins: Collection[str] = (),
 ) -> None:
     """Accept clients until interrupted, and connect each to the server on its own thread."""
     listener.settimeout(SLICE)  # on Windows, Ctrl-C does not end a wait
@@ -36,7 +38,8 @@ def forward(
         except OSError:  # out of descriptors, or the client gave up: the others go on
             time.sleep(SLICE)
             continue
-        connection = _ProxiedConnection(next(numbers), settings, transcript, warn)
+        gate = OriginGate(allowed_origins)
+        connection = _ProxiedConnection(next(numbers), settings, transcript, warn, gate)
         threading.Thread(
             target=connection.run, args=(sock, format_address(*peer)), daemon=True
         ).start()
@@ -51,11 +54,14 @@ class _ProxiedConnection:
         settings: Settings,
         transcript: ProxyTranscript,
         warn: Callable[[str], None],
+        gate: OriginGate,
     ) -> None:
         self._number = number
         self._settings = settings
         self._transcript = transcript
         self._warn = warn
+        self._gate = gate
+        self._is_refused = False
         self._ended: dict[str, float] = {}
         """When each side stopped sending."""
 
@@ -86,6 +92,8 @@ class _ProxiedConnection:
         try:
             while not self._is_done(side, heard_at, is_sink_closed=is_sink_closed):
                 data = source.receive(SLICE)
+                if data and side == CLIENT:
+                    data = self._gate.admit(data)
                 if not data:
                     continue
                 # The bytes are noted first, so that no answer is printed before its question.
@@ -93,11 +101,19 @@ class _ProxiedConnection:
                 if not is_sink_closed:
                     is_sink_closed = not _delivered(sink, data)
                 heard_at = time.monotonic()
+        except OriginRefused as refusal:
+            self._refuse(source, refusal)
         except LinkError as error:
             self._transcript.ended(self._number, side, str(error))
         finally:
             self._ended[side] = time.monotonic()
             sink.finish_sending()
+
+    def _refuse(self, client: Transport, refusal: OriginRefused) -> None:
+        self._is_refused = True
+        self._warn(str(refusal))
+        self._transcript.ended(self._number, CLIENT, str(refusal))
+        _delivered(client, FORBIDDEN)
 
     def _is_done(self, side: str, heard_at: float, *, is_sink_closed: bool) -> bool:
         """Tell whether to stop reading from a side that has not ended by itself.
@@ -107,7 +123,7 @@ class _ProxiedConnection:
         other_side = SERVER if side == CLIENT else CLIENT
         if other_side not in self._ended:
             return False
-        return is_sink_closed or self._has_lingered(side, heard_at)
+        return is_sink_closed or self._is_refused or self._has_lingered(side, heard_at)
 
     def _has_lingered(self, side: str, heard_at: float) -> bool:
         """Tell whether a TLS server has been silent for too long since the client ended.

@@ -11,6 +11,7 @@ from prompt_toolkit.document import Document
 
 from dtccli.model.distances import TOUCH_PRICES
 from dtccli.shell import shortforms
+from dtccli.shell.lines import as_typed
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import BUILT_IN, PER_COMMAND, ShellSession
 from dtccli.ui.text import printable
@@ -35,8 +36,8 @@ class ShellCompleter(Completer):
         *before, word = last_command.split(" ")
         before = [each for each in before if each]
         for choice, description in self._choices(before, word).items():
-            if choice.lower().startswith(word.lower()) and choice.isprintable():
-                text = f'"{choice}"' if " " in choice else choice
+            is_offered = choice.lower().startswith(word.lower()) and choice.isprintable()
+            if is_offered and (text := as_typed(choice)):
                 yield Completion(text, -len(word), display_meta=printable(description))
 
     def _choices(self, before: list[str], word: str) -> Choices:

@@ -11,9 +11,10 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from dtccli.config.paths import state_file
 from dtccli.config.settings import Settings
 from dtccli.files import safe_name
-from dtccli.shell.shortforms import SENDING
+from dtccli.protocol.masking import Secrets
+from dtccli.shell.shortforms import EXIT_WORDS, SENDING
 
-_ORDER_WORD = re.compile(rf"\b({'|'.join(sorted(SENDING))})\b", re.IGNORECASE)
+_ORDER_WORD = re.compile(rf"\b({'|'.join([*sorted(SENDING), *EXIT_WORDS])})\b", re.IGNORECASE)
 
 
 class PrivateHistory(FileHistory):
@@ -21,10 +22,10 @@ class PrivateHistory(FileHistory):
 
     def __init__(self, filename: str, password: str) -> None:
         super().__init__(filename)
-        self._password = password
+        self._secrets = Secrets(password)
 
     def append_string(self, string: str) -> None:
-        holds_the_password = self._password and self._password in string
+        holds_the_password = self._secrets.masked_text(string) != string
         if holds_the_password or "password" in string.lower():
             return
         with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ This is not shlex: a backslash is just a character, as in a Windows path, and so
 a word, as in 110'16.
 """
 
+import contextlib
 import re
 
 from dtccli.errors import InvalidInput
@@ -38,3 +39,12 @@ def _without_program_name(words: list[str]) -> list[str]:
     if words == ["dtc"]:
         return ["help"]
     return words[1:] if words[0] == "dtc" else words
+
+
+def as_typed(word: str) -> str | None:
+    """Return the text that `split_line` reads as this one word, or None if there is none."""
+    for text in (word, f'"{word}"', f"'{word}'"):
+        with contextlib.suppress(InvalidInput):
+            if split_line(f"use {text}") == [["use", word]]:
+                return text
+    return None

@@ -32,10 +32,11 @@ BUILT_IN = {
     "trails": "List the trails that `protect --trail` has started.",
     "untrail": "End a symbol's trail, or every trail. The stops stay where they are.",
     "reconnect": "Log on again after the server ended the session.",
+    "clear": "Clear the screen.",
     "help": "List the commands, or explain one.",
     "exit": "Leave; so do quit and Ctrl-D.",
 }
-_ALIASES = {"quit": "exit", "?": "help"}
+_ALIASES = {"quit": "exit", "?": "help", "cls": "clear", "pos": "positions"}
 _MOST_ARGUMENTS = {
     "use": 1,
     "account": 1,
@@ -43,6 +44,7 @@ _MOST_ARGUMENTS = {
     "untrail": 1,
     "help": 2,
     "reconnect": 0,
+    "clear": 0,
     "exit": 0,
 }
 _NO_TRAILS = "no trail is running"
@@ -133,8 +135,8 @@ class ShellSession:
         return [name.lower(), *arguments, *words[:at]]
 
     def _run(self, words: list[str]) -> int:
+        words = _spelt_out(words)
         name, *arguments = words
-        name = _ALIASES.get(name, name)
         if name in BUILT_IN:
             return self._run_built_in(name, arguments)
         self._require_command(name)
@@ -184,6 +186,7 @@ class ShellSession:
                 "trails": self._list_trails,
                 "untrail": self._untrail,
                 "reconnect": self._reconnect,
+                "clear": click.clear,
             }
             actions[name](*arguments)
         return 0
@@ -290,12 +293,14 @@ class ShellSession:
             self._list_commands()
             _show_short_forms()
             return 0
-        name = words[0]
+        if words == ("settings",):
+            return self._tree.run(["help", *words], self)
+        name = _spelt_out(list(words))[0]
         if name in BUILT_IN:
             click.echo(BUILT_IN[name])
             return 0
         self._require_command(name)
-        code = self._tree.run([*words, "--help"], self)
+        code = self._tree.run([name, *words[1:], "--help"], self)
         if name in shortforms.SENDING:
             _show_short_forms()
         return code
@@ -306,6 +311,14 @@ class ShellSession:
             if available:
                 click.echo(f"  {family:13}{' '.join(available)}")
         click.echo(f"  {'Shell':13}{' '.join(BUILT_IN)}\n\n`help COMMAND` explains one.")
+
+
+def _spelt_out(words: list[str]) -> list[str]:
+    """Give a command its full name: `pos` is `positions`, and `sl 8t` is `protect sl 8t`."""
+    name, *arguments = words
+    if name in shortforms.EXIT_WORDS:
+        return ["protect", *words]
+    return [_ALIASES.get(name, name), *arguments]
 
 
 def _show_short_forms() -> None:

@@ -14,6 +14,8 @@ from dtccli.model.ticket import TIME_IN_FORCE
 SENDING = frozenset(
     ("buy", "sell", "oco", "modify", "cancel", "flatten", "close", "reverse", "protect")
 )
+EXIT_WORDS = ("sl", "tp")
+"""The keywords that may begin a line, where they stand for `protect` and the keyword."""
 WITH_VALUE = {
     "@": "--limit",
     "limit": "--limit",
@@ -22,7 +24,9 @@ WITH_VALUE = {
     "stp": "--stop",
     "if-touched": "--if-touched",
     "target": "--target",
+    "tp": "--target",
     "stop-loss": "--stop-loss",
+    "sl": "--stop-loss",
     "qty": "--quantity",
 }
 """The keywords that take the next word as their value, with the flag that each stands for."""
@@ -45,7 +49,8 @@ EXAMPLES = """\
   buy 2 ESZ4 @ 5900.25          sell 1 mkt          buy 1 @ bid gtc
   sell 1 stop 5890 limit 5889   buy 1 @ bid-2t target 10pt stop-loss 8t
   modify 1001 @ 5901 qty 3      modify 1003 stop +2t   cancel all   flatten
-  protect stop-loss entry       protect trail 8t       close qty 1"""
+  protect stop-loss entry       protect trail 8t       close qty 1
+  buy 1 mkt sl 8t tp 10pt       sl 8t     tp 10pt      pos"""
 
 
 def options_of(command: click.Command) -> list[click.Option]:
@@ -189,7 +194,8 @@ class _OrderWords:
             return False
         if word in _KEYWORDS or self._must_be_a_keyword(word.lower()):
             return False
-        is_like_a_keyword = word.lower() in _KEYWORDS
+        # With no value after them, SL and TP are shares.
+        is_like_a_keyword = word.lower() in _KEYWORDS and word.lower() not in EXIT_WORDS
         if not (is_like_a_keyword or word in TOUCH_PRICES or is_price(word)):
             return True
         # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, cast
 
 from dtccli.errors import DtcError
@@ -11,6 +11,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder, encode
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message
+from dtccli.protocol.origins import is_http
 
 if TYPE_CHECKING:
     from dtccli.protocol.websocket import WebSocketStream
@@ -46,7 +47,8 @@ def _is_protobuf(opening: bytes) -> bool:
 class Peer(asyncio.Protocol):
     """A peer turns a client's bytes into calls of `on_message`, and sends messages back."""
 
-    def __init__(self, preset: Encoding | None) -> None:
+    def __init__(self, preset: Encoding | None, allowed_origins: Collection[str]) -> None:
+        self._allowed_origins = allowed_origins
         self.heard_at = time.monotonic()
         self.decoder = Decoder(preset or Encoding.BINARY)
         self._opening: bytes | None = b""
@@ -112,10 +114,10 @@ class Peer(asyncio.Protocol):
 
     def _recognise(self, opening: bytes) -> None:
         """Set the encoding from the client's first bytes, since it may skip negotiation."""
-        if opening.startswith(b"GET "):
+        if is_http(opening):
             from dtccli.protocol.websocket import WebSocketStream
 
-            self._websocket = WebSocketStream.server()
+            self._websocket = WebSocketStream.server(self._allowed_origins)
             self.decoder.switch_to(Encoding.JSON_COMPACT)
         elif _is_json(opening):
             self.decoder.switch_to(self.encoding if self.encoding.is_json else Encoding.JSON)

@@ -54,6 +54,8 @@ class Options:
     """If set, the only encoding that the simulator agrees to."""
     user: str = ""
     password: str = field(default="", repr=False)
+    allowed_origins: Collection[str] = ()
+    """The web pages that may connect, besides those of this machine."""
     accounts: tuple[str, ...] = ("Sim1",)
     store: MemoryStore = field(default_factory=MemoryStore)
     clock: Callable[[], int] = dtccli.clock.micros
@@ -126,7 +128,7 @@ class SimSession(Peer):
     """A session logs one client on, keeps up heartbeats, and hands its requests to the services."""
 
     def __init__(self, services: SimServices) -> None:
-        super().__init__(services.options.encoding)
+        super().__init__(services.options.encoding, services.options.allowed_origins)
         self.logged_on = False
         self.is_relay = False
         self.client_name = ""

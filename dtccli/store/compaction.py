@@ -32,6 +32,7 @@ from dtccli.files import (
     cannot_write,
     keep_access,
     make_folder,
+    refuse_link,
     rename,
     sync_folder,
     work_folder,
@@ -48,6 +49,7 @@ LARGE = 64 << 20
 GRACE = 1.0
 """Seconds for which a folder outlives its exchange, since a reader may be listing it."""
 _NUMBERED = re.compile(r"part-([1-9]\d*)\.parquet")
+_DAY_FOLDER = re.compile(rf"(?:{'|'.join(SCHEMAS)})/symbol=[^/\\]*/date=[^/\\]*")
 _REMOVE_ATTEMPTS = 50
 _REMOVE_PAUSE = 0.1
 # How long another program may take to list a folder.
@@ -305,11 +307,16 @@ class Swap:
 
 
 def clear_up_after_a_kill(root: Path, work: Path) -> None:
+    refuse_link(work)
     saved = work / "plan.json"
-    if saved.exists():
-        Swap(root, work, _read_plan(saved)).clear_up()
-    else:
+    if not saved.exists():
         shutil.rmtree(work)
+        return
+    plan = _read_plan(saved)
+    swap = Swap(root, work, plan)
+    refuse_link(swap.staged)
+    refuse_link(root / plan.day)  # a day that is a link is never exchanged, so it has no such plan
+    swap.clear_up()
 
 
 def finish_steps(day: Path) -> None:
@@ -345,7 +352,10 @@ def _read_plan(path: Path) -> SwapPlan:
         raise FileError(f"cannot read {path}: {error}") from None
     if plan.version != PLAN_VERSION:
         raise FileError(f"{path} was left by a newer dtc. Finish with that one.")
-    if not all(plan.merges) or any(Path(name).name != name for name in plan.sources):
+    # A recording may come from anyone, so its plan must not lead to files outside it.
+    if not _DAY_FOLDER.fullmatch(plan.day):
+        raise FileError(f"cannot read {path}: {plan.day!r:.60} is not a day of this recording")
+    if not (all(plan.merges) and all(map(_NUMBERED.fullmatch, plan.sources))):
         raise FileError(f"cannot read {path}: it does not list parts of one folder")
     return plan
 

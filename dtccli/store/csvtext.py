@@ -1,4 +1,4 @@
-"""This module writes tables as CSV lines, quickly, for text that needs no quoting.
+"""This module writes tables as CSV lines, quickly.
 
 Writing numbers is most of the cost, and market data repeats them, so Arrow writes each distinct
 value once. Cells are looked up into rows of fixed width, whose padding is then dropped.
@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from dtccli.model.plaintext import spreadsheet_text
 from dtccli.model.records import Column
 from dtccli.model.times import DAY, SECOND
 
@@ -98,7 +99,16 @@ def _value_cells(values: _Array) -> _Cells:
     keys = values.view(pa.int64()) if values.type == pa.float64() else values
     coded = keys.dictionary_encode("encode")
     numbers = np.frombuffer(coded.indices.buffers()[1], np.int32, len(coded))  # type: ignore[call-overload]
+    if values.type == pa.string():
+        return np.array([b"," + _text_cell(text) for text in coded.dictionary.to_pylist()]), numbers
     return _after_commas(coded.dictionary.view(values.type).cast(pa.string())), numbers
+
+
+def _text_cell(text: str | None) -> bytes:
+    cell = spreadsheet_text(text or "")
+    if "," in cell or '"' in cell:
+        cell = '"' + cell.replace('"', '""') + '"'
+    return cell.encode()
 
 
 def _on_a_grid(values: _Array) -> _Cells | None:

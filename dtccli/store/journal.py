@@ -132,6 +132,7 @@ class Selection(msgspec.Struct, frozen=True):
     """Any id that the order has or had."""
     symbol: str | None = None
     since: datetime | None = None
+    until: datetime | None = None
     last: int | None = None
 
 
@@ -429,6 +430,9 @@ def _filter(
     if selection.since is not None:
         values["since"] = _encode_time(selection.since)
         conditions.append(f"{time_column} >= :since")
+    if selection.until is not None:
+        values["until"] = _encode_time(selection.until)
+        conditions.append(f"{time_column} < :until")
     return _all_of(conditions), values
 
 

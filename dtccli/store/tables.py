@@ -1,5 +1,6 @@
 """This module writes Arrow tables as Parquet, CSV or JSON, and opens Parquet files to read."""
 
+import json
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -199,7 +200,7 @@ class ParquetWriter(_GroupWriter):
 
 
 class CsvWriter(Writer):
-    """This writes tables whose text needs no quoting. Rows go out at once, as a pipe needs."""
+    """This writes tables as CSV. Rows go out at once, as a pipe needs."""
 
     def __init__(self, output: IO[bytes], schema: pa.Schema) -> None:
         self._output = output
@@ -268,6 +269,13 @@ def _iso_times(table: Table) -> Texts:
     return pc.binary_replace_slice(with_t, time_end, time_end, "Z")
 
 
+def _json_strings(texts: Texts) -> Texts:
+    """Quote and escape each text, in ASCII only. Each distinct one is done once."""
+    coded = texts.combine_chunks().dictionary_encode()
+    quoted = pa.array(map(json.dumps, coded.dictionary.to_pylist()), pa.string())
+    return pa.chunked_array([quoted.take(coded.indices)])
+
+
 def _json_objects(table: Table, *, before: str, after: str) -> bytes:
     """Return a JSON object for each row, each between `before` and `after`."""
     import pyarrow.compute as pc
@@ -276,9 +284,11 @@ def _json_objects(table: Table, *, before: str, after: str) -> bytes:
         return b""
     pieces: list[object] = []
     for name in table.column_names:
-        column = _iso_times(table) if name == "time" else table[name]
-        if column.type == pa.string():
-            column = pc.binary_join_element_wise('"', column, '"', "")  # type: ignore[call-overload]
+        column = table[name]
+        if name == "time":
+            column = pc.binary_join_element_wise('"', _iso_times(table), '"', "")  # type: ignore[call-overload]
+        elif column.type == pa.string():
+            column = _json_strings(column)
         opening = "," if pieces else before + "{"
         pieces += [f'{opening}"{name}":', column.cast(pa.string()).fill_null(pa.scalar("null"))]
     lines = pc.binary_join_element_wise(*pieces, "}" + after, "").combine_chunks()  # type: ignore[call-overload]

@@ -22,6 +22,7 @@ Size = tuple[int, int]
 def draw_stored(stored: StoredSeries, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
     """Draw stored history over the range of `wanted`, and with `is_fixed` at its interval."""
     series = stored.series
+    wanted = wanted.counted_back(lambda: stored.last)
     start = wanted.start
     end = wanted.end
     fixed = wanted.interval if is_fixed else None
@@ -44,7 +45,7 @@ def draw_stored(stored: StoredSeries, wanted: Series, is_fixed: bool, size: Size
 def draw_scid(path: Path, wanted: Series, is_fixed: bool, size: Size) -> list[Text]:
     """Draw one of Sierra Chart's intraday files, as `draw_stored` draws dtc's own."""
     start, end = wanted.grid.reach(wanted.start, wanted.end)
-    series = Series(path.stem, Interval(1), start, end)
+    series = Series(path.stem, Interval(1), start, end, days=wanted.days)
     overview = Overview(series, wanted.interval if is_fixed else None)
     return _draw(path, ScidFile(path, notify).tables(series), overview, wanted, size)
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import msgspec
 
+from dtccli.model.plaintext import spreadsheet_text
 from dtccli.model.prices import format_number
 from dtccli.model.times import format_time
-from dtccli.ui.text import printable
 
 Record = Mapping[str, Any]
 
@@ -97,9 +97,7 @@ def _csv_cell(value: object) -> str:
         return format_time(value)
     if value is None or isinstance(value, int | float | Decimal):
         return format_number(value)
-    text = printable(str(value))
-    # The apostrophe tells a spreadsheet that this is text, not a formula.
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return spreadsheet_text(str(value))
 
 
 def render(records: Sequence[Record], keys: Sequence[str], form: str) -> str:

@@ -1,16 +1,9 @@
 """Keeping text from servers and users inert, and writing values for people."""
 
-import re
 from datetime import datetime
 from decimal import Decimal
 
-# Control characters, line separators, bidirectional overrides and lone surrogates.
-_ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def printable(text: str) -> str:
-    """Return the text as one line, with whatever a terminal would act on escaped."""
-    return _ACTIVE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+from dtccli.model.plaintext import printable as printable
 
 
 def readable(value: object) -> str:

@@ -155,7 +155,7 @@ def test_flags_as_other_tools_have_them(dtc, broker):
     assert dtc("--host", address, "--port", broker.port - 1, "accounts").code == 2
     assert dtc("help", "buy").out == dtc("buy", "--help").out
     shown = dtc("help").out
-    assert "--logon-flags, ..." in shown and "--hardware-id" not in shown
+    assert "dtc help settings" in shown and "--hardware-id" not in shown
 
 
 def test_use_does_not_adopt_a_misspelling(dtc, broker):

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from dtccli.config.program import arguments_of, server_name
@@ -53,3 +55,18 @@ def test_which_server_is_meant(config, monkeypatch):
     monkeypatch.setenv("DTC_SERVER_COMMAND", "b")
     assert not resolve_settings({}).demo
     assert not resolve_settings({"demo": True}).server_command
+
+
+def test_windows_finds_a_bare_name_on_the_path_only(tmp_path, monkeypatch):
+    installed = tmp_path / "bin" / "bridge.EXE"
+    installed.parent.mkdir()
+    for program in (installed, tmp_path / "bridge.EXE", tmp_path / "other.EXE"):
+        program.touch(0o755)
+    monkeypatch.setenv("PATH", os.pathsep.join([".", "", str(installed.parent)]))
+    monkeypatch.setenv("PATHEXT", ".COM;.EXE")
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.platform", "win32")
+        assert arguments_of("bridge -v") == [str(installed), "-v"]
+        assert arguments_of("bridge.EXE") == [str(installed)]
+        with pytest.raises(InvalidInput, match="no program other"):
+            arguments_of("other")

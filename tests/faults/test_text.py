@@ -85,3 +85,24 @@ def test_the_password_appears_nowhere(dtc, broker, isolated, monkeypatch):
     seen += [repr(path.read_bytes()) for path in Path(isolated).rglob("*") if path.is_file()]
     assert broker.got(1)[0]["Password"] == SECRET
     assert not [text for text in seen if SECRET in text]
+
+
+@pytest.mark.parametrize("echo", [SECRET, SECRET[:-2], SECRET[2:], SECRET[2:-2]])
+def test_nor_does_most_of_it_in_any_field(dtc, broker, monkeypatch, echo):
+    monkeypatch.setenv("DTC_PASSWORD", SECRET)
+    broker.logon |= {"ServerName": f"for {echo} only", "ResultText": f"got {echo}..."}
+    result = dtc(broker, "logon", "--trace")
+    assert "for ******** only" in result.out
+    assert SECRET[2:-2] not in result.out + result.err
+
+
+def test_the_log_of_a_program_gets_no_escape(nasty, caplog):
+    with dtccli.connect(port=nasty.port) as client:
+        client.orders()
+    assert "[red]x[/]" in caplog.text and not RAW.search(caplog.text)
+
+
+@pytest.mark.parametrize("user", ["bob", ""])
+def test_the_simulator_wants_a_password_for_its_user(dtc, user):
+    result = dtc("sim", "--port", 0, "--user", user)
+    assert result.code == 2 and "DTC_PASSWORD" in result.err

@@ -55,3 +55,14 @@ def test_intervals():
     for text in ("0m", "60", "1M", "0.5s", "-1m"):
         with pytest.raises(InvalidInput):
             Interval.parse(text)
+
+
+@pytest.mark.parametrize("zone", ["UTC +2", "UTC+2", "gmt + 02:00", "Z+2", "GMT+0200 (CEST)"])
+def test_an_offset_from_utc_counts_eastwards(zone):
+    assert format_time(parse_time(f"Nov 18 2024 09:00 {zone}")) == "2024-11-18T07:00:00Z"
+
+
+@pytest.mark.parametrize("zone", ["EST-5", "CET+1", "UTC+5.5", "+0200 (UTC)"])
+def test_a_zone_with_a_doubtful_offset_is_refused(zone):
+    with pytest.raises(InvalidInput, match="ambiguous"):
+        parse_time(f"24-Dec-2026 16:00 {zone}")

@@ -1,7 +1,7 @@
 import pytest
 
 from dtccli.errors import InvalidInput
-from dtccli.shell.lines import split_line
+from dtccli.shell.lines import as_typed, split_line
 from dtccli.shell.shortforms import expand
 
 
@@ -77,3 +77,21 @@ def test_short_forms(short, long):
 def test_a_line_that_could_mean_two_things_is_refused(line):
     with pytest.raises(InvalidInput):
         expand(line.split(), ())
+
+
+@pytest.mark.parametrize(
+    ("line", "expanded"),
+    [
+        ("buy 1 mkt sl 8t tp 10pt", "buy --market --stop-loss=8t --target=10pt -- 1"),
+        ("buy 1 SL 8t mkt", "buy --stop-loss=8t --market -- 1"),
+        ("buy 1 SL mkt", "buy --market -- 1 SL"),
+        ("protect TP sl 8t", "protect TP --stop-loss 8t"),
+    ],
+)
+def test_sl_and_tp_are_keywords_and_shares(line, expanded):
+    assert expand(line.split(), ()) == expanded.split()
+
+
+def test_a_completed_symbol_stays_one_word():
+    words = ["110'16", "ES; flatten", "#1", 'a" ;b', "' \" ;"]
+    assert list(map(as_typed, words)) == ["110'16", '"ES; flatten"', '"#1"', """'a" ;b'""", None]

@@ -94,3 +94,12 @@ def test_a_dry_run_shows_the_orders_and_changes_nothing(dtc, broker):
     result = dtc(broker, "shell", "--dry-run", "-c", lines)
     assert (result.code, sent(broker), Path("x.csv").exists()) == (6, [], False)
     assert "BUY 1 ESZ4 limit 3990.00" in result.out and "not run: flatten" in result.err
+
+
+def test_the_short_words_of_traders(dtc, sim):
+    lines = "use ESZ4; buy 1 mkt --wait; sl 400t; tp 100pt; clear; pos; orders"
+    result = dtc(sim, "shell", "--yes", "--format", "jsonl", "-c", lines)
+    entry, *_, held, stop, target = result.lines
+    assert held["quantity"] == 1
+    assert stop["stop_price"] == entry["average_price"] - 100
+    assert target["limit_price"] == entry["average_price"] + 100

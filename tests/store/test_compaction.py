@@ -1,5 +1,6 @@
 """KILLS=all kills at every step, and not just a sample of them."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -237,3 +238,36 @@ def test_a_late_trade_changes_no_answer(dtc):
     pq.write_table(pa.concat_tables(both).replace_schema_metadata(label), first)
     late.unlink()
     assert answers()[:2] == before[:2]
+
+
+def leave_plan(day, merges=(("part-1.parquet",),)):
+    """Leave what a killed run would: a plan, and a file that waits to go back to its day."""
+    work = Path(".live.compaction.tmp/0")
+    (work / "parts").mkdir(parents=True)
+    (work / "parts/planted").touch()
+    (work / "plan.json").write_text(json.dumps({"version": 1, "day": day, "merges": merges}))
+    return work
+
+
+@pytest.mark.parametrize(
+    "day", ["../elsewhere", "{}", "trades/symbol=ES/date=2024-11-01/../../../../elsewhere", "."]
+)
+def test_a_plan_cannot_lead_out_of_the_recording(dtc, day):
+    record(2)
+    Path("elsewhere").mkdir()
+    leave_plan(day.format(Path("elsewhere").resolve()))
+    before = files()
+    result = dtc("data", "compact", LIVE)
+    assert (result.code, files()) == (1, before)
+    assert "not a day of this recording" in result.err
+
+
+@pytest.mark.skipif(WINDOWS, reason="making a link needs a privilege")
+@pytest.mark.parametrize("name", [".", "0", "0/parts"])
+def test_nor_can_a_link_in_the_work_folder(dtc, name):
+    record(2)
+    link = leave_plan("trades/symbol=ES/date=2024-11-01").parent / name
+    link.rename("elsewhere")
+    link.symlink_to(Path("elsewhere").resolve())
+    before = files()
+    assert (dtc("data", "compact", LIVE).code, files()) == (1, before)

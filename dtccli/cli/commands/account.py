@@ -8,15 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, options
-from dtccli.cli.listing import (
-    ListingSpec,
-    deliver_listing,
-    listing,
-    out_options,
-    since_option,
-    symbol_option,
-)
+from dtccli.cli.base import command, complete_symbol, options, range_options, symbol_argument
+from dtccli.cli.listing import ListingSpec, deliver_listing, listing, out_options
 from dtccli.cli.live import Cutoff, follow, print_updates, stop_options
 from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
@@ -30,29 +23,48 @@ if TYPE_CHECKING:
     from dtccli.model.review import Review
 
 _NO_ROUND_TRIPS = "no round trips in that period"
+_NO_SYMBOLS = {
+    "all": "with no symbol, every symbol is listed",
+    "today": "a range begins with --start today",
+    "yesterday": "a range begins with --start yesterday",
+}
+"""Words that would pass for a symbol with nothing to list. In capitals, they may be shares."""
 
 watch_options = options(
-    symbol_option,
+    symbol_argument,
     click.option("--watch", is_flag=True, help="Keep it up to date."),
     stop_options,
     out_options,
 )
 
 
-@command("dtc --demo orders --symbol ESZ4", "dtc --demo orders --watch --duration 1")
+def _only_symbol(app: App, typed: str | None) -> str | None:
+    """Return the symbol that a listing is narrowed to. The default symbol never narrows one."""
+    if typed is None:
+        return None
+    if typed in _NO_SYMBOLS:
+        raise InvalidInput(f"{typed} is not a symbol: {_NO_SYMBOLS[typed]}")
+    return app.symbol(typed)
+
+
+def _in(symbol: str | None) -> str:
+    return f" in {symbol}" if symbol else ""
+
+
+@command("dtc --demo orders ESZ4", "dtc --demo orders --watch --duration 1")
 @watch_options
 @pass_app
 def orders(app: App, symbol: str | None, **flags: Any) -> None:
-    """List the working orders."""
+    """List the working orders, or those of one symbol."""
     from dtccli.model.orders import Order
     from dtccli.ui import columns
 
-    symbol = symbol and app.contract(symbol)
+    symbol = _only_symbol(app, symbol)
 
     def fetch() -> list[Order]:
         return app.client.orders(symbol)
 
-    spec = ListingSpec(fetch, Order, columns.ORDERS, "no working orders")
+    spec = ListingSpec(fetch, Order, columns.ORDERS, f"no working orders{_in(symbol)}")
     _list_or_watch(app, spec, symbol, closed=False, **flags)
 
 
@@ -71,34 +83,40 @@ def order(app: App, order_id: str) -> None:
 @watch_options
 @pass_app
 def positions(app: App, symbol: str | None, closed: bool, **flags: Any) -> None:
-    """List the open positions."""
+    """List the open positions, or that of one symbol."""
     from dtccli.model.orders import Position
     from dtccli.ui import columns
 
-    symbol = symbol and app.contract(symbol)
+    symbol = _only_symbol(app, symbol)
 
     def fetch() -> list[Position]:
         return app.client.positions(symbol, closed=closed)
 
-    spec = ListingSpec(fetch, Position, columns.POSITIONS, "no open positions")
+    spec = ListingSpec(fetch, Position, columns.POSITIONS, f"no open positions{_in(symbol)}")
     _list_or_watch(app, spec, symbol, closed=closed, **flags)
 
 
-@command("dtc --demo fills --days 30", "dtc --demo fills --since yesterday --out fills.csv")
-@click.option("--days", type=int, metavar="N", help="The last N days (7).")
-@since_option
-@symbol_option
+@command("dtc --demo fills --days 30", "dtc --demo fills ESZ4 --start yesterday --out fills.csv")
+@symbol_argument
+@range_options(default_days=7)
 @click.option("--order", "order_id", metavar="ID", help="Only this order's.")
 @listing
 def fills(
-    app: App, days: int | None, since: str | None, symbol: str | None, order_id: str | None
+    app: App,
+    symbol: str | None,
+    start: str | None,
+    end: str | None,
+    days: int | None,
+    order_id: str | None,
 ) -> ListingSpec:
     """List fills, oldest first."""
     from dtccli.model.orders import Fill
     from dtccli.ui import columns
 
+    symbol = _only_symbol(app, symbol)
+
     def fetch() -> list[Fill]:
-        return app.client.fills(symbol, days=days, since=since, order_id=order_id)
+        return app.client.fills(symbol, days=days, since=start, until=end, order_id=order_id)
 
     return ListingSpec(fetch, Fill, columns.FILLS, "no fills in that period")
 
@@ -144,35 +162,35 @@ def accounts(app: App) -> ListingSpec:
 
 @command("dtc --demo balance", "dtc --demo balance --history --days 90")
 @click.option("--history", is_flag=True, help="List the changes of cash, oldest first.")
-@click.option("--days", type=int, metavar="N", help="With --history: the last N days (30).")
-@since_option
+@range_options(default_days=30)
 @listing
-def balance(app: App, history: bool, days: int | None, since: str | None) -> ListingSpec:
+def balance(
+    app: App, history: bool, start: str | None, end: str | None, days: int | None
+) -> ListingSpec:
     """List the accounts' balances, or how their cash has changed."""
     from dtccli.model.orders import Balance, CashChange
     from dtccli.ui import columns
 
     def fetch_changes() -> list[CashChange]:
-        return app.client.balance_history(days=days, since=since)
+        return app.client.balance_history(days=days, since=start, until=end)
 
     if history:
         if_empty = "no change of cash in that period"
         return ListingSpec(fetch_changes, CashChange, columns.CASH_CHANGES, if_empty)
-    if days is not None or since is not None:
-        raise InvalidInput("--days and --since need --history")
+    if (start, end, days) != (None, None, None):
+        raise InvalidInput("--start, --end and --days need --history")
     return ListingSpec(app.client.balances, Balance, columns.BALANCES, "no balances")
 
 
 @command(
     "dtc --demo pnl --days 30",
-    "dtc --demo pnl --since today --by symbol --format json",
+    "dtc --demo pnl --start today --by symbol --format json",
     "dtc --demo pnl --by day --session 18:00-17:00 --tz America/New_York",
     "dtc --demo pnl --days 30 --stats",
     "dtc --demo pnl --days 30 --report month.html",
 )
-@click.option("--days", type=int, metavar="N", help="The last N days (7).")
-@since_option
-@symbol_option
+@symbol_argument
+@range_options(default_days=7)
 @click.option(
     "--by",
     type=click.Choice(["trade", "position", "day", "symbol"]),
@@ -191,6 +209,9 @@ def balance(app: App, history: bool, days: int | None, since: str | None) -> Lis
 @pass_app
 def pnl(
     app: App,
+    symbol: str | None,
+    start: str | None,
+    end: str | None,
     by: str | None,
     stats: bool,
     report: Path | None,
@@ -206,7 +227,7 @@ def pnl(
     if stats and by not in (None, "position"):
         raise InvalidInput(f"--stats covers trades from flat to flat, so it takes no --by {by}")
     _check_pnl_files(report, out, force)
-    review = app.client.review(**choice)
+    review = app.client.review(_only_symbol(app, symbol), since=start, until=end, **choice)
     if stats:
         _deliver_stats(app, review, out, force)
     elif by or out or not report:
@@ -270,7 +291,7 @@ def _write_report(review: "Review", path: Path, force: bool) -> None:
 
 
 @command(
-    "dtc journal --since today --out today.csv",
+    "dtc journal --start today --out today.csv",
     "dtc --demo journal --refresh --format json",
     "dtc journal --events entry-7",
 )
@@ -279,8 +300,8 @@ def _write_report(review: "Review", path: Path, force: bool) -> None:
 @click.option(
     "--refresh", is_flag=True, help="First ask the server about orders last seen working."
 )
-@symbol_option
-@since_option
+@click.option("--symbol", shell_complete=complete_symbol, help="Only this symbol's.")
+@range_options()
 @click.option("--last", type=click.IntRange(1), metavar="N", help="Only the newest N.")
 @listing
 def journal(
@@ -289,7 +310,9 @@ def journal(
     events: bool,
     refresh: bool,
     symbol: str | None,
-    since: str | None,
+    start: str | None,
+    end: str | None,
+    days: int | None,
     last: int | None,
 ) -> ListingSpec:
     """List the orders sent from this machine, and what became of them.
@@ -298,19 +321,21 @@ def journal(
     last one seen; `unknown` means sent with no answer. ID picks one order, by any id it had.
     """
     from dtccli.config.zones import parse_zone
-    from dtccli.model.times import parse_time
+    from dtccli.model.timerange import TimeRange
     from dtccli.store import journal as stored
     from dtccli.ui import columns
     from dtccli.ui.output import Output
 
     settings = app.settings
     names_server = settings.profile or settings.sources.keys() & {"host", "port", "server_command"}
+    asked = TimeRange.read(start, end, days, parse_zone(settings.tz)).on_our_clock()
     selection = stored.Selection(
         server=server_key(settings.server) if names_server else None,
         account=settings.account or None,
         order_id=order_id,
         symbol=symbol and app.contract(symbol),
-        since=None if since is None else parse_time(since, parse_zone(settings.tz)),
+        since=asked.start,
+        until=asked.end,
         last=last,
     )
 
@@ -319,7 +344,8 @@ def journal(
             app.services.desk.refresh_journal()
         return stored.list_events(selection) if events else stored.list_rows(selection)
 
-    empty = "the journal holds no such orders" if symbol or since else "the journal holds no orders"
+    is_narrowed = symbol or asked.start or asked.end
+    empty = "the journal holds no such orders" if is_narrowed else "the journal holds no orders"
     offline_output = Output(settings.format)
     if events:
         return ListingSpec(fetch, stored.Event, columns.EVENTS, empty, offline_output)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, complete_symbol, seconds
+from dtccli.cli.base import command, complete_symbol_or_path, range_options, seconds
 from dtccli.cli.live import (
     Cutoff,
     follow,
@@ -42,14 +42,15 @@ _ROWS_FOR_THE_PROMPT = 2
     "dtc chart data/ --symbol ESZ4",
     'dtc chart ticks.parquet --interval 15s --end "2024-11-01 16:00"',
 )
-@click.argument("symbol", required=False, metavar="[SYMBOL|PATH]", shell_complete=complete_symbol)
+@click.argument(
+    "symbol", required=False, metavar="[SYMBOL|PATH]", shell_complete=complete_symbol_or_path
+)
 @click.option("--interval", help="A bar's length: 5s, 5m, 4h (1m; for a file, what fits it all).")
 @click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N finished bars.")
 @click.option("--duration", type=seconds, help="Stop after this long, such as 30 or 5m.")
 @no_reconnect_option
 @relay_option
-@click.option("--start", metavar="TIME", help="Draw a file from here: 2024-11-01 09:30.")
-@click.option("--end", metavar="TIME", help="Draw a file up to here.")
+@range_options()
 @click.option("--symbol", "chosen", help="Which symbol of a dataset or a recording to draw.")
 @source_options
 @pass_app
@@ -63,6 +64,7 @@ def chart(
     relay: bool,
     start: str | None,
     end: str | None,
+    days: int | None,
     chosen: str | None,
     columns: str | None,
     date_order: str | None,
@@ -70,7 +72,7 @@ def chart(
     """Chart live candles with your orders and fills, or stored data.
 
     In a pipe, each live bar is a line once it has finished. A PATH is a file of bars or ticks,
-    a dataset, a recording, or a .scid.
+    a dataset, a recording, or a .scid. --start, --end and --days are for a PATH.
     """
     if symbol and _is_path(symbol):
         if count or duration or no_reconnect:
@@ -78,16 +80,18 @@ def chart(
         if relay:
             raise InvalidInput("--relay is for a live chart")
         reading = read_options(app, columns, date_order)
-        _draw_file(app, symbol, chosen, interval, start, end, reading)
+        _draw_file(app, symbol, chosen, interval, start, end, days, reading)
         return
     if columns or date_order:
         raise InvalidInput("--columns and --date-order are for a file")
-    if start or end:
-        raise InvalidInput("--start and --end are for a file. For a symbol, use `dtc history`.")
-    if chosen:
-        raise InvalidInput(f"--symbol is for a folder. For a live chart: `dtc chart {chosen}`")
+    if start or end or days is not None:
+        raise InvalidInput(
+            "--start, --end and --days are for a file. For a symbol, use `dtc history`."
+        )
+    if symbol and chosen and symbol != chosen:
+        raise InvalidInput(f"give one symbol, not {symbol} and {chosen}")
     length = _live_interval(interval or "1m")
-    name = app.symbol(symbol)
+    name = app.symbol(chosen if symbol is None else symbol)
     if relay:
         app.use_relay([name])
     _follow(app, name, length, Cutoff(count, duration), not no_reconnect)
@@ -116,6 +120,7 @@ def _draw_file(
     interval: str | None,
     start: str | None,
     end: str | None,
+    days: int | None,
     reading: "ReadOptions",
 ) -> None:
     from dtccli.cli.commands.history import open_sources, some_of
@@ -126,7 +131,7 @@ def _draw_file(
     settings = app.settings
     if settings.format != "table" and settings.sources["format"].startswith("--"):
         raise InvalidInput(f"a file's chart is a drawing, and has no {settings.format} form")
-    asked = SeriesOptions(start=start, end=end, tz=settings.tz)
+    asked = SeriesOptions(start=start, end=end, days=days, tz=settings.tz)
     wanted = make_series("file", interval or "1s", "", **asked)
     if wanted.interval.is_tick:
         raise InvalidInput("a candle needs a length, such as --interval 5s")

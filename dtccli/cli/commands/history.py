@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING, Any
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import command, group, options, symbols_argument
+from dtccli.cli.base import command, group, options, range_options, symbols_argument
 from dtccli.cli.paths import symbols_from_option, symbols_in
 from dtccli.cli.sources import read_options, source_options
 from dtccli.config.settings import Settings
@@ -34,13 +34,6 @@ if TYPE_CHECKING:
 _MOST_NAMES_SHOWN = 5
 _DEFAULT_WIDTH = 80
 
-range_options = options(
-    click.option("--start", metavar="TIME", help="Inclusive: 2024-11-01, '2024-11-01 09:30', 3d."),
-    click.option("--end", metavar="TIME", help="Exclusive."),
-    click.option(
-        "--days", type=int, metavar="N", help="N days from --start, or back from the end."
-    ),
-)
 session_option = click.option(
     "--session",
     metavar="OPEN-CLOSE",
@@ -55,7 +48,7 @@ out_options = options(
     click.option("--force", is_flag=True, help="Replace what --out holds."),
 )
 series_options = options(
-    range_options,
+    range_options(),
     session_option,
     click.option("--price-multiplier", metavar="N", help="Multiply prices by this."),
     click.option("--tick-size", metavar="N", help="Round prices to this, after the multiplier."),
@@ -196,7 +189,7 @@ def _typed_flags(corrected: dict[str, object]) -> list[str]:
     for option in context.command.params:
         value = values.get(option.name or "")
         if isinstance(option, click.Option) and value:
-            words.append(max(option.opts, key=len))
+            words.append(option.opts[0])
             if value is not True:
                 words.append(str(getattr(value, "name", value)))  # an open file, by its name
     return words
@@ -253,7 +246,7 @@ def convert(
     "--symbol", "symbols", multiple=True, help="Only this symbol of a folder; repeatable."
 )
 @source_options
-@range_options
+@range_options()
 @out_options
 @pass_app
 def resample(
@@ -319,7 +312,7 @@ def resample(
 )
 @click.option("--symbol", help="The symbol to label it with (the contracts' root).")
 @source_options
-@range_options
+@range_options()
 @out_options
 @pass_app
 def stitch(

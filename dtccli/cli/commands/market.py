@@ -34,11 +34,13 @@ _ALL_LEVELS = 0
     "dtc --demo quote --relay --once",
 )
 @symbols_argument
+@symbols_from_option
 @live_options
 @pass_app
 def quote(
     app: App,
     symbols: tuple[str, ...],
+    symbols_from: IO[bytes] | None,
     once: bool,
     no_reconnect: bool,
     count: int | None,
@@ -54,7 +56,7 @@ def quote(
     from dtccli.ui.screens.board import Board
     from dtccli.ui.stream import Stream
 
-    names = app.live_symbols(*symbols, relay=relay)
+    names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
     if relay:
         app.use_relay(names)
     if once:
@@ -87,6 +89,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 
 @command("dtc --demo tape ESZ4 --min-size 10", "dtc --demo tape ESZ4 --count 3 --format csv")
 @symbols_argument
+@symbols_from_option
 @click.option(
     "--min-size", type=click.FloatRange(0), default=0, metavar="N", help="Leave out smaller trades."
 )
@@ -95,6 +98,7 @@ def _quote_once(app: App, symbols: list[str]) -> None:
 def tape(
     app: App,
     symbols: tuple[str, ...],
+    symbols_from: IO[bytes] | None,
     min_size: float,
     once: bool,
     no_reconnect: bool,
@@ -104,19 +108,17 @@ def tape(
 ) -> None:
     """Show trades as they print, with the aggressor's side.
 
-    It takes one symbol. With --relay it takes several, or none for all that the server relays.
+    With --relay and no symbol, it shows all that the server relays.
     """
     from dtccli.model.market import Trade
     from dtccli.ui import columns
     from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
-    names = app.live_symbols(*symbols, relay=relay)
+    names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
     is_large = trades_of_at_least(min_size)
     if relay:
         app.use_relay(names)
-    elif len(names) > 1:
-        raise InvalidInput("tape takes one symbol, or with --relay, several")
     watch = app.services.watch(names, [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:

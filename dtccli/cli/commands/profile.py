@@ -7,6 +7,7 @@ import click
 
 from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import Decorator, complete_profile, group, options
+from dtccli.config.commandline import command_line
 from dtccli.config.settings import SPECS, SWITCH, Settings, flag_of
 from dtccli.errors import InvalidInput
 from dtccli.ui.messages import notify
@@ -186,6 +187,7 @@ def password(app: App, name: str) -> None:
 
     app.flags["profile"] = name
     if not app.settings.user:
-        raise InvalidInput(f"the profile needs a user first: `dtc profile set {name} user=NAME`")
+        line = command_line("profile", "set", name, "user=NAME")
+        raise InvalidInput(f"the profile needs a user first: `{line}`")
     save_to_keyring(app.settings, app.ask_password())
     notify(f"kept in the keyring, for {app.settings.user} at {app.settings.host} only")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from dtccli.cli.app import App, pass_app
-from dtccli.cli.base import Command, group, is_typed, seconds
+from dtccli.cli.base import Command, allow_origin_option, group, is_typed, seconds
 from dtccli.cli.paths import ExistingFile
 from dtccli.cli.sources import read_options, source_options
 from dtccli.config.settings import ENCODINGS, MAIN_PORT, Settings, flag_of
@@ -100,6 +100,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
     "--accounts", default="Sim1", metavar="NAMES", help="Trade accounts, with commas (Sim1)."
 )
 @click.option("--user", help="Require this user, and the password in DTC_PASSWORD.")
+@allow_origin_option
 @click.option("--tls", is_flag=True, help="Serve TLS; needs --cert.")
 @click.option("--cert", type=ExistingFile(), help="The certificate chain, in PEM.")
 @click.option("--key", type=ExistingFile(), help="Its private key, unless --cert holds it.")
@@ -142,6 +143,7 @@ def sim(
     encoding: str | None,
     accounts: str,
     user: str | None,
+    allowed_origins: tuple[str, ...],
     tls: bool,
     cert: Path | None,
     key: Path | None,
@@ -165,6 +167,7 @@ def sim(
         user = app.flags.get("user")
     encoding = encoding or app.flags.get("encoding")
     port = _port_to_serve(app, local_port, port)
+    password = _required_password(user)
     _check_certificate(app, tls, cert, key)
     _check_source_flags(replaying=bool(replay))
     source = None
@@ -178,7 +181,8 @@ def sim(
         pace=pace,
         encoding=Encoding.named(encoding) if encoding else None,
         user=user or "",
-        password=os.environ.get("DTC_PASSWORD", "") if user is not None else "",
+        password=password,
+        allowed_origins=allowed_origins,
         quirks=quirks,
         quirk_delay=quirk_delay or DEFAULT_DELAY,
         history_in_seconds=history_times == "seconds",
@@ -193,6 +197,16 @@ def _port_to_serve(app: App, local_port: int | None, own_flag: int | None) -> in
     if own_flag is not None:
         return own_flag
     return _PORT.convert(app.flags.get("port", MAIN_PORT), None, None)
+
+
+def _required_password(user: str | None) -> str:
+    """Return the password that goes with --user. Without one, any would be accepted."""
+    if user is None:
+        return ""
+    password = os.environ.get("DTC_PASSWORD")
+    if not password:
+        raise InvalidInput("--user needs a password to require: set DTC_PASSWORD")
+    return password
 
 
 def _check_certificate(app: App, tls: bool, cert: Path | None, key: Path | None) -> None:

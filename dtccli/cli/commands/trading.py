@@ -22,6 +22,7 @@ from dtccli.cli.base import (
     symbol_argument,
 )
 from dtccli.cli.sending import approval, send_and_report, show_unsent, yes_option
+from dtccli.config.commandline import command_line
 from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
@@ -173,7 +174,8 @@ def _check_word_order(side: str, quantity: str, symbol: str | None) -> None:
     """Refuse `buy ESZ4 2`, and show the line that was meant."""
     looks_like_a_symbol = re.match(r"[A-Za-z@]", quantity)
     if looks_like_a_symbol and (symbol is None or symbol[:1].isdigit()):
-        raise InvalidInput(f"the quantity comes first: `dtc {side} {symbol or 1} {quantity} ...`")
+        line = command_line(side, symbol or "1", quantity)
+        raise InvalidInput(f"the quantity comes first: `{line} ...`")
 
 
 def _intent(opens: bool, closes: bool) -> str | None:

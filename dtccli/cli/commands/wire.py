@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING
 import click
 
 from dtccli.cli.app import DEMO_NOTICE, App, pass_app
-from dtccli.cli.base import group, options
+from dtccli.cli.base import allow_origin_option, group, options
 from dtccli.cli.paths import InputFile
 from dtccli.config.settings import ENCODINGS, Settings, is_this_machine
 from dtccli.errors import DtcError, InvalidInput, ProtocolError
@@ -95,8 +95,9 @@ def encode(app: App, file: IO[bytes], encoding: str | None, is_hex: bool, arrays
     metavar="PORT",
     help="The port for clients, on 127.0.0.1; 0 picks a free one.",
 )
+@allow_origin_option
 @pass_app
-def proxy(app: App, listen: int) -> None:
+def proxy(app: App, listen: int, allowed_origins: tuple[str, ...]) -> None:
     """Stand between any client and the server, and print what they say.
 
     Bytes pass unchanged. Both directions are printed decoded, with the password masked: as lines
@@ -131,7 +132,7 @@ def proxy(app: App, listen: int) -> None:
         server = f"{settings.server} over TLS" if settings.tls else settings.server
         _, port = listener.getsockname()
         notify(f"dtc proxy listening on {_LOOPBACK}:{port}, for {server}")
-        forward(listener, settings, transcript, warn)
+        forward(listener, settings, transcript, warn, allowed_origins)
 
 
 def _listener(port: int, settings: Settings) -> "socket.socket":

@@ -1,7 +1,6 @@
 """Turning the account's listings into the records that users see, in displayed prices."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime, timedelta
 from typing import TypeVar
 
 from dtccli import clock
@@ -12,18 +11,19 @@ from dtccli.client.account.results import holdings_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
 from dtccli.client.symbols import Name, Symbols
+from dtccli.config.commandline import shell_word
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
 from dtccli.model.review import Period, Review
 from dtccli.model.roundtrips import Holding
-from dtccli.model.times import EPOCH, Moment, parse_time
+from dtccli.model.timerange import TimeRange
+from dtccli.model.times import EPOCH, Moment
 from dtccli.model.tradingdays import TradingDays
 from dtccli.store import journal
 
 Item = TypeVar("Item")
 _CASH_DAYS = 30
-_MOST_DAYS = 99_999
 
 
 class Reports:
@@ -59,7 +59,7 @@ class Reports:
         if not found:
             raise Rejected(
                 f"order {order_id} is not working, and is not in the journal. "
-                f"If another program placed it, see `dtc fills --order {order_id}`."
+                f"If another program placed it, see `dtc fills --order {shell_word(order_id)}`."
             )
         try:
             self._listings.account_for(found)
@@ -109,10 +109,14 @@ class Reports:
     def balances(self) -> list[Balance]:
         return self._list(self._listings.balances)
 
-    def cash_changes(self, days: int | None, since: "Moment | None", tz: Zone) -> list[CashChange]:
-        start = _start(days, since, tz) or clock.now() - timedelta(days=days or _CASH_DAYS)
+    def cash_changes(
+        self, days: int | None, since: "Moment | None", tz: Zone, until: "Moment | None" = None
+    ) -> list[CashChange]:
+        asked = TimeRange.read(since, until, days, parse_zone(tz), default_days=_CASH_DAYS)
+        asked = asked.on_our_clock()
+        start = asked.start or EPOCH
         rows = self._list(lambda account: self._listings.cash_changes(account, start))
-        rows = [row for row in rows if not (row.time and row.time < start)]
+        rows = [row for row in rows if asked.holds(row.time)]
         return sorted(rows, key=lambda row: row.time or start)
 
     def fills(
@@ -122,15 +126,16 @@ class Reports:
         since: "Moment | None",
         tz: Zone,
         order_id: str | None,
+        until: "Moment | None" = None,
     ) -> list[Fill]:
-        start = _start(days, since, tz)
-        rows = self._list(lambda account: self._listings.fills(account, days, start))
+        asked = TimeRange.read(since, until, days, parse_zone(tz), default_days=DEFAULT_FILL_DAYS)
+        rows = self._list(lambda account: self._listings.fills(account, asked.days, asked.start))
         if order_id is not None:
             rows = self._of_order(order_id, rows)
         rows = self._only(symbol, rows, name_in, "fill")
         self.define(map(name_in, rows))
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
-        fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
+        fills = [fill for fill in fills if asked.holds(fill.time)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
 
     def review(
@@ -140,6 +145,7 @@ class Reports:
         since: "Moment | None",
         tz: Zone,
         session: str | None,
+        until: "Moment | None" = None,
     ) -> Review:
         """Match the fills of a period. A `session` of None stands for the setting."""
         settings = self._connection.settings
@@ -147,8 +153,9 @@ class Reports:
         trading_days = TradingDays.of(
             settings.trading_session if session is None else session, zone
         )
-        _check_range(days, since)
-        start = None if since is None else trading_days.parse_start(since, zone)
+        asked = TimeRange.read(
+            since, until, days, zone, default_days=DEFAULT_FILL_DAYS, parse=trading_days.parse_start
+        )
         warnings: list[str] = []
 
         def warn(warning: str) -> None:
@@ -156,8 +163,7 @@ class Reports:
             self._connection.notify(warning)
 
         def ask(account: str) -> list[Holding]:
-            fees = settings.fees
-            return holdings_of(self._listings, self._symbols, account, days, start, fees, warn)
+            return holdings_of(self._listings, self._symbols, account, asked, settings.fees, warn)
 
         holdings = self._list(ask)
         self.define((Name(each.symbol) for each in holdings), warn)
@@ -165,8 +171,9 @@ class Reports:
         without_fees = {each.symbol for each in holdings if each.trips[0].fees is None}
         if settings.fees and without_fees:
             warn(no_fee_warning(without_fees))
-        end = clock.now()
-        start = start or end - timedelta(days=days or DEFAULT_FILL_DAYS)
+        now = clock.now()
+        end = min(max(asked.end or now, EPOCH), now)
+        start = asked.on_our_clock().start or EPOCH
         start = min(max(start, EPOCH), end)  # no fill lies outside these
         period = Period(start, end, zone, trading_days)
         return Review(holdings, period, warnings, only_symbol=symbol, is_demo=settings.demo)
@@ -216,14 +223,3 @@ class Reports:
             raise
         self._listings.check_account(account)
         return found
-
-
-def _start(days: int | None, since: "Moment | None", tz: Zone) -> datetime | None:
-    """Check --days and --since, and return the time that --since stands for."""
-    _check_range(days, since)
-    return None if since is None else parse_time(since, parse_zone(tz))
-
-
-def _check_range(days: int | None, since: "Moment | None") -> None:
-    if days is not None and (since is not None or not 0 < days <= _MOST_DAYS):
-        raise InvalidInput(f"give either --since, or --days from 1 to {_MOST_DAYS}")

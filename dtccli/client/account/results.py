@@ -18,20 +18,20 @@ from dtccli.client.symbols import Symbols
 from dtccli.model.executions import Execution, has_change_without_fill, positions_before
 from dtccli.model.instrument import Instrument
 from dtccli.model.roundtrips import Holding, match_fills
+from dtccli.model.timerange import TimeRange
 
 
 def holdings_of(
     listings: Listings,
     symbols: Symbols,
     account: str,
-    days: int | None,
-    start: datetime | None,
+    asked: TimeRange,
     fees: Mapping[str, Decimal],
     notify: Callable[[str], None],
 ) -> list[Holding]:
     """Return the round trips, position by position. An account of "" stands for all."""
     history = FillHistory(listings.state, symbols)
-    read = partial(_read, history, listings, symbols, account, days, start)
+    read = partial(_read, history, listings, symbols, account, asked.days, asked.start)
     has_positions = read()
     if has_positions and history.wait_if_in_doubt(history.instruments):
         has_positions = read()
@@ -42,7 +42,10 @@ def holdings_of(
         held_now = history.held_now(fills) if has_positions else None
         fee = fee_of(fees, fills.name)
         holdings += _holdings_in(instrument, fills.account, executions, held_now, fee, notify)
-    return holdings
+    if asked.end is None:
+        return holdings
+    # The later fills were needed too, since the positions are worked out backwards from now.
+    return list(filter(None, (holding.before(asked.end) for holding in holdings)))
 
 
 def _read(

@@ -156,7 +156,7 @@ class Watch:
         self._source.wait_for_symbols()
         found = _FirstEventWait(self, self._source).run()
         self.warned.update(symbol for symbol in found if isinstance(found[symbol], DtcError))
-        self._warn()
+        self._warn_of_symbols()  # not of lapses: a silent symbol is among the failures already
         return self._source.without_optional_failures(found)
 
     # What has failed
@@ -190,6 +190,11 @@ class Watch:
         return link_failure or self._source.fatal_error()
 
     def _warn(self) -> None:
+        self._warn_of_symbols()
+        if not self.is_quiet:
+            self._source.warn_of_lapses()
+
+    def _warn_of_symbols(self) -> None:
         if self.is_quiet:
             return
         for symbol in self.symbols:
@@ -197,7 +202,6 @@ class Watch:
             if symbol not in self.warned and (warning := self._warning_for(symbol)):
                 self.warned.add(symbol)
                 self._connection.notify(warning)
-        self._source.warn_of_lapses()
 
     def _warn_if_unavailable(self, symbol: str) -> None:
         ticker = self.tickers.get(symbol)

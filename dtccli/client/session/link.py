@@ -57,7 +57,7 @@ class Link:
         self.on_send: Callable[[Sequence[Message]], None] | None = None
         self._notify = notify
         self._password = settings.password
-        self._secrets = Secrets(settings.password)
+        self.secrets = Secrets(settings.password)
         self._tracing = settings.trace
 
     @property
@@ -91,9 +91,7 @@ class Link:
             else:
                 self.decoder.read_into(arrived, most)
         except ProtocolError as error:
-            raise ProtocolError(
-                f"{self.address}: {self._secrets.masked_text(str(error))}"
-            ) from None
+            raise ProtocolError(f"{self.address}: {self.secrets.masked_text(str(error))}") from None
         finally:
             if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
                 batch.extend(filter(self.screen, arrived))
@@ -119,7 +117,7 @@ class Link:
         if self._password:
             for name in _FREE_TEXT:
                 if text := getattr(message, name, None):
-                    setattr(message, name, self._secrets.masked_text(text))
+                    setattr(message, name, self.secrets.masked_field(text))
         self.trace("<-", message)
         if self.encoding == Encoding.BINARY and _needs_screening(type(message)):
             _mark_cut_text(message)
@@ -139,5 +137,6 @@ class Link:
 
     def trace(self, arrow: str, message: Message) -> None:
         if self._tracing:
+            line = trace_line(arrow, self.secrets.masked_message(message), self.encoding)
             with contextlib.suppress(OSError):  # a closed trace must not stop an order halfway
-                sys.stderr.write(trace_line(arrow, message, self.encoding) + "\n")
+                sys.stderr.write(line + "\n")

@@ -85,7 +85,7 @@ def log_on(settings: Settings, port: int, notify: Notify) -> tuple[Link, Logon]:
         if response.Result != LogonStatus.RECONNECT_NEW_ADDRESS:
             raise _refusal(link, response)
         host, port = _redirect_target(link, response, port)
-        notify(f"{link.address} redirects to {response.ReconnectAddress}")
+        notify(f"{link.address} redirects to {link.secrets.masked_text(response.ReconnectAddress)}")
     raise LinkError(f"gave up after {MAX_REDIRECTS} redirects, starting from {settings.address}")
 
 
@@ -183,12 +183,13 @@ def _redirect_target(link: Link, response: m.LogonResponse, port: int) -> tuple[
         target = urlsplit("//" + response.ReconnectAddress.strip())
         if target.hostname:
             return target.hostname, target.port or port
-    raise LinkError(f"{link.address} redirects to {response.ReconnectAddress!r}, not an address")
+    named = link.secrets.masked_text(response.ReconnectAddress)
+    raise LinkError(f"{link.address} redirects to {named!r}, not an address")
 
 
 def _describe(link: Link, response: m.LogonResponse, timings: dict[str, float]) -> Logon:
     return Logon(
-        server_name=response.ServerName,
+        server_name=link.secrets.masked_text(response.ServerName),
         result_text=response.ResultText,
         address=link.address,
         encoding=link.encoding.label,

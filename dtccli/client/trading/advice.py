@@ -11,7 +11,7 @@ from dtccli.client.account.wire import position_of
 from dtccli.client.symbols import Name
 from dtccli.client.trading.exposure import ZERO, Kind, WorkingOrder, exposure_in, quantity_of, total
 from dtccli.client.trading.limits import position_in_words
-from dtccli.config.commandline import command_line, server_flags
+from dtccli.config.commandline import command_line, command_on, server_flags
 from dtccli.config.settings import Settings
 from dtccli.errors import ALARM
 from dtccli.model.instrument import Instrument
@@ -98,7 +98,7 @@ class Advisor:
         )
         if is_stopped and position.is_known:
             symbol = self.state.name_for_orders(position).symbol
-            return f"To close it: {command_line('close', symbol, *self._where(position.account))}"
+            return f"To close it: {command_on('close', [symbol], self._where(position.account))}"
         terms = ["--market", "--reduce-only"] if exits and position.is_known else ["--market"]
         return f"To close it: {self._order_against(position, held, abs(held), terms)}"
 
@@ -169,15 +169,16 @@ class Advisor:
     # Commands
 
     def cancel_command(self, orders: Sequence[OrderState]) -> str:
-        return command_line("cancel", *(o.id for o in orders), *self._where(orders[0].account))
+        return command_on("cancel", [o.id for o in orders], self._where(orders[0].account))
 
     def move_command(self, order: OrderState, price: Decimal) -> str:
         flag = "--stop" if order.is_stop else "--limit"
         return self._modify_command(order, flag, format_number(price))
 
     def flatten_command(self, account: str, name: Name | None, *flags: str) -> str:
-        symbol = name.symbol if name else "--all"
-        return command_line("flatten", symbol, *flags, *self._where(account))
+        if name is None:
+            return command_line("flatten", "--all", *flags, *self._where(account))
+        return command_on("flatten", [name.symbol], [*flags, *self._where(account)])
 
     def _cover_command(
         self, worsening: Worsening, stop: Order, quantity: Decimal, like: OrderState | None = None
@@ -205,7 +206,7 @@ class Advisor:
 
     def _modify_command(self, order: OrderState, *change: str) -> str:
         flags = [*self._scale_flags(order.name, order), *self._where(order.account)]
-        return command_line("modify", order.id, *change, *flags)
+        return command_on("modify", [order.id], [*change, *flags])
 
     def _order_against(
         self,
@@ -226,11 +227,11 @@ class Advisor:
         like: OrderState | None,
     ) -> str:
         symbol, exchange = name = self.state.name_for_orders(position)
-        words = [*verb, symbol, *terms]
-        words += self._scale_flags(name, like)
+        flags = [*terms, *self._scale_flags(name, like)]
         if exchange := exchange or self._settings.exchange:
-            words += ["--exchange", exchange]
-        return command_line(*words, *self._where(position.account))
+            flags += ["--exchange", exchange]
+        command, *arguments = verb
+        return command_on(command, [*arguments, symbol], flags + self._where(position.account))
 
     def _scale_flags(self, name: Name, order: OrderState | None) -> list[str]:
         """Without a definition, an order needs flags. These send its price just as it was."""

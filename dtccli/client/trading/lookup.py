@@ -10,6 +10,7 @@ from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan
+from dtccli.config.commandline import shell_word
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
 from dtccli.model import safety
 from dtccli.model.orders import FINAL
@@ -64,7 +65,8 @@ class Lookup:
         self._listings.check_account(account)
         if elsewhere and not found:
             other = elsewhere[0].account
-            raise Rejected(f"order {order_id} is in {other}, not {account}. Add --account {other}.")
+            advice = f"Add --account {shell_word(other)}."
+            raise Rejected(f"order {order_id} is in {other}, not {account}. {advice}")
         raise unread or Rejected(
             f"there is no working order {order_id}. It may have filled; see `dtc fills`."
         )

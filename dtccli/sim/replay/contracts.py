@@ -7,6 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
+from dtccli.config.commandline import shell_word
 from dtccli.errors import InvalidInput, did_you_mean
 from dtccli.model.prices import (
     decimal_of,
@@ -79,7 +80,7 @@ def define(
         notify(facts)
         notify(
             f"warning: the point value of {symbol} is not known, so profit is counted in points. "
-            f"Give it with --point-value {symbol}=N."
+            f"Give it with --point-value {shell_word(symbol + '=N')}."
         )
 
     base = known or _unknown_product(symbol, tick)
@@ -153,5 +154,5 @@ def _tick_of(stored: ReplayData, known: Product | None, prices: Column) -> tuple
             return plain(step * _FINEST), "inferred from its prices; --tick-size sets it"
     raise InvalidInput(
         f"the prices of {stored.symbol} do not show its tick size. "
-        f"Give it with --tick-size {stored.symbol}=N."
+        f"Give it with --tick-size {shell_word(stored.symbol + '=N')}."
     )

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from urllib.parse import unquote
 
+from dtccli.config.commandline import shell_word
 from dtccli.errors import FileError, InvalidInput
 from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
@@ -98,7 +99,8 @@ def stored_symbols(out: str | os.PathLike[str]) -> dict[str, Series | None]:
     root = user_path(out)
     if root.name.startswith("symbol=") and parts_of(root):
         symbol = unquote(root.name.removeprefix("symbol="))
-        raise InvalidInput(f"{root} is part of a dataset. Name {symbol}, with --out {root.parent}/")
+        advice = f"Name {shell_word(symbol)}, with --out {shell_word(f'{root.parent}/')}"
+        raise InvalidInput(f"{root} is part of a dataset. {advice}")
     found: dict[str, Series | None] = {}
     for name, folder in symbol_folders(root):
         try:

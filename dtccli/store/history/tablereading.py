@@ -14,6 +14,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from dtccli.errors import FileError
+from dtccli.model.plaintext import FORMULA_START
 from dtccli.store.history.cells import (
     BadCell,
     Cells,
@@ -198,7 +199,11 @@ class TableReader:
             elif field.name == "side":
                 columns["side"] = read_sides(cells["side"])
             elif field.type == pa.string():
-                columns[field.name] = cells[field.name].as_text().values
+                # A CSV has an apostrophe before a name such as @ESZ24, which is no part of it.
+                texts = cells[field.name].as_text().values
+                columns[field.name] = pc.replace_substring_regex(
+                    texts, f"^'({FORMULA_START})", r"\1"
+                )
         filled = [columns.get(field.name, pa.nulls(len(times), field.type)) for field in schema]
         return pa.Table.from_arrays(filled, schema=schema)
 

@@ -288,3 +288,11 @@ def test_the_ladder_does_not_pretend_to_know_the_account(server):
         terminal.wait_for("4000.25")
         assert "MINE" not in terminal.text and "are not shown" in terminal.text
     assert {each["Type"] for each in server.received} <= {6, 1, 3, 5}
+
+
+@pytest.mark.parametrize("named", [[], ["ESZ4", "NQZ4"]])
+def test_once_tells_of_a_silent_symbol_once(dtc, server, named):
+    relay(server, [es(1), nq(2), snapshot(1)])
+    result = dtc(server, "quote", *named, "--relay", "--once", "--timeout", 0.5)
+    assert "ESZ4" in result.out
+    assert sum("NQZ4" in line for line in result.err.splitlines()) == 1
