@@ -1,6 +1,6 @@
 """The way in for programs and for the commands: settings to a client."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta, tzinfo
@@ -93,13 +93,20 @@ def _start(
 
 @contextmanager
 def serving(
-    settings: Settings, notify: Callable[[str], None], *, is_feed: bool = False
+    settings: Settings,
+    notify: Callable[[str], None],
+    *,
+    is_feed: bool = False,
+    allowed_origins: Collection[str] = (),
 ) -> Iterator[Settings]:
-    """Run the demo or `server_command`, if there is one. Yields the settings that reach it."""
+    """Run the demo or `server_command`, if there is one. Yields the settings that reach it.
+
+    `allowed_origins` are the web pages that the demo lets in, when it stands behind a proxy.
+    """
     if settings.demo:
         from dtccli.sim.demo import start_demo
 
-        simulator = start_demo()
+        simulator = start_demo(allowed_origins)
         try:
             yield replace(settings, host=simulator.host, port=simulator.port)
         finally:

@@ -4,9 +4,7 @@ import re
 
 # Control characters, line separators, bidirectional overrides and lone surrogates.
 _ACTIVE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-FORMULA_START = r"\s*[=+@-]"
-"""The pattern at the start of a cell that a spreadsheet would work out."""
-_FORMULA = re.compile(FORMULA_START)
+_FORMULA = re.compile(r"\s*[=+@-]")
 
 
 def printable(text: str) -> str:

@@ -168,7 +168,8 @@ def _masked_pieces(text: AnyStr, pieces: Iterable[AnyStr], mask: AnyStr) -> AnyS
         if start >= masked_to:
             kept.append(text[masked_to:start])
         masked_to = max(masked_to, end)
-    return mask.join([*kept, text[masked_to:]])
+    kept.append(text[masked_to:])
+    return mask.join(kept)
 
 
 def _part_sizes(length: int) -> range:

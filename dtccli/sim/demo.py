@@ -1,5 +1,7 @@
 """Starts the simulator behind `--demo`, with an account that lasts between commands."""
 
+from collections.abc import Collection
+
 from dtccli.config.paths import state_dir
 from dtccli.config.settings import DEMO
 from dtccli.sim.server import Simulator
@@ -11,8 +13,8 @@ def _account() -> FileStore:
     return FileStore(state_dir() / "demo-account.json")
 
 
-def start_demo() -> Simulator:
-    return Simulator(Options(store=_account()))
+def start_demo(allowed_origins: Collection[str] = ()) -> Simulator:
+    return Simulator(Options(store=_account(), allowed_origins=allowed_origins))
 
 
 def reset_demo() -> None:

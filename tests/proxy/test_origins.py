@@ -1,5 +1,6 @@
 """A web page reaches neither the simulator nor the server behind the proxy, unless allowed."""
 
+import os
 import socket
 import struct
 import threading
@@ -99,3 +100,18 @@ def test_an_origin_as_people_type_it():
     for text in ("charts.example", "*", "https://charts.example/page"):
         with pytest.raises(InvalidInput):
             parse_origin(text)
+
+
+def test_the_flag_reaches_the_proxy_and_the_demo_behind_it(dtc, monkeypatch):
+    def forward(listener, settings, transcript, warn, allowed_origins):
+        assert list(allowed_origins) == ALLOWED
+        demo = socket.create_connection((settings.host, settings.port), 30)
+        assert status_of(demo, handshake(ALLOWED[0])) == 101
+
+    monkeypatch.setattr("dtccli.proxy.forwarding.forward", forward)
+    with open(os.devnull, "w", encoding="utf-8") as nowhere, monkeypatch.context() as patch:
+        # The proxy writes to descriptors, which captured streams lack.
+        patch.setattr("sys.stdout", nowhere)
+        patch.setattr("sys.stderr", nowhere)
+        result = dtc("--demo", "wire", "proxy", "--listen", 0, "--allow-origin", ALLOWED[0])
+    assert result.code == 0

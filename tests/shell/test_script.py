@@ -97,9 +97,10 @@ def test_a_dry_run_shows_the_orders_and_changes_nothing(dtc, broker):
 
 
 def test_the_short_words_of_traders(dtc, sim):
-    lines = "use ESZ4; buy 1 mkt --wait; sl 400t; tp 100pt; clear; pos; orders"
+    lines = "use ESZ4; buy 1 mkt --wait; sl 300t; tp 100pt sl 400t; clear; pos; orders"
     result = dtc(sim, "shell", "--yes", "--format", "jsonl", "-c", lines)
-    entry, *_, held, stop, target = result.lines
+    entry, *_, held, one, other = result.lines
+    target, stop = sorted([one, other], key=lambda order: order["type"])
     assert held["quantity"] == 1
     assert stop["stop_price"] == entry["average_price"] - 100
     assert target["limit_price"] == entry["average_price"] + 100

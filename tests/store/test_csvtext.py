@@ -1,5 +1,6 @@
 """CSV lines against Arrow's own writer and Python's times."""
 
+import csv
 import io
 from datetime import UTC, datetime, timedelta
 
@@ -49,3 +50,12 @@ def check(rows, skipped):
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     pyarrow.csv.write_csv(table.set_column(0, "time", times), theirs, options)
     assert ours.getvalue() == b"time,price,count,side\n" + theirs.getvalue()
+
+
+def test_text_is_quoted_and_never_a_formula():
+    texts = ['a,"b"', "=1+1", " -2", "x\r\ny\0", "", None]
+    table = pa.table([[0] * 6, [1.0] * 6, [1] * 6, texts], schema=SCHEMA)
+    output = io.BytesIO()
+    CsvWriter(output, SCHEMA).write(table)
+    cells = [row["side"] for row in csv.DictReader(io.StringIO(output.getvalue().decode()))]
+    assert cells == ['a,"b"', "'=1+1", "' -2", r"x\r\ny\x00", "", ""]

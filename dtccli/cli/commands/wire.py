@@ -123,7 +123,7 @@ def proxy(app: App, listen: int, allowed_origins: tuple[str, ...]) -> None:
     secrets = Secrets(os.environ.get("DTC_PASSWORD", ""))
     with (
         _listener(listen, app.settings) as listener,
-        serving(app.settings, warn) as settings,
+        serving(app.settings, warn, allowed_origins=allowed_origins) as settings,
         contextlib.suppress(KeyboardInterrupt),
         ProxyTranscript(
             sys.stdout.fileno(), render, warn, _encoding(app, None), secrets

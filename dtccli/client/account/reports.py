@@ -10,6 +10,7 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.results import holdings_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
+from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.config.commandline import shell_word
 from dtccli.config.zones import Zone, parse_zone
@@ -132,10 +133,10 @@ class Reports:
         rows = self._list(lambda account: self._listings.fills(account, asked.days, asked.start))
         if order_id is not None:
             rows = self._of_order(order_id, rows)
+        rows = [row for row in rows if asked.holds(recent_time(row.DateTime))]
         rows = self._only(symbol, rows, name_in, "fill")
         self.define(map(name_in, rows))
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
-        fills = [fill for fill in fills if asked.holds(fill.time)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
 
     def review(

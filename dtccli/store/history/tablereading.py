@@ -14,7 +14,6 @@ from pathlib import Path
 import pyarrow as pa
 
 from dtccli.errors import FileError
-from dtccli.model.plaintext import FORMULA_START
 from dtccli.store.history.cells import (
     BadCell,
     Cells,
@@ -199,11 +198,7 @@ class TableReader:
             elif field.name == "side":
                 columns["side"] = read_sides(cells["side"])
             elif field.type == pa.string():
-                # A CSV has an apostrophe before a name such as @ESZ24, which is no part of it.
-                texts = cells[field.name].as_text().values
-                columns[field.name] = pc.replace_substring_regex(
-                    texts, f"^'({FORMULA_START})", r"\1"
-                )
+                columns[field.name] = cells[field.name].as_text().values
         filled = [columns.get(field.name, pa.nulls(len(times), field.type)) for field in schema]
         return pa.Table.from_arrays(filled, schema=schema)
 

@@ -154,11 +154,12 @@ def test_a_roll_within_a_bar_is_at_its_end_where_its_prices_are_from(stitch):
 
 
 def test_a_stored_symbol_stays_text(dtc):
-    name = '=1+1,"x"\\\n\x1b[2J\x7f\x9b'
-    prices = {name: [1.0] for name in ("open", "high", "low", "close")}
-    write("odd.parquet", name, "1d", 2, time=[FIRST], volume=[1], **prices)
-    write("next.parquet", "@ESH5", "1d", 2, time=[FIRST + DAY], volume=[1], **prices)
+    name = "ES\n=1+1\x1b[2J\x7f\x9b"
+    values = {column: [1.0, 1.0] for column in ("open", "high", "low", "close", "volume")}
+    write("odd.parquet", name, "1d", 2, time=[FIRST, FIRST + DAY], **values)
+    write("next.parquet", "@ESH5", "1d", 2, time=[FIRST + DAY, FIRST + 2 * DAY], **values)
     words = ["stitch", "odd.parquet", "next.parquet", "--symbol", "ES", "--roll", "2024-12-03"]
+    words += ["--end", "2024-12-04"]
     results = {form: dtc(*words, "--format", form) for form in ("csv", "jsonl", "json", "table")}
     for result in results.values():
         assert result.code == 0, result.err
@@ -166,4 +167,4 @@ def test_a_stored_symbol_stays_text(dtc):
     assert [row["contract"] for row in results["jsonl"].lines] == [name, "@ESH5"]
     assert json.loads(results["json"].out) == results["jsonl"].lines
     cells = [row["contract"] for row in results["csv"].csv]
-    assert cells == [r"""'=1+1,"x"\\n\x1b[2J\x7f\x9b""", "'@ESH5"]
+    assert cells == [r"ES\n=1+1\x1b[2J\x7f\x9b", "'@ESH5"]
