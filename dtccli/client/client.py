@@ -474,7 +474,8 @@ class Client:
 
         Args:
             stop_loss: The stop: a price, a distance from the entry such as "8t", or "entry".
-            target: The profit limit, likewise. It is linked to the stop.
+            target: The profit limit, likewise. It is linked to the stop. Without `stop_loss`,
+                the position's stop keeps its price.
             trail: A distance such as "8t". The call then blocks, and moves the stop behind the
                 best price until the position ends. It returns the stops as they then stand.
             duration: Ends the trail after this long. The stop stays where it is.

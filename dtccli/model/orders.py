@@ -12,6 +12,9 @@ FINAL = frozenset(("filled", "canceled", "rejected"))
 ENDED = FINAL | {"ended"}
 """`ended` is an order that left the server's list while we were not connected."""
 DRY_RUN = "dry_run"
+NOT_SENT = "not_sent"
+NEVER_SENT = "never sent"
+"""The `info` of an order that dtc had planned, and gave up before it was sent."""
 Record = TypeVar("Record")
 
 
@@ -49,7 +52,8 @@ class Order(msgspec.Struct, frozen=True):
         status: "pending_open", "pending_child", "open", "partially_filled",
             "pending_cancel_replace" or "pending_cancel" while it works, and then "filled",
             "canceled" or "rejected". It is "ended" if it left the server's list while dtc was not
-            connected, "dry_run" if it was never sent, and "unknown" if the server has not said.
+            connected, "dry_run" in a dry run, "not_sent" if dtc planned it and then did not send
+            it, and "unknown" if the server has not said.
         quantity, filled: Its whole size, and how much of that has filled.
         limit_price: Its limit, if it has one.
         stop_price: Its stop, or the trigger of an if-touched order.
@@ -87,7 +91,7 @@ class Order(msgspec.Struct, frozen=True):
     @property
     def is_working(self) -> bool:
         """Say whether the order may still fill."""
-        return self.status not in ENDED and self.status != DRY_RUN
+        return self.status not in ENDED and self.status not in (DRY_RUN, NOT_SENT)
 
     @property
     def prices(self) -> list[Decimal]:
@@ -102,6 +106,16 @@ class Order(msgspec.Struct, frozen=True):
     def is_as(self, other: "Order") -> bool:
         """Say whether the two orders are equal in every field except `time` and `info`."""
         return msgspec.structs.replace(other, time=self.time, info=self.info) == self
+
+
+def as_listed(order: Order) -> Order:
+    """Give an order that was never sent a status of its own.
+
+    The journal stores it as canceled, which every release knows to be an end.
+    """
+    if order.status == "canceled" and order.info == NEVER_SENT and not order.server_order_id:
+        return msgspec.structs.replace(order, status=NOT_SENT)
+    return order
 
 
 def left_of(order: Order) -> Decimal:

@@ -10,7 +10,7 @@ from dtccli.model.distances import Distance, parse_distance
 from dtccli.model.prices import check_price_syntax, parse_positive, tidy_price
 from dtccli.model.ticket import Number, PriceOptions
 
-_NEEDS = {"target": "stop_loss", "quantity": "stop_loss", "stop_limit": "quantity"}
+_NEEDS = {"quantity": "stop_loss", "stop_limit": "quantity"}
 _NOT_WITH_QUANTITY = ("target", "trail")
 
 
@@ -76,8 +76,8 @@ def _check_combination(given: set[str]) -> None:
     for name, needed in _NEEDS.items():
         if name in given and needed not in given:
             raise InvalidInput(f"{flag_of(name)} needs {flag_of(needed)}")
-    if not given & {"stop_loss", "trail"}:
-        raise InvalidInput("say where the stop goes: --stop-loss, --trail or both")
+    if not given & {"stop_loss", "trail", "target"}:
+        raise InvalidInput("say where the stop goes, with --stop-loss or --trail, or give --target")
     for name in _NOT_WITH_QUANTITY:
         if {name, "quantity"} <= given:
             raise InvalidInput(f"{flag_of(name)} is for the whole position, so drop --quantity")

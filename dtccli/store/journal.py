@@ -18,7 +18,7 @@ from msgspec.structs import asdict, replace
 from dtccli import clock
 from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
-from dtccli.model.orders import FINAL, Order
+from dtccli.model.orders import FINAL, Order, as_listed
 from dtccli.store import journalfile
 from dtccli.store.journalfile import LAST_ACTIVE, SERVER_ORDER_ID
 
@@ -88,7 +88,7 @@ class JournalRow(msgspec.Struct, frozen=True):
 
     def as_record(self) -> dict[str, object]:
         own = {"sent": self.sent, "checked": self.checked, "server": self.server}
-        return own | asdict(self.order)
+        return own | asdict(as_listed(self.order))
 
 
 class Event(msgspec.Struct, frozen=True):
@@ -109,7 +109,7 @@ class Event(msgspec.Struct, frozen=True):
         return {key: types[key] for key in EVENT_KEYS}
 
     def as_record(self) -> dict[str, object]:
-        values = asdict(self.order) | asdict(self)
+        values = asdict(as_listed(self.order)) | asdict(self)
         return {key: values[key] for key in EVENT_KEYS}
 
 

@@ -133,6 +133,18 @@ def test_managing_the_front_tells_of_the_old_month(trade, book, line):
     assert "this was only for ESH5. There is also a position in ESZ4." in result.err
 
 
+@pytest.mark.parametrize("command", ["pnl", "fills"])
+def test_a_listing_tells_of_the_month_that_it_leaves_out(trade, book, command):
+    for symbol in ("ES.front", "ESZ4"):
+        assert "leaves out" not in trade(f"{command} --symbol ES.front").err
+        for side in ("buy", "sell"):
+            trade(f"{side} 1 {symbol} --market -y")
+    result = trade(f"{command} --symbol ES.front")
+    assert {row["symbol"] for row in result.json} == {"ESH5"}
+    assert "only for ESH5, and leaves out each" in result.err and "in ESZ4" in result.err
+    assert "leaves out" not in trade(f"{command} --symbol ESH5").err
+
+
 def test_a_server_that_cannot_tell(trade, broker):
     result = trade("buy 1 ES.front --market -y")
     assert (result.code, sent(broker)) == (5, [])

@@ -90,6 +90,8 @@ class PositionState:
         self.listed_at = 0.0
         self.traded = 0.0
         """The signed sum of all the fills that this client has learnt of."""
+        self.turnover = {1: 0.0, -1: 0.0}
+        """Those fills by side: 1 for what was bought, and -1 for what was sold."""
         self.entered_at = 0.0
         """When an order other than a flatten's close last filled."""
         self.filled_at = 0.0
@@ -175,15 +177,19 @@ class PositionState:
 
     def add_fill(self, quantity: float) -> None:
         """Count a fill that has been pushed just now."""
-        self.traded = rounded(self.traded + quantity)
+        self._count(quantity)
         self.filled_at = now()
         self._fills_not_shown.add(self._changes_not_explained.match(quantity), _FILL_LIFE)
         self._expire_soon_if_even()
 
     def add_listed_fill(self, quantity: float) -> None:
         """Count a fill that only a listing has shown, so that its time is not known."""
-        self.traded = rounded(self.traded + quantity)
+        self._count(quantity)
         self.allow_for(quantity)
+
+    def _count(self, quantity: float) -> None:
+        self.traded = rounded(self.traded + quantity)
+        self.turnover[_sign(quantity)] += abs(quantity)
 
     def allow_for(self, quantity: float, age: float = 0) -> None:
         """Allow for a quantity that may have filled unheard, `age` seconds ago or later."""

@@ -11,14 +11,16 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.results import holdings_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
+from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
-from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position
+from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position, as_listed
 from dtccli.model.review import Period, Review
 from dtccli.model.roundtrips import Holding
 from dtccli.model.times import EPOCH, Moment, parse_time
 from dtccli.model.tradingdays import TradingDays
+from dtccli.protocol.messages import PositionUpdate
 from dtccli.store import journal
 
 Item = TypeVar("Item")
@@ -77,7 +79,8 @@ class Reports:
         self._symbols.define_for_prices(order.name for order in orders)
         self.define(order.name for order in orders if not order.scale(None))
         with self._state.changed:
-            return [order.as_order(self._symbols.scale_of(order.name)) for order in orders]
+            records = [order.as_order(self._symbols.scale_of(order.name)) for order in orders]
+        return [as_listed(record) for record in records]
 
     def positions(self, symbol: str | None = None) -> list[Position]:
         rows = self._only(symbol, self._list(self._listings.positions), name_in, "position")
@@ -85,9 +88,17 @@ class Reports:
         return [position_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
 
     def _only(
-        self, symbol: str | None, items: list[Item], name_of: Callable[[Item], Name], what: str
+        self,
+        symbol: str | None,
+        items: list[Item],
+        name_of: Callable[[Item], Name],
+        what: str,
+        warn: Callable[[str], None] | None = None,
     ) -> list[Item]:
-        """Keep the items of one symbol. Raise if a slip in it would pass for an empty listing."""
+        """Keep the items of one symbol. Raise if a slip in it would pass for an empty listing.
+
+        Under a name such as ES.front, warn of the other months that this leaves out.
+        """
         if symbol is None:
             return items
         symbol = self._symbols.contract(symbol)
@@ -98,8 +109,13 @@ class Reports:
             raise InvalidInput(
                 f"there is no {what} in {symbol}, but there is in {', '.join(map(str, names))}"
             )
-        if not own and (words := self._symbols.in_other_months(symbol, names)):
-            self._connection.notify(f"warning: there is no {what} in {words}")
+        warn = warn or self._connection.notify
+        names = [name_of(item) for item in items if not _is_closed_position(item)]
+        others = ", ".join(self._symbols.other_months(symbol, names))
+        if others and own:
+            warn(f"warning: this is only for {symbol}, and leaves out each {what} in {others}")
+        elif others:
+            warn(f"warning: there is no {what} in {self._symbols.in_other_months(symbol, names)}")
         return own
 
     def _is_undefined(self, symbol: str) -> bool:
@@ -127,10 +143,11 @@ class Reports:
         rows = self._list(lambda account: self._listings.fills(account, days, start))
         if order_id is not None:
             rows = self._of_order(order_id, rows)
+        if start:
+            rows = [row for row in rows if (recent_time(row.DateTime) or start) >= start]
         rows = self._only(symbol, rows, name_in, "fill")
         self.define(map(name_in, rows))
         fills = [fill_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
-        fills = [fill for fill in fills if not (start and fill.time and fill.time < start)]
         return sorted(fills, key=lambda fill: fill.time.timestamp() if fill.time else 0)
 
     def review(
@@ -161,7 +178,7 @@ class Reports:
 
         holdings = self._list(ask)
         self.define((Name(each.symbol) for each in holdings), warn)
-        holdings = self._only(symbol, holdings, lambda each: Name(each.symbol), "round trip")
+        holdings = self._only(symbol, holdings, lambda each: Name(each.symbol), "round trip", warn)
         without_fees = {each.symbol for each in holdings if each.trips[0].fees is None}
         if settings.fees and without_fees:
             warn(no_fee_warning(without_fees))
@@ -216,6 +233,10 @@ class Reports:
             raise
         self._listings.check_account(account)
         return found
+
+
+def _is_closed_position(item: object) -> bool:
+    return isinstance(item, PositionUpdate) and not item.Quantity
 
 
 def _start(days: int | None, since: "Moment | None", tz: Zone) -> datetime | None:

@@ -25,6 +25,13 @@ from dtccli.client.session.waiting import Background, Deadline
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, submissions
 from dtccli.client.trading.actions.action import Action
+from dtccli.client.trading.actions.backing import (
+    ALL_FILLS_WAIT,
+    FILLS_WAIT,
+    SHOW_LAGS,
+    Backing,
+    ListedClose,
+)
 from dtccli.client.trading.actions.cancel import Cancel
 from dtccli.client.trading.actions.close import Close, ClosePlan, plan_close
 from dtccli.client.trading.actions.flatten import Flatten, TakeTurn, Unapproved
@@ -33,10 +40,16 @@ from dtccli.client.trading.actions.modify import Modify
 from dtccli.client.trading.actions.parts import as_one, brackets_among
 from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
 from dtccli.client.trading.actions.protect import Protect
+from dtccli.client.trading.closes import CloseSearch
 from dtccli.client.trading.executor import Executor, Outcome, only_notices
-from dtccli.client.trading.exposure import Exposure, exposure_in
+from dtccli.client.trading.exposure import Exposure, exposure_in, quantity_of
 from dtccli.client.trading.gate import Inquiry, RiskGate
-from dtccli.client.trading.limits import lowers_risk, proposal_of_change, proposal_of_order
+from dtccli.client.trading.limits import (
+    lowers_risk,
+    position_in_words,
+    proposal_of_change,
+    proposal_of_order,
+)
 from dtccli.client.trading.locks import closing_turns
 from dtccli.client.trading.lookup import Lookup, Sight
 from dtccli.client.trading.plan import Change, Facts
@@ -202,15 +215,31 @@ class Desk:
     def _placing(
         self, planned: OrderPlan, orders: list[OrderState], max_wait: float | None
     ) -> Action:
+        settings = self._settings
         if planned.ticket.is_guarded:
-            return PlaceAndGuard(planned, orders, self._settings, max_wait)
-        kind = PlaceThenProtect if planned.fills_first else Place
+            backing = self._backing_for(orders[0], planned)
+            return PlaceAndGuard(planned, orders, settings, backing, max_wait)
         by_id = {order.wire.ClientOrderID: order for order in orders}
-        parts = [
-            kind(part, [by_id[order.id] for order in part.orders], self._settings)
-            for part in planned.each_part
-        ]
+        parts: list[Action] = []
+        for part in planned.each_part:
+            own = [by_id[order.id] for order in part.orders]
+            if planned.fills_first:
+                parts.append(PlaceThenProtect(part, own, settings, self._backing_for(own[0], part)))
+            else:
+                parts.append(Place(part, own, settings))
         return as_one(parts)
+
+    def _backing_for(self, entry: OrderState, planned: OrderPlan) -> Backing:
+        can_modify = self._connection.logon.capabilities["cancel_replace"]
+        with self.state.changed:
+            return Backing(
+                self.state,
+                self.state.position(entry.account, entry.name),
+                entry.direction,
+                planned.instrument,
+                can_modify=can_modify,
+                entry=entry,
+            )
 
     def _in_parts(self, orders: list[OrderState]) -> list[list[OrderState]]:
         with self.state.changed:
@@ -567,7 +596,7 @@ class Desk:
         # Two at once would each place the stop that is missing.
         with closing_turns(self._journal.server) as take_turn:
             self._wait_for_turn(take_turn, position)
-            position, sight = self._position_to_protect(ticket, needs_proof=True)
+            position, sight = self._proven_position_to_protect(ticket, position)
             answer = answer or self._quote_for(ticket, position)
             planned = self._plan_protection(ticket, position, answer)
             if approved and not planned.is_as(approved):
@@ -579,6 +608,32 @@ class Desk:
         if ticket.trail is None:
             return outcome, None
         return outcome, Trail(planned, self._connection, self._symbols, self.listings, self._quotes)
+
+    def _proven_position_to_protect(
+        self, ticket: ProtectTicket, position: PositionState
+    ) -> tuple[PositionState, Sight]:
+        """List the position until it also shows any close that only the list of fills tells of."""
+        direction = 1 if position.reported > 0 else -1
+        search = CloseSearch(self.listings, self._symbols, position, direction)
+        finding = Background(search.finds_a_close)
+        position, sight = self._position_to_protect(ticket, needs_proof=True)
+        if not (sight.survey.wait_for(finding, FILLS_WAIT) and finding.result()):
+            return position, sight
+        reading = Background(search.read)
+        listed = reading.result() if reading.wait(ALL_FILLS_WAIT) else None
+        deadline = Deadline(lags(SHOW_LAGS))
+        while True:
+            position, sight = self._position_to_protect(ticket, needs_proof=True)
+            with self.state.changed:
+                left = _left_unshown(listed, position)
+                if left is None or (deadline.passed and ticket.is_forced):
+                    return position, sight
+                if deadline.passed:
+                    raise safety.refuse(
+                        f"by its fills, {ticket.symbol} is now {position_in_words(left)}, but the "
+                        f"server's position does not show that yet. {safety.FORCE_HINT}"
+                    )
+            time.sleep(lags(0.25))
 
     def _position_to_protect(
         self, ticket: ProtectTicket, *, needs_proof: bool
@@ -633,7 +688,9 @@ class Desk:
 
     def _send_protection(self, planned: ProtectPlan, survey: Survey, *, was_shown: bool) -> Outcome:
         if planned.stages:
-            action = Protect(planned, self._settings.server)
+            can_modify = self._connection.logon.capabilities["cancel_replace"]
+            with self.state.changed:
+                action = Protect(planned, self._settings.server, self.state, can_modify=can_modify)
             if not was_shown:
                 action.warnings = planned.warnings
             return self._executor.execute(action, survey)
@@ -755,6 +812,15 @@ def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:
         settings.exchange,
         intent=ticket.intent,
     )
+
+
+def _left_unshown(listed: ListedClose | None, position: PositionState) -> Decimal | None:
+    """Return what a listed close has left, if the server's figure is still from before it."""
+    left = listed.leaves(position) if listed else None
+    shown = quantity_of(position.reported)
+    if left is None or (left - shown) * shown >= 0:
+        return None
+    return left
 
 
 def _open_rows(positions: Sequence[PositionState]) -> list[m.PositionUpdate]:

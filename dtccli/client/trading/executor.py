@@ -12,7 +12,9 @@ from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.action import Action
-from dtccli.client.trading.advice import Advisor, Alarm, joined
+from dtccli.client.trading.actions.backing import Backing
+from dtccli.client.trading.advice import Advisor, Alarm, Worsening, joined
+from dtccli.client.trading.closes import CloseSearch
 from dtccli.client.trading.protection import ProtectionWatch
 from dtccli.client.trading.verdict import Finding, Verdict, error_for, is_decided, still_working
 from dtccli.client.trading.vigil import Poller, Vigil
@@ -115,9 +117,12 @@ class Executor:
         """Send each step as it falls due. Return why the outcome is in doubt, if it is."""
         connection = self._connection
         vigil = Vigil(action, connection, partial(self._look, action))
+        searches = {each: Poller(partial(self._look_behind, each)) for each in action.backings}
         while True:
             with self._state.changed:
                 findings = action.judge(self._state)
+                for backing, poller in searches.items():
+                    poller.keep_up(backing.look_is_due_at)
                 listing_is_due_at = action.listing_is_due_at(self._state)
             # A step that has fallen due meanwhile makes those findings out of date.
             if self._send_next_step(action, watch):
@@ -176,6 +181,23 @@ class Executor:
             with suppress(Rejected, NoAnswer):
                 self._listings.account_for(orders)
 
+    def _look_behind(self, backing: Backing) -> None:
+        """List the fills and the position that tell whether new exits still have a position."""
+        asked_at = now()
+        position = backing.position
+        listings = self._listings
+        search = CloseSearch(listings, self._symbols, position, backing.direction, backing.entry)
+        listed = None
+        if self._connection.is_up:
+            Background(partial(listings.positions, position.account))
+            if search.finds_a_close():
+                with self._state.changed:
+                    backing.expect_a_close()
+                listed = search.read()
+        with self._state.changed:
+            backing.take_look(listed, asked_at)
+            self._state.changed.notify_all()
+
     def _list_once(self, action: Action, kind: str, *, is_first_try: bool) -> None:
         asked_at = now()
         link = self._connection.ensure()
@@ -230,7 +252,7 @@ class Executor:
         advisor = Advisor(state, scale_of, self._connection.settings, can_modify=can_modify)
         with state.changed:
             worsenings = watch.worsenings()
-            alarm = joined([*map(advisor.alarm_for, worsenings), action.own_alarm(advisor)])
+            alarm = _alarm_after(action, worsenings, advisor)
             findings = action.judge(state)
             if not findings and any(worsening.missing for worsening in worsenings):
                 findings = action.judge_unprotected()
@@ -278,6 +300,15 @@ class Executor:
             unscaled = [order.name for order in action.orders if not order.scale(None)]
             notices += self._symbols.price_warnings(unscaled)
         return notices
+
+
+def _alarm_after(action: Action, worsenings: list[Worsening], advisor: Advisor) -> Alarm:
+    alarms = [advisor.alarm_for(worsening) for worsening in worsenings]
+    if not any(worsening.too_large for worsening in worsenings):
+        # The parts of one order share a position, so one alarm tells of them all.
+        misfits = [backing.alarm(advisor) for backing in action.backings]
+        alarms += [alarm for alarm in misfits if alarm.headlines][:1]
+    return joined([*alarms, action.own_alarm(advisor)])
 
 
 def _with_report(error: DtcError, alarm: Alarm, outcome: Outcome) -> DtcError:

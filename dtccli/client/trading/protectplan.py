@@ -17,6 +17,7 @@ from dtccli.client.symbols import Name
 from dtccli.client.trading.exposure import ZERO, Exposure, Kind, WorkingOrder, in_pairs, total
 from dtccli.client.trading.limits import Proposal, proposal_of_change, proposed
 from dtccli.client.trading.plan import Change, Facts, resolve_price
+from dtccli.errors import InvalidInput
 from dtccli.model import safety
 from dtccli.model.distances import ENTRY, Distance, parse_distance
 from dtccli.model.instrument import Instrument
@@ -138,12 +139,15 @@ def plan_protection(
     if ticket.trail:
         plan.trail_start = _trail_start(ticket.trail, plan)
     stop, target = _wanted_exits(ticket, plan)
-    if ticket.stop_loss is None:  # a trail takes the stops as they are, and needs one for all
+    if ticket.stop_loss is None and target:
+        has_one_price = _stopped_at(plan, stop.stop_price) == total(exposure.stops)
+        _Fitter(plan, stop, target, abilities, moves_stops=has_one_price).fit()
+    elif ticket.stop_loss is None:  # a trail takes the stops as they are, and needs one for all
         _add_stop(plan, stop, exposure.uncovered)
     elif ticket.quantity:
         _add_stop(plan, stop, ticket.quantity - _stopped_at(plan, stop.stop_price))
     else:
-        _Fitter(plan, stop, target, abilities).fit()
+        _Fitter(plan, stop, target, abilities, moves_stops=True).fit()
     if not ticket.is_forced:
         _check_for_slips(plan)
     plan.warnings = _warnings(plan, ticket)
@@ -205,6 +209,8 @@ def _wanted_exits(ticket: ProtectTicket, plan: ProtectPlan) -> tuple[Order, Orde
     price = plan.trail_start
     if ticket.stop_loss is not None:
         price = _exit_price(ticket.stop_loss, -winning, ticket, plan)
+    elif ticket.target is not None and (old_stops or price is None):
+        price = _kept_price(old_stops, plan)
     assert price is not None
     stop = replace(exit, type="stop", stop_price=price)
     if ticket.stop_limit is not None:
@@ -221,6 +227,21 @@ def _wanted_exits(ticket: ProtectTicket, plan: ProtectPlan) -> tuple[Order, Orde
         safety.check_not_a_distance(stop, _references(plan), plan.facts.instrument)
     safety.check_pair(target, stop, plan.facts.instrument)
     return stop, target
+
+
+def _kept_price(stops: Sequence[Order], plan: ProtectPlan) -> Decimal:
+    """Return the price of the tightest stop. Raise unless the stops say where all of it exits."""
+    prices = {_price(stop) for stop in stops}
+    if not prices:
+        raise InvalidInput(
+            f"--target needs --stop-loss, since {plan.name.symbol} has no stop to keep"
+        )
+    if len(prices) > 1 and plan.exposure.uncovered:
+        raise InvalidInput(
+            f"--target needs --stop-loss, since a part of {plan.name.symbol} has no stop, "
+            "and the other stops are at several prices"
+        )
+    return max(prices) if plan.held > 0 else min(prices)
 
 
 def _exit_price(typed: object, direction: int, ticket: ProtectTicket, plan: ProtectPlan) -> Decimal:
@@ -269,15 +290,25 @@ def _add_stop(plan: ProtectPlan, stop: Order, quantity: Decimal) -> None:
 
 
 class _Fitter:
-    """Fills a plan with the requests that give the whole position one stop price and one target."""
+    """Fills a plan with the requests that give the whole position its stop and one target.
+
+    With `moves_stops`, every stop goes to the price of `stop`. Otherwise each keeps its own.
+    """
 
     def __init__(
-        self, plan: ProtectPlan, stop: Order, target: Order | None, abilities: Abilities
+        self,
+        plan: ProtectPlan,
+        stop: Order,
+        target: Order | None,
+        abilities: Abilities,
+        *,
+        moves_stops: bool,
     ) -> None:
         self._plan = plan
         self._stop = stop
         self._target = target
         self._abilities = abilities
+        self._moves_stops = moves_stops
 
     def fit(self) -> None:
         size = abs(self._plan.held)
@@ -288,13 +319,30 @@ class _Fitter:
         if self._target is None:
             self._share_out(size, pairs + stops, (self._stop,))
         elif self._abilities.can_link:
-            self._share_out(size, pairs, (self._target, self._stop))
-            self._retire(stops + targets, needed=size - sum(map(_size_of, pairs)))
+            unpaired = max(size - sum(map(_size_of, pairs)), ZERO)
+            paired_anew = (
+                ZERO if self._moves_stops else self._pair_up(stops, self._target, unpaired)
+            )
+            self._share_out(size - paired_anew, pairs, (self._target, self._stop))
+            self._retire(stops + targets, needed=unpaired)
         else:
             self._share_out(size, pairs + stops, (self._stop,))
             unpaired = max(size - sum(map(_size_of, pairs)), ZERO)
             self._share_out(unpaired, targets, (self._target,))
-        self._plan.widenings = self._widenings()
+        if self._moves_stops:
+            self._plan.widenings = self._widenings()
+
+    def _pair_up(self, stops: list[Group], target: Order, room: Decimal) -> Decimal:
+        """Place a pair with the prices of each lone stop. Return how much of `room` they take."""
+        taken = ZERO
+        for group in stops:
+            size = min(_size_of(group), room - taken)
+            if size:
+                stop = _anew(self._plan.describe(_source(group[0])))
+                terms = {"quantity": size, "time_in_force": target.time_in_force}
+                self._plan.covers.new.append((replace(target, **terms), replace(stop, **terms)))
+            taken += size
+        return taken
 
     def _share_out(self, room: Decimal, groups: list[Group], legs: tuple[Order, ...]) -> None:
         """Share a quantity among groups. What is over enlarges one like `legs`, or is placed."""
@@ -336,7 +384,9 @@ class _Fitter:
         wanted = self._stop if leg.kind is Kind.STOP else self._target
         if wanted is None:  # a target that was not asked about only shrinks with its stop
             return replace(order, quantity=order.filled + min(leg.left, size))
-        return replace(_moved(order, _price(wanted)), quantity=order.filled + size)
+        if self._moves_stops or leg.kind is not Kind.STOP:
+            order = _moved(order, _price(wanted))
+        return replace(order, quantity=order.filled + size)
 
     def _retire(self, groups: list[Group], needed: Decimal) -> None:
         """Cancel groups. Stops for the `needed` quantity stay until their successors work."""

@@ -6,7 +6,7 @@ remembers: each move starts from the orders as the server has just listed them.
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from decimal import Decimal
 
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
@@ -66,6 +66,8 @@ class Trail:
         self._best: Decimal | None = None
         """The best fresh price since the stops were last looked at."""
         self._next_move = Deadline(MOVE_EVERY if plan.stages else 0)
+        self._turn = ExitStack()
+        """Held from before a move until the next is due, so that all trails share that pause."""
         self._next_listing = Deadline(0)
         self._gives_up: Deadline | None = None
         """When a stop that has gone counts as lost. A change can look like a cancel at first."""
@@ -110,7 +112,7 @@ class Trail:
 
     def _run(self, deadline: Deadline) -> str:
         following = self._quotes.following(self.name, self._facts.instrument)
-        with self._connection.reconnecting(), following as latest_quote:
+        with self._connection.reconnecting(), following as latest_quote, self._turn:
             while self._is_held():
                 if deadline.passed or self._is_told_to_stop.wait(_READ_EVERY):
                     return self._ending_early()
@@ -156,7 +158,10 @@ class Trail:
     def _follow(self, latest_quote: Callable[[], OrderQuote | None]) -> None:
         """Read the price, and list and move the stops if either is due."""
         price = self._read_price(latest_quote)
-        if not (self._next_move.passed and self._connection.is_up):
+        if not self._next_move.passed:
+            return
+        self._turn.close()
+        if not self._connection.is_up:
             return
         exposure = self._exposure()
         is_in_doubt = not (exposure.is_known and exposure.stops) or self._has_new_misfit(exposure)
@@ -164,14 +169,20 @@ class Trail:
             return
         # Another program may have tightened a stop unheard, and a move must never undo that.
         server = self._listings.journal.server
-        with trailing_turn(server, self.account, self.name.symbol) as is_our_turn:
-            if self._list():
-                self._check_a_stop_is_left()
-                self._check_the_stops_fit()
-                plan = self._tightening(self._read_price(latest_quote))
-                if plan and is_our_turn:
-                    self._move(plan)
-        self._best = None
+        is_our_turn = self._turn.enter_context(
+            trailing_turn(server, self.account, self.name.symbol)
+        )
+        plan = None
+        if self._list():
+            self._check_a_stop_is_left()
+            self._check_the_stops_fit()
+            plan = self._tightening(self._read_price(latest_quote))
+        if plan and is_our_turn:
+            self._move(plan)
+        else:
+            self._turn.close()
+        if is_our_turn:  # otherwise the best price is still to be acted on
+            self._best = None
         self._next_move = Deadline(MOVE_EVERY)
 
     def _read_price(self, latest_quote: Callable[[], OrderQuote | None]) -> Decimal | None:
@@ -264,8 +275,10 @@ class Trail:
 
     def _move(self, plan: ProtectPlan) -> None:
         notify = self._connection.notify
+        with self._state.changed:
+            action = Protect(plan, self._connection.settings.server, self._state, can_modify=True)
         try:
-            outcome = self._executor.execute(Protect(plan, self._connection.settings.server))
+            outcome = self._executor.execute(action)
         except OrderNotSent:  # the position has just changed, and the next look shows how
             return
         except DtcError as error:

@@ -24,10 +24,10 @@ class Poller:
         self._look = look
         self._job: Background[None] | None = None
 
-    def keep_up(self, next_at: float) -> None:
+    def keep_up(self, next_at: float | None) -> None:
         """Collect a look that has ended, or start the next one if its time has come."""
         if self._job is None:
-            if now() > next_at:
+            if next_at is not None and now() > next_at:
                 self.started_at = now()
                 self._job = Background(self._look)
         elif self._job.wait(0):

@@ -175,6 +175,30 @@ def test_a_slip_sends_nothing(run, book, flags, code, words):
     assert (result, words in lines[0], types(book)) == (code, True, []), lines
 
 
+def test_a_target_alone_keeps_the_stop(run, book):
+    run(WITH_STOP, "buy 1 ESZ4 --market")
+    assert run("protect ESZ4 --target 5910")[0] == 0
+    assert book.working() == [("sell", "limit", 3, 5910), ("sell", "stop", 3, 5890)]
+    assert run("protect ESZ4 --target 5920") == (0, [])
+    assert book.working() == [("sell", "limit", 3, 5920), ("sell", "stop", 3, 5890)]
+    assert types(book)[-3:] == [201, 203, 204]
+
+
+@pytest.mark.parametrize("ability", ["", "OCOOrdersSupported", "OrderCancelReplaceSupported"])
+def test_a_target_alone_keeps_each_stop_at_its_own_price(run, book, ability):
+    run(BRACKET, "buy 3 ESZ4 --market", "sell 1 ESZ4 --stop 5895")
+    code, lines = run("protect ESZ4 --target 5920")
+    assert (code, "a part of ESZ4 has no stop" in lines[0]) == (2, True)
+    run("sell 2 ESZ4 --stop 5880 --limit 5879")
+    stops = [order for order in book.working() if order[1] != "limit"]
+    book.server.logon[ability] = 0
+    assert run("protect ESZ4 --target 5920")[0] == 0
+    targets = [order for order in book.working() if order[1] == "limit"]
+    assert book.working() == targets + stops
+    assert (sum(each[2] for each in targets), {each[3] for each in targets}) == (5, {5920})
+    assert "nothing was sent" in run("protect ESZ4 --target 5920")[1][0]
+
+
 def test_there_must_be_a_position(run):
     assert run("protect ESZ4 --stop-loss 8t")[0] == 6
 

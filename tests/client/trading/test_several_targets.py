@@ -167,3 +167,65 @@ def test_a_moved_price_is_told_beside_a_distance(trade, book, targets):
     result = trade(f"buy 2 ESZ4 --limit 5900 --target {targets} --stop-loss 40t --wait -y")
     moves = {line for line in result.err.splitlines() if "moved" in line}
     assert moves == {"warning: the server moved the target from 5910 to 5908"}
+
+
+def after_each_bracket(book, act):
+    """Call `act` with each part's entry, as soon as the server has that part."""
+    take_pair = book.server.on[201]
+
+    def take_and_act(client, request):
+        take_pair(client, request)
+        act("4" if "P2" in request["ClientOrderID_1"] else "1")
+
+    book.server.on[201] = take_and_act
+
+
+@pytest.mark.parametrize(
+    ("fills", "held", "stops"),
+    [
+        ({"1": ["1"], "4": ["4"]}, 3, [1, 2]),
+        ({"1": ["1", "2"], "4": ["4"]}, 1, [1]),
+        ({"1": ["1", "3"], "4": ["4", "6"]}, 0, []),
+        ({"1": ["1"], "4": ["2"]}, 0, [1]),
+    ],
+    ids=["both enter", "first at its target", "both stopped out", "second still rests"],
+)
+def test_fills_that_race_the_later_parts(trade, book, fills, held, stops):
+    after_each_bracket(book, lambda entry: [book.fill(each) for each in fills[entry]])
+    result = trade(BUY)
+    assert (result.code, "TAKE CARE" in result.err, book.position()) == (0, False, held)
+    assert [size for _, kind, size, _ in book.working() if kind == "stop"] == stops
+    filled = {row["server_order_id"] for row in result.json if row["status"] == "filled"}
+    assert filled >= set(fills["1"])
+
+
+@pytest.mark.parametrize(
+    ("line", "prices"),
+    [
+        ("buy 3 ESZ4 --stop 5910", (5912, 5914, 5908)),
+        ("sell 3 ESZ4 --stop 5890", (5888, 5886, 5892)),
+        ("buy 3 ESZ4 --stop 5910 --limit 5911", (5912, 5914, 5908)),
+    ],
+)
+def test_a_stop_entry_in_parts(trade, book, line, prices):
+    near, far, stop = prices
+    after_each_bracket(book, book.fill)
+    result = trade(f"{line} {EXITS} --wait -y --client-order-id mine")
+    assert (result.code, "TAKE CARE" in result.err, abs(book.position())) == (0, False, 3)
+    assert {order[1:] for order in book.working()} == {
+        ("limit", 2, near),
+        ("limit", 1, far),
+        ("stop", 2, stop),
+        ("stop", 1, stop),
+    }
+
+
+def test_a_part_that_is_stopped_out_while_the_next_gets_its_exits(trade, book):
+    def stop_out_the_first(entry):
+        if entry == "4":
+            book.fill(next(k for k, o in book.orders.items() if o["ClientOrderID"] == "mine-S"))
+
+    after_each_bracket(book, stop_out_the_first)
+    result = trade(f"buy 3 ESZ4 --market {EXITS} -y --client-order-id mine")
+    assert (result.code, "TAKE CARE" in result.err, book.position()) == (0, False, 1)
+    assert book.working() == [("sell", "limit", 1, 5904), ("sell", "stop", 1, 5898)]

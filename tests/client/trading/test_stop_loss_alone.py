@@ -163,6 +163,12 @@ def test_what_other_processes_make_of_the_entry(trade, book, start):
     assert finish(process).code == 0
 
 
+def test_a_stop_that_was_never_placed_is_listed_as_not_sent(trade, book):
+    for result in (trade(BUY, "--max-wait", "0"), trade(BUY), trade("journal")):
+        assert [row["status"] for row in result.json] == ["canceled", "not_sent"]
+    assert trade("order mine-S").json["status"] == "not_sent"
+
+
 def test_a_rejected_entry(trade, book):
     book.server.on[208] = lambda client, request: client.send(
         update(8, 9, ClientOrderID="mine", InfoText="No margin")

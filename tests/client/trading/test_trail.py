@@ -12,9 +12,9 @@ from dtccli.client.session.waiting import now
 from dtccli.client.trading.locks import trailing_turn
 from dtccli.client.trading.trail import Trail
 from tests.support.book import Book
-from tests.support.broker import sent, update
+from tests.support.broker import prepare, sent, update
 from tests.support.results import wait_until
-from tests.support.scripted import ES
+from tests.support.scripted import ES, ScriptedServer
 
 MOVE_EVERY = 0.1
 
@@ -22,8 +22,9 @@ MOVE_EVERY = 0.1
 class Market:
     """Gives the book's server a bid, with the ask a tick above."""
 
-    def __init__(self, server):
+    def __init__(self, server, scale=100):
         self.bid = 5900
+        self._scale = scale
         self.more = {}
         self._subscriber = None
         server.on[101] = self._subscribe
@@ -36,16 +37,16 @@ class Market:
     def move(self, bid, **more):
         self.bid = bid
         client, symbol_id = self._subscriber
-        prices = {"BidPrice": bid * 100, "AskPrice": bid * 100 + 25}
+        prices = {"BidPrice": bid * self._scale, "AskPrice": (bid + 0.25) * self._scale}
         client.send({"Type": 104, "SymbolID": symbol_id, **prices, **more})
 
 
 class Trailing:
     """A position with a stop 10 points away, and a client that trails it by 2 points."""
 
-    def __init__(self, book, cleanup, side="buy"):
+    def __init__(self, book, cleanup, side="buy", market=None):
         self.book = book
-        self.market = Market(book.server)
+        self.market = market or Market(book.server)
         self.notices = []
         pool = cleanup.enter_context(ThreadPoolExecutor(1))
         self.client = dtccli.connect(port=book.server.port, notify=self.notices.append)
@@ -194,6 +195,72 @@ def test_it_moves_nothing_while_another_trail_does(trailing, book):
         trailing.wait_for_looks()
         assert trailing.moves == [5898]
     trailing.wait_for_stop(5903)
+
+
+def test_two_trails_share_the_pause_between_moves(trailing, book, cleanup):
+    times = []
+    replace = book.server.on[204]
+
+    def rise_further(client, request):
+        times.append(now())
+        bid = trailing.market.bid + 1
+        for market in (trailing.market, other_market):
+            market.move(bid)
+        replace(client, request)
+
+    other_market = Market(book.server)
+    pool = cleanup.enter_context(ThreadPoolExecutor(1))
+    other = cleanup.enter_context(dtccli.connect(port=book.server.port))
+    subscriptions = len(book.server.got(101))
+    pool.submit(other.protect, "ESZ4", trail="8t")
+    wait_until(lambda: len(book.server.got(101)) > subscriptions)
+    book.server.on[204] = rise_further
+    trailing.market.move(5901)
+    wait_until(lambda: len(times) > 6)
+    assert min(later - earlier for earlier, later in pairwise(times)) >= MOVE_EVERY
+
+
+@pytest.fixture
+def feed(book, cleanup, config, monkeypatch):
+    """A data profile's server. It spells ESZ4 as @ES, and sends displayed prices."""
+    feed = prepare(cleanup.enter_context(ScriptedServer()))
+    feed.answer(506, ES | {"DisplayPriceMultiplier": 1})
+    config.write_text(
+        '[profiles.desk]\ndata_profile = "feed"\ndata_symbols = { ESZ4 = "@ES" }\n'
+        f"[profiles.feed]\nport = {feed.port}\n"
+    )
+    monkeypatch.setenv("DTC_PROFILE", "desk")
+    return feed
+
+
+def test_it_follows_a_data_profiles_quotes_across_an_outage(book, feed, cleanup):
+    trailing = Trailing(book, cleanup, market=Market(feed, scale=1))
+    trailing.market.move(5903)
+    trailing.wait_for_stop(5901)
+    log_on = feed.on[1]
+    feed.on[1] = lambda client, _: client.hang_up()
+    feed.clients[-1].hang_up()
+    trailing.wait_for("waits for a live quote")
+    trailing.market.bid = 5906
+    feed.on[1] = log_on
+    trailing.wait_for_stop(5904)
+    book.fill("2")
+    assert [stop.status for stop in trailing.call.result(20)] == ["filled"]
+    assert {request["Symbol"] for request in feed.got(101)} == {"@ES"}
+    assert (book.server.got(101), sent(feed)) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [({"IsDelayed": 1}, "needs live quotes"), ({"MinPriceIncrement": 0.5}, "two instruments")],
+)
+def test_it_does_not_start_on_a_data_profiles_unfit_quotes(trade, book, feed, change, words):
+    Market(feed, scale=1)
+    feed.answer(506, ES | {"DisplayPriceMultiplier": 1} | change)
+    book.trade_unheard("buy", 2)
+    wait_until(book.shown)
+    result = trade("protect ESZ4 --trail 8t -y")
+    assert (result.code, words in result.err, sent(book.server)) == (6, True, [])
 
 
 def test_it_looks_again_before_it_says_that_the_stop_stays(trade, book, monkeypatch):

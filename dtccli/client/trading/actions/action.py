@@ -1,7 +1,7 @@
 """What every action has in common, and all that the executor knows of one."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec.structs import replace
 
@@ -14,8 +14,11 @@ from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.verdict import Finding, Verdict
 from dtccli.errors import DtcError
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Order, Position
+from dtccli.model.orders import NEVER_SENT, Order, Position, as_listed
 from dtccli.protocol.fields import Message
+
+if TYPE_CHECKING:
+    from dtccli.client.trading.actions.backing import Backing
 
 ScaleOf = Callable[[Name], Instrument | None]
 
@@ -66,6 +69,8 @@ class Action:
         """Orders that the server may end or move along with those, each as it stood before."""
         self.promised_stops: list[OrderState] = []
         """The stop-losses that its own entry is meant to have once it fills."""
+        self.backings: list[Backing] = []
+        """What watches the position behind its new exits. The executor lists for them."""
         self.warnings: Sequence[str] = ()
         """The plan's, if no preview has shown them. They come after an alarm, never before."""
         self.requests: list[Request] = []
@@ -161,7 +166,7 @@ class Action:
 
 def as_proven(order: OrderState, scale_of: ScaleOf, heard_since: float) -> Order:
     """Describe an order. That the journal saw it working does not show that it still is."""
-    seen = order.as_order(scale_of(order.name))
+    seen = as_listed(order.as_order(scale_of(order.name)))
     if order.has_ended or order.heard_at > heard_since:
         return seen
     return replace(seen, status="unknown")
@@ -169,7 +174,7 @@ def as_proven(order: OrderState, scale_of: ScaleOf, heard_since: float) -> Order
 
 def mark_never_sent(order: OrderState) -> None:
     order.set_status("canceled")
-    order.wire.InfoText = "never sent"
+    order.wire.InfoText = NEVER_SENT
 
 
 def note_exit_code(orders: Iterable[OrderState], exit_code: int) -> None:

@@ -7,11 +7,13 @@ from dtccli.client.account.lag import lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.session.waiting import Deadline, now
+from dtccli.client.trading.actions.backing import LIST_EVERY, SHOW_LAGS, Backing
 from dtccli.client.trading.actions.place import PlaceThenProtect
 from dtccli.client.trading.advice import Advisor
 from dtccli.client.trading.exposure import ZERO, exposure_in, quantity_of
 from dtccli.client.trading.verdict import Finding, Standing, Verdict, own_name, standing_of
 from dtccli.config.settings import Settings
+from dtccli.errors import Rejected
 from dtccli.model.orders import price_of
 from dtccli.model.prices import format_number
 from dtccli.model.ticket import OrderPlan
@@ -19,12 +21,15 @@ from dtccli.model.ticket import OrderPlan
 _OPEN = (Standing.PENDING, Standing.WORKING)
 _POSITION_LAGS = 3
 """The longest that a stop waits for proof of the position."""
+_REPLACEMENT_LAGS = 1.5
+"""How long a stop that has gone may wait for its successor, or for its position to be closed."""
 
 
 class PlaceAndGuard(PlaceThenProtect):
     """Sends an entry, stays until it has ended, and sends a stop for each part that fills.
 
-    Whatever makes dtc leave early, it cancels the rest of the entry first.
+    Whatever makes dtc leave early, it cancels the rest of the entry first. It also leaves once
+    someone else has taken a stop away, or closed what a stop was for.
     """
 
     listings = ("orders", "positions")
@@ -34,9 +39,10 @@ class PlaceAndGuard(PlaceThenProtect):
         plan: OrderPlan,
         orders: Sequence[OrderState],
         settings: Settings,
+        backing: Backing,
         max_wait: float | None,
     ) -> None:
-        super().__init__(plan, orders, settings)
+        super().__init__(plan, orders, settings, backing)
         self._max_wait = max_wait
         self._time_left = Deadline(None)
         self._is_winding_up = False
@@ -44,8 +50,12 @@ class PlaceAndGuard(PlaceThenProtect):
         """The orders that have been seen working, so that a later cancel is no rejection."""
         self._proof_is_due: Deadline | None = None
         """Set while a stop is held back, because the position does not seem to need it."""
-        self._needless = ZERO
-        """How much has filled, and turned out to need no stop."""
+        self._bare_before = ZERO
+        """How much of the position had no stop while all of this entry's stops were working."""
+        self._not_missed: set[OrderState] = set()
+        """The stops that were replaced, or went along with their position."""
+        self._lost_stops: list[OrderState] = []
+        self._was_closed_elsewhere = False
 
     def wind_up(self) -> bool:
         has_work_left = not self.entry.has_ended or bool(self._uncovered)
@@ -56,7 +66,7 @@ class PlaceAndGuard(PlaceThenProtect):
 
     @property
     def _is_leaving(self) -> bool:
-        return self._is_winding_up or self._time_left.passed
+        return self._is_winding_up or self._time_left.passed or self._was_closed_elsewhere
 
     @property
     def outlasts_outages(self) -> bool:
@@ -78,7 +88,7 @@ class PlaceAndGuard(PlaceThenProtect):
         entry = self.entry
         filled = self._uncovered
         if state.linked_at < entry.sent_at:
-            return filled
+            return super()._quantity_to_protect(state)
         exposure = exposure_in(state, entry.account, entry.name, 0)
         is_held = exposure.position * entry.direction > 0
         needed = min(filled, exposure.uncovered) if is_held else ZERO
@@ -91,7 +101,6 @@ class PlaceAndGuard(PlaceThenProtect):
                 return None
             needed = filled  # without proof, a stop too many is better than none
         self._proof_is_due = None
-        self._needless += filled - needed
         return needed
 
     def _average_fill_price(self, state: AccountState) -> Decimal | None:
@@ -105,11 +114,49 @@ class PlaceAndGuard(PlaceThenProtect):
         if self._proof_is_due:
             return position.unsure_until if position.is_known else state.linked_at
         is_out_of_date = 0 < self.entry.heard_at < state.linked_at
-        return state.linked_at if is_out_of_date else None
+        if is_out_of_date:
+            return state.linked_at
+        if self._parts and not self.entry.has_ended:
+            return state.listed_at("orders", self.entry.account) + LIST_EVERY
+        return None
 
     def judge(self, state: AccountState) -> list[Finding]:
         self._note_what_is_taken(state)
-        return super().judge(state)
+        if self._backing.cuts or self._backing.has_lasting_misfit:
+            self._was_closed_elsewhere = True
+            self._not_missed.update(self._backing.cancelled)
+        if not (self._lost_stops or self.entry.has_ended):
+            self._lost_stops = self._find_lost_stops(state)
+        findings = super().judge(state)
+        for stop in self._lost_stops:
+            words = f"stop {stop.id} is not working any more, and dtc does not put it back."
+            findings.append(Finding(Verdict.FAIL, words, order=stop))
+        return findings
+
+    def _find_lost_stops(self, state: AccountState) -> list[OrderState]:
+        """Return the stops that have gone unfilled, if that has left more without a stop."""
+        entry = self.entry
+        stops = [stop for stop in self.exits if stop.sent_at and stop not in self._not_missed]
+        is_stop_on_its_way = any(not (stop.has_ended or stop in self._taken) for stop in stops)
+        if self._uncovered or is_stop_on_its_way:
+            return []
+        position = state.position(entry.account, entry.name)
+        exposure = exposure_in(state, entry.account, entry.name, 0)
+        gone = [stop for stop in stops if stop.has_ended and stop.status != "filled"]
+        if not gone:
+            if position.is_settled:
+                self._bare_before = exposure.uncovered
+            return []
+        patience = lags(_REPLACEMENT_LAGS if position.is_proven else SHOW_LAGS)
+        if now() < max(stop.changed_at for stop in gone) + patience:
+            return []
+        if not (position.is_known and state.listed_at("orders", entry.account)):
+            is_refused = any(isinstance(why, Rejected) for why in self.unread.values())
+            return gone if is_refused else []
+        if exposure.position * entry.direction > 0 and exposure.uncovered > self._bare_before:
+            return gone
+        self._not_missed.update(gone)
+        return []
 
     def _note_what_is_taken(self, state: AccountState) -> None:
         if self.entry not in self._taken and standing_of(self.entry, state) is Standing.WORKING:
@@ -154,13 +201,7 @@ class PlaceAndGuard(PlaceThenProtect):
         return super().judge_canceled(order)
 
     def remarks(self, advisor: Advisor) -> list[str]:
-        lines = self._remarks_on_the_entry(advisor)
-        if self._needless:
-            lines.append(
-                f"dtc sent no stop for {format_number(self._needless)} that filled: "
-                "by then the server showed it as closed, or as having a stop"
-            )
-        return lines
+        return super().remarks(advisor) + self._remarks_on_the_entry(advisor)
 
     def _remarks_on_the_entry(self, advisor: Advisor) -> list[str]:
         entry = self.entry

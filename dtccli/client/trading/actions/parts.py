@@ -43,6 +43,7 @@ class InParts(Action):
         self.must_send = first.must_send
         self.checks = first.checks
         self.deadline = first.deadline
+        self.backings = [backing for part in parts for backing in part.backings]
         self._parts = parts
         self._due: dict[Action, Step] = {}
         self._collect_promised_stops()

@@ -20,9 +20,10 @@ from dtccli.client.trading.actions.action import (
     mark_never_sent,
     note_exit_code,
 )
+from dtccli.client.trading.actions.backing import Backing
 from dtccli.client.trading.actions.cancel import cancelling, judge_cleared
 from dtccli.client.trading.advice import Advisor, Alarm
-from dtccli.client.trading.exposure import quantity_of
+from dtccli.client.trading.exposure import ZERO, quantity_of
 from dtccli.client.trading.plan import priced_exits
 from dtccli.client.trading.verdict import (
     VANISHED,
@@ -248,8 +249,14 @@ class PlaceThenProtect(Place):
 
     checks = ("positions", "orders")
 
-    def __init__(self, plan: OrderPlan, orders: Sequence[OrderState], settings: Settings) -> None:
+    def __init__(
+        self, plan: OrderPlan, orders: Sequence[OrderState], settings: Settings, backing: Backing
+    ) -> None:
         super().__init__(plan, orders, settings)
+        self.backings = [backing]
+        self._backing = backing
+        self._needless = ZERO
+        """How much has filled, and turned out to need no stop."""
         self._exits_at_first = {}  # these go after the fill, so that cannot move them
         self._parts = 0
         self._covered = Decimal(0)
@@ -260,6 +267,8 @@ class PlaceThenProtect(Place):
         if not self.sent_at:
             messages = submissions.messages_for(self._plan, self._settings.exchange)
             return Step(messages, [Request("submit", entry)], is_journalled=True)
+        if step := self._take_back():
+            return step
         price = self._average_fill_price(state)
         if self._uncovered and self._exits_are_due and price is not None:
             quantity = self._quantity_to_protect(state)
@@ -268,6 +277,12 @@ class PlaceThenProtect(Place):
         if entry.server_ids and not entry.has_ended and self._must_cancel(state):
             return cancelling([entry])  # it must not fill once nobody is here to protect it
         return None
+
+    def _take_back(self) -> Step | None:
+        step = self._backing.next_step()
+        cancelled = self._backing.cancelled
+        self.promised_stops = [stop for stop in self.promised_stops if stop not in cancelled]
+        return step
 
     @property
     def _exits_are_due(self) -> bool:
@@ -284,7 +299,7 @@ class PlaceThenProtect(Place):
 
     def _quantity_to_protect(self, state: AccountState) -> Decimal | None:
         """Return how much of the latest fills needs exits, or None if that is not clear yet."""
-        return self._uncovered
+        return ZERO if self._backing.is_closed_by_heard_fills else self._uncovered
 
     def _average_fill_price(self, state: AccountState) -> Decimal | None:
         """Return the entry's price; 0 if it is unknown and the exits do not need it."""
@@ -307,6 +322,7 @@ class PlaceThenProtect(Place):
         price_of_this_part = (paid - self._paid_for_covered) / filled
         self._covered += filled
         self._paid_for_covered = paid
+        self._needless += filled - quantity
         if not quantity:
             return None
         self._parts += 1
@@ -319,6 +335,7 @@ class PlaceThenProtect(Place):
             orders.append(replace(order, quantity=quantity, client_order_id=own_id))
         exits = [self._add_exit(state, order) for order in orders]
         self.promised_stops += [e for e in exits if e.is_stop and e not in self.promised_stops]
+        self._backing.watch(exits)
         message = submissions.exits_message(self._plan, orders, self._settings.exchange)
         return Step([message], [Request("submit", exit) for exit in exits])
 
@@ -330,7 +347,9 @@ class PlaceThenProtect(Place):
 
     def judge(self, state: AccountState) -> list[Finding]:
         entry = self.entry
-        findings = []
+        findings = self._backing.judge()
+        if entry.has_ended and self._backing.awaits_news:
+            findings.append(Finding(Verdict.PAUSE))
         if self._uncovered:
             findings.append(self.judge_uncovered(state))
         if not entry.has_ended:
@@ -352,7 +371,9 @@ class PlaceThenProtect(Place):
         return f"order {self.entry.id} may yet fill, and would then have no exits"
 
     def judge_exit(self, exit: OrderState, standing: Standing) -> list[Finding]:
-        return super().judge_exit(exit, standing) if exit.sent_at else []
+        if not exit.sent_at or exit in self._backing.cancelled:
+            return []
+        return super().judge_exit(exit, standing)
 
     def judge_canceled(self, order: OrderState) -> list[Finding]:
         if order is not self.entry or order.filled or order.is_immediate:
@@ -367,6 +388,15 @@ class PlaceThenProtect(Place):
 
     def patience(self, timeout: float) -> float:
         return max(timeout, lags(2))
+
+    def remarks(self, advisor: Advisor) -> list[str]:
+        lines = self._backing.remarks()
+        if self._needless:
+            lines.append(
+                f"dtc sent no stop for {format_number(self._needless)} that filled: "
+                "by then the server showed it as closed, or as having a stop"
+            )
+        return lines
 
 
 class Retry(_NewOrders):

@@ -17,6 +17,7 @@ from dtccli.client.trading.actions.action import (
     as_proven,
     note_exit_code,
 )
+from dtccli.client.trading.actions.backing import Backing
 from dtccli.client.trading.actions.cancel import cancelling, judge_cleared
 from dtccli.client.trading.actions.modify import SentChange, changing, judge_change
 from dtccli.client.trading.advice import Advisor, Alarm, joined
@@ -34,7 +35,7 @@ from dtccli.client.trading.verdict import (
 )
 from dtccli.model import safety
 from dtccli.model.orderids import leg_id, new_order_id
-from dtccli.model.orders import Order
+from dtccli.model.orders import Order, left_of
 from dtccli.model.prices import format_number
 from dtccli.store.journal import new_rows
 
@@ -47,8 +48,15 @@ class Protect(Action):
     gets_out = True
     checks = ("orders", "positions")
 
-    def __init__(self, plan: ProtectPlan, server: str) -> None:
+    def __init__(
+        self, plan: ProtectPlan, server: str, state: AccountState, *, can_modify: bool
+    ) -> None:
         super().__init__()
+        position = state.position(plan.facts.account, plan.name)
+        direction = 1 if plan.held > 0 else -1
+        instrument = plan.facts.instrument
+        self._backing = Backing(state, position, direction, instrument, can_modify=can_modify)
+        self.backings = [self._backing]
         self._plan = plan
         self._server = server
         self._unsent = plan.stages
@@ -64,6 +72,8 @@ class Protect(Action):
         return {self._plan.facts.account}
 
     def next_step(self, state: AccountState) -> Step | None:
+        if step := self._backing.next_step():
+            return step
         if self._obstacle or not self._unsent:
             return None
         findings = self._judge_requests(state)
@@ -95,8 +105,12 @@ class Protect(Action):
         cancels = [order for order in stage.cancels if not order.has_ended]
         self._cancelled += cancels
         self._changes += [SentChange(change, now()) for change in stage.changes]
-        steps = [cancelling(cancels), changing(stage.changes)]
-        steps += [self._place(legs, state) for legs in stage.new]
+        placings = [self._place(legs, state) for legs in stage.new]
+        self._backing.watch(
+            placed=[request.order for step in placings for request in step.requests],
+            enlarged=[c.order for c in stage.changes if left_of(c.after) > left_of(c.before)],
+        )
+        steps = [cancelling(cancels), changing(stage.changes), *placings]
         for change in stage.changes:
             change.order.given = change.instrument
             tied = state.tied_to(change.order)
@@ -127,7 +141,24 @@ class Protect(Action):
             findings.append(Finding(Verdict.DOUBT, cause="the rest was not sent"))
         if self.linked:
             findings += self.judge_linked(lag=0.5)
+        return findings + self._judge_backing()
+
+    def _judge_backing(self) -> list[Finding]:
+        backing = self._backing
+        findings = backing.judge()
+        if backing.awaits_news:
+            findings.append(Finding(Verdict.PAUSE))
+        if self._has_no_exits_left:
+            findings += [Finding(Verdict.FAIL, words) for words in backing.remarks()]
         return findings
+
+    @property
+    def _has_no_exits_left(self) -> bool:
+        """Whether its new exits have all been taken back, so that it has protected nothing."""
+        return bool(self._backing.cancelled) and all(order.has_ended for order in self._placed)
+
+    def remarks(self, advisor: Advisor) -> list[str]:
+        return [] if self._has_no_exits_left else self._backing.remarks()
 
     def _judge_requests(self, state: AccountState) -> list[Finding]:
         findings = []
@@ -141,7 +172,7 @@ class Protect(Action):
 
     def _judge_new(self, order: OrderState, state: AccountState) -> list[Finding]:
         standing = standing_of(order, state)
-        if standing in (Standing.WORKING, Standing.FILLED):
+        if standing in (Standing.WORKING, Standing.FILLED) or order in self._backing.cancelled:
             return []
         if standing not in (Standing.CANCELED, Standing.REJECTED):
             return [in_doubt(order, own_name(order), standing)]

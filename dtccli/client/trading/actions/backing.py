@@ -1,0 +1,295 @@
+"""Sees to it that an action's new exits have a position behind them. No I/O.
+
+A position can be closed elsewhere just as its exits go out, and an exit on a flat account opens a
+position. Yet a stop that is taken back in error is lost. So dtc acts only if it has seen the
+position being reduced, and is sure of what is left. Short of that, it raises an alarm.
+"""
+
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from dtccli.client.account.lag import lags
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import AccountState
+from dtccli.client.session.waiting import Deadline, now
+from dtccli.client.trading.actions.action import Step
+from dtccli.client.trading.actions.cancel import cancelling, judge_cleared
+from dtccli.client.trading.actions.modify import SentChange, changing, judge_change, resize
+from dtccli.client.trading.advice import Advisor, Alarm, Worsening, joined
+from dtccli.client.trading.exposure import ZERO, WorkingOrder, cut_down, exposure_in, quantity_of
+from dtccli.client.trading.limits import position_in_words
+from dtccli.client.trading.verdict import Finding
+from dtccli.model.instrument import Instrument
+from dtccli.model.prices import format_number
+
+FILLS_WAIT = 0.25
+"""How many seconds the latest fills are waited for. Not every server lists them."""
+ALL_FILLS_WAIT = 2.0
+"""The same for the earlier fills, once the latest have shown a close."""
+LIST_EVERY = 1.0
+"""The seconds between listings while an entry rests, since not every server pushes all."""
+SHOW_LAGS = 4
+"""How long a position is given to show a close that is known from its fill."""
+
+
+class ListedClose(NamedTuple):
+    """What the list of fills shows, when it has a recent close that was not pushed."""
+
+    path: Sequence[Decimal]
+    """The position before each of the recent fills, and after the last."""
+    traded: float
+    """The position's `traded` when the list was asked for. A later fill outdates the list."""
+
+    def leaves(self, position: PositionState) -> Decimal | None:
+        """Return what is held by these fills, or None if they do not fit the server's figure."""
+        fits = position.traded == self.traded and quantity_of(position.reported) in self.path
+        return self.path[-1] if fits else None
+
+
+class Backing:
+    """Watches the position behind one action's exits. Use it with the state's lock held."""
+
+    def __init__(
+        self,
+        state: AccountState,
+        position: PositionState,
+        direction: int,
+        instrument: Instrument,
+        *,
+        can_modify: bool,
+        entry: OrderState | None = None,
+    ) -> None:
+        self.position = position
+        self.direction = direction
+        """1 if the position is long, or is to be, and -1 if short."""
+        self.entry = entry
+        """The action's own order that makes the position, if it has one."""
+        self.cuts: dict[OrderState, Decimal] = {}
+        """The exits that have been taken back, each with the quantity that it keeps."""
+        self._state = state
+        self._instrument = instrument
+        self._can_modify = can_modify
+        self._placed: list[OrderState] = []
+        self._enlarged: list[OrderState] = []
+        self._changes: list[SentChange] = []
+        self._held_at_first = self._towards(position.expected) if position.is_known else None
+        self._turnover_at_first = dict(position.turnover)
+        self._most_shown = ZERO
+        self._was_reduced = False
+        self._listed: ListedClose | None = None
+        self._sent_at = 0.0
+        self._looked_at = 0.0
+        self._close_is_due = Deadline(0)
+        self._misfit_since: float | None = None
+
+    def watch(self, placed: Iterable[OrderState], enlarged: Iterable[OrderState] = ()) -> None:
+        """Take note of exits that are going out. Only those that are placed are ever taken back."""
+        self._placed += placed
+        self._enlarged += enlarged
+        self._sent_at = now()
+
+    # Looking for a close
+
+    @property
+    def look_is_due_at(self) -> float | None:
+        """The time from which the fills and the position should be listed again, if any."""
+        if all(exit.has_ended for exit in self._watched):
+            return None
+        if self._looked_at < max(self._sent_at, self.position.filled_at):
+            return 0
+        if self._misfit_since is not None:
+            return self._looked_at + lags(0.4)
+        if self.entry and not self.entry.has_ended:
+            return self._looked_at + LIST_EVERY
+        return None
+
+    def expect_a_close(self) -> None:
+        """Learn that the look under way has found a close, and is worth waiting for."""
+        self._close_is_due = Deadline(ALL_FILLS_WAIT)
+
+    def take_look(self, listed: ListedClose | None, asked_at: float) -> None:
+        self._looked_at = asked_at
+        self._listed = listed or self._listed
+
+    @property
+    def _watched(self) -> list[OrderState]:
+        return self._placed + self._enlarged
+
+    # What is held
+
+    def _towards(self, quantity: float | Decimal) -> Decimal:
+        """Count a signed quantity as positive in the position's direction."""
+        return quantity_of(float(quantity)) * self.direction
+
+    def _heard(self, direction: int) -> Decimal:
+        """Return how much the server has told of being traded that way since the action began."""
+        return quantity_of(self.position.turnover[direction] - self._turnover_at_first[direction])
+
+    @property
+    def _exited(self) -> Decimal:
+        return quantity_of(sum(exit.filled for exit in self._placed))
+
+    @property
+    def _held_by_listed_fills(self) -> Decimal | None:
+        held = self._listed.leaves(self.position) if self._listed else None
+        return None if held is None else self._towards(held)
+
+    @property
+    def _held(self) -> Decimal:
+        """What is held by the latest news, which may yet turn out to be wrong."""
+        expected = self._towards(self.position.expected)
+        listed = self._held_by_listed_fills
+        return expected if listed is None else min(expected, listed)
+
+    @property
+    def is_closed_by_heard_fills(self) -> bool:
+        """Whether fills that the server told of have closed all that was held, and all since."""
+        closed = self._heard(-self.direction)
+        if self._held_at_first is None or closed <= self._exited:
+            return False
+        entered = quantity_of(self.entry.filled) if self.entry else ZERO
+        held = self._held_at_first + max(entered, self._heard(self.direction)) - closed
+        return held <= 0 and self.position.is_known and self._towards(self.position.expected) <= 0
+
+    def _sure_room(self) -> Decimal | None:
+        """Return how much there is for exits to close, or None while that is not certain."""
+        position = self.position
+        shown = self._towards(position.reported)
+        is_closed_by_listed_fills = self._held_by_listed_fills == shown <= 0
+        if self.is_closed_by_heard_fills or is_closed_by_listed_fills:
+            return ZERO
+        if not (position.shows_its_fills and position.is_listed_late_enough):
+            return None
+        if shown <= 0:
+            return ZERO
+        # The fill that explains a smaller position may be that of one of these exits.
+        return shown if position.is_settled and shown == self._held else None
+
+    def _observe(self) -> None:
+        """Note any sign that something other than these exits has reduced the position."""
+        position = self.position
+        if not position.is_known:
+            return
+        shown = self._towards(position.reported)
+        self._most_shown = max(self._most_shown, shown)
+        fallen = max(self._most_shown - max(shown, ZERO), self._heard(-self.direction))
+        has_lost_its_entry = position.has_moved_unexplained and bool(self._own_cuts(self._held))
+        if fallen > self._exited or has_lost_its_entry or self._held_by_listed_fills is not None:
+            self._was_reduced = True
+        if not self._too_large():
+            self._misfit_since = None
+        elif self._misfit_since is None:
+            self._misfit_since = now()
+
+    # What does not fit
+
+    def _exits(self) -> list[WorkingOrder]:
+        exposure = exposure_in(self._state, self.position.account, self.position.name, 0)
+        orders = exposure.working_towards(-self.direction)
+        return [order for order in orders if order.is_confirmed and not order.opens]
+
+    def _own_cuts(self, room: Decimal) -> list[tuple[WorkingOrder, Decimal]]:
+        own = [exit for exit in self._exits() if exit.source in self._placed]
+        return cut_down(own, max(room, ZERO))
+
+    def _too_large(self) -> list[tuple[WorkingOrder, Decimal]]:
+        """Return the exits that the reduced position has no room for, whoever placed them."""
+        if not (self._was_reduced and self.position.is_known):
+            return []
+        exits = self._exits()
+        kinds = {exit.kind for exit in exits if exit.source in self._watched}
+        return cut_down([exit for exit in exits if exit.kind in kinds], max(self._held, ZERO))
+
+    @property
+    def has_lasting_misfit(self) -> bool:
+        """Whether exits are too large for the position, and no more news is to be waited for."""
+        if self._misfit_since is None:
+            return False
+        is_sure = self._sure_room() is not None
+        return now() > self._misfit_since + lags(2 if is_sure else SHOW_LAGS)
+
+    # Taking back
+
+    def next_step(self) -> Step | None:
+        """Return the requests that cut the action's new exits down to the position, if any."""
+        self._observe()
+        room = None if self._misfit_since is None else self._sure_room()
+        if room is None:
+            return None
+        cuts = {
+            exit.source: left
+            for exit, left in self._own_cuts(room)
+            if exit.source and exit.source.server_ids and (self._can_modify or not left)
+            if left < self.cuts.get(exit.source, exit.left)
+        }
+        if not cuts:
+            return None
+        self.cuts |= cuts
+        changes = [
+            resize(order, quantity_of(order.filled) + left, self._instrument)
+            for order, left in cuts.items()
+            if left
+        ]
+        self._changes = [sent for sent in self._changes if sent.change.order not in cuts]
+        self._changes += [SentChange(change, now()) for change in changes]
+        cancels = cancelling([order for order, left in cuts.items() if not left])
+        resizes = changing(changes)
+        return Step(cancels.messages + resizes.messages, cancels.requests + resizes.requests)
+
+    @property
+    def cancelled(self) -> list[OrderState]:
+        return [order for order, left in self.cuts.items() if not left]
+
+    def judge(self) -> list[Finding]:
+        """Judge the requests that take exits back."""
+        self._observe()
+        findings = []
+        for order in self.cancelled:
+            findings += judge_cleared(order, self._state)
+        for sent in self._changes:
+            findings += judge_change(sent, self._state)
+        return findings
+
+    @property
+    def awaits_news(self) -> bool:
+        """Whether it is too early to say that the exits fit the position."""
+        if self._misfit_since is not None:
+            return not self.has_lasting_misfit
+        if self.look_is_due_at is None or self._looked_at >= self._sent_at:
+            return False
+        answered_at = max(self._sent_at, *(exit.changed_at for exit in self._watched))
+        return now() < answered_at + FILLS_WAIT or not self._close_is_due.passed
+
+    # The report
+
+    def remarks(self) -> list[str]:
+        """Tell which exits were taken back, and why."""
+        done = [f"canceled order {o.id}" for o in self.cancelled if o.status == "canceled"]
+        done += [
+            f"reduced order {order.id} to {format_number(left)}"
+            for order, left in self.cuts.items()
+            if left and quantity_of(order.remaining) == left
+        ]
+        if not done:
+            return []
+        fate = "reduced" if self._held > 0 else "closed"
+        return [
+            f"the position in {self.position.name.symbol} was {fate} meanwhile, "
+            f"so dtc {' and '.join(done)}."
+        ]
+
+    def alarm(self, advisor: Advisor) -> Alarm:
+        """Name the exits that are still too large for the position."""
+        too_large = self._too_large()
+        if not too_large:
+            return Alarm()
+        position = self.position
+        held = self._held * self.direction
+        alarm = advisor.alarm_for(Worsening(position, held, ZERO, ZERO, ZERO, [], too_large))
+        shown = quantity_of(position.reported)
+        if shown == held:
+            return alarm
+        doubt = f"that is by its fills, while the server still shows {position_in_words(shown)}"
+        return joined([alarm, Alarm([doubt])])

@@ -1,0 +1,88 @@
+"""Searches the server's fills for a close that was not pushed, which the position may not show."""
+
+from datetime import timedelta
+
+from dtccli import clock
+from dtccli.client.account.fillhistory import FillHistory
+from dtccli.client.account.listings import Listings
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState, rounded
+from dtccli.client.account.wire import FillRow, name_in
+from dtccli.client.session.waiting import now
+from dtccli.client.session.wirevalues import recent_time
+from dtccli.client.symbols import Symbols
+from dtccli.client.trading.actions.backing import ListedClose
+from dtccli.errors import DtcError
+from dtccli.model.executions import positions_before
+from dtccli.protocol.enums import BuySell
+
+_RECENT = timedelta(seconds=15)  # after which a position that never followed its fill is believed
+
+
+class CloseSearch:
+    """Looks for closes of one position. With an `entry`, only those after its fills count."""
+
+    def __init__(
+        self,
+        listings: Listings,
+        symbols: Symbols,
+        position: PositionState,
+        direction: int,
+        entry: OrderState | None = None,
+    ) -> None:
+        self._listings = listings
+        self._state = listings.state
+        self._symbols = symbols
+        self._position = position
+        self._closing_side = BuySell.SELL if direction > 0 else BuySell.BUY
+        self._entry = entry
+
+    def finds_a_close(self) -> bool:
+        """Tell whether the last few seconds' fills have such a close. Mostly they do not."""
+        if not self._listings.gives_recent_fills:
+            return False
+        try:
+            latest = self._listings.fills(self._position.account, None, clock.now() - _RECENT)
+        except DtcError:
+            return False
+        with self._state.changed:
+            return any(map(self._is_unheard_close, latest))
+
+    def read(self) -> ListedClose | None:
+        """List the earlier fills too, which tell whether the position is from before the close."""
+        account = self._position.account
+        traded = self._position.traded
+        try:
+            rows = self._listings.fills(account, None, None)
+        except DtcError:
+            return None
+        history = FillHistory(self._state, self._symbols)
+        history.take(rows, now())
+        rows = history.of(account, self._position.name).rows
+        with self._state.changed:
+            if not any(map(self._is_unheard_close, self._after_the_entry(rows))):
+                return None
+        path = positions_before(history.executions(rows), None)
+        recent = sum(map(_is_recent, rows))
+        return ListedClose(path[-recent - 1 :], traded)
+
+    def _is_unheard_close(self, row: FillRow) -> bool:
+        is_own_instrument = self._state.is_same(self._position.name, name_in(row))
+        if not (is_own_instrument and row.BuySell == self._closing_side and _is_recent(row)):
+            return False
+        order = self._state.order_of(row)
+        return order is None or order.filled < row.Quantity
+
+    def _after_the_entry(self, rows: list[FillRow]) -> list[FillRow]:
+        """Return the rows from the entry's first fill on, or none if the list trails its fills."""
+        if self._entry is None:
+            return rows
+        own = [row for row in rows if self._state.order_of(row) is self._entry]
+        if not own or rounded(sum(row.Quantity for row in own)) < self._entry.filled:
+            return []
+        return rows[rows.index(own[0]) :]
+
+
+def _is_recent(row: FillRow) -> bool:
+    filled_at = recent_time(row.DateTime)
+    return filled_at is not None and filled_at >= clock.now() - _RECENT
