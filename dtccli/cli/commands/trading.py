@@ -345,7 +345,7 @@ def wait(app: App, order_id: str, max_wait: float | None) -> None:
 )
 @symbol_argument
 @number_option("--stop-loss", "The stop: a price, entry, or like 8t from the entry.")
-@number_option("--target", "The profit limit: a price, or like 10pt.")
+@number_option("--target", "A price, or like 10pt. Alone, it keeps the stop.")
 @number_option("--trail", "Stay, and keep the stop this far behind, like 8t.", "DISTANCE")
 @click.option("--duration", type=seconds, metavar="S", help="End the trail after this long.")
 @number_option("--quantity", "A stop for only this much; no order is moved.", "N")

@@ -111,7 +111,8 @@ class Backing:
 
     def take_look(self, listed: ListedClose | None, asked_at: float) -> None:
         self._looked_at = asked_at
-        self._listed = listed or self._listed
+        if listed or self._misfit_since is None:  # a look that failed must not clear a doubt
+            self._listed = listed
 
     @property
     def _watched(self) -> list[OrderState]:

@@ -10,7 +10,7 @@ from dtccli.client.session.waiting import Deadline, now
 from dtccli.client.trading.actions.backing import LIST_EVERY, SHOW_LAGS, Backing
 from dtccli.client.trading.actions.place import PlaceThenProtect
 from dtccli.client.trading.advice import Advisor
-from dtccli.client.trading.exposure import ZERO, exposure_in, quantity_of
+from dtccli.client.trading.exposure import ZERO, Exposure, exposure_in, quantity_of
 from dtccli.client.trading.verdict import Finding, Standing, Verdict, own_name, standing_of
 from dtccli.config.settings import Settings
 from dtccli.errors import Rejected
@@ -150,7 +150,14 @@ class PlaceAndGuard(PlaceThenProtect):
         patience = lags(_REPLACEMENT_LAGS if position.is_proven else SHOW_LAGS)
         if now() < max(stop.changed_at for stop in gone) + patience:
             return []
-        if not (position.is_known and state.listed_at("orders", entry.account)):
+        return self._missed_among(gone, exposure, state)
+
+    def _missed_among(
+        self, gone: list[OrderState], exposure: Exposure, state: AccountState
+    ) -> list[OrderState]:
+        """Decide whether stops that have gone are missed. They are if the server will not say."""
+        entry = self.entry
+        if not (exposure.is_known and state.listed_at("orders", entry.account)):
             is_refused = any(isinstance(why, Rejected) for why in self.unread.values())
             return gone if is_refused else []
         if exposure.position * entry.direction > 0 and exposure.uncovered > self._bare_before:
