@@ -164,6 +164,16 @@ def test_a_part_that_is_closed_while_the_entry_rests(resting, book, sold, left):
     assert (book.working(), "meanwhile" in told, "TAKE CARE" in told) == (left, True, False)
 
 
+def test_no_stop_is_sent_for_a_fill_whose_close_has_been_heard(resting, book):
+    book.lag = NEVER
+    filled = {"OrderUpdateReason": 4, "OrderStatus": 7, "FilledQuantity": 3}
+    entry = book.orders.pop("1") | filled | {"AverageFillPrice": 589000}
+    close = entry | {"ServerOrderID": "9", "ClientOrderID": "theirs", "BuySell": 2}
+    book.server.clients[0].send(entry, close)
+    assert "dtc sent no stop for 3 that filled" in resting.told()
+    assert len(sent(book.server)) == 1
+
+
 def test_only_the_fills_show_that_the_part_is_closed(resting, book):
     resting.fill(2)
     book.lag = NEVER
