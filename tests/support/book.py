@@ -187,7 +187,9 @@ class Book:
         self._answer(client, request, rows, NO_ORDERS)
 
     def _list_fills(self, client, request):
-        self._answer(client, request, self.fills, {"Type": 304, "NoOrderFills": 1})
+        start = clock.seconds() - request["NumberOfDays"] * 86_400
+        rows = [fill for fill in self.fills if fill["DateTime"] >= start]
+        self._answer(client, request, rows, {"Type": 304, "NoOrderFills": 1})
 
     def _list_positions(self, client, request):
         rows = list(map(self._position_row, self._shown))
