@@ -26,6 +26,7 @@ from dtccli.sim.synthetic import SyntheticSource
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
 from dtccli.sim.trading.ledger import MemoryStore
+from dtccli.sim.trading.rules import DEFAULT_RULES, FillRules
 
 _DEFAULT_HEARTBEAT_SECONDS = 10
 _LONGEST_HEARTBEAT_SECONDS = 3600
@@ -65,6 +66,7 @@ class Options:
     """Whether records are timed in seconds, as by older servers, and not in microseconds."""
     source: MarketSource | None = None
     """If set, it replaces the synthetic market, and `seed`, `pace` and `clock` have no effect."""
+    fill_rules: FillRules = DEFAULT_RULES
 
     def __post_init__(self) -> None:
         if self.source and "delayed-quotes" in self.quirks:
@@ -90,7 +92,9 @@ class SimServices:
         self.source = source
         self.market_of = source.market
         self.market_data = MarketData(source, source.now)
-        self.broker = Broker(options.store, options.accounts, source, self._broadcast)
+        self.broker = Broker(
+            options.store, options.accounts, source, self._broadcast, options.fill_rules
+        )
 
     def open_session(self) -> "SimSession":
         return SimSession(self)

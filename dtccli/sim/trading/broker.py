@@ -17,6 +17,7 @@ from dtccli.sim.trading import statements
 from dtccli.sim.trading.entry import OrderEntry, legs_of, rejection
 from dtccli.sim.trading.ledger import MemoryStore
 from dtccli.sim.trading.matching import Engine
+from dtccli.sim.trading.rules import DEFAULT_RULES, FillRules
 
 Listing = (
     m.OpenOrdersRequest
@@ -77,8 +78,15 @@ class Broker:
         accounts: Sequence[str],
         source: MarketSource,
         broadcast: Callable[[list[Message]], None],
+        rules: FillRules = DEFAULT_RULES,
     ) -> None:
         self.store = store
+        self.rules = rules
+        self.next_due: int | None = None
+        """The market time at which a delayed request next arrives or an order expires, if any.
+
+        Whoever moves the clock should stop there, after the events of that time, and call `step`.
+        """
         self.resizes_exits = True
         """Whether a change to an entry's quantity is passed on to its exits."""
         self._accounts = accounts
