@@ -7,6 +7,9 @@ from dtccli.config.settings import DEMO
 SERVER_NAME = "dtc simulator (replay)"
 DEMO_SERVER_NAME = "dtc simulator (demo data)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
+DEMO_EDITION = 2
+"""The demo's prices and volumes change between editions. A stored file stays with its own."""
+FIRST_DEMO_EDITION = 1
 
 # Only a logon reveals a simulator. A history download is described before it logs on, so the answer
 # is kept here for the whole process, and not in the settings.

@@ -58,6 +58,8 @@ class Series(msgspec.Struct, frozen=True):
     """Whether it came from a replay. It is None for a download, where only the logon will tell."""
     demo: bool | None = None
     """Whether it is made up. It too is None for a download, so ask `is_demo`."""
+    demo_edition: int = replay.DEMO_EDITION
+    """The edition of the demo's market that made it up. It means nothing for other data."""
 
     def __post_init__(self) -> None:
         if self.session and self.interval.is_daily and self.interval.micros % DAY:

@@ -79,13 +79,22 @@ class WebSocketStream:
     def wrap(self, data: bytes, *, text: bool) -> None:
         """Put DTC messages into text or binary frames, for `outgoing` to return."""
         payloads = [data]
-        if self._gets_bare_objects and isinstance(self._protocol, ServerProtocol):
-            # A client that sends bare objects is likely to parse each frame as one.
-            payloads = [message for message in data.split(b"\0") if message]
+        if isinstance(self._protocol, ServerProtocol):
+            payloads = self._one_frame_each(data)
         send = self._protocol.send_text if text else self._protocol.send_binary
         for payload in payloads:
             if self.is_open:
                 send(payload)
+
+    def _one_frame_each(self, data: bytes) -> list[bytes]:
+        """Split messages, since many clients parse a frame as one object.
+
+        Each keeps its NUL, which other clients split on, unless the client sends none itself.
+        """
+        *whole, rest = data.split(b"\0")
+        ending = b"" if self._gets_bare_objects else b"\0"
+        frames = [message + ending for message in whole]
+        return [frame for frame in (*frames, rest) if frame]
 
     def close(self) -> None:
         if self.is_open:

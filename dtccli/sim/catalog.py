@@ -142,12 +142,21 @@ class SimContract(NamedTuple):
         )
 
     def _rollover(self) -> datetime:
-        """Return the Monday before the month's third Friday, next year at the latest."""
+        """Return the contract's rollover date, next year at the latest."""
         earliest_year = clock.now().year - 8
         year = earliest_year + (self.year_digit - earliest_year) % 10
-        fifteenth = datetime(year, self.month, 15, tzinfo=UTC)
-        third_friday = fifteenth + timedelta(days=(FRIDAY - fifteenth.weekday()) % 7)
-        return third_friday - timedelta(days=4)
+        return rollover(year, self.month)
+
+    @property
+    def is_quarterly(self) -> bool:
+        return MONTHS[self.month - 1] in _QUARTERLY_MONTHS
+
+
+def rollover(year: int, month: int) -> datetime:
+    """Return the Monday before the month's third Friday."""
+    fifteenth = datetime(year, month, 15, tzinfo=UTC)
+    third_friday = fifteenth + timedelta(days=(FRIDAY - fifteenth.weekday()) % 7)
+    return third_friday - timedelta(days=4)
 
 
 def _times(count: _Amount, unit: Decimal) -> _Amount:
@@ -183,6 +192,14 @@ def listed() -> list[SimContract]:
             symbols.append(product.root)
     contracts = [find(symbol) for symbol in symbols]
     return [contract for contract in contracts if contract]
+
+
+def front_month(root: str) -> str:
+    """Return the symbol of the listed contract whose rollover comes next."""
+    now = clock.now()
+    quarters = [(year, month) for year in (now.year, now.year + 1) for month in (3, 6, 9, 12)]
+    year, month = next(quarter for quarter in quarters if rollover(*quarter) > now)
+    return f"{root}{MONTHS[month - 1]}{year % 10}"
 
 
 def _listed_months() -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dtccli.model.records import Records
+from dtccli.model.replay import FIRST_DEMO_EDITION
 from dtccli.model.times import DAY, SECOND, Interval
 from dtccli.protocol import messages as m
 from dtccli.protocol.binary import layout_of
@@ -42,6 +43,8 @@ def respond(
         yield _reject(request, reason, encoding)
         return
 
+    if request.Integer_1 == FIRST_DEMO_EDITION:
+        market = market.first_edition()
     runs = (run._replace(time=run.time // time_unit) for run in _runs(request, market, now))
     pieces = _encoded(runs, request.RequestID, encoding)
     first = next(pieces, None)

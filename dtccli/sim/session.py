@@ -17,7 +17,7 @@ from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
 from dtccli.protocol.relay import RELAY_FLAG
 from dtccli.protocol.text import encode_text
-from dtccli.sim import definitions, history
+from dtccli.sim import catalog, definitions, history
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
@@ -34,7 +34,7 @@ _LONGEST_HEARTBEAT_SECONDS = 3600
 _SILENT_HEARTBEATS = 3
 _SILENT_SECONDS = 120
 _RELAYED_SYMBOLS = ("ESZ4", "NQZ4", "CLZ4", "ZNZ4", "EURUSD")
-"""What the synthetic market relays, of the many that it lists. A replay relays all that it has."""
+"""What the synthetic market relays, beside the front ES. A replay relays all that it has."""
 _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
     m.MarketOrdersRequest: m.MarketOrdersReject,
     m.HistoricalAccountBalancesRequest: m.HistoricalAccountBalancesReject,
@@ -253,7 +253,8 @@ def _relay_requests(source: MarketSource) -> list[Message]:
     They pass the quirks like any others, so what the server refuses, it does not relay either.
     """
     if isinstance(source, SyntheticSource):
-        contracts = [source.market(symbol).contract for symbol in _RELAYED_SYMBOLS]
+        symbols = dict.fromkeys([*_RELAYED_SYMBOLS, catalog.front_month("ES")])
+        contracts = [source.market(symbol).contract for symbol in symbols]
     else:
         contracts = source.listed()
     requests: list[Message] = []

@@ -10,7 +10,7 @@ from dtccli.model.times import Interval
 from dtccli.protocol.fields import Message
 from dtccli.sim.catalog import SimContract
 
-Wake = tuple[int, int]
+Wake = tuple[float, int]
 """A price at which something may happen to an order, and its side: 1 above the market, -1 below."""
 
 
@@ -20,12 +20,22 @@ class Print(NamedTuple):
     time: int
     price: float
     lots: float
+    """Within a bar: the whole bar's. Infinite where the data has no volume."""
     bid: int
     ask: int
     traded: bool = True
     """False where only the quote is news."""
     swept_from: float | None = None
     """Within a bar: the price is taken to have passed every tick from there."""
+
+
+class Supply(NamedTuple):
+    """A supply names something that orders share: a trade's volume, or one side of a book."""
+
+    side: int
+    """1 for what buyers take, -1 for what sellers take, and 0 for what both share."""
+    version: object
+    """When this changes, the supply is whole again."""
 
 
 class BaseMarket(ABC):
@@ -35,6 +45,8 @@ class BaseMarket(ABC):
     book_levels: int
     earliest: int
     """No history is older."""
+    is_over = False
+    """Whether its data has run out."""
 
     @abstractmethod
     def last_print(self, time: int) -> Print:
@@ -59,6 +71,18 @@ class BaseMarket(ABC):
     @abstractmethod
     def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
         """Yield records in displayed prices, as known at `now`. This runs on another thread."""
+
+    def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
+        """Name what `offers` draws on. Return None if each order finds it whole."""
+        return Supply(direction, trade) if resting else None
+
+    def next_open(self, time: int) -> int | None:
+        """Return when trading goes on, if the market is closed at this time."""
+        return None
+
+    def first_edition(self) -> "BaseMarket":
+        """Return the market as the first releases made it up, for the files that they stored."""
+        return self
 
     def why_no_history(self, interval: Interval) -> str:
         """Return the reason to refuse history of this interval, or "" if there is none."""
@@ -104,6 +128,13 @@ class MarketSource(ABC):
     exchanges: Mapping[str, str]
     is_behind = False
     """Whether `advance` ran out of time, and should be called again at once."""
+    before_event: Callable[[int], None] | None = None
+    """A source that cannot look back calls this with each event's time, before it plays it."""
+
+    @property
+    def is_over(self) -> bool:
+        """Tell whether the clock has stopped for good."""
+        return False
 
     @abstractmethod
     def now(self) -> int:

@@ -6,6 +6,7 @@ cost little, and bars, ticks and quotes always agree. Prices are in whole ticks 
 Every constant here, and the order of the arithmetic, decides the prices that a seed gives.
 """
 
+import copy
 import itertools
 import zlib
 from bisect import bisect_right
@@ -13,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import lru_cache
 from operator import attrgetter
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,22 +28,28 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import TradingStatus
 from dtccli.protocol.fields import Message
 from dtccli.sim import catalog, depth
+from dtccli.sim.activity import Activity, EvenActivity
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.source import BaseMarket, MarketSource, Move, Print, Publisher, Wake
 
-_Bits = TypeVar("_Bits", int, Column)
 FIRST_MINUTE = 1_577_836_800 // 60  # 2020-01-01
 _WAVE_MINUTES = (32_768, 8192, 2048, 512, 128, 32, 8, 2)
 """The price is the sum of random waves of these lengths."""
 _SWING = 0.015
 """The height of the slowest wave. Each faster one has half, so the price stays within 3%."""
+_CARRY_PER_MONTH = 0.0003
+"""The share of its price by which a future is dearer for each month that it expires later."""
 _FEWEST_TRADES = 90
 _MOST_TRADES = 240
 """In one minute, at the normal pace."""
 _FLOW_OFFSETS = 4096
 """The number of places in the order flow at which a minute's trades may begin."""
 _LEVEL_LIFE = 3 * SECOND
+_THINNEST_INTEREST = 0.02
+"""The share of the open interest that a contract has while others are traded."""
 _MASK = 2**64 - 1
+_FIRST_MIXER = 0xBF58476D1CE4E5B9
+_SECOND_MIXER = 0x94D049BB133111EB
 _time_of = attrgetter("time")
 # History is made in runs: batches of rows that are small enough to hold in memory.
 _TRADES_PER_RUN = 20_000
@@ -79,6 +86,8 @@ class _Minutes(NamedTuple):
     trade_count: Column
     flow_offset: Column
     """Where in the order flow the minute's trades begin."""
+    level: Column
+    """How busy the minute is, where 1 is ordinary."""
 
 
 class _BestPrices(NamedTuple):
@@ -88,26 +97,47 @@ class _BestPrices(NamedTuple):
     ask_lots: int
 
 
-def open_interest(day: _Bits) -> _Bits:
-    """Make up a future's open interest for a day, counted from 1970."""
-    contracts: _Bits = 2_000_000 + day % 97 * 1000
-    return contracts
+class _SideOfFlow(NamedTuple):
+    """These are the running totals of the order flow's buys, or of its sales."""
+
+    trades: Column
+    extra_lots: Column
+    """The lots beyond each trade's first."""
+
+    @classmethod
+    def of(cls, lots: Column, is_on_side: Column) -> "_SideOfFlow":
+        trades = np.concatenate([[0], np.cumsum(is_on_side)])
+        extra_lots = np.concatenate([[0], np.cumsum(np.where(is_on_side, lots - 1, 0))])
+        return cls(trades.astype(float), extra_lots.astype(float))
+
+    def lots_before(self, place: Column, level: Column) -> Column:
+        """Return the total before a place. The level scales all but each trade's first lot."""
+        total: Column = self.trades[place] + np.floor(self.extra_lots[place] * level)
+        return total
+
+    def lots_between(self, start: Column, end: Column, level: Column) -> Column:
+        return (self.lots_before(end, level) - self.lots_before(start, level)).astype(np.int64)
 
 
-def _scramble(value: _Bits) -> _Bits:
-    """Mix the bits of an int or a uint64 array, with the SplitMix64 finaliser."""
-    value = ((value ^ (value >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
-    value = ((value ^ (value >> 27)) * 0x94D049BB133111EB) & _MASK
-    mixed: _Bits = value ^ (value >> 31)
-    return mixed
+def _scramble(value: int) -> int:
+    """Mix the bits of a number, with the SplitMix64 finaliser."""
+    value = ((value ^ (value >> 30)) * _FIRST_MIXER) & _MASK
+    value = ((value ^ (value >> 27)) * _SECOND_MIXER) & _MASK
+    return value ^ (value >> 31)
 
 
-def _carry_ticks(contract: SimContract) -> int:
-    """Return a future's premium, which grows by a tick for every six months to its expiry."""
-    if not contract.month:
-        return 0
-    months_from_mid_decade = contract.month + 12 * contract.year_digit - 60
-    return months_from_mid_decade // 6
+def _scramble_in_place(values: Column) -> None:
+    """Do the same to a uint64 array, which wraps around by itself."""
+    values ^= values >> 30
+    values *= np.uint64(_FIRST_MIXER)
+    values ^= values >> 27
+    values *= np.uint64(_SECOND_MIXER)
+    values ^= values >> 31
+
+
+def _months_after_z4(contract: SimContract) -> int:
+    """Count the months from the middle of the decade to a future's expiry. Others have none."""
+    return contract.month + 12 * contract.year_digit - 60 if contract.month else 0
 
 
 def _whole_milliseconds(time: int) -> int:
@@ -129,7 +159,8 @@ class SyntheticMarket(BaseMarket):
         family = product.root.removeprefix("M")
         self._key = _scramble(((seed << 32) & _MASK) | zlib.crc32(family.encode()))
         self._typical_ticks = product.typical_price / float(product.tick)
-        self._carry = _carry_ticks(contract)
+        self._carry = round(_months_after_z4(contract) * _CARRY_PER_MONTH * self._typical_ticks)
+        self._activity = Activity(contract)
         # The size in ticks of the noise within a minute: half the height of the fastest wave.
         self._jitter = max(self._typical_ticks * _SWING / 2 ** len(_WAVE_MINUTES), 1.0)
         self._minute_prints = lru_cache(_CACHED_MINUTES)(self._prints_of_minute)
@@ -142,14 +173,33 @@ class SyntheticMarket(BaseMarket):
         # Three trades in a row lean to the same side.
         trend = self._uniform(_TREND_STREAM, places // 3)
         self._is_buy = trend + self._uniform(_SIDE_STREAM, places) > 1
-        self._total_lots = np.concatenate([[0], np.cumsum(self._lots)])
-        lots_bought = np.where(self._is_buy, self._lots, 0)
-        self._total_bought = np.concatenate([[0], np.cumsum(lots_bought)])
+        self._buys = _SideOfFlow.of(self._lots, self._is_buy)
+        self._sales = _SideOfFlow.of(self._lots, ~self._is_buy)
+        self._extra_before = np.where(
+            self._is_buy, self._buys.extra_lots[:-1], self._sales.extra_lots[:-1]
+        )
+
+    def first_edition(self) -> "SyntheticMarket":
+        """Return a copy with even volume, and a carry of one tick for every six months."""
+        market = copy.copy(self)
+        market._carry = _months_after_z4(self.contract) // 6
+        market._activity = EvenActivity(self.contract)
+        market._minute_prints = lru_cache(_CACHED_MINUTES)(market._prints_of_minute)
+        return market
+
+    def open_interest(self, days: Column) -> Column:
+        """Make up a future's open interest for each day, counted from 1970."""
+        share = np.maximum(self._activity.share(days), _THINNEST_INTEREST)
+        contracts: Column = ((2_000_000 + days % 97 * 1000) * share).astype(np.int64)
+        return contracts
 
     def _uniform(self, stream: int, index: Column) -> Column:
         """Return a number from 0 to 1 for each index, which looks random but is always the same."""
-        mixed = _scramble(index.astype(np.uint64) + np.uint64(_scramble(self._key ^ stream)))
-        uniform: Column = (mixed >> 11) / 2.0**53
+        mixed = index.astype(np.uint64)
+        mixed += np.uint64(_scramble(self._key ^ stream))
+        _scramble_in_place(mixed)
+        mixed >>= 11
+        uniform: Column = mixed.view(np.int64) * 2.0**-53
         return uniform
 
     def _wave(self, stream: int, position: Column) -> Column:
@@ -183,6 +233,7 @@ class SyntheticMarket(BaseMarket):
             close=close,
             trade_count=(extra_trades + _FEWEST_TRADES).astype(np.int64) * self._pace,
             flow_offset=(self._uniform(_OFFSET_STREAM, numbers) * _FLOW_OFFSETS).astype(np.int64),
+            level=self._activity.level(numbers),
         )
 
     def minutes(self, first: int, end: int) -> Records:
@@ -190,17 +241,17 @@ class SyntheticMarket(BaseMarket):
         minutes = self._outline(first, end)
         flow_start = minutes.flow_offset
         flow_end = flow_start + minutes.trade_count
-        volume = self._total_lots[flow_end] - self._total_lots[flow_start]
-        bought = self._total_bought[flow_end] - self._total_bought[flow_start]
+        bought = self._buys.lots_between(flow_start, flow_end, minutes.level)
+        sold = self._sales.lots_between(flow_start, flow_end, minutes.level)
         return Records(
             time=minutes.number * MINUTE,
             open=minutes.open,
             high=minutes.high,
             low=minutes.low,
             close=minutes.close,
-            volume=volume,
+            volume=bought + sold,
             trades=minutes.trade_count,
-            bid_volume=volume - bought,
+            bid_volume=sold,
             ask_volume=bought,
         )
 
@@ -213,9 +264,9 @@ class SyntheticMarket(BaseMarket):
         index = np.arange(len(row))
         place_in_minute = index - first_trades[row]
         place_in_flow = minutes.flow_offset[row] + place_in_minute
-        lots = self._lots[place_in_flow]
         is_buy = self._is_buy[place_in_flow]
-        time = self._trade_times(minutes, row, place_in_minute, lots)
+        lots = self._sizes(place_in_flow, minutes.level[row])
+        time = self._trade_times(minutes, row, place_in_minute, self._lots[place_in_flow])
 
         corners, corner_prices = self._corners(minutes, first_trades)
         path = np.interp(index, corners, corner_prices).round(6)
@@ -228,6 +279,13 @@ class SyntheticMarket(BaseMarket):
         bid = price - above_bid
         # As in Sierra Chart, a single trade's high holds the ask and its low holds the bid.
         return from_trades(time, price, lots, is_buy, ~is_buy)._replace(high=bid + 1, low=bid)
+
+    def _sizes(self, places: Column, level: Column) -> Column:
+        """Return each trade's lots, as the step in its side's total, so that bars agree."""
+        before = self._extra_before[places]
+        after = before + self._lots[places] - 1
+        sizes: Column = (np.floor(after * level) - np.floor(before * level)).astype(np.int64) + 1
+        return sizes
 
     def _trade_times(
         self, minutes: _Minutes, row: Column, place_in_minute: Column, lots: Column
@@ -338,7 +396,7 @@ class SyntheticMarket(BaseMarket):
     def _with_open_interest(self, days: Records) -> Records:
         """Fill the count's field with the open interest, as servers do in daily bars."""
         if self.contract.month:
-            return days._replace(trades=open_interest(days.time // DAY))
+            return days._replace(trades=self.open_interest(days.time // DAY))
         return days._replace(trades=np.zeros_like(days.time))
 
     def _in_displayed_units(self, run: Records) -> Records:
@@ -423,6 +481,9 @@ class _SyntheticPublisher(Publisher):
             self._low = int(today.low.min())
         self._lots = float(today.volume.sum())
         self._trades = int(today.trades.sum())
+        self._open_interest = _UNSET_OPEN_INTEREST
+        if self._contract.month:
+            self._open_interest = int(self._market.open_interest(np.array([self._day]))[0])
 
     def snapshot(self) -> Message:
         wire = self._contract.wire
@@ -435,7 +496,7 @@ class _SyntheticPublisher(Publisher):
             SessionLowPrice=wire(self._low),
             SessionVolume=size(self._lots),
             SessionNumTrades=self._trades,
-            OpenInterest=open_interest(self._day) if self._contract.month else _UNSET_OPEN_INTEREST,
+            OpenInterest=self._open_interest,
             BidPrice=wire(self._best.bid),
             AskPrice=wire(self._best.ask),
             AskQuantity=size(self._best.ask_lots),

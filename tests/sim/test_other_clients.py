@@ -8,7 +8,12 @@ import zlib
 import pytest
 from websockets.sync.client import connect
 
+from dtccli.protocol import messages as m
+from dtccli.protocol.fields import type_of
 from tests.support.archive import T0
+from tests.support.replays import Played, at, write_history
+from tests.support.results import ENCODINGS
+from tests.support.wireclient import WireClient
 
 
 def first_record(sim):
@@ -46,6 +51,28 @@ def test_bare_websocket_objects_are_answered_in_kind(sim):
         answers = (json.loads(peer.recv(10)) for _ in range(9))
         names = (each["Exchange"] for each in answers if each["Type"] == 501)
         assert [next(names), next(names)] == ["CME", "CBOT"]
+
+
+def test_objects_that_end_in_nul_get_a_frame_each(sim):
+    with connect(f"ws://127.0.0.1:{sim.port}/", proxy=None) as peer:
+        peer.send('{"Type":1}\0{"Type":500,"RequestID":1}\0')
+        frames = [peer.recv(10) for _ in range(4)]
+    assert all(frame.endswith("\0") for frame in frames)
+    assert [json.loads(frame[:-1])["Type"] for frame in frames] == [2, 501, 501, 501]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_like_sierra_chart_trades_are_112_and_quotes_117(cleanup, encoding):
+    rows = [(0, 1.085, 2, "buy", 1.08499, 1.085), (1.5, 1.0851, 3, "sell", 1.0851, 1.08511)]
+    sim = cleanup.enter_context(Played(write_history(rows, "EURUSD"), quirks=["sierra-chart"]))
+    wire = cleanup.enter_context(WireClient(sim, encoding))
+    wire.ask(m.MarketDataRequest(1, 7, "EURUSD"))
+    sim.wait_for(3)
+    latest = {type_of(type(each)): each for each in wire.ask()}
+    assert not {107, 108} & latest.keys()
+    trade = latest[112]
+    assert (trade.SymbolID, trade.Volume, trade.DateTime) == (7, 3, at(1) // 10**6)
+    assert (trade.Price, latest[117].AskPrice) == pytest.approx((1.0851, 1.08511))
 
 
 @pytest.mark.parametrize("symbol", ["ESH21-CME", "ESM20_FUT_CME", "ESZ6.CME", "F.US.MESZ25"])

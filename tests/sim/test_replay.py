@@ -138,17 +138,19 @@ def test_orders_meet_every_trade_however_fast(play, connect):
     sim.wait_for(1)
     assert fills_of(client) == [
         ("buy", 3, 5900),  # as much as traded at its price
-        ("buy", 2, 5900),  # the rest, once a trade went through it
+        ("buy", 1, 5900),  # and as much as traded through it
         ("sell", 1, 5900.75),
-        ("sell", 2, 5890),  # the stop gapped
+        ("buy", 1, 5900),
+        ("sell", 2, 5894.75),  # the stop found nothing left of the trade that set it off
     ]
-    assert [to_micros(each.time) for each in client.fills()] == [at(1), at(2), at(2), at(3)]
+    times = [to_micros(each.time) for each in client.fills()]
+    assert times == [at(1), at(2), at(2), at(3), at(70)]
     with pytest.raises(Rejected, match="replay has ended"):
         client.buy(1, "ESZ4", market=True)
     with pytest.raises(Rejected, match="replay has ended"):
         client.modify(missed.id, limit=5895)
     client.flatten("ESZ4")
-    assert client.balances()[0].cash == 100_000 + 50 * (0.75 - 2 * 10 - 2 * 5.25)
+    assert client.balances()[0].cash == 100_000 + 50 * (0.75 - 4 * 5.25)
 
 
 def test_a_new_order_never_meets_a_trade_that_is_past(play, connect):

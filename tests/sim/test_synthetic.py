@@ -1,3 +1,4 @@
+import duckdb
 import numpy as np
 import pytest
 
@@ -5,7 +6,7 @@ import dtccli
 from dtccli.model.bars import build_bars
 from dtccli.model.records import join
 from dtccli.model.sessions import Grid
-from dtccli.model.times import MINUTE, Interval, parse_time, to_micros
+from dtccli.model.times import DAY, MINUTE, Interval, parse_time, to_micros
 from dtccli.sim import catalog
 from dtccli.sim.server import Simulator
 from dtccli.sim.synthetic import SyntheticMarket
@@ -54,3 +55,61 @@ def test_a_second_port_serves_history():
         dtccli.connect(port=sim.port, history_port=sim.ports[1]) as client,
     ):
         assert client.history("ESZ4", "1h", start="2024-11-01", days=1).num_rows == 24
+
+
+def days_of(symbol, first, count):
+    start = to_micros(parse_time(first))
+    end = start + count * DAY
+    market = SyntheticMarket(catalog.find(symbol), seed=1)
+    return join(list(market.history(Interval.parse("1d"), start, end, end)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "week_before"), [("ESZ4", "ESH5", "2024-12-09"), ("ESZ9", "ESH0", "2029-12-10")]
+)
+def test_volume_and_open_interest_move_on_at_the_rollover(old, new, week_before):
+    held, coming = (days_of(symbol, week_before, 14) for symbol in (old, new))
+    for figure in ("volume", "trades"):
+        lead = getattr(coming, figure) - getattr(held, figure)
+        assert (lead[:6] < 0).all() and (lead[7:] > 0).all()
+
+
+def test_a_later_contract_is_dearer():
+    closes = [days_of(symbol, "2024-12-09", 3).close for symbol in ("ESZ4", "ESH5", "ESM5")]
+    assert np.diff(closes, axis=0).tolist() == [[5.25] * 3, [5.25] * 3]
+
+
+def test_volume_has_a_daily_shape_and_never_stops():
+    midnight = to_micros(parse_time("2024-11-02")) // MINUTE  # a Saturday
+    minutes = SyntheticMarket(catalog.find("ESZ4"), 1).minutes(midnight, midnight + 1440)
+    hours = minutes.volume.reshape(24, 60).sum(axis=1)
+    assert minutes.volume.min() > 0 and hours[14] > 3 * hours[4]
+
+
+def test_the_relay_has_the_front_month(dtc):
+    assert dtc("--demo", "quote", "ES.front", "--relay", "--once").code == 0
+
+
+@pytest.mark.parametrize("out", ["bars.csv", "bars/"])
+def test_a_file_of_the_first_edition_goes_on_in_its_own_prices(dtc, monkeypatch, out):
+    def history(symbol, out, start, end, *flags):
+        span = ["--start", f"2024-12-{start:02}", "--end", f"2024-12-{end:02}"]
+        result = dtc("--demo", "history", symbol, "--interval", "1h", "--out", out, *span, *flags)
+        assert result.code == 0 and "warning" not in result.err
+
+    def closes(path):
+        files = f"{path}**/*.parquet" if path.endswith("/") else path
+        return duckdb.connect().sql(f"SELECT close FROM '{files}' ORDER BY time").fetchall()
+
+    with monkeypatch.context() as as_released:
+        as_released.setattr("dtccli.sim.history.FIRST_DEMO_EDITION", 2)
+        as_released.setattr("dtccli.store.history.metadata._DEMO_EDITION_KEY", "unknown")
+        history("ESH5", out, 3, 4)
+    history("ESH5", out, 2, 5, "--update")
+    history("ESH5", out, 2, 6, "--update")
+    history("ESH5", out, 3, 4, "--update", "--refetch")
+    history("ESZ4", "z4.csv", 2, 6)
+    assert closes(out) == closes("z4.csv")  # as they were in that edition
+    history("ESH5", "new.csv", 2, 4)
+    history("ESH5", "new.csv", 2, 6, "--update")
+    assert closes("new.csv") == [(close + 5.25,) for (close,) in closes("z4.csv")]

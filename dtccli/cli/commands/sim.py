@@ -53,6 +53,11 @@ def _check_source_flags(*, replaying: bool) -> None:
                 raise InvalidInput(f"{flag_of(name)} needs --replay")
 
 
+def _latency(text: str) -> float:
+    """Read a length of time which, unlike most, may be zero."""
+    return 0 if re.fullmatch(r"0+(\.0*)?(m?s)?", text) else seconds(text)
+
+
 def _local_port(context: click.Context, parameter: click.Parameter, word: str | None) -> int | None:
     """Read the argument /Port:N, which a client adds when it starts a local server."""
     if word is None:
@@ -73,6 +78,7 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
         "dtc sim --port 12000 --quirk sierra-chart",
         "dtc sim --port 12000 --quirk flatten-ignored --quirk late-positions",
         'dtc sim --port 12000 --replay ticks.parquet --speed 10 --start "2024-11-01 13:30"',
+        "dtc sim --port 12000 --replay ticks.parquet --latency 250ms --limit-fill through",
     ),
 )
 @click.argument("local_port", required=False, metavar="[/Port:N]", callback=_local_port)
@@ -95,6 +101,19 @@ def _local_port(context: click.Context, parameter: click.Parameter, word: str | 
     "--point-value", multiple=True, metavar="[SYMBOL=]N", help="Money per point, likewise."
 )
 @source_options
+@click.option(
+    "--latency",
+    type=_latency,
+    metavar="SECONDS",
+    help="Delay each order, change and cancel, in the market's time: 0.25 or 250ms (0).",
+)
+@click.option(
+    "--limit-fill",
+    type=click.Choice(("touch", "through"), case_sensitive=False),
+    default="touch",
+    metavar="RULE",
+    help="Fill a resting limit when the price trades at it (touch, the default), or through it.",
+)
 @click.option("--encoding", type=click.Choice(ENCODINGS), help="Agree to this encoding only.")
 @click.option(
     "--accounts", default="Sim1", metavar="NAMES", help="Trade accounts, with commas (Sim1)."
@@ -139,6 +158,8 @@ def sim(
     point_value: tuple[str, ...],
     columns: str | None,
     date_order: str | None,
+    latency: float | None,
+    limit_fill: str,
     encoding: str | None,
     accounts: str,
     user: str | None,
@@ -155,8 +176,10 @@ def sim(
     A replay starts at the first subscription, and keeps the data's own times.
     /Port:N, which a client adds when it starts a local server, wins over --port.
     """
+    from dtccli.model.times import SECOND
     from dtccli.protocol.enums import Encoding
     from dtccli.sim.session import Options
+    from dtccli.sim.trading.rules import FillRules
 
     # Flags only: a profile or DTC_HOST names a server to call, not an address to listen on.
     if host is None:
@@ -182,6 +205,7 @@ def sim(
         quirks=quirks,
         quirk_delay=quirk_delay or DEFAULT_DELAY,
         history_in_seconds=history_times == "seconds",
+        fill_rules=FillRules(round((latency or 0) * SECOND), through=limit_fill == "through"),
     )
     _serve(options, host, port, cert, key)
 

@@ -13,6 +13,7 @@ from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.bars import build_bars
 from dtccli.model.records import Records, join
+from dtccli.model.replay import is_demo
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, SECOND, Interval
@@ -119,6 +120,8 @@ class Fetch:
             MaxDaysToReturn=days or 0,
             UseZLibCompression=int(compress),
             RequestDividendAdjustedStockData=int(series.adjusted),
+            # Only dtc's own simulator gives this field a meaning.
+            Integer_1=series.demo_edition if is_demo(self._settings.server) else 0,
         )
 
     def _wait_for_header(self, link: Link) -> m.HistoricalPriceDataResponseHeader:

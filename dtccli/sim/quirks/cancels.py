@@ -10,7 +10,7 @@ from dtccli.protocol.enums import OrderStatus, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, refuse
 from dtccli.sim.session import SimServices, SimSession
-from dtccli.sim.trading.ledger import SimOrder
+from dtccli.sim.trading.order import SimOrder
 
 
 class _CancelQuirk(Quirk):

@@ -2,12 +2,13 @@
 
 from functools import partial
 
+from dtccli.errors import InvalidInput
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderStatus, OrderType, OrderUpdateReason
 from dtccli.protocol.fields import Message
 from dtccli.sim.quirks.quirk import Onward, Quirk, orders_in
 from dtccli.sim.session import SimServices, SimSession
-from dtccli.sim.trading.ledger import SimOrder
+from dtccli.sim.trading.order import SimOrder
 
 _STOPS = (OrderType.STOP, OrderType.STOP_LIMIT)
 
@@ -54,6 +55,11 @@ class StopLossRejected(Quirk):
 
 class _MovingExits(Quirk):
     """Quirks of this kind react once a client has moved an exit."""
+
+    def __init__(self, services: SimServices) -> None:
+        super().__init__(services)
+        if services.broker.rules.latency:
+            raise InvalidInput(f"the quirk {self.name} does not work with a latency")
 
     def on_request(self, client: SimSession, request: Message, onward: Onward) -> None:
         if not isinstance(request, m.CancelReplaceOrder):

@@ -24,6 +24,7 @@ from dtccli.sim.session import Options, SimServices, SimSession
 WIRE_TO_BROKER: tuple[type[Quirk], ...] = (
     # The form of what is sent. Sparseness is judged on what the client would really have got.
     delays.SlowAnswers,
+    quotes.CompactQuotes,
     updates.NegativeUnset,
     updates.SparseUpdates,
     updates.ExitsStatusZero,

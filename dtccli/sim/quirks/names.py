@@ -56,6 +56,7 @@ QUIRKS = {
     "quotes-ignored": "Never answers a market data request.",
     "zero-quotes": "Answers with a snapshot that is all zeros.",
     "delayed-quotes": "Serves market data that is 15 minutes old.",
+    "compact-quotes": "Sends trades as 112 and quotes as 117.",
 }
 
 QUIRK_SETS = {"sierra-chart": "All that Sierra Chart does on an ordinary day."}
@@ -79,6 +80,7 @@ _BROUGHT_BY = {
         "fills-open-close",
         "no-sim-balances",
         "quotes-refused",
+        "compact-quotes",
     ),
     "replace-as-cancel": ("new-id-on-replace",),
 }

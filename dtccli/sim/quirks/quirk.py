@@ -12,7 +12,8 @@ from dtccli.protocol.fields import Message
 from dtccli.sim.session import SimServices, SimSession
 from dtccli.sim.trading.broker import Listing
 from dtccli.sim.trading.entry import Amendment, legs_of, refusal_reason, rejection
-from dtccli.sim.trading.ledger import Ledger, SimOrder
+from dtccli.sim.trading.ledger import Ledger
+from dtccli.sim.trading.order import SimOrder
 
 Onward = Callable[[Message], None]
 NewOrder = m.SubmitNewSingleOrder | m.SubmitNewOCOOrder | m.SubmitFlattenPositionOrder

@@ -1,4 +1,4 @@
-"""These quirks leave a client without a quote that it can price an order from."""
+"""These quirks withhold quotes, spoil them, or send them in another form."""
 
 from typing import TypeGuard
 
@@ -7,7 +7,7 @@ from msgspec.structs import asdict, replace
 from dtccli.model.times import MINUTE
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import RequestAction, SecurityType
-from dtccli.protocol.fields import Message
+from dtccli.protocol.fields import UNSET_F32, UNSET_F64, Message
 from dtccli.sim.marketdata import MarketData, Request, reject_for
 from dtccli.sim.quirks.quirk import Onward, Quirk
 from dtccli.sim.session import SimServices, SimSession
@@ -64,4 +64,22 @@ class DelayedQuotes(Quirk):
     def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
         if isinstance(message, m.SecurityDefinitionResponse) and message.Symbol:
             message = replace(message, IsDelayed=1)
+        onward(message)
+
+
+class CompactQuotes(Quirk):
+    """Trades and quotes go out in the compact messages, with float32 prices and whole seconds."""
+
+    name = "compact-quotes"
+
+    def on_send(self, client: SimSession, message: Message, onward: Onward) -> None:
+        if isinstance(message, m.MarketDataUpdateTrade):
+            fields = asdict(message) | {"DateTime": int(message.DateTime)}
+            message = m.MarketDataUpdateTradeCompact(**fields)
+        elif isinstance(message, m.MarketDataUpdateBidAsk):
+            fields = asdict(message)
+            for name in ("BidPrice", "AskPrice"):
+                if fields[name] == UNSET_F64:
+                    fields[name] = UNSET_F32
+            message = m.MarketDataUpdateBidAskCompact(**fields)
         onward(message)

@@ -100,12 +100,16 @@ def _closing_times(opens: Column, next_open: int, grid: Grid) -> Column:
 
 def trades(stored: ReplayData, tick: Decimal | None, start: int = -EVER) -> Iterator[Columns]:
     """Yield the trades that have a price, with the same columns for ticks as for bars."""
+    has_volume = False
     for rows in read(stored, "trades", tick, start):
         if not stored.interval.is_tick:
             rows = _trades_of_bars(rows)
         unknown = np.full(len(rows["time"]), np.nan)
         rows = {"bid": unknown, "ask": unknown, "swept": np.zeros(len(unknown), bool), **rows}
         rows["size"] = np.nan_to_num(rows["size"])
+        volume = rows.get("volume", rows["size"])
+        has_volume = has_volume or bool((volume > 0).any())
+        rows["volume"] = volume if has_volume else np.full(len(volume), np.inf)
         priced = ~np.isnan(rows["price"])
         if priced.any():
             yield rows if priced.all() else take(rows, priced)
@@ -136,12 +140,15 @@ def _trades_of_bars(bars: Columns) -> Columns:
     close_size = (volume - open_size - 2 * extreme_size).round(9)
 
     never = np.zeros(len(open), bool)
-    always = np.ones(len(open), bool)
+    # A move is swept only from an earlier price of the same bar.
+    follows_nearer = has_open | ~np.isnan(nearer)
+    follows_farther = follows_nearer | ~np.isnan(farther)
     return {
         "time": _interleave(bars["time"], closes, closes, closes),
         "price": _interleave(open, nearer, farther, bars["close"]),
         "size": _interleave(open_size, extreme_size, extreme_size, close_size),
-        "swept": _interleave(never, has_open, always, always),
+        "swept": _interleave(never, has_open, follows_nearer, follows_farther),
+        "volume": np.repeat(volume, _TRADES_PER_BAR),
         "side": np.zeros(_TRADES_PER_BAR * len(open), np.int64),
     }
 

@@ -30,6 +30,8 @@ class ReplayTrade(NamedTuple):
     ask: float
     swept: bool
     """Within a bar: the price is taken to have passed every tick since the trade before."""
+    volume: float
+    """What orders may share: its size, or its whole bar's. Infinite if the data has no volume."""
 
 
 class ReplayQuote(NamedTuple):

@@ -10,15 +10,17 @@ from dtccli.model.book import ASK, BID, Book
 from dtccli.model.prices import decimal_of
 from dtccli.model.records import Records
 from dtccli.model.sessions import Grid
-from dtccli.model.times import DAY, Interval
+from dtccli.model.times import DAY, MINUTE, Interval
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
 from dtccli.sim.replay.columns import CLEAR, SET, Columns
 from dtccli.sim.replay.events import Event, ReplayBatch, ReplayQuote, ReplayTrade, events_from
 from dtccli.sim.replay.stored import EVER, ReplayData
-from dtccli.sim.source import BaseMarket, Print, Wake
+from dtccli.sim.source import BaseMarket, Print, Supply, Wake
 
 _ANY_SIZE = Decimal("Infinity")
+_LONGEST_LULL = 5 * MINUTE
+"""The market counts as closed during any longer pause in its data."""
 
 
 class Touch(NamedTuple):
@@ -73,17 +75,28 @@ class ReplayedMarket(BaseMarket):
         self._has_quotes = "quotes" in stored.tables
         self._tick = float(contract.product.tick)
         self._print: Print | None = None
-        self.events = events_from(
-            stored, contract.product.tick, start, self._count_earlier, self.play
-        )
+        self._volume_from: ReplayTrade | None = None
+        """The trade whose volume orders now share. Within a bar, that is its first."""
+        self._volume_number = 0
+        """Counts those trades, since two may be equal."""
+        self._next_time = start
+        events = events_from(stored, contract.product.tick, start, self._count_earlier, self.play)
+        self.events = self._noting_times(events)
         # What came before the start has just been played, but no order may meet it.
         self.unmatched = None
+
+    def _noting_times(self, events: Iterable[Event]) -> Iterator[Event]:
+        """Pass the events on. The player takes each ahead of its time, which shows a pause."""
+        for event in events:
+            self._next_time = event.time
+            yield event
 
     def open_with(self, first: Event) -> None:
         """Show the quote that the very first trade met, so that the first snapshot has prices."""
         if self._print is None and isinstance(first, ReplayTrade):
             self.touch = self._touch_at(first)
             self.quote_time = first.time
+            self._share_volume_of(first)
             self._requote(first.time)
             self.unmatched = None
 
@@ -136,6 +149,8 @@ class ReplayedMarket(BaseMarket):
     def _play_trade(self, trade: ReplayTrade) -> None:
         previous = self.last_trade
         self.last_trade = trade
+        if not trade.swept or self._volume_from is None:
+            self._share_volume_of(trade)
         self._count(Totals(trade.time // DAY, trade.price, trade.price, trade.price, trade.size, 1))
         if not self._has_quotes:
             self.touch = self._touch_at(trade)
@@ -146,8 +161,13 @@ class ReplayedMarket(BaseMarket):
         bid = min(bid, math.floor(price))
         ask = max(ask, math.ceil(price))
         swept_from = self.ticks(previous.price) if trade.swept and previous else None
-        self._print = Print(trade.time, price, trade.size, bid, ask, swept_from=swept_from)
+        self._print = Print(trade.time, price, trade.volume, bid, ask, swept_from=swept_from)
         self.unmatched = self._print
+
+    def _share_volume_of(self, trade: ReplayTrade) -> None:
+        if trade is not self._volume_from:
+            self._volume_from = trade
+            self._volume_number += 1
 
     def _touch_at(self, trade: ReplayTrade) -> Touch:
         """Return a trade's quote. If none is stored, the aggressor crossed a spread of one tick."""
@@ -211,36 +231,59 @@ class ReplayedMarket(BaseMarket):
         self.unmatched = None
         return prints, now
 
+    def next_open(self, time: int) -> int | None:
+        """Return the next event's time, between two bars or during a long pause."""
+        if self.is_over or self._print is None:
+            return None
+        if self.last_trade and self.last_trade.swept:
+            return max(self._next_time, time)
+        pause = self._next_time - self._print.time
+        is_long = pause > max(_LONGEST_LULL, self._stored.interval.micros)
+        # A recording's first quote may be stamped long before it began, and still stand.
+        is_resuming = self._has_quotes and self._next_time <= time + 1
+        if is_long and time > self._print.time and not is_resuming:
+            return self._next_time
+        return None
+
     def offers(
         self, trade: Print, direction: int, time: int, *, resting: bool
     ) -> Iterator[tuple[int, Decimal]]:
         best = trade.ask if direction > 0 else trade.bid
-        if not resting:
-            yield from self._walk_book(best, direction)
-        elif trade.traded:
-            # A trade through a resting order's price would have taken all of that order first.
-            if direction > 0:
-                yield math.floor(trade.price) + 1, _ANY_SIZE
-            else:
-                yield math.ceil(trade.price) - 1, _ANY_SIZE
-        else:
-            quoted = self.touch.ask if direction > 0 else self.touch.bid
-            size = self.touch.ask_size if direction > 0 else self.touch.bid_size
-            if quoted is not None:
-                yield best, decimal_of(size) if size else _ANY_SIZE
+        quoted = self.touch.ask if direction > 0 else self.touch.bid
+        shown = self._shown(trade, direction, resting)
+        yield from shown
+        if self.is_over and not resting:
+            # Nothing more will trade, and a position must still be able to close.
+            yield (shown[-1][0] if shown else best), _ANY_SIZE
+        elif not shown and (trade.traded or not resting or quoted is not None):
+            yield best, decimal_of(self._volume_from.volume) if self._volume_from else _ANY_SIZE
+
+    def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
+        """Name the best level if sizes are shown, and otherwise the latest trade or bar."""
+        latest = self._volume_number
+        shown = self._shown(trade, direction, resting)
+        return Supply(direction, (latest, shown[0])) if shown else Supply(0, latest)
+
+    def _shown(self, trade: Print, direction: int, resting: bool) -> list[tuple[int, Decimal]]:
+        """Return the recorded sizes that an order can take: the book's, or else the quote's."""
+        if resting and trade.traded:
+            return []
+        best = trade.ask if direction > 0 else trade.bid
+        if not resting and (levels := list(self._walk_book(best, direction))):
+            return levels
+        quoted = self.touch.ask if direction > 0 else self.touch.bid
+        size = self.touch.ask_size if direction > 0 else self.touch.bid_size
+        return [(best, decimal_of(size))] if quoted is not None and size else []
 
     def _walk_book(self, best: int, direction: int) -> Iterator[tuple[int, Decimal]]:
-        """Yield the book's levels from the best price on. The last price takes any size."""
+        """Yield the book's levels from the best price on."""
         side = self.book.sides[ASK if direction > 0 else BID]
         round_to_worse = math.ceil if direction > 0 else math.floor
-        reached = best
         for price in sorted(side, reverse=direction < 0):
             ticks = round_to_worse(self.ticks(price))
             size, _ = side[price]
-            if (ticks - reached) * direction >= 0 and size > 0:
-                reached = ticks
+            if (ticks - best) * direction >= 0 and size > 0:
                 yield ticks, decimal_of(size)
-        yield reached, _ANY_SIZE  # the data says no more
 
     def history(self, interval: Interval, start: int, end: int, now: int) -> Iterator[Records]:
         return history.records(self._stored, self.contract.product.tick, interval, start, end, now)

@@ -86,6 +86,10 @@ class Replay(MarketSource):
     def next_time(self) -> int | None:
         return self._coming[0].time if self._coming else None
 
+    @property
+    def is_over(self) -> bool:
+        return not self._coming
+
     def now(self) -> int:
         return self._now
 
@@ -136,6 +140,8 @@ class Replay(MarketSource):
             self._now = target
 
     def _play_next(self) -> Iterator[Move]:
+        if self.before_event:
+            self.before_event(self._coming[0].time)
         due, _, symbol, event = heapq.heappop(self._coming)
         market = self._markets[symbol]
         self._now = max(self._now, due)

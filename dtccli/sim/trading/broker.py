@@ -1,6 +1,7 @@
 """Serves trading requests: it answers the client that asked, and pushes updates to all."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, get_args
 
@@ -43,6 +44,13 @@ Row = (
     | m.AccountBalanceUpdate
     | m.TradeAccountResponse
 )
+_DELAYED = (
+    m.SubmitNewSingleOrder,
+    m.SubmitNewOCOOrder,
+    m.SubmitFlattenPositionOrder,
+    m.CancelOrder,
+    m.CancelReplaceOrder,
+)
 _LISTED = OrderUpdateReason.OPEN_ORDERS_REQUEST_RESPONSE.value
 
 
@@ -71,7 +79,19 @@ LISTINGS: dict[type[Message], ListingReplies] = {
 }
 
 
+class _Sent(NamedTuple):
+    """This is a request on its way to the market."""
+
+    arrives: int
+    peer: Peer
+    request: Request
+    entry: m.SubmitNewSingleOrder | None
+    """The entry, if the request is a bracket's pair of exits."""
+
+
 class Broker:
+    """A broker keeps the accounts. It knows no time but that of its source."""
+
     def __init__(
         self,
         store: MemoryStore,
@@ -97,13 +117,46 @@ class Broker:
         """The last notice sent. None until the first request, so a demo quote opens no account."""
         self._calm_bands: dict[str, tuple[float, float]] = {}
         """For each symbol, the prices between which nothing happens to its orders."""
+        self._in_flight: deque[_Sent] = deque()
+        self._next_expiry: int | None = None
+        source.before_event = self._act_before
 
     def step(self) -> None:
         """Match the orders up to the present, and push what has happened."""
-        if self._pushed is None:
+        self._deliver_arrived()
+        if self._pushed is None or self.store.is_idle(self._pushed):
             return
         with contextlib.suppress(FileError), self.engine():
             pass  # Opening the engine does the matching, and closing it does the pushing.
+
+    def _act_before(self, time: int) -> None:
+        """Do all that is due before this time, each thing at its own moment."""
+        while self.next_due is not None and self.next_due < time:
+            if self._in_flight and self._in_flight[0].arrives == self.next_due:
+                self._carry_out(self._in_flight.popleft())
+            else:
+                with self.engine(self.next_due):
+                    pass
+
+    def _deliver_arrived(self) -> None:
+        """Carry out the requests that have arrived. Once the clock has stopped, that is all."""
+        while self._in_flight:
+            now = self._source.now()
+            if self._in_flight[0].arrives > now and not self._source.is_over:
+                return
+            sent = self._in_flight.popleft()
+            self._carry_out(sent._replace(arrives=min(sent.arrives, now)))
+
+    def _carry_out(self, sent: _Sent) -> None:
+        with self.engine(sent.arrives) as engine:
+            answers = self._answer(sent.request, sent.entry, engine)
+        sent.peer.send(*answers)
+
+    def _note_next_due(self) -> None:
+        times = [self._in_flight[0].arrives] if self._in_flight else []
+        if self._next_expiry is not None:
+            times.append(self._next_expiry)
+        self.next_due = min(times, default=None)
 
     def on_print(self, symbol: str, trade: Print) -> None:
         """Match a print if it reaches an order. Most are far off, and need no transaction."""
@@ -130,34 +183,44 @@ class Broker:
         if isinstance(request, m.SubmitNewSingleOrder) and request.IsParentOrder:
             self._held_entries[peer] = request
             return
-        with self.engine() as engine:
-            answers = self._answer(peer, request, engine)
-        peer.send(*answers)
+        entry = self._held_entries.pop(peer, None)
+        now = self._source.now()
+        if self.rules.latency and isinstance(request, _DELAYED):
+            self._in_flight.append(_Sent(now + self.rules.latency, peer, request, entry))
+            self._note_next_due()
+            self._deliver_arrived()
+        else:
+            self._deliver_arrived()
+            self._carry_out(_Sent(now, peer, request, entry))
 
     @contextlib.contextmanager
-    def engine(self) -> Iterator[Engine]:
-        """Open one transaction on the ledger. What it announces is pushed when it ends."""
+    def engine(self, time: int | None = None) -> Iterator[Engine]:
+        """Open one transaction on the ledger, at a time or else now. It ends with a push."""
         with self.store.transaction() as ledger:
-            engine = Engine(ledger, self._source)
+            now = self._source.now() if time is None else time
+            engine = Engine(ledger, self._source, self.rules, now)
             if self._pushed is None:
                 self._pushed = ledger.last_notice
             self._pushed = min(self._pushed, ledger.last_notice)  # it may have been reset
             engine.catch_up()
             yield engine
             self._calm_bands = engine.calm_bands()
-        fresh = [notice.message for notice in ledger.notices if notice.number > self._pushed]
+            self._next_expiry = engine.next_expiry()
+        self._note_next_due()
+        fresh = [notice.message for notice in ledger.notices_after(self._pushed)]
         self._pushed = ledger.last_notice
         if fresh:
             self._broadcast(
                 [jsonform.from_object(MESSAGE_TYPES[each["Type"]], each) for each in fresh]
             )
 
-    def _answer(self, peer: Peer, request: Request, engine: Engine) -> Sequence[Message]:
+    def _answer(
+        self, request: Request, entry: m.SubmitNewSingleOrder | None, engine: Engine
+    ) -> Sequence[Message]:
         order_entry = OrderEntry(engine, self._accounts, resizes_exits=self.resizes_exits)
         if isinstance(request, m.SubmitNewSingleOrder):
             return order_entry.submit([request])
         if isinstance(request, m.SubmitNewOCOOrder):
-            entry = self._held_entries.pop(peer, None)
             legs = legs_of(request, entry)
             orders = [entry, *legs] if entry else legs
             return order_entry.submit(orders, request.PartialFillHandling)
@@ -208,10 +271,8 @@ class Broker:
         start = _start_of_fills(request, now)
         return [
             statements.fill_response(fill, market_of(fill.symbol))
-            for fill in ledger.fills
-            if fill.account in accounts
-            and fill.time >= start
-            and request.ServerOrderID in ("", fill.order_id)
+            for fill in ledger.fills_since(start)
+            if fill.account in accounts and request.ServerOrderID in ("", fill.order_id)
         ]
 
 

@@ -19,8 +19,8 @@ from dtccli.protocol.enums import (
 from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.text import encode_text
 from dtccli.sim.catalog import SimContract
-from dtccli.sim.trading.ledger import SimOrder
 from dtccli.sim.trading.matching import Engine
+from dtccli.sim.trading.order import SimOrder
 
 MAX_WORKING_ORDERS = 2000
 _LATEST_EXPIRY = 2**62
@@ -115,7 +115,7 @@ class OrderEntry:
 
     def submit(self, requests: list[Single], partial_fill_handling: int = 0) -> list[Message]:
         """Take on one order, an OCO pair, or an entry followed by its pair."""
-        self._engine.forget_old_orders()
+        self._ledger.index.forget_old_orders(self._engine.now)
         try:
             orders = [self._checked_order(request) for request in requests]
             if len({order.client_id for order in orders}) < len(orders):
@@ -134,6 +134,8 @@ class OrderEntry:
         if len(orders) > 1:
             self._link(orders, partial_fill_handling)
         for order in orders:
+            self._engine.send_to_back(order)
+            self._ledger.index.add(order)
             self._engine.announce(order, _Reason.NEW_ORDER_ACCEPTED)
         for order in orders:
             self._engine.activate(order)
@@ -174,7 +176,7 @@ class OrderEntry:
             price2=_ticks(request.Price2, contract) if request.OrderType in _TWO_PRICES else None,
             quantity=_quantity(request.Quantity, contract),
             time_in_force=tif,
-            expires=self._expiry(tif, request.GoodTillDateTime),
+            expires=self._expiry(request.Symbol, tif, request.GoodTillDateTime),
             received=self._engine.now,
             text=request.FreeFormText,
             open_or_close=request.OpenOrClose if request.OpenOrClose in _OPEN_OR_CLOSE else 0,
@@ -207,26 +209,30 @@ class OrderEntry:
             raise _Refused(str(error)) from None
         if not request.ClientOrderID:
             raise _Refused("ClientOrderID is empty")
-        orders = self._ledger.orders.values()
-        if any(
-            (order.account, order.client_id) == (account, request.ClientOrderID) for order in orders
-        ):
+        if self._ledger.index.has_client_id(account, request.ClientOrderID):
             raise _Refused("Duplicate ClientOrderID")
-        if len(self._engine.working()) >= MAX_WORKING_ORDERS:
+        if len(self._ledger.index.working) >= MAX_WORKING_ORDERS:
             raise _Refused("Too many working orders")
 
-    def _expiry(self, tif: int, good_till: float) -> int | None:
-        """Return when an order expires, if it does. A day order lasts until midnight UTC."""
+    def _expiry(self, symbol: str, tif: int, good_till: float) -> int | None:
+        """Return when an order expires, if it does."""
         now = self._engine.now
         if tif not in list(TimeInForce):
             raise _Refused("Unknown time in force")
         if tif == TimeInForce.DAY:
-            return (now // DAY + 1) * DAY
+            return self._end_of_day(symbol)
         if tif != TimeInForce.GOOD_TILL_DATE_TIME:
             return None
         if not now < good_till * SECOND < _LATEST_EXPIRY:
             raise _Refused("GoodTillDateTime is not in the future")
         return int(good_till) * SECOND
+
+    def _end_of_day(self, symbol: str) -> int:
+        """Return the UTC midnight that ends the day in which an order first meets the market."""
+        # A replay's clock starts a microsecond before its data, which may begin at midnight.
+        next_instant = self._engine.now + 1
+        meets_at = self._engine.market_of(symbol).next_open(self._engine.now) or next_instant
+        return (meets_at // DAY + 1) * DAY
 
     def flatten(self, request: m.SubmitFlattenPositionOrder) -> list[Message]:
         account = request.TradeAccount or self._accounts[0]
@@ -299,13 +305,18 @@ class OrderEntry:
         if quantity <= order.filled:
             raise _Refused("The quantity must exceed what has filled")
         if request.TimeInForce:
-            order.expires = self._expiry(request.TimeInForce, request.GoodTillDateTime)
+            order.expires = self._expiry(
+                order.symbol, request.TimeInForce, request.GoodTillDateTime
+            )
             order.time_in_force = request.TimeInForce
 
+        limit_before = order.limit
         order.shift(shift)
         if new_price2 is not None:
             order.price2 = new_price2
         growth = quantity - order.quantity
+        if shift or growth > 0 or order.limit != limit_before:
+            self._engine.send_to_back(order)
         order.quantity = quantity
         order.full_quantity += growth
         self._engine.announce(order, _Reason.ORDER_CANCEL_REPLACE_COMPLETE)

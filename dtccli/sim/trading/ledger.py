@@ -4,9 +4,13 @@ The fields of these structs are the demo account's stored format, so they keep t
 """
 
 import os
+from bisect import bisect_left, insort
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
+from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -14,64 +18,14 @@ import msgspec
 
 from dtccli.errors import FileError
 from dtccli.files import publish
-from dtccli.protocol.enums import BuySell, OrderStatus
+from dtccli.model.times import DAY
+from dtccli.sim.source import Supply
+from dtccli.sim.trading.index import OrderIndex
+from dtccli.sim.trading.order import SimOrder
 
 LEDGER_VERSION = 1
-_ENDED = (OrderStatus.FILLED, OrderStatus.CANCELED, OrderStatus.REJECTED)
-
-
-class SimOrder(msgspec.Struct):
-    """An order has prices in ticks, times in microseconds, and the codes of the protocol."""
-
-    id: str
-    client_id: str
-    account: str
-    symbol: str
-    side: int
-    type: int
-    price1: int | None
-    price2: int | None
-    quantity: Decimal
-    time_in_force: int
-    expires: int | None
-    received: int
-    text: str = ""
-    open_or_close: int = 0
-    status: int = OrderStatus.OPEN.value
-    filled: Decimal = Decimal(0)
-    cost: Decimal = Decimal(0)
-    """The sum of price times quantity over its fills."""
-    triggered: bool = False
-    parent: str = ""
-    """For a bracket's exit, the id of its entry."""
-    linked: str = ""
-    """The id of the other leg of its OCO pair."""
-    partial_fill_handling: int = 0
-    full_quantity: Decimal = Decimal(0)
-    """What an exit grows to as its entry fills."""
-
-    @property
-    def is_working(self) -> bool:
-        return self.status not in _ENDED
-
-    @property
-    def is_active(self) -> bool:
-        """Tell whether it can fill now, which an exit that waits for its entry cannot."""
-        return self.is_working and self.status != OrderStatus.PENDING_CHILD
-
-    @property
-    def remaining(self) -> Decimal:
-        return self.quantity - self.filled
-
-    @property
-    def direction(self) -> int:
-        return 1 if self.side == BuySell.BUY else -1
-
-    def shift(self, ticks: int) -> None:
-        if self.price1 is not None:
-            self.price1 += ticks
-        if self.price2 is not None:
-            self.price2 += ticks
+_FILLS_IN_FILE = 10_000
+_time_of = attrgetter("time")
 
 
 class SimFill(msgspec.Struct):
@@ -101,17 +55,51 @@ class Notice(msgspec.Struct):
     message: dict[str, Any]
 
 
-class Ledger(msgspec.Struct):
+class Ledger(msgspec.Struct, dict=True):
+    """A ledger's fields are stored. Its cached properties are made anew when it is loaded."""
+
     version: int = LEDGER_VERSION
     last_order: int = 1000
     last_notice: int = 0
     matched_until: int = 0
     orders: dict[str, SimOrder] = {}
     fills: list[SimFill] = []
+    """In time order."""
     positions: dict[str, dict[str, SimPosition]] = {}
     """By account, then symbol."""
     realized: dict[str, Decimal] = {}
     notices: list[Notice] = []
+
+    @cached_property
+    def index(self) -> OrderIndex:
+        return OrderIndex(self.orders)
+
+    @cached_property
+    def taken(self) -> dict[tuple[str, int], tuple[Supply, Decimal]]:
+        """Return, by symbol and side, the latest supply that orders drew on, and how much."""
+        return {}
+
+    @cached_property
+    def _daily_profits(self) -> dict[tuple[str, int], Decimal]:
+        profits: dict[tuple[str, int], Decimal] = defaultdict(Decimal)
+        for fill in self.fills:
+            profits[fill.account, fill.time // DAY] += fill.realized
+        return profits
+
+    def add_fill(self, fill: SimFill) -> None:
+        self._daily_profits[fill.account, fill.time // DAY] += fill.realized
+        self.realized[fill.account] = self.realized.get(fill.account, Decimal(0)) + fill.realized
+        insort(self.fills, fill, key=_time_of)
+
+    def fills_since(self, start: int) -> list[SimFill]:
+        return self.fills[bisect_left(self.fills, start, key=_time_of) :]
+
+    def profit_of_day(self, account: str, time: int) -> Decimal:
+        """Return what an account has realized in the UTC day that holds this time."""
+        return self._daily_profits.get((account, time // DAY), Decimal(0))
+
+    def notices_after(self, number: int) -> list[Notice]:
+        return self.notices[bisect_left(self.notices, number + 1, key=attrgetter("number")) :]
 
     def quantity_held(self, account: str, symbol: str) -> Decimal:
         """Return the size of a position, which is negative when short."""
@@ -126,6 +114,10 @@ class MemoryStore:
     @contextmanager
     def transaction(self) -> Iterator[Ledger]:
         yield self._ledger
+
+    def is_idle(self, last_notice: int) -> bool:
+        """Tell whether it is sure that no order is working, and that no notice is later."""
+        return self._ledger.last_notice == last_notice and not self._ledger.index.working
 
 
 class FileStore(MemoryStore):
@@ -148,9 +140,13 @@ class FileStore(MemoryStore):
             notice_before = self._ledger.last_notice
             yield self._ledger
             if self._ledger.last_notice != notice_before:
+                del self._ledger.fills[:-_FILLS_IN_FILE]
                 publish(self._path, msgspec.json.encode(self._ledger), private=True)
             self._loaded_stamp = self._stamp()
             self._must_reload = False
+
+    def is_idle(self, last_notice: int) -> bool:
+        return False  # another process may have written
 
     def reset(self) -> None:
         with self._locked():
@@ -180,8 +176,10 @@ class FileStore(MemoryStore):
             stored = msgspec.json.decode(self._path.read_bytes(), type=dict)
             if stored.get("version") != LEDGER_VERSION:
                 raise FileError("the demo account needs a newer dtc, or `dtc demo reset`")
-            return msgspec.convert(stored, Ledger)
+            ledger = msgspec.convert(stored, Ledger)
         except (msgspec.DecodeError, ValueError):
             raise FileError(
                 "the demo account is damaged; `dtc demo reset` starts it anew"
             ) from None
+        ledger.fills.sort(key=_time_of)  # earlier releases stored them symbol by symbol
+        return ledger

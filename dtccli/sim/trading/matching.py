@@ -1,12 +1,12 @@
 """Matches orders against the market, and carries out what each fill sets off."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Unpack
 
 from dtccli.model.prices import decimal_of
-from dtccli.model.times import DAY, SECOND
+from dtccli.model.times import SECOND
 from dtccli.protocol import jsonform
 from dtccli.protocol.enums import (
     OrderStatus,
@@ -16,35 +16,40 @@ from dtccli.protocol.enums import (
     TimeInForce,
 )
 from dtccli.protocol.fields import Message
-from dtccli.sim.source import BaseMarket, MarketSource, Print, Wake
+from dtccli.sim.source import BaseMarket, MarketSource, Print, Supply
 from dtccli.sim.trading import statements
-from dtccli.sim.trading.ledger import Ledger, Notice, SimFill, SimOrder, SimPosition
+from dtccli.sim.trading.ledger import Ledger, Notice, SimFill, SimPosition
+from dtccli.sim.trading.order import SimOrder
+from dtccli.sim.trading.rules import FillRules
 
 _Reason = OrderUpdateReason
-_STOPS = (OrderType.STOP, OrderType.STOP_LIMIT)
-_TOUCHES = (OrderType.MARKET_IF_TOUCHED, OrderType.LIMIT_IF_TOUCHED)
 _IMMEDIATE = (TimeInForce.IMMEDIATE_OR_CANCEL, TimeInForce.FILL_OR_KILL)
 _WHOLE_ONLY = (TimeInForce.ALL_OR_NONE, TimeInForce.FILL_OR_KILL)
 _NOTICE_LIFE = 30 * SECOND
-_FILLS_KEPT = 10_000
+
+Offer = tuple[int, Decimal]
+"""A price in ticks, and the size to be had there."""
 
 
-def _awaits_trigger(order: SimOrder) -> bool:
-    return order.type in _STOPS + _TOUCHES and not order.triggered
+def _less(offers: Iterable[Offer], taken: Decimal) -> Iterator[Offer]:
+    """Yield what is left of the offers, once other orders have taken the best of them."""
+    for price, size in offers:
+        if size > taken:
+            yield price, size - taken
+        taken = max(taken - size, Decimal(0))
 
 
-def _limit_of(order: SimOrder) -> int | None:
-    if order.type in (OrderType.LIMIT, OrderType.MARKET_LIMIT):
-        return order.price1
-    return order.price2
-
-
-def _wakes_at(order: SimOrder) -> Wake:
-    """Return where the order next acts. A buy stop waits above the market, and other buys below."""
-    if not _awaits_trigger(order):
-        return _limit_of(order) or 0, -order.direction
-    side = order.direction if order.type in _STOPS else -order.direction
-    return order.price1 or 0, side
+def _within(offers: Iterable[Offer], order: SimOrder, limit: int | None) -> list[Offer]:
+    """Return as many of the offers as the order needs, at the limit or better."""
+    wanted = order.remaining
+    usable = []
+    for price, size in offers:
+        is_beyond_limit = limit is not None and (price - limit) * order.direction > 0
+        if wanted <= 0 or is_beyond_limit:
+            break
+        usable.append((price, size))
+        wanted -= size
+    return usable
 
 
 def _where_triggered(trade: Print, trigger: int) -> Print:
@@ -62,112 +67,146 @@ def _where_triggered(trade: Print, trigger: int) -> Print:
 class Engine:
     """An engine matches, fills and ends the orders of a ledger, within one transaction."""
 
-    def __init__(self, ledger: Ledger, source: MarketSource) -> None:
+    def __init__(self, ledger: Ledger, source: MarketSource, rules: FillRules, now: int) -> None:
         self.ledger = ledger
         self.source = source
         self.market_of = source.market
-        self.now = max(source.now(), ledger.matched_until)
+        self.now = max(now, ledger.matched_until)
+        self._rules = rules
+        self._index = ledger.index
         self._time = self.now
         """The time of what is being matched, which is before `now` while catching up."""
 
     def catch_up(self) -> None:
         """Match every trade since the last call, be that a moment or a month ago."""
-        ledger = self.ledger
-        for symbol in {order.symbol for order in self.working()}:
-            for trade in self._relevant_prints(self.market_of(symbol), ledger.matched_until):
-                self._time = trade.time
-                for order in self.working(symbol):
-                    self._expire_if_due(order)
-                    if order.is_active:
-                        self._meet(order, trade, resting=True)
+        for symbol in list(self._index.symbols):
+            self._catch_up_on(self.market_of(symbol), symbol)
         self._time = self.now
-        ledger.matched_until = self.now
-        for order in self.working():
-            self._expire_if_due(order)
+        self.ledger.matched_until = self.now
 
-    def working(self, symbol: str | None = None) -> list[SimOrder]:
-        orders = self.ledger.orders.values()
-        return [order for order in orders if order.is_working and symbol in (None, order.symbol)]
+    def _catch_up_on(self, market: BaseMarket, symbol: str) -> None:
+        after = self.ledger.matched_until
+        while orders := self._index.symbols.get(symbol):
+            prints, reached = market.stretch(after, self.now, orders.wakes())
+            for trade in prints:
+                # A trade that is stored out of order must not date a fill before its order.
+                self._move_to(max(trade.time, after), symbol)
+                self._match(symbol, trade)
+            self._move_to(reached, symbol)
+            after = reached
+            if after >= self.now:
+                break
+        if market.is_over:
+            self._end_market_orders(symbol)
+
+    def _move_to(self, time: int, symbol: str) -> None:
+        """Go on to this time, and end the symbol's orders that have expired by then."""
+        self._time = time
+        orders = self._index.symbols.get(symbol)
+        while orders and (order := orders.first_expired(time)):
+            self.end(order, "Expired")
+
+    def _end_market_orders(self, symbol: str) -> None:
+        for order in self.working():
+            is_at_market = order.is_active and order.limit is None and not order.awaits_trigger
+            if order.symbol == symbol and is_at_market:
+                self.end(order, "The replay has ended")
+
+    def _match(self, symbol: str, trade: Print) -> None:
+        """Let each order that a print reaches meet it, and then the exits that this releases."""
+        orders = self._index.symbols.get(symbol)
+        if orders is None:
+            return
+        for order in orders.reached_by(trade):
+            waiting_exits = [exit for exit in self.exits_of(order) if not exit.is_active]
+            for each in (order, *waiting_exits):
+                if each.is_active:
+                    self._meet(each, trade, resting=not each.awaits_open)
+
+    def working(self) -> list[SimOrder]:
+        return list(self._index.working.values())
 
     def calm_bands(self) -> dict[str, tuple[float, float]]:
         """Return, by symbol, the prices between which nothing happens to the active orders."""
-        bands: dict[str, tuple[float, float]] = {}
-        for order in self.working():
-            if order.is_active:
-                below, above = bands.get(order.symbol, (-math.inf, math.inf))
-                price, side = _wakes_at(order)
-                if side > 0:
-                    above = min(above, price)
-                else:
-                    below = max(below, price)
-                bands[order.symbol] = (below, above)
-        return bands
+        return {symbol: orders.calm_band() for symbol, orders in self._index.symbols.items()}
 
-    def _relevant_prints(self, market: BaseMarket, after: int) -> Iterator[Print]:
-        """Yield the prints since a time that may affect an order, for as long as any is working."""
-        while orders := self.working(market.contract.symbol):
-            wakes = [_wakes_at(order) for order in orders if order.is_active]
-            prints, after = market.stretch(after, self.now, wakes)
-            yield from prints
-            self._time = after
-            for order in orders:
-                self._expire_if_due(order)
-            if after >= self.now:
-                return
+    def next_expiry(self) -> int | None:
+        expiries = (orders.next_expiry for orders in self._index.symbols.values())
+        return min((each for each in expiries if each is not None), default=None)
 
-    def _expire_if_due(self, order: SimOrder) -> None:
-        if order.is_working and order.expires is not None and order.expires <= self._time:
-            self.end(order, "Expired")
+    def send_to_back(self, order: SimOrder) -> None:
+        """Put an order behind all others at its price. The caller then announces it."""
+        order.queued = self.ledger.last_notice
 
     def activate(self, order: SimOrder) -> None:
-        """Let an order that is new, changed or released meet the market."""
-        if order.is_active:
-            self._meet(order, self.market_of(order.symbol).last_print(self._time), resting=False)
+        """Let an order that is new, changed or released meet the market, or wait for it to open."""
+        if not order.is_active:
+            return
+        market = self.market_of(order.symbol)
+        if market.next_open(self._time) is None:
+            self._meet(order, market.last_print(self._time), resting=False)
+        else:
+            order.awaits_open = True
+            self._index.update(order)
 
     def _meet(self, order: SimOrder, trade: Print, *, resting: bool) -> None:
         """Trigger and fill an order as far as this print allows."""
-        if _awaits_trigger(order):
-            trigger, side = _wakes_at(order)
+        if order.awaits_open:
+            order.awaits_open = False
+            self._index.update(order)
+        if order.awaits_trigger:
+            trigger, side = order.trigger
             has_reached = (trade.price - trigger) * side >= 0
             if not has_reached:
                 return
             order.triggered = True
+            self.send_to_back(order)
             self.announce(order, _Reason.GENERAL_ORDER_UPDATE, InfoText="Triggered")
             # From here on it meets the market as a new order does.
             resting = False
             trade = _where_triggered(trade, trigger)
         if order.type == OrderType.MARKET_LIMIT and order.price1 is None:
             order.price1 = trade.ask if order.direction > 0 else trade.bid
-        self._take(order, self._offers(order, trade, resting))
+            self._index.update(order)
+        self._take(order, trade, resting)
         if order.is_working and order.time_in_force in _IMMEDIATE:
             self.end(order, "Not filled at once")
 
-    def _take(self, order: SimOrder, offers: list[tuple[int, Decimal]]) -> None:
+    def _take(self, order: SimOrder, trade: Print, resting: bool) -> None:
+        """Fill an order from what other orders have left."""
+        supply = self.market_of(order.symbol).supply(trade, order.direction, resting=resting)
+        taken = self._taken_from(supply, order.symbol)
+        offers = self._offers(order, trade, resting, taken)
         if order.time_in_force in _WHOLE_ONLY and sum(size for _, size in offers) < order.remaining:
             return
         for price, size in offers:
             if order.is_working:
-                self.fill(order, price, min(size, order.remaining))
+                quantity = min(size, order.remaining)
+                taken += quantity
+                self.fill(order, price, quantity)
+        if supply:
+            self.ledger.taken[order.symbol, supply.side] = (supply, taken)
 
-    def _offers(self, order: SimOrder, trade: Print, resting: bool) -> list[tuple[int, Decimal]]:
+    def _taken_from(self, supply: Supply | None, symbol: str) -> Decimal:
+        latest = self.ledger.taken.get((symbol, supply.side)) if supply else None
+        return latest[1] if latest and latest[0] == supply else Decimal(0)
+
+    def _offers(self, order: SimOrder, trade: Print, resting: bool, taken: Decimal) -> list[Offer]:
         """Return the prices and sizes that the order can have now."""
         market = self.market_of(order.symbol)
-        limit = _limit_of(order)
-        wanted = order.remaining
-        offers = []
-        for price, size in market.offers(trade, order.direction, self._time, resting=resting):
-            is_beyond_limit = limit is not None and (price - limit) * order.direction > 0
-            if wanted <= 0 or is_beyond_limit:
-                break
-            offers.append((price, size))
-            wanted -= size
+        offers = _less(market.offers(trade, order.direction, self._time, resting=resting), taken)
+        limit = order.limit
         if not resting or limit is None:
-            return offers
+            return _within(offers, order, limit)
         # A resting order trades at its own price: with the book that crossed it, or with a print.
-        if offers:
-            return [(limit, sum((size for _, size in offers), Decimal(0)))]
-        if trade.price == limit and trade.lots > 0:
-            return [(limit, decimal_of(trade.lots) * market.contract.product.lot)]
+        must_reach = limit - order.direction if self._rules.through else limit
+        if crossing := _within(offers, order, must_reach):
+            return [(limit, sum((size for _, size in crossing), Decimal(0)))]
+        passed_by = (limit - trade.price) * order.direction
+        is_reached = passed_by > 0 if self._rules.through else passed_by >= 0
+        if trade.traded and is_reached:
+            volume = decimal_of(trade.lots) * market.contract.product.lot
+            return list(_less([(limit, volume)], taken))
         return []
 
     def fill(self, order: SimOrder, price: int, quantity: Decimal) -> None:
@@ -190,7 +229,6 @@ class Engine:
         closes = position.quantity * order.direction < 0
         ticks_realized = _add_to_position(position, quantity * order.direction, price)
         realized = ticks_realized * statements.tick_value(self.market_of(order.symbol))
-        ledger.realized[order.account] = ledger.realized.get(order.account, Decimal(0)) + realized
         fill = SimFill(
             id=f"{order.id}.{ledger.last_notice}",
             order_id=order.id,
@@ -203,8 +241,7 @@ class Engine:
             realized=realized,
             closes=closes,
         )
-        ledger.fills.append(fill)
-        del ledger.fills[:-_FILLS_KEPT]
+        ledger.add_fill(fill)
         return fill
 
     def _announce_fill(self, order: SimOrder, fill: SimFill) -> None:
@@ -253,10 +290,11 @@ class Engine:
             exit.quantity = max(min(covered, exit.full_quantity), exit.filled)
             if exit.status == OrderStatus.PENDING_CHILD:
                 exit.status = OrderStatus.OPEN.value
+                self.send_to_back(exit)
             self.announce(exit, _Reason.GENERAL_ORDER_UPDATE)
 
     def exits_of(self, entry: SimOrder) -> list[SimOrder]:
-        return [order for order in self.working(entry.symbol) if order.parent == entry.id]
+        return self._index.exits_of(entry)
 
     def end(self, order: SimOrder, why: str) -> None:
         """Cancel an order, and any exits that still wait for it."""
@@ -267,6 +305,8 @@ class Engine:
                 self.end(exit, "Its entry ended")
 
     def announce(self, order: SimOrder, reason: int, **extra: Unpack[statements.News]) -> None:
+        """Tell the clients and the index of a change to an order. Every change ends here."""
+        self._index.update(order)
         self._publish(
             statements.order_update(
                 order, reason, self.market_of(order.symbol), self._time, **extra
@@ -281,16 +321,6 @@ class Engine:
         )
         while ledger.notices[0].time < self.now - _NOTICE_LIFE:
             del ledger.notices[0]
-
-    def forget_old_orders(self) -> None:
-        """Drop ended orders that are over a day old, so that their client ids may be used again."""
-        orders = self.ledger.orders
-        needed = {
-            name for order in self.working() for name in (order.id, order.parent, order.linked)
-        }
-        for order in list(orders.values()):
-            if order.id not in needed and order.received < self.now - DAY:
-                del orders[order.id]
 
 
 def _add_to_position(position: SimPosition, quantity: Decimal, price: int) -> Decimal:

@@ -5,12 +5,13 @@ from decimal import Decimal
 from typing import TypedDict, Unpack
 
 from dtccli.model.prices import decimal_of
-from dtccli.model.times import DAY, SECOND
+from dtccli.model.times import SECOND
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import TimeInForce
 from dtccli.protocol.fields import UNSET_F64
 from dtccli.sim.source import BaseMarket
-from dtccli.sim.trading.ledger import Ledger, SimFill, SimOrder, SimPosition
+from dtccli.sim.trading.ledger import Ledger, SimFill, SimPosition
+from dtccli.sim.trading.order import SimOrder
 
 STARTING_CASH = Decimal(100_000)
 MARGIN_RATE = Decimal("0.05")
@@ -111,11 +112,6 @@ def balance_update(
     open_pnl = sum(position.OpenProfitLoss for position in positions)
     margin = sum(position.MarginRequirement for position in positions)
     cash = _cents(STARTING_CASH + ledger.realized.get(account, 0))
-    today = (
-        fill.realized
-        for fill in ledger.fills
-        if fill.account == account and fill.time // DAY == time // DAY
-    )
     return m.AccountBalanceUpdate(
         CashBalance=cash,
         BalanceAvailableForNewPositions=_cents(cash + open_pnl - margin),
@@ -126,7 +122,7 @@ def balance_update(
         TotalNumberMessages=1,
         MessageNumber=1,
         OpenPositionsProfitLoss=_cents(open_pnl),
-        DailyProfitLoss=_cents(sum(today, Decimal(0))),
+        DailyProfitLoss=_cents(ledger.profit_of_day(account, time)),
     )
 
 
@@ -141,8 +137,8 @@ def cash_history(
     start = request.StartDateTime * SECOND
     cash = STARTING_CASH + ledger.realized.get(account, 0)
     rows = []
-    for fill in reversed(ledger.fills):
-        if fill.account == account and fill.realized and fill.time >= start:
+    for fill in reversed(ledger.fills_since(start)):
+        if fill.account == account and fill.realized:
             rows.append(
                 m.HistoricalAccountBalanceResponse(
                     RequestID=request.RequestID,

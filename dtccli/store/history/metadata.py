@@ -28,6 +28,7 @@ PLAIN_VERSION = "1"
 RESEARCH_VERSION = "2"
 """A file has this version only if it needs it, which keeps older releases from extending it."""
 REPLAY_KEY = "dtc.replay"
+_DEMO_EDITION_KEY = "dtc.demo_edition"
 _SAMPLED_BYTES = 1 << 16
 
 
@@ -54,6 +55,8 @@ class Label(NamedTuple):
             **replay.demo_metadata(series.is_demo),
             "dtc.complete": str(self.complete).lower(),
         }
+        if series.is_demo:
+            metadata[_DEMO_EDITION_KEY] = str(series.demo_edition)
         if replayed:
             metadata[REPLAY_KEY] = "true"
         return metadata | _research_keys(series)
@@ -141,6 +144,7 @@ def _series(metadata: dict[str, str]) -> Series:
         server=metadata["dtc.server"],
         replayed=REPLAY_KEY in metadata,
         demo=metadata.get("dtc.demo") == "true",
+        demo_edition=int(metadata.get(_DEMO_EDITION_KEY, replay.FIRST_DEMO_EDITION)),
     )
 
 

@@ -57,6 +57,7 @@ class Refetch:
         assert asked.start is not None and asked.end is not None
         self.start = asked.start
         self.end = asked.end
+        asked = asked.changed(demo_edition=held.demo_edition)
         self.series = asked.changed(
             start=None if held.start is None else min(held.start, self.start),
             end=None if held.end is None else max(held.end, self.end),

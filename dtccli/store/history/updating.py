@@ -70,7 +70,9 @@ def continuation(
     warn_of_another_server(stored, before, asked, notify)
     # A gap after the last row is met again, unless the server has its rows by now.
     gaps = before.gaps if stored.is_cut else touching(before.gaps, None, last)
-    series = asked.changed(end=end if later else before.end, gaps=gaps)
+    series = asked.changed(
+        end=end if later else before.end, gaps=gaps, demo_edition=before.demo_edition
+    )
     if stored.is_cut and stored.tally.first is not None:
         return _plan_to_fetch_again(stored, before, series, notify)
     if earlier or (not stored.tail and asked.start is not None):

@@ -10,6 +10,7 @@ from dtccli.client.market import bursts
 from dtccli.client.market.watch import Watch
 from dtccli.files import writing
 from dtccli.protocol import messages as m
+from dtccli.sim.catalog import front_month
 from dtccli.sim.replay.player import open_replay
 from tests.support.replays import write_history
 from tests.support.results import ENCODINGS, wait_until
@@ -240,7 +241,7 @@ def test_the_shell_keeps_its_own_connection(dtc, sim, monkeypatch):
     lines = "use NQZ4; quote --relay --once; quote --once; accounts"
     result = dtc(sim, "--format", "jsonl", "shell", "-c", lines)
     shown = [line.get("symbol") or line["account"] for line in result.lines]
-    assert shown == ["ESZ4", "NQZ4", "CLZ4", "ZNZ4", "EURUSD", "NQZ4", "Sim1"]
+    assert shown == ["ESZ4", "NQZ4", "CLZ4", "ZNZ4", "EURUSD", front_month("ES"), "NQZ4", "Sim1"]
 
 
 def test_the_data_profile_relays_under_our_names(dtc, server, config, closed_port):
