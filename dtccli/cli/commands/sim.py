@@ -54,8 +54,11 @@ def _check_source_flags(*, replaying: bool) -> None:
 
 
 def _latency(text: str) -> float:
-    """Read a length of time which, unlike most, may be zero."""
-    return 0 if re.fullmatch(r"0+(\.0*)?(m?s)?", text) else seconds(text)
+    """Read a length of time which, unlike most, may be zero or in milliseconds."""
+    number = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?(ms|s)?", text)
+    if number is None:
+        return seconds(text)
+    return float(number[1]) / 1000 if number[2] == "ms" else float(number[1])
 
 
 def _local_port(context: click.Context, parameter: click.Parameter, word: str | None) -> int | None:

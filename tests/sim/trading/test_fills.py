@@ -217,6 +217,7 @@ def test_a_quoted_size_is_had_once():
     with Recording(Path("day"), {"ESZ4": False}, "broker:11099") as recording:
         for seconds, bid, ask in [(0, 5900, 5901), (1, 5899, 5901), (2, 5899, 5902), (9, 1, 2)]:
             recording.add(Quote("ESZ4", at(seconds), bid=bid, bid_size=5.0, ask=ask, ask_size=2.0))
+        recording.flush()
     trader = ReplayTrader(Path("day"), start=at(0.5))
     trader.play_to(0.75)
     name = trader.order(3)
