@@ -1,5 +1,6 @@
 import duckdb
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import dtccli
@@ -113,3 +114,12 @@ def test_a_file_of_the_first_edition_goes_on_in_its_own_prices(dtc, monkeypatch,
     history("ESH5", "new.csv", 2, 4)
     history("ESH5", "new.csv", 2, 6, "--update")
     assert closes("new.csv") == [(close + 5.25,) for (close,) in closes("z4.csv")]
+
+
+def test_a_file_that_lost_its_label_stays_in_the_present_edition(dtc):
+    flags = ["--demo", "history", "ESH5", "--interval", "1h", "--start", "2024-12-02"]
+    dtc(*flags, "--days", "1", "--out", "saved.parquet")
+    pq.write_table(pq.read_table("saved.parquet").replace_schema_metadata(), "saved.parquet")
+    assert dtc(*flags, "--days", "2", "--out", "saved.parquet", "--update").code == 0
+    dtc(*flags, "--days", "2", "--out", "whole.parquet")
+    assert pq.read_table("saved.parquet") == pq.read_table("whole.parquet")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 from dtccli.errors import DtcError, FileError, InvalidInput
+from dtccli.model.replay import FIRST_DEMO_EDITION
 from dtccli.model.series import Series
 from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import show_micros
@@ -152,9 +153,21 @@ class Extension:
         are of no use until they reach the stored ones, so an error among those is raised.
         """
         if stored and stored.tail:
+            if stored.label is None and self.series.is_demo:
+                self._recognise_demo_edition(stored)
             replaced = self._write_earlier(stored, write) if self._plan.earlier else 0
             self._write_stored(stored, replaced, write)
         return self._write_later(stored, write) if self._plan.later else None
+
+    def _recognise_demo_edition(self, stored: HistoryFile) -> None:
+        """Go on in the demo's first edition, if that has a row of a file that lost its label."""
+        series = self.series.changed(demo_edition=FIRST_DEMO_EDITION)
+        names = ["price", "size"] if series.interval.is_tick else ["close", "volume"]
+        [row] = stored.head[-1].select(["time", *names]).to_pylist()
+        start = int(times_of(stored.head[-1])[0])
+        probe = series.changed(start=start, end=series.interval.ceiling(start + 1), days=None)
+        if any(row in table.select(list(row)).to_pylist() for table in list(self._source(probe))):
+            self.series = series
 
     def _write_stored(
         self, stored: HistoryFile, first: int, write: Callable[[Table], None]

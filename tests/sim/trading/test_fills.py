@@ -215,14 +215,13 @@ def test_nothing_fills_in_a_bar_in_which_nothing_traded():
 
 def test_a_quoted_size_is_had_once():
     with Recording(Path("day"), {"ESZ4": False}, "broker:11099") as recording:
-        for seconds, bid, ask in [(0, 5900, 5901), (1, 5899, 5901), (2, 5899, 5902), (9, 1, 2)]:
+        for seconds, bid, ask in [(1, 5900, 5901), (2, 5899, 5901), (3, 5899, 5902), (9, 1, 2)]:
             recording.add(Quote("ESZ4", at(seconds), bid=bid, bid_size=5.0, ask=ask, ask_size=2.0))
         recording.flush()
-    trader = ReplayTrader(Path("day"), start=at(0.5))
-    trader.play_to(0.75)
+    trader = ReplayTrader(Path("day"), start=at(2))
     name = trader.order(3)
     trader.play_to(5)
-    assert trader.fills == [(name, 2, 5901, 0.75), (name, 1, 5902, 2)]
+    assert trader.fills == [(name, 2, 5901, 1.999), (name, 1, 5902, 3)]
 
 
 @pytest.mark.parametrize("sent", [61, 20 * HOUR])
