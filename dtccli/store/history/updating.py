@@ -14,7 +14,7 @@ from dtccli.model.times import show_micros
 from dtccli.store.history.backfilling import Backfill
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify, TableSource, gap_marked_by
-from dtccli.store.tables import Table
+from dtccli.store.tables import Table, times_of
 
 
 class Saved(msgspec.Struct, frozen=True):

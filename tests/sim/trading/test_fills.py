@@ -40,14 +40,14 @@ class Trader:
     def request(self, request):
         self.broker.on_request(self, request)
 
-    def order(self, quantity, limit=None, stop=None, **fields):
+    def order(self, quantity, limit=None, **fields):
         name = str(next(self._numbers))
-        kind = OrderType.STOP if stop else OrderType.LIMIT if limit else OrderType.MARKET
+        kind = OrderType.LIMIT if limit else OrderType.MARKET
         side = 1 if quantity > 0 else 2
         order = m.SubmitNewSingleOrder("ESZ4", ClientOrderID=name, BuySell=side, **fields)
         order.OrderType = kind.value
         order.Quantity = abs(quantity)
-        order.Price1 = stop or limit or 0
+        order.Price1 = limit or 0
         self.request(order)
         return name
 
