@@ -17,7 +17,7 @@ from dtccli.protocol.fields import Message, field_named
 from dtccli.protocol.registry import PROTOCOL_VERSION
 from dtccli.protocol.relay import RELAY_FLAG
 from dtccli.protocol.text import encode_text
-from dtccli.sim import definitions, history
+from dtccli.sim import catalog, definitions, history
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
@@ -26,6 +26,7 @@ from dtccli.sim.synthetic import SyntheticSource
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
 from dtccli.sim.trading.ledger import MemoryStore
+from dtccli.sim.trading.rules import DEFAULT_RULES, FillRules
 
 _DEFAULT_HEARTBEAT_SECONDS = 10
 _LONGEST_HEARTBEAT_SECONDS = 3600
@@ -33,7 +34,7 @@ _LONGEST_HEARTBEAT_SECONDS = 3600
 _SILENT_HEARTBEATS = 3
 _SILENT_SECONDS = 120
 _RELAYED_SYMBOLS = ("ESZ4", "NQZ4", "CLZ4", "ZNZ4", "EURUSD")
-"""What the synthetic market relays, of the many that it lists. A replay relays all that it has."""
+"""What the synthetic market relays, beside the front ES. A replay relays all that it has."""
 _NOT_SERVED: dict[type[Message], Callable[[int, str], Message]] = {
     m.MarketOrdersRequest: m.MarketOrdersReject,
     m.HistoricalAccountBalancesRequest: m.HistoricalAccountBalancesReject,
@@ -67,6 +68,7 @@ class Options:
     """Whether records are timed in seconds, as by older servers, and not in microseconds."""
     source: MarketSource | None = None
     """If set, it replaces the synthetic market, and `seed`, `pace` and `clock` have no effect."""
+    fill_rules: FillRules = DEFAULT_RULES
 
     def __post_init__(self) -> None:
         if self.source and "delayed-quotes" in self.quirks:
@@ -92,7 +94,9 @@ class SimServices:
         self.source = source
         self.market_of = source.market
         self.market_data = MarketData(source, source.now)
-        self.broker = Broker(options.store, options.accounts, source, self._broadcast)
+        self.broker = Broker(
+            options.store, options.accounts, source, self._broadcast, options.fill_rules
+        )
 
     def open_session(self) -> "SimSession":
         return SimSession(self)
@@ -251,7 +255,8 @@ def _relay_requests(source: MarketSource) -> list[Message]:
     They pass the quirks like any others, so what the server refuses, it does not relay either.
     """
     if isinstance(source, SyntheticSource):
-        contracts = [source.market(symbol).contract for symbol in _RELAYED_SYMBOLS]
+        symbols = dict.fromkeys([*_RELAYED_SYMBOLS, catalog.front_month("ES")])
+        contracts = [source.market(symbol).contract for symbol in symbols]
     else:
         contracts = source.listed()
     requests: list[Message] = []

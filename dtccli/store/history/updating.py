@@ -7,13 +7,14 @@ from typing import NamedTuple
 import msgspec
 
 from dtccli.errors import DtcError, FileError, InvalidInput
+from dtccli.model.replay import FIRST_DEMO_EDITION
 from dtccli.model.series import Series
 from dtccli.model.storedgaps import StoredGap, touching
 from dtccli.model.times import show_micros
 from dtccli.store.history.backfilling import Backfill
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.sources import Notify, TableSource, gap_marked_by
-from dtccli.store.tables import Table
+from dtccli.store.tables import Table, times_of
 
 
 class Saved(msgspec.Struct, frozen=True):
@@ -70,7 +71,9 @@ def continuation(
     warn_of_another_server(stored, before, asked, notify)
     # A gap after the last row is met again, unless the server has its rows by now.
     gaps = before.gaps if stored.is_cut else touching(before.gaps, None, last)
-    series = asked.changed(end=end if later else before.end, gaps=gaps)
+    series = asked.changed(
+        end=end if later else before.end, gaps=gaps, demo_edition=before.demo_edition
+    )
     if stored.is_cut and stored.tally.first is not None:
         return _plan_to_fetch_again(stored, before, series, notify)
     if earlier or (not stored.tail and asked.start is not None):
@@ -150,9 +153,21 @@ class Extension:
         are of no use until they reach the stored ones, so an error among those is raised.
         """
         if stored and stored.tail:
+            if stored.label is None and self.series.is_demo:
+                self._recognise_demo_edition(stored)
             replaced = self._write_earlier(stored, write) if self._plan.earlier else 0
             self._write_stored(stored, replaced, write)
         return self._write_later(stored, write) if self._plan.later else None
+
+    def _recognise_demo_edition(self, stored: HistoryFile) -> None:
+        """Go on in the demo's first edition, if that has a row of a file that lost its label."""
+        series = self.series.changed(demo_edition=FIRST_DEMO_EDITION)
+        names = ["price", "size"] if series.interval.is_tick else ["close", "volume"]
+        [row] = stored.head[-1].select(["time", *names]).to_pylist()
+        start = int(times_of(stored.head[-1])[0])
+        probe = series.changed(start=start, end=series.interval.ceiling(start + 1), days=None)
+        if any(row in table.select(list(row)).to_pylist() for table in list(self._source(probe))):
+            self.series = series
 
     def _write_stored(
         self, stored: HistoryFile, first: int, write: Callable[[Table], None]
