@@ -140,7 +140,10 @@ def _report_unused(
         notify(f"passed over, since a later month was ahead: {', '.join(passed_over)}")
     if used[-1] == symbols[-1]:
         return
-    message = f"the data ends before a roll from {used[-1]}, so the series ends in {used[-1]}"
+    message = (
+        f"the data ends before a roll to {' or '.join(symbols[newest + 1 :])}, "
+        f"so the series ends in {used[-1]}"
+    )
     held = contracts[newest].volume
     if not rolls and not held.is_near_its_month(held.last_day):
         message += ". It is still far from its month; to roll sooner, give --roll a date."
