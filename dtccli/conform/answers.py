@@ -7,14 +7,17 @@ from typing import Generic, TypeVar
 from dtccli.client.session.waiting import Deadline, now
 from dtccli.conform.frames import WireFrame, name_of
 from dtccli.conform.judging import Broken, Skip, counted, holds, none_of, quoted
+from dtccli.conform.notes import EXCHANGE_RULE
 from dtccli.conform.probe import Probe
+from dtccli.conform.variants import has_slipped, slip_in_words
 from dtccli.protocol.fields import Message
 
 Row = TypeVar("Row", bound=Message, covariant=True)
 MOST_ROWS = 20_000
-_LONG_LIST = (
-    100  # a list of more rows that is still coming at the deadline is not the server's fault
-)
+# A list of more rows that is still coming at the deadline is not the server's fault.
+_LONG_LIST = 100
+_PUSHED_DEFINITION_ID = 110_000_000  # Sierra Chart's RequestID for what nobody asked for
+_ROWS_CHECKED_FOR_PADDING = 200
 _EXCHANGE_RULE = ("Market data request not allowed", "Request is not authorized")
 
 
@@ -24,6 +27,10 @@ def id_field(message: Message) -> str:
 
 def id_of(message: Message) -> int:
     return getattr(message, id_field(message), 0)
+
+
+def _is_pushed(message: Message) -> bool:
+    return bool(getattr(message, "Unsolicited", 0)) or id_of(message) == _PUSHED_DEFINITION_ID
 
 
 @dataclass(frozen=True)
@@ -97,12 +104,24 @@ class ServerAnswer(Generic[Row]):
         return ServerAnswer(self.request, self.replies, self.own + self.strays)
 
     def came(self) -> str:
-        """Check that some reply came, even a reject."""
-        return holds(self.messages, str(self))
+        """Check that some reply came, even a reject, and that its fields are in their places."""
+        holds(self.messages, str(self))
+        for frame in self.frames[:_ROWS_CHECKED_FOR_PADDING]:
+            if isinstance(frame.message, self.replies.rows) and has_slipped(frame):
+                raise Broken(slip_in_words(frame.message))
+        return str(self)
 
     def was_served(self) -> str:
         """Check that rows came, and no reject."""
+        if self.is_exchange_rule:
+            raise Broken(str(self), EXCHANGE_RULE)
         return holds(self.rows and not self.reject, str(self))
+
+    def was_rejected(self) -> str:
+        """Check that a reject came, under the request's id."""
+        holds(self.reject, str(self))
+        self.echoed_id()
+        return str(self)
 
     def echoed_id(self) -> str:
         """Check that every reply carries the request's id."""
@@ -144,9 +163,17 @@ class Collector(Generic[Row]):
             self._kinds += (replies.reject,)
         self._heard_at = 0.0
 
-    def wait(self, seconds: float, settle: float) -> ServerAnswer[Row]:
-        """Wait until the answer is whole, and then until no more of it comes for `settle`."""
+    def wait(self, seconds: float, settle: float, first_reply: float = 0) -> ServerAnswer[Row]:
+        """Wait until the answer is whole, and then until no more of it comes for `settle`.
+
+        With `first_reply`, the answer has that long to begin, and the `seconds` count from then.
+        """
         answer = self.answer
+        if first_reply:
+            self.watch(first_reply, enough=bool)
+            if not answer.messages:
+                answer.silence = self._why_silent(first_reply)
+                return answer
         deadline = Deadline(seconds)
         self._probe.listen(seconds, until=lambda: self._take_new_frames() or answer.is_complete)
         if settle and answer.is_complete:
@@ -174,6 +201,11 @@ class Collector(Generic[Row]):
         )
         self._take_new_frames()
 
+    def so_far(self) -> ServerAnswer[Row]:
+        """Return the answer as far as the probe has received it, without waiting."""
+        self._take_new_frames()
+        return self.answer
+
     def _take_new_frames(self) -> bool:
         """Add the newly received frames to the answer. Return True once there are too many."""
         frames = self._probe.transcript.received(self._seen)
@@ -191,7 +223,7 @@ class Collector(Generic[Row]):
             self._heard_at = now()
             if type(message) is answer.replies.reject or answer.replies.is_last(message):
                 answer.is_complete = True
-        elif id_of(message) not in self._ids and not getattr(message, "Unsolicited", 0):
+        elif id_of(message) not in self._ids and not _is_pushed(message):
             answer.strays.append(message)
 
     def _why_silent(self, seconds: float) -> str:
@@ -202,5 +234,5 @@ class Collector(Generic[Row]):
         words = probe.ended or f"nothing within {seconds:.3g} s"
         if probe.reader.pending:
             lack = "with no NUL after them" if probe.encoding.is_json else "short of their Size"
-            words += f", but for {probe.reader.pending:,} bytes {lack}"
+            words += f", but for {len(probe.reader.pending):,} bytes {lack}"
         return words

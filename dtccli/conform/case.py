@@ -58,6 +58,10 @@ class Result(msgspec.Struct, frozen=True):
     rule: str
     expected: str
     got: str
+    cause: str
+    """For a broken rule, `notes.KNOWN` or `notes.SETUP` if either explains it."""
+    note: str
+    """What that cause means for the user."""
 
 
 Declare = Callable[[Check], Case]

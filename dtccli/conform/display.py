@@ -10,12 +10,19 @@ from rich.text import Text
 
 from dtccli.conform.case import FAIL, PASS, SKIP, STATUSES, WARN, Result
 from dtccli.conform.facts import Fact
+from dtccli.conform.notes import KNOWN, SETUP
 from dtccli.conform.runner import Run
 from dtccli.ui.formats import to_json
 from dtccli.ui.text import counted, printable
 
 _STYLES = {PASS: "green", FAIL: "bold red", WARN: "yellow", SKIP: "dim"}
 _WORDS = {PASS: "passed", FAIL: "failed", WARN: "warned", SKIP: "skipped"}
+_NOTE_LEADS = {KNOWN: ("  known     ", "green"), SETUP: ("  set-up    ", "bold yellow")}
+_VERDICTS = {
+    KNOWN: "Known of Sierra Chart, and dtc copes",
+    "": "Neither known of Sierra Chart nor traced to your set-up",
+    SETUP: "Check your set-up",
+}
 _ID_ROOM = 16
 _STATUS_ROOM = 8
 _FACT_ROOM = 18
@@ -84,6 +91,20 @@ def _problems(results: Sequence[Result], width: int) -> Iterator[Text]:
         yield from _wrapped(lead, each.rule, width, "bold")
         yield from _wrapped(Text("  expected  "), each.expected, width)
         yield from _wrapped(Text("  got       "), each.got, width)
+        if each.cause:
+            yield from _wrapped(Text.assemble(_NOTE_LEADS[each.cause]), each.note, width)
+
+
+def verdicts(run: Run) -> list[str]:
+    """Sort the failures and warnings by their cause, a line for each, if any has a cause."""
+    broken = [each for each in run.results if each.status in (FAIL, WARN)]
+    if not any(each.cause for each in broken):
+        return []
+    lines = []
+    for cause, verdict in _VERDICTS.items():
+        if ids := [each.id for each in broken if each.cause == cause]:
+            lines.append(f"{verdict}: {', '.join(ids)}")
+    return lines
 
 
 def summary(run: Run) -> str:
@@ -98,6 +119,8 @@ def table(run: Run, width: int) -> Iterator[Text]:
         yield from _facts(run.facts, width)
     yield from _problems(run.results, width)
     yield Text()
+    for verdict in verdicts(run):
+        yield from _wrapped(Text(), verdict, width)
     yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else "bold")
 
 
@@ -132,9 +155,15 @@ def _totals(name: str, results: Sequence[Result]) -> dict[str, str]:
     }
 
 
+def _xml_text(text: str) -> str:
+    return _NOT_XML.sub("?", printable(text))
+
+
 def _add_outcome(case: ElementTree.Element, result: Result) -> None:
-    got = _NOT_XML.sub("?", printable(result.got))
+    got = _xml_text(result.got)
     words = f"expected {result.expected}; got {got}"
+    if result.note:
+        words += f". {_xml_text(result.note)}"
     if result.status == FAIL:
         ElementTree.SubElement(case, "failure", message=words).text = words
     elif result.status == SKIP:

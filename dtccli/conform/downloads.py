@@ -5,7 +5,9 @@ from functools import cached_property
 
 from dtccli.client.symbols import Name
 from dtccli.conform.answers import Replies, ServerAnswer
+from dtccli.conform.frames import ends_download
 from dtccli.conform.judging import Broken, Skip
+from dtccli.conform.notes import setup
 from dtccli.conform.probe import Probe
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.errors import LinkError
@@ -20,14 +22,8 @@ _PURPOSE = "history"
 _MICROS_FROM = 1e11  # a larger time cannot be in seconds
 
 
-def is_end(row: Message) -> bool:
-    """Tell whether this row marks the end of a download."""
-    marks = (getattr(row, name, 0) for name in ("IsFinalRecord", "NoRecordsToReturn"))
-    return isinstance(row, Trailer) or any(marks)
-
-
 REPLIES: Replies[Message] = Replies(
-    (Header, Bar, Tick, Trailer), m.HistoricalPriceDataReject, is_end
+    (Header, Bar, Tick, Trailer), m.HistoricalPriceDataReject, ends_download
 )
 
 
@@ -97,10 +93,13 @@ def port(server: ServerUnderTest) -> HistoryPort:
             # The main port has answered before, so this retries, and then stops the whole run.
             opening = server.open_again(_PURPOSE, number)
         else:
-            opening = server.open(_PURPOSE, number)
+            opening = server.open_with_retry(_PURPOSE, number)
     except LinkError:
+        if server.settings.history_port and is_advertised:
+            advice = setup("Check --history-port, and that the server has that port switched on.")
+            raise Broken(f"no connection to port {number}", advice) from None
         if server.settings.history_port:
-            raise failure_type(f"no connection to port {number}") from None
+            raise Skip(f"no connection to port {number}") from None
         # The port was only a guess, so the main port is tried instead.
         number = server.settings.port
         opening = server.open_again(_PURPOSE, number)
@@ -117,38 +116,48 @@ def request_for(server: ServerUnderTest, name: Name, interval: int, **more: int)
     return request
 
 
-def download(server: ServerUnderTest, request: Message) -> HistoryAnswer:
-    """Ask for history on the open history connection if it still serves, or else on a new one."""
+def download(server: ServerUnderTest, request: Message, *, expects_data: bool) -> HistoryAnswer:
+    """Ask for history on the open history connection if it still serves, or else on a new one.
+
+    A request that `expects_data` gets the long wait, since the server may have to fetch the data.
+    """
+    wait = server.waits.download if expects_data else server.waits.answer
     history_port = port(server)
     probe = server.live(_PURPOSE)
     unused = history_port.unused
     history_port.unused = None
     if probe and probe is unused:
-        return _ask_over(server, probe, request)
+        return _ask_over(server, probe, request, wait)
 
     serves_once = history_port.logon.OneHistoricalPriceDataRequestPerConnection
     if not probe or serves_once or history_port.failed_reuse:
-        return _ask_over_new_connection(server, request)
+        return _ask_over_new_connection(server, request, wait)
 
-    reused = _ask_over(server, probe, request)
-    if reused.answer.messages:
+    # Until a connection has served twice, silence or a reject may be due to the reuse.
+    is_proven = history_port.times_reused > 0
+    reused = _ask_over(server, probe, request, wait if is_proven else server.waits.answer)
+    if reused.answer.rows or (is_proven and reused.answer.messages):
         history_port.times_reused += 1
         return reused
-    fresh = _ask_over_new_connection(server, request)
-    if fresh.answer.messages:  # so the silence was due to the reuse, and not to the request
-        history_port.failed_reuse = reused.answer.silence
+    fresh = _ask_over_new_connection(server, request, wait)
+    if fresh.answer.rows or (fresh.answer.reject and not reused.answer.reject):
+        history_port.failed_reuse = str(reused.answer)
     return fresh
 
 
-def _ask_over_new_connection(server: ServerUnderTest, request: Message) -> HistoryAnswer:
+def _ask_over_new_connection(
+    server: ServerUnderTest, request: Message, wait: float
+) -> HistoryAnswer:
     opening = server.open_again(_PURPOSE, port(server).number)
     if opening.failure:
         raise Skip(f"a further history connection got {opening.failure}")
-    return _ask_over(server, opening.probe, request)
+    return _ask_over(server, opening.probe, request, wait)
 
 
-def _ask_over(server: ServerUnderTest, probe: Probe, request: Message) -> HistoryAnswer:
-    answer = server.ask(request, REPLIES, probe)
+def _ask_over(
+    server: ServerUnderTest, probe: Probe, request: Message, wait: float
+) -> HistoryAnswer:
+    answer = server.ask(request, REPLIES, probe, first_reply=wait)
     seen = HistoryAnswer(answer, bytes(probe.reader.compressed), probe.ended)
     # What is left of a zlib stream or of an unfinished answer would spoil the next request.
     if probe.reader.is_compressed or not answer.is_complete:

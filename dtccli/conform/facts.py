@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from dtccli.client.session.wirevalues import is_set
-from dtccli.conform import downloads
+from dtccli.conform import downloads, spelling
 from dtccli.conform.downloads import Bar, Trailer, is_in_micros, seconds_of
 from dtccli.conform.judging import quoted
 from dtccli.conform.sections import (
@@ -46,6 +46,7 @@ def facts_of(server: ServerUnderTest) -> list[Fact]:
         _identity,
         _encodings,
         _heartbeats,
+        _deafness,
         _symbol,
         _unknown_symbol,
         _market,
@@ -80,14 +81,22 @@ def _encodings(server: ServerUnderTest) -> Iterator[Fact]:
 
 def _heartbeats(server: ServerUnderTest) -> Iterator[Fact]:
     idle = heartbeats.idle.if_made(server)
-    if not (idle and idle.pace):
+    if not (idle and (idle.pace or idle.only_answers)):
         return
     asked = server.settings.heartbeat
-    yield Fact("heartbeats", f"every {idle.pace:.0f} s when asked for {asked} s")
+    if idle.only_answers:
+        yield Fact("heartbeats", "only in answer to the client's")
+    else:
+        yield Fact("heartbeats", f"every {idle.pace:.0f} s when asked for {asked} s")
     counts = [beat.NumDroppedMessages for beat in idle.beats]
     if any(counts):
         kind = "may be a running total" if counts == sorted(counts) else "is no running total"
         yield Fact("dropped_messages", f"the count {kind}: {counts[:_MOST_COUNTS_SHOWN]}")
+
+
+def _deafness(server: ServerUnderTest) -> Iterator[Fact]:
+    if server.deafened_by:
+        yield Fact("stops_reading", f"after {', '.join(dict.fromkeys(server.deafened_by))}")
 
 
 def _symbol(server: ServerUnderTest) -> Iterator[Fact]:
@@ -97,7 +106,9 @@ def _symbol(server: ServerUnderTest) -> Iterator[Fact]:
     if answer.rows:
         row = answer.rows[0]
         scale = f"tick {row.MinPriceIncrement:.6g}, multiplier {row.DisplayPriceMultiplier:.6g}"
-        if row.Symbol:
+        if spelling.is_stub(row):
+            yield Fact("symbol", f"only a stub for {quoted(row.Symbol)}")
+        elif row.Symbol:
             yield Fact("symbol", f"{quoted(row.Symbol)} in type {_types([row])}, {scale}")
     elif not answer.messages and not server.settings.exchange:
         yield Fact("symbol", "no answer, as from servers that need an exchange", "--exchange NAME")

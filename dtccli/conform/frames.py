@@ -20,6 +20,8 @@ from dtccli.protocol.registry import MESSAGE_TYPES
 
 _FILLER = re.compile(rb"[\0\s]*")
 _PLAIN_TEXT = re.compile(rb"[ -~\r\n]{4}")
+_JSON_TYPE = re.compile(rb'"Type"\s*:\s*(?:"([ !#-~]{0,60})"|(\d{1,5}))')
+_FLUSH_MARK = b"\0\0\xff\xff"  # the last bytes of a flushed zlib stream
 _NUMBERS = {kind.__name__.lower(): number for number, kind in MESSAGE_TYPES.items()}
 
 
@@ -42,6 +44,39 @@ def name_of(message: Message) -> str:
     return f"{type(message).__name__} ({type_of(type(message))})"
 
 
+class StatedType(NamedTuple):
+    """This is the Type of a JSON object as it was written, even if the object is unreadable."""
+
+    text: str
+    is_string: bool
+
+    @property
+    def kind(self) -> type[Message] | None:
+        return MESSAGE_TYPES.get(_number_named(self.text) or 0)
+
+
+def stated_types(raw: bytes) -> list[StatedType]:
+    """List the Types in bytes that look like JSON, whatever encoding was due."""
+    if not raw.lstrip().startswith(b"{"):
+        return []
+    return [
+        StatedType((string or number).decode(), is_string=not number)
+        for string, number in _JSON_TYPE.findall(raw)
+    ]
+
+
+def _number_named(text: str) -> int | None:
+    """Return the number that a Type such as "7" or "ENCODING_RESPONSE" stands for."""
+    word = re.sub("[^a-z0-9]", "", text.lower()).removeprefix("dtc")
+    return int(word) if re.fullmatch(r"[0-9]{1,5}", word) else _NUMBERS.get(word)
+
+
+def ends_download(message: Message | None) -> bool:
+    """Tell whether this message marks the end of a download of history."""
+    marks = (getattr(message, name, 0) for name in ("IsFinalRecord", "NoRecordsToReturn"))
+    return isinstance(message, m.HistoricalPriceDataResponseTrailer) or any(marks)
+
+
 class FrameReader:
     """A reader follows the server's stream through the change of encoding and into zlib."""
 
@@ -50,18 +85,19 @@ class FrameReader:
         self.awaits_encoding = False
         self.is_lost = False
         """True once the start of the next frame cannot be found."""
+        self.is_compressed = False
+        """True once a header has announced zlib."""
         self.compressed = bytearray()
         self._inflater: Inflater | None = None
+        self._has_download_ended = False
+        self._undecided = b""
+        """What has followed a flush, while it is too little to tell whether it is zlib."""
         self._buffer = bytearray()
 
     @property
-    def pending(self) -> int:
-        """Count the bytes that do not yet make a whole frame."""
-        return len(self._buffer)
-
-    @property
-    def is_compressed(self) -> bool:
-        return self._inflater is not None
+    def pending(self) -> bytes:
+        """Return the bytes that do not yet make a whole frame."""
+        return bytes(self._buffer)
 
     def feed(self, data: bytes) -> Iterator[WireFrame]:
         """Yield the frames that these bytes complete. A broken stream ends in a problem frame."""
@@ -69,7 +105,7 @@ class FrameReader:
             if self._inflater is None:
                 self._buffer += data
                 yield from self._frames()
-                if not self.is_compressed:
+                if self._inflater is None:
                     return
                 # Compression began within these bytes, so the rest of them is zlib.
                 data = bytes(self._buffer)
@@ -80,11 +116,37 @@ class FrameReader:
             yield WireFrame(now(), self.encoding, bytes(self._buffer or data), None, str(error))
 
     def _inflated(self, data: bytes) -> Iterator[WireFrame]:
+        """Inflate from flush to flush, since plain messages may follow the last flush."""
         assert self._inflater
-        self.compressed += data
-        for piece in self._inflater.feed(data):
-            self._buffer += piece
-            yield from self._frames()
+        data = self._undecided + data
+        self._undecided = b""
+        while data:
+            if self._has_download_ended and self.compressed.endswith(_FLUSH_MARK):
+                if len(data) < HEADER.size:
+                    self._undecided = data
+                    return
+                if self._starts_plain_message(data):
+                    self._inflater = None
+                    self._buffer += data
+                    yield from self._frames()
+                    return
+            size = self._size_to_next_flush(data)
+            self.compressed += data[:size]
+            for piece in self._inflater.feed(data[:size]):
+                self._buffer += piece
+                yield from self._frames()
+            data = data[size:]
+
+    def _size_to_next_flush(self, data: bytes) -> int:
+        before = self.compressed[1 - len(_FLUSH_MARK) :]  # the mark may have begun in these
+        at = (before + data).find(_FLUSH_MARK)
+        return len(data) if at < 0 else at + len(_FLUSH_MARK) - len(before)
+
+    def _starts_plain_message(self, data: bytes) -> bool:
+        if self.encoding.is_json:
+            return data.startswith(b'{"')
+        size, number = HEADER.unpack_from(data)
+        return size >= HEADER.size and MESSAGE_TYPES.get(number) in (m.Logoff, m.Heartbeat)
 
     def _frames(self) -> Iterator[WireFrame]:
         """Yield the whole frames in the buffer, and stop early where compression begins."""
@@ -98,7 +160,10 @@ class FrameReader:
                 self.awaits_encoding = False
                 if message.Encoding in list(Encoding):
                     self.encoding = Encoding(message.Encoding)
+            if self.is_compressed and ends_download(message):
+                self._has_download_ended = True
             if _announces_zlib(message) and not self.is_compressed:
+                self.is_compressed = True
                 self._inflater = Inflater()
                 return
 
@@ -154,8 +219,7 @@ def _from_json(raw: bytes) -> Message:
     named = jsonform.parse(raw[:-1])
     number = named.get("Type")
     if isinstance(number, str):
-        word = number.replace("_", "").lower()
-        number = int(word) if re.fullmatch(r"[0-9]{1,5}", word) else _NUMBERS.get(word)
+        number = _number_named(number)
     if type(number) is not int:
         raise ProtocolError("a JSON object with no usable Type")
     kind = MESSAGE_TYPES.get(number)

@@ -5,9 +5,15 @@ A case that passes returns a description of what came. Otherwise it raises `Brok
 
 from collections.abc import Iterable, Sized
 
+from dtccli.conform.notes import NO_NOTE, Note
+
 
 class Broken(Exception):
     """The server breaks the rule. The text describes what came."""
+
+    def __init__(self, got: str, note: Note = NO_NOTE) -> None:
+        super().__init__(got)
+        self.note = note
 
 
 class Skip(Exception):
@@ -38,6 +44,11 @@ def none_of(faults: Iterable[str], among: Sized, noun: str) -> str:
     if found:
         raise Broken(found[0])
     return f"{counted(among, noun)}, as expected"
+
+
+def has_text(field: str, text: str) -> str:
+    """Check that a text field holds more than blanks."""
+    return holds(text.strip(), f"{field} {quoted(text)}")
 
 
 def counted(items: Sized, noun: str) -> str:

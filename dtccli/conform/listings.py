@@ -5,10 +5,13 @@ from typing import Generic, NamedTuple
 
 from dtccli.conform.answers import Replies, Row, ServerAnswer
 from dtccli.conform.case import Case, Section
-from dtccli.conform.judging import Skip, holds, none_of
+from dtccli.conform.judging import Broken, Skip, holds, none_of, quoted
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message, type_of
+
+_MOST_ACCOUNTS_COMPARED = 5
+_EMPTY_FLAGS = ("NoPositions", "NoAccountBalances", "NoOrders")
 
 
 def numbering(row: Message) -> tuple[int, int]:
@@ -24,6 +27,20 @@ def _is_last(row: Message) -> bool:
 
 def replies_of(kind: type[Row], reject: type[Message] | None) -> Replies[Row]:
     return Replies((kind,), reject, _is_last)
+
+
+def rows_echo_id(answer: ServerAnswer[Message]) -> str:
+    """Check the ids of a list. If rows are missing from it, those under other ids count too."""
+    stated = max((numbering(row)[1] for row in answer.rows), default=0)
+    if len(answer.rows) < stated:
+        answer = answer.with_strays()
+    return answer.echoed_id()
+
+
+def _accounts_in(answer: ServerAnswer[Message]) -> set[str]:
+    """Return the accounts for which a list has more than the row that says it is empty."""
+    rows = (row for row in answer.rows if not any(getattr(row, flag, 0) for flag in _EMPTY_FLAGS))
+    return {getattr(row, "TradeAccount", "") for row in rows}
 
 
 def is_numbered(answer: ServerAnswer[Message]) -> str:
@@ -83,16 +100,29 @@ class ListingCases(Generic[Row]):
         self._is_optional = is_optional
         self._needs_account = needs_account
 
-    def _gather(self, server: ServerUnderTest) -> Listed[Row]:
-        def ask(account: str) -> ServerAnswer[Row]:
-            return server.ask(self.request(server.new_id(), account), self.replies)
+    def _ask(self, server: ServerUnderTest, account: str) -> ServerAnswer[Row]:
+        return server.ask(self.request(server.new_id(), account), self.replies)
 
+    def _gather(self, server: ServerUnderTest) -> Listed[Row]:
         server.require("trading")
-        first = ask(an_account(server) if self._needs_account else "")
+        first = self._ask(server, an_account(server) if self._needs_account else "")
         if first.rows or self._needs_account or not an_account(server):
             return Listed(first, first)
-        named = ask(an_account(server))
+        named = self._ask(server, an_account(server))
         return Listed(first, named if named.messages else first)
+
+    def _check_covers_all(self, server: ServerUnderTest) -> str:
+        """Check that the list for a blank account leaves out no account that has rows."""
+        blank = self.seen(server).first
+        holds(blank.rows, str(blank))
+        names = [row.TradeAccount for row in accounts(server).rows if row.TradeAccount]
+        absent = [name for name in names if name not in _accounts_in(blank)]
+        for name in absent[:_MOST_ACCOUNTS_COMPARED]:
+            has_rows = name in _accounts_in(self._ask(server, name))
+            # The account may have traded meanwhile, so the blank request is repeated.
+            if has_rows and name not in _accounts_in(self._ask(server, "")):
+                raise Broken(f"none of the {self.noun} of {quoted(name)}")
+        return str(blank)
 
     def rows(self, server: ServerUnderTest) -> list[Row]:
         return self.seen(server).best.rows
@@ -117,7 +147,7 @@ class ListingCases(Generic[Row]):
 
         @must(first + 2, f"The {noun} carry the request's id", "the same RequestID", answered)
         def echoed(server: ServerUnderTest) -> str:
-            return self.seen(server).best.echoed_id()
+            return rows_echo_id(self.seen(server).best)
 
         @must(first + 3, f"The {noun} are numbered", "1 of N to N of N", served, echoed)
         def numbered(server: ServerUnderTest) -> str:
@@ -128,8 +158,7 @@ class ListingCases(Generic[Row]):
 
             @must(first + 4, rule, "rows, as for a named account", served)
             def takes_blank(server: ServerUnderTest) -> str:
-                answer = self.seen(server).first
-                return holds(answer.rows, str(answer))
+                return self._check_covers_all(server)
 
         return served
 
@@ -141,6 +170,8 @@ def says_when_empty(rows: list[Row], flag: str, key: str) -> str:
         if getattr(row, flag):
             if len(rows) > 1:
                 faults.append(f"{flag} 1 in a list of {len(rows)}")
+            elif getattr(row, key):
+                faults.append(f"{flag} 1, yet {key} is set")
         elif not getattr(row, key):
             faults.append(f"no {key}, yet {flag} 0")
     return none_of(faults, rows, "row")

@@ -12,7 +12,7 @@ from typing import TypeVar
 from dtccli.client.session.transport import open_transport
 from dtccli.client.session.waiting import Deadline, now
 from dtccli.config.settings import Settings
-from dtccli.conform.frames import FrameReader, WireFrame
+from dtccli.conform.frames import FrameReader, StatedType, WireFrame, stated_types
 from dtccli.conform.judging import quoted
 from dtccli.errors import LinkError
 from dtccli.protocol import messages as m
@@ -33,6 +33,8 @@ class ConnectionLog:
 
     purpose: str
     frames: list[WireFrame] = field(default_factory=list)
+    unfinished: bytes = b""
+    """The last bytes that came, if they make no whole frame."""
 
     def received(self, start: int = 0) -> list[WireFrame]:
         return [frame for frame in self.frames[start:] if not frame.is_sent]
@@ -40,6 +42,11 @@ class ConnectionLog:
     def of(self, kind: type[Kind]) -> list[Kind]:
         """List the received messages of one type."""
         return [frame.message for frame in self.received() if isinstance(frame.message, kind)]
+
+    def json_types(self) -> list[StatedType]:
+        """List the Type of each JSON object that came, readable or not."""
+        pieces = [frame.raw for frame in self.received()] + [self.unfinished]
+        return [stated for raw in pieces for stated in stated_types(raw)]
 
 
 class Probe:
@@ -56,6 +63,8 @@ class Probe:
         self.is_hung_up = False
         self.is_full = False
         """True once more has come than dtc keeps."""
+        self.unanswered: Message | None = None
+        """The last request, until an answer shows that the server is still reading."""
         self._secrets = Secrets(settings.password)
         self._settings = settings
         self._bytes = 0
@@ -70,9 +79,12 @@ class Probe:
         """Return the place in the transcript of the next frame."""
         return len(self.transcript.frames)
 
-    def keep_alive(self) -> None:
+    def keep_alive(self, intervals: float = 1) -> None:
         """Schedule the next heartbeat. None is sent until this is first called."""
-        self._next_beat = Deadline(self._settings.heartbeat)
+        self._next_beat = Deadline(intervals * self._settings.heartbeat)
+
+    def stop_heartbeats(self) -> None:
+        self._next_beat = Deadline(None)
 
     def encode(self, message: Message) -> bytes:
         return encode(message, self.encoding, array=False)
@@ -107,8 +119,10 @@ class Probe:
 
     def await_hang_up(self, seconds: float) -> None:
         deadline = Deadline(seconds)
-        while not (self.is_hung_up or self.is_full or deadline.passed):
+        while not (self.is_hung_up or self.is_full):
             self._read(deadline.slice)
+            if deadline.passed:
+                return
 
     def close(self, patience: float = 0) -> None:
         """Log off and close the connection.
@@ -154,6 +168,7 @@ class Probe:
                 self._count_bytes(len(frame.raw))
                 if self.is_full:
                     return
+            self.transcript.unfinished = self.reader.pending
         if self.reader.is_lost and not self.ended:
             self._end(f"unreadable: {self.transcript.received()[-1].problem}")
         self._count_bytes(len(data))
@@ -167,6 +182,8 @@ class Probe:
 
     def _keep(self, frame: WireFrame) -> None:
         self.transcript.frames.append(frame)
+        if frame.is_sent and not isinstance(frame.message, m.Heartbeat):
+            self.unanswered = frame.message
         if self._settings.trace and frame.message:
             line = trace_line("->" if frame.is_sent else "<-", frame.message, frame.encoding)
             with contextlib.suppress(OSError):

@@ -111,7 +111,10 @@ def report_of(run: Run, settings: Settings, release: str) -> dict[str, object]:
     return {
         "version": REPORT_VERSION,
         "dtc": release,
-        "cases": [asdict(each) | {"got": masks.quotations(each.got)} for each in run.results],
+        "cases": [
+            asdict(each) | {"got": masks.quotations(each.got), "note": masks.quotations(each.note)}
+            for each in run.results
+        ],
         "facts": [
             each._replace(value=masks.quotations(each.value))._asdict() for each in run.facts
         ],

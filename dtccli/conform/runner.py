@@ -6,11 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from dtccli.client.history.fetch import FIRST_REPLY_WAIT
 from dtccli.config.settings import Settings
 from dtccli.conform import listings
 from dtccli.conform.case import FAIL, PASS, SKIP, Case, Result
 from dtccli.conform.facts import Fact, facts_of
 from dtccli.conform.judging import Broken, Moot, Skip
+from dtccli.conform.notes import NO_NOTE, Note
+from dtccli.conform.parameters import Waits
 from dtccli.conform.probe import ConnectionLog
 from dtccli.conform.sections import (
     accounts,
@@ -102,6 +105,12 @@ def settings_for(settings: Settings, symbol: str) -> Settings:
     return replace(settings, symbol=symbol, heartbeat=heartbeat)
 
 
+def waits_for(settings: Settings) -> Waits:
+    """Return the waits of a run. History gets as long as `dtc history` gives it."""
+    download = settings.timeout if "timeout" in settings.sources else FIRST_REPLY_WAIT
+    return Waits.within(settings.timeout, download)
+
+
 def run(server: ServerUnderTest, cases: Sequence[Case], *, learn_accounts: bool = False) -> Run:
     """Run the cases and return what they found, even if the run is stopped or interrupted.
 
@@ -129,6 +138,7 @@ class _Outcome(NamedTuple):
     got: str
     blocks: str = ""
     """What the cases that need this one are skipped with."""
+    note: Note = NO_NOTE
 
 
 class _Runner:
@@ -163,7 +173,8 @@ class _Runner:
             return _Outcome(PASS, case.check(self._server))
         except Broken as breach:
             how = "failed" if case.if_broken == FAIL else "warned"
-            return _Outcome(case.if_broken, str(breach), f"it needs {case.id}, which {how}")
+            blocks = f"it needs {case.id}, which {how}"
+            return _Outcome(case.if_broken, str(breach), blocks, breach.note)
         except Moot as why:
             return _Outcome(SKIP, str(why))
         except Skip as why:
@@ -174,4 +185,8 @@ class _Runner:
     def result_of(self, case: Case) -> Result:
         outcome = self._outcomes.get(case.id, _Outcome(SKIP, "the run stopped before it"))
         got = self._secrets.masked_quotations(outcome.got)
-        return Result(case.id, outcome.status, case.section, case.rule, case.expected, got)
+        cause = outcome.note.cause
+        note = self._secrets.masked_quotations(outcome.note.text)
+        return Result(
+            case.id, outcome.status, case.section, case.rule, case.expected, got, cause, note
+        )

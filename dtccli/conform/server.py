@@ -2,26 +2,30 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 from typing import Generic, NamedTuple, TypeVar, cast
 
 from dtccli.client.session.link import Notify
 from dtccli.client.session.logon import logon_request
 from dtccli.config.settings import CAPABILITIES, Settings
-from dtccli.conform.answers import Collector, Replies, Row, ServerAnswer
-from dtccli.conform.frames import WireFrame
+from dtccli.conform.answers import Collector, Replies, Row, ServerAnswer, id_field
+from dtccli.conform.frames import name_of
 from dtccli.conform.judging import Broken, Skip, quoted
 from dtccli.conform.parameters import Waits
 from dtccli.conform.probe import ConnectionLog, Probe
 from dtccli.conform.trial import Trial
 from dtccli.errors import DtcError, LinkError, LogonRefused
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import Encoding, LogonStatus
+from dtccli.protocol.enums import Encoding, LogonStatus, RequestAction
 from dtccli.protocol.fields import Message
 
 Seen = TypeVar("Seen")
-MOST_CONNECTIONS = 16
+MOST_CONNECTIONS = 32
 SESSION = "session"
 """The purpose of the main connection."""
+TURNED_AWAY = "turned away"
+"""The purpose of a connection that the server would not have, and that was tried again."""
 _FIRST_ID = 701  # not 1, which a server that counts for itself would hit by chance
 _FULL_WAITS = 3  # after so many unanswered requests, the waits become shorter
 
@@ -37,8 +41,6 @@ class Opening(NamedTuple):
     """An opening records how one connection began: its negotiation and its logon."""
 
     probe: Probe
-    unasked: list[WireFrame]
-    """What the server sent before dtc had sent anything."""
     negotiation: ServerAnswer[m.EncodingResponse] | None
     logon: ServerAnswer[m.LogonResponse] | None
     ended: str = ""
@@ -56,6 +58,15 @@ class Opening(NamedTuple):
             return f"logon refused: {quoted(self.response.ResultText)}"
         return ""
 
+    @property
+    def was_turned_away(self) -> bool:
+        """Tell whether the server refused the logon or ended the connection, as a busy one does."""
+        if self.response:
+            return bool(self.failure)
+        if self.negotiation and not self.negotiation.rows:
+            return bool(self.probe.ended)
+        return self.probe.is_hung_up or bool(self.probe.transcript.of(m.Logoff))
+
 
 class ServerUnderTest:
     """Every case receives this object, and asks the server its questions through it."""
@@ -69,6 +80,10 @@ class ServerUnderTest:
         self.transcripts: list[ConnectionLog] = []
         self.observed: dict[object, object] = {}
         self.negotiates = not (settings.no_negotiate or settings.websocket)
+        self.deafened_by: list[str] = []
+        """The requests after which a connection stayed open, but answered nothing more."""
+        self._sure_answer: ServerAnswer[Message] | None = None
+        """A short answer whose request can be repeated, to see whether the server still reads."""
         self._notify = notify
         self._probe: Probe | None = None
         self._first: Opening | None = None
@@ -127,26 +142,67 @@ class ServerUnderTest:
         return None
 
     def session(self) -> Probe:
-        """Return the main connection, and open it again if a case has ended it."""
+        """Return the main connection, and open another if it has ended or gone deaf."""
         self._require_logon()
-        if probe := self.live(SESSION):
-            return probe
+        if self.is_listening() and self._probe:
+            return self._probe
         opening = self.open_again(SESSION, self.settings.port)
         if opening.failure:
             raise RunStopped(LinkError(f"a further connection got {opening.failure}"))
         return opening.probe
 
+    def is_listening(self) -> bool:
+        """Tell whether the server surely still reads the main connection.
+
+        If the last request got no answer, this repeats an earlier request that got one.
+        """
+        probe = self.live(SESSION)
+        if probe is None:
+            return False
+        suspect = probe.unanswered
+        if suspect is None:
+            return True
+        if self._sure_answer is None:
+            return False
+        request = copy(self._sure_answer.request)
+        setattr(request, id_field(request), self.new_id())
+        if self.ask(request, self._sure_answer.replies, probe, settle=False).messages:
+            return not probe.ended
+        if not probe.ended:
+            self.deafened_by.append(name_of(suspect))
+        self.close()
+        return False
+
+    def has_ignored(self, answer: ServerAnswer[Message]) -> bool:
+        """Tell whether the request that was just sent got nothing at all, and did no harm."""
+        is_garbled = any(frame.problem for frame in answer.frames)
+        return not (answer.messages or is_garbled) and self.is_listening()
+
     def open_again(self, purpose: str, port: int, only: Encoding | None = None) -> Opening:
-        """Open a further connection, with one retry. The run stops if both tries fail."""
+        """Open a further connection, with one retry. The run stops if neither try connects."""
         try:
-            return self.open(purpose, port, only)
-        except LinkError:
-            time.sleep(self.waits.watch / 2)
-        try:
-            return self.open(purpose, port, only)
+            return self.open_with_retry(purpose, port, only)
         except LinkError as error:
             reason = str(error).partition(". ")[0]
             raise RunStopped(LinkError(f"the server has gone away: {reason}")) from None
+
+    def open_with_retry(self, purpose: str, port: int, only: Encoding | None = None) -> Opening:
+        """Open a connection, and try once more if it is refused or turned away.
+
+        A server that takes one client at a time may be late to notice that the last one has left.
+        """
+        with suppress(LinkError):
+            opening = self.open(purpose, port, only)
+            if not opening.was_turned_away:
+                return opening
+            opening.probe.transcript.purpose = TURNED_AWAY
+        self.make_way()
+        return self.open(purpose, port, only)
+
+    def make_way(self) -> None:
+        """Close the current connection, and give the server time to notice."""
+        self.close()
+        time.sleep(self.waits.quiet)
 
     def open(self, purpose: str, port: int, only: Encoding | None = None) -> Opening:
         """Close the current connection, open another, negotiate and log on.
@@ -157,15 +213,14 @@ class ServerUnderTest:
         if self._first is None:
             self._warn_of_plain_password(probe)
             probe.listen(self.waits.settle)
-        unasked = probe.transcript.received()
         negotiation = None
         if self.negotiates:
             negotiation = self._negotiate(probe, self._wanted_encoding if only is None else only)
             acceptable = list(Encoding) if only is None else [only]
             if not negotiation.rows or negotiation.rows[0].Encoding not in acceptable:
-                return Opening(probe, unasked, negotiation, logon=None)
+                return Opening(probe, negotiation, logon=None)
         logon = self._log_on(probe)
-        return Opening(probe, unasked, negotiation, logon, probe.ended)
+        return Opening(probe, negotiation, logon, probe.ended)
 
     @property
     def _wanted_encoding(self) -> Encoding:
@@ -210,18 +265,23 @@ class ServerUnderTest:
         """
         if self._silences < _FULL_WAITS:
             return self.waits.answer
-        return max(self.waits.answer / 5, self.waits.watch)
+        return min(max(self.waits.answer / 5, self.waits.watch), self.waits.answer)
 
     def collect(self, request: Message, replies: Replies[Row], probe: Probe) -> Collector[Row]:
         """Start to collect the answer to a request. Call this before sending the request."""
         return Collector(probe, request, replies, self._ids)
 
-    def finish(self, collector: Collector[Row], *, settle: bool = True) -> ServerAnswer[Row]:
+    def finish(
+        self, collector: Collector[Row], *, settle: bool = True, first_reply: float = 0
+    ) -> ServerAnswer[Row]:
         """Wait for a collector's answer. With `settle`, also wait to see that no more comes."""
-        # Sierra Chart may have to download history before it answers.
-        is_slow = isinstance(collector.answer.request, m.HistoricalPriceDataRequest)
-        seconds = self.waits.answer if is_slow else self.patience
-        answer = collector.wait(seconds, self.waits.settle if settle else 0)
+        is_history = isinstance(collector.answer.request, m.HistoricalPriceDataRequest)
+        seconds = self.waits.answer if is_history else self.patience
+        answer = collector.wait(seconds, self.waits.settle if settle else 0, first_reply)
+        if answer.messages and self._probe:
+            self._probe.unanswered = None
+        if self._sure_answer is None and _can_be_repeated(answer):
+            self._sure_answer = answer
         if answer.is_cut:
             self.close()
         elif not answer.is_complete:
@@ -235,12 +295,13 @@ class ServerUnderTest:
         probe: Probe | None = None,
         *,
         settle: bool = True,
+        first_reply: float = 0,
     ) -> ServerAnswer[Row]:
         """Send a request, by default on the main connection, and wait for its answer."""
         probe = probe or self.session()
         collector = self.collect(request, replies, probe)
         probe.send(request)
-        return self.finish(collector, settle=settle)
+        return self.finish(collector, settle=settle, first_reply=first_reply)
 
     def unadvertised(
         self, capability: str, request: Callable[[], Message], replies: Replies[Message]
@@ -291,6 +352,16 @@ class observation(Generic[Seen]):
         """Return the result if a case has already gathered it, without asking the server."""
         seen = server.observed.get(self)
         return None if isinstance(seen, Skip | Broken) else cast(Seen | None, seen)
+
+
+def _can_be_repeated(answer: ServerAnswer[Message]) -> bool:
+    """Tell whether the request got a short answer, and leaves nothing running if sent again."""
+    request = answer.request
+    if not (answer.is_complete and len(answer.own) == 1):
+        return False
+    if isinstance(request, m.MarketDataRequest):
+        return request.RequestAction == RequestAction.SNAPSHOT
+    return hasattr(request, "RequestID") and not isinstance(request, m.HistoricalPriceDataRequest)
 
 
 def _refusal(response: m.LogonResponse | None, address: str) -> DtcError | None:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dtccli.client.session.waiting import Deadline
 from dtccli.client.symbols import Name
 from dtccli.conform.answers import Replies, ServerAnswer, id_of
-from dtccli.conform.judging import Skip, counted, holds
+from dtccli.conform.judging import Broken, Skip, counted, holds
+from dtccli.conform.notes import SILENT_ON_UNKNOWN_SYMBOL
 from dtccli.conform.parameters import NO_SUCH_SYMBOL
 from dtccli.conform.probe import Probe
 from dtccli.conform.server import SESSION, ServerUnderTest
@@ -15,6 +15,7 @@ from dtccli.protocol.enums import RequestAction
 from dtccli.protocol.fields import Message
 
 LEVELS = 10
+_SPELLS = 4  # of listening, after which a stream that has not paused counts as going on
 Request = type[m.MarketDataRequest] | type[m.MarketDepthRequest]
 
 
@@ -31,7 +32,7 @@ class Subscription(NamedTuple):
         """Check that the second subscription was rejected."""
         if self.second is None:
             raise Skip("the first subscription did not last")
-        return holds(self.second.reject, str(self.second))
+        return self.second.was_rejected()
 
     def stopped(self, updates: Sequence[Message]) -> str:
         """Check that the updates stopped after unsubscribing."""
@@ -88,10 +89,9 @@ def falls_silent(
 
     Those already on their way may still come, so one quiet spell is enough.
     """
-    deadline = Deadline(2 * server.waits.watch)
-    while not deadline.passed:
+    for _ in range(_SPELLS):
         collector = server.collect(request, replies, probe)
-        collector.watch(server.waits.watch / 2, lambda rows: False)
+        collector.watch(server.waits.quiet, lambda rows: False)
         if not collector.answer.own or probe.ended:
             return True
     return False
@@ -100,10 +100,15 @@ def falls_silent(
 def ask_unknown(
     server: ServerUnderTest, kind: Request, replies: Replies[Message]
 ) -> ServerAnswer[Message]:
-    """Subscribe to a symbol that does not exist, and unsubscribe unless that is rejected."""
+    """Subscribe to a symbol that does not exist, and unsubscribe unless that is rejected.
+
+    It raises `Broken` if the server ignores the request.
+    """
     name = Name(NO_SUCH_SYMBOL, server.settings.exchange)
     request = request_for(server, kind, name, RequestAction.SUBSCRIBE)
     answer = server.ask(request, replies, settle=False)
+    if server.has_ignored(answer):
+        raise Broken(str(answer), SILENT_ON_UNKNOWN_SYMBOL)
     probe = server.live(SESSION)
     if probe and not answer.reject:
         probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(request), *name))

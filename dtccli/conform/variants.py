@@ -2,26 +2,33 @@
 
 import json
 import struct
+import sys
+from collections.abc import Mapping
 from functools import cache
+from math import isnan
 
-from dtccli.conform.frames import WireFrame
-from dtccli.protocol.binary import HEADER, VlsLayout, layout_of
+from dtccli.conform.frames import WireFrame, name_of
+from dtccli.protocol.binary import HEADER, Layout, VlsLayout, layout_of
 from dtccli.protocol.codec import encode
 from dtccli.protocol.enums import Encoding
-from dtccli.protocol.fields import Message, Unknown
+from dtccli.protocol.fields import Field, Message, Unknown
 
 PRIVATE_TYPE = 29_999
 STRUCTS = (Encoding.BINARY, Encoding.VLS)
 _PROTOBUF_FIELD_1000 = b"\xc0\x3e\x01"
+_RawValues = list[tuple[Field, bytes]]
 _NEW_BYTES = 8
 _UINT16 = struct.Struct("<H")  # the form of a Size, a BaseSize and a VLS string's offset
 
 
 def private_message(encoding: Encoding) -> Unknown:
-    """Build an empty message of a type that no server knows."""
+    """Build a message of a type that no server knows, with a body that has to be skipped."""
     if encoding.is_json:
-        return Unknown(PRIVATE_TYPE, b'{"Type":%d}\0' % PRIVATE_TYPE)
-    return Unknown(PRIVATE_TYPE, HEADER.pack(HEADER.size, PRIVATE_TYPE))
+        return Unknown(PRIVATE_TYPE, _as_json({"Type": PRIVATE_TYPE, "Private": 0}))
+    body = _PROTOBUF_FIELD_1000 if encoding is Encoding.PROTOBUF else bytes(_NEW_BYTES)
+    if encoding is Encoding.VLS:
+        body = _UINT16.pack(HEADER.size + len(body)) + body[_UINT16.size :]
+    return Unknown(PRIVATE_TYPE, HEADER.pack(HEADER.size + len(body), PRIVATE_TYPE) + body)
 
 
 def older(message: Message, encoding: Encoding) -> bytes:
@@ -90,12 +97,73 @@ def is_struct(frame: WireFrame) -> bool:
 
 
 def is_misshapen(frame: WireFrame) -> bool:
-    """Tell whether no version of the struct has this size, as when its padding is left out."""
+    """Tell whether the frame fits no version of its struct, as when its padding is left out."""
+    return _has_odd_size(frame) or has_slipped(frame)
+
+
+def _has_odd_size(frame: WireFrame) -> bool:
     if frame.message is None or not is_struct(frame):
         return False
     sizes = _sizes(type(frame.message), frame.encoding is Encoding.VLS)
     size = struct_size(frame)
     return size < max(sizes) and size not in sizes
+
+
+def has_slipped(frame: WireFrame) -> bool:
+    """Tell whether padding is missing between the fields, so that the later ones are misread.
+
+    The size may show it. If the size is right, the fields make sense only when read unpadded.
+    """
+    if frame.message is None or not is_struct(frame):
+        return False
+    layout = layout_of(type(frame.message), vls=frame.encoding is Encoding.VLS)
+    if isinstance(layout, VlsLayout):
+        return False
+    unpadded = _unpadded_offsets(layout)
+    slipped = [each for each in layout.fields if unpadded[each.name] != layout.offsets[each.name]]
+    ends = {unpadded[each.name] + _size_of(each) for each in slipped}
+    if len(frame.raw) in ends and _has_odd_size(frame):
+        return True
+    return any(
+        is_odd(_values(frame.raw, slipped, layout.offsets))
+        and not is_odd(_values(frame.raw, slipped, unpadded))
+        for is_odd in (_has_absurd_number, _has_hidden_text)
+    )
+
+
+def slip_in_words(message: Message) -> str:
+    return f"{name_of(message)} is laid out without padding, so its later fields are misread"
+
+
+def _size_of(field: Field) -> int:
+    return field.length if field.is_text else struct.calcsize("<" + field.code)
+
+
+@cache
+def _unpadded_offsets(layout: Layout) -> dict[str, int]:
+    offsets = {}
+    position = HEADER.size
+    for field in layout.fields:
+        offsets[field.name] = position
+        position += _size_of(field)
+    return offsets
+
+
+def _values(raw: bytes, fields: list[Field], offsets: Mapping[str, int]) -> _RawValues:
+    """Cut out the bytes of each field that lies whole within the frame."""
+    cut = ((field, raw[offsets[field.name] :][: _size_of(field)]) for field in fields)
+    return [(field, data) for field, data in cut if len(data) == _size_of(field)]
+
+
+def _has_absurd_number(values: _RawValues) -> bool:
+    """Tell whether a double looks as if it were made of the halves of two others."""
+    numbers = (struct.unpack("<d", data)[0] for field, data in values if field.code == "d")
+    return any(isnan(number) or 0 < abs(number) < sys.float_info.min for number in numbers)
+
+
+def _has_hidden_text(values: _RawValues) -> bool:
+    """Tell whether a text that reads as empty has more bytes after its NUL."""
+    return any(field.is_text and data[0] == 0 and any(data) for field, data in values)
 
 
 @cache

@@ -1,6 +1,13 @@
 import pytest
 
+from dtccli.conform.parameters import Waits
+from tests.support.faulty.lockstep import open_in_lockstep
 from tests.support.faulty.server import faulty
+
+
+@pytest.fixture(autouse=True)
+def lockstep(monkeypatch):
+    monkeypatch.setattr("dtccli.conform.probe.open_transport", open_in_lockstep)
 
 
 @pytest.fixture
@@ -10,15 +17,13 @@ def start(cleanup):
 
 @pytest.fixture
 def conform(dtc, monkeypatch):
-    """With short looks at live data, and the usual patience for answers."""
-    from dtccli.conform.parameters import Waits
+    """Run `dtc conform`. A test that needs the market to move gives a `watch` that is long."""
 
-    def within(timeout):
-        return Waits(timeout, 0.02, min(timeout, 0.4))
+    def run(server, *more, form="json", watch=0.05):
+        def within(timeout, download):
+            return Waits(timeout, settle=0.01, watch=watch, quiet=0.01, download=download)
 
-    monkeypatch.setattr(Waits, "within", within)
-
-    def run(server, *more, form="json"):
+        monkeypatch.setattr(Waits, "within", within)
         return dtc(server, "--heartbeat", 1, "--format", form, "conform", *more)
 
     return run

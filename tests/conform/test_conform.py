@@ -9,19 +9,21 @@ import pytest
 
 from dtccli.conform import variants
 from dtccli.conform.frames import FrameReader
-from dtccli.conform.parameters import Waits
 from dtccli.conform.runner import CASES, SECTIONS
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import Encoding
+from dtccli.protocol.fields import Message
 from tests.support.clock import MIDDAY
 from tests.support.faulty.server import Fault, answers, frames, ignores, replies, sets
 from tests.support.faulty.table import FAULTS
-from tests.support.results import ENCODINGS
+from tests.support.results import ENCODINGS, wait_until
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.shared import FIXTURES
 
 pytestmark = pytest.mark.clock(MIDDAY)  # the test order is a day order
-KEYS = ["id", "status", "section", "rule", "expected", "got"]
+KEYS = ["id", "status", "section", "rule", "expected", "got", "cause", "note"]
+UNTIL_IT_MOVES = 60
+"""A watch that ends only when the market has brought enough."""
 
 
 def having(result, *statuses):
@@ -29,11 +31,10 @@ def having(result, *statuses):
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
-def test_the_simulator_passes(conform, start, encoding, monkeypatch):
-    # A case is skipped if no live data comes in time, so this allows for a slow machine.
-    monkeypatch.setattr(Waits, "within", lambda timeout: Waits(timeout, 0.02, 2))
+def test_the_simulator_passes(conform, start, encoding):
     server = start()
-    result = conform(server, "--encoding", encoding, "--symbol", "ESZ4", "--trade", "--yes")
+    flags = ["--encoding", encoding, "--symbol", "ESZ4", "--trade", "--yes"]
+    result = conform(server, *flags, watch=UNTIL_IT_MOVES)
     assert (having(result, "fail", "warn"), result.code) == ({}, 0)
     assert len(having(result, "pass")) > len(CASES) - 15
     assert [list(row) for row in result.json] == [KEYS] * len(CASES)
@@ -45,7 +46,7 @@ def test_the_simulator_passes(conform, start, encoding, monkeypatch):
 
 def test_without_trade_it_is_gentle_and_finds_a_symbol(conform, start):
     server = start(accounts=("Sim1", "Sim2"))
-    result = conform(server)
+    result = conform(server, watch=UNTIL_IT_MOVES)
     assert (having(result, "fail", "warn"), result.code) == ({}, 0)
     assert "market_data.4" in having(result, "pass")
     assert "--trade" in having(result, "skip")["orders.15"]
@@ -83,15 +84,16 @@ def test_a_silent_server_costs_one_wait(conform, server):
     result = conform(server, "--timeout", 0.2)
     assert (list(having(result, "fail", "warn")), result.code) == (["negotiation.1"], 5)
     assert having(result, "skip")["orders.1"] == "it needs negotiation.1, which failed"
-    assert len(server.clients) == 1
+    assert len(wait_until(lambda: server.clients)) == 1
 
 
-def test_a_server_that_only_logs_on_gets_less_and_less_time(conform, server):
-    result = conform(server, "--timeout", 0.5, "--symbol", "ESZ4", "--only", "symbols", "accounts")
+def test_a_server_that_only_logs_on_gets_less_and_less_time(conform, start):
+    server = start(ignores(Message, lambda request: hasattr(request, "RequestID")))
+    result = conform(server, "--timeout", 0.1, "--symbol", "ESZ4", "--only", "symbols", "accounts")
     failed = having(result, "fail")
     assert (failed["symbols.1"], failed["accounts.4"]) == (
-        "nothing within 0.5 s",
-        "nothing within 0.4 s",
+        "nothing within 0.1 s",
+        "nothing within 0.05 s",
     )
 
 
@@ -231,7 +233,8 @@ def test_the_report_keeps_the_shape_of_version_1(conform, sim):
         return report["version"], [list(report[key][0]) for key in ("cases", "facts", "messages")]
 
     conform(sim, "--only", "logon.1", "--report", "r.json")
-    assert shape(Path("r.json")) == shape(FIXTURES / "formats" / "1" / "conform-report.json")
+    version, (case, fact, message) = shape(FIXTURES / "formats" / "1" / "conform-report.json")
+    assert shape(Path("r.json")) == (version, [[*case, "cause", "note"], fact, message])
 
 
 def test_the_compilers_own_structs_are_not_called_misshapen():

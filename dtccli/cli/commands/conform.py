@@ -60,7 +60,6 @@ def conform(
     if its order filled or may still be working.
     """
     from dtccli.conform import runner
-    from dtccli.conform.parameters import Waits
     from dtccli.conform.server import ServerUnderTest
 
     if more and not only:
@@ -75,7 +74,7 @@ def conform(
     settings = runner.settings_for(app.services.settings, named)
     if settings.format == "table":
         notify(f"testing {settings.server}")
-    server = ServerUnderTest(settings, Waits.within(settings.timeout), notify, trial)
+    server = ServerUnderTest(settings, runner.waits_for(settings), notify, trial)
     try:
         run = runner.run(server, cases, learn_accounts="report" in files)
         failures = _publish(app, run, files)
@@ -165,14 +164,14 @@ def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
 
 
 def _show(app: App, run: "Run") -> None:
-    from dtccli.conform.display import fact_in_words, summary, table
+    from dtccli.conform.display import fact_in_words, summary, table, verdicts
     from dtccli.ui.output import print_lines, terminal_width
 
     if app.settings.format == "table":
         print_lines(table(run, terminal_width() or _WIDTH_IN_A_PIPE))
         return
     app.output.listing(run.results, ())
-    for line in (*map(fact_in_words, run.facts), summary(run)):
+    for line in (*map(fact_in_words, run.facts), *verdicts(run), summary(run)):
         notify(line)
 
 

@@ -8,8 +8,10 @@ from dtccli.conform.listings import (
     accounts,
     is_numbered,
     replies_of,
+    rows_echo_id,
     says_when_empty,
 )
+from dtccli.conform.notes import ACCOUNTS_WITHOUT_TRADING
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest
 from dtccli.protocol import messages as m
@@ -35,7 +37,7 @@ def answered(server: ServerUnderTest) -> str:
 
 @must(2, "The accounts carry the request's id", "the same RequestID", answered)
 def echoed(server: ServerUnderTest) -> str:
-    return accounts(server).echoed_id()
+    return rows_echo_id(accounts(server))
 
 
 @must(3, "The accounts are numbered", "1 of N to N of N", answered)
@@ -68,7 +70,11 @@ def told_apart(server: ServerUnderTest) -> str:
     if server.advertises("multiple_positions"):
         bare = (row for row in rows if not row.PositionIdentifier)
         faults = (f"{quoted(row.Symbol)} with no PositionIdentifier" for row in bare)
-        return none_of(faults, rows, "position")
+        words = none_of(faults, rows, "position")
+        named = {(row.TradeAccount, row.Symbol, row.PositionIdentifier) for row in rows}
+        if len(named) < len(rows):
+            raise Broken("two positions in a symbol with the same PositionIdentifier")
+        return words
     keys = [(row.TradeAccount, row.Symbol, row.Exchange) for row in rows]
     if len(set(keys)) < len(keys):
         raise Broken("a symbol twice, with UsesMultiplePositionsPerSymbolAndTradeAccount 0")
@@ -92,7 +98,7 @@ def balances_named(server: ServerUnderTest) -> str:
 def has_currency(server: ServerUnderTest) -> str:
     rows = [row for row in balances.rows(server) if not row.NoAccountBalances]
     return none_of(
-        ("no AccountCurrency" for row in rows if not row.AccountCurrency), rows, "balance"
+        ("no AccountCurrency" for row in rows if not row.AccountCurrency.strip()), rows, "balance"
     )
 
 
@@ -106,4 +112,9 @@ def has_delimiter(server: ServerUnderTest) -> str:
 
 @should(20, "A server with accounts advertises trading", "the flag at 1, or no service", logged_on)
 def advertised(server: ServerUnderTest) -> str:
-    return server.unadvertised("trading", lambda: m.TradeAccountsRequest(server.new_id()), ACCOUNTS)
+    try:
+        return server.unadvertised(
+            "trading", lambda: m.TradeAccountsRequest(server.new_id()), ACCOUNTS
+        )
+    except Broken as breach:
+        raise Broken(str(breach), ACCOUNTS_WITHOUT_TRADING) from None

@@ -36,6 +36,7 @@ Update = (
 )
 REPLIES: Replies[Message] = Replies((*Level.__args__, *Update.__args__), m.MarketDepthReject)
 _ENOUGH = 60  # rows, after which a subscription need not be watched any longer
+_LARGEST_BATCH = 4 * LEVELS  # every level of both sides deleted, and another set
 _SIDES = {BID: "bid", ASK: "ask"}
 
 
@@ -64,9 +65,7 @@ def book(server: ServerUnderTest) -> Subscription:
         return len(rows) > _ENOUGH and bool(_deletes(rows))
 
     server.require("market_depth")
-    return subscribe(
-        server, m.MarketDepthRequest, symbols.symbol_under_test(server), REPLIES, enough
-    )
+    return subscribe(server, m.MarketDepthRequest, symbols.known_symbol(server), REPLIES, enough)
 
 
 @observation
@@ -122,7 +121,7 @@ def served(server: ServerUnderTest) -> str:
     defined = symbols.definition.if_made(server)
     has_no_depth = defined and any(not row.HasMarketDepthData for row in defined.rows)
     answer = book(server).answer
-    if answer.reject and has_no_depth:
+    if answer.reject and has_no_depth and not answer.is_exchange_rule:
         raise Skip("the symbol's definition says that it has no depth")
     return answer.was_served()
 
@@ -225,6 +224,8 @@ def batches_end(server: ServerUnderTest) -> str:
     for before, mark in pairwise(marks):
         if mark == FinalUpdateInBatch.BEGIN_BATCH and before in unfinished:
             faults.append(f"a new batch after FinalUpdateInBatch {before}")
+    if len(marks) > _LARGEST_BATCH and all(mark in unfinished for mark in marks):
+        faults.append(f"{counted(marks, 'update')}, and none ends its batch")
     return none_of(faults, marks, "update")
 
 

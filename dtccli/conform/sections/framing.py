@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import suppress
 from typing import NamedTuple
 
-from dtccli.conform import variants
-from dtccli.conform.answers import Replies
+from dtccli.conform import spelling, variants
+from dtccli.conform.answers import Replies, ServerAnswer, id_of
 from dtccli.conform.case import Section, Stage
-from dtccli.conform.frames import WireFrame, name_of
-from dtccli.conform.judging import Broken, Skip, none_of
+from dtccli.conform.frames import StatedType, WireFrame, name_of
+from dtccli.conform.judging import Broken, Skip, holds, none_of, quoted
 from dtccli.conform.listings import an_account
 from dtccli.conform.parameters import NO_SUCH_SYMBOL
-from dtccli.conform.probe import Probe
+from dtccli.conform.probe import ConnectionLog, Probe
 from dtccli.conform.sections import accounts, market_data, negotiation, symbols
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.sections.negotiation import agreed
-from dtccli.conform.server import ServerUnderTest, observation
+from dtccli.conform.server import TURNED_AWAY, ServerUnderTest, observation
 from dtccli.protocol import jsonform
 from dtccli.protocol import messages as m
 from dtccli.protocol.binary import VlsLayout, layout_of
@@ -37,6 +37,17 @@ class PlainRequest(NamedTuple):
 
     request: Callable[[], Message]
     replies: Replies[Message]
+    usual: str = ""
+    """The kind of answer that it gets when it is sent in the usual way."""
+
+
+def _kind_of(answer: ServerAnswer[Message]) -> str:
+    if answer.reject:
+        return "a reject"
+    first = answer.rows[0]
+    if isinstance(first, spelling.Definition):
+        return "a definition" if first.Symbol else "an empty definition"
+    return "data"
 
 
 def _plain_requests(server: ServerUnderTest) -> Iterator[PlainRequest]:
@@ -60,12 +71,12 @@ def _plain_requests(server: ServerUnderTest) -> Iterator[PlainRequest]:
 
     can_define = server.advertises("security_definitions")
     if can_define and not exchange:
-        yield PlainRequest(define, symbols.ONE)
+        yield PlainRequest(define, spelling.ONE)
     if server.advertises("market_data"):
         yield PlainRequest(lambda: market_data.snapshot_request(server), market_data.REPLIES)
         yield PlainRequest(refused, market_data.REPLIES)
     if can_define and exchange:
-        yield PlainRequest(define, symbols.ONE)
+        yield PlainRequest(define, spelling.ONE)
     if server.advertises("trading"):
         yield PlainRequest(list_positions, accounts.positions.replies)
 
@@ -75,8 +86,9 @@ def plain_request(server: ServerUnderTest) -> PlainRequest:
     """Find a request that this server answers when it is sent in the usual way."""
     for each in _plain_requests(server):
         with suppress(Skip):
-            if server.ask(each.request(), each.replies, settle=False).own:
-                return each
+            answer = server.ask(each.request(), each.replies, settle=False)
+            if answer.own:
+                return each._replace(usual=_kind_of(answer))
     raise Skip("the server answers no plain request to compare with")
 
 
@@ -91,6 +103,7 @@ def _send_oddly(server: ServerUnderTest, send: Callable[[Probe, Message], object
     if not answer.own:
         server.close()  # the server may have lost its place in the stream
         raise Broken(answer.silence)
+    holds(_kind_of(answer) == known.usual, f"{_kind_of(answer)} in place of {known.usual}")
     return str(answer)
 
 
@@ -116,12 +129,25 @@ def together(server: ServerUnderTest) -> str:
     requests = [known.request(), known.request()]
     probe = server.session()
     collectors = [server.collect(each, known.replies, probe) for each in requests]
-    probe.send(*requests)
-    for place, collector in zip(("first", "second"), collectors, strict=True):
-        answer = server.finish(collector, settle=False)
-        if not answer.own:
-            server.close()
-            raise Broken(f"for the {place}, {answer.silence}")
+    probe.send(requests[0], m.Heartbeat(), requests[1])
+
+    def rejects_without_id() -> int:
+        """Count them, since Sierra Chart rejects a burst of definition requests in this way."""
+        strays = collectors[0].answer.strays
+        return sum(type(each) is known.replies.reject and not id_of(each) for each in strays)
+
+    def unanswered() -> list[ServerAnswer[Message]]:
+        answers = [collector.so_far() for collector in collectors]
+        return [answer for answer in answers if not answer.own]
+
+    probe.listen(server.patience, until=lambda: len(unanswered()) <= rejects_without_id())
+    if len(unanswered()) > rejects_without_id():
+        place = "second" if collectors[0].answer.own else "first"
+        silence = probe.ended or f"nothing within {server.patience:.3g} s"
+        server.close()
+        raise Broken(f"for the {place}, {silence}")
+    if unanswered():
+        return "both were read, though a reject came without the request's id"
     return "both were answered"
 
 
@@ -169,11 +195,13 @@ def unknown_type(server: ServerUnderTest) -> str:
 def rare_request(server: ServerUnderTest) -> str:
     # Few servers have market by order, and ending a subscription to it is harmless for those.
     request = m.MarketOrdersRequest(RequestAction.UNSUBSCRIBE.value, server.new_id())
+    if server.deafened_by:
+        raise Broken(f"after {server.deafened_by[0]}, the connection answered nothing more")
     return _survives(server, lambda probe: probe.send(request))
 
 
-def _received(server: ServerUnderTest) -> list[WireFrame]:
-    """List the frames of the whole run. If no case has fetched any data, fetch a sample."""
+def _transcripts(server: ServerUnderTest) -> list[ConnectionLog]:
+    """List the connections to review. If no case has fetched any data, fetch a sample."""
     if not server.first.failure and plain_request.if_made(server) is None:
         for sample in (plain_request, market_data.quotes):
             with suppress(Skip):
@@ -185,8 +213,11 @@ def _received(server: ServerUnderTest) -> list[WireFrame]:
         for encoding, opening in openings.items()
         if not negotiation.speaks(opening, encoding)
     }
-    kept = (each for each in server.transcripts if each.purpose not in unspoken)
-    return [frame for each in kept for frame in each.received() if frame.raw]
+    return [each for each in server.transcripts if each.purpose not in {*unspoken, TURNED_AWAY}]
+
+
+def _received(server: ServerUnderTest) -> list[WireFrame]:
+    return [frame for each in _transcripts(server) for frame in each.received() if frame.raw]
 
 
 class _JsonObject(NamedTuple):
@@ -205,7 +236,8 @@ def objects(server: ServerUnderTest) -> list[_JsonObject]:
         if frame.encoding.is_json and frame.message
     ]
     if not found:
-        raise Skip("no JSON came: try --encoding json")
+        is_json_run = server.first.probe.encoding.is_json or "json" in server.settings.encoding
+        raise Skip("no readable JSON came" if is_json_run else "no JSON came: try --encoding json")
     return found
 
 
@@ -236,13 +268,18 @@ def readable(server: ServerUnderTest) -> str:
 @must(8, "Binary structs keep their padding", "the size of a C++ struct", agreed, stage=_REVIEW)
 def padded(server: ServerUnderTest) -> str:
     found = _structs(server)
-    faults = (
-        f"{name_of(message)} of {variants.struct_size(frame)} bytes in {frame.encoding.label}, "
-        f"where the struct has {layout_of(type(message), vls=frame.encoding is Encoding.VLS).size}"
-        for frame, message in found
-        if variants.is_misshapen(frame)
-    )
+    faults = (_shape_in_words(*each) for each in found if variants.is_misshapen(each[0]))
     return _no_faults(faults, found, "binary message")
+
+
+def _shape_in_words(frame: WireFrame, message: Message) -> str:
+    if variants.has_slipped(frame):
+        return variants.slip_in_words(message)
+    size = layout_of(type(message), vls=frame.encoding is Encoding.VLS).size
+    return (
+        f"{name_of(message)} of {variants.struct_size(frame)} bytes in {frame.encoding.label}, "
+        f"where the struct has {size}"
+    )
 
 
 def _unterminated_texts(frame: WireFrame, message: Message) -> Iterator[str]:
@@ -266,11 +303,18 @@ def terminated(server: ServerUnderTest) -> str:
     return _no_faults(faults, found, "binary message")
 
 
-@must(10, "In JSON, Type is a number", "a Type without quotes", agreed, stage=_REVIEW)
+def _message_named(stated: StatedType) -> str:
+    return name_of(stated.kind()) if stated.kind else quoted(stated.text)
+
+
+# It needs no agreed encoding, since such a Type may be the reason that none was agreed.
+@must(10, "In JSON, Type is a number", "a Type without quotes", stage=_REVIEW)
 def numeric_type(server: ServerUnderTest) -> str:
-    odd = (each for each in objects(server) if isinstance(each.named["Type"], str))
-    faults = (f"a string for the Type of {name_of(each.message)}" for each in odd)
-    return _no_faults(faults, objects(server), "object")
+    types = [stated for each in _transcripts(server) for stated in each.json_types()]
+    faults = (
+        f"a string for the Type of {_message_named(each)}" for each in types if each.is_string
+    )
+    return _no_faults(faults, types or objects(server), "object")
 
 
 @should(11, "Type is the first key, as Sierra Chart needs", "Type first", agreed, stage=_REVIEW)

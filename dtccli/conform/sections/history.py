@@ -10,25 +10,25 @@ from itertools import pairwise
 
 from dtccli import clock
 from dtccli.client.symbols import Name
-from dtccli.conform import downloads
+from dtccli.conform import downloads, notes
 from dtccli.conform.case import Section, Stage
 from dtccli.conform.downloads import (
     Bar,
     Header,
     HistoryAnswer,
     download,
-    is_end,
     request_for,
     seconds_of,
     stamp_of,
 )
-from dtccli.conform.frames import name_of
+from dtccli.conform.frames import ends_download, name_of
 from dtccli.conform.judging import Broken, Skip, counted, holds, none_of, quoted
-from dtccli.conform.parameters import NO_SUCH_SYMBOL
+from dtccli.conform.parameters import CLOCK_SKEW, NO_SUCH_SYMBOL
 from dtccli.conform.sections.logon import logged_on
-from dtccli.conform.sections.symbols import symbol_under_test
+from dtccli.conform.sections.symbols import known_symbol, symbol_under_test
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.protocol import messages as m
+from dtccli.protocol.fields import Message
 
 section = Section("history", Stage.HISTORY)
 must = section.must
@@ -44,13 +44,15 @@ _EARLIEST = 315_532_800  # 1980
 _ENDS = "a final record, NoRecordsToReturn or a reject"
 
 
-def _download(
-    server: ServerUnderTest, interval: int, name: Name | None = None, **more: int
-) -> HistoryAnswer:
-    request = request_for(server, name or symbol_under_test(server), interval, **more)
+def _request(server: ServerUnderTest, name: Name, interval: int, **more: int) -> Message:
     if not downloads.port(server).is_advertised:
         raise Skip("not advertised: HistoricalPriceDataSupported is 0")
-    return download(server, request)
+    return request_for(server, name, interval, **more)
+
+
+def _download(server: ServerUnderTest, interval: int, **more: int) -> HistoryAnswer:
+    request = _request(server, known_symbol(server), interval, **more)
+    return download(server, request, expects_data=True)
 
 
 @observation
@@ -93,12 +95,13 @@ def _check_ends(seen: HistoryAnswer) -> str:
     """Check that a download was rejected or came to a marked end."""
     answer = seen.answer
     answer.came()
+    answer.echoed_id()
     if answer.is_cut:
         raise Skip("there are too many records to read to the end")
     if answer.reject:
         return str(answer)
     words = counted(seen.records, "record")
-    if any(is_end(row) for row in answer.rows):
+    if any(ends_download(row) for row in answer.rows):
         return f"{words}, and the end"
     if not seen.records:
         raise Broken(f"a header; then {answer.silence}")
@@ -116,7 +119,34 @@ def _check_in_order(seen: HistoryAnswer) -> str:
 
 def _check_empty(seen: HistoryAnswer) -> str:
     holds(not seen.records, counted(seen.records, "record"))
-    return _check_ends(seen)
+    words = _check_ends(seen)
+    is_said = seen.answer.reject or any(header.NoRecordsToReturn for header in seen.headers)
+    holds(is_said, "no records, yet NoRecordsToReturn 0")
+    return words
+
+
+def _minute_of(record: Bar | downloads.Tick) -> int:
+    return int(seconds_of(record) // MINUTE * MINUTE)
+
+
+def _check_has_span(server: ServerUnderTest, seen: HistoryAnswer) -> None:
+    """Check that an answer has each bar that the first download had within the span."""
+    start, end = span(server)
+    wanted = {_minute_of(row) for row in minutes(server).records if start <= _minute_of(row) < end}
+    missing = wanted - {_minute_of(row) for row in seen.records}
+    if missing:
+        raise Broken(f"no bar at {min(missing)}, though one came before")
+
+
+def _days_covered(seen: HistoryAnswer) -> int:
+    """Count the spans of 24 hours that it takes to hold all the records."""
+    count = 0
+    day_end = float("-inf")
+    for time in sorted(map(seconds_of, seen.records)):
+        if time >= day_end:
+            count += 1
+            day_end = time + DAY
+    return count
 
 
 @must(1, "A history request is answered", "a header (801) or a reject (802)", logged_on)
@@ -175,11 +205,13 @@ def ends(server: ServerUnderTest) -> str:
 
 @must(10, "No record follows the final one", "IsFinalRecord 1 on the last alone", ends)
 def ends_once(server: ServerUnderTest) -> str:
-    rows = [row for row in minutes(server).answer.rows if hasattr(row, "IsFinalRecord")]
+    rows = [row for row in minutes(server).answer.rows if not isinstance(row, Header)]
+    if isinstance(rows[-1], downloads.Trailer):  # which may follow a final record
+        rows.pop()
     faults = (
         f"record {at:,} of {len(rows):,} is marked final"
         for at, row in enumerate(rows[:-1], 1)
-        if is_end(row)
+        if ends_download(row)
     )
     return none_of(faults, rows, "record")
 
@@ -202,7 +234,7 @@ def no_logoff(server: ServerUnderTest) -> str:
 @must(13, "Records are timed from 1970", "seconds or microseconds, from 1980 to now", served)
 def timed(server: ServerUnderTest) -> str:
     records = minutes(server).records
-    latest = clock.seconds() + DAY
+    latest = clock.seconds() + CLOCK_SKEW
     odd = (row for row in records if not _EARLIEST < seconds_of(row) < latest)
     return none_of((f"time {stamp_of(row)}" for row in odd), records, "record")
 
@@ -215,8 +247,15 @@ def ordered(server: ServerUnderTest) -> str:
 @must(15, "No minute has two bars", "times that differ", ordered)
 def distinct(server: ServerUnderTest) -> str:
     records = minutes(server).records
-    twins = (one for one, two in pairwise(records) if stamp_of(one) == stamp_of(two))
-    return none_of((f"two at time {stamp_of(row)}" for row in twins), records, "record")
+    twins = (one for one, two in pairwise(records) if _minute_of(one) == _minute_of(two))
+    return none_of(
+        (f"two in the minute from {_minute_of(row)}" for row in twins), records, "record"
+    )
+
+
+def _is_single_trade(bar: Bar) -> bool:
+    """Tell whether the open marks a single trade, with the ask and the bid as high and low."""
+    return bar.OpenPrice < _SINGLE_TRADE_MARK or (bar.OpenPrice == 0 and bar.NumTrades <= 1)
 
 
 def _is_within(bar: Bar) -> bool:
@@ -225,10 +264,7 @@ def _is_within(bar: Bar) -> bool:
 
 @must(16, "A bar opens and closes within its range", "low <= open, last <= high", served)
 def sound(server: ServerUnderTest) -> str:
-    # An open of 0, or hugely negative, marks a single trade with the ask and bid beside it.
-    bars = [
-        bar for bar in minutes(server).bars if bar.OpenPrice and bar.OpenPrice > _SINGLE_TRADE_MARK
-    ]
+    bars = [bar for bar in minutes(server).bars if not _is_single_trade(bar)]
     faults = (
         f"open {bar.OpenPrice:.10g}, high {bar.HighPrice:.10g}, "
         f"low {bar.LowPrice:.10g}, last {bar.LastPrice:.10g}"
@@ -245,15 +281,16 @@ def volumes(server: ServerUnderTest) -> str:
         f"volume {bar.Volume:g}, at bid {bar.BidVolume:g}, at ask {bar.AskVolume:g}"
         for bar in bars
         if bar.BidVolume + bar.AskVolume > bar.Volume * _ROUNDING_ALLOWANCE
+        or min(bar.BidVolume, bar.AskVolume) < 0
     )
     return none_of(faults, bars, "bar")
 
 
 @must(18, "MaxDaysToReturn limits the answer", f"{_DAYS} trading days at most", timed)
 def days_limited(server: ServerUnderTest) -> str:
-    dates = {seconds_of(row) // DAY for row in minutes(server).records}
-    # A trading day may start on the evening before, and so touch two dates.
-    return holds(len(dates) <= 2 * _DAYS, f"records of {counted(dates, 'date')}")
+    count = _days_covered(minutes(server))
+    # A server may count whole days back, and add the current one.
+    return holds(count <= _DAYS + 1, f"records of {counted(range(count), 'day')}")
 
 
 @must(19, "A start and an end limit the answer", "the bars between them", ordered, ends)
@@ -265,6 +302,7 @@ def ranged(server: ServerUnderTest) -> str:
     if start == end:
         raise Skip("there are too few bars")
     holds(seen.records, f"none of the bars that came before: {seen.answer}")
+    _check_has_span(server, seen)
     outside = (row for row in seen.records if not start <= seconds_of(row) < end + MINUTE)
     faults = (f"a bar at {seconds_of(row):.0f}, outside {start} to {end}" for row in outside)
     return none_of(faults, seen.records, "bar")
@@ -290,24 +328,36 @@ def ticks_ordered(server: ServerUnderTest) -> str:
 
 @must(23, "A request for daily bars is answered to its end", _ENDS, ends)
 def days_end(server: ServerUnderTest) -> str:
-    return _check_ends(days(server))
+    seen = days(server)
+    words = _check_ends(seen)
+    for earlier, later in pairwise(seen.records):
+        gap = abs(seconds_of(later) - seconds_of(earlier))
+        holds(gap > MINUTE, f"bars {gap:.0f} s apart")
+    return words
 
 
 @must(24, "A range with no data is said to be empty", "NoRecordsToReturn 1 or a reject", ends)
 def empty(server: ServerUnderTest) -> str:
     start = int(clock.seconds()) + 30 * DAY
-    return _check_empty(_download(server, MINUTE, StartDateTime=start, EndDateTime=start + DAY))
+    name = known_symbol(server)
+    request = _request(server, name, MINUTE, StartDateTime=start, EndDateTime=start + DAY)
+    return _check_empty(download(server, request, expects_data=False))
 
 
 @must(25, "An unknown symbol has no history", "a reject or NoRecordsToReturn 1", answered, echoed)
 def unknown(server: ServerUnderTest) -> str:
     name = Name(NO_SUCH_SYMBOL, server.settings.exchange)
-    return _check_empty(_download(server, MINUTE, name, MaxDaysToReturn=1))
+    seen = download(server, _request(server, name, MINUTE, MaxDaysToReturn=1), expects_data=False)
+    if not (seen.answer.messages or seen.ended):
+        raise Broken(str(seen.answer), notes.SILENT_ON_UNKNOWN_SYMBOL)
+    return _check_empty(seen)
 
 
 @must(26, "Asking for zlib gives what the header says", "readable records", ordered, ends)
 def inflates(server: ServerUnderTest) -> str:
     words = _check_ends(zipped(server))
+    if not zipped(server).answer.reject:
+        _check_has_span(server, zipped(server))
     return f"{words}, {'compressed' if zipped(server).compressed else 'not compressed'}"
 
 
@@ -321,10 +371,12 @@ def reusable(server: ServerUnderTest) -> str:
     where = downloads.port(server)
     if where.logon.OneHistoricalPriceDataRequestPerConnection:
         return "the logon says one request a connection"
-    days(server)  # so that there has been a second request
+    window(server)  # a second request, for data that the server has at hand
     failure = where.failed_reuse or minutes(server).ended
     if failure:
-        raise Broken(f"the flag is 0, yet after the first answer, {failure}")
+        raise Broken(
+            f"the flag is 0, yet after the first answer, {failure}", notes.ONE_DOWNLOAD_A_CONNECTION
+        )
     if not where.times_reused:
         raise Skip("no connection was left to ask on again")
     return "a second request was answered"
@@ -335,6 +387,6 @@ def advertised(server: ServerUnderTest) -> str:
     if server.advertises("history") or downloads.port(server).is_advertised:
         return "HistoricalPriceDataSupported is 1"
     request = request_for(server, symbol_under_test(server), DAY, MaxDaysToReturn=10)
-    answer = download(server, request).answer
+    answer = download(server, request, expects_data=False).answer
     holds(not answer.rows, f"HistoricalPriceDataSupported is 0, yet the request got {answer}")
     return "HistoricalPriceDataSupported is 0, and the request was not served"

@@ -1,16 +1,21 @@
 """Checks logging on and logging off."""
 
-from dtccli.config.settings import CAPABILITIES
 from dtccli.conform.case import Section, Stage
-from dtccli.conform.judging import counted, holds, none_of, quoted
+from dtccli.conform.judging import counted, has_text, holds, none_of
 from dtccli.conform.sections import negotiation
 from dtccli.conform.server import ServerUnderTest
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import LogonStatus
+from dtccli.protocol.fields import fields_of
 
 section = Section("logon")
 must = section.must
 should = section.should
+_FLAGS = [
+    field.name
+    for field in fields_of(m.LogonResponse)
+    if field.code == "B" and not field.name.startswith("Unused")
+]
 _DEPENDENT_FLAGS = {
     "OCOOrdersSupported": "TradingIsSupported",
     "BracketOrdersSupported": "TradingIsSupported",
@@ -36,7 +41,7 @@ def logged_on(server: ServerUnderTest) -> str:
     return holds(not server.first.ended, server.first.ended or "it stayed open")
 
 
-@must(4, "One logon gets one response", "1 response", has_result)
+@must(4, "One logon gets one response", "1 response", has_result, stage=Stage.REVIEW)
 def only_once(server: ServerUnderTest) -> str:
     responses = server.first.probe.transcript.of(m.LogonResponse)
     return holds(len(responses) == 1, counted(responses, "response"))
@@ -50,17 +55,17 @@ def version(server: ServerUnderTest) -> str:
 
 @should(6, "The server gives its name", "some ServerName", has_result)
 def named(server: ServerUnderTest) -> str:
-    return holds(server.logon.ServerName, f"ServerName {quoted(server.logon.ServerName)}")
+    return has_text("ServerName", server.logon.ServerName)
 
 
 @should(7, "The logon's result comes with words for the user", "some ResultText", has_result)
 def explained(server: ServerUnderTest) -> str:
-    return holds(server.logon.ResultText, f"ResultText {quoted(server.logon.ResultText)}")
+    return has_text("ResultText", server.logon.ResultText)
 
 
 @must(8, "Each capability flag is 0 or 1", "0 or 1", has_result)
 def flags(server: ServerUnderTest) -> str:
-    values = {flag: getattr(server.logon, flag) for flag in CAPABILITIES.values()}
+    values = {flag: getattr(server.logon, flag) for flag in _FLAGS}
     faults = (f"{flag} {value}" for flag, value in values.items() if value not in (0, 1))
     return none_of(faults, values, "flag")
 

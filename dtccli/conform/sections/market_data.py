@@ -7,18 +7,20 @@ from dtccli.client.session.wirevalues import is_set, recent_micros
 from dtccli.conform.answers import Replies, ServerAnswer
 from dtccli.conform.case import Section
 from dtccli.conform.frames import name_of
-from dtccli.conform.judging import Skip, counted, holds, none_of, quoted
+from dtccli.conform.judging import Broken, Skip, counted, has_text, holds, none_of
+from dtccli.conform.notes import ZERO_SNAPSHOT
+from dtccli.conform.parameters import CLOCK_SKEW
 from dtccli.conform.sections import symbols
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.conform.subscriptions import (
     Subscription,
     ask_unknown,
-    falls_silent,
     request_for,
     subscribe,
 )
-from dtccli.model.times import DAY, now_micros
+from dtccli.conform.swaps import swapped_fields
+from dtccli.model.times import DAY, SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import AtBidOrAsk, RequestAction, TradingStatus
 from dtccli.protocol.fields import Message, fields_of
@@ -46,9 +48,7 @@ def quotes(server: ServerUnderTest) -> Subscription:
         return len(rows) > _ENOUGH and bool(_trades(rows))
 
     server.require("market_data")
-    return subscribe(
-        server, m.MarketDataRequest, symbols.symbol_under_test(server), REPLIES, enough
-    )
+    return subscribe(server, m.MarketDataRequest, symbols.known_symbol(server), REPLIES, enough)
 
 
 def snapshot_request(server: ServerUnderTest) -> Message:
@@ -62,8 +62,12 @@ def snapshot_alone(server: ServerUnderTest) -> tuple[ServerAnswer[Message], bool
     server.require("market_data")
     request = snapshot_request(server)
     probe = server.session()
-    answer = server.ask(request, REPLIES, probe, settle=False)
-    nothing_followed = not answer.rows or falls_silent(server, probe, request, REPLIES)
+    collector = server.collect(request, REPLIES, probe)
+    probe.send(request)
+    answer = server.finish(collector, settle=False)
+    if answer.rows:
+        collector.watch(server.waits.quiet, enough=lambda rows: len(rows) > 1)
+    nothing_followed = len(answer.rows) <= 1
     if not nothing_followed:
         server.close()  # to end the updates that were not asked for
     return answer, nothing_followed
@@ -86,6 +90,17 @@ def _updates(server: ServerUnderTest) -> list[Message]:
     return [row for row in _rows(server) if not isinstance(row, m.MarketDataSnapshot)]
 
 
+def _price_rows(server: ServerUnderTest) -> list[Message]:
+    """Return the rows, or skip the case if their prices are really sizes."""
+    if any(map(swapped_fields, snapshots(_rows(server)))):
+        raise Skip("the snapshot's prices and sizes are swapped: see market_data.4")
+    return _rows(server)
+
+
+def _is_all_zeros(row: Message) -> bool:
+    return isinstance(row, m.MarketDataSnapshot) and not any(getattr(row, name) for name in _PRICES)
+
+
 class _Figure(NamedTuple):
     row: Message
     name: str
@@ -103,11 +118,10 @@ def _figures(rows: Sequence[Message], *names: str) -> list[_Figure]:
 
 
 def check_times(rows: Sequence[Message]) -> str:
-    """Check that each time in the rows lies between 1980 and a week from now.
+    """Check that each time in the rows lies between 1980 and now. A session's date may lie ahead.
 
     A whole number may be in any unit, since that changed between versions. A float is in seconds.
     """
-    latest = now_micros() + 7 * DAY
     values = []
     faults = []
     for row in rows:
@@ -117,7 +131,9 @@ def check_times(rows: Sequence[Message]) -> str:
                 continue
             values.append(value)
             micros = value * 1e6 if field.is_float else recent_micros(value)
-            if not _EARLIEST < micros < latest:
+            is_date = "Session" in field.name or "Session" in type(row).__name__
+            leeway = 7 * DAY if is_date else CLOCK_SKEW * SECOND
+            if not _EARLIEST < micros < now_micros() + leeway:
                 faults.append(f"{field.name} {value:.16g} in {name_of(row)}")
     return none_of(faults, values, "time")
 
@@ -140,6 +156,8 @@ def echoed(server: ServerUnderTest) -> str:
 @must(4, "A subscription starts with a snapshot", "MarketDataSnapshot (104)", served)
 def starts_whole(server: ServerUnderTest) -> str:
     first = _rows(server)[0]
+    if isinstance(first, m.MarketDataSnapshot) and (swap := swapped_fields(first)):
+        raise Broken(f"a snapshot whose {swap}")
     return holds(isinstance(first, m.MarketDataSnapshot), f"{name_of(first)} first")
 
 
@@ -152,16 +170,23 @@ def few_snapshots(server: ServerUnderTest) -> str:
 @should(6, "A price that is not known is unset, not 0", "DBL_MAX, or no such key", starts_whole)
 def unset_is_not_zero(server: ServerUnderTest) -> str:
     first = _rows(server)[0]
-    return none_of((f"{name} 0" for name in _PRICES if not getattr(first, name)), _PRICES, "price")
+    if _is_all_zeros(first):
+        raise Broken("a snapshot with every price at 0", ZERO_SNAPSHOT)
+    faults = [f"{name} 0" for name in _PRICES if not getattr(first, name)]
+    for row in _updates(server):
+        for side in ("Bid", "Ask"):
+            if getattr(row, f"{side}Price", None) == 0 and not getattr(row, f"{side}Quantity", 0):
+                faults.append(f"{side}Price 0 with no size in {name_of(row)}")
+    return none_of(faults, _PRICES, "price")
 
 
 @must(7, "The session's high is not below its low", "high >= low", starts_whole)
 def high_and_low(server: ServerUnderTest) -> str:
-    first = snapshots(_rows(server))[0]
-    high = first.SessionHighPrice
-    low = first.SessionLowPrice
-    if not (is_set(high) and is_set(low) and high and low):
+    found = [(row.SessionHighPrice, row.SessionLowPrice) for row in snapshots(_rows(server))]
+    ranges = [(high, low) for high, low in found if is_set(high) and is_set(low) and high and low]
+    if not ranges:
         raise Skip("the snapshot has no high and low")
+    high, low = min(ranges, key=lambda pair: pair[0] - pair[1])
     return holds(high >= low, f"high {high:.10g}, low {low:.10g}")
 
 
@@ -174,8 +199,9 @@ def skip_in_auction(server: ServerUnderTest) -> None:
 
 @must(8, "The bid is not above the ask", "bid <= ask", served)
 def not_crossed(server: ServerUnderTest) -> str:
+    rows = _price_rows(server)
     skip_in_auction(server)
-    sides = ((getattr(row, "BidPrice", 0), getattr(row, "AskPrice", 0)) for row in _rows(server))
+    sides = ((getattr(row, "BidPrice", 0), getattr(row, "AskPrice", 0)) for row in rows)
     pairs = [(bid, ask) for bid, ask in sides if bid and ask and is_set(bid) and is_set(ask)]
     faults = (f"bid {bid:.10g}, ask {ask:.10g}" for bid, ask in pairs if bid > ask)
     return none_of(faults, pairs, "quote")
@@ -183,13 +209,14 @@ def not_crossed(server: ServerUnderTest) -> str:
 
 @must(9, "Bids and asks lie on the tick", "whole ticks", served, symbols.has_tick)
 def quotes_on_tick(server: ServerUnderTest) -> str:
-    prices = _figures(_rows(server), "BidPrice", "AskPrice")
+    prices = _figures(_price_rows(server), "BidPrice", "AskPrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
 
 @should(10, "Trades lie on the tick", "whole ticks", served, symbols.has_tick)
 def trades_on_tick(server: ServerUnderTest) -> str:
-    prices = _figures(_trades(_rows(server)), "Price") + _figures(_rows(server), "LastTradePrice")
+    rows = _price_rows(server)
+    prices = _figures(_trades(rows), "Price") + _figures(rows, "LastTradePrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
 
@@ -225,7 +252,9 @@ def stops(server: ServerUnderTest) -> str:
 @must(16, "A snapshot can be had without subscribing", "a snapshot or a reject", served, echoed)
 def snapshot_comes(server: ServerUnderTest) -> str:
     answer, _ = snapshot_alone(server)
-    return holds(answer.reject or snapshots(answer.rows), str(answer))
+    holds(answer.reject or snapshots(answer.rows), str(answer))
+    answer.echoed_id()
+    return str(answer)
 
 
 @must(
@@ -238,13 +267,16 @@ def snapshot_is_all(server: ServerUnderTest) -> str:
     answer, nothing_followed = snapshot_alone(server)
     if answer.reject:
         raise Skip(str(answer))
-    holds(nothing_followed, "a stream of updates, as for SUBSCRIBE")
+    holds(nothing_followed, "updates, as for SUBSCRIBE")
     return "the snapshot alone"
 
 
 @must(18, "Market data for an unknown symbol is rejected", "MarketDataReject (103)", answered)
 def unknown_rejected(server: ServerUnderTest) -> str:
-    return holds(unknown(server).reject, str(unknown(server)))
+    answer = unknown(server)
+    if not answer.reject and answer.rows and _is_all_zeros(answer.rows[0]):
+        raise Broken("a snapshot with every price at 0", ZERO_SNAPSHOT)
+    return holds(answer.reject, str(answer))
 
 
 @must(19, "A market data reject carries the request's id", "the same SymbolID", unknown_rejected)
@@ -254,8 +286,7 @@ def reject_echoed(server: ServerUnderTest) -> str:
 
 @should(20, "A market data reject says why", "some RejectText", unknown_rejected)
 def reject_explained(server: ServerUnderTest) -> str:
-    text = unknown(server).reject_text
-    return holds(text, f"RejectText {quoted(text)}")
+    return has_text("RejectText", unknown(server).reject_text)
 
 
 @should(21, "Market data that is served is advertised", "the flag at 1, or no service", logged_on)

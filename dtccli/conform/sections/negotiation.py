@@ -1,16 +1,21 @@
 """Checks that the server agrees on an encoding, and then speaks it."""
 
+from itertools import takewhile
+
 from dtccli.conform.answers import ServerAnswer
 from dtccli.conform.case import Section, Stage
+from dtccli.conform.frames import stated_types
 from dtccli.conform.judging import Broken, Moot, Skip, counted, holds, quoted
+from dtccli.conform.notes import setup
 from dtccli.conform.server import Opening, ServerUnderTest, observation
-from dtccli.conform.variants import struct_size
+from dtccli.conform.variants import is_misshapen, struct_size
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import Encoding
+from dtccli.protocol.enums import Encoding, LogonStatus
 
 section = Section("negotiation")
 must = section.must
 should = section.should
+_LEAST_RESPONSE = 12  # the header, the version and the encoding
 _LEAST_VLS_LOGON = 16  # the header, the version and the result
 
 
@@ -24,15 +29,29 @@ def _negotiation(server: ServerUnderTest) -> ServerAnswer[m.EncodingResponse]:
 def answered(server: ServerUnderTest) -> str:
     answer = _negotiation(server)
     if not answer.rows:
-        hint = "To test the rest of a server that is preset to one encoding, add --no-negotiate"
-        raise Broken(f"{answer}. {hint}")
+        advice = "If the server is preset to one encoding, add --no-negotiate and --encoding."
+        raise Broken(str(answer), setup(advice))
+    frame = next(each for each in answer.frames if each.message is answer.rows[0])
+    if len(frame.raw) < _LEAST_RESPONSE or is_misshapen(frame):
+        raise Broken(f"a response of {len(frame.raw)} bytes, where fixed binary has 16")
     return str(answer)
 
 
 @must(2, "No encoding response comes unasked", "silence until the request")
 def not_unasked(server: ServerUnderTest) -> str:
-    if any(isinstance(each.message, m.EncodingResponse) for each in server.first.unasked):
-        raise Broken("EncodingResponse (7) before dtc had sent anything")
+    transcript = server.first.probe.transcript
+    early = list(
+        takewhile(lambda each: type(each.message) is not m.EncodingRequest, transcript.frames)
+    )
+    if any(isinstance(frame.message, m.EncodingResponse) for frame in early):
+        raise Broken("EncodingResponse (7), which dtc had not asked for")
+    # JSON that dtc could not read as a message still shows its Type.
+    if server.negotiates:
+        types = [stated for frame in early for stated in stated_types(frame.raw)]
+    else:
+        types = transcript.json_types()
+    if any(stated.kind is m.EncodingResponse for stated in types):
+        raise Broken("EncodingResponse (7) in JSON, which dtc had not asked for")
     return "none came"
 
 
@@ -54,7 +73,14 @@ def version(server: ServerUnderTest) -> str:
     return holds(6 <= number < 100, f"ProtocolVersion {number}")
 
 
-@must(6, "One encoding request gets one response", "1 response", answered, not_unasked)
+@must(
+    6,
+    "One encoding request gets one response",
+    "1 response",
+    answered,
+    not_unasked,
+    stage=Stage.REVIEW,
+)
 def only_once(server: ServerUnderTest) -> str:
     _negotiation(server)
     responses = server.first.probe.transcript.of(m.EncodingResponse)
@@ -89,9 +115,14 @@ def speaks(opening: Opening, encoding: Encoding) -> bool:
     if opening.probe.encoding is not encoding or opening.logon is None:
         return False
     frames = [each for each in opening.logon.frames if isinstance(each.message, m.LogonResponse)]
-    # Fixed binary reads as VLS too, with its version taken for a tiny BaseSize.
-    is_vls = encoding is Encoding.VLS
-    return bool(frames) and not (is_vls and struct_size(frames[0]) < _LEAST_VLS_LOGON)
+    if not (frames and opening.response):
+        return False
+    # Fixed binary and VLS read as each other, with the version and the BaseSize mistaken.
+    if encoding is Encoding.VLS:
+        return struct_size(frames[0]) >= _LEAST_VLS_LOGON
+    if encoding is Encoding.BINARY and opening.response.Result not in list(LogonStatus):
+        return opening.response.ProtocolVersion < _LEAST_VLS_LOGON
+    return True
 
 
 def _declare_spoken(number: int, encoding: Encoding) -> None:
@@ -109,7 +140,8 @@ def _declare_spoken(number: int, encoding: Encoding) -> None:
             return f"declined, for {Encoding(offered).label}"
         if speaks(opening, encoding):
             return "agreed and spoken"
-        came = "a response in fixed binary" if opening.response else opening.logon
+        mistaken = "fixed binary" if encoding is Encoding.VLS else "VLS"
+        came = f"a response in {mistaken}" if opening.response else opening.logon
         raise Broken(f"agreed; then for the logon, {came}")
 
 

@@ -1,10 +1,13 @@
 """Checks the lists of open orders and fills, and with `--trade` each step of the test order."""
 
+from itertools import takewhile
 from math import isclose
 
-from dtccli.client.session.wirevalues import is_set
+from dtccli.client.session.wirevalues import is_set, recent_micros
+from dtccli.conform import notes, variants
 from dtccli.conform.case import Case, Section, Stage
-from dtccli.conform.judging import Broken, Moot, Skip, holds, none_of, quoted
+from dtccli.conform.frames import WireFrame
+from dtccli.conform.judging import Broken, Moot, Skip, has_text, holds, none_of, quoted
 from dtccli.conform.leftovers import ENDED
 from dtccli.conform.listings import (
     ListingCases,
@@ -15,8 +18,10 @@ from dtccli.conform.listings import (
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.conform.trial import Trial, TrialStep, is_listed
+from dtccli.errors import InvalidInput
 from dtccli.protocol import messages as m
-from dtccli.protocol.enums import BuySell, OrderStatus, OrderUpdateReason
+from dtccli.protocol.codec import encode
+from dtccli.protocol.enums import BuySell, Encoding, OrderStatus, OrderUpdateReason
 
 section = Section("orders")
 must = section.must
@@ -24,6 +29,7 @@ should = section.should
 
 _FILLS = (OrderUpdateReason.ORDER_FILLED, OrderUpdateReason.ORDER_FILLED_PARTIALLY)
 _DAYS_OF_FILLS = 7
+_EARLIEST = 315_532_800_000_000  # 1980
 
 open_orders = ListingCases(
     "open orders",
@@ -82,9 +88,9 @@ def whole_fills(server: ServerUnderTest) -> str:
     for row in rows:
         if row.BuySell not in (BuySell.BUY, BuySell.SELL):
             faults.append("a fill without BuySell")
-        if not row.Quantity > 0:
+        if not (is_set(row.Quantity) and row.Quantity > 0):
             faults.append("a fill without Quantity")
-        if not row.DateTime > 0:
+        if not recent_micros(row.DateTime) > _EARLIEST:
             faults.append("a fill without DateTime")
     return none_of(faults, rows, "fill")
 
@@ -95,7 +101,7 @@ def trial(server: ServerUnderTest) -> Trial:
     if server.trial is None:
         raise Skip("it takes an order: add --trade")
     server.require("trading")
-    server.close()
+    server.make_way()
     server.transcripts.append(server.trial.transcript)
     server.trial.run(server.waits)
     if server.trial.refusal:
@@ -138,10 +144,23 @@ def _server_ids(server: ServerUnderTest, client_id: str, known_id: str) -> set[s
     return ids - {""}
 
 
+def _has_slipped(server: ServerUnderTest, update: m.OrderUpdate) -> bool:
+    """Tell whether an update lacked its padding. The trial keeps no bytes, so they are remade."""
+    if server.first.probe.encoding is not Encoding.BINARY:
+        return False
+    try:
+        raw = encode(update, Encoding.BINARY)
+    except InvalidInput:  # a text that filled its field, with no room for the NUL
+        return False
+    return variants.has_slipped(WireFrame(0, Encoding.BINARY, raw, update))
+
+
 def _update_with_reason(server: ServerUnderTest, name: str, *reasons: int) -> m.OrderUpdate:
     """Return a step's first update with one of these reasons, or raise `Broken` if none came."""
     updates = _updates_of(server, name)
     for update in updates:
+        if _has_slipped(server, update):
+            raise Broken(variants.slip_in_words(update))
         if update.OrderUpdateReason in reasons:
             return update
     if any(update.OrderUpdateReason in _FILLS for update in updates):
@@ -174,6 +193,21 @@ def _accepted(server: ServerUnderTest) -> m.OrderUpdate:
     )
 
 
+def _check_acceptance_is_not_sparse(server: ServerUnderTest, *names: str) -> None:
+    """Raise the known finding if the acceptance only leaves out what an earlier update gave."""
+
+    def has(update: m.OrderUpdate, name: str) -> bool:
+        value = getattr(update, name)
+        return bool(value) and (isinstance(value, str) or is_set(value))
+
+    acceptance = _accepted(server)
+    earlier = list(takewhile(lambda each: each is not acceptance, _updates_of(server, "place")))
+    is_lacking = bool(names) and not any(has(acceptance, name) for name in names)
+    if is_lacking and all(any(has(update, name) for update in earlier) for name in names):
+        words = f"no {' or '.join(names)}, which an earlier update had given"
+        raise Broken(words, notes.SPARSE_UPDATE)
+
+
 def _has_own_id(server: ServerUnderTest, name: str, update: m.OrderUpdate) -> str:
     is_same = update.ClientOrderID == getattr(_step(server, name).request, "ClientOrderID", None)
     return holds(is_same, f"ClientOrderID {quoted(update.ClientOrderID)}")
@@ -200,13 +234,14 @@ placed = _declare_answer(
 
 @must(16, "An acceptance carries the client's id", "the same ClientOrderID", placed)
 def accepted_id(server: ServerUnderTest) -> str:
+    _check_acceptance_is_not_sparse(server, "ClientOrderID")
     return _has_own_id(server, "place", _accepted(server))
 
 
 @must(17, "An acceptance gives the order the server's id", "some ServerOrderID", placed)
 def server_id(server: ServerUnderTest) -> str:
-    given = _accepted(server).ServerOrderID
-    return holds(given, f"ServerOrderID {quoted(given)}")
+    _check_acceptance_is_not_sparse(server, "ServerOrderID")
+    return has_text("ServerOrderID", _accepted(server).ServerOrderID)
 
 
 @must(18, "An acceptance shows the order as pending or open", "OrderStatus 2 or 4", placed)
@@ -224,10 +259,14 @@ def terms(server: ServerUnderTest) -> str:
     assert isinstance(sent, m.SubmitNewSingleOrder)
     wanted = {name: getattr(sent, name) for name in ("BuySell", "OrderType", "Price1")}
     wanted["OrderQuantity"] = sent.Quantity
-    faults = (
-        f"{name} {_shown(getattr(update, name))}, not {_shown(value)}"
+    wrong = [
+        name
         for name, value in wanted.items()
         if not isclose(getattr(update, name), value, rel_tol=1e-6)
+    ]
+    _check_acceptance_is_not_sparse(server, *wrong)
+    faults = (
+        f"{name} {_shown(getattr(update, name))}, not {_shown(wanted[name])}" for name in wrong
     )
     return none_of(faults, wanted, "term")
 
@@ -265,7 +304,10 @@ def listed(server: ServerUnderTest) -> str:
 
 @should(22, "A listed order keeps the client's id", "the same ClientOrderID", listed)
 def listed_id(server: ServerUnderTest) -> str:
-    return _has_own_id(server, "place", _in_listing(server, "list")[0])
+    row = _in_listing(server, "list")[0]
+    if not row.ClientOrderID:
+        raise Broken('ClientOrderID ""', notes.LISTING_WITHOUT_CLIENT_ID)
+    return _has_own_id(server, "place", row)
 
 
 _CHANGED = (
@@ -281,6 +323,8 @@ changed = _declare_answer(
 def new_price(server: ServerUnderTest) -> str:
     price = _unless_refused(server, "modify", *_CHANGED).Price1
     wanted = getattr(_step(server, "modify").request, "Price1", 0)
+    if not is_set(price):
+        raise Broken(f"Price1 unset for {_shown(wanted)}", notes.SPARSE_UPDATE)
     return holds(
         isclose(price, wanted, rel_tol=1e-7), f"Price1 {_shown(price)} for {_shown(wanted)}"
     )
@@ -310,7 +354,10 @@ def canceled_status(server: ServerUnderTest) -> str:
 
 @must(28, "A cancelled order's update carries the client's id", "the same ClientOrderID", canceled)
 def canceled_id(server: ServerUnderTest) -> str:
-    return _has_own_id(server, "cancel", _unless_refused(server, "cancel", *_CANCELED))
+    update = _unless_refused(server, "cancel", *_CANCELED)
+    if update.ServerOrderID and not update.ClientOrderID:
+        raise Broken('ClientOrderID ""', notes.SPARSE_UPDATE)
+    return _has_own_id(server, "cancel", update)
 
 
 @must(29, "A cancelled order leaves the open orders", "no row for it", canceled_status)
@@ -331,8 +378,10 @@ def keeps_status(server: ServerUnderTest) -> str:
     names = [name for name in ("cancel", "cancel again") if name in trial(server).steps]
     updates = (each for name in names for each in _updates_of(server, name))
     refusals = [each for each in updates if each.OrderUpdateReason == _REFUSED]
-    faults = (_describe(each) for each in refusals if each.OrderStatus == OrderStatus.REJECTED)
-    return none_of(faults, refusals, "refusal")
+    for refusal in refusals:
+        if refusal.OrderStatus == OrderStatus.REJECTED:
+            raise Broken(_describe(refusal), notes.REFUSED_CANCEL_AS_REJECTED)
+    return none_of([], refusals, "refusal")
 
 
 def _declare_refusal(first: int, what: str, noun: str, name: str, reason: int) -> None:
@@ -351,7 +400,7 @@ def _declare_refusal(first: int, what: str, noun: str, name: str, reason: int) -
     @should(first + 3, f"{noun} says why", "some InfoText", came)
     def says_why(server: ServerUnderTest) -> str:
         refusal = _update_with_reason(server, name, reason)
-        return holds(refusal.InfoText, f"InfoText {quoted(refusal.InfoText)}")
+        return has_text("InfoText", refusal.InfoText)
 
 
 _declare_refusal(

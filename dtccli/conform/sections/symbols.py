@@ -2,12 +2,14 @@
 
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
-from dtccli.conform.answers import Replies, ServerAnswer
+from dtccli.conform import notes, spelling
+from dtccli.conform.answers import Replies, ServerAnswer, id_of
 from dtccli.conform.case import Section
 from dtccli.conform.judging import Broken, Skip, counted, holds, none_of, quoted
 from dtccli.conform.parameters import NO_SUCH_SYMBOL
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
+from dtccli.conform.spelling import LIST, ONE, Definition, is_defined
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import PriceDisplayFormat, SearchType, SecurityType
 from dtccli.protocol.fields import Message
@@ -15,19 +17,9 @@ from dtccli.protocol.fields import Message
 section = Section("symbols")
 must = section.must
 should = section.should
-Definition = m.SecurityDefinitionResponse | m.SecurityDefinitionResponseV2
-_ROWS = (m.SecurityDefinitionResponse, m.SecurityDefinitionResponseV2)
 _FINAL = "IsFinalMessage 1 on the last message alone, or a reject"
 _FLOAT32_ERROR = 3e-7
-
-
-def _is_final(row: Message) -> int:
-    return getattr(row, "IsFinalMessage", 0)
-
-
-ONE: Replies[Definition] = Replies(_ROWS, m.SecurityDefinitionReject)
-LIST: Replies[Definition] = Replies(_ROWS, m.SecurityDefinitionReject, _is_final)
-EXCHANGES = Replies((m.ExchangeListResponse,), m.SecurityDefinitionReject, _is_final)
+EXCHANGES = Replies((m.ExchangeListResponse,), m.SecurityDefinitionReject, spelling.is_final)
 
 
 @observation
@@ -76,8 +68,50 @@ def unknown(server: ServerUnderTest) -> ServerAnswer[Definition]:
     return define(server, Name(NO_SUCH_SYMBOL, server.settings.exchange))
 
 
-def _is_defined(answer: ServerAnswer[Definition]) -> bool:
-    return bool(answer.rows and answer.rows[0].Symbol)
+@observation
+def misspelling(server: ServerUnderTest) -> str:
+    """Return advice if the server does not know the user's symbol as typed, or else ""."""
+    if not (server.settings.symbol and server.advertises("security_definitions")):
+        return ""
+    answer = definition(server)
+    if is_defined(answer):
+        return ""
+    name = symbol_under_test(server)
+    suggestion = spelling.suggestion(server, name)
+    is_stub = bool(answer.rows) and spelling.is_stub(answer.rows[0])
+    # Some servers have quotes for symbols that they do not define.
+    if not (suggestion or is_stub) or spelling.has_prices(server, name):
+        return ""
+    advice = suggestion or "`dtc symbols search` finds its spelling."
+    return f"The server does not know {name.symbol}. {advice}"
+
+
+def known_symbol(server: ServerUnderTest) -> Name:
+    """Return the symbol under test, or skip the case if it is misspelt."""
+    if advice := misspelling(server):
+        raise Skip(advice)
+    return symbol_under_test(server)
+
+
+def _spelling_note(server: ServerUnderTest) -> notes.Note:
+    advice = misspelling(server)
+    return notes.setup(advice) if advice else notes.NO_NOTE
+
+
+def _ends_under_its_id(answer: ServerAnswer[Definition]) -> str:
+    """Check the end of a list that has no case of its own for the id."""
+    words = answer.ended_once()
+    answer.echoed_id()
+    return words
+
+
+def _check_all_have(answer: ServerAnswer[Definition], field: str) -> None:
+    """Check that no row names another exchange or underlying than the request did."""
+    wanted = getattr(answer.request, field)
+    for row in answer.rows:
+        given = getattr(row, field)
+        if wanted and given and given.casefold() != wanted.casefold():
+            raise Broken(f"{quoted(row.Symbol)}, which has another {field}")
 
 
 def _defined_row(server: ServerUnderTest) -> Definition:
@@ -106,15 +140,22 @@ def _is_off_tick(price: float, step: float) -> bool:
 
 @must(1, "A definition request is answered", "a definition (507) or a reject (509)", logged_on)
 def answered(server: ServerUnderTest) -> str:
-    return definition(server).came()
+    answer = definition(server)
+    if not answer.messages:
+        raise Broken(str(answer), _spelling_note(server))
+    return answer.came()
 
 
 @should(2, "The symbol under test is defined", "a definition with a Symbol", answered)
 def served(server: ServerUnderTest) -> str:
     answer = definition(server)
-    answer.was_served()
-    if not _is_defined(answer):
-        raise Broken(f"an empty definition: is {quoted(symbol_under_test(server))} its spelling?")
+    if answer.reject:
+        raise Broken(str(answer), _spelling_note(server))
+    if not _defined_row(server).Symbol:
+        question = f"is {quoted(symbol_under_test(server))} its spelling?"
+        raise Broken(f"an empty definition: {question}", _spelling_note(server))
+    if misspelling(server):
+        raise Broken("a stub, with no tick size", _spelling_note(server))
     return f"a definition of {quoted(_defined_row(server).Symbol)}"
 
 
@@ -132,7 +173,7 @@ def single(server: ServerUnderTest) -> str:
 @must(5, "A lone definition is marked as the last", "IsFinalMessage 1", single)
 def final(server: ServerUnderTest) -> str:
     flag = _defined_row(server).IsFinalMessage
-    return holds(flag, f"IsFinalMessage {flag}")
+    return holds(flag == 1, f"IsFinalMessage {flag}")
 
 
 @must(6, "A definition is for the symbol that was asked about", "the same Symbol", served)
@@ -176,7 +217,12 @@ def has_multiplier(server: ServerUnderTest) -> str:
     answered,
 )
 def unknown_answered(server: ServerUnderTest) -> str:
-    return unknown(server).came()
+    answer = unknown(server)
+    if server.has_ignored(answer):
+        raise Broken(str(answer), notes.SILENT_ON_UNKNOWN_SYMBOL)
+    words = answer.came()
+    answer.echoed_id()
+    return words
 
 
 @should(
@@ -188,7 +234,11 @@ def unknown_answered(server: ServerUnderTest) -> str:
 def unknown_is_empty(server: ServerUnderTest) -> str:
     answer = unknown(server)
     answer.was_served()
-    holds(not _is_defined(answer), f"a definition of {NO_SUCH_SYMBOL}, which does not exist")
+    row = answer.rows[0]
+    if spelling.is_stub(row):
+        raise Broken(f"a stub for {NO_SUCH_SYMBOL}, which does not exist", notes.STUB_DEFINITION)
+    is_filled_in = row.Symbol or spelling.has_tick_size(row)
+    holds(not is_filled_in, f"a definition of {NO_SUCH_SYMBOL}, which does not exist")
     holds(answer.rows[-1].IsFinalMessage, "IsFinalMessage 0")
     return "an empty definition"
 
@@ -200,7 +250,7 @@ def exchanges_end(server: ServerUnderTest) -> str:
 
 @must(14, "The exchanges carry the request's id", "the same RequestID", exchanges_end)
 def exchanges_echoed(server: ServerUnderTest) -> str:
-    return exchanges(server).echoed_id()
+    return exchanges(server).with_strays().echoed_id()
 
 
 @observation
@@ -212,6 +262,7 @@ def of_exchange(server: ServerUnderTest) -> ServerAnswer[Definition]:
 
 @must(15, "The symbols of an exchange come, and end", _FINAL, served)
 def of_exchange_ends(server: ServerUnderTest) -> str:
+    _check_all_have(of_exchange(server), "Exchange")
     return of_exchange(server).ended_once()
 
 
@@ -219,7 +270,10 @@ def of_exchange_ends(server: ServerUnderTest) -> str:
     16, "The symbols of an exchange carry the request's id", "the same RequestID", of_exchange_ends
 )
 def of_exchange_echoed(server: ServerUnderTest) -> str:
-    return of_exchange(server).echoed_id()
+    answer = of_exchange(server)
+    # A definition with RequestID 0 may have been sent unasked.
+    misnumbered = [row for row in answer.strays if id_of(row)]
+    return ServerAnswer(answer.request, LIST, answer.own + misnumbered, answer.strays).echoed_id()
 
 
 @observation
@@ -231,12 +285,17 @@ def underlyings(server: ServerUnderTest) -> ServerAnswer[Definition]:
 
 @must(17, "The underlyings of an exchange come, and end", _FINAL, served)
 def underlyings_end(server: ServerUnderTest) -> str:
-    return underlyings(server).ended_once()
+    return _ends_under_its_id(underlyings(server))
 
 
 @must(18, "Each row of the underlyings names one", "UnderlyingSymbol set", underlyings_end)
 def underlyings_named(server: ServerUnderTest) -> str:
-    rows = [row for row in underlyings(server).rows if row.Symbol or row.UnderlyingSymbol]
+    # A blank last row only ends the list.
+    rows = [
+        row
+        for row in underlyings(server).rows
+        if row.Symbol or row.UnderlyingSymbol or not row.IsFinalMessage
+    ]
     faults = (f"{quoted(row.Symbol)} without one" for row in rows if not row.UnderlyingSymbol)
     return none_of(faults, rows, "underlying")
 
@@ -249,7 +308,9 @@ def of_underlying_ends(server: ServerUnderTest) -> str:
     request = m.SymbolsForUnderlyingRequest(
         server.new_id(), row.UnderlyingSymbol, row.Exchange, row.SecurityType
     )
-    return server.ask(request, LIST).ended_once()
+    answer = server.ask(request, LIST)
+    _check_all_have(answer, "UnderlyingSymbol")
+    return _ends_under_its_id(answer)
 
 
 def _search(server: ServerUnderTest, text: str) -> ServerAnswer[Definition]:
@@ -269,7 +330,7 @@ def search(server: ServerUnderTest) -> ServerAnswer[Definition]:
 
 @must(20, "A search is answered, and ends", _FINAL, served)
 def search_ends(server: ServerUnderTest) -> str:
-    return search(server).ended_once()
+    return _ends_under_its_id(search(server))
 
 
 @must(21, "A search finds a symbol by part of its name", "the symbol under test", search_ends)
@@ -285,8 +346,7 @@ def search_finds(server: ServerUnderTest) -> str:
 
 @should(22, "A search for nothing is rejected", "SecurityDefinitionReject (509)", search_ends)
 def empty_search(server: ServerUnderTest) -> str:
-    answer = _search(server, "")
-    return holds(answer.reject, str(answer))
+    return _search(server, "").was_rejected()
 
 
 @should(23, "A server that needs Exchange gives a delimiter", "SymbolExchangeDelimiter", served)
@@ -294,7 +354,7 @@ def has_delimiter(server: ServerUnderTest) -> str:
     if delimiter := server.logon.SymbolExchangeDelimiter:
         return f"SymbolExchangeDelimiter {quoted(delimiter)}"
     name = symbol_under_test(server)
-    if name.exchange and not _is_defined(define(server, Name(name.symbol))):
+    if name.exchange and not is_defined(define(server, Name(name.symbol))):
         raise Broken("none, yet the symbol is defined only with its Exchange")
     return "none, and the symbol is defined without an Exchange"
 
@@ -307,8 +367,8 @@ def takes_joined(server: ServerUnderTest) -> str:
         raise Skip("the server does not use a delimiter")
     joined = delimiter.join(Name(row.Symbol, row.Exchange).split(delimiter))
     answer = define(server, Name(joined))
-    came = "an empty definition" if answer.rows and not _is_defined(answer) else answer
-    return holds(_is_defined(answer), f"for {quoted(joined)}, {came}")
+    came = "an empty definition or a stub" if answer.rows and not is_defined(answer) else answer
+    return holds(is_defined(answer), f"for {quoted(joined)}, {came}")
 
 
 @should(
@@ -324,7 +384,7 @@ def pushed(server: ServerUnderTest) -> str:
     if not rows:
         raise Skip("none came unasked, so Sierra Chart's symbol list would stay empty")
     holds(rows[-1].IsFinalMessage, "IsFinalMessage 0 on the last")
-    lacking = (row for row in rows if not row.MinPriceIncrement > 0 or row.PriceDisplayFormat < 0)
+    lacking = (row for row in rows if not spelling.has_tick_size(row) or row.PriceDisplayFormat < 0)
     return none_of((f"{quoted(row.Symbol)} lacks one" for row in lacking), rows, "definition")
 
 

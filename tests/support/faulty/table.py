@@ -23,6 +23,7 @@ from tests.support.faulty.server import (
     misreads,
     replies,
     sets,
+    streams,
 )
 
 Agreed, Logon, Defined = m.EncodingResponse, m.LogonResponse, m.SecurityDefinitionResponse
@@ -86,6 +87,14 @@ def and_trade(**values):
         return [first, changed(usual, **values)]
 
     return replies(Snapshot, instead)
+
+
+def quote_after(first):
+    return Quote(first.SymbolID, first.BidPrice, 1, first.AskPrice, 1)
+
+
+def update_after(level):
+    return Update(level.SymbolID, level.Side, level.Price, 1, 1, FinalUpdateInBatch=1)
 
 
 def has_data(record):
@@ -207,11 +216,9 @@ MARKET = {
     "market_data.12": and_trade(DateTime=lambda trade: trade.DateTime * 1000),
     "market_data.13": and_trade(AtBidOrAsk=ord("B")),
     "market_data.14": replies(m.MarketDataReject, lambda reject: [Snapshot(reject.SymbolID)]),
-    "market_data.15": ignores(Subscribe, is_unsubscribe),
+    "market_data.15": ignores(Subscribe, is_unsubscribe) & streams(Snapshot, quote_after),
     "market_data.16": ignores(Subscribe, lambda request: request.RequestAction == 3),
-    "market_data.17": misreads(
-        Subscribe, lambda one: one.RequestAction == 3, RequestAction=1
-    ).silent,
+    "market_data.17": replies(Snapshot, lambda first: [first, *[quote_after(first)] * 30]),
     "market_data.18": ignores(Subscribe, is_unknown),
     "market_data.19": misreads(Subscribe, is_unknown, SymbolID=0).silent,
     "market_data.20": sets(m.MarketDataReject, RejectText=""),
@@ -233,7 +240,7 @@ MARKET = {
     & replies(Update, lambda one: [changed(one, FinalUpdateInBatch=3)] * 2),
     "depth.15": sets(Level, DateTime=45_000.5),
     "depth.16": replies(m.MarketDepthReject, lambda reject: [Level(reject.SymbolID)]),
-    "depth.17": ignores(m.MarketDepthRequest, is_unsubscribe),
+    "depth.17": ignores(m.MarketDepthRequest, is_unsubscribe) & streams(Level, update_after),
     "depth.18": misreads(m.MarketDepthRequest, is_unknown, Symbol="NQZ4"),
     "depth.19": misreads(m.MarketDepthRequest, is_unknown, SymbolID=0).silent,
     "depth.20": sets(Logon, MarketDepthIsSupported=0),
