@@ -10,6 +10,9 @@ import pytest
 from dtccli.config.settings import Settings
 from dtccli.conform import runner
 from dtccli.conform.frames import FrameReader
+from dtccli.conform.judging import Broken
+from dtccli.conform.sections import heartbeats
+from dtccli.conform.server import ServerUnderTest
 from dtccli.conform.swaps import swapped_fields
 from dtccli.protocol import messages as m
 from dtccli.protocol.codec import encode
@@ -79,6 +82,23 @@ def test_sierra_charts_sparse_updates_are_called_known(conform, start_sim):
     names = ["orders.16", "orders.19", "orders.28"]
     result = conform(server, *ES, "--trade", "--yes", "--only", *names)
     assert causes(result) == dict.fromkeys(names, ("fail", "known"))
+
+
+def test_sierra_charts_stub_and_snapshot_of_zeros_are_called_known(conform, start_sim):
+    server = start_sim(quirks=["stub-definitions", "zero-quotes"])
+    result = conform(server, *ES, "--only", "symbols.12", "market_data.6")
+    assert causes(result) == dict.fromkeys(["symbols.12", "market_data.6"], ("warn", "known"))
+
+
+@pytest.mark.parametrize(("pace", "cause"), [(10.0, "known"), (20.0, "")])
+def test_only_sierra_charts_own_heartbeat_pace_is_called_known(pace, cause):
+    settings = Settings(heartbeat=5)
+    server = ServerUnderTest(settings, runner.waits_for(settings), print)
+    seen = heartbeats.Idle([m.Heartbeat()] * 2, pace, 25, "", only_answers=False, is_flood=False)
+    server.observed[heartbeats.idle] = seen
+    with pytest.raises(Broken) as breach:
+        heartbeats.paced.check(server)
+    assert breach.value.note.cause == cause
 
 
 def test_silence_that_kills_the_connection_is_not_called_known(conform, start):
