@@ -87,7 +87,8 @@ def follow(
     if not app.shows_screens:
         print_updates(poll, cutoff, stream, records)
         return
-    from dtccli.ui.screens.screen import StatusLine, show
+    from dtccli.ui.screens.screen import show
+    from dtccli.ui.screens.status import StatusLine
 
     with contextlib.suppress(KeyboardInterrupt):
         show(view, StatusLine(connection or app.services.connection, app.settings), step)

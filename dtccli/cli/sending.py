@@ -1,5 +1,6 @@
 """What the commands that send share: the question before, and the report after."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -33,7 +34,7 @@ def approval(
     from dtccli.ui.trading import preview_text
 
     def ask(subject: Subject) -> None:
-        if not app.confirm(preview_text(preview(subject)), question, word):
+        if not app.confirm(preview_text(preview(subject), sys.stderr), question, word):
             raise OrderNotSent("not sent: you did not confirm it")
 
     return None if app.approves(yes, word) else ask
@@ -44,7 +45,7 @@ def show_unsent(app: App, preview: "Lines", records: Sequence[object], *, single
     from dtccli.ui.trading import preview_text
 
     if app.settings.format == "table":
-        click.echo(preview_text(preview))
+        click.echo(preview_text(preview, sys.stdout))
     else:
         app.output.results(records, (), single=single)
         for label, text in preview:

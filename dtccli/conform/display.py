@@ -11,10 +11,11 @@ from rich.text import Text
 from dtccli.conform.case import FAIL, PASS, SKIP, STATUSES, WARN, Result
 from dtccli.conform.facts import Fact
 from dtccli.conform.runner import Run
+from dtccli.ui import palette
 from dtccli.ui.formats import to_json
 from dtccli.ui.text import counted, printable
 
-_STYLES = {PASS: "green", FAIL: "bold red", WARN: "yellow", SKIP: "dim"}
+_STYLES = {PASS: palette.GOOD, FAIL: palette.ERROR, WARN: palette.WARNING, SKIP: palette.QUIET}
 _WORDS = {PASS: "passed", FAIL: "failed", WARN: "warned", SKIP: "skipped"}
 _ID_ROOM = 16
 _STATUS_ROOM = 8
@@ -40,7 +41,7 @@ def _row(name: str, status: str, words: str, width: int) -> Iterator[Text]:
 
 def _cases(results: Sequence[Result], width: int) -> Iterator[Text]:
     """Yield a row for each case. Three or more neighbours skipped for one reason share a row."""
-    yield Text("ID".ljust(_ID_ROOM) + "STATUS  RULE", "bold")
+    yield Text("ID".ljust(_ID_ROOM) + "STATUS  RULE", palette.HEADING)
     for _, neighbours in groupby(results, _group_key):
         group = list(neighbours)
         first = group[0]
@@ -52,7 +53,7 @@ def _cases(results: Sequence[Result], width: int) -> Iterator[Text]:
             yield from _row(result.id, result.status, result.rule, width)
         if first.status == SKIP:
             indent = Text(" " * (_ID_ROOM + _STATUS_ROOM))
-            yield from _wrapped(indent, f"({first.got})", width, "dim")
+            yield from _wrapped(indent, f"({first.got})", width, palette.QUIET)
 
 
 def _group_key(result: Result) -> tuple[str, str]:
@@ -64,12 +65,12 @@ def _group_key(result: Result) -> tuple[str, str]:
 
 def _facts(facts: Sequence[Fact], width: int) -> Iterator[Text]:
     yield Text()
-    yield Text("What this server does", "bold")
+    yield Text("What this server does", palette.HEADING)
     for fact in facts:
         lead = Text(f"  {fact.name.replace('_', ' ')}".ljust(_FACT_ROOM + 2))
         yield from _wrapped(lead, fact.value, width)
     yield Text()
-    yield Text("Settings that suit it", "bold")
+    yield Text("Settings that suit it", palette.HEADING)
     settings = dict.fromkeys(fact.setting for fact in facts if fact.setting)
     for setting in settings or ["nothing beyond those of this run"]:
         yield from _wrapped(Text("  "), setting, width)
@@ -81,7 +82,7 @@ def _problems(results: Sequence[Result], width: int) -> Iterator[Text]:
     for each in warnings + failures:
         yield Text()
         lead = Text.assemble((each.status.upper(), _STYLES[each.status]), f" {each.id}  ")
-        yield from _wrapped(lead, each.rule, width, "bold")
+        yield from _wrapped(lead, each.rule, width, palette.HEADING)
         yield from _wrapped(Text("  expected  "), each.expected, width)
         yield from _wrapped(Text("  got       "), each.got, width)
 
@@ -98,7 +99,7 @@ def table(run: Run, width: int) -> Iterator[Text]:
         yield from _facts(run.facts, width)
     yield from _problems(run.results, width)
     yield Text()
-    yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else "bold")
+    yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else palette.HEADING)
 
 
 def fact_in_words(fact: Fact) -> str:

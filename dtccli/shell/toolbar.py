@@ -7,12 +7,19 @@ from dtccli.model.replay import is_replay
 from dtccli.shell.monitor import Monitor
 from dtccli.shell.session import ShellSession
 from dtccli.store.halts import is_halted
+from dtccli.ui import palette
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import counted, money, printable
 from dtccli.ui.trading import position_in_words
 
-STYLE = Style.from_dict({"demo": "ansiyellow", "real": "ansired bold", "trouble": "ansired bold"})
+STYLE = Style.from_dict(
+    {
+        "demo": palette.for_prompt(palette.WARNING),
+        "real": palette.for_prompt(palette.ERROR),
+        "trouble": palette.for_prompt(palette.ALARM),
+    }
+)
 
 
 def prompt(session: ShellSession, monitor: Monitor) -> StyleAndTextTuples:
@@ -27,7 +34,7 @@ def prompt(session: ShellSession, monitor: Monitor) -> StyleAndTextTuples:
     if is_replay(settings.server):
         parts.append(("class:demo", " REPLAY"))
     if is_halted(settings.server):
-        parts.append(("class:trouble", " HALTED"))
+        parts += [("", " "), ("class:trouble", "HALTED")]
     parts.append(("", printable(f" {settings.symbol}".rstrip()) + "> "))
     return parts
 

@@ -17,6 +17,10 @@ def amount(key: str, title: str = "", drop: int = 0) -> Column:
     return Column(key, title, right=True, drop=drop, kind="money")
 
 
+def result(key: str, title: str = "", drop: int = 0) -> Column:
+    return Column(key, title, right=True, drop=drop, kind="result")
+
+
 ACCOUNT = Column("account")
 SYMBOL = Column("symbol")
 SIDE = Column("side")
@@ -94,7 +98,7 @@ POSITIONS = (
     SYMBOL,
     QUANTITY,
     price("average_price", "AVG PRICE"),
-    amount("open_pnl", "OPEN P&L"),
+    result("open_pnl", "OPEN P&L"),
 )
 FILLS = (
     TIME,
@@ -123,8 +127,8 @@ BALANCES = (
     amount("available"),
     amount("account_value", "VALUE", drop=2),
     amount("margin", drop=1),
-    amount("open_pnl", "OPEN P&L"),
-    amount("daily_pnl", "DAY P&L", drop=3),
+    result("open_pnl", "OPEN P&L"),
+    result("daily_pnl", "DAY P&L", drop=3),
     amount("loss_limit", "LOSS LIMIT", drop=1),
     Column("flags", drop=-1),
 )
@@ -146,7 +150,7 @@ ROUND_TRIPS = (
     Column("entry_price", "ENTRY", right=True, kind="average"),
     Column("exit_price", "EXIT", right=True, kind="average"),
     number("points", drop=1),
-    amount("pnl", "P&L"),
+    result("pnl", "P&L"),
     Column("currency", "CCY", drop=4),
 )
 TOTALS = (
@@ -158,7 +162,7 @@ TOTALS = (
     number("wins"),
     number("losses"),
     number("unknown"),
-    amount("pnl", "P&L"),
+    result("pnl", "P&L"),
 )
 STATS = (
     ACCOUNT._replace(drop=-1),
@@ -167,9 +171,9 @@ STATS = (
     number("trades"),
     Column("win_rate", "WON", right=True, kind="share"),
     amount("fees", drop=3),
-    amount("net"),
-    amount("average_win", "AVG WIN", drop=1),
-    amount("average_loss", "AVG LOSS", drop=1),
+    result("net"),
+    result("average_win", "AVG WIN", drop=1),
+    result("average_loss", "AVG LOSS", drop=1),
     amount("profit_factor", "FACTOR"),
     amount("max_drawdown", "DRAWDOWN"),
 )
@@ -178,7 +182,7 @@ STATS = (
 def with_fees(columns: Sequence[Column]) -> list[Column]:
     """Put the fees and the net after the P&L, which a narrow terminal may then do without."""
     place = [column.key for column in columns].index("pnl")
-    amounts = amount("pnl", "P&L", drop=1), amount("fees", drop=2), amount("net")
+    amounts = result("pnl", "P&L", drop=1), amount("fees", drop=2), result("net")
     return [*columns[:place], *amounts, *columns[place + 1 :]]
 
 

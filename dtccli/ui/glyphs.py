@@ -4,6 +4,11 @@ import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from dtccli.ui.terminal import shows_colour
+
+_SPARKLINE_HEIGHTS = 5
+"""Taller blocks would touch those of the row above."""
+
 
 class Glyphs(NamedTuple):
     heights: str
@@ -36,6 +41,7 @@ class WickGlyphs(NamedTuple):
 class ChartGlyphs(NamedTuple):
     rising: str
     falling: str
+    """Where colour tells them apart, it is the same as `rising`."""
     wick: WickGlyphs
     level: WickGlyphs
     """The body of a bar that closed where it opened."""
@@ -43,6 +49,10 @@ class ChartGlyphs(NamedTuple):
     """A buy and a sell in one cell."""
     last_line: str
     order_line: str
+    vwap: str
+    average: str
+    steps: str
+    """A curve's level part, the foot and head of a rise, and the head and foot of a fall."""
     axis: str
     corner: str
     price_mark: str
@@ -57,6 +67,9 @@ _UNICODE_CHART = ChartGlyphs(
     both_sides="◆",
     last_line="·",
     order_line="╌",
+    vwap="•",
+    average="~",
+    steps="─┘┌┐└",
     axis="─",
     corner="┘",
     price_mark="┤",
@@ -70,6 +83,9 @@ _ASCII_CHART = ChartGlyphs(
     both_sides="x",
     last_line=".",
     order_line="-",
+    vwap="o",
+    average="~",
+    steps="-++++",
     axis="-",
     corner="+",
     price_mark="+",
@@ -86,14 +102,15 @@ def glyphs() -> Glyphs:
 
 
 def chart_glyphs() -> ChartGlyphs:
-    return _UNICODE_CHART if _has_unicode() else _ASCII_CHART
+    chosen = _UNICODE_CHART if _has_unicode() else _ASCII_CHART
+    return chosen._replace(falling=chosen.rising) if shows_colour(sys.stdout) else chosen
 
 
 def sparkline(values: Sequence[float]) -> str:
     """Return a block for each value, scaled from the lowest value to the highest."""
     if not values:
         return ""
-    heights = glyphs().heights
+    heights = glyphs().heights[:_SPARKLINE_HEIGHTS]
     low = min(values)
     span = max(values) - low
     levels = ((value - low) / span if span else 0.5 for value in values)

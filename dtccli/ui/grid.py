@@ -7,6 +7,7 @@ from rich.cells import cell_len
 from rich.text import Text
 
 from dtccli.config.zones import shown_zone
+from dtccli.ui import palette
 from dtccli.ui.text import printable
 
 GAP = "  "
@@ -26,7 +27,10 @@ class Column(NamedTuple):
     Any number but 0 also hides a column that is empty. So -1 stays unless it is empty.
     """
     kind: str = ""
-    """`price` or `average` for the instrument's format, `money` for two decimals, `share` for %."""
+    """`price` or `average` for the instrument's format, `money` for two decimals, `share` for %.
+
+    `result` is money that was won or lost.
+    """
 
     @property
     def heading(self) -> str:
@@ -42,7 +46,7 @@ def grid(
     columns: Sequence[Column], rows: Sequence[Sequence[Cell]], width: int | None, gap: str = GAP
 ) -> list[Text]:
     """Return a heading line, then a line for each row, dropping columns to fit `width`."""
-    lines = [[Cell(column.heading, "bold") for column in columns], *rows]
+    lines = [[Cell(column.heading, palette.HEADING) for column in columns], *rows]
     lines = [[Cell(printable(cell.text), cell.style) for cell in line] for line in lines]
     widths = {at: max(cell_len(line[at].text) for line in lines) for at in range(len(columns))}
     if width:

@@ -3,19 +3,26 @@
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from typing import TextIO
 
 from rich.text import Text
 
 from dtccli.model.instrument import Instrument
+from dtccli.ui import palette
 from dtccli.ui.formats import Record, flattened, record_of, render, to_json
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.messages import notify
-from dtccli.ui.terminal import is_terminal
+from dtccli.ui.terminal import is_terminal, shows_colour
 from dtccli.ui.text import money, readable
 
 Instruments = Callable[[str], Instrument]
 """Gives the instrument of a symbol, which knows how to write its prices."""
-_STYLES = {"buy": "green", "sell": "red", "rejected": "bold red", "unknown": "bold red"}
+_STYLES = {
+    "buy": palette.BUY,
+    "sell": palette.SELL,
+    "rejected": palette.ERROR,
+    "unknown": palette.ERROR,
+}
 
 
 def write(text: str) -> None:
@@ -31,6 +38,20 @@ def print_lines(lines: Iterable[Text]) -> None:
     from rich.console import Console
 
     Console(highlight=False, soft_wrap=True).print(Text("\n").join(lines))
+
+
+def styled_for(stream: TextIO, text: Text) -> str:
+    """Return the text with the escape sequences of its styles, if the stream shows colour."""
+    if not shows_colour(stream):
+        return text.plain
+    from rich.console import Console
+
+    console = Console(file=stream, highlight=False, soft_wrap=True)
+    if console.legacy_windows:  # it would print the sequences
+        return text.plain
+    with console.capture() as captured:
+        console.print(text, end="")
+    return captured.get()
 
 
 def terminal_width() -> int | None:
@@ -53,7 +74,9 @@ def _cell(record: Record, column: Column, instruments: Instruments) -> Cell:
     if column.kind == "share":
         return Cell("" if value is None else f"{value:.1%}")
     if column.kind == "money":
-        return Cell(money(value), "red" if value and value < 0 else "")
+        return Cell(money(value), palette.LOSS if value and value < 0 else "")
+    if column.kind == "result":
+        return Cell(money(value), palette.of_change(value))
     if column.key in ("side", "status"):
         return Cell(readable(value), _STYLES.get(str(value), ""))
     return Cell(readable(value))
@@ -118,7 +141,9 @@ class Output:
         values = flattened(shown or record_of(item))
         width = max(map(len, values))
         print_lines(
-            Text.assemble((key.replace("_", " ").ljust(width + 2), "bold"), readable(value))
+            Text.assemble(
+                (key.replace("_", " ").ljust(width + 2), palette.HEADING), readable(value)
+            )
             for key, value in values.items()
             if value is not None and value != ""
         )

@@ -17,6 +17,7 @@ from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.times import Interval
 from dtccli.store.tables import Table, times_of
+from dtccli.ui import palette
 from dtccli.ui.axes import time_in_words
 from dtccli.ui.chart import PITCHES, Chart, figures, heading
 from dtccli.ui.text import printable
@@ -118,9 +119,9 @@ class Overview:
     def _heading(self, chart: Chart, width: int) -> Text:
         bars = chart.bars[-chart.room(width) :]
         title = f"{self._symbol} {self._interval_in_words(chart.interval)}"
-        parts = [Text(printable(title), "bold")]
+        parts = [Text(printable(title), palette.HEADING)]
         if len(bars) < len(chart.bars):
-            parts.append(Text(f"the last {len(bars)} bars", "yellow"))
+            parts.append(Text(f"the last {len(bars)} bars", palette.WARNING))
         parts.append(Text(_span_in_words(bars, chart.interval)))
         parts.append(Text("  ").join(figures(_as_one_bar(bars), chart.instrument)))
         return heading(parts, width)

@@ -37,12 +37,3 @@ def money(amount: float | Decimal | None, *, signed: bool = False) -> str:
 def counted(count: int, noun: str) -> str:
     """Return words such as `1 order` or `1,200 orders`."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
-def direction_colour(move: float) -> str:
-    """Return the style of a rise or a fall, and none for no change."""
-    if move > 0:
-        return "green"
-    if move < 0:
-        return "red"
-    return ""

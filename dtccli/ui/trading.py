@@ -1,8 +1,10 @@
 """Orders in words: previews to approve, and one-line reports."""
 
 from decimal import Decimal
+from typing import TextIO
 
 from msgspec.structs import replace
+from rich.text import Text
 
 from dtccli.client.account.wire import wire_prices
 from dtccli.client.trading.actions.close import ClosePlan
@@ -18,12 +20,23 @@ from dtccli.model.orders import Fill, Order, Position, unsent
 from dtccli.model.prices import format_number
 from dtccli.model.replay import is_replay
 from dtccli.model.ticket import OrderPlan
+from dtccli.ui import palette
 from dtccli.ui.formats import record_of
-from dtccli.ui.output import Instruments
+from dtccli.ui.output import Instruments, styled_for
 from dtccli.ui.text import money, printable, readable
 
 Lines = list[tuple[str, str]]
 """A preview: a label and a text for each line."""
+_PREVIEW_STYLES = {
+    "account": (palette.QUIET, palette.HEADING),
+    "order": (palette.QUIET, palette.HEADING),
+    "stop-loss": (palette.STOP, ""),
+    "target": (palette.TARGET, ""),
+    "risk": (palette.QUIET, palette.LOSS),
+    "reward": (palette.QUIET, palette.GAIN),
+    "warning": (palette.WARNING_BADGE, palette.WARNING),
+}
+"""By a line's label, the styles of the label and of the words after it."""
 
 
 def order_in_words(order: Order, instrument: Instrument) -> str:
@@ -265,12 +278,24 @@ def _stage_lines(stage: ProtectStage, plan: ProtectPlan) -> Lines:
     return lines
 
 
-def preview_text(lines: Lines) -> str:
-    """Lay out a preview in two columns."""
+def preview_text(lines: Lines, stream: TextIO) -> str:
+    """Lay out a preview in two columns, in colour if the stream that it is for shows colour."""
     width = max(len(printable(label)) for label, _ in lines) + 2
-    return "\n".join(
-        f"  {printable(label):{width}}{printable(text)}".rstrip() for label, text in lines
-    )
+    return styled_for(stream, Text("\n").join(_preview_line(*line, width) for line in lines))
+
+
+def _preview_line(label: str, words: str, label_width: int) -> Text:
+    label_style, words_style = _PREVIEW_STYLES.get(label.strip(), (palette.QUIET, ""))
+    shown = Text(printable(words), words_style)
+    # The side of the order itself is the loudest, so that an exit's is not taken for it.
+    is_main = label in ("order", "or", "becomes", "place")
+    for side in ("buy", "sell"):
+        style = palette.badge_of_side(side) if is_main else palette.of_side(side)
+        shown.highlight_regex(rf"^{side.upper()}( [\d.]+)?", style)
+    padding = " " * (label_width - len(printable(label)))
+    line = Text.assemble("  ", (printable(label), label_style), padding, shown)
+    line.rstrip()
+    return line
 
 
 def unsent_record(order: Order, instrument: Instrument) -> dict[str, object]:

@@ -181,6 +181,7 @@ def _follow(app: App, symbol: str, interval: "Interval", cutoff: Cutoff, reconne
 def _show_candles(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) -> None:
     from dtccli.client.market.bars import Candles
     from dtccli.client.streams import stored_bars
+    from dtccli.model.tradingdays import TradingDays
     from dtccli.ui.screens.livechart import LiveChart
     from dtccli.ui.screens.owntrading import OwnTrading
 
@@ -193,7 +194,9 @@ def _show_candles(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff
         app,
         lambda wait: _bars_among(candles.poll(wait)),
         cutoff,
-        LiveChart(watch, candles, own),
+        LiveChart(
+            watch, candles, own, TradingDays.of(app.settings.trading_session, app.settings.tz)
+        ),
         _bar_stream(app),
         lambda bar: [bar.as_record()],
         watch.feed.connection,

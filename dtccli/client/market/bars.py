@@ -249,6 +249,7 @@ class Candles:
         self._empty_span = 0
         """How long a time from `_read_from` on had no bars, in microseconds."""
         self._bars_wanted = 0
+        self._wanted_from: int | None = None
         self._join_anew()
 
     def _join_anew(self) -> None:
@@ -261,8 +262,12 @@ class Candles:
         if not isinstance(self.error, LogonRefused):  # repeating that could lock the account
             self.error = None
 
-    def want(self, count: int, until: int | None) -> None:
-        """Have older history fetched, until `count` bars come before the time `until`."""
+    def want(self, count: int, until: int | None, since: int | None = None) -> None:
+        """Have older history fetched, until `count` bars come before the time `until`.
+
+        With `since`, history is also read back to that time.
+        """
+        self._wanted_from = since
         later = 0 if until is None else len(self.timeline.bars) - self.timeline.index(until)
         self._bars_wanted = min(count + later, MOST_BARS)
 
@@ -277,7 +282,21 @@ class Candles:
 
     @property
     def _wants_older(self) -> bool:
-        return not self.has_oldest and len(self.timeline.bars) < self._bars_wanted
+        count = len(self.timeline.bars)
+        is_short = count < self._bars_wanted or (self._span_lacking > 0 and count < MOST_BARS)
+        return is_short and not self.has_oldest
+
+    @property
+    def _span_lacking(self) -> int:
+        """How much further back history is wanted than it has been read, in microseconds."""
+        if self._wanted_from is None or self._read_from is None:
+            return 0
+        return self._read_from - self.timeline.interval.floor(self._wanted_from)
+
+    @property
+    def whole_from(self) -> int | None:
+        """The time from which no bar is missing, or None while history has not filled them in."""
+        return self._read_from if self.has_history and self._is_overlaid else None
 
     def is_exact(self, bar: Bar) -> bool:
         """Tell whether the bar is known to hold each of its trades once."""
@@ -420,7 +439,7 @@ class Candles:
     def _start_of_older(self, end: int) -> int:
         """Return where the next page starts. After one that had no bars, it is a longer one."""
         interval = self.timeline.interval
-        span = max(PAGE * interval.micros, 3 * self._empty_span)
+        span = max(PAGE * interval.micros, 3 * self._empty_span, self._span_lacking)
         span = min(span, _LONGEST_PAGE * interval.micros)
         return max(end - span, interval.ceiling(1))  # 0 would mean no start
 

@@ -17,7 +17,8 @@ from dtccli.ui.ladder.market import LadderMarket
 from dtccli.ui.ladder.orders import Bracket, Holdings, Sender, Trader
 from dtccli.ui.ladder.view import TradingLadder
 from dtccli.ui.messages import notify
-from dtccli.ui.screens.screen import StatusLine, show
+from dtccli.ui.screens.screen import show
+from dtccli.ui.screens.status import StatusLine
 from dtccli.ui.trading import order_in_words, position_in_words
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from rich.text import Text
 
+from dtccli.ui import palette
 from dtccli.ui.grid import Column
 from dtccli.ui.output import Output
 from dtccli.ui.screens.screen import Scroller, View
@@ -36,4 +37,4 @@ class Blotter(View):
         window = self._scroller.window(len(rows), height - 1)
         self.keys = self._scroller.hint
         lines = self._output.table(rows[window], self._columns, width)
-        return lines if rows else [*lines, Text("none", "dim")]
+        return lines if rows else [*lines, Text("none", palette.QUIET)]

@@ -10,12 +10,13 @@ from rich.text import Text
 from dtccli.client.market.watch import Watch
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number
+from dtccli.ui import palette
 from dtccli.ui.columns import SYMBOL, number
 from dtccli.ui.glyphs import glyphs, sparkline
 from dtccli.ui.grid import Cell, Column, grid
 from dtccli.ui.screens.marketview import MarketView, age_of, format_age
 from dtccli.ui.screens.screen import Scroller
-from dtccli.ui.text import direction_colour, printable
+from dtccli.ui.text import printable
 
 _FLASH_SECONDS = 0.4
 _TREND_POINTS = 8
@@ -27,8 +28,10 @@ _COLUMNS = (
     SYMBOL,
     number("last"),
     number("change", "CHG", drop=1),
-    number("bid", "BID x SIZE"),
-    number("ask", "ASK x SIZE"),
+    number("bid_size", "SIZE"),
+    number("bid"),
+    number("ask"),
+    number("ask_size", "SIZE"),
     number("volume", drop=3),
     number("high", drop=4),
     number("low", drop=4),
@@ -45,11 +48,20 @@ class _Move(NamedTuple):
     changed_at: float = 0
 
     @property
-    def style(self) -> str:
-        """The style that flashes the price while the change is new."""
-        if self.change and time.monotonic() - self.changed_at < _FLASH_SECONDS:
-            return f"reverse {direction_colour(self.change)}"
-        return ""
+    def is_new(self) -> bool:
+        return bool(self.change) and time.monotonic() - self.changed_at < _FLASH_SECONDS
+
+    @property
+    def tint(self) -> str:
+        """The colour that the price has while the change is new."""
+        return palette.of_change(self.change) if self.is_new else ""
+
+    @property
+    def flash(self) -> str:
+        """The same as a badge, for the last price."""
+        if not self.is_new:
+            return ""
+        return palette.BUY_BADGE if self.change > 0 else palette.SELL_BADGE
 
     @property
     def arrow(self) -> str:
@@ -59,35 +71,53 @@ class _Move(NamedTuple):
 
 
 class Board(MarketView):
-    """A row of quotes for each symbol."""
+    """A row of quotes for each symbol, and a cursor that starts on `symbol`."""
 
-    def __init__(self, watch: Watch) -> None:
+    def __init__(self, watch: Watch, symbol: str = "") -> None:
         super().__init__(watch)
+        self._cursor = watch.symbols.index(symbol) if symbol in watch.symbols else 0
         self._scroller = Scroller()
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_TREND_POINTS))
         self._sampled_at = 0.0
         self._moves: dict[tuple[str, str], _Move] = {}
         """By symbol and field."""
 
+    @property
+    def symbol(self) -> str:
+        """The symbol under the cursor. A relay's board has none at first."""
+        return self.watch.symbols[self._cursor] if self.watch.symbols else ""
+
     def on_key(self, key: str) -> None:
-        self._scroller.on_key(key)
+        last = len(self.watch.symbols) - 1
+        steps = {**self._scroller.steps, "home": -last, "end": last}
+        self._cursor = max(min(self._cursor + steps.get(key, 0), last), 0)
 
     def draw(self, width: int, height: int) -> list[Text]:
         self._sample_trends()
-        symbols = self.watch.symbols[self._scroller.window(len(self.watch.symbols), height - 1)]
-        self.keys = self._scroller.hint
+        symbols = self.watch.symbols
+        symbols = symbols[self._scroller.window(len(symbols), height - 1, self._cursor)]
+        self.keys = self._scroller.hint or "up/down choose"
         rows = [self._row(symbol) for symbol in symbols]
-        lines = grid(_COLUMNS, rows, width, gap=" " if width < _WIDTH_FOR_WIDE_GAPS else "  ")
+        gap = " " if width < _WIDTH_FOR_WIDE_GAPS else "  "
+        titles, *lines = grid(_COLUMNS, rows, width - 1, gap)
         symbol_width = max(map(len, [SYMBOL.heading, *symbols]))
-        for at, symbol in enumerate(symbols, 1):
-            failure = self.watch.failure(symbol)
-            if failure:
-                wordy = f"the server rejected market data for {symbol}"
-                reason = str(failure).replace(wordy, "rejected")
-                lines[at] = Text(printable(f"{symbol:{symbol_width}} {reason}"), "red")
-            elif self.trouble_of(symbol):
-                lines[at].stylize("dim")
-        return lines
+        marked = [self._marked(*each, symbol_width) for each in zip(symbols, lines, strict=True)]
+        return [Text.assemble(" ", titles), *marked]
+
+    def _marked(self, symbol: str, line: Text, symbol_width: int) -> Text:
+        """Return a symbol's line as its state has it, with a column before it for the cursor."""
+        failure = self.watch.failure(symbol)
+        if failure:
+            wordy = f"the server rejected market data for {symbol}"
+            reason = str(failure).replace(wordy, "rejected")
+            line = Text(printable(f"{symbol:{symbol_width}} {reason}"), palette.ERROR)
+        elif self.trouble_of(symbol):
+            line.stylize(palette.STALE)
+        if symbol != self.symbol:
+            return Text.assemble(" ", line)
+        line = Text.assemble(glyphs().pointer, line)
+        line.stylize(palette.CURSOR, 0, 1 + symbol_width)
+        return line
 
     def _sample_trends(self) -> None:
         if time.monotonic() - self._sampled_at < _TREND_STEP_SECONDS:
@@ -113,16 +143,18 @@ class Board(MarketView):
         ask = self._note_move(symbol, "ask", quote.ask)
         age = format_age(age_of(ticker, replayed=self.is_replay))
         return [
-            Cell(symbol, "bold"),
-            Cell(instrument.format(quote.last) + last.arrow, last.style),
+            Cell(symbol, palette.HEADING),
+            Cell(instrument.format(quote.last) + last.arrow, last.flash),
             _change_cell(quote.change, instrument),
-            Cell(instrument.format(quote.bid) + _size_text(quote.bid_size), bid.style),
-            Cell(instrument.format(quote.ask) + _size_text(quote.ask_size), ask.style),
+            Cell(_size_text(quote.bid_size), palette.QUIET),
+            Cell(instrument.format(quote.bid), bid.tint),
+            Cell(instrument.format(quote.ask), ask.tint),
+            Cell(_size_text(quote.ask_size), palette.QUIET),
             Cell(_volume_text(quote.volume)),
             Cell(instrument.format(quote.high)),
             Cell(instrument.format(quote.low)),
-            Cell(sparkline(self._trends[symbol]).ljust(_TREND_POINTS), "cyan"),
-            Cell(f"{trouble} {age}".strip()),
+            Cell(sparkline(self._trends[symbol]).ljust(_TREND_POINTS), palette.TREND),
+            Cell(f"{trouble} {age}".strip(), palette.QUIET),
         ]
 
     def _note_move(self, symbol: str, field: str, price: float | None) -> _Move:
@@ -138,11 +170,12 @@ class Board(MarketView):
 
 def _change_cell(change: float | None, instrument: Instrument) -> Cell:
     sign = "+" if change and change > 0 else ""
-    return Cell(sign + instrument.format(change), direction_colour(change or 0))
+    return Cell(sign + instrument.format(change), palette.of_change(change))
 
 
 def _size_text(size: float | None) -> str:
-    return "" if size is None else f"x{format_number(size):<3}"
+    is_large = size is not None and size >= _LEAST_SHORTENED_VOLUME
+    return _volume_text(size) if is_large else format_number(size)
 
 
 def _volume_text(volume: float | None) -> str:

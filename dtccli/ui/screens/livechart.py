@@ -6,10 +6,15 @@ from rich.text import Text
 
 from dtccli.client.market.bars import Candles
 from dtccli.client.market.watch import Watch
+from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar
+from dtccli.model.studies import moving_average, session_of, session_vwap
 from dtccli.model.times import SECOND, Interval, now_micros
+from dtccli.model.tradingdays import TradingDays
+from dtccli.ui import palette
 from dtccli.ui.axes import recent_time_in_words
-from dtccli.ui.chart import PITCHES, Chart, figures, heading
+from dtccli.ui.chart import PITCHES, Chart, Line, Study, figures, heading
+from dtccli.ui.glyphs import chart_glyphs
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.screens.owntrading import OwnTrading
 from dtccli.ui.text import printable
@@ -17,18 +22,24 @@ from dtccli.ui.text import printable
 _INTERVALS = ("1s", "5s", "15s", "30s", "1m", "2m", "5m", "15m", "30m", "1h", "2h", "4h")
 _INTERVAL_KEYS = {"up": 1, "+": 1, "=": 1, "down": -1, "-": -1}
 _PAGES_KEPT_LOADED = 3
+_AVERAGE_BARS = 20
 
 
 class LiveChart(MarketView):
     """One symbol's candles. With `own`, the trader's orders and fills are drawn on them."""
 
-    keys = "up/down interval   left/right PgUp/PgDn scroll   End live   z zoom"
+    keys = "up/down interval  left/right scroll  z zoom  v VWAP  a MA"
 
-    def __init__(self, watch: Watch, candles: Candles, own: OwnTrading | None) -> None:
+    def __init__(
+        self, watch: Watch, candles: Candles, own: OwnTrading | None, days: TradingDays
+    ) -> None:
         super().__init__(watch)
         self._symbol = watch.symbols[0]
         self._candles = candles
         self._own = own
+        self._days = days
+        self._shows_vwap = False
+        self._shows_average = False
         self._intervals = sorted({*map(Interval.parse, _INTERVALS), candles.timeline.interval})
         self._until: int | None = None
         """When scrolled back: the bars shown start before this time."""
@@ -49,6 +60,10 @@ class LiveChart(MarketView):
         elif key == "z":
             narrower = [pitch for pitch in PITCHES if pitch < self._pitch]
             self._pitch = max(narrower or PITCHES)
+        elif key == "v":
+            self._shows_vwap = not self._shows_vwap
+        elif key == "a":
+            self._shows_average = not self._shows_average
 
     def _end(self) -> int:
         """Return the index after the last bar shown."""
@@ -80,27 +95,68 @@ class LiveChart(MarketView):
 
     def draw(self, width: int, height: int) -> list[Text]:
         end = self._end()
-        chart = self._chart(max(end - width, 0), end)
+        instrument = self.instrument_of(self._symbol)
+        positions = self._own.position_lines(instrument) if self._own else []
+        chart = self._chart(max(end - width, 0), end, positions)
         self._page = chart.room(width)
-        self._candles.want(_PAGES_KEPT_LOADED * self._page, self._until)
+        first = max(end - self._page, 0)
+        self._want_history(first)
         bars_back = len(self._candles.timeline.bars) - end
         top = [self._heading(chart, bars_back, width)]
+        studies = self._studies(first, end)
+        if positions or studies:
+            top.append(self._legend(positions, studies, width))
         for trouble in (self._history_trouble(), self._own.trouble() if self._own else ""):
             if trouble:
-                top.append(Text(printable(trouble), "yellow"))
+                top.append(Text(printable(trouble), palette.WARNING))
         if not chart.bars:
             return [*top, *self._without_bars(chart)]
+        chart = chart._replace(studies=list(studies.values()))
         return [*top, *chart.draw(width, height - len(top))]
 
-    def _chart(self, start: int, end: int) -> Chart:
+    def _chart(self, start: int, end: int, positions: list[Line]) -> Chart:
         timeline = self._candles.timeline
         ticker = self.watch.tickers.get(self._symbol)
         instrument = self.instrument_of(self._symbol)
         last = ticker.quote.last if ticker else None
         chart = Chart(timeline.bars[start:end], timeline.interval, instrument, self._pitch, last)
         if self._own:
-            return chart._replace(lines=self._own.lines(instrument), marks=self._own.marks)
+            lines = positions + self._own.order_lines(instrument)
+            return chart._replace(lines=lines, marks=self._own.marks)
         return chart
+
+    def _want_history(self, first: int) -> None:
+        """Ask for some screens of bars, and for the VWAP, all of the first bar's trading day."""
+        bars = self._candles.timeline.bars
+        since = None
+        if self._shows_vwap and bars:
+            since = session_of(bars[first].micros, self._days).start
+        self._candles.want(_PAGES_KEPT_LOADED * self._page, self._until, since)
+
+    def _studies(self, first: int, end: int) -> dict[str, Study]:
+        """Return the studies that are switched on, by name, for the bars in this range."""
+        bars = self._candles.timeline.bars
+        studies = {}
+        if self._shows_vwap:
+            whole_from = self._candles.whole_from
+            values: list[float | None] = [None] * (end - first)
+            if whole_from is not None:
+                values = session_vwap(bars[:end], first, self._days, whole_from)
+            studies["VWAP"] = Study(values, chart_glyphs().vwap, palette.VWAP)
+        if self._shows_average:
+            values = moving_average(bars[:end], first, _AVERAGE_BARS)
+            studies[f"MA {_AVERAGE_BARS}"] = Study(values, chart_glyphs().average, palette.AVERAGE)
+        return studies
+
+    def _legend(self, positions: list[Line], studies: dict[str, Study], width: int) -> Text:
+        """Return the line that gives the position, and each study's value at the last bar shown."""
+        parts = [Text.assemble((f" {line.words} ", line.badge)) for line in positions]
+        instrument = self.instrument_of(self._symbol)
+        for name, study in studies.items():
+            value = study.values[-1] if study.values else None
+            words = "needs more history" if value is None else _on_tick(value, instrument)
+            parts.append(Text(f"{study.glyph} {name} {words}", study.style))
+        return heading(parts, width)
 
     def _without_bars(self, chart: Chart) -> list[Text]:
         if self._candles.is_loading:
@@ -125,16 +181,20 @@ class LiveChart(MarketView):
         return ""
 
     def _heading(self, chart: Chart, bars_back: int, width: int) -> Text:
-        title = Text(printable(f"{self._symbol} {chart.interval}"), "bold")
+        title = Text(printable(f"{self._symbol} {chart.interval}"), palette.HEADING)
         if not chart.bars:
             return title
         bar = chart.bars[-1]
         shown = figures(bar, chart.instrument, is_exact=self._candles.is_exact(bar))
         when = Text(recent_time_in_words(bar.micros, chart.interval))
         if bars_back:
-            return heading([title, Text(f"{bars_back} BACK", "reverse"), when, *shown], width)
+            return heading(
+                [title, Text(f"{bars_back} BACK", palette.WARNING_BADGE), when, *shown], width
+            )
         time_left = self._time_left(bar)
-        return heading([title, *shown, Text(time_left, "dim") if time_left else when], width)
+        return heading(
+            [title, *shown, Text(time_left, palette.QUIET) if time_left else when], width
+        )
 
     def _time_left(self, bar: Bar) -> str:
         """Say how long the bar has to run, if it is the present one and the data is live."""
@@ -147,3 +207,11 @@ class LiveChart(MarketView):
         if hours:
             return f"{hours}:{minutes:02}:{seconds:02} left"
         return f"{minutes}:{seconds:02} left"
+
+
+def _on_tick(price: float, instrument: Instrument) -> str:
+    """Write the nearest price that can trade, since a mean has endless decimals."""
+    tick = instrument.tick_size
+    if tick is None:
+        return instrument.format_average(price)
+    return instrument.format(round(price / float(tick)) * tick)

@@ -12,6 +12,11 @@ from dtccli.ui.screens.screen import View
 
 STALE_AFTER = 10.0
 """Seconds."""
+_STATUS_WORDS = {
+    "pre_open": "pre-open",
+    "close": "closed",
+    "trading_halt": "halted by the exchange",
+}
 
 
 def age_of(ticker: Ticker, *, replayed: bool = False) -> float:
@@ -70,8 +75,8 @@ class MarketView(View):
         if latest and self.is_replay:
             remarks.append(f"{shown(from_micros(latest)):%Y-%m-%d %H:%M:%S}")
         statuses = sorted({each.trading_status for each in tickers if each.trading_status})
-        if statuses:
-            remarks.append("market " + "/".join(statuses).replace("_", " "))
+        if statuses and statuses != ["open"]:
+            remarks.append("market " + "/".join(_STATUS_WORDS.get(each, each) for each in statuses))
         if any(each.instrument.delayed for each in tickers):
             remarks.append("DELAYED")
         if any(each.instrument.is_stub and each.has_quote for each in tickers):

@@ -8,19 +8,22 @@ from msgspec.structs import replace
 
 from dtccli.client.account.live import Event, Loaded
 from dtccli.client.account.onesymbol import is_in_symbol, orders_in, positions_in
+from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
+from dtccli.client.trading.exposure import Exposure
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, left_of, price_of
+from dtccli.model.prices import format_number
 from dtccli.model.times import now_micros, to_micros
+from dtccli.ui import palette
 from dtccli.ui.chart import Line, Mark
 from dtccli.ui.text import money, printable
 from dtccli.ui.trading import order_in_words, position_in_words
 
 FILL_DAYS = 7
 _MOST_FILLS = 5000
-_STYLES: dict[str | None, str] = {"buy": "cyan", "sell": "magenta"}
 
 
 class OwnTrading:
@@ -59,13 +62,16 @@ class OwnTrading:
             return f"your earlier fills are not shown: {self._listing.error}"
         return ""
 
-    def lines(self, instrument: Instrument) -> list[Line]:
-        """Return a line for the position and for each working order."""
+    def position_lines(self, instrument: Instrument) -> list[Line]:
         positions = positions_in(self._account, self._name)
-        orders = orders_in(self._account, self._name).values()
+        return [_position_line(instrument, each) for each in positions]
+
+    def order_lines(self, instrument: Instrument) -> list[Line]:
+        orders = orders_in(self._account, self._name)
+        exposure = self._services.desk.exposure(self._account.name, self._name)
         return [
-            *(_position_line(instrument, each) for each in positions),
-            *(_order_line(instrument, each) for each in orders),
+            _order_line(instrument, order, is_target=_is_target(state, exposure))
+            for state, order in orders.items()
         ]
 
     def _on_event(self, event: Event) -> None:
@@ -85,18 +91,36 @@ class OwnTrading:
             self._marks.append(Mark(micros, float(fill.price), fill.side or ""))
 
 
-def _order_line(instrument: Instrument, order: Order) -> Line:
+def _is_target(state: OrderState, exposure: Exposure) -> bool:
+    order = exposure.find(state)
+    return bool(order and not state.is_stop and (order.closes or exposure.is_exit(order)))
+
+
+def _order_line(instrument: Instrument, order: Order, *, is_target: bool) -> Line:
+    if order.stop_price is not None:
+        kind = "MIT" if "touched" in (order.type or "") else "STP"
+        style, badge = palette.STOP, palette.STOP_BADGE
+    elif is_target:
+        kind = "TGT"
+        style, badge = palette.TARGET, palette.TARGET_BADGE
+    else:
+        kind = "LMT"
+        style, badge = palette.of_side(order.side), palette.badge_of_side(order.side)
     unfilled = replace(order, symbol="", quantity=left_of(order))
     words = printable(order_in_words(unfilled, instrument))
+    label = f"{(order.side or '').upper()} {format_number(unfilled.quantity)} {kind}"
     if order.status == "pending_child":
         words = f"({words})"
+        label = f"({label})"
+        badge = style
     price = price_of(order)
-    return Line(None if price is None else float(price), words, _STYLES.get(order.side, "yellow"))
+    return Line(None if price is None else float(price), words, style, label, badge)
 
 
 def _position_line(instrument: Instrument, position: Position) -> Line:
     words = position_in_words(replace(position, symbol=""), instrument).split()
+    label = " ".join(words[:2]).upper()
     if position.open_pnl is not None:
         words += ["P&L", money(position.open_pnl, signed=True)]
     price = None if position.average_price is None else float(position.average_price)
-    return Line(price, " ".join(words), "yellow")
+    return Line(price, " ".join(words), palette.ENTRY, label, palette.ENTRY_BADGE)

@@ -12,17 +12,12 @@ from rich.live import Live
 from rich.segment import Segment, Segments
 from rich.text import Text
 
-from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import now
-from dtccli.config.settings import Settings
-from dtccli.model.replay import is_replay
-from dtccli.store.halts import is_halted
-from dtccli.ui import messages
-from dtccli.ui.glyphs import glyphs
+from dtccli.ui import messages, palette
 from dtccli.ui.grid import fit
 from dtccli.ui.output import print_lines, terminal_width
 from dtccli.ui.screens.keyboard import Press, keyboard
-from dtccli.ui.text import printable
+from dtccli.ui.screens.status import StatusLine
 
 # Times are in seconds.
 FRAME = 0.1
@@ -32,8 +27,6 @@ LONGEST_PAUSE = 0.05
 """How long a frame waits for a request, which drawing would slow down."""
 _NOTICE_SECONDS = 10
 _NOTICES_KEPT = 50
-_RATE_SECONDS = 2
-"""The rate of messages is taken over this long."""
 _THREAD_SWITCH = 0.001
 _KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
@@ -90,67 +83,25 @@ class Scroller:
         self._top = 0
         self._page = 1
 
-    def on_key(self, key: str) -> None:
-        steps = {"up": -1, "down": 1, "pageup": -self._page, "pagedown": self._page}
-        self._top += steps.get(key, 0)
+    @property
+    def steps(self) -> dict[str, int]:
+        """The rows by which each key moves."""
+        return {"up": -1, "down": 1, "pageup": -self._page, "pagedown": self._page}
 
-    def window(self, count: int, room: int) -> slice:
-        """Return which of `count` rows to show in `room` lines."""
+    def on_key(self, key: str) -> None:
+        self._top += self.steps.get(key, 0)
+
+    def window(self, count: int, room: int, cursor: int | None = None) -> slice:
+        """Return which of `count` rows to show in `room` lines, with the cursor's among them."""
         self._page = max(room, 1)
+        if cursor is not None:
+            self._top = max(min(self._top, cursor), cursor - self._page + 1)
         self._top = max(min(self._top, count - room), 0)
         end = self._top + room
         self.hint = ""
         if count > room:
             self.hint = f"up/down scroll ({self._top + 1}-{min(end, count)} of {count})"
         return slice(self._top, end)
-
-
-class StatusLine:
-    """The top line: whether the data is live, where it comes from, and how fast.
-
-    `order_settings` are those of the server that takes orders, which may not be the one shown.
-    """
-
-    def __init__(self, connection: Connection, order_settings: Settings) -> None:
-        self._connection = connection
-        self._order_settings = order_settings
-        self._counts: deque[tuple[float, int]] = deque(maxlen=round(_RATE_SECONDS / FRAME))
-        """Recent times, each with the number of messages received by then."""
-
-    def trouble(self, view: View) -> str:
-        return view.condition() if self._connection.is_up else "DISCONNECTED"
-
-    def draw(self, view: View) -> Text:
-        trouble = self.trouble(view)
-        state = Text(f" {trouble} ", "reverse bold red") if trouble else Text("LIVE", "bold green")
-        dropped = self._connection.dropped_by_server
-        parts = [
-            state,
-            *self._servers(),
-            *map(Text, view.remarks()),
-            Text(f"{self._message_rate():,.0f} msg/s"),
-            Text(f"{dropped} dropped", "red" if dropped else ""),
-        ]
-        return Text(f" {glyphs().rule} ").join(parts)
-
-    def _servers(self) -> list[Text]:
-        shown = self._connection.settings
-        order_server = self._order_settings.server
-        parts = [Text(" DEMO ", "reverse yellow") if shown.demo else Text(printable(shown.server))]
-        if is_replay(shown.server):
-            parts.append(Text(" REPLAY ", "reverse yellow"))
-        if order_server != shown.server:
-            parts.append(Text(printable(f"orders {order_server}")))
-        if is_halted(order_server):
-            parts.append(Text(" HALTED ", "reverse bold red"))
-        return parts
-
-    def _message_rate(self) -> float:
-        if not self._counts or time.monotonic() - self._counts[-1][0] > FRAME / 2:
-            self._counts.append((time.monotonic(), self._connection.messages_received))
-        start, before = self._counts[0]
-        end, after = self._counts[-1]
-        return (after - before) / max(end - start, 1)
 
 
 class _Notices:
@@ -209,7 +160,10 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
         notices.print_all()
     if not has_quit:
         width = terminal_width() or 80
-        lines = [status.draw(view), *view.draw(width, console.height - 3)]
+        lines = [
+            status.draw(view.condition(), view.remarks()),
+            *view.draw(width, console.height - 3),
+        ]
         print_lines(fit(line, width) for line in lines)
 
 
@@ -246,15 +200,15 @@ def _run_key_loop(
 
 def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> list[Text]:
     """Return the whole screen: the status line, the view, any notice, and the keys."""
-    notice_lines = [Text(notice, "yellow")] if notice else []
+    notice_lines = [Text(notice, palette.WARNING)] if notice else []
     room = max(height - 2 - len(notice_lines), 1)
     body = view.draw(width, room)[:room]
-    if view.dims and status.trouble(view):
+    if view.dims and status.trouble(view.condition()):
         for line in body:
-            line.stylize("dim")
+            line.stylize(palette.STALE)
     padding = [Text()] * (room - len(body))
-    footer = Text(f"q quit   {view.keys}" if view.keys else "q quit", "dim")
-    lines = [status.draw(view), *body, *padding, *notice_lines, footer]
+    footer = Text(f"q quit   {view.keys}" if view.keys else "q quit", palette.QUIET)
+    lines = [status.draw(view.condition(), view.remarks()), *body, *padding, *notice_lines, footer]
     return [fit(line, width) for line in lines]
 
 
