@@ -404,11 +404,11 @@ class _Canvas:
                 sides_by_cell[self._nearest_row(mark.price), column].add(mark.side)
         for (row, column), sides in sides_by_cell.items():
             if sides == {"buy"}:
-                self._write(row, column, glyphs().up, palette.BUY_BADGE)
+                self._write(row, column, glyphs().up, palette.ENTRY)
             elif sides == {"sell"}:
-                self._write(row, column, glyphs().down, palette.SELL_BADGE)
+                self._write(row, column, glyphs().down, palette.ENTRY)
             else:
-                self._write(row, column, self._glyphs.both_sides, palette.ENTRY_BADGE)
+                self._write(row, column, self._glyphs.both_sides, palette.ENTRY)
 
 
 def _apart(rows: list[int], count: int) -> list[int]:

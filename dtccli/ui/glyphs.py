@@ -14,14 +14,17 @@ class Glyphs(NamedTuple):
     heights: str
     """Blocks from the lowest to the tallest."""
     bar: str
+    thin_bar: str
     up: str
     down: str
     pointer: str
     rule: str
 
 
-_UNICODE = Glyphs(heights="▁▂▃▄▅▆▇█", bar="█", up="▲", down="▼", pointer="▶", rule="│")
-_ASCII = Glyphs(heights="_.-=*#", bar="#", up="^", down="v", pointer=">", rule="|")
+_UNICODE = Glyphs(
+    heights="▁▂▃▄▅▆▇█", bar="█", thin_bar="━", up="▲", down="▼", pointer="▶", rule="│"
+)
+_ASCII = Glyphs(heights="_.-=*#", bar="#", thin_bar="=", up="^", down="v", pointer=">", rule="|")
 
 
 class WickGlyphs(NamedTuple):

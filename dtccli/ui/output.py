@@ -20,6 +20,8 @@ Instruments = Callable[[str], Instrument]
 _STYLES = {
     "buy": palette.BUY,
     "sell": palette.SELL,
+    "long": palette.BUY,
+    "short": palette.SELL,
     "rejected": palette.ERROR,
     "unknown": palette.ERROR,
 }

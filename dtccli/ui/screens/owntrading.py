@@ -8,11 +8,9 @@ from msgspec.structs import replace
 
 from dtccli.client.account.live import Event, Loaded
 from dtccli.client.account.onesymbol import is_in_symbol, orders_in, positions_in
-from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.client.symbols import Name
-from dtccli.client.trading.exposure import Exposure
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, Position, left_of, price_of
 from dtccli.model.prices import format_number
@@ -67,11 +65,15 @@ class OwnTrading:
         return [_position_line(instrument, each) for each in positions]
 
     def order_lines(self, instrument: Instrument) -> list[Line]:
-        orders = orders_in(self._account, self._name)
-        exposure = self._services.desk.exposure(self._account.name, self._name)
+        desk = self._services.desk
+        exits = {
+            order.source
+            for position in positions_in(self._account, self._name)
+            for order in desk.exposure(position.account or "", self._name).exits
+        }
         return [
-            _order_line(instrument, order, is_target=_is_target(state, exposure))
-            for state, order in orders.items()
+            _order_line(instrument, order, is_exit=state in exits or bool(state.parent_id))
+            for state, order in orders_in(self._account, self._name).items()
         ]
 
     def _on_event(self, event: Event) -> None:
@@ -91,16 +93,11 @@ class OwnTrading:
             self._marks.append(Mark(micros, float(fill.price), fill.side or ""))
 
 
-def _is_target(state: OrderState, exposure: Exposure) -> bool:
-    order = exposure.find(state)
-    return bool(order and not state.is_stop and (order.closes or exposure.is_exit(order)))
-
-
-def _order_line(instrument: Instrument, order: Order, *, is_target: bool) -> Line:
+def _order_line(instrument: Instrument, order: Order, *, is_exit: bool) -> Line:
     if order.stop_price is not None:
         kind = "MIT" if "touched" in (order.type or "") else "STP"
         style, badge = palette.STOP, palette.STOP_BADGE
-    elif is_target:
+    elif is_exit:
         kind = "TGT"
         style, badge = palette.TARGET, palette.TARGET_BADGE
     else:

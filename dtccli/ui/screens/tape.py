@@ -153,7 +153,7 @@ class Tape(MarketView):
     def _row(self, listed: _Print, largest: float) -> list[Cell]:
         trade, totals = listed
         time = shown(trade.time).time().isoformat("milliseconds") if trade.time else ""
-        bar = glyphs().bar * round((trade.size or 0) / (largest or 1) * _LONGEST_BAR)
+        bar = glyphs().thin_bar * round((trade.size or 0) / (largest or 1) * _LONGEST_BAR)
         return [
             Cell(trade.symbol),
             *_cells(trade, self.instrument_of(trade.symbol), time, trade.side or ""),
