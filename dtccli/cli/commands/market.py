@@ -1,6 +1,8 @@
 """The live market data commands: quote, tape, record and depth."""
 
 import sys
+import time
+from contextlib import suppress
 from functools import partial
 from typing import IO
 
@@ -214,8 +216,14 @@ def _record_relayed(
 @levels_option(help="A side (10); 0 for all.")
 @click.option("--trade", is_flag=True, help="Work orders from the ladder; ? shows its keys.")
 @click.option("--quantity", metavar="N", help="With --trade: the quantity at first (1).")
-@click.option("--target", metavar="DISTANCE", help="With --trade: each entry's target, like 12t.")
-@click.option("--stop-loss", metavar="DISTANCE", help="With --target: its stop, like 2pt.")
+@click.option(
+    "--target",
+    "targets",
+    metavar="DISTANCE",
+    multiple=True,
+    help="With --stop-loss: each entry's target, like 12t or 2@8t; repeatable.",
+)
+@click.option("--stop-loss", metavar="DISTANCE", help="With --trade: each entry's stop, like 2pt.")
 @live_options
 @pass_app
 def depth(
@@ -224,7 +232,7 @@ def depth(
     levels: int,
     trade: bool,
     quantity: str | None,
-    target: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     once: bool,
     no_reconnect: bool,
@@ -241,10 +249,9 @@ def depth(
             raise InvalidInput("--trade does not go with --once or --count")
         if not is_typed("levels"):
             levels = _ALL_LEVELS
-        quantity = quantity or "1"
-        _trade_from_ladder(app, symbol, levels, quantity, target, stop_loss, duration, reconnect)
+        _trade_from_ladder(app, symbol, levels, quantity, targets, stop_loss, duration, reconnect)
         return
-    if (quantity, target, stop_loss) != (None, None, None):
+    if (quantity, targets, stop_loss) != (None, (), None):
         raise InvalidInput("--quantity, --target and --stop-loss need --trade")
     name = app.symbol(symbol)
     if relay:
@@ -274,7 +281,8 @@ def _follow_book(
     """Show a ladder with the user's own orders, or in a pipe, print the book as it changes."""
     from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
-    from dtccli.ui.ladder.view import DepthLadder
+    from dtccli.ui.ladder.run import open_ladder
+    from dtccli.ui.screens.screen import View
     from dtccli.ui.stream import Stream
 
     output = app.stream_output
@@ -282,9 +290,6 @@ def _follow_book(
     kinds = [Depth] if count or not app.shows_screens else []
     watch = app.services.watch([symbol], kinds, levels=levels, reconnect=reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
-    account = None
-    if app.shows_screens and not watch.feed.is_relay and app.client.logon.capabilities["trading"]:
-        account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
 
     def records(book: Timed) -> list[dict[str, object]]:
         if has_row_per_level and isinstance(book, Depth):
@@ -292,28 +297,44 @@ def _follow_book(
         return [book.as_record()]
 
     cutoff = Cutoff(count, duration)
-    follow_market(app, watch, cutoff, DepthLadder(watch, levels, account), stream, records)
+    if not app.shows_screens:
+        follow_market(app, watch, cutoff, View(), stream, records)
+        return
+    with open_ladder(app.services, symbol, levels, reconnect=reconnect) as ladder:
+        follow_market(app, watch, cutoff, ladder, stream, records)
 
 
 def _trade_from_ladder(
     app: App,
     symbol: str | None,
     levels: int,
-    quantity: str,
-    target: str | None,
+    quantity: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     duration: float | None,
     reconnect: bool,
 ) -> None:
-    from dtccli.model.prices import parse_positive
-    from dtccli.ui.ladder.orders import bracket_of
-    from dtccli.ui.ladder.run import run_ladder
+    from dtccli.ui.ladder.orders import terms_of
+    from dtccli.ui.ladder.run import open_ladder
+    from dtccli.ui.screens.screen import show
+    from dtccli.ui.screens.status import StatusLine
 
     name = app.symbol(symbol)
-    size = parse_positive(quantity, "the quantity")
-    bracket = bracket_of(target, stop_loss)
+    terms = terms_of(quantity, stop_loss, targets)
     if app.is_dry_run or not (app.shows_screens and is_terminal(sys.stdin)):
         raise InvalidInput("--trade needs a terminal. In a script, use `dtc buy` and `dtc sell`.")
-    # It returns False if the user left while an order's outcome was unknown.
-    if not run_ladder(app.services, name, size, bracket, levels, duration, reconnect=reconnect):
+    services = app.services
+
+    def step(wait: float) -> bool:
+        failure = services.connection.lasting_failure(reconnect=reconnect)
+        if failure:
+            raise failure
+        time.sleep(wait)
+        return not cutoff.reached
+
+    with open_ladder(services, name, levels, terms, reconnect=reconnect) as ladder:
+        cutoff = Cutoff(None, duration)
+        with suppress(KeyboardInterrupt):
+            show(ladder, StatusLine(services.data.connection, services.settings), step)
+    if ladder.is_in_doubt:
         raise click.exceptions.Exit(OutcomeUnknown.exit_code)

@@ -2,7 +2,7 @@
 
 Each gathers its facts in one round trip, makes a plan, passes it through the risk gate, and gives
 an action to the executor. An `approve` function sees what is about to be sent, and may raise to
-stop it.
+stop it. So may a `last_check`, which comes after every wait and must not wait itself.
 """
 
 import time
@@ -141,16 +141,19 @@ class Desk:
         max_wait: float | None = None,
         approve: Callable[[OrderPlan], None] | None = None,
         last_check: Callable[[], None] = lambda: None,
+        on_start: Callable[[Action], None] = lambda action: None,
     ) -> Outcome:
         """Check, journal and send an order, a pair or a bracket.
 
         `max_wait` implies `wait`, and counts from when the order has been accepted. `last_check`
-        comes after every wait before the send, and may raise to stop the order.
+        comes after every wait before the send, and may raise to stop the order. `on_start` gets
+        the action, so that another thread can follow it and wind it up.
         """
         action = self._retry_of(ticket)
         survey = None
         if action is None:
             action, survey = self._new_order(ticket, approve, last_check, max_wait)
+        on_start(action)
         outcome = self._executor.execute(action, survey)
         if not wait and max_wait is None:
             return outcome
@@ -440,6 +443,7 @@ class Desk:
         approve: Callable[[ClosePlan], None] | None = None,
         *,
         reverse: bool = False,
+        last_check: Callable[[ClosePlan], None] = lambda planned: None,
     ) -> Outcome:
         """Close a position or part of it with a market order, or turn it round."""
         self._check_allowed()
@@ -466,7 +470,7 @@ class Desk:
             )
             if planned is None or (approved and not planned.is_as(approved)):
                 raise safety.refuse(f"the position or the orders in {symbol} have just changed")
-            outcome = self._send_close(planned, sight.survey)
+            outcome = self._send_close(planned, sight.survey, last_check)
         outcome.notices.extend(self._lookup.passed_over_warnings(symbol, position.account))
         return outcome
 
@@ -531,14 +535,19 @@ class Desk:
                 raise safety.refuse(f"another dtc is closing {position.name.symbol}")
             time.sleep(0.05)
 
-    def _send_close(self, planned: ClosePlan, survey: Survey) -> Outcome:
+    def _send_close(
+        self, planned: ClosePlan, survey: Survey, last_check: Callable[[ClosePlan], None]
+    ) -> Outcome:
         server = self._settings.server
         (row,) = journal.new_rows(server, [planned.order], "close", None, planned.name.exchange)
         # The executor journals a close as it goes, so that a broken journal cannot stop it.
         # A reversal is new risk, and does not go without its row.
         if planned.reverses:
             with self._gate.admitting(planned.new_side):
+                last_check(planned)
                 self._journal.claim([row], going_now=0)
+        else:
+            last_check(planned)
         with self.state.changed:
             order = self.state.add_new(row)
         action = Close(planned, order, self._symbols.scale_of(planned.name))
@@ -552,7 +561,11 @@ class Desk:
         return self._plan_protection(ticket, position, self._quote_for(ticket, position))
 
     def protect(
-        self, ticket: ProtectTicket, approve: Callable[[ProtectPlan], None] | None = None
+        self,
+        ticket: ProtectTicket,
+        approve: Callable[[ProtectPlan], None] | None = None,
+        *,
+        last_check: Callable[[ProtectPlan], None] = lambda planned: None,
     ) -> tuple[Outcome, Trail | None]:
         """Give a position its exits. Return the outcome, and any trail, not yet started."""
         position, _ = self._position_to_protect(ticket, needs_proof=False)
@@ -574,6 +587,7 @@ class Desk:
                 raise safety.refuse(
                     f"the position or the orders in {ticket.symbol} have just changed"
                 )
+            last_check(planned)
             outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
         outcome.notices.extend(self._lookup.passed_over_warnings(ticket.symbol, position.account))
         if ticket.trail is None:

@@ -1,4 +1,4 @@
-"""The trading ladder's keys and mouse.
+"""The keys and the mouse of a ladder that trades.
 
 A key acts only on what the user saw when pressing it, so `Controls` goes by the last frame that
 was drawn. `KeyGuard` keeps held keys and pasted text from trading.
@@ -8,23 +8,33 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from itertools import accumulate, groupby
-from typing import NamedTuple
+from itertools import groupby
 
 from dtccli.errors import DtcError
 from dtccli.model.orders import price_of
 from dtccli.model.safety import price_on_tick
+from dtccli.ui.ladder.account import Holdings
 from dtccli.ui.ladder.market import BookSnapshot
-from dtccli.ui.ladder.orders import Alert, Holdings, ShownOrder, Trader
+from dtccli.ui.ladder.orders import ShownOrder, Trader
+from dtccli.ui.ladder.rungs import Layout, side_of
+from dtccli.ui.ladder.sender import Alert
 from dtccli.ui.screens.keyboard import Press
 
 _DIGITS = set("0123456789")
 _EXITS = set("cCF")
-_ENTRIES = set("bsBSm")
+_AT_CURSOR = set("bsBSm")
+_AT_MARKET = {"L": "buy", "H": "sell"}
+"""They lift the offer, and hit the bid."""
+_JOINS = {"<": "buy", ">": "sell"}
+_MANAGING = {"U": Trader.reverse, "E": Trader.stop_to_break_even, "T": Trader.switch_trail}
+_ENTRIES = {*_AT_CURSOR, *_AT_MARKET, *_JOINS, *_MANAGING}
+"""The keys that work only while the ladder is armed."""
 _CLICKS = {"click", "right-click"}
 SENDING = _EXITS | _ENTRIES | _CLICKS
 _KNOWN = SENDING | _DIGITS | set(" +=-?jkgqQA")
 _CURSOR_STEPS = {"up": 1, "k": 1, "down": -1, "j": -1}
+_BOOK_COLUMNS = {"bid": "buy", "ask": "sell"}
+_ORDER_COLUMNS = {"buys": "buy", "sells": "sell"}
 _WHEEL_TICKS = 3
 _LONGEST_PRICE = 20
 
@@ -186,27 +196,6 @@ class Rungs:
         self.move(0)
 
 
-class Layout(NamedTuple):
-    """The widths of the columns, from the left. They depend on the terminal, not on the data."""
-
-    orders: int
-    bid: int
-    price: int
-    ask: int
-    volume: int
-
-    def start_of(self, place: int) -> int:
-        """Return where the column at this place begins."""
-        return max(edge for edge in accumulate(self, initial=0) if edge <= max(place, 0))
-
-    def column_at(self, place: int) -> str:
-        """Return the name of the column at this place, or nothing beyond the last."""
-        for name, end in zip(self._fields, accumulate(self), strict=True):
-            if place < end:
-                return name
-        return ""
-
-
 @dataclass
 class ShownFrame:
     """What the user saw in the last frame."""
@@ -218,16 +207,22 @@ class ShownFrame:
     """By price."""
     is_armed: bool = False
     quantity: Decimal | None = None
+    position: Decimal = Decimal(0)
+    """It is 0 too while the position is changing or not known."""
+    book: BookSnapshot = field(default_factory=BookSnapshot)
     alert: Alert | None = None
     has_jumped: bool = False
     """Since it was drawn, the cursor has gone to a price that the user could not foresee."""
+
+    def orders_at(self, tick: int, side: str) -> list[ShownOrder]:
+        return [each for each in self.orders.get(tick, ()) if side_of(each.order) == side]
 
 
 class Controls:
     """Acts on keys and clicks, and holds what they have set."""
 
-    def __init__(self, trader: Trader, quantity: Decimal) -> None:
-        self.quantity = Quantity(quantity)
+    def __init__(self, trader: Trader) -> None:
+        self.quantity = Quantity(trader.terms.quantity)
         self.rungs = Rungs()
         self.frame = ShownFrame()
         self.typed_price: str | None = None
@@ -236,8 +231,8 @@ class Controls:
         self._trader = trader
         self._sender = trader.sender
         self._guard = KeyGuard()
-        self._grabbed: int | None = None
-        """The price at which a mouse button went down on an order."""
+        self._grabbed: tuple[str, int] | None = None
+        """The side and the price at which a mouse button went down on an order."""
         self._is_late = False
 
     def home(self, book: BookSnapshot, holdings: Holdings) -> int | None:
@@ -248,8 +243,15 @@ class Controls:
         prices += map(price_of, holdings.orders.values())
         for price in prices:
             if price is not None:
-                return self._trader.tick_of(price)
+                return self._trader.market.scale.tick_of(price)
         return None
+
+    def forget_frame(self) -> None:
+        """Drop all that was half done, when the ladder goes out of sight."""
+        self.frame = ShownFrame()
+        self.typed_price = None
+        self.shows_help = False
+        self._grabbed = None
 
     def on_presses(self, presses: Sequence[Press]) -> bool:
         """Act on presses that came together. Return False to quit."""
@@ -315,7 +317,7 @@ class Controls:
         elif key in scrolls:
             self.rungs.scroll(scrolls[key])
         elif key in (" ", "middle-click"):
-            self._jump(self.home(self._trader.market.snapshot(), self._trader.holdings))
+            self._jump(self.home(self._trader.market.snapshot(), self._trader.account.holdings))
         elif key == "g":
             self.typed_price = ""
         elif key == "?":
@@ -378,7 +380,7 @@ class Controls:
         try:
             price = price_on_tick(typed, self._trader.instrument)
             if price is not None:
-                self._jump(self._trader.tick_of(price))
+                self._jump(self._trader.market.scale.tick_of(price))
         except DtcError as error:
             self._sender.news = str(error).removeprefix("not sent: ")
 
@@ -392,6 +394,10 @@ class Controls:
         elif key == "C":
             self._trader.carried = None
             self._sender.cancel_all()
+        elif key != "c" and self._is_late:
+            self._sender.alert("nothing sent: the terminal held that key up")
+        elif key not in _AT_CURSOR and key != "c":
+            self._send_without_cursor(key)
         elif cursor is None or self.frame.has_jumped or cursor not in self.frame.ticks.values():
             self._sender.news = "nothing sent: the cursor's price was not on the screen"
         else:
@@ -403,8 +409,6 @@ class Controls:
         if key == "c":
             trader.carried = None
             trader.cancel_at(tick, orders)
-        elif self._is_late:
-            self._sender.alert("nothing sent: the terminal held that key up")
         elif key == "m" and trader.carried:
             trader.put_down(tick)
         elif key == "m":
@@ -413,14 +417,46 @@ class Controls:
             side = "buy" if key in ("b", "B") else "sell"
             self._enter(side, tick, is_stop=key.isupper())
 
+    def _send_without_cursor(self, key: str) -> None:
+        trader = self._trader
+        if trader.carried or not self._were_terms_shown():
+            return
+        if key in _AT_MARKET:
+            trader.enter_at_market(_AT_MARKET[key], self.quantity.value)
+        elif key in _JOINS:
+            self._join(_JOINS[key])
+        else:
+            _MANAGING[key](trader, self.frame.position)
+
+    def _join(self, side: str) -> None:
+        """Join the best price that was shown. If the market has come through it, join the new."""
+        market = self._trader.market
+        books = (self.frame.book, market.snapshot())
+        best = [book.bid if side == "buy" else book.ask for book in books]
+        known = [tick for tick in best if tick is not None]
+        name = "bid" if side == "buy" else "offer"
+        if len(known) < len(books) or market.instrument.delayed:
+            self._sender.news = f"nothing sent: there is no live {name}"
+            return
+        tick = min(known) if side == "buy" else max(known)
+        if tick in self.frame.ticks.values():
+            self._enter(side, tick, is_stop=False)
+        else:
+            self._sender.news = f"nothing sent: the {name} was not on the screen"
+
     def _enter(self, side: str, tick: int, *, is_stop: bool) -> None:
-        quantity = self.quantity.value
+        if self._were_terms_shown():
+            self._trader.enter(side, self.quantity.value, tick, is_stop=is_stop)
+
+    def _were_terms_shown(self) -> bool:
+        """Tell whether the last frame showed the arming and the quantity. If not, say so."""
         if self._trader.is_armed and not self.frame.is_armed:
             self._sender.news = "nothing sent: the screen did not say that it was armed yet"
-        elif quantity != self.frame.quantity:
+            return False
+        if self.quantity.value != self.frame.quantity:
             self._sender.news = "nothing sent: that quantity was not on the screen yet"
-        else:
-            self._trader.enter(side, quantity, tick, is_stop=is_stop)
+            return False
+        return True
 
     def _on_mouse(self, press: Press) -> None:
         frame = self.frame
@@ -430,22 +466,22 @@ class Controls:
         if tick is None or frame.layout is None or self._is_late:
             return
         column = frame.layout.column_at(press.column)
+        side = _ORDER_COLUMNS.get(column)
         if press.key == "release":
-            if grabbed is not None and column == "orders":
-                self._drop(grabbed, tick)
+            if grabbed and side == grabbed[0]:
+                self._drop(*grabbed, tick)
             return
         self.rungs.move(tick - (self.rungs.cursor or 0))
         if self._trader.carried:
             self._trader.put_down(tick)
-        elif column == "orders" and press.key == "click" and tick in frame.orders:
-            self._grabbed = tick
-        elif column in ("bid", "ask"):
-            side = "buy" if column == "bid" else "sell"
-            self._enter(side, tick, is_stop=press.key == "right-click")
+        elif side and press.key == "click" and frame.orders_at(tick, side):
+            self._grabbed = side, tick
+        elif column in _BOOK_COLUMNS:
+            self._enter(_BOOK_COLUMNS[column], tick, is_stop=press.key == "right-click")
 
-    def _drop(self, grabbed: int, tick: int) -> None:
+    def _drop(self, side: str, grabbed: int, tick: int) -> None:
         """Finish a click on an order, which cancels it, or a drag, which moves it."""
-        orders = self.frame.orders.get(grabbed, [])
+        orders = self.frame.orders_at(grabbed, side)
         if tick == grabbed:
             self._trader.cancel_at(tick, orders)
         else:

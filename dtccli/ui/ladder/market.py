@@ -1,43 +1,71 @@
-"""The market's side of the trading ladder. It may have no quotes, or no depth.
+"""The market's side of the ladder. It may have no quotes, or no depth.
 
 Prices here are whole numbers of ticks, so that each is one rung of the ladder.
 """
 
 import threading
-from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import lru_cache
 from itertools import islice
 from typing import Self
 
-from dtccli.client.market.ticker import Ticker
+from dtccli.client.market.ticker import Event, Ticker
 from dtccli.client.market.watch import Watch
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import SLICE
 from dtccli.errors import DtcError, LinkError
-from dtccli.model.book import ASK, BID
-from dtccli.model.market import Gap, Trade
+from dtccli.model.instrument import Instrument
+from dtccli.model.market import Depth, Level, Trade
+from dtccli.model.prices import decimal_of, plain
+from dtccli.ui.ladder.volume import SessionVolume
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.marketview import MarketView
 
 NO_QUOTES = "NO QUOTES"
+_FINEST_TICK = Decimal("1e-12")
+_PRICES_KEPT = 8192
 _RETRY_SECONDS = 5.0
 _FULL_BATCH = 100
 _BATCH_PAUSE = 0.01
 """After a smaller batch of trades, so that counting them leaves time for the keys."""
 
 
+class TickScale:
+    """Turns prices into whole numbers of ticks, and back. With no tick size it rounds nothing."""
+
+    def __init__(self, tick_size: Decimal | None) -> None:
+        self._tick_size = tick_size or _FINEST_TICK
+        self.tick_of = lru_cache(_PRICES_KEPT)(self._tick_of)
+
+    def _tick_of(self, price: float | Decimal) -> int:
+        exact = price if isinstance(price, Decimal) else decimal_of(price)
+        return round(exact / self._tick_size)
+
+    def price_at(self, tick: int) -> Decimal:
+        return plain(tick * self._tick_size)
+
+
 @dataclass
 class BookSnapshot:
     """The book and the latest trades at one moment."""
 
-    bids: dict[int, float] = field(default_factory=dict)
-    asks: dict[int, float] = field(default_factory=dict)
-    bid: int | None = None
-    ask: int | None = None
+    bids: dict[int, Level] = field(default_factory=dict)
+    asks: dict[int, Level] = field(default_factory=dict)
     last: int | None = None
     trades: list[Trade] = field(default_factory=list)
     """The latest first."""
+    depth: Depth | None = None
+    """The book as the server gives it. It is None where the quote stands in for it."""
+
+    @property
+    def bid(self) -> int | None:
+        return max(self.bids, default=None)
+
+    @property
+    def ask(self) -> int | None:
+        return min(self.asks, default=None)
 
     @property
     def centre(self) -> int | None:
@@ -49,24 +77,31 @@ class BookSnapshot:
         return None
 
 
-def latest_trades(ticker: Ticker, count: int) -> list[Trade]:
-    """Return up to `count` trades, the latest first. The caller holds the feed's lock."""
-    return list(islice(reversed(ticker.tape), count))
-
-
 class LadderMarket:
-    """Follows one symbol on a thread of its own, so that a feed that is down holds up no order."""
+    """Follows one symbol on a thread of its own, so that a feed that is down holds up no order.
 
-    def __init__(self, services: Services, symbol: str, tick_size: float, levels: int) -> None:
-        self.volumes: dict[int, float] = defaultdict(float)
-        """What has traded at each price since the ladder opened."""
-        self.has_gaps = False
+    For a ladder that trades, give the `tick_size`. It then also adds up the volume at each price.
+    """
+
+    def __init__(
+        self,
+        services: Services,
+        symbol: str,
+        levels: int,
+        tick_size: Decimal | None,
+        *,
+        reconnect: bool,
+    ) -> None:
+        self.symbol = symbol
+        self.scale = TickScale(tick_size)
+        self.volume = SessionVolume(services, symbol, self.scale.tick_of) if tick_size else None
+        self.refusal = ""
+        """Why the server gives no quotes, if it has said."""
         self._services = services
-        self._symbol = symbol
-        self._tick_size = tick_size
         self._levels = levels
-        self._view: MarketView | None = None
-        self._refusal = ""
+        self._reconnect = reconnect
+        self._views: list[MarketView] = []
+        """That of the quotes, and that of the book if the server has one."""
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="dtc-ladder", daemon=True)
 
@@ -80,18 +115,19 @@ class LadderMarket:
 
     def condition(self) -> str:
         """Say why the data is not live, or nothing. Only data that has been shown can go stale."""
-        view = self._view
-        if view and view.watch.has_data(self._symbol):
-            return view.condition()
-        return NO_QUOTES if self._refusal else "WAITING"
+        for view in self._views:
+            if view.watch.has_data(self.symbol):
+                return view.condition()
+        return NO_QUOTES if self.refusal else "WAITING"
 
     @property
-    def is_delayed(self) -> bool:
+    def instrument(self) -> Instrument:
+        """The definition that the data's server has given so far."""
         ticker = self._ticker()
-        return bool(ticker and ticker.instrument.delayed)
+        return ticker.instrument if ticker else Instrument(self.symbol)
 
     def remarks(self) -> list[str]:
-        remarks = self._view.remarks() if self._view else []
+        remarks = self._views[0].remarks() if self._views else []
         ticker = self._ticker()
         if ticker and ticker.depth_error and ticker.has_quote:
             remarks.append("NO DEPTH")
@@ -100,70 +136,92 @@ class LadderMarket:
     def snapshot(self, trades: int = 0) -> BookSnapshot:
         """Copy the book and this many trades. Without depth, the quote stands in for the book."""
         ticker = self._ticker()
-        if self._view is None or ticker is None:
+        if ticker is None:
             return BookSnapshot()
         # The feed waits for this lock, so the copies are converted only after it is let go.
-        with self._view.watch.feed.lock:
+        with self._views[0].watch.feed.lock:
             quote = ticker.quote
-            prices = (quote.bid, quote.ask, quote.last)
-            bid_size = quote.bid_size
-            ask_size = quote.ask_size
+            last = quote.last
             has_depth = ticker.has_book and not ticker.depth_error
-            bid_levels = dict(ticker.book.sides[BID]) if has_depth else {}
-            ask_levels = dict(ticker.book.sides[ASK]) if has_depth else {}
-            tape = latest_trades(ticker, trades)
-        bid, ask, last = (None if price is None else self._tick_of(price) for price in prices)
-        bids = {self._tick_of(price): size for price, (size, _) in bid_levels.items()}
-        asks = {self._tick_of(price): size for price, (size, _) in ask_levels.items()}
-        if not (bids or asks):
-            if bid is not None:
-                bids[bid] = bid_size or 0
-            if ask is not None:
-                asks[ask] = ask_size or 0
-        return BookSnapshot(bids, asks, max(bids, default=bid), min(asks, default=ask), last, tape)
+            depth = ticker.depth(self._levels or None) if has_depth else None
+            if depth and (depth.bids or depth.asks):
+                bids = depth.bids
+                asks = depth.asks
+            else:
+                bids = _as_levels(quote.bid, quote.bid_size)
+                asks = _as_levels(quote.ask, quote.ask_size)
+            tape = list(islice(reversed(ticker.tape), trades))
+        tick_of = self.scale.tick_of
+        return BookSnapshot(
+            bids={tick_of(level.price): level for level in bids},
+            asks={tick_of(level.price): level for level in asks},
+            last=None if last is None else tick_of(last),
+            trades=tape,
+            depth=depth,
+        )
 
     def _ticker(self) -> Ticker | None:
-        return self._view.watch.tickers.get(self._symbol) if self._view else None
-
-    def _tick_of(self, price: float) -> int:
-        return round(price / self._tick_size)
+        return self._views[0].watch.tickers.get(self.symbol) if self._views else None
 
     def _run(self) -> None:
         while not self._closed.is_set():
             try:
                 with ExitStack() as subscriptions:
-                    self._follow(subscriptions)
+                    self._follow(self._subscribe(subscriptions))
             except DtcError as error:
                 self._report_refusal(error)
                 if not isinstance(error, LinkError):
                     return
             self._closed.wait(_RETRY_SECONDS)
 
-    def _follow(self, subscriptions: ExitStack) -> None:
-        names = [self._symbol]
-        watch = subscriptions.enter_context(self._services.watch(names, [Trade]))
-        if watch.feed.connection.logon.capabilities["market_depth"]:
-            depth = self._services.watch(names, levels=self._levels, quiet=True)
-            subscriptions.enter_context(depth)
-        self._view = MarketView(watch)
+    def _subscribe(self, subscriptions: ExitStack) -> Watch:
+        """Ask for the quotes and the book, if the server has them. Return the first watch."""
+        services = self._services
+        names = [self.symbol]
+        reconnect = self._reconnect
+        kinds = [Trade] if self.volume else []
+        quotes = services.watch(names, kinds, reconnect=reconnect, quiet=not self.volume)
+        capabilities = quotes.feed.connection.logon.capabilities
+        watches = []
+        if capabilities["market_data"] or not capabilities["market_depth"]:
+            watches.append(quotes)
+        if capabilities["market_depth"] or quotes.feed.is_relay:
+            book = services.watch(names, levels=self._levels, reconnect=reconnect, quiet=True)
+            watches.append(book)
+        self._views = [MarketView(subscriptions.enter_context(each)) for each in watches]
+        return watches[0]
+
+    def _follow(self, watch: Watch) -> None:
         while not self._closed.is_set():
             try:
-                self._count_volume(watch)
+                events = watch.poll(SLICE if self.volume else 0)
             except DtcError as error:  # quotes may yet come, as after a reconnect
                 self._report_refusal(error)
                 self._closed.wait(SLICE)
+                continue
+            if self.volume is None:
+                self._closed.wait(SLICE)
+                continue
+            self._count(self.volume, events)
+            if len(events) < _FULL_BATCH:
+                self._closed.wait(_BATCH_PAUSE)
 
-    def _count_volume(self, watch: Watch) -> None:
-        events = watch.poll(SLICE)
-        for event in events:
-            if isinstance(event, Trade):
-                self.volumes[self._tick_of(event.price)] += event.size or 0
-            elif isinstance(event, Gap):
-                self.has_gaps = True
-        if len(events) < _FULL_BATCH:
-            self._closed.wait(_BATCH_PAUSE)
+    def _count(self, volume: SessionVolume, events: list[Event]) -> None:
+        ticker = self._ticker()
+        if not volume.has_started and ticker and ticker.has_quote:
+            # By the data's own time, so that a replay or a closed market gets its session.
+            volume.start(ticker.trade_time or ticker.quote.micros)
+        trades = [event for event in events if type(event) is Trade]
+        volume.add(trades)
+        if len(trades) < len(events):  # the only other kind is a gap
+            volume.has_gaps = True
+        volume.join_history()
 
     def _report_refusal(self, error: DtcError) -> None:
-        if str(error) != self._refusal:
+        if self.volume and str(error) != self.refusal:
             notify(f"no quotes: {error}")
-        self._refusal = str(error)
+        self.refusal = str(error)
+
+
+def _as_levels(price: float | None, size: float | None) -> tuple[Level, ...]:
+    return () if price is None else (Level(price, size or 0, None),)

@@ -1,89 +1,103 @@
-"""Opening the trading ladder, and saying on leaving it what is still at stake."""
+"""Opening a ladder on a connection, and saying on closing it what is still at stake."""
 
-import time
-from contextlib import suppress
-from decimal import Decimal
-from functools import partial
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
-from dtccli.client.services import Services
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.services import RelayServices, Services
+from dtccli.client.session.waiting import SLICE, Background
 from dtccli.client.trading.locks import prepare_turns
 from dtccli.errors import InvalidInput
 from dtccli.model import safety
-from dtccli.model.distances import parse_distance
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Position
+from dtccli.ui.ladder.account import Holdings, LadderAccount
 from dtccli.ui.ladder.market import LadderMarket
-from dtccli.ui.ladder.orders import Bracket, Holdings, Sender, Trader
-from dtccli.ui.ladder.view import TradingLadder
+from dtccli.ui.ladder.orders import Terms, Trader
+from dtccli.ui.ladder.sender import Sender
+from dtccli.ui.ladder.view import Ladder
 from dtccli.ui.messages import notify
-from dtccli.ui.screens.screen import show
-from dtccli.ui.screens.status import StatusLine
 from dtccli.ui.trading import order_in_words, position_in_words
 
 
-def run_ladder(
-    services: Services,
-    symbol: str,
-    quantity: Decimal,
-    bracket: Bracket | None,
-    levels: int,
-    duration: float | None,
-    *,
-    reconnect: bool,
-) -> bool:
-    """Trade until the user quits. Return False if an outcome is unknown and was not dismissed."""
-    connection = services.connection
-    instrument = _tradable_instrument(services, symbol, bracket)
+@contextmanager
+def open_ladder(
+    services: Services, symbol: str, levels: int, terms: Terms | None = None, *, reconnect: bool
+) -> Iterator[Ladder]:
+    """Yield a ladder for the symbol, which with `terms` can trade. It needs no polling.
+
+    It may be left and shown again any number of times. Close it after the screen has been given
+    back, since it then waits for its requests and prints what is left.
+    """
+    with ExitStack() as stack:
+        if terms is None:
+            account = _account_to_show(services, symbol, stack)
+            market = LadderMarket(services, symbol, levels, None, reconnect=reconnect)
+            yield Ladder(stack.enter_context(market), account, None)
+        else:
+            stack.enter_context(services.connection.reconnecting(reconnect))
+            trader = stack.enter_context(_trading(services, symbol, levels, terms))
+            yield Ladder(trader.market, trader.account, trader)
+
+
+def _account_to_show(services: Services, symbol: str, stack: ExitStack) -> LadderAccount | None:
+    if isinstance(services, RelayServices):  # a relay tells nothing of the account
+        return None
+    services.connection.ensure()
+    if not services.connection.logon.capabilities["trading"]:
+        return None
+    return stack.enter_context(LadderAccount(services, services.settings.account, symbol))
+
+
+@contextmanager
+def _trading(services: Services, symbol: str, levels: int, terms: Terms) -> Iterator[Trader]:
+    instrument = _tradable_instrument(services, symbol, terms)
     account_name = services.desk.account()
     sender = Sender(services, instrument)
     services.listings.check_account(account_name)
     prepare_turns()
     if services.settings.max_daily_loss is not None:
         # Reading the day's fills takes a while, which the first order must not spend.
-        Background(partial(services.desk.results.today, account_name))
-    status = StatusLine(services.data.connection, services.settings)
-    deadline = Deadline(duration)
-
-    def step(wait: float) -> bool:
-        failure = connection.lasting_failure(reconnect=reconnect)
-        if failure:
-            raise failure
-        time.sleep(wait)
-        return not deadline.passed
-
+        Background(lambda: services.desk.results.today(account_name))
     with (
-        connection.reconnecting(reconnect),
-        services.live_account(account_name, sender.on_event) as account,
-        LadderMarket(services, symbol, float(instrument.tick_size or 0), levels) as market,
+        LadderAccount(services, account_name, instrument.symbol, sender.on_event) as account,
+        LadderMarket(services, symbol, levels, instrument.tick_size, reconnect=True) as market,
     ):
-        trader = Trader(services, instrument, market, account, sender, bracket)
+        trader = Trader(services, instrument, market, account, sender, terms)
+        closed = threading.Event()
+        Background(lambda: _review_while_out_of_sight(trader, closed))
         try:
-            with suppress(KeyboardInterrupt):
-                show(TradingLadder(trader, quantity), status, step)
+            yield trader
         finally:
+            closed.set()
             trader.disarm("")
+            sender.is_in_sight = True  # its alerts are about to be printed, and once is enough
             _wait_for_answers(sender)
-            account.catch_up()
+            account.live.catch_up()
             _say_what_is_left(trader)
-    return not (sender.under_way or sender.is_in_doubt)
 
 
-def _tradable_instrument(services: Services, symbol: str, bracket: Bracket | None) -> Instrument:
+def _review_while_out_of_sight(trader: Trader, closed: threading.Event) -> None:
+    """Look for lost stops while no frame is drawn that would."""
+    while not closed.wait(SLICE):
+        if not trader.sender.is_in_sight:
+            trader.sender.review(trader.account.holdings.exposure)
+
+
+def _tradable_instrument(services: Services, symbol: str, terms: Terms) -> Instrument:
     """Return the symbol's definition, after checking that a ladder can trade it here."""
     safety.check_writable(services.settings)
     services.connection.ensure()
     services.connection.logon.require("trading")
-    if bracket:
+    if terms.targets:
         services.connection.logon.require("bracket_orders")
     symbols = services.symbols
     instrument = symbols.define(symbol)
     if not instrument.tick_size:
         hint = symbols.suggestion(symbol) or " A ladder needs its tick size."
         raise InvalidInput(symbols.no_definition(symbol) + hint)
-    for typed in bracket or ():
-        distance = parse_distance(typed)
-        if distance and distance.points(instrument) % instrument.tick_size:
+    for distance in terms.distances:
+        if distance.points(instrument) % instrument.tick_size:
             raise InvalidInput(
                 f"{distance} is not a whole number of ticks of {instrument.tick_size}"
             )
@@ -92,7 +106,7 @@ def _tradable_instrument(services: Services, symbol: str, bracket: Bracket | Non
 
 def _wait_for_answers(sender: Sender) -> None:
     """Wait for the requests under way. After a second Ctrl-C, report the rest as unknown."""
-    awaited = list(sender.under_way)
+    awaited = list(sender.requests)
     for request in awaited:
         notify(f"waiting for the end of: {request.words}")
     with suppress(KeyboardInterrupt):
@@ -106,8 +120,8 @@ def _wait_for_answers(sender: Sender) -> None:
 
 def _say_what_is_left(trader: Trader) -> None:
     """Print the alerts, the position and the working orders, which outlast the screen."""
-    holdings = trader.holdings
-    trader.sender.report_ended_orders(holdings.exposure)
+    holdings = trader.account.holdings
+    trader.sender.review(holdings.exposure)
     for alert in trader.sender.alerts:
         for line in alert.lines:
             notify(line)

@@ -5,7 +5,7 @@ import pytest
 
 import dtccli
 from dtccli.ui.ladder.market import BookSnapshot
-from dtccli.ui.ladder.view import Rung, layout_for, rung_lines
+from dtccli.ui.ladder.rungs import Rung, layout_for, rung_lines
 from tests.support.broker import accepted, sent, update
 from tests.support.clock import ORDINARY_MOMENT
 from tests.support.scripted import SNAPSHOT

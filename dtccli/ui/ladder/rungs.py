@@ -1,0 +1,303 @@
+"""Drawing the ladder's rows. Orders stand next to their price, and the depth lies outside them.
+
+Each fact is in the characters; colour only repeats it.
+"""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import accumulate
+from typing import NamedTuple
+
+from rich.text import Span, Text
+
+from dtccli.model.market import Level
+from dtccli.model.orders import Order
+from dtccli.model.prices import format_number
+from dtccli.ui import palette
+from dtccli.ui.glyphs import glyphs
+from dtccli.ui.text import money
+
+LIMIT = "LMT"
+STOP = "STP"
+TARGET = "TGT"
+_KIND_STYLES = {STOP: palette.STOP, TARGET: palette.TARGET}
+_KIND_BADGES = {STOP: palette.STOP_BADGE, TARGET: palette.TARGET_BADGE}
+
+_PRICE_MARGINS = 4
+"""The pointer, the cursor's two brackets and a space."""
+_SIZE_WIDTH = 6
+_ORDERS_WIDTH = 9
+_WIDE_ORDERS_WIDTH = 14
+_WIDTH_FOR_WIDE_ORDERS = 104
+_PROFIT_WIDTH = 11
+_VOLUME_WIDTH = 9
+_COUNT_WIDTH = 4
+_SIDE_FOR_COUNTS = 16
+_WIDEST_SIDE = 24
+_WIDEST_VOLUME = 26
+
+_Piece = tuple[str, str]
+"""Some text and its style."""
+
+
+class Layout(NamedTuple):
+    """The widths of the columns, from the left. They depend on the terminal, not on the data."""
+
+    profit: int
+    bid: int
+    buys: int
+    price: int
+    sells: int
+    ask: int
+    volume: int
+
+    def start_of(self, place: int) -> int:
+        """Return where the column at this place begins."""
+        return max(edge for edge in accumulate(self, initial=0) if edge <= max(place, 0))
+
+    def column_at(self, place: int) -> str:
+        """Return the name of the column at this place, or nothing beyond the last."""
+        for name, end in zip(self._fields, accumulate(self), strict=True):
+            if place < end:
+                return name
+        return ""
+
+
+def layout_for(width: int, price_width: int, *, has_account: bool, has_volume: bool) -> Layout:
+    """Share out the width. Where it is short, the volume goes first, and then the profit."""
+    price = price_width + _PRICE_MARGINS
+    orders = 0
+    if has_account:
+        orders = _WIDE_ORDERS_WIDTH if width >= _WIDTH_FOR_WIDE_ORDERS else _ORDERS_WIDTH
+    spare = max(width - price - 2 * orders - 2 * _SIZE_WIDTH, 0)
+    profit = _PROFIT_WIDTH if has_account and spare >= _PROFIT_WIDTH else 0
+    spare -= profit
+    volume = 0
+    if has_volume and spare >= _VOLUME_WIDTH:
+        volume = min(_VOLUME_WIDTH + (spare - _VOLUME_WIDTH) // 3, _WIDEST_VOLUME)
+    side = min(_SIZE_WIDTH + (spare - volume) // 2, _WIDEST_SIDE)
+    return Layout(profit, side, orders, price, orders, side, volume)
+
+
+class Label(NamedTuple):
+    """An order as its rung shows it."""
+
+    side: str
+    quantity: Decimal | None
+    kind: str
+    form: str = "{}"
+    """How it is marked, if it is not simply working."""
+
+    @property
+    def text(self) -> str:
+        return self.form.format(f"{format_number(self.quantity)} {self.kind}".strip())
+
+    @property
+    def style(self) -> str:
+        """A working order is a solid badge, and any other is only coloured."""
+        if self.form == WORKING:
+            return _KIND_BADGES.get(self.kind) or palette.badge_of_side(self.side)
+        return _KIND_STYLES.get(self.kind) or palette.of_side(self.side)
+
+
+WORKING = "{}"
+WAITING = "({})"
+UNANSWERED = "{}?"
+CARRIED = "->{}"
+
+
+def side_of(order: Order) -> str:
+    """Return the side on which an order stands. One that has none must still be seen."""
+    return order.side or "buy"
+
+
+class Rung(NamedTuple):
+    """One row of the ladder."""
+
+    price: str
+    bid: Level | None = None
+    ask: Level | None = None
+    volume: float | None = None
+    labels: Sequence[Label] = ()
+    profit: Decimal | None = None
+    """What the position would make or lose if it were closed here."""
+    entered: Decimal = Decimal(0)
+    """The position whose average price is here."""
+    is_last: bool = False
+    is_cursor: bool = False
+
+
+def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text:
+    has_profit = any(rung.profit is not None for rung in rungs)
+    levels = (level for rung in rungs for level in (rung.bid, rung.ask) if level)
+    has_counts = layout.bid >= _SIDE_FOR_COUNTS and any(level.orders for level in levels)
+    count = "ORD" if has_counts else ""
+    titles = [
+        ("P&L  " if has_profit else "").rjust(layout.profit),
+        count + "BID ".rjust(layout.bid - len(count)),
+        "BUY  ".rjust(layout.buys),
+        "PRICE".center(layout.price),
+        " SELL".ljust(layout.sells),
+        " ASK".ljust(layout.ask - len(count)) + count,
+        f"  {volume_title}",
+    ]
+    shown = [title for title, width in zip(titles, layout, strict=True) if width]
+    return Text("".join(shown), palette.QUIET)
+
+
+def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
+    sizes = [level.size for rung in rungs for level in (rung.bid, rung.ask) if level]
+    largest = max(sizes, default=0)
+    busiest = max((rung.volume or 0 for rung in rungs), default=0)
+    lines = []
+    for rung in rungs:
+        buys, sells = _order_cells(rung, layout.buys)
+        pieces = [
+            _profit_cell(rung.profit, layout.profit),
+            _depth_cell(rung.bid, largest, layout.bid, is_bid=True),
+            *buys,
+            *_price_cell(rung, layout.price),
+            *sells,
+            _depth_cell(rung.ask, largest, layout.ask, is_bid=False),
+            _volume_cell(rung.volume, busiest, layout.volume),
+        ]
+        lines.append(_joined(pieces))
+    return lines
+
+
+def _joined(pieces: Sequence[_Piece]) -> Text:
+    """Make a line as `Text.assemble` does, but in a third of its time."""
+    spans = []
+    start = 0
+    for text, style in pieces:
+        end = start + len(text)
+        if style:
+            spans.append(Span(start, end, style))
+        start = end
+    return Text("".join(text for text, _ in pieces), spans=spans)
+
+
+def _blank(width: int) -> _Piece:
+    return " " * width, ""
+
+
+def _profit_cell(profit: Decimal | None, width: int) -> _Piece:
+    if profit is None or not width:
+        return _blank(width)
+    room = width - 1
+    figure = money(profit, signed=True)
+    if len(figure) > room:
+        figure = f"{profit:+,.0f}"
+    if len(figure) > room:
+        figure = f"{profit:+.2e}"
+    return f"{figure:>{room}} ", palette.of_change(profit)
+
+
+def _price_cell(rung: Rung, width: int) -> list[_Piece]:
+    pointer = glyphs().pointer if rung.is_last else " "
+    price = rung.price.rjust(width - _PRICE_MARGINS)
+    if rung.is_cursor:
+        return [(pointer, palette.HEADING), (f"[{price}]", palette.CURSOR), _blank(1)]
+    return [(f"{pointer} {price}  ", palette.HEADING if rung.is_last else "")]
+
+
+# Orders
+
+
+def _order_cells(rung: Rung, width: int) -> tuple[list[_Piece], list[_Piece]]:
+    """Return the buys and the sells, each pushed up against the price."""
+    if not (width and (rung.labels or rung.entered)):
+        return [_blank(width)], [_blank(width)]
+    buys = _badges([label for label in rung.labels if label.side == "buy"], width)
+    sells = _badges([label for label in rung.labels if label.side == "sell"], width)
+    if rung.entered:
+        # The position stands on its own side, unless orders have taken that.
+        own, other = (buys, sells) if rung.entered > 0 else (sells, buys)
+        free = other if own else own
+        if not free:
+            free.append(_position_badge(rung.entered, width))
+    return [_blank(width - _length(buys)), *buys], [*sells, _blank(width - _length(sells))]
+
+
+def _position_badge(quantity: Decimal, width: int) -> _Piece:
+    side = "LONG" if quantity > 0 else "SHORT"
+    words = f"{side} {format_number(abs(quantity))}"
+    return _padded(words if len(words) <= width else side, width), palette.ENTRY_BADGE
+
+
+def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
+    """Return one side's labels. They are never cut, since part of a quantity reads as another."""
+    merged = _added_up(labels)
+    if not merged:
+        return []
+    room = width // len(merged)
+    if all(len(label.text) <= room for label in merged) and (len(merged) == 1 or room > 5):
+        return [(_padded(label.text, room), label.style) for label in merged]
+    first = min(merged, key=lambda label: (label.form != WORKING, label.kind != STOP))
+    words = f"{len(labels)} orders" if len(merged) > 1 else first._replace(quantity=None).text
+    return [(_padded(words, width), first.style)]
+
+
+def _added_up(labels: Sequence[Label]) -> list[Label]:
+    """Return one label for all the orders of a kind, with their quantities added up."""
+    totals: dict[Label, Decimal | None] = {}
+    for label in labels:
+        key = label._replace(quantity=None)
+        earlier = totals.get(key, Decimal(0))
+        totals[key] = (
+            None if earlier is None or label.quantity is None else earlier + label.quantity
+        )
+    return [key._replace(quantity=quantity) for key, quantity in totals.items()]
+
+
+def _padded(words: str, room: int) -> str:
+    return words.center(min(len(words) + 2, room))
+
+
+def _length(pieces: Sequence[_Piece]) -> int:
+    return sum(len(text) for text, _ in pieces)
+
+
+# Depth and volume
+
+
+def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool) -> _Piece:
+    """Return a level from the price outwards: its size, a bar, and its number of orders."""
+    if level is None:
+        return _blank(width)
+    count = ""
+    if width >= _SIDE_FOR_COUNTS:
+        count = format_number(level.orders)
+        count = count.ljust(_COUNT_WIDTH) if is_bid else count.rjust(_COUNT_WIDTH)
+    room = width - len(count) - 1
+    figure = _figure(level.size, room)
+    figure_width = max(len(figure), _SIZE_WIDTH - 2)
+    bar = _bar(level.size, largest, room - figure_width - 1)
+    if is_bid:
+        gauge = f"{bar} {figure:>{figure_width}}".lstrip()
+        return f"{count}{gauge:>{room}} ", palette.BUY
+    gauge = f"{figure:<{figure_width}} {bar}".rstrip()
+    return f" {gauge:<{room}}{count}", palette.SELL
+
+
+def _volume_cell(size: float | None, busiest: float, width: int) -> _Piece:
+    if not (size and width):
+        return _blank(width)
+    room = width - 2
+    figure = _figure(size, room).rjust(_SIZE_WIDTH)
+    bar = _bar(size, busiest, room - len(figure) - 1)
+    return f"  {figure} {bar}".rstrip().ljust(width), palette.VOLUME_BAR
+
+
+def _figure(size: float, room: int) -> str:
+    figure = str(int(size)) if size % 1 == 0 else format_number(round(size, 8))
+    for digits in (3, 2, 1):
+        if len(figure) > room:
+            figure = f"{size:.{digits}g}".replace("e+0", "e")
+    return figure
+
+
+def _bar(size: float, largest: float, room: int) -> str:
+    if size <= 0 or room <= 0:
+        return ""
+    return glyphs().thin_bar * max(round(size / largest * room), 1)

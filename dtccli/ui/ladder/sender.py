@@ -1,0 +1,459 @@
+"""Taking the ladder's requests to the desk, each on a thread, and keeping what came of them.
+
+Two kinds of request outlast their answer: an entry with a stop-loss alone, whose stop dtc sends
+when it fills, and a trail. The sender manages both until they end, or until the ladder closes.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+from dtccli.client.account.live import Event, Refusal
+from dtccli.client.account.onesymbol import is_in_symbol
+from dtccli.client.account.orderstate import OrderState
+from dtccli.client.services import Services
+from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.symbols import Name
+from dtccli.client.trading.actions.action import Action
+from dtccli.client.trading.actions.close import ClosePlan
+from dtccli.client.trading.executor import Outcome
+from dtccli.client.trading.exposure import Exposure
+from dtccli.client.trading.protectplan import ProtectPlan
+from dtccli.client.trading.trail import Trail
+from dtccli.errors import ALARM, DtcError, OutcomeUnknown
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Fill, Order
+from dtccli.model.protectticket import ProtectTicket
+from dtccli.model.safety import FORCE_HINT, refuse
+from dtccli.model.ticket import Ticket, make_amendment
+from dtccli.ui.messages import notify
+from dtccli.ui.trading import fill_in_words, order_in_words
+
+LATEST_SEND = 3.0
+"""An order that has not left this long after its key is for a market that has gone."""
+_SETTLING = 1.5
+"""How long a cancelled stop waits to be judged. Its target may have filled, and positions lag."""
+_POLL = 0.02
+
+
+class Alert(NamedTuple):
+    """A message that covers part of the ladder until the user dismisses it."""
+
+    lines: tuple[str, ...]
+    is_unknown: bool = False
+    """A request may or may not have taken effect."""
+
+    @property
+    def is_about_protection(self) -> bool:
+        return self.lines[0].startswith(ALARM) and not self.is_unknown
+
+
+@dataclass(eq=False)
+class LadderRequest:
+    """What one key asked for."""
+
+    words: str
+    ticket: Ticket | None = None
+    """Set if it is a new order."""
+    is_withdrawn: bool = False
+    orders: Sequence[Order] = ()
+    deadline: Deadline = field(default_factory=lambda: Deadline(LATEST_SEND))
+    made_at: float = field(default_factory=now)
+    has_ended: bool = False
+    result: str = ""
+    guard: Action | None = None
+    """Set for an entry with a stop-loss alone. It stays at work until the entry has ended."""
+    was_announced: bool = False
+
+    @property
+    def entry(self) -> OrderState | None:
+        """The guarded entry, once the server has taken it."""
+        entry = self.guard.orders[0] if self.guard else None
+        return entry if entry and entry.server_ids else None
+
+    @property
+    def is_resting(self) -> bool:
+        """Whether it only waits for its entry to fill, which may take hours."""
+        return self.entry is not None and not self.entry.has_ended
+
+    @property
+    def is_answered(self) -> bool:
+        return self.has_ended or self.is_resting
+
+    @property
+    def working_id(self) -> str | None:
+        """The id of the order that it placed, if that was working when last heard of."""
+        if self.entry and self.is_resting:
+            return self.entry.id
+        return self.orders[0].id if self.orders and self.orders[0].is_working else None
+
+
+class _EndedOrder(NamedTuple):
+    """An order that was rejected, or a stop that has gone, which may need an alert."""
+
+    order: Order
+    judge_at: float
+
+
+class Sender:
+    """Takes requests to the desk, each on a thread, and keeps what came of them."""
+
+    def __init__(self, services: Services, instrument: Instrument) -> None:
+        self.alerts: list[Alert] = []
+        self.requests: list[LadderRequest] = []
+        """Those that have not ended."""
+        self.trail: Trail | None = None
+        self.is_in_sight = True
+        """While the ladder is not, each alert is a notice too."""
+        self.news = ""
+        """The line under the ladder."""
+        self.may_send: Callable[[], bool] = lambda: False
+        """Asked just before a new order or a move leaves."""
+        self._desk = services.desk
+        self._connection = services.connection
+        self._instrument = instrument
+        self._symbol = instrument.symbol
+        self._reported: set[tuple[str, str]] = set()
+        """The id and status of each order that the user has been told of."""
+        self._stop_ids: set[str] = set()
+        """The orders that have at some time protected the position."""
+        self._ended: list[_EndedOrder] = []
+        self._review_lock = threading.Lock()
+        self._trail_job: Background[None] | None = None
+        self._is_closing = False
+
+    def alert(self, *lines: str, is_unknown: bool = False) -> None:
+        """Add an alert, unless the same one is waiting. A grave one goes first."""
+        lines = tuple(line.removesuffix(f" {FORCE_HINT}") for line in lines)
+        alert = Alert(lines, is_unknown)
+        if alert in self.alerts:
+            return
+        if is_unknown or alert.is_about_protection:
+            self.alerts.insert(0, alert)
+        else:
+            self.alerts.append(alert)
+        if not self.is_in_sight:
+            for line in lines:
+                notify(line)
+
+    def tell(self, line: str) -> None:
+        """Show a line as news, or as an alert if it is grave."""
+        if line.startswith(ALARM):
+            self.alert(line)
+        else:
+            self.news = line
+
+    @property
+    def under_way(self) -> list[LadderRequest]:
+        """The requests that wait for the server."""
+        return [each for each in list(self.requests) if not each.is_resting]
+
+    @property
+    def resting(self) -> list[LadderRequest]:
+        """The working entries whose stop-loss dtc is to send."""
+        return [each for each in list(self.requests) if each.is_resting]
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return any(each.is_unknown for each in self.alerts)
+
+    # Requests
+
+    def place(self, ticket: Ticket, words: str) -> None:
+        request = LadderRequest(words, ticket)
+        last_check = partial(self._check_still_wanted, request)
+
+        def keep_guard(action: Action) -> None:
+            if ticket.is_guarded:
+                request.guard = action
+
+        place = partial(self._desk.place, ticket, last_check=last_check, on_start=keep_guard)
+        self._start(request, place)
+
+    def close(self, quantity: Decimal, held: Decimal, words: str) -> None:
+        """Close this much at the market, if the position is still `held`."""
+        request = LadderRequest(words)
+        last_check = partial(self._check_position, request, held)
+        close = partial(self._desk.close, self._symbol, quantity, last_check=last_check)
+        self._start(request, close)
+
+    def reverse(self, held: Decimal, exits: ProtectTicket | None, words: str) -> None:
+        """Turn the position round, if it is still `held`, and give the new one these exits."""
+        request = LadderRequest(words)
+        last_check = partial(self._check_position, request, held)
+
+        def reverse() -> Outcome:
+            turned = self._desk.close(self._symbol, None, reverse=True, last_check=last_check)
+            return self._protect_new_side(turned, exits) if exits else turned
+
+        self._start(request, reverse)
+
+    def _protect_new_side(self, turned: Outcome, exits: ProtectTicket) -> Outcome:
+        try:
+            protected, _ = self._desk.protect(exits)
+        except DtcError as error:
+            error.args = (f"{ALARM}: the position was reversed, but its exits failed: {error}",)
+            raise
+        self.end_trail()
+        self._drop_protection_alerts()
+        return protected
+
+    def protect(self, ticket: ProtectTicket, held: Decimal, words: str) -> None:
+        """Tighten or trail the stops, if the position is still `held`. No stop is ever widened."""
+        request = LadderRequest(words)
+
+        def last_check(plan: ProtectPlan) -> None:
+            self._check_position(request, held, plan)
+            if plan.widenings:
+                raise refuse("a stop is past that price already, and would be moved back")
+
+        def protect() -> Outcome:
+            outcome, trail = self._desk.protect(ticket, last_check=last_check)
+            if trail:
+                self._start_trail(trail)
+            return outcome
+
+        self._start(request, protect)
+
+    def move(self, order: OrderState, price: Decimal, words: str) -> None:
+        request = LadderRequest(words)
+
+        def move() -> Outcome:
+            if order.is_stop:  # a stop-limit goes by its stop
+                amendment = make_amendment(order.id, None, {"stop": price})
+            else:
+                amendment = make_amendment(order.id, None, {}, price)
+            change = self._desk.plan_change(amendment)
+            self._check_still_wanted(request)
+            return self._desk.modify(change)
+
+        self._start(request, move)
+
+    def cancel(
+        self, orders: Sequence[OrderState], unanswered: Sequence[LadderRequest], words: str
+    ) -> None:
+        """Cancel the orders now, and whatever the unanswered requests turn out to have placed."""
+        ids = [order.id for order in orders]
+        for each in unanswered:
+            each.is_withdrawn = True
+
+        def cancel_once_answered() -> Outcome:
+            _wait_for(unanswered)
+            placed = filter(None, (each.working_id for each in unanswered))
+            late = [order_id for order_id in placed if order_id not in ids]
+            return self._desk.cancel(late) if late else Outcome([], [], [], [])
+
+        if ids:
+            self._start(LadderRequest(words), partial(self._desk.cancel, ids))
+        if unanswered:
+            self._start(LadderRequest(words), cancel_once_answered)
+
+    def cancel_all(self) -> None:
+        self._get_out(f"cancel all in {self._symbol}", partial(self._desk.cancel_all, self._symbol))
+
+    def flatten(self) -> None:
+        self._get_out(f"flatten {self._symbol}", partial(self._desk.flatten, self._symbol))
+
+    def _get_out(self, words: str, act: Callable[[], Outcome]) -> None:
+        """Act at once, and again after any order that had left but was not yet listed."""
+        if any(each.words == words for each in self.under_way):
+            self.withdraw()
+            self.news = f"{words}: still under way"
+            return
+
+        def act_until_clear() -> Outcome:
+            while True:
+                unanswered = self._withdrawn_new_orders()
+                guarded = self.resting
+                outcome = act()
+                unanswered += [each for each in self._withdrawn_new_orders() if each not in guarded]
+                _wait_for([*unanswered, *guarded])
+                has_placed = any(each.orders or each.is_resting for each in unanswered)
+                # A guarded entry that filled just before its cancel has sent a stop since.
+                has_stopped = any(each.has_ended and each.orders[1:] for each in guarded)
+                if not (has_placed or has_stopped):
+                    return outcome
+
+        self.withdraw()
+        self._start(LadderRequest(words), act_until_clear)
+
+    def _withdrawn_new_orders(self) -> list[LadderRequest]:
+        return [each for each in self.under_way if each.ticket and each.is_withdrawn]
+
+    def withdraw(self) -> None:
+        """Hold back every new order and move that has not left yet."""
+        for request in self.under_way:
+            request.is_withdrawn = True
+
+    def finish(self) -> None:
+        """Wait until every request has ended, and end the trail.
+
+        A guarded entry is cancelled, since no stop-loss could follow a later fill.
+        """
+        self._is_closing = True
+        while self.requests:
+            with self._desk.state.changed:
+                for request in list(self.requests):
+                    if request.guard and request.guard.has_begun:
+                        request.guard.wind_up()
+            time.sleep(_POLL)
+        self.end_trail()
+
+    def _check_still_wanted(self, request: LadderRequest) -> None:
+        if request.is_withdrawn or not self.may_send():
+            raise refuse("it was withdrawn, or the ladder disarmed, before it could go")
+        if request.deadline.passed:
+            raise refuse(f"its checks took more than {LATEST_SEND:g} s")
+
+    def _check_position(
+        self, request: LadderRequest, held: Decimal, plan: ClosePlan | ProtectPlan
+    ) -> None:
+        self._check_still_wanted(request)
+        if plan.held != held:
+            raise refuse("the position is no longer the one that was on the screen")
+
+    def _start(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
+        self.requests.append(request)
+        self.news = f"{request.words} ..."
+        Background(partial(self._run, request, act))
+
+    def _run(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
+        try:
+            outcome = act()
+            request.orders = outcome.orders
+            self._report_outcome(request, outcome)
+        except DtcError as error:
+            request.orders = error.orders
+            self._report_error(request, error)
+        except Exception as error:  # a request must never vanish from the screen unexplained
+            self.alert(f"{request.words}: bug: {error!r}. Check the account.", is_unknown=True)
+        finally:
+            self._reported |= {(each.id, each.status) for each in request.orders}
+            self.requests.remove(request)
+            request.has_ended = True
+
+    def _report_error(self, request: LadderRequest, error: DtcError) -> None:
+        first, *rest = error.lines
+        if not first.startswith(ALARM):
+            first = f"{request.words}: {first}"
+        self.alert(first, *rest, is_unknown=isinstance(error, OutcomeUnknown))
+        self.news = ""
+
+    def _report_outcome(self, request: LadderRequest, outcome: Outcome) -> None:
+        notices = outcome.notices
+        if any(notice.startswith(ALARM) for notice in notices):
+            self.alert(*notices)
+            notices = []
+        # Of a bracket, only the entry's status is told.
+        orders = outcome.orders[:1] if request.ticket else outcome.orders
+        results = list(dict.fromkeys(each.status.replace("_", " ") for each in orders))
+        if outcome.positions and not any(each.quantity for each in outcome.positions):
+            results.append("flat")
+            self._drop_protection_alerts()
+        if self.is_in_doubt:
+            results.append("but an earlier outcome is unknown")
+        summary = "; ".join([*results, *notices]) or "nothing to do"
+        request.result = f"{request.words}: {summary}"
+        self.news = request.result
+
+    def _drop_protection_alerts(self) -> None:
+        """Drop the advice for a position that has gone, since it would open a new one."""
+        self.alerts[:] = [each for each in self.alerts if not each.is_about_protection]
+
+    # The trail
+
+    def _start_trail(self, trail: Trail) -> None:
+        self.end_trail()
+        trail.start(None)
+        self.trail = trail
+        self._trail_job = Background(partial(self._report_end_of, trail))
+
+    def _report_end_of(self, trail: Trail) -> None:
+        try:
+            ending = trail.wait()
+            if self.is_in_sight and not self._is_closing:
+                self.tell(ending)
+            elif ending.startswith(ALARM):
+                self.alert(ending)
+            else:
+                notify(ending)
+        except DtcError as error:
+            self.alert(*error.lines)
+        except Exception as error:  # a trail must never end unnoticed
+            self.alert(f"{ALARM}: the trail has ended: bug: {error!r}. Check the account.")
+        finally:
+            self.trail = None
+
+    def end_trail(self) -> None:
+        """End the trail, if there is one, and wait until it has said where the stop stays."""
+        trail = self.trail
+        if trail:
+            trail.stop()
+        if self._trail_job:
+            self._trail_job.wait()
+
+    # What the server does by itself
+
+    def on_event(self, event: Event) -> None:
+        """Take note of a fill, a cancelled stop, or a rejection that comes long after the key."""
+        item = event.order if isinstance(event, Refusal) else event
+        if not isinstance(item, Order | Fill):
+            return
+        if not is_in_symbol(item, Name(self._symbol), self._connection.delimiter):
+            return
+        if isinstance(item, Fill):
+            self.news = f"fill: {fill_in_words(item, self._instrument)}"
+        elif item.status == "rejected":
+            self._ended.append(_EndedOrder(item, judge_at=0))
+        elif is_stop_order(item) and item.status in ("canceled", "ended"):
+            self._ended.append(_EndedOrder(item, judge_at=now() + _SETTLING))
+        elif self.is_in_doubt:
+            self.news = f"{item.status}: {order_in_words(item, self._instrument)}"
+
+    def review(self, exposure: Exposure) -> None:
+        """Tell of entries that have come to rest, of rejected orders and of lost stops."""
+        with self._review_lock:
+            self._stop_ids |= {stop.source.id for stop in exposure.stops if stop.source}
+            for request in self.resting:
+                if not request.was_announced:
+                    request.was_announced = True
+                    self.news = f"{request.words}: open"
+            if self.under_way:  # its own report may tell of these
+                return
+            for ended in list(self._ended):
+                if ended.judge_at <= now():
+                    self._ended.remove(ended)
+                    self._report_ended(ended.order, exposure)
+
+    def _report_ended(self, order: Order, exposure: Exposure) -> None:
+        if (order.id, order.status) in self._reported:
+            return
+        is_lost_stop = self._is_needed_stop(order, exposure)
+        if not is_lost_stop and order.status != "rejected":
+            return
+        self._reported.add((order.id, order.status))
+        words = f"{order_in_words(order, self._instrument)} was {order.status}"
+        if order.info:
+            words += f": {order.info}"
+        if is_lost_stop:
+            words = f"{ALARM}: the position has lost a stop. {words}"
+        self.alert(words)
+
+    def _is_needed_stop(self, order: Order, exposure: Exposure) -> bool:
+        """Say whether an order that has ended was a stop that the position needs."""
+        was_exit = order.id in self._stop_ids or order.parent_order_id is not None
+        is_against = (order.side == "sell") == (exposure.position > 0)
+        return is_stop_order(order) and was_exit and is_against and exposure.uncovered > 0
+
+
+def _wait_for(requests: Sequence[LadderRequest]) -> None:
+    while not all(each.is_answered for each in requests):
+        time.sleep(_POLL)
+
+
+def is_stop_order(order: Order) -> bool:
+    return "stop" in (order.type or "")

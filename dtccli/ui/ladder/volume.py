@@ -1,0 +1,142 @@
+"""The session's volume at each price: the server's history of ticks, joined to the live trades.
+
+The two overlap, and trades have no ids. But each source is whole for the seconds that it covers,
+so where both have a second and a price, the larger figure is the true one.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from dtccli.client.services import Services
+from dtccli.client.session.waiting import Background
+from dtccli.model.market import Trade
+from dtccli.model.series import Series
+from dtccli.model.times import MINUTE, SECOND, Interval, from_micros, now_micros, to_micros
+from dtccli.model.tradingdays import TradingDays
+
+_TICKS = Interval(0)
+_OVERLAP = 5 * MINUTE
+"""How much older than the newest known trade a live one may be, and still be matched."""
+
+_BySecond = dict[tuple[int, int], float]
+"""Volume by the second and the price in ticks."""
+
+
+class History(NamedTuple):
+    earlier: dict[int, float]
+    """Volume by price, from before any live trade."""
+    recent: _BySecond
+
+
+class SessionVolume:
+    """Adds up one symbol's trades. One thread adds to it, and any may read it."""
+
+    def __init__(self, services: Services, symbol: str, tick_of: Callable[[float], int]) -> None:
+        self.by_tick: dict[int, float] = defaultdict(float)
+        self.has_history = False
+        """It holds the whole session, and not just what has traded since the ladder opened."""
+        self.has_gaps = False
+        self._services = services
+        self._symbol = symbol
+        self._tick_of = tick_of
+        self._days = TradingDays.of(services.settings.trading_session, services.settings.tz)
+        self._session_end: float = math.inf
+        self._download: Background[History] | None = None
+        self._live: _BySecond = defaultdict(float)
+        self._recent_history: _BySecond = {}
+        self._overlap_end: float = math.inf
+        """The last second that the history may have too."""
+
+    @property
+    def has_started(self) -> bool:
+        return self._session_end < math.inf
+
+    def start(self, latest: int) -> None:
+        """Ask for the history of the session in which the moment `latest` lies."""
+        latest = latest or now_micros()
+        start = self._enter_session(latest)
+        data = self._services.data
+        has_own_port = data.settings.effective_history_port != data.settings.port
+        if has_own_port or data.connection.logon.capabilities["history"]:
+            series = Series(self._symbol, _TICKS, start=start)
+            self._download = Background(lambda: self._read_history(series, latest - _OVERLAP))
+        else:
+            self._end_overlap()
+
+    def add(self, trades: Iterable[Trade]) -> None:
+        tick_of = self._tick_of
+        for trade in trades:
+            if trade.micros >= self._session_end:
+                self._start_next_session(trade.micros)
+            tick = tick_of(trade.price)
+            size = trade.size or 0
+            second = trade.micros // SECOND
+            if second <= self._overlap_end:
+                size = self._part_not_in_history((second, tick), size)
+            self.by_tick[tick] += size
+
+    def join_history(self) -> None:
+        """Add the history once it has come. If the server has none, the live trades stand alone."""
+        download = self._download
+        if download is None or not download.wait(0):
+            return
+        self._download = None
+        if download.error:
+            self._end_overlap()
+            return
+        earlier, recent = download.result()
+        for tick, size in earlier.items():
+            self.by_tick[tick] += size
+        for (second, tick), size in recent.items():
+            self.by_tick[tick] += max(size - self._live.get((second, tick), 0), 0)
+        self._recent_history = recent
+        self._overlap_end = max((second for second, _ in recent), default=-1)
+        self.has_history = bool(earlier or recent)
+
+    def _part_not_in_history(self, key: tuple[int, int], size: float) -> float:
+        counted = max(self._live[key], self._recent_history.get(key, 0))
+        self._live[key] += size
+        return max(self._live[key] - counted, 0)
+
+    def _end_overlap(self) -> None:
+        self._overlap_end = -1
+        self._live.clear()
+
+    def _enter_session(self, moment: int) -> int:
+        """Note when the session of this moment ends, and return when it began."""
+        day = self._days.day_of(from_micros(moment))
+        next_day = day + day.resolution
+        self._session_end = to_micros(self._days.start_of(next_day))
+        return to_micros(self._days.start_of(day))
+
+    def _start_next_session(self, moment: int) -> None:
+        """Begin again from nothing. This session is seen from its start, so it needs no history."""
+        self._enter_session(moment)
+        self._download = None
+        self._end_overlap()
+        self.by_tick = defaultdict(float)
+        self.has_history = True
+        self.has_gaps = False
+
+    def _read_history(self, series: Series, recent_from: int) -> History:
+        import numpy as np
+
+        from dtccli.client.history.fetch import Fetch
+
+        earlier: dict[int, float] = defaultdict(float)
+        recent: _BySecond = defaultdict(float)
+        for run in Fetch(self._services.data.settings, series, notify=lambda line: None):
+            records = run.between(series.start, None)
+            records = records.take(np.isfinite(records.close) & np.isfinite(records.volume))
+            old = records.between(None, recent_from)
+            prices, places = np.unique(old.close, return_inverse=True)
+            sizes = np.bincount(places, weights=old.volume)
+            for price, size in zip(prices.tolist(), sizes.tolist(), strict=True):
+                earlier[self._tick_of(price)] += size
+            new = records.between(recent_from, None)
+            columns = (new.time.tolist(), new.close.tolist(), new.volume.tolist())
+            for micros, price, size in zip(*columns, strict=True):
+                recent[micros // SECOND, self._tick_of(price)] += size
+        return History(earlier, recent)
