@@ -111,6 +111,8 @@ class LadderMarket:
 
     def __exit__(self, *_: object) -> None:
         self._closed.set()
+        if self.volume:
+            self.volume.is_closed = True
         self._thread.join(2 * SLICE)
 
     def condition(self) -> str:

@@ -20,6 +20,11 @@ from dtccli.ui.text import money
 LIMIT = "LMT"
 STOP = "STP"
 TARGET = "TGT"
+# How a label is marked.
+WORKING = "{}"
+WAITING = "({})"
+UNANSWERED = "{}?"
+CARRIED = "->{}"
 _KIND_STYLES = {STOP: palette.STOP, TARGET: palette.TARGET}
 _KIND_BADGES = {STOP: palette.STOP_BADGE, TARGET: palette.TARGET_BADGE}
 
@@ -63,14 +68,16 @@ class Layout(NamedTuple):
         return ""
 
 
-def layout_for(width: int, price_width: int, *, has_account: bool, has_volume: bool) -> Layout:
+def layout_for(
+    width: int, price_width: int, *, has_orders: bool, has_profit: bool, has_volume: bool
+) -> Layout:
     """Share out the width. Where it is short, the volume goes first, and then the profit."""
     price = price_width + _PRICE_MARGINS
     orders = 0
-    if has_account:
+    if has_orders:
         orders = _WIDE_ORDERS_WIDTH if width >= _WIDTH_FOR_WIDE_ORDERS else _ORDERS_WIDTH
     spare = max(width - price - 2 * orders - 2 * _SIZE_WIDTH, 0)
-    profit = _PROFIT_WIDTH if has_account and spare >= _PROFIT_WIDTH else 0
+    profit = _PROFIT_WIDTH if has_profit and spare >= _PROFIT_WIDTH else 0
     spare -= profit
     volume = 0
     if has_volume and spare >= _VOLUME_WIDTH:
@@ -85,8 +92,7 @@ class Label(NamedTuple):
     side: str
     quantity: Decimal | None
     kind: str
-    form: str = "{}"
-    """How it is marked, if it is not simply working."""
+    form: str = WORKING
 
     @property
     def text(self) -> str:
@@ -98,12 +104,6 @@ class Label(NamedTuple):
         if self.form == WORKING:
             return _KIND_BADGES.get(self.kind) or palette.badge_of_side(self.side)
         return _KIND_STYLES.get(self.kind) or palette.of_side(self.side)
-
-
-WORKING = "{}"
-WAITING = "({})"
-UNANSWERED = "{}?"
-CARRIED = "->{}"
 
 
 def side_of(order: Order) -> str:
@@ -154,11 +154,11 @@ def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
         buys, sells = _order_cells(rung, layout.buys)
         pieces = [
             _profit_cell(rung.profit, layout.profit),
-            _depth_cell(rung.bid, largest, layout.bid, is_bid=True),
+            *_depth_cell(rung.bid, largest, layout.bid, is_bid=True),
             *buys,
             *_price_cell(rung, layout.price),
             *sells,
-            _depth_cell(rung.ask, largest, layout.ask, is_bid=False),
+            *_depth_cell(rung.ask, largest, layout.ask, is_bid=False),
             _volume_cell(rung.volume, busiest, layout.volume),
         ]
         lines.append(_joined(pieces))
@@ -166,12 +166,12 @@ def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
 
 
 def _joined(pieces: Sequence[_Piece]) -> Text:
-    """Make a line as `Text.assemble` does, but in a third of its time."""
+    """Make a line as `Text.assemble` does, but faster."""
     spans = []
     start = 0
     for text, style in pieces:
         end = start + len(text)
-        if style:
+        if style and text:
             spans.append(Span(start, end, style))
         start = end
     return Text("".join(text for text, _ in pieces), spans=spans)
@@ -231,7 +231,7 @@ def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
     if not merged:
         return []
     room = width // len(merged)
-    if all(len(label.text) <= room for label in merged) and (len(merged) == 1 or room > 5):
+    if all(len(label.text) <= room for label in merged):
         return [(_padded(label.text, room), label.style) for label in merged]
     first = min(merged, key=lambda label: (label.form != WORKING, label.kind != STOP))
     words = f"{len(labels)} orders" if len(merged) > 1 else first._replace(quantity=None).text
@@ -251,7 +251,7 @@ def _added_up(labels: Sequence[Label]) -> list[Label]:
 
 
 def _padded(words: str, room: int) -> str:
-    return words.center(min(len(words) + 2, room))
+    return words[:room].center(min(len(words) + 2, room))
 
 
 def _length(pieces: Sequence[_Piece]) -> int:
@@ -261,23 +261,21 @@ def _length(pieces: Sequence[_Piece]) -> int:
 # Depth and volume
 
 
-def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool) -> _Piece:
+def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool) -> list[_Piece]:
     """Return a level from the price outwards: its size, a bar, and its number of orders."""
     if level is None:
-        return _blank(width)
+        return [_blank(width)]
+    figure = _figure(level.size, width - 1)
+    figure = f"{figure} ".rjust(_SIZE_WIDTH) if is_bid else f" {figure}".ljust(_SIZE_WIDTH)
+    room = width - len(figure)
     count = ""
     if width >= _SIDE_FOR_COUNTS:
-        count = format_number(level.orders)
-        count = count.ljust(_COUNT_WIDTH) if is_bid else count.rjust(_COUNT_WIDTH)
-    room = width - len(count) - 1
-    figure = _figure(level.size, room)
-    figure_width = max(len(figure), _SIZE_WIDTH - 2)
-    bar = _bar(level.size, largest, room - figure_width - 1)
+        count = f"{level.orders or '':^{_COUNT_WIDTH}}"
+    room -= len(count)
+    bar = _bar(level.size, largest, room)
     if is_bid:
-        gauge = f"{bar} {figure:>{figure_width}}".lstrip()
-        return f"{count}{gauge:>{room}} ", palette.BUY
-    gauge = f"{figure:<{figure_width}} {bar}".rstrip()
-    return f" {gauge:<{room}}{count}", palette.SELL
+        return [(count + bar.rjust(room), palette.BID_BAR), (figure, palette.BUY)]
+    return [(figure, palette.SELL), (bar.ljust(room) + count, palette.ASK_BAR)]
 
 
 def _volume_cell(size: float | None, busiest: float, width: int) -> _Piece:

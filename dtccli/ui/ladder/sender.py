@@ -196,11 +196,15 @@ class Sender:
         try:
             protected, _ = self._desk.protect(exits)
         except DtcError as error:
+            account = turned.orders[0].account or ""
+            exposure = self._desk.exposure(account, Name(self._symbol))
+            if not (exposure.low or exposure.high):  # it has been flattened since
+                return turned._replace(notices=[])
             error.args = (f"{ALARM}: the position was reversed, but its exits failed: {error}",)
             raise
         self.end_trail()
         self._drop_protection_alerts()
-        return protected
+        return Outcome(turned.orders[:1], [], [], protected.notices)
 
     def protect(self, ticket: ProtectTicket, held: Decimal, words: str) -> None:
         """Tighten or trail the stops, if the position is still `held`. No stop is ever widened."""
@@ -274,7 +278,9 @@ class Sender:
                 _wait_for([*unanswered, *guarded])
                 has_placed = any(each.orders or each.is_resting for each in unanswered)
                 # A guarded entry that filled just before its cancel has sent a stop since.
-                has_stopped = any(each.has_ended and each.orders[1:] for each in guarded)
+                has_stopped = any(
+                    each.entry and each.entry.filled and each.has_ended for each in guarded
+                )
                 if not (has_placed or has_stopped):
                     return outcome
 
@@ -295,13 +301,18 @@ class Sender:
         A guarded entry is cancelled, since no stop-loss could follow a later fill.
         """
         self._is_closing = True
-        while self.requests:
-            with self._desk.state.changed:
-                for request in list(self.requests):
-                    if request.guard and request.guard.has_begun:
-                        request.guard.wind_up()
-            time.sleep(_POLL)
-        self.end_trail()
+        try:
+            while self.requests:
+                self._wind_up_guards()
+                time.sleep(_POLL)
+        finally:
+            self.end_trail()
+
+    def _wind_up_guards(self) -> None:
+        with self._desk.state.changed:
+            for request in list(self.requests):
+                if request.guard and request.guard.has_begun:
+                    request.guard.wind_up()
 
     def _check_still_wanted(self, request: LadderRequest) -> None:
         if request.is_withdrawn or not self.may_send():

@@ -301,7 +301,9 @@ class Ladder(View):
         layout = rungs.layout_for(
             width - _TAPE_WIDTH - max(price_width - 7, 0) if has_tape else width,
             price_width,
-            has_account=self._account is not None,
+            has_orders=self._account is not None,
+            # Where clicks trade, a fill must not move the columns.
+            has_profit=self.is_interactive or any(rung.profit is not None for rung in shown),
             has_volume=has_volume,
         )
         frame.layout = layout

@@ -1,7 +1,8 @@
 """The session's volume at each price: the server's history of ticks, joined to the live trades.
 
-The two overlap, and trades have no ids. But each source is whole for the seconds that it covers,
-so where both have a second and a price, the larger figure is the true one.
+The history is read up to the end of the second in which the live trades began, so the two overlap.
+Trades have no ids. But where both sources have a second and a price, the larger figure holds the
+other's trades, so only that one counts.
 """
 
 import math
@@ -17,7 +18,7 @@ from dtccli.model.times import MINUTE, SECOND, Interval, from_micros, now_micros
 from dtccli.model.tradingdays import TradingDays
 
 _TICKS = Interval(0)
-_OVERLAP = 5 * MINUTE
+_OVERLAP = MINUTE
 """How much older than the newest known trade a live one may be, and still be matched."""
 
 _BySecond = dict[tuple[int, int], float]
@@ -38,6 +39,7 @@ class SessionVolume:
         self.has_history = False
         """It holds the whole session, and not just what has traded since the ladder opened."""
         self.has_gaps = False
+        self.is_closed = False
         self._services = services
         self._symbol = symbol
         self._tick_of = tick_of
@@ -54,13 +56,15 @@ class SessionVolume:
         return self._session_end < math.inf
 
     def start(self, latest: int) -> None:
-        """Ask for the history of the session in which the moment `latest` lies."""
-        latest = latest or now_micros()
+        """Ask for the session's history, up to the latest trade. Its time is 0 if not known."""
+        # Trades with no time cannot be matched, so the history must end before they began.
+        latest = latest or now_micros() - SECOND
+        end = (latest // SECOND + 1) * SECOND
         start = self._enter_session(latest)
         data = self._services.data
         has_own_port = data.settings.effective_history_port != data.settings.port
         if has_own_port or data.connection.logon.capabilities["history"]:
-            series = Series(self._symbol, _TICKS, start=start)
+            series = Series(self._symbol, _TICKS, start=start, end=end)
             self._download = Background(lambda: self._read_history(series, latest - _OVERLAP))
         else:
             self._end_overlap()
@@ -128,7 +132,9 @@ class SessionVolume:
         earlier: dict[int, float] = defaultdict(float)
         recent: _BySecond = defaultdict(float)
         for run in Fetch(self._services.data.settings, series, notify=lambda line: None):
-            records = run.between(series.start, None)
+            if self.is_closed:
+                break
+            records = run.between(series.start, series.end)
             records = records.take(np.isfinite(records.close) & np.isfinite(records.volume))
             old = records.between(None, recent_from)
             prices, places = np.unique(old.close, return_inverse=True)
