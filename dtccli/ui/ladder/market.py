@@ -211,8 +211,7 @@ class LadderMarket:
     def _count(self, volume: SessionVolume, events: list[Event]) -> None:
         ticker = self._ticker()
         if not volume.has_started and ticker and ticker.has_quote:
-            # By the data's own time, so that a replay or a closed market gets its session.
-            volume.start(ticker.trade_time or ticker.quote.micros)
+            volume.start(ticker)
         trades = [event for event in events if type(event) is Trade]
         volume.add(trades)
         if len(trades) < len(events):  # the only other kind is a gap

@@ -265,13 +265,13 @@ def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool
     """Return a level from the price outwards: its size, a bar, and its number of orders."""
     if level is None:
         return [_blank(width)]
-    figure = _figure(level.size, width - 1)
-    figure = f"{figure} ".rjust(_SIZE_WIDTH) if is_bid else f" {figure}".ljust(_SIZE_WIDTH)
-    room = width - len(figure)
     count = ""
     if width >= _SIDE_FOR_COUNTS:
-        count = f"{level.orders or '':^{_COUNT_WIDTH}}"
-    room -= len(count)
+        count = _figure(level.orders, _COUNT_WIDTH) if level.orders else ""
+        count = count.center(_COUNT_WIDTH)
+    figure = _figure(level.size, width - len(count) - 1)
+    figure = f"{figure} ".rjust(_SIZE_WIDTH) if is_bid else f" {figure}".ljust(_SIZE_WIDTH)
+    room = width - len(count) - len(figure)
     bar = _bar(level.size, largest, room)
     if is_bid:
         return [(count + bar.rjust(room), palette.BID_BAR), (figure, palette.BUY)]
@@ -288,10 +288,12 @@ def _volume_cell(size: float | None, busiest: float, width: int) -> _Piece:
 
 
 def _figure(size: float, room: int) -> str:
+    """Write a size in full, or else rounded to fit."""
     figure = str(int(size)) if size % 1 == 0 else format_number(round(size, 8))
-    for digits in (3, 2, 1):
-        if len(figure) > room:
-            figure = f"{size:.{digits}g}".replace("e+0", "e")
+    for shorter in (".3g", ".2g", ".0e"):
+        if len(figure) <= room:
+            break
+        figure = format(size, shorter).replace("e+0", "e").replace("e-0", "e-")
     return figure
 
 

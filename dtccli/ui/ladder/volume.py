@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from dtccli.client.market.ticker import Ticker
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.model.market import Trade
@@ -55,17 +56,20 @@ class SessionVolume:
     def has_started(self) -> bool:
         return self._session_end < math.inf
 
-    def start(self, latest: int) -> None:
-        """Ask for the session's history, up to the latest trade. Its time is 0 if not known."""
+    def start(self, ticker: Ticker) -> None:
+        """Ask for the history up to the latest trade.
+
+        The session is that trade's, so that a replay or a closed market gets its own.
+        """
         # Trades with no time cannot be matched, so the history must end before they began.
-        latest = latest or now_micros() - SECOND
+        latest = ticker.trade_time or ticker.quote.micros or now_micros() - SECOND
         end = (latest // SECOND + 1) * SECOND
         start = self._enter_session(latest)
         data = self._services.data
         has_own_port = data.settings.effective_history_port != data.settings.port
         if has_own_port or data.connection.logon.capabilities["history"]:
             series = Series(self._symbol, _TICKS, start=start, end=end)
-            self._download = Background(lambda: self._read_history(series, latest - _OVERLAP))
+            self._download = Background(lambda: self._read_history(series, ticker))
         else:
             self._end_overlap()
 
@@ -124,25 +128,40 @@ class SessionVolume:
         self.has_history = True
         self.has_gaps = False
 
-    def _read_history(self, series: Series, recent_from: int) -> History:
+    def _read_history(self, series: Series, ticker: Ticker) -> History:
         import numpy as np
 
         from dtccli.client.history.fetch import Fetch
 
-        earlier: dict[int, float] = defaultdict(float)
-        recent: _BySecond = defaultdict(float)
+        assert series.end is not None
+        recent_from = series.end - _OVERLAP
+        history = History(defaultdict(float), defaultdict(float))
+        multiplier = None
         for run in Fetch(self._services.data.settings, series, notify=lambda line: None):
             if self.is_closed:
                 break
             records = run.between(series.start, series.end)
             records = records.take(np.isfinite(records.close) & np.isfinite(records.volume))
+            if not records.rows:
+                continue
+            multiplier = multiplier or _multiplier_for(float(records.close[0]), ticker)
+            records = records._replace(close=records.close * multiplier)
             old = records.between(None, recent_from)
             prices, places = np.unique(old.close, return_inverse=True)
             sizes = np.bincount(places, weights=old.volume)
             for price, size in zip(prices.tolist(), sizes.tolist(), strict=True):
-                earlier[self._tick_of(price)] += size
+                history.earlier[self._tick_of(price)] += size
             new = records.between(recent_from, None)
             columns = (new.time.tolist(), new.close.tolist(), new.volume.tolist())
             for micros, price, size in zip(*columns, strict=True):
-                recent[micros // SECOND, self._tick_of(price)] += size
-        return History(earlier, recent)
+                history.recent[micros // SECOND, self._tick_of(price)] += size
+        return history
+
+
+def _multiplier_for(price: float, ticker: Ticker) -> float:
+    """Return what history is to be multiplied by. Servers differ, so the live price decides."""
+    quote = ticker.quote
+    live = quote.last or quote.bid or quote.ask
+    multiplier = float(ticker.instrument.price_multiplier)
+    is_unscaled = live and abs(price * multiplier - live) < abs(price - live)
+    return multiplier if is_unscaled else 1

@@ -11,7 +11,7 @@ from prompt_toolkit.keys import Keys
 from dtccli.ui.ladder.keys import KeyGuard
 from dtccli.ui.screens.keyboard import KeyDecoder, Press, characters_of
 from tests.support.broker import sent
-from tests.ui.ladder.test_trading_ladder import ESCAPE, Ladder, venue  # noqa: F401
+from tests.ui.ladder.test_trading_ladder import ESCAPE, TerminalLadder, venue  # noqa: F401
 
 POLL = 0.01
 SEQUENCES = {
@@ -125,7 +125,7 @@ def test_the_same_key_after_one_with_alt(key, pause, is_held):
 
 
 def test_in_a_real_terminal(venue):  # noqa: F811
-    with Ladder(venue.server) as ladder:
+    with TerminalLadder(venue.server) as ladder:
         ladder.press("\x1bA", "A with Alt")
         ladder.move(-1)
         ladder.arm()
@@ -135,7 +135,7 @@ def test_in_a_real_terminal(venue):  # noqa: F811
             ladder.send(head)
             ladder.rest(0.1)
             ladder.send(tail)
-        ladder.mouse(8, 30, "3999.00")
+        ladder.mouse(8, "BID", "3999.00")
         ladder.move(1)
         ladder.press("g\x1bF4001", lambda: "4001" in "".join(ladder.screen.display[-2:]))
         ladder.press("\r", lambda: ladder.cursor == 4001)

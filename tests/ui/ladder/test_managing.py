@@ -1,0 +1,176 @@
+"""The keys that need no cursor, and what dtc manages behind the ladder."""
+
+import pytest
+
+from tests.support.book import Book
+from tests.support.broker import sent
+from tests.support.ladder import ESCAPE, Ladder, Quotes
+
+KEYS = "LH<>UET"
+
+
+@pytest.fixture
+def book(broker):
+    """It is flat, and the market is 5900.00 bid, 5900.25 ask. Market orders fill at 5900."""
+    made = Book(broker)
+    made.lag = 0
+    made.quotes = Quotes(broker, 5900)
+    return made
+
+
+@pytest.fixture
+def long(book, cleanup):
+    """An armed ladder that is long 2, with its stop at 5898."""
+    ladder = cleanup.enter_context(Ladder(book.server, stop_loss="8t", size=(40, 100)))
+    ladder.arm()
+    ladder.press("2", "QTY 2")
+    ladder.press("L", lambda: "with a stop: filled" in ladder.text and "LONG 2 at" in ladder.text)
+    assert book.working() == [("sell", "stop", 2, 5898)]
+    return ladder
+
+
+def test_every_key_has_the_guards(long, book):
+    before = len(sent(book.server))
+    for key in KEYS:
+        long.press(ESCAPE + key, f"{key} with Alt")
+        long.send(key, after=0.5)
+        long.wait_for(f"{key} again so soon")
+    long.press("3L", "that quantity was not on the screen")
+    long.press("LH", "pasted text")
+    for key in KEYS:
+        long.press(ESCAPE, lambda: "nothing sent" not in long.text)
+        long.press(key, "nothing sent: disarmed")
+    long.send("A")
+    long.press("U", "did not say that it was armed")
+    assert len(sent(book.server)) == before
+
+
+def test_joining_never_crosses_the_market(book):
+    with Ladder(book.server) as ladder:
+        ladder.arm()
+        ladder.press("<", "BUY 1 ESZ4 limit 5900.00: open")
+        ladder.press(">", "SELL 1 ESZ4 limit 5900.25: open")
+        book.quotes.move(5899)
+        ladder.wait_for(lambda: ladder.view._market.snapshot().bid == 5899 * 4, draws=False)
+        ladder.press("<", "BUY 1 ESZ4 limit 5899.00: open")
+        book.quotes.move(5950)
+        ladder.wait_for(" market")
+        ladder.press("<", "the bid was not on the screen")
+        for key in "UET":
+            ladder.press(key, "the screen showed no position")
+    assert len(sent(book.server)) == 3
+
+
+def test_a_market_order_against_the_position_cuts_its_stop(long, book):
+    long.press("3", "QTY 3")
+    long.press("H", "would turn the position round")
+    long.press("1", "QTY 1")
+    long.press("H", "LONG 1 at")
+    assert book.working() == [("sell", "stop", 1, 5898)]
+
+
+def test_a_reversal_gets_its_stop(long, book):
+    long.press("U", lambda: "with a stop: filled" in long.text and "SHORT 2 at" in long.text)
+    assert (book.position(), book.working()) == (-2, [("buy", "stop", 2, 5902)])
+    assert "TAKE CARE" not in long.text
+
+
+def test_a_reversal_whose_stop_is_refused_is_an_alarm(long, book):
+    book.quotes.move(5905)
+    long.wait_for("+525.00")
+    long.press("U", "TAKE CARE: the position was reversed, but its exits failed")
+    assert (book.position(), book.working()) == (-2, [])
+
+
+def test_no_key_acts_on_a_position_that_was_not_shown(long, book):
+    book.trade_unheard("buy", 1)
+    long.wait_for(lambda: long.view._account.holdings.quantity == 3, draws=False)
+    long.press("U", "no longer the one that was on the screen")
+    assert book.position() == 3
+
+
+def test_disarming_withdraws_a_reversal(long, book):
+    held_up = []
+    list_positions = book.server.on[305]
+    book.server.on[305] = lambda *asked: held_up.append(asked)
+    long.press("U", lambda: held_up)
+    long.send("A")
+    book.server.on[305] = list_positions
+    for asked in held_up:
+        list_positions(*asked)
+    long.wait_for("it was withdrawn")
+    assert (book.position(), book.working()) == (2, [("sell", "stop", 2, 5898)])
+
+
+def test_break_even_and_a_trail_only_tighten(long, book):
+    book.quotes.move(5901)
+    long.wait_for("+125.00 USD")
+    long.press("E", "stop to break-even: open")
+    assert book.working() == [("sell", "stop", 2, 5900)]
+    long.press("T", "TRAILING 8t")
+    long.view.on_leave()
+    book.quotes.move(5904)
+    long.wait_for(lambda: book.working() == [("sell", "stop", 2, 5902)], draws=False)
+    long.view.on_show()
+    long.wait_for("disarmed (A)")
+    long.arm()
+    long.press("T", "the stop stays at 5902.00")
+    long.wait_for(lambda: "TRAILING" not in long.text)
+    long.press("E", "would be moved back")
+    assert book.working() == [("sell", "stop", 2, 5902)]
+
+
+def test_without_a_stop_loss_a_trail_keeps_the_stops_distance(book):
+    book.trade_unheard("sell", 1)
+    with Ladder(book.server) as ladder:
+        ladder.wait_for("SHORT 1 at")
+        ladder.arm()
+        ladder.press("T", "there is no stop to trail")
+        ladder.press(ESCAPE, lambda: "no stop to trail" not in ladder.text)
+        ladder.move(6)
+        ladder.press("B", lambda: " 1 STP " in ladder.text and ": open" in ladder.text)
+        ladder.press("T", "TRAILING 5t")
+    ladder.wait_for_notice("has ended: the stop stays at 5901.50")
+
+
+def test_a_ladder_that_is_out_of_sight_still_raises_an_alarm(long, book, monkeypatch):
+    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    long.wait_for(" 2 STP ")
+    long.view.on_leave()
+    (stop_id,) = book.orders
+    book.server.on[203](None, {"ServerOrderID": stop_id})
+    long.wait_for_notice("TAKE CARE: the position has lost a stop")
+    assert long.view.has_alarm
+
+
+def test_entries_with_a_stop_loss_alone(book):
+    with Ladder(book.server, stop_loss="8t", size=(24, 100)) as ladder:
+        ladder.arm()
+        for count in ("1 stop", "2 stops", "3 stops"):
+            ladder.move(-1)
+            ladder.press("b", f"dtc holds {count}")
+        ladder.wait_for(lambda: ladder.text.count(" 1 LMT ") == 3)
+        ladder.press("c", "dtc holds 2 stops")
+        ladder.view.on_leave()
+        book.fill("1")
+        ladder.wait_for(lambda: ("sell", "stop", 1, 5897.75) in book.working(), draws=False)
+    assert book.working() == [("sell", "stop", 1, 5897.75)]
+    ladder.wait_for_notice("no stop-loss could have followed")
+    assert not ladder.view.is_in_doubt
+
+
+def test_cancel_all_does_not_wait_for_an_entry_that_rests(book):
+    with Ladder(book.server, stop_loss="8t") as ladder:
+        ladder.arm()
+        ladder.press("b", lambda: book.orders)
+        ladder.press("C", lambda: not (book.orders or ladder.view.is_in_doubt))
+        assert "ATTENTION" not in ladder.text
+
+
+def test_several_targets(book):
+    with Ladder(book.server, "2@4t", "8t", stop_loss="6t") as ladder:
+        ladder.arm()
+        assert "QTY 3  ESZ4  A  target 2@4t 8t  stop 6t" in ladder.text
+        ladder.press("b", lambda: "(3 STP)" in ladder.text and " 3 LMT " in ladder.text)
+        assert ladder.row("5901.00") == "5901.00 (2 TGT)"
+        assert ladder.row("5902.00") == "5902.00 (1 TGT)"
