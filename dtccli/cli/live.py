@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -51,6 +51,7 @@ class Cutoff:
         from dtccli.client.session.waiting import Deadline
 
         self.deadline = Deadline(duration)
+        self.has_count = count is not None
         self._left = count
 
     @property
@@ -73,10 +74,51 @@ def follow(
     view: "View",
     stream: "Stream",
     records: Callable[[Item], Sequence["Record"]],
-    connection: "Connection | None" = None,
 ) -> None:
     """Show a screen in a terminal, or else print each update, until the cutoff or Ctrl-C."""
+    if app.shows_screens:
+        _show(app, view, poll, cutoff, app.services.connection)
+    else:
+        print_updates(poll, cutoff, stream, records)
+
+
+def show_screens(
+    app: App, kind: str, symbols: Sequence[str], cutoff: Cutoff, *, reconnect: bool, **flags: Any
+) -> None:
+    """Show the ladder, the chart, the tape or the board, from which the others can be reached.
+
+    None of them can trade. `flags` are fields of `PageOptions`.
+    """
+    from dtccli.ui.workspace.pages import Kind, PageOptions
+    from dtccli.ui.workspace.switcher import Switcher
+
+    options = PageOptions(reconnect, cutoff.has_count, **flags)
+    connection = app.services.data.connection
+    with (
+        connection.reconnecting(reconnect),
+        Switcher(app.services, Kind(kind), symbols, options) as screens,
+    ):
+
+        def poll(wait: float) -> list[object]:
+            updates = screens.poll(wait)
+            if not updates and (failure := connection.lasting_failure(reconnect=reconnect)):
+                raise failure
+            return updates
+
+        _show(app, screens, poll, cutoff, connection)
+        screens.report_shortfall(cutoff.deadline.seconds if cutoff.deadline.passed else None)
+
+
+def _show(
+    app: App,
+    view: "View",
+    poll: Callable[[float], list[Item]],
+    cutoff: Cutoff,
+    connection: "Connection",
+) -> None:
     from dtccli.client.session.waiting import Deadline
+    from dtccli.ui.screens.screen import show
+    from dtccli.ui.screens.status import StatusLine
 
     def step(wait: float) -> bool:
         frame = Deadline(min(wait, cutoff.deadline.remaining))
@@ -84,14 +126,8 @@ def follow(
             view.on_updates(cutoff.take(poll(frame.remaining)))
         return not cutoff.reached
 
-    if not app.shows_screens:
-        print_updates(poll, cutoff, stream, records)
-        return
-    from dtccli.ui.screens.screen import show
-    from dtccli.ui.screens.status import StatusLine
-
     with contextlib.suppress(KeyboardInterrupt):
-        show(view, StatusLine(connection or app.services.connection, app.settings), step)
+        show(view, StatusLine(connection, app.settings), step)
 
 
 def print_updates(
@@ -107,33 +143,28 @@ def print_updates(
             stream.send([record for item in items for record in records(item)])
 
 
-def follow_market(
-    app: App,
+def print_market(
     watch: "Watch",
     cutoff: Cutoff,
-    view: "View",
     stream: "Stream",
     records: Callable[["Timed"], Sequence["Record"]] = lambda item: [item.as_record()],
-    wanted: Callable[["Timed"], bool] = lambda event: True,
 ) -> None:
-    """Do as `follow` does for a watch. Its gaps are reported, and do not count as updates."""
+    """Print the updates of a watch. Its gaps are reported, and do not count as updates."""
     from dtccli.model.market import Gap
 
     def poll(wait: float) -> list["Timed"]:
         events = watch.poll(wait)
         report_gaps(events)
-        return [event for event in events if not isinstance(event, Gap) and wanted(event)]
+        return [event for event in events if not isinstance(event, Gap)]
 
-    with _watching(app, watch, cutoff, wanted):
-        follow(app, poll, cutoff, view, stream, records, watch.feed.connection)
+    with _watching(watch, cutoff, lambda event: True):
+        print_updates(poll, cutoff, stream, records)
 
 
-def print_trades(
-    app: App, watch: "Watch", cutoff: Cutoff, stream: "Stream", min_size: float
-) -> None:
-    """Print trades as `follow_market` would, but keep up with a burst by handling it as columns."""
+def print_trades(watch: "Watch", cutoff: Cutoff, stream: "Stream", min_size: float) -> None:
+    """Print trades as `print_market` would, but keep up with a burst by handling it as columns."""
     with (
-        _watching(app, watch, cutoff, trades_of_at_least(min_size)),
+        _watching(watch, cutoff, trades_of_at_least(min_size)),
         contextlib.suppress(KeyboardInterrupt),
         timed_in_logs(),
         stream,
@@ -175,9 +206,7 @@ def report_gaps(events: Sequence[object]) -> None:
 
 
 @contextlib.contextmanager
-def _watching(
-    app: App, watch: "Watch", cutoff: Cutoff, wanted: Callable[["Timed"], bool]
-) -> Iterator[None]:
+def _watching(watch: "Watch", cutoff: Cutoff, wanted: Callable[["Timed"], bool]) -> Iterator[None]:
     """Enter the watch, and at the end tell the user what was missed."""
     from dtccli.model.market import Gap
 
@@ -188,7 +217,7 @@ def _watching(
             left = watch.finish()
             report_gaps(left)
         unprinted = sum(not isinstance(event, Gap) and wanted(event) for event in left)
-        if cutoff.deadline.passed and unprinted > _ORDINARY_LEFTOVER and not app.shows_screens:
+        if cutoff.deadline.passed and unprinted > _ORDINARY_LEFTOVER:
             notify(f"the reader was behind: {unprinted:,} updates were left unprinted")
         if cutoff.deadline.passed:
             watch.require_data(cutoff.deadline.seconds or 0)

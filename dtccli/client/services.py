@@ -226,6 +226,11 @@ class RelayServices(Services):
         return self._settings
 
     @property
+    def relayed_symbols(self) -> list[str]:
+        """The wanted symbols that the server has announced so far."""
+        return list(self._feed.tickers)
+
+    @property
     def listings(self) -> "Listings":
         raise Unsupported(NO_REQUESTS)
 

@@ -36,6 +36,8 @@ GOOD = _GREEN
 WARNING = f"bold {_AMBER}"
 ERROR = f"bold {_RED}"
 HEADING = "bold"
+CURRENT = "bold underline"
+"""The one in use, in a row of choices."""
 QUIET = _GREY
 """Axes, rules, hints and whatever else is read last."""
 VOLUME = _TEAL

@@ -90,7 +90,7 @@ def _spread(curve: list[float], columns: int) -> list[float]:
 
 def _steps(rows: list[int]) -> list[dict[int, str]]:
     """Return for each column its characters by row, which join its row to the one before."""
-    level, rise_foot, rise_head, fall_head, fall_foot = chart_glyphs().steps
+    level, rise_foot, rise_head, fall_head, fall_foot = list(chart_glyphs().steps)
     columns = []
     for before, row in pairwise([rows[0], *rows]):
         column = dict.fromkeys(range(min(before, row), max(before, row)), glyphs().rule)

@@ -13,11 +13,11 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, seconds
 from dtccli.cli.live import (
     Cutoff,
-    follow,
     no_reconnect_option,
     print_updates,
     relay_option,
     report_gaps,
+    show_screens,
 )
 from dtccli.cli.sources import read_options, source_options
 from dtccli.errors import FileError, InvalidInput
@@ -90,7 +90,11 @@ def chart(
     name = app.symbol(symbol)
     if relay:
         app.use_relay([name])
-    _follow(app, name, length, Cutoff(count, duration), not no_reconnect)
+    cutoff = Cutoff(count, duration)
+    if app.shows_screens:
+        show_screens(app, "chart", [name], cutoff, reconnect=not no_reconnect, interval=length)
+    else:
+        _follow(app, name, length, cutoff, not no_reconnect)
 
 
 def _is_path(word: str) -> bool:
@@ -165,42 +169,13 @@ def _live_interval(text: str) -> "Interval":
 def _follow(app: App, symbol: str, interval: "Interval", cutoff: Cutoff, reconnect: bool) -> None:
     from dtccli.model.market import Quote, Trade
 
-    kinds = [Trade] if app.shows_screens else [Trade, Quote]
-    with app.services.watch([symbol], kinds, reconnect=reconnect) as watch:
+    with app.services.watch([symbol], [Trade, Quote], reconnect=reconnect) as watch:
         try:
-            if app.shows_screens:
-                _show_candles(app, watch, interval, cutoff)
-            else:
-                _print_bars(app, watch, interval, cutoff)
+            _print_bars(app, watch, interval, cutoff)
         finally:
             report_gaps(watch.finish())
         if cutoff.deadline.passed:
             watch.require_data(cutoff.deadline.seconds or 0)
-
-
-def _show_candles(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) -> None:
-    from dtccli.client.market.bars import Candles
-    from dtccli.client.streams import stored_bars
-    from dtccli.model.tradingdays import TradingDays
-    from dtccli.ui.screens.livechart import LiveChart
-    from dtccli.ui.screens.owntrading import OwnTrading
-
-    symbol = watch.symbols[0]
-    own = None
-    if app.client.logon.capabilities["trading"]:
-        own = app.cleanup.enter_context(OwnTrading(app.services, symbol))
-    candles = Candles(watch, interval, partial(stored_bars, app.services, symbol))
-    follow(
-        app,
-        lambda wait: _bars_among(candles.poll(wait)),
-        cutoff,
-        LiveChart(
-            watch, candles, own, TradingDays.of(app.settings.trading_session, app.settings.tz)
-        ),
-        _bar_stream(app),
-        lambda bar: [bar.as_record()],
-        watch.feed.connection,
-    )
 
 
 def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) -> None:

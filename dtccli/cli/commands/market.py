@@ -10,12 +10,13 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, is_typed, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import (
     Cutoff,
-    follow_market,
     levels_option,
     live_options,
     no_reconnect_option,
+    print_market,
     print_trades,
     relay_option,
+    show_screens,
     trades_of_at_least,
 )
 from dtccli.cli.paths import symbols_from_option, symbols_in
@@ -51,7 +52,6 @@ def quote(
     """
     from dtccli.model.market import Quote
     from dtccli.ui import columns
-    from dtccli.ui.screens.board import Board
     from dtccli.ui.stream import Stream
 
     names = app.live_symbols(*symbols, relay=relay)
@@ -60,11 +60,12 @@ def quote(
     if once:
         _quote_once(app, names)
         return
-    # The board draws the latest state, so updates are queued only to be printed or counted.
-    kinds = [Quote] if count or not app.shows_screens else []
-    watch = app.services.watch(names, kinds, reconnect=not no_reconnect)
-    stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
-    follow_market(app, watch, Cutoff(count, duration), Board(watch), stream)
+    cutoff = Cutoff(count, duration)
+    if app.shows_screens:
+        show_screens(app, "board", names, cutoff, reconnect=not no_reconnect)
+        return
+    watch = app.services.watch(names, [Quote], reconnect=not no_reconnect)
+    print_market(watch, cutoff, Stream(app.stream_output, columns.QUOTE, Quote.record_keys()))
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
@@ -108,7 +109,6 @@ def tape(
     """
     from dtccli.model.market import Trade
     from dtccli.ui import columns
-    from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
     names = app.live_symbols(*symbols, relay=relay)
@@ -117,17 +117,17 @@ def tape(
         app.use_relay(names)
     elif len(names) > 1:
         raise InvalidInput("tape takes one symbol, or with --relay, several")
+    cutoff = Cutoff(count, duration)
+    if app.shows_screens and not once:
+        show_screens(app, "tape", names, cutoff, reconnect=not no_reconnect, min_size=min_size)
+        return
     watch = app.services.watch(names, [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
     stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
-    cutoff = Cutoff(count, duration)
-    if app.shows_screens:
-        follow_market(app, watch, cutoff, Tape(watch, min_size), stream, wanted=is_large)
-    else:
-        print_trades(app, watch, cutoff, stream, min_size)
+    print_trades(watch, cutoff, stream, min_size)
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
@@ -251,8 +251,11 @@ def depth(
         app.use_relay([name])
     if once:
         _print_book(app, name, levels)
+    elif app.shows_screens:
+        cutoff = Cutoff(count, duration)
+        show_screens(app, "ladder", [name], cutoff, reconnect=reconnect, levels=levels)
     else:
-        _follow_book(app, name, levels, count, duration, reconnect)
+        _follow_book(app, name, levels, Cutoff(count, duration), reconnect)
 
 
 def _print_book(app: App, symbol: str, levels: int) -> None:
@@ -268,31 +271,23 @@ def _print_book(app: App, symbol: str, levels: int) -> None:
         output.results([book], columns.LEVELS, single=True)
 
 
-def _follow_book(
-    app: App, symbol: str, levels: int, count: int | None, duration: float | None, reconnect: bool
-) -> None:
-    """Show a ladder with the user's own orders, or in a pipe, print the book as it changes."""
+def _follow_book(app: App, symbol: str, levels: int, cutoff: Cutoff, reconnect: bool) -> None:
+    """Print the book as it changes."""
     from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
-    from dtccli.ui.ladder.view import DepthLadder
     from dtccli.ui.stream import Stream
 
     output = app.stream_output
     has_row_per_level = output.form in ("csv", "table")
-    kinds = [Depth] if count or not app.shows_screens else []
-    watch = app.services.watch([symbol], kinds, levels=levels, reconnect=reconnect)
+    watch = app.services.watch([symbol], [Depth], levels=levels, reconnect=reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
-    account = None
-    if app.shows_screens and not watch.feed.is_relay and app.client.logon.capabilities["trading"]:
-        account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
 
     def records(book: Timed) -> list[dict[str, object]]:
         if has_row_per_level and isinstance(book, Depth):
             return book.rows()
         return [book.as_record()]
 
-    cutoff = Cutoff(count, duration)
-    follow_market(app, watch, cutoff, DepthLadder(watch, levels, account), stream, records)
+    print_market(watch, cutoff, stream, records)
 
 
 def _trade_from_ladder(

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _ESC = "\x1b"
 _CTRL_C = "\x03"
+_SHIFT_TAB = "\x1b[Z"
 _PASTE_START = "\x1b[200~"
 _PASTE_END = "\x1b[201~"
 
@@ -43,7 +44,7 @@ _UNFINISHED = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 
-_CONTROL_KEYS = {"\r": "enter", "\n": "enter", "\b": "backspace", "\x7f": "backspace"}
+_CONTROL_KEYS = {"\t": "tab", "\r": "enter", "\n": "enter", "\b": "backspace", "\x7f": "backspace"}
 _SEQUENCE_KEYS = {
     "A": "up",
     "B": "down",
@@ -51,6 +52,7 @@ _SEQUENCE_KEYS = {
     "D": "left",
     "H": "home",
     "F": "end",
+    "Z": "shift-tab",
     "1~": "home",
     "4~": "end",
     "5~": "pageup",
@@ -198,6 +200,8 @@ def characters_of(keys: Iterable["KeyPress"]) -> str:
     for each in keys:
         if each.key == Keys.BracketedPaste:
             parts.append(_PASTE_START + each.data + _PASTE_END)
+        elif each.key == Keys.BackTab:  # an older Windows console gives it the text of a Tab
+            parts.append(_SHIFT_TAB)
         elif each.key != Keys.WindowsMouseEvent:
             parts.append(each.data)
     return "".join(parts)

@@ -23,6 +23,9 @@ _INTERVALS = ("1s", "5s", "15s", "30s", "1m", "2m", "5m", "15m", "30m", "1h", "2
 _INTERVAL_KEYS = {"up": 1, "+": 1, "=": 1, "down": -1, "-": -1}
 _PAGES_KEPT_LOADED = 3
 _AVERAGE_BARS = 20
+_VWAP = "VWAP"
+_AVERAGE = f"MA {_AVERAGE_BARS}"
+_STUDY_KEYS = {"v": _VWAP, "a": _AVERAGE}
 
 
 class LiveChart(MarketView):
@@ -31,15 +34,20 @@ class LiveChart(MarketView):
     keys = "up/down interval  left/right scroll  z zoom  v VWAP  a MA"
 
     def __init__(
-        self, watch: Watch, candles: Candles, own: OwnTrading | None, days: TradingDays
+        self,
+        watch: Watch,
+        candles: Candles,
+        own: OwnTrading | None,
+        days: TradingDays,
+        studies: frozenset[str],
     ) -> None:
         super().__init__(watch)
         self._symbol = watch.symbols[0]
         self._candles = candles
         self._own = own
         self._days = days
-        self._shows_vwap = False
-        self._shows_average = False
+        self.studies = studies
+        """The names of those that are switched on."""
         self._intervals = sorted({*map(Interval.parse, _INTERVALS), candles.timeline.interval})
         self._until: int | None = None
         """When scrolled back: the bars shown start before this time."""
@@ -60,10 +68,8 @@ class LiveChart(MarketView):
         elif key == "z":
             narrower = [pitch for pitch in PITCHES if pitch < self._pitch]
             self._pitch = max(narrower or PITCHES)
-        elif key == "v":
-            self._shows_vwap = not self._shows_vwap
-        elif key == "a":
-            self._shows_average = not self._shows_average
+        elif key in _STUDY_KEYS:
+            self.studies ^= {_STUDY_KEYS[key]}
 
     def _end(self) -> int:
         """Return the index after the last bar shown."""
@@ -103,7 +109,7 @@ class LiveChart(MarketView):
         self._want_history(first)
         bars_back = len(self._candles.timeline.bars) - end
         top = [self._heading(chart, bars_back, width)]
-        studies = self._studies(first, end)
+        studies = self._curves(first, end)
         if positions or studies:
             top.append(self._legend(positions, studies, width))
         for trouble in (self._history_trouble(), self._own.trouble() if self._own else ""):
@@ -129,23 +135,23 @@ class LiveChart(MarketView):
         """Ask for some screens of bars, and for the VWAP, all of the first bar's trading day."""
         bars = self._candles.timeline.bars
         since = None
-        if self._shows_vwap and bars:
+        if _VWAP in self.studies and bars:
             since = session_of(bars[first].micros, self._days).start
         self._candles.want(_PAGES_KEPT_LOADED * self._page, self._until, since)
 
-    def _studies(self, first: int, end: int) -> dict[str, Study]:
+    def _curves(self, first: int, end: int) -> dict[str, Study]:
         """Return the studies that are switched on, by name, for the bars in this range."""
         bars = self._candles.timeline.bars
         studies = {}
-        if self._shows_vwap:
+        if _VWAP in self.studies:
             whole_from = self._candles.whole_from
             values: list[float | None] = [None] * (end - first)
             if whole_from is not None:
                 values = session_vwap(bars[:end], first, self._days, whole_from)
-            studies["VWAP"] = Study(values, chart_glyphs().vwap, palette.VWAP)
-        if self._shows_average:
+            studies[_VWAP] = Study(values, chart_glyphs().vwap, palette.VWAP)
+        if _AVERAGE in self.studies:
             values = moving_average(bars[:end], first, _AVERAGE_BARS)
-            studies[f"MA {_AVERAGE_BARS}"] = Study(values, chart_glyphs().average, palette.AVERAGE)
+            studies[_AVERAGE] = Study(values, chart_glyphs().average, palette.AVERAGE)
         return studies
 
     def _legend(self, positions: list[Line], studies: dict[str, Study], width: int) -> Text:
@@ -213,5 +219,5 @@ def _on_tick(price: float, instrument: Instrument) -> str:
     """Write the nearest price that can trade, since a mean has endless decimals."""
     tick = instrument.tick_size
     if tick is None:
-        return instrument.format_average(price)
+        return instrument.format(float(f"{price:.7g}"))
     return instrument.format(round(price / float(tick)) * tick)

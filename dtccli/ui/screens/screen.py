@@ -14,7 +14,7 @@ from rich.text import Text
 
 from dtccli.client.session.waiting import now
 from dtccli.ui import messages, palette
-from dtccli.ui.grid import fit
+from dtccli.ui.grid import GAP, fit
 from dtccli.ui.output import print_lines, terminal_width
 from dtccli.ui.screens.keyboard import Press, keyboard
 from dtccli.ui.screens.status import StatusLine
@@ -43,6 +43,17 @@ class View:
 
     def draw(self, width: int, height: int) -> list[Text]:
         raise NotImplementedError
+
+    def footer(self) -> Text:
+        return Text(f"q quit   {self.keys}".rstrip(), palette.QUIET)
+
+    def signpost(self, room: int) -> Text:
+        """Return the way to other screens, for the `room` that is left on the status line."""
+        return Text()
+
+    def is_typing(self, presses: Sequence[Press]) -> bool:
+        """Say whether these presses are text for a prompt of the view's own."""
+        return False
 
     def condition(self) -> str:
         """Say in a word or two why the data is not live although the link is up, or nothing."""
@@ -207,8 +218,12 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         for line in body:
             line.stylize(palette.STALE)
     padding = [Text()] * (room - len(body))
-    footer = Text(f"q quit   {view.keys}" if view.keys else "q quit", palette.QUIET)
-    lines = [status.draw(view.condition(), view.remarks()), *body, *padding, *notice_lines, footer]
+    top = status.draw(view.condition(), view.remarks())
+    spare = width - top.cell_len
+    signpost = view.signpost(spare - len(GAP))
+    if signpost and signpost.cell_len + len(GAP) <= spare:
+        top = Text.assemble(top, " " * (spare - signpost.cell_len), signpost)
+    lines = [top, *body, *padding, *notice_lines, view.footer()]
     return [fit(line, width) for line in lines]
 
 

@@ -1,0 +1,272 @@
+"""Going between the screens with Tab, and between symbols with `/`.
+
+The trading ladder acts on single letters, so it gets a key only if it was on the screen, with no
+prompt over it, when that key was pressed.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple, Self
+
+from rich.text import Text
+
+from dtccli.client.services import Services
+from dtccli.client.session.waiting import now
+from dtccli.errors import DtcError
+from dtccli.ui import palette
+from dtccli.ui.messages import notify
+from dtccli.ui.screens.keyboard import Press
+from dtccli.ui.screens.screen import View
+from dtccli.ui.text import printable
+from dtccli.ui.workspace import picker
+from dtccli.ui.workspace.pages import (
+    BoardPage,
+    ChartPage,
+    DepthPage,
+    Failure,
+    Kind,
+    Page,
+    PageOptions,
+    TapePage,
+)
+from dtccli.ui.workspace.picker import SymbolPicker
+
+_TAB_STEPS = {"tab": 1, "shift-tab": -1}
+
+
+class _Place(NamedTuple):
+    kind: Kind
+    symbol: str
+
+
+class Switcher(View):
+    """Shows one page at a time, and keeps open those that are still needed.
+
+    It starts on the screen `kind`, with `symbols`. Its ladders trade only if it is given
+    `open_trading_ladder`. With --count, which counts the updates of one screen, it stays there.
+    """
+
+    def __init__(
+        self,
+        services: Services,
+        kind: Kind,
+        symbols: Sequence[str],
+        options: PageOptions,
+        open_trading_ladder: Callable[[str], Page] | None = None,
+    ) -> None:
+        self._services = services
+        self._options = options
+        self._open_trading_ladder = open_trading_ladder
+        self._can_switch = not options.counts_updates
+        self._board_symbols = list(symbols)
+        """On a relay, an empty list stands for all that it has."""
+        self._place = _Place(kind, symbols[0] if symbols else "")
+        self._page = self._open(kind, symbols)
+        self.is_interactive = self._page.view.is_interactive
+        self._hidden: dict[_Place, Page] = {}
+        self._kind_for_enter = Kind.LADDER
+        self._picker: SymbolPicker | None = None
+        self._has_moved = False
+        self._drawn_since = -math.inf
+        """When the page was first drawn with no prompt over it. Infinite until it has been."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with ExitStack() as cleanup:
+            for page in (self._page, *self._hidden.values()):
+                cleanup.callback(page.close)
+
+    def report_shortfall(self, seconds: float | None) -> None:
+        """Say what the command asked for and never got, unless the user has gone elsewhere."""
+        if not self._has_moved:
+            self._page.report_shortfall(seconds)
+
+    # Keeping the pages up to date
+
+    def poll(self, wait: float) -> list[object]:
+        """Let every open page do its work, and return the updates of the one in sight."""
+        if self._picker:
+            self._picker.tend()
+            self._close_picker_if_done()
+        self._poll_hidden()
+        try:
+            return self._page.poll(wait)
+        except DtcError as error:
+            if not self._has_moved:  # the command's own screen has failed
+                raise
+            self._page.close()
+            self._page = Page(Failure(error))
+            return []
+
+    def _poll_hidden(self) -> None:
+        for place, page in list(self._hidden.items()):
+            try:
+                page.view.on_updates(page.poll(0))
+                is_done = not page.is_needed(self._place.symbol)
+            except DtcError:  # it is opened anew when it is next shown, and then says why
+                is_done = True
+            if is_done:
+                self._hidden.pop(place).close()
+
+    def on_updates(self, updates: Sequence[object]) -> None:
+        self._page.view.on_updates(updates)
+
+    # Going elsewhere
+
+    def _open(self, kind: Kind, symbols: Sequence[str]) -> Page:
+        if kind is Kind.BOARD:
+            return BoardPage(self._services, symbols, self._options, self._place.symbol)
+        if kind is Kind.TAPE:
+            return TapePage(self._services, symbols, self._options)
+        if kind is Kind.CHART:
+            return ChartPage(self._services, symbols[0], self._options)
+        if self._open_trading_ladder:
+            return self._open_trading_ladder(symbols[0])
+        return DepthPage(self._services, symbols[0], self._options)
+
+    def _go_to(self, place: _Place) -> None:
+        if not place.symbol:
+            return
+        self._leave_page()
+        self._has_moved = True
+        if self._board_symbols and place.symbol not in self._board_symbols:
+            self._board_symbols.append(place.symbol)
+        if self._place.kind is not Kind.BOARD:
+            self._kind_for_enter = self._place.kind
+        self._options = self._page.handed_on(self._options)
+        left_place = self._place._replace(symbol=self._symbol)
+        left_page = self._page
+        self._place = place
+        if place in self._hidden:
+            self._page = self._hidden.pop(place)
+        else:
+            self._page = self._open_or_explain(place)
+        if left_page.is_needed(place.symbol):
+            self._hidden[left_place] = left_page
+        else:
+            left_page.close()
+
+    def _open_or_explain(self, place: _Place) -> Page:
+        symbols = self._board_symbols if place.kind is Kind.BOARD else [place.symbol]
+        try:
+            return self._open(place.kind, symbols)
+        except DtcError as error:
+            return Page(Failure(error))
+
+    def _leave_page(self) -> None:
+        self._page.leave()
+        self._drawn_since = math.inf
+
+    @property
+    def _symbol(self) -> str:
+        return self._page.symbol or self._place.symbol
+
+    def _close_picker_if_done(self) -> None:
+        if self._picker and self._picker.is_closed:
+            chosen = self._picker.chosen
+            self._picker = None
+            if chosen and chosen != self._symbol:
+                self._go_to(_Place(self._place.kind, chosen))
+
+    # Keys
+
+    def on_presses(self, presses: Sequence[Press]) -> bool:
+        if self._picker:
+            self._give_to_picker(self._picker, presses)
+            return True
+        for at, press in enumerate(presses):
+            if self._can_switch and self._is_switching_key(press, presses):
+                return self._switch(presses[:at], press, presses[at + 1 :])
+        return self._give_to_page(presses)
+
+    def _is_switching_key(self, press: Press, presses: Sequence[Press]) -> bool:
+        if press.key == "/":
+            return not self._page.view.is_typing(presses)
+        if press.key == "enter":
+            return self._place.kind is Kind.BOARD
+        return press.key in _TAB_STEPS
+
+    def _switch(self, before: Sequence[Press], press: Press, after: Sequence[Press]) -> bool:
+        """Act on a switching key, and on those that came with it. Return False to quit."""
+        if before and self._page.view.is_interactive:
+            # Parted from the rest, the start of a pasted text would pass for deliberate keys.
+            notify(f"keys that came together with {press.key} were ignored")
+        elif not self._give_to_page(before):
+            return False
+        if press.key == "/":
+            self._leave_page()
+            self._picker = SymbolPicker(self._services, self._board_symbols)
+        elif press.key == "enter":
+            self._go_to(_Place(self._kind_for_enter, self._symbol))
+        else:
+            kinds = list(Kind)
+            at = kinds.index(self._place.kind) + _TAB_STEPS[press.key]
+            self._go_to(_Place(kinds[at % len(kinds)], self._symbol))
+        return self.on_presses(after)
+
+    def _give_to_picker(self, prompt: SymbolPicker, presses: Sequence[Press]) -> None:
+        """Give it the keys. Any that came with the one that closed it are dropped."""
+        for press in presses:
+            if not prompt.is_closed:
+                prompt.on_press(press)
+        self._close_picker_if_done()
+
+    def _give_to_page(self, presses: Sequence[Press]) -> bool:
+        if not presses:
+            return True
+        view = self._page.view
+        if view.is_interactive and presses[0].earliest < self._drawn_since:
+            notify("keys pressed before the ladder was on the screen were ignored")
+            return True
+        return view.on_presses(presses)
+
+    # Drawing
+
+    def draw(self, width: int, height: int) -> list[Text]:
+        view = self._page.view
+        lines = view.draw(width, height)[:height]
+        self.keys = view.keys
+        self.dims = view.dims and not self._picker
+        self.is_interactive = view.is_interactive or bool(self._picker)
+        if self._picker:
+            self.keys = picker.KEYS
+            panel = self._picker.draw(width)[:height]
+            return [*lines, *[Text()] * height][: height - len(panel)] + panel
+        self._drawn_since = min(self._drawn_since, now())
+        return lines
+
+    def footer(self) -> Text:
+        """Give an alarm from out of sight the place of the keys, so that no row has to move."""
+        unseen = list(self._hidden.values())
+        if self._picker:
+            unseen.append(self._page)
+        for page in unseen:
+            if alarm := page.alarm():
+                return Text(printable(f" {alarm} "), palette.ALARM)
+        return Text(self.keys, palette.QUIET) if self._picker else super().footer()
+
+    def signpost(self, room: int) -> Text:
+        if not self._can_switch:
+            return Text()
+        line = Text.assemble(("Tab:", palette.QUIET))
+        for kind in Kind:
+            is_shown = kind is self._place.kind
+            line.append(" ")
+            line.append(kind.value, palette.CURRENT if is_shown else palette.QUIET)
+        line.append("  / symbol", palette.QUIET)
+        return line if line.cell_len <= room else Text("Tab view  / symbol", palette.QUIET)
+
+    def condition(self) -> str:
+        return self._page.view.condition()
+
+    def remarks(self) -> list[str]:
+        return self._page.view.remarks()
+
+    def is_sending(self) -> bool:
+        return self._page.view.is_sending()
+
+    def on_notice(self, line: str) -> bool:
+        return self._page.view.on_notice(line)
