@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from dtccli.client.session.connection import Connection
     from dtccli.model.market import Timed, Trade
     from dtccli.ui.formats import Record
+    from dtccli.ui.ladder.orders import Terms
     from dtccli.ui.screens.screen import View
     from dtccli.ui.stream import Stream
+    from dtccli.ui.workspace.pages import PageOptions
 
 Item = TypeVar("Item")
 # Up to this many updates may arrive in the last instant, though the reader was keeping up.
@@ -107,6 +109,32 @@ def show_screens(
 
         _show(app, screens, poll, cutoff, connection)
         screens.report_shortfall(cutoff.deadline.seconds if cutoff.deadline.passed else None)
+
+
+def trade_from_screens(
+    app: App, symbol: str, terms: "Terms", options: "PageOptions", duration: float | None
+) -> bool:
+    """Show the trading ladder, from which the other screens and symbols can be reached.
+
+    Return False if the user left while an order's outcome was unknown.
+    """
+    from dtccli.ui.workspace.pages import Kind
+    from dtccli.ui.workspace.switcher import Switcher
+
+    services = app.services
+    with (
+        services.connection.reconnecting(options.reconnect),
+        Switcher(services, Kind.LADDER, [symbol], options, terms) as screens,
+    ):
+
+        def poll(wait: float) -> list[object]:
+            # Only the link for orders counts. A position can still be closed with no quotes.
+            if failure := services.connection.lasting_failure(reconnect=options.reconnect):
+                raise failure
+            return screens.poll(wait)
+
+        _show(app, screens, poll, Cutoff(None, duration), services.data.connection)
+    return not screens.is_in_doubt
 
 
 def _show(

@@ -17,6 +17,7 @@ from dtccli.cli.live import (
     print_trades,
     relay_option,
     show_screens,
+    trade_from_screens,
     trades_of_at_least,
 )
 from dtccli.cli.paths import symbols_from_option, symbols_in
@@ -214,8 +215,14 @@ def _record_relayed(
 @levels_option(help="A side (10); 0 for all.")
 @click.option("--trade", is_flag=True, help="Work orders from the ladder; ? shows its keys.")
 @click.option("--quantity", metavar="N", help="With --trade: the quantity at first (1).")
-@click.option("--target", metavar="DISTANCE", help="With --trade: each entry's target, like 12t.")
-@click.option("--stop-loss", metavar="DISTANCE", help="With --target: its stop, like 2pt.")
+@click.option(
+    "--target",
+    "targets",
+    metavar="DISTANCE",
+    multiple=True,
+    help="With --stop-loss: each entry's target, like 12t or 2@8t; repeatable.",
+)
+@click.option("--stop-loss", metavar="DISTANCE", help="With --trade: each entry's stop, like 2pt.")
 @live_options
 @pass_app
 def depth(
@@ -224,7 +231,7 @@ def depth(
     levels: int,
     trade: bool,
     quantity: str | None,
-    target: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     once: bool,
     no_reconnect: bool,
@@ -241,10 +248,9 @@ def depth(
             raise InvalidInput("--trade does not go with --once or --count")
         if not is_typed("levels"):
             levels = _ALL_LEVELS
-        quantity = quantity or "1"
-        _trade_from_ladder(app, symbol, levels, quantity, target, stop_loss, duration, reconnect)
+        _trade_from_ladder(app, symbol, levels, quantity, targets, stop_loss, duration, reconnect)
         return
-    if (quantity, target, stop_loss) != (None, None, None):
+    if (quantity, targets, stop_loss) != (None, (), None):
         raise InvalidInput("--quantity, --target and --stop-loss need --trade")
     name = app.symbol(symbol)
     if relay:
@@ -294,21 +300,19 @@ def _trade_from_ladder(
     app: App,
     symbol: str | None,
     levels: int,
-    quantity: str,
-    target: str | None,
+    quantity: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     duration: float | None,
     reconnect: bool,
 ) -> None:
-    from dtccli.model.prices import parse_positive
-    from dtccli.ui.ladder.orders import bracket_of
-    from dtccli.ui.ladder.run import run_ladder
+    from dtccli.ui.ladder.orders import terms_of
+    from dtccli.ui.workspace.pages import PageOptions
 
     name = app.symbol(symbol)
-    size = parse_positive(quantity, "the quantity")
-    bracket = bracket_of(target, stop_loss)
+    terms = terms_of(quantity, stop_loss, targets)
     if app.is_dry_run or not (app.shows_screens and is_terminal(sys.stdin)):
         raise InvalidInput("--trade needs a terminal. In a script, use `dtc buy` and `dtc sell`.")
-    # It returns False if the user left while an order's outcome was unknown.
-    if not run_ladder(app.services, name, size, bracket, levels, duration, reconnect=reconnect):
+    options = PageOptions(reconnect, levels=levels)
+    if not trade_from_screens(app, name, terms, options, duration):
         raise click.exceptions.Exit(OutcomeUnknown.exit_code)

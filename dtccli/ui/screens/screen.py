@@ -51,8 +51,9 @@ class View:
         """Return the way to other screens, for the `room` that is left on the status line."""
         return Text()
 
-    def is_typing(self, presses: Sequence[Press]) -> bool:
-        """Say whether these presses are text for a prompt of the view's own."""
+    @property
+    def is_typing(self) -> bool:
+        """Whether it is taking keys as text, for a prompt of its own."""
         return False
 
     def condition(self) -> str:
@@ -77,6 +78,12 @@ class View:
         return True
 
     def on_key(self, key: str) -> None: ...
+
+    def on_leave(self) -> None:
+        """Note that the user's keys now go to another screen, or to a prompt."""
+
+    def on_show(self) -> None:
+        """Note that it is about to be drawn again, after `on_leave`."""
 
     def on_notice(self, line: str) -> bool:
         """Return True if the view shows the notice itself. Any thread may call this."""

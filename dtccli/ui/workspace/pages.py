@@ -24,6 +24,8 @@ from dtccli.ui.screens.tape import Tape
 from dtccli.ui.text import printable
 
 if TYPE_CHECKING:
+    from dtccli.ui.ladder.orders import Terms
+    from dtccli.ui.ladder.view import Ladder
     from dtccli.ui.screens.livechart import LiveChart
 
 
@@ -64,9 +66,6 @@ class Page:
         time.sleep(wait)
         return []
 
-    def leave(self) -> None:
-        """Note that the user's keys now go elsewhere."""
-
     def handed_on(self, options: PageOptions) -> PageOptions:
         """Return the options with what the user has set here, for the next page of this kind."""
         return options
@@ -75,9 +74,14 @@ class Page:
         """Say whether it must stay open out of sight, while the screens show this symbol."""
         return False
 
-    def alarm(self) -> str:
-        """Return what the user must be told even while this page is out of sight, or nothing."""
-        return ""
+    def alarms(self) -> list[str]:
+        """Return what the user must be told even while this page is out of sight."""
+        return []
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it has sent something whose outcome is not known."""
+        return False
 
     def report_shortfall(self, seconds: float | None) -> None:
         """Say at the end what never came. Raise if nothing did in a --duration of `seconds`."""
@@ -191,7 +195,7 @@ class ChartPage(_MarketPage):
         with ExitStack() as cleanup:
             cleanup.enter_context(watch)
             own = None
-            if _has_account(services, watch):
+            if not watch.feed.is_relay and services.connection.logon.capabilities["trading"]:
                 own = cleanup.enter_context(OwnTrading(services, symbol))
             self._candles = Candles(watch, options.interval, partial(stored_bars, services, symbol))
             view = LiveChart(watch, self._candles, own, days, options.studies)
@@ -208,20 +212,43 @@ class ChartPage(_MarketPage):
 
 
 class DepthPage(_MarketPage):
-    """The ladder that only shows."""
+    """The ladder that only shows. The watch is for what the command counts and reports."""
 
     def __init__(self, services: Services, symbol: str, options: PageOptions) -> None:
-        from dtccli.ui.ladder.view import DepthLadder
+        from dtccli.ui.ladder.run import open_ladder
 
         kinds = [Depth] if options.counts_updates else []
         watch = services.watch([symbol], kinds, levels=options.levels, reconnect=options.reconnect)
         with ExitStack() as cleanup:
             cleanup.enter_context(watch)
-            account = None
-            if _has_account(services, watch):
-                account = cleanup.enter_context(services.live_account(services.settings.account))
-            super().__init__(DepthLadder(watch, options.levels, account), watch, cleanup)
+            ladder = open_ladder(services, symbol, options.levels, reconnect=options.reconnect)
+            super().__init__(cleanup.enter_context(ladder), watch, cleanup)
 
 
-def _has_account(services: Services, watch: Watch) -> bool:
-    return not watch.feed.is_relay and services.connection.logon.capabilities["trading"]
+class TradingPage(Page):
+    """The ladder that trades. It stays open out of sight for as long as it has a stake."""
+
+    view: "Ladder"
+
+    def __init__(
+        self, services: Services, symbol: str, options: PageOptions, terms: "Terms"
+    ) -> None:
+        from dtccli.ui.ladder.run import open_ladder
+
+        self._symbol = symbol
+        self._cleanup = ExitStack()
+        ladder = open_ladder(services, symbol, options.levels, terms, reconnect=options.reconnect)
+        super().__init__(self._cleanup.enter_context(ladder))
+
+    def is_needed(self, symbol: str) -> bool:
+        return symbol == self._symbol or self.view.has_stake
+
+    def alarms(self) -> list[str]:
+        return [alert.lines[0] for alert in self.view.alarms]
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.view.is_in_doubt
+
+    def close(self) -> None:
+        self._cleanup.close()

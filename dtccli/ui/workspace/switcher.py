@@ -5,15 +5,15 @@ prompt over it, when that key was pressed.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from rich.text import Text
 
 from dtccli.client.services import Services
-from dtccli.client.session.waiting import now
-from dtccli.errors import DtcError
+from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.errors import ALARM, DtcError
 from dtccli.ui import palette
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.keyboard import Press
@@ -29,10 +29,16 @@ from dtccli.ui.workspace.pages import (
     Page,
     PageOptions,
     TapePage,
+    TradingPage,
 )
 from dtccli.ui.workspace.picker import SymbolPicker
 
+if TYPE_CHECKING:
+    from dtccli.ui.ladder.orders import Terms
+
 _TAB_STEPS = {"tab": 1, "shift-tab": -1}
+_SWEEP_SECONDS = 0.25
+"""How often the pages that are out of sight are asked whether they are still needed."""
 
 
 class _Place(NamedTuple):
@@ -44,7 +50,7 @@ class Switcher(View):
     """Shows one page at a time, and keeps open those that are still needed.
 
     It starts on the screen `kind`, with `symbols`. Its ladders trade only if it is given
-    `open_trading_ladder`. With --count, which counts the updates of one screen, it stays there.
+    `terms`. With --count, which counts the updates of one screen, it stays there.
     """
 
     def __init__(
@@ -53,11 +59,11 @@ class Switcher(View):
         kind: Kind,
         symbols: Sequence[str],
         options: PageOptions,
-        open_trading_ladder: Callable[[str], Page] | None = None,
+        terms: "Terms | None" = None,
     ) -> None:
         self._services = services
         self._options = options
-        self._open_trading_ladder = open_trading_ladder
+        self._terms = terms
         self._can_switch = not options.counts_updates
         self._board_symbols = list(symbols)
         """On a relay, an empty list stands for all that it has."""
@@ -65,6 +71,10 @@ class Switcher(View):
         self._page = self._open(kind, symbols)
         self.is_interactive = self._page.view.is_interactive
         self._hidden: dict[_Place, Page] = {}
+        self._next_sweep = Deadline(0)
+        self._closing: list[Background[None]] = []
+        self._alarm = ""
+        """A grave notice that no ladder holds, as from a trail that the shell runs."""
         self._kind_for_enter = Kind.LADDER
         self._picker: SymbolPicker | None = None
         self._has_moved = False
@@ -76,8 +86,19 @@ class Switcher(View):
 
     def __exit__(self, *_: object) -> None:
         with ExitStack() as cleanup:
-            for page in (self._page, *self._hidden.values()):
+            for page in self._open_pages:
                 cleanup.callback(page.close)
+            for closing in self._closing:
+                closing.result()
+
+    @property
+    def _open_pages(self) -> list[Page]:
+        return [self._page, *self._hidden.values()]
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether any ladder has sent something whose outcome is not known."""
+        return any(page.is_in_doubt for page in self._open_pages)
 
     def report_shortfall(self, seconds: float | None) -> None:
         """Say what the command asked for and never got, unless the user has gone elsewhere."""
@@ -92,12 +113,14 @@ class Switcher(View):
             self._picker.tend()
             self._close_picker_if_done()
         self._poll_hidden()
+        if self._next_sweep.passed:
+            self._sweep()
         try:
             return self._page.poll(wait)
         except DtcError as error:
             if not self._has_moved:  # the command's own screen has failed
                 raise
-            self._page.close()
+            self._close(self._page)
             self._page = Page(Failure(error))
             return []
 
@@ -105,11 +128,19 @@ class Switcher(View):
         for place, page in list(self._hidden.items()):
             try:
                 page.view.on_updates(page.poll(0))
-                is_done = not page.is_needed(self._place.symbol)
             except DtcError:  # it is opened anew when it is next shown, and then says why
-                is_done = True
-            if is_done:
-                self._hidden.pop(place).close()
+                self._close(self._hidden.pop(place))
+
+    def _sweep(self) -> None:
+        self._next_sweep = Deadline(_SWEEP_SECONDS)
+        for place, page in list(self._hidden.items()):
+            if not page.is_needed(self._place.symbol):
+                self._close(self._hidden.pop(place))
+
+    def _close(self, page: Page) -> None:
+        """Close a page in the background, since no key is read while its threads are awaited."""
+        self._closing = [each for each in self._closing if not each.wait(0) or each.error]
+        self._closing.append(Background(page.close))
 
     def on_updates(self, updates: Sequence[object]) -> None:
         self._page.view.on_updates(updates)
@@ -123,8 +154,8 @@ class Switcher(View):
             return TapePage(self._services, symbols, self._options)
         if kind is Kind.CHART:
             return ChartPage(self._services, symbols[0], self._options)
-        if self._open_trading_ladder:
-            return self._open_trading_ladder(symbols[0])
+        if self._terms is not None:
+            return TradingPage(self._services, symbols[0], self._options, self._terms)
         return DepthPage(self._services, symbols[0], self._options)
 
     def _go_to(self, place: _Place) -> None:
@@ -147,7 +178,7 @@ class Switcher(View):
         if left_page.is_needed(place.symbol):
             self._hidden[left_place] = left_page
         else:
-            left_page.close()
+            self._close(left_page)
 
     def _open_or_explain(self, place: _Place) -> Page:
         symbols = self._board_symbols if place.kind is Kind.BOARD else [place.symbol]
@@ -157,7 +188,7 @@ class Switcher(View):
             return Page(Failure(error))
 
     def _leave_page(self) -> None:
-        self._page.leave()
+        self._page.view.on_leave()
         self._drawn_since = math.inf
 
     @property
@@ -178,13 +209,13 @@ class Switcher(View):
             self._give_to_picker(self._picker, presses)
             return True
         for at, press in enumerate(presses):
-            if self._can_switch and self._is_switching_key(press, presses):
+            if self._can_switch and self._is_switching_key(press):
                 return self._switch(presses[:at], press, presses[at + 1 :])
         return self._give_to_page(presses)
 
-    def _is_switching_key(self, press: Press, presses: Sequence[Press]) -> bool:
+    def _is_switching_key(self, press: Press) -> bool:
         if press.key == "/":
-            return not self._page.view.is_typing(presses)
+            return not self._page.view.is_typing
         if press.key == "enter":
             return self._place.kind is Kind.BOARD
         return press.key in _TAB_STEPS
@@ -217,6 +248,8 @@ class Switcher(View):
     def _give_to_page(self, presses: Sequence[Press]) -> bool:
         if not presses:
             return True
+        if presses[0].key == "escape":
+            self._alarm = ""
         view = self._page.view
         if view.is_interactive and presses[0].earliest < self._drawn_since:
             notify("keys pressed before the ladder was on the screen were ignored")
@@ -227,6 +260,8 @@ class Switcher(View):
 
     def draw(self, width: int, height: int) -> list[Text]:
         view = self._page.view
+        if self._drawn_since == math.inf and not self._picker:
+            view.on_show()
         lines = view.draw(width, height)[:height]
         self.keys = view.keys
         self.dims = view.dims and not self._picker
@@ -238,14 +273,18 @@ class Switcher(View):
         self._drawn_since = min(self._drawn_since, now())
         return lines
 
+    def _unseen(self) -> dict[_Place, Page]:
+        """Return the open pages that the user cannot see whole. Any thread may call this."""
+        covered = {self._place: self._page} if self._picker else {}
+        return self._hidden | covered
+
     def footer(self) -> Text:
         """Give an alarm from out of sight the place of the keys, so that no row has to move."""
-        unseen = list(self._hidden.values())
-        if self._picker:
-            unseen.append(self._page)
-        for page in unseen:
-            if alarm := page.alarm():
-                return Text(printable(f" {alarm} "), palette.ALARM)
+        for place, page in self._unseen().items():
+            if alarms := page.alarms():
+                return Text(printable(f" {place.symbol} ladder: {alarms[0]} "), palette.ALARM)
+        if self._alarm:
+            return Text(f" {self._alarm} ", palette.ALARM)
         return Text(self.keys, palette.QUIET) if self._picker else super().footer()
 
     def signpost(self, room: int) -> Text:
@@ -269,4 +308,10 @@ class Switcher(View):
         return self._page.view.is_sending()
 
     def on_notice(self, line: str) -> bool:
-        return self._page.view.on_notice(line)
+        if any(line in page.alarms() for page in self._unseen().values()):
+            return True  # the footer has it, and another symbol's ladder must not adopt it
+        if self._page.view.on_notice(line):
+            return True
+        if line.startswith(ALARM):
+            self._alarm = line
+        return False
