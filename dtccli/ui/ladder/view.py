@@ -121,7 +121,7 @@ class Ladder(View):
             return False
         sender = self._trader.sender
         holdings = self._trader.account.holdings
-        is_clear = holdings.is_settled and not (holdings.positions or holdings.orders)
+        is_clear = holdings.is_settled and not (holdings.positions or holdings.exposure.orders)
         return bool(sender.requests or sender.trail or sender.alerts or not is_clear)
 
     @property

@@ -143,12 +143,15 @@ class SymbolPicker:
             return _Found(typed)
         symbol = services.symbols.contract(typed)
         definitions = services.data.symbols
-        if definitions.define(symbol).is_stub:
+        instrument = definitions.define(symbol)
+        if instrument.is_stub and symbol != symbol.upper():
+            instrument = definitions.define(symbol.upper())
+        if instrument.is_stub:
             return _Found(
                 symbol, definitions.no_definition(symbol) + definitions.suggestion(symbol)
             )
-        remember_symbols([typed])
-        return _Found(symbol)
+        remember_symbols([instrument.symbol])
+        return _Found(instrument.symbol)
 
     # Drawing
 

@@ -190,6 +190,7 @@ class Switcher(View):
     def _leave_page(self) -> None:
         self._page.view.on_leave()
         self._drawn_since = math.inf
+        self.is_interactive = True  # until the next frame, after which no key must wait
 
     @property
     def _symbol(self) -> str:
@@ -241,8 +242,10 @@ class Switcher(View):
     def _give_to_picker(self, prompt: SymbolPicker, presses: Sequence[Press]) -> None:
         """Give it the keys. Any that came with the one that closed it are dropped."""
         for press in presses:
-            if not prompt.is_closed:
-                prompt.on_press(press)
+            if prompt.is_closed:
+                notify("keys that came as the prompt closed were ignored")
+                break
+            prompt.on_press(press)
         self._close_picker_if_done()
 
     def _give_to_page(self, presses: Sequence[Press]) -> bool:
@@ -264,6 +267,8 @@ class Switcher(View):
             view.on_show()
         lines = view.draw(width, height)[:height]
         self.keys = view.keys
+        if self._place.kind is Kind.BOARD and self._can_switch:
+            self.keys += f"  Enter {self._kind_for_enter.value}"
         self.dims = view.dims and not self._picker
         self.is_interactive = view.is_interactive or bool(self._picker)
         if self._picker:
