@@ -109,6 +109,22 @@ class Ladder(View):
         return any(alert.is_unknown or alert.is_about_protection for alert in alerts)
 
     @property
+    def alarms(self) -> list[Alert]:
+        """The lost stops and unknown outcomes that the user has not dismissed."""
+        alerts = list(self._trader.sender.alerts) if self._trader else []
+        return [alert for alert in alerts if alert.is_unknown or alert.is_about_protection]
+
+    @property
+    def has_stake(self) -> bool:
+        """Whether it has anything to manage, to watch over or to tell the user."""
+        if self._trader is None:
+            return False
+        sender = self._trader.sender
+        holdings = self._trader.account.holdings
+        is_clear = holdings.is_settled and not (holdings.positions or holdings.exposure.orders)
+        return bool(sender.requests or sender.trail or sender.alerts or not is_clear)
+
+    @property
     def is_in_doubt(self) -> bool:
         """Whether a request has not ended, or its unknown outcome has not been dismissed."""
         trader = self._trader

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from dtccli.client.session.waiting import now
 from dtccli.ui import messages, palette
-from dtccli.ui.grid import fit
+from dtccli.ui.grid import GAP, fit
 from dtccli.ui.output import print_lines, terminal_width
 from dtccli.ui.screens.keyboard import Press, keyboard
 from dtccli.ui.screens.status import StatusLine
@@ -44,6 +44,18 @@ class View:
     def draw(self, width: int, height: int) -> list[Text]:
         raise NotImplementedError
 
+    def footer(self) -> Text:
+        return Text(f"q quit   {self.keys}".rstrip(), palette.QUIET)
+
+    def signpost(self, room: int) -> Text:
+        """Return the way to other screens, for the `room` that is left on the status line."""
+        return Text()
+
+    @property
+    def is_typing(self) -> bool:
+        """Whether it is taking keys as text, for a prompt of its own."""
+        return False
+
     def condition(self) -> str:
         """Say in a word or two why the data is not live although the link is up, or nothing."""
         return ""
@@ -66,6 +78,12 @@ class View:
         return True
 
     def on_key(self, key: str) -> None: ...
+
+    def on_leave(self) -> None:
+        """Note that the user's keys now go to another screen, or to a prompt."""
+
+    def on_show(self) -> None:
+        """Note that it is about to be drawn again, after `on_leave`."""
 
     def on_notice(self, line: str) -> bool:
         """Return True if the view shows the notice itself. Any thread may call this."""
@@ -207,8 +225,12 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
         for line in body:
             line.stylize(palette.STALE)
     padding = [Text()] * (room - len(body))
-    footer = Text(f"q quit   {view.keys}" if view.keys else "q quit", palette.QUIET)
-    lines = [status.draw(view.condition(), view.remarks()), *body, *padding, *notice_lines, footer]
+    top = status.draw(view.condition(), view.remarks())
+    spare = width - top.cell_len
+    signpost = view.signpost(spare - len(GAP))
+    if signpost and signpost.cell_len + len(GAP) <= spare:
+        top = Text.assemble(top, " " * (spare - signpost.cell_len), signpost)
+    lines = [top, *body, *padding, *notice_lines, view.footer()]
     return [fit(line, width) for line in lines]
 
 
