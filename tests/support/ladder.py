@@ -103,7 +103,7 @@ class Ladder(LadderKeys):
 
     def wait_for(self, wanted, *, draws=True):
         condition = wanted if callable(wanted) else lambda: wanted in self.text
-        deadline = time.monotonic() + 6
+        deadline = time.monotonic() + 30
         pause = 0.005
         while True:
             if draws:

@@ -211,7 +211,7 @@ def test_without_quotes_it_still_works_the_orders(venue):
     with TerminalLadder(venue.server, NO_COLOR="1", PYTHONIOENCODING="cp1252") as ladder:
         assert all(each in ladder.text for each in ("NO QUOTES", "LONG 2 at", "v 1 order"))
         assert "LONG 2 [4000.00]" in ladder.row("4000.00")
-        ladder.press("g3950\r", " 2 STP ")
+        ladder.press("g3950\r", "[3950.00]  2 STP")
         ladder.arm()
         ladder.press("m", "moving SELL 2 ESZ4 stop 3950.00")
         ladder.press(ESCAPE, lambda: "moving" not in ladder.text)
