@@ -80,7 +80,7 @@ def delays(rate, **settings):
         environment = os.environ | {"DTC_STATE_DIR": state, "DTC_CONFIG": os.devnull} | settings
         child = pexpect.spawn(DTC, words, dimensions=(24, 80), env=environment)
         child.delaybeforesend = None
-        child.expect(r"(?s)LIVE.* flat")
+        child.expect(r"(?s)data fresh.* flat")
         child.send("A")
         child.expect("ARMED")
         threading.Thread(target=child.expect, args=(pexpect.EOF, None), daemon=True).start()

@@ -97,7 +97,7 @@ if __name__ == "__main__":
         os.environ |= {"DTC_MAX_POSITION": "5", "DTC_MAX_DAILY_LOSS": "1500"}
         words = "--demo depth ESZ4 --trade --quantity 2 --target 5t --stop-loss 9t"
         with Terminal(*words.split()) as terminal:
-            terminal.wait_for(lambda: "LIVE" in terminal.text and " flat " in terminal.text)
+            terminal.wait_for(lambda: "fresh" in terminal.text and " flat " in terminal.text)
             until = time.monotonic() + 20  # for some volume to trade
             terminal.wait_for(lambda: time.monotonic() > until)
             for keys, shown in (

@@ -11,7 +11,7 @@ from dtccli.cli.app import App
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar
 from dtccli.model.times import Interval
-from dtccli.ui.chart import Chart, Line, Mark
+from dtccli.ui.chart import Chart, Line, Mark, Study
 from tests.support.archive import T0, bar, tick
 from tests.support.scid import HEADER, trade
 from tests.support.shared import ROOT
@@ -39,24 +39,44 @@ def test_everything_is_drawn_at_its_price():
         (14, 15, 12, 13, 4),
         (13, 14, 12, 13, 1),
         last=13,
-        lines=[Line(17, "SELL 17", ""), Line(99, "SELL 99", ""), Line(1, "BUY 1", "")],
+        lines=[Line(17, "SELL 17", "", "S"), Line(99, "SELL 99", ""), Line(1, "BUY 1", "")],
         marks=[Mark(T0 * 10**6 + 5, 11, "buy"), Mark((T0 + 61) * 10**6, 15, "sell")],
+        studies=[Study([None, 11, 11], "•", "")],
     )
-    assert [line.plain.rstrip() for line in chart.draw(28, 13)] == [
+    assert [line.plain.rstrip() for line in chart.draw(31, 13)] == [
         "above: SELL 99",
-        "SELL 17  ╌╌╌╌╌╌╌╌╌╌╌│",
-        "             ╷      ┤ 16.00",
-        "             │ ╷▼   │",
-        "             █ ▒ ╷  ┤ 14.00",
-        "·············█·▒·┼··▶ 13.00",
-        "             █ ╵ ╵  ┤ 12.00",
-        "             █▲     │",
-        "             ╵      ┤ 10.00",
-        "             █ ▄ ▁  │ 8",
-        "─────────────┬──────┘",
-        "           00:00      UTC",
+        "╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌╌ S   17.00",
+        "             ╷         ┤ 16.00",
+        "             │ ╷▼      │",
+        "             █ ▒ ╷     ┤ 14.00",
+        "·············█·▒·┼·····▶ 13.00",
+        "             █ ╵ ╵     ┤ 12.00",
+        "             █▲••••    │",
+        "             ╵         ┤ 10.00",
+        "             █ ▄ ▁     │ 8",
+        "─────────────┬─────────┘",
+        "           00:00         UTC",
         "below: BUY 1",
     ]
+
+
+def test_labels_hide_no_candle_and_no_other_price():
+    lines = [Line(price, "", "", f"SELL {at} STP") for at, price in enumerate((12, 12.25, 12))]
+    chart = chart_of(*[(10, 16, 10, 16, 0)] * 99, last=12, lines=lines, pitch=1)
+    drawn = [line.plain for line in chart.draw(60, 12)[:-2]]
+    assert {line.count("█") for line in drawn} == {chart.room(60)}
+    assert re.findall(r"(SELL \d STP|▶) +(\S+)", "\n".join(drawn)) == [
+        ("SELL 1 STP", "12.25"),
+        ("SELL 0 STP", "12.00"),
+        ("SELL 2 STP", "12.00"),
+        ("▶", "12.00"),
+    ]
+
+
+def test_in_colour_falling_candles_are_solid(monkeypatch):
+    monkeypatch.setattr("dtccli.ui.glyphs.shows_colour", lambda stream: True)
+    drawn = "".join(line.plain for line in chart_of((16, 16, 10, 10, 0)).draw(30, 9))
+    assert "█" in drawn and "▒" not in drawn
 
 
 @pytest.mark.parametrize("row", [(0, 0, 0, 0, 0), (-2, 1, -3, 0, 1), (1e9, 1e12, 1e-9, 5, 1e15)])

@@ -17,6 +17,7 @@ POLL = 0.01
 SEQUENCES = {
     "\x1b[F": ["end"],
     "\x1bOF": ["end"],
+    "\x1b[Z": ["shift-tab"],
     "\x1b[C": ["right"],
     "\x1bOB": ["down"],
     "\x1b[6~": ["pagedown"],

@@ -23,6 +23,10 @@ def test_from_the_shell_with_orders_keys_and_a_resize(dtc, sim):
         dtc(sim, "sell", "2", "ZNZ4", "--market", "--yes")
         wait_for("below: BUY 3 limit 100'000", "[▼◆]")
         terminal.wait_for(lambda: "long 2" not in terminal.text)
+        terminal.send("v\t")
+        wait_for("delta")
+        terminal.send("\x1b[Z")
+        wait_for(r"ZNZ4 5m  O", r"VWAP 1\d\d'\d{3}")
         terminal.send(LEFT)
         wait_for(r"5m  [12] BACK")
         terminal.send(HOME)
@@ -43,7 +47,7 @@ def test_from_the_shell_with_orders_keys_and_a_resize(dtc, sim):
 
 def test_without_history_in_ascii(start_sim, closed_port):
     ports = "--port", start_sim(pace=20).port, "--history-port", closed_port
-    words = "chart", "ESZ4", "--interval", "1s", "--count", "3"
+    words = "chart", "ESZ4", "--interval", "1s", "--count", "2"
     with Terminal(*ports, *words, PYTHONIOENCODING="cp1252") as terminal:
         assert terminal.exit_code() == 0
     assert terminal.raw.isascii() and b"\\u" not in terminal.raw

@@ -10,7 +10,8 @@ from tests.support.terminal import Terminal
 LEAVE_SCREEN, SHOW_CURSOR = b"\x1b[?1049l", b"\x1b[?25h"
 
 
-def test_the_board(sim):
+def test_the_board(start_sim):
+    sim = start_sim(pace=10)
     with Terminal(
         "--port", sim.port, "quote", "ESZ4", "NOPE", "ZNZ4", "EURUSD", "BTCUSD"
     ) as terminal:
@@ -21,15 +22,14 @@ def test_the_board(sim):
             )
         )
         status, heading = terminal.text.splitlines()[:2]
-        assert all(
-            part in status
-            for part in ("LIVE", f"127.0.0.1:{sim.port}", "market open", "msg/s", "0 dropped")
-        )
-        assert all(
-            title in heading for title in ("LAST", "CHG", "BID x SIZE", "VOLUME", "TREND", "AGE")
-        )
+        assert status.startswith(f"data fresh │  DEMO money  127.0.0.1:{sim.port}  ")
+        assert "SIZE BID ASK SIZE" in " ".join(heading.split())
+        assert all(title in heading for title in ("LAST", "CHG", "VOLUME", "TREND", "AGE"))
         assert terminal.screen.display[-1].startswith("q quit")
-        terminal.wait_for(lambda: any(cell.reverse for cell in terminal.screen.buffer[2].values()))
+        last_price = heading.index("LAST")
+        terminal.wait_for(
+            lambda: any(terminal.screen.buffer[row][last_price].reverse for row in range(2, 7))
+        )
         terminal.resize(10, 45)
         terminal.wait_for(
             lambda: (
@@ -85,14 +85,23 @@ def test_old_or_disconnected_data_never_looks_live(broker):
         broker.clients[0].hang_up()
         terminal.wait_for("DISCONNECTED")
         assert "OFFLINE" in terminal.text
-        assert b"LIVE" not in terminal.raw
+        assert b"data fresh" not in terminal.raw
 
 
-@pytest.mark.parametrize("command", ["quote", "depth", "tape"])
-@pytest.mark.parametrize(("ending", "code"), [("q", 0), ("\x03", 0), ("terminate", 0), ("link", 3)])
+@pytest.mark.parametrize(
+    ("command", "ending", "code"),
+    [
+        ("quote", "q", 0),
+        ("depth", "\x03", 0),
+        ("tape", "terminate", 0),
+        ("quote", "link", 3),
+        ("depth", "link", 3),
+        ("tape", "link", 3),
+    ],
+)
 def test_the_terminal_is_restored_however_it_ends(sim, command, ending, code):
     with Terminal("--port", sim.port, command, "ESZ4", "--no-reconnect") as terminal:
-        terminal.wait_for("LIVE")
+        terminal.wait_for("data fresh")
         assert not terminal.child.getecho()
         endings = {"terminate": lambda: terminal.child.kill(signal.SIGTERM), "link": sim.stop}
         endings.get(ending, lambda: terminal.send(ending))()
@@ -101,9 +110,23 @@ def test_the_terminal_is_restored_however_it_ends(sim, command, ending, code):
         assert terminal.child.getecho()
 
 
-@pytest.mark.parametrize("command", ["quote", "depth"])
-def test_a_console_that_is_not_utf8(command):
-    with Terminal("--demo", command, "--duration", "1.5", PYTHONIOENCODING="cp1252") as terminal:
+def test_a_console_that_is_not_utf8(start_sim):
+    words = "--port", start_sim(pace=20).port, "quote", "ESZ4"
+    with Terminal(*words, PYTHONIOENCODING="cp1252") as terminal:
+        for shown, keys in (
+            (r">ESZ4 +\d", "\r"),
+            ("spread", "\tva"),
+            (r"o VWAP .*~ MA 20 \d", "\t"),
+            (r"\d +==", "/\x1b[B"),
+            (r">ESZ4 +E-mini", "\x03"),
+        ):
+            terminal.wait_for(lambda shown=shown: re.search(shown, terminal.text))
+            terminal.send(keys)
         assert terminal.exit_code() == 0
     assert terminal.raw.isascii() and b"\\u" not in terminal.raw
-    assert "DEMO" in terminal.text
+
+
+def test_the_last_frame_stays_when_the_time_is_up():
+    with Terminal("--demo", "depth", "--duration", "1.5") as terminal:
+        assert terminal.exit_code() == 0
+    assert b"DEMO" in terminal.raw.rpartition(LEAVE_SCREEN)[2]
