@@ -147,12 +147,12 @@ def test_only_keys_meant_for_the_ladder_reach_it(start, venue):
     screens.switcher.on_presses([typed_before_the_frame])
     screens.press("tab", "shift-tab", "F")
     screens.wait_for("keys pressed before the ladder was on the screen were ignored")
-    screens.press("g")
-    screens.press("/")
-    screens.wait_for("go to price: /_")
     assert not screens.switcher.is_in_doubt and not venue.server.got(*ORDER_REQUESTS)
     screens.press("C")
     screens.wait_for(lambda: venue.server.got(203))
+    screens.press("g")
+    screens.press("/")
+    screens.wait_for("go to price: /_")
 
 
 def test_a_lost_stop_is_seen_on_every_screen_until_it_is_dismissed(start, venue, monkeypatch):

@@ -127,6 +127,7 @@ def test_a_console_that_is_not_utf8(start_sim):
 
 
 def test_the_last_frame_stays_when_the_time_is_up():
-    with Terminal("--demo", "depth", "--duration", "1.5") as terminal:
+    with Terminal("--demo", "depth", "--duration", "1.5", PYTHONIOENCODING="cp1252") as terminal:
         assert terminal.exit_code() == 0
+    assert terminal.raw.isascii() and b"\\u" not in terminal.raw
     assert b"DEMO" in terminal.raw.rpartition(LEAVE_SCREEN)[2]
