@@ -61,7 +61,9 @@ WARNING_BADGE = _badge(_BLACK, "#e6b800")
 ALARM = _badge(_WHITE, "#d0101c")
 CURSOR = "reverse bold"
 STALE = f"not bold not reverse dim {_GREY} on default"
-"""Laid over data that is not live."""
+"""Laid over prices that are not live."""
+FADED = "dim"
+"""Laid over a whole screen that is not live, whose colours must still be told apart."""
 
 
 def of_side(side: str | None) -> str:

@@ -49,6 +49,7 @@ def quote(
 ) -> None:
     """Show live quotes: a board in a terminal, JSON lines in a pipe.
 
+    On every screen, Tab goes to the ladder, chart, tape or board, and / to another symbol.
     With --relay and no symbol, it shows all that the server relays.
     """
     from dtccli.model.market import Quote

@@ -223,7 +223,7 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
     body = view.draw(width, room)[:room]
     if view.dims and status.trouble(view.condition()):
         for line in body:
-            line.stylize(palette.STALE)
+            line.stylize(palette.FADED)
     padding = [Text()] * (room - len(body))
     top = status.draw(view.condition(), view.remarks())
     spare = width - top.cell_len
