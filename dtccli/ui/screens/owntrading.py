@@ -96,13 +96,16 @@ class OwnTrading:
 def _order_line(instrument: Instrument, order: Order, *, is_exit: bool) -> Line:
     if order.stop_price is not None:
         kind = "MIT" if "touched" in (order.type or "") else "STP"
-        style, badge = palette.STOP, palette.STOP_BADGE
+        style = palette.STOP
+        badge = palette.STOP_BADGE
     elif is_exit:
         kind = "TGT"
-        style, badge = palette.TARGET, palette.TARGET_BADGE
+        style = palette.TARGET
+        badge = palette.TARGET_BADGE
     else:
         kind = "LMT"
-        style, badge = palette.of_side(order.side), palette.badge_of_side(order.side)
+        style = palette.of_side(order.side)
+        badge = palette.badge_of_side(order.side)
     unfilled = replace(order, symbol="", quantity=left_of(order))
     words = printable(order_in_words(unfilled, instrument))
     label = f"{(order.side or '').upper()} {format_number(unfilled.quantity)} {kind}"

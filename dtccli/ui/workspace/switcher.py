@@ -86,10 +86,10 @@ class Switcher(View):
 
     def __exit__(self, *_: object) -> None:
         with ExitStack() as cleanup:
-            for page in self._open_pages:
-                cleanup.callback(page.close)
             for closing in self._closing:
-                closing.result()
+                cleanup.callback(closing.result)
+            for page in reversed(self._open_pages):  # so that an armed ladder is the first to close
+                cleanup.callback(page.close)
 
     @property
     def _open_pages(self) -> list[Page]:
