@@ -93,18 +93,19 @@ def svg(screen):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        os.environ |= {"DTC_CONFIG": f"{scratch}/config.toml", "DTC_STATE_DIR": scratch}
+        os.environ |= {"DTC_CONFIG": os.devnull, "DTC_STATE_DIR": scratch}
         os.environ |= {"DTC_MAX_POSITION": "5", "DTC_MAX_DAILY_LOSS": "1500"}
-        words = "--demo depth ESZ4 --trade --quantity 2 --target 5t --stop-loss 9t"
+        words = "--demo depth ESZ4 --trade --target 4t --target 7t --stop-loss 7t"
         with Terminal(*words.split()) as terminal:
             terminal.wait_for(lambda: "fresh" in terminal.text and " flat " in terminal.text)
-            until = time.monotonic() + 20  # for some volume to trade
+            until = time.monotonic() + 1  # for the day's result
             terminal.wait_for(lambda: time.monotonic() > until)
             for keys, shown in (
                 ("A", "ARMED"),
-                (" kk", "ARMED"),
-                ("b", "filled"),
-                ("jjjj", " s2 "),
+                (" ", "VOLUME"),
+                ("L", "LONG 2 at"),
+                ("jjjjj", " 2 STP"),
+                ("b", " 2 LMT"),
             ):
                 terminal.send(keys)
                 terminal.pump(0.3)

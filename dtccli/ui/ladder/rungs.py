@@ -5,6 +5,7 @@ Each fact is in the characters; colour only repeats it.
 
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -27,6 +28,15 @@ UNANSWERED = "{}?"
 CARRIED = "->{}"
 _KIND_STYLES = {STOP: palette.STOP, TARGET: palette.TARGET}
 _KIND_BADGES = {STOP: palette.STOP_BADGE, TARGET: palette.TARGET_BADGE}
+_SOLID_STYLES = {
+    *_KIND_BADGES.values(),
+    palette.BUY_BADGE,
+    palette.SELL_BADGE,
+    palette.ENTRY_BADGE,
+    palette.CURSOR,
+}
+_CELLS_KEPT = 512
+"""Most cells are the same as in the frame before."""
 
 _PRICE_MARGINS = 4
 """The pointer, the cursor's two brackets and a space."""
@@ -166,21 +176,28 @@ def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
 
 
 def _joined(pieces: Sequence[_Piece]) -> Text:
-    """Make a line as `Text.assemble` does, but faster."""
+    """Make a line with few spans, since each costs time in every frame."""
     spans = []
     start = 0
+    end = 0
+    current = ""
     for text, style in pieces:
-        end = start + len(text)
-        if style and text:
-            spans.append(Span(start, end, style))
-        start = end
-    return Text("".join(text for text, _ in pieces), spans=spans)
+        # Blanks look the same in any colour, unless that has a ground.
+        is_same = style == current or (not text.strip() and current not in _SOLID_STYLES)
+        if not is_same:
+            spans.append(Span(start, end, current))
+            start = end
+            current = style
+        end += len(text)
+    spans.append(Span(start, end, current))
+    return Text("".join([text for text, _ in pieces]), spans=[each for each in spans if each.style])
 
 
 def _blank(width: int) -> _Piece:
     return " " * width, ""
 
 
+@lru_cache(_CELLS_KEPT)
 def _profit_cell(profit: Decimal | None, width: int) -> _Piece:
     if profit is None or not width:
         return _blank(width)
@@ -261,6 +278,7 @@ def _length(pieces: Sequence[_Piece]) -> int:
 # Depth and volume
 
 
+@lru_cache(_CELLS_KEPT)
 def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool) -> list[_Piece]:
     """Return a level from the price outwards: its size, a bar, and its number of orders."""
     if level is None:

@@ -8,6 +8,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from itertools import zip_longest
 
 from rich.text import Text
@@ -21,7 +22,7 @@ from dtccli.model.dayresult import DayResult
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Trade
 from dtccli.model.orders import Order, Position, left_of, price_of
-from dtccli.model.prices import format_number
+from dtccli.model.prices import format_number, format_price
 from dtccli.model.roundtrips import open_profit
 from dtccli.ui import palette
 from dtccli.ui.glyphs import glyphs
@@ -50,6 +51,7 @@ _KINDS = {
     "market_if_touched": "MIT",
     "limit_if_touched": "LIT",
 }
+_price_text = lru_cache(512)(format_price)
 HELP = """\
 A          arm or disarm. Every order key needs it, except c, C and F
 up down    move the cursor (also k j, PageUp PageDown and the wheel)
@@ -101,12 +103,6 @@ class Ladder(View):
     def on_show(self) -> None:
         if self._trader:
             self._trader.sender.is_in_sight = True
-
-    @property
-    def has_alarm(self) -> bool:
-        """Whether it holds a lost stop or an unknown outcome that the user has not dismissed."""
-        alerts = list(self._trader.sender.alerts) if self._trader else []
-        return any(alert.is_unknown or alert.is_about_protection for alert in alerts)
 
     @property
     def alarms(self) -> list[Alert]:
@@ -295,7 +291,7 @@ class Ladder(View):
         for tick in ticks:
             price = self._scale.price_at(tick)
             rung = Rung(
-                price=instrument.format(price),
+                price=_price_text(price, instrument.display_format, instrument.tick_size),
                 bid=book.bids.get(tick),
                 ask=book.asks.get(tick),
                 volume=volumes.get(tick),  # read once, since another thread adds to it

@@ -6,11 +6,13 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 from rich.console import Console
 from rich.live import Live
 from rich.segment import Segment, Segments
-from rich.text import Text
+from rich.style import StyleType
+from rich.text import Span, Text
 
 from dtccli.client.session.waiting import now
 from dtccli.ui import messages, palette
@@ -27,6 +29,8 @@ LONGEST_PAUSE = 0.05
 """How long a frame waits for a request, which drawing would slow down."""
 _NOTICE_SECONDS = 10
 _NOTICES_KEPT = 50
+_LINES_KEPT = 256
+"""Lines are kept rendered, since many are the same as in the frame before."""
 _THREAD_SWITCH = 0.001
 _KEY_NAMES = {"k": "up", "j": "down", "Q": "q"}
 
@@ -236,13 +240,20 @@ def _frame(view: View, status: StatusLine, notice: str, width: int, height: int)
 
 def _rendered(lines: Sequence[Text], console: Console) -> Segments:
     """Render lines that fit already. No key is read during a frame, and rich's wrapping is slow."""
-    return Segments(segment for line in lines for segment in _segments(line, console))
+    segments = []
+    for line in lines:
+        segments += _segments(line.plain, line.style, tuple(line.spans), console)
+    return Segments(segments)
 
 
-def _segments(line: Text, console: Console) -> Iterator[Segment]:
+@lru_cache(_LINES_KEPT)
+def _segments(
+    plain: str, style: StyleType, spans: tuple[Span, ...], console: Console
+) -> list[Segment]:
+    line = Text(plain, style, spans=list(spans))
     # `Text.render` leaves out the style of a whole line that has no spans.
-    yield from Segment.apply_style(line.render(console), console.get_style(line.style, default=""))
-    yield Segment.line()
+    styled = Segment.apply_style(line.render(console), console.get_style(style, default=""))
+    return [*styled, Segment.line()]
 
 
 @contextlib.contextmanager

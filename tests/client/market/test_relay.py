@@ -286,5 +286,5 @@ def test_the_ladder_does_not_pretend_to_know_the_account(server):
     relay(server, [es(1), book(1, 400025)])
     with Terminal("--port", server.port, "depth", "ESZ4", "--relay") as terminal:
         terminal.wait_for("4000.25")
-        assert "MINE" not in terminal.text and "are not shown" in terminal.text
+        assert "SELL" not in terminal.text and "are not shown" in terminal.text
     assert {each["Type"] for each in server.received} <= {6, 1, 3, 5}

@@ -2,11 +2,19 @@
 
 import pytest
 
+from dtccli.ui.screens.keyboard import Press
 from tests.support.book import Book
 from tests.support.broker import sent
 from tests.support.ladder import ESCAPE, Ladder, Quotes
 
 KEYS = "LH<>UET"
+
+
+def has_done(ladder, words):
+    """Tell whether every request has ended, and a frame drawn after that has these words."""
+    has_ended = not ladder.view.is_in_doubt
+    ladder.draw()
+    return has_ended and words in ladder.text
 
 
 @pytest.fixture
@@ -24,7 +32,7 @@ def long(book, cleanup):
     ladder = cleanup.enter_context(Ladder(book.server, stop_loss="8t", size=(40, 100)))
     ladder.arm()
     ladder.press("2", "QTY 2")
-    ladder.press("L", lambda: "with a stop: filled" in ladder.text and "LONG 2 at" in ladder.text)
+    ladder.press("L", lambda: has_done(ladder, "LONG 2 at") and " 2 STP " in ladder.text)
     assert book.working() == [("sell", "stop", 2, 5898)]
     return ladder
 
@@ -43,6 +51,15 @@ def test_every_key_has_the_guards(long, book):
     long.send("A")
     long.press("U", "did not say that it was armed")
     assert len(sent(book.server)) == before
+
+
+@pytest.mark.parametrize("key", "bL<U")
+def test_a_key_that_was_held_up_sends_nothing(book, key):
+    with Ladder(book.server) as ladder:
+        ladder.arm()
+        ladder.view.on_presses([Press(key, earliest=100, latest=102)])
+        ladder.wait_for("the terminal held that key up")
+    assert not sent(book.server)
 
 
 def test_joining_never_crosses_the_market(book):
@@ -65,12 +82,12 @@ def test_a_market_order_against_the_position_cuts_its_stop(long, book):
     long.press("3", "QTY 3")
     long.press("H", "would turn the position round")
     long.press("1", "QTY 1")
-    long.press("H", "LONG 1 at")
+    long.press("H", lambda: has_done(long, "LONG 1 at"))
     assert book.working() == [("sell", "stop", 1, 5898)]
 
 
 def test_a_reversal_gets_its_stop(long, book):
-    long.press("U", lambda: "with a stop: filled" in long.text and "SHORT 2 at" in long.text)
+    long.press("U", lambda: has_done(long, "SHORT 2 at"))
     assert (book.position(), book.working()) == (-2, [("buy", "stop", 2, 5902)])
     assert "TAKE CARE" not in long.text
 
@@ -140,7 +157,7 @@ def test_a_ladder_that_is_out_of_sight_still_raises_an_alarm(long, book, monkeyp
     (stop_id,) = book.orders
     book.server.on[203](None, {"ServerOrderID": stop_id})
     long.wait_for_notice("TAKE CARE: the position has lost a stop")
-    assert long.view.has_alarm
+    assert long.view.alarms
 
 
 def test_entries_with_a_stop_loss_alone(book):

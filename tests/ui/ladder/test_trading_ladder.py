@@ -1,3 +1,4 @@
+import re
 import time
 
 import pytest
@@ -162,14 +163,24 @@ def test_a_refusal_stays_until_it_is_dismissed_and_moves_no_price(venue):
 
 def test_an_unanswered_order_stalls_nothing_and_disarms(venue):
     venue.server.answer(208)
-    with TerminalLadder(venue.server, "--timeout", "2") as ladder:
+    with TerminalLadder(venue.server, "--timeout", "3600") as ladder:
         ladder.arm()
         ladder.press("b", " 1 LMT? ")
         ladder.move(3)
+        ladder.wait_for(lambda: sent(venue.server))
+        venue.server.clients[0].hang_up()  # which ends the wait for an answer
         ladder.wait_for(lambda: "OUTCOME UNKNOWN" in ladder.text and "ARMED" not in ladder.text)
+        ladder.wait_for(lambda: "data fresh" in ladder.text and "not known" not in ladder.text)
         ladder.press("A", "not armed: an outcome is unknown")
         ladder.send("q")
         assert ladder.exit_code() == 7
+
+
+def test_an_unknown_outcome_disarms_by_itself(venue):
+    with Ladder(venue.server) as ladder:
+        ladder.arm()
+        ladder.view._trader.sender.alert("no answer came", is_unknown=True)
+        ladder.wait_for("disarmed: an outcome is unknown")
 
 
 def test_an_order_whose_checks_are_slow_does_not_follow_a_cancel_all(venue):
@@ -223,6 +234,7 @@ def test_without_quotes_it_still_works_the_orders(venue):
         ladder.send("q")
         assert ladder.exit_code() == 0
     assert ladder.raw.isascii() and not venue.orders
+    assert not re.search(rb"\x1b\[(\d+;)*[349][0-8][m;]", ladder.raw)
 
 
 def test_an_order_against_the_position_gets_no_exits(venue):

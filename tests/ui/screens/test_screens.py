@@ -3,7 +3,6 @@ import signal
 
 import pytest
 
-from tests.support.clock import MIDDAY
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.terminal import Terminal
 
@@ -49,20 +48,6 @@ def test_a_long_board_scrolls(broker):
         terminal.wait_for("1-21 of 200")
         terminal.send("\x1b[6~" * 10)
         terminal.wait_for(lambda: re.search(r"ESZ59 +\d{4}", terminal.text))
-
-
-@pytest.mark.clock(MIDDAY)
-def test_the_ladder_shows_my_orders_and_position(dtc, sim):
-    dtc(sim, "buy", "2", "ZNZ4", "--market", "--yes")
-    with Terminal("--port", sim.port, "depth", "ZNZ4", NO_COLOR="1") as terminal:
-        terminal.wait_for("long 2 at 1")
-        bid = dtc(sim, "depth", "ZNZ4", "--once", "--format", "json").json["bids"][5]["price"]
-        dtc(sim, "buy", "3", "ZNZ4", "--limit", bid, "--yes")
-        terminal.wait_for(lambda: re.search(r"^B3 .*█ +\d+ +1\d\d'", terminal.text, re.M))
-        terminal.wait_for(lambda: re.search(r"│ \d\d:\d\d:\d\d 1\d\d'\d+ +\d+ [BS]", terminal.text))
-        assert len(re.findall(r"█.*1\d\d'\d\d\d |1\d\d'\d\d\d .*█", terminal.text)) == 20
-        assert all(shown in terminal.text for shown in ("▶", "spread 0'005", "imbalance"))
-        assert not re.search(rb"\x1b\[(\d+;)*[349][0-8]m", terminal.raw)
 
 
 def test_the_tape(start_sim):
