@@ -112,7 +112,8 @@ class Switcher(View):
         if self._picker:
             self._picker.tend()
             self._close_picker_if_done()
-        self._poll_hidden()
+        if not self.is_sending():  # an order must not wait for a chart that nobody sees
+            self._poll_hidden()
         if self._next_sweep.passed:
             self._sweep()
         try:
