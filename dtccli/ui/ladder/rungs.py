@@ -157,19 +157,21 @@ def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text
 
 def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
     sizes = [level.size for rung in rungs for level in (rung.bid, rung.ask) if level]
-    largest = max(sizes, default=0)
-    busiest = max((rung.volume or 0 for rung in rungs), default=0)
+    count_width = _COUNT_WIDTH if layout.bid >= _SIDE_FOR_COUNTS else 0
+    depth = _gauge_for(sizes, layout.bid, _SIZE_WIDTH - 2, layout.bid - count_width - 1)
+    volumes = [rung.volume for rung in rungs if rung.volume]
+    volume = _gauge_for(volumes, layout.volume, _SIZE_WIDTH, layout.volume - 2)
     lines = []
     for rung in rungs:
         buys, sells = _order_cells(rung, layout.buys)
         pieces = [
             _profit_cell(rung.profit, layout.profit),
-            *_depth_cell(rung.bid, largest, layout.bid, is_bid=True),
+            *_depth_cell(rung.bid, depth, is_bid=True),
             *buys,
             *_price_cell(rung, layout.price),
             *sells,
-            *_depth_cell(rung.ask, largest, layout.ask, is_bid=False),
-            _volume_cell(rung.volume, busiest, layout.volume),
+            *_depth_cell(rung.ask, depth, is_bid=False),
+            _volume_cell(rung.volume, volume),
         ]
         lines.append(_joined(pieces))
     return lines
@@ -278,33 +280,48 @@ def _length(pieces: Sequence[_Piece]) -> int:
 # Depth and volume
 
 
+class _Gauge(NamedTuple):
+    """What the cells of one column share, so that their bars start level and can be compared."""
+
+    width: int
+    largest: float
+    figure_width: int
+
+
+def _gauge_for(sizes: Sequence[float], width: int, least: int, most: int) -> _Gauge:
+    """Make a gauge whose figures get between `least` and `most` characters."""
+    longest = max((len(_figure(size, most)) for size in sizes), default=0)
+    return _Gauge(width, max(sizes, default=0), max(longest, least))
+
+
 @lru_cache(_CELLS_KEPT)
-def _depth_cell(level: Level | None, largest: float, width: int, *, is_bid: bool) -> list[_Piece]:
+def _depth_cell(level: Level | None, gauge: _Gauge, *, is_bid: bool) -> list[_Piece]:
     """Return a level from the price outwards: its size, a bar, and its number of orders."""
     if level is None:
-        return [_blank(width)]
+        return [_blank(gauge.width)]
     count = ""
-    if width >= _SIDE_FOR_COUNTS:
+    if gauge.width >= _SIDE_FOR_COUNTS:
         count = _figure(level.orders, _COUNT_WIDTH) if level.orders else ""
         count = count.center(_COUNT_WIDTH)
-    figure = _figure(level.size, width - len(count) - 1)
-    figure = f"{figure} ".rjust(_SIZE_WIDTH) if is_bid else f" {figure}".ljust(_SIZE_WIDTH)
-    room = width - len(count) - len(figure)
-    bar = _bar(level.size, largest, room)
+    figure = _figure(level.size, gauge.figure_width)
+    room = gauge.width - len(count) - gauge.figure_width - 1
+    bar = _bar(level.size, gauge.largest, room - 1)
     if is_bid:
-        return [(count + bar.rjust(room), palette.BID_BAR), (figure, palette.BUY)]
-    return [(figure, palette.SELL), (bar.ljust(room) + count, palette.ASK_BAR)]
+        outer = f"{bar} ".rjust(room)[:room]
+        return [(count + outer, palette.BID_BAR), (f"{figure:>{gauge.figure_width}} ", palette.BUY)]
+    outer = f" {bar}".ljust(room)[:room]
+    return [(f" {figure:<{gauge.figure_width}}", palette.SELL), (outer + count, palette.ASK_BAR)]
 
 
-def _volume_cell(size: float | None, busiest: float, width: int) -> _Piece:
-    if not (size and width):
-        return _blank(width)
-    room = width - 2
-    figure = _figure(size, room).rjust(_SIZE_WIDTH)
-    bar = _bar(size, busiest, room - len(figure) - 1)
-    return f"  {figure} {bar}".rstrip().ljust(width), palette.VOLUME_BAR
+def _volume_cell(size: float | None, gauge: _Gauge) -> _Piece:
+    if not (size and gauge.width):
+        return _blank(gauge.width)
+    figure = _figure(size, gauge.figure_width).rjust(gauge.figure_width)
+    bar = _bar(size, gauge.largest, gauge.width - len(figure) - 3)
+    return f"  {figure} {bar}".rstrip().ljust(gauge.width), palette.VOLUME_BAR
 
 
+@lru_cache(_CELLS_KEPT)
 def _figure(size: float, room: int) -> str:
     """Write a size in full, or else rounded to fit."""
     figure = str(int(size)) if size % 1 == 0 else format_number(round(size, 8))
