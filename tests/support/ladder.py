@@ -13,7 +13,9 @@ from dtccli.ui.screens.keyboard import KeyDecoder
 from tests.support.scripted import SNAPSHOT
 from tests.support.venue import later
 
-UP, DOWN, ESCAPE = "\x1b[A", "\x1b[B", "\x1b"
+UP = "\x1b[A"
+DOWN = "\x1b[B"
+ESCAPE = "\x1b"
 
 
 class LadderKeys:
@@ -50,7 +52,7 @@ class LadderKeys:
         self.send(f"\x1b[<{button};{column};{self.line_of(price) + 1}{end}")
 
 
-class Ladder(LadderKeys):
+class LadderDriver(LadderKeys):
     """Draws a frame whenever a test waits. With `trades=False` it only shows."""
 
     def __init__(self, server, *targets, stop_loss=None, size=(24, 80), **settings):

@@ -14,7 +14,7 @@ from dtccli.ui.ladder.view import _day
 from tests.support.book import Book
 from tests.support.broker import batch
 from tests.support.clock import MIDDAY
-from tests.support.ladder import Ladder, Quotes
+from tests.support.ladder import LadderDriver, Quotes
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_the_profit_at_each_price_and_the_day_after_fees(broker):
     Quotes(broker, 5901)
     broker.answer(601, *batch({"Type": 600, "TradeAccount": "A", "AccountCurrency": "USD"}))
     book.trade_unheard("sell", 2)
-    with Ladder(broker, fees="2.5") as ladder:
+    with LadderDriver(broker, fees="2.5") as ladder:
         ladder.wait_for("SHORT 2 at 5900.00   -125.00 USD   NO STOP   day -130.00")
         assert ladder.row("5899.50") == "+50.00 5899.50"
         assert ladder.row("5902.00") == "-200.00 5902.00"
@@ -90,7 +90,7 @@ def test_the_volume_joins_history_without_doubling(broker, scale):
     def wait_for_volume(price, size):
         ladder.wait_for(lambda: ladder.row(price).startswith(f"{price} {size} "))
 
-    with Ladder(broker) as ladder:
+    with LadderDriver(broker) as ladder:
         ladder.wait_for(lambda: asked)
         quotes.send(live(0, 3999, 3), live(0, 4001, 1))
         wait_for_volume("3999.00", 3)
@@ -110,7 +110,7 @@ def test_the_volume_joins_history_without_doubling(broker, scale):
 @pytest.mark.clock(MIDDAY)
 def test_a_ladder_that_only_shows_has_my_orders_and_position(dtc, sim):
     dtc(sim, "buy", "2", "ZNZ4", "--market", "--yes")
-    with Ladder(sim, symbol="ZNZ4", trades=False, size=(30, 110)) as ladder:
+    with LadderDriver(sim, symbol="ZNZ4", trades=False, size=(30, 110)) as ladder:
         ladder.wait_for("LONG 2 at 1")
         bid = dtc(sim, "depth", "ZNZ4", "--once", "--format", "json").json["bids"][5]["price"]
         dtc(sim, "buy", "3", "ZNZ4", "--limit", bid, "--yes")

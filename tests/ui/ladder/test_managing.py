@@ -5,7 +5,7 @@ import pytest
 from dtccli.ui.screens.keyboard import Press
 from tests.support.book import Book
 from tests.support.broker import sent
-from tests.support.ladder import ESCAPE, Ladder, Quotes
+from tests.support.ladder import ESCAPE, LadderDriver, Quotes
 
 KEYS = "LH<>UET"
 
@@ -29,7 +29,7 @@ def book(broker):
 @pytest.fixture
 def long(book, cleanup):
     """An armed ladder that is long 2, with its stop at 5898."""
-    ladder = cleanup.enter_context(Ladder(book.server, stop_loss="8t", size=(40, 100)))
+    ladder = cleanup.enter_context(LadderDriver(book.server, stop_loss="8t", size=(40, 100)))
     ladder.arm()
     ladder.press("2", "QTY 2")
     ladder.press("L", lambda: has_done(ladder, "LONG 2 at") and " 2 STP " in ladder.text)
@@ -55,7 +55,7 @@ def test_every_key_has_the_guards(long, book):
 
 @pytest.mark.parametrize("key", "bL<U")
 def test_a_key_that_was_held_up_sends_nothing(book, key):
-    with Ladder(book.server) as ladder:
+    with LadderDriver(book.server) as ladder:
         ladder.arm()
         ladder.view.on_presses([Press(key, earliest=100, latest=102)])
         ladder.wait_for("the terminal held that key up")
@@ -63,7 +63,7 @@ def test_a_key_that_was_held_up_sends_nothing(book, key):
 
 
 def test_joining_never_crosses_the_market(book):
-    with Ladder(book.server) as ladder:
+    with LadderDriver(book.server) as ladder:
         ladder.arm()
         ladder.press("<", "BUY 1 ESZ4 limit 5900.00: open")
         ladder.press(">", "SELL 1 ESZ4 limit 5900.25: open")
@@ -139,7 +139,7 @@ def test_break_even_and_a_trail_only_tighten(long, book):
 
 def test_without_a_stop_loss_a_trail_keeps_the_stops_distance(book):
     book.trade_unheard("sell", 1)
-    with Ladder(book.server) as ladder:
+    with LadderDriver(book.server) as ladder:
         ladder.wait_for("SHORT 1 at")
         ladder.arm()
         ladder.press("T", "there is no stop to trail")
@@ -161,7 +161,7 @@ def test_a_ladder_that_is_out_of_sight_still_raises_an_alarm(long, book, monkeyp
 
 
 def test_entries_with_a_stop_loss_alone(book):
-    with Ladder(book.server, stop_loss="8t", size=(24, 100)) as ladder:
+    with LadderDriver(book.server, stop_loss="8t", size=(24, 100)) as ladder:
         ladder.arm()
         for count in ("1 stop", "2 stops", "3 stops"):
             ladder.move(-1)
@@ -177,7 +177,7 @@ def test_entries_with_a_stop_loss_alone(book):
 
 
 def test_cancel_all_does_not_wait_for_an_entry_that_rests(book):
-    with Ladder(book.server, stop_loss="8t") as ladder:
+    with LadderDriver(book.server, stop_loss="8t") as ladder:
         ladder.arm()
         ladder.press("b", lambda: book.orders)
         ladder.press("C", lambda: not (book.orders or ladder.view.is_in_doubt))
@@ -185,7 +185,7 @@ def test_cancel_all_does_not_wait_for_an_entry_that_rests(book):
 
 
 def test_several_targets(book):
-    with Ladder(book.server, "2@4t", "8t", stop_loss="6t") as ladder:
+    with LadderDriver(book.server, "2@4t", "8t", stop_loss="6t") as ladder:
         ladder.arm()
         assert "QTY 3  ESZ4  A  target 2@4t 8t  stop 6t" in ladder.text
         ladder.press("b", lambda: "(3 STP)" in ladder.text and " 3 LMT " in ladder.text)

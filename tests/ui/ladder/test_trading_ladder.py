@@ -7,7 +7,7 @@ import dtccli
 from dtccli.ui.glyphs import glyphs
 from tests.support.broker import accepted, sent, update
 from tests.support.clock import ORDINARY_MOMENT
-from tests.support.ladder import ESCAPE, Ladder, LadderKeys, Quotes
+from tests.support.ladder import ESCAPE, LadderDriver, LadderKeys, Quotes
 from tests.support.terminal import Terminal
 from tests.support.venue import Venue
 
@@ -66,7 +66,7 @@ def terms(server):
 @pytest.mark.clock(ORDINARY_MOMENT)  # the simulator's price stays within a few ticks then
 def test_a_bracket_from_entry_to_flat_with_keys_alone(start_sim, quirks):
     sim = start_sim(quirks=quirks, quirk_delay=0.1)
-    with Ladder(sim, "40t", stop_loss="30t", size=(120, 80)) as ladder:
+    with LadderDriver(sim, "40t", stop_loss="30t", size=(120, 80)) as ladder:
         ladder.arm()
         ladder.press("2", "QTY 2")
         ladder.move(10)
@@ -87,7 +87,7 @@ def test_a_bracket_from_entry_to_flat_with_keys_alone(start_sim, quirks):
 
 
 def test_each_key_sends_the_price_at_the_cursor(trade, venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.press("b", "nothing sent: disarmed")
         ladder.arm()
         ladder.move(-2)
@@ -102,7 +102,7 @@ def test_each_key_sends_the_price_at_the_cursor(trade, venue):
 
 
 def test_the_ladder_stays_still_while_the_price_moves(venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         line = ladder.line_of("4000.00")
         venue.quotes.move(4020)
         venue.quotes.send({"Type": 107, "Price": 400050, "Volume": 37})
@@ -115,11 +115,11 @@ def test_the_ladder_stays_still_while_the_price_moves(venue):
 
 
 def test_held_keys_and_pasted_text(venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         for pause in (2, 0.5, *[0.03] * 10):
             ladder.send("b", after=pause)
-        ladder.wait_for(lambda: " 1 LMT " in ladder.text)
+        ladder.wait_for(lambda: not ladder.view.is_in_doubt)
         for text in ("\x1b[200~sbF\x1b[201~", "Absolutely Fine", "sjsjs"):
             ladder.press(text, "looked like pasted text")
         assert "ARMED" not in ladder.text
@@ -130,7 +130,7 @@ def test_the_mouse(venue):
     venue.server.on[204] = lambda client, asked: client.send(
         update(7, 4, ServerOrderID=asked["ServerOrderID"], Price1=asked["Price1"])
     )
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         ladder.mouse(0, "BID", "3999.00")
         ladder.mouse(0, "BID", "3999.00", "m")
@@ -150,7 +150,7 @@ def test_the_mouse(venue):
 
 
 def test_a_refusal_stays_until_it_is_dismissed_and_moves_no_price(venue):
-    with Ladder(venue.server, max_position=2, size=(24, 100)) as ladder:
+    with LadderDriver(venue.server, max_position=2, size=(24, 100)) as ladder:
         assert all(each in ladder.text for each in ("LONG 2 at 4000.125", "max position 2"))
         line = ladder.line_of("4000.00")
         ladder.arm()
@@ -177,14 +177,14 @@ def test_an_unanswered_order_stalls_nothing_and_disarms(venue):
 
 
 def test_an_unknown_outcome_disarms_by_itself(venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         ladder.view._trader.sender.alert("no answer came", is_unknown=True)
         ladder.wait_for("disarmed: an outcome is unknown")
 
 
 def test_an_order_whose_checks_are_slow_does_not_follow_a_cancel_all(venue):
-    with Ladder(venue.server, max_position=9) as ladder:
+    with LadderDriver(venue.server, max_position=9) as ladder:
         ladder.arm()
         held_up = []
         venue.server.on[305] = lambda *asked: held_up.append(asked)
@@ -200,7 +200,7 @@ def test_an_order_whose_checks_are_slow_does_not_follow_a_cancel_all(venue):
 
 
 def test_a_rejection_long_after_the_key(venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         del venue.orders["77"]
         venue.server.clients[0].send(update(8, 9, ServerOrderID="77", InfoText="outside the band"))
         ladder.wait_for(lambda: "outside the band" in ladder.text and "NO STOP" in ladder.text)
@@ -208,7 +208,7 @@ def test_a_rejection_long_after_the_key(venue):
 
 @pytest.mark.parametrize("trouble", ["link", "feed"])
 def test_it_disarms_and_flatten_still_works(venue, trouble):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         client = venue.server.clients[0]
         client.hang_up() if trouble == "link" else client.send({"Type": 100, "Status": 1})
@@ -238,7 +238,7 @@ def test_without_quotes_it_still_works_the_orders(venue):
 
 
 def test_an_order_against_the_position_gets_no_exits(venue):
-    with Ladder(venue.server, "40t", stop_loss="30t") as ladder:
+    with LadderDriver(venue.server, "40t", stop_loss="30t") as ladder:
         ladder.arm()
         ladder.move(4)
         ladder.press("s", "to close: open")
@@ -276,7 +276,7 @@ def test_flags_that_make_no_sense(dtc, broker, flags, words):
 
 def test_a_slow_listing_freezes_nothing_and_holds_up_no_cancel(venue, monkeypatch):
     monkeypatch.setattr("dtccli.client.account.live.REFRESH", 0.2)
-    with Ladder(venue.server, timeout=3600) as ladder:
+    with LadderDriver(venue.server, timeout=3600) as ladder:
         ladder.arm()
         venue.server.answer(300)
         asked = len(venue.server.got(300))
@@ -289,7 +289,7 @@ def test_a_slow_listing_freezes_nothing_and_holds_up_no_cancel(venue, monkeypatc
 
 
 def test_a_slip_in_a_typed_price_sets_no_quantity_and_sends_nothing(venue):
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         ladder.press("g", "go to price")
         ladder.press("Fed 39o90", "Fed 39o90_")
@@ -301,7 +301,7 @@ def test_a_slip_in_a_typed_price_sets_no_quantity_and_sends_nothing(venue):
 
 def test_a_stop_that_the_server_cancels(venue, monkeypatch):
     monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         venue.cancel(venue.server.clients[0], {"ServerOrderID": "77"})
         ladder.wait_for("TAKE CARE: the position has lost a stop")
 
@@ -309,7 +309,7 @@ def test_a_stop_that_the_server_cancels(venue, monkeypatch):
 def test_leaving_tells_of_a_fill_whose_position_trails(venue):
     venue.orders, venue.held, venue.shown, venue.lag = {}, 0, 0, 30
     venue.server.on[208] = venue.submit
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         ladder.press("b", "position changing to +1   NO STOP")
     ladder.wait_for_notice("by the fills, long 1 ESZ4, and no stop")
@@ -317,7 +317,7 @@ def test_leaving_tells_of_a_fill_whose_position_trails(venue):
 
 @pytest.mark.clock(ORDINARY_MOMENT)  # the simulator's price stays within a few ticks then
 def test_an_entry_is_not_moved_past_its_stop(sim):
-    with Ladder(sim, "4t", stop_loss="2t", size=(60, 80)) as ladder:
+    with LadderDriver(sim, "4t", stop_loss="2t", size=(60, 80)) as ladder:
         ladder.arm()
         ladder.move(-15)
         ladder.press("b", lambda: "(1 STP)" in ladder.text and " 1 LMT " in ladder.text)
@@ -332,7 +332,7 @@ def test_a_first_trade_that_comes_while_a_frame_is_drawn(venue):
             found, self[tick] = super().get(tick, default), 55
             return found
 
-    with Ladder(venue.server) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.view._market.volume.by_tick = Volumes()
         for is_shown in (False, True):
             ladder.draw()
