@@ -1,4 +1,4 @@
-"""Keys, pasted text and the mouse, read without waiting.
+"""Keys, pasted text and the mouse.
 
 prompt_toolkit reads the terminal, on POSIX and on Windows, but its parser gives the characters of
 a slow or unknown escape sequence as keys, which on the ladder trade. So they are decoded here.
@@ -6,8 +6,10 @@ a slow or unknown escape sequence as keys, which on the ladder trade. So they ar
 
 import contextlib
 import re
+import select
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -208,17 +210,21 @@ def characters_of(keys: Iterable["KeyPress"]) -> str:
 
 
 @contextlib.contextmanager
-def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
-    """Yield a function that returns the presses since its last call."""
+def keyboard(*, with_mouse: bool) -> Iterator[Callable[[float], list[Press]]]:
+    """Yield a function that returns the presses since its last call.
+
+    If there are none, that function waits for one, for up to as many seconds as it is told.
+    """
     if not is_terminal(sys.stdin):
-        yield lambda: []
+        yield _no_presses
         return
     source = _open_input()
     decoder = KeyDecoder()
     read_at = now()
 
-    def pressed() -> list[Press]:
+    def pressed(wait: float) -> list[Press]:
         nonlocal read_at
+        _wait_for_input(source, wait)
         earliest = read_at
         text = characters_of(source.read_keys() + source.flush_keys())
         read_at = now()
@@ -229,6 +235,21 @@ def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
 
     with source.raw_mode(), _mouse_and_paste() if with_mouse else contextlib.nullcontext():
         yield pressed
+
+
+def _no_presses(wait: float) -> list[Press]:
+    time.sleep(wait)
+    return []
+
+
+def _wait_for_input(source: "Input", seconds: float) -> None:
+    """Sleep, but wake at a key where the system can tell of one."""
+    if not seconds:
+        return
+    if sys.platform == "win32" or source.closed:
+        time.sleep(seconds)
+    else:
+        select.select([source.fileno()], [], [], seconds)
 
 
 def _open_input() -> "Input":

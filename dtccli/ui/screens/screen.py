@@ -191,32 +191,33 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
 
 def _run_key_loop(
     view: View,
-    pressed: Callable[[], list[Press]],
+    pressed: Callable[[float], list[Press]],
     draw: Callable[[], None],
     step: Callable[[float], bool],
 ) -> bool:
     """Read keys, draw and step, in turn. Return True if it was the user who ended it.
 
-    An interactive view has its keys read many times between two frames.
+    An interactive view spends the time between two frames waiting for keys, and any other view
+    waiting for data.
     """
     due = 0.0
+    key_wait = 0.0
     while True:
-        presses = pressed()
+        presses = pressed(key_wait)
         if presses:
             if not view.on_presses(presses):
                 return True
             due = min(due, now() + _AFTER_KEY)
         pause = LONGEST_PAUSE if view.is_sending() else 0
+        key_wait = 0
         if not view.is_interactive:
             draw()
-            wait = FRAME
         elif now() >= due + pause:
             draw()
             due = now() + FRAME
-            wait = 0  # a key may have come meanwhile
         else:
-            wait = _KEY_POLL
-        if not step(wait):
+            key_wait = _KEY_POLL
+        if not step(0 if view.is_interactive else FRAME):
             return False
 
 
