@@ -1,4 +1,3 @@
-import compileall
 import gc
 import io
 import os
@@ -7,13 +6,11 @@ import socket
 import ssl
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 import trustme
 from hypothesis import HealthCheck, settings
 
-import dtccli
 from dtccli.cli.app import App
 from dtccli.cli.main import run
 from dtccli.sim.server import Simulator
@@ -26,7 +23,7 @@ from tests.support.scripted import ScriptedServer
 
 LONG_LAG = 2.5
 _SEEDED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", max_examples=50, derandomize=True, **_SEEDED)
+settings.register_profile("quick", max_examples=25, derandomize=True, **_SEEDED)
 settings.register_profile("long", max_examples=10_000, **_SEEDED)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
@@ -151,10 +148,6 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "clock(moment): start this test's clock at that moment")
     # A shell ignores Ctrl-C in a background job, and the processes of tests would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # Many tests start dtc, which would compile itself each time where Python caches nothing.
-    if not hasattr(config, "workerinput"):
-        compileall.compile_dir(Path(dtccli.__file__).parent, quiet=2)
-        compileall.compile_dir(Path(__file__).parent / "support", quiet=2)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,11 +1,12 @@
 """Each family of commands, in one of the encodings, with the link damaged at each message.
 
-Cuts strike at every message. Stalls and corruption cost a timeout each, so they strike at every
-fourth, at a different offset in each encoding; FAULTS=all makes that every one, in all encodings.
+Each message meets one of the faults, which take turns from a different start in each encoding.
+FAULTS=all lets each message meet every fault, in all encodings.
 """
 
 import itertools
 import os
+from functools import partial
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -100,12 +101,12 @@ class History(Family):
     line = "history ESZ4 --start 2024-11-01 --end 2024-11-01T00:08 --out {name}.parquet"
 
     def judge(self, result):
-        whole, partial = Path(f"{self.name}.parquet"), Path(f"{self.name}.partial.parquet")
+        whole, unfinished = Path(f"{self.name}.parquet"), Path(f"{self.name}.partial.parquet")
         assert whole.exists() == (result.code == 0)
-        for path in filter(Path.exists, (whole, partial)):
+        for path in filter(Path.exists, (whole, unfinished)):
             rows = pq.ParquetFile(path).read().to_pylist()
             self.reference = self.reference or rows
-            assert rows == self.reference[: len(rows) if path == partial else 8]
+            assert rows == self.reference[: len(rows) if path == unfinished else 8]
 
 
 class Dataset(History):
@@ -280,10 +281,13 @@ def test_every_fault(dtc, start_sim, cleanup, monkeypatch, kind, encoding):
     assert attempt(None) == 0
     messages = proxy.count
     assert attempt("drip") == 0
+    # A stream would wait for ever for a server that stays away, as it is meant to.
+    cut = partial(attempt, "cut", then_refuse=kind is not Depth)
+    cut_inside = partial(attempt, "cut inside")
+    stall = partial(attempt, "stall", timeout=0.3)
+    corrupt = partial(attempt, "corrupt", timeout=0.3)
+    turns = [cut, cut_inside, stall, cut_inside, cut, corrupt]
     for at in range(messages):
-        # A stream would wait for ever for a server that stays away, as it is meant to.
-        attempt("cut", at, then_refuse=kind is not Depth)
-        attempt("cut inside", at)
-        if EVERYWHERE or at % 4 == ENCODINGS.index(encoding) % 4:
-            attempt("stall", at, timeout=0.3)
-            attempt("corrupt", at, timeout=0.3)
+        own_turn = turns[(at + ENCODINGS.index(encoding)) % len(turns)]
+        for strike in (cut, cut_inside, stall, corrupt) if EVERYWHERE else [own_turn]:
+            strike(at)

@@ -188,7 +188,7 @@ class Book:
 
     def _list_fills(self, client, request):
         start = clock.seconds() - request["NumberOfDays"] * 86_400
-        rows = [fill for fill in self.fills if fill["DateTime"] >= start]
+        rows = [fill for fill in self.fills if fill.get("DateTime", start) >= start]
         self._answer(client, request, rows, {"Type": 304, "NoOrderFills": 1})
 
     def _list_positions(self, client, request):

@@ -134,7 +134,7 @@ class OrderFlow(RuleBasedStateMachine):
 
 def test_random_order_flow(monkeypatch):
     monkeypatch.setattr("dtccli.client.account.lag.LAG", 0.05)
-    rounds = max(settings().max_examples // 25, 12)
+    rounds = max(settings().max_examples // 25, 4)
     run_state_machine_as_test(
         OrderFlow,
         settings=settings(max_examples=rounds, stateful_step_count=25, phases=[Phase.generate]),

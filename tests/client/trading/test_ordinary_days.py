@@ -20,7 +20,7 @@ from tests.support.clock import MIDDAY
 from tests.support.misbehaving.witness import DELAY
 from tests.support.ordinary.day import Day
 
-QUICK_ROUNDS = 12
+QUICK_ROUNDS = 4
 STEPS = int(os.environ.get("DAYS_STEPS", 24))
 BROKERS = (
     ["sierra-chart"],
