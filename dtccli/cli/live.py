@@ -149,9 +149,12 @@ def _show(
     from dtccli.ui.screens.status import StatusLine
 
     def step(wait: float) -> bool:
+        """Poll for this many seconds, and at least once."""
         frame = Deadline(min(wait, cutoff.deadline.remaining))
-        while not (frame.passed or cutoff.reached):
+        while not cutoff.reached:
             view.on_updates(cutoff.take(poll(frame.remaining)))
+            if frame.passed:
+                break
         return not cutoff.reached
 
     with contextlib.suppress(KeyboardInterrupt):
