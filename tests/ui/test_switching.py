@@ -197,6 +197,15 @@ def test_a_relay_offers_only_its_own_symbols(start, sim):
     screens.wait_for("your orders and position are not shown")
 
 
+def test_the_picker_gets_its_answer_in_a_real_terminal(venue):
+    with Terminal("--port", venue.server.port, "depth", "ESZ4", "--trade") as terminal:
+        terminal.wait_for("▼ 1 order")
+        terminal.send("/ESZ4")
+        terminal.wait_for("symbol: ESZ4_")
+        terminal.send("\r")
+        terminal.wait_for(lambda: "symbol: ESZ4_" not in terminal.text)
+
+
 def test_leaving_from_another_screen_still_tells_what_is_at_stake(venue):
     venue.server.on[203] = lambda client, request: None
     words = "--port", venue.server.port, "--timeout", "0.5", "depth", "ESZ4", "--trade"

@@ -211,6 +211,8 @@ class ShownFrame:
     """It is 0 too while the position is changing or not known."""
     book: BookSnapshot = field(default_factory=BookSnapshot)
     alert: Alert | None = None
+    is_too_small: bool = False
+    """The terminal had no room for the quantity, the position and a price."""
     has_jumped: bool = False
     """Since it was drawn, the cursor has gone to a price that the user could not foresee."""
 
@@ -450,6 +452,9 @@ class Controls:
 
     def _were_terms_shown(self) -> bool:
         """Tell whether the last frame showed the arming and the quantity. If not, say so."""
+        if self.frame.is_too_small:
+            self._sender.news = "nothing sent: the terminal was too small"
+            return False
         if self._trader.is_armed and not self.frame.is_armed:
             self._sender.news = "nothing sent: the screen did not say that it was armed yet"
             return False

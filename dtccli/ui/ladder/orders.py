@@ -172,8 +172,8 @@ class Trader:
                 send()
         except DtcError as error:
             self.sender.alert(f"{words}: {error}")
-            if len(self.sender.alerts) > 1:  # an earlier alert may hide it
-                self.sender.news = str(error)
+            may_be_hidden = len(self.sender.alerts) > 1
+            self.sender.news = str(error) if may_be_hidden else ""
 
     # Entering
 
@@ -218,9 +218,16 @@ class Trader:
                 options["reduce_only"] = True
                 words += " to close"
             else:
+                self._check_it_will_open(side)
                 options.update(self.terms.exits)
                 words += " with exits" if self.terms.targets else " with a stop"
         self.sender.place(make_ticket(side, quantity, self.instrument.symbol, **options), words)
+
+    def _check_it_will_open(self, side: str) -> None:
+        """Refuse an entry that may turn out to close, which would leave its exits working."""
+        earlier = self.sender.blocking(side)
+        if earlier:
+            raise refuse(f"the position is about to change ({earlier.words}). Press the key again.")
 
     def _check_stop_side(self, side: str | None, tick: int) -> None:
         """Refuse a stop that would fill at once."""
@@ -287,6 +294,9 @@ class Trader:
     def _if_held(self, held: Decimal, words: str, send: Callable[[], None]) -> None:
         if held:
             self._if_armed(words, send)
+        elif self.is_armed and self.account.holdings.by_fills:
+            # As news, this would give way to the fill's, and the key would seem to have worked.
+            self.sender.alert(f"{words}: not sent: the position was changing. Press the key again.")
         else:
             self.sender.news = "nothing sent: the screen showed no position"
 

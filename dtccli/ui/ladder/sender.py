@@ -21,7 +21,7 @@ from dtccli.client.symbols import Name
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.executor import Outcome
-from dtccli.client.trading.exposure import Exposure
+from dtccli.client.trading.exposure import Exposure, WorkingOrder
 from dtccli.client.trading.protectplan import ProtectPlan
 from dtccli.client.trading.trail import Trail
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
@@ -38,6 +38,7 @@ LATEST_SEND = 3.0
 _SETTLING = 1.5
 """How long a cancelled stop waits to be judged. Its target may have filled, and positions lag."""
 _POLL = 0.02
+_BOTH_SIDES = ("buy", "sell")
 
 
 class Alert(NamedTuple):
@@ -59,6 +60,10 @@ class LadderRequest:
     words: str
     ticket: Ticket | None = None
     """Set if it is a new order."""
+    is_close: bool = False
+    """It closes or reverses the position with a market order."""
+    blocks: Sequence[str] = ()
+    """The sides on which an entry must wait for it, since it is about to change the position."""
     is_withdrawn: bool = False
     orders: Sequence[Order] = ()
     deadline: Deadline = field(default_factory=lambda: Deadline(LATEST_SEND))
@@ -68,6 +73,8 @@ class LadderRequest:
     guard: Action | None = None
     """Set for an entry with a stop-loss alone. It stays at work until the entry has ended."""
     was_announced: bool = False
+    earlier_alerts: Sequence[Alert] = ()
+    """Those that were waiting when its key was pressed."""
 
     @property
     def entry(self) -> OrderState | None:
@@ -137,8 +144,7 @@ class Sender:
         else:
             self.alerts.append(alert)
         if not self.is_in_sight:
-            for line in lines:
-                notify(line)
+            notify(lines[0])  # the advice after it would pass for another symbol's
 
     def tell(self, line: str) -> None:
         """Show a line as news, or as an alert if it is grave."""
@@ -157,6 +163,10 @@ class Sender:
         """The working entries whose stop-loss dtc is to send."""
         return [each for each in list(self.requests) if each.is_resting]
 
+    def blocking(self, side: str) -> LadderRequest | None:
+        """Return a request under way after which an order on this side may close, not open."""
+        return next((each for each in list(self.requests) if side in each.blocks), None)
+
     @property
     def is_in_doubt(self) -> bool:
         return any(each.is_unknown for each in self.alerts)
@@ -165,6 +175,8 @@ class Sender:
 
     def place(self, ticket: Ticket, words: str) -> None:
         request = LadderRequest(words, ticket)
+        if ticket.type == "market":
+            request.blocks = ["sell" if ticket.side == "buy" else "buy"]
         last_check = partial(self._check_still_wanted, request)
 
         def keep_guard(action: Action) -> None:
@@ -176,18 +188,22 @@ class Sender:
 
     def close(self, quantity: Decimal, held: Decimal, words: str) -> None:
         """Close this much at the market, if the position is still `held`."""
-        request = LadderRequest(words)
+        request = LadderRequest(words, is_close=True, blocks=_BOTH_SIDES)
         last_check = partial(self._check_position, request, held)
         close = partial(self._desk.close, self._symbol, quantity, last_check=last_check)
         self._start(request, close)
 
     def reverse(self, held: Decimal, exits: ProtectTicket | None, words: str) -> None:
         """Turn the position round, if it is still `held`, and give the new one these exits."""
-        request = LadderRequest(words)
+        request = LadderRequest(words, is_close=True, blocks=_BOTH_SIDES)
         last_check = partial(self._check_position, request, held)
 
         def reverse() -> Outcome:
-            turned = self._desk.close(self._symbol, None, reverse=True, last_check=last_check)
+            try:
+                turned = self._desk.close(self._symbol, None, reverse=True, last_check=last_check)
+            except OutcomeUnknown as error:
+                error.further_lines = [*error.further_lines, "No new stop has been sent."]
+                raise
             return self._protect_new_side(turned, exits) if exits else turned
 
         self._start(request, reverse)
@@ -200,7 +216,8 @@ class Sender:
             exposure = self._desk.exposure(account, Name(self._symbol))
             if not (exposure.low or exposure.high):  # it has been flattened since
                 return turned._replace(notices=[])
-            error.args = (f"{ALARM}: the position was reversed, but its exits failed: {error}",)
+            reason = error.lines[0].removeprefix(f"{ALARM}: ")
+            error.args = (f"{ALARM}: the position was reversed, but its exits failed: {reason}",)
             raise
         self.end_trail()
         self._drop_protection_alerts()
@@ -257,16 +274,18 @@ class Sender:
             self._start(LadderRequest(words), cancel_once_answered)
 
     def cancel_all(self) -> None:
-        self._get_out(f"cancel all in {self._symbol}", partial(self._desk.cancel_all, self._symbol))
+        request = LadderRequest(f"cancel all in {self._symbol}")
+        self._get_out(request, partial(self._desk.cancel_all, self._symbol))
 
     def flatten(self) -> None:
-        self._get_out(f"flatten {self._symbol}", partial(self._desk.flatten, self._symbol))
+        request = LadderRequest(f"flatten {self._symbol}", blocks=_BOTH_SIDES)
+        self._get_out(request, partial(self._desk.flatten, self._symbol))
 
-    def _get_out(self, words: str, act: Callable[[], Outcome]) -> None:
+    def _get_out(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
         """Act at once, and again after any order that had left but was not yet listed."""
-        if any(each.words == words for each in self.under_way):
+        if any(each.words == request.words for each in self.under_way):
             self.withdraw()
-            self.news = f"{words}: still under way"
+            self.news = f"{request.words}: still under way"
             return
 
         def act_until_clear() -> Outcome:
@@ -285,7 +304,7 @@ class Sender:
                     return outcome
 
         self.withdraw()
-        self._start(LadderRequest(words), act_until_clear)
+        self._start(request, act_until_clear)
 
     def _withdrawn_new_orders(self) -> list[LadderRequest]:
         return [each for each in self.under_way if each.ticket and each.is_withdrawn]
@@ -328,6 +347,7 @@ class Sender:
             raise refuse("the position is no longer the one that was on the screen")
 
     def _start(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
+        request.earlier_alerts = list(self.alerts)
         self.requests.append(request)
         self.news = f"{request.words} ..."
         Background(partial(self._run, request, act))
@@ -359,8 +379,9 @@ class Sender:
         if any(notice.startswith(ALARM) for notice in notices):
             self.alert(*notices)
             notices = []
-        # Of a bracket, only the entry's status is told.
-        orders = outcome.orders[:1] if request.ticket else outcome.orders
+        self._drop_alerts_mended_by(request)
+        # Of an entry or a close, only its own status is told, and not that of the exits.
+        orders = outcome.orders[:1] if request.ticket or request.is_close else outcome.orders
         results = list(dict.fromkeys(each.status.replace("_", " ") for each in orders))
         if outcome.positions and not any(each.quantity for each in outcome.positions):
             results.append("flat")
@@ -370,6 +391,15 @@ class Sender:
         summary = "; ".join([*results, *notices]) or "nothing to do"
         request.result = f"{request.words}: {summary}"
         self.news = request.result
+
+    def _drop_alerts_mended_by(self, request: LadderRequest) -> None:
+        """Drop the alarms that the user has answered with a key, once all is in order again."""
+        alarms = [each for each in request.earlier_alerts if each.is_about_protection]
+        if not (alarms and request.orders):
+            return
+        exposure = self._desk.exposure(request.orders[0].account or "", Name(self._symbol))
+        if _is_in_order(exposure):
+            self.alerts[:] = [each for each in self.alerts if each not in alarms]
 
     def _drop_protection_alerts(self) -> None:
         """Drop the advice for a position that has gone, since it would open a new one."""
@@ -464,6 +494,19 @@ class Sender:
 def _wait_for(requests: Sequence[LadderRequest]) -> None:
     while not all(each.is_answered for each in requests):
         time.sleep(_POLL)
+
+
+def left_over_exits(exposure: Exposure) -> list[WorkingOrder]:
+    """Return the working exits whose position has gone, and which would open a new one."""
+    working = [each for each in exposure.orders if each.is_confirmed and not each.is_waiting]
+    return [each for each in working if each.closes and each.direction * exposure.position >= 0]
+
+
+def _is_in_order(exposure: Exposure) -> bool:
+    """Say whether the stops fit the position exactly, and no exit could open a new one."""
+    has_surplus = exposure.surplus_of(exposure.stops) or exposure.surplus_of(exposure.targets)
+    is_wrong = exposure.uncovered or has_surplus or left_over_exits(exposure)
+    return exposure.is_known and not is_wrong
 
 
 def is_stop_order(order: Order) -> bool:

@@ -32,7 +32,7 @@ from dtccli.ui.ladder.keys import Controls, ShownFrame
 from dtccli.ui.ladder.market import NO_QUOTES, BookSnapshot, LadderMarket
 from dtccli.ui.ladder.orders import ShownOrder, Trader
 from dtccli.ui.ladder.rungs import Label, Layout, Rung
-from dtccli.ui.ladder.sender import Alert, Sender
+from dtccli.ui.ladder.sender import Alert, Sender, left_over_exits
 from dtccli.ui.screens.keyboard import Press
 from dtccli.ui.screens.screen import LONGEST_PAUSE, View
 from dtccli.ui.screens.tape import narrow_tape
@@ -40,6 +40,7 @@ from dtccli.ui.text import counted, money, printable
 from dtccli.ui.trading import order_in_words
 
 _FIRST_RUNG = 4  # below the status line, the header's two lines and the titles
+_LEAST_WIDTH_TO_TRADE = 40
 _TAPE_WIDTH = 28
 _LEAST_TAPE_LINES = 12
 _WIDTH_FOR_TAPE = 72
@@ -203,6 +204,7 @@ class Ladder(View):
         frame = controls.frame
         frame.is_armed = trader.is_armed
         frame.quantity = controls.quantity.value
+        frame.is_too_small = width < _LEAST_WIDTH_TO_TRADE or height <= _FIRST_RUNG
         if holdings.is_settled:
             frame.position = holdings.quantity
         trader.sender.review(holdings.exposure)
@@ -223,7 +225,8 @@ class Ladder(View):
             _add_labels_in_flight(labels, trader, controls, holdings.exposure)
             shown = self._rungs(window.ticks, frame.book, holdings, labels, window.cursor)
             ladder = self._ladder(shown, frame, width)[: window.count + 1]
-            frame.ticks = dict(enumerate(window.ticks, _FIRST_RUNG))
+            if not frame.is_too_small:
+                frame.ticks = dict(enumerate(window.ticks, _FIRST_RUNG))
         _cover_with_panel(ladder, controls, list(trader.sender.alerts), width)
         order_keys = "b/s limit  B/S stop  m move" if frame.is_armed else "A arm  Space centre"
         self.keys = f"? keys  {order_keys}  c/C cancel  F flatten"
@@ -248,6 +251,8 @@ class Ladder(View):
             parts.append(_profit(holdings, instrument, last))
         if self._trader or holdings.exposure.is_known:
             parts.append(_stop_warning(holdings.exposure))
+        if holdings.is_settled and left_over_exits(holdings.exposure):
+            parts.append(Text(" EXITS LEFT OVER ", palette.WARNING_BADGE))
         if holdings.similar_names:
             names = ", ".join(holdings.similar_names)
             parts.append(Text(printable(f"also held: {names}"), palette.WARNING))
@@ -438,6 +443,8 @@ def _line_of(parts: Sequence[Text]) -> Text:
 
 def _arming_line(trader: Trader, frame: ShownFrame) -> Text:
     """Say what a key would send, and whether it would."""
+    if frame.is_too_small:
+        return Text("too small to trade; C and F work", palette.WARNING)
     terms = [trader.instrument.symbol, trader.account.live.name]
     if trader.terms.targets:
         terms.append(f"target {' '.join(trader.terms.targets)}")

@@ -83,6 +83,7 @@ def test_a_market_order_against_the_position_cuts_its_stop(long, book):
     long.press("H", "would turn the position round")
     long.press("1", "QTY 1")
     long.press("H", lambda: has_done(long, "LONG 1 at"))
+    assert long.lines[-2].endswith("at the market to close: filled")
     assert book.working() == [("sell", "stop", 1, 5898)]
 
 
@@ -97,6 +98,62 @@ def test_a_reversal_whose_stop_is_refused_is_an_alarm(long, book):
     long.wait_for("+525.00")
     long.press("U", "TAKE CARE: the position was reversed, but its exits failed")
     assert (book.position(), book.working()) == (-2, [])
+    (alarm,) = long.view.alarms
+    assert "\n" not in alarm.lines[0]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "position"), [("U", "L", -2), ("H", "L", 0), ("L", "H", 2)]
+)
+def test_no_entry_goes_while_it_might_turn_out_to_close(long, book, first, second, position):
+    if first == "L":
+        long.press("H", lambda: has_done(long, " flat "))
+    held_up = []
+    take_order = book.server.on[208]
+    book.server.on[208] = lambda *asked: held_up.append(asked)
+    long.press(first, lambda: held_up)
+    long.press(second, "the position is about to change")
+    book.server.on[208] = take_order
+    (asked,) = held_up
+    take_order(*asked)
+    long.wait_for(lambda: not long.view.is_in_doubt)
+    assert book.position() == position
+    assert sum(left for _, _, left, _ in book.working()) == abs(position)
+
+
+def test_a_key_for_a_position_that_is_changing_is_refused_aloud(long, book):
+    book.lag = 60
+    long.press("L", "position changing to +4")
+    long.press("E", "not sent: the position was changing")
+
+
+def test_a_stop_that_outlives_its_position_is_flagged(long, book):
+    assert "EXITS LEFT OVER" not in long.text
+    long.press(">", lambda: has_done(long, " 2 TGT "))
+    book.fill(max(book.orders))
+    long.wait_for("flat   EXITS LEFT OVER")
+
+
+def test_an_alarm_goes_once_a_key_has_mended_its_cause(long, book, monkeypatch):
+    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    (stop_id,) = book.orders
+    book.server.on[203](None, {"ServerOrderID": stop_id})
+    long.wait_for("has lost a stop")
+    long.press(">", lambda: has_done(long, " 2 TGT "))
+    assert long.view.alarms
+    long.press("T", lambda: has_done(long, "TRAILING"))
+    assert not long.view.alarms
+
+
+@pytest.mark.parametrize("size", [(6, 80), (24, 30)])
+def test_a_terminal_that_hides_the_terms_does_not_trade(long, book, size):
+    before = len(sent(book.server))
+    long.size = size
+    for key in KEYS + "bsm":
+        long.wait_for("too small to trade")
+        long.send(key)
+        assert not long.view.is_in_doubt
+    assert len(sent(book.server)) == before
 
 
 def test_no_key_acts_on_a_position_that_was_not_shown(long, book):
