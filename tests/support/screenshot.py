@@ -4,7 +4,7 @@
 needs Pillow and DejaVu Sans Mono, which the tests do not. Start the terminal with
 COLORTERM="truecolor" for exact colours, or with NO_COLOR="1" for none.
 
-`python -m tests.support.screenshot` draws docs/ladder.svg.
+`python -m tests.support.screenshot` draws the manual's ladder.svg, chart.svg and board.svg.
 """
 
 import os
@@ -91,23 +91,45 @@ def svg(screen):
     return "\n".join([*opening, *shapes(screen), "</svg>\n"])
 
 
+def pause(terminal, seconds):
+    until = time.monotonic() + seconds
+    terminal.wait_for(lambda: time.monotonic() > until)
+
+
+def press(terminal, keys, shown):
+    terminal.send(keys)
+    pause(terminal, 0.3)
+    terminal.wait_for(shown)
+
+
+def manual_screens():
+    """Trade a little in the demo, and yield each screen of the manual with its name."""
+    words = "--demo depth ESZ4 --trade --target 4t --target 7t --stop-loss 7t"
+    with Terminal(*words.split(), size=(26, 80)) as terminal:
+        terminal.wait_for(lambda: "fresh" in terminal.text and " flat " in terminal.text)
+        pause(terminal, 1)  # for the day's result
+        press(terminal, "A", "ARMED")
+        press(terminal, " ", "VOLUME")
+        press(terminal, "L", "LONG 2 at")
+        press(terminal, "jjjjj", " 2 STP")
+        press(terminal, "b", " 2 LMT")
+        yield "ladder", terminal.screen
+        press(terminal, "c", lambda: " 2 LMT" not in terminal.text)
+        press(terminal, "\t", "z zoom")
+        press(terminal, "++", "ESZ4 5m")
+        press(terminal, "v", "VWAP 5")
+        pause(terminal, 1)  # for the history
+        yield "chart", terminal.screen
+    words = "--demo quote ESZ4 NQZ4 CLZ4 ZNZ4 EURUSD"
+    with Terminal(*words.split(), size=(9, 100)) as terminal:
+        terminal.wait_for("fresh")
+        pause(terminal, 15)  # for the trends
+        yield "board", terminal.screen
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ |= {"DTC_CONFIG": os.devnull, "DTC_STATE_DIR": scratch}
         os.environ |= {"DTC_MAX_POSITION": "5", "DTC_MAX_DAILY_LOSS": "1500"}
-        words = "--demo depth ESZ4 --trade --target 4t --target 7t --stop-loss 7t"
-        with Terminal(*words.split()) as terminal:
-            terminal.wait_for(lambda: "fresh" in terminal.text and " flat " in terminal.text)
-            until = time.monotonic() + 1  # for the day's result
-            terminal.wait_for(lambda: time.monotonic() > until)
-            for keys, shown in (
-                ("A", "ARMED"),
-                (" ", "VOLUME"),
-                ("L", "LONG 2 at"),
-                ("jjjjj", " 2 STP"),
-                ("b", " 2 LMT"),
-            ):
-                terminal.send(keys)
-                terminal.pump(0.3)
-                terminal.wait_for(shown)
-            (ROOT / "docs" / "ladder.svg").write_text(svg(terminal.screen), "utf-8")
+        for name, screen in manual_screens():
+            (ROOT / "docs" / f"{name}.svg").write_text(svg(screen), "utf-8")

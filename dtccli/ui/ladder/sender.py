@@ -26,7 +26,7 @@ from dtccli.client.trading.protectplan import ProtectPlan
 from dtccli.client.trading.trail import Trail
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
 from dtccli.model.instrument import Instrument
-from dtccli.model.orders import Fill, Order
+from dtccli.model.orders import Fill, Order, price_of
 from dtccli.model.protectticket import ProtectTicket
 from dtccli.model.safety import FORCE_HINT, refuse
 from dtccli.model.ticket import Ticket, make_amendment
@@ -356,6 +356,8 @@ class Sender:
         try:
             outcome = act()
             request.orders = outcome.orders
+            if request.guard and price_of(outcome.orders[0]) is not None:  # it may have been moved
+                request.words = f"{order_in_words(outcome.orders[0], self._instrument)} with a stop"
             self._report_outcome(request, outcome)
         except DtcError as error:
             request.orders = error.orders

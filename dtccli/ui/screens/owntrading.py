@@ -1,7 +1,9 @@
 """The trader's own orders, position and fills in one symbol, as a chart marks them."""
 
 from collections import deque
+from collections.abc import Iterable
 from contextlib import ExitStack
+from decimal import Decimal
 from typing import Self
 
 from msgspec.structs import replace
@@ -71,10 +73,11 @@ class OwnTrading:
             for position in positions_in(self._account, self._name)
             for order in desk.exposure(position.account or "", self._name).exits
         }
-        return [
-            _order_line(instrument, order, is_exit=state in exits or bool(state.parent_id))
+        orders = [
+            (order, state in exits or bool(state.parent_id))
             for state, order in orders_in(self._account, self._name).items()
         ]
+        return lines_of_orders(instrument, orders)
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Fill):
@@ -93,7 +96,24 @@ class OwnTrading:
             self._marks.append(Mark(micros, float(fill.price), fill.side or ""))
 
 
-def _order_line(instrument: Instrument, order: Order, *, is_exit: bool) -> Line:
+def lines_of_orders(instrument: Instrument, orders: Iterable[tuple[Order, bool]]) -> list[Line]:
+    """Draw orders, each given with whether it is an exit. Those that are alike share a line."""
+    groups: dict[Line, list[tuple[Order, bool]]] = {}
+    for order, is_exit in orders:
+        without_size = _order_line(instrument, order, None, is_exit=is_exit)
+        groups.setdefault(without_size, []).append((order, is_exit))
+    lines = []
+    for group in groups.values():
+        sizes = [left_of(order) for order, _ in group]
+        left = None if None in sizes else sum(filter(None, sizes), Decimal(0))
+        first, is_exit = group[0]
+        lines.append(_order_line(instrument, first, left, is_exit=is_exit))
+    return lines
+
+
+def _order_line(
+    instrument: Instrument, order: Order, left: Decimal | None, *, is_exit: bool
+) -> Line:
     if order.stop_price is not None:
         kind = "MIT" if "touched" in (order.type or "") else "STP"
         style = palette.STOP
@@ -106,7 +126,7 @@ def _order_line(instrument: Instrument, order: Order, *, is_exit: bool) -> Line:
         kind = "LMT"
         style = palette.of_side(order.side)
         badge = palette.badge_of_side(order.side)
-    unfilled = replace(order, symbol="", quantity=left_of(order))
+    unfilled = replace(order, symbol="", quantity=left)
     words = printable(order_in_words(unfilled, instrument))
     label = f"{(order.side or '').upper()} {format_number(unfilled.quantity)} {kind}"
     if order.status == "pending_child":

@@ -121,6 +121,16 @@ def test_no_entry_goes_while_it_might_turn_out_to_close(long, book, first, secon
     assert sum(left for _, _, left, _ in book.working()) == abs(position)
 
 
+def test_a_reversal_in_doubt_says_that_no_stop_followed(book):
+    book.trade_unheard("buy", 1)
+    with LadderDriver(book.server, stop_loss="8t", size=(40, 100), timeout=1) as ladder:
+        ladder.wait_for("LONG 1 at")
+        ladder.arm()
+        book.server.on[208] = lambda client, request: client.hang_up()
+        ladder.press("U", "OUTCOME UNKNOWN")
+        assert "No new stop has been sent" in ladder.text
+
+
 def test_a_key_for_a_position_that_is_changing_is_refused_aloud(long, book):
     book.lag = 60
     long.press("L", "position changing to +4")
@@ -231,6 +241,20 @@ def test_entries_with_a_stop_loss_alone(book):
     assert book.working() == [("sell", "stop", 1, 5897.75)]
     ladder.wait_for_notice("no stop-loss could have followed")
     assert not ladder.view.is_in_doubt
+
+
+def test_an_entry_that_was_moved_is_reported_at_its_new_price(book):
+    with LadderDriver(book.server, stop_loss="8t") as ladder:
+        ladder.arm()
+        ladder.press("b", lambda: "dtc holds 1 stop" in ladder.text and " 1 LMT " in ladder.text)
+        (request,) = ladder.view._trader.sender.requests
+        ladder.press("m", "moving")
+        ladder.move(-4)
+        price = ladder.cursor
+        ladder.press("m", f"to {price:.2f}: open")
+        book.fill("1")
+        ladder.wait_for(lambda: request.has_ended)
+    assert request.result == f"BUY 1 ESZ4 limit {price:.2f} with a stop: filled"
 
 
 def test_cancel_all_does_not_wait_for_an_entry_that_rests(book):

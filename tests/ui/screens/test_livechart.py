@@ -1,7 +1,11 @@
 import re
+from decimal import Decimal
 
 import pytest
 
+from dtccli.model.instrument import Instrument
+from dtccli.model.orders import Order
+from dtccli.ui.screens.owntrading import lines_of_orders
 from tests.support.clock import MIDDAY
 from tests.support.terminal import Terminal
 
@@ -43,6 +47,16 @@ def test_from_the_shell_with_orders_keys_and_a_resize(dtc, sim):
         terminal.wait_for("1 working")
         terminal.send("exit\r")
         assert terminal.exit_code() == 0
+
+
+def test_orders_that_are_alike_share_a_tag():
+    def stop(quantity, price, status="open"):
+        terms = {"quantity": Decimal(quantity), "stop_price": Decimal(price), "status": status}
+        return Order(side="sell", type="stop", **terms), True
+
+    stops = [stop(1, 50), stop(2, 50), stop(1, 49), stop(4, 50, "pending_child")]
+    lines = lines_of_orders(Instrument("ESZ4"), stops)
+    assert [line.label for line in lines] == ["SELL 3 STP", "SELL 1 STP", "(SELL 4 STP)"]
 
 
 def test_without_history_in_ascii(start_sim, closed_port):
