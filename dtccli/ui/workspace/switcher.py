@@ -75,7 +75,7 @@ class Switcher(View):
         self._closing: list[Background[None]] = []
         self._alarm = ""
         """A grave notice that no ladder holds, as from a trail that the shell runs."""
-        self._kind_for_enter = Kind.LADDER
+        self._kind_for_enter = Kind.LADDER if kind is Kind.BOARD else kind
         self._picker: SymbolPicker | None = None
         self._has_moved = False
         self._drawn_since = -math.inf
@@ -166,8 +166,6 @@ class Switcher(View):
         self._has_moved = True
         if self._board_symbols and place.symbol not in self._board_symbols:
             self._board_symbols.append(place.symbol)
-        if self._place.kind is not Kind.BOARD:
-            self._kind_for_enter = self._place.kind
         self._options = self._page.handed_on(self._options)
         left_place = self._place._replace(symbol=self._symbol)
         left_page = self._page
