@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from dtccli import sandbox
 from dtccli.files import user_path
 
 
@@ -15,6 +16,8 @@ def config_file() -> Path:
 
 
 def state_dir() -> Path:
+    if replay := sandbox.in_force.get():
+        return replay.state_dir
     if named := os.environ.get("DTC_STATE_DIR"):
         return user_path(named)
     import platformdirs

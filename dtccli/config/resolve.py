@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from dtccli.config.paths import config_file
@@ -29,6 +30,21 @@ _HOST_AND_PORT = re.compile(r"(?:\[(?P<ipv6>.+)\]|(?P<name>[^:]+)):(?P<port>\d+)
 # The in-process simulator is plain loopback TCP with no user.
 _NAMING_A_SERVER = ("host", "port", "history_port", "tls", "server_command")
 _NOT_FOR_DEMO = (*_NAMING_A_SERVER, "ca_file", "insecure", "user")
+_FOR_A_REPLAY = (
+    "account",
+    "fees",
+    "flatten_by",
+    "max_daily_loss",
+    "max_orders_per_minute",
+    "max_position",
+    "max_quantity",
+    "price_band",
+    "read_only",
+    "timeout",
+    "trace",
+    "trading_session",
+    "tz",
+)
 
 
 def resolve_settings(given: Mapping[str, Any]) -> Settings:
@@ -69,6 +85,18 @@ def resolve_settings(given: Mapping[str, Any]) -> Settings:
         profile_host=stored.get("host", Settings.host),
         sources={key: source for key, source in sources.items() if key in values},
     )
+
+
+def replay_settings(given: Mapping[str, Any]) -> Settings:
+    """Return the settings for a replay: the limits, fees and so on, but nothing of a server."""
+    for key in (*_NAMING_A_SERVER, "demo", "data_profile"):
+        if given.get(key):
+            raise InvalidInput(f"a replay is its own server, so it takes no {key}")
+    own = resolve_settings(given)
+    kept = {key: getattr(own, key) for key in _FOR_A_REPLAY}
+    sources = {key: source for key, source in own.sources.items() if key in kept}
+    in_process = Settings(replay=True, encoding="vls", no_negotiate=True, sources=sources)
+    return replace(in_process, **kept)
 
 
 def _overrides(flags: Mapping[str, Any]) -> list[tuple[str, Any, str]]:

@@ -27,6 +27,7 @@ CAPABILITIES = {
 }
 """Our name for each flag of the logon response."""
 DEMO = "demo"
+REPLAY = "replay"
 EVERY_SYMBOL = "*"
 MAIN_PORT = 11099
 HISTORY_PORT = 11098
@@ -288,6 +289,8 @@ class Settings:
 
     profile: str = ""
     demo: bool = False
+    replay: bool = False
+    """Whether the server is a replay within this process, which no socket reaches."""
     password: str = field(default="", repr=False)
     profile_host: str = ""
     """The host that the profile's stored password belongs to."""
@@ -311,6 +314,8 @@ class Settings:
             from dtccli.config.program import server_name
 
             return server_name(self.server_command)
+        if self.replay:
+            return REPLAY
         if self.demo:
             return DEMO
         return self.local_name or self.address

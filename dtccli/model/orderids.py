@@ -4,7 +4,7 @@ import os
 import re
 import zlib
 
-from dtccli import clock
+from dtccli import clock, sandbox
 
 ID_ROOM = 32
 """The bytes that an id has on the wire, with its closing NUL."""
@@ -13,7 +13,9 @@ _GENERATED = re.compile(r"dtc-[0-9a-f]{8,9}-[0-9a-f]{10}(-P[0-9]+)?(-[ST])?")
 
 
 def new_order_id() -> str:
-    return f"dtc-{int(clock.seconds()):x}-{os.urandom(5).hex()}"
+    replay = sandbox.in_force.get()
+    unique = f"{next(replay.order_numbers):010x}" if replay else os.urandom(5).hex()
+    return f"dtc-{int(clock.seconds()):08x}-{unique}"
 
 
 def is_generated(order_id: str | None) -> bool:

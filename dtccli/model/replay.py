@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from dtccli.config.settings import DEMO
+from dtccli.config.settings import DEMO, REPLAY
 
 SERVER_NAME = "dtc simulator (replay)"
 DEMO_SERVER_NAME = "dtc simulator (demo data)"
@@ -26,7 +26,7 @@ def note_logon(server: str, server_name: str) -> bool:
 
 def is_replay(server: str) -> bool:
     """Say whether the server was a replay at the latest logon to it."""
-    return _server_names.get(server) == SERVER_NAME
+    return server == REPLAY or _server_names.get(server) == SERVER_NAME
 
 
 def is_demo(server: str) -> bool:

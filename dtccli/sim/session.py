@@ -4,7 +4,7 @@ import asyncio
 import hmac
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
@@ -21,7 +21,7 @@ from dtccli.sim import definitions, history
 from dtccli.sim.marketdata import MarketData
 from dtccli.sim.peer import Peer
 from dtccli.sim.quirks.names import DEFAULT_DELAY, QUIRKS_AND_SETS
-from dtccli.sim.source import MarketSource
+from dtccli.sim.source import MarketSource, Move
 from dtccli.sim.synthetic import SyntheticSource
 from dtccli.sim.trading import broker
 from dtccli.sim.trading.broker import Broker
@@ -109,17 +109,21 @@ class SimServices:
             if session.logged_on:
                 session.send(m.GeneralLogMessage(notice))
 
+    def play(self, moves: Iterable[Move]) -> None:
+        """Show each move of the market to its subscribers, and then to the broker."""
+        for symbol, trade, notice in moves:
+            self.market_data.publish(symbol, self.source.now())
+            if trade:
+                self.broker.on_print(symbol, trade)
+            if notice:
+                self._announce(notice)
+
     def step(self) -> None:
         """Move the markets on, match orders, and send each client its updates in one write."""
         with ExitStack() as writes:
             for session in self.sessions:
                 writes.enter_context(session.gathering())
-            for symbol, trade, notice in self.source.advance(self.market_data.is_congested):
-                self.market_data.publish(symbol, self.source.now())
-                if trade:
-                    self.broker.on_print(symbol, trade)
-                if notice:
-                    self._announce(notice)
+            self.play(self.source.advance(self.market_data.is_congested))
             self.market_data.publish_all()
             self.broker.step()
         for session in list(self.sessions):
@@ -199,7 +203,8 @@ class SimSession(Peer):
         is_known = self._source.contract(request.Symbol) is not None
         market = self._source.market(request.Symbol) if is_known else None
         time_unit = SECOND if self._options.history_in_seconds else 1
-        self.stream(history.respond(request, market, self._source.now(), self.encoding, time_unit))
+        now = self._source.played_until()
+        self.stream(history.respond(request, market, now, self.encoding, time_unit))
 
     def _negotiate(self, request: m.EncodingRequest) -> None:
         chosen = self._choose_encoding(request.Encoding)

@@ -109,6 +109,10 @@ class MarketSource(ABC):
     def now(self) -> int:
         """Return the market's time, in microseconds since 1970."""
 
+    def played_until(self) -> int:
+        """Return the latest time that history may show."""
+        return self.now()
+
     @abstractmethod
     def contract(self, symbol: str) -> SimContract | None: ...
 

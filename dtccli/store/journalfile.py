@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from dtccli import sandbox
 from dtccli.config.paths import state_dir, state_file
 from dtccli.errors import FileError, InvalidInput
 
@@ -18,6 +19,10 @@ JOURNAL_VERSION = 2
 _NAME = "journal.sqlite"
 _LOCK_POLL = 0.001
 _INDEXING_LOCK_WAIT = 0.25
+# Each commit survives a power cut. Emptying the rollback file is quicker than deleting it.
+_DURABLE = ("PRAGMA synchronous = EXTRA", "PRAGMA journal_mode = TRUNCATE")
+# A replay's journal is deleted with the replay, so it need not wait for the disk.
+_DISPOSABLE = ("PRAGMA synchronous = OFF", "PRAGMA journal_mode = MEMORY")
 
 # Each takes the file from one version to the next.
 _UPGRADES = (
@@ -242,9 +247,8 @@ def _identify(path: Path) -> _Identity:
 def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
-        # Each commit survives a power cut. Emptying the rollback file is quicker than deleting it.
-        _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
-        _execute_when_free(database, "PRAGMA journal_mode = TRUNCATE", lock_wait)
+        for pragma in _DISPOSABLE if sandbox.in_force.get() else _DURABLE:
+            _execute_when_free(database, pragma, lock_wait)
     except BaseException:
         database.close()
         raise

@@ -1,14 +1,26 @@
 """A live account's events in a queue, for a consumer that polls."""
 
 import queue
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
 from dtccli.client.account.live import Event, LiveAccount, Loaded
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import SLICE
+from dtccli.client.session.waiting import SLICE, scheduler
 from dtccli.model.orders import Fill
+
+
+@contextmanager
+def loaded(account: LiveAccount, connection: Connection, reconnect: bool) -> Iterator[None]:
+    """Follow the account within the block, which begins once the first load has succeeded."""
+    connection.ensure()
+    with connection.reconnecting(reconnect), account:
+        while not account.tried.wait(SLICE):
+            pass
+        if account.error:
+            raise account.error
+        yield
 
 
 class Changes:
@@ -24,7 +36,7 @@ class Changes:
         *,
         reconnect: bool,
     ) -> None:
-        self._queue: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Event] = scheduler().new_queue()
         self.account = follow(self._queue.put)
         self._connection = connection
         self._reconnect = reconnect
@@ -32,15 +44,7 @@ class Changes:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            self._connection.ensure()
-            stack.enter_context(self._connection.reconnecting(self._reconnect))
-            stack.enter_context(self.account)
-            while not self.account.tried.wait(SLICE):
-                pass
-            if self.account.error:
-                raise self.account.error
-            self._cleanup = stack.pop_all()
+        self._cleanup.enter_context(loaded(self.account, self._connection, self._reconnect))
         return self
 
     def __exit__(self, *_: object) -> None:

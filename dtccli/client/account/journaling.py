@@ -19,7 +19,7 @@ from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState, News, OrderNews
 from dtccli.client.account.wire import fill_of, real_id
-from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.waiting import Background, now, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings, server_key
 from dtccli.errors import FileError
@@ -67,12 +67,12 @@ class Journaling:
         self._unreadable_until = 0.0
         self._error: FileError | None = None
         self._is_closed = False
-        self._caught_up = threading.Event()
+        self._caught_up = scheduler().new_event()
         self._caught_up.set()
-        self._queue: queue.SimpleQueue[_Note | threading.Event | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[_Note | threading.Event | None] = scheduler().new_queue()
         self._release_file = journalfile.keep_open()
         state.observers.append(self._observe)
-        threading.Thread(target=self._write_until_closed, name="dtc-journal", daemon=True).start()
+        scheduler().start_worker("dtc-journal", self._queue.qsize, self._write_what_is_queued)
 
     def close(self) -> None:
         self.flush(OPTIONAL_WAIT / 2)
@@ -153,7 +153,7 @@ class Journaling:
         """Wait for what is queued. A locked journal gets one brief wait, not one for each call."""
         if seconds <= BRIEF_WAIT and not self._caught_up.is_set():
             return False
-        marker = threading.Event()
+        marker = scheduler().new_event()
         self._caught_up = marker
         self._queue.put(marker)
         return marker.wait(seconds)
@@ -174,19 +174,20 @@ class Journaling:
             event = _ANSWERS.get(news.update.OrderUpdateReason, "update")
         self._queue.put(_Note(clock.now(), event, news))
 
-    def _write_until_closed(self) -> None:
-        while True:
-            batch = [self._queue.get()]
-            batch += [self._queue.get() for _ in range(self._queue.qsize())]
-            try:
-                self._write([item for item in batch if isinstance(item, _Note)])
-            except FileError as error:
-                self._error = error
-            for item in batch:
-                if item is None:
-                    return
-                if isinstance(item, threading.Event):
-                    item.set()
+    def _write_what_is_queued(self) -> bool:
+        """Wait for notes and write them. Return False once the journal is closed."""
+        batch = [self._queue.get()]
+        batch += [self._queue.get() for _ in range(self._queue.qsize())]
+        try:
+            self._write([item for item in batch if isinstance(item, _Note)])
+        except FileError as error:
+            self._error = error
+        for item in batch:
+            if item is None:
+                return False
+            if isinstance(item, threading.Event):
+                item.set()
+        return True
 
     def _write(self, notes: list[_Note]) -> None:
         # Another process may have sent an order that is pushed to us.

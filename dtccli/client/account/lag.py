@@ -1,5 +1,7 @@
 """How long a server's news is waited for."""
 
+from dtccli.client.session.waiting import scheduler
+
 LAG = 0.8
 """A position trails its fill, and a fill the refusal that it caused, by up to this many seconds."""
 OPTIONAL_WAIT = 1.0
@@ -8,4 +10,5 @@ OPTIONAL_WAIT = 1.0
 
 def lags(times: float = 1) -> float:
     """Return a length of time in seconds, given as a multiple of the lag."""
-    return LAG * times
+    known = scheduler().lag
+    return (LAG if known is None else known) * times

@@ -21,7 +21,7 @@ from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.state import News, OrderNews
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, within
 from dtccli.client.session.connection import Connection, Listener
-from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.waiting import Background, now, scheduler
 from dtccli.client.session.wirevalues import recent_micros, recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected
@@ -97,7 +97,7 @@ class LiveAccount(Listener):
         self.error: DtcError | None = None
         self.positions_error: DtcError | None = None
         """Set where the server lists orders but not positions."""
-        self.tried = threading.Event()
+        self.tried = scheduler().new_event()
         """Set once the first load has succeeded or failed."""
         self._connection = connection
         self._symbols = symbols
@@ -107,7 +107,7 @@ class LiveAccount(Listener):
         self._on_event = on_event
         self._wants_fills = fills
         self._wants_profits = profits
-        self._work: queue.SimpleQueue[_Work] = queue.SimpleQueue()
+        self._work: queue.SimpleQueue[_Work] = scheduler().new_queue()
         self._reported: WeakKeyDictionary[OrderState, Order] = WeakKeyDictionary()
         """Each order as it was last seen here, so that only a change is reported."""
         self._fills = FillLog()
@@ -121,14 +121,16 @@ class LiveAccount(Listener):
         self._looks_left = 0
         self._lost: tuple[datetime, str] | None = None
         """When the link was lost, and why, while it is down."""
-        self._thread = threading.Thread(target=self._run, name="dtc-account", daemon=True)
+        self._refresh_due = 0.0
+        self._stopped: threading.Event | None = None
 
     def __enter__(self) -> Self:
         with self._state.changed:
             self._state.observers.append(self._observe)
         self._connection.listen(self)
         self._work.put(_Task.LOAD)
-        self._thread.start()
+        self._refresh_due = now() + REFRESH
+        self._stopped = scheduler().start_worker("dtc-account", self._work.qsize, self._take_turn)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -136,7 +138,8 @@ class LiveAccount(Listener):
             self._state.observers.remove(self._observe)
         self._connection.unlisten(self)
         self._work.put(_Task.STOP)
-        self._thread.join(_THREAD_WAIT)
+        if self._stopped:
+            self._stopped.wait(_THREAD_WAIT)
 
     @property
     def delimiter(self) -> str:
@@ -155,8 +158,8 @@ class LiveAccount(Listener):
 
     def catch_up(self) -> None:
         """Give the events that are on their way a moment to be reported."""
-        if self._thread.is_alive():
-            reached = threading.Event()
+        if self._stopped and not self._stopped.is_set():
+            reached = scheduler().new_event()
             self._work.put(reached)
             reached.wait(_THREAD_WAIT)
 
@@ -180,23 +183,23 @@ class LiveAccount(Listener):
 
     # The account's own thread
 
-    def _run(self) -> None:
-        refresh_due = now() + REFRESH
-        while True:
-            try:
-                work = self._work.get(timeout=max(refresh_due - now(), 0))
-            except queue.Empty:
-                work = _Task.LOAD if self.error else _Task.REFRESH
-                refresh_due = now() + REFRESH
-            if work is _Task.STOP or self._listings.is_closed:
-                return
-            try:
-                self._do(work)
-            except DtcError as error:
-                self.error = error
-                self.is_current = False
-                self.is_loading = False
-                self.tried.set()
+    def _take_turn(self) -> bool:
+        """Do the next piece of work, or refresh if none comes. Tell whether to go on."""
+        try:
+            work = self._work.get(timeout=max(self._refresh_due - now(), 0))
+        except queue.Empty:
+            work = _Task.LOAD if self.error else _Task.REFRESH
+            self._refresh_due = now() + REFRESH
+        if work is _Task.STOP or self._listings.is_closed:
+            return False
+        try:
+            self._do(work)
+        except DtcError as error:
+            self.error = error
+            self.is_current = False
+            self.is_loading = False
+            self.tried.set()
+        return True
 
     def _do(self, work: _Work) -> None:
         if isinstance(work, _Task):

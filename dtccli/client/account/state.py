@@ -1,6 +1,5 @@
 """The account's orders and positions, changed only by messages and the journal. No I/O."""
 
-import threading
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from dtccli.client.account.matching import OrderIndex
 from dtccli.client.account.orderstate import REFUSALS, OrderState
 from dtccli.client.account.positionstate import PositionState, rounded
 from dtccli.client.account.wire import FillRow, name_in, real_id, within
-from dtccli.client.session.waiting import now
+from dtccli.client.session.waiting import now, scheduler
 from dtccli.client.session.wirevalues import is_set
 from dtccli.client.symbols import Name
 from dtccli.protocol import messages as m
@@ -40,7 +39,7 @@ class AccountState:
     """
 
     def __init__(self, delimiter: Callable[[], str]) -> None:
-        self.changed = threading.Condition()
+        self.changed = scheduler().new_condition()
         self.observers: list[Callable[[News], None]] = []
         self.linked_at = now()
         self._delimiter = delimiter

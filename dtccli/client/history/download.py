@@ -1,12 +1,12 @@
 """Downloading a whole series, with as many requests as dropped links and busy servers make it."""
 
-import time
 from collections.abc import Iterable, Iterator
 
 from dtccli.client.history.fetch import Fetch, TryLater
 from dtccli.client.history.seam import Seam
 from dtccli.client.history.sessionbars import session_bars
 from dtccli.client.session.link import Notify
+from dtccli.client.session.waiting import sleep
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, LinkError, NoAnswer, Rejected, may_reconnect
 from dtccli.model.bars import in_session
@@ -130,7 +130,7 @@ class Download:
                     error, answered=fetch.answered, got_rows=self._rows > rows_before
                 )
                 self._notify(f"{error}; reconnecting in {pause:g} s")
-            time.sleep(pause)
+            sleep(pause)
 
     def _rest_of_series(self) -> Series:
         if self._seam.time is None:

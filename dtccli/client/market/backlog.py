@@ -5,6 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
+from dtccli.client.session.waiting import scheduler
 from dtccli.model.market import Depth, Gap
 from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.model.updates import Updates, by_symbol
@@ -33,6 +34,8 @@ class Backlog:
     def __init__(self, levels: int | None) -> None:
         self.levels = levels
         self.dropped = 0
+        self.taken = 0
+        """How many events have been taken so far."""
         self.takes_columns = False
         self.most_stalls = 1
         """How many stalls in a row lead to dropping. Between two, the feed makes one read."""
@@ -42,7 +45,9 @@ class Backlog:
         self._lost: dict[str, _Loss] = {}
         self._dropping = False
         self._lock = threading.RLock()  # entering the condition itself is far slower
-        self._changed = threading.Condition(self._lock)
+        self._changed = scheduler().new_condition(self._lock)
+        self._may_drop = not scheduler().is_lockstep  # a replay loses nothing
+        self._was_woken = False
 
     def offer(self, event: Event) -> None:
         with self._lock:
@@ -87,8 +92,15 @@ class Backlog:
             return
         with self._changed:
             self._changed.notify_all()
-            if self._weight >= CAPACITY and not self._dropping:
+            if self._weight >= CAPACITY and self._may_drop and not self._dropping:
                 self._stall()
+
+    def wake(self) -> int:
+        """End the consumer's wait, for news from elsewhere. Return how many events came first."""
+        with self._changed:
+            self._was_woken = True
+            self._changed.notify_all()
+            return self.taken + len(self._events)
 
     def _stall(self) -> None:
         if not self._changed.wait_for(self._has_room, MAX_STALL):
@@ -98,9 +110,11 @@ class Backlog:
     def take(self, wait: float, most: int = 1000) -> list[Event | Updates]:
         """Return the oldest events, waiting up to `wait` seconds if there are none."""
         with self._changed:
-            if not self._events:
+            if not (self._events or self._was_woken):
                 self._changed.wait(wait)
+            self._was_woken = False
             taken = [self._events.popleft() for _ in range(min(most, len(self._events)))]
+            self.taken += len(taken)
             self._weight -= sum(map(_weight_of, taken))
             if self._has_room():
                 self._stop_dropping()

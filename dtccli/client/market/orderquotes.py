@@ -3,7 +3,6 @@
 It is asked for before the symbol's definition has come, so that the two share one round trip.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
@@ -14,7 +13,7 @@ from msgspec.structs import replace
 
 from dtccli.client.market.feed import ALL_LEVELS, Feed
 from dtccli.client.market.ticker import Ticker
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.session.waiting import Background, Deadline, scheduler
 from dtccli.client.symbols import Name, Symbols
 from dtccli.errors import InvalidInput
 from dtccli.model.instrument import Instrument
@@ -97,7 +96,7 @@ class OrderQuotes:
     ) -> Answer:
         if ticker is None:
             return Answer(instrument)
-        is_replayed = is_replay(feed.connection.settings.server)
+        is_replayed = _runs_by_itself(feed)
         while True:
             with feed.lock:
                 if ticker.has_quote and not ticker.in_gap:
@@ -107,7 +106,7 @@ class OrderQuotes:
             if ticker.quote_error or deadline.passed:
                 return Answer(instrument)
             feed.connection.link  # noqa: B018 (raises if it is lost)
-            time.sleep(_POLL)
+            scheduler().wait_for_news(_POLL, deadline.remaining)
 
 
 @contextmanager
@@ -124,13 +123,19 @@ def _subscribed(feed: Feed, known: Instrument, exchange: str) -> Iterator[Ticker
         feed.release(ticker, levels)
 
 
+def _runs_by_itself(feed: Feed) -> bool:
+    """Tell whether the feed is a replay that keeps its own time, and does not wait for us."""
+    settings = feed.connection.settings
+    return is_replay(settings.server) and not settings.replay
+
+
 def _live_quote(feed: Feed, ticker: Ticker | None, instrument: Instrument) -> OrderQuote | None:
     if ticker is None or not feed.connection.is_up:
         return None
     with feed.lock:
         if ticker.in_gap or not (ticker.has_quote and ticker.available and feed.available):
             return None
-        return _quote_of(ticker, instrument, is_replay(feed.connection.settings.server))
+        return _quote_of(ticker, instrument, _runs_by_itself(feed))
 
 
 def _answer_for_our_server(job: Background[Answer], deadline: Deadline, ours: Instrument) -> Answer:

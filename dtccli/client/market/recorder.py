@@ -9,7 +9,7 @@ from pathlib import Path
 from dtccli.client.market.relay import RelayFeed
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch, singly
-from dtccli.client.session.waiting import SLICE, Deadline, now
+from dtccli.client.session.waiting import SLICE, Deadline, TimeLimit, now, scheduler
 from dtccli.errors import DtcError, FileError, NoAnswer, combined
 from dtccli.model.market import Depth, Gap
 from dtccli.model.updates import Updates
@@ -72,7 +72,10 @@ class _Recorder:
         self._failed_to_begin = False
 
     def run(self, duration: float | None) -> None:
-        deadline = Deadline(duration)
+        deadline = TimeLimit(duration)
+        if scheduler().is_lockstep:
+            self._record_replay(deadline)
+            return
         self._watch.allow_columns()
         self._watch.backlog.most_stalls = _STALLS_BEFORE_DROPPING
         # On a thread of its own, Ctrl-C cannot land between taking an event and keeping it.
@@ -83,6 +86,17 @@ class _Recorder:
                     wait([running], deadline.slice)
             self._stop.set()
         running.result()
+
+    def _record_replay(self, deadline: Deadline) -> None:
+        """Flush only when memory is full. A crash costs nothing that cannot be played again."""
+        try:
+            while not deadline.passed:
+                self._keep(self._watch.poll_columns(deadline.remaining))
+                if self._recording.is_full:
+                    self._recording.flush()
+        finally:
+            self._keep(self._watch.finish_columns())
+            self._recording.flush()
 
     def _record_until_stopped(self) -> None:
         try:

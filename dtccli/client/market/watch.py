@@ -5,7 +5,6 @@ explains the missing ones: `RequestedSymbols` asks the server for each by name, 
 `relay.RelayedSymbols` takes those that a server announces.
 """
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -15,11 +14,12 @@ from typing import Self
 from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.feed import ALL_LEVELS, Feed
 from dtccli.client.market.ticker import Event, Ticker
-from dtccli.client.session.waiting import SLICE, Deadline
+from dtccli.client.session.waiting import SLICE, Deadline, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import BookChange, Depth, Gap, Quote
+from dtccli.model.replay import is_replay
 from dtccli.model.updates import Updates
 
 _PRICE_WAIT = 2.0
@@ -60,7 +60,7 @@ class Watch:
         """The seconds that a symbol has to give its first data."""
         self.warned: set[str] = set()
         """The symbols whose failure, or lack of a scale, the user has been told of."""
-        self.closed = threading.Event()
+        self.closed = scheduler().new_event()
         self._connection = feed.connection
         self._kinds: tuple[type, ...] = (*kinds, Gap)
         self._needs_quotes = not self.needs_depth or BookChange in kinds
@@ -158,6 +158,12 @@ class Watch:
         self.warned.update(symbol for symbol in found if isinstance(found[symbol], DtcError))
         self._warn()
         return self._source.without_optional_failures(found)
+
+    def has_ended(self, symbol: str) -> bool:
+        """Tell whether a replay has played all of the symbol's data. Some may still be queued."""
+        ticker = self.tickers.get(symbol)
+        is_closed = ticker is not None and ticker.trading_status == "close"
+        return is_closed and is_replay(self._connection.settings.server)
 
     # What has failed
 
@@ -328,7 +334,7 @@ class RequestedSymbols(SymbolSource):
     def start(self) -> None:
         self._connection.logon.require("market_depth" if self._watch.needs_depth else "market_data")
         self._watch.add_depth_if_quotes_need_it()
-        threading.Thread(target=self._subscribe_all, name="dtc-subscribe", daemon=True).start()
+        scheduler().start(self._subscribe_all)
 
     def _subscribe_all(self) -> None:
         """Subscribe to every symbol, and try again for as long as a lost link may come back."""
@@ -428,7 +434,7 @@ class _FirstEventWait:
             raise failure
         for event in events:
             if isinstance(event, Quote) and _has_no_prices(event):
-                wait = min(_PRICE_WAIT, self._watch.patience / 4)
+                wait = 0 if scheduler().is_lockstep else min(_PRICE_WAIT, self._watch.patience / 4)
                 self._blank_quotes[event.symbol] = event
                 self._prices_due.setdefault(event.symbol, Deadline(wait))
             elif not isinstance(event, Gap):

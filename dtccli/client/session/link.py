@@ -2,10 +2,10 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 
-from dtccli.client.session.transport import Transport
+from dtccli.client.session.transport import LineTransport, Transport
 from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import Settings
 from dtccli.errors import LoggedOff, NoAnswer, ProtocolError
@@ -49,7 +49,7 @@ class Link:
     """Carries the messages of one logon. A reconnect makes a new link."""
 
     def __init__(
-        self, transport: Transport, encoding: Encoding, settings: Settings, notify: Notify
+        self, transport: Transport | LineTransport, encoding: Encoding, settings: Settings, notify: Notify
     ) -> None:
         self.transport = transport
         self.decoder = Decoder(encoding)
@@ -95,10 +95,13 @@ class Link:
                 f"{self.address}: {self._secrets.masked_text(str(error))}"
             ) from None
         finally:
-            if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
-                batch.extend(filter(self.screen, arrived))
-            else:
-                batch += arrived
+            batch.extend(self.screened(arrived))
+
+    def screened(self, arrived: list[Message]) -> Iterable[Message]:
+        """Return the messages, less those that `screen` deals with as they are iterated."""
+        if self._tracing or any(map(_needs_screening, set(map(type, arrived)))):
+            return filter(self.screen, arrived)
+        return arrived
 
     def receive(self, deadline: Deadline, awaited: str) -> Message:
         """Wait for the next message. Use this only while no thread is reading."""

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from dtccli.client.session.link import Link, Notify
-from dtccli.client.session.transport import open_transport
+from dtccli.client.session.transport import LineTransport, open_transport
 from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import CAPABILITIES, Settings
 from dtccli.errors import (
@@ -95,7 +95,7 @@ def _try_address(
     """Connect, agree on an encoding and ask to log on. The response may be a refusal."""
     negotiates = not (settings.no_negotiate or settings.websocket)
     wanted = Encoding.JSON_COMPACT if settings.websocket else Encoding.named(settings.encoding)
-    transport = open_transport(settings, host, port, times.timing)
+    transport = LineTransport() if settings.replay else open_transport(settings, host, port, times.timing)
     link = Link(transport, Encoding.BINARY if negotiates else wanted, settings, notify)
     try:
         if negotiates:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, Self, TypeGuard, TypeVar
 
 from dtccli.client.session.connection import Connection, Listener
-from dtccli.client.session.waiting import Deadline
+from dtccli.client.session.waiting import Deadline, scheduler
 from dtccli.errors import DtcError, LinkError, NoAnswer, ProtocolError, Rejected
 from dtccli.protocol.fields import Message
 
@@ -44,7 +44,7 @@ class Inbox(Listener, Generic[Reply]):
     ) -> None:
         self._connection = connection
         self._wanted = wanted
-        self._queue: queue.SimpleQueue[Reply | DtcError] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Reply | DtcError] = scheduler().new_queue()
 
     def __enter__(self) -> Self:
         self._connection.listen(self)

@@ -7,11 +7,12 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from dtccli.client.session.waiting import Deadline
-from dtccli.config.settings import Settings, format_address
+from dtccli.client.session.waiting import Deadline, scheduler
+from dtccli.config.settings import REPLAY, Settings, format_address
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
 
 if TYPE_CHECKING:
+    from dtccli.client.session.lockstep import Line
     from dtccli.protocol.websocket import WebSocketStream
 
 LIVE_READ_SIZE = 1 << 16
@@ -146,6 +147,36 @@ class Transport:
         except (OSError, ValueError) as error:  # a closed socket gives ValueError
             reason = getattr(error, "strerror", None) or "it was closed"
             raise LinkError(f"lost the connection to {self.address}: {reason}") from None
+
+
+class LineTransport:
+    """Stands in for a `Transport` to a replay's simulator, which answers each request at once."""
+
+    address = REPLAY
+    certificate_expiry = None
+    is_loopback = True
+
+    def __init__(self) -> None:
+        from dtccli.client.session.lockstep import Lockstep
+
+        lockstep = scheduler()
+        assert isinstance(lockstep, Lockstep), "a replay is used only through its own client"
+        self.line: Line = lockstep.server.open_line()
+
+    def send(self, data: bytes) -> None:
+        self.line.write(data)
+
+    def receive(self, wait: float, size: int = LIVE_READ_SIZE) -> bytes:
+        data = self.line.read()
+        if not data:
+            raise LinkError("the replay has nothing more to send")
+        return data
+
+    def finish_sending(self) -> None:
+        return
+
+    def close(self) -> None:
+        self.line.close()
 
 
 def open_transport(settings: Settings, host: str, port: int, timer: Timer) -> Transport:

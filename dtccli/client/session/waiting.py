@@ -1,39 +1,24 @@
-"""Deadlines. Waits come in short slices, since on Windows Ctrl-C cannot break into a long one."""
+"""Waiting, and work that goes on meanwhile. All of it goes through the scheduler in force.
 
+The usual scheduler has threads and real seconds. A replay brings its own: see `lockstep`.
+"""
+
+import math
 import os
 import queue
 import threading
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from dtccli.errors import DtcError
 
 SLICE = 0.2
+"""Waits come in slices of this many seconds, since on Windows Ctrl-C cannot break a long one."""
 _MOST_IDLE_THREADS = 8
 Result = TypeVar("Result")
-
-now = time.perf_counter
-"""For telling which of two things came first: on Windows, `monotonic` moves in steps of 16 ms."""
-
-
-class Deadline:
-    def __init__(self, seconds: float | None) -> None:
-        self.seconds = seconds
-        self._end = float("inf") if seconds is None else time.monotonic() + seconds
-
-    @property
-    def remaining(self) -> float:
-        return max(self._end - time.monotonic(), 0)
-
-    @property
-    def passed(self) -> bool:
-        return not self.remaining
-
-    @property
-    def slice(self) -> float:
-        return min(self.remaining, SLICE)
 
 
 class _Workers:
@@ -68,13 +53,132 @@ class _Workers:
 _workers = _Workers()
 
 
+class Scheduler:
+    """Measures time, makes the things to wait on, and runs work in the background."""
+
+    is_lockstep = False
+    """True on a replay. Its server pushes every change, and nothing is lost or comes late."""
+    lag: float | None = None
+    """The seconds that the server's news can take, where that is known."""
+
+    @property
+    def has_data_ended(self) -> bool:
+        """Tell whether the market will never move again, as at the end of a replay."""
+        return False
+
+    def monotonic(self) -> float:
+        return time.monotonic()
+
+    def stamp(self) -> float:
+        """Return a time that tells which of two things came first."""
+        return time.perf_counter()  # on Windows, `monotonic` moves in steps of 16 ms
+
+    def set_alarm(self, seconds: float) -> None:
+        """See that no wait sleeps through the moment so far ahead. Real waits are short enough."""
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    def wait_for_news(self, usual: float, longest: float) -> None:
+        """Pause in a loop that looks at what the server has sent.
+
+        That takes the `usual` seconds. A scheduler that sees news coming waits up to `longest`.
+        """
+        time.sleep(usual)
+
+    def wait_briefly(self, condition: threading.Condition, usual: float) -> None:
+        """Wait to be notified, in a loop that must also notice time passing."""
+        condition.wait(usual)
+
+    def new_event(self) -> threading.Event:
+        return threading.Event()
+
+    def new_condition(self, lock: "threading.RLock | None" = None) -> threading.Condition:
+        return threading.Condition(lock)
+
+    def new_queue(self) -> "queue.SimpleQueue[Any]":
+        return queue.SimpleQueue()
+
+    def start(self, task: Callable[[], None]) -> None:
+        """Start a task. In lockstep it runs to its end at once."""
+        _workers.run(task)
+
+    def start_worker(
+        self, name: str, has_work: Callable[[], object], take_turn: Callable[[], bool]
+    ) -> threading.Event:
+        """Repeat `take_turn` until it returns False, and then set the event that is returned.
+
+        On a thread, a turn waits for its work. In lockstep, it is taken only if `has_work`.
+        """
+        ended = threading.Event()
+
+        def work() -> None:
+            try:
+                while take_turn():
+                    pass
+            finally:
+                ended.set()
+
+        threading.Thread(target=work, name=name, daemon=True).start()
+        return ended
+
+
+THREADS = Scheduler()
+in_force: ContextVar[Scheduler] = ContextVar("dtc scheduler", default=THREADS)
+scheduler = in_force.get
+"""Returns the scheduler in force."""
+
+
+def now() -> float:
+    """Return a time in seconds, for telling which of two things came first."""
+    return scheduler().stamp()
+
+
+def sleep(seconds: float) -> None:
+    scheduler().sleep(seconds)
+
+
+class Deadline:
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds = seconds
+        self._scheduler = scheduler()
+        self._end = math.inf if seconds is None else self._scheduler.monotonic() + seconds
+
+    @property
+    def remaining(self) -> float:
+        # Rounding removes the noise of floats, so that a replay stops at the very microsecond.
+        return max(round(self._end - self._scheduler.monotonic(), 6), 0)
+
+    @property
+    def passed(self) -> bool:
+        return not self.remaining
+
+    @property
+    def slice(self) -> float:
+        """Return how long to wait before looking again. A replay's waits take no real time."""
+        return self.remaining if self._scheduler.is_lockstep else min(self.remaining, SLICE)
+
+
+class TimeLimit(Deadline):
+    """This is how long the user will wait for the market. It also ends with a replay's data."""
+
+    def __init__(self, seconds: float | None) -> None:
+        super().__init__(seconds)
+        if seconds is not None:
+            self._scheduler.set_alarm(seconds)
+
+    @property
+    def remaining(self) -> float:
+        return 0 if self._scheduler.has_data_ended else super().remaining
+
+
 class Background(Generic[Result]):
     """A call on a thread of its own, so that independent requests share one round trip."""
 
     def __init__(self, call: Callable[[], Result]) -> None:
         self._failure: Exception | None = None
-        self._done = threading.Event()
-        _workers.run(partial(self._run, call))
+        self._done = scheduler().new_event()
+        scheduler().start(partial(self._run, call))
 
     def _run(self, call: Callable[[], Result]) -> None:
         try:

@@ -5,7 +5,6 @@ an action to the executor. An `approve` function sees what is about to be sent, 
 stop it.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -21,7 +20,7 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.positionstate import PositionState
 from dtccli.client.market.orderquotes import Answer, OrderQuotes
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.session.waiting import Background, Deadline, TimeLimit, sleep
 from dtccli.client.symbols import Name, Symbols
 from dtccli.client.trading import plan, submissions
 from dtccli.client.trading.actions.action import Action
@@ -159,7 +158,7 @@ class Desk:
                 return outcome
             for notice in outcome.notices:
                 self._connection.notify(notice)
-        return self._wait(action.orders, Deadline(max_wait), is_bracket=ticket.is_bracket)
+        return self._wait(action.orders, TimeLimit(max_wait), is_bracket=ticket.is_bracket)
 
     def _new_order(
         self,
@@ -309,7 +308,7 @@ class Desk:
     def _wait(self, orders: list[OrderState], deadline: Deadline, *, is_bracket: bool) -> Outcome:
         parts = self._in_parts(orders)
         for first, *_ in parts:
-            if not first.has_ended and deadline.seconds is None:
+            if not first.has_ended and deadline.seconds is None and not self._settings.replay:
                 ids = both_ids(first)
                 self._connection.notify(f"order {ids} is working; waiting for it to end")
         waits = [Wait(part, deadline, is_bracket=is_bracket) for part in parts]
@@ -529,7 +528,7 @@ class Desk:
         while take_turn(position.account, position.name.symbol) is None:
             if deadline.passed:
                 raise safety.refuse(f"another dtc is closing {position.name.symbol}")
-            time.sleep(0.05)
+            sleep(0.05)
 
     def _send_close(self, planned: ClosePlan, survey: Survey) -> Outcome:
         server = self._settings.server

@@ -1,6 +1,5 @@
 """Carries out any action: journal, send once, look again until the verdict is in, and report."""
 
-import time
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from dtccli.client.account.journaling import CHECKED
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.session.waiting import Background, Deadline, now, scheduler, sleep
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.advice import Advisor, Alarm, joined
@@ -131,7 +130,7 @@ class Executor:
                 return vigil.cause
             with self._state.changed:
                 if action.judge(self._state) == findings:
-                    self._state.changed.wait(_TICK)
+                    scheduler().wait_briefly(self._state.changed, _TICK)
 
     def _send_next_step(self, action: Action, watch: ProtectionWatch) -> bool:
         """Journal and send the step that is due. Tell whether there was one."""
@@ -162,7 +161,7 @@ class Executor:
         if kind == "orders":  # another process may know more
             self._journal.recall(*(order.wire.ClientOrderID for order in orders))
         for attempt, pause in enumerate(LOOKUP_PAUSES, 1):
-            time.sleep(pause)
+            sleep(pause)
             try:
                 self._list_once(action, kind, is_first_try=attempt == 1)
                 break

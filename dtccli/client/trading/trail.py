@@ -14,7 +14,7 @@ from dtccli.client.account.listings import Listings
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline
+from dtccli.client.session.waiting import Background, Deadline, TimeLimit, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.protect import Protect
 from dtccli.client.trading.advice import Advisor, Worsening
@@ -82,7 +82,7 @@ class Trail:
         return f"{self.name.symbol}{where} by {self.distance}"
 
     def start(self, duration: float | None) -> None:
-        self._job = Background(lambda: self._run(Deadline(duration)))
+        self._job = Background(lambda: self._run(TimeLimit(duration)))
 
     def stop(self) -> None:
         """End the trail, and wait for the answer to a move that is on its way."""
@@ -112,11 +112,14 @@ class Trail:
         following = self._quotes.following(self.name, self._facts.instrument)
         with self._connection.reconnecting(), following as latest_quote:
             while self._is_held():
-                if deadline.passed or self._is_told_to_stop.wait(_READ_EVERY):
+                if deadline.passed or self._is_told_to_stop.is_set():
                     return self._ending_early()
                 if failure := self._connection.lasting_failure(reconnect=True):
                     raise LinkError(self._ending(f"{failure}. The stop was at {self.stop_prices}"))
                 self._follow(latest_quote)
+                if self._is_held():
+                    until_next_move = self._next_move.remaining or deadline.remaining
+                    scheduler().wait_for_news(_READ_EVERY, until_next_move)
             return self._ending_with_the_position()
 
     def _ending(self, words: str) -> str:
@@ -201,7 +204,7 @@ class Trail:
 
     def _list(self) -> bool:
         """List the orders and positions, and tell whether both came."""
-        self._next_listing = Deadline(_LIST_EVERY)
+        self._next_listing = Deadline(None if scheduler().is_lockstep else _LIST_EVERY)
         survey = self._listings.survey(self.account)
         survey.wait()
         return not survey.failures

@@ -13,7 +13,9 @@ from dtccli.client.account.lag import lags
 from dtccli.client.account.orderstate import OrderState, Refused
 from dtccli.client.account.state import AccountState
 from dtccli.client.session.requests import reason_in
+from dtccli.client.session.waiting import scheduler
 from dtccli.config.commandline import command_line, server_flags
+from dtccli.client.session.waiting import scheduler
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected, StillWorking
 
@@ -126,7 +128,8 @@ def still_working(findings: Sequence[Finding], seconds: float | None) -> StillWo
     if not awaited or any(each.verdict in (Verdict.FAIL, Verdict.DOUBT) for each in findings):
         return None
     ids = " and ".join(order.id for order in awaited)
-    return StillWorking(f"order {ids} is still working after {seconds:g} s. It was not canceled.")
+    when = "at the end of the replay" if scheduler().has_data_ended else f"after {seconds:g} s"
+    return StillWorking(f"order {ids} is still working {when}. It was not canceled.")
 
 
 def error_for(

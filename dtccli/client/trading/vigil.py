@@ -1,12 +1,13 @@
 """Decides how long an action waits for its verdict, and when it asks the server again meanwhile."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.link import Link
-from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.session.waiting import Background, Deadline, now, scheduler
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.verdict import Finding, Verdict
 from dtccli.errors import DtcError, LinkError, may_reconnect
@@ -25,12 +26,11 @@ class Poller:
         self._job: Background[None] | None = None
 
     def keep_up(self, next_at: float) -> None:
-        """Collect a look that has ended, or start the next one if its time has come."""
-        if self._job is None:
-            if now() > next_at:
-                self.started_at = now()
-                self._job = Background(self._look)
-        elif self._job.wait(0):
+        """Start the next look if its time has come, and collect one that has ended."""
+        if self._job is None and now() > next_at:
+            self.started_at = now()
+            self._job = Background(self._look)
+        if self._job and self._job.wait(0):
             self.ended_at = now()
             self.failure = self._job.error
             self._job = None
@@ -97,6 +97,8 @@ class Vigil:
         if Verdict.DOUBT in verdicts:
             backoff = max((now() - self._since) / 3, lags(0.3))
             pause = min(backoff, _LONGEST_POLL)
+        elif scheduler().is_lockstep:
+            pause = math.inf
         else:
             pause = _LONGEST_POLL if link else 0
         for poller in self._pollers:

@@ -64,11 +64,16 @@ class Replay(MarketSource):
         speed: float,
         notify: Notify,
         timer: Callable[[], float] = time.monotonic,
+        end: int = EVER,
     ) -> None:
         self._markets = {market.contract.symbol: market for market in markets}
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
+        self._start = start
+        self._end = end
         self._now = start - 1
+        self._has_begun = False
+        self._is_stepped = False
         self._speed = speed
         self._notify = notify
         self._timer = timer
@@ -89,6 +94,9 @@ class Replay(MarketSource):
     def now(self) -> int:
         return self._now
 
+    def played_until(self) -> int:
+        return min(self._now, self._end - 1) if self._has_begun else self._start - 1
+
     def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
 
@@ -102,7 +110,7 @@ class Replay(MarketSource):
         return ReplayPublisher(self._markets[symbol])
 
     def on_subscription(self) -> None:
-        if self._stepped_at is None:
+        if self._stepped_at is None and not self._is_stepped:
             self._stepped_at = self._timer() + LEAD_IN
             self._notify("the replay has started")
 
@@ -119,9 +127,24 @@ class Replay(MarketSource):
         self._stepped_at = moment
         if not is_congested():
             micros = round(min(elapsed * self._speed * SECOND, EVER))
-            yield from self._play_until(self._now + micros)
+            yield from self._play_some(self._now + micros)
 
-    def _play_until(self, target: int) -> Iterator[Move]:
+    def hand_over_clock(self) -> None:
+        """Set the clock to the start, from where only `play_until` moves it."""
+        self._is_stepped = True
+        self._now = self._start
+
+    def play_until(self, target: int) -> Iterator[Move]:
+        """Play every event up to and at `target`, and set the clock to that."""
+        self._has_begun = True
+        coming = self._coming
+        while coming and coming[0].time <= target:
+            yield from self._play_next()
+        self._now = max(self._now, target)
+
+    def _play_some(self, target: int) -> Iterator[Move]:
+        """Play towards `target`, but only so many events that other work is not held up."""
+        self._has_begun = True
         played = 0
         while self._coming and self._coming[0].time <= target:
             # A step avoids ending within one instant, or history would hold trades not yet sent.
@@ -149,7 +172,7 @@ class Replay(MarketSource):
 
     def _queue_next(self, market: ReplayedMarket) -> None:
         event = next(market.events, None)
-        if event is None:
+        if event is None or event.time >= self._end:
             market.is_over = True
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
@@ -157,7 +180,8 @@ class Replay(MarketSource):
 
     def _notify_of(self, words: str, moment: int) -> str:
         """Tell the operator of something at a moment, and return the same notice for clients."""
-        self._notify(f"{words} {show_micros(moment)}")
+        if not self._is_stepped:  # or else the operator is the client
+            self._notify(f"{words} {show_micros(moment)}")
         return f"{words} {format_micros(moment)}"
 
     def _check_event(self, market: ReplayedMarket, event: Event) -> str:
@@ -185,8 +209,9 @@ def open_replay(
     paths: Sequence[Path],
     notify: Notify,
     *,
-    speed: float = 1,
+    speed: float | None = 1,
     start: int | None = None,
+    end: int = EVER,
     tick_sizes: Sequence[str] = (),
     point_values: Sequence[str] = (),
     reading: ReadOptions = NO_OPTIONS,
@@ -195,7 +220,8 @@ def open_replay(
     """Open the data at these paths as a replay, which starts when a client first subscribes.
 
     `tick_sizes` and `point_values` are the texts of those flags. `notify` gets the lines for the
-    operator. Data that cannot be replayed raises InvalidInput.
+    operator. With no `speed`, its client moves the clock, and only warnings are told.
+    `end` is exclusive. Data that cannot be replayed raises InvalidInput.
     """
     found, first = _with_data(paths, notify, reading)
     start = first if start is None else max(start, first)
@@ -208,7 +234,9 @@ def open_replay(
     for symbol, stored in found.items():
         contract = define(stored, start, ticks.get(symbol), values.get(symbol), facts.append)
         markets.append(ReplayedMarket(stored, contract, start))
-    player = Replay(markets, start, speed, notify, timer)
+    player = Replay(markets, start, speed or math.inf, notify, timer, end)
+    if player.next_time is None and end != EVER:
+        raise InvalidInput(f"there is no data from {show_micros(start)} to {show_micros(end)}")
     if player.next_time is None:
         last = max(
             market.last_trade.time if market.last_trade else market.quote_time for market in markets
@@ -218,7 +246,10 @@ def open_replay(
             f"{show_micros(first)} to {show_micros(last)}"
         )
     for line in facts:
-        notify(line)
+        if speed or line.startswith("warning"):
+            notify(line)
+    if speed is None:
+        return player
     if player.next_time > start + MINUTE:
         notify(f"nothing happens until {show_micros(player.next_time)}")
     pace = "full speed" if math.isinf(speed) else f"speed {speed:g}"

@@ -6,7 +6,7 @@ from decimal import Decimal
 from dtccli.client.account.lag import lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
-from dtccli.client.session.waiting import Deadline, now
+from dtccli.client.session.waiting import Deadline, TimeLimit, now
 from dtccli.client.trading.actions.place import PlaceThenProtect
 from dtccli.client.trading.advice import Advisor
 from dtccli.client.trading.exposure import ZERO, exposure_in, quantity_of
@@ -115,7 +115,7 @@ class PlaceAndGuard(PlaceThenProtect):
         if self.entry not in self._taken and standing_of(self.entry, state) is Standing.WORKING:
             self._taken.add(self.entry)
         if self.entry.server_ids and self._time_left.seconds is None:
-            self._time_left = Deadline(self._max_wait)
+            self._time_left = TimeLimit(self._max_wait)
         for stop in self.exits:
             is_working = standing_of(stop, state) is Standing.WORKING
             if is_working and now() > stop.sent_at + lags():
