@@ -18,6 +18,7 @@ from dtccli.errors import (
     OrderNotSent,
     OutcomeUnknown,
     Rejected,
+    ReplayEnded,
     StillWorking,
 )
 
@@ -54,6 +55,7 @@ __all__ = [
     "Position",
     "Quote",
     "Rejected",
+    "ReplayEnded",
     "Review",
     "RoundTrip",
     "Stats",

@@ -1,18 +1,36 @@
 """The way in for programs and for the commands: settings to a client."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta, tzinfo
+from os import PathLike
 
 from dtccli.client.client import Client
 from dtccli.client.services import Services
 from dtccli.config.passwords import with_password
-from dtccli.config.resolve import feed_settings, resolve_settings
+from dtccli.config.resolve import feed_settings, replay_settings, resolve_settings
 from dtccli.config.settings import Settings
+from dtccli.errors import InvalidInput
+from dtccli.model.arguments import Duration
+from dtccli.model.ticket import Number
+from dtccli.model.times import Moment
 
 
-def connect(*, notify: Callable[[str], None] | None = None, **settings: object) -> Client:
+def connect(
+    *,
+    notify: Callable[[str], None] | None = None,
+    replay: str | PathLike[str] | Iterable[str | PathLike[str]] | None = None,
+    start: "Moment | None" = None,
+    end: "Moment | None" = None,
+    tick_size: Number | Mapping[str, Number] | None = None,
+    point_value: Number | Mapping[str, Number] | None = None,
+    latency: "Duration | None" = None,
+    trade_through: bool | None = None,
+    columns: str | Mapping[str, str] | None = None,
+    date_order: str | None = None,
+    **settings: object,
+) -> Client:
     """Log on and return a `Client`, to be closed or used in a `with` block.
 
     Args:
@@ -21,9 +39,19 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: object) 
         settings: Any setting of the command line, such as `host`, `port`, `tls`, `account`,
             `profile`, `demo` or `max_quantity`, and `password`. The environment and the profile
             supply the rest.
+        replay: Stored data to trade on, in place of a server: a file, a dataset or a recording,
+            or a list of them. Its clock moves only while the program waits. Limits and fees
+            apply, but the account and the journal are its own. The rest are only for a replay.
+        start, end: The part of the data to play. `end` is exclusive, and earlier data is history.
+        tick_size, point_value: A number, or a dict by symbol, where the data does not show them.
+        latency: The seconds that each order, change and cancel takes to reach the market.
+        trade_through: Fills a resting limit only once the price trades through it.
+        columns: A foreign file's names for dtc's columns, such as {"time": "Stamp"}.
+        date_order: "mdy", "dmy" or "ymd", to read a file's 01/02/2024. Its times are in `tz`.
 
     Raises:
-        InvalidInput: A setting or the config file is wrong.
+        InvalidInput: A setting or the config file is wrong, or the data cannot be replayed.
+        FileError: The data of a replay cannot be read.
         LinkError: The server cannot be reached, or does not answer in DTC.
         LogonRefused: The server turned the logon down.
     """
@@ -32,6 +60,23 @@ def connect(*, notify: Callable[[str], None] | None = None, **settings: object) 
 
         notify = logging.getLogger("dtccli").warning
     given = {name: _as_setting(value) for name, value in settings.items()}
+    for_replay = {
+        "start": start,
+        "end": end,
+        "tick_size": tick_size,
+        "point_value": point_value,
+        "latency": latency,
+        "trade_through": trade_through,
+        "columns": columns,
+        "date_order": date_order,
+    }
+    if replay is not None:
+        from dtccli.backtest import connect_to_replay
+
+        return connect_to_replay(replay, for_replay, replay_settings(given), notify)
+    for name, value in for_replay.items():
+        if value is not None:  # a backtest that has lost its data must not go live
+            raise InvalidInput(f"{name} is only for a replay, and replay is not given")
     with ExitStack() as on_failure:
         services = on_failure.enter_context(make_services(resolve_settings(given), notify))
         services.connection.open()

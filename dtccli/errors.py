@@ -92,6 +92,10 @@ class StillWorking(DtcError):
     exit_code = 8
 
 
+class ReplayEnded(DtcError):
+    """A program has gone on sleeping long after the data of its replay ran out."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C came while dtc stood by an order, and dtc has left that order safe."""
 

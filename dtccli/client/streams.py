@@ -1,18 +1,24 @@
 """Live data as iterators. Each gives up its subscriptions when it ends, is closed or is dropped."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from os import PathLike
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dtccli.client.services import Services
-from dtccli.client.session.waiting import Deadline
+from dtccli.client.session.waiting import Deadline, scheduler
+from dtccli.client.symbols import Name
 from dtccli.errors import DtcError, InvalidInput
 from dtccli.files import user_path
 from dtccli.model.market import Bar, BookChange, Depth, Gap, Quote, Trade
 from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.series import Series
 from dtccli.model.times import Interval, Span, to_micros
+
+if TYPE_CHECKING:
+    from dtccli.client.merging import Item as MergedItem
+    from dtccli.client.merging import Merger
 
 Item = TypeVar("Item")
 Market = TypeVar("Market", Quote, Trade, Depth)
@@ -26,10 +32,20 @@ class Until:
         self.deadline = Deadline(seconds)
         self.reconnect = reconnect
 
-    def drain(self, poll: Callable[[float], Iterable[Item]]) -> Iterator[Item]:
-        """Yield what `poll` gives until the time is up, and then what is still waiting."""
-        while not self.deadline.passed:
-            yield from poll(self.deadline.slice)
+    def drain(
+        self, poll: Callable[[float], Sequence[Item]], has_ended: Callable[[], bool]
+    ) -> Iterator[Item]:
+        """Yield what `poll` gives until the time is up, and then what is still waiting.
+
+        `has_ended` tells whether a replay has run out, after which nothing is waited for.
+        """
+        while wait := self.deadline.slice:
+            if not has_ended():
+                yield from poll(wait)
+            elif rest := poll(0):
+                yield from rest
+            else:
+                return
         yield from poll(0)
 
 
@@ -52,7 +68,8 @@ def market(
 ) -> Generator[Market | Gap, None, None]:
     """Yield the symbols' quotes, trades or books, and the gaps among them."""
     with services.watch(symbols, [kind], levels=levels, reconnect=until.reconnect) as watch:
-        yield from (each for each in until.drain(watch.poll) if isinstance(each, (kind, Gap)))
+        events = until.drain(watch.poll, lambda: all(map(watch.has_ended, symbols)))
+        yield from (each for each in events if isinstance(each, (kind, Gap)))
 
 
 def bar_interval(interval: Span) -> Interval:
@@ -70,11 +87,74 @@ def bars(
     services: Services, symbol: str, interval: Interval, until: Until
 ) -> Generator[Bar | Gap, None, None]:
     """Yield each live bar as it ends, and the gaps among them."""
-    from dtccli.client.market.bars import Bars
+    with _merging(services, [symbol], interval, [], until) as merger:
+        items = until.drain(merger.poll, merger.has_ended)
+        yield from (each for each in items if isinstance(each, Bar | Gap))
 
-    fetch = partial(stored_bars, services, symbol, interval)
-    with services.watch([symbol], [Trade, Quote], reconnect=until.reconnect) as watch:
-        yield from until.drain(Bars(watch, interval, fetch).poll)
+
+@contextmanager
+def _merging(
+    services: Services,
+    symbols: Sequence[str],
+    interval: Interval | None,
+    kinds: Sequence[type],
+    until: Until,
+) -> Iterator["Merger"]:
+    """Watch the symbols, for their events of these kinds and for any bars."""
+    from dtccli.client.merging import BarMakers, Merger
+
+    watched = [Trade, Quote] if interval else kinds
+    with services.watch(symbols, watched, reconnect=until.reconnect) as watch:
+        makers = BarMakers(watch, interval, partial(stored_bars, services)) if interval else None
+        yield Merger(watch, kinds, makers)
+
+
+def merged(
+    services: Services,
+    symbols: Sequence[str],
+    interval: Interval | None,
+    kinds: Sequence[type],
+    until: Until,
+    *,
+    events: bool,
+) -> Generator["MergedItem", None, None]:
+    """Return one stream of the symbols' bars, market events and account events, from now on."""
+
+    def listen_and_yield() -> Generator["MergedItem", None, None]:
+        with ExitStack() as stack:
+            merger = stack.enter_context(_merging(services, symbols, interval, kinds, until))
+            if events:
+                stack.enter_context(_account_in(services, symbols, merger, until))
+            yield Order()
+            yield from until.drain(merger.poll, merger.has_ended)
+
+    stream = listen_and_yield()
+    next(stream)  # a generator does nothing until it is read, and this one must listen now
+    return stream
+
+
+def _account_in(
+    services: Services, symbols: Sequence[str], merger: "Merger", until: Until
+) -> AbstractContextManager[None]:
+    """Pass the account's changes in these symbols to the merger, but not its present state."""
+    from dtccli.client.account.changes import loaded
+    from dtccli.client.account.live import Loaded
+
+    is_same = services.listings.state.is_same
+    is_news = False
+
+    def on_event(event: object) -> None:
+        nonlocal is_news
+        is_news = is_news or isinstance(event, Loaded | Fill)
+        if not (is_news and isinstance(event, AccountEvent)):
+            return
+        name = Name(event.symbol or "")
+        if not name.symbol or any(is_same(Name(symbol), name) for symbol in symbols):
+            merger.on_account_event(event)
+
+    account = services.live_account(services.settings.account, on_event, fills=True)
+    merger.account_failure = partial(services.connection.lasting_failure, reconnect=until.reconnect)
+    return loaded(account, services.connection, until.reconnect)
 
 
 def stored_bars(
@@ -111,7 +191,7 @@ def _account_events(services: Services, until: Until) -> Generator[AccountEvent,
     with services.changes(name, fills=True, reconnect=until.reconnect) as changes:
         changes.skip_present_state()
         yield Order()
-        for event in until.drain(changes.poll):
+        for event in until.drain(changes.poll, lambda: scheduler().has_data_ended):
             if isinstance(event, AccountEvent):
                 yield event
 

@@ -81,12 +81,14 @@ class Review:
         *,
         only_symbol: str | None = None,
         is_demo: bool = False,
+        is_replay: bool = False,
     ) -> None:
         self.holdings = holdings
         self.period = period
         self.warnings = warnings
         self.only_symbol = only_symbol
         self.is_demo = is_demo
+        self.is_replay = is_replay
 
     def rows(self, by: str = "trade") -> list[RoundTrip] | list[Total]:
         """Return the rows of `Client.pnl` for this `by`: "trade", "position", "day" or "symbol"."""

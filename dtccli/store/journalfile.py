@@ -19,10 +19,7 @@ JOURNAL_VERSION = 2
 _NAME = "journal.sqlite"
 _LOCK_POLL = 0.001
 _INDEXING_LOCK_WAIT = 0.25
-# Each commit survives a power cut. Emptying the rollback file is quicker than deleting it.
-_DURABLE = ("PRAGMA synchronous = EXTRA", "PRAGMA journal_mode = TRUNCATE")
-# A replay's journal is deleted with the replay, so it need not wait for the disk.
-_DISPOSABLE = ("PRAGMA synchronous = OFF", "PRAGMA journal_mode = MEMORY")
+_ROLLBACK_BYTES_KEPT = 256 * 1024
 
 # Each takes the file from one version to the next.
 _UPGRADES = (
@@ -247,8 +244,15 @@ def _identify(path: Path) -> _Identity:
 def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
-        for pragma in _DISPOSABLE if sandbox.in_force.get() else _DURABLE:
-            _execute_when_free(database, pragma, lock_wait)
+        if sandbox.in_force.get():  # a replay's journal is thrown away, so it need not be durable
+            database.execute("PRAGMA synchronous = OFF")
+            database.execute("PRAGMA journal_mode = MEMORY")
+            return database
+        # Each commit survives a power cut. A rollback file that keeps its size is the quickest
+        # to sync, since the disk's own bookkeeping then does not change.
+        _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
+        _execute_when_free(database, "PRAGMA journal_mode = PERSIST", lock_wait)
+        database.execute(f"PRAGMA journal_size_limit = {_ROLLBACK_BYTES_KEPT}")
     except BaseException:
         database.close()
         raise

@@ -2,6 +2,8 @@
 
 import threading
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
@@ -46,7 +48,8 @@ class Backlog:
         self._dropping = False
         self._lock = threading.RLock()  # entering the condition itself is far slower
         self._changed = scheduler().new_condition(self._lock)
-        self._may_drop = not scheduler().is_lockstep  # a replay loses nothing
+        # A replay loses nothing, and its reader must catch up with the clock before that moves.
+        self._is_bounded = not scheduler().is_lockstep
         self._was_woken = False
 
     def offer(self, event: Event) -> None:
@@ -92,15 +95,16 @@ class Backlog:
             return
         with self._changed:
             self._changed.notify_all()
-            if self._weight >= CAPACITY and self._may_drop and not self._dropping:
+            if self._weight >= CAPACITY and self._is_bounded and not self._dropping:
                 self._stall()
 
-    def wake(self) -> int:
-        """End the consumer's wait, for news from elsewhere. Return how many events came first."""
+    @contextmanager
+    def waking(self) -> Iterator[int]:
+        """End the consumer's wait, for news from elsewhere. Yield how many events came first."""
         with self._changed:
+            yield self.taken + len(self._events)
             self._was_woken = True
             self._changed.notify_all()
-            return self.taken + len(self._events)
 
     def _stall(self) -> None:
         if not self._changed.wait_for(self._has_room, MAX_STALL):
@@ -113,7 +117,8 @@ class Backlog:
             if not (self._events or self._was_woken):
                 self._changed.wait(wait)
             self._was_woken = False
-            taken = [self._events.popleft() for _ in range(min(most, len(self._events)))]
+            count = min(most, len(self._events)) if self._is_bounded else len(self._events)
+            taken = [self._events.popleft() for _ in range(count)]
             self.taken += len(taken)
             self._weight -= sum(map(_weight_of, taken))
             if self._has_room():

@@ -10,7 +10,6 @@ There are two ways round that:
 `model.livebars` does the arithmetic of both.
 """
 
-import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +17,7 @@ from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
-from dtccli.client.session.waiting import SLICE, Background, Deadline, now
+from dtccli.client.session.waiting import SLICE, Background, Deadline, now, scheduler, sleep
 from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.livebars import MOST_BARS, Timeline, bar_of, extend
@@ -50,19 +49,24 @@ class _AwaitedBars(NamedTuple):
 
     request: Background[list[Bar]]
     deadline: Deadline
+    micros: int
+    """The start of the first."""
 
 
 class Bars:
     """Gives each bar once it has ended. One not seen whole comes from history, or is left out.
 
-    `watch` gives one symbol's trades and quotes.
+    `watch` gives the trades and quotes of `symbol`, which is by default its first. Either `poll`
+    it, or read the watch yourself and pass its events to `take`.
     """
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: FetchRange) -> None:
+    def __init__(
+        self, watch: Watch, interval: Interval, fetch: FetchRange, symbol: str = ""
+    ) -> None:
         self.forming: Bar | None = None
         self._watch = watch
         self._connection = watch.feed.connection
-        self._symbol = watch.symbols[0]
+        self._symbol = symbol or watch.symbols[0]
         self._interval = interval
         self._fetch = fetch
         self._forming_start = 0
@@ -80,15 +84,36 @@ class Bars:
         """Return the bars that have ended, and the gaps, in order."""
         # The time is read first, so that no trade from before it can still be in the queue.
         server_time = self._connection.server_time
+        has_ended = self._watch.has_ended(self._symbol)
         events = self._watch.poll(wait)
         for event in events:
-            self._on_event(event)
-        ticker = self._watch.tickers.get(self._symbol)
-        if ticker and not events and not ticker.in_gap:
-            self._pass_time(server_time)
-        return self._take_ended()
+            self.take(event)
+        if not events:
+            self.pass_time(server_time)
+            if has_ended:
+                self.end_forming()
+        return self.take_ended()
 
-    def _take_ended(self) -> list[Bar | Gap]:
+    @property
+    def next_start(self) -> int | None:
+        """Return the start of the earliest bar that has begun and has not been taken."""
+        for ended in self._ended:
+            if not isinstance(ended, Gap):
+                return ended.micros
+        return self.forming.micros if self.forming else None
+
+    def pass_time(self, server_time: int) -> None:
+        """Take note of the server's time, unless the symbol is in a gap."""
+        ticker = self._watch.tickers.get(self._symbol)
+        if ticker and not ticker.in_gap:
+            self._pass_time(server_time)
+
+    def end_forming(self) -> None:
+        """End the bar that is forming, since no more trades will come."""
+        if self.forming:
+            self.end_until(self._forming_start + self._interval.micros)
+
+    def take_ended(self) -> list[Bar | Gap]:
         ready: list[Bar | Gap] = []
         while self._ended:
             oldest = self._ended[0]
@@ -113,7 +138,7 @@ class Bars:
             return []
         return None
 
-    def _on_event(self, event: Event) -> None:
+    def take(self, event: Event) -> None:
         if isinstance(event, Gap):
             self._whole_from = None
             self._has_had_gap = True
@@ -143,7 +168,7 @@ class Bars:
             self._ended.append(Gap(self._symbol, moment, moment, "a trade came after its bar"))
             return
         self._note_trade_time(trade.micros)
-        self._end_bars_before(trade.micros)
+        self.end_until(trade.micros)
         if self.forming:
             extend(self.forming, bar_of(trade))
         else:
@@ -156,9 +181,9 @@ class Bars:
         A quote or a heartbeat shows that the link is alive, but its clock may lead the trades'.
         """
         trade_clock = self._trade_micros + int((now() - self._trade_heard_at) * SECOND)
-        self._end_bars_before(min(server_time, trade_clock) - _LATE_TRADE_MARGIN)
+        self.end_until(min(server_time, trade_clock) - _LATE_TRADE_MARGIN)
 
-    def _end_bars_before(self, micros: int) -> None:
+    def end_until(self, micros: int) -> None:
         start = self._forming_start
         end = self._interval.floor(micros)
         if self._whole_from is None or end <= start:
@@ -172,12 +197,12 @@ class Bars:
         elif bar or self._has_had_gap:  # or else it may have ended long before we came
             deadline = Deadline(sum(HISTORY_PAUSES) + self._connection.settings.timeout)
             request = Background(partial(self._from_history, start, end, bar))
-            self._ended.append(_AwaitedBars(request, deadline))
+            self._ended.append(_AwaitedBars(request, deadline, start))
 
     def _from_history(self, start: int, end: int, part: Bar | None) -> list[Bar]:
         """Fetch the bars, again and again until they hold the `part` that came live."""
-        for pause in HISTORY_PAUSES:
-            time.sleep(pause)
+        for pause in (0,) if scheduler().is_lockstep else HISTORY_PAUSES:
+            sleep(pause)
             bars = [self._in_live_scale(bar) for bar in self._fetch(start, end)]
             if part is None or any(self._holds(bar, part) for bar in bars):
                 return bars

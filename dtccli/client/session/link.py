@@ -49,7 +49,11 @@ class Link:
     """Carries the messages of one logon. A reconnect makes a new link."""
 
     def __init__(
-        self, transport: Transport | LineTransport, encoding: Encoding, settings: Settings, notify: Notify
+        self,
+        transport: Transport | LineTransport,
+        encoding: Encoding,
+        settings: Settings,
+        notify: Notify,
     ) -> None:
         self.transport = transport
         self.decoder = Decoder(encoding)

@@ -95,7 +95,9 @@ def _try_address(
     """Connect, agree on an encoding and ask to log on. The response may be a refusal."""
     negotiates = not (settings.no_negotiate or settings.websocket)
     wanted = Encoding.JSON_COMPACT if settings.websocket else Encoding.named(settings.encoding)
-    transport = LineTransport() if settings.replay else open_transport(settings, host, port, times.timing)
+    transport = (
+        LineTransport() if settings.replay else open_transport(settings, host, port, times.timing)
+    )
     link = Link(transport, Encoding.BINARY if negotiates else wanted, settings, notify)
     try:
         if negotiates:

@@ -15,7 +15,6 @@ from dtccli.client.account.state import AccountState
 from dtccli.client.session.requests import reason_in
 from dtccli.client.session.waiting import scheduler
 from dtccli.config.commandline import command_line, server_flags
-from dtccli.client.session.waiting import scheduler
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected, StillWorking
 

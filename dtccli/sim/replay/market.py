@@ -79,6 +79,11 @@ class ReplayedMarket(BaseMarket):
         # What came before the start has just been played, but no order may meet it.
         self.unmatched = None
 
+    def close(self) -> None:
+        """Stop reading, and delete any copy that was made of the data."""
+        self.events = iter(())
+        self._stored.close()
+
     def open_with(self, first: Event) -> None:
         """Show the quote that the very first trade met, so that the first snapshot has prices."""
         if self._print is None and isinstance(first, ReplayTrade):

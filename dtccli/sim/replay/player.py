@@ -129,6 +129,11 @@ class Replay(MarketSource):
             micros = round(min(elapsed * self._speed * SECOND, EVER))
             yield from self._play_some(self._now + micros)
 
+    def close(self) -> None:
+        self._coming.clear()
+        for market in self._markets.values():
+            market.close()
+
     def hand_over_clock(self) -> None:
         """Set the clock to the start, from where only `play_until` moves it."""
         self._is_stepped = True
@@ -166,7 +171,9 @@ class Replay(MarketSource):
         yield Move(symbol, market.unmatched, self._check_event(market, event))
         market.unmatched = None
         self._queue_next(market)
-        if market.is_over:
+        if market.is_over and self._is_stepped:
+            yield Move(symbol)
+        elif market.is_over:
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
             yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
 

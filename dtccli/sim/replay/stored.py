@@ -30,7 +30,7 @@ class ReplayData:
     def __init__(self, path: Path, notify: Notify, options: ReadOptions = NO_OPTIONS) -> None:
         # The copy of a file is read for as long as the replay lasts.
         cleanup = ExitStack()
-        weakref.finalize(self, cleanup.close)
+        self.close = weakref.finalize(self, cleanup.close)
         opened = open_stored(path, cleanup, notify, options)
         series = opened.series
         _require_times_of_day(series, path)
