@@ -250,7 +250,7 @@ class Client:
     def stream(
         self,
         *symbols: str | Iterable[str],
-        bars: Span | None = "1m",
+        bars: "Span | None" = "1m",
         quotes: bool = False,
         trades: bool = False,
         events: bool = True,

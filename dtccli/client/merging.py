@@ -1,15 +1,17 @@
 """Merges the bars, quotes and trades of several symbols with the account's events, in order."""
 
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from dtccli import clock
+from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.bars import Bars
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
-from dtccli.client.session.waiting import scheduler
+from dtccli.client.session.lockstep import lockstep_in_force
 from dtccli.errors import DtcError
 from dtccli.model.market import Bar, Gap, Quote, Trade
 from dtccli.model.orders import Fill, Order, Position
@@ -32,38 +34,35 @@ class BarMakers:
 
     def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars) -> None:
         self._watch = watch
-        self._interval = interval
         self._makers = {
             symbol: Bars(watch, interval, partial(fetch, symbol, interval), symbol)
             for symbol in watch.symbols
         }
         self._ended: list[Bar] = []
-        self.next_end = 0
-        """On a replay: when the bars that are now forming end."""
 
     @property
     def has_more(self) -> bool:
         """Tell whether a bar is forming, or has yet to be given."""
         return bool(self._ended) or any(each.next_start for each in self._makers.values())
 
-    def take(self, event: Event) -> None:
+    def take(self, event: Event) -> list[Bar | Gap]:
+        """Take in an event, and return what it has ended. Its time counts for every symbol."""
         self._makers[event.symbol].take(event)
+        if isinstance(event, Quote):
+            for symbol, maker in self._makers.items():
+                if symbol != event.symbol:
+                    maker.pass_time(event.micros)
+        return self._take_ended()
 
-    def end_until(self, micros: int) -> None:
-        """End the bars that are over at this time, up to which every trade has been taken."""
-        for maker in self._makers.values():
-            maker.end_until(micros)
-        self.next_end = self._interval.floor(micros) + self._interval.micros
-
-    def pass_time(self, server_time: int) -> None:
-        """End the bars of quiet symbols, once it is too late for another of their trades."""
+    def take_silence(self, server_time: int, played_out: Sequence[str]) -> list[Bar | Gap]:
+        """Return the bars that have ended with no later event. `played_out` symbols get no more."""
         for maker in self._makers.values():
             maker.pass_time(server_time)
+        for symbol in played_out:
+            self._makers[symbol].end_forming()
+        return self._take_ended()
 
-    def end_last(self, symbol: str) -> None:
-        self._makers[symbol].end_forming()
-
-    def take_ended(self) -> list[Bar | Gap]:
+    def _take_ended(self) -> list[Bar | Gap]:
         """Return the gaps, and the bars that no symbol can still give an earlier one than."""
         ready: list[Bar | Gap] = []
         for maker in self._makers.values():
@@ -89,99 +88,139 @@ class BarMakers:
         return [bar for bar in ended if bar.micros <= latest]
 
 
-class Merger:
-    """Reads a watch, and puts bars and the account's events in their places among its events.
+class Merger(ABC):
+    """Puts bars and the account's events in their places among the market's events.
 
     `kinds` are the market events to pass on. Give the account's events to `on_account_event`.
     """
 
-    def __init__(self, watch: Watch, kinds: Sequence[type], bars: BarMakers | None) -> None:
-        self.account_failure: Callable[[], DtcError | None] = lambda: None
-        """Tells why the account's link is lost for good. It may not be the watch's link."""
-        self._watch = watch
-        self._kinds = tuple(kinds) if bars else (*kinds, Gap)  # or else the bars bring the gaps
-        self._bars = bars
+    def __init__(self, watch: Watch | None, kinds: Sequence[type]) -> None:
+        self.account_failure: Callable[[], DtcError | None] | None = None
+        """If the account is followed, this tells why its link is lost for good."""
+        self._backlog = watch.backlog if watch else Backlog(None)
+        self._kinds = tuple(kinds)
         self._account_news: deque[_AccountNews] = deque()
-        self._is_lockstep = scheduler().is_lockstep
-        self._is_drained = False
 
     def on_account_event(self, event: Order | Fill | Position | Gap) -> None:
         """Queue an event, from any thread."""
-        backlog = self._watch.backlog
-        with backlog.waking() as place:
+        with self._backlog.waking() as place:
             self._account_news.append(_AccountNews(event, place, clock.micros()))
 
+    @abstractmethod
+    def poll(self, wait: float) -> list[Item]:
+        """Return what has come, waiting up to `wait` seconds for the first of it."""
+
+    @abstractmethod
     def has_ended(self) -> bool:
         """Tell whether a replay has no more market data, and the last bar has been given."""
+
+    def _check_account_link(self) -> None:
+        """The account may have another link than the data, and then no watch notices its loss."""
+        failure = self.account_failure and self.account_failure()
+        if failure and not self._account_news:
+            raise failure
+
+    def _in_order(self, events: list[Event]) -> Iterator[Event | _AccountNews]:
+        """Yield the market events that were just taken, with the account's among them."""
+        waiting = self._account_news
+        taken = self._backlog.taken
+        for place, event in enumerate(events, taken - len(events)):
+            while waiting and waiting[0].place <= place:
+                yield waiting.popleft()
+            yield event
+        while waiting and waiting[0].place <= taken:
+            yield waiting.popleft()
+
+
+class LiveMerger(Merger):
+    """Merges what a server sends, and makes the bars from its trades."""
+
+    def __init__(self, watch: Watch, kinds: Sequence[type], bars: BarMakers | None) -> None:
+        super().__init__(watch, kinds if bars else (*kinds, Gap))  # the bars bring their own gaps
+        self._watch = watch
+        self._bars = bars
+        self._is_drained = False
+
+    def has_ended(self) -> bool:
         return self._is_drained and not (self._bars and self._bars.has_more)
 
     def poll(self, wait: float) -> list[Item]:
-        """Return what has come, waiting up to `wait` seconds for the first of it."""
         watch = self._watch
+        bars = self._bars
         # These are read first, so that no trade from before them can still be on its way.
         heartbeat_time = watch.feed.connection.server_time
         played_out = [symbol for symbol in watch.symbols if watch.has_ended(symbol)]
-        is_over = len(played_out) == len(watch.symbols)
-        if (failure := self.account_failure()) and not self._account_news:
-            raise failure
-        first_place = watch.backlog.taken
-        events = watch.poll(self._longest_wait(wait, is_over))
-        self._is_drained = is_over and not events
+        events = watch.poll(wait)
+        if not events:
+            self._check_account_link()
+        self._is_drained = len(played_out) == len(watch.symbols) and not events
 
         items: list[Item] = []
-        for place, event in enumerate(events, first_place):
-            if self._account_news:
-                self._add_account_news(place, items)
-            self._add_market_event(event, items)
-        self._add_account_news(watch.backlog.taken, items)
-        if self._is_lockstep:
-            self._add_bars_until(clock.micros(), items)
-        elif self._bars:
-            if not events:
-                self._end_quiet_bars(self._bars, heartbeat_time, played_out)
-            items += self._bars.take_ended()
+        for event in self._in_order(events):
+            if isinstance(event, _AccountNews):
+                items.append(event.event)
+                continue
+            if bars:
+                items += bars.take(event)
+            if isinstance(event, Quote | Trade | Gap) and isinstance(event, self._kinds):
+                items.append(event)
+        if bars and not events:
+            items += bars.take_silence(heartbeat_time, played_out)
         return items
 
-    def _longest_wait(self, wait: float, is_over: bool) -> float:
-        if not (self._bars and self._bars.has_more):
-            return 0 if is_over else wait
-        if self._is_lockstep:
-            return min(wait, (self._bars.next_end - clock.micros()) / SECOND)
-        return wait
 
-    def _add_market_event(self, event: Event, items: list[Item]) -> None:
-        bars = self._bars
-        if bars and isinstance(event, Gap):
-            bars.take(event)
-            items += bars.take_ended()
-        elif bars and not isinstance(event, Gap):
-            if self._is_lockstep:
-                self._add_bars_until(event.micros, items)
-                bars.take(event)
-            else:
-                bars.take(event)
-                bars.pass_time(event.micros)
-                items += bars.take_ended()
-        if isinstance(event, self._kinds):
-            items.append(event)  # type: ignore[arg-type]
+class ReplayMerger(Merger):
+    """Merges a replay in lockstep. Its bars are those of its history, each given as it ends.
 
-    def _add_account_news(self, place: int, items: list[Item]) -> None:
-        """Add the account's events that came before the market event in this place."""
-        waiting = self._account_news
-        while waiting and waiting[0].place <= place:
-            news = waiting.popleft()
-            if self._is_lockstep:
-                self._add_bars_until(news.micros, items)
-            items.append(news.event)
+    So bars need no subscription, and the simulator can skip the trades that no order would meet.
+    """
+
+    def __init__(
+        self, watch: Watch | None, kinds: Sequence[type], bars: Iterator[tuple[int, Bar]]
+    ) -> None:
+        super().__init__(watch, (*kinds, Gap))
+        self._watch = watch
+        self._lockstep = lockstep_in_force()
+        self._bars = bars
+        self._next_bar = next(bars, None)
+        """The time at which the next bar ends, and that bar."""
+
+    def has_ended(self) -> bool:
+        if self._next_bar:
+            return False
+        if self._watch:
+            return all(map(self._watch.has_ended, self._watch.symbols))
+        return self._lockstep.has_data_ended or not self.account_failure
+
+    def poll(self, wait: float) -> list[Item]:
+        self._check_account_link()
+        events = self._wait(wait)
+        items: list[Item] = []
+        if events or self._account_news:
+            for event in self._in_order(events):
+                if not isinstance(event, Gap):
+                    self._add_bars_until(event.micros, items)
+                if isinstance(event, _AccountNews):
+                    items.append(event.event)
+                elif isinstance(event, Quote | Trade | Gap):
+                    items.append(event)
+        self._add_bars_until(self._lockstep.server.now(), items)
+        return items
+
+    def _wait(self, wait: float) -> list[Event]:
+        """Wait for news or for the next bar's end, and return the market's events."""
+        lockstep = self._lockstep
+        if self._next_bar:
+            wait = min(wait, (self._next_bar[0] - lockstep.server.now()) / SECOND)
+        if self._watch:
+            return self._watch.poll(wait)
+        if self._next_bar:
+            lockstep.wait_until(self._account_news.__len__, wait)
+        elif not self._account_news:
+            lockstep.wait_for_change(self._account_news.__len__, wait)
+        return []
 
     def _add_bars_until(self, micros: int, items: list[Item]) -> None:
-        """A replay has no late trades, so its bars end the moment that their time is up."""
-        bars = self._bars
-        if bars and micros >= bars.next_end:
-            bars.end_until(micros)
-            items += bars.take_ended()
-
-    def _end_quiet_bars(self, bars: BarMakers, server_time: int, played_out: list[str]) -> None:
-        bars.pass_time(server_time)
-        for symbol in played_out:
-            bars.end_last(symbol)
+        while self._next_bar and self._next_bar[0] <= micros:
+            items.append(self._next_bar[1])
+            self._next_bar = next(self._bars, None)

@@ -1,12 +1,13 @@
 """Live data as iterators. Each gives up its subscriptions when it ends, is closed or is dropped."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dtccli.client.services import Services
+from dtccli.client.session.lockstep import lockstep_in_force
 from dtccli.client.session.waiting import Deadline, scheduler
 from dtccli.client.symbols import Name
 from dtccli.errors import DtcError, InvalidInput
@@ -89,7 +90,7 @@ def bars(
     """Yield each live bar as it ends, and the gaps among them."""
     with _merging(services, [symbol], interval, [], until) as merger:
         items = until.drain(merger.poll, merger.has_ended)
-        yield from (each for each in items if isinstance(each, Bar | Gap))
+        yield from (each for each in items if isinstance(each, (Bar, Gap)))
 
 
 @contextmanager
@@ -101,12 +102,18 @@ def _merging(
     until: Until,
 ) -> Iterator["Merger"]:
     """Watch the symbols, for their events of these kinds and for any bars."""
-    from dtccli.client.merging import BarMakers, Merger
+    from dtccli.client.merging import BarMakers, LiveMerger, ReplayMerger
 
+    if services.settings.replay:
+        services.connection.ensure()
+        coming_bars = lockstep_in_force().server.coming_bars(symbols, interval)
+        with services.watch(symbols, kinds) if kinds else nullcontext() as watch:
+            yield ReplayMerger(watch, kinds, coming_bars)
+        return
     watched = [Trade, Quote] if interval else kinds
     with services.watch(symbols, watched, reconnect=until.reconnect) as watch:
         makers = BarMakers(watch, interval, partial(stored_bars, services)) if interval else None
-        yield Merger(watch, kinds, makers)
+        yield LiveMerger(watch, kinds, makers)
 
 
 def merged(

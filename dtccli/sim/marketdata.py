@@ -73,6 +73,10 @@ class MarketData:
             self._subscribers.setdefault(symbol, []).append(subscriber)
             self._source.on_subscription()
 
+    @property
+    def has_subscribers(self) -> bool:
+        return bool(self._subscribers)
+
     def is_congested(self) -> bool:
         """Tell whether any subscriber is not keeping up with what it is sent."""
         return any(each.peer.is_behind for group in self._subscribers.values() for each in group)

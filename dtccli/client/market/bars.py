@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
-from dtccli.client.session.waiting import SLICE, Background, Deadline, now, scheduler, sleep
+from dtccli.client.session.waiting import SLICE, Background, Deadline, now, sleep
 from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.livebars import MOST_BARS, Timeline, bar_of, extend
@@ -111,7 +111,7 @@ class Bars:
     def end_forming(self) -> None:
         """End the bar that is forming, since no more trades will come."""
         if self.forming:
-            self.end_until(self._forming_start + self._interval.micros)
+            self._end_bars_before(self._forming_start + self._interval.micros)
 
     def take_ended(self) -> list[Bar | Gap]:
         ready: list[Bar | Gap] = []
@@ -168,7 +168,7 @@ class Bars:
             self._ended.append(Gap(self._symbol, moment, moment, "a trade came after its bar"))
             return
         self._note_trade_time(trade.micros)
-        self.end_until(trade.micros)
+        self._end_bars_before(trade.micros)
         if self.forming:
             extend(self.forming, bar_of(trade))
         else:
@@ -181,9 +181,9 @@ class Bars:
         A quote or a heartbeat shows that the link is alive, but its clock may lead the trades'.
         """
         trade_clock = self._trade_micros + int((now() - self._trade_heard_at) * SECOND)
-        self.end_until(min(server_time, trade_clock) - _LATE_TRADE_MARGIN)
+        self._end_bars_before(min(server_time, trade_clock) - _LATE_TRADE_MARGIN)
 
-    def end_until(self, micros: int) -> None:
+    def _end_bars_before(self, micros: int) -> None:
         start = self._forming_start
         end = self._interval.floor(micros)
         if self._whole_from is None or end <= start:
@@ -201,7 +201,7 @@ class Bars:
 
     def _from_history(self, start: int, end: int, part: Bar | None) -> list[Bar]:
         """Fetch the bars, again and again until they hold the `part` that came live."""
-        for pause in (0,) if scheduler().is_lockstep else HISTORY_PAUSES:
+        for pause in HISTORY_PAUSES:
             sleep(pause)
             bars = [self._in_live_scale(bar) for bar in self._fetch(start, end)]
             if part is None or any(self._holds(bar, part) for bar in bars):

@@ -8,14 +8,15 @@ import heapq
 import math
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 from dtccli import sandbox
 from dtccli.client.session import waiting
 from dtccli.client.session.waiting import Scheduler
-from dtccli.model.times import SECOND
+from dtccli.model.market import Bar
+from dtccli.model.times import SECOND, Interval
 from dtccli.protocol.fields import Message
 
 Item = TypeVar("Item")
@@ -44,7 +45,9 @@ class SteppedServer(Protocol):
 
     start: int
     latency: int
-    has_ended: bool
+
+    @property
+    def has_ended(self) -> bool: ...
 
     def now(self) -> int: ...
 
@@ -52,6 +55,14 @@ class SteppedServer(Protocol):
 
     def advance(self, until: int) -> None:
         """Move the clock towards `until`. Stop early if something is sent, or the data ends."""
+
+    def pass_time(self, until: int) -> None:
+        """Do as `advance` does, for a caller to whom the end of the data is no news."""
+
+    def coming_bars(
+        self, symbols: Sequence[str], interval: Interval | None
+    ) -> Iterator[tuple[int, Bar]]:
+        """Return the bars that have yet to end, each after the time from which it may be shown."""
 
 
 class _Worker(NamedTuple):
@@ -123,7 +134,10 @@ class Lockstep(Scheduler):
         while not is_ready():
             if server.now() >= until or (until == _NEVER and server.has_ended):
                 return False
-            server.advance(until)
+            if until == _NEVER:
+                server.advance(until)
+            else:
+                server.pass_time(until)
             self._settle()
         return True
 
@@ -250,6 +264,12 @@ class _Queue(queue.SimpleQueue[Any]):
         if block and self.empty():
             self._lockstep.wait_for_change(self.qsize, timeout)
         return self.get_nowait()
+
+
+def lockstep_in_force() -> Lockstep:
+    lockstep = waiting.scheduler()
+    assert isinstance(lockstep, Lockstep), "a replay is used only through its own client"
+    return lockstep
 
 
 def outside(notify: Callable[[str], None]) -> Callable[[str], None]:

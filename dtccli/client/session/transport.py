@@ -7,12 +7,12 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from dtccli.client.session.waiting import Deadline, scheduler
+from dtccli.client.session.lockstep import lockstep_in_force
+from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import REPLAY, Settings, format_address
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
 
 if TYPE_CHECKING:
-    from dtccli.client.session.lockstep import Line
     from dtccli.protocol.websocket import WebSocketStream
 
 LIVE_READ_SIZE = 1 << 16
@@ -157,11 +157,7 @@ class LineTransport:
     is_loopback = True
 
     def __init__(self) -> None:
-        from dtccli.client.session.lockstep import Lockstep
-
-        lockstep = scheduler()
-        assert isinstance(lockstep, Lockstep), "a replay is used only through its own client"
-        self.line: Line = lockstep.server.open_line()
+        self.line = lockstep_in_force().server.open_line()
 
     def send(self, data: bytes) -> None:
         self.line.write(data)

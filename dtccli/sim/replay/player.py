@@ -70,7 +70,7 @@ class Replay(MarketSource):
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
         self._start = start
-        self._end = end
+        self.end = end
         self._now = start - 1
         self._has_begun = False
         self._is_stepped = False
@@ -95,7 +95,7 @@ class Replay(MarketSource):
         return self._now
 
     def played_until(self) -> int:
-        return min(self._now, self._end - 1) if self._has_begun else self._start - 1
+        return min(self._now, self.end - 1) if self._has_begun else self._start - 1
 
     def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
@@ -147,6 +147,20 @@ class Replay(MarketSource):
             yield from self._play_next()
         self._now = max(self._now, target)
 
+    def skip_until(self, target: int) -> Iterator[Move]:
+        """Do as `play_until` does, but faster, for when nobody watches and no order works.
+
+        The clock is left at the last event, which may be the end of the data.
+        """
+        self._has_begun = True
+        last_time = min(target, self.end - 1)
+        for place, (_, _, symbol, event) in enumerate(self._coming):
+            event = self._markets[symbol].skip_trades(event, last_time)
+            self._coming[place] = _Coming(event.time, event.sequence, symbol, event)
+        heapq.heapify(self._coming)
+        while self._coming and self._coming[0].time <= target:
+            yield from self._play_next()
+
     def _play_some(self, target: int) -> Iterator[Move]:
         """Play towards `target`, but only so many events that other work is not held up."""
         self._has_begun = True
@@ -179,7 +193,7 @@ class Replay(MarketSource):
 
     def _queue_next(self, market: ReplayedMarket) -> None:
         event = next(market.events, None)
-        if event is None or event.time >= self._end:
+        if event is None or event.time >= self.end:
             market.is_over = True
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)

@@ -1,25 +1,36 @@
 """Serves a replay to a client in this process, which moves the clock whenever it waits."""
 
-from collections.abc import Iterator
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 
+from dtccli.errors import Rejected
+from dtccli.model.market import Bar
+from dtccli.model.times import Interval
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import Message
+from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.replay.player import Replay
 from dtccli.sim.session import Options, SimServices, SimSession
 from dtccli.sim.trading.rules import FillRules
+
+_BARS_AT_ONCE = 1024
+_BAR_COLUMNS = ("time", *Bar.__struct_fields__[2:])
 
 
 class InProcessSession(SimSession):
     """This session has no socket. It answers at once, and keeps its messages for the client."""
 
-    def __init__(self, services: SimServices) -> None:
+    def __init__(self, services: SimServices, before_request: Callable[[], None]) -> None:
         super().__init__(services)
+        self._before_request = before_request
         self.messages: list[Message] = []
         self._long_answer: Iterator[bytes] = iter(())
         services.sessions.add(self)
 
     def write(self, data: bytes) -> None:
         """Serve the requests that the client has encoded."""
+        self._before_request()
         self.decoder.feed(data)
         while (request := self.decoder.next()) is not None:
             self.on_message(request)
@@ -41,40 +52,109 @@ class InProcessSession(SimSession):
 
 
 class SteppedSimulator:
-    """This simulator has no thread. Its clock stands still except within `advance`."""
+    """This simulator has no thread. Its clock moves only in `advance` and `pass_time`.
+
+    While nobody is subscribed and no order works, the market is left behind the clock. It catches
+    up in one go before anything can look at it, which is much faster than playing each trade.
+    """
 
     def __init__(self, replay: Replay, account: str, rules: FillRules) -> None:
         replay.hand_over_clock()
-        self.now = replay.now
         self.start = replay.now()
         self.latency = rules.latency
-        self.has_ended = False
+        self._now = self.start
         self._replay = replay
+        self._sessions: list[InProcessSession] = []
         options = Options(
             source=replay, accounts=(account,), encoding=Encoding.VLS, fill_rules=rules
         )
         self._services = SimServices(options)
 
+    def now(self) -> int:
+        return self._now
+
+    @property
+    def has_ended(self) -> bool:
+        self._catch_up()
+        return self._replay.next_time is None
+
     def open_line(self) -> InProcessSession:
-        return InProcessSession(self._services)
+        self._sessions = [each for each in self._sessions if each in self._services.sessions]
+        self._sessions.append(InProcessSession(self._services, self._catch_up))
+        return self._sessions[-1]
+
+    @property
+    def _is_watched(self) -> bool:
+        return self._services.market_data.has_subscribers or self._services.broker.is_waiting
+
+    def _catch_up(self) -> None:
+        if self._replay.now() < self._now:
+            self._services.play(self._replay.skip_until(self._now))
+            self._services.play(self._replay.play_until(self._now))
+
+    def pass_time(self, until: int) -> None:
+        """Move the clock towards `until`. Stop early if something is sent."""
+        if self._is_watched:
+            self.advance(until)
+        else:
+            self._now = until
 
     def advance(self, until: int) -> None:
         """Move the clock towards `until`. Stop early if something is sent, or the data ends."""
         replay = self._replay
-        broker = self._services.broker
         had_ended = self.has_ended
-        while True:
-            next_time = replay.next_time
-            stop = until if next_time is None else min(until, next_time)
-            if broker.next_due is not None:
-                stop = min(stop, broker.next_due)
-            self._services.play(replay.play_until(stop))
-            if broker.next_due is not None and broker.next_due <= stop:
-                broker.step()
-            self.has_ended = replay.next_time is None
-            if stop >= until or self.has_ended != had_ended or self._has_sent():
-                return
+        if not (had_ended or self._is_watched):
+            self._services.play(replay.skip_until(until))
+        while (replay.next_time is None) == had_ended:
+            stop = self._step_towards(until)
+            if stop >= until or any(each.messages for each in self._sessions):
+                break
+        self._now = replay.now()
 
-    def _has_sent(self) -> bool:
-        sessions = self._services.sessions
-        return any(isinstance(each, InProcessSession) and each.messages for each in sessions)
+    def _step_towards(self, until: int) -> int:
+        """Play the next instant at which the market or the broker does something. Return it."""
+        broker = self._services.broker
+        stop = until
+        for time in (self._replay.next_time, broker.next_due):
+            if time is not None and time < stop:
+                stop = time
+        self._services.play(self._replay.play_until(stop))
+        if broker.next_due is not None and broker.next_due <= stop:
+            broker.step()
+        return stop
+
+    def coming_bars(
+        self, symbols: Sequence[str], interval: Interval | None
+    ) -> Iterator[tuple[int, Bar]]:
+        """Return the bars that have yet to end, each after the time from which it may be shown.
+
+        With no interval there are none. Raises `Rejected` if the data cannot give them.
+        """
+        streams = []
+        for symbol in symbols:
+            if self._replay.contract(symbol) is None:
+                held = ", ".join(each.symbol for each in self._replay.listed())
+                raise Rejected(f"{symbol} is not in the replay, which has {held}")
+            market = self._replay.market(symbol)
+            if interval and (reason := market.why_no_history(interval)):
+                raise Rejected(f"there are no {interval} bars of {symbol}. {reason}.")
+            if interval:
+                streams.append(_bars_between(market, interval, self._now, self._replay.end))
+        return heapq.merge(*streams, key=itemgetter(0))
+
+
+def _bars_between(
+    market: ReplayedMarket, interval: Interval, now: int, end: int
+) -> Iterator[tuple[int, Bar]]:
+    """Yield each bar that is not over at `now`, after the time at which it ends."""
+    symbol = market.contract.symbol
+    # A session's bars need not start on the interval, so the one that is forming may be earlier.
+    start = interval.floor(now) - interval.micros
+    for run in market.history(interval, start, end, end - 1):
+        for at in range(0, run.rows, _BARS_AT_ONCE):
+            piece = run.take(slice(at, at + _BARS_AT_ONCE))
+            for row in zip(*(getattr(piece, name).tolist() for name in _BAR_COLUMNS), strict=True):
+                bar = Bar(symbol, *row)
+                ends_at = bar.micros + interval.micros
+                if ends_at > now:
+                    yield ends_at, bar
