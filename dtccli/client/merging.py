@@ -18,7 +18,7 @@ from dtccli.model.orders import Fill, Order, Position
 from dtccli.model.times import SECOND, Interval
 
 Item = Bar | Quote | Trade | Order | Fill | Position | Gap
-FetchBars = Callable[[str, Interval, int, int], list[Bar]]
+FetchOfSymbol = Callable[[str, Interval, int, int | None], list[Bar]]
 """Returns a symbol's stored bars from a start up to an end."""
 
 
@@ -32,10 +32,10 @@ class _AccountNews(NamedTuple):
 class BarMakers:
     """Makes the bars of a watch's symbols, and gives them in the order of their times."""
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars) -> None:
+    def __init__(self, watch: Watch, interval: Interval, fetch: FetchOfSymbol) -> None:
         self._watch = watch
         self._makers = {
-            symbol: Bars(watch, interval, partial(fetch, symbol, interval), symbol)
+            symbol: Bars(watch, interval, partial(fetch, symbol), symbol)
             for symbol in watch.symbols
         }
         self._ended: list[Bar] = []

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from dtccli.ui.stream import Stream
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
-_FILE_ENDINGS = (*_TEXT_ENDINGS, ".parquet", ".pq", ".scid", "/", os.sep)
+_FILE_ENDINGS = (*_TEXT_ENDINGS, ".gz", ".parquet", ".pq", ".scid", "/", os.sep)
 _ROWS_FOR_THE_PROMPT = 2
 
 
@@ -204,7 +204,7 @@ def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) 
     from dtccli.client.market.bars import Bars
     from dtccli.client.streams import stored_bars
 
-    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0], interval))
+    bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0]))
     print_updates(
         lambda wait: _bars_among(bars.poll(wait)),
         cutoff,
