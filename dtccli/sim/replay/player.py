@@ -82,7 +82,7 @@ class Replay(MarketSource):
         self._coming: list[_Coming] = []
         """Each symbol's next event, as a heap."""
         for market in markets:
-            self._queue_next(market)
+            self._queue(market, next(market.events, None))
         for due, _, symbol, event in self._coming:
             if due <= start:
                 self._markets[symbol].open_with(event)
@@ -90,6 +90,10 @@ class Replay(MarketSource):
     @property
     def next_time(self) -> int | None:
         return self._coming[0].time if self._coming else None
+
+    @property
+    def is_over(self) -> bool:
+        return not self._coming
 
     def now(self) -> int:
         return self._now
@@ -147,19 +151,18 @@ class Replay(MarketSource):
             yield from self._play_next()
         self._now = max(self._now, target)
 
-    def skip_until(self, target: int) -> Iterator[Move]:
+    def skip_until(self, target: int) -> None:
         """Do as `play_until` does, but faster, for when nobody watches and no order works.
 
         The clock is left at the last event, which may be the end of the data.
         """
         self._has_begun = True
-        last_time = min(target, self.end - 1)
-        for place, (_, _, symbol, event) in enumerate(self._coming):
-            event = self._markets[symbol].skip_trades(event, last_time)
-            self._coming[place] = _Coming(event.time, event.sequence, symbol, event)
-        heapq.heapify(self._coming)
         while self._coming and self._coming[0].time <= target:
-            yield from self._play_next()
+            _, _, symbol, event = heapq.heappop(self._coming)
+            market = self._markets[symbol]
+            self._queue(market, market.skip(event, min(target, self.end - 1)))
+            assert market.latest_event
+            self._now = max(self._now, market.latest_event.time)
 
     def _play_some(self, target: int) -> Iterator[Move]:
         """Play towards `target`, but only so many events that other work is not held up."""
@@ -178,26 +181,32 @@ class Replay(MarketSource):
             self._now = target
 
     def _play_next(self) -> Iterator[Move]:
+        if self.before_event:
+            self.before_event(self._coming[0].time)
         due, _, symbol, event = heapq.heappop(self._coming)
         market = self._markets[symbol]
         self._now = max(self._now, due)
         market.play(event)
         yield Move(symbol, market.unmatched, self._check_event(market, event))
         market.unmatched = None
-        self._queue_next(market)
+        self._queue(market, next(market.events, None))
         if market.is_over and self._is_stepped:
             yield Move(symbol)
         elif market.is_over:
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
             yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
 
-    def _queue_next(self, market: ReplayedMarket) -> None:
-        event = next(market.events, None)
+    def _queue(self, market: ReplayedMarket, event: Event | None) -> None:
+        """Queue a market's next event, or else mark the market as over."""
         if event is None or event.time >= self.end:
             market.is_over = True
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
             heapq.heappush(self._coming, coming)
+        if self._is_stepped and not self._coming:
+            # A program cannot know that a bar is the last, and its order there must not end it.
+            for each in self._markets.values():
+                each.takes_late_orders = True
 
     def _notify_of(self, words: str, moment: int) -> str:
         """Tell the operator of something at a moment, and return the same notice for clients."""

@@ -15,7 +15,6 @@ from dtccli.sim.session import Options, SimServices, SimSession
 from dtccli.sim.trading.rules import FillRules
 
 _BARS_AT_ONCE = 1024
-_BAR_COLUMNS = ("time", *Bar.__struct_fields__[2:])
 
 
 class InProcessSession(SimSession):
@@ -89,7 +88,7 @@ class SteppedSimulator:
 
     def _catch_up(self) -> None:
         if self._replay.now() < self._now:
-            self._services.play(self._replay.skip_until(self._now))
+            self._replay.skip_until(self._now)
             self._services.play(self._replay.play_until(self._now))
 
     def pass_time(self, until: int) -> None:
@@ -104,7 +103,7 @@ class SteppedSimulator:
         replay = self._replay
         had_ended = self.has_ended
         if not (had_ended or self._is_watched):
-            self._services.play(replay.skip_until(until))
+            replay.skip_until(until)
         while (replay.next_time is None) == had_ended:
             stop = self._step_towards(until)
             if stop >= until or any(each.messages for each in self._sessions):
@@ -153,8 +152,8 @@ def _bars_between(
     for run in market.history(interval, start, end, end - 1):
         for at in range(0, run.rows, _BARS_AT_ONCE):
             piece = run.take(slice(at, at + _BARS_AT_ONCE))
-            for row in zip(*(getattr(piece, name).tolist() for name in _BAR_COLUMNS), strict=True):
-                bar = Bar(symbol, *row)
-                ends_at = bar.micros + interval.micros
+            rows = zip(*(column.tolist() for column in piece), strict=True)
+            for time, *figures, bid_volume, ask_volume in rows:
+                ends_at = time + interval.micros
                 if ends_at > now:
-                    yield ends_at, bar
+                    yield ends_at, Bar(symbol, time, *figures, None, bid_volume, ask_volume)
