@@ -45,7 +45,9 @@ class Bars:
     it, or read the watch yourself and pass its events to `take`.
     """
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars, symbol: str = "") -> None:
+    def __init__(
+        self, watch: Watch, interval: Interval, fetch: FetchBars, symbol: str = ""
+    ) -> None:
         self.forming: Bar | None = None
         self._watch = watch
         self._connection = watch.feed.connection

@@ -191,6 +191,9 @@ class Lockstep(Scheduler):
             else:
                 worker.ended.set()
 
+    def take_answers(self) -> None:
+        self._settle()
+
     def sleep(self, seconds: float) -> None:
         self.wait_until(lambda: False, seconds)
 

@@ -76,6 +76,9 @@ class Scheduler:
     def set_alarm(self, seconds: float) -> None:
         """See that no wait sleeps through the moment so far ahead. Real waits are short enough."""
 
+    def take_answers(self) -> None:
+        """Let what the server has said by now take effect. Threads see to that by themselves."""
+
     def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 

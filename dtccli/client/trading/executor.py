@@ -151,6 +151,7 @@ class Executor:
             self._journal.flush()
         with suppress(LinkError):  # it may have gone out all the same
             link.send(*step.messages)
+        scheduler().take_answers()
         names = [request.order.name for request in step.requests]
         Background(partial(self._symbols.define_for_prices, names))
         return True
