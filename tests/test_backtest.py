@@ -41,7 +41,7 @@ def random_ticks(count=1500, seed=1):
 
 
 def ticks(*prices, every=10, symbol="ESZ4"):
-    return write_history([(at * every, price, 5) for at, price in enumerate(prices)], symbol)
+    return write_history([(at * every, price, 50) for at, price in enumerate(prices)], symbol)
 
 
 def minute_bars(count, symbol="ESZ4", every=60):
@@ -279,6 +279,23 @@ def test_a_lone_stop_loss_is_placed_as_its_entry_fills():
         assert fills_of(dtc) == [(20, "buy", 5898), (40, "sell", 5896)]
 
 
+@pytest.mark.parametrize("call", ["flatten", "close_position", "reverse"])
+def test_getting_out_after_the_last_bar_of_a_day_waits_for_the_open(call):
+    with dtccli.connect(replay=minute_bars(3, every=3 * DAY)) as dtc:
+        dtc.buy(1, "ES.front", market=True)
+        next(dtc.bars("ES.front"))
+        getattr(dtc, call)("ESZ4")
+        assert fills_of(dtc) == [(0, "buy", 5900), (3 * DAY, "sell", 5901)]
+        assert elapsed(dtc) == 3 * DAY
+
+
+def test_a_bracket_sent_while_the_market_is_closed_gets_its_exits():
+    with dtccli.connect(replay=minute_bars(3, every=3 * DAY)) as dtc:
+        next(dtc.bars("ESZ4"))
+        dtc.wait(dtc.buy(1, "ESZ4", market=True, target="10pt", stop_loss="10pt"))
+        assert sorted(price for each in dtc.orders() for price in each.prices) == [5890.5, 5910.5]
+
+
 def test_latency_and_trade_through_make_fills_worse():
     path = ticks(5900, 5901, 5903, 5902, 5903.25, 5900, every=1)
     with dtccli.connect(replay=path, latency=1.5, trade_through=True) as dtc:
@@ -336,7 +353,7 @@ def test_every_wait_ends_with_the_data():
         assert dtc.orders() == []
     with opened() as dtc:
         dtc.buy(1, "ESZ4", market=True)
-        assert [stop.stop_price for stop in dtc.protect("ESZ4", trail="2pt")] == [5900]
+        assert [stop.stop_price for stop in dtc.protect("ESZ4", trail="2pt")] == [5899]
     with opened() as dtc:
         assert dtc.record("ESZ4", "recorded")["trades"] == 3
     assert pq.read_table("recorded/trades")["price"].to_pylist() == [5900, 5901, 5902]

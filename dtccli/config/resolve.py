@@ -38,6 +38,7 @@ _FOR_A_REPLAY = (
     "max_orders_per_minute",
     "max_position",
     "max_quantity",
+    "missing_config",
     "price_band",
     "read_only",
     "timeout",

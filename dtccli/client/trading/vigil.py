@@ -90,11 +90,19 @@ class Vigil:
         if deadline.passed:
             self._last_look = Deadline(2 * OPTIONAL_WAIT)  # so that the report is fresh
             self._due = now()
-        elif is_simply_working or is_awaiting_link:
+        elif is_simply_working or is_awaiting_link or self._awaits_replayed_market:
             self._due = now() + self._patience
 
+    @property
+    def _awaits_replayed_market(self) -> bool:
+        """Tell whether a market order lacks only trades, as overnight. That leaves no doubt."""
+        if not scheduler().is_lockstep or scheduler().has_data_ended:
+            return False
+        orders = self._action.orders
+        return any(each.is_market and each.server_ids and not each.has_ended for each in orders)
+
     def _poll(self, link: Link | None, verdicts: set[Verdict], due_at: float | None) -> None:
-        if Verdict.DOUBT in verdicts:
+        if Verdict.DOUBT in verdicts and not self._awaits_replayed_market:
             backoff = max((now() - self._since) / 3, lags(0.3))
             pause = min(backoff, _LONGEST_POLL)
         elif scheduler().is_lockstep:

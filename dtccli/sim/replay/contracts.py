@@ -33,6 +33,8 @@ _SCALE_SLACK = 10
 """Prices may be this many times above or below a known product's, and still be taken for it."""
 _LONGEST_ROOT = 31
 _SMALLEST_FRACTIONAL_ORDER = Decimal("1e-8")
+_ROLLING_AS_IN_THE_CATALOG = ("ES", "MES", "NQ")
+"""The real markets of these roll over on the dates that the simulator works out."""
 _SIZES = ("size", "volume", "bid_size")
 
 
@@ -94,6 +96,9 @@ def define(
         most_lots=10**9,
         label="replay",
     )
+    listed = catalog.find(symbol)
+    if listed and product.root in _ROLLING_AS_IN_THE_CATALOG:
+        return listed._replace(product=product)
     return SimContract(symbol, product)
 
 
