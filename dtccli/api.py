@@ -1,6 +1,6 @@
 """The way in for programs and for the commands: settings to a client."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta, tzinfo
@@ -13,6 +13,7 @@ from dtccli.config.resolve import feed_settings, replay_settings, resolve_settin
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
 from dtccli.model.arguments import Duration
+from dtccli.model.plaintext import printable
 from dtccli.model.ticket import Number
 from dtccli.model.times import Moment
 
@@ -56,9 +57,7 @@ def connect(
         LogonRefused: The server turned the logon down.
     """
     if notify is None:
-        import logging
-
-        notify = logging.getLogger("dtccli").warning
+        notify = _log_warning
     given = {name: _as_setting(value) for name, value in settings.items()}
     for_replay = {
         "start": start,
@@ -82,6 +81,12 @@ def connect(
         services.connection.open()
         on_failure.pop_all()
     return Client(services)
+
+
+def _log_warning(text: str) -> None:
+    import logging
+
+    logging.getLogger("dtccli").warning(printable(text))
 
 
 def _as_setting(value: object) -> object:
@@ -133,13 +138,20 @@ def _start(
 
 @contextmanager
 def serving(
-    settings: Settings, notify: Callable[[str], None], *, is_feed: bool = False
+    settings: Settings,
+    notify: Callable[[str], None],
+    *,
+    is_feed: bool = False,
+    allowed_origins: Collection[str] = (),
 ) -> Iterator[Settings]:
-    """Run the demo or `server_command`, if there is one. Yields the settings that reach it."""
+    """Run the demo or `server_command`, if there is one. Yields the settings that reach it.
+
+    `allowed_origins` are the web pages that the demo lets in, when it stands behind a proxy.
+    """
     if settings.demo:
         from dtccli.sim.demo import start_demo
 
-        simulator = start_demo()
+        simulator = start_demo(allowed_origins)
         try:
             yield replace(settings, host=simulator.host, port=simulator.port)
         finally:

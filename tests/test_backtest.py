@@ -6,7 +6,7 @@ import tempfile
 import threading
 from datetime import timedelta
 from decimal import Decimal
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 from random import Random
 
@@ -73,21 +73,21 @@ def expected_fills(rows):
     seconds = list(prices)
     breakouts = [
         second + 1
-        for before, second in zip(seconds, seconds[1:], strict=False)
+        for before, second in pairwise(seconds)
         if prices[second][-1] > max(prices[before])
     ]
     # At one instant, the tick comes before the bot.
-    moments = sorted([(row[0], 0, row) for row in rows] + [(end, 1, None) for end in breakouts])
+    moments = [(row[0], False, row) for row in rows]
+    moments += [(end, True, max(row for row in rows if row[0] <= end)) for end in breakouts]
+    moments.sort()
     fills = []
     entry = None
-    for time, _, row in moments:
-        if row is None:
-            if entry is None:
-                entry = ask  # noqa: F821 (a tick comes before any bar)
-                fills.append((int(time), "buy", entry))
-            continue
-        _, price, _, _, bid, ask = row  # noqa: F841
-        if entry is not None and abs(price - entry) >= 2:
+    for time, is_breakout, row in moments:
+        _, price, _, _, bid, ask = row
+        if is_breakout and entry is None:
+            entry = ask
+            fills.append((int(time), "buy", entry))
+        elif not is_breakout and entry is not None and abs(price - entry) >= 2:
             fills.append((int(time), "sell", entry + 2 if price > entry else bid))
             entry = None
     last_exit = [] if entry is None else [bid]
