@@ -271,7 +271,7 @@ class Client:
                 `Position`.
         """
         check_flags(quotes=quotes, trades=trades, events=events)
-        interval = None if bars is None or bars is False else streams.bar_interval(bars)
+        interval = None if bars is None else streams.bar_interval(bars)
         kinds = [kind for kind, is_wanted in ((Quote, quotes), (Trade, trades)) if is_wanted]
         if not (interval or kinds or events):
             raise InvalidInput("ask for at least one of bars, quotes, trades and events")
@@ -525,7 +525,8 @@ class Client:
 
         Args:
             stop_loss: The stop: a price, a distance from the entry such as "8t", or "entry".
-            target: The profit limit, likewise. It is linked to the stop.
+            target: The profit limit, likewise. It is linked to the stop. Without `stop_loss`,
+                the position's stop keeps its price.
             trail: A distance such as "8t". The call then blocks, and moves the stop behind the
                 best price until the position ends. It returns the stops as they then stand.
             duration: Ends the trail after this long. The stop stays where it is.

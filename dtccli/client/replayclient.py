@@ -36,7 +36,7 @@ def _in_lockstep(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _stream_in_lockstep(
-    lockstep: Lockstep, stream: Generator[object, None, None]
+    lockstep: Lockstep, stream: Generator[object, Any, object]
 ) -> Generator[object, None, None]:
     """Yield a placeholder, and then the stream's items. The program's own code runs between."""
     try:

@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 from dtccli import clock
 from dtccli.client.account.fees import fee_of, no_fee_warning
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
-from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings, Survey
+from dtccli.client.account.listings import DAYS_FOR_OLD_ENTRIES, DEFAULT_FILL_DAYS, Listings, Survey
 from dtccli.client.account.wire import FillRow, name_in, position_of, within
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
@@ -30,7 +30,6 @@ from dtccli.model.orderquote import OLD_AFTER
 from dtccli.model.orders import Balance, Position
 from dtccli.model.tradingdays import TradingDays
 
-_DAYS_FOR_OLD_ENTRIES = 366
 _USUAL_DELAY = 600.0  # of a delayed quote, in seconds
 Answer = TypeVar("Answer")
 
@@ -282,7 +281,7 @@ class _AccountDay:
     def _look_far_back(self) -> None:
         asked_at = now()
         try:
-            rows = self._listings.fills(self._account, _DAYS_FOR_OLD_ENTRIES, None)
+            rows = self._listings.fills(self._account, DAYS_FOR_OLD_ENTRIES, None)
         except (Rejected, NoAnswer):
             return  # the entry stays unknown, and the result says so where that matters
         self._take(rows, asked_at)

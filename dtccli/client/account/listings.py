@@ -24,6 +24,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message
 
 DEFAULT_FILL_DAYS = 7
+DAYS_FOR_OLD_ENTRIES = 366
 _ACCOUNT_CHECK_WAIT = 2.0
 _POSITION_TRIES = 3
 _FILLS_WAIT = 0.25

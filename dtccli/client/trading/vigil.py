@@ -25,9 +25,9 @@ class Poller:
         self._look = look
         self._job: Background[None] | None = None
 
-    def keep_up(self, next_at: float) -> None:
+    def keep_up(self, next_at: float | None) -> None:
         """Start the next look if its time has come, and collect one that has ended."""
-        if self._job is None and now() > next_at:
+        if self._job is None and next_at is not None and now() > next_at:
             self.started_at = now()
             self._job = Background(self._look)
         if self._job and self._job.wait(0):

@@ -23,7 +23,7 @@ from dtccli.sim.catalog import Product, SimContract
 from dtccli.sim.replay import columns
 from dtccli.sim.replay.stored import ReplayData
 
-_PIECES_SAMPLED = 3
+_PIECES_SAMPLED = 8
 _MOST_PRICES = 5000
 _FEWEST_PRICES = 4
 _FINEST = Decimal("1e-9")

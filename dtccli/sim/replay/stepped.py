@@ -14,8 +14,6 @@ from dtccli.sim.replay.player import Replay
 from dtccli.sim.session import Options, SimServices, SimSession
 from dtccli.sim.trading.rules import FillRules
 
-_BARS_AT_ONCE = 1024
-
 
 class InProcessSession(SimSession):
     """This session has no socket. It answers at once, and keeps its messages for the client."""
@@ -150,10 +148,11 @@ def _bars_between(
     # A session's bars need not start on the interval, so the one that is forming may be earlier.
     start = interval.floor(now) - interval.micros
     for run in market.history(interval, start, end, end - 1):
-        for at in range(0, run.rows, _BARS_AT_ONCE):
-            piece = run.take(slice(at, at + _BARS_AT_ONCE))
-            rows = zip(*(column.tolist() for column in piece), strict=True)
-            for time, *figures, bid_volume, ask_volume in rows:
-                ends_at = time + interval.micros
-                if ends_at > now:
-                    yield ends_at, Bar(symbol, time, *figures, None, bid_volume, ask_volume)
+        rows = zip(*(column.tolist() for column in run), strict=True)
+        for time, open, high, low, close, volume, trades, at_bid, at_ask in rows:
+            ends_at = time + interval.micros
+            if ends_at > now:
+                yield (
+                    ends_at,
+                    Bar(symbol, time, open, high, low, close, volume, trades, None, at_bid, at_ask),
+                )

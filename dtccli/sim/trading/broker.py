@@ -16,7 +16,7 @@ from dtccli.sim.peer import Peer
 from dtccli.sim.source import MarketSource, Print
 from dtccli.sim.trading import statements
 from dtccli.sim.trading.entry import OrderEntry, legs_of, rejection
-from dtccli.sim.trading.ledger import MemoryStore
+from dtccli.sim.trading.ledger import MemoryStore, Notice
 from dtccli.sim.trading.matching import Engine
 from dtccli.sim.trading.rules import DEFAULT_RULES, FillRules
 
@@ -213,12 +213,13 @@ class Broker:
             self._calm_bands = engine.calm_bands()
             self._next_expiry = engine.next_expiry()
         self._note_next_due()
-        fresh = [notice.message for notice in ledger.notices_after(self._pushed)]
+        fresh = [
+            engine.published.get(notice.number) or _message_of(notice)
+            for notice in ledger.notices_after(self._pushed)
+        ]
         self._pushed = ledger.last_notice
         if fresh:
-            self._broadcast(
-                [jsonform.from_object(MESSAGE_TYPES[each["Type"]], each) for each in fresh]
-            )
+            self._broadcast(fresh)
 
     def _answer(
         self, request: Request, entry: m.SubmitNewSingleOrder | None, engine: Engine
@@ -280,6 +281,10 @@ class Broker:
             for fill in ledger.fills_since(start)
             if fill.account in accounts and request.ServerOrderID in ("", fill.order_id)
         ]
+
+
+def _message_of(notice: Notice) -> Message:
+    return jsonform.from_object(MESSAGE_TYPES[notice.message["Type"]], notice.message)
 
 
 def _start_of_fills(request: m.HistoricalOrderFillsRequest, now: int) -> int:

@@ -69,6 +69,8 @@ class Engine:
 
     def __init__(self, ledger: Ledger, source: MarketSource, rules: FillRules, now: int) -> None:
         self.ledger = ledger
+        self.published: dict[int, Message] = {}
+        """Its own notices by number, as messages, which spares decoding them again."""
         self.source = source
         self.market_of = source.market
         self.now = max(now, ledger.matched_until)
@@ -316,6 +318,7 @@ class Engine:
     def _publish(self, message: Message) -> None:
         ledger = self.ledger
         ledger.last_notice += 1
+        self.published[ledger.last_notice] = message
         ledger.notices.append(
             Notice(ledger.last_notice, self.now, jsonform.to_object(message, nulls=True))
         )

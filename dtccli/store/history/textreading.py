@@ -1,4 +1,4 @@
-"""This module splits delimited text and JSON into cells, a few megabytes at a time.
+"""This module splits delimited text and JSON into cells, half a megabyte at a time.
 
 It finds the header and the rows. What the cells mean is left to `tablereading`.
 """
@@ -24,7 +24,8 @@ from dtccli.files import text_encoding
 from dtccli.store.history.columnnames import Unreadable, count_known, numbered_header
 from dtccli.store.tables import ROW_GROUP_ROWS, Table
 
-_BLOCK = 4 << 20
+_BLOCK = 1 << 19
+_OPENING = 1 << 16
 _LINES_SEARCHED = 100  # for the header
 _DELIMITERS = ",;\t|"
 _BLANK = ' \t\n,;|"\x1a'
@@ -96,7 +97,7 @@ def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
 
 
 def _opening_lines(path: Path) -> list[str]:
-    block = next(_blocks(path, _BLOCK // 64), _Block(1, []))
+    block = next(_blocks(path, _OPENING), _Block(1, []))
     return block.lines[:_LINES_SEARCHED]
 
 
