@@ -60,6 +60,7 @@ class Journaling:
     def __init__(self, settings: Settings, state: AccountState, symbols: Symbols) -> None:
         self.server = server_key(settings.server)
         self._timeout = settings.timeout
+        self._keeps_events = not settings.replay  # only `dtc journal` reads them
         self._state = state
         self._symbols = symbols
         self._rows_seen: dict[int, str] = {}
@@ -139,7 +140,7 @@ class Journaling:
         """
         events = [Event(row.sent, self.server, "submit", row.order) for row in rows[:going_now]]
         try:
-            return journal.claim(rows, events)
+            return journal.claim(rows, events if self._keeps_events else [])
         except FileError as error:
             raise FileError(f"not sent: {error}") from None
 
@@ -208,7 +209,7 @@ class Journaling:
                 rows[order.journal_row.key] = _updated(order.journal_row, note, seen)
                 if order.contradicts_journal:
                     corrected.add(order.journal_row.key)
-            if note.event != CHECKED:
+            if note.event != CHECKED and self._keeps_events:
                 events.append(self._event_of(note, seen, scale))
         if rows or events:
             journal.write(list(rows.values()), events, journal.LOCK_WAIT, corrected=corrected)

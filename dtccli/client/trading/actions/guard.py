@@ -6,7 +6,7 @@ from decimal import Decimal
 from dtccli.client.account.lag import lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
-from dtccli.client.session.waiting import Deadline, TimeLimit, now
+from dtccli.client.session.waiting import Deadline, TimeLimit, now, scheduler
 from dtccli.client.trading.actions.backing import LIST_EVERY, SHOW_LAGS, Backing
 from dtccli.client.trading.actions.place import PlaceThenProtect
 from dtccli.client.trading.advice import Advisor
@@ -116,7 +116,7 @@ class PlaceAndGuard(PlaceThenProtect):
         is_out_of_date = 0 < self.entry.heard_at < state.linked_at
         if is_out_of_date:
             return state.linked_at
-        if self._parts and not self.entry.has_ended:
+        if self._parts and not self.entry.has_ended and not scheduler().is_lockstep:
             return state.listed_at("orders", self.entry.account) + LIST_EVERY
         return None
 
