@@ -632,7 +632,7 @@ class Desk:
                         f"by its fills, {ticket.symbol} is now {position_in_words(left)}, but the "
                         f"server's position does not show that yet. {safety.FORCE_HINT}"
                     )
-            time.sleep(lags(0.25))
+            sleep(lags(0.25))
 
     def _position_to_protect(
         self, ticket: ProtectTicket, *, needs_proof: bool
