@@ -172,6 +172,14 @@ def test_a_replay_leaves_nothing_behind_and_starts_no_thread(monkeypatch, tmp_pa
     assert not (tmp_path / "untouched").exists()
 
 
+def test_the_client_waits_only_through_the_scheduler():
+    """A wait of its own would take real time on a replay, or never end."""
+    own_wait = re.compile(r"time\.sleep\(|\bThread\(|SimpleQueue\(\)|threading\.Condition\(")
+    sources = (ROOT / "dtccli/client").rglob("*.py")
+    found = {path.name for path in sources if own_wait.search(path.read_text("utf-8"))}
+    assert found == {"waiting.py", "connection.py", "localserver.py", "health.py"}
+
+
 def test_a_live_client_beside_a_replay_keeps_the_real_clock(broker):
     seen = []
     with dtccli.connect(port=broker.port) as live:
@@ -222,11 +230,14 @@ def test_nothing_shows_from_beyond_the_clock():
         assert dtc.depth("ESZ4").bids[0].price == 5902
 
 
-def test_skipping_unwatched_trades_leaves_the_same_market():
-    path = write_history(random_ticks())
+@pytest.mark.parametrize("are_bars", [False, True])
+def test_skipping_unwatched_trades_leaves_the_same_market(are_bars, monkeypatch):
+    monkeypatch.setattr("dtccli.sim.replay.stored._ROWS_IN_A_PIECE", 100)
+    path = minute_bars(900) if are_bars else write_history(random_ticks())
+    seconds = 47_990 if are_bars else 300.05
     with dtccli.connect(replay=path) as skipped, dtccli.connect(replay=path) as watched:
-        *_, last_seen = watched.quotes("ESZ4", duration=300.05)
-        skipped.sleep(300.05)
+        *_, last_seen = watched.quotes("ESZ4", duration=seconds)
+        skipped.sleep(seconds)
         assert skipped.quote("ESZ4") == watched.quote("ESZ4")
         assert skipped.quote("ESZ4").volume == last_seen.volume
 

@@ -111,8 +111,11 @@ class Lockstep(Scheduler):
 
     def stamp(self) -> float:
         """Make each stamp later than the one before, even while the clock stands still."""
-        self._last_stamp = max(self.monotonic(), math.nextafter(self._last_stamp, math.inf))
-        return self._last_stamp
+        stamp = self.monotonic()
+        if stamp <= self._last_stamp:
+            stamp = math.nextafter(self._last_stamp, math.inf)
+        self._last_stamp = stamp
+        return stamp
 
     def set_alarm(self, seconds: float) -> None:
         heapq.heappush(self._alarms, self._time_after(seconds))

@@ -149,6 +149,8 @@ class Deadline:
 
     @property
     def remaining(self) -> float:
+        if self.seconds is None:
+            return math.inf
         # Rounding removes the noise of floats, so that a replay stops at the very microsecond.
         return max(round(self._end - self._scheduler.monotonic(), 6), 0)
 

@@ -110,7 +110,10 @@ class Executor:
     def _survey_for(self, action: Action) -> Survey:
         """List what the comparison of the protection needs. After the send, that delays nothing."""
         account = next(iter(action.accounts)) if len(action.accounts) == 1 else ""
-        return self._listings.survey(account, with_orders=not action.has_listed_orders)
+        # A replay pushes every change, so one listing of its orders stays true.
+        was_listed = scheduler().is_lockstep and self._state.listed_at("orders", account) > 0
+        knows_orders = action.has_listed_orders or was_listed
+        return self._listings.survey(account, with_orders=not knows_orders)
 
     def _pursue(self, action: Action, watch: ProtectionWatch) -> str:
         """Send each step as it falls due. Return why the outcome is in doubt, if it is."""

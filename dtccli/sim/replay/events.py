@@ -5,9 +5,9 @@ The events' fields are named after the columns that they are read from.
 
 import heapq
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
-from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -15,10 +15,11 @@ import numpy as np
 
 from dtccli.model.times import DAY
 from dtccli.sim.replay import columns
-from dtccli.sim.replay.columns import CLEAR, Columns, count_before, take
+from dtccli.sim.replay.columns import CLEAR, TRADES_PER_BAR, Columns, count_before, take
 from dtccli.sim.replay.stored import ReplayData
 
 _ROWS_AT_ONCE = 1024
+_ROWS_AFTER_A_SKIP = 8
 
 
 class ReplayTrade(NamedTuple):
@@ -70,8 +71,6 @@ class ReplayGap(NamedTuple):
 
 
 Event = ReplayTrade | ReplayQuote | ReplayBatch | ReplayGap
-_make_trade = partial(tuple.__new__, ReplayTrade)
-"""Does what `ReplayTrade._make` does, in half the time."""
 
 
 def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[object, ...]]:
@@ -81,6 +80,50 @@ def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[o
         for at in range(0, len(rows["time"]), _ROWS_AT_ONCE):
             lists = (rows[name][at : at + _ROWS_AT_ONCE].tolist() for name in names)
             yield from zip(*lists, strict=True)
+
+
+class Trades:
+    """This yields trades one by one, and can skip many at once between two of them."""
+
+    def __init__(self, runs: Iterable[Columns]) -> None:
+        self._runs = runs
+        self._rows: Columns = {}
+        self._latest_times = np.empty(0, np.int64)
+        """For each row, the latest time so far. A row that is out of order waits its turn."""
+        self._converted = 0
+        """How many of the rows have been made into trades, or skipped."""
+        self._ready: deque[ReplayTrade] = deque()
+        self._rows_at_once = _ROWS_AT_ONCE
+
+    def __iter__(self) -> Iterator[ReplayTrade]:
+        for rows in self._runs:
+            self._rows = rows
+            self._latest_times = np.maximum.accumulate(rows["time"])
+            self._converted = 0
+            while self._converted < len(self._latest_times):
+                self._convert_more()
+                while self._ready:
+                    yield self._ready.popleft()
+
+    def _convert_more(self) -> None:
+        some = take(self._rows, slice(self._converted, self._converted + self._rows_at_once))
+        self._ready.extend(map(ReplayTrade._make, _tuples([some], ReplayTrade._fields)))
+        self._converted += len(some["time"])
+        self._rows_at_once = min(2 * self._rows_at_once, _ROWS_AT_ONCE)
+
+    def skip(self, until: int) -> Columns | None:
+        """Leave out trades up to a time, and return their rows. None if there are only a few.
+
+        The last bar's worth is not skipped, since playing it sets the quote and the volume.
+        """
+        first = self._converted - len(self._ready)
+        last = int(self._latest_times.searchsorted(until, "right")) - TRADES_PER_BAR
+        if last - first < _ROWS_AFTER_A_SKIP:
+            return None
+        self._ready.clear()
+        self._converted = last
+        self._rows_at_once = _ROWS_AFTER_A_SKIP
+        return take(self._rows, slice(first, last))
 
 
 def _batches(runs: Iterable[Columns]) -> Iterator[ReplayBatch]:
@@ -129,7 +172,7 @@ def events_from(
     start: int,
     on_earlier_trades: Callable[[Columns], None],
     on_earlier_event: Callable[[Event], None],
-) -> Iterator[Event]:
+) -> Iterable[Event]:
     """Return the events from `start` on, in the order in which they came.
 
     What came before is first summed up for the two callbacks, so that the market can start with its
@@ -149,11 +192,13 @@ def events_from(
 
     midnight = start - start % DAY
     trades = _skip_to(columns.trades(stored, tick, midnight), start, last_trade)
+    if stored.tables.keys() == {"trades"}:
+        return Trades(trades)
     quotes = _skip_to(columns.read(stored, "quotes", tick, start), start, last_quote)
     depth = _skip_to(columns.read(stored, "depth", tick), start, net_batch)
     gaps = map(ReplayGap._make, _tuples(columns.read(stored, "gaps", None), ReplayGap._fields))
     streams: list[Iterable[Event]] = [
-        map(_make_trade, _tuples(trades, ReplayTrade._fields)),
+        Trades(trades),
         map(ReplayQuote._make, _tuples(quotes, ReplayQuote._fields)),
         _batches(depth),
         (gap for gap in gaps if gap.until >= start),

@@ -1,13 +1,10 @@
 """Tracks where one replayed symbol's market stands, and what an order can have there."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
-
-import numpy as np
 
 from dtccli.model.book import ASK, BID, Book
 from dtccli.model.prices import decimal_of
@@ -16,13 +13,19 @@ from dtccli.model.sessions import Grid
 from dtccli.model.times import DAY, MINUTE, Interval
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
-from dtccli.sim.replay.columns import CLEAR, SET, TRADES_PER_BAR, Columns
-from dtccli.sim.replay.events import Event, ReplayBatch, ReplayQuote, ReplayTrade, events_from
+from dtccli.sim.replay.columns import CLEAR, SET, Columns
+from dtccli.sim.replay.events import (
+    Event,
+    ReplayBatch,
+    ReplayQuote,
+    ReplayTrade,
+    Trades,
+    events_from,
+)
 from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.sim.source import BaseMarket, Print, Supply, Wake
 
 _ANY_SIZE = Decimal("Infinity")
-_MOST_SKIPPED_AT_ONCE = 4096
 _LONGEST_LULL = 5 * MINUTE
 """The market counts as closed during any longer pause in its data."""
 
@@ -87,6 +90,7 @@ class ReplayedMarket(BaseMarket):
         """Counts those trades, since two may be equal."""
         self._next_time = start
         events = events_from(stored, contract.product.tick, start, self._count_earlier, self.play)
+        self._only_trades = events if isinstance(events, Trades) else None
         self.events = self._noting_times(events)
         # What came before the start has just been played, but no order may meet it.
         self.unmatched = None
@@ -121,37 +125,15 @@ class ReplayedMarket(BaseMarket):
             self._change_book(event)
 
     def skip(self, first: Event, until: int) -> Event | None:
-        """Play from `first` up to a time, for when no order works. Return the next event, if any.
-
-        Of a run of trades, only the last few leave more behind than the day's totals.
-        """
-        following = None
-        trades: list[ReplayTrade] = []
-        for event in itertools.chain([first], self.events):
-            if event.time > until:
-                following = event
-                break
-            if type(event) is not ReplayTrade:
-                self._skip_trades(trades)
-                self.play(event)
-            else:
-                trades.append(event)
-                if len(trades) == _MOST_SKIPPED_AT_ONCE:
-                    self._skip_trades(trades)
-        self._skip_trades(trades)
+        """Play from `first` up to a time, for when no order works. Return the next event."""
+        event: Event | None = first
+        while event and event.time <= until:
+            self.play(event)
+            if self._only_trades and (skipped := self._only_trades.skip(until)):
+                self._count_earlier(skipped)
+            event = next(self.events, None)
         self.unmatched = None
-        return following
-
-    def _skip_trades(self, trades: list[ReplayTrade]) -> None:
-        """Play the last bar's worth of the trades, count the others, and empty the list."""
-        earlier = trades[:-TRADES_PER_BAR]
-        if earlier:
-            times, _, prices, sizes, *_ = zip(*earlier, strict=True)
-            columns = {"time": np.array(times), "price": np.array(prices), "size": np.array(sizes)}
-            self._count_earlier(columns)
-        for trade in trades[-TRADES_PER_BAR:]:
-            self.play(trade)
-        trades.clear()
+        return event
 
     def _play_quote(self, quote: ReplayQuote) -> None:
         self.touch = Touch(
@@ -164,7 +146,7 @@ class ReplayedMarket(BaseMarket):
         self._requote(quote.time)
 
     def _count_earlier(self, trades: Columns) -> None:
-        """Add trades from before the replay's start to the totals, if they are of the last day."""
+        """Add trades that are not played to the totals, if they are of the last day."""
         days = trades["time"] // DAY
         if len(days) == 0:
             return

@@ -3,7 +3,7 @@
 import heapq
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -265,27 +265,34 @@ def open_replay(
         contract = define(stored, start, ticks.get(symbol), values.get(symbol), facts.append)
         markets.append(ReplayedMarket(stored, contract, start))
     player = Replay(markets, start, speed or math.inf, notify, timer, end)
-    if player.next_time is None and end != EVER:
-        raise InvalidInput(f"there is no data from {show_micros(start)} to {show_micros(end)}")
     if player.next_time is None:
-        last = max(
-            market.last_trade.time if market.last_trade else market.quote_time for market in markets
-        )
-        raise InvalidInput(
-            f"--start {show_micros(start)} is after the data, which runs from "
-            f"{show_micros(first)} to {show_micros(last)}"
-        )
+        raise _nothing_to_play(markets, first, start, end)
     for line in facts:
         if speed or line.startswith("warning"):
             notify(line)
-    if speed is None:
-        return player
-    if player.next_time > start + MINUTE:
-        notify(f"nothing happens until {show_micros(player.next_time)}")
-    pace = "full speed" if math.isinf(speed) else f"speed {speed:g}"
-    what = "the demo's made-up data" if any(each.is_demo for each in found.values()) else "data"
-    notify(f"replaying {what} from {show_micros(start)} at {pace}, once a client subscribes")
+    if speed:
+        if player.next_time > start + MINUTE:
+            notify(f"nothing happens until {show_micros(player.next_time)}")
+        notify(_opening_words(found.values(), start, speed))
     return player
+
+
+def _nothing_to_play(
+    markets: Sequence[ReplayedMarket], first: int, start: int, end: int
+) -> InvalidInput:
+    if end != EVER:
+        return InvalidInput(f"there is no data from {show_micros(start)} to {show_micros(end)}")
+    last = max(each.last_trade.time if each.last_trade else each.quote_time for each in markets)
+    return InvalidInput(
+        f"--start {show_micros(start)} is after the data, which runs from "
+        f"{show_micros(first)} to {show_micros(last)}"
+    )
+
+
+def _opening_words(data: Iterable[ReplayData], start: int, speed: float) -> str:
+    pace = "full speed" if math.isinf(speed) else f"speed {speed:g}"
+    what = "the demo's made-up data" if any(each.is_demo for each in data) else "data"
+    return f"replaying {what} from {show_micros(start)} at {pace}, once a client subscribes"
 
 
 def _with_data(
