@@ -27,7 +27,7 @@ def connect(
     tick_size: Number | Mapping[str, Number] | None = None,
     point_value: Number | Mapping[str, Number] | None = None,
     latency: "Duration | None" = None,
-    trade_through: bool | None = None,
+    limit_fill: str | None = None,
     columns: str | Mapping[str, str] | None = None,
     date_order: str | None = None,
     **settings: object,
@@ -46,7 +46,8 @@ def connect(
         start, end: The part of the data to play. `end` is exclusive, and earlier data is history.
         tick_size, point_value: A number, or a dict by symbol, where the data does not show them.
         latency: The seconds that each order, change and cancel takes to reach the market.
-        trade_through: Fills a resting limit only once the price trades through it.
+        limit_fill: "touch" (the default), or "through" to fill a resting limit only once the
+            price trades through it.
         columns: A foreign file's names for dtc's columns, such as {"time": "Stamp"}.
         date_order: "mdy", "dmy" or "ymd", to read a file's 01/02/2024. Its times are in `tz`.
 
@@ -65,7 +66,7 @@ def connect(
         "tick_size": tick_size,
         "point_value": point_value,
         "latency": latency,
-        "trade_through": trade_through,
+        "limit_fill": limit_fill,
         "columns": columns,
         "date_order": date_order,
     }

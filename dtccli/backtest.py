@@ -1,6 +1,7 @@
 """Opens stored data as a replay, and joins a client to its simulator in this process."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,7 +16,7 @@ from dtccli.config.settings import Settings
 from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
 from dtccli.files import user_path
-from dtccli.model.arguments import check_flags, check_name, seconds_of, spread, wrong_type
+from dtccli.model.arguments import check_name, seconds_of, spread, wrong_type
 from dtccli.model.times import SECOND, Moment, parse_time, to_micros
 from dtccli.sim.replay.player import Replay, open_replay
 from dtccli.sim.replay.stepped import SteppedSimulator
@@ -95,12 +96,19 @@ def _read_options(options: Mapping[str, Any], settings: Settings) -> ReadOptions
 
 
 def _fill_rules(options: Mapping[str, Any], settings: Settings) -> FillRules:
-    through = options.get("trade_through", False)
-    check_flags(trade_through=through)
-    latency = seconds_of(options.get("latency"), "latency") or 0
+    limit_fill = options.get("limit_fill")
+    if limit_fill not in (None, "touch", "through"):
+        raise InvalidInput(f"limit_fill must be touch or through, not {limit_fill!r:.40}")
+    latency = _seconds_of_latency(options.get("latency"))
     if latency >= settings.timeout:
         raise InvalidInput(
             f"a latency of {latency:g} s is not below the timeout of {settings.timeout:g} s, so no "
             "order would be answered in time. Give it in seconds, such as 0.05, or raise timeout."
         )
-    return FillRules(round(latency * SECOND), bool(through))
+    return FillRules(round(latency * SECOND), through=limit_fill == "through")
+
+
+def _seconds_of_latency(given: object) -> float:
+    if isinstance(given, str) and (milliseconds := re.fullmatch(r"(\d+(?:\.\d+)?) ?ms", given)):
+        return float(milliseconds[1]) / 1000
+    return seconds_of(given, "latency") or 0

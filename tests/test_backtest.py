@@ -167,7 +167,9 @@ def test_a_replay_leaves_nothing_behind_and_starts_no_thread(monkeypatch, tmp_pa
         with pytest.raises(dtccli.OrderNotSent):
             dtc.buy(1, "ESZ4", market=True)
         dtc.flatten("ESZ4")
-    del unread
+    for call in (dtc.halt, lambda: next(unread)):
+        with pytest.raises(dtccli.LinkError, match="closed"):
+            call()
     assert os.listdir(scratch) == []
     assert not (tmp_path / "untouched").exists()
 
@@ -307,9 +309,9 @@ def test_a_bracket_sent_while_the_market_is_closed_gets_its_exits():
         assert sorted(price for each in dtc.orders() for price in each.prices) == [5890.5, 5910.5]
 
 
-def test_latency_and_trade_through_make_fills_worse():
+def test_latency_and_the_stricter_rule_make_fills_worse():
     path = ticks(5900, 5901, 5903, 5902, 5903.25, 5900, every=1)
-    with dtccli.connect(replay=path, latency=1.5, trade_through=True) as dtc:
+    with dtccli.connect(replay=path, latency="1500ms", limit_fill="through") as dtc:
         dtc.buy(1, "ESZ4", market=True)
         assert elapsed(dtc) == 1.5
         dtc.sell(1, "ESZ4", limit=5903, wait=True)
@@ -392,6 +394,7 @@ def test_the_review_covers_a_run_of_many_days():
         ({"replay": []}, "nothing to replay"),
         ({"port": 1}, "takes no port"),
         ({"demo": True}, "takes no demo"),
+        ({"limit_fill": True}, "touch or through"),
         ({"latency": 50}, "not below the timeout"),
         ({"end": "2020-01-01"}, "no data from"),
         ({"tick_size": {"NQZ4": 1}}, "not in the replay"),

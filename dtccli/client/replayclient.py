@@ -3,11 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable, Generator
+from datetime import datetime
 from typing import Any
 
 from dtccli.client.client import Client
 from dtccli.client.services import Services
 from dtccli.client.session.lockstep import Lockstep
+from dtccli.errors import LinkError
 
 _END = object()
 
@@ -18,6 +20,30 @@ class ReplayClient(Client):
     def __init__(self, services: Services, lockstep: Lockstep) -> None:
         super().__init__(services)
         self._lockstep = lockstep
+        self._is_closed = False
+
+    def close(self) -> None:
+        """End the replay, and delete its journal."""
+        self._lockstep.call(super().close)
+        self._is_closed = True
+
+    def now(self) -> datetime:
+        """Return the replay's time in UTC."""
+        return self._lockstep.call(super().now)
+
+    def _call(self, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._is_closed:
+            raise LinkError("the connection is closed")
+        return self._lockstep.call(call, *args, **kwargs)
+
+    def _stream(self, stream: Generator[object, Any, object]) -> Generator[object, None, None]:
+        """Yield a placeholder, and then the stream's items. The program's own code runs between."""
+        try:
+            yield None
+            while (item := self._call(next, stream, _END)) is not _END:
+                yield item
+        finally:
+            self._lockstep.call(stream.close)
 
 
 def _in_lockstep(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -25,32 +51,21 @@ def _in_lockstep(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def call(client: ReplayClient, *args: Any, **kwargs: Any) -> Any:
-        result = client._lockstep.call(method, client, *args, **kwargs)
+        result = client._call(method, client, *args, **kwargs)
         if not inspect.isgenerator(result):
             return result
-        stream = _stream_in_lockstep(client._lockstep, result)
+        stream = client._stream(result)
         next(stream)  # from here on, dropping it closes `result` with the replay in force
         return stream
 
     return call
 
 
-def _stream_in_lockstep(
-    lockstep: Lockstep, stream: Generator[object, Any, object]
-) -> Generator[object, None, None]:
-    """Yield a placeholder, and then the stream's items. The program's own code runs between."""
-    try:
-        yield None
-        while (item := lockstep.call(next, stream, _END)) is not _END:
-            yield item
-    finally:
-        lockstep.call(stream.close)
-
-
 def _wrap_every_call() -> None:
-    """Going by the class, and not by a list, means that no new call can reach the real journal."""
+    """Wrap all that `Client` has, so that a call added later cannot reach the real journal."""
     for name, member in vars(Client).items():
-        if inspect.isfunction(member) and not name.startswith("_"):
+        is_public_call = inspect.isfunction(member) and not name.startswith("_")
+        if is_public_call and name not in vars(ReplayClient):
             setattr(ReplayClient, name, _in_lockstep(member))
 
 
