@@ -12,12 +12,13 @@ from dtccli.conform.case import FAIL, PASS, SKIP, STATUSES, WARN, Result
 from dtccli.conform.facts import Fact
 from dtccli.conform.notes import KNOWN, SETUP
 from dtccli.conform.runner import Run
+from dtccli.ui import palette
 from dtccli.ui.formats import to_json
 from dtccli.ui.text import counted, printable
 
-_STYLES = {PASS: "green", FAIL: "bold red", WARN: "yellow", SKIP: "dim"}
+_STYLES = {PASS: palette.GOOD, FAIL: palette.ERROR, WARN: palette.WARNING, SKIP: palette.QUIET}
 _WORDS = {PASS: "passed", FAIL: "failed", WARN: "warned", SKIP: "skipped"}
-_NOTE_LEADS = {KNOWN: ("  known     ", "green"), SETUP: ("  set-up    ", "bold yellow")}
+_NOTE_LEADS = {KNOWN: ("  known     ", palette.GOOD), SETUP: ("  set-up    ", palette.WARNING)}
 _VERDICTS = {
     KNOWN: "Known of Sierra Chart, and dtc copes",
     "": "Neither known of Sierra Chart nor traced to your set-up",
@@ -47,7 +48,7 @@ def _row(name: str, status: str, words: str, width: int) -> Iterator[Text]:
 
 def _cases(results: Sequence[Result], width: int) -> Iterator[Text]:
     """Yield a row for each case. Three or more neighbours skipped for one reason share a row."""
-    yield Text("ID".ljust(_ID_ROOM) + "STATUS  RULE", "bold")
+    yield Text("ID".ljust(_ID_ROOM) + "STATUS  RULE", palette.HEADING)
     for _, neighbours in groupby(results, _group_key):
         group = list(neighbours)
         first = group[0]
@@ -59,7 +60,7 @@ def _cases(results: Sequence[Result], width: int) -> Iterator[Text]:
             yield from _row(result.id, result.status, result.rule, width)
         if first.status == SKIP:
             indent = Text(" " * (_ID_ROOM + _STATUS_ROOM))
-            yield from _wrapped(indent, f"({first.got})", width, "dim")
+            yield from _wrapped(indent, f"({first.got})", width, palette.QUIET)
 
 
 def _group_key(result: Result) -> tuple[str, str]:
@@ -71,12 +72,12 @@ def _group_key(result: Result) -> tuple[str, str]:
 
 def _facts(facts: Sequence[Fact], width: int) -> Iterator[Text]:
     yield Text()
-    yield Text("What this server does", "bold")
+    yield Text("What this server does", palette.HEADING)
     for fact in facts:
         lead = Text(f"  {fact.name.replace('_', ' ')}".ljust(_FACT_ROOM + 2))
         yield from _wrapped(lead, fact.value, width)
     yield Text()
-    yield Text("Settings that suit it", "bold")
+    yield Text("Settings that suit it", palette.HEADING)
     settings = dict.fromkeys(fact.setting for fact in facts if fact.setting)
     for setting in settings or ["nothing beyond those of this run"]:
         yield from _wrapped(Text("  "), setting, width)
@@ -88,7 +89,7 @@ def _problems(results: Sequence[Result], width: int) -> Iterator[Text]:
     for each in warnings + failures:
         yield Text()
         lead = Text.assemble((each.status.upper(), _STYLES[each.status]), f" {each.id}  ")
-        yield from _wrapped(lead, each.rule, width, "bold")
+        yield from _wrapped(lead, each.rule, width, palette.HEADING)
         yield from _wrapped(Text("  expected  "), each.expected, width)
         yield from _wrapped(Text("  got       "), each.got, width)
         if each.cause:
@@ -121,7 +122,7 @@ def table(run: Run, width: int) -> Iterator[Text]:
     yield Text()
     for verdict in verdicts(run):
         yield from _wrapped(Text(), verdict, width)
-    yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else "bold")
+    yield Text(summary(run), _STYLES[FAIL] if run.ids(FAIL) else palette.HEADING)
 
 
 def fact_in_words(fact: Fact) -> str:

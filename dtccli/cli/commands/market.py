@@ -10,12 +10,14 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, is_typed, seconds, symbol_argument, symbols_argument
 from dtccli.cli.live import (
     Cutoff,
-    follow_market,
     levels_option,
     live_options,
     no_reconnect_option,
+    print_market,
     print_trades,
     relay_option,
+    show_screens,
+    trade_from_screens,
     trades_of_at_least,
 )
 from dtccli.cli.paths import symbols_from_option, symbols_in
@@ -49,11 +51,11 @@ def quote(
 ) -> None:
     """Show live quotes: a board in a terminal, JSON lines in a pipe.
 
+    On every screen, Tab goes to the ladder, chart, tape or board, and / to another symbol.
     With --relay and no symbol, it shows all that the server relays.
     """
     from dtccli.model.market import Quote
     from dtccli.ui import columns
-    from dtccli.ui.screens.board import Board
     from dtccli.ui.stream import Stream
 
     names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
@@ -62,11 +64,12 @@ def quote(
     if once:
         _quote_once(app, names)
         return
-    # The board draws the latest state, so updates are queued only to be printed or counted.
-    kinds = [Quote] if count or not app.shows_screens else []
-    watch = app.services.watch(names, kinds, reconnect=not no_reconnect)
-    stream = Stream(app.stream_output, columns.QUOTE, Quote.record_keys())
-    follow_market(app, watch, Cutoff(count, duration), Board(watch), stream)
+    cutoff = Cutoff(count, duration)
+    if app.shows_screens:
+        show_screens(app, "board", names, cutoff, reconnect=not no_reconnect)
+        return
+    watch = app.services.watch(names, [Quote], reconnect=not no_reconnect)
+    print_market(watch, cutoff, Stream(app.stream_output, columns.QUOTE, Quote.record_keys()))
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
@@ -112,24 +115,23 @@ def tape(
     """
     from dtccli.model.market import Trade
     from dtccli.ui import columns
-    from dtccli.ui.screens.tape import Tape
     from dtccli.ui.stream import Stream
 
     names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
     is_large = trades_of_at_least(min_size)
     if relay:
         app.use_relay(names)
+    cutoff = Cutoff(count, duration)
+    if app.shows_screens and not once:
+        show_screens(app, "tape", names, cutoff, reconnect=not no_reconnect, min_size=min_size)
+        return
     watch = app.services.watch(names, [Trade], reconnect=not (once or no_reconnect))
     if once:
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
     stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
-    cutoff = Cutoff(count, duration)
-    if app.shows_screens:
-        follow_market(app, watch, cutoff, Tape(watch, min_size), stream, wanted=is_large)
-    else:
-        print_trades(app, watch, cutoff, stream, min_size)
+    print_trades(watch, cutoff, stream, min_size)
 
 
 @command("dtc --demo record ESZ4 NQZ4 --depth --out live/ --duration 1")
@@ -216,8 +218,14 @@ def _record_relayed(
 @levels_option(help="A side (10); 0 for all.")
 @click.option("--trade", is_flag=True, help="Work orders from the ladder; ? shows its keys.")
 @click.option("--quantity", metavar="N", help="With --trade: the quantity at first (1).")
-@click.option("--target", metavar="DISTANCE", help="With --trade: each entry's target, like 12t.")
-@click.option("--stop-loss", metavar="DISTANCE", help="With --target: its stop, like 2pt.")
+@click.option(
+    "--target",
+    "targets",
+    metavar="DISTANCE",
+    multiple=True,
+    help="With --stop-loss: each entry's target, like 12t or 2@8t; repeatable.",
+)
+@click.option("--stop-loss", metavar="DISTANCE", help="With --trade: each entry's stop, like 2pt.")
 @live_options
 @pass_app
 def depth(
@@ -226,7 +234,7 @@ def depth(
     levels: int,
     trade: bool,
     quantity: str | None,
-    target: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     once: bool,
     no_reconnect: bool,
@@ -243,18 +251,20 @@ def depth(
             raise InvalidInput("--trade does not go with --once or --count")
         if not is_typed("levels"):
             levels = _ALL_LEVELS
-        quantity = quantity or "1"
-        _trade_from_ladder(app, symbol, levels, quantity, target, stop_loss, duration, reconnect)
+        _trade_from_ladder(app, symbol, levels, quantity, targets, stop_loss, duration, reconnect)
         return
-    if (quantity, target, stop_loss) != (None, None, None):
+    if (quantity, targets, stop_loss) != (None, (), None):
         raise InvalidInput("--quantity, --target and --stop-loss need --trade")
     name = app.symbol(symbol)
     if relay:
         app.use_relay([name])
     if once:
         _print_book(app, name, levels)
+    elif app.shows_screens:
+        cutoff = Cutoff(count, duration)
+        show_screens(app, "ladder", [name], cutoff, reconnect=reconnect, levels=levels)
     else:
-        _follow_book(app, name, levels, count, duration, reconnect)
+        _follow_book(app, name, levels, Cutoff(count, duration), reconnect)
 
 
 def _print_book(app: App, symbol: str, levels: int) -> None:
@@ -270,52 +280,42 @@ def _print_book(app: App, symbol: str, levels: int) -> None:
         output.results([book], columns.LEVELS, single=True)
 
 
-def _follow_book(
-    app: App, symbol: str, levels: int, count: int | None, duration: float | None, reconnect: bool
-) -> None:
-    """Show a ladder with the user's own orders, or in a pipe, print the book as it changes."""
+def _follow_book(app: App, symbol: str, levels: int, cutoff: Cutoff, reconnect: bool) -> None:
+    """Print the book as it changes."""
     from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
-    from dtccli.ui.ladder.view import DepthLadder
     from dtccli.ui.stream import Stream
 
     output = app.stream_output
     has_row_per_level = output.form in ("csv", "table")
-    kinds = [Depth] if count or not app.shows_screens else []
-    watch = app.services.watch([symbol], kinds, levels=levels, reconnect=reconnect)
+    watch = app.services.watch([symbol], [Depth], levels=levels, reconnect=reconnect)
     stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
-    account = None
-    if app.shows_screens and not watch.feed.is_relay and app.client.logon.capabilities["trading"]:
-        account = app.cleanup.enter_context(app.services.live_account(app.settings.account))
 
     def records(book: Timed) -> list[dict[str, object]]:
         if has_row_per_level and isinstance(book, Depth):
             return book.rows()
         return [book.as_record()]
 
-    cutoff = Cutoff(count, duration)
-    follow_market(app, watch, cutoff, DepthLadder(watch, levels, account), stream, records)
+    print_market(watch, cutoff, stream, records)
 
 
 def _trade_from_ladder(
     app: App,
     symbol: str | None,
     levels: int,
-    quantity: str,
-    target: str | None,
+    quantity: str | None,
+    targets: tuple[str, ...],
     stop_loss: str | None,
     duration: float | None,
     reconnect: bool,
 ) -> None:
-    from dtccli.model.prices import parse_positive
-    from dtccli.ui.ladder.orders import bracket_of
-    from dtccli.ui.ladder.run import run_ladder
+    from dtccli.ui.ladder.orders import terms_of
+    from dtccli.ui.workspace.pages import PageOptions
 
     name = app.symbol(symbol)
-    size = parse_positive(quantity, "the quantity")
-    bracket = bracket_of(target, stop_loss)
+    terms = terms_of(quantity, stop_loss, targets)
     if app.is_dry_run or not (app.shows_screens and is_terminal(sys.stdin)):
         raise InvalidInput("--trade needs a terminal. In a script, use `dtc buy` and `dtc sell`.")
-    # It returns False if the user left while an order's outcome was unknown.
-    if not run_ladder(app.services, name, size, bracket, levels, duration, reconnect=reconnect):
+    options = PageOptions(reconnect, levels=levels)
+    if not trade_from_screens(app, name, terms, options, duration):
         raise click.exceptions.Exit(OutcomeUnknown.exit_code)

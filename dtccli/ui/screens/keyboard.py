@@ -1,4 +1,4 @@
-"""Keys, pasted text and the mouse, read without waiting.
+"""Keys, pasted text and the mouse.
 
 prompt_toolkit reads the terminal, on POSIX and on Windows, but its parser gives the characters of
 a slow or unknown escape sequence as keys, which on the ladder trade. So they are decoded here.
@@ -6,8 +6,10 @@ a slow or unknown escape sequence as keys, which on the ladder trade. So they ar
 
 import contextlib
 import re
+import select
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 _ESC = "\x1b"
 _CTRL_C = "\x03"
+_SHIFT_TAB = "\x1b[Z"
 _PASTE_START = "\x1b[200~"
 _PASTE_END = "\x1b[201~"
 
@@ -43,7 +46,7 @@ _UNFINISHED = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 
-_CONTROL_KEYS = {"\r": "enter", "\n": "enter", "\b": "backspace", "\x7f": "backspace"}
+_CONTROL_KEYS = {"\t": "tab", "\r": "enter", "\n": "enter", "\b": "backspace", "\x7f": "backspace"}
 _SEQUENCE_KEYS = {
     "A": "up",
     "B": "down",
@@ -51,6 +54,7 @@ _SEQUENCE_KEYS = {
     "D": "left",
     "H": "home",
     "F": "end",
+    "Z": "shift-tab",
     "1~": "home",
     "4~": "end",
     "5~": "pageup",
@@ -198,23 +202,29 @@ def characters_of(keys: Iterable["KeyPress"]) -> str:
     for each in keys:
         if each.key == Keys.BracketedPaste:
             parts.append(_PASTE_START + each.data + _PASTE_END)
+        elif each.key == Keys.BackTab:  # an older Windows console gives it the text of a Tab
+            parts.append(_SHIFT_TAB)
         elif each.key != Keys.WindowsMouseEvent:
             parts.append(each.data)
     return "".join(parts)
 
 
 @contextlib.contextmanager
-def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
-    """Yield a function that returns the presses since its last call."""
+def keyboard(*, with_mouse: bool) -> Iterator[Callable[[float], list[Press]]]:
+    """Yield a function that returns the presses since its last call.
+
+    If there are none, that function waits for one, for up to as many seconds as it is told.
+    """
     if not is_terminal(sys.stdin):
-        yield lambda: []
+        yield _no_presses
         return
     source = _open_input()
     decoder = KeyDecoder()
     read_at = now()
 
-    def pressed() -> list[Press]:
+    def pressed(wait: float) -> list[Press]:
         nonlocal read_at
+        _wait_for_input(source, wait)
         earliest = read_at
         text = characters_of(source.read_keys() + source.flush_keys())
         read_at = now()
@@ -225,6 +235,21 @@ def keyboard(*, with_mouse: bool) -> Iterator[Callable[[], list[Press]]]:
 
     with source.raw_mode(), _mouse_and_paste() if with_mouse else contextlib.nullcontext():
         yield pressed
+
+
+def _no_presses(wait: float) -> list[Press]:
+    time.sleep(wait)
+    return []
+
+
+def _wait_for_input(source: "Input", seconds: float) -> None:
+    """Sleep, but wake at a key where the system can tell of one."""
+    if not seconds:
+        return
+    if sys.platform == "win32" or source.closed:
+        time.sleep(seconds)
+    else:
+        select.select([source.fileno()], [], [], seconds)
 
 
 def _open_input() -> "Input":
