@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 
 BARS = 30_000
-ROUNDS = 3
+ROUNDS = 9
 
 OURS = """
 import sys, dtccli

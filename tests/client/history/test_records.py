@@ -198,9 +198,7 @@ def test_adjusted_is_asked_for(fetch, archive):
 
 def test_the_retry_reject_is_honoured_within_bounds(dtc, archive, monkeypatch):
     pauses = []
-    monkeypatch.setattr(
-        "dtccli.client.history.download.time", type("Time", (), {"sleep": pauses.append})
-    )
+    monkeypatch.setattr("dtccli.client.history.download.sleep", pauses.append)
     archive.reply(reject("Busy", code=1, retry=7))
     assert (dtc(archive, "history", "X").code, pauses) == (5, [7, 7, 7])
     archive.reply(reject("Busy", code=1, retry=9000))
