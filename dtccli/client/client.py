@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Generator, Iterable, Sequence
+from datetime import datetime
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, Self, TypeVar, Unpack, overload
 
+from dtccli import clock
 from dtccli.client import streams
 from dtccli.client.services import Services
 from dtccli.client.session.logon import Logon
 from dtccli.config.zones import Zone
+from dtccli.errors import InvalidInput
 from dtccli.model.arguments import (
     Duration,
     OrderId,
@@ -20,6 +23,7 @@ from dtccli.model.arguments import (
     seconds_of,
     spread,
     symbols_of,
+    wrong_type,
 )
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar, Depth, Gap, Quote, Trade
@@ -106,9 +110,9 @@ class Client:
         the orders as last seen.
 
     Streams:
-        `quotes`, `trades`, `books`, `bars` and `events` return iterators, which run for
-        `duration` or for ever. They reconnect, and yield a `Gap` wherever data was lost. With
-        `reconnect=False`, a lost link raises `LinkError` instead.
+        `stream`, `quotes`, `trades`, `books`, `bars` and `events` return iterators, which run for
+        `duration`, for ever, or to the end of a replay. They reconnect, and yield a `Gap` wherever
+        data was lost. With `reconnect=False`, a lost link raises `LinkError` instead.
 
     Listings:
         They cover every account, unless the `account` setting chooses one. `dtccli.to_table`
@@ -135,6 +139,21 @@ class Client:
     def logon(self) -> Logon:
         """Return what the server said at logon, such as `server_name` and `capabilities`."""
         return self._services.connection.logon
+
+    def now(self) -> datetime:
+        """Return the time in UTC: the replay's, or else this machine's."""
+        return clock.now()
+
+    def sleep(self, seconds: "Duration") -> bool:
+        """Let `seconds` pass, on the clock of `now`. Orders keep working meanwhile.
+
+        Returns True, or False once a replay has run out of data, so `while dtc.sleep(60):` suits
+        both. A loop that ignores that is stopped by `ReplayEnded`, 100 calls later.
+        """
+        length = seconds_of(seconds, "seconds")
+        if length is None:
+            raise wrong_type("seconds", "seconds or a timedelta", seconds)
+        return self._services.sleep(length)
 
     def instrument(self, symbol: str) -> Instrument:
         """Return the definition of `symbol`: its tick size, tick value and so on.
@@ -227,6 +246,38 @@ class Client:
         """
         until = _until(duration, reconnect)
         return streams.account(self._services, until)
+
+    def stream(
+        self,
+        *symbols: str | Iterable[str],
+        bars: "Span | None" = "1m",
+        quotes: bool = False,
+        trades: bool = False,
+        events: bool = True,
+        duration: "Duration | None" = None,
+        reconnect: bool = True,
+    ) -> Stream[Bar | Quote | Trade | Order | Fill | Position | Gap]:
+        """Yield the bars, quotes and account events of all `symbols` in one stream, in time order.
+
+        It listens from this call on. A bar takes its place when it ends. For `duration`,
+        `reconnect` and gaps, see Streams in the help of `Client`.
+
+        Args:
+            symbols: One by one, or as a list.
+            bars: The length of each `Bar`, from "1s" to under a day, or None for no bars.
+            quotes: Adds a `Quote` for each change.
+            trades: Adds each `Trade`.
+            events: Adds each `Fill` in these symbols, and each change of an `Order` or a
+                `Position`.
+        """
+        check_flags(quotes=quotes, trades=trades, events=events)
+        interval = None if bars is None else streams.bar_interval(bars)
+        kinds = [kind for kind, is_wanted in ((Quote, quotes), (Trade, trades)) if is_wanted]
+        if not (interval or kinds or events):
+            raise InvalidInput("ask for at least one of bars, quotes, trades and events")
+        until = _until(duration, reconnect)
+        contracts = self._contracts(*symbols)
+        return streams.merged(self._services, contracts, interval, kinds, until, events=events)
 
     def record(
         self,
@@ -584,7 +635,8 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: So many days from `since`, or back from the end. With no `since`, it is 7.
+            days: So many days from `since`, or back from the end. With no `since`, it is 7, or
+                the whole of a replay.
             since: Those from this time on. A date or "today" stands for the start of that
                 trading day.
             until: Those closed before this time, which is read as `since` is.
@@ -594,6 +646,7 @@ class Client:
         """
         days = _optional_count(days, "days")
         reports = self._services.reports
+        since = self._since(days, since)
         return reports.review(optional_name(symbol), days, since, tz or self._zone, session, until)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
@@ -619,7 +672,8 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: So many days from `since`, or back from the end. With no `since`, it is 7.
+            days: So many days from `since`, or back from the end. With no `since`, it is 7, or
+                the whole of a replay.
             since: Those from this time on.
             until: Those before this time.
             tz: The zone in which `since` and `until` are read.
@@ -628,6 +682,7 @@ class Client:
         of_order = None if order_id is None else order_id_of(order_id)
         days = _optional_count(days, "days")
         reports = self._services.reports
+        since = self._since(days, since)
         fills = reports.fills(optional_name(symbol), days, since, tz or self._zone, of_order, until)
         return Listing(Fill, fills)
 
@@ -653,6 +708,7 @@ class Client:
         `days`, `since`, `until` and `tz` choose them as for `fills`, but the default is 30 days.
         """
         days = _optional_count(days, "days")
+        since = self._since(days, since)
         changes = self._services.reports.cash_changes(days, since, tz or self._zone, until)
         return Listing(CashChange, changes)
 
@@ -735,6 +791,10 @@ class Client:
     def _ticket(self, side: str, quantity: Number, symbol: str, options: OrderOptions) -> Ticket:
         options["tz"] = options.get("tz") or self._zone
         return make_ticket(side, quantity, self._contract(symbol), **options)
+
+    def _since(self, days: int | None, since: "Moment | None") -> "Moment | None":
+        """Make a listing with no range cover the whole of a replay."""
+        return self._services.began_at if days is None and since is None else since
 
     def _contract(self, symbol: str) -> str:
         """Check a symbol, and turn a name such as ES.front into its contract."""

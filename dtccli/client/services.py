@@ -3,19 +3,22 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Self, Unpack
 
+from dtccli import clock
 from dtccli.client.market.feed import Feed
 from dtccli.client.market.relay import RelayedSymbols, RelayFeed
 from dtccli.client.market.watch import RequestedSymbols, SymbolSource, Watch
 from dtccli.client.session.connection import Connection
+from dtccli.client.session.inprocess import InProcessConnection
 from dtccli.client.session.link import Notify
 from dtccli.client.session.relay import NO_REQUESTS, RelayConnection
-from dtccli.client.session.waiting import Deadline
+from dtccli.client.session.waiting import TimeLimit, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings
-from dtccli.errors import Unsupported
+from dtccli.errors import ReplayEnded, Unsupported
 from dtccli.model.instrument import Instrument
 from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.times import Span
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
     from dtccli.client.trading.executor import Outcome
     from dtccli.store.tables import Table
 
+_MOST_SLEEPS_AFTER_THE_END = 100
+
 
 class Services:
     """Owns a connection, and makes the parts that work over it as they are needed.
@@ -38,6 +43,8 @@ class Services:
     """
 
     _connection_type = Connection
+    began_at: datetime | None = None
+    """When the account began, if that is known. Listings then go back so far by default."""
 
     def __init__(
         self, settings: Settings, notify: Notify, make_data: "Callable[[], Services] | None" = None
@@ -177,8 +184,15 @@ class Services:
 
     def wait_for(self, order_id: str, max_wait: float | None) -> "Outcome":
         """Wait until the order has filled, been cancelled or been rejected."""
-        deadline = Deadline(max_wait)
+        deadline = TimeLimit(max_wait)
         return self.desk.wait(self.reports.find(order_id), deadline)
+
+    def sleep(self, seconds: float) -> bool:
+        """Let time pass, and tell whether the market goes on."""
+        limit = TimeLimit(seconds)
+        while not limit.passed:
+            scheduler().wait_for_news(limit.slice, limit.remaining)
+        return not scheduler().has_data_ended
 
     def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
         """Describe the history to download, with defaults for the zone and the range."""
@@ -199,6 +213,28 @@ class Services:
 
         download = Download(self.data.settings, series, self.connection.notify, tail, strict=strict)
         return iter(download)
+
+
+class ReplayServices(Services):
+    """Works with a replay in this process. Use it only with the replay's scheduler in force."""
+
+    _connection_type = InProcessConnection
+
+    def __init__(self, settings: Settings, notify: Notify) -> None:
+        super().__init__(settings, notify)
+        self.began_at = clock.now().replace(microsecond=0)  # fills are listed in whole seconds
+        self._sleeps_after_the_end = 0
+
+    def sleep(self, seconds: float) -> bool:
+        """Stop at the end of the data. After that, let a program finish, but not loop for ever."""
+        self.connection.ensure()
+        if not scheduler().has_data_ended:
+            return super().sleep(seconds)
+        self._sleeps_after_the_end += 1
+        if self._sleeps_after_the_end > _MOST_SLEEPS_AFTER_THE_END:
+            raise ReplayEnded("the replay has ended. Leave the loop when `sleep` returns False.")
+        scheduler().sleep(seconds)
+        return False
 
 
 class RelayServices(Services):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from dtccli import sandbox
 from dtccli.config.paths import state_dir, state_file
 from dtccli.errors import FileError, InvalidInput
 
@@ -243,6 +244,10 @@ def _identify(path: Path) -> _Identity:
 def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
     try:
+        if sandbox.in_force.get():  # a replay's journal is thrown away, so it need not be durable
+            database.execute("PRAGMA synchronous = OFF")
+            database.execute("PRAGMA journal_mode = MEMORY")
+            return database
         # Each commit survives a power cut. A rollback file that keeps its size is the quickest
         # to sync, since the disk's own bookkeeping then does not change.
         _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)

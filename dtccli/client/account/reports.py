@@ -16,6 +16,7 @@ from dtccli.config.commandline import shell_word
 from dtccli.config.zones import Zone, parse_zone
 from dtccli.errors import InvalidInput, NoAnswer, Rejected
 from dtccli.model.orders import FINAL, Balance, CashChange, Fill, Order, Position, as_listed
+from dtccli.model.replay import is_replay
 from dtccli.model.review import Period, Review
 from dtccli.model.roundtrips import Holding
 from dtccli.model.timerange import TimeRange
@@ -192,7 +193,14 @@ class Reports:
         start = asked.on_our_clock().start or EPOCH
         start = min(max(start, EPOCH), end)  # no fill lies outside these
         period = Period(start, end, zone, trading_days)
-        return Review(holdings, period, warnings, only_symbol=symbol, is_demo=settings.demo)
+        return Review(
+            holdings,
+            period,
+            warnings,
+            only_symbol=symbol,
+            is_demo=settings.demo,
+            is_replay=is_replay(settings.server),
+        )
 
     def _of_order(self, order_id: str, rows: Sequence[FillRow]) -> list[FillRow]:
         """Keep the fills of one order, under any id that it has had."""

@@ -3,7 +3,6 @@
 `model.livebars` does the arithmetic of both, and `joining` joins both to the server's history.
 """
 
-import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ from dtccli.client.market import joining
 from dtccli.client.market.joining import SECONDS, FetchBars, Join, LiveHistory
 from dtccli.client.market.ticker import Event
 from dtccli.client.market.watch import Watch
-from dtccli.client.session.waiting import SLICE, Background, Deadline, now
+from dtccli.client.session.waiting import SLICE, Background, Deadline, now, sleep
 from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer
 from dtccli.model.instrument import Instrument
 from dtccli.model.livebars import MOST_BARS, Timeline, bar_of, extend
@@ -35,19 +34,24 @@ class _AwaitedBars(NamedTuple):
 
     request: Background[list[Bar]]
     deadline: Deadline
+    micros: int
+    """The start of the first."""
 
 
 class Bars:
     """Gives each bar once it has ended. One not seen whole comes from history, or is left out.
 
-    `watch` gives one symbol's trades and quotes.
+    `watch` gives the trades and quotes of `symbol`, which is by default its first. Either `poll`
+    it, or read the watch yourself and pass its events to `take`.
     """
 
-    def __init__(self, watch: Watch, interval: Interval, fetch: FetchBars) -> None:
+    def __init__(
+        self, watch: Watch, interval: Interval, fetch: FetchBars, symbol: str = ""
+    ) -> None:
         self.forming: Bar | None = None
         self._watch = watch
         self._connection = watch.feed.connection
-        self._symbol = watch.symbols[0]
+        self._symbol = symbol or watch.symbols[0]
         self._interval = interval
         self._fetch = fetch
         self._forming_start = 0
@@ -65,15 +69,36 @@ class Bars:
         """Return the bars that have ended, and the gaps, in order."""
         # The time is read first, so that no trade from before it can still be in the queue.
         server_time = self._connection.server_time
+        has_ended = self._watch.has_ended(self._symbol)
         events = self._watch.poll(wait)
         for event in events:
-            self._on_event(event)
-        ticker = self._watch.tickers.get(self._symbol)
-        if ticker and not events and not ticker.in_gap:
-            self._pass_time(server_time)
-        return self._take_ended()
+            self.take(event)
+        if not events:
+            self.pass_time(server_time)
+            if has_ended:
+                self.end_forming()
+        return self.take_ended()
 
-    def _take_ended(self) -> list[Bar | Gap]:
+    @property
+    def next_start(self) -> int | None:
+        """Return the start of the earliest bar that has begun and has not been taken."""
+        for ended in self._ended:
+            if not isinstance(ended, Gap):
+                return ended.micros
+        return self.forming.micros if self.forming else None
+
+    def pass_time(self, server_time: int) -> None:
+        """Take note of the server's time, unless the symbol is in a gap."""
+        ticker = self._watch.tickers.get(self._symbol)
+        if ticker and not ticker.in_gap:
+            self._pass_time(server_time)
+
+    def end_forming(self) -> None:
+        """End the bar that is forming, since no more trades will come."""
+        if self.forming:
+            self._end_bars_before(self._forming_start + self._interval.micros)
+
+    def take_ended(self) -> list[Bar | Gap]:
         ready: list[Bar | Gap] = []
         while self._ended:
             oldest = self._ended[0]
@@ -98,7 +123,7 @@ class Bars:
             return []
         return None
 
-    def _on_event(self, event: Event) -> None:
+    def take(self, event: Event) -> None:
         if isinstance(event, Gap):
             self._whole_from = None
             self._has_had_gap = True
@@ -163,12 +188,12 @@ class Bars:
         history.live_price = self._last_price
         deadline = Deadline(sum(joining.HISTORY_PAUSES) + self._connection.settings.timeout)
         request = Background(partial(self._from_history, history, join))
-        self._ended.append(_AwaitedBars(request, deadline))
+        self._ended.append(_AwaitedBars(request, deadline, join.start))
 
     def _from_history(self, history: LiveHistory, join: Join) -> list[Bar]:
         """Fetch the bars, again and again until they hold what came live."""
         for pause in joining.HISTORY_PAUSES:
-            time.sleep(pause)
+            sleep(pause)
             bars = history.up_to_cut(self._interval, join)
             if bars is not None:
                 return bars

@@ -7,8 +7,9 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+from dtccli.client.session.lockstep import lockstep_in_force
 from dtccli.client.session.waiting import Deadline
-from dtccli.config.settings import Settings, format_address
+from dtccli.config.settings import REPLAY, Settings, format_address
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
 
 if TYPE_CHECKING:
@@ -146,6 +147,32 @@ class Transport:
         except (OSError, ValueError) as error:  # a closed socket gives ValueError
             reason = getattr(error, "strerror", None) or "it was closed"
             raise LinkError(f"lost the connection to {self.address}: {reason}") from None
+
+
+class LineTransport:
+    """Stands in for a `Transport` to a replay's simulator, which answers each request at once."""
+
+    address = REPLAY
+    certificate_expiry = None
+    is_loopback = True
+
+    def __init__(self) -> None:
+        self.line = lockstep_in_force().server.open_line()
+
+    def send(self, data: bytes) -> None:
+        self.line.write(data)
+
+    def receive(self, wait: float, size: int = LIVE_READ_SIZE) -> bytes:
+        data = self.line.read()
+        if not data:
+            raise LinkError("the replay has nothing more to send")
+        return data
+
+    def finish_sending(self) -> None:
+        return
+
+    def close(self) -> None:
+        self.line.close()
 
 
 def open_transport(settings: Settings, host: str, port: int, timer: Timer) -> Transport:

@@ -1,6 +1,5 @@
 """Carries out any action: journal, send once, look again until the verdict is in, and report."""
 
-import time
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from dtccli.client.account.journaling import CHECKED
 from dtccli.client.account.lag import OPTIONAL_WAIT, lags
 from dtccli.client.account.listings import Listings, Survey
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.session.waiting import Background, Deadline, now, scheduler, sleep
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.backing import Backing
@@ -111,7 +110,10 @@ class Executor:
     def _survey_for(self, action: Action) -> Survey:
         """List what the comparison of the protection needs. After the send, that delays nothing."""
         account = next(iter(action.accounts)) if len(action.accounts) == 1 else ""
-        return self._listings.survey(account, with_orders=not action.has_listed_orders)
+        # A replay pushes every change, so one listing of its orders stays true.
+        was_listed = scheduler().is_lockstep and self._state.listed_at("orders", account) > 0
+        knows_orders = action.has_listed_orders or was_listed
+        return self._listings.survey(account, with_orders=not knows_orders)
 
     def _pursue(self, action: Action, watch: ProtectionWatch) -> str:
         """Send each step as it falls due. Return why the outcome is in doubt, if it is."""
@@ -136,7 +138,7 @@ class Executor:
                 return vigil.cause
             with self._state.changed:
                 if action.judge(self._state) == findings:
-                    self._state.changed.wait(_TICK)
+                    scheduler().wait_briefly(self._state.changed, _TICK)
 
     def _send_next_step(self, action: Action, watch: ProtectionWatch) -> bool:
         """Journal and send the step that is due. Tell whether there was one."""
@@ -157,6 +159,7 @@ class Executor:
             self._journal.flush()
         with suppress(LinkError):  # it may have gone out all the same
             link.send(*step.messages)
+        scheduler().take_answers()
         names = [request.order.name for request in step.requests]
         Background(partial(self._symbols.define_for_prices, names))
         return True
@@ -167,7 +170,7 @@ class Executor:
         if kind == "orders":  # another process may know more
             self._journal.recall(*(order.wire.ClientOrderID for order in orders))
         for attempt, pause in enumerate(LOOKUP_PAUSES, 1):
-            time.sleep(pause)
+            sleep(pause)
             try:
                 self._list_once(action, kind, is_first_try=attempt == 1)
                 break

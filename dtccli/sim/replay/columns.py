@@ -26,7 +26,7 @@ _CODES_OF_WORDS = {
 }
 _LAST_INSTANT = 1000
 """A bar closes this many microseconds before its end, so that its close falls within it."""
-_TRADES_PER_BAR = 4
+TRADES_PER_BAR = 4
 
 
 def take(rows: Columns, which: slice | Column) -> Columns:
@@ -136,7 +136,7 @@ def _trades_of_bars(bars: Columns) -> Columns:
     volume = np.nan_to_num(bars["volume"])
     has_open = ~np.isnan(open)
     open_size = np.where(has_open, opening_size(volume), 0.0)
-    extreme_size = np.where(volume >= _TRADES_PER_BAR, 1.0, 0.0)
+    extreme_size = np.where(volume >= TRADES_PER_BAR, 1.0, 0.0)
     close_size = (volume - open_size - 2 * extreme_size).round(9)
 
     never = np.zeros(len(open), bool)
@@ -148,8 +148,8 @@ def _trades_of_bars(bars: Columns) -> Columns:
         "price": _interleave(open, nearer, farther, bars["close"]),
         "size": _interleave(open_size, extreme_size, extreme_size, close_size),
         "swept": _interleave(never, has_open, follows_nearer, follows_farther),
-        "volume": np.repeat(volume, _TRADES_PER_BAR),
-        "side": np.zeros(_TRADES_PER_BAR * len(open), np.int64),
+        "volume": np.repeat(volume, TRADES_PER_BAR),
+        "side": np.zeros(TRADES_PER_BAR * len(open), np.int64),
     }
 
 

@@ -14,7 +14,14 @@ from dtccli.model.times import DAY, MINUTE, Interval
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
 from dtccli.sim.replay.columns import CLEAR, SET, Columns
-from dtccli.sim.replay.events import Event, ReplayBatch, ReplayQuote, ReplayTrade, events_from
+from dtccli.sim.replay.events import (
+    Event,
+    ReplayBatch,
+    ReplayQuote,
+    ReplayTrade,
+    Trades,
+    events_from,
+)
 from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.sim.source import BaseMarket, Print, Supply, Wake
 
@@ -70,6 +77,8 @@ class ReplayedMarket(BaseMarket):
         self.unmatched: Print | None = None
         """The print of the latest event, until the broker has taken it."""
         self.is_over = False
+        self.takes_late_orders = False
+        """Whether orders of every kind meet the last quote, once the data is over."""
         self.has_depth = "depth" in stored.tables
         self._stored = stored
         self._has_quotes = "quotes" in stored.tables
@@ -81,9 +90,15 @@ class ReplayedMarket(BaseMarket):
         """Counts those trades, since two may be equal."""
         self._next_time = start
         events = events_from(stored, contract.product.tick, start, self._count_earlier, self.play)
+        self._only_trades = events if isinstance(events, Trades) else None
         self.events = self._noting_times(events)
         # What came before the start has just been played, but no order may meet it.
         self.unmatched = None
+
+    def close(self) -> None:
+        """Stop reading, and delete any copy that was made of the data."""
+        self.events = iter(())
+        self._stored.close()
 
     def _noting_times(self, events: Iterable[Event]) -> Iterator[Event]:
         """Pass the events on. The player takes each ahead of its time, which shows a pause."""
@@ -109,6 +124,17 @@ class ReplayedMarket(BaseMarket):
         elif isinstance(event, ReplayBatch):
             self._change_book(event)
 
+    def skip(self, first: Event, until: int) -> Event | None:
+        """Play from `first` up to a time, for when no order works. Return the next event."""
+        event: Event | None = first
+        while event and event.time <= until:
+            self.play(event)
+            if self._only_trades and (skipped := self._only_trades.skip(until)):
+                self._count_earlier(skipped)
+            event = next(self.events, None)
+        self.unmatched = None
+        return event
+
     def _play_quote(self, quote: ReplayQuote) -> None:
         self.touch = Touch(
             _known(quote.bid),
@@ -120,7 +146,7 @@ class ReplayedMarket(BaseMarket):
         self._requote(quote.time)
 
     def _count_earlier(self, trades: Columns) -> None:
-        """Add trades from before the replay's start to the totals, if they are of the last day."""
+        """Add trades that are not played to the totals, if they are of the last day."""
         days = trades["time"] // DAY
         if len(days) == 0:
             return
@@ -301,6 +327,6 @@ class ReplayedMarket(BaseMarket):
     def why_no_order(self, *, closing: bool) -> str:
         if self._print is None:
             return "The replay has not reached this symbol's first price"
-        if self.is_over and not closing:
+        if self.is_over and not (closing or self.takes_late_orders):
             return "The replay has ended: only a market order that closes a position is taken"
         return ""

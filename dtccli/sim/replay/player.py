@@ -3,7 +3,7 @@
 import heapq
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,11 +64,16 @@ class Replay(MarketSource):
         speed: float,
         notify: Notify,
         timer: Callable[[], float] = time.monotonic,
+        end: int = EVER,
     ) -> None:
         self._markets = {market.contract.symbol: market for market in markets}
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
+        self._start = start
+        self.end = end
         self._now = start - 1
+        self._has_begun = False
+        self._is_stepped = False
         self._speed = speed
         self._notify = notify
         self._timer = timer
@@ -77,7 +82,7 @@ class Replay(MarketSource):
         self._coming: list[_Coming] = []
         """Each symbol's next event, as a heap."""
         for market in markets:
-            self._queue_next(market)
+            self._queue(market, next(market.events, None))
         for due, _, symbol, event in self._coming:
             if due <= start:
                 self._markets[symbol].open_with(event)
@@ -93,6 +98,9 @@ class Replay(MarketSource):
     def now(self) -> int:
         return self._now
 
+    def played_until(self) -> int:
+        return min(self._now, self.end - 1) if self._has_begun else self._start - 1
+
     def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
 
@@ -106,7 +114,7 @@ class Replay(MarketSource):
         return ReplayPublisher(self._markets[symbol])
 
     def on_subscription(self) -> None:
-        if self._stepped_at is None:
+        if self._stepped_at is None and not self._is_stepped:
             self._stepped_at = self._timer() + LEAD_IN
             self._notify("the replay has started")
 
@@ -123,9 +131,42 @@ class Replay(MarketSource):
         self._stepped_at = moment
         if not is_congested():
             micros = round(min(elapsed * self._speed * SECOND, EVER))
-            yield from self._play_until(self._now + micros)
+            yield from self._play_some(self._now + micros)
 
-    def _play_until(self, target: int) -> Iterator[Move]:
+    def close(self) -> None:
+        self._coming.clear()
+        for market in self._markets.values():
+            market.close()
+
+    def hand_over_clock(self) -> None:
+        """Set the clock to the start, from where only `play_until` moves it."""
+        self._is_stepped = True
+        self._now = self._start
+
+    def play_until(self, target: int) -> Iterator[Move]:
+        """Play every event up to and at `target`, and set the clock to that."""
+        self._has_begun = True
+        coming = self._coming
+        while coming and coming[0].time <= target:
+            yield from self._play_next()
+        self._now = max(self._now, target)
+
+    def skip_until(self, target: int) -> None:
+        """Do as `play_until` does, but faster, for when nobody watches and no order works.
+
+        The clock is left at the last event, which may be the end of the data.
+        """
+        self._has_begun = True
+        while self._coming and self._coming[0].time <= target:
+            _, _, symbol, event = heapq.heappop(self._coming)
+            market = self._markets[symbol]
+            self._queue(market, market.skip(event, min(target, self.end - 1)))
+            assert market.latest_event
+            self._now = max(self._now, market.latest_event.time)
+
+    def _play_some(self, target: int) -> Iterator[Move]:
+        """Play towards `target`, but only so many events that other work is not held up."""
+        self._has_begun = True
         played = 0
         while self._coming and self._coming[0].time <= target:
             # A step avoids ending within one instant, or history would hold trades not yet sent.
@@ -148,22 +189,29 @@ class Replay(MarketSource):
         market.play(event)
         yield Move(symbol, market.unmatched, self._check_event(market, event))
         market.unmatched = None
-        self._queue_next(market)
-        if market.is_over:
+        self._queue(market, next(market.events, None))
+        if market.is_over and self._is_stepped:
+            yield Move(symbol)
+        elif market.is_over:
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
             yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
 
-    def _queue_next(self, market: ReplayedMarket) -> None:
-        event = next(market.events, None)
-        if event is None:
+    def _queue(self, market: ReplayedMarket, event: Event | None) -> None:
+        """Queue a market's next event, or else mark the market as over."""
+        if event is None or event.time >= self.end:
             market.is_over = True
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
             heapq.heappush(self._coming, coming)
+        if self._is_stepped and not self._coming:
+            # A program cannot know that a bar is the last, and its order there must not end it.
+            for each in self._markets.values():
+                each.takes_late_orders = True
 
     def _notify_of(self, words: str, moment: int) -> str:
         """Tell the operator of something at a moment, and return the same notice for clients."""
-        self._notify(f"{words} {show_micros(moment)}")
+        if not self._is_stepped:  # or else the operator is the client
+            self._notify(f"{words} {show_micros(moment)}")
         return f"{words} {format_micros(moment)}"
 
     def _check_event(self, market: ReplayedMarket, event: Event) -> str:
@@ -191,8 +239,9 @@ def open_replay(
     paths: Sequence[Path],
     notify: Notify,
     *,
-    speed: float = 1,
+    speed: float | None = 1,
     start: int | None = None,
+    end: int = EVER,
     tick_sizes: Sequence[str] = (),
     point_values: Sequence[str] = (),
     reading: ReadOptions = NO_OPTIONS,
@@ -201,7 +250,8 @@ def open_replay(
     """Open the data at these paths as a replay, which starts when a client first subscribes.
 
     `tick_sizes` and `point_values` are the texts of those flags. `notify` gets the lines for the
-    operator. Data that cannot be replayed raises InvalidInput.
+    operator. With no `speed`, its client moves the clock, and only warnings are told.
+    `end` is exclusive. Data that cannot be replayed raises InvalidInput.
     """
     found, first = _with_data(paths, notify, reading)
     start = first if start is None else max(start, first)
@@ -214,23 +264,35 @@ def open_replay(
     for symbol, stored in found.items():
         contract = define(stored, start, ticks.get(symbol), values.get(symbol), facts.append)
         markets.append(ReplayedMarket(stored, contract, start))
-    player = Replay(markets, start, speed, notify, timer)
+    player = Replay(markets, start, speed or math.inf, notify, timer, end)
     if player.next_time is None:
-        last = max(
-            market.last_trade.time if market.last_trade else market.quote_time for market in markets
-        )
-        raise InvalidInput(
-            f"--start {show_micros(start)} is after the data, which runs from "
-            f"{show_micros(first)} to {show_micros(last)}"
-        )
+        raise _nothing_to_play(markets, first, start, end)
     for line in facts:
-        notify(line)
-    if player.next_time > start + MINUTE:
-        notify(f"nothing happens until {show_micros(player.next_time)}")
-    pace = "full speed" if math.isinf(speed) else f"speed {speed:g}"
-    what = "the demo's made-up data" if any(each.is_demo for each in found.values()) else "data"
-    notify(f"replaying {what} from {show_micros(start)} at {pace}, once a client subscribes")
+        if speed or line.startswith("warning"):
+            notify(line)
+    if speed:
+        if player.next_time > start + MINUTE:
+            notify(f"nothing happens until {show_micros(player.next_time)}")
+        notify(_opening_words(found.values(), start, speed))
     return player
+
+
+def _nothing_to_play(
+    markets: Sequence[ReplayedMarket], first: int, start: int, end: int
+) -> InvalidInput:
+    if end != EVER:
+        return InvalidInput(f"there is no data from {show_micros(start)} to {show_micros(end)}")
+    last = max(each.last_trade.time if each.last_trade else each.quote_time for each in markets)
+    return InvalidInput(
+        f"--start {show_micros(start)} is after the data, which runs from "
+        f"{show_micros(first)} to {show_micros(last)}"
+    )
+
+
+def _opening_words(data: Iterable[ReplayData], start: int, speed: float) -> str:
+    pace = "full speed" if math.isinf(speed) else f"speed {speed:g}"
+    what = "the demo's made-up data" if any(each.is_demo for each in data) else "data"
+    return f"replaying {what} from {show_micros(start)} at {pace}, once a client subscribes"
 
 
 def _with_data(

@@ -14,10 +14,11 @@ from dtccli.store.history.schemas import schema_for
 from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import find_symbols, open_stored
 from dtccli.store.recording import SCHEMAS
-from dtccli.store.tables import Table
+from dtccli.store.tables import Table, times_of
 
 EVER = 2**62
 """A time later than any other. Its negative is earlier than any other."""
+_ROWS_IN_A_PIECE = 8192
 
 
 class ReplayData:
@@ -30,7 +31,7 @@ class ReplayData:
     def __init__(self, path: Path, notify: Notify, options: ReadOptions = NO_OPTIONS) -> None:
         # The copy of a file is read for as long as the replay lasts.
         cleanup = ExitStack()
-        weakref.finalize(self, cleanup.close)
+        self.close = weakref.finalize(self, cleanup.close)
         opened = open_stored(path, cleanup, notify, options)
         series = opened.series
         _require_times_of_day(series, path)
@@ -51,7 +52,24 @@ class ReplayData:
         parts = self.tables.get(table, [])
         is_recorded = bool(parts) and "sequence" in parts[0].schema.names
         schema = SCHEMAS[table] if is_recorded else schema_for(self.interval)
-        return as_stored(parts, schema.names, start)
+        return _in_pieces(as_stored(parts, schema.names, start), start)
+
+
+def _in_pieces(tables: Iterator[Table], start: int) -> Iterator[Table]:
+    """Cut tables up, which keeps memory low. Of the pieces before `start`, keep only the last."""
+    earlier: list[Table] = []
+    has_started = False
+    for table in tables:
+        for at in range(0, table.num_rows, _ROWS_IN_A_PIECE):
+            piece = table.slice(at, _ROWS_IN_A_PIECE)
+            has_started = has_started or times_of(piece).max() >= start
+            if has_started:
+                yield from earlier
+                yield piece
+                earlier = []
+            else:
+                earlier = [piece]
+    yield from earlier
 
 
 def _require_times_of_day(series: Series, path: Path) -> None:

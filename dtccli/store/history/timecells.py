@@ -81,6 +81,7 @@ def read_exact_times(cells: Cells) -> Values:
     has_zones = cells.are_text or (pa.types.is_timestamp(kind) and kind.tz)
     if has_zones and not cells.values.null_count:
         with contextlib.suppress(pa.ArrowInvalid):
+            cells.values[:1].cast(TIME)  # failing is slow, so try one row first
             return cells.values.cast(TIME)
     return None
 
@@ -157,6 +158,9 @@ class TimeReader:
             return _ClockTimes.in_zone(_of_counts(cells), UTC)
         if first.has(_DAY_NUMBER):
             cells.refuse_at(0, "looks like a spreadsheet's day number. Format the column as dates")
+        return _of_iso_times(cells) or self._of_any_times(cells)
+
+    def _of_any_times(self, cells: Cells) -> _ClockTimes:
         parts = _parts(cells, _MOMENT)
         days = self._days(cells, parts["date"])
         names, zone_of_row = _distinct(parts["zone"])
@@ -252,6 +256,22 @@ def _of_timestamps(cells: Cells) -> _ClockTimes:
     zone = parse_zone(cells.values.type.tz)
     offsets = [_offset_of(from_micros(each).astimezone(zone)) for each in micros.tolist()]
     return _ClockTimes.in_zone(micros + offsets, zone)
+
+
+def _of_iso_times(cells: Cells) -> _ClockTimes | None:
+    """Read times like 2024-11-13 14:30:00 quickly. Return None if any is different."""
+    try:
+        cells.values[:1].cast(pa.timestamp("us"))  # failing is slow, so try one row first
+        moments = cells.values.cast(pa.timestamp("us"))
+    except pa.ArrowInvalid:
+        return None
+    if moments.null_count:
+        return None
+    micros = moments.cast(pa.int64()).to_numpy()
+    years = micros.astype("datetime64[us]").astype("datetime64[Y]").astype(np.int64) + EPOCH.year
+    if ((years < _YEARS.start) | (years >= _YEARS.stop)).any():
+        return None
+    return _ClockTimes.in_zone(micros, None)
 
 
 def _time_of_day(cells: Cells, parts: dict[str, Values]) -> Column:

@@ -98,6 +98,7 @@ def render(review: Review) -> str:
         day_start=_day_start(period),
         only_symbol=review.only_symbol,
         is_demo=review.is_demo,
+        is_replay=review.is_replay,
         version=__version__,
     )
 
