@@ -46,11 +46,18 @@ def day_result(
     balances: Sequence[Balance],
     fills_error: str = "",
     positions_error: str = "",
+    unlisted: Sequence[str] = (),
 ) -> DayResult:
-    """Add up one account's day. The errors say why a listing could not be read."""
+    """Add up one account's day.
+
+    The errors say why a listing could not be read. `unlisted` names the symbols with a fill that
+    the list of fills lacks.
+    """
     amounts = _amounts_by_currency(valuations, balances)
     currency = _main_currency(amounts, balances)
     unknown = _gaps(valuations, balances, fills_error, positions_error)
+    if not any(balance.daily_pnl for balance in balances):
+        unknown += [f"the server does not list the latest fill in {each} yet" for each in unlisted]
     # With one balance, the server's figures take in the trades in other currencies.
     is_converted = len(balances) == 1 and bool(balances[0].daily_pnl or balances[0].open_pnl)
     for other, amount in amounts.items():

@@ -79,6 +79,13 @@ def has_change_without_fill(executions: Sequence[Execution], positions: Sequence
     )
 
 
+def lacks_its_close(executions: Sequence[Execution]) -> bool:
+    """Tell whether the fills of an account that is flat say that a position is still open."""
+    if not positions_before(executions, None)[-1]:
+        return False
+    return has_change_without_fill(executions, positions_before(executions, FLAT))
+
+
 def _opens_only(executions: Sequence[Execution]) -> bool:
     return all(each.effect == "open" for each in executions)
 

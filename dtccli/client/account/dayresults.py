@@ -5,6 +5,7 @@ balances and the quotes together, in one round trip.
 """
 
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -15,16 +16,19 @@ from typing import Generic, NamedTuple, TypeVar
 from dtccli import clock
 from dtccli.client.account.fees import fee_of, no_fee_warning
 from dtccli.client.account.fillhistory import FillHistory, InstrumentFills
+from dtccli.client.account.lag import lags
+from dtccli.client.account.latefills import WAIT_LAGS, LateFills
 from dtccli.client.account.listings import DAYS_FOR_OLD_ENTRIES, DEFAULT_FILL_DAYS, Listings, Survey
 from dtccli.client.account.wire import FillRow, name_in, position_of, within
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, now
+from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.errors import NoAnswer, Rejected
 from dtccli.model.daybook import ZERO, DayBook, Prices, Valuation, day_book
 from dtccli.model.dayresult import DayResult, day_result
+from dtccli.model.executions import lacks_its_close
 from dtccli.model.instrument import Instrument
 from dtccli.model.orderquote import OLD_AFTER
 from dtccli.model.orders import Balance, Position
@@ -136,6 +140,9 @@ class _AccountDay:
         self._history = FillHistory(listings.state, symbols)
         self._books: dict[InstrumentFills, _KeptBook] = {}
         self._fees: dict[Name, Decimal] = {}
+        self._late_fills: dict[InstrumentFills, LateFills] = {}
+        self._overdue: list[str] = []
+        """The symbols with a fill that was pushed, and is still not listed."""
         self._is_loaded = False
         self._has_looked_far_back = False
         self._fills_error = ""
@@ -158,7 +165,9 @@ class _AccountDay:
             balances = self._balances.answer()
         except (Rejected, NoAnswer):
             balances = []
-        return day_result(valuations, balances, self._fills_error, self._positions_error)
+        return day_result(
+            valuations, balances, self._fills_error, self._positions_error, self._overdue
+        )
 
     def _update_books(self, survey: Survey | None) -> None:
         self._list(self._history.next_start(), survey)
@@ -166,6 +175,7 @@ class _AccountDay:
             self._look_for_missing_fills()
         elif not self._positions_error and self._history.wait_if_in_doubt(self._in_play()):
             self._list(self._history.next_start())
+        self._wait_for_late_fills()
         self._build_books()
         if self._needs_older_fills():
             self._has_looked_far_back = True
@@ -178,6 +188,49 @@ class _AccountDay:
         self._history.wait_until_settled(unexplained)
         if any(map(self._disagrees_with_position, unexplained)):
             self._list(None)
+
+    def _wait_for_late_fills(self) -> None:
+        """List the fills again for a few seconds, while a trade is known that they lack."""
+        state = self._listings.state
+        deadline = Deadline(lags(WAIT_LAGS))
+        start = self._history.next_start()
+        with state.changed:
+            is_missing = any(each.is_missing for each in self._watch_instruments())
+        is_awaited = is_missing or self._may_lack_a_close()
+        while is_awaited and not (self._fills_error or deadline.passed):
+            self._list(start)
+            start = None  # a fill that is very late is from before that time
+            with state.changed:
+                is_awaited = any(each.is_awaited for each in self._watch_instruments())
+            is_awaited = is_awaited or self._may_lack_a_close()
+            if is_awaited:
+                time.sleep(lags(0.25))
+        with state.changed:
+            late = self._late_fills
+            self._overdue = [fills.name.symbol for fills in late if late[fills].is_overdue]
+            for each in late.values():
+                each.close_the_count()
+
+    def _watch_instruments(self) -> list[LateFills]:
+        """Return a watch for each instrument. Call it with the state's lock held."""
+        state = self._listings.state
+        for position in state.positions(self._account):
+            self._history.of(position.account or self._account, position.name)
+        for fills in self._history.instruments:
+            if fills not in self._late_fills:
+                position = state.position(fills.account, fills.name)
+                self._late_fills[fills] = LateFills(fills, position)
+                if not self._is_loaded:
+                    self._late_fills[fills].count_from_now()
+        return list(self._late_fills.values())
+
+    def _may_lack_a_close(self) -> bool:
+        """Tell whether a position may have been closed just before the logon, and not be listed."""
+        is_new_link = now() < self._listings.state.linked_at + lags(WAIT_LAGS)
+        if self._is_loaded or self._positions_error or not is_new_link:
+            return False
+        flat = [fills for fills in self._in_play() if not self._history.reported(fills)]
+        return any(lacks_its_close(self._history.executions_of(fills)) for fills in flat)
 
     def _list(self, start: datetime | None, survey: Survey | None = None) -> None:
         """List the positions, and the fills since `start` or else those of the past week."""

@@ -19,7 +19,7 @@ from dtccli.client.session.wirevalues import decimal_or_none, recent_micros
 from dtccli.client.symbols import Name, Symbols
 from dtccli.model.executions import FLAT, Effect, Execution, positions_before
 from dtccli.model.times import SECOND
-from dtccli.protocol.enums import OpenCloseTrade
+from dtccli.protocol.enums import BuySell, OpenCloseTrade
 
 _MOMENT = 3.0  # seconds. Fill times are cut to the second, and two clocks differ.
 _LISTED_LATE = 10.0  # seconds by which a fill may reach the server's list after its own time
@@ -37,11 +37,36 @@ class InstrumentFills:
     rows: list[FillRow] = field(default_factory=list)
     listed_at: float = 0.0
     """When the latest of them was first listed."""
+    turnover: dict[int, float] = field(default_factory=lambda: {1: 0.0, -1: 0.0})
+    """Their quantities by side: 1 for what was bought, and -1 for what was sold."""
+
+    def add(self, rows: list[FillRow]) -> None:
+        """Keep fills that have just been listed, which come oldest first."""
+        is_in_order = not self.rows or _seconds_of(self.rows[-1]) <= _seconds_of(rows[0])
+        self.rows += rows
+        self.listed_at = now()
+        if not is_in_order:
+            self.rows.sort(key=_seconds_of)
+        for row in rows:
+            self.turnover[_side_of(row)] += row.Quantity
+
+    def turnover_before_latest(self) -> dict[int, float]:
+        """Return the turnover without the fills that the position may not show yet."""
+        turnover = dict(self.turnover)
+        for row in reversed(self.rows):
+            if not self.was_just_listed or _seconds_of(row) + _MOMENT < clock.seconds():
+                break
+            turnover[_side_of(row)] -= row.Quantity
+        return turnover
+
+    @property
+    def was_just_listed(self) -> bool:
+        return bool(self.rows) and now() <= self.listed_at + _MOMENT
 
     @property
     def has_just_filled(self) -> bool:
         """Tell whether the latest fill is so new that the position may not show it yet."""
-        if not self.rows or now() > self.listed_at + _MOMENT:
+        if not self.was_just_listed:
             return False
         filled_at = _seconds_of(self.rows[-1])
         return not filled_at or clock.seconds() < filled_at + _MOMENT
@@ -86,11 +111,7 @@ class FillHistory:
         # A listing may be grouped by account or symbol, so each instrument is put in order alone.
         new = {fills: _oldest_first(added) for fills, added in new.items()}
         for fills, added in new.items():
-            is_in_order = not fills.rows or _seconds_of(fills.rows[-1]) <= _seconds_of(added[0])
-            fills.rows += added
-            fills.listed_at = now()
-            if not is_in_order:
-                fills.rows.sort(key=_seconds_of)
+            fills.add(added)
             if filled_at := _seconds_of(added[-1]):
                 # The server's clock has passed this fill's time. A time in our future is capped.
                 offset = min(filled_at, clock.seconds()) - now()
@@ -196,6 +217,10 @@ class FillHistory:
     def _held_by_fills_alone(self, fills: InstrumentFills) -> Decimal:
         """Return the position after the last listed fill, without using the reported one."""
         return positions_before(self.executions_of(fills), None)[-1]
+
+
+def _side_of(row: FillRow) -> int:
+    return 1 if row.BuySell == BuySell.BUY else -1
 
 
 def _seconds_of(row: FillRow) -> float:

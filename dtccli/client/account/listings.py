@@ -67,9 +67,9 @@ class Survey:
         return None
 
     def wait_for_fills(self) -> None:
-        """Give the latest fills a moment more than the positions. Not every server lists them."""
+        """Wait for the latest fills, or else until the positions have had time to show them."""
         self.positions.wait()
-        if self._fills and not self._has_waited_for_fills and not self._fills.wait(_FILLS_WAIT):
+        if self._fills and not self._has_waited_for_fills and not self._fills.wait(lags()):
             self._listings.gives_recent_fills = False
         self._has_waited_for_fills = True
 
@@ -127,6 +127,7 @@ class Listings(Listener):
 
     def on_link_up(self) -> None:
         self._names = None
+        self.gives_recent_fills = True  # their list may only have been lost with the old link
         with self.state.changed:
             self._positions_came_at.clear()
             self.state.on_new_link()

@@ -92,6 +92,12 @@ class PositionState:
         """The signed sum of all the fills that this client has learnt of."""
         self.turnover = {1: 0.0, -1: 0.0}
         """Those fills by side: 1 for what was bought, and -1 for what was sold."""
+        self.pushed = {1: 0.0, -1: 0.0}
+        """The part of `turnover` that the server pushed as it happened."""
+        self.shown = {1: 0.0, -1: 0.0}
+        """How far the server's figure has risen, and how far it has fallen, in all."""
+        self.moved_at = 0.0
+        """When the server's figure last changed."""
         self.entered_at = 0.0
         """When an order other than a flatten's close last filled."""
         self.filled_at = 0.0
@@ -178,6 +184,7 @@ class PositionState:
     def add_fill(self, quantity: float) -> None:
         """Count a fill that has been pushed just now."""
         self._count(quantity)
+        self.pushed[_sign(quantity)] += abs(quantity)
         self.filled_at = now()
         self._fills_not_shown.add(self._changes_not_explained.match(quantity), _FILL_LIFE)
         self._expire_soon_if_even()
@@ -242,6 +249,9 @@ class PositionState:
     def _take_rows(self, rows: list[m.PositionUpdate]) -> None:
         change = rounded(_quantity_in(rows) - self.reported)
         self.rows = rows
+        if change and self.is_known:
+            self.shown[_sign(change)] += abs(change)
+            self.moved_at = now()
         if not self.is_known:
             self.is_known = True
             self._unplace_early_fills()

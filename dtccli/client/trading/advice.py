@@ -47,6 +47,10 @@ class Alarm(NamedTuple):
     def first_line(self) -> str:
         return f"{ALARM}: {'; '.join(self.headlines)}." if self.headlines else ""
 
+    @property
+    def lines(self) -> list[str]:
+        return [self.first_line, *self.advice] if self.headlines else []
+
 
 def joined(alarms: Iterable[Alarm]) -> Alarm:
     headlines: list[str] = []
@@ -84,6 +88,20 @@ class Advisor:
         if worsening.too_large:
             alarms.append(Alarm([_too_large(worsening)], self._how_to_cut_down(worsening)))
         return joined(alarms)
+
+    def alarm_for_leftovers(self, position: PositionState) -> Alarm:
+        """Name the exits that have outlived their position, and would now open or add to one."""
+        exposure = exposure_in(self.state, position.account, position.name, 0)
+        leftovers = [
+            (order, ZERO)
+            for order in exposure.orders
+            if order.closes and order.is_confirmed and order.kind is not Kind.MARKET
+            if not (order.is_waiting or exposure.is_exit(order))
+            if not (order.entry and exposure.find(order.entry) and not order.entry.filled)
+        ]
+        return self.alarm_for(
+            Worsening(position, exposure.position, ZERO, ZERO, ZERO, [], leftovers)
+        )
 
     def how_to_close(self, position: PositionState, held: Decimal | None = None) -> str:
         held = quantity_of(position.expected) if held is None else held

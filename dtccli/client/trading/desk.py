@@ -40,8 +40,9 @@ from dtccli.client.trading.actions.modify import Modify
 from dtccli.client.trading.actions.parts import as_one, brackets_among
 from dtccli.client.trading.actions.place import Place, PlaceThenProtect, Retry, Wait
 from dtccli.client.trading.actions.protect import Protect
+from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.closes import CloseSearch
-from dtccli.client.trading.executor import Executor, Outcome, only_notices
+from dtccli.client.trading.executor import Executor, Outcome, only_notices, with_report
 from dtccli.client.trading.exposure import Exposure, exposure_in, quantity_of
 from dtccli.client.trading.gate import Inquiry, RiskGate
 from dtccli.client.trading.limits import (
@@ -537,9 +538,18 @@ class Desk:
             held = [each.name for each in self.state.positions(position.account) if each.is_open]
         name = self._lookup.name(symbol, position.account)
         self._lookup.check_nothing_is_meant(name, held, "position")
+        alarm = self._leftover_alarm(position)
         if is_error:
-            raise safety.refuse(f"there is no position in {symbol}")
-        return only_notices(f"there is no position in {symbol}")
+            refusal = safety.refuse(f"there is no position in {symbol}")
+            raise with_report(refusal, alarm, only_notices())
+        return only_notices(*alarm.lines, f"there is no position in {symbol}")
+
+    def _leftover_alarm(self, position: PositionState) -> Alarm:
+        """Warn of exits that were left behind when their position was closed elsewhere."""
+        can_modify = self._connection.logon.capabilities["cancel_replace"]
+        advisor = Advisor(self.state, self._symbols.scale_of, self._settings, can_modify=can_modify)
+        with self.state.changed:
+            return advisor.alarm_for_leftovers(position)
 
     def _plan_close(
         self, position: PositionState, quantity: Decimal | None, *, reverse: bool
@@ -618,6 +628,8 @@ class Desk:
                 )
             last_check(planned)
             outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
+        if not any(notice.startswith(ALARM) for notice in outcome.notices):
+            outcome.notices[:0] = self._leftover_alarm(position).lines
         outcome.notices.extend(self._lookup.passed_over_warnings(ticket.symbol, position.account))
         if ticket.trail is None:
             return outcome, None

@@ -13,6 +13,7 @@ from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.backing import Backing
+from dtccli.client.trading.actions.cancel import cancelling_again
 from dtccli.client.trading.advice import Advisor, Alarm, Worsening, joined
 from dtccli.client.trading.closes import CloseSearch
 from dtccli.client.trading.protection import ProtectionWatch
@@ -144,7 +145,7 @@ class Executor:
         if link is None:
             return False
         with self._state.changed:
-            step = action.next_step(self._state)
+            step = cancelling_again(action.requests, self._state) or action.next_step(self._state)
             if step is None:
                 return False
             link.encode(*step.messages)  # what cannot be encoded must fail before it counts as sent
@@ -267,9 +268,8 @@ class Executor:
             )
         notices = [*outcome.notices, *self._notices(action, outcome)]
         if error is None:
-            lines = [alarm.first_line, *alarm.advice] if alarm.headlines else []
-            return outcome._replace(notices=lines + notices)
-        raise _with_report(error, alarm, outcome._replace(notices=notices))
+            return outcome._replace(notices=alarm.lines + notices)
+        raise with_report(error, alarm, outcome._replace(notices=notices))
 
     def _error_for(self, action: Action, findings: list[Finding], cause: str) -> DtcError | None:
         # A server that has gone quiet does not show that the order is still working.
@@ -311,7 +311,7 @@ def _alarm_after(action: Action, worsenings: list[Worsening], advisor: Advisor) 
     return joined([*alarms, action.own_alarm(advisor)])
 
 
-def _with_report(error: DtcError, alarm: Alarm, outcome: Outcome) -> DtcError:
+def with_report(error: DtcError, alarm: Alarm, outcome: Outcome) -> DtcError:
     """Give an error all that is known. An alarm comes before the error's own words."""
     first, *rest = filter(None, [alarm.first_line, str(error), *alarm.advice, *outcome.notices])
     error.args = (first,)

@@ -117,7 +117,10 @@ class _Comparison:
         self._position = position
         self._baseline = baseline
         self._traded = quantity_of(position.traded - baseline.traded)
-        self._after = exposure.without([o for o in action.orders if self._may_be_canceled(o)])
+        in_doubt = [order for order in action.orders if self._may_be_canceled(order)]
+        self._after = exposure.without(in_doubt)
+        # A stop that is listed after its cancel cannot be relied on, and yet it may still fill.
+        self._may_fill = exposure.without([o for o in in_doubt if o.listed_at < o.cancel_sent_at])
         self._orders_before = (
             *(self._as_before(o) for o in baseline.orders.values() if self._is_affected(o.source)),
             *(order for order in self._after.orders if not self._is_affected(order.source)),
@@ -193,7 +196,7 @@ class _Comparison:
         # A stop that was there ahead of its position counts only if the action has lost it.
         if before.stops or (self.lost_stops and before.at(held).stops):
             missing = max(missing, after.uncovered - before.uncovered)
-        too_large = _exits_grown_too_large(before, after)
+        too_large = _exits_grown_too_large(before, self._may_fill.at(held))
         if not (missing or too_large):
             return None
         stops = [*self.lost_stops, *self._failed_promised_stops()]

@@ -304,8 +304,8 @@ class Trail:
     def _ending_with_the_position(self) -> str:
         """Tell of the end, and first of any stop that has outlived the position."""
 
-        def left_over() -> list[str]:
-            return [stop.id for stop in self._stops if not stop.has_ended]
+        def left_over() -> list[OrderState]:
+            return [stop for stop in self._stops if not stop.has_ended]
 
         with self._state.changed:
             has_ended = self._state.changed.wait_for(lambda: not left_over(), lags())
@@ -321,8 +321,10 @@ class Trail:
             ending = self._ending(f"the position is now {held}")
         if exposure.uncovered:
             ending += " and unprotected"
-        if ids := left_over():
-            return f"{ALARM}: {ending}, but stop {' and '.join(ids)} is still working."
+        if stops := left_over():
+            ids = " and ".join(stop.id for stop in stops)
+            advice = f"To cancel it: {self._advisor().cancel_command(stops)}"
+            return f"{ALARM}: {ending}, but stop {ids} is still working.\n{advice}"
         return f"{ALARM}: {ending}." if exposure.uncovered else ending
 
 

@@ -1,5 +1,6 @@
 """Cancelling orders."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from dtccli.client.account.lag import lags
@@ -47,6 +48,18 @@ def cancelling(orders: Sequence[OrderState]) -> Step:
         for order in orders
     ]
     return Step(messages, [Request("cancel", order) for order in orders])
+
+
+def cancelling_again(requests: Sequence[Request], state: AccountState) -> Step | None:
+    """Repeat, once, each cancel that was lost with its link. Unlike an order, it cannot double."""
+    tries = Counter(request.order for request in requests if request.event == "cancel")
+    lost = [
+        order
+        for order, count in tries.items()
+        if count == 1 and order.cancel_sent_at < state.linked_at < order.listed_at
+        if standing_of(order, state) is Standing.WORKING and order.status != "pending_cancel"
+    ]
+    return cancelling(lost) if lost else None
 
 
 def judge_cancel(order: OrderState, state: AccountState) -> list[Finding]:

@@ -18,8 +18,9 @@ from dtccli.client.trading.actions.action import (
 )
 from dtccli.client.trading.actions.cancel import CANCEL_LAGS, cancelling, judge_cleared
 from dtccli.client.trading.actions.modify import SentChange, changing, judge_change, resize
+from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.exposure import ZERO, Exposure, cut_down, quantity_of
-from dtccli.client.trading.limits import Proposal, proposed
+from dtccli.client.trading.limits import Proposal, position_in_words, proposed
 from dtccli.client.trading.verdict import (
     Finding,
     Standing,
@@ -34,6 +35,9 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.orderids import new_order_id
 from dtccli.model.orders import Order
 from dtccli.model.prices import format_number
+
+_PROOF_LAGS = 2
+"""The longest that the market order waits for proof that no exit has filled unheard."""
 
 
 class ClosePlan(NamedTuple):
@@ -105,6 +109,8 @@ class Close(Action):
         self._order = order
         self._scale = scale or Instrument(plan.name.symbol)
         self._changes: list[SentChange] = []
+        self._traded_at_first = 0.0
+        """The position's `traded` when the market order went."""
         self._obstacle = ""
         """Why the market order is not going to be sent."""
 
@@ -115,9 +121,12 @@ class Close(Action):
             return self._cut_exits_down()
         if self._still_too_large() and now() < self.sent_at + lags(CANCEL_LAGS):
             return None
+        if self._lacks_proof(state) and now() < self._proof_is_due_at(state):
+            return None
         self._obstacle = self._find_obstacle(state)
         if self._obstacle:
             return None
+        self._traded_at_first = state.position(self._plan.account, self._plan.name).traded
         message = submissions.single_order(self._plan.order, self._scale, self._plan.name.exchange)
         return Step([message], [Request("submit", self._order)])
 
@@ -139,10 +148,22 @@ class Close(Action):
             if not order.has_ended and quantity_of(order.remaining) > left
         ]
 
+    def _lacks_proof(self, state: AccountState) -> bool:
+        """Tell whether an exit may have filled unheard, as when the link was lost meanwhile."""
+        vanished = [order for order, _ in self._plan.resized if order.status == "ended"]
+        if not vanished and state.linked_at < self.started_at:
+            return False
+        position = state.position(self._plan.account, self._plan.name)
+        return not (position.is_proven and all(order.fills_are_known for order in vanished))
+
+    def _proof_is_due_at(self, state: AccountState) -> float:
+        return max(self.started_at, self.sent_at, state.linked_at) + lags(_PROOF_LAGS)
+
     def _find_obstacle(self, state: AccountState) -> str:
         plan = self._plan
         position = state.position(plan.account, plan.name)
-        may_have_filled = any(order.status == "ended" for order, _ in plan.resized)
+        has_filled = any(order.status == "filled" for order, _ in plan.resized)
+        may_have_filled = has_filled or self._lacks_proof(state)
         if quantity_of(position.expected) != plan.held or may_have_filled:
             return "the position may have changed meanwhile"
         too_large = self._still_too_large()
@@ -174,9 +195,28 @@ class Close(Action):
         if standing is not Standing.FILLED:
             return [in_doubt(order, own_name(order), standing)]
         if state.position(plan.account, plan.name).is_settled:
+            if self._has_overshot(state):
+                return [Finding(Verdict.FAIL, "the position had just been reduced elsewhere.")]
             return []
         cause = f"{plan.name.symbol} has not been seen at {format_number(plan.after)}"
         return [Finding(Verdict.DOUBT, cause=cause)]
+
+    def _has_overshot(self, state: AccountState) -> bool:
+        """Tell whether a trade that dtc never heard of made the close open the other side."""
+        plan = self._plan
+        position = state.position(plan.account, plan.name)
+        if plan.reverses or not (self._order.filled and position.is_settled):
+            return False
+        heard = plan.held + quantity_of(position.traded - self._traded_at_first)
+        return quantity_of(position.reported) * plan.held < 0 <= heard * plan.held
+
+    def own_alarm(self, advisor: Advisor) -> Alarm:
+        if not self._has_overshot(advisor.state):
+            return Alarm()
+        position = advisor.state.position(self._plan.account, self._plan.name)
+        held = position_in_words(quantity_of(position.reported))
+        headline = f"the close has left a new position, {held} {position.name.symbol}"
+        return Alarm([headline], [advisor.how_to_close(position)])
 
     def patience(self, timeout: float) -> float:
         return max(timeout, lags(2))

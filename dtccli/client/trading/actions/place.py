@@ -133,7 +133,7 @@ class _NewOrders(Action):
         """Name the orders that go on without the one that has failed."""
         return [
             Finding(
-                Verdict.FAIL, f"{ALARM}: {order.wire.ClientOrderID} is {order.status} without it."
+                Verdict.FAIL, f"{ALARM}: {order.wire.ClientOrderID} {_state_of(order)} without it."
             )
             for order in self.orders
             if len(self.orders) > 1 and (order.filled or (order.heard_at and not order.has_ended))
@@ -483,3 +483,9 @@ class Wait(_NewOrders):
     def judge_unprotected(self) -> list[Finding]:
         cause = "the stop-loss is not working"
         return [Finding(Verdict.DOUBT, cause=cause, order=stop) for stop in self.promised_stops]
+
+
+def _state_of(order: OrderState) -> str:
+    if order.filled and order.status != "filled":
+        return "is partly filled"
+    return f"is {order.status}"

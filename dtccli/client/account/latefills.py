@@ -1,0 +1,74 @@
+"""Tells when the server's list of fills lacks a trade that is known to have happened.
+
+The list can trail the pushed fills and the position. A loss that it lacks would pass the loss
+limit. But a simulated account is reset with no fill, so a fill is not waited for without end.
+"""
+
+from typing import NamedTuple
+
+from dtccli.client.account.fillhistory import InstrumentFills
+from dtccli.client.account.lag import lags
+from dtccli.client.account.positionstate import PositionState, rounded
+from dtccli.client.session.waiting import now
+
+WAIT_LAGS = 4
+"""How long the list is given to catch up."""
+_OVERDUE_FOR = 60.0  # seconds, after which a pushed fill that was never listed is given up
+BySide = dict[int, float]
+"""The quantity bought under 1, and the quantity sold under -1."""
+
+
+class _Totals(NamedTuple):
+    """How much has been traded, by each of the three sources."""
+
+    pushed: BySide
+    shown: BySide
+    listed: BySide
+
+
+class LateFills:
+    """Holds one instrument's listed fills against its position. Use it with the state's lock."""
+
+    def __init__(self, fills: InstrumentFills, position: PositionState) -> None:
+        self._fills = fills
+        self._position = position
+        self._agreed = _Totals({1: 0, -1: 0}, {1: 0, -1: 0}, {1: 0, -1: 0})
+        """The totals when the three last agreed."""
+
+    def count_from_now(self) -> None:
+        """Take the sources to agree, except on fills that the position may not show yet."""
+        position = self._position
+        self._agreed = _Totals(
+            dict(position.pushed), dict(position.shown), self._fills.turnover_before_latest()
+        )
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether a fill is missing, and so new that the list is likely to have it in a moment."""
+        position = self._position
+        is_new = now() < max(position.filled_at, position.moved_at) + lags(WAIT_LAGS)
+        return is_new and self.is_missing
+
+    @property
+    def is_missing(self) -> bool:
+        return self.is_overdue or self._exceeds_list(self._position.shown, self._agreed.shown)
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether the list lacks a fill that was pushed, which no reset can explain."""
+        position = self._position
+        is_given_up = now() > position.filled_at + _OVERDUE_FOR
+        return not is_given_up and self._exceeds_list(position.pushed, self._agreed.pushed)
+
+    def close_the_count(self) -> None:
+        """Start again from here, unless some fill may still be on its way to one of the sources."""
+        is_quiet = self._position.shows_its_fills and not self._fills.was_just_listed
+        if not self.is_overdue and not self.is_awaited and (is_quiet or self.is_missing):
+            self.count_from_now()
+
+    def _exceeds_list(self, traded: BySide, agreed: BySide) -> bool:
+        listed = self._fills.turnover
+        return any(
+            rounded(traded[side] - agreed[side]) > rounded(listed[side] - self._agreed.listed[side])
+            for side in (1, -1)
+        )
