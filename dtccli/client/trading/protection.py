@@ -196,7 +196,8 @@ class _Comparison:
         # A stop that was there ahead of its position counts only if the action has lost it.
         if before.stops or (self.lost_stops and before.at(held).stops):
             missing = max(missing, after.uncovered - before.uncovered)
-        too_large = _exits_grown_too_large(before, self._may_fill.at(held))
+        has_moved = held != before.position
+        too_large = _exits_grown_too_large(before, self._may_fill.at(held) if has_moved else after)
         if not (missing or too_large):
             return None
         stops = [*self.lost_stops, *self._failed_promised_stops()]

@@ -324,7 +324,7 @@ class Trail:
         if stops := left_over():
             ids = " and ".join(stop.id for stop in stops)
             advice = f"To cancel it: {self._advisor().cancel_command(stops)}"
-            return f"{ALARM}: {ending}, but stop {ids} is still working.\n{advice}"
+            return f"{ALARM}: {ending}, but stop {ids} is still working. {advice}"
         return f"{ALARM}: {ending}." if exposure.uncovered else ending
 
 

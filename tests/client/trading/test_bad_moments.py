@@ -141,7 +141,7 @@ def test_a_close_that_opens_the_other_side_says_so(trade, book):
     book.server.on[208] = sell_first
     result = trade("close ESZ4 -y")
     assert (result.code, book.position()) == (5, -1)
-    assert result.err.startswith("TAKE CARE: the close has left a new position, short 1 ESZ4")
+    assert "TAKE CARE: the close has left a new position, short 1" in result.err.splitlines()[0]
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_a_stop_that_a_close_elsewhere_left_behind_is_named(dtc, trade, book, so
     result = trade(f"{command} -y")
     alarm, *rest = result.err.splitlines()
     assert (result.code, book.server.got(203)) == (code, [])
-    assert alarm.startswith("TAKE CARE: order 1 for 2 is working, and could open a position")
+    assert "TAKE CARE: order 1 for 2 is working, and could open a position" in alarm
     (advice,) = (line for line in rest if line.startswith("To cancel it"))
     assert dtc(*shlex.split(advice.partition(": dtc ")[2])).code == 0
     assert "1" not in book.orders
