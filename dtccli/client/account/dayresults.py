@@ -5,7 +5,6 @@ balances and the quotes together, in one round trip.
 """
 
 import threading
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -22,7 +21,7 @@ from dtccli.client.account.listings import DAYS_FOR_OLD_ENTRIES, DEFAULT_FILL_DA
 from dtccli.client.account.wire import FillRow, name_in, position_of, within
 from dtccli.client.market.orderquotes import OrderQuotes
 from dtccli.client.session.connection import Connection
-from dtccli.client.session.waiting import Background, Deadline, now
+from dtccli.client.session.waiting import Background, Deadline, now, sleep
 from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.errors import NoAnswer, Rejected
@@ -204,7 +203,7 @@ class _AccountDay:
                 is_awaited = any(each.is_awaited for each in self._watch_instruments())
             is_awaited = is_awaited or self._may_lack_a_close()
             if is_awaited:
-                time.sleep(lags(0.25))
+                sleep(lags(0.25))
         with state.changed:
             late = self._late_fills
             self._overdue = [fills.name.symbol for fills in late if late[fills].is_overdue]

@@ -6,6 +6,8 @@ LAG = 0.8
 """A position trails its fill, and a fill the refusal that it caused, by up to this many seconds."""
 OPTIONAL_WAIT = 1.0
 """The longest that anything which a command can do without may hold it up."""
+CLOSE_ELSEWHERE_LAGS = 2
+"""How long another process may take from cancelling a position's exits to closing it."""
 
 
 def lags(times: float = 1) -> float:

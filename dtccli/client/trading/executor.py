@@ -48,6 +48,14 @@ class Outcome(NamedTuple):
         )
 
 
+class _Conclusion(NamedTuple):
+    """How an action stood at one moment, its last."""
+
+    outcome: Outcome
+    alarm: Alarm
+    error: DtcError | None
+
+
 def only_notices(*notices: str) -> Outcome:
     return Outcome([], [], [], list(notices))
 
@@ -83,13 +91,18 @@ class Executor:
             survey = survey or self._survey_for(action)
             if must_wind_up:
                 cause = self._pursue(action, watch)
-            self._await_protection(watch, survey)
+            could_be_worse = self._await_listings(watch, survey)
             self._await_definitions(action)
+            # No message may come between the end of this wait and the conclusion.
+            with self._state.changed:
+                if could_be_worse:
+                    self._await_news(watch)
+                conclusion = self._conclude(action, watch, cause)
         except KeyboardInterrupt:
             if not action.orders or not action.has_begun:
                 raise
-            return self._report(action, watch, "dtc was interrupted")
-        outcome = self._report(action, watch, cause)
+            return self._report(action, self._conclude(action, watch, "dtc was interrupted"))
+        outcome = self._report(action, conclusion)
         if was_interrupted:  # all is in order now, but the caller must still stop
             for notice in outcome.notices:
                 self._connection.notify(notice)
@@ -214,12 +227,12 @@ class Executor:
                 self._connection.replace_if_dead(link, asked_at)
             raise
 
-    def _await_protection(self, watch: ProtectionWatch, survey: Survey) -> None:
-        """Wait until it is clear whether the protection has become worse. Mostly it is already."""
+    def _await_listings(self, watch: ProtectionWatch, survey: Survey) -> bool:
+        """Wait for the listings that judge the protection. Return False if it cannot be worse."""
         state = self._state
         with state.changed:
             if not watch.could_be_worse:
-                return
+                return False
             patience = _LOST_STOP_WAIT if watch.has_lost_a_stop else OPTIONAL_WAIT
         patience = min(patience, self._connection.settings.timeout)
         survey.wait_for(survey.positions, patience)
@@ -230,7 +243,11 @@ class Executor:
         if state.linked_at > survey.asked_at and self._connection.is_up:
             # What the survey showed was lost with its link.
             Background(partial(self._list_positions, watch)).wait(patience)
+        return True
 
+    def _await_news(self, watch: ProtectionWatch) -> None:
+        """Wait until it is clear whether the protection has become worse. Mostly it is already."""
+        state = self._state
         poller = Poller(partial(self._list_positions, watch))
         deadline = Deadline(lags(3.5))
         with state.changed:
@@ -249,7 +266,7 @@ class Executor:
 
     # Reporting
 
-    def _report(self, action: Action, watch: ProtectionWatch, cause: str) -> Outcome:
+    def _conclude(self, action: Action, watch: ProtectionWatch, cause: str) -> _Conclusion:
         state = self._state
         scale_of = self._symbols.scale_of
         can_modify = self._connection.logon.capabilities["cancel_replace"]
@@ -269,6 +286,10 @@ class Executor:
                 [advisor.describe(o) for o, old in action.linked.items() if o.differs_from(old)],
                 action.remarks(advisor),
             )
+        return _Conclusion(outcome, alarm, error)
+
+    def _report(self, action: Action, conclusion: _Conclusion) -> Outcome:
+        outcome, alarm, error = conclusion
         notices = [*outcome.notices, *self._notices(action, outcome)]
         if error is None:
             return outcome._replace(notices=alarm.lines + notices)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from dtccli.client.account.lag import lags
+from dtccli.client.account.lag import CLOSE_ELSEWHERE_LAGS, lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.state import AccountState
@@ -160,11 +160,12 @@ class _Comparison:
 
         A close does that before it sends its market order. Advice to close would then double it.
         """
+        patience = lags(CLOSE_ELSEWHERE_LAGS)
         for stop in self._promised:
             entry = self._state.parent_of(stop)
             if entry is None or entry.cancel_sent_at or stop.cancel_sent_at:
                 continue
-            if entry.status == stop.status == "canceled" and now() < stop.changed_at + lags():
+            if entry.status == stop.status == "canceled" and now() < stop.changed_at + patience:
                 return True
         return False
 

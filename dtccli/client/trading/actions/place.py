@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from dtccli.client.account.lag import lags
+from dtccli.client.account.lag import CLOSE_ELSEWHERE_LAGS, lags
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.session.waiting import Deadline, now
@@ -45,7 +45,6 @@ from dtccli.model.ticket import OrderPlan, has_exit_at_a_price, market_price, pa
 _MARKET_FILL_LAGS = 2.5
 _CROSSING_FILL_LAGS = 0.25
 _NEW_STOP_LAGS = 0.5
-_CLOSE_ELSEWHERE_LAGS = 2
 
 
 class _NewOrders(Action):
@@ -461,7 +460,7 @@ class Wait(_NewOrders):
             position = state.position(entry.account, entry.name)
             if position.is_proven and not position.is_open:
                 return []
-            if now() < entry.changed_at + lags(_CLOSE_ELSEWHERE_LAGS):
+            if now() < entry.changed_at + lags(CLOSE_ELSEWHERE_LAGS):
                 findings.append(Finding(Verdict.PAUSE))
         return [finding._replace(was_accepted=True) for finding in findings]
 
