@@ -37,6 +37,8 @@ class InstrumentFills:
     rows: list[FillRow] = field(default_factory=list)
     listed_at: float = 0.0
     """When the latest of them was first listed."""
+    is_latest_news: bool = False
+    """Whether a listing just before lacked the latest. Then it is new, whatever its time says."""
     turnover: dict[int, float] = field(default_factory=lambda: {1: 0.0, -1: 0.0})
     """Their quantities by side: 1 for what was bought, and -1 for what was sold."""
 
@@ -68,6 +70,8 @@ class InstrumentFills:
         """Tell whether the latest fill is so new that the position may not show it yet."""
         if not self.was_just_listed:
             return False
+        if self.is_latest_news:
+            return True
         filled_at = _seconds_of(self.rows[-1])
         return not filled_at or clock.seconds() < filled_at + _MOMENT
 
@@ -104,6 +108,7 @@ class FillHistory:
 
     def take(self, rows: list[FillRow], asked_at: float) -> dict[InstrumentFills, list[FillRow]]:
         """Keep a listing, which may repeat earlier ones, and return the fills that are new."""
+        follows_closely = bool(self._asked_at) and asked_at < self._asked_at + _LISTED_LATE
         self._asked_at = asked_at
         new: dict[InstrumentFills, list[FillRow]] = {}
         for row in self._unseen(rows):
@@ -111,7 +116,11 @@ class FillHistory:
         # A listing may be grouped by account or symbol, so each instrument is put in order alone.
         new = {fills: _oldest_first(added) for fills, added in new.items()}
         for fills, added in new.items():
+            is_traded_on = bool(fills.rows) and _seconds_of(fills.rows[-1]) <= _seconds_of(
+                added[-1]
+            )
             fills.add(added)
+            fills.is_latest_news = follows_closely and is_traded_on
             if filled_at := _seconds_of(added[-1]):
                 # The server's clock has passed this fill's time. A time in our future is capped.
                 offset = min(filled_at, clock.seconds()) - now()

@@ -13,7 +13,6 @@ from dtccli.client.session.waiting import Background, Deadline, now
 from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.backing import Backing
-from dtccli.client.trading.actions.cancel import cancelling_again
 from dtccli.client.trading.advice import Advisor, Alarm, Worsening, joined
 from dtccli.client.trading.closes import CloseSearch
 from dtccli.client.trading.protection import ProtectionWatch
@@ -145,7 +144,7 @@ class Executor:
         if link is None:
             return False
         with self._state.changed:
-            step = cancelling_again(action.requests, self._state) or action.next_step(self._state)
+            step = action.next_step(self._state)
             if step is None:
                 return False
             link.encode(*step.messages)  # what cannot be encoded must fail before it counts as sent

@@ -207,11 +207,12 @@ def test_a_server_whose_clock_is_behind_loses_no_fill(account, today):
     assert known(today()) == -2000
 
 
-def test_a_position_that_trails_does_not_double_a_loss(account, today):
+@pytest.mark.parametrize("clock_is_behind_by", [-60, 30])
+def test_a_position_that_trails_does_not_double_a_loss(account, today, clock_is_behind_by):
     account.fill(1, 5920)
     account.hold(1, 5920, -1000)
     assert known(today()) == -1000
-    account.fill(-1, 5900, ago=-60)
+    account.fill(-1, 5900, ago=clock_is_behind_by)
     assert known(today()) == -1000
 
 

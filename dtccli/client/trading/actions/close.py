@@ -16,7 +16,12 @@ from dtccli.client.trading.actions.action import (
     mark_never_sent,
     note_exit_code,
 )
-from dtccli.client.trading.actions.cancel import CANCEL_LAGS, cancelling, judge_cleared
+from dtccli.client.trading.actions.cancel import (
+    CANCEL_LAGS,
+    cancelling,
+    cancelling_again,
+    judge_cleared,
+)
 from dtccli.client.trading.actions.modify import SentChange, changing, judge_change, resize
 from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.exposure import ZERO, Exposure, cut_down, quantity_of
@@ -115,6 +120,8 @@ class Close(Action):
         """Why the market order is not going to be sent."""
 
     def next_step(self, state: AccountState) -> Step | None:
+        if step := cancelling_again(self.requests, state):
+            return step
         if self._order.sent_at or self._obstacle:
             return None
         if self._plan.resized and not self.sent_at:

@@ -12,7 +12,12 @@ from dtccli.client.session.waiting import now
 from dtccli.client.symbols import Name
 from dtccli.client.trading import submissions
 from dtccli.client.trading.actions.action import Action, Request, ScaleOf, Step, note_exit_code
-from dtccli.client.trading.actions.cancel import CANCEL_LAGS, cancelling, judge_cleared
+from dtccli.client.trading.actions.cancel import (
+    CANCEL_LAGS,
+    cancelling,
+    cancelling_again,
+    judge_cleared,
+)
 from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.exposure import quantity_of
 from dtccli.client.trading.verdict import Finding, Standing, Verdict, standing_of, turned_down
@@ -77,6 +82,8 @@ class Flatten(Action):
     # The steps
 
     def next_step(self, state: AccountState) -> Step | None:
+        if step := cancelling_again(self.requests, state):
+            return step
         working = self._to_cancel(state)
         positions = self._to_close(state)
         if self._rounds >= _MOST_ROUNDS or not (working or positions):
