@@ -20,6 +20,7 @@ from tests.support.shared import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ENDLESS = re.compile(r"dtc (--demo )?(quote|depth|tape|\w+ --watch)\b(?!.*--(once|count|duration))")
+SERVER = re.compile(r"dtc (sim|wire proxy) ")
 PLAIN = re.compile(r"""dtc( [\w./:=,-]+| "[^"$`\\]*")+""")
 """A line in which bash would do no more than split the words."""
 pytestmark = pytest.mark.skipif(
@@ -28,7 +29,12 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture
-def run(dtc, sim, config, monkeypatch):
+def servers(cleanup, isolated):
+    return samples.Servers(cleanup, isolated)
+
+
+@pytest.fixture
+def run(dtc, sim, servers, config, monkeypatch):
     config.touch()
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("COLUMNS", "100")
@@ -41,7 +47,10 @@ def run(dtc, sim, config, monkeypatch):
 
         A plain dtc command runs in this process, which is much cheaper, and others in bash.
         """
-        assert "profile add" in line or not re.search("--host|--port", line), "not our server"
+        if SERVER.match(line):
+            return servers.start(line)
+        if "profile add" not in line:
+            line = servers.with_real_ports(line)
         line, _, remark = line.partition("  # exits ")
         if ENDLESS.match(line):
             line += " --duration 1.5"
@@ -77,14 +86,20 @@ def run_block(block, run, config):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.clock(ORDINARY_MOMENT)
-def test_page(page, run, config, sim):
+def test_page(page, run, config, sim, start_sim, servers, monkeypatch):
     text = page.read_text("utf-8")
     printed = ""
+    port = sim.port
     real_samples = {}
     for block in samples.blocks_of(text):
         if block.language == "output":
-            real_samples[block] = samples.as_sample(printed, sim.port)
+            shown = servers.log_with(block.log) if block.log else printed
+            if pattern := block.log or block.excerpt:
+                shown = samples.excerpt_of(shown, pattern)
+            real_samples[block] = samples.as_sample(servers.with_shown_ports(shown), port)
         else:
+            port = start_sim(quirks=(block.quirk,)).port if block.quirk else sim.port
+            monkeypatch.setenv("DTC_PORT", str(port))
             printed = run_block(block, run, config)
     if samples.is_updating():
         page.write_text(samples.with_samples(text, real_samples), "utf-8", newline="\n")
