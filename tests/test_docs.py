@@ -40,6 +40,7 @@ def run(dtc, sim, servers, config, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")
     monkeypatch.setenv("DTC_HOST", sim.host)
     monkeypatch.setenv("DTC_PORT", str(sim.port))
+    monkeypatch.setattr("dtccli.conform.parameters._LONGEST_SETTLE", 0.02)  # to wait less
     Path("ESZ24-CME.scid").write_bytes(HEADER + trade(0, 5900))
 
     def run_line(line, stdin=""):
@@ -60,7 +61,8 @@ def run(dtc, sim, servers, config, monkeypatch):
         else:
             bash = ["bash", "-o", "pipefail", "-c", line]
             done = subprocess.run(bash, input=stdin.encode(), stdout=PIPE, stderr=STDOUT)
-            code, raw = done.returncode, done.stdout
+            code = done.returncode
+            raw = done.stdout
         printed = raw.decode()
         assert code == int(remark or 0), f"{line}\n{printed}"
         return printed
