@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +20,9 @@ JOURNAL_VERSION = 2
 _NAME = "journal.sqlite"
 _LOCK_POLL = 0.001
 _INDEXING_LOCK_WAIT = 0.25
+# A rollback file that keeps its size is the quickest to sync. But on Windows, SQLite holds a kept
+# one open, and another program that writes to the journal, such as an older dtc, cannot delete it.
+_JOURNAL_MODE = "DELETE" if sys.platform == "win32" else "PERSIST"
 _ROLLBACK_BYTES_KEPT = 256 * 1024
 
 # Each takes the file from one version to the next.
@@ -248,10 +252,9 @@ def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
             database.execute("PRAGMA synchronous = OFF")
             database.execute("PRAGMA journal_mode = MEMORY")
             return database
-        # Each commit survives a power cut. A rollback file that keeps its size is the quickest
-        # to sync, since the disk's own bookkeeping then does not change.
+        # Each commit survives a power cut.
         _execute_when_free(database, "PRAGMA synchronous = EXTRA", lock_wait)
-        _execute_when_free(database, "PRAGMA journal_mode = PERSIST", lock_wait)
+        _execute_when_free(database, f"PRAGMA journal_mode = {_JOURNAL_MODE}", lock_wait)
         database.execute(f"PRAGMA journal_size_limit = {_ROLLBACK_BYTES_KEPT}")
     except BaseException:
         database.close()

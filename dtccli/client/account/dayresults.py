@@ -114,6 +114,8 @@ class _KeptBook(NamedTuple):
     scale: Instrument | None
     """The definition that its prices were read with."""
     built_at: datetime
+    is_provisional: bool
+    """It was built just after a trade, which the fills or the position may not have shown yet."""
 
 
 class _AccountDay:
@@ -155,6 +157,29 @@ class _AccountDay:
         return self._history.next_start() if self._is_loaded else None
 
     def result(self, survey: Survey | None) -> DayResult:
+        """Work the day out. If it is unknown only for lack of news, wait and try again."""
+        deadline = Deadline(lags(WAIT_LAGS))
+        result = self._work_out(survey)
+        while result.unknown and self._is_loaded and not deadline.passed:
+            provisional = [fills for fills, kept in self._books.items() if kept.is_provisional]
+            if not provisional:
+                break
+            sleep(min(max(map(self._seconds_in_flux, provisional)), lags(0.25)))
+            for fills in provisional:
+                del self._books[fills]
+            result = self._work_out(None)
+        return result
+
+    def _seconds_in_flux(self, fills: InstrumentFills) -> float:
+        """Return for how much longer the fills and the position may be from different moments."""
+        state = self._listings.state
+        with state.changed:
+            changed_at = state.position(fills.account, fills.name).moved_at
+        if fills.has_just_filled:
+            changed_at = max(changed_at, fills.listed_at)
+        return max(changed_at + lags() - now(), 0)
+
+    def _work_out(self, survey: Survey | None) -> DayResult:
         self._balances.ask(partial(self._listings.balances, self._account))
         quoted = self._ask_for_prices(already=set())
         self._update_books(survey)
@@ -273,7 +298,7 @@ class _AccountDay:
         self._symbols.define_for_prices(map(name_in, new))
         if fills not in self._books:  # it was flat, and had not been traded today
             self._keep(fills, DayBook())
-        book, _, built_at = self._books[fills]
+        book, _, built_at, _ = self._books[fills]
         for execution in self._history.executions(new):
             # The position that the book was built on may already have counted this fill.
             is_counted = book.relies_on_position and (execution.fill.time or built_at) <= built_at
@@ -283,7 +308,9 @@ class _AccountDay:
         return True
 
     def _keep(self, fills: InstrumentFills, book: DayBook) -> None:
-        self._books[fills] = _KeptBook(book, self._symbols.scale_of(fills.name), clock.now())
+        scale = self._symbols.scale_of(fills.name)
+        is_provisional = self._seconds_in_flux(fills) > 0
+        self._books[fills] = _KeptBook(book, scale, clock.now(), is_provisional)
 
     def _in_play(self) -> list[InstrumentFills]:
         """Return the instruments that are held, or have been held today."""

@@ -36,6 +36,14 @@ class BadCell(Exception):
         self.index = index
 
 
+def strings_of(values: Values) -> Values:
+    """Return values of any type as text. On Windows, Arrow cannot do that for times in a zone."""
+    if pa.types.is_timestamp(values.type) and values.type.tz:
+        moments = values.cast(pa.timestamp("us", values.type.tz), safe=False).to_pylist()
+        return pa.array([each and each.isoformat(" ") for each in moments], pa.string())
+    return values.cast(pa.string())
+
+
 class Cells(NamedTuple):
     """These are one column's cells in a batch, under dtc's name for the column."""
 
@@ -48,7 +56,7 @@ class Cells(NamedTuple):
 
     def as_text(self) -> "Cells":
         """Return the cells as trimmed text, with null for every way of saying "nothing"."""
-        text = pc.utf8_trim(self.values.cast(pa.string()), ' \t\xa0"')
+        text = pc.utf8_trim(strings_of(self.values), ' \t\xa0"')
         return Cells(self.name, pc.if_else(pc.match_substring_regex(text, _MISSING), None, text))
 
     def matching(self, pattern: str) -> Values:
@@ -64,7 +72,7 @@ class Cells(NamedTuple):
             self.refuse_at(index, complaint)
 
     def refuse_at(self, index: int, complaint: str) -> NoReturn:
-        text = self.values.slice(index, 1).cast(pa.string())[0].as_py()
+        text = strings_of(self.values.slice(index, 1))[0].as_py()
         shown = f"{text!r:.50}" if text else "an empty cell"
         raise BadCell(self.name, index, f"{shown} {complaint}")
 

@@ -176,7 +176,7 @@ class TableReader:
             if plain_name(header[place]) in _INDEX_TITLES:
                 batch = next(self._file.batches(), None)
                 index = _cells_of(batch, {"time": place})["time"] if batch else None
-                if index and index.as_text().has(r"\d") and not is_time_of_day(index):
+                if index and _has_dates(index):
                     return {"time": place}
         return {}
 
@@ -235,6 +235,12 @@ class TableReader:
             if advice:
                 cause += f".{advice}"
             raise FileError(f"cannot read {self._path}: {cause}") from None
+
+
+def _has_dates(cells: Cells) -> bool:
+    if pa.types.is_timestamp(cells.values.type):
+        return True
+    return cells.as_text().has(r"\d") and not is_time_of_day(cells)
 
 
 def _cells_of(batch: Batch, places: dict[str, int]) -> dict[str, Cells]:

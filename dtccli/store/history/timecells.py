@@ -14,7 +14,7 @@ from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
 from dtccli.model.records import Column
 from dtccli.model.times import DAY, EPOCH, MINUTE, SECOND, from_micros
-from dtccli.store.history.cells import BadCell, Cells, Values, pc
+from dtccli.store.history.cells import BadCell, Cells, Values, pc, strings_of
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.periods import Edge
 from dtccli.store.history.spacing import DailyStamps, daily_stamps
@@ -65,7 +65,7 @@ def is_time_of_day(cells: Cells) -> bool:
 def join_date_and_time(dates: Cells, times: Cells) -> Cells:
     days = dates.values
     if pa.types.is_timestamp(days.type):
-        days = pc.utf8_slice_codeunits(days.cast(pa.string()), 0, len("2024-11-13"))
+        days = pc.utf8_slice_codeunits(strings_of(days), 0, len("2024-11-13"))
     clocks = times.as_text()
     clocks.refuse(clocks.values.is_null(), "is not a time of day")
     # Where 000500 was kept as a number, 500 could as well be five o'clock.

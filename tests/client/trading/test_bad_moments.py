@@ -164,3 +164,27 @@ def test_a_stop_that_a_close_elsewhere_left_behind_is_named(dtc, trade, book, so
     (advice,) = (line for line in rest if line.startswith("To cancel it"))
     assert dtc(*shlex.split(advice.partition(": dtc ")[2])).code == 0
     assert "1" not in book.orders
+
+
+def test_a_position_that_trails_does_not_make_the_day_unknown(book, connect, request):
+    book.trade_unheard("buy", 1)
+    book.fills[0] |= {"DateTime": int(clock.seconds()) - 30 * 86_400, "OpenClose": 1}
+    wait_until(lambda: book.shown() == 1)
+    client = connect()
+    state = client._services.listings.state
+    client.positions()
+    wait_until(lambda: state.positions("A")[0].is_settled)
+    request.getfixturevalue("long_lag")
+    book.lag = NEVER
+    book.trade_unheard("buy", 2)
+    list_positions = book.server.on[305]
+    asked = []
+
+    def show_it_in_the_third_listing(client, listing):
+        asked.append(listing)
+        if len(asked) == 3:
+            book._show(("A", "ESZ4"), 3, 2)
+        list_positions(client, listing)
+
+    book.server.on[305] = show_it_in_the_third_listing
+    assert client._services.desk.results.today("A").unknown == ()
