@@ -1,5 +1,6 @@
 """The fill rules, with a broker that is driven by hand: no socket, no thread and no real time."""
 
+import gc
 import sys
 from decimal import Decimal
 from itertools import count
@@ -275,11 +276,13 @@ def lines_run_by(action):
         return trace
 
     earlier = sys.gettrace()
+    gc.disable()  # a collection would run the finalizers of other tests' objects
     sys.settrace(trace)
     try:
         action()
     finally:
         sys.settrace(earlier)
+        gc.enable()
     return next(lines)
 
 
