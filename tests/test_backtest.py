@@ -17,6 +17,7 @@ import dtccli
 from dtccli import Bar, Fill, Order, Position, Quote, Trade, clock
 from dtccli.model.times import SECOND, from_micros
 from tests.support.replays import OPEN, Played, at, write_history
+from tests.support.scripted import ES, SNAPSHOT
 from tests.support.shared import ROOT
 
 PAGE = (ROOT / "docs/backtesting.md").read_text("utf-8")
@@ -440,3 +441,35 @@ def test_a_live_stream_has_quotes_and_the_events_of_its_own_symbols(sim):
             wanted.discard((type(item), item.symbol))
             if not wanted:
                 break
+
+
+def test_a_silent_symbol_does_not_hold_up_the_others(server, monkeypatch):
+    """The server answers the search for a better spelling only once the stream has moved on."""
+    monkeypatch.setattr("dtccli.client.symbols.lookup._SUGGESTION_WAIT", 20)
+    searches = []
+
+    def define(client, request):
+        client.send(ES | {"RequestID": request["RequestID"], "Symbol": request["Symbol"]})
+
+    def quote_only_es(client, request):
+        if request.get("Symbol") == "ESZ4":
+            client.send(SNAPSHOT | {"SymbolID": request["SymbolID"]})
+
+    def trade_and_keep_the_search(client, request):
+        searches.append(request)
+        [es] = [each for each in server.received if each["Type"] == 101 and "ES" in each["Symbol"]]
+        client.send({"Type": 107, "SymbolID": es["SymbolID"], "Price": 400000, "Volume": 1})
+
+    server.on |= {506: define, 101: quote_only_es, 504: trade_and_keep_the_search}
+    notices = []
+    with dtccli.connect(port=server.port, notify=notices.append) as dtc:
+        with dtc._services.watch(["ESZ4", "YMZ4"], [Trade]) as watch:
+            monkeypatch.setattr(watch, "is_overdue", lambda symbol: symbol == "YMZ4")
+            assert next(iter(watch)).price == 4000
+            assert notices == []
+            listed = ES | {"RequestID": searches[0]["RequestID"], "Symbol": "YMZ24-CBOT"}
+            server.clients[0].send(listed)
+            while not notices:
+                watch.poll(0.01)
+    assert notices[0].startswith("no data for YMZ4")
+    assert notices[0].endswith("This server spells it YMZ24-CBOT.")

@@ -9,12 +9,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from copy import copy
+from functools import partial
 from typing import Self
 
 from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.feed import ALL_LEVELS, Feed
 from dtccli.client.market.ticker import Event, Ticker
-from dtccli.client.session.waiting import SLICE, Deadline, scheduler
+from dtccli.client.session.waiting import SLICE, Background, Deadline, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer
 from dtccli.model.instrument import Instrument
@@ -68,6 +69,7 @@ class Watch:
         self._reconnect = reconnect
         self._data_due: dict[str, Deadline] = {}
         self._unavailable: set[str] = set()
+        self._explanations: dict[str, Background[DtcError | None]] = {}
         self._cleanup = ExitStack()
         self._source = make_source(self)
 
@@ -219,12 +221,25 @@ class Watch:
 
     def _warning_for(self, symbol: str) -> str | None:
         ticker = self.tickers.get(symbol)
-        error = self.failure(symbol)
-        if error and len(self.symbols) > 1:  # the failure of a sole symbol is raised instead
-            return str(error)
+        # The failure of a sole symbol is raised instead.
+        if len(self.symbols) > 1 and self._source.has_failed(symbol):
+            error = self._failure_once_explained(symbol)
+            return str(error) if error else None
         if ticker and ticker.instrument.is_stub and self.has_data(symbol):
             return self._source.unscaled_warning(symbol)
         return None
+
+    def _failure_once_explained(self, symbol: str) -> DtcError | None:
+        """Return why the symbol has failed, or None while the server is being asked about it.
+
+        The other symbols' events must not wait for an answer that may never come.
+        """
+        if symbol not in self._explanations:
+            self._explanations[symbol] = Background(partial(self.failure, symbol))
+            self._explanations[symbol].wait(SLICE)
+        if not self._explanations[symbol].wait(0):
+            return None
+        return self._explanations.pop(symbol).result()
 
     # For the source
 
@@ -294,6 +309,10 @@ class SymbolSource(ABC):
     def unscaled_warning(self, symbol: str) -> str:
         """Return the warning for a symbol whose prices have no definition to scale them."""
 
+    def has_failed(self, symbol: str) -> bool:
+        """Tell whether the symbol has a `failure`, without asking the server why."""
+        return self.failure(symbol) is not None
+
     def shortfall(self) -> list[DtcError]:
         """Return the failures of all symbols."""
         failures = [self.failure(symbol) for symbol in self._watch.symbols]
@@ -359,13 +378,17 @@ class RequestedSymbols(SymbolSource):
             if not self._watch.subscribe(instrument):
                 return
 
-    def failure(self, symbol: str) -> DtcError | None:
+    def has_failed(self, symbol: str) -> bool:
         ticker = self._watch.tickers.get(symbol)
         if ticker is None:
+            return False
+        return self._watch.refusal(ticker) is not None or self._is_silent(ticker)
+
+    def failure(self, symbol: str) -> DtcError | None:
+        if not self.has_failed(symbol):
             return None
+        ticker = self._watch.tickers[symbol]
         refusal = self._watch.refusal(ticker)
-        if not (refusal or self._is_silent(ticker)):
-            return None
         if symbol in self._explained:
             earlier_refusal, error = self._explained[symbol]
             if earlier_refusal is refusal:
@@ -394,10 +417,12 @@ class RequestedSymbols(SymbolSource):
         return _with_hint(error, hint)
 
     def fatal_error(self) -> DtcError | None:
-        failures = [self.failure(symbol) for symbol in self._watch.symbols]
         if self.setup_error:
             return self.setup_error
-        return failures[-1] if all(failures) else None
+        if not all(map(self.has_failed, self._watch.symbols)):
+            return None
+        failures = [self.failure(symbol) for symbol in self._watch.symbols]
+        return failures[-1]
 
     def unscaled_warning(self, symbol: str) -> str:
         why = self._definitions.no_definition(symbol)
