@@ -414,6 +414,22 @@ def test_bars_that_the_data_cannot_make_are_refused():
             dtc.stream("ESZ5")
 
 
+def test_a_quote_keeps_its_exact_time_in_a_stream_and_in_a_recording():
+    """In whole seconds, it would seem older than the other symbol's trade, and replay too early."""
+    es = write_history([(0, 5900, 5), (1.75, 5910, 5), (3, 5911, 5)])
+    nq = write_history([(0, 20800, 5), (1.5, 20801, 5)], "NQZ4")
+    with dtccli.connect(replay=[es, nq]) as dtc:
+        items = dtc.stream("ESZ4", "NQZ4", bars=None, quotes=True, trades=True)
+        times = [item.time for item in items]
+    assert times == sorted(times)
+
+    with dtccli.connect(replay=es) as dtc:
+        dtc.record("ESZ4", "recording")
+    with dtccli.connect(replay="recording") as dtc:
+        dtc.sleep(1.5)
+        assert dtc.quote("ESZ4").bid == 5900
+
+
 # Over a socket
 
 

@@ -111,7 +111,7 @@ class Replay(MarketSource):
         return self._markets[symbol]
 
     def publisher(self, symbol: str, now: int) -> Publisher:
-        return ReplayPublisher(self._markets[symbol])
+        return ReplayPublisher(self._markets[symbol], exact_quote_times=self._is_stepped)
 
     def on_subscription(self) -> None:
         if self._stepped_at is None and not self._is_stepped:

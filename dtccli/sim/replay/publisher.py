@@ -26,8 +26,10 @@ def _or_unset(price: float | None) -> float:
 
 
 class ReplayPublisher(Publisher):
-    def __init__(self, market: ReplayedMarket) -> None:
+    def __init__(self, market: ReplayedMarket, *, exact_quote_times: bool) -> None:
+        """`exact_quote_times` takes a newer message, which not every client or encoding has."""
         self._market = market
+        self._has_exact_quote_times = exact_quote_times
         # These four are what the subscribers last heard.
         self._event = market.latest_event
         self._touch = market.touch
@@ -89,13 +91,16 @@ class ReplayPublisher(Publisher):
 
     def _quote_update(self) -> Message:
         touch = self._market.touch
-        return m.MarketDataUpdateBidAsk(
-            BidPrice=_or_unset(touch.bid),
-            BidQuantity=touch.bid_size,
-            AskPrice=_or_unset(touch.ask),
-            AskQuantity=touch.ask_size,
-            DateTime=self._market.quote_time // SECOND,
+        prices_and_sizes = (
+            _or_unset(touch.bid),
+            touch.bid_size,
+            _or_unset(touch.ask),
+            touch.ask_size,
         )
+        micros = self._market.quote_time
+        if self._has_exact_quote_times:
+            return m.MarketDataUpdateBidAskV2(0, *prices_and_sizes, micros)
+        return m.MarketDataUpdateBidAsk(0, *prices_and_sizes, micros // SECOND)
 
     def _session_updates(self) -> list[Message]:
         """Report a new high or low. A new day gets a whole snapshot."""
