@@ -16,6 +16,7 @@ import pytest
 import dtccli
 from dtccli import Bar, Fill, Order, Position, Quote, Trade, clock
 from dtccli.model.times import SECOND, from_micros
+from tests.support.broker import accepted, batch, position
 from tests.support.replays import OPEN, Played, at, write_history
 from tests.support.scripted import ES, SNAPSHOT
 from tests.support.shared import ROOT
@@ -478,14 +479,39 @@ def test_a_silent_symbol_does_not_hold_up_the_others(server, monkeypatch):
 
     server.on |= {506: define, 101: quote_only_es, 504: trade_and_keep_the_search}
     notices = []
-    with dtccli.connect(port=server.port, notify=notices.append) as dtc:
-        with dtc._services.watch(["ESZ4", "YMZ4"], [Trade]) as watch:
-            monkeypatch.setattr(watch, "is_overdue", lambda symbol: symbol == "YMZ4")
-            assert next(iter(watch)).price == 4000
-            assert notices == []
-            listed = ES | {"RequestID": searches[0]["RequestID"], "Symbol": "YMZ24-CBOT"}
-            server.clients[0].send(listed)
-            while not notices:
-                watch.poll(0.01)
+    with (
+        dtccli.connect(port=server.port, notify=notices.append) as dtc,
+        dtc._services.watch(["ESZ4", "YMZ4"], [Trade]) as watch,
+    ):
+        monkeypatch.setattr(watch, "is_overdue", lambda symbol: symbol == "YMZ4")
+        assert next(iter(watch)).price == 4000
+        assert notices == []
+        listed = ES | {"RequestID": searches[0]["RequestID"], "Symbol": "YMZ24-CBOT"}
+        server.clients[0].send(listed)
+        while not notices:
+            watch.poll(0.01)
     assert notices[0].startswith("no data for YMZ4")
     assert notices[0].endswith("This server spells it YMZ24-CBOT.")
+
+
+@pytest.mark.parametrize("has_listed_before", [False, True])
+def test_a_bot_is_not_told_that_it_is_flat_just_after_its_fill(
+    broker, monkeypatch, has_listed_before
+):
+    def fill(client, request):
+        filled = {"OrderUpdateReason": 4, "FilledQuantity": 1, "LastFillQuantity": 1}
+        client.send(accepted(request, status=7) | filled | {"LastFillPrice": 400025})
+
+    def count_the_fill_next_time(client, request):
+        broker.answer(305, *batch(position(1)))
+        client.send(batch(position(0))[0] | {"RequestID": request["RequestID"]})
+
+    broker.on[208] = fill
+    with dtccli.connect(port=broker.port) as dtc:
+        if has_listed_before:
+            assert dtc.positions("ESZ4") == []
+        assert dtc.buy(1, "ESZ4", market=True).status == "filled"
+        monkeypatch.setattr("dtccli.client.account.lag.LAG", 20)
+        monkeypatch.setattr("dtccli.client.account.reports._LAGS_BETWEEN_LISTINGS", 0)
+        broker.on[305] = count_the_fill_next_time
+        assert [each.quantity for each in dtc.positions("ESZ4")] == [1]

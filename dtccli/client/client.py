@@ -654,7 +654,10 @@ class Client:
         return Listing(Order, self._services.reports.orders(optional_name(symbol)))
 
     def positions(self, symbol: str | None = None, *, closed: bool = False) -> list[Position]:
-        """Return the open positions, or only those of `symbol`. `closed` adds the flat ones."""
+        """Return the open positions, or only those of `symbol`. `closed` adds the flat ones.
+
+        Just after a fill, it waits a moment for the server to count the fill in the position.
+        """
         found = self._services.reports.positions(optional_name(symbol))
         return Listing(Position, (each for each in found if closed or each.quantity))
 

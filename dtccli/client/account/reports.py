@@ -5,11 +5,14 @@ from typing import TypeVar
 
 from dtccli import clock
 from dtccli.client.account.fees import no_fee_warning
+from dtccli.client.account.lag import lags
 from dtccli.client.account.listings import DEFAULT_FILL_DAYS, Listings
 from dtccli.client.account.orderstate import OrderState
+from dtccli.client.account.positionstate import PositionState
 from dtccli.client.account.results import holdings_of
 from dtccli.client.account.wire import FillRow, fill_of, name_in, position_of, real_id
 from dtccli.client.session.connection import Connection
+from dtccli.client.session.waiting import now, sleep
 from dtccli.client.session.wirevalues import recent_time
 from dtccli.client.symbols import Name, Symbols
 from dtccli.config.commandline import shell_word
@@ -27,6 +30,16 @@ from dtccli.store import journal
 
 Item = TypeVar("Item")
 _CASH_DAYS = 30
+_LAGS_BETWEEN_LISTINGS = 0.125
+
+
+def _trails_a_fill(position: PositionState) -> bool:
+    """Tell whether the server's figure may lack a fill that was pushed a moment ago."""
+    if now() >= position.filled_at + lags():
+        return False
+    # A first listing cannot show whether it counts the fill, so only a flat one is doubted.
+    is_doubtfully_flat = not (position.is_open or position.shows_its_fills)
+    return position.is_catching_up or is_doubtfully_flat
 
 
 class Reports:
@@ -84,9 +97,26 @@ class Reports:
         return [as_listed(record) for record in records]
 
     def positions(self, symbol: str | None = None) -> list[Position]:
-        rows = self._only(symbol, self._list(self._listings.positions), name_in, "position")
+        rows = self._only(symbol, self._positions_with_their_fills(symbol), name_in, "position")
         self.define(name_in(row) for row in rows if row.Quantity)
         return [position_of(row, self._symbols.scale_of(name_in(row))) for row in rows]
+
+    def _positions_with_their_fills(self, symbol: str | None) -> list[PositionUpdate]:
+        """List the positions, and list them again for a moment while one trails its fill.
+
+        A bot that has just heard of a fill would otherwise be told that it is flat, and buy again.
+        """
+        account = self._connection.settings.account
+        gives_up_at = now() + lags()
+        while True:
+            self._list(self._listings.positions)
+            name = None if symbol is None else Name(self._symbols.contract(symbol))
+            with self._state.changed:  # so that no push comes between the rows and the verdict
+                rows = [row for each in self._state.positions(account) for row in each.rows]
+                is_trailing = any(map(_trails_a_fill, self._state.positions(account, name)))
+            if not is_trailing or now() >= gives_up_at:
+                return rows
+            sleep(lags(_LAGS_BETWEEN_LISTINGS))
 
     def _only(
         self,
