@@ -16,7 +16,9 @@ import pytest
 import dtccli
 from dtccli import Bar, Fill, Order, Position, Quote, Trade, clock
 from dtccli.model.times import SECOND, from_micros
+from tests.support.broker import accepted, batch, position
 from tests.support.replays import OPEN, Played, at, write_history
+from tests.support.scripted import ES, SNAPSHOT
 from tests.support.shared import ROOT
 
 PAGE = (ROOT / "docs/backtesting.md").read_text("utf-8")
@@ -413,6 +415,22 @@ def test_bars_that_the_data_cannot_make_are_refused():
             dtc.stream("ESZ5")
 
 
+def test_a_quote_keeps_its_exact_time_in_a_stream_and_in_a_recording():
+    """In whole seconds, it would seem older than the other symbol's trade, and replay too early."""
+    es = write_history([(0, 5900, 5), (1.75, 5910, 5), (3, 5911, 5)])
+    nq = write_history([(0, 20800, 5), (1.5, 20801, 5)], "NQZ4")
+    with dtccli.connect(replay=[es, nq]) as dtc:
+        items = dtc.stream("ESZ4", "NQZ4", bars=None, quotes=True, trades=True)
+        times = [item.time for item in items]
+    assert times == sorted(times)
+
+    with dtccli.connect(replay=es) as dtc:
+        dtc.record("ESZ4", "recording")
+    with dtccli.connect(replay="recording") as dtc:
+        dtc.sleep(1.5)
+        assert dtc.quote("ESZ4").bid == 5900
+
+
 # Over a socket
 
 
@@ -440,3 +458,60 @@ def test_a_live_stream_has_quotes_and_the_events_of_its_own_symbols(sim):
             wanted.discard((type(item), item.symbol))
             if not wanted:
                 break
+
+
+def test_a_silent_symbol_does_not_hold_up_the_others(server, monkeypatch):
+    """The server answers the search for a better spelling only once the stream has moved on."""
+    monkeypatch.setattr("dtccli.client.symbols.lookup._SUGGESTION_WAIT", 20)
+    searches = []
+
+    def define(client, request):
+        client.send(ES | {"RequestID": request["RequestID"], "Symbol": request["Symbol"]})
+
+    def quote_only_es(client, request):
+        if request.get("Symbol") == "ESZ4":
+            client.send(SNAPSHOT | {"SymbolID": request["SymbolID"]})
+
+    def trade_and_keep_the_search(client, request):
+        searches.append(request)
+        [es] = [each for each in server.received if each["Type"] == 101 and "ES" in each["Symbol"]]
+        client.send({"Type": 107, "SymbolID": es["SymbolID"], "Price": 400000, "Volume": 1})
+
+    server.on |= {506: define, 101: quote_only_es, 504: trade_and_keep_the_search}
+    notices = []
+    with (
+        dtccli.connect(port=server.port, notify=notices.append) as dtc,
+        dtc._services.watch(["ESZ4", "YMZ4"], [Trade]) as watch,
+    ):
+        monkeypatch.setattr(watch, "is_overdue", lambda symbol: symbol == "YMZ4")
+        assert next(iter(watch)).price == 4000
+        assert notices == []
+        listed = ES | {"RequestID": searches[0]["RequestID"], "Symbol": "YMZ24-CBOT"}
+        server.clients[0].send(listed)
+        while not notices:
+            watch.poll(0.01)
+    assert notices[0].startswith("no data for YMZ4")
+    assert notices[0].endswith("This server spells it YMZ24-CBOT.")
+
+
+@pytest.mark.parametrize("has_listed_before", [False, True])
+def test_a_bot_is_not_told_that_it_is_flat_just_after_its_fill(
+    broker, monkeypatch, has_listed_before
+):
+    def fill(client, request):
+        filled = {"OrderUpdateReason": 4, "FilledQuantity": 1, "LastFillQuantity": 1}
+        client.send(accepted(request, status=7) | filled | {"LastFillPrice": 400025})
+
+    def count_the_fill_next_time(client, request):
+        broker.answer(305, *batch(position(1)))
+        client.send(batch(position(0))[0] | {"RequestID": request["RequestID"]})
+
+    broker.on[208] = fill
+    with dtccli.connect(port=broker.port) as dtc:
+        if has_listed_before:
+            assert dtc.positions("ESZ4") == []
+        assert dtc.buy(1, "ESZ4", market=True).status == "filled"
+        monkeypatch.setattr("dtccli.client.account.lag.LAG", 20)
+        monkeypatch.setattr("dtccli.client.account.reports._LAGS_BETWEEN_LISTINGS", 0)
+        broker.on[305] = count_the_fill_next_time
+        assert [each.quantity for each in dtc.positions("ESZ4")] == [1]
