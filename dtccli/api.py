@@ -5,8 +5,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta, tzinfo
 from os import PathLike
+from typing import TYPE_CHECKING
 
-from dtccli.client.client import Client
 from dtccli.client.services import Services
 from dtccli.config.passwords import with_password
 from dtccli.config.resolve import feed_settings, replay_settings, resolve_settings
@@ -14,8 +14,11 @@ from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
 from dtccli.model.arguments import Duration
 from dtccli.model.plaintext import printable
-from dtccli.model.ticket import Number
 from dtccli.model.times import Moment
+
+if TYPE_CHECKING:
+    from dtccli.client.client import Client
+    from dtccli.model.ticket import Number
 
 
 def connect(
@@ -24,14 +27,14 @@ def connect(
     replay: str | PathLike[str] | Iterable[str | PathLike[str]] | None = None,
     start: "Moment | None" = None,
     end: "Moment | None" = None,
-    tick_size: Number | Mapping[str, Number] | None = None,
-    point_value: Number | Mapping[str, Number] | None = None,
+    tick_size: "Number | Mapping[str, Number] | None" = None,
+    point_value: "Number | Mapping[str, Number] | None" = None,
     latency: "Duration | None" = None,
     limit_fill: str | None = None,
     columns: str | Mapping[str, str] | None = None,
     date_order: str | None = None,
     **settings: object,
-) -> Client:
+) -> "Client":
     """Log on and return a `Client`, to be closed or used in a `with` block.
 
     Args:
@@ -57,6 +60,8 @@ def connect(
         LinkError: The server cannot be reached, or does not answer in DTC.
         LogonRefused: The server turned the logon down.
     """
+    from dtccli.client.client import Client  # the commands that need none start faster
+
     if notify is None:
         notify = _log_warning
     given = {name: _as_setting(value) for name, value in settings.items()}

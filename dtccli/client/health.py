@@ -6,10 +6,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 from dtccli import clock
-from dtccli.client.client import Client
 from dtccli.client.services import Services
 from dtccli.client.session.requests import Inbox
 from dtccli.client.session.waiting import Deadline
@@ -21,6 +20,9 @@ from dtccli.model.prices import format_number
 from dtccli.model.replay import is_replay
 from dtccli.model.times import SECOND, format_micros, now_micros
 from dtccli.protocol import messages as m
+
+if TYPE_CHECKING:
+    from dtccli.client.client import Client
 
 _HISTORY_DAYS = 5  # enough to span a long weekend
 _WIND_DOWN = 0.3  # the seconds allowed for logging off
@@ -79,6 +81,15 @@ def _judge_duration(health: Health, probes: Probes) -> None:
             return
 
 
+def _client_class_for(probes: Probes) -> "type[Client] | None":
+    """Load the client, unless the check only logs on. That check starts faster without it."""
+    if not (probes.symbols or probes.depth or probes.history or probes.trading):
+        return None
+    from dtccli.client.client import Client
+
+    return Client
+
+
 class _HealthCheck:
     """This is one run of the probes. It notes what it finds in `health` as it goes."""
 
@@ -88,6 +99,7 @@ class _HealthCheck:
         self.done = threading.Event()
         self.phase = "logon"
         self._probes = probes
+        self._client_class = _client_class_for(probes)  # loading it is no part of the timing
         self._started = time.perf_counter()
         self._stopped: float | None = None
 
@@ -98,10 +110,10 @@ class _HealthCheck:
         with contextlib.ExitStack() as stack:
             try:
                 self._services = stack.enter_context(connect())
-                client = Client(self._services)
                 beats = stack.enter_context(Inbox(self._services.connection, self._note_heartbeat))
-                self._log_on(client)
-                self._run_probes(client)
+                self._log_on()
+                if self._client_class:
+                    self._run_probes(self._client_class(self._services))
                 # How long a heartbeat takes is the server's choice of pace, not its speed.
                 self._stopped = time.perf_counter()
                 if self._probes.clock:
@@ -129,8 +141,8 @@ class _HealthCheck:
             self._note_failure(error)
         self.health.phases.append(Measure(phase, time.perf_counter() - start, symbol))
 
-    def _log_on(self, client: Client) -> None:
-        logon = client.logon
+    def _log_on(self) -> None:
+        logon = self._services.connection.logon
         health = self.health
         health.server_name = logon.server_name
         health.phases += [
@@ -159,7 +171,7 @@ class _HealthCheck:
         self.health.measures.append(Measure("certificate_expiry_timestamp_seconds", expiry))
         self.health.note(f"the certificate has {days // 1:.0f} days left", status)
 
-    def _run_probes(self, client: Client) -> None:
+    def _run_probes(self, client: "Client") -> None:
         contract = cache(self._services.symbols.contract)
         for symbol in self._probes.symbols:
             with self._timed("quote", symbol):
@@ -176,7 +188,7 @@ class _HealthCheck:
             with self._timed("trading"):
                 self._probe_trading(client)
 
-    def _probe_trading(self, client: Client) -> None:
+    def _probe_trading(self, client: "Client") -> None:
         client.logon.require("trading")
         names = [each.account for each in client.accounts()]
         chosen = self._services.settings.account
@@ -197,7 +209,7 @@ class _HealthCheck:
         text = f"{symbol} {name.replace('_', ' ')}: {count}".strip()
         self.health.note(text, Status.OK if count else Status.CRITICAL)
 
-    def _probe_quote(self, client: Client, symbol: str) -> None:
+    def _probe_quote(self, client: "Client", symbol: str) -> None:
         quote = client.quote(symbol)
         limit = self._probes.max_age
         subject = f"the quote of {symbol}"

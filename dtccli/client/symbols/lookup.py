@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 
@@ -20,10 +20,12 @@ from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number, parse_positive
 from dtccli.model.safety import refuse
-from dtccli.model.ticket import PriceOptions
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType, SecurityType
 from dtccli.protocol.fields import Message
+
+if TYPE_CHECKING:
+    from dtccli.model.ticket import PriceOptions
 
 _SILENCE = "the server did not answer the request for it"
 _STUB_LIFE = 5.0  # long enough that one command waits only once for a silent server
@@ -247,7 +249,7 @@ class Symbols(Listener):
             raise Rejected(self.no_definition(symbol) + hint)
         return instrument
 
-    def for_orders(self, name: Name, options: PriceOptions) -> Instrument:
+    def for_orders(self, name: Name, options: "PriceOptions") -> Instrument:
         """Return the definition that prices an order, or what the user gives in its place."""
         given = _given_scale(options)
         found = self.define(*name)
@@ -414,7 +416,7 @@ class Symbols(Listener):
         return [row for row in rows if row.Symbol or row.UnderlyingSymbol]
 
 
-def _given_scale(options: PriceOptions) -> dict[str, Decimal]:
+def _given_scale(options: "PriceOptions") -> dict[str, Decimal]:
     """Return the tick size and price multiplier, as far as the user has given them."""
     typed = {
         "tick_size": options.get("tick_size"),
