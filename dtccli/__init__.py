@@ -70,6 +70,7 @@ __all__ = [
 # The modules that define the public names, other than the errors.
 _PUBLIC_MODULES = (
     "api",
+    "client.client",
     "model.instrument",
     "model.market",
     "model.orders",

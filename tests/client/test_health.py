@@ -112,7 +112,7 @@ def test_a_crash_is_unknown(sim, monkeypatch):
     from dtccli.cli.app import App
     from dtccli.cli.main import run
 
-    monkeypatch.setattr("dtccli.client.health._HealthCheck._run_probes", lambda *_: 1 / 0)
+    monkeypatch.setattr("dtccli.client.health._HealthCheck._log_on", lambda *_: 1 / 0)
     assert run(["check", "--port", str(sim.port)], App()) == 3
 
 
