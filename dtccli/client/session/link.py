@@ -128,6 +128,12 @@ class Link:
         self.trace("<-", message)
         if self.encoding == Encoding.BINARY and _needs_screening(type(message)):
             _mark_cut_text(message)
+        if type(message) not in _SESSION_TYPES:
+            return True
+        self._tell_user(message)
+        return False
+
+    def _tell_user(self, message: Message) -> None:
         if isinstance(message, m.Logoff):
             reason = f": {message.Reason}" if message.Reason else ""
             raise LoggedOff(
@@ -140,7 +146,6 @@ class Link:
         elif isinstance(message, m.AlertMessage):
             account = f" for {message.TradeAccount}" if message.TradeAccount else ""
             self._notify(f"server alert{account}: {message.MessageText}")
-        return type(message) not in _SESSION_TYPES
 
     def trace(self, arrow: str, message: Message) -> None:
         if self._tracing:

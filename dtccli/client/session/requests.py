@@ -69,9 +69,17 @@ class Inbox(Listener, Generic[Reply]):
                 if deadline.passed:
                     return None
             else:
-                if isinstance(item, DtcError):
-                    raise item
-                return item
+                return _unless_error(item)
+
+    def take_waiting(self) -> Reply | None:
+        """Return the next message if it has come already. Most rows of a listing have."""
+        return None if self._queue.empty() else _unless_error(self._queue.get_nowait())
+
+
+def _unless_error(item: Reply | DtcError) -> Reply:
+    if isinstance(item, DtcError):
+        raise item
+    return item
 
 
 def listing(
@@ -116,7 +124,7 @@ def listing(
 def _gather(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> None:
     """Append the batch to `rows`, so that after an error the caller knows how far it came."""
     while True:
-        reply = _next_reply(inbox, rows, what, timeout)
+        reply = inbox.take_waiting() or _next_reply(inbox, rows, what, timeout)
         if reply is None:
             return
         if hasattr(reply, "RejectText"):
@@ -130,7 +138,7 @@ def _gather(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -> No
         rows.append(reply)
         if max(len(rows), total or 0) > MAX_LISTING_ROWS:
             raise ProtocolError(f"{what} runs past {MAX_LISTING_ROWS} rows")
-        if _is_last(reply, len(rows)):
+        if _is_last(reply, total, len(rows)):
             return
 
 
@@ -146,9 +154,8 @@ def _next_reply(inbox: Inbox[Any], rows: list[Any], what: str, timeout: float) -
     return reply
 
 
-def _is_last(reply: Message, received: int) -> bool:
+def _is_last(reply: Message, total: int | None, received: int) -> bool:
     """Say whether the reply ends its batch, by the count or by a flag."""
-    total = _total(reply)
     if total is not None:
         return 0 < total <= received
     flags = ("IsFinalMessage", "IsFinalResponse", "NoAccountBalances")

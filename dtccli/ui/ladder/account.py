@@ -16,11 +16,13 @@ from dtccli.errors import DtcError
 from dtccli.model.dayresult import DayResult
 from dtccli.model.orders import Fill, Order, Position
 
-# The seconds between two readings of the day's result. A fill brings one at once.
+# The seconds between two readings of the day's result. A fill brings one sooner.
 _READ_WHILE_HELD = 2.0
 _READ_WHILE_FLAT = 30.0
 _AFTER_FILL = 0.2
 """So that the reading does not slow down the exits that follow a fill."""
+_SHORTEST_PAUSE = 1.0
+"""Under a loss limit an order waits for a reading, so a run of fills must not bring one each."""
 _OVERDUE = 10.0
 """A result whose next reading is this late is no longer shown."""
 
@@ -128,7 +130,7 @@ class LadderAccount:
     def _follow_day(self) -> None:
         pause = _READ_WHILE_HELD
         while True:
-            self._day_has_changed.wait(pause)
+            self._day_has_changed.wait(pause - _SHORTEST_PAUSE)
             if self._closed.wait(_AFTER_FILL):
                 return
             self._day_has_changed.clear()
@@ -137,6 +139,8 @@ class LadderAccount:
             pause = _READ_WHILE_FLAT if day and is_flat else _READ_WHILE_HELD
             self._day = day
             self._day_expires = Deadline(pause + _OVERDUE)
+            if self._closed.wait(_SHORTEST_PAUSE - _AFTER_FILL):
+                return
 
     def _read_day(self) -> DayResult | None:
         if not self.live.is_current:

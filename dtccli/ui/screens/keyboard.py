@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from prompt_toolkit.input import Input
     from prompt_toolkit.key_binding import KeyPress
 
+_KEY_POLL = 0.002  # seconds
 _ESC = "\x1b"
 _CTRL_C = "\x03"
 _SHIFT_TAB = "\x1b[Z"
@@ -243,11 +244,11 @@ def _no_presses(wait: float) -> list[Press]:
 
 
 def _wait_for_input(source: "Input", seconds: float) -> None:
-    """Sleep, but wake at a key where the system can tell of one."""
+    """Wait for a key for up to this long, or only a moment where no key would end the wait."""
     if not seconds:
         return
     if sys.platform == "win32" or source.closed:
-        time.sleep(seconds)
+        time.sleep(min(seconds, _KEY_POLL))
     else:
         select.select([source.fileno()], [], [], seconds)
 

@@ -23,7 +23,8 @@ from dtccli.ui.screens.status import StatusLine
 
 # Times are in seconds.
 FRAME = 0.1
-_KEY_POLL = 0.002
+_KEY_WAIT = 0.02
+"""The longest wait for a key. Each waking takes the interpreter from an order on its way."""
 _AFTER_KEY = 0.015  # keys that come together share one frame
 LONGEST_PAUSE = 0.05
 """How long a frame waits for a request, which drawing would slow down."""
@@ -216,7 +217,7 @@ def _run_key_loop(
             draw()
             due = now() + FRAME
         else:
-            key_wait = _KEY_POLL
+            key_wait = min(max(due + pause - now(), 0), _KEY_WAIT)
         if not step(0 if view.is_interactive else FRAME):
             return False
 
