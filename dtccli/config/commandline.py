@@ -51,6 +51,11 @@ def command_line(*words: str) -> str:
     return " ".join(["dtc", *map(shell_word, words)])
 
 
+def resume_command(settings: Settings) -> str:
+    """Write the command that lifts this server's halt. A bare `dtc resume` might lift another's."""
+    return command_line("resume", *server_flags(settings))
+
+
 def command_on(name: str, arguments: Sequence[str], flags: Sequence[str]) -> str:
     """Write a command whose arguments stay arguments, even an order id such as `--all`."""
     if any(argument.startswith("-") for argument in arguments):

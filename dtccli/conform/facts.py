@@ -278,8 +278,9 @@ def _listings(server: ServerUnderTest) -> Iterator[Fact]:
 
 def _balances(server: ServerUnderTest) -> Iterator[Fact]:
     balances = accounts.balances.seen.if_made(server)
-    if balances and balances.best.rows:
-        yield Fact("daily_profit", _daily_profit(balances.best.rows))
+    rows = [row for row in balances.best.rows if not row.NoAccountBalances] if balances else []
+    if rows:
+        yield Fact("daily_profit", _daily_profit(rows))
 
 
 def _daily_profit(rows: list[m.AccountBalanceUpdate]) -> str:

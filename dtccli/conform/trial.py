@@ -16,6 +16,7 @@ from dtccli.client.services import Services
 from dtccli.client.session.connection import Connection, Listener
 from dtccli.client.session.link import Link
 from dtccli.client.session.waiting import Deadline, now
+from dtccli.config.commandline import resume_command
 from dtccli.config.settings import Settings
 from dtccli.conform.frames import WireFrame
 from dtccli.conform.leftovers import PlacedOrder, PositionWatch
@@ -43,7 +44,8 @@ def check_may_trade(settings: Settings, quantity: Decimal) -> None:
     safety.check_writable(settings)
     safety.check_quantity(quantity, settings)
     if is_halted(settings.server):
-        raise safety.refuse("trading on this server is halted. `dtc resume` lifts that.")
+        resume = resume_command(settings)
+        raise safety.refuse(f"trading on this server is halted. `{resume}` lifts that.")
 
 
 def _market_of(plan: OrderPlan) -> Decimal:

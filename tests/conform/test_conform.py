@@ -44,6 +44,13 @@ def test_the_simulator_passes(conform, start, encoding):
     assert ("zlib: one stream, ended" in result.err) == ("json" not in encoding)
 
 
+@pytest.mark.parametrize(("quirks", "is_told"), [([], True), (["no-balances"], False)])
+def test_the_daily_profit_is_told_only_of_balances_that_came(conform, start_sim, quirks, is_told):
+    result = conform(start_sim(quirks=quirks), "--symbol", "ESZ4", "--only", "accounts")
+    assert result.code == 0
+    assert ("daily profit" in result.err) == is_told
+
+
 def test_without_trade_it_is_gentle_and_finds_a_symbol(conform, start):
     server = start(accounts=("Sim1", "Sim2"))
     result = conform(server, watch=UNTIL_IT_MOVES)

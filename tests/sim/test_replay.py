@@ -253,6 +253,7 @@ def test_released_formats_play_to_their_end(play, subscribe, name):
         ("ESZ4", [5900], {}, "0.25", 12.5, "as for E-mini"),
         ("ESZ4", [590000, 590025, 590075, 590100], {}, "25", None, "point value of ESZ4 is not"),
         ("GC", [2700.10009765625, 2700.5, 2701, 2702], {}, "0.1", None, "inferred"),
+        ("ES", [5900, 5900.25, 5901, 5902], {}, "0.25", None, "in Python with point_value=N"),
         (
             "GC",
             [2700],

@@ -22,7 +22,7 @@ from dtccli.cli.base import (
     symbol_argument,
 )
 from dtccli.cli.sending import approval, send_and_report, show_unsent, yes_option
-from dtccli.config.commandline import command_line
+from dtccli.config.commandline import command_line, resume_command
 from dtccli.errors import FileError, InvalidInput
 from dtccli.ui.messages import notify
 
@@ -442,7 +442,7 @@ def halt(app: App, flatten: bool, yes: bool) -> None:
     from dtccli.store import halts
 
     server = app.settings.server
-    message = f"{server} is halted: no new risk until `dtc resume`"
+    message = f"{server} is halted: no new risk until `{resume_command(app.settings)}`"
     failure = None
     try:
         halts.halt(server)

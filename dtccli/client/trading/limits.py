@@ -8,6 +8,7 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.symbols import Name
 from dtccli.client.trading.exposure import ZERO, Exposure, Kind, WorkingOrder, total
 from dtccli.client.trading.plan import Change, position_limit
+from dtccli.config.commandline import resume_command
 from dtccli.config.settings import Settings
 from dtccli.model.dayresult import DayResult, loss_limit_objection
 from dtccli.model.orders import Order, left_of
@@ -118,7 +119,8 @@ def check_limits(
         raise refuse(doubt.strip() or _why_it_does_not_reduce(proposal, exposures[0]))
     if facts.is_halted:
         more = doubt or _rivals(proposal, exposures[0])
-        raise refuse(f"trading on this server is halted. `dtc resume` lifts that.{more}")
+        resume = resume_command(settings)
+        raise refuse(f"trading on this server is halted. `{resume}` lifts that.{more}")
     if facts.objections:
         raise refuse(facts.objections[0] + doubt)
     if proposal.change is None:

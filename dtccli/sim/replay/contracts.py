@@ -81,8 +81,9 @@ def define(
     else:
         notify(facts)
         notify(
-            f"warning: the point value of {symbol} is not known, so profit is counted in points. "
-            f"Give it with --point-value {shell_word(symbol + '=N')}."
+            f"warning: the point value of {symbol} is not known, so trades show points and no "
+            f"money. Give it with --point-value {shell_word(symbol + '=N')}, "
+            "or in Python with point_value=N."
         )
 
     base = known or _unknown_product(symbol, tick)
@@ -159,5 +160,6 @@ def _tick_of(stored: ReplayData, known: Product | None, prices: Column) -> tuple
             return plain(step * _FINEST), "inferred from its prices; --tick-size sets it"
     raise InvalidInput(
         f"the prices of {stored.symbol} do not show its tick size. "
-        f"Give it with --tick-size {shell_word(stored.symbol + '=N')}."
+        f"Give it with --tick-size {shell_word(stored.symbol + '=N')}, "
+        "or in Python with tick_size=N."
     )

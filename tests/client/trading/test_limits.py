@@ -168,6 +168,14 @@ def test_a_halt_reaches_a_running_program_and_only_that_server(dtc, sim, trade):
         assert client.buy(1, "ESZ4", market=True).filled == 1
 
 
+def test_a_halt_names_the_command_that_resumes_that_server(dtc, sim):
+    halted = dtc(sim, "halt")
+    refused = dtc(sim, "buy", "1", "ESZ4", "--market", "--yes")
+    for result in (halted, refused):
+        advice = result.err.split("`")[1]
+        assert advice.startswith("dtc resume ") and f"--port {sim.port}" in advice
+
+
 def test_a_halt_flattens_every_account(dtc, start_sim):
     sim = start_sim(accounts=("A", "B"))
     for account in "AB":
