@@ -515,3 +515,13 @@ def test_a_bot_is_not_told_that_it_is_flat_just_after_its_fill(
         monkeypatch.setattr("dtccli.client.account.reports._LAGS_BETWEEN_LISTINGS", 0)
         broker.on[305] = count_the_fill_next_time
         assert [each.quantity for each in dtc.positions("ESZ4")] == [1]
+
+
+@pytest.mark.parametrize(("tif", "warnings"), [("day", 1), ("gtc", 0)])
+def test_a_stop_that_expires_under_a_position_is_told(tif, warnings):
+    notices = []
+    with dtccli.connect(replay=ticks(*[5900] * 30, every=7200), notify=notices.append) as dtc:
+        for _ in range(2):
+            dtc.buy(1, "ESZ4", market=True, target="40t", stop_loss="40t", tif=tif, wait=True)
+            dtc.sleep(DAY)
+    assert sum("has expired, and the position in ESZ4" in each for each in notices) == warnings

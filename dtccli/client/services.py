@@ -221,9 +221,13 @@ class ReplayServices(Services):
     _connection_type = InProcessConnection
 
     def __init__(self, settings: Settings, notify: Notify) -> None:
+        from dtccli.client.account.expiry import ExpiryWarning
+
         super().__init__(settings, notify)
         self.began_at = clock.now().replace(microsecond=0)  # fills are listed in whole seconds
         self._sleeps_after_the_end = 0
+        state = self.listings.state
+        state.observers.append(ExpiryWarning(state, notify))
 
     def sleep(self, seconds: float) -> bool:
         """Stop at the end of the data. After that, let a program finish, but not loop for ever."""

@@ -7,6 +7,8 @@ from dtccli.config.settings import DEMO, REPLAY
 SERVER_NAME = "dtc simulator (replay)"
 DEMO_SERVER_NAME = "dtc simulator (demo data)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
+EXPIRED = "Expired"
+"""The simulator's reason for ending an order whose time is up."""
 DEMO_EDITION = 2
 """The demo's prices and volumes change between editions. A stored file stays with its own."""
 FIRST_DEMO_EDITION = 1

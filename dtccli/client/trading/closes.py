@@ -15,7 +15,7 @@ from dtccli.client.symbols import Symbols
 from dtccli.client.trading.actions.backing import ListedClose
 from dtccli.client.trading.exposure import quantity_of
 from dtccli.errors import DtcError
-from dtccli.model.executions import Execution, has_change_without_fill, positions_before
+from dtccli.model.executions import Execution, positions_before
 from dtccli.protocol.enums import BuySell
 
 _RECENT = timedelta(seconds=15)  # after which a position that never followed its fill is believed
@@ -57,7 +57,8 @@ class CloseSearch:
             rows, executions = self._fills(DEFAULT_FILL_DAYS)
         except DtcError:
             return None
-        if not self._explain_the_position(executions):  # it was opened before them
+        if positions_before(executions, None)[-1] != quantity_of(self._position.reported):
+            # The server's figure lacks the close, or else the position is older than these fills.
             with suppress(DtcError):
                 rows, executions = self._fills(DAYS_FOR_OLD_ENTRIES)
         with self._state.changed:
@@ -73,12 +74,6 @@ class CloseSearch:
         history.take(self._listings.fills(account, days, None), now())
         rows = history.of(account, self._position.name).rows
         return rows, history.executions(rows)
-
-    def _explain_the_position(self, executions: list[Execution]) -> bool:
-        """Tell whether these fills lead from flat to the server's figure."""
-        path = positions_before(executions, None)
-        is_whole = not (path[0] or has_change_without_fill(executions, path))
-        return is_whole and quantity_of(self._position.reported) in path
 
     def _is_unheard_close(self, row: FillRow) -> bool:
         is_own_instrument = self._state.is_same(self._position.name, name_in(row))

@@ -300,9 +300,13 @@ class Desk:
             self._connection.logon.require("oco_orders")
 
     def _entry_price(self, account: str, name: Name, instrument: Instrument) -> Decimal | None:
+        held = self._only_position(account, name, instrument)
+        return held.average_price if held else None
+
+    def _only_position(self, account: str, name: Name, instrument: Instrument) -> Position | None:
         with self.state.changed:
             rows = _open_rows(self.state.positions(account, name))
-        return wire.position_of(rows[0], instrument).average_price if len(rows) == 1 else None
+        return wire.position_of(rows[0], instrument) if len(rows) == 1 else None
 
     def _retry_of(self, ticket: Ticket) -> Action | None:
         own_id = ticket.options.get("client_order_id")
@@ -701,8 +705,9 @@ class Desk:
             is_changing = self.state.unanswered(account, position.name, self._settings.timeout)
             if is_changing or not exposure.position:
                 raise safety.refuse(f"the position in {name.symbol} may be just changing")
-            entry_price = self._entry_price(account, position.name, answer.instrument)
-            facts = Facts(account, answer.instrument, answer.quote, entry_price)
+            facts = Facts(account, answer.instrument, answer.quote)
+            if held := self._only_position(account, position.name, answer.instrument):
+                facts = facts._replace(entry=held.average_price, open_profit=held.open_pnl)
             planned = plan_protection(ticket, name, exposure, facts, abilities)
         for proposal in planned.proposals:
             if not lowers_risk(proposal, exposure.without(proposal.cancels)):

@@ -55,6 +55,8 @@ class Facts(NamedTuple):
     entry: Decimal | None = None
     """The average price of the position, if a price is measured from it."""
     has_brackets: bool = True
+    open_profit: Decimal | None = None
+    """The position's, by the server. With no quote, it is the only sign of where the market is."""
 
 
 # A new order

@@ -506,6 +506,18 @@ def _check_for_slips(plan: ProtectPlan) -> None:
                 f"{market.name} is {instrument.format(market.price)}{market.note}. "
                 f"{safety.FORCE_HINT}"
             )
+        if not market and _is_past_a_losing_entry(order, plan.facts):
+            raise safety.refuse(
+                f"the {name} {instrument.format(_price(order))} would fill at once: the server "
+                f"shows the position at a loss. {safety.FORCE_HINT}"
+            )
+
+
+def _is_past_a_losing_entry(order: Order, facts: Facts) -> bool:
+    """Tell whether a stop is at break-even or better, though the market is on the losing side."""
+    if order.stop_price is None or facts.entry is None or not facts.open_profit:
+        return False
+    return facts.open_profit < 0 and safety.is_triggered(order, facts.entry)
 
 
 def _fills_at_once(order: Order, market: QuotedPrice) -> bool:

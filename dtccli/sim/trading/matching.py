@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Unpack
 
 from dtccli.model.prices import decimal_of
+from dtccli.model.replay import EXPIRED
 from dtccli.model.times import SECOND
 from dtccli.protocol import jsonform
 from dtccli.protocol.enums import (
@@ -106,7 +107,7 @@ class Engine:
         self._time = time
         orders = self._index.symbols.get(symbol)
         while orders and (order := orders.first_expired(time)):
-            self.end(order, "Expired")
+            self.end(order, EXPIRED)
 
     def _end_market_orders(self, symbol: str) -> None:
         for order in self.working():

@@ -237,3 +237,26 @@ def test_a_position_that_the_server_never_shows_keeps_its_stop(resting, book, mo
     resting.fill(1)
     resting.wait_for_listings(5)
     assert book.working() == [("buy", "limit", 2, 5890), ("sell", "stop", 1, 5888)]
+
+
+def test_an_old_position_is_not_mistaken_for_one_that_trails(trade, book):
+    book.trade_unheard("sell", 2)
+    book.fills[0]["DateTime"] -= 20 * 86_400
+    for side in ("sell", "buy", "buy"):  # by themselves, these pass through short 1 to long 1
+        book.trade_unheard(side, 1)
+    wait_until(lambda: book.shown() == -1)
+    result = trade("protect ESZ4 --stop-loss 8t -y")
+    assert (result.code, book.working()) == (0, [("buy", "stop", 1, 5902)])
+
+
+@pytest.mark.parametrize(
+    ("profit", "stop", "code"),
+    [(-50, "entry", 6), (-50, "40t", 0), (50, "entry", 0), (0, "entry", 0)],
+)
+def test_break_even_with_no_quote_goes_by_the_open_profit(trade, book, profit, stop, code):
+    hold(book, 1)
+    row = book._position_row
+    book._position_row = lambda key: row(key) | {"OpenProfitLoss": profit}
+    result = trade(f"protect ESZ4 --stop-loss {stop} -y")
+    assert (result.code, len(book.working())) == (code, 0 if code else 1)
+    assert ("the position at a loss" in result.err) == bool(code)

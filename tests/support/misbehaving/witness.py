@@ -35,6 +35,7 @@ class TrueOrder(NamedTuple):
     stop_price: Decimal | None
     average_price: Decimal | None
     parent: str
+    is_stop: bool
 
     @property
     def is_working(self):
@@ -73,7 +74,7 @@ class Moment(NamedTuple):
         return [
             order
             for order in self.working(symbol)
-            if order.is_active and order.stop_price and order.direction * self.held(symbol) < 0
+            if order.is_active and order.is_stop and order.direction * self.held(symbol) < 0
         ]
 
     def find(self, server_id=None, client_id=None):
@@ -97,6 +98,7 @@ def _true_order(update):
         *((second, first) if has_trigger else (first, None)),
         average,
         update["ParentServerOrderID"],
+        update["OrderType"] in (3, 4),
     )
 
 

@@ -248,6 +248,14 @@ def complaints(case):
     return _apply(rules, case)
 
 
+def _is_half_of_it(warned, followed):
+    """Tell whether the command resizes one leg of a pair, whose other leg was advised too."""
+    verb, order_id, *_ = (*followed.command.arguments, None)
+    order = followed.before.orders.get(order_id)
+    advised = {tuple(words[:2]) for words in warned.report.advice}
+    return verb == "modify" and order is not None and ("modify", order.linked) in advised
+
+
 def complaints_of_advice(warned, followed):
     """Judge a command that the case `warned` printed. It may be one step of several."""
     if followed.report.code:
@@ -260,7 +268,8 @@ def complaints_of_advice(warned, followed):
         return [*flaws(truth, place, former_exits), *bracket_mismatch(truth, place)]
 
     changes = zip(measures(followed.before), measures(followed.after), strict=True)
-    if followed.command.arguments[0] not in _LISTINGS and all(new >= old for old, new in changes):
+    may_not_mend = followed.command.arguments[0] in _LISTINGS or _is_half_of_it(warned, followed)
+    if not may_not_mend and all(new >= old for old, new in changes):
         found.append("advice_mends: nothing is better for it")
     if followed.command.arguments[0] == "protect":
         moved = [o.id for o in followed.before.working(place) if o != followed.after.orders[o.id]]
