@@ -631,8 +631,6 @@ class Desk:
                 )
             last_check(planned)
             outcome = self._send_protection(planned, sight.survey, was_shown=approve is not None)
-        if not any(notice.startswith(ALARM) for notice in outcome.notices):
-            outcome.notices[:0] = self._leftover_alarm(position).lines
         outcome.notices.extend(self._lookup.passed_over_warnings(ticket.symbol, position.account))
         if ticket.trail is None:
             return outcome, None

@@ -149,7 +149,6 @@ def test_a_close_that_opens_the_other_side_says_so(trade, book):
     [
         (2, "protect ESZ4 --stop-loss 8t", 6),
         (2, "close ESZ4", 0),
-        (3, "protect ESZ4 --stop-loss 8t", 0),
     ],
 )
 def test_a_stop_that_a_close_elsewhere_left_behind_is_named(dtc, trade, book, sold, command, code):
