@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dtccli.ui.formats import Record
     from dtccli.ui.ladder.orders import Terms
     from dtccli.ui.screens.screen import View
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
     from dtccli.ui.workspace.pages import PageOptions
 
 Item = TypeVar("Item")
@@ -74,7 +74,7 @@ def follow(
     poll: Callable[[float], list[Item]],
     cutoff: Cutoff,
     view: "View",
-    stream: "Stream",
+    stream: "StreamPrinter",
     records: Callable[[Item], Sequence["Record"]],
 ) -> None:
     """Show a screen in a terminal, or else print each update, until the cutoff or Ctrl-C."""
@@ -91,14 +91,14 @@ def show_screens(
 
     None of them can trade. `flags` are fields of `PageOptions`.
     """
-    from dtccli.ui.workspace.pages import Kind, PageOptions
+    from dtccli.ui.workspace.pages import PageKind, PageOptions
     from dtccli.ui.workspace.switcher import Switcher
 
     options = PageOptions(reconnect, cutoff.has_count, **flags)
     connection = app.services.data.connection
     with (
         connection.reconnecting(reconnect),
-        Switcher(app.services, Kind(kind), symbols, options) as screens,
+        Switcher(app.services, PageKind(kind), symbols, options) as screens,
     ):
 
         def poll(wait: float) -> list[object]:
@@ -118,13 +118,13 @@ def trade_from_screens(
 
     Return False if the user left while an order's outcome was unknown.
     """
-    from dtccli.ui.workspace.pages import Kind
+    from dtccli.ui.workspace.pages import PageKind
     from dtccli.ui.workspace.switcher import Switcher
 
     services = app.services
     with (
         services.connection.reconnecting(options.reconnect),
-        Switcher(services, Kind.LADDER, [symbol], options, terms) as screens,
+        Switcher(services, PageKind.LADDER, [symbol], options, terms) as screens,
     ):
 
         def poll(wait: float) -> list[object]:
@@ -164,7 +164,7 @@ def _show(
 def print_updates(
     poll: Callable[[float], list[Item]],
     cutoff: Cutoff,
-    stream: "Stream",
+    stream: "StreamPrinter",
     records: Callable[[Item], Sequence["Record"]],
 ) -> None:
     """Print the records of each update, until the cutoff or Ctrl-C."""
@@ -177,7 +177,7 @@ def print_updates(
 def print_market(
     watch: "Watch",
     cutoff: Cutoff,
-    stream: "Stream",
+    stream: "StreamPrinter",
     records: Callable[["Timed"], Sequence["Record"]] = lambda item: [item.as_record()],
 ) -> None:
     """Print the updates of a watch. Its gaps are reported, and do not count as updates."""
@@ -192,7 +192,7 @@ def print_market(
         print_updates(poll, cutoff, stream, records)
 
 
-def print_trades(watch: "Watch", cutoff: Cutoff, stream: "Stream", min_size: float) -> None:
+def print_trades(watch: "Watch", cutoff: Cutoff, stream: "StreamPrinter", min_size: float) -> None:
     """Print trades as `print_market` would, but keep up with a burst by handling it as columns."""
     with (
         _watching(watch, cutoff, trades_of_at_least(min_size)),

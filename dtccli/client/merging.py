@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dtccli import clock
 from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.bars import Bars
-from dtccli.client.market.ticker import Event
+from dtccli.client.market.ticker import MarketEvent
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.lockstep import lockstep_in_force
 from dtccli.errors import DtcError
@@ -45,7 +45,7 @@ class BarMakers:
         """Tell whether a bar is forming, or has yet to be given."""
         return bool(self._ended) or any(each.next_start for each in self._makers.values())
 
-    def take(self, event: Event) -> list[Bar | Gap]:
+    def take(self, event: MarketEvent) -> list[Bar | Gap]:
         """Take in an event, and return what it has ended. Its time counts for every symbol."""
         self._makers[event.symbol].take(event)
         if isinstance(event, Quote):
@@ -120,7 +120,7 @@ class Merger(ABC):
         if failure and not self._account_news:
             raise failure
 
-    def _in_order(self, events: list[Event]) -> Iterator[Event | _AccountNews]:
+    def _in_order(self, events: list[MarketEvent]) -> Iterator[MarketEvent | _AccountNews]:
         """Yield the market events that were just taken, with the account's among them."""
         waiting = self._account_news
         taken = self._backlog.taken
@@ -207,7 +207,7 @@ class ReplayMerger(Merger):
         self._add_bars_until(self._lockstep.server.now(), items)
         return items
 
-    def _wait(self, wait: float) -> list[Event]:
+    def _wait(self, wait: float) -> list[MarketEvent]:
         """Wait for news or for the next bar's end, and return the market's events."""
         lockstep = self._lockstep
         if self._next_bar:

@@ -21,7 +21,7 @@ _IGNORED = re.compile(r"(^|\s)#.*|^sep=.$|^```.*")  # a comment, Excel's hint, a
 _LIKE_A_SYMBOL = re.compile(r"[^\sa-z]+|[^\sA-Z]*\d[^\sA-Z]*")
 
 
-class _Row(NamedTuple):
+class _FileRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -68,10 +68,10 @@ def parse_symbols(text: str, name: object) -> list[str]:
     return symbols
 
 
-def _rows(lines: list[str], delimiter: str, name: object) -> list[_Row]:
+def _rows(lines: list[str], delimiter: str, name: object) -> list[_FileRow]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [_Row(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        rows = [_FileRow(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise InvalidInput(f"{name}, line {reader.line_num}: {error}") from None
     return [row for row in rows if row.filled]
@@ -86,7 +86,7 @@ def _symbol_column(cells: list[str]) -> int | None:
     return None
 
 
-def _under_a_heading(lines: list[str], name: object) -> list[_Row] | None:
+def _under_a_heading(lines: list[str], name: object) -> list[_FileRow] | None:
     """Return the cells below the first heading of a symbol column, or None if there is none."""
     for at, line in enumerate(lines):
         delimiter = max(_DELIMITERS, key=line.count)
@@ -101,14 +101,14 @@ def _under_a_heading(lines: list[str], name: object) -> list[_Row] | None:
         if len(heading.filled) == 1:
             _refuse_symbols_above(_rows(lines[:at], delimiter, name), name)
         return [
-            _Row(row.line, row.cells[column : column + 1])
+            _FileRow(row.line, row.cells[column : column + 1])
             for row in rows
             if row.cells != heading.cells  # a long export may repeat its heading
         ]
     return None
 
 
-def _refuse_symbols_above(rows: list[_Row], name: object) -> None:
+def _refuse_symbols_above(rows: list[_FileRow], name: object) -> None:
     for row in rows:
         if row.looks_like_symbols:
             raise InvalidInput(
@@ -117,12 +117,12 @@ def _refuse_symbols_above(rows: list[_Row], name: object) -> None:
             )
 
 
-def _without_a_heading(lines: list[str], name: object) -> list[_Row]:
+def _without_a_heading(lines: list[str], name: object) -> list[_FileRow]:
     """Return the rows as they are, except that a lone row of symbols becomes a row for each."""
     filled_lines = [line for line in lines if line.strip()]
     first_line = filled_lines[0] if filled_lines else ""
     delimiter = max(_DELIMITERS_WITHOUT_HEADING, key=first_line.count)
     rows = _rows(lines, delimiter, name)
     if len(rows) == 1 and rows[0].looks_like_symbols:
-        return [_Row(rows[0].line, [symbol]) for symbol in rows[0].filled]
+        return [_FileRow(rows[0].line, [symbol]) for symbol in rows[0].filled]
     return rows

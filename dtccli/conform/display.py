@@ -11,7 +11,7 @@ from rich.text import Text
 from dtccli.conform.case import FAIL, PASS, SKIP, STATUSES, WARN, Result
 from dtccli.conform.facts import Fact
 from dtccli.conform.notes import KNOWN, SETUP
-from dtccli.conform.runner import Run
+from dtccli.conform.runner import ConformRun
 from dtccli.ui import palette
 from dtccli.ui.formats import to_json
 from dtccli.ui.text import counted, printable
@@ -96,7 +96,7 @@ def _problems(results: Sequence[Result], width: int) -> Iterator[Text]:
             yield from _wrapped(Text.assemble(_NOTE_LEADS[each.cause]), each.note, width)
 
 
-def verdicts(run: Run) -> list[str]:
+def verdicts(run: ConformRun) -> list[str]:
     """Sort the failures and warnings by their cause, a line for each, if any has a cause."""
     broken = [each for each in run.results if each.status in (FAIL, WARN)]
     if not any(each.cause for each in broken):
@@ -108,12 +108,12 @@ def verdicts(run: Run) -> list[str]:
     return lines
 
 
-def summary(run: Run) -> str:
+def summary(run: ConformRun) -> str:
     counts = ", ".join(f"{len(run.ids(status))} {_WORDS[status]}" for status in STATUSES)
     return f"{counted(len(run.results), 'case')}: {counts}"
 
 
-def table(run: Run, width: int) -> Iterator[Text]:
+def table(run: ConformRun, width: int) -> Iterator[Text]:
     """Yield the lines of the table. What went wrong comes last, where it stays on the screen."""
     yield from _cases(run.results, width)
     if run.facts:
@@ -130,7 +130,7 @@ def fact_in_words(fact: Fact) -> str:
     return f"{fact.name.replace('_', ' ')}: {fact.value}{advice}"
 
 
-def junit(run: Run) -> bytes:
+def junit(run: ConformRun) -> bytes:
     """Render the results as JUnit XML. JUnit has no warning, so a warning is a pass with output."""
     root = ElementTree.Element("testsuites", _totals("dtc conform", run.results))
     for section, group in groupby(run.results, lambda each: each.section):

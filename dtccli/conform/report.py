@@ -12,7 +12,7 @@ from msgspec.structs import asdict
 from dtccli.client.session.wirevalues import is_set
 from dtccli.config.settings import Settings
 from dtccli.conform.frames import WireFrame
-from dtccli.conform.runner import Run
+from dtccli.conform.runner import ConformRun
 from dtccli.conform.variants import is_misshapen
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Field, Message, Unknown, Value, fields_of, type_of
@@ -103,7 +103,7 @@ def _is_private_number(message: Message, field: Field, value: float) -> bool:
     return not (is_flag or is_bookkeeping)
 
 
-def report_of(run: Run, settings: Settings, release: str) -> dict[str, object]:
+def report_of(run: ConformRun, settings: Settings, release: str) -> dict[str, object]:
     """Build the masked report: the results, the facts and every message of the run."""
     frames = [frame for each in run.transcripts for frame in each.frames]
     masks = ReportMasker(settings, (frame.message for frame in frames if frame.message))

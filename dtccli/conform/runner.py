@@ -51,7 +51,7 @@ CASES: list[Case] = [case for module in _MODULES for case in module.section.case
 _SHORTEST_HEARTBEAT = 5
 
 
-class Run(NamedTuple):
+class ConformRun(NamedTuple):
     """A run holds all that one `dtc conform` found."""
 
     results: list[Result]
@@ -111,7 +111,9 @@ def waits_for(settings: Settings) -> Waits:
     return Waits.within(settings.timeout, download)
 
 
-def run(server: ServerUnderTest, cases: Sequence[Case], *, learn_accounts: bool = False) -> Run:
+def run(
+    server: ServerUnderTest, cases: Sequence[Case], *, learn_accounts: bool = False
+) -> ConformRun:
     """Run the cases and return what they found, even if the run is stopped or interrupted.
 
     With `learn_accounts` it first lists the accounts, so that a report knows what to mask.
@@ -130,10 +132,10 @@ def run(server: ServerUnderTest, cases: Sequence[Case], *, learn_accounts: bool 
     facts = [
         fact._replace(value=secrets.masked_quotations(fact.value)) for fact in facts_of(server)
     ]
-    return Run(results, facts, server.transcripts, stopped_by)
+    return ConformRun(results, facts, server.transcripts, stopped_by)
 
 
-class _Outcome(NamedTuple):
+class _CaseOutcome(NamedTuple):
     status: str
     got: str
     blocks: str = ""
@@ -147,7 +149,7 @@ class _Runner:
     def __init__(self, server: ServerUnderTest, secrets: Secrets) -> None:
         self._server = server
         self._secrets = secrets
-        self._outcomes: dict[str, _Outcome] = {}
+        self._outcomes: dict[str, _CaseOutcome] = {}
 
     def run(self, cases: Sequence[Case], *, learn_accounts: bool) -> None:
         try:
@@ -159,31 +161,31 @@ class _Runner:
         finally:
             self._server.close()
 
-    def _judge(self, case: Case) -> _Outcome:
+    def _judge(self, case: Case) -> _CaseOutcome:
         if case.id not in self._outcomes:
             self._outcomes[case.id] = self._check(case)
         return self._outcomes[case.id]
 
-    def _check(self, case: Case) -> _Outcome:
+    def _check(self, case: Case) -> _CaseOutcome:
         for need in case.needs:
             reason = self._judge(need).blocks
             if reason:
-                return _Outcome(SKIP, reason, blocks=reason)
+                return _CaseOutcome(SKIP, reason, blocks=reason)
         try:
-            return _Outcome(PASS, case.check(self._server))
+            return _CaseOutcome(PASS, case.check(self._server))
         except Broken as breach:
             how = "failed" if case.if_broken == FAIL else "warned"
             blocks = f"it needs {case.id}, which {how}"
-            return _Outcome(case.if_broken, str(breach), blocks, breach.note)
+            return _CaseOutcome(case.if_broken, str(breach), blocks, breach.note)
         except Moot as why:
-            return _Outcome(SKIP, str(why))
+            return _CaseOutcome(SKIP, str(why))
         except Skip as why:
-            return _Outcome(SKIP, str(why), str(why))
+            return _CaseOutcome(SKIP, str(why), str(why))
         except InvalidInput as error:  # a name from the server that no request has room for
-            return _Outcome(SKIP, str(error), str(error))
+            return _CaseOutcome(SKIP, str(error), str(error))
 
     def result_of(self, case: Case) -> Result:
-        outcome = self._outcomes.get(case.id, _Outcome(SKIP, "the run stopped before it"))
+        outcome = self._outcomes.get(case.id, _CaseOutcome(SKIP, "the run stopped before it"))
         got = self._secrets.masked_quotations(outcome.got)
         cause = outcome.note.cause
         note = self._secrets.masked_quotations(outcome.note.text)

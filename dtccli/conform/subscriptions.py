@@ -19,7 +19,7 @@ _SPELLS = 4  # of listening, after which a stream that has not paused counts as 
 Request = type[m.MarketDataRequest] | type[m.MarketDepthRequest]
 
 
-class Subscription(NamedTuple):
+class SubscriptionResult(NamedTuple):
     """This records what one subscription brought, and how it ended."""
 
     answer: ServerAnswer[Message]
@@ -56,7 +56,7 @@ def subscribe(
     name: Name,
     replies: Replies[Message],
     enough: Callable[[Sequence[Message]], object],
-) -> Subscription:
+) -> SubscriptionResult:
     """Subscribe, watch until there is `enough`, subscribe a second time, and unsubscribe."""
     probe = server.session()
     request = request_for(server, kind, name, RequestAction.SUBSCRIBE)
@@ -66,17 +66,17 @@ def subscribe(
     if answer.rows and not answer.reject:
         collector.watch(server.waits.watch, enough)
     if probe.ended or answer.reject:
-        return Subscription(answer)
+        return SubscriptionResult(answer)
     if not answer.own:  # what comes under a wrong id would pass for the answer to the next request
         server.close()
-        return Subscription(answer)
+        return SubscriptionResult(answer)
     again = request_for(server, kind, name, RequestAction.SUBSCRIBE)
     second = server.ask(again, replies, probe, settle=False)
     probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(request)))
     if not second.reject:
         probe.send(kind(RequestAction.UNSUBSCRIBE.value, id_of(again)))
     has_stopped = falls_silent(server, probe, request, replies)
-    subscription = Subscription(answer, second, has_stopped, probe.ended)
+    subscription = SubscriptionResult(answer, second, has_stopped, probe.ended)
     if not has_stopped:
         server.close()
     return subscription

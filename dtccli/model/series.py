@@ -30,7 +30,7 @@ from dtccli.model.times import (
 DEFAULT_DAYS = 30
 DEFAULT_TICK_DAYS = 1
 _MOST_DAYS = 99_999
-Layout = Literal["plain", "profile", "stitched"]
+SeriesLayout = Literal["plain", "profile", "stitched"]
 """A profile has a row for each price of a bar. Stitched rows end in their contract."""
 
 
@@ -50,7 +50,7 @@ class Series(msgspec.Struct, frozen=True):
     tick_size: Decimal | None = None
     server: str = ""
     session: TradingHours | None = None
-    layout: Layout = "plain"
+    layout: SeriesLayout = "plain"
     rolls: tuple[Roll, ...] = ()
     roll_rule: str = ""
     roll_adjustment: str = ""

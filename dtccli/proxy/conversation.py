@@ -12,7 +12,7 @@ from dtccli.protocol.fields import Message, Unknown
 from dtccli.protocol.inspection import describe
 from dtccli.protocol.masking import Secrets
 from dtccli.protocol.text import decode_text
-from dtccli.proxy.events import CLIENT, SERVER, Decoded, Note, ProxyEvent, Undecoded
+from dtccli.proxy.events import CLIENT, SERVER, Decoded, ProxyEvent, ProxyNote, Undecoded
 from dtccli.proxy.reading import StreamDecoder
 
 # This reads up to the quote before the next key, since an unescaped quote may be in the password.
@@ -77,7 +77,7 @@ class Conversation:
         try:
             describe(masked, encoding)
         except DtcError:
-            yield Note("skipped", f"a {type(message).__name__} whose text holds a NUL")
+            yield ProxyNote("skipped", f"a {type(message).__name__} whose text holds a NUL")
         else:
             yield Decoded(masked, encoding)
         self._follow_encoding(message)

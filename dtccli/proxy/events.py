@@ -32,14 +32,14 @@ class Undecoded(NamedTuple):
     """None where it may hold a password that cannot be masked."""
 
 
-class Note(NamedTuple):
+class ProxyNote(NamedTuple):
     """This event concerns the connection or the proxy, such as "open", "close" or "skipped"."""
 
     kind: str
     text: str
 
 
-ProxyEvent = Decoded | Undecoded | Note
+ProxyEvent = Decoded | Undecoded | ProxyNote
 
 
 class Origin(NamedTuple):
@@ -54,7 +54,7 @@ def readable_line(origin: Origin, event: ProxyEvent) -> str:
     start = _line_start(origin)
     if isinstance(event, Decoded):
         return trace_line(start, event.message, event.encoding)
-    if isinstance(event, Note):
+    if isinstance(event, ProxyNote):
         if not event.text:
             return f"{start} {event.kind}"
         return f"{start} {event.kind}: {printable(event.text)}"
@@ -86,7 +86,7 @@ def json_line(origin: Origin, event: ProxyEvent) -> str:
             "name": type(event.message).__name__,
             "message": describe(event.message, event.encoding),
         }
-    elif isinstance(event, Note):
+    elif isinstance(event, ProxyNote):
         record |= {"event": event.kind, "text": event.text or None}
     else:
         data = None if event.data is None else event.data.hex()

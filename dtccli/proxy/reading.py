@@ -10,7 +10,7 @@ from dtccli.protocol.binary import HEADER
 from dtccli.protocol.codec import Decoder
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.inspection import recognise
-from dtccli.proxy.events import Decoded, Note, ProxyEvent, Undecoded
+from dtccli.proxy.events import Decoded, ProxyEvent, ProxyNote, Undecoded
 from dtccli.proxy.websocket import WebSocketDecoder
 
 _MESSAGES_TO_CHECK = 8
@@ -89,7 +89,7 @@ class StreamDecoder:
         if self._websocket:
             greeting, data = self._websocket.unwrap(data)
             if greeting:
-                yield Note("websocket", greeting)
+                yield ProxyNote("websocket", greeting)
         yield from self._inflated(data)
 
     def _inflated(self, data: bytes) -> Iterator[ProxyEvent]:

@@ -14,7 +14,7 @@ from dtccli import clock
 from dtccli.protocol.enums import Encoding
 from dtccli.protocol.masking import Secrets
 from dtccli.proxy.conversation import Conversation
-from dtccli.proxy.events import Note, Origin, ProxyEvent
+from dtccli.proxy.events import Origin, ProxyEvent, ProxyNote
 from dtccli.ui.text import counted
 
 MAX_UNDECODED = 32 * 1024 * 1024
@@ -136,7 +136,7 @@ class ProxyTranscript:
 
     def opened(self, number: int, text: str) -> None:
         self._conversations[number] = Conversation(self._assumed, self._secrets)
-        self._note(Origin(clock.seconds(), number), Note("open", text))
+        self._note(Origin(clock.seconds(), number), ProxyNote("open", text))
 
     def heard(self, number: int, side: str, data: bytes) -> None:
         if self._printer.is_closed and not self._is_output_closed:
@@ -147,7 +147,7 @@ class ProxyTranscript:
         if self._jobs.size > MAX_UNDECODED:
             self._given_up.add(number)
             text = "decoding fell behind, so the rest of this connection is passed on unseen"
-            self._note(Origin(clock.seconds(), number), Note("skipped", text))
+            self._note(Origin(clock.seconds(), number), ProxyNote("skipped", text))
         else:
             self._decode(Origin(clock.seconds(), number, side), side, data)
 
@@ -155,14 +155,14 @@ class ProxyTranscript:
         origin = Origin(clock.seconds(), number, side)
         if number not in self._given_up:
             self._decode(origin, side, b"")
-        self._note(origin, Note("end", text))
+        self._note(origin, ProxyNote("end", text))
 
     def closed(self, number: int, failure: str) -> None:
         del self._conversations[number]
         self._given_up.discard(number)
-        self._note(Origin(clock.seconds(), number), Note("close", failure))
+        self._note(Origin(clock.seconds(), number), ProxyNote("close", failure))
 
-    def _note(self, origin: Origin, note: Note) -> None:
+    def _note(self, origin: Origin, note: ProxyNote) -> None:
         self._jobs.add(lambda: self._print(origin, note))
 
     def _decode(self, origin: Origin, side: str, data: bytes) -> None:
@@ -174,7 +174,7 @@ class ProxyTranscript:
                     self._print(origin, event)
             except Exception as error:  # its text might hold the password
                 text = f"unexpected {type(error).__name__}. This is a bug in dtc; please report it."
-                self._print(origin, Note("skipped", text))
+                self._print(origin, ProxyNote("skipped", text))
 
         self._jobs.add(decode, len(data))
 
@@ -183,4 +183,4 @@ class ProxyTranscript:
 
     def _skipped_lines(self, count: int) -> str:
         text = f"{counted(count, 'line')}, while the output was not read"
-        return self._render(Origin(clock.seconds()), Note("skipped", text))
+        return self._render(Origin(clock.seconds()), ProxyNote("skipped", text))

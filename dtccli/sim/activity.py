@@ -35,7 +35,7 @@ _SERIAL_SHARE = 0.5
 _YEAR = 365
 
 
-class Activity:
+class ActivityCurve:
     """An activity gives the level of one contract's trading, where 1 is ordinary."""
 
     def __init__(self, contract: SimContract) -> None:
@@ -58,7 +58,7 @@ class Activity:
         return levels
 
 
-class EvenActivity(Activity):
+class EvenActivityCurve(ActivityCurve):
     """This activity is ordinary at all times."""
 
     def share(self, days: Column) -> Column:

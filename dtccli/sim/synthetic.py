@@ -28,7 +28,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.enums import TradingStatus
 from dtccli.protocol.fields import Message
 from dtccli.sim import catalog, depth
-from dtccli.sim.activity import Activity, EvenActivity
+from dtccli.sim.activity import ActivityCurve, EvenActivityCurve
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.source import BaseMarket, MarketSource, Move, Print, Publisher, Wake
 
@@ -160,7 +160,7 @@ class SyntheticMarket(BaseMarket):
         self._key = _scramble(((seed << 32) & _MASK) | zlib.crc32(family.encode()))
         self._typical_ticks = product.typical_price / float(product.tick)
         self._carry = round(_months_after_z4(contract) * _CARRY_PER_MONTH * self._typical_ticks)
-        self._activity = Activity(contract)
+        self._activity = ActivityCurve(contract)
         # The size in ticks of the noise within a minute: half the height of the fastest wave.
         self._jitter = max(self._typical_ticks * _SWING / 2 ** len(_WAVE_MINUTES), 1.0)
         self._minute_prints = lru_cache(_CACHED_MINUTES)(self._prints_of_minute)
@@ -183,7 +183,7 @@ class SyntheticMarket(BaseMarket):
         """Return a copy with even volume, and a carry of one tick for every six months."""
         market = copy.copy(self)
         market._carry = _months_after_z4(self.contract) // 6
-        market._activity = EvenActivity(self.contract)
+        market._activity = EvenActivityCurve(self.contract)
         market._minute_prints = lru_cache(_CACHED_MINUTES)(market._prints_of_minute)
         return market
 

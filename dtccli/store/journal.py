@@ -91,7 +91,7 @@ class JournalRow(msgspec.Struct, frozen=True):
         return own | asdict(as_listed(self.order))
 
 
-class Event(msgspec.Struct, frozen=True):
+class JournalEvent(msgspec.Struct, frozen=True):
     """A request, with the order as it was asked for; or an answer, with the order after it."""
 
     time: datetime
@@ -136,7 +136,7 @@ class Selection(msgspec.Struct, frozen=True):
     last: int | None = None
 
 
-_Listed = TypeVar("_Listed", JournalRow, Event)
+_Listed = TypeVar("_Listed", JournalRow, JournalEvent)
 _Values = Sequence[object] | Mapping[str, object]
 
 _HAS_KEY = "server = ? AND account = ? AND client_order_id = ?"
@@ -183,7 +183,7 @@ def new_rows(
     ]
 
 
-def claim(rows: Sequence[JournalRow], events: Sequence[Event]) -> bool:
+def claim(rows: Sequence[JournalRow], events: Sequence[JournalEvent]) -> bool:
     """Put orders on disk before they are sent. If an id is taken, write nothing and say False."""
     with journalfile.writing(LOCK_WAIT, may_index=True) as database:
         try:
@@ -197,7 +197,7 @@ def claim(rows: Sequence[JournalRow], events: Sequence[Event]) -> bool:
 
 def write(
     rows: Sequence[JournalRow],
-    events: Sequence[Event],
+    events: Sequence[JournalEvent],
     lock_wait: float,
     *,
     corrected: Collection[Key] = (),
@@ -392,7 +392,7 @@ def list_rows(selection: Selection) -> list[JournalRow]:
             return _take_last(map(_decode_row, found), selection)
 
 
-def list_events(selection: Selection) -> list[Event]:
+def list_events(selection: Selection) -> list[JournalEvent]:
     """Return the selected events, oldest first. An unknown order id raises InvalidInput."""
     if not _has_anything_for(selection):
         return []
@@ -517,7 +517,7 @@ def _decode_row(columns: Sequence[Any]) -> JournalRow:
     )
 
 
-def _encode_event(event: Event) -> dict[str, object]:
+def _encode_event(event: JournalEvent) -> dict[str, object]:
     order = event.order
     return {
         "server": event.server,
@@ -532,9 +532,9 @@ def _encode_event(event: Event) -> dict[str, object]:
     }
 
 
-def _decode_event(columns: Sequence[Any]) -> Event:
+def _decode_event(columns: Sequence[Any]) -> JournalEvent:
     time, server, name, state, fill_quantity, fill_price = columns
-    return Event(
+    return JournalEvent(
         datetime.fromisoformat(time),
         server,
         name,

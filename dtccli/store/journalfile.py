@@ -126,7 +126,7 @@ _INDEXES = (
 _SLOW_ORDER_IDS = f"CREATE TEMP VIEW order_ids AS {_IDS_OF_ORDERS}"
 
 
-class _Layout(NamedTuple):
+class _SchemaState(NamedTuple):
     version: int
     is_indexed: bool
 
@@ -262,7 +262,9 @@ def _connect(path: Path, lock_wait: float) -> sqlite3.Connection:
     return database
 
 
-def _begin(database: sqlite3.Connection, begin: str, lock_wait: float, may_index: bool) -> _Layout:
+def _begin(
+    database: sqlite3.Connection, begin: str, lock_wait: float, may_index: bool
+) -> _SchemaState:
     """Begin a transaction, on a file that has been brought up to date first if need be."""
     _execute_when_free(database, begin, lock_wait)
     layout = _read_layout(database, lock_wait)
@@ -279,12 +281,12 @@ def _begin(database: sqlite3.Connection, begin: str, lock_wait: float, may_index
     return _read_layout(database, lock_wait)
 
 
-def _read_layout(database: sqlite3.Connection, lock_wait: float) -> _Layout:
+def _read_layout(database: sqlite3.Connection, lock_wait: float) -> _SchemaState:
     (version,) = _execute_when_free(database, "PRAGMA user_version", lock_wait)
     if version > JOURNAL_VERSION:
         raise FileError(f"the order journal {state_dir() / _NAME} needs a newer dtc")
     found = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'order_ids'").fetchone()
-    return _Layout(version, is_indexed=found is not None)
+    return _SchemaState(version, is_indexed=found is not None)
 
 
 def _upgrade(database: sqlite3.Connection, lock_wait: float) -> None:

@@ -36,7 +36,7 @@ _VOLUME_UNITS = (("T", 1e12, 1e12), ("B", 1e9, 1e9), ("M", 1e6, 1e6), ("k", 1e3,
 _BLANK = (" ", "")
 
 
-class Line(NamedTuple):
+class PriceLine(NamedTuple):
     """A price that matters to the trader, such as an order's. The words name the price."""
 
     price: float | None
@@ -84,7 +84,7 @@ class Chart(NamedTuple):
     instrument: Instrument
     pitch: int = 2
     last: float | None = None
-    lines: Sequence[Line] = ()
+    lines: Sequence[PriceLine] = ()
     marks: Sequence[Mark] = ()
     studies: Sequence[Study] = ()
 
@@ -138,8 +138,8 @@ class Chart(NamedTuple):
 
 
 def _split_by_range(
-    lines: Sequence[Line], low: float, high: float
-) -> tuple[list[Line], list[Line], list[Line]]:
+    lines: Sequence[PriceLine], low: float, high: float
+) -> tuple[list[PriceLine], list[PriceLine], list[PriceLine]]:
     """Return the lines above the range, within it and below it. Outside, the nearest are first."""
     priced = [(line.price, line) for line in lines if line.price is not None]
     within = [line for price, line in priced if low <= price <= high]
@@ -149,7 +149,7 @@ def _split_by_range(
     return above, within, below
 
 
-def _side_by_side(lines: Sequence[Line], room: int) -> list[tuple[str, str]]:
+def _side_by_side(lines: Sequence[PriceLine], room: int) -> list[tuple[str, str]]:
     """Return the words and style of each line that fits, and then a count of the rest."""
     parts = []
     for at, line in enumerate(lines):
@@ -166,7 +166,7 @@ def _side_by_side(lines: Sequence[Line], room: int) -> list[tuple[str, str]]:
     return parts
 
 
-def _row_of(title: str, lines: Sequence[Line], width: int) -> list[Text]:
+def _row_of(title: str, lines: Sequence[PriceLine], width: int) -> list[Text]:
     """Return one row that names the lines, or no row if there are none."""
     if not lines:
         return []

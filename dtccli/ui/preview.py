@@ -18,7 +18,7 @@ from dtccli.ui.output import Instruments
 from dtccli.ui.overview import Overview
 from dtccli.ui.text import readable
 
-Rows = list[list[Cell]]
+CellRows = list[list[Cell]]
 
 _EDGE_ROWS = 5
 """How many of the first rows a preview shows, and how many of the last."""
@@ -73,8 +73,8 @@ class _FirstAndLastRows:
         self.count = 0
         self._series = series
         self._kept = kept
-        self._first: Rows = []
-        self._last: Rows = []
+        self._first: CellRows = []
+        self._last: CellRows = []
 
     def add(self, table: Table) -> None:
         self.count += table.num_rows
@@ -84,7 +84,7 @@ class _FirstAndLastRows:
         self._last += _cells(latest, self._series)
         self._last = self._last[-self._kept :]
 
-    def rows(self, style: "_PriceStyle") -> Rows:
+    def rows(self, style: "_PriceStyle") -> CellRows:
         """Return the rows that were kept, with dots in place of the others."""
         rows = style.applied(self._first + self._last)
         if self.count > len(rows):
@@ -145,7 +145,7 @@ def _is_dated(series: Series) -> bool:
     return series.interval.is_daily and bool(series.session or series.layout != "plain")
 
 
-def _fitted(columns: list[Column], rows: Rows, width: int | None) -> list[Text]:
+def _fitted(columns: list[Column], rows: CellRows, width: int | None) -> list[Text]:
     """Fit the table: empty columns go first, then long titles, and only then figures."""
     filled = [at for at in range(len(columns)) if any(row[at].text for row in rows)]
     lines = _grid_of(columns, rows, filled)
@@ -158,11 +158,11 @@ def _fitted(columns: list[Column], rows: Rows, width: int | None) -> list[Text]:
     return lines
 
 
-def _grid_of(columns: list[Column], rows: Rows, kept: list[int]) -> list[Text]:
+def _grid_of(columns: list[Column], rows: CellRows, kept: list[int]) -> list[Text]:
     return grid([columns[at] for at in kept], [[row[at] for at in kept] for row in rows], None)
 
 
-def _cells(table: Table, series: Series) -> Rows:
+def _cells(table: Table, series: Series) -> CellRows:
     values = zip(*(column.to_pylist() for column in table.columns[1:]), strict=True)
     return [
         [Cell(time), *(Cell(readable(value)) for value in row)]
@@ -192,7 +192,7 @@ class _PriceStyle:
         self.fractional: Instrument | None = None
         """The instrument, if the first prices showed that it is quoted in fractions."""
 
-    def applied(self, rows: Rows) -> Rows:
+    def applied(self, rows: CellRows) -> CellRows:
         """Return the rows with their prices rewritten. Each distinct price is formatted once."""
         texts = {row[at].text for row in rows for at in self._price_columns} - {""}
         if texts:

@@ -13,7 +13,7 @@ _COLUMN_WIDTH = 9
 _TIME_WIDTH = len("2024-12-02 14:30:00")
 
 
-class Stream:
+class StreamPrinter:
     """Prints records as they come. Leaving its `with` block closes a JSON array."""
 
     def __init__(self, output: Output, columns: Sequence[Column], keys: Sequence[str]) -> None:

@@ -106,7 +106,7 @@ def fill_journal(server, count):
     now = datetime.now(UTC)
     rows = [past_row(server, n, now - timedelta(minutes=5 * (count - n))) for n in range(count)]
     events = [
-        journal.Event(row.sent, server, name, row.order)
+        journal.JournalEvent(row.sent, server, name, row.order)
         for row in rows
         for name in ("submit", "accepted")
     ]

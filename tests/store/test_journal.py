@@ -16,7 +16,7 @@ from dtccli import clock
 from dtccli.errors import FileError, InvalidInput
 from dtccli.model.orders import Order
 from dtccli.store import journal, journalfile
-from dtccli.store.journal import Aliases, Event, JournalRow, Selection
+from dtccli.store.journal import Aliases, JournalEvent, JournalRow, Selection
 
 SERVER = "here:1"
 RELEASED_SCHEMA = {"orders", "events", "working_orders", "orders_by_id", "events_by_order"}
@@ -30,7 +30,7 @@ def row(name, status="open", ids=(), *, age=0, account="A", server=SERVER, group
 
 
 def event(of, name="submit", digest=""):
-    return Event(of.checked, of.server, name, of.order, digest=digest)
+    return JournalEvent(of.checked, of.server, name, of.order, digest=digest)
 
 
 def note(*rows, **options):

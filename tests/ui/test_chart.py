@@ -11,7 +11,7 @@ from dtccli.cli.app import App
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Bar
 from dtccli.model.times import Interval
-from dtccli.ui.chart import Chart, Line, Mark, Study
+from dtccli.ui.chart import Chart, Mark, PriceLine, Study
 from tests.support.archive import T0, bar, tick
 from tests.support.scid import HEADER, trade
 from tests.support.shared import ROOT
@@ -39,7 +39,11 @@ def test_everything_is_drawn_at_its_price():
         (14, 15, 12, 13, 4),
         (13, 14, 12, 13, 1),
         last=13,
-        lines=[Line(17, "SELL 17", "", "S"), Line(99, "SELL 99", ""), Line(1, "BUY 1", "")],
+        lines=[
+            PriceLine(17, "SELL 17", "", "S"),
+            PriceLine(99, "SELL 99", ""),
+            PriceLine(1, "BUY 1", ""),
+        ],
         marks=[Mark(T0 * 10**6 + 5, 11, "buy"), Mark((T0 + 61) * 10**6, 15, "sell")],
         studies=[Study([None, 11, 11], "•", "")],
     )
@@ -61,7 +65,7 @@ def test_everything_is_drawn_at_its_price():
 
 
 def test_labels_hide_no_candle_and_no_other_price():
-    lines = [Line(price, "", "", f"SELL {at} STP") for at, price in enumerate((12, 12.25, 12))]
+    lines = [PriceLine(price, "", "", f"SELL {at} STP") for at, price in enumerate((12, 12.25, 12))]
     chart = chart_of(*[(10, 16, 10, 16, 0)] * 99, last=12, lines=lines, pitch=1)
     drawn = [line.plain for line in chart.draw(60, 12)[:-2]]
     assert {line.count("█") for line in drawn} == {chart.room(60)}
@@ -82,7 +86,7 @@ def test_in_colour_falling_candles_are_solid(monkeypatch):
 @pytest.mark.parametrize("row", [(0, 0, 0, 0, 0), (-2, 1, -3, 0, 1), (1e9, 1e12, 1e-9, 5, 1e15)])
 def test_odd_prices_fit_any_size(row):
     for width, height in ((80, 24), (22, 5), (40, 10), (3, 1)):
-        drawn = chart_of(row, row, last=row[3], lines=[Line(row[0], "x" * 20, "")] * 9).draw(
+        drawn = chart_of(row, row, last=row[3], lines=[PriceLine(row[0], "x" * 20, "")] * 9).draw(
             width, height
         )
         fits = len(drawn) == height and max(line.cell_len for line in drawn) <= width

@@ -7,7 +7,7 @@ from dtccli.client.session.waiting import now
 from dtccli.ui import messages
 from dtccli.ui.ladder.orders import Terms
 from dtccli.ui.screens.keyboard import Press
-from dtccli.ui.workspace.pages import Kind, PageOptions
+from dtccli.ui.workspace.pages import PageKind, PageOptions
 from dtccli.ui.workspace.switcher import Switcher
 from tests.support.results import wait_until
 from tests.support.scripted import ES
@@ -79,7 +79,7 @@ def subscribed(server, number):
 
 def test_one_connection_and_only_the_subscriptions_that_are_needed(start, venue):
     server = venue.server
-    screens = start(server, Kind.BOARD, "ESZ4", "NQZ4")
+    screens = start(server, PageKind.BOARD, "ESZ4", "NQZ4")
     screens.wait_for(lambda: subscribed(server, QUOTES) == {"ESZ4", "NQZ4"})
     screens.press("down", "enter")
     screens.wait_for(lambda: subscribed(server, DEPTH) == subscribed(server, QUOTES) == {"NQZ4"})
@@ -96,7 +96,7 @@ def test_one_connection_and_only_the_subscriptions_that_are_needed(start, venue)
 
 
 def test_the_picker_completes_and_doubts(start, venue):
-    screens = start(venue.server, Kind.TAPE, "ESZ4")
+    screens = start(venue.server, PageKind.TAPE, "ESZ4")
     screens.press("/", "n", "a")
     screens.wait_for("NQZ4  Nasdaq")
     screens.press("tab")
@@ -110,17 +110,17 @@ def test_the_picker_completes_and_doubts(start, venue):
 
 def test_a_screen_that_fails_ends_the_command_only_if_it_was_asked_for(start, venue):
     venue.server.answer(DEPTH, {"Type": 121, "RejectText": "no depth for you"})
-    screens = start(venue.server, Kind.BOARD, "ESZ4")
+    screens = start(venue.server, PageKind.BOARD, "ESZ4")
     screens.press("tab")
     screens.wait_for("no depth for you")
     screens.press("shift-tab")
     screens.wait_for("▶ESZ4")
     with pytest.raises(dtccli.Rejected, match="no depth for you"):
-        start(venue.server, Kind.LADDER, "ESZ4").wait_for("never")
+        start(venue.server, PageKind.LADDER, "ESZ4").wait_for("never")
 
 
 def test_a_ladder_reached_from_a_screen_that_only_looks_cannot_trade(start, venue):
-    screens = start(venue.server, Kind.BOARD, "ESZ4")
+    screens = start(venue.server, PageKind.BOARD, "ESZ4")
     screens.press("enter")
     screens.wait_for("LONG 2")
     for key in "AbLHUCF":
@@ -131,7 +131,7 @@ def test_a_ladder_reached_from_a_screen_that_only_looks_cannot_trade(start, venu
 
 
 def test_only_keys_meant_for_the_ladder_reach_it(start, venue):
-    screens = start(venue.server, Kind.LADDER, "ESZ4", terms=Terms())
+    screens = start(venue.server, PageKind.LADDER, "ESZ4", terms=Terms())
     screens.wait_for(lambda: "LONG 2" in screens.text and "[4000" in screens.text)
     screens.press("A")
     screens.wait_for("ARMED")
@@ -158,7 +158,7 @@ def test_only_keys_meant_for_the_ladder_reach_it(start, venue):
 def test_a_lost_stop_is_seen_on_every_screen_until_it_is_dismissed(start, venue, monkeypatch):
     monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
     alarm = "ESZ4 ladder: TAKE CARE: the position has lost a stop"
-    screens = start(venue.server, Kind.LADDER, "ESZ4", terms=Terms())
+    screens = start(venue.server, PageKind.LADDER, "ESZ4", terms=Terms())
     screens.wait_for("▼ 1 order")
     screens.press("/", *"NQZ4", "enter")
     screens.wait_for("QTY 1  NQZ4")
@@ -178,7 +178,7 @@ def test_a_lost_stop_is_seen_on_every_screen_until_it_is_dismissed(start, venue,
 
 
 def test_an_alarm_from_elsewhere_stays_until_escape(start, venue):
-    screens = start(venue.server, Kind.TAPE, "ESZ4")
+    screens = start(venue.server, PageKind.TAPE, "ESZ4")
     messages.notify("TAKE CARE: the trail has ended")
     screens.press("tab")
     screens.wait_for("TAKE CARE: the trail has ended")
@@ -187,7 +187,7 @@ def test_an_alarm_from_elsewhere_stays_until_escape(start, venue):
 
 
 def test_a_relay_offers_only_its_own_symbols(start, sim):
-    screens = start(sim, Kind.BOARD, relay=True)
+    screens = start(sim, PageKind.BOARD, relay=True)
     screens.wait_for("ZNZ4")
     screens.press("/", *"GCZ4", "enter")
     screens.wait_for("GCZ4 is not among this relay's symbols")

@@ -18,7 +18,7 @@ from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
-    from dtccli.client.account.live import Event
+    from dtccli.client.account.live import AccountEvent
     from dtccli.model.orders import Order, Position
     from dtccli.model.review import Review
 
@@ -134,7 +134,7 @@ def events(app: App, count: int | None, duration: float | None, no_reconnect: bo
     from dtccli.model.orders import Fill, Order, Position
     from dtccli.ui import columns
     from dtccli.ui.formats import record_of
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
     kinds = (Order, Fill, Position, Gap)
     keys = dict.fromkeys(["event", *(key for kind in kinds for key in kind.__struct_fields__)])
@@ -145,7 +145,7 @@ def events(app: App, count: int | None, duration: float | None, no_reconnect: bo
         print_updates(
             lambda wait: [each for each in changes.poll(wait) if isinstance(each, kinds)],
             Cutoff(count, duration),
-            Stream(app.stream_output, columns.ACCOUNT_EVENTS, list(keys)),
+            StreamPrinter(app.stream_output, columns.ACCOUNT_EVENTS, list(keys)),
             lambda item: [{"event": type(item).__name__.lower(), **record_of(item)}],
         )
 
@@ -339,7 +339,7 @@ def journal(
         last=last,
     )
 
-    def fetch() -> Sequence[stored.JournalRow | stored.Event]:
+    def fetch() -> Sequence[stored.JournalRow | stored.JournalEvent]:
         if refresh or settings.demo:  # the demo is always at hand
             app.services.desk.refresh_journal()
         return stored.list_events(selection) if events else stored.list_rows(selection)
@@ -348,7 +348,7 @@ def journal(
     empty = "the journal holds no such orders" if is_narrowed else "the journal holds no orders"
     offline_output = Output(settings.format)
     if events:
-        return ListingSpec(fetch, stored.Event, columns.EVENTS, empty, offline_output)
+        return ListingSpec(fetch, stored.JournalEvent, columns.EVENTS, empty, offline_output)
     return ListingSpec(fetch, stored.JournalRow, columns.JOURNAL, empty, offline_output)
 
 
@@ -392,7 +392,7 @@ class _WatchedListing:
         from dtccli.model.orders import Order, Position
         from dtccli.ui.formats import record_of
         from dtccli.ui.screens.blotter import Blotter
-        from dtccli.ui.stream import Stream
+        from dtccli.ui.stream import StreamPrinter
 
         app = self._app
         services = app.services
@@ -418,11 +418,11 @@ class _WatchedListing:
                 lambda wait: self._updates_among(changes.poll(wait)),
                 cutoff,
                 Blotter(rows, is_current, columns, app.output),
-                Stream(app.stream_output, columns, keys),
+                StreamPrinter(app.stream_output, columns, keys),
                 lambda item: [record_of(item)],
             )
 
-    def _updates_among(self, events: Sequence["Event"]) -> list["Order | Position"]:
+    def _updates_among(self, events: Sequence["AccountEvent"]) -> list["Order | Position"]:
         from dtccli.client.account.live import Loaded
         from dtccli.model.orders import Order, Position
 

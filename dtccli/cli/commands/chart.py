@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from dtccli.model.market import Bar
     from dtccli.model.times import Interval
     from dtccli.store.history.columnnames import ReadOptions
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json")
 _FILE_ENDINGS = (*_TEXT_ENDINGS, ".gz", ".parquet", ".pq", ".scid", "/", os.sep)
@@ -196,13 +196,13 @@ def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) 
     )
 
 
-def _bar_stream(app: App) -> "Stream":
+def _bar_stream(app: App) -> "StreamPrinter":
     from dtccli.model.market import Bar
     from dtccli.ui.columns import SYMBOL, TIME, number, price
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
     columns = (SYMBOL, TIME, *map(price, ("open", "high", "low", "close")), number("volume"))
-    return Stream(app.stream_output, columns, Bar.record_keys())
+    return StreamPrinter(app.stream_output, columns, Bar.record_keys())
 
 
 def _bars_among(events: Sequence[object]) -> list["Bar"]:

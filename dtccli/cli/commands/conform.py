@@ -15,7 +15,7 @@ from dtccli.errors import INTERRUPTED, DtcError, InvalidInput, LinkError, OrderN
 from dtccli.ui.messages import notify, report_error
 
 if TYPE_CHECKING:
-    from dtccli.conform.runner import Run
+    from dtccli.conform.runner import ConformRun
     from dtccli.conform.trial import Trial
     from dtccli.model.ticket import OrderPlan
     from dtccli.ui.trading import Lines
@@ -137,7 +137,7 @@ def _trial(app: App, symbol: str, quantity: str, yes: bool) -> "Trial":
     return Trial(app.services, symbol, size, ask or announce, is_interrupted)
 
 
-def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
+def _publish(app: App, run: "ConformRun", files: dict[str, Path]) -> list[DtcError]:
     """Write the files and print the results. Return the errors of the files that failed.
 
     No file is lost to another's failure, or to a closed pipe.
@@ -146,7 +146,7 @@ def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
     from dtccli.conform.report import report_of
     from dtccli.files import publish
 
-    def report(run: "Run") -> bytes:
+    def report(run: "ConformRun") -> bytes:
         return report_file(report_of(run, app.services.settings, __version__))
 
     failures = []
@@ -163,7 +163,7 @@ def _publish(app: App, run: "Run", files: dict[str, Path]) -> list[DtcError]:
     return failures
 
 
-def _show(app: App, run: "Run") -> None:
+def _show(app: App, run: "ConformRun") -> None:
     from dtccli.conform.display import fact_in_words, summary, table, verdicts
     from dtccli.ui.output import print_lines, terminal_width
 
@@ -175,7 +175,7 @@ def _show(app: App, run: "Run") -> None:
         notify(line)
 
 
-def _conclude(run: "Run", trial: "Trial | None", failures: list[DtcError]) -> int:
+def _conclude(run: "ConformRun", trial: "Trial | None", failures: list[DtcError]) -> int:
     """Report all that went wrong, the gravest last, and return the exit code of the gravest."""
     stop = run.stopped_by
     leftover = trial.leftover if trial else None

@@ -56,7 +56,7 @@ def quote(
     """
     from dtccli.model.market import Quote
     from dtccli.ui import columns
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
     names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
     if relay:
@@ -69,7 +69,9 @@ def quote(
         show_screens(app, "board", names, cutoff, reconnect=not no_reconnect)
         return
     watch = app.services.watch(names, [Quote], reconnect=not no_reconnect)
-    print_market(watch, cutoff, Stream(app.stream_output, columns.QUOTE, Quote.record_keys()))
+    print_market(
+        watch, cutoff, StreamPrinter(app.stream_output, columns.QUOTE, Quote.record_keys())
+    )
 
 
 def _quote_once(app: App, symbols: list[str]) -> None:
@@ -115,7 +117,7 @@ def tape(
     """
     from dtccli.model.market import Trade
     from dtccli.ui import columns
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
     names = app.live_symbols(*symbols, *symbols_in(symbols_from), relay=relay)
     is_large = trades_of_at_least(min_size)
@@ -130,7 +132,7 @@ def tape(
         with watch:
             app.output.results([watch.first(is_large)], columns.TRADES, single=True)
         return
-    stream = Stream(app.stream_output, columns.TRADES, Trade.record_keys())
+    stream = StreamPrinter(app.stream_output, columns.TRADES, Trade.record_keys())
     print_trades(watch, cutoff, stream, min_size)
 
 
@@ -284,12 +286,12 @@ def _follow_book(app: App, symbol: str, levels: int, cutoff: Cutoff, reconnect: 
     """Print the book as it changes."""
     from dtccli.model.market import Depth, Timed
     from dtccli.ui import columns
-    from dtccli.ui.stream import Stream
+    from dtccli.ui.stream import StreamPrinter
 
     output = app.stream_output
     has_row_per_level = output.form in ("csv", "table")
     watch = app.services.watch([symbol], [Depth], levels=levels, reconnect=reconnect)
-    stream = Stream(output, columns.LEVELS, [column.key for column in columns.LEVELS])
+    stream = StreamPrinter(output, columns.LEVELS, [column.key for column in columns.LEVELS])
 
     def records(book: Timed) -> list[dict[str, object]]:
         if has_row_per_level and isinstance(book, Depth):

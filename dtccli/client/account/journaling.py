@@ -28,7 +28,7 @@ from dtccli.model.orders import Order
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import OrderUpdateReason as Reason
 from dtccli.store import journal, journalfile
-from dtccli.store.journal import Event, JournalRow
+from dtccli.store.journal import JournalEvent, JournalRow
 
 BRIEF_WAIT = 0.25
 _WEEK = 7 * 86_400
@@ -48,7 +48,7 @@ CHECKED = "checked"
 """Not an event: it only brings the order's row up to date."""
 
 
-class _Note(NamedTuple):
+class _UnwrittenNote(NamedTuple):
     time: datetime
     event: str
     news: OrderNews
@@ -70,7 +70,9 @@ class Journaling:
         self._is_closed = False
         self._caught_up = scheduler().new_event()
         self._caught_up.set()
-        self._queue: queue.SimpleQueue[_Note | threading.Event | None] = scheduler().new_queue()
+        self._queue: queue.SimpleQueue[_UnwrittenNote | threading.Event | None] = (
+            scheduler().new_queue()
+        )
         self._release_file = journalfile.keep_open()
         state.observers.append(self._observe)
         scheduler().start_worker("dtc-journal", self._queue.qsize, self._write_what_is_queued)
@@ -138,7 +140,9 @@ class Journaling:
 
         Only the first `going_now` of them get their `submit` event here.
         """
-        events = [Event(row.sent, self.server, "submit", row.order) for row in rows[:going_now]]
+        events = [
+            JournalEvent(row.sent, self.server, "submit", row.order) for row in rows[:going_now]
+        ]
         try:
             return journal.claim(rows, events if self._keeps_events else [])
         except FileError as error:
@@ -148,7 +152,7 @@ class Journaling:
         """Queue a request, or one of dtc's own events, for writing. Hold the state's lock."""
         order.is_journalled = True
         news = OrderNews(order, order.snapshot(), None, [])
-        self._queue.put(_Note(clock.now(), event, news, asked))
+        self._queue.put(_UnwrittenNote(clock.now(), event, news, asked))
 
     def flush(self, seconds: float = BRIEF_WAIT) -> bool:
         """Wait for what is queued. A locked journal gets one brief wait, not one for each call."""
@@ -173,14 +177,14 @@ class Journaling:
         event = "inferred"
         if news.update:
             event = _ANSWERS.get(news.update.OrderUpdateReason, "update")
-        self._queue.put(_Note(clock.now(), event, news))
+        self._queue.put(_UnwrittenNote(clock.now(), event, news))
 
     def _write_what_is_queued(self) -> bool:
         """Wait for notes and write them. Return False once the journal is closed."""
         batch = [self._queue.get()]
         batch += [self._queue.get() for _ in range(self._queue.qsize())]
         try:
-            self._write([item for item in batch if isinstance(item, _Note)])
+            self._write([item for item in batch if isinstance(item, _UnwrittenNote)])
         except FileError as error:
             self._error = error
         for item in batch:
@@ -190,7 +194,7 @@ class Journaling:
                 item.set()
         return True
 
-    def _write(self, notes: list[_Note]) -> None:
+    def _write(self, notes: list[_UnwrittenNote]) -> None:
         # Another process may have sent an order that is pushed to us.
         self._look_up_orders({note.news.order for note in notes if note.event != "listed"})
         rows: dict[tuple[str, str, str], JournalRow] = {}
@@ -220,10 +224,12 @@ class Journaling:
             Background(partial(self._symbols.define_for_prices, [order.name])).wait(BRIEF_WAIT)
         return order.scale(self._symbols.scale_of(order.name))
 
-    def _event_of(self, note: _Note, seen: Order, scale: Instrument | None) -> Event:
+    def _event_of(
+        self, note: _UnwrittenNote, seen: Order, scale: Instrument | None
+    ) -> JournalEvent:
         update = note.news.update
         order = replace(note.asked or seen, info=(update.InfoText or None) if update else None)
-        event = Event(note.time, self.server, note.event, order)
+        event = JournalEvent(note.time, self.server, note.event, order)
         if note.news.fills:
             fill = fill_of(note.news.fills[-1], scale)
             event = replace(event, fill_quantity=fill.quantity, fill_price=fill.price)
@@ -240,7 +246,7 @@ def _is_news(seen: Order, order: OrderState) -> bool:
     return before is not None and not seen.is_as(before)
 
 
-def _updated(row: JournalRow, note: _Note, seen: Order) -> JournalRow:
+def _updated(row: JournalRow, note: _UnwrittenNote, seen: Order) -> JournalRow:
     snapshot = note.news.snapshot
     aliases = replace(
         row.aliases,

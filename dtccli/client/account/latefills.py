@@ -18,7 +18,7 @@ BySide = dict[int, float]
 """The quantity bought under 1, and the quantity sold under -1."""
 
 
-class _Totals(NamedTuple):
+class _Turnovers(NamedTuple):
     """How much has been traded, by each of the three sources."""
 
     pushed: BySide
@@ -32,13 +32,13 @@ class LateFills:
     def __init__(self, fills: InstrumentFills, position: PositionState) -> None:
         self._fills = fills
         self._position = position
-        self._agreed = _Totals({1: 0, -1: 0}, {1: 0, -1: 0}, {1: 0, -1: 0})
+        self._agreed = _Turnovers({1: 0, -1: 0}, {1: 0, -1: 0}, {1: 0, -1: 0})
         """The totals when the three last agreed."""
 
     def count_from_now(self) -> None:
         """Take the sources to agree, except on fills that the position may not show yet."""
         position = self._position
-        self._agreed = _Totals(
+        self._agreed = _Turnovers(
             dict(position.pushed), dict(position.shown), self._fills.turnover_before_latest()
         )
 

@@ -15,7 +15,7 @@ PIECE = 1 << 20
 _HEADER_SIZE = 2
 
 
-class _Stream(Protocol):
+class _Decompressor(Protocol):
     """What zlib's and isal's decompressors share."""
 
     eof: bool
@@ -32,7 +32,7 @@ class Inflater:
     """
 
     def __init__(self) -> None:
-        self._stream: _Stream = zlib.decompressobj()
+        self._stream: _Decompressor = zlib.decompressobj()
         self._undecided = b""
         """What has come after a stream, while it is too little to tell whether another begins."""
         self._plain = False

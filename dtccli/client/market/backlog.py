@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from dtccli.client.market.ticker import Event
+from dtccli.client.market.ticker import MarketEvent
 from dtccli.client.session.waiting import scheduler
 from dtccli.model.market import Depth, Gap
 from dtccli.model.times import from_micros, now_micros, to_micros
@@ -42,7 +42,7 @@ class Backlog:
         self.most_stalls = 1
         """How many stalls in a row lead to dropping. Between two, the feed makes one read."""
         self._stalls = 0
-        self._events: deque[Event | Updates] = deque()
+        self._events: deque[MarketEvent | Updates] = deque()
         self._weight = 0
         self._lost: dict[str, _Loss] = {}
         self._dropping = False
@@ -52,7 +52,7 @@ class Backlog:
         self._is_bounded = not scheduler().is_lockstep
         self._was_woken = False
 
-    def offer(self, event: Event) -> None:
+    def offer(self, event: MarketEvent) -> None:
         with self._lock:
             if self._dropping:
                 self._drop(event)
@@ -60,7 +60,7 @@ class Backlog:
                 self._events.append(event)
                 self._weight += _weight_of(event)
 
-    def _drop(self, event: Event) -> None:
+    def _drop(self, event: MarketEvent) -> None:
         if isinstance(event, Gap):
             self._note_loss(event.symbol, [to_micros(event.start), to_micros(event.end)], 1)
         else:
@@ -111,7 +111,7 @@ class Backlog:
             self._stalls += 1
             self._dropping = self._stalls >= self.most_stalls
 
-    def take(self, wait: float, most: int = 1000) -> list[Event | Updates]:
+    def take(self, wait: float, most: int = 1000) -> list[MarketEvent | Updates]:
         """Return the oldest events, waiting up to `wait` seconds if there are none."""
         with self._changed:
             if not (self._events or self._was_woken):
@@ -138,7 +138,7 @@ class Backlog:
         self._lost.clear()
 
 
-def _weight_of(event: Event | Updates) -> int:
+def _weight_of(event: MarketEvent | Updates) -> int:
     if type(event) is Updates:
         return len(event)
     if isinstance(event, Depth):

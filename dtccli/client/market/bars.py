@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dtccli.client.market import joining
 from dtccli.client.market.joining import SECONDS, FetchBars, Join, LiveHistory
-from dtccli.client.market.ticker import Event
+from dtccli.client.market.ticker import MarketEvent
 from dtccli.client.market.watch import Watch
 from dtccli.client.session.waiting import SLICE, Background, Deadline, now, sleep
 from dtccli.errors import DtcError, LinkError, LogonRefused, NoAnswer
@@ -123,7 +123,7 @@ class Bars:
             return []
         return None
 
-    def take(self, event: Event) -> None:
+    def take(self, event: MarketEvent) -> None:
         if isinstance(event, Gap):
             self._whole_from = None
             self._has_had_gap = True

@@ -53,7 +53,7 @@ _QUOTE_KINDS = (*TRADE_KINDS, *BID_ASK_KINDS, *FIGURE_KINDS)
 
 def apply_burst(frames: FrameIndex, by_id: Mapping[int, Ticker], now: float) -> bool:
     """Apply the frames. Return False, with nothing changed, if they must go one by one."""
-    burst = _Rows.sorted_by_symbol(frames, by_id)
+    burst = _SortedFrames.sorted_by_symbol(frames, by_id)
     tickers = burst.tickers
     if not tickers:
         return True
@@ -64,7 +64,7 @@ def apply_burst(frames: FrameIndex, by_id: Mapping[int, Ticker], now: float) -> 
     if not all(ticker.book_takes_columns for ticker in book_tickers):
         return False
     if unfinished := b"".join(map(_waiting_frames, book_tickers)):
-        burst = _Rows.sorted_by_symbol(frames.preceded_by(unfinished), by_id)
+        burst = _SortedFrames.sorted_by_symbol(frames.preceded_by(unfinished), by_id)
     for ticker in tickers:
         ticker.heard_at = now
 
@@ -104,7 +104,7 @@ def _waiting_frames(ticker: Ticker) -> bytes:
     return b"".join(layout_of(type(update)).encode(update) for update in updates)
 
 
-class _Rows:
+class _SortedFrames:
     """Holds frames that are sorted by symbol, and reads their fields as displayed values."""
 
     def __init__(self, frames: FrameIndex, symbol: Column, tickers: list[Ticker]) -> None:
@@ -114,7 +114,7 @@ class _Rows:
         self.tickers = tickers
 
     @classmethod
-    def sorted_by_symbol(cls, frames: FrameIndex, by_id: Mapping[int, Ticker]) -> "_Rows":
+    def sorted_by_symbol(cls, frames: FrameIndex, by_id: Mapping[int, Ticker]) -> "_SortedFrames":
         """Keep the frames that have a ticker. A relay also sends symbols that nobody wants."""
         frames = frames.take(frames.is_any_of((*_QUOTE_KINDS, *DEPTH_KINDS)))
         ids, id_place = np.unique(frames.column("SymbolID", np.int64), return_inverse=True)
@@ -126,11 +126,11 @@ class _Rows:
         ticker_place = np.cumsum(has_ticker) - 1
         return cls(frames.take(order), ticker_place[id_place[order]], tickers)
 
-    def take(self, mask: Column) -> "_Rows":
+    def take(self, mask: Column) -> "_SortedFrames":
         rows = np.flatnonzero(mask)  # row numbers select faster than a mask does
-        return _Rows(self.frames.take(rows), self.symbol[rows], self.tickers)
+        return _SortedFrames(self.frames.take(rows), self.symbol[rows], self.tickers)
 
-    def only(self, kinds: tuple[type, ...]) -> "_Rows":
+    def only(self, kinds: tuple[type, ...]) -> "_SortedFrames":
         return self.take(self.frames.is_any_of(kinds))
 
     def by_ticker(self) -> Iterator[tuple[Ticker, slice]]:
@@ -201,7 +201,7 @@ def _is_bid_or_ask(side: Column) -> Column:
 # Quotes and trades
 
 
-def _apply_quotes_and_trades(rows: _Rows) -> tuple[QuoteColumns, TradeColumns]:
+def _apply_quotes_and_trades(rows: _SortedFrames) -> tuple[QuoteColumns, TradeColumns]:
     """Bring each ticker's quote and tape up to date. Return each row's quote, and the trades."""
     rows, trade_prices = _without_unpriced_trades(rows)
     is_trade = rows.frames.is_any_of(TRADE_KINDS)
@@ -226,7 +226,7 @@ def _apply_quotes_and_trades(rows: _Rows) -> tuple[QuoteColumns, TradeColumns]:
     return quotes, trades
 
 
-def _without_unpriced_trades(rows: _Rows) -> tuple[_Rows, Column]:
+def _without_unpriced_trades(rows: _SortedFrames) -> tuple[_SortedFrames, Column]:
     """Leave out the trades whose price is unset. Also return the prices of the other trades."""
     is_trade = rows.frames.is_any_of(TRADE_KINDS)
     prices = rows.take(is_trade).prices("Price")
@@ -238,7 +238,7 @@ def _without_unpriced_trades(rows: _Rows) -> tuple[_Rows, Column]:
     return rows.take(is_kept), prices[is_priced]
 
 
-def _advance_times(rows: _Rows, is_trade: Column, is_bid_ask: Column) -> Column:
+def _advance_times(rows: _SortedFrames, is_trade: Column, is_bid_ask: Column) -> Column:
     """Return the quote's time after each row. Each depends on the one before, so this is a loop."""
     kinds = [QuoteCause.TRADE, QuoteCause.BID_ASK]
     causes = np.select([is_trade, is_bid_ask], kinds, QuoteCause.FIGURE)
@@ -267,7 +267,7 @@ def _may_move_times(symbol: Column, causes: Column, stamps: Column) -> Column:
     return is_first
 
 
-def _touches(rows: _Rows, is_bid_ask: Column) -> list[Column]:
+def _touches(rows: _SortedFrames, is_bid_ask: Column) -> list[Column]:
     """Return the bid, its size, the ask and its size, as they stand after each row."""
     bid_asks = rows.take(is_bid_ask)
     bid, bid_size = _price_and_size(bid_asks, "BidPrice", "BidQuantity")
@@ -283,7 +283,7 @@ def _touches(rows: _Rows, is_bid_ask: Column) -> list[Column]:
     ]
 
 
-def _price_and_size(rows: _Rows, price_name: str, size_name: str) -> tuple[Column, Column]:
+def _price_and_size(rows: _SortedFrames, price_name: str, size_name: str) -> tuple[Column, Column]:
     """Convert bids or asks. A price of 0 with no size means that there is none."""
     price = rows.prices(price_name)
     size = rows.sizes(size_name)
@@ -304,7 +304,7 @@ def _set_latest_touches(quotes: QuoteColumns, tickers: list[Ticker]) -> None:
 
 
 def _add_trades_and_figures(
-    rows: _Rows, is_trade: Column, trades: TradeColumns, sets_last: Column
+    rows: _SortedFrames, is_trade: Column, trades: TradeColumns, sets_last: Column
 ) -> None:
     """Add the trades to their tickers, pausing to set each session figure where it came.
 
@@ -362,7 +362,7 @@ def _with_volumes(volume: float, sizes: Column) -> float:
 # Depth
 
 
-def _book_changes(rows: _Rows) -> ChangeColumns:
+def _book_changes(rows: _SortedFrames) -> ChangeColumns:
     """Return the changes of the whole batches, and leave the other updates waiting."""
     rows = _whole_batches(rows)
     ends_batch = _ends_batch(rows)
@@ -390,11 +390,11 @@ def _book_changes(rows: _Rows) -> ChangeColumns:
     )
 
 
-def _ends_batch(rows: _Rows) -> Column:
+def _ends_batch(rows: _SortedFrames) -> Column:
     return np.isin(rows.integers("FinalUpdateInBatch"), MORE_FOLLOW, invert=True, kind="sort")
 
 
-def _whole_batches(rows: _Rows) -> _Rows:
+def _whole_batches(rows: _SortedFrames) -> _SortedFrames:
     """Return the rows up to each symbol's last end of a batch. Those after it go on waiting."""
     ends = np.flatnonzero(_ends_batch(rows))
     last_end = np.full(len(rows.tickers), -1)
@@ -410,7 +410,7 @@ def _whole_batches(rows: _Rows) -> _Rows:
     return rows.take(is_whole)
 
 
-def _advance_depth_times(rows: _Rows) -> Column:
+def _advance_depth_times(rows: _SortedFrames) -> Column:
     """Return the book's time after each row, and note that its ticker has a book as of the last."""
     has_stamp = rows.frames.column("DateTime", bool)
     before = np.array([ticker.depth_micros for ticker in rows.tickers], np.int64)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 from dtccli.client.market.relay import RelayFeed
-from dtccli.client.market.ticker import Event
+from dtccli.client.market.ticker import MarketEvent
 from dtccli.client.market.watch import Watch, singly
 from dtccli.client.session.waiting import SLICE, Deadline, TimeLimit, now, scheduler
 from dtccli.errors import DtcError, FileError, NoAnswer, combined
@@ -18,7 +18,7 @@ from dtccli.store.recording import SCHEMAS, Recording
 
 # With hundreds of symbols a flush takes many seconds, which must not cost any events.
 _STALLS_BEFORE_DROPPING = 15
-_Queued = Sequence[Event | Updates]
+_Queued = Sequence[MarketEvent | Updates]
 
 
 def record(watch: Watch, root: Path, flush_every: float, duration: float | None) -> dict[str, int]:

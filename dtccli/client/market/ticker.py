@@ -34,7 +34,7 @@ NOT_LAST = TradeCondition.NON_LAST_UPDATE_EQUITY_TRADE.value
 _FIRST = FinalUpdateInBatch.BEGIN_BATCH.value
 MORE_FOLLOW = (FinalUpdateInBatch.FALSE.value, _FIRST)
 
-Event = Quote | Trade | Depth | BookChange | Gap
+MarketEvent = Quote | Trade | Depth | BookChange | Gap
 TradeUpdate = (
     m.MarketDataUpdateTrade
     | m.MarketDataUpdateTradeCompact
@@ -87,7 +87,7 @@ class Sink(Protocol):
 
     levels: int | None
 
-    def offer(self, event: Event) -> None: ...
+    def offer(self, event: MarketEvent) -> None: ...
 
 
 class Ticker:

@@ -14,7 +14,7 @@ from typing import Self
 
 from dtccli.client.market.backlog import Backlog
 from dtccli.client.market.feed import ALL_LEVELS, Feed
-from dtccli.client.market.ticker import Event, Ticker
+from dtccli.client.market.ticker import MarketEvent, Ticker
 from dtccli.client.session.waiting import SLICE, Background, Deadline, scheduler
 from dtccli.client.symbols import Symbols
 from dtccli.errors import DtcError, LinkError, NoAnswer
@@ -26,7 +26,7 @@ from dtccli.model.updates import Updates
 _PRICE_WAIT = 2.0
 """The most seconds that a quote with no prices waits for a better one."""
 
-FirstEvents = dict[str, Event | DtcError]
+FirstEvents = dict[str, MarketEvent | DtcError]
 """Each symbol's first event, or why it has none."""
 
 
@@ -94,11 +94,11 @@ class Watch:
 
     # Reading events
 
-    def __iter__(self) -> Iterator[Event]:
+    def __iter__(self) -> Iterator[MarketEvent]:
         while True:
             yield from self.poll(SLICE)
 
-    def poll(self, wait: float) -> list[Event]:
+    def poll(self, wait: float) -> list[MarketEvent]:
         """Return the events so far. Raise once they are used up and no more can come."""
         return singly(self.poll_columns(wait))
 
@@ -110,7 +110,7 @@ class Watch:
         self.backlog.takes_columns = True
         self._cleanup.enter_context(self.feed.reading_columns())
 
-    def poll_columns(self, wait: float) -> list[Event | Updates]:
+    def poll_columns(self, wait: float) -> list[MarketEvent | Updates]:
         """Do as `poll` does, but leave each `Updates` whole."""
         fatal_error = self._fatal_error()
         events = self.backlog.take(0 if fatal_error else wait)
@@ -119,11 +119,11 @@ class Watch:
         self._warn()
         return events
 
-    def finish(self) -> list[Event]:
+    def finish(self) -> list[MarketEvent]:
         """Stop queueing, close any open gap, and return everything that is still queued."""
         return singly(self.finish_columns())
 
-    def finish_columns(self) -> list[Event | Updates]:
+    def finish_columns(self) -> list[MarketEvent | Updates]:
         """Do as `finish` does, but leave each `Updates` whole."""
         self._source.stop()
         with self.feed.lock:
@@ -131,12 +131,12 @@ class Watch:
                 ticker.close_gap()
                 self._stop_queueing(ticker)
             self._kinds = ()
-        events: list[Event | Updates] = []
+        events: list[MarketEvent | Updates] = []
         while batch := self.backlog.take(0):
             events += batch
         return events
 
-    def first(self, wanted: Callable[[Event], bool]) -> Event:
+    def first(self, wanted: Callable[[MarketEvent], bool]) -> MarketEvent:
         """Wait for the first wanted event of any symbol, and return it."""
         try:
             return self._wait_for(wanted)
@@ -145,7 +145,7 @@ class Watch:
                 raise self._fatal_error() or error from None
             raise
 
-    def _wait_for(self, wanted: Callable[[Event], bool]) -> Event:
+    def _wait_for(self, wanted: Callable[[MarketEvent], bool]) -> MarketEvent:
         deadline = Deadline(self.patience)
         while not deadline.passed:
             for event in self.poll(deadline.slice):
@@ -479,9 +479,9 @@ class _FirstEventWait:
             self._found[symbol] = self._source.silence_error(self._watch.tickers[symbol])
 
 
-def singly(queued: Iterable[Event | Updates]) -> list[Event]:
+def singly(queued: Iterable[MarketEvent | Updates]) -> list[MarketEvent]:
     """Return the events, with each `Updates` taken apart."""
-    events: list[Event] = []
+    events: list[MarketEvent] = []
     for item in queued:
         if isinstance(item, Updates):
             events += item.events()

@@ -26,7 +26,7 @@ _UPTIME = 1_000_000.0
 """The seconds that `monotonic` starts from. A time of 0 means never, so it must be long ago."""
 
 
-class Line(Protocol):
+class SimLine(Protocol):
     """A line is one connection to a simulator in this process. Requests are answered at once."""
 
     messages: list[Message]
@@ -51,7 +51,7 @@ class SteppedServer(Protocol):
 
     def now(self) -> int: ...
 
-    def open_line(self) -> Line: ...
+    def open_line(self) -> SimLine: ...
 
     def advance(self, until: int) -> None:
         """Move the clock towards `until`. Stop early if something is sent, or the data ends."""
@@ -206,17 +206,17 @@ class Lockstep(Scheduler):
 
     def wait_briefly(self, condition: threading.Condition, usual: float) -> None:
         """Wait the longer, the longer it has been quiet, so that a day takes only a few looks."""
-        assert isinstance(condition, _Condition)
+        assert isinstance(condition, _LockstepCondition)
         condition.wait(max(usual, self.monotonic() - condition.notified_at))
 
     def new_event(self) -> threading.Event:
-        return _Event(self)
+        return _LockstepEvent(self)
 
     def new_condition(self, lock: "threading.RLock | None" = None) -> threading.Condition:
-        return _Condition(self, lock)
+        return _LockstepCondition(self, lock)
 
     def new_queue(self) -> "queue.SimpleQueue[Any]":
-        return _Queue(self)
+        return _LockstepQueue(self)
 
     # Running
 
@@ -231,7 +231,7 @@ class Lockstep(Scheduler):
         return worker.ended
 
 
-class _Event(threading.Event):
+class _LockstepEvent(threading.Event):
     def __init__(self, lockstep: Lockstep) -> None:
         super().__init__()
         self._lockstep = lockstep
@@ -240,7 +240,7 @@ class _Event(threading.Event):
         return self.is_set() or self._lockstep.wait_until(self.is_set, timeout)
 
 
-class _Condition(threading.Condition):
+class _LockstepCondition(threading.Condition):
     """There is only one thread, so a wait need not release the lock."""
 
     def __init__(self, lockstep: Lockstep, lock: "threading.RLock | None") -> None:
@@ -262,7 +262,7 @@ class _Condition(threading.Condition):
         return predicate()
 
 
-class _Queue(queue.SimpleQueue[Any]):
+class _LockstepQueue(queue.SimpleQueue[Any]):
     def __init__(self, lockstep: Lockstep) -> None:
         self._lockstep = lockstep
 

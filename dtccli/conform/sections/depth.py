@@ -14,7 +14,7 @@ from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.conform.subscriptions import (
     LEVELS,
-    Subscription,
+    SubscriptionResult,
     ask_unknown,
     request_for,
     subscribe,
@@ -60,7 +60,7 @@ def _deletes(rows: Sequence[Message]) -> list[Update]:
 
 
 @observation
-def book(server: ServerUnderTest) -> Subscription:
+def book(server: ServerUnderTest) -> SubscriptionResult:
     def enough(rows: Sequence[Message]) -> bool:
         return len(rows) > _ENOUGH and bool(_deletes(rows))
 

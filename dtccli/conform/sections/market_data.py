@@ -14,7 +14,7 @@ from dtccli.conform.sections import symbols
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.conform.subscriptions import (
-    Subscription,
+    SubscriptionResult,
     ask_unknown,
     request_for,
     subscribe,
@@ -43,7 +43,7 @@ def _trades(rows: Sequence[Message]) -> list[Message]:
 
 
 @observation
-def quotes(server: ServerUnderTest) -> Subscription:
+def quotes(server: ServerUnderTest) -> SubscriptionResult:
     def enough(rows: Sequence[Message]) -> bool:
         return len(rows) > _ENOUGH and bool(_trades(rows))
 

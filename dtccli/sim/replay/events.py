@@ -70,7 +70,7 @@ class ReplayGap(NamedTuple):
     until: int
 
 
-Event = ReplayTrade | ReplayQuote | ReplayBatch | ReplayGap
+ReplayEvent = ReplayTrade | ReplayQuote | ReplayBatch | ReplayGap
 
 
 def _tuples(runs: Iterable[Columns], names: tuple[str, ...]) -> Iterator[tuple[object, ...]]:
@@ -171,8 +171,8 @@ def events_from(
     tick: Decimal,
     start: int,
     on_earlier_trades: Callable[[Columns], None],
-    on_earlier_event: Callable[[Event], None],
-) -> Iterable[Event]:
+    on_earlier_event: Callable[[ReplayEvent], None],
+) -> Iterable[ReplayEvent]:
     """Return the events from `start` on, in the order in which they came.
 
     What came before is first summed up for the two callbacks, so that the market can start with its
@@ -197,7 +197,7 @@ def events_from(
     quotes = _skip_to(columns.read(stored, "quotes", tick, start), start, last_quote)
     depth = _skip_to(columns.read(stored, "depth", tick), start, net_batch)
     gaps = map(ReplayGap._make, _tuples(columns.read(stored, "gaps", None), ReplayGap._fields))
-    streams: list[Iterable[Event]] = [
+    streams: list[Iterable[ReplayEvent]] = [
         Trades(trades),
         map(ReplayQuote._make, _tuples(quotes, ReplayQuote._fields)),
         _batches(depth),

@@ -15,8 +15,8 @@ from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay import history
 from dtccli.sim.replay.columns import CLEAR, SET, Columns
 from dtccli.sim.replay.events import (
-    Event,
     ReplayBatch,
+    ReplayEvent,
     ReplayQuote,
     ReplayTrade,
     Trades,
@@ -73,7 +73,7 @@ class ReplayedMarket(BaseMarket):
         self.book_time = 0
         self.last_trade: ReplayTrade | None = None
         self.totals: Totals | None = None
-        self.latest_event: Event | None = None
+        self.latest_event: ReplayEvent | None = None
         self.unmatched: Print | None = None
         """The print of the latest event, until the broker has taken it."""
         self.is_over = False
@@ -100,13 +100,13 @@ class ReplayedMarket(BaseMarket):
         self.events = iter(())
         self._stored.close()
 
-    def _noting_times(self, events: Iterable[Event]) -> Iterator[Event]:
+    def _noting_times(self, events: Iterable[ReplayEvent]) -> Iterator[ReplayEvent]:
         """Pass the events on. The player takes each ahead of its time, which shows a pause."""
         for event in events:
             self._next_time = event.time
             yield event
 
-    def open_with(self, first: Event) -> None:
+    def open_with(self, first: ReplayEvent) -> None:
         """Show the quote that the very first trade met, so that the first snapshot has prices."""
         if self._print is None and isinstance(first, ReplayTrade):
             self.touch = self._touch_at(first)
@@ -115,7 +115,7 @@ class ReplayedMarket(BaseMarket):
             self._requote(first.time)
             self.unmatched = None
 
-    def play(self, event: Event) -> None:
+    def play(self, event: ReplayEvent) -> None:
         self.latest_event = event
         if isinstance(event, ReplayTrade):
             self._play_trade(event)
@@ -124,9 +124,9 @@ class ReplayedMarket(BaseMarket):
         elif isinstance(event, ReplayBatch):
             self._change_book(event)
 
-    def skip(self, first: Event, until: int) -> Event | None:
+    def skip(self, first: ReplayEvent, until: int) -> ReplayEvent | None:
         """Play from `first` up to a time, for when no order works. Return the next event."""
-        event: Event | None = first
+        event: ReplayEvent | None = first
         while event and event.time <= until:
             self.play(event)
             if self._only_trades and (skipped := self._only_trades.skip(until)):

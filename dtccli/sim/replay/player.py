@@ -14,7 +14,7 @@ from dtccli.model.times import MINUTE, SECOND, format_micros, show_micros
 from dtccli.sim import catalog
 from dtccli.sim.catalog import SimContract
 from dtccli.sim.replay.contracts import define, per_symbol
-from dtccli.sim.replay.events import Event, ReplayGap, ReplayTrade, first_time
+from dtccli.sim.replay.events import ReplayEvent, ReplayGap, ReplayTrade, first_time
 from dtccli.sim.replay.market import ReplayedMarket
 from dtccli.sim.replay.publisher import ReplayPublisher
 from dtccli.sim.replay.stored import EVER, ReplayData, find_stored
@@ -36,7 +36,7 @@ class _Coming(NamedTuple):
     time: int
     sequence: int
     symbol: str
-    event: Event
+    event: ReplayEvent
 
 
 def parse_speed(text: str) -> float:
@@ -196,7 +196,7 @@ class Replay(MarketSource):
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
             yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
 
-    def _queue(self, market: ReplayedMarket, event: Event | None) -> None:
+    def _queue(self, market: ReplayedMarket, event: ReplayEvent | None) -> None:
         """Queue a market's next event, or else mark the market as over."""
         if event is None or event.time >= self.end:
             market.is_over = True
@@ -214,7 +214,7 @@ class Replay(MarketSource):
             self._notify(f"{words} {show_micros(moment)}")
         return f"{words} {format_micros(moment)}"
 
-    def _check_event(self, market: ReplayedMarket, event: Event) -> str:
+    def _check_event(self, market: ReplayedMarket, event: ReplayEvent) -> str:
         """Warn the operator of odd data, and return any notice for the clients."""
         symbol = market.contract.symbol
         if isinstance(event, ReplayGap):

@@ -44,7 +44,7 @@ Single = m.SubmitNewSingleOrder
 Amendment = m.CancelOrder | m.CancelReplaceOrder
 
 
-class _Refused(Exception):
+class _RequestRefused(Exception):
     """The request is refused. The exception's text is the reason that the client gets."""
 
 
@@ -119,10 +119,10 @@ class OrderEntry:
         try:
             orders = [self._checked_order(request) for request in requests]
             if len({order.client_id for order in orders}) < len(orders):
-                raise _Refused("Duplicate ClientOrderID")
+                raise _RequestRefused("Duplicate ClientOrderID")
             if len({(order.symbol, order.account) for order in orders}) > 1:
-                raise _Refused("A bracket needs one symbol and one account")
-        except _Refused as why:
+                raise _RequestRefused("A bracket needs one symbol and one account")
+        except _RequestRefused as why:
             return [
                 rejection(request, _Reason.NEW_ORDER_REJECTED, str(why)) for request in requests
             ]
@@ -157,12 +157,12 @@ class OrderEntry:
         contract = self._engine.source.contract(request.Symbol)
         account = self._account(request.TradeAccount)
         if contract is None:
-            raise _Refused("Unknown symbol")
+            raise _RequestRefused("Unknown symbol")
         self._check_identity(request, account)
         if request.BuySell not in (BuySell.BUY, BuySell.SELL):
-            raise _Refused("BuySell is not set")
+            raise _RequestRefused("BuySell is not set")
         if not request.OrderType or request.OrderType not in list(OrderType):
-            raise _Refused("Unknown order type")
+            raise _RequestRefused("Unknown order type")
         self._check_open(request.Symbol, closing=self._closes(request, account))
         tif = request.TimeInForce or TimeInForce.DAY.value
         return SimOrder(
@@ -191,13 +191,13 @@ class OrderEntry:
     def _check_open(self, symbol: str, *, closing: bool) -> None:
         why = self._engine.market_of(symbol).why_no_order(closing=closing)
         if why:
-            raise _Refused(why)
+            raise _RequestRefused(why)
 
     def _account(self, name: str) -> str:
         if not name and len(self._accounts) == 1:
             return self._accounts[0]
         if name not in self._accounts:
-            raise _Refused("Unknown trade account")
+            raise _RequestRefused("Unknown trade account")
         return name
 
     def _check_identity(self, request: Single, account: str) -> None:
@@ -206,25 +206,25 @@ class OrderEntry:
             for name in ("ClientOrderID", "FreeFormText"):
                 encode_text(name, getattr(request, name), field_named(Single, name).length)
         except InvalidInput as error:
-            raise _Refused(str(error)) from None
+            raise _RequestRefused(str(error)) from None
         if not request.ClientOrderID:
-            raise _Refused("ClientOrderID is empty")
+            raise _RequestRefused("ClientOrderID is empty")
         if self._ledger.index.has_client_id(account, request.ClientOrderID):
-            raise _Refused("Duplicate ClientOrderID")
+            raise _RequestRefused("Duplicate ClientOrderID")
         if len(self._ledger.index.working) >= MAX_WORKING_ORDERS:
-            raise _Refused("Too many working orders")
+            raise _RequestRefused("Too many working orders")
 
     def _expiry(self, symbol: str, tif: int, good_till: float) -> int | None:
         """Return when an order expires, if it does."""
         now = self._engine.now
         if tif not in list(TimeInForce):
-            raise _Refused("Unknown time in force")
+            raise _RequestRefused("Unknown time in force")
         if tif == TimeInForce.DAY:
             return self._end_of_day(symbol)
         if tif != TimeInForce.GOOD_TILL_DATE_TIME:
             return None
         if not now < good_till * SECOND < _LATEST_EXPIRY:
-            raise _Refused("GoodTillDateTime is not in the future")
+            raise _RequestRefused("GoodTillDateTime is not in the future")
         return int(good_till) * SECOND
 
     def _end_of_day(self, symbol: str) -> int:
@@ -260,14 +260,14 @@ class OrderEntry:
             return [rejection(request, reason, "Unknown order")]
         try:
             if request.ClientOrderID != order.client_id:
-                raise _Refused("ClientOrderID does not match the order")
+                raise _RequestRefused("ClientOrderID does not match the order")
             if not order.is_working:
-                raise _Refused("The order is no longer working")
+                raise _RequestRefused("The order is no longer working")
             if isinstance(request, m.CancelOrder):
                 self._cancel(order)
             else:
                 self._replace(order, request)
-        except _Refused as why:
+        except _RequestRefused as why:
             return [
                 rejection(
                     request,
@@ -303,7 +303,7 @@ class OrderEntry:
             new_price2 = _ticks(request.Price2, contract)
         quantity = _quantity(request.Quantity, contract) if request.Quantity else order.quantity
         if quantity <= order.filled:
-            raise _Refused("The quantity must exceed what has filled")
+            raise _RequestRefused("The quantity must exceed what has filled")
         if request.TimeInForce:
             order.expires = self._expiry(
                 order.symbol, request.TimeInForce, request.GoodTillDateTime
@@ -339,16 +339,18 @@ def _ticks(wire: float, contract: SimContract) -> int:
     ticks = contract.ticks(wire)
     is_in_range = abs(ticks) < _MOST_TICKS  # also false for NaN
     if not is_in_range or abs(ticks - round(ticks)) > _TICK_TOLERANCE:
-        raise _Refused("The price is not a multiple of the tick size")
+        raise _RequestRefused("The price is not a multiple of the tick size")
     return round(ticks)
 
 
 def _quantity(wire: float, contract: SimContract) -> Decimal:
     product = contract.product
     if not (math.isfinite(wire) and wire > 0):
-        raise _Refused("The quantity must be above zero")
+        raise _RequestRefused("The quantity must be above zero")
     if wire > product.most_lots * product.lot:
-        raise _Refused(f"The quantity is above the limit of {product.most_lots * product.lot:f}")
+        raise _RequestRefused(
+            f"The quantity is above the limit of {product.most_lots * product.lot:f}"
+        )
     if decimal_of(wire) % product.smallest_order:
-        raise _Refused(f"The quantity must be a multiple of {product.smallest_order:f}")
+        raise _RequestRefused(f"The quantity must be a multiple of {product.smallest_order:f}")
     return decimal_of(wire)

@@ -14,7 +14,7 @@ from dtccli.sim.trading.order import SimOrder
 _SIDES = (1, -1)
 
 
-class _Place(NamedTuple):
+class _QueueSlot(NamedTuple):
     """This is an order's place in a queue. The order of the fields is the order of priority."""
 
     distance: float
@@ -29,9 +29,9 @@ class SymbolOrders:
 
     def __init__(self) -> None:
         self.orders: dict[str, SimOrder] = {}
-        self._queues: dict[int, list[_Place]] = {side: [] for side in _SIDES}
+        self._queues: dict[int, list[_QueueSlot]] = {side: [] for side in _SIDES}
         """The active orders that wait above the market (1) and below it (-1)."""
-        self._places: dict[str, _Place] = {}
+        self._places: dict[str, _QueueSlot] = {}
         self._expiries: list[tuple[int, str]] = []
         self._expiry_of: dict[str, int] = {}
 
@@ -39,7 +39,7 @@ class SymbolOrders:
         self.orders[order.id] = order
         if order.is_active:
             price, side = order.wake
-            place = _Place(price * side, order.queued, order.id, side)
+            place = _QueueSlot(price * side, order.queued, order.id, side)
             self._places[order.id] = place
             insort(self._queues[side], place)
         if order.expires is not None:
@@ -69,7 +69,7 @@ class SymbolOrders:
 
         Market orders come first, and then those that the price has passed by the most.
         """
-        reached: list[_Place] = []
+        reached: list[_QueueSlot] = []
         for side, queue in self._queues.items():
             farthest = max(trade.price * side, trade.bid * side, trade.ask * side)
             reached += queue[: bisect_right(queue, farthest, key=attrgetter("distance"))]
@@ -86,7 +86,7 @@ class SymbolOrders:
         return None
 
 
-class OrderIndex:
+class SimOrderIndex:
     """An index finds orders by symbol, entry and client id. It must be told of every change."""
 
     def __init__(self, orders: dict[str, SimOrder]) -> None:

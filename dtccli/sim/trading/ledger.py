@@ -20,7 +20,7 @@ from dtccli.errors import FileError
 from dtccli.files import publish
 from dtccli.model.times import DAY
 from dtccli.sim.source import Supply
-from dtccli.sim.trading.index import OrderIndex
+from dtccli.sim.trading.index import SimOrderIndex
 from dtccli.sim.trading.order import SimOrder
 
 LEDGER_VERSION = 1
@@ -71,8 +71,8 @@ class Ledger(msgspec.Struct, dict=True):
     notices: list[Notice] = []
 
     @cached_property
-    def index(self) -> OrderIndex:
-        return OrderIndex(self.orders)
+    def index(self) -> SimOrderIndex:
+        return SimOrderIndex(self.orders)
 
     @cached_property
     def taken(self) -> dict[tuple[str, int], tuple[Supply, Decimal]]:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from dtccli.errors import FileError
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column, Records
-from dtccli.model.series import Layout, Series
+from dtccli.model.series import Series, SeriesLayout
 from dtccli.model.times import DAY, SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.metadata import Label
@@ -90,7 +90,7 @@ def _described(series: Series, copy: Part, source: Path, notify: Notify) -> tupl
 
 def _series_of(reader: TableReader, path: Path) -> Series:
     """Describe a file that has no label. The length of its bars is corrected later."""
-    layout: Layout = "plain"
+    layout: SeriesLayout = "plain"
     if reader.is_profile:
         layout = "profile"
     elif reader.is_stitched:

@@ -18,7 +18,7 @@ from dtccli.errors import FileError
 from dtccli.model import replay
 from dtccli.model.prices import format_number
 from dtccli.model.rolls import Roll
-from dtccli.model.series import Layout, Series
+from dtccli.model.series import Series, SeriesLayout
 from dtccli.model.sessions import TradingHours
 from dtccli.model.storedgaps import StoredGap
 from dtccli.model.times import Interval, format_micros, parse_time, to_micros
@@ -106,7 +106,7 @@ def _with_research(series: Series, metadata: dict[str, str]) -> Series:
         return series
     hours = metadata["dtc.session"]
     rolls = json.loads(metadata["dtc.rolls"])
-    if metadata["dtc.layout"] not in get_args(Layout):
+    if metadata["dtc.layout"] not in get_args(SeriesLayout):
         raise ValueError("its layout is unknown")
     return series.changed(
         session=TradingHours.parse(hours, parse_zone(metadata["dtc.tz"])) if hours else None,

@@ -26,14 +26,14 @@ class PricePair(NamedTuple):
     """The microseconds between the two."""
 
 
-class _Prices(NamedTuple):
+class _ContractPrices(NamedTuple):
     """These are one contract's prices in time order, with the times of their rows."""
 
     time: Column
     price: Column
 
-    def where(self, mask: Column) -> "_Prices":
-        return _Prices(self.time[mask], self.price[mask])
+    def where(self, mask: Column) -> "_ContractPrices":
+        return _ContractPrices(self.time[mask], self.price[mask])
 
 
 def prices_before(time: int, old: StoredContract, new: StoredContract) -> PricePair | None:
@@ -88,13 +88,13 @@ def _opens_of_last_bar(
     )
 
 
-def _prices(runs: Sequence[Records], column: str) -> _Prices:
+def _prices(runs: Sequence[Records], column: str) -> _ContractPrices:
     times = np.concatenate([np.empty(0, np.int64), *(run.time for run in runs)])
     prices = np.concatenate([np.empty(0), *(getattr(run, column) for run in runs)])
-    return _Prices(times, prices).where(~np.isnan(prices))
+    return _ContractPrices(times, prices).where(~np.isnan(prices))
 
 
-def _closest_pair(old: _Prices, new: _Prices) -> PricePair | None:
+def _closest_pair(old: _ContractPrices, new: _ContractPrices) -> PricePair | None:
     """Return the last pair that is under a second apart, or else the last of the closest."""
     if not len(old.time) or not len(new.time):
         return None

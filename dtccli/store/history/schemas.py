@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records
-from dtccli.model.series import Layout, Series
+from dtccli.model.series import Series, SeriesLayout
 from dtccli.model.times import MINUTE, SECOND, Interval, show_micros
 from dtccli.store.tables import TIME, Table, times_of
 
@@ -49,7 +49,7 @@ PROFILES = pa.schema(_PROFILE_COLUMNS)
 CONTRACT = pa.field("contract", pa.string())
 
 
-def schema_for(interval: Interval, layout: Layout = "plain") -> pa.Schema:
+def schema_for(interval: Interval, layout: SeriesLayout = "plain") -> pa.Schema:
     if layout == "profile":
         return PROFILES
     plain = TICKS if interval.is_tick else BARS

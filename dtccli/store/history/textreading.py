@@ -50,14 +50,14 @@ class Batch(NamedTuple):
     """Gives the number by which a person finds the batch's nth row in the file."""
 
 
-class _Block(NamedTuple):
+class _NumberedLines(NamedTuple):
     """A block is a run of lines, and the number of the first."""
 
     first: int
     lines: list[str]
 
-    def after(self, count: int) -> "_Block":
-        return _Block(self.first + count, self.lines[count:])
+    def after(self, count: int) -> "_NumberedLines":
+        return _NumberedLines(self.first + count, self.lines[count:])
 
 
 def is_gzipped(path: Path) -> bool:
@@ -83,7 +83,7 @@ def _opened(path: Path) -> Iterator[TextIO]:
         raise Unreadable(f"it is gzipped, and damaged or cut short: {error}") from None
 
 
-def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
+def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_NumberedLines]:
     with _opened(path) as file:
         first = 1
         while lines := file.readlines(size):
@@ -92,12 +92,12 @@ def _blocks(path: Path, size: int = _BLOCK) -> Iterator[_Block]:
                     lines.append(line)
                     if line.count('"') % 2:
                         break
-            yield _Block(first, lines)
+            yield _NumberedLines(first, lines)
             first += len(lines)
 
 
 def _opening_lines(path: Path) -> list[str]:
-    block = next(_blocks(path, _OPENING), _Block(1, []))
+    block = next(_blocks(path, _OPENING), _NumberedLines(1, []))
     return block.lines[:_LINES_SEARCHED]
 
 
@@ -178,7 +178,7 @@ class DelimitedText:
             if lines:
                 yield Batch(self._cells(block), partial(self._row_number, block))
 
-    def _cells(self, block: _Block) -> Table:
+    def _cells(self, block: _NumberedLines) -> Table:
         names = numbered_header(len(self.header))
         if self.delimiter != " ":
             as_text = dict.fromkeys(names, pa.string())
@@ -195,7 +195,7 @@ class DelimitedText:
                 pass  # Python's reader is slower, but takes more and knows its line
         return _text_table([cells for _, cells in self._rows(block)], self.header)
 
-    def _rows(self, block: _Block) -> Iterator[tuple[int, list[str]]]:
+    def _rows(self, block: _NumberedLines) -> Iterator[tuple[int, list[str]]]:
         """Yield each row with the number of its line. A row of another width is refused."""
         width = len(self.header)
         needed = max(at for at, title in enumerate(self.header, 1) if title)
@@ -209,7 +209,7 @@ class DelimitedText:
                 raise Unreadable(f"row {number} has {len(cells)} cells, and its header {width}")
             yield number, cells + [""] * (width - len(cells))
 
-    def _row_number(self, block: _Block, index: int) -> int:
+    def _row_number(self, block: _NumberedLines, index: int) -> int:
         return next(islice(self._rows(block), index, None))[0]
 
 
@@ -255,7 +255,9 @@ class JsonText:
             opening[0] == "[" and "".join(opening[1:2]).endswith("}")
         )
         if self._has_row_per_line:
-            rows = [_json_row(number, line) for number, line in _json_lines(_Block(1, lines))]
+            rows = [
+                _json_row(number, line) for number, line in _json_lines(_NumberedLines(1, lines))
+            ]
         else:
             rows = self._whole_array()
         self.header = list(dict.fromkeys(key for row in rows for key in row))
@@ -283,7 +285,7 @@ class JsonText:
             if len(cells := self._cells(block)):
                 yield Batch(cells, partial(_json_row_number, block))
 
-    def _cells(self, block: _Block) -> Table:
+    def _cells(self, block: _NumberedLines) -> Table:
         lines = block.lines
         if self.is_array:
             lines = [line.strip("[], \n") + "\n" for line in lines]
@@ -305,14 +307,14 @@ def counted_from(first: int, index: int) -> int:
     return first + index
 
 
-def _json_lines(block: _Block) -> Iterator[tuple[int, str]]:
+def _json_lines(block: _NumberedLines) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(block.lines, block.first):
         text = line.strip("[], \t\n\x1a")
         if text and not text.startswith(_COMMENTS):
             yield number, text
 
 
-def _json_row_number(block: _Block, index: int) -> int:
+def _json_row_number(block: _NumberedLines, index: int) -> int:
     return next(islice(_json_lines(block), index, None))[0]
 
 

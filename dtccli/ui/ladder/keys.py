@@ -16,7 +16,7 @@ from dtccli.model.safety import price_on_tick
 from dtccli.ui.ladder.account import Holdings
 from dtccli.ui.ladder.market import BookSnapshot
 from dtccli.ui.ladder.orders import ShownOrder, Trader
-from dtccli.ui.ladder.rungs import Layout, side_of
+from dtccli.ui.ladder.rungs import LadderLayout, side_of
 from dtccli.ui.ladder.sender import Alert
 from dtccli.ui.screens.keyboard import Press
 
@@ -200,7 +200,7 @@ class Rungs:
 class ShownFrame:
     """What the user saw in the last frame."""
 
-    layout: Layout | None = None
+    layout: LadderLayout | None = None
     ticks: dict[int, int] = field(default_factory=dict)
     """The price on each line of the screen. A line that a message covers has none."""
     orders: dict[int, list[ShownOrder]] = field(default_factory=dict)

@@ -11,7 +11,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import Self
 
-from dtccli.client.market.ticker import Event, Ticker
+from dtccli.client.market.ticker import MarketEvent, Ticker
 from dtccli.client.market.watch import Watch
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import SLICE
@@ -208,7 +208,7 @@ class LadderMarket:
             if len(events) < _FULL_BATCH:
                 self._closed.wait(_BATCH_PAUSE)
 
-    def _count(self, volume: SessionVolume, events: list[Event]) -> None:
+    def _count(self, volume: SessionVolume, events: list[MarketEvent]) -> None:
         ticker = self._ticker()
         if not volume.has_started and ticker and ticker.has_quote:
             volume.start(ticker)

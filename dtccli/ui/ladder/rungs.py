@@ -55,7 +55,7 @@ _Piece = tuple[str, str]
 """Some text and its style."""
 
 
-class Layout(NamedTuple):
+class LadderLayout(NamedTuple):
     """The widths of the columns, from the left. They depend on the terminal, not on the data."""
 
     profit: int
@@ -80,7 +80,7 @@ class Layout(NamedTuple):
 
 def layout_for(
     width: int, price_width: int, *, has_orders: bool, has_profit: bool, has_volume: bool
-) -> Layout:
+) -> LadderLayout:
     """Share out the width. Where it is short, the volume goes first, and then the profit."""
     price = price_width + _PRICE_MARGINS
     orders = 0
@@ -93,10 +93,10 @@ def layout_for(
     if has_volume and spare >= _VOLUME_WIDTH:
         volume = min(_VOLUME_WIDTH + (spare - _VOLUME_WIDTH) // 3, _WIDEST_VOLUME)
     side = min(_SIZE_WIDTH + (spare - volume) // 2, _WIDEST_SIDE)
-    return Layout(profit, side, orders, price, orders, side, volume)
+    return LadderLayout(profit, side, orders, price, orders, side, volume)
 
 
-class Label(NamedTuple):
+class OrderLabel(NamedTuple):
     """An order as its rung shows it."""
 
     side: str
@@ -128,7 +128,7 @@ class Rung(NamedTuple):
     bid: Level | None = None
     ask: Level | None = None
     volume: float | None = None
-    labels: Sequence[Label] = ()
+    labels: Sequence[OrderLabel] = ()
     profit: Decimal | None = None
     """What the position would make or lose if it were closed here."""
     entered: Decimal = Decimal(0)
@@ -137,7 +137,7 @@ class Rung(NamedTuple):
     is_cursor: bool = False
 
 
-def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text:
+def title_line(layout: LadderLayout, rungs: Sequence[Rung], volume_title: str) -> Text:
     has_profit = any(rung.profit is not None for rung in rungs)
     levels = (level for rung in rungs for level in (rung.bid, rung.ask) if level)
     has_counts = layout.bid >= _SIDE_FOR_COUNTS and any(level.orders for level in levels)
@@ -155,7 +155,7 @@ def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text
     return Text("".join(shown), palette.QUIET)
 
 
-def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
+def rung_lines(rungs: Sequence[Rung], layout: LadderLayout) -> list[Text]:
     sizes = [level.size for rung in rungs for level in (rung.bid, rung.ask) if level]
     count_width = _COUNT_WIDTH if layout.bid >= _SIDE_FOR_COUNTS else 0
     depth = _gauge_for(sizes, layout.bid, _SIZE_WIDTH - 2, layout.bid - count_width - 1)
@@ -244,7 +244,7 @@ def _position_badge(quantity: Decimal, width: int) -> _Piece:
     return _padded(words if len(words) <= width else side, width), palette.ENTRY_BADGE
 
 
-def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
+def _badges(labels: Sequence[OrderLabel], width: int) -> list[_Piece]:
     """Return one side's labels. They are never cut, since part of a quantity reads as another."""
     merged = _added_up(labels)
     if not merged:
@@ -257,9 +257,9 @@ def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
     return [(_padded(words, width), first.style)]
 
 
-def _added_up(labels: Sequence[Label]) -> list[Label]:
+def _added_up(labels: Sequence[OrderLabel]) -> list[OrderLabel]:
     """Return one label for all the orders of a kind, with their quantities added up."""
-    totals: dict[Label, Decimal | None] = {}
+    totals: dict[OrderLabel, Decimal | None] = {}
     for label in labels:
         key = label._replace(quantity=None)
         earlier = totals.get(key, Decimal(0))

@@ -12,7 +12,7 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
-from dtccli.client.account.live import Event, Refusal
+from dtccli.client.account.live import AccountEvent, Refusal
 from dtccli.client.account.onesymbol import is_in_symbol
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
@@ -441,7 +441,7 @@ class Sender:
 
     # What the server does by itself
 
-    def on_event(self, event: Event) -> None:
+    def on_event(self, event: AccountEvent) -> None:
         """Take note of a fill, a cancelled stop, or a rejection that comes long after the key."""
         item = event.order if isinstance(event, Refusal) else event
         if not isinstance(item, Order | Fill):

@@ -31,7 +31,7 @@ from dtccli.ui.ladder.account import NOTHING_HELD, Holdings, LadderAccount
 from dtccli.ui.ladder.keys import Controls, ShownFrame
 from dtccli.ui.ladder.market import NO_QUOTES, BookSnapshot, LadderMarket
 from dtccli.ui.ladder.orders import ShownOrder, Trader
-from dtccli.ui.ladder.rungs import Label, Layout, Rung
+from dtccli.ui.ladder.rungs import LadderLayout, OrderLabel, Rung
 from dtccli.ui.ladder.sender import Alert, Sender, left_over_exits
 from dtccli.ui.screens.keyboard import Press
 from dtccli.ui.screens.screen import LONGEST_PAUSE, View
@@ -285,7 +285,7 @@ class Ladder(View):
         ticks: Sequence[int],
         book: BookSnapshot,
         holdings: Holdings,
-        labels: Mapping[int, Sequence[Label]],
+        labels: Mapping[int, Sequence[OrderLabel]],
         cursor: int | None = None,
     ) -> list[Rung]:
         instrument = self._instrument
@@ -333,7 +333,7 @@ class Ladder(View):
                 line.stylize(palette.STALE)
         return lines
 
-    def _volume_title(self, layout: Layout) -> str:
+    def _volume_title(self, layout: LadderLayout) -> str:
         """Say whether the volume is the session's, and whether some of it was missed."""
         volume = self._market.volume
         if volume is None:
@@ -376,11 +376,13 @@ def _profit_at(
     return sum(filter(None, profits), Decimal(0))
 
 
-def _label_of(shown: ShownOrder, exposure: Exposure) -> Label:
+def _label_of(shown: ShownOrder, exposure: Exposure) -> OrderLabel:
     state, order = shown
     form = rungs.WAITING if order.status == "pending_child" else rungs.WORKING
     is_target = any(target.source is state for target in exposure.targets)
-    return Label(rungs.side_of(order), left_of(order), _kind_of(order, is_target=is_target), form)
+    return OrderLabel(
+        rungs.side_of(order), left_of(order), _kind_of(order, is_target=is_target), form
+    )
 
 
 def _kind_of(order: Order, *, is_target: bool) -> str:
@@ -391,7 +393,7 @@ def _kind_of(order: Order, *, is_target: bool) -> str:
     return rungs.TARGET if is_target or order.parent_order_id else rungs.LIMIT
 
 
-def _labels_of(frame: ShownFrame, exposure: Exposure) -> dict[int, list[Label]]:
+def _labels_of(frame: ShownFrame, exposure: Exposure) -> dict[int, list[OrderLabel]]:
     return {
         tick: [_label_of(each, exposure) for each in orders]
         for tick, orders in frame.orders.items()
@@ -399,7 +401,7 @@ def _labels_of(frame: ShownFrame, exposure: Exposure) -> dict[int, list[Label]]:
 
 
 def _add_labels_in_flight(
-    labels: dict[int, list[Label]], trader: Trader, controls: Controls, exposure: Exposure
+    labels: dict[int, list[OrderLabel]], trader: Trader, controls: Controls, exposure: Exposure
 ) -> None:
     """Add the orders that have not been answered, and the one that is being moved."""
     for request in trader.sender.under_way:
@@ -411,7 +413,7 @@ def _add_labels_in_flight(
         # A working order here that was sent after the key press is taken to be its result.
         if not any(each.state.sent_at > request.made_at for each in shown):
             kind = _KINDS.get(ticket.type, rungs.LIMIT)
-            label = Label(ticket.side, ticket.quantity, kind, rungs.UNANSWERED)
+            label = OrderLabel(ticket.side, ticket.quantity, kind, rungs.UNANSWERED)
             labels.setdefault(tick, []).append(label)
     carried = trader.carried
     cursor = controls.rungs.cursor

@@ -58,7 +58,7 @@ def check_report_path(path: Path, *, force: bool) -> None:
     check_may_write(path, force=force)
 
 
-class Row(NamedTuple):
+class ResultRow(NamedTuple):
     """One day, symbol or hour in a table of results."""
 
     label: str
@@ -80,9 +80,9 @@ class ReportSection(NamedTuple):
     results: list[Decimal]
     """The results that are known, after fees."""
     curves: Curves | None
-    days: list[Row]
-    symbols: list[Row]
-    hours: list[Row]
+    days: list[ResultRow]
+    symbols: list[ResultRow]
+    hours: list[ResultRow]
 
 
 def render(review: Review) -> str:
@@ -162,13 +162,13 @@ def _section(group: Group, trades: Sequence[RoundTrip], period: Period) -> Repor
 
 def _rows(
     group: Group, trades: Sequence[RoundTrip], label_of: Callable[[RoundTrip], str]
-) -> list[Row]:
+) -> list[ResultRow]:
     by_label = defaultdict(list)
     for trade in trades:
         by_label[label_of(trade)].append(trade)
     labels = sorted(by_label)
     stats = [stats_of(group, by_label[label]) for label in labels]
-    return list(map(Row, labels, stats, bars([each.net or Decimal(0) for each in stats])))
+    return list(map(ResultRow, labels, stats, bars([each.net or Decimal(0) for each in stats])))
 
 
 def _curves(results: Sequence[Decimal], labels: Sequence[str]) -> Curves:

@@ -40,7 +40,7 @@ _COLUMNS = (
 )
 
 
-class _Move(NamedTuple):
+class _PriceChange(NamedTuple):
     """A price, and how and when it last changed."""
 
     price: float
@@ -79,7 +79,7 @@ class Board(MarketView):
         self._scroller = Scroller()
         self._trends: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_TREND_POINTS))
         self._sampled_at = 0.0
-        self._moves: dict[tuple[str, str], _Move] = {}
+        self._moves: dict[tuple[str, str], _PriceChange] = {}
         """By symbol and field."""
 
     @property
@@ -157,13 +157,13 @@ class Board(MarketView):
             Cell(f"{trouble} {age}".strip(), palette.QUIET),
         ]
 
-    def _note_move(self, symbol: str, field: str, price: float | None) -> _Move:
+    def _note_move(self, symbol: str, field: str, price: float | None) -> _PriceChange:
         """Remember this frame's price, and return its last move."""
         if price is None:
-            return _Move(0)
-        move = self._moves.get((symbol, field), _Move(price))
+            return _PriceChange(0)
+        move = self._moves.get((symbol, field), _PriceChange(price))
         if price != move.price:
-            move = _Move(price, price - move.price, time.monotonic())
+            move = _PriceChange(price, price - move.price, time.monotonic())
         self._moves[symbol, field] = move
         return move
 

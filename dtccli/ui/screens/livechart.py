@@ -13,7 +13,7 @@ from dtccli.model.times import SECOND, Interval, now_micros
 from dtccli.model.tradingdays import TradingDays
 from dtccli.ui import palette
 from dtccli.ui.axes import recent_time_in_words
-from dtccli.ui.chart import PITCHES, Chart, Line, Study, figures, heading
+from dtccli.ui.chart import PITCHES, Chart, PriceLine, Study, figures, heading
 from dtccli.ui.glyphs import chart_glyphs
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.screens.owntrading import OwnTrading
@@ -120,7 +120,7 @@ class LiveChart(MarketView):
         chart = chart._replace(studies=list(studies.values()))
         return [*top, *chart.draw(width, height - len(top))]
 
-    def _chart(self, start: int, end: int, positions: list[Line]) -> Chart:
+    def _chart(self, start: int, end: int, positions: list[PriceLine]) -> Chart:
         timeline = self._candles.timeline
         ticker = self.watch.tickers.get(self._symbol)
         instrument = self.instrument_of(self._symbol)
@@ -154,7 +154,7 @@ class LiveChart(MarketView):
             studies[_AVERAGE] = Study(values, chart_glyphs().average, palette.AVERAGE)
         return studies
 
-    def _legend(self, positions: list[Line], studies: dict[str, Study], width: int) -> Text:
+    def _legend(self, positions: list[PriceLine], studies: dict[str, Study], width: int) -> Text:
         """Return the line that gives the position, and each study's value at the last bar shown."""
         parts = [Text.assemble((f" {line.words} ", line.badge)) for line in positions]
         instrument = self.instrument_of(self._symbol)

@@ -8,7 +8,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from dtccli.client.account.live import Event, Loaded
+from dtccli.client.account.live import AccountEvent, Loaded
 from dtccli.client.account.onesymbol import is_in_symbol, orders_in, positions_in
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
@@ -18,7 +18,7 @@ from dtccli.model.orders import Fill, Order, Position, left_of, price_of
 from dtccli.model.prices import format_number
 from dtccli.model.times import now_micros, to_micros
 from dtccli.ui import palette
-from dtccli.ui.chart import Line, Mark
+from dtccli.ui.chart import Mark, PriceLine
 from dtccli.ui.text import money, printable
 from dtccli.ui.trading import order_in_words, position_in_words
 
@@ -62,11 +62,11 @@ class OwnTrading:
             return f"your earlier fills are not shown: {self._listing.error}"
         return ""
 
-    def position_lines(self, instrument: Instrument) -> list[Line]:
+    def position_lines(self, instrument: Instrument) -> list[PriceLine]:
         positions = positions_in(self._account, self._name)
         return [_position_line(instrument, each) for each in positions]
 
-    def order_lines(self, instrument: Instrument) -> list[Line]:
+    def order_lines(self, instrument: Instrument) -> list[PriceLine]:
         desk = self._services.desk
         exits = {
             order.source
@@ -79,7 +79,7 @@ class OwnTrading:
         ]
         return lines_of_orders(instrument, orders)
 
-    def _on_event(self, event: Event) -> None:
+    def _on_event(self, event: AccountEvent) -> None:
         if isinstance(event, Fill):
             self._mark(event)
         elif isinstance(event, Loaded) and (not self._listing or self._listing.error):
@@ -96,9 +96,11 @@ class OwnTrading:
             self._marks.append(Mark(micros, float(fill.price), fill.side or ""))
 
 
-def lines_of_orders(instrument: Instrument, orders: Iterable[tuple[Order, bool]]) -> list[Line]:
+def lines_of_orders(
+    instrument: Instrument, orders: Iterable[tuple[Order, bool]]
+) -> list[PriceLine]:
     """Draw orders, each given with whether it is an exit. Those that are alike share a line."""
-    groups: dict[Line, list[tuple[Order, bool]]] = {}
+    groups: dict[PriceLine, list[tuple[Order, bool]]] = {}
     for order, is_exit in orders:
         without_size = _order_line(instrument, order, None, is_exit=is_exit)
         groups.setdefault(without_size, []).append((order, is_exit))
@@ -113,7 +115,7 @@ def lines_of_orders(instrument: Instrument, orders: Iterable[tuple[Order, bool]]
 
 def _order_line(
     instrument: Instrument, order: Order, left: Decimal | None, *, is_exit: bool
-) -> Line:
+) -> PriceLine:
     if order.stop_price is not None:
         kind = "MIT" if "touched" in (order.type or "") else "STP"
         style = palette.STOP
@@ -134,13 +136,13 @@ def _order_line(
         label = f"({label})"
         badge = style
     price = price_of(order)
-    return Line(None if price is None else float(price), words, style, label, badge)
+    return PriceLine(None if price is None else float(price), words, style, label, badge)
 
 
-def _position_line(instrument: Instrument, position: Position) -> Line:
+def _position_line(instrument: Instrument, position: Position) -> PriceLine:
     words = position_in_words(replace(position, symbol=""), instrument).split()
     label = " ".join(words[:2]).upper()
     if position.open_pnl is not None:
         words += ["P&L", money(position.open_pnl, signed=True)]
     price = None if position.average_price is None else float(position.average_price)
-    return Line(price, " ".join(words), palette.ENTRY, label, palette.ENTRY_BADGE)
+    return PriceLine(price, " ".join(words), palette.ENTRY, label, palette.ENTRY_BADGE)

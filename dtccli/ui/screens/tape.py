@@ -54,7 +54,7 @@ def _cells(trade: Trade, instrument: Instrument, time: str, side: str) -> list[C
     ]
 
 
-class _Totals(NamedTuple):
+class _TapeTotals(NamedTuple):
     """The sums of one symbol's trades. A trade of unknown side counts in the volume alone."""
 
     trades: int = 0
@@ -66,18 +66,18 @@ class _Totals(NamedTuple):
     def delta(self) -> float:
         return self.bought - self.sold
 
-    def plus(self, trade: Trade) -> "_Totals":
+    def plus(self, trade: Trade) -> "_TapeTotals":
         size = trade.size or 0
         bought = self.bought + size if trade.side == "buy" else self.bought
         sold = self.sold + size if trade.side == "sell" else self.sold
-        return _Totals(self.trades + 1, self.volume + size, bought, sold)
+        return _TapeTotals(self.trades + 1, self.volume + size, bought, sold)
 
 
-class _Print(NamedTuple):
+class _TapeRow(NamedTuple):
     """A trade, and its symbol's totals up to and with it."""
 
     trade: Trade
-    totals: _Totals
+    totals: _TapeTotals
 
 
 class Tape(MarketView):
@@ -88,9 +88,9 @@ class Tape(MarketView):
     def __init__(self, watch: Watch, min_size: float) -> None:
         super().__init__(watch)
         self._min_size = min_size
-        self._prints: deque[_Print] = deque(maxlen=TAPE_LENGTH)
-        self._held: list[_Print] | None = None
-        self._totals: dict[str, _Totals] = defaultdict(_Totals)
+        self._prints: deque[_TapeRow] = deque(maxlen=TAPE_LENGTH)
+        self._held: list[_TapeRow] | None = None
+        self._totals: dict[str, _TapeTotals] = defaultdict(_TapeTotals)
         self._since = ""
         """The time of the first trade in the totals."""
         self._has_gap = False
@@ -107,7 +107,7 @@ class Tape(MarketView):
             self._since = f"{shown(trade.time):%H:%M:%S}"
         totals = self._totals[trade.symbol].plus(trade)
         self._totals[trade.symbol] = totals
-        self._prints.appendleft(_Print(trade, totals))
+        self._prints.appendleft(_TapeRow(trade, totals))
 
     def on_key(self, key: str) -> None:
         if key == " ":
@@ -131,7 +131,7 @@ class Tape(MarketView):
         prints = self._prints if self._held is None else self._held
         top = [self._title()]
         if len(symbols) == 1:  # the sizes of different symbols do not add up
-            top.append(_totals_line(prints[0].totals if prints else _Totals()))
+            top.append(_totals_line(prints[0].totals if prints else _TapeTotals()))
         listed = list(islice(prints, max(height - len(top) - 1, 0)))
         largest = max((each.trade.size or 0 for each in listed), default=0)
         rows = [self._row(each, largest) for each in listed]
@@ -151,7 +151,7 @@ class Tape(MarketView):
             title.append("  the totals miss a gap", palette.WARNING)
         return title
 
-    def _row(self, listed: _Print, largest: float) -> list[Cell]:
+    def _row(self, listed: _TapeRow, largest: float) -> list[Cell]:
         trade, totals = listed
         time = shown(trade.time).time().isoformat("milliseconds") if trade.time else ""
         bar = glyphs().thin_bar * round((trade.size or 0) / (largest or 1) * _LONGEST_BAR)
@@ -163,7 +163,7 @@ class Tape(MarketView):
         ]
 
 
-def _totals_line(totals: _Totals) -> Text:
+def _totals_line(totals: _TapeTotals) -> Text:
     delta_style = f"{palette.HEADING} {palette.of_change(round(totals.delta, _SUM_DECIMALS))}"
     figures = [
         ("delta", _signed(totals.delta), delta_style),

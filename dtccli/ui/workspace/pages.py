@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from dtccli.ui.screens.livechart import LiveChart
 
 
-class Kind(Enum):
+class PageKind(Enum):
     """The screens, in the order in which Tab goes through them."""
 
     LADDER = "ladder"

@@ -25,8 +25,8 @@ from dtccli.ui.workspace.pages import (
     ChartPage,
     DepthPage,
     Failure,
-    Kind,
     Page,
+    PageKind,
     PageOptions,
     TapePage,
     TradingPage,
@@ -41,8 +41,8 @@ _SWEEP_SECONDS = 0.25
 """How often the pages that are out of sight are asked whether they are still needed."""
 
 
-class _Place(NamedTuple):
-    kind: Kind
+class _PagePlace(NamedTuple):
+    kind: PageKind
     symbol: str
 
 
@@ -56,7 +56,7 @@ class Switcher(View):
     def __init__(
         self,
         services: Services,
-        kind: Kind,
+        kind: PageKind,
         symbols: Sequence[str],
         options: PageOptions,
         terms: "Terms | None" = None,
@@ -67,15 +67,15 @@ class Switcher(View):
         self._can_switch = not options.counts_updates
         self._board_symbols = list(symbols)
         """On a relay, an empty list stands for all that it has."""
-        self._place = _Place(kind, symbols[0] if symbols else "")
+        self._place = _PagePlace(kind, symbols[0] if symbols else "")
         self._page = self._open(kind, symbols)
         self.is_interactive = self._page.view.is_interactive
-        self._hidden: dict[_Place, Page] = {}
+        self._hidden: dict[_PagePlace, Page] = {}
         self._next_sweep = Deadline(0)
         self._closing: list[Background[None]] = []
         self._alarm = ""
         """A grave notice that no ladder holds, as from a trail that the shell runs."""
-        self._kind_for_enter = Kind.LADDER if kind is Kind.BOARD else kind
+        self._kind_for_enter = PageKind.LADDER if kind is PageKind.BOARD else kind
         self._picker: SymbolPicker | None = None
         self._has_moved = False
         self._drawn_since = -math.inf
@@ -148,18 +148,18 @@ class Switcher(View):
 
     # Going elsewhere
 
-    def _open(self, kind: Kind, symbols: Sequence[str]) -> Page:
-        if kind is Kind.BOARD:
+    def _open(self, kind: PageKind, symbols: Sequence[str]) -> Page:
+        if kind is PageKind.BOARD:
             return BoardPage(self._services, symbols, self._options, self._place.symbol)
-        if kind is Kind.TAPE:
+        if kind is PageKind.TAPE:
             return TapePage(self._services, symbols, self._options)
-        if kind is Kind.CHART:
+        if kind is PageKind.CHART:
             return ChartPage(self._services, symbols[0], self._options)
         if self._terms is not None:
             return TradingPage(self._services, symbols[0], self._options, self._terms)
         return DepthPage(self._services, symbols[0], self._options)
 
-    def _go_to(self, place: _Place) -> None:
+    def _go_to(self, place: _PagePlace) -> None:
         if not place.symbol:
             return
         self._leave_page()
@@ -179,8 +179,8 @@ class Switcher(View):
         else:
             self._close(left_page)
 
-    def _open_or_explain(self, place: _Place) -> Page:
-        symbols = self._board_symbols if place.kind is Kind.BOARD else [place.symbol]
+    def _open_or_explain(self, place: _PagePlace) -> Page:
+        symbols = self._board_symbols if place.kind is PageKind.BOARD else [place.symbol]
         try:
             return self._open(place.kind, symbols)
         except DtcError as error:
@@ -200,7 +200,7 @@ class Switcher(View):
             chosen = self._picker.chosen
             self._picker = None
             if chosen and chosen != self._symbol:
-                self._go_to(_Place(self._place.kind, chosen))
+                self._go_to(_PagePlace(self._place.kind, chosen))
 
     # Keys
 
@@ -217,7 +217,7 @@ class Switcher(View):
         if press.key == "/":
             return not self._page.view.is_typing
         if press.key == "enter":
-            return self._place.kind is Kind.BOARD
+            return self._place.kind is PageKind.BOARD
         return press.key in _TAB_STEPS
 
     def _switch(self, before: Sequence[Press], press: Press, after: Sequence[Press]) -> bool:
@@ -231,11 +231,11 @@ class Switcher(View):
             self._leave_page()
             self._picker = SymbolPicker(self._services, self._board_symbols)
         elif press.key == "enter":
-            self._go_to(_Place(self._kind_for_enter, self._symbol))
+            self._go_to(_PagePlace(self._kind_for_enter, self._symbol))
         else:
-            kinds = list(Kind)
+            kinds = list(PageKind)
             at = kinds.index(self._place.kind) + _TAB_STEPS[press.key]
-            self._go_to(_Place(kinds[at % len(kinds)], self._symbol))
+            self._go_to(_PagePlace(kinds[at % len(kinds)], self._symbol))
         return self.on_presses(after)
 
     def _give_to_picker(self, prompt: SymbolPicker, presses: Sequence[Press]) -> None:
@@ -266,7 +266,7 @@ class Switcher(View):
             view.on_show()
         lines = view.draw(width, height)[:height]
         self.keys = view.keys
-        if self._place.kind is Kind.BOARD and self._can_switch:
+        if self._place.kind is PageKind.BOARD and self._can_switch:
             self.keys += f"  Enter {self._kind_for_enter.value}"
         self.dims = view.dims and not self._picker
         self.is_interactive = view.is_interactive or bool(self._picker)
@@ -277,7 +277,7 @@ class Switcher(View):
         self._drawn_since = min(self._drawn_since, now())
         return lines
 
-    def _unseen(self) -> dict[_Place, Page]:
+    def _unseen(self) -> dict[_PagePlace, Page]:
         """Return the open pages that the user cannot see whole. Any thread may call this."""
         covered = {self._place: self._page} if self._picker else {}
         return self._hidden | covered
@@ -295,7 +295,7 @@ class Switcher(View):
         if not self._can_switch:
             return Text()
         line = Text.assemble(("Tab:", palette.QUIET))
-        for kind in Kind:
+        for kind in PageKind:
             is_shown = kind is self._place.kind
             line.append(" ")
             line.append(kind.value, palette.CURRENT if is_shown else palette.QUIET)

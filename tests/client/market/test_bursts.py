@@ -32,7 +32,7 @@ from dtccli.protocol.enums import Encoding
 from dtccli.protocol.fields import UNSET_F32, fields_of
 from dtccli.store import recording
 from dtccli.ui.formats import to_csv, to_json
-from dtccli.ui.stream import Stream
+from dtccli.ui.stream import StreamPrinter
 from tests.support.results import finish, start_process, wait_until
 
 NOW = 1_730_419_200
@@ -367,7 +367,7 @@ def test_trades_print_as_their_records_do(capsys, form):
         Trade("ES", 0, 5900.25, 3.0, "sell"),
     ]
     records = [trade.as_record() for trade in trades]
-    with Stream(SimpleNamespace(form=form), [], Trade.record_keys()) as stream:
+    with StreamPrinter(SimpleNamespace(form=form), [], Trade.record_keys()) as stream:
         stream.send_trades(trades[:1])
         stream.send_trades(trades[1:])
     expected = {

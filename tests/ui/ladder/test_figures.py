@@ -9,7 +9,7 @@ from dtccli import clock
 from dtccli.model.dayresult import DayResult
 from dtccli.model.market import Level
 from dtccli.ui.glyphs import glyphs
-from dtccli.ui.ladder.rungs import WAITING, Label, Rung, layout_for, rung_lines
+from dtccli.ui.ladder.rungs import WAITING, OrderLabel, Rung, layout_for, rung_lines
 from dtccli.ui.ladder.view import _day
 from tests.support.book import Book
 from tests.support.broker import batch
@@ -27,7 +27,7 @@ from tests.support.ladder import LadderDriver, Quotes
     ],
 )
 def test_a_label_is_never_cut(labels, words):
-    labels = [Label(side, Decimal(quantity), *rest) for side, quantity, *rest in labels]
+    labels = [OrderLabel(side, Decimal(quantity), *rest) for side, quantity, *rest in labels]
     layout = layout_for(80, 4, has_orders=True, has_profit=True, has_volume=True)
     (line,) = rung_lines([Rung("1.00", labels=labels)], layout)
     assert " ".join(line.plain.split()) == words
