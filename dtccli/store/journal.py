@@ -279,7 +279,7 @@ def _server_ids(row: JournalRow) -> list[str]:
     return [each for each in ids if each]
 
 
-def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[JournalRow]:
+def read_rows(**matching: str | None) -> list[JournalRow]:
     """Return the rows whose columns have these values, oldest first. None matches anything."""
     wanted = {column: value for column, value in matching.items() if value is not None}
     prefix = "+" if "client_order_id" in wanted else ""
@@ -287,7 +287,7 @@ def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[Jour
         f"{prefix}server = :server" if column == "server" else f"{column} = :{column}"
         for column in wanted
     ]
-    return _read(lock_wait, _all_of(conditions), wanted)
+    return _read(LOCK_WAIT, _all_of(conditions), wanted)
 
 
 def read_named(server: str, order_ids: Iterable[str], lock_wait: float) -> list[JournalRow]:
@@ -365,12 +365,12 @@ def read_last_working(server: str, count: int, lock_wait: float) -> list[Journal
     return _read(lock_wait, where, (server, count))
 
 
-def read_group(key: Key, lock_wait: float = LOCK_WAIT) -> list[JournalRow]:
+def read_group(key: Key) -> list[JournalRow]:
     """Return the row with this key and those that were sent with it, or nothing."""
     where = f"""(first_order_id, server, account) = (
         SELECT first_order_id, server, account FROM orders WHERE {_HAS_KEY}
     )"""
-    return _read(lock_wait, where, key)
+    return _read(LOCK_WAIT, where, key)
 
 
 def count_sent_since(server: str, moment: datetime) -> int:

@@ -13,7 +13,6 @@ _SPARKLINE_HEIGHTS = 5
 class Glyphs(NamedTuple):
     heights: str
     """Blocks from the lowest to the tallest."""
-    bar: str
     thin_bar: str
     up: str
     down: str
@@ -21,10 +20,8 @@ class Glyphs(NamedTuple):
     rule: str
 
 
-_UNICODE = Glyphs(
-    heights="▁▂▃▄▅▆▇█", bar="█", thin_bar="━", up="▲", down="▼", pointer="▶", rule="│"
-)
-_ASCII = Glyphs(heights="_.-=*#", bar="#", thin_bar="=", up="^", down="v", pointer=">", rule="|")
+_UNICODE = Glyphs(heights="▁▂▃▄▅▆▇█", thin_bar="━", up="▲", down="▼", pointer="▶", rule="│")
+_ASCII = Glyphs(heights="_.-=*#", thin_bar="=", up="^", down="v", pointer=">", rule="|")
 
 
 class WickGlyphs(NamedTuple):

@@ -40,7 +40,6 @@ CURRENT = "bold underline"
 """The one in use, in a row of choices."""
 QUIET = _GREY
 """Axes, rules, hints and whatever else is read last."""
-VOLUME = _TEAL
 VWAP = _AMBER
 AVERAGE = _TEAL
 TREND = _BLUE
