@@ -6,7 +6,7 @@ order of their expiry. Every rule starts in the first contract, and moves only t
 
 import statistics
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from dtccli.errors import InvalidInput
@@ -82,12 +82,28 @@ def follow_the_leader(chain: Sequence[Activity]) -> Iterator[Handover]:
     nothing having overtaken it is followed from the next day.
     """
     usual = _UsualActivity()
+
+    def next_handover(held: Activity, later: Sequence[Activity], since: int) -> Handover | None:
+        handover = _first_overtaking(held, later, since, usual)
+        if handover is None and _may_have_expired(held, later, usual):
+            return _handover_after(held.last_day, held, later)
+        return handover
+
+    return _walk_chain(chain, next_handover)
+
+
+def _walk_chain(
+    chain: Sequence[Activity],
+    next_handover: Callable[[Activity, Sequence[Activity], int], Handover | None],
+) -> Iterator[Handover]:
+    """Yield one handover after another, until the rule gives none or the chain has run out.
+
+    The rule is given the contract that is held, the later ones, and the day since which it is held.
+    """
     held, *later = chain
     since = held.first_day
     while later:
-        handover = _first_overtaking(held, later, since, usual)
-        if handover is None and _may_have_expired(held, later, usual):
-            handover = _handover_after(held.last_day, held, later)
+        handover = next_handover(held, later, since)
         if handover is None:
             return
         yield handover
@@ -204,12 +220,11 @@ def leave_before_the_end(chain: Sequence[Activity], days: int) -> Iterator[Hando
     later one has rows after its last.
     """
     trading_days = [day for day in _days_of(chain) if from_micros(day).weekday() < _SATURDAY]
-    held, *later = chain
-    since = held.first_day
-    while later:
+
+    def next_handover(held: Activity, later: Sequence[Activity], since: int) -> Handover | None:
         last_day = held.last_day
         if all(each.last_day <= last_day for each in later):
-            return
+            return None
         if days:
             spare_days = [day for day in trading_days if since < day <= last_day]
             if len(spare_days) < days:
@@ -218,13 +233,9 @@ def leave_before_the_end(chain: Sequence[Activity], days: int) -> Iterator[Hando
                     f"{show_day(since)} and ends on {show_day(last_day)}. Give fewer days."
                 )
             last_day = max(day for day in _days_of(chain) if day < spare_days[-days])
-        handover = _handover_after(last_day, held, later)
-        if handover is None:
-            return
-        yield handover
-        held = handover.new
-        later = later[later.index(held) + 1 :]
-        since = handover.day
+        return _handover_after(last_day, held, later)
+
+    return _walk_chain(chain, next_handover)
 
 
 def _handover_after(day: int, held: Activity, later: Sequence[Activity]) -> Handover | None:

@@ -56,7 +56,7 @@ class LiveHistory:
             return []
         bars = self._fetch(interval, start, end)
         if self._is_unscaled is None and bars and self.live_price is not None:
-            self._is_unscaled = self._needs_multiplier(bars[-1], self.live_price)
+            self._is_unscaled = needs_multiplier(bars[-1].close, self.live_price, self.instrument)
         return [self._displayed(bar) for bar in bars]
 
     def up_to_cut(self, interval: Interval, join: Join) -> list[Bar] | None:
@@ -91,10 +91,6 @@ class LiveHistory:
             return None
         return earlier
 
-    def _needs_multiplier(self, recent: Bar, live_price: float) -> bool:
-        scaled = float(decimal_of(recent.close) * self.instrument.price_multiplier)
-        return abs(scaled - live_price) < abs(recent.close - live_price)
-
     def _displayed(self, bar: Bar) -> Bar:
         """Change a bar to the prices that the feed would have given, and return it."""
         for name in ("open", "high", "low", "close"):
@@ -102,6 +98,12 @@ class LiveHistory:
             wire = price if self._is_unscaled else self.instrument.to_wire(decimal_of(price))
             setattr(bar, name, float(self.instrument.from_wire(wire)))
         return bar
+
+
+def needs_multiplier(recent_price: float, live_price: float, instrument: Instrument) -> bool:
+    """Tell whether a price from history comes nearer to the live price once it is multiplied."""
+    scaled = float(decimal_of(recent_price) * instrument.price_multiplier)
+    return abs(scaled - live_price) < abs(recent_price - live_price)
 
 
 def _holds(whole: Bar, part: Bar, has_its_close: bool) -> bool:

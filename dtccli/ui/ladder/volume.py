@@ -10,12 +10,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from dtccli.client.market.joining import needs_multiplier
 from dtccli.client.market.ticker import Ticker
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.model.market import Trade
 from dtccli.model.series import Series
-from dtccli.model.times import MINUTE, SECOND, Interval, from_micros, now_micros, to_micros
+from dtccli.model.studies import session_of
+from dtccli.model.times import MINUTE, SECOND, Interval, now_micros
 from dtccli.model.tradingdays import TradingDays
 
 _TICKS = Interval(0)
@@ -114,10 +116,9 @@ class SessionVolume:
 
     def _enter_session(self, moment: int) -> int:
         """Note when the session of this moment ends, and return when it began."""
-        day = self._days.day_of(from_micros(moment))
-        next_day = day + day.resolution
-        self._session_end = to_micros(self._days.start_of(next_day))
-        return to_micros(self._days.start_of(day))
+        session = session_of(moment, self._days)
+        self._session_end = session.stop
+        return session.start
 
     def _start_next_session(self, moment: int) -> None:
         """Begin again from nothing. This session is seen from its start, so it needs no history."""
@@ -162,6 +163,6 @@ def _multiplier_for(price: float, ticker: Ticker) -> float:
     """Return what history is to be multiplied by. Servers differ, so the live price decides."""
     quote = ticker.quote
     live = quote.last or quote.bid or quote.ask
-    multiplier = float(ticker.instrument.price_multiplier)
-    is_unscaled = live and abs(price * multiplier - live) < abs(price - live)
-    return multiplier if is_unscaled else 1
+    if live and needs_multiplier(price, live, ticker.instrument):
+        return float(ticker.instrument.price_multiplier)
+    return 1
