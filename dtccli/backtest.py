@@ -11,7 +11,7 @@ from typing import Any
 from dtccli.client.client import Client
 from dtccli.client.replayclient import ReplayClient
 from dtccli.client.services import ReplayServices
-from dtccli.client.session.lockstep import Lockstep, outside
+from dtccli.client.session.lockstep import Lockstep, outside_replay
 from dtccli.config.settings import Settings
 from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
@@ -32,7 +32,7 @@ def connect_to_replay(
     sources: object, options: Mapping[str, Any], settings: Settings, notify: Callable[[str], None]
 ) -> Client:
     """Return a client of the data in `sources`. `options` are the replay keywords of `connect`."""
-    notify = outside(notify)
+    notify = outside_replay(notify)
     rules = _fill_rules(options, settings)
     replay = _open(_paths_of(sources), options, settings, notify)
     simulator = SteppedSimulator(replay, settings.account or _ACCOUNT, rules)

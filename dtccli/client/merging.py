@@ -24,7 +24,7 @@ FetchOfSymbol = Callable[[str, Interval, int, int | None], list[Bar]]
 
 class _AccountNews(NamedTuple):
     event: Order | Fill | Position | Gap
-    place: int
+    events_before: int
     """How many market events came before it."""
     micros: int
 
@@ -63,7 +63,7 @@ class BarMakers:
         return self._take_ended()
 
     def _take_ended(self) -> list[Bar | Gap]:
-        """Return the gaps, and the bars that no symbol can still give an earlier one than."""
+        """Return the gaps, and the ended bars that need not wait for another symbol."""
         ready: list[Bar | Gap] = []
         for maker in self._makers.values():
             for ended in maker.take_ended():
@@ -75,6 +75,7 @@ class BarMakers:
         return ready + self._take_bars_in_turn()
 
     def _take_bars_in_turn(self) -> list[Bar]:
+        """Return the ended bars in time order. Keep back any that a coming bar would precede."""
         if not self._ended:
             return []
         ended = sorted(self._ended, key=lambda bar: bar.micros)
@@ -103,8 +104,8 @@ class Merger(ABC):
 
     def on_account_event(self, event: Order | Fill | Position | Gap) -> None:
         """Queue an event, from any thread."""
-        with self._backlog.waking() as place:
-            self._account_news.append(_AccountNews(event, place, clock.micros()))
+        with self._backlog.waking() as events_before:
+            self._account_news.append(_AccountNews(event, events_before, clock.micros()))
 
     @abstractmethod
     def poll(self, wait: float) -> list[Item]:
@@ -115,7 +116,7 @@ class Merger(ABC):
         """Tell whether a replay has no more market data, and the last bar has been given."""
 
     def _check_account_link(self) -> None:
-        """The account may have another link than the data, and then no watch notices its loss."""
+        """Raise if the account's link is lost. No watch notices that, if the data has its own."""
         failure = self.account_failure and self.account_failure()
         if failure and not self._account_news:
             raise failure
@@ -124,11 +125,11 @@ class Merger(ABC):
         """Yield the market events that were just taken, with the account's among them."""
         waiting = self._account_news
         taken = self._backlog.taken
-        for place, event in enumerate(events, taken - len(events)):
-            while waiting and waiting[0].place <= place:
+        for index, event in enumerate(events, taken - len(events)):
+            while waiting and waiting[0].events_before <= index:
                 yield waiting.popleft()
             yield event
-        while waiting and waiting[0].place <= taken:
+        while waiting and waiting[0].events_before <= taken:
             yield waiting.popleft()
 
 
@@ -190,7 +191,8 @@ class ReplayMerger(Merger):
             return False
         if self._watch:
             return all(map(self._watch.has_ended, self._watch.symbols))
-        return self._lockstep.has_data_ended or not self.account_failure
+        follows_account = self.account_failure is not None
+        return self._lockstep.has_data_ended or not follows_account
 
     def poll(self, wait: float) -> list[Item]:
         self._check_account_link()

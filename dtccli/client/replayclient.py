@@ -37,7 +37,10 @@ class ReplayClient(Client):
         return self._lockstep.call(call, *args, **kwargs)
 
     def _stream(self, stream: Generator[object, Any, object]) -> Generator[object, None, None]:
-        """Yield a placeholder, and then the stream's items. The program's own code runs between."""
+        """Yield None, and then the stream's items, each fetched with the replay in force.
+
+        The caller takes the None at once, since a generator that never started skips its `finally`.
+        """
         try:
             yield None
             while (item := self._call(next, stream, _END)) is not _END:

@@ -26,7 +26,7 @@ from dtccli.model.times import Span
 if TYPE_CHECKING:
     from dtccli.client.account.changes import Changes
     from dtccli.client.account.listings import Listings
-    from dtccli.client.account.live import AccountEvent, LiveAccount
+    from dtccli.client.account.live import LiveAccount, LiveAccountEvent
     from dtccli.client.account.reports import Reports
     from dtccli.client.trading.desk import Desk
     from dtccli.client.trading.executor import Outcome
@@ -157,7 +157,7 @@ class Services:
     def live_account(
         self,
         account: str,
-        on_event: Callable[["AccountEvent"], None] = lambda event: None,
+        on_event: Callable[["LiveAccountEvent"], None] = lambda event: None,
         *,
         fills: bool = False,
         profits: bool = False,

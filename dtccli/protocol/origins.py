@@ -12,7 +12,8 @@ from dtccli.config.settings import is_this_machine
 from dtccli.errors import InvalidInput, ProtocolError
 
 FORBIDDEN = b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
-# All that a page can send unasked. The body of a POST could hold DTC messages.
+# The methods that a page can send without the server's consent.
+# The body of a POST could hold DTC messages.
 _METHODS = (b"GET ", b"HEAD ", b"POST ", b"OPTIONS ")
 _LONGEST_HEAD = 64 * 1024
 _NO_SITE = "null"  # the origin of a local file, but also of any page in a sandbox
@@ -53,7 +54,10 @@ def refusal_of(origins: Iterable[str], allowed: Collection[str]) -> OriginRefuse
 
 def _is_local(origin: str) -> bool:
     found = re.fullmatch(_ORIGIN, origin.lower())
-    return bool(found and is_this_machine(found[2] or found[3]))
+    if not found:
+        return False
+    _, ipv6_address, host, _ = found.groups()
+    return is_this_machine(ipv6_address or host)
 
 
 class OriginGate:
@@ -74,7 +78,8 @@ class OriginGate:
 
     def _may_open(self) -> bool:
         if not is_http(self._held):
-            return not any(method.startswith(self._held) for method in _METHODS)
+            may_become_http = any(method.startswith(self._held) for method in _METHODS)
+            return not may_become_http
         head, ended, _ = self._held.partition(b"\r\n\r\n")
         if len(head) > _LONGEST_HEAD:
             raise OriginRefused("refused an HTTP request whose headers do not end")

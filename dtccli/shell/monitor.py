@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Self
 
-from dtccli.client.account.live import AccountEvent, Loaded, Refusal
+from dtccli.client.account.live import LiveAccountEvent, Loaded, Refusal
 from dtccli.client.account.onesymbol import is_in_symbol
 from dtccli.client.account.wire import within
 from dtccli.client.market.watch import Watch
@@ -141,7 +141,7 @@ class Monitor(Listener):
             if order.id not in self._session.reported and (news := self._news_of(order)):
                 notify(news)
 
-    def _on_event(self, event: AccountEvent) -> None:
+    def _on_event(self, event: LiveAccountEvent) -> None:
         if isinstance(event, Order) and self._session.is_sending and not self.live.is_loading:
             self._held.append(event)
             return
@@ -152,7 +152,7 @@ class Monitor(Listener):
             was_missed = self.live.is_loading and not isinstance(event, Loaded)
             notify(f"meanwhile, {news}" if was_missed else news)
 
-    def _news_of(self, event: AccountEvent) -> str:
+    def _news_of(self, event: LiveAccountEvent) -> str:
         """Return the line that announces an event, or "" if it needs none."""
         if isinstance(event, Loaded):
             changes = counted(event.changes, "change") if event.changes else "nothing changed"

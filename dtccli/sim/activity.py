@@ -32,19 +32,20 @@ _HANDOVER_DAYS = 4
 """Volume moves to the next contract from this long before a rollover until this long after it."""
 _SERIAL_SHARE = 0.5
 """The most that a month between the quarters gets."""
-_YEAR = 365
+_DAYS_A_YEAR = 365
 
 
 class ActivityCurve:
-    """An activity gives the level of one contract's trading, where 1 is ordinary."""
+    """An activity curve gives the level of one contract's trading, where 1 is ordinary."""
 
     def __init__(self, contract: SimContract) -> None:
-        corners = [(0, 1.0)]
+        points = [(0, 1.0)]
         if contract.month:
+            # A symbol has one digit for its year, so it names a contract in every decade.
             years = [decade + contract.year_digit for decade in _DECADES]
-            corners = [corner for year in years for corner in _life(contract, year)]
-        self._days = np.array([day for day, _ in corners], float)
-        self._shares = np.array([share for _, share in corners])
+            points = [point for year in years for point in _share_points(contract, year)]
+        self._days = np.array([day for day, _ in points], float)
+        self._shares = np.array([share for _, share in points])
 
     def share(self, days: Column) -> Column:
         """Return the contract's share of its product's trading, for days counted from 1970."""
@@ -59,7 +60,7 @@ class ActivityCurve:
 
 
 class EvenActivityCurve(ActivityCurve):
-    """This activity is ordinary at all times."""
+    """This curve stays at the ordinary level at all times."""
 
     def share(self, days: Column) -> Column:
         return np.ones(len(days))
@@ -68,8 +69,8 @@ class EvenActivityCurve(ActivityCurve):
         return np.ones(len(minutes))
 
 
-def _life(contract: SimContract, year: int) -> list[tuple[int, float]]:
-    """Return the days on which the contract's share turns, each with the share then."""
+def _share_points(contract: SimContract, year: int) -> list[tuple[int, float]]:
+    """Return (day, share) points for the contract of this year. Straight lines join them."""
     months_in_front = 3 if contract.is_quarterly else 1
     most = 1.0 if contract.is_quarterly else _SERIAL_SHARE
     years_back, month_before = divmod(contract.month - 1 - months_in_front, 12)
@@ -82,8 +83,8 @@ def _life(contract: SimContract, year: int) -> list[tuple[int, float]]:
         (ends - _HANDOVER_DAYS, most),
         (ends + _HANDOVER_DAYS, 0.0),
         # An old contract comes back to life, so that the manual's ESZ4 has a tape worth watching.
-        (ends + _YEAR, 0.0),
-        (ends + _YEAR + 1, most),
-        (ends + 5 * _YEAR, most),
-        (ends + 5 * _YEAR + 1, 0.0),
+        (ends + _DAYS_A_YEAR, 0.0),
+        (ends + _DAYS_A_YEAR + 1, most),
+        (ends + 5 * _DAYS_A_YEAR, most),
+        (ends + 5 * _DAYS_A_YEAR + 1, 0.0),
     ]

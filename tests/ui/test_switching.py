@@ -156,7 +156,7 @@ def test_only_keys_meant_for_the_ladder_reach_it(start, venue):
 
 
 def test_a_lost_stop_is_seen_on_every_screen_until_it_is_dismissed(start, venue, monkeypatch):
-    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    monkeypatch.setattr("dtccli.ui.ladder.sender._LOST_STOP_DELAY", 0)
     alarm = "ESZ4 ladder: TAKE CARE: the position has lost a stop"
     screens = start(venue.server, PageKind.LADDER, "ESZ4", terms=Terms())
     screens.wait_for("▼ 1 order")

@@ -18,7 +18,7 @@ from dtccli.ui.messages import notify
 from dtccli.ui.text import counted
 
 if TYPE_CHECKING:
-    from dtccli.client.account.live import AccountEvent
+    from dtccli.client.account.live import LiveAccountEvent
     from dtccli.model.orders import Order, Position
     from dtccli.model.review import Review
 
@@ -422,7 +422,7 @@ class _WatchedListing:
                 lambda item: [record_of(item)],
             )
 
-    def _updates_among(self, events: Sequence["AccountEvent"]) -> list["Order | Position"]:
+    def _updates_among(self, events: Sequence["LiveAccountEvent"]) -> list["Order | Position"]:
         from dtccli.client.account.live import Loaded
         from dtccli.model.orders import Order, Position
 

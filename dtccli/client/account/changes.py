@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
-from dtccli.client.account.live import AccountEvent, LiveAccount, Loaded
+from dtccli.client.account.live import LiveAccount, LiveAccountEvent, Loaded
 from dtccli.client.session.connection import Connection
 from dtccli.client.session.waiting import SLICE, scheduler
 from dtccli.model.orders import Fill
@@ -32,15 +32,15 @@ class Changes:
     def __init__(
         self,
         connection: Connection,
-        follow: Callable[[Callable[[AccountEvent], None]], LiveAccount],
+        follow: Callable[[Callable[[LiveAccountEvent], None]], LiveAccount],
         *,
         reconnect: bool,
     ) -> None:
-        self._queue: queue.SimpleQueue[AccountEvent] = scheduler().new_queue()
+        self._queue: queue.SimpleQueue[LiveAccountEvent] = scheduler().new_queue()
         self.account = follow(self._queue.put)
         self._connection = connection
         self._reconnect = reconnect
-        self._early: list[AccountEvent] = []
+        self._early: list[LiveAccountEvent] = []
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -58,7 +58,7 @@ class Changes:
                 self._early.append(event)
             event = self._queue.get()
 
-    def poll(self, wait: float) -> list[AccountEvent]:
+    def poll(self, wait: float) -> list[LiveAccountEvent]:
         """Return the events so far. Raise once they are used up and the link is lost for good."""
         events = self._early
         self._early = []

@@ -233,7 +233,7 @@ class _AccountDay:
             late = self._late_fills
             self._overdue = [fills.name.symbol for fills in late if late[fills].is_overdue]
             for each in late.values():
-                each.close_the_count()
+                each.restart_count_if_settled()
 
     def _watch_instruments(self) -> list[LateFills]:
         """Return a watch for each instrument. Call it with the state's lock held."""

@@ -22,12 +22,15 @@ class _Turnovers(NamedTuple):
     """How much has been traded, by each of the three sources."""
 
     pushed: BySide
+    """By the fills that the server pushed as they happened."""
     shown: BySide
+    """By the rises and falls of the server's position."""
     listed: BySide
+    """By the server's list of fills."""
 
 
 class LateFills:
-    """Holds one instrument's listed fills against its position. Use it with the state's lock."""
+    """Compares one instrument's listed fills with its position. Use it with the state's lock."""
 
     def __init__(self, fills: InstrumentFills, position: PositionState) -> None:
         self._fills = fills
@@ -51,6 +54,7 @@ class LateFills:
 
     @property
     def is_missing(self) -> bool:
+        """Whether the list lacks a fill that was pushed, or one that the position has shown."""
         return self.is_overdue or self._exceeds_list(self._position.shown, self._agreed.shown)
 
     @property
@@ -60,13 +64,17 @@ class LateFills:
         is_given_up = now() > position.filled_at + _OVERDUE_FOR
         return not is_given_up and self._exceeds_list(position.pushed, self._agreed.pushed)
 
-    def close_the_count(self) -> None:
-        """Start again from here, unless some fill may still be on its way to one of the sources."""
+    def restart_count_if_settled(self) -> None:
+        """Count from now, unless some fill may still be on its way to one of the sources."""
+        if self.is_overdue or self.is_awaited:
+            return
         is_quiet = self._position.shows_its_fills and not self._fills.was_just_listed
-        if not self.is_overdue and not self.is_awaited and (is_quiet or self.is_missing):
+        # A fill that is missing but no longer awaited is given up: the account may have been reset.
+        if is_quiet or self.is_missing:
             self.count_from_now()
 
     def _exceeds_list(self, traded: BySide, agreed: BySide) -> bool:
+        """Tell whether a source has grown by more than the list has, since they last agreed."""
         listed = self._fills.turnover
         return any(
             rounded(traded[side] - agreed[side]) > rounded(listed[side] - self._agreed.listed[side])

@@ -64,7 +64,7 @@ class _PositionNews(NamedTuple):
     """Its rows when the news came."""
 
 
-AccountEvent = Order | Fill | Position | Gap | Refusal | Loaded
+LiveAccountEvent = Order | Fill | Position | Gap | Refusal | Loaded
 _Work = _Task | OrderNews | _PositionNews | list[FillRow] | Gap | threading.Event | DtcError
 
 
@@ -84,7 +84,7 @@ class LiveAccount(Listener):
         symbols: Symbols,
         listings: Listings,
         account: str,
-        on_event: Callable[[AccountEvent], None] = lambda event: None,
+        on_event: Callable[[LiveAccountEvent], None] = lambda event: None,
         *,
         fills: bool = False,
         profits: bool = False,
@@ -382,6 +382,6 @@ class LiveAccount(Listener):
         defined = self._symbols.scale_of(name)
         return order.scale(defined) if order else defined
 
-    def _emit(self, event: AccountEvent) -> None:
+    def _emit(self, event: LiveAccountEvent) -> None:
         self._changes += 1
         self._on_event(event)

@@ -181,7 +181,9 @@ class Bars:
             if bar:
                 self._ended.append(bar)
         elif bar or self._has_had_gap:  # or else it may have ended long before we came
-            self._ask_history(Join(start, end, live_part=bar, has_its_close=not self._has_had_gap))
+            self._ask_history(
+                Join(start, end, live_part=bar, has_final_close=not self._has_had_gap)
+            )
 
     def _ask_history(self, join: Join) -> None:
         history = LiveHistory(self._fetch, self._watch.tickers[self._symbol].instrument)

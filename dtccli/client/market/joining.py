@@ -24,24 +24,25 @@ FetchBars = Callable[[Interval, int, int | None], list[Bar]]
 
 
 class Join(NamedTuple):
-    """Where history and live trades are to be joined, and what history must show of the latter."""
+    """A join says where to cut, and which live trades history must show to be trusted."""
 
     start: int
     """The start of the first bar to take from history."""
     cut: int
+    """History gives the trades before this time, and the feed gives the rest."""
     later_trade: int | None = None
     """A second, at the cut or later, in which a trade came live."""
     live_part: Bar | None = None
     """What came live of the bar at `start`."""
-    has_its_close: bool = False
-    """`live_part` ends with its bar's last trade. After a gap, that is not known."""
+    has_final_close: bool = False
+    """Whether `live_part` ends with its bar's last trade. After a gap, that is not known."""
 
 
 class LiveHistory:
     """Gives one instrument's history in the prices of the live feed.
 
-    Whether a server scales its history is not documented, so the live price decides. It is held
-    against the first bars that come, which must be recent: old prices may be far from today's.
+    Whether a server scales its history is not documented, so the live price decides. It is compared
+    with the first bars that come, which must be recent: old prices may be far from today's.
     """
 
     def __init__(self, fetch: FetchBars, instrument: Instrument) -> None:
@@ -57,41 +58,42 @@ class LiveHistory:
         bars = self._fetch(interval, start, end)
         if self._is_unscaled is None and bars and self.live_price is not None:
             self._is_unscaled = needs_multiplier(bars[-1].close, self.live_price, self.instrument)
-        return [self._displayed(bar) for bar in bars]
+        return [self._to_live_prices(bar) for bar in bars]
 
     def up_to_cut(self, interval: Interval, join: Join) -> list[Bar] | None:
         """Return the history up to the cut, or None if it cannot be shown to reach that far.
 
         If the cut lies within a bar, that bar's first part comes as whole minutes and then seconds.
         """
-        forming = interval.floor(join.cut)
-        if forming == join.cut:
-            return self._proven(interval, join)
-        minute = _MINUTES.floor(join.cut) if interval.micros % MINUTE == 0 else forming
+        bar_start = interval.floor(join.cut)
+        if bar_start == join.cut:
+            return self._bars_if_caught_up(interval, join)
+        seconds_start = _MINUTES.floor(join.cut) if interval.micros % MINUTE == 0 else bar_start
         try:
-            seconds = self._proven(SECONDS, join._replace(start=minute))
+            seconds = self._bars_if_caught_up(SECONDS, join._replace(start=seconds_start))
             if seconds is None:
                 return None
-            minutes = self.bars(_MINUTES, forming, minute)
-        except Rejected:  # it has no bars so short, and the join must wait for this one to end
+            minutes = self.bars(_MINUTES, bar_start, seconds_start)
+        except Rejected:  # the server has no bars so short, so wait for the bar to end
             return None
-        return [*self.bars(interval, join.start, forming), *minutes, *seconds]
+        return [*self.bars(interval, join.start, bar_start), *minutes, *seconds]
 
-    def _proven(self, interval: Interval, join: Join) -> list[Bar] | None:
+    def _bars_if_caught_up(self, interval: Interval, join: Join) -> list[Bar] | None:
         """Return the bars before a cut at a bar's edge, if they show the trades that came live."""
         end = join.cut
         if join.later_trade is not None:
             end = interval.floor(join.later_trade) + interval.micros
         bars = self.bars(interval, join.start, end)
         earlier = [bar for bar in bars if bar.micros < join.cut]
-        if join.later_trade is not None and len(earlier) == len(bars):
+        reaches_past_cut = len(bars) > len(earlier)
+        if join.later_trade is not None and not reaches_past_cut:
             return None
         part = join.live_part
-        if part and not any(_holds(bar, part, join.has_its_close) for bar in earlier):
+        if part and not any(_includes(bar, part, join.has_final_close) for bar in earlier):
             return None
         return earlier
 
-    def _displayed(self, bar: Bar) -> Bar:
+    def _to_live_prices(self, bar: Bar) -> Bar:
         """Change a bar to the prices that the feed would have given, and return it."""
         for name in ("open", "high", "low", "close"):
             price = getattr(bar, name)
@@ -106,7 +108,8 @@ def needs_multiplier(recent_price: float, live_price: float, instrument: Instrum
     return abs(scaled - live_price) < abs(recent_price - live_price)
 
 
-def _holds(whole: Bar, part: Bar, has_its_close: bool) -> bool:
+def _includes(whole: Bar, part: Bar, has_final_close: bool) -> bool:
+    """Tell whether a bar from history can hold all the trades of a part that came live."""
     covers = whole.volume >= part.volume and whole.low <= part.low <= part.high <= whole.high
-    ends_alike = whole.close == part.close or not has_its_close
+    ends_alike = whole.close == part.close or not has_final_close
     return whole.micros == part.micros and covers and ends_alike

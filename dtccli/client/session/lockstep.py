@@ -22,8 +22,8 @@ from dtccli.protocol.fields import Message
 Item = TypeVar("Item")
 Arguments = ParamSpec("Arguments")
 _NEVER = 2**62
-_UPTIME = 1_000_000.0
-"""The seconds that `monotonic` starts from. A time of 0 means never, so it must be long ago."""
+_MONOTONIC_START = 1_000_000.0
+"""Callers use a time of 0 for "never", so `monotonic` starts long after 0."""
 
 
 class SimLine(Protocol):
@@ -57,12 +57,12 @@ class SteppedServer(Protocol):
         """Move the clock towards `until`. Stop early if something is sent, or the data ends."""
 
     def pass_time(self, until: int) -> None:
-        """Do as `advance` does, for a caller to whom the end of the data is no news."""
+        """Move the clock as `advance` does, but with no promise to stop where the data ends."""
 
     def coming_bars(
         self, symbols: Sequence[str], interval: Interval | None
     ) -> Iterator[tuple[int, Bar]]:
-        """Return the bars that have yet to end, each after the time from which it may be shown."""
+        """Return (end time, bar) for each bar that has yet to end, in the order of those times."""
 
 
 class _Worker(NamedTuple):
@@ -107,7 +107,7 @@ class Lockstep(Scheduler):
         return self.server.has_ended
 
     def monotonic(self) -> float:
-        return _UPTIME + (self.server.now() - self.server.start) / SECOND
+        return _MONOTONIC_START + (self.server.now() - self.server.start) / SECOND
 
     def stamp(self) -> float:
         """Make each stamp later than the one before, even while the clock stands still."""
@@ -205,7 +205,7 @@ class Lockstep(Scheduler):
         self.wait_for_change(lambda: self._turns_taken != turns_before, longest)
 
     def wait_briefly(self, condition: threading.Condition, usual: float) -> None:
-        """Wait the longer, the longer it has been quiet, so that a day takes only a few looks."""
+        """Wait for as long again as it has been quiet, so that a quiet day takes few wake-ups."""
         assert isinstance(condition, _LockstepCondition)
         condition.wait(max(usual, self.monotonic() - condition.notified_at))
 
@@ -278,7 +278,7 @@ def lockstep_in_force() -> Lockstep:
     return lockstep
 
 
-def outside(notify: Callable[[str], None]) -> Callable[[str], None]:
+def outside_replay(notify: Callable[[str], None]) -> Callable[[str], None]:
     """Return `notify`, made to run outside any replay, since it may use a live client."""
 
     def notify_outside(line: str) -> None:

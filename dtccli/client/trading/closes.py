@@ -1,4 +1,8 @@
-"""Searches the server's fills for a close that was not pushed, which the position may not show."""
+"""Searches the server's list of fills for a recent close that dtc has not heard of.
+
+Another program may close a position without the server pushing that fill. The server's position
+trails its fills, so for a moment only the list shows the close.
+"""
 
 from contextlib import suppress
 from datetime import timedelta
@@ -18,7 +22,8 @@ from dtccli.errors import DtcError
 from dtccli.model.executions import Execution, has_change_without_fill, positions_before
 from dtccli.protocol.enums import BuySell
 
-_RECENT = timedelta(seconds=15)  # after which a position that never followed its fill is believed
+_RECENT = timedelta(seconds=15)
+"""If the position has not followed a fill after this long, the position is believed."""
 
 
 class CloseSearch:
@@ -40,7 +45,7 @@ class CloseSearch:
         self._entry = entry
 
     def finds_a_close(self) -> bool:
-        """Tell whether the last few seconds' fills have such a close. Mostly they do not."""
+        """Tell whether the recent fills have an unheard close. This is the quick, first look."""
         if not self._listings.gives_recent_fills:
             return False
         try:
@@ -51,21 +56,24 @@ class CloseSearch:
             return any(map(self._is_unheard_close, latest))
 
     def read(self) -> ListedClose | None:
-        """List the earlier fills too, which tell whether the position is from before the close."""
+        """Return the positions that the recent fills went through, or None if no close is found.
+
+        This lists the earlier fills too, since a position can only be worked out from its start.
+        """
         traded = self._position.traded
         try:
             rows, executions = self._fills(DEFAULT_FILL_DAYS)
         except DtcError:
             return None
-        if not self._explain_the_position(executions):  # it was opened before them
+        if not self._lead_to_the_position(executions):  # it was opened earlier
             with suppress(DtcError):
                 rows, executions = self._fills(DAYS_FOR_OLD_ENTRIES)
         with self._state.changed:
             if not any(map(self._is_unheard_close, self._after_the_entry(rows))):
                 return None
         path = positions_before(executions, None)
-        recent = sum(map(_is_recent, rows))
-        return ListedClose(path[-recent - 1 :], traded)
+        recent_count = sum(map(_is_recent, rows))
+        return ListedClose(path[-(recent_count + 1) :], traded)
 
     def _fills(self, days: int) -> tuple[list[FillRow], list[Execution]]:
         account = self._position.account
@@ -74,10 +82,11 @@ class CloseSearch:
         rows = history.of(account, self._position.name).rows
         return rows, history.executions(rows)
 
-    def _explain_the_position(self, executions: list[Execution]) -> bool:
+    def _lead_to_the_position(self, executions: list[Execution]) -> bool:
         """Tell whether these fills lead from flat to the server's figure."""
         path = positions_before(executions, None)
-        is_whole = not (path[0] or has_change_without_fill(executions, path))
+        starts_flat = path[0] == 0
+        is_whole = starts_flat and not has_change_without_fill(executions, path)
         return is_whole and quantity_of(self._position.reported) in path
 
     def _is_unheard_close(self, row: FillRow) -> bool:

@@ -102,6 +102,7 @@ class SteppedSimulator:
         had_ended = self.has_ended
         if not (had_ended or self._is_watched):
             replay.skip_until(until)
+        # Stop where the data runs out. If it had run out before, only the broker is left to step.
         while (replay.next_time is None) == had_ended:
             stop = self._step_towards(until)
             if stop >= until or any(each.messages for each in self._sessions):
@@ -123,7 +124,7 @@ class SteppedSimulator:
     def coming_bars(
         self, symbols: Sequence[str], interval: Interval | None
     ) -> Iterator[tuple[int, Bar]]:
-        """Return the bars that have yet to end, each after the time from which it may be shown.
+        """Return (end time, bar) for each bar that has yet to end, in the order of those times.
 
         With no interval there are none. Raises `Rejected` if the data cannot give them.
         """
@@ -143,7 +144,7 @@ class SteppedSimulator:
 def _bars_between(
     market: ReplayedMarket, interval: Interval, now: int, end: int
 ) -> Iterator[tuple[int, Bar]]:
-    """Yield each bar that is not over at `now`, after the time at which it ends."""
+    """Yield (end time, bar) for each bar that is not over at `now`."""
     symbol = market.contract.symbol
     # A session's bars need not start on the interval, so the one that is forming may be earlier.
     start = interval.floor(now) - interval.micros

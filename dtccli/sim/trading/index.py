@@ -17,11 +17,12 @@ _SIDES = (1, -1)
 class _QueueSlot(NamedTuple):
     """This is an order's place in a queue. The order of the fields is the order of priority."""
 
-    distance: float
-    """The price at which it acts, times its side, so that the nearest to the market is least."""
+    signed_price: float
+    """The price at which it acts, negated below the market, so that the nearest sorts first."""
     queued: int
     id: str
     side: int
+    """1 if it waits above the market, and -1 if below. This is not the side that it trades."""
 
 
 class SymbolOrders:
@@ -31,7 +32,7 @@ class SymbolOrders:
         self.orders: dict[str, SimOrder] = {}
         self._queues: dict[int, list[_QueueSlot]] = {side: [] for side in _SIDES}
         """The active orders that wait above the market (1) and below it (-1)."""
-        self._places: dict[str, _QueueSlot] = {}
+        self._slots: dict[str, _QueueSlot] = {}
         self._expiries: list[tuple[int, str]] = []
         self._expiry_of: dict[str, int] = {}
 
@@ -39,28 +40,30 @@ class SymbolOrders:
         self.orders[order.id] = order
         if order.is_active:
             price, side = order.wake
-            place = _QueueSlot(price * side, order.queued, order.id, side)
-            self._places[order.id] = place
-            insort(self._queues[side], place)
+            slot = _QueueSlot(price * side, order.queued, order.id, side)
+            self._slots[order.id] = slot
+            insort(self._queues[side], slot)
         if order.expires is not None:
             self._expiry_of[order.id] = order.expires
             insort(self._expiries, (order.expires, order.id))
 
     def remove(self, order_id: str) -> None:
         self.orders.pop(order_id, None)
-        if place := self._places.pop(order_id, None):
-            queue = self._queues[place.side]
-            del queue[bisect_left(queue, place)]
+        if slot := self._slots.pop(order_id, None):
+            queue = self._queues[slot.side]
+            del queue[bisect_left(queue, slot)]
         if order_id in self._expiry_of:
             expiry = (self._expiry_of.pop(order_id), order_id)
             del self._expiries[bisect_left(self._expiries, expiry)]
 
     def wakes(self) -> list[Wake]:
         """Return the nearest price on each side at which something may happen."""
-        return [(queue[0].distance * side, side) for side, queue in self._queues.items() if queue]
+        return [
+            (queue[0].signed_price * side, side) for side, queue in self._queues.items() if queue
+        ]
 
     def calm_band(self) -> tuple[float, float]:
-        """Return the prices between which nothing happens."""
+        """Return the prices between which a trade reaches no order."""
         nearest = {side: price for price, side in self.wakes()}
         return nearest.get(-1, -math.inf), nearest.get(1, math.inf)
 
@@ -72,9 +75,9 @@ class SymbolOrders:
         reached: list[_QueueSlot] = []
         for side, queue in self._queues.items():
             farthest = max(trade.price * side, trade.bid * side, trade.ask * side)
-            reached += queue[: bisect_right(queue, farthest, key=attrgetter("distance"))]
-        reached.sort(key=lambda place: (place.distance - trade.price * place.side, place.queued))
-        return [self.orders[place.id] for place in reached]
+            reached += queue[: bisect_right(queue, farthest, key=attrgetter("signed_price"))]
+        reached.sort(key=lambda slot: (slot.signed_price - trade.price * slot.side, slot.queued))
+        return [self.orders[slot.id] for slot in reached]
 
     @property
     def next_expiry(self) -> int | None:

@@ -45,7 +45,7 @@ class SimOrder(msgspec.Struct):
     queued: int = 0
     """Among orders at one price, the one with the lowest number fills first."""
     awaits_open: bool = False
-    """Whether it came while the market was closed, and has yet to meet it."""
+    """Whether it came while the market was closed, and waits for the first trade."""
 
     @property
     def is_working(self) -> bool:
@@ -70,7 +70,7 @@ class SimOrder(msgspec.Struct):
 
     @property
     def trigger(self) -> tuple[int, int]:
-        """Return the price that sets it off, and its side. A buy stop waits above the market."""
+        """Return the price that sets it off, and where that lies: 1 above the market, -1 below."""
         side = self.direction if self.type in _STOPS else -self.direction
         return self.price1 or 0, side
 
@@ -82,7 +82,10 @@ class SimOrder(msgspec.Struct):
 
     @property
     def wake(self) -> Wake:
-        """Return where it next acts. An order that acts at any price has an infinite one."""
+        """Return the price at which it next acts, and 1 if that is above the market or -1 if below.
+
+        An order that acts at any price counts as a limit order with an infinite limit.
+        """
         if self.awaits_trigger and not self.awaits_open:
             return self.trigger
         if self.awaits_open or self.limit is None:
@@ -90,6 +93,7 @@ class SimOrder(msgspec.Struct):
         return self.limit, -self.direction
 
     def shift(self, ticks: int) -> None:
+        """Move its prices up by this many ticks."""
         if self.price1 is not None:
             self.price1 += ticks
         if self.price2 is not None:

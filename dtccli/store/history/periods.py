@@ -23,8 +23,10 @@ _LENGTHS = (
     (Interval(2 * WEEK // SECOND), 14, 1),
     (_ONE_WEEK, 7, 1),
 )
-_MOST = 0.8
-_FEWEST_STEPS = 3  # that show a pattern
+_LEAST_WHOLE_SHARE = 0.8
+"""The share of the steps between dates that must be whole periods."""
+_FEWEST_STEPS = 3
+"""Fewer steps between dates than this may be even by chance."""
 _LONG_WEEKEND = 4 * DAY
 _MONDAY = 0
 _FRIDAY = 4
@@ -39,7 +41,7 @@ class Periods(NamedTuple):
 
     length: Interval
     shift: int = 0
-    """What moves a date that lies just outside its period into it."""
+    """The microseconds to add to each date, for dates that lie just outside their periods."""
     first_month: int = 0
     """A month in which a period starts, counted from January 1970."""
 
@@ -121,7 +123,7 @@ def _are_steps_of(steps: Column, days: float, leeway: int) -> bool:
         steps = steps[:-1]
     periods = np.maximum(np.round(steps / days), 1)
     are_whole = np.abs(steps - periods * days) <= leeway
-    return bool((are_whole & (periods == 1)).any() and are_whole.mean() >= _MOST)
+    return bool((are_whole & (periods == 1)).any() and are_whole.mean() >= _LEAST_WHOLE_SHARE)
 
 
 def _follow_the_calendar(dates: Column) -> bool:
@@ -171,7 +173,11 @@ def _runs_of_months(
 
 
 def _shift(edge: Edge | None, *, are_late: bool) -> int:
-    """Return how far to move starts that lie before their periods, or ends that lie after them."""
+    """Return how far to move the dates so that they lie within their periods.
+
+    `are_late` says that they fall late in a week or month. A start that does so opens the next
+    period, and an end that falls early closes the one before.
+    """
     if edge == "start" and are_late:
         return _LONG_WEEKEND
     if edge == "end" and not are_late:
@@ -190,7 +196,8 @@ def _require_one_bar_each(periods: Periods, dates: Column) -> None:
     """Refuse a second row in a period, such as the latest day, which some sites add at the end."""
     repeats = np.flatnonzero(np.diff(periods.starts(dates)) == 0)
     if len(repeats):
-        pair = dates[repeats[0] :][:2].tolist()
+        first = repeats[0]
+        pair = dates[first : first + 2].tolist()
         days = " and ".join(format_micros(each).partition("T")[0] for each in pair)
         raise Unreadable(
             f"its bars are {periods.length} apart, but the rows of {days} lie in one. Remove one"

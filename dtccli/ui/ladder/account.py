@@ -5,7 +5,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple, Self
 
-from dtccli.client.account.live import AccountEvent, Loaded
+from dtccli.client.account.live import LiveAccountEvent, Loaded
 from dtccli.client.account.onesymbol import orders_in, positions_in, symbol_of
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
@@ -64,7 +64,7 @@ class LadderAccount:
         services: Services,
         account: str,
         symbol: str,
-        on_event: Callable[[AccountEvent], None] = lambda event: None,
+        on_event: Callable[[LiveAccountEvent], None] = lambda event: None,
     ) -> None:
         self.live = services.live_account(account, self._on_event)
         self._desk = services.desk
@@ -122,7 +122,7 @@ class LadderAccount:
         """The whole account's result for today, as the loss limit sees it. None if not known."""
         return self._day if self.live.is_current and not self._day_expires.passed else None
 
-    def _on_event(self, event: AccountEvent) -> None:
+    def _on_event(self, event: LiveAccountEvent) -> None:
         if isinstance(event, Fill | Position | Loaded):
             self._day_has_changed.set()
         self._pass_on(event)

@@ -21,7 +21,7 @@ from dtccli.ui.text import money
 LIMIT = "LMT"
 STOP = "STP"
 TARGET = "TGT"
-# How a label is marked.
+# The forms of a label. CARRIED is an order that the user is moving with the cursor.
 WORKING = "{}"
 WAITING = "({})"
 UNANSWERED = "{}?"
@@ -66,14 +66,14 @@ class LadderLayout(NamedTuple):
     ask: int
     volume: int
 
-    def start_of(self, place: int) -> int:
-        """Return where the column at this place begins."""
-        return max(edge for edge in accumulate(self, initial=0) if edge <= max(place, 0))
+    def start_of(self, x: int) -> int:
+        """Return the left edge of the column that lies `x` characters from the left."""
+        return max(edge for edge in accumulate(self, initial=0) if edge <= max(x, 0))
 
-    def column_at(self, place: int) -> str:
-        """Return the name of the column at this place, or nothing beyond the last."""
+    def column_at(self, x: int) -> str:
+        """Return the name of the column `x` characters from the left, or "" beyond the last."""
         for name, end in zip(self._fields, accumulate(self), strict=True):
-            if place < end:
+            if x < end:
                 return name
         return ""
 
@@ -132,7 +132,7 @@ class Rung(NamedTuple):
     profit: Decimal | None = None
     """What the position would make or lose if it were closed here."""
     entered: Decimal = Decimal(0)
-    """The position whose average price is here."""
+    """The signed quantity of the position whose average price is here, or else 0."""
     is_last: bool = False
     is_cursor: bool = False
 
@@ -184,7 +184,7 @@ def _joined(pieces: Sequence[_Piece]) -> Text:
     end = 0
     current = ""
     for text, style in pieces:
-        # Blanks look the same in any colour, unless that has a ground.
+        # Blanks look the same in any colour, unless the style has a background.
         is_same = style == current or (not text.strip() and current not in _SOLID_STYLES)
         if not is_same:
             spans.append(Span(start, end, current))
@@ -232,9 +232,10 @@ def _order_cells(rung: Rung, width: int) -> tuple[list[_Piece], list[_Piece]]:
     if rung.entered:
         # The position stands on its own side, unless orders have taken that.
         own, other = (buys, sells) if rung.entered > 0 else (sells, buys)
-        free = other if own else own
-        if not free:
-            free.append(_position_badge(rung.entered, width))
+        if not own:
+            own.append(_position_badge(rung.entered, width))
+        elif not other:
+            other.append(_position_badge(rung.entered, width))
     return [_blank(width - _length(buys)), *buys], [*sells, _blank(width - _length(sells))]
 
 
@@ -252,6 +253,7 @@ def _badges(labels: Sequence[OrderLabel], width: int) -> list[_Piece]:
     room = width // len(merged)
     if all(len(label.text) <= room for label in merged):
         return [(_padded(label.text, room), label.style) for label in merged]
+    # They do not fit, so one badge stands for all. A working stop has first claim on its style.
     first = min(merged, key=lambda label: (label.form != WORKING, label.kind != STOP))
     words = f"{len(labels)} orders" if len(merged) > 1 else first._replace(quantity=None).text
     return [(_padded(words, width), first.style)]

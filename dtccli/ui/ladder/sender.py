@@ -12,7 +12,7 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
-from dtccli.client.account.live import AccountEvent, Refusal
+from dtccli.client.account.live import LiveAccountEvent, Refusal
 from dtccli.client.account.onesymbol import is_in_symbol
 from dtccli.client.account.orderstate import OrderState
 from dtccli.client.services import Services
@@ -35,7 +35,7 @@ from dtccli.ui.trading import fill_in_words, order_in_words
 
 LATEST_SEND = 3.0
 """An order that has not left this long after its key is for a market that has gone."""
-_SETTLING = 1.5
+_LOST_STOP_DELAY = 1.5
 """How long a cancelled stop waits to be judged. Its target may have filled, and positions lag."""
 _POLL = 0.02
 _BOTH_SIDES = ("buy", "sell")
@@ -62,9 +62,10 @@ class LadderRequest:
     """Set if it is a new order."""
     is_close: bool = False
     """It closes or reverses the position with a market order."""
-    blocks: Sequence[str] = ()
+    blocked_sides: Sequence[str] = ()
     """The sides on which an entry must wait for it, since it is about to change the position."""
     is_withdrawn: bool = False
+    """The user no longer wants it, so it must not be sent if it has not left yet."""
     orders: Sequence[Order] = ()
     deadline: Deadline = field(default_factory=lambda: Deadline(LATEST_SEND))
     made_at: float = field(default_factory=now)
@@ -74,7 +75,7 @@ class LadderRequest:
     """Set for an entry with a stop-loss alone. It stays at work until the entry has ended."""
     was_announced: bool = False
     earlier_alerts: Sequence[Alert] = ()
-    """Those that were waiting when its key was pressed."""
+    """The alerts that were waiting when its key was pressed."""
 
     @property
     def entry(self) -> OrderState | None:
@@ -112,10 +113,10 @@ class Sender:
     def __init__(self, services: Services, instrument: Instrument) -> None:
         self.alerts: list[Alert] = []
         self.requests: list[LadderRequest] = []
-        """Those that have not ended."""
+        """The requests that have not ended."""
         self.trail: Trail | None = None
         self.is_in_sight = True
-        """While the ladder is not, each alert is a notice too."""
+        """Whether the ladder is on the screen. If not, each alert is also given as a notice."""
         self.news = ""
         """The line under the ladder."""
         self.may_send: Callable[[], bool] = lambda: False
@@ -165,7 +166,7 @@ class Sender:
 
     def blocking(self, side: str) -> LadderRequest | None:
         """Return a request under way after which an order on this side may close, not open."""
-        return next((each for each in list(self.requests) if side in each.blocks), None)
+        return next((each for each in list(self.requests) if side in each.blocked_sides), None)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -176,7 +177,7 @@ class Sender:
     def place(self, ticket: Ticket, words: str) -> None:
         request = LadderRequest(words, ticket)
         if ticket.type == "market":
-            request.blocks = ["sell" if ticket.side == "buy" else "buy"]
+            request.blocked_sides = ["sell" if ticket.side == "buy" else "buy"]
         last_check = partial(self._check_still_wanted, request)
 
         def keep_guard(action: Action) -> None:
@@ -188,14 +189,14 @@ class Sender:
 
     def close(self, quantity: Decimal, held: Decimal, words: str) -> None:
         """Close this much at the market, if the position is still `held`."""
-        request = LadderRequest(words, is_close=True, blocks=_BOTH_SIDES)
+        request = LadderRequest(words, is_close=True, blocked_sides=_BOTH_SIDES)
         last_check = partial(self._check_position, request, held)
         close = partial(self._desk.close, self._symbol, quantity, last_check=last_check)
         self._start(request, close)
 
     def reverse(self, held: Decimal, exits: ProtectTicket | None, words: str) -> None:
         """Turn the position round, if it is still `held`, and give the new one these exits."""
-        request = LadderRequest(words, is_close=True, blocks=_BOTH_SIDES)
+        request = LadderRequest(words, is_close=True, blocked_sides=_BOTH_SIDES)
         last_check = partial(self._check_position, request, held)
 
         def reverse() -> Outcome:
@@ -275,14 +276,17 @@ class Sender:
 
     def cancel_all(self) -> None:
         request = LadderRequest(f"cancel all in {self._symbol}")
-        self._get_out(request, partial(self._desk.cancel_all, self._symbol))
+        self._clear_symbol(request, partial(self._desk.cancel_all, self._symbol))
 
     def flatten(self) -> None:
-        request = LadderRequest(f"flatten {self._symbol}", blocks=_BOTH_SIDES)
-        self._get_out(request, partial(self._desk.flatten, self._symbol))
+        request = LadderRequest(f"flatten {self._symbol}", blocked_sides=_BOTH_SIDES)
+        self._clear_symbol(request, partial(self._desk.flatten, self._symbol))
 
-    def _get_out(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
-        """Act at once, and again after any order that had left but was not yet listed."""
+    def _clear_symbol(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
+        """Run a cancel-all or a flatten, and repeat it if an order under way may have escaped it.
+
+        An order escapes if it had been sent, but the server did not list it yet.
+        """
         if any(each.words == request.words for each in self.under_way):
             self.withdraw()
             self.news = f"{request.words}: still under way"
@@ -297,10 +301,10 @@ class Sender:
                 _wait_for([*unanswered, *guarded])
                 has_placed = any(each.orders or each.is_resting for each in unanswered)
                 # A guarded entry that filled just before its cancel has sent a stop since.
-                has_stopped = any(
+                has_sent_stop = any(
                     each.entry and each.entry.filled and each.has_ended for each in guarded
                 )
-                if not (has_placed or has_stopped):
+                if not (has_placed or has_sent_stop):
                     return outcome
 
         self.withdraw()
@@ -400,7 +404,7 @@ class Sender:
         if not (alarms and request.orders):
             return
         exposure = self._desk.exposure(request.orders[0].account or "", Name(self._symbol))
-        if _is_in_order(exposure):
+        if _exits_fit_position(exposure):
             self.alerts[:] = [each for each in self.alerts if each not in alarms]
 
     def _drop_protection_alerts(self) -> None:
@@ -441,7 +445,7 @@ class Sender:
 
     # What the server does by itself
 
-    def on_event(self, event: AccountEvent) -> None:
+    def on_event(self, event: LiveAccountEvent) -> None:
         """Take note of a fill, a cancelled stop, or a rejection that comes long after the key."""
         item = event.order if isinstance(event, Refusal) else event
         if not isinstance(item, Order | Fill):
@@ -453,7 +457,7 @@ class Sender:
         elif item.status == "rejected":
             self._ended.append(_EndedOrder(item, judge_at=0))
         elif is_stop_order(item) and item.status in ("canceled", "ended"):
-            self._ended.append(_EndedOrder(item, judge_at=now() + _SETTLING))
+            self._ended.append(_EndedOrder(item, judge_at=now() + _LOST_STOP_DELAY))
         elif self.is_in_doubt:
             self.news = f"{item.status}: {order_in_words(item, self._instrument)}"
 
@@ -504,7 +508,7 @@ def left_over_exits(exposure: Exposure) -> list[WorkingOrder]:
     return [each for each in working if each.closes and each.direction * exposure.position >= 0]
 
 
-def _is_in_order(exposure: Exposure) -> bool:
+def _exits_fit_position(exposure: Exposure) -> bool:
     """Say whether the stops fit the position exactly, and no exit could open a new one."""
     has_surplus = exposure.surplus_of(exposure.stops) or exposure.surplus_of(exposure.targets)
     is_wrong = exposure.uncovered or has_surplus or left_over_exits(exposure)

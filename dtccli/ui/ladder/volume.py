@@ -1,8 +1,8 @@
 """The session's volume at each price: the server's history of ticks, joined to the live trades.
 
 The history is read up to the end of the second in which the live trades began, so the two overlap.
-Trades have no ids. But where both sources have a second and a price, the larger figure holds the
-other's trades, so only that one counts.
+Trades have no ids, so the overlap is matched by second and price. If both sources have volume
+there, the larger figure includes the trades of the smaller, so only the larger counts.
 """
 
 import math
@@ -106,6 +106,7 @@ class SessionVolume:
         self.has_history = bool(earlier or recent)
 
     def _part_not_in_history(self, key: tuple[int, int], size: float) -> float:
+        """Note a live trade, and return how much of its size has not been counted already."""
         counted = max(self._live[key], self._recent_history.get(key, 0))
         self._live[key] += size
         return max(self._live[key] - counted, 0)

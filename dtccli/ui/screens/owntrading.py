@@ -8,7 +8,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from dtccli.client.account.live import AccountEvent, Loaded
+from dtccli.client.account.live import LiveAccountEvent, Loaded
 from dtccli.client.account.onesymbol import is_in_symbol, orders_in, positions_in
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
@@ -79,7 +79,7 @@ class OwnTrading:
         ]
         return lines_of_orders(instrument, orders)
 
-    def _on_event(self, event: AccountEvent) -> None:
+    def _on_event(self, event: LiveAccountEvent) -> None:
         if isinstance(event, Fill):
             self._mark(event)
         elif isinstance(event, Loaded) and (not self._listing or self._listing.error):

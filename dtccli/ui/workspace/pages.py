@@ -43,7 +43,7 @@ class PageOptions(NamedTuple):
 
     reconnect: bool = True
     counts_updates: bool = False
-    """The board and the ladder draw the latest state, and queue updates only to be counted."""
+    """Whether --count is given. Only then do the board and the ladder queue their updates."""
     levels: int = 10
     interval: Interval = Interval(60)
     studies: frozenset[str] = frozenset()
@@ -66,11 +66,11 @@ class Page:
         time.sleep(wait)
         return []
 
-    def handed_on(self, options: PageOptions) -> PageOptions:
+    def updated_options(self, options: PageOptions) -> PageOptions:
         """Return the options with what the user has set here, for the next page of this kind."""
         return options
 
-    def is_needed(self, symbol: str) -> bool:
+    def must_stay_open(self, symbol: str) -> bool:
         """Say whether it must stay open out of sight, while the screens show this symbol."""
         return False
 
@@ -111,7 +111,7 @@ class _MarketPage(Page):
     def __init__(self, view: View, watch: Watch, cleanup: ExitStack) -> None:
         super().__init__(view)
         self._watch = watch
-        self._cleanup = cleanup.pop_all()
+        self._cleanup = cleanup.pop_all()  # the page has opened, so `close` now does the cleanup
 
     @property
     def symbol(self) -> str:
@@ -159,7 +159,7 @@ class BoardPage(_MarketPage):
 
 
 class TapePage(_MarketPage):
-    """It goes on counting out of sight, until the screens show another symbol."""
+    """The tape goes on counting out of sight, until the screens show another symbol."""
 
     def __init__(self, services: Services, symbols: Sequence[str], options: PageOptions) -> None:
         self._min_size = options.min_size
@@ -175,12 +175,12 @@ class TapePage(_MarketPage):
             if not isinstance(event, Trade) or (event.size or 0) >= self._min_size
         ]
 
-    def is_needed(self, symbol: str) -> bool:
+    def must_stay_open(self, symbol: str) -> bool:
         return self._watch.symbols == [symbol]
 
 
 class ChartPage(_MarketPage):
-    """It keeps its bars out of sight, until the screens show another symbol."""
+    """The chart keeps its bars while out of sight, until the screens show another symbol."""
 
     view: "LiveChart"
 
@@ -204,10 +204,10 @@ class ChartPage(_MarketPage):
     def _events(self, wait: float) -> Sequence[object]:
         return self._candles.poll(wait)
 
-    def handed_on(self, options: PageOptions) -> PageOptions:
+    def updated_options(self, options: PageOptions) -> PageOptions:
         return options._replace(interval=self._candles.timeline.interval, studies=self.view.studies)
 
-    def is_needed(self, symbol: str) -> bool:
+    def must_stay_open(self, symbol: str) -> bool:
         return self.symbol == symbol
 
 
@@ -226,7 +226,7 @@ class DepthPage(_MarketPage):
 
 
 class TradingPage(Page):
-    """The ladder that trades. It stays open out of sight for as long as it has a stake."""
+    """The ladder that trades. It stays open while it has a position, an order or an alert."""
 
     view: "Ladder"
 
@@ -240,7 +240,7 @@ class TradingPage(Page):
         ladder = open_ladder(services, symbol, options.levels, terms, reconnect=options.reconnect)
         super().__init__(self._cleanup.enter_context(ladder))
 
-    def is_needed(self, symbol: str) -> bool:
+    def must_stay_open(self, symbol: str) -> bool:
         return symbol == self._symbol or self.view.has_stake
 
     def alarms(self) -> list[str]:

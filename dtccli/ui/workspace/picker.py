@@ -27,7 +27,7 @@ _SEARCH_PAUSE = 0.15
 class _Found(NamedTuple):
     symbol: str
     doubt: str = ""
-    """Why it may be a slip. Some servers have prices for a symbol that they do not define."""
+    """Why it may be a typo. Some servers have prices for a symbol that they do not define."""
 
 
 class SymbolPicker:
@@ -46,7 +46,7 @@ class SymbolPicker:
         self._selected: str | None = None
         self._message = ""
         self._doubted: _Found | None = None
-        self._check: Background[_Found] | None = None
+        self._lookup: Background[_Found] | None = None
         self._search: Background[list[Instrument]] | None = None
         self._searched: set[str] = set()
         self._search_pause = Deadline(0)
@@ -82,7 +82,7 @@ class SymbolPicker:
     def _change_choice(self, selected: str | None) -> None:
         """Forget the last Enter, whose answer must not close the prompt under further typing."""
         self._selected = selected
-        self._check = None
+        self._lookup = None
         self._doubted = None
         self._message = ""
 
@@ -90,9 +90,9 @@ class SymbolPicker:
         typed = self._selected or self._typed.strip()
         if self._doubted:
             self._choose(self._doubted.symbol)
-        elif typed and not self._check:
+        elif typed and not self._lookup:
             self._message = "asking the server"
-            self._check = Background(partial(self._look_up, self._spelling_of(typed)))
+            self._lookup = Background(partial(self._look_up, self._spelling_of(typed)))
 
     def _spelling_of(self, typed: str) -> str:
         """Return the one known symbol that differs only in capitals, or else what was typed."""
@@ -105,10 +105,10 @@ class SymbolPicker:
 
     # The server
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Take the answers that have come, and search for what has been typed since."""
-        if self._check and self._check.wait(0):
-            self._take_verdict(self._check)
+        if self._lookup and self._lookup.wait(0):
+            self._take_lookup(self._lookup)
         if self._search and self._search.wait(0):
             if not self._search.error:  # a server that cannot search leaves the known symbols
                 found = self._search.result()
@@ -120,15 +120,15 @@ class SymbolPicker:
             self._searched.add(typed)
             self._search = Background(partial(self._search_server, typed))
 
-    def _take_verdict(self, check: Background[_Found]) -> None:
-        self._check = None
-        if check.error:
-            self._message = str(check.error)
-        elif check.result().doubt:
-            self._doubted = check.result()
+    def _take_lookup(self, lookup: Background[_Found]) -> None:
+        self._lookup = None
+        if lookup.error:
+            self._message = str(lookup.error)
+        elif lookup.result().doubt:
+            self._doubted = lookup.result()
             self._message = f"{self._doubted.doubt} Enter again opens it anyway."
         else:
-            self._choose(check.result().symbol)
+            self._choose(lookup.result().symbol)
 
     def _search_server(self, text: str) -> list[Instrument]:
         # A data profile's server may spell symbols in its own way, which orders cannot use.
@@ -174,7 +174,8 @@ class SymbolPicker:
             lines = [Text(f" {line}", palette.WARNING) for line in wrapped]
         else:
             lines = self._offers()
-        return [prompt, *lines, *[Text()] * _ROWS][: 1 + _ROWS]
+        padding = [Text()] * (_ROWS - len(lines))
+        return [prompt, *lines[:_ROWS], *padding]
 
     def _offers(self) -> list[Text]:
         matches = self._matches()

@@ -77,7 +77,7 @@ class Switcher(View):
         """A grave notice that no ladder holds, as from a trail that the shell runs."""
         self._kind_for_enter = PageKind.LADDER if kind is PageKind.BOARD else kind
         self._picker: SymbolPicker | None = None
-        self._has_moved = False
+        self._has_switched = False
         self._drawn_since = -math.inf
         """When the page was first drawn with no prompt over it. Infinite until it has been."""
 
@@ -102,7 +102,7 @@ class Switcher(View):
 
     def report_shortfall(self, seconds: float | None) -> None:
         """Say what the command asked for and never got, unless the user has gone elsewhere."""
-        if not self._has_moved:
+        if not self._has_switched:
             self._page.report_shortfall(seconds)
 
     # Keeping the pages up to date
@@ -110,16 +110,16 @@ class Switcher(View):
     def poll(self, wait: float) -> list[object]:
         """Let every open page do its work, and return the updates of the one in sight."""
         if self._picker:
-            self._picker.tend()
+            self._picker.poll()
             self._close_picker_if_done()
         if not self.is_sending():  # an order must not wait for a chart that nobody sees
             self._poll_hidden()
         if self._next_sweep.passed:
-            self._sweep()
+            self._close_unneeded()
         try:
             return self._page.poll(wait)
         except DtcError as error:
-            if not self._has_moved:  # the command's own screen has failed
+            if not self._has_switched:  # the command's own screen has failed
                 raise
             self._close(self._page)
             self._page = Page(Failure(error))
@@ -132,10 +132,10 @@ class Switcher(View):
             except DtcError:  # it is opened anew when it is next shown, and then says why
                 self._close(self._hidden.pop(place))
 
-    def _sweep(self) -> None:
+    def _close_unneeded(self) -> None:
         self._next_sweep = Deadline(_SWEEP_SECONDS)
         for place, page in list(self._hidden.items()):
-            if not page.is_needed(self._place.symbol):
+            if not page.must_stay_open(self._place.symbol):
                 self._close(self._hidden.pop(place))
 
     def _close(self, page: Page) -> None:
@@ -163,10 +163,10 @@ class Switcher(View):
         if not place.symbol:
             return
         self._leave_page()
-        self._has_moved = True
+        self._has_switched = True
         if self._board_symbols and place.symbol not in self._board_symbols:
             self._board_symbols.append(place.symbol)
-        self._options = self._page.handed_on(self._options)
+        self._options = self._page.updated_options(self._options)
         left_place = self._place._replace(symbol=self._symbol)
         left_page = self._page
         self._place = place
@@ -174,7 +174,7 @@ class Switcher(View):
             self._page = self._hidden.pop(place)
         else:
             self._page = self._open_or_explain(place)
-        if left_page.is_needed(place.symbol):
+        if left_page.must_stay_open(place.symbol):
             self._hidden[left_place] = left_page
         else:
             self._close(left_page)
@@ -189,7 +189,7 @@ class Switcher(View):
     def _leave_page(self) -> None:
         self._page.view.on_leave()
         self._drawn_since = math.inf
-        self.is_interactive = True  # until the next frame, after which no key must wait
+        self.is_interactive = True  # the next page may be a ladder; `draw` sets the true value
 
     @property
     def _symbol(self) -> str:
@@ -223,7 +223,7 @@ class Switcher(View):
     def _switch(self, before: Sequence[Press], press: Press, after: Sequence[Press]) -> bool:
         """Act on a switching key, and on those that came with it. Return False to quit."""
         if before and self._page.view.is_interactive:
-            # Parted from the rest, the start of a pasted text would pass for deliberate keys.
+            # These may be the start of a pasted text, which alone would pass for deliberate keys.
             notify(f"keys that came together with {press.key} were ignored")
         elif not self._give_to_page(before):
             return False
@@ -273,7 +273,8 @@ class Switcher(View):
         if self._picker:
             self.keys = picker.KEYS
             panel = self._picker.draw(width)[:height]
-            return [*lines, *[Text()] * height][: height - len(panel)] + panel
+            padded = lines + [Text()] * (height - len(lines))
+            return padded[: height - len(panel)] + panel
         self._drawn_since = min(self._drawn_since, now())
         return lines
 
@@ -283,7 +284,7 @@ class Switcher(View):
         return self._hidden | covered
 
     def footer(self) -> Text:
-        """Give an alarm from out of sight the place of the keys, so that no row has to move."""
+        """Show the keys, or in their place an alarm from a hidden page, so that no row moves."""
         for place, page in self._unseen().items():
             if alarms := page.alarms():
                 return Text(printable(f" {place.symbol} ladder: {alarms[0]} "), palette.ALARM)

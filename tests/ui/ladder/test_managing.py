@@ -145,7 +145,7 @@ def test_a_stop_that_outlives_its_position_is_flagged(long, book):
 
 
 def test_an_alarm_goes_once_a_key_has_mended_its_cause(long, book, monkeypatch):
-    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    monkeypatch.setattr("dtccli.ui.ladder.sender._LOST_STOP_DELAY", 0)
     (stop_id,) = book.orders
     book.server.on[203](None, {"ServerOrderID": stop_id})
     long.wait_for("has lost a stop")
@@ -218,7 +218,7 @@ def test_without_a_stop_loss_a_trail_keeps_the_stops_distance(book):
 
 
 def test_a_ladder_that_is_out_of_sight_still_raises_an_alarm(long, book, monkeypatch):
-    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    monkeypatch.setattr("dtccli.ui.ladder.sender._LOST_STOP_DELAY", 0)
     long.wait_for(" 2 STP ")
     long.view.on_leave()
     (stop_id,) = book.orders

@@ -300,7 +300,7 @@ def test_a_slip_in_a_typed_price_sets_no_quantity_and_sends_nothing(venue):
 
 
 def test_a_stop_that_the_server_cancels(venue, monkeypatch):
-    monkeypatch.setattr("dtccli.ui.ladder.sender._SETTLING", 0)
+    monkeypatch.setattr("dtccli.ui.ladder.sender._LOST_STOP_DELAY", 0)
     with LadderDriver(venue.server) as ladder:
         venue.cancel(venue.server.clients[0], {"ServerOrderID": "77"})
         ladder.wait_for("TAKE CARE: the position has lost a stop")

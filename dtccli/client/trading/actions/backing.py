@@ -74,15 +74,17 @@ class Backing:
         self._placed: list[OrderState] = []
         self._enlarged: list[OrderState] = []
         self._changes: list[SentChange] = []
-        self._held_at_first = self._towards(position.expected) if position.is_known else None
+        self._held_at_first = self._in_direction(position.expected) if position.is_known else None
         self._turnover_at_first = dict(position.turnover)
         self._most_shown = ZERO
+        """The largest position that the server has shown during the action."""
         self._was_reduced = False
         self._listed: ListedClose | None = None
         self._sent_at = 0.0
         self._looked_at = 0.0
         self._close_is_due = Deadline(0)
         self._misfit_since: float | None = None
+        """Since when the exits have been too large for the position, if they are."""
 
     def watch(self, placed: Iterable[OrderState], enlarged: Iterable[OrderState] = ()) -> None:
         """Take note of exits that are going out. Only those that are placed are ever taken back."""
@@ -110,6 +112,7 @@ class Backing:
         self._close_is_due = Deadline(ALL_FILLS_WAIT)
 
     def take_look(self, listed: ListedClose | None, asked_at: float) -> None:
+        """Take the result of a look, which is one listing of the fills and the position."""
         self._looked_at = asked_at
         if listed or self._misfit_since is None:  # a look that failed must not clear a doubt
             self._listed = listed
@@ -120,11 +123,11 @@ class Backing:
 
     # What is held
 
-    def _towards(self, quantity: float | Decimal) -> Decimal:
+    def _in_direction(self, quantity: float | Decimal) -> Decimal:
         """Count a signed quantity as positive in the position's direction."""
         return quantity_of(float(quantity)) * self.direction
 
-    def _heard(self, direction: int) -> Decimal:
+    def _traded_since_start(self, direction: int) -> Decimal:
         """Return how much the server has told of being traded that way since the action began."""
         return quantity_of(self.position.turnover[direction] - self._turnover_at_first[direction])
 
@@ -135,30 +138,32 @@ class Backing:
     @property
     def _held_by_listed_fills(self) -> Decimal | None:
         held = self._listed.leaves(self.position) if self._listed else None
-        return None if held is None else self._towards(held)
+        return None if held is None else self._in_direction(held)
 
     @property
     def _held(self) -> Decimal:
         """What is held by the latest news, which may yet turn out to be wrong."""
-        expected = self._towards(self.position.expected)
+        expected = self._in_direction(self.position.expected)
         listed = self._held_by_listed_fills
         return expected if listed is None else min(expected, listed)
 
     @property
     def is_closed_by_heard_fills(self) -> bool:
         """Whether fills that the server told of have closed all that was held, and all since."""
-        closed = self._heard(-self.direction)
+        closed = self._traded_since_start(-self.direction)
         if self._held_at_first is None or closed <= self._exited:
             return False
         entered = quantity_of(self.entry.filled) if self.entry else ZERO
-        held = self._held_at_first + max(entered, self._heard(self.direction)) - closed
-        return held <= 0 and self.position.is_known and self._towards(self.position.expected) <= 0
+        held = self._held_at_first + max(entered, self._traded_since_start(self.direction)) - closed
+        return (
+            held <= 0 and self.position.is_known and self._in_direction(self.position.expected) <= 0
+        )
 
-    def _sure_room(self) -> Decimal | None:
+    def _certain_quantity_held(self) -> Decimal | None:
         """Return how much there is for exits to close, or None while that is not certain."""
         position = self.position
-        shown = self._towards(position.reported)
-        is_closed_by_listed_fills = self._held_by_listed_fills == shown <= 0
+        shown = self._in_direction(position.reported)
+        is_closed_by_listed_fills = shown <= 0 and self._held_by_listed_fills == shown
         if self.is_closed_by_heard_fills or is_closed_by_listed_fills:
             return ZERO
         if not (position.shows_its_fills and position.is_listed_late_enough):
@@ -173,9 +178,9 @@ class Backing:
         position = self.position
         if not position.is_known:
             return
-        shown = self._towards(position.reported)
+        shown = self._in_direction(position.reported)
         self._most_shown = max(self._most_shown, shown)
-        fallen = max(self._most_shown - max(shown, ZERO), self._heard(-self.direction))
+        fallen = max(self._most_shown - max(shown, ZERO), self._traded_since_start(-self.direction))
         has_lost_its_entry = position.has_moved_unexplained and bool(self._own_cuts(self._held))
         if fallen > self._exited or has_lost_its_entry or self._held_by_listed_fills is not None:
             self._was_reduced = True
@@ -192,6 +197,7 @@ class Backing:
         return [order for order in orders if order.is_confirmed and not order.opens]
 
     def _own_cuts(self, room: Decimal) -> list[tuple[WorkingOrder, Decimal]]:
+        """Return the placed exits that do not fit into `room`, each with what it may keep."""
         own = [exit for exit in self._exits() if exit.source in self._placed]
         return cut_down(own, max(room, ZERO))
 
@@ -208,7 +214,7 @@ class Backing:
         """Whether exits are too large for the position, and no more news is to be waited for."""
         if self._misfit_since is None:
             return False
-        is_sure = self._sure_room() is not None
+        is_sure = self._certain_quantity_held() is not None
         return now() > self._misfit_since + lags(2 if is_sure else SHOW_LAGS)
 
     # Taking back
@@ -216,15 +222,10 @@ class Backing:
     def next_step(self) -> Step | None:
         """Return the requests that cut the action's new exits down to the position, if any."""
         self._observe()
-        room = None if self._misfit_since is None else self._sure_room()
+        room = None if self._misfit_since is None else self._certain_quantity_held()
         if room is None:
             return None
-        cuts = {
-            exit.source: left
-            for exit, left in self._own_cuts(room)
-            if exit.source and exit.source.server_ids and (self._can_modify or not left)
-            if left < self.cuts.get(exit.source, exit.left)
-        }
+        cuts = self._new_cuts(room)
         if not cuts:
             return None
         self.cuts |= cuts
@@ -238,6 +239,18 @@ class Backing:
         cancels = cancelling([order for order, left in cuts.items() if not left])
         resizes = changing(changes)
         return Step(cancels.messages + resizes.messages, cancels.requests + resizes.requests)
+
+    def _new_cuts(self, room: Decimal) -> dict[OrderState, Decimal]:
+        """Return the cuts that can be sent now, and that go further than those already sent."""
+        cuts = {}
+        for exit, left in self._own_cuts(room):
+            order = exit.source
+            if not (order and order.server_ids):
+                continue
+            is_cancel = not left
+            if (is_cancel or self._can_modify) and left < self.cuts.get(order, exit.left):
+                cuts[order] = left
+        return cuts
 
     @property
     def cancelled(self) -> list[OrderState]:
