@@ -65,7 +65,7 @@ class CloseSearch:
             rows, executions = self._fills(DEFAULT_FILL_DAYS)
         except DtcError:
             return None
-        if not self._lead_to_the_position(executions):  # it was opened earlier
+        if not self._explain_the_position(executions):  # it was opened before them
             with suppress(DtcError):
                 rows, executions = self._fills(DAYS_FOR_OLD_ENTRIES)
         with self._state.changed:
@@ -82,11 +82,10 @@ class CloseSearch:
         rows = history.of(account, self._position.name).rows
         return rows, history.executions(rows)
 
-    def _lead_to_the_position(self, executions: list[Execution]) -> bool:
+    def _explain_the_position(self, executions: list[Execution]) -> bool:
         """Tell whether these fills lead from flat to the server's figure."""
         path = positions_before(executions, None)
-        starts_flat = path[0] == 0
-        is_whole = starts_flat and not has_change_without_fill(executions, path)
+        is_whole = not (path[0] or has_change_without_fill(executions, path))
         return is_whole and quantity_of(self._position.reported) in path
 
     def _is_unheard_close(self, row: FillRow) -> bool:
