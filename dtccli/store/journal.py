@@ -91,7 +91,7 @@ class JournalRow(msgspec.Struct, frozen=True):
         return own | asdict(as_listed(self.order))
 
 
-class Event(msgspec.Struct, frozen=True):
+class JournalEvent(msgspec.Struct, frozen=True):
     """A request, with the order as it was asked for; or an answer, with the order after it."""
 
     time: datetime
@@ -136,7 +136,7 @@ class Selection(msgspec.Struct, frozen=True):
     last: int | None = None
 
 
-_Listed = TypeVar("_Listed", JournalRow, Event)
+_Listed = TypeVar("_Listed", JournalRow, JournalEvent)
 _Values = Sequence[object] | Mapping[str, object]
 
 _HAS_KEY = "server = ? AND account = ? AND client_order_id = ?"
@@ -183,7 +183,7 @@ def new_rows(
     ]
 
 
-def claim(rows: Sequence[JournalRow], events: Sequence[Event]) -> bool:
+def claim(rows: Sequence[JournalRow], events: Sequence[JournalEvent]) -> bool:
     """Put orders on disk before they are sent. If an id is taken, write nothing and say False."""
     with journalfile.writing(LOCK_WAIT, may_index=True) as database:
         try:
@@ -197,7 +197,7 @@ def claim(rows: Sequence[JournalRow], events: Sequence[Event]) -> bool:
 
 def write(
     rows: Sequence[JournalRow],
-    events: Sequence[Event],
+    events: Sequence[JournalEvent],
     lock_wait: float,
     *,
     corrected: Collection[Key] = (),
@@ -279,7 +279,7 @@ def _server_ids(row: JournalRow) -> list[str]:
     return [each for each in ids if each]
 
 
-def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[JournalRow]:
+def read_rows(**matching: str | None) -> list[JournalRow]:
     """Return the rows whose columns have these values, oldest first. None matches anything."""
     wanted = {column: value for column, value in matching.items() if value is not None}
     prefix = "+" if "client_order_id" in wanted else ""
@@ -287,7 +287,7 @@ def read_rows(lock_wait: float = LOCK_WAIT, **matching: str | None) -> list[Jour
         f"{prefix}server = :server" if column == "server" else f"{column} = :{column}"
         for column in wanted
     ]
-    return _read(lock_wait, _all_of(conditions), wanted)
+    return _read(LOCK_WAIT, _all_of(conditions), wanted)
 
 
 def read_named(server: str, order_ids: Iterable[str], lock_wait: float) -> list[JournalRow]:
@@ -365,12 +365,12 @@ def read_last_working(server: str, count: int, lock_wait: float) -> list[Journal
     return _read(lock_wait, where, (server, count))
 
 
-def read_group(key: Key, lock_wait: float = LOCK_WAIT) -> list[JournalRow]:
+def read_group(key: Key) -> list[JournalRow]:
     """Return the row with this key and those that were sent with it, or nothing."""
     where = f"""(first_order_id, server, account) = (
         SELECT first_order_id, server, account FROM orders WHERE {_HAS_KEY}
     )"""
-    return _read(lock_wait, where, key)
+    return _read(LOCK_WAIT, where, key)
 
 
 def count_sent_since(server: str, moment: datetime) -> int:
@@ -392,7 +392,7 @@ def list_rows(selection: Selection) -> list[JournalRow]:
             return _take_last(map(_decode_row, found), selection)
 
 
-def list_events(selection: Selection) -> list[Event]:
+def list_events(selection: Selection) -> list[JournalEvent]:
     """Return the selected events, oldest first. An unknown order id raises InvalidInput."""
     if not _has_anything_for(selection):
         return []
@@ -517,7 +517,7 @@ def _decode_row(columns: Sequence[Any]) -> JournalRow:
     )
 
 
-def _encode_event(event: Event) -> dict[str, object]:
+def _encode_event(event: JournalEvent) -> dict[str, object]:
     order = event.order
     return {
         "server": event.server,
@@ -532,9 +532,9 @@ def _encode_event(event: Event) -> dict[str, object]:
     }
 
 
-def _decode_event(columns: Sequence[Any]) -> Event:
+def _decode_event(columns: Sequence[Any]) -> JournalEvent:
     time, server, name, state, fill_quantity, fill_price = columns
-    return Event(
+    return JournalEvent(
         datetime.fromisoformat(time),
         server,
         name,

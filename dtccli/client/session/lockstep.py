@@ -22,11 +22,11 @@ from dtccli.protocol.fields import Message
 Item = TypeVar("Item")
 Arguments = ParamSpec("Arguments")
 _NEVER = 2**62
-_UPTIME = 1_000_000.0
-"""The seconds that `monotonic` starts from. A time of 0 means never, so it must be long ago."""
+_MONOTONIC_START = 1_000_000.0
+"""Callers use a time of 0 for "never", so `monotonic` starts long after 0."""
 
 
-class Line(Protocol):
+class SimLine(Protocol):
     """A line is one connection to a simulator in this process. Requests are answered at once."""
 
     messages: list[Message]
@@ -51,18 +51,18 @@ class SteppedServer(Protocol):
 
     def now(self) -> int: ...
 
-    def open_line(self) -> Line: ...
+    def open_line(self) -> SimLine: ...
 
     def advance(self, until: int) -> None:
         """Move the clock towards `until`. Stop early if something is sent, or the data ends."""
 
     def pass_time(self, until: int) -> None:
-        """Do as `advance` does, for a caller to whom the end of the data is no news."""
+        """Move the clock as `advance` does, but with no promise to stop where the data ends."""
 
     def coming_bars(
         self, symbols: Sequence[str], interval: Interval | None
     ) -> Iterator[tuple[int, Bar]]:
-        """Return the bars that have yet to end, each after the time from which it may be shown."""
+        """Return (end time, bar) for each bar that has yet to end, in the order of those times."""
 
 
 class _Worker(NamedTuple):
@@ -107,7 +107,7 @@ class Lockstep(Scheduler):
         return self.server.has_ended
 
     def monotonic(self) -> float:
-        return _UPTIME + (self.server.now() - self.server.start) / SECOND
+        return _MONOTONIC_START + (self.server.now() - self.server.start) / SECOND
 
     def stamp(self) -> float:
         """Make each stamp later than the one before, even while the clock stands still."""
@@ -205,18 +205,18 @@ class Lockstep(Scheduler):
         self.wait_for_change(lambda: self._turns_taken != turns_before, longest)
 
     def wait_briefly(self, condition: threading.Condition, usual: float) -> None:
-        """Wait the longer, the longer it has been quiet, so that a day takes only a few looks."""
-        assert isinstance(condition, _Condition)
+        """Wait for as long again as it has been quiet, so that a quiet day takes few wake-ups."""
+        assert isinstance(condition, _LockstepCondition)
         condition.wait(max(usual, self.monotonic() - condition.notified_at))
 
     def new_event(self) -> threading.Event:
-        return _Event(self)
+        return _LockstepEvent(self)
 
     def new_condition(self, lock: "threading.RLock | None" = None) -> threading.Condition:
-        return _Condition(self, lock)
+        return _LockstepCondition(self, lock)
 
     def new_queue(self) -> "queue.SimpleQueue[Any]":
-        return _Queue(self)
+        return _LockstepQueue(self)
 
     # Running
 
@@ -231,7 +231,7 @@ class Lockstep(Scheduler):
         return worker.ended
 
 
-class _Event(threading.Event):
+class _LockstepEvent(threading.Event):
     def __init__(self, lockstep: Lockstep) -> None:
         super().__init__()
         self._lockstep = lockstep
@@ -240,7 +240,7 @@ class _Event(threading.Event):
         return self.is_set() or self._lockstep.wait_until(self.is_set, timeout)
 
 
-class _Condition(threading.Condition):
+class _LockstepCondition(threading.Condition):
     """There is only one thread, so a wait need not release the lock."""
 
     def __init__(self, lockstep: Lockstep, lock: "threading.RLock | None") -> None:
@@ -262,7 +262,7 @@ class _Condition(threading.Condition):
         return predicate()
 
 
-class _Queue(queue.SimpleQueue[Any]):
+class _LockstepQueue(queue.SimpleQueue[Any]):
     def __init__(self, lockstep: Lockstep) -> None:
         self._lockstep = lockstep
 
@@ -278,7 +278,7 @@ def lockstep_in_force() -> Lockstep:
     return lockstep
 
 
-def outside(notify: Callable[[str], None]) -> Callable[[str], None]:
+def outside_replay(notify: Callable[[str], None]) -> Callable[[str], None]:
     """Return `notify`, made to run outside any replay, since it may use a live client."""
 
     def notify_outside(line: str) -> None:

@@ -21,7 +21,7 @@ from dtccli.ui.text import money
 LIMIT = "LMT"
 STOP = "STP"
 TARGET = "TGT"
-# How a label is marked.
+# The forms of a label. CARRIED is an order that the user is moving with the cursor.
 WORKING = "{}"
 WAITING = "({})"
 UNANSWERED = "{}?"
@@ -55,7 +55,7 @@ _Piece = tuple[str, str]
 """Some text and its style."""
 
 
-class Layout(NamedTuple):
+class LadderLayout(NamedTuple):
     """The widths of the columns, from the left. They depend on the terminal, not on the data."""
 
     profit: int
@@ -66,21 +66,21 @@ class Layout(NamedTuple):
     ask: int
     volume: int
 
-    def start_of(self, place: int) -> int:
-        """Return where the column at this place begins."""
-        return max(edge for edge in accumulate(self, initial=0) if edge <= max(place, 0))
+    def start_of(self, x: int) -> int:
+        """Return the left edge of the column that lies `x` characters from the left."""
+        return max(edge for edge in accumulate(self, initial=0) if edge <= max(x, 0))
 
-    def column_at(self, place: int) -> str:
-        """Return the name of the column at this place, or nothing beyond the last."""
+    def column_at(self, x: int) -> str:
+        """Return the name of the column `x` characters from the left, or "" beyond the last."""
         for name, end in zip(self._fields, accumulate(self), strict=True):
-            if place < end:
+            if x < end:
                 return name
         return ""
 
 
 def layout_for(
     width: int, price_width: int, *, has_orders: bool, has_profit: bool, has_volume: bool
-) -> Layout:
+) -> LadderLayout:
     """Share out the width. Where it is short, the volume goes first, and then the profit."""
     price = price_width + _PRICE_MARGINS
     orders = 0
@@ -93,10 +93,10 @@ def layout_for(
     if has_volume and spare >= _VOLUME_WIDTH:
         volume = min(_VOLUME_WIDTH + (spare - _VOLUME_WIDTH) // 3, _WIDEST_VOLUME)
     side = min(_SIZE_WIDTH + (spare - volume) // 2, _WIDEST_SIDE)
-    return Layout(profit, side, orders, price, orders, side, volume)
+    return LadderLayout(profit, side, orders, price, orders, side, volume)
 
 
-class Label(NamedTuple):
+class OrderLabel(NamedTuple):
     """An order as its rung shows it."""
 
     side: str
@@ -128,16 +128,16 @@ class Rung(NamedTuple):
     bid: Level | None = None
     ask: Level | None = None
     volume: float | None = None
-    labels: Sequence[Label] = ()
+    labels: Sequence[OrderLabel] = ()
     profit: Decimal | None = None
     """What the position would make or lose if it were closed here."""
     entered: Decimal = Decimal(0)
-    """The position whose average price is here."""
+    """The signed quantity of the position whose average price is here, or else 0."""
     is_last: bool = False
     is_cursor: bool = False
 
 
-def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text:
+def title_line(layout: LadderLayout, rungs: Sequence[Rung], volume_title: str) -> Text:
     has_profit = any(rung.profit is not None for rung in rungs)
     levels = (level for rung in rungs for level in (rung.bid, rung.ask) if level)
     has_counts = layout.bid >= _SIDE_FOR_COUNTS and any(level.orders for level in levels)
@@ -155,7 +155,7 @@ def title_line(layout: Layout, rungs: Sequence[Rung], volume_title: str) -> Text
     return Text("".join(shown), palette.QUIET)
 
 
-def rung_lines(rungs: Sequence[Rung], layout: Layout) -> list[Text]:
+def rung_lines(rungs: Sequence[Rung], layout: LadderLayout) -> list[Text]:
     sizes = [level.size for rung in rungs for level in (rung.bid, rung.ask) if level]
     count_width = _COUNT_WIDTH if layout.bid >= _SIDE_FOR_COUNTS else 0
     depth = _gauge_for(sizes, layout.bid, _SIZE_WIDTH - 2, layout.bid - count_width - 1)
@@ -184,7 +184,7 @@ def _joined(pieces: Sequence[_Piece]) -> Text:
     end = 0
     current = ""
     for text, style in pieces:
-        # Blanks look the same in any colour, unless that has a ground.
+        # Blanks look the same in any colour, unless the style has a background.
         is_same = style == current or (not text.strip() and current not in _SOLID_STYLES)
         if not is_same:
             spans.append(Span(start, end, current))
@@ -232,9 +232,10 @@ def _order_cells(rung: Rung, width: int) -> tuple[list[_Piece], list[_Piece]]:
     if rung.entered:
         # The position stands on its own side, unless orders have taken that.
         own, other = (buys, sells) if rung.entered > 0 else (sells, buys)
-        free = other if own else own
-        if not free:
-            free.append(_position_badge(rung.entered, width))
+        if not own:
+            own.append(_position_badge(rung.entered, width))
+        elif not other:
+            other.append(_position_badge(rung.entered, width))
     return [_blank(width - _length(buys)), *buys], [*sells, _blank(width - _length(sells))]
 
 
@@ -244,7 +245,7 @@ def _position_badge(quantity: Decimal, width: int) -> _Piece:
     return _padded(words if len(words) <= width else side, width), palette.ENTRY_BADGE
 
 
-def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
+def _badges(labels: Sequence[OrderLabel], width: int) -> list[_Piece]:
     """Return one side's labels. They are never cut, since part of a quantity reads as another."""
     merged = _added_up(labels)
     if not merged:
@@ -252,14 +253,15 @@ def _badges(labels: Sequence[Label], width: int) -> list[_Piece]:
     room = width // len(merged)
     if all(len(label.text) <= room for label in merged):
         return [(_padded(label.text, room), label.style) for label in merged]
+    # They do not fit, so one badge stands for all. A working stop has first claim on its style.
     first = min(merged, key=lambda label: (label.form != WORKING, label.kind != STOP))
     words = f"{len(labels)} orders" if len(merged) > 1 else first._replace(quantity=None).text
     return [(_padded(words, width), first.style)]
 
 
-def _added_up(labels: Sequence[Label]) -> list[Label]:
+def _added_up(labels: Sequence[OrderLabel]) -> list[OrderLabel]:
     """Return one label for all the orders of a kind, with their quantities added up."""
-    totals: dict[Label, Decimal | None] = {}
+    totals: dict[OrderLabel, Decimal | None] = {}
     for label in labels:
         key = label._replace(quantity=None)
         earlier = totals.get(key, Decimal(0))

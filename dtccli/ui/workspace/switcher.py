@@ -25,8 +25,8 @@ from dtccli.ui.workspace.pages import (
     ChartPage,
     DepthPage,
     Failure,
-    Kind,
     Page,
+    PageKind,
     PageOptions,
     TapePage,
     TradingPage,
@@ -41,8 +41,8 @@ _SWEEP_SECONDS = 0.25
 """How often the pages that are out of sight are asked whether they are still needed."""
 
 
-class _Place(NamedTuple):
-    kind: Kind
+class _PagePlace(NamedTuple):
+    kind: PageKind
     symbol: str
 
 
@@ -56,7 +56,7 @@ class Switcher(View):
     def __init__(
         self,
         services: Services,
-        kind: Kind,
+        kind: PageKind,
         symbols: Sequence[str],
         options: PageOptions,
         terms: "Terms | None" = None,
@@ -67,17 +67,17 @@ class Switcher(View):
         self._can_switch = not options.counts_updates
         self._board_symbols = list(symbols)
         """On a relay, an empty list stands for all that it has."""
-        self._place = _Place(kind, symbols[0] if symbols else "")
+        self._place = _PagePlace(kind, symbols[0] if symbols else "")
         self._page = self._open(kind, symbols)
         self.is_interactive = self._page.view.is_interactive
-        self._hidden: dict[_Place, Page] = {}
+        self._hidden: dict[_PagePlace, Page] = {}
         self._next_sweep = Deadline(0)
         self._closing: list[Background[None]] = []
         self._alarm = ""
         """A grave notice that no ladder holds, as from a trail that the shell runs."""
-        self._kind_for_enter = Kind.LADDER if kind is Kind.BOARD else kind
+        self._kind_for_enter = PageKind.LADDER if kind is PageKind.BOARD else kind
         self._picker: SymbolPicker | None = None
-        self._has_moved = False
+        self._has_switched = False
         self._drawn_since = -math.inf
         """When the page was first drawn with no prompt over it. Infinite until it has been."""
 
@@ -102,7 +102,7 @@ class Switcher(View):
 
     def report_shortfall(self, seconds: float | None) -> None:
         """Say what the command asked for and never got, unless the user has gone elsewhere."""
-        if not self._has_moved:
+        if not self._has_switched:
             self._page.report_shortfall(seconds)
 
     # Keeping the pages up to date
@@ -110,16 +110,16 @@ class Switcher(View):
     def poll(self, wait: float) -> list[object]:
         """Let every open page do its work, and return the updates of the one in sight."""
         if self._picker:
-            self._picker.tend()
+            self._picker.poll()
             self._close_picker_if_done()
         if not self.is_sending():  # an order must not wait for a chart that nobody sees
             self._poll_hidden()
         if self._next_sweep.passed:
-            self._sweep()
+            self._close_unneeded()
         try:
             return self._page.poll(wait)
         except DtcError as error:
-            if not self._has_moved:  # the command's own screen has failed
+            if not self._has_switched:  # the command's own screen has failed
                 raise
             self._close(self._page)
             self._page = Page(Failure(error))
@@ -132,10 +132,10 @@ class Switcher(View):
             except DtcError:  # it is opened anew when it is next shown, and then says why
                 self._close(self._hidden.pop(place))
 
-    def _sweep(self) -> None:
+    def _close_unneeded(self) -> None:
         self._next_sweep = Deadline(_SWEEP_SECONDS)
         for place, page in list(self._hidden.items()):
-            if not page.is_needed(self._place.symbol):
+            if not page.must_stay_open(self._place.symbol):
                 self._close(self._hidden.pop(place))
 
     def _close(self, page: Page) -> None:
@@ -148,25 +148,25 @@ class Switcher(View):
 
     # Going elsewhere
 
-    def _open(self, kind: Kind, symbols: Sequence[str]) -> Page:
-        if kind is Kind.BOARD:
+    def _open(self, kind: PageKind, symbols: Sequence[str]) -> Page:
+        if kind is PageKind.BOARD:
             return BoardPage(self._services, symbols, self._options, self._place.symbol)
-        if kind is Kind.TAPE:
+        if kind is PageKind.TAPE:
             return TapePage(self._services, symbols, self._options)
-        if kind is Kind.CHART:
+        if kind is PageKind.CHART:
             return ChartPage(self._services, symbols[0], self._options)
         if self._terms is not None:
             return TradingPage(self._services, symbols[0], self._options, self._terms)
         return DepthPage(self._services, symbols[0], self._options)
 
-    def _go_to(self, place: _Place) -> None:
+    def _go_to(self, place: _PagePlace) -> None:
         if not place.symbol:
             return
         self._leave_page()
-        self._has_moved = True
+        self._has_switched = True
         if self._board_symbols and place.symbol not in self._board_symbols:
             self._board_symbols.append(place.symbol)
-        self._options = self._page.handed_on(self._options)
+        self._options = self._page.updated_options(self._options)
         left_place = self._place._replace(symbol=self._symbol)
         left_page = self._page
         self._place = place
@@ -174,13 +174,13 @@ class Switcher(View):
             self._page = self._hidden.pop(place)
         else:
             self._page = self._open_or_explain(place)
-        if left_page.is_needed(place.symbol):
+        if left_page.must_stay_open(place.symbol):
             self._hidden[left_place] = left_page
         else:
             self._close(left_page)
 
-    def _open_or_explain(self, place: _Place) -> Page:
-        symbols = self._board_symbols if place.kind is Kind.BOARD else [place.symbol]
+    def _open_or_explain(self, place: _PagePlace) -> Page:
+        symbols = self._board_symbols if place.kind is PageKind.BOARD else [place.symbol]
         try:
             return self._open(place.kind, symbols)
         except DtcError as error:
@@ -189,7 +189,7 @@ class Switcher(View):
     def _leave_page(self) -> None:
         self._page.view.on_leave()
         self._drawn_since = math.inf
-        self.is_interactive = True  # until the next frame, after which no key must wait
+        self.is_interactive = True  # the next page may be a ladder; `draw` sets the true value
 
     @property
     def _symbol(self) -> str:
@@ -200,7 +200,7 @@ class Switcher(View):
             chosen = self._picker.chosen
             self._picker = None
             if chosen and chosen != self._symbol:
-                self._go_to(_Place(self._place.kind, chosen))
+                self._go_to(_PagePlace(self._place.kind, chosen))
 
     # Keys
 
@@ -217,13 +217,13 @@ class Switcher(View):
         if press.key == "/":
             return not self._page.view.is_typing
         if press.key == "enter":
-            return self._place.kind is Kind.BOARD
+            return self._place.kind is PageKind.BOARD
         return press.key in _TAB_STEPS
 
     def _switch(self, before: Sequence[Press], press: Press, after: Sequence[Press]) -> bool:
         """Act on a switching key, and on those that came with it. Return False to quit."""
         if before and self._page.view.is_interactive:
-            # Parted from the rest, the start of a pasted text would pass for deliberate keys.
+            # These may be the start of a pasted text, which alone would pass for deliberate keys.
             notify(f"keys that came together with {press.key} were ignored")
         elif not self._give_to_page(before):
             return False
@@ -231,11 +231,11 @@ class Switcher(View):
             self._leave_page()
             self._picker = SymbolPicker(self._services, self._board_symbols)
         elif press.key == "enter":
-            self._go_to(_Place(self._kind_for_enter, self._symbol))
+            self._go_to(_PagePlace(self._kind_for_enter, self._symbol))
         else:
-            kinds = list(Kind)
+            kinds = list(PageKind)
             at = kinds.index(self._place.kind) + _TAB_STEPS[press.key]
-            self._go_to(_Place(kinds[at % len(kinds)], self._symbol))
+            self._go_to(_PagePlace(kinds[at % len(kinds)], self._symbol))
         return self.on_presses(after)
 
     def _give_to_picker(self, prompt: SymbolPicker, presses: Sequence[Press]) -> None:
@@ -266,24 +266,25 @@ class Switcher(View):
             view.on_show()
         lines = view.draw(width, height)[:height]
         self.keys = view.keys
-        if self._place.kind is Kind.BOARD and self._can_switch:
+        if self._place.kind is PageKind.BOARD and self._can_switch:
             self.keys += f"  Enter {self._kind_for_enter.value}"
         self.dims = view.dims and not self._picker
         self.is_interactive = view.is_interactive or bool(self._picker)
         if self._picker:
             self.keys = picker.KEYS
             panel = self._picker.draw(width)[:height]
-            return [*lines, *[Text()] * height][: height - len(panel)] + panel
+            padded = lines + [Text()] * (height - len(lines))
+            return padded[: height - len(panel)] + panel
         self._drawn_since = min(self._drawn_since, now())
         return lines
 
-    def _unseen(self) -> dict[_Place, Page]:
+    def _unseen(self) -> dict[_PagePlace, Page]:
         """Return the open pages that the user cannot see whole. Any thread may call this."""
         covered = {self._place: self._page} if self._picker else {}
         return self._hidden | covered
 
     def footer(self) -> Text:
-        """Give an alarm from out of sight the place of the keys, so that no row has to move."""
+        """Show the keys, or in their place an alarm from a hidden page, so that no row moves."""
         for place, page in self._unseen().items():
             if alarms := page.alarms():
                 return Text(printable(f" {place.symbol} ladder: {alarms[0]} "), palette.ALARM)
@@ -295,7 +296,7 @@ class Switcher(View):
         if not self._can_switch:
             return Text()
         line = Text.assemble(("Tab:", palette.QUIET))
-        for kind in Kind:
+        for kind in PageKind:
             is_shown = kind is self._place.kind
             line.append(" ")
             line.append(kind.value, palette.CURRENT if is_shown else palette.QUIET)
