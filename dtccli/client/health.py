@@ -43,7 +43,7 @@ class Probes(NamedTuple):
     clock: bool = False
     max_skew: float | None = None
     cert_days: tuple[float, float] | None = None
-    """The days left on the certificate below which it is a warning, and critical."""
+    """(30, 7) is a warning if the certificate has under 30 days left, and critical under 7."""
     warning: Range | None = None
     """This and `critical` limit the seconds that the whole check takes."""
     critical: Range | None = None
@@ -114,7 +114,7 @@ class _HealthCheck:
                 self._log_on()
                 if self._client_class:
                     self._run_probes(self._client_class(self._services))
-                # How long a heartbeat takes is the server's choice of pace, not its speed.
+                # Stop timing here: the wait for a heartbeat says nothing of the server's speed.
                 self._stopped = time.perf_counter()
                 if self._probes.clock:
                     self._probe_clock(beats)

@@ -21,11 +21,12 @@ def with_password(
 ) -> Settings:
     """Return the settings with the password filled in from the first source that has one.
 
-    If `unattended`, the password command gets no keyboard and no more than the timeout.
+    If `unattended`, the password command cannot prompt, and must finish within the timeout.
+    `is_feed` says that the settings are for a separate data server, that of the `data_profile`.
     """
     if settings.password or settings.demo:
         return settings
-    # The variable is for the server that takes orders, and must not go to another.
+    # DTC_PASSWORD is for the server that takes orders, and must not go to a data server.
     password = None if is_feed else os.environ.get("DTC_PASSWORD")
     if password is None:
         password = _stored_password(settings, notify, unattended)
@@ -57,7 +58,7 @@ def _run_command(command: str, timeout: float | None) -> str:
     import subprocess
 
     quiet = subprocess.DEVNULL if timeout else None
-    # Without this variable, cmd looks for the program in the working folder before PATH.
+    # Without this variable, Windows looks for the program in the working folder before PATH.
     environment = os.environ | {"NoDefaultCurrentDirectoryInExePath": "1"}
     try:
         done = subprocess.run(

@@ -83,11 +83,13 @@ class FrameReader:
     def __init__(self, encoding: Encoding) -> None:
         self.encoding = encoding
         self.awaits_encoding = False
+        """Set when an EncodingRequest is sent, so that its answer may switch the encoding."""
         self.is_lost = False
         """True once the start of the next frame cannot be found."""
         self.is_compressed = False
         """True once a header has announced zlib."""
         self.compressed = bytearray()
+        """All the zlib bytes so far, as they came."""
         self._inflater: Inflater | None = None
         self._has_download_ended = False
         self._undecided = b""
@@ -116,7 +118,11 @@ class FrameReader:
             yield WireFrame(now(), self.encoding, bytes(self._buffer or data), None, str(error))
 
     def _inflated(self, data: bytes) -> Iterator[WireFrame]:
-        """Inflate from flush to flush, since plain messages may follow the last flush."""
+        """Decompress the bytes, and yield their frames.
+
+        After a download, a server may go back to plain messages without ending its zlib stream.
+        That can only happen after a flush mark, so the bytes are taken one flush at a time.
+        """
         assert self._inflater
         data = self._undecided + data
         self._undecided = b""
@@ -138,6 +144,7 @@ class FrameReader:
             data = data[size:]
 
     def _size_to_next_flush(self, data: bytes) -> int:
+        """Count the bytes up to the end of the next flush mark, or all of them if none comes."""
         before = self.compressed[1 - len(_FLUSH_MARK) :]  # the mark may have begun in these
         at = (before + data).find(_FLUSH_MARK)
         return len(data) if at < 0 else at + len(_FLUSH_MARK) - len(before)
@@ -214,7 +221,8 @@ def _read(raw: bytes, encoding: Encoding) -> WireFrame:
 def _from_json(raw: bytes) -> Message:
     """Decode a JSON frame.
 
-    A Type in quotes is understood, so that one case reports it and the others can go on.
+    A Type in quotes is a fault, but is accepted here. One conformance case reports it, and the
+    other cases can still run.
     """
     named = jsonform.parse(raw[:-1])
     number = named.get("Type")

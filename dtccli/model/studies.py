@@ -13,7 +13,7 @@ from dtccli.model.tradingdays import TradingDays
 def moving_average(bars: Sequence[Bar], first: int, length: int) -> list[float | None]:
     """Return the mean of the last `length` closes, for each bar from the index `first` on.
 
-    A bar with too few before it has None.
+    The mean is None where there are not yet `length` closes.
     """
     means: list[float | None] = []
     for end in range(first + 1, len(bars) + 1):
@@ -25,7 +25,7 @@ def moving_average(bars: Sequence[Bar], first: int, length: int) -> list[float |
 
 
 def session_of(micros: int, days: TradingDays) -> range:
-    """Return the times of the trading day that holds this one."""
+    """Return the trading day that holds this time, as a range of microseconds."""
     day = days.day_of(from_micros(micros))
     return range(to_micros(days.start_of(day)), to_micros(days.start_of(day + timedelta(days=1))))
 
@@ -35,8 +35,10 @@ def session_vwap(
 ) -> list[float | None]:
     """Return the day's volume-weighted average price so far, for each bar from `first` on.
 
-    A bar counts at the mean of its high, low and close, in the day in which it starts. No bar is
-    missing from the time `known_from` on. A day that began before that has None.
+    A bar counts at the mean of its high, low and close, in the day in which it starts.
+
+    `known_from` is the time from which `bars` is complete. A day that began earlier may lack some
+    of its volume, so its averages are None.
     """
     if first >= len(bars):
         return []

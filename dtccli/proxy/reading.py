@@ -14,12 +14,13 @@ from dtccli.proxy.events import Decoded, ProxyEvent, ProxyNote, Undecoded
 from dtccli.proxy.websocket import WebSocketDecoder
 
 _MESSAGES_TO_CHECK = 8
-"""After a start or a change, so many messages are checked for the encoding that they are in."""
+"""How many messages have their encoding detected, at the start and after each switch."""
 _OPENING_SIZE = 4  # enough bytes to tell a WebSocket or TLS from plain DTC
 _RECOGNISABLE_SIZE = 6  # enough bytes to tell a message's encoding
 _ZLIB_HEADER_SIZE = 2
 _TLS = re.compile(rb"[\x15\x16]\x03[\x00-\x04]")
-# Errors quote the bytes, perhaps cut inside a password, and give advice that is meant for a client.
+# Matches the end of a decoder's error, which the proxy must not show. It may quote bytes that hold
+# part of a password, or give advice that is meant for a client.
 _QUOTE_OR_ADVICE = re.compile(r"(?s)(: b['\"]|(?<=holds) |; ).*")
 
 
@@ -43,6 +44,7 @@ class StreamDecoder:
         return bool(self._why_lost)
 
     def expect(self, encoding: Encoding) -> None:
+        """Switch to an encoding that the peers have named, and check the next messages for it."""
         self._decoder.switch_to(encoding)
         self._checks_left = _MESSAGES_TO_CHECK
 

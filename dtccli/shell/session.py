@@ -51,7 +51,10 @@ _NO_TRAILS = "no trail is running"
 _NOT_HERE = frozenset(("shell", "sim", "wire", "demo", "completion"))
 _ADDING_RISK = frozenset(("buy", "sell", "oco", "modify", "reverse"))
 _RUN_IN_A_DRY_RUN = frozenset(("buy", "sell", "oco"))
-"""The others are only named: a `modify` may be of an order that the dry run has not placed."""
+"""A dry run previews these commands, and only prints the others.
+
+A `modify`, for example, may refer to an order that the dry run has not placed.
+"""
 PER_COMMAND = ("format", "account", "exchange", "timeout", "tz")
 """The settings that one line may change; the rest belong to the connection."""
 
@@ -91,7 +94,7 @@ class ShellSession:
         self.yes = yes
         self.is_dry_run = dry_run
         self.confirm: Confirm | None = None
-        """Asks at the prompt. It is None in a script, where `yes` alone lets orders go."""
+        """Asks the user to confirm. A script has None, and sends orders only if `yes` is set."""
         self.finished = False
         self.is_sending = False
         """The running command is one that sends order requests."""
@@ -99,6 +102,7 @@ class ShellSession:
         """The running line is one of several that were pasted together."""
         self.is_checking = False
         self.has_sent = False
+        """A command that can add risk, such as `buy`, has succeeded in this session."""
         self.reported: set[str] = set()
         """The ids of the orders that the running command has printed."""
         self.after_sending: Callable[[], None] = lambda: None
@@ -153,7 +157,8 @@ class ShellSession:
         connection = self.services.connection
         self.is_sending = name in shortforms.SENDING
         try:
-            # Getting out may wait for the next link; a new order would go at a stale price.
+            # A cancel or a flatten may wait for a reconnection. A new order must not, since its
+            # price would be stale by then.
             if name in _ADDING_RISK and not connection.is_up and "--help" not in words:
                 raise LinkError(f"not sent: the link is down ({connection.failure})")
             code = self._tree.run(words, self)

@@ -1,8 +1,8 @@
-"""Writing live data to disk, as TABLE/symbol=S/date=D/part-N.parquet.
+"""Writes live data to disk, as TABLE/symbol=S/date=D/part-N.parquet.
 
-Each part is finished before it appears, so a reader never meets half a file. Rows are held
-until their part is on disk. Those that never get there lie in a gap, which this run writes if it
-still can, and the next run otherwise.
+Each part is finished before it appears, so a reader never meets half a file. Rows are held in
+memory until their part is on disk. If they are lost, as in a crash or on a full disk, a row in the
+`gaps` table covers their time. This run writes that gap if it still can, and else the next run.
 """
 
 import time
@@ -127,8 +127,8 @@ class _UnsavedMark:
 class Recording:
     """Holds events in memory, and writes them as new parts at each `flush`.
 
-    `scaled` has the symbols known at the start, each with whether a definition gave its prices
-    their scale. Others can join through `include`.
+    The keys of `scaled` are the symbols to record, and `include` adds more. A value is True if the
+    server defined that symbol, so that its prices are scaled.
     """
 
     def __init__(self, root: Path, scaled: dict[str, bool], server: str) -> None:
@@ -139,7 +139,7 @@ class Recording:
         self._server = server
         self._rows: dict[_Key, list[tuple[object, ...]]] = defaultdict(list)
         self._tables: dict[_Key, list[Table]] = defaultdict(list)
-        """What came before `_rows`, and is in columns already."""
+        """The held rows that are in columns already. They are older than those in `_rows`."""
         self._held = 0
         self._touch: dict[str, tuple[object, ...]] = {}
         """Each symbol's last recorded bid and ask, with their sizes."""
@@ -239,7 +239,7 @@ class Recording:
         for column in quotes.touch:
             is_unset = np.isnan(column)
             is_new[1:] |= (column[1:] != column[:-1]) & ~(is_unset[1:] & is_unset[:-1])
-        # A symbol's first row follows what is on record, and not the row above it.
+        # The row above a symbol's first is another symbol's, so compare with its recorded quote.
         spans = dict(by_symbol(quotes.symbol, symbols))
         firsts = _touches_at(quotes, [own.start for own in spans.values()])
         lasts = _touches_at(quotes, [own.stop - 1 for own in spans.values()])
@@ -286,7 +286,8 @@ class Recording:
                 self._write_held(table, symbol)
         self._held = 0
         for symbol, mark in self._unsaved.items():
-            if symbol not in self._left_off:  # or the mark is an earlier run's, and has no gap yet
+            # A symbol not yet heard from keeps an earlier run's mark, since its gap is unwritten.
+            if symbol not in self._left_off:
                 mark.clear()
 
     def _write_held(self, table: str, symbol: str) -> None:
@@ -301,7 +302,7 @@ class Recording:
         del self._tables[table, symbol]
 
     def _give_up_held_rows(self) -> None:
-        """Write a gap over the rows that could not be written, since so small a part may fit."""
+        """Write a gap over the rows that could not be written. A full disk may still take that."""
         for symbol in self._unsaved:
             times = self._held_times(symbol)
             if not len(times):
@@ -352,7 +353,7 @@ class Recording:
                 row, label = found
                 self._refuse_mixture(label, symbol)
                 times[table] = int(times_of(row).max(initial=0))
-                # A burst can use numbers up faster than the clock makes them.
+                # The sequence starts at the clock's microseconds, but a fast run can get ahead.
                 for sequence in row["sequence"].to_pylist():
                     self._sequence = max(self._sequence, sequence or 0)
         return next(iter(times.values()), None)

@@ -227,7 +227,7 @@ def _port_to_serve(app: App, local_port: int | None, own_flag: int | None) -> in
 
 
 def _required_password(user: str | None) -> str:
-    """Return the password that goes with --user. Without one, any would be accepted."""
+    """Return the password for --user. It must be set, or any password would be accepted."""
     if user is None:
         return ""
     password = os.environ.get("DTC_PASSWORD")

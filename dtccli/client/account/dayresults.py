@@ -1,7 +1,17 @@
-"""Keep each account's result for today, for the loss limit and `check --max-daily-loss`.
+"""Works out each account's profit or loss today, for the loss limit and `check --max-daily-loss`.
 
-The first call reads a week of fills. Later calls ask for the new fills, the positions, the
-balances and the quotes together, in one round trip.
+With a daily loss limit of 500, dtc must know before an order whether you are already 500 down.
+Not every server keeps that figure, so dtc works it out. Say you lost 300 on a trade this morning,
+and hold a position that is now 250 down. The fills give the first amount, the position and a quote
+give the second, and the result is -550.
+
+That must be quick, since an order waits for it. The first call reads a week of fills, and builds a
+"book" for each instrument: a `DayBook`, which is its running profit and not market depth. Later
+calls ask for the new fills, the positions, the balances and the quotes in one round trip.
+
+It must also be right just after a trade, when the server's positions and its list of fills may be
+from different moments. If they disagree, dtc waits briefly, lists them again and rebuilds the book.
+What still cannot be worked out is named in the result's `unknown`.
 """
 
 import threading
@@ -38,7 +48,7 @@ Answer = TypeVar("Answer")
 
 
 class DayResults:
-    """There is one for a connection, and any thread may call it."""
+    """Keeps the day of each account on one connection. Any thread may call it."""
 
     def __init__(
         self, connection: Connection, listings: Listings, symbols: Symbols, quotes: OrderQuotes
@@ -73,8 +83,12 @@ class DayResults:
         return min(filter(None, starts), default=None)
 
 
-class _Question(Generic[Answer]):
-    """A request that some servers never answer. Only the first silence is waited out."""
+class _RepeatedRequest(Generic[Answer]):
+    """Sends a request again for each result, although some servers never answer it.
+
+    If the very first request times out, `answer` raises at once from then on, so that each order
+    does not wait for the timeout again. That ends when the server does answer.
+    """
 
     def __init__(self) -> None:
         self._job: Background[Answer] | None = None
@@ -91,7 +105,7 @@ class _Question(Generic[Answer]):
         self._job = Background(request)
 
     def share(self, job: Background[Answer]) -> None:
-        """Take the answer from another's request."""
+        """Use a request that is already under way, instead of sending one."""
         self._job = job
         self._silence = None
 
@@ -119,7 +133,7 @@ class _KeptBook(NamedTuple):
 
 
 class _AccountDay:
-    """One account on one day and one link."""
+    """Works out one account's result. A new day or a new link gets a new instance."""
 
     def __init__(
         self,
@@ -145,32 +159,38 @@ class _AccountDay:
         self._overdue: list[str] = []
         """The symbols with a fill that was pushed, and is still not listed."""
         self._is_loaded = False
+        """Whether the last update read both fills and positions, so that new fills are enough."""
         self._has_looked_far_back = False
         self._fills_error = ""
         self._positions_error = ""
-        self._fills = _Question[list[FillRow]]()
-        self._balances = _Question[list[Balance]]()
-        self._prices: dict[InstrumentFills, _Question[Prices]] = defaultdict(_Question)
+        self._fills = _RepeatedRequest[list[FillRow]]()
+        self._balances = _RepeatedRequest[list[Balance]]()
+        self._prices: dict[InstrumentFills, _RepeatedRequest[Prices]] = defaultdict(
+            _RepeatedRequest
+        )
 
     def next_start(self) -> datetime | None:
         """Return the time from which new fills are wanted, or None if all are."""
         return self._history.next_start() if self._is_loaded else None
 
     def result(self, survey: Survey | None) -> DayResult:
-        """Work the day out. If it is unknown only for lack of news, wait and try again."""
+        """Work out the day's result.
+
+        If part of it is unknown and a book was built just after a trade, wait and build that again.
+        """
         deadline = Deadline(lags(WAIT_LAGS))
         result = self._work_out(survey)
         while result.unknown and self._is_loaded and not deadline.passed:
             provisional = [fills for fills, kept in self._books.items() if kept.is_provisional]
             if not provisional:
                 break
-            sleep(min(max(map(self._seconds_in_flux, provisional)), lags(0.25)))
+            sleep(min(max(map(self._seconds_until_settled, provisional)), lags(0.25)))
             for fills in provisional:
                 del self._books[fills]
             result = self._work_out(None)
         return result
 
-    def _seconds_in_flux(self, fills: InstrumentFills) -> float:
+    def _seconds_until_settled(self, fills: InstrumentFills) -> float:
         """Return for how much longer the fills and the position may be from different moments."""
         state = self._listings.state
         with state.changed:
@@ -180,10 +200,11 @@ class _AccountDay:
         return max(changed_at + lags() - now(), 0)
 
     def _work_out(self, survey: Survey | None) -> DayResult:
+        """Bring the books up to date and value them, while balances and quotes are fetched."""
         self._balances.ask(partial(self._listings.balances, self._account))
         quoted = self._ask_for_prices(already=set())
         self._update_books(survey)
-        quoted |= self._ask_for_prices(already=quoted)
+        quoted |= self._ask_for_prices(already=quoted)  # for the books that have just appeared
         valuations = [self._value(fills, fills in quoted) for fills in self._books]
         try:
             balances = self._balances.answer()
@@ -197,7 +218,7 @@ class _AccountDay:
         self._list(self._history.next_start(), survey)
         if self._is_loaded:
             self._look_for_missing_fills()
-        elif not self._positions_error and self._history.wait_if_in_doubt(self._in_play()):
+        elif not self._positions_error and self._history.wait_if_in_doubt(self._held_today()):
             self._list(self._history.next_start())
         self._wait_for_late_fills()
         self._build_books()
@@ -207,8 +228,11 @@ class _AccountDay:
         self._is_loaded = not (self._fills_error or self._positions_error)
 
     def _look_for_missing_fills(self) -> None:
-        """A position that changed with no fill may have been reset, or its fill may be late."""
-        unexplained = list(filter(self._disagrees_with_position, self._in_play()))
+        """List the whole week again if a position still disagrees with its book after a wait.
+
+        Either its fill is late, or the account was reset.
+        """
+        unexplained = list(filter(self._disagrees_with_position, self._held_today()))
         self._history.wait_until_settled(unexplained)
         if any(map(self._disagrees_with_position, unexplained)):
             self._list(None)
@@ -219,13 +243,13 @@ class _AccountDay:
         deadline = Deadline(lags(WAIT_LAGS))
         start = self._history.next_start()
         with state.changed:
-            is_missing = any(each.is_missing for each in self._watch_instruments())
+            is_missing = any(each.is_missing for each in self._late_fill_checks())
         is_awaited = is_missing or self._may_lack_a_close()
         while is_awaited and not (self._fills_error or deadline.passed):
             self._list(start)
-            start = None  # a fill that is very late is from before that time
+            start = None  # next, list the whole week: a very late fill is dated before `start`
             with state.changed:
-                is_awaited = any(each.is_awaited for each in self._watch_instruments())
+                is_awaited = any(each.is_awaited for each in self._late_fill_checks())
             is_awaited = is_awaited or self._may_lack_a_close()
             if is_awaited:
                 sleep(lags(0.25))
@@ -235,10 +259,11 @@ class _AccountDay:
             for each in late.values():
                 each.restart_count_if_settled()
 
-    def _watch_instruments(self) -> list[LateFills]:
-        """Return a watch for each instrument. Call it with the state's lock held."""
+    def _late_fill_checks(self) -> list[LateFills]:
+        """Return a `LateFills` for each instrument. Call it with the state's lock held."""
         state = self._listings.state
         for position in state.positions(self._account):
+            # This adds the instrument to the history, even if it has no listed fill.
             self._history.of(position.account or self._account, position.name)
         for fills in self._history.instruments:
             if fills not in self._late_fills:
@@ -249,11 +274,15 @@ class _AccountDay:
         return list(self._late_fills.values())
 
     def _may_lack_a_close(self) -> bool:
-        """Tell whether a position may have been closed just before the logon, and not be listed."""
+        """Tell whether an instrument is flat, while its listed fills leave a position open.
+
+        Just after the logon, that may be a close that came too early to be pushed to us, and is too
+        new to be listed.
+        """
         is_new_link = now() < self._listings.state.linked_at + lags(WAIT_LAGS)
         if self._is_loaded or self._positions_error or not is_new_link:
             return False
-        flat = [fills for fills in self._in_play() if not self._history.reported(fills)]
+        flat = [fills for fills in self._held_today() if not self._history.reported(fills)]
         return any(lacks_its_close(self._history.executions_of(fills)) for fills in flat)
 
     def _list(self, start: datetime | None, survey: Survey | None = None) -> None:
@@ -273,7 +302,7 @@ class _AccountDay:
             self._take(own, asked_at)
         except (Rejected, NoAnswer) as error:
             self._fills_error = str(error)
-        self._symbols.define_for_prices(fills.name for fills in self._in_play())
+        self._symbols.define_for_prices(fills.name for fills in self._held_today())
 
     def _ask_for_fills(self, start: datetime | None, survey: Survey | None) -> float:
         """Ask for the fills, unless the survey has done so. Return when they were asked for."""
@@ -309,10 +338,10 @@ class _AccountDay:
 
     def _keep(self, fills: InstrumentFills, book: DayBook) -> None:
         scale = self._symbols.scale_of(fills.name)
-        is_provisional = self._seconds_in_flux(fills) > 0
+        is_provisional = self._seconds_until_settled(fills) > 0
         self._books[fills] = _KeptBook(book, scale, clock.now(), is_provisional)
 
-    def _in_play(self) -> list[InstrumentFills]:
+    def _held_today(self) -> list[InstrumentFills]:
         """Return the instruments that are held, or have been held today."""
         return [
             fills
@@ -332,7 +361,7 @@ class _AccountDay:
         return held != self._history.reported(fills)
 
     def _build_books(self) -> None:
-        for fills in self._in_play():
+        for fills in self._held_today():
             is_current = (
                 fills in self._books
                 and self._books[fills].scale == self._symbols.scale_of(fills.name)
@@ -358,6 +387,7 @@ class _AccountDay:
         return any(kept.book.lacks_entry for kept in self._books.values())
 
     def _look_far_back(self) -> None:
+        """List a year of fills, to find the entry of a position that is over a week old."""
         asked_at = now()
         try:
             rows = self._listings.fills(self._account, DAYS_FOR_OLD_ENTRIES, None)
@@ -375,6 +405,7 @@ class _AccountDay:
         return [each for each in positions if each.quantity]
 
     def _ask_for_prices(self, already: set[InstrumentFills]) -> set[InstrumentFills]:
+        """Ask for the quotes that the books need, except `already`. Return those asked for."""
         wanted = {fills for fills, kept in self._books.items() if kept.book.needs_prices} - already
         for fills in wanted:
             self._prices[fills].ask(partial(self._fetch_prices, fills.name))
@@ -389,7 +420,8 @@ class _AccountDay:
         quote = answer.quote
         if quote is None:
             raise NoAnswer(f"there is no quote for {name}")
-        # The last trade will do while it is fresh. After that, the newest price is the best.
+        # All prices newer than OLD_AFTER tie, so the first of last, bid and ask wins among them.
+        # If all are older, the newest wins.
         known = [quote.prices[each] for each in ("last", "bid", "ask") if each in quote.prices]
         best = min(known, key=lambda price: max(price.age, OLD_AFTER), default=None)
         if best is None:
@@ -409,7 +441,7 @@ class _AccountDay:
         return book.value(instrument, self._positions_in(fills), prices, fee)
 
     def _fee_of(self, name: Name) -> Decimal:
-        """Look the fee up once a day, and warn if the setting has passed this symbol over."""
+        """Look the fee up once a day, and warn if `fees` is set but has none for this symbol."""
         if name not in self._fees:
             setting = self._connection.settings.fees
             fee = fee_of(setting, name)

@@ -1,7 +1,16 @@
 """Tells when the server's list of fills lacks a trade that is known to have happened.
 
-The list can trail the pushed fills and the position. A loss that it lacks would pass the loss
-limit. But a simulated account is reset with no fill, so a fill is not waited for without end.
+The daily loss is worked out from that list, and the list can be seconds late. Say your stop sells 2
+at a loss and you buy again at once. The position already shows the sale, but the list does not, so
+the loss limit would let the new order through. `DayResults` asks `LateFills` whether to wait.
+
+Three sources tell how much has been bought and sold: the fills that the server pushes as they
+happen, the changes in its position, and the list. A fill is missing if either of the first two has
+grown by more than the list has, since all three last agreed.
+
+A missing fill is not waited for without end. If only the position shows it, it is given up after a
+few seconds, since resetting a simulated account changes the position with no fill. If it was
+pushed, it is "overdue", and counts as missing for up to a minute after the latest pushed fill.
 """
 
 from typing import NamedTuple
@@ -12,7 +21,7 @@ from dtccli.client.account.positionstate import PositionState, rounded
 from dtccli.client.session.waiting import now
 
 WAIT_LAGS = 4
-"""How long the list is given to catch up."""
+"""How long the list is given to catch up, in the unit of `lags`."""
 _OVERDUE_FOR = 60.0  # seconds, after which a pushed fill that was never listed is given up
 BySide = dict[int, float]
 """The quantity bought under 1, and the quantity sold under -1."""
@@ -39,7 +48,10 @@ class LateFills:
         """The totals when the three last agreed."""
 
     def count_from_now(self) -> None:
-        """Take the sources to agree, except on fills that the position may not show yet."""
+        """Make the present totals the baseline that later trades are counted from.
+
+        The newest listed fills are left out of it, since the position may not show them yet.
+        """
         position = self._position
         self._agreed = _Turnovers(
             dict(position.pushed), dict(position.shown), self._fills.turnover_before_latest()
@@ -65,7 +77,7 @@ class LateFills:
         return not is_given_up and self._exceeds_list(position.pushed, self._agreed.pushed)
 
     def restart_count_if_settled(self) -> None:
-        """Count from now, unless some fill may still be on its way to one of the sources."""
+        """Take a new baseline, unless a fill may still be on its way to one of the sources."""
         if self.is_overdue or self.is_awaited:
             return
         is_quiet = self._position.shows_its_fills and not self._fills.was_just_listed

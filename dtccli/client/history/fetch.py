@@ -38,7 +38,8 @@ class TryLater(Rejected):
 class Fetch:
     """Makes the request when iterated, and yields its records.
 
-    With `exact`, bars that do not fit into the interval asked for are refused.
+    A server may send another interval than was asked for, which normally gives a warning. With
+    `exact`, it is an error unless that interval divides the one asked for, as 1m divides 5m.
     """
 
     def __init__(
@@ -146,7 +147,8 @@ class Fetch:
             link, _REQUEST_ID, header, self._series.interval, tracing=self._settings.trace
         )
         inflater = Inflater() if header.UseZLibCompression or header.UseZLibNGCompression else None
-        # Freeing one large block teaches glibc to keep our read buffers, not map each one afresh.
+        # This allocates a large block and frees it at once. glibc then reuses memory for our read
+        # buffers, which is faster than asking the system for each one.
         bytes(16 * _READ_SIZE)
         data: bytes | None = link.decoder.take_rest()
         deadline = Deadline(timeout)

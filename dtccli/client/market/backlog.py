@@ -13,7 +13,10 @@ from dtccli.model.times import from_micros, now_micros, to_micros
 from dtccli.model.updates import Updates, by_symbol
 
 CAPACITY = 100_000
-"""The weight at which the queue is full. Most events weigh 1; columns and books weigh more."""
+"""The weight at which the queue is full.
+
+Most events weigh 1. An `Updates` weighs 1 for each event in it, and a book more for more levels.
+"""
 MAX_STALL = 2.0
 """The most seconds for which a full queue holds the feed up at a time."""
 
@@ -39,8 +42,9 @@ class Backlog:
         self.taken = 0
         """How many events have been taken so far."""
         self.takes_columns = False
+        """Whether the consumer accepts many events at once, as an `Updates`."""
         self.most_stalls = 1
-        """How many stalls in a row lead to dropping. Between two, the feed makes one read."""
+        """How many times in a row the feed is held up for `MAX_STALL` before events are dropped."""
         self._stalls = 0
         self._events: deque[MarketEvent | Updates] = deque()
         self._weight = 0
@@ -48,7 +52,8 @@ class Backlog:
         self._dropping = False
         self._lock = threading.RLock()  # entering the condition itself is far slower
         self._changed = scheduler().new_condition(self._lock)
-        # A replay loses nothing, and its reader must catch up with the clock before that moves.
+        # A replay in lockstep has no limit: it must lose nothing, and its consumer must take
+        # every event before the clock moves on.
         self._is_bounded = not scheduler().is_lockstep
         self._was_woken = False
 
@@ -100,7 +105,11 @@ class Backlog:
 
     @contextmanager
     def waking(self) -> Iterator[int]:
-        """End the consumer's wait, for news from elsewhere. Yield how many events came first."""
+        """Wake the consumer for an event that is queued elsewhere, such as a fill.
+
+        Queue that event inside the block. The value yielded is the count of market events that came
+        before it, so that the consumer can put the two kinds in order.
+        """
         with self._changed:
             yield self.taken + len(self._events)
             self._was_woken = True

@@ -32,8 +32,9 @@ _MOST_NAMED = 20
 class RelayFeed(Feed):
     """Keeps a ticker for each wanted symbol that the server announces. It requests nothing.
 
-    A symbol keeps its ticker for good. An id leads to it only while a definition says so.
-    With no symbols `wanted`, all are.
+    A symbol always keeps the same ticker, but its id can change: the server may give the id to
+    another symbol, and all ids are void after a reconnection. If `wanted` is empty, every symbol
+    is wanted.
     """
 
     is_relay = True
@@ -46,10 +47,10 @@ class RelayFeed(Feed):
         self.grew_at = now()
         """When a symbol was last announced for the first time."""
         self.renewed_at = now()
-        """When an id last lost its meaning."""
+        """When a ticker last lost its id."""
         self.on_new_ticker: list[Callable[[Ticker], None]] = []
         self.keeps_scales = False
-        """Whether to leave a symbol out, rather than mix scaled and unscaled prices."""
+        """Whether to drop a symbol that gains or loses its tick size, as a recording must."""
         self._wanted = frozenset(wanted)
         self._depth_watchers = 0
         settings = connection.settings
@@ -91,8 +92,8 @@ class RelayFeed(Feed):
     def _name_of(self, instrument: Instrument) -> str:
         """Return our name for an announced symbol.
 
-        It gains the exchange if the bare name means a symbol on another exchange, or if
-        `data_symbols` gives the bare name to something else.
+        The exchange is appended, as in ESZ4-CME, if the name alone is taken: by a symbol on another
+        exchange, or by an entry of the `data_symbols` setting.
         """
         settings = self.connection.settings
         spelling = instrument.symbol
@@ -185,6 +186,7 @@ class RelayedSymbols(SymbolSource):
         self._served: set[str] = set()
         """The symbols that have had data at some time."""
         self._lapsed: set[str] = set()
+        """The symbols that the user has been warned have stopped."""
 
     def start(self) -> None:
         with self._feed.lock:
@@ -264,6 +266,7 @@ class RelayedSymbols(SymbolSource):
         return [error for error in errors if error]
 
     def _missing(self, symbol: str) -> DtcError | None:
+        """Return an error for a named symbol with no data, once the server's list is complete."""
         if self._takes_all or not self._is_list_complete or self._was_served(symbol):
             return None
         ticker = self._watch.tickers.get(symbol)

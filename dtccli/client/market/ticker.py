@@ -1,4 +1,8 @@
-"""One symbol's live state. Every variant of a market message lands in the same model here."""
+"""Keeps one symbol's live quote, book and trades, whichever variant of a message the server sends.
+
+The handlers here apply one message at a time. For speed, the `bursts` module applies many at once
+(a "burst") as numpy columns, and must give the same result.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -24,7 +28,8 @@ from dtccli.protocol.enums import (
 from dtccli.protocol.fields import UNSET_U32, Message
 
 TAPE_LENGTH = 500
-_MOST_WAITING = 1000  # updates of an unfinished batch that a burst will encode again
+_MOST_WAITING = 1000
+"""With more depth updates waiting than this, no burst is used: it would encode them all again."""
 _UNSET_I32 = 2**31 - 1
 _AGGRESSOR = {BID: "sell", ASK: "buy"}
 _SIDE_NAMES = {BID: "bid", ASK: "ask"}
@@ -153,7 +158,8 @@ class Ticker:
     def price_times(self) -> dict[str, int]:
         """When the bid, the ask and the last were each known to hold, in microseconds.
 
-        A price with no time has the server's latest time before it, or else that of its arrival.
+        A price that came with no time gets the last time that the server gave. If the server has
+        given none, it gets the time of its arrival.
         """
         touch = self._touch_micros  # DTC sends the bid and the ask together
         if self._quote_from_book and self.has_book:
@@ -252,7 +258,7 @@ class Ticker:
         micros = recent_micros(getattr(update, "DateTime", 0))
         self._touch_micros = micros or max(self.quote.micros, self._quote_time) or now_micros()
         self._quote_time = micros or self._quote_time
-        # Some variants have whole seconds, which must not set the quote's time back.
+        # Some variants give only whole seconds, so a step back of under a second is ignored.
         if self._quote_time and not 0 <= self.quote.micros - self._quote_time < SECOND:
             self.quote.micros = self._quote_time
         self._set_touch(update)
@@ -330,7 +336,7 @@ class Ticker:
         self.trading_status = name_of(TradingStatus, update.Status)
 
     def on_feed_status(self, update: m.MarketDataFeedSymbolStatus | m.MarketDataFeedStatus) -> None:
-        self.settle()  # the depth that came before a gap must not end it
+        self.settle()  # first, or older depth updates would close the gap that opens below
         if update.Status == FeedStatus.UNAVAILABLE:
             self.available = False
             self.open_gap("the server's feed was unavailable", now_micros() - SECOND)
@@ -371,7 +377,10 @@ class Ticker:
 
     @property
     def book_takes_columns(self) -> bool:
-        """Whether depth updates only change levels, and nobody needs the book after each batch."""
+        """Whether a burst may apply this symbol's depth updates all at once.
+
+        It may not during a snapshot, or if someone needs the book after each batch.
+        """
         awaits_snapshot = self.book.replacing or self.book.staged
         needs_every_book = self._depth_sinks or self._quote_from_book
         has_long_batch = len(self.waiting_updates) > _MOST_WAITING

@@ -25,6 +25,7 @@ class RelativeName(NamedTuple):
         return f"{self.root}.{self.place}"
 
     def unknown(self, why: str) -> str:
+        """Return the error message for when the contract cannot be chosen."""
         return f"cannot tell which contract {self} is: {why.rstrip('.')}. Name the contract itself."
 
 
@@ -65,6 +66,7 @@ def choose(name: RelativeName, rows: Sequence[Definition], now: datetime) -> Cho
         raise Rejected(name.unknown(f"the server lists no futures of {name.root}"))
     unexpired = [month for month in months if not (month.expiry and month.expiry < today)]
     dates = sorted({each.rollover for each in unexpired if each.rollover and each.rollover > today})
+    # The front contract has the first rollover date still to come, and the next has the second.
     place = _PLACES.index(name.place)
     undated = [month for month in unexpired if month.rollover is None]
     if place >= len(dates):

@@ -1,4 +1,9 @@
-"""Tracks where one replayed symbol's market stands, and what an order can have there."""
+"""Keeps the prices of one replayed symbol, and says at what prices and sizes an order can fill.
+
+Each trade or quote that is played becomes a `Print`, which the simulator's broker matches orders
+against. A bar is played as four trades: its open, its two extremes and its close. Those after the
+open are "swept", which means that the price is taken to have passed every tick on the way.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -60,7 +65,7 @@ def _size_or_zero(size: float) -> float:
 
 
 class ReplayedMarket(BaseMarket):
-    """This market knows only its present: each print is matched before the next event is played."""
+    """Holds only the latest prices, so each print must be matched before the next event plays."""
 
     book_levels = 65_535
     earliest = -EVER
@@ -85,9 +90,9 @@ class ReplayedMarket(BaseMarket):
         self._tick = float(contract.product.tick)
         self._print: Print | None = None
         self._volume_from: ReplayTrade | None = None
-        """The trade whose volume orders now share. Within a bar, that is its first."""
+        """The trade whose volume limits how much orders can fill. In a bar, its first trade."""
         self._volume_number = 0
-        """Counts those trades, since two may be equal."""
+        """Rises whenever `_volume_from` changes, to tell two equal trades apart."""
         self._next_time = start
         events = events_from(stored, contract.product.tick, start, self._count_earlier, self.play)
         self._only_trades = events if isinstance(events, Trades) else None
@@ -101,7 +106,10 @@ class ReplayedMarket(BaseMarket):
         self._stored.close()
 
     def _noting_times(self, events: Iterable[ReplayEvent]) -> Iterator[ReplayEvent]:
-        """Pass the events on. The player takes each ahead of its time, which shows a pause."""
+        """Pass the events on, and note the time of each.
+
+        The player fetches an event before it is due, so `next_open` can see a pause coming.
+        """
         for event in events:
             self._next_time = event.time
             yield event
@@ -125,7 +133,10 @@ class ReplayedMarket(BaseMarket):
             self._change_book(event)
 
     def skip(self, first: ReplayEvent, until: int) -> ReplayEvent | None:
-        """Play from `first` up to a time, for when no order works. Return the next event."""
+        """Play from `first` up to `until` without matching, and return the next event.
+
+        This is the fast way, for when there is no working order.
+        """
         event: ReplayEvent | None = first
         while event and event.time <= until:
             self.play(event)
@@ -146,7 +157,7 @@ class ReplayedMarket(BaseMarket):
         self._requote(quote.time)
 
     def _count_earlier(self, trades: Columns) -> None:
-        """Add trades that are not played to the totals, if they are of the last day."""
+        """Add skipped trades to the day's totals. Only those of their last UTC day count."""
         days = trades["time"] // DAY
         if len(days) == 0:
             return
@@ -211,7 +222,8 @@ class ReplayedMarket(BaseMarket):
     def _requote(self, time: int) -> None:
         """Make a print of a new quote.
 
-        Where nothing has traded, as in most currency feeds, stops go by the middle.
+        Its price, which triggers stops, is the last trade's. If nothing has traded, as in most
+        currency feeds, it is the middle of the bid and the ask.
         """
         sides = [self.ticks(each) for each in (self.touch.bid, self.touch.ask) if each is not None]
         if not sides:
@@ -258,7 +270,10 @@ class ReplayedMarket(BaseMarket):
         return prints, now
 
     def next_open(self, time: int) -> int | None:
-        """Return the next event's time, between two bars or during a long pause."""
+        """Return when trading goes on, or None if the market is open.
+
+        It counts as closed between two bars, and during a long pause in the data.
+        """
         if self.is_over or self._print is None:
             return None
         if self.last_trade and self.last_trade.swept:
@@ -285,7 +300,10 @@ class ReplayedMarket(BaseMarket):
             yield best, decimal_of(self._volume_from.volume) if self._volume_from else _ANY_SIZE
 
     def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
-        """Name the best level if sizes are shown, and otherwise the latest trade or bar."""
+        """Name the quantity that orders share, so that two of them cannot both take all of it.
+
+        That is the best level if sizes were recorded, and otherwise the latest trade or bar.
+        """
         latest = self._volume_number
         shown = self._shown(trade, direction, resting)
         return Supply(direction, (latest, shown[0])) if shown else Supply(0, latest)

@@ -34,8 +34,8 @@ def save_file(
         if update:
             raise InvalidInput(f"{path} is a device or a pipe, so there is nothing to --update")
         return _write_to_stream(source, series, path)
-    names_partial = update and whole_of(path) != path
-    if names_partial:
+    user_named_partial = update and whole_of(path) != path
+    if user_named_partial:
         path = whole_of(path)
     if path.is_symlink():
         path = path.resolve()
@@ -43,7 +43,7 @@ def save_file(
         stored = None
         plan = UpdatePlan(series)
         if update:
-            stored, plan = _starting_point(path, series, notify, names_partial)
+            stored, plan = _starting_point(path, series, notify, user_named_partial)
         if path.exists() and not (force or update):
             raise already_there(path)
         check_replaceable(path)
@@ -100,7 +100,7 @@ def _download(
     """Write the stored rows and the new ones, and publish them as whole or as partial."""
     path = file.path
     tally = Tally(path)
-    had = stored.tally.rows if stored else 0
+    stored_rows = stored.tally.rows if stored else 0
     # A text file that has lost its end is fetched again, and must get back all the rows it had.
     cut_at = stored.tally.last if stored and stored.is_cut else None
     fetched_again = 0
@@ -116,16 +116,18 @@ def _download(
     failure = extension.run(stored, write)
     series = extension.series
     if failure is None:
-        poorer = stored and (fetched_again < had or not tally.reaches_back_to(stored.tally))
-        if stored and cut_at is not None and poorer:
+        lacks_rows = stored and (
+            fetched_again < stored_rows or not tally.reaches_back_to(stored.tally)
+        )
+        if stored and cut_at is not None and lacks_rows:
             raise FileError(
                 f"{stored.path} has lost its last rows, and the server no longer has the others"
             )
         _publish(file, path, Label(series, complete=True), tally)
         if (stored and stored.path != path) or _partial_rows(path, series) is not None:
             _remove(partial_of(path))
-        return Saved(series.symbol, str(path), file.rows - had)
-    if file.rows > max(had, _partial_rows(path, series) or 0):
+        return Saved(series.symbol, str(path), file.rows - stored_rows)
+    if file.rows > max(stored_rows, _partial_rows(path, series) or 0):
         _publish(file, partial_of(path), Label(series, complete=False), tally)
         notify(f"kept {file.rows:,} rows in {partial_of(path)}; --update finishes the download")
     raise failure
@@ -135,10 +137,10 @@ def _publish(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
     """Give the file its name, or a spare name if another program holds that one open."""
     file.finish(label.as_metadata())
     try:
-        _name(file, path, label, tally)
+        _move_into_place(file, path, label, tally)
     except FileHeld as error:
         spare = _spare_name(path)
-        _name(file, spare, label, tally)
+        _move_into_place(file, spare, label, tally)
         raise FileError(f"{error} The {file.rows:,} rows are kept in {spare}.") from None
 
 
@@ -151,8 +153,13 @@ def _spare_name(path: Path) -> Path:
     return spare
 
 
-def _name(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
-    """Move the file to the path, in such an order that no crash parts text from its sidecar."""
+def _move_into_place(file: TableFile, path: Path, label: Label, tally: Tally) -> None:
+    """Move the file to the path.
+
+    A text file keeps its label in a second file, the sidecar, and the two cannot be replaced at
+    once. So the new sidecar is first saved under a spare name, where a reader finds it if dtc
+    crashes between the two moves.
+    """
     if format_of(path) == "parquet":
         file.publish(path)
         return
@@ -196,14 +203,15 @@ def _partial_rows(path: Path, series: Series) -> int | None:
 
 
 def _starting_point(
-    path: Path, asked: Series, notify: Notify, names_partial: bool
+    path: Path, asked: Series, notify: Notify, user_named_partial: bool
 ) -> tuple[HistoryFile | None, UpdatePlan]:
     """Choose the file to carry on from, and return it with the plan for doing so.
 
-    That is the partial file if finishing it loses nothing of the whole one.
+    If both a whole file and a partial one exist, the partial one is chosen when the user named it,
+    or when it has more rows and its range covers the whole file's.
     """
     partial = HistoryFile(partial_of(path)) if partial_of(path).exists() else None
-    if partial and (names_partial or not path.exists()):
+    if partial and (user_named_partial or not path.exists()):
         return partial, continuation(partial, asked, notify)
     if not path.exists():
         return None, UpdatePlan(asked)

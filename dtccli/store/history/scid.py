@@ -44,16 +44,16 @@ _RECORD_LAYOUT = {
 _READ_SIZE = 2 << 20
 _DAYS_BEFORE_EPOCH = 25_569  # times count from 1899-12-30
 _LAST_DAY = 2_900_000
-_FLOAT_ABOVE = 2**60  # the bits of a count of days, read as a count of microseconds
+_FLOAT_ABOVE = 2**60  # a larger time is really an old file's float of days, read as an integer
 _FIELDS = ("open", "high", "low", "close", "volume", "trades", "bid_volume", "ask_volume")
 _REACH = 500_000  # how many records from its place in time a record may lie and still be found
 _SAMPLE = 9  # how many records at the start of a block tell its time
 _LAST_RECORDS = 1000  # how many are searched for the newest time
 _CONTEXT = 1000  # how many records are read on each side of a block to judge a price of 0
 _NEIGHBOURS = 16  # how many prices on each side of a 0 are compared with it
-_STEPS = 4  # how many of their own steps from 0 those prices may be
+_STEPS = 4  # a 0 is real if one of those prices is within this many of their largest step from 0
 _FLAT_SPREAD = 5.0
-"""Where prices have not moved, and so give no scale, 0 is believed beside those up to this."""
+"""If those prices never move, there is no step. A 0 is then real if they are this close to 0."""
 _FOR_EVER = 2**62
 _FAULTS = {
     "blank": "skipped {count} blank record{s} in {path}",
@@ -188,8 +188,9 @@ class ScidFile:
     def _spans(self) -> list[tuple[int, int]]:
         """Return the earliest and the latest time that belongs in each block.
 
-        Those are the times that a sample shows of the records within `_REACH` of the block. A seek
-        cannot find a record outside them, so no bar takes it, whatever range is asked for.
+        Records may be somewhat out of order, so a block's span covers the typical times of all the
+        blocks within `_REACH` records. A record dated outside its block's span is a stray. A search
+        by time would miss it, so it is left out of all bars, whatever range is asked for.
         """
         marks = [self._typical_time(number) for number in range(self._block_count)]
         reach = _REACH // self._block_rows + 1  # in blocks
@@ -215,10 +216,15 @@ class ScidFile:
         run = self._records(rows)
         blank = (rows["time"] == 0) | np.isnan(run.close)
         quote = _is_quote(rows)
-        unpriced, open_ended = self._false_zeros(first, run, ~(blank | quote))
-        faults = {"blank": blank, "quote": quote & ~blank, "unpriced": unpriced, "zero": open_ended}
+        unpriced, zero_extreme = self._false_zeros(first, run, ~(blank | quote))
+        faults = {
+            "blank": blank,
+            "quote": quote & ~blank,
+            "unpriced": unpriced,
+            "zero": zero_extreme,
+        }
         self._faults |= {(kind, number): int(found.sum()) for kind, found in faults.items()}
-        run = _without_zero_extremes(run, open_ended)
+        run = _without_zero_extremes(run, zero_extreme)
         left_out = blank | quote | unpriced
         if left_out.any():
             run = run.take(~left_out)
@@ -227,7 +233,10 @@ class ScidFile:
         return run
 
     def _false_zeros(self, first: int, run: Records, kept: Column) -> tuple[Column, Column]:
-        """Return masks of the `kept` records with a false 0: as the close, and as an extreme."""
+        """Return two masks of the `kept` records: a false 0 as the close, and as the high or low.
+
+        `first` is the place in the file of the run's first record.
+        """
         closes = kept & (run.close == 0)
         extremes = kept & _has_zero_extreme(run)
         doubtful = np.flatnonzero(closes | extremes)
@@ -348,9 +357,11 @@ def _with_whole_ranges(run: Records) -> tuple[Records, int]:
 
 
 def _trades_near_zero(run: Records, places: Column) -> Column:
-    """Say for each place whether the closes around it come within a few of their steps of 0.
+    """Say for each place whether the market trades near 0 there, so that a price of 0 is real.
 
-    That holds for a spread on any scale, and not for a currency that trades at 0.0065.
+    Near is measured in the largest step between the closes around the place. A spread that trades
+    at 0.50, 0.25 and 0.50 is one step from 0, so its 0 is real. A currency that trades at 0.0065
+    and 0.0066 is 65 steps away, so its 0 is false.
     """
     priced = np.flatnonzero((run.close != 0) & ~np.isnan(run.close))
     if not len(priced):

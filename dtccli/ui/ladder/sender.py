@@ -1,7 +1,17 @@
-"""Taking the ladder's requests to the desk, each on a thread, and keeping what came of them.
+"""Sends the orders that the ladder's keys ask for, without making the screen wait for the server.
 
-Two kinds of request outlast their answer: an entry with a stop-loss alone, whose stop dtc sends
-when it fills, and a trail. The sender manages both until they end, or until the ladder closes.
+A trader can press keys faster than a server answers. Say you press buy, and then flatten before the
+buy is answered. The ladder must go on drawing, and you must end up flat. So each key becomes a
+`LadderRequest`, which calls the desk (the client's trading interface) on a thread of its own. The
+flatten withdraws the buy if it has not left yet. If it has, the flatten waits for its answer and
+runs again.
+
+What comes of a request is shown as `news`, one line under the ladder, or as an `Alert`, which stays
+until it is dismissed. Rejections and lost stops that come later also become alerts.
+
+Two things go on after the server has answered, until they end or the ladder closes:
+- A guarded entry has a stop-loss but no target. dtc itself sends the stop when the entry fills.
+- A trail moves a stop along behind the price.
 """
 
 import threading
@@ -34,9 +44,12 @@ from dtccli.ui.messages import notify
 from dtccli.ui.trading import fill_in_words, order_in_words
 
 LATEST_SEND = 3.0
-"""An order that has not left this long after its key is for a market that has gone."""
+"""An order that has not left this many seconds after its key is refused as stale."""
 _LOST_STOP_DELAY = 1.5
-"""How long a cancelled stop waits to be judged. Its target may have filled, and positions lag."""
+"""The seconds before a cancelled stop counts as lost.
+
+Its target may have filled and cancelled it, and the position takes a moment to show that.
+"""
 _POLL = 0.02
 _BOTH_SIDES = ("buy", "sell")
 
@@ -58,12 +71,13 @@ class LadderRequest:
     """What one key asked for."""
 
     words: str
+    """How the request is named on the screen."""
     ticket: Ticket | None = None
     """Set if it is a new order."""
     is_close: bool = False
     """It closes or reverses the position with a market order."""
     blocked_sides: Sequence[str] = ()
-    """The sides on which an entry must wait for it, since it is about to change the position."""
+    """The sides on which entries with exits are refused until it ends: see `Sender.blocking`."""
     is_withdrawn: bool = False
     """The user no longer wants it, so it must not be sent if it has not left yet."""
     orders: Sequence[Order] = ()
@@ -72,8 +86,9 @@ class LadderRequest:
     has_ended: bool = False
     result: str = ""
     guard: Action | None = None
-    """Set for an entry with a stop-loss alone. It stays at work until the entry has ended."""
+    """For a guarded entry, the action that waits for its fills and sends the stop."""
     was_announced: bool = False
+    """The news line has said that its guarded entry is working."""
     earlier_alerts: Sequence[Alert] = ()
     """The alerts that were waiting when its key was pressed."""
 
@@ -135,7 +150,7 @@ class Sender:
         self._is_closing = False
 
     def alert(self, *lines: str, is_unknown: bool = False) -> None:
-        """Add an alert, unless the same one is waiting. A grave one goes first."""
+        """Add an alert, unless it is waiting already. Alarms and unknown outcomes go first."""
         lines = tuple(line.removesuffix(f" {FORCE_HINT}") for line in lines)
         alert = Alert(lines, is_unknown)
         if alert in self.alerts:
@@ -145,10 +160,11 @@ class Sender:
         else:
             self.alerts.append(alert)
         if not self.is_in_sight:
-            notify(lines[0])  # the advice after it would pass for another symbol's
+            # The other lines are advice, which would seem to be about the symbol on the screen.
+            notify(lines[0])
 
     def tell(self, line: str) -> None:
-        """Show a line as news, or as an alert if it is grave."""
+        """Show a line as news, or as an alert if it is an alarm."""
         if line.startswith(ALARM):
             self.alert(line)
         else:
@@ -165,11 +181,16 @@ class Sender:
         return [each for each in list(self.requests) if each.is_resting]
 
     def blocking(self, side: str) -> LadderRequest | None:
-        """Return a request under way after which an order on this side may close, not open."""
+        """Return a request that is about to change the position, if it blocks this side.
+
+        After a market buy, for example, a sell may close that position instead of opening one. Its
+        exits would then be left working on a flat account.
+        """
         return next((each for each in list(self.requests) if side in each.blocked_sides), None)
 
     @property
     def is_in_doubt(self) -> bool:
+        """Whether an alert says that some request may or may not have taken effect."""
         return any(each.is_unknown for each in self.alerts)
 
     # Requests
@@ -210,6 +231,7 @@ class Sender:
         self._start(request, reverse)
 
     def _protect_new_side(self, turned: Outcome, exits: ProtectTicket) -> Outcome:
+        """Give a position that has just been reversed its exits. A failure is an alarm."""
         try:
             protected, _ = self._desk.protect(exits)
         except DtcError as error:
@@ -399,7 +421,7 @@ class Sender:
         self.news = request.result
 
     def _drop_alerts_mended_by(self, request: LadderRequest) -> None:
-        """Drop the alarms that the user has answered with a key, once all is in order again."""
+        """Drop the alarms from before this request, if the exits now fit the position."""
         alarms = [each for each in request.earlier_alerts if each.is_about_protection]
         if not (alarms and request.orders):
             return
@@ -408,7 +430,7 @@ class Sender:
             self.alerts[:] = [each for each in self.alerts if each not in alarms]
 
     def _drop_protection_alerts(self) -> None:
-        """Drop the advice for a position that has gone, since it would open a new one."""
+        """Drop the alarms about a position that has gone. Their advice would now open one."""
         self.alerts[:] = [each for each in self.alerts if not each.is_about_protection]
 
     # The trail
@@ -469,7 +491,7 @@ class Sender:
                 if not request.was_announced:
                     request.was_announced = True
                     self.news = f"{request.words}: open"
-            if self.under_way:  # its own report may tell of these
+            if self.under_way:  # a request may have ended these orders, and will report them itself
                 return
             for ended in list(self._ended):
                 if ended.judge_at <= now():

@@ -58,7 +58,7 @@ class _PriceChange(NamedTuple):
 
     @property
     def flash(self) -> str:
-        """The same as a badge, for the last price."""
+        """The badge style that the last price has while the change is new."""
         if not self.is_new:
             return ""
         return palette.BUY_BADGE if self.change > 0 else palette.SELL_BADGE
@@ -105,7 +105,7 @@ class Board(MarketView):
         return [Text.assemble(" ", titles), *marked]
 
     def _marked(self, symbol: str, line: Text, symbol_width: int) -> Text:
-        """Return a symbol's line as its state has it, with a column before it for the cursor."""
+        """Add the cursor's column to a line. Show a failure instead, or mark stale prices."""
         failure = self.watch.failure(symbol)
         if failure:
             wordy = f"the server rejected market data for {symbol}"

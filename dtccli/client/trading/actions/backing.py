@@ -1,8 +1,20 @@
-"""Sees to it that an action's new exits have a position behind them. No I/O.
+"""Takes back new exits (stops and targets) if their position is closed elsewhere. No I/O.
 
-A position can be closed elsewhere just as its exits go out, and an exit on a flat account opens a
-position. Yet a stop that is taken back in error is lost. So dtc acts only if it has seen the
-position being reduced, and is sure of what is left. Short of that, it raises an alarm.
+Say you are long 2, and dtc sends a sell stop for 2. Just then you close the position in another
+program. The stop is left on a flat account, where it would open a short, so dtc cancels it. Had you
+sold only 1, dtc would reduce the stop to 1.
+
+The opposite mistake is as bad. A server's position trails its fills, so it may show 0 just after an
+entry has filled, and cancelling then would lose a stop that is needed. So dtc cuts an exit only if
+it has seen the position being reduced, and is sure of what is left. If the exits stay too large and
+dtc is not sure, it raises an alarm instead.
+
+The words used here:
+- An action is one request of the user's, such as `protect`. Its `Backing` does this job for it.
+- A fill is pushed, or heard, if the server sent it unasked, and listed if dtc had to ask for it.
+- A look is one listing of the fills and the position. The executor makes it, with `CloseSearch`.
+- A misfit is the state in which the exits are too large for the reduced position.
+- A cut reduces an exit. A cut to 0 cancels it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,23 +39,26 @@ from dtccli.model.prices import format_number
 FILLS_WAIT = 0.25
 """How many seconds the latest fills are waited for. Not every server lists them."""
 ALL_FILLS_WAIT = 2.0
-"""The same for the earlier fills, once the latest have shown a close."""
+"""How many seconds the earlier fills are waited for, once the latest have shown a close."""
 LIST_EVERY = 1.0
 """The seconds between listings while an entry rests, since not every server pushes all."""
 SHOW_LAGS = 4
-"""How long a position is given to show a close that is known from its fill."""
+"""How long the server's position is given to show a close, in the unit of `lags`."""
 
 
 class ListedClose(NamedTuple):
-    """What the list of fills shows, when it has a recent close that was not pushed."""
+    """Holds what the list of fills shows, when it has a recent close that was not pushed."""
 
     path: Sequence[Decimal]
-    """The position before each of the recent fills, and after the last."""
+    """The position before each recent fill, and after the last: [2, 1, 0] for two sales of 1."""
     traded: float
     """The position's `traded` when the list was asked for. A later fill outdates the list."""
 
     def leaves(self, position: PositionState) -> Decimal | None:
-        """Return what is held by these fills, or None if they do not fit the server's figure."""
+        """Return the position that these fills leave, or None if they cannot be trusted.
+
+        They are trusted if no fill has come since, and the server's position is a point on `path`.
+        """
         fits = position.traded == self.traded and quantity_of(position.reported) in self.path
         return self.path[-1] if fits else None
 
@@ -79,15 +94,20 @@ class Backing:
         self._most_shown = ZERO
         """The largest position that the server has shown during the action."""
         self._was_reduced = False
+        """Whether something other than these exits has been seen to reduce the position."""
         self._listed: ListedClose | None = None
         self._sent_at = 0.0
         self._looked_at = 0.0
-        self._close_is_due = Deadline(0)
+        self._earlier_fills_deadline = Deadline(0)
+        """How long to wait for a look that has found a close, and is reading earlier fills."""
         self._misfit_since: float | None = None
         """Since when the exits have been too large for the position, if they are."""
 
     def watch(self, placed: Iterable[OrderState], enlarged: Iterable[OrderState] = ()) -> None:
-        """Take note of exits that are going out. Only those that are placed are ever taken back."""
+        """Take note of exits that are going out: new orders, and existing ones being enlarged.
+
+        Only the new orders are ever cut. An enlarged one that is too large raises the alarm.
+        """
         self._placed += placed
         self._enlarged += enlarged
         self._sent_at = now()
@@ -96,7 +116,7 @@ class Backing:
 
     @property
     def look_is_due_at(self) -> float | None:
-        """The time from which the fills and the position should be listed again, if any."""
+        """The time at which the next look is due: 0 for at once, or None if none is needed."""
         if all(exit.has_ended for exit in self._watched):
             return None
         if self._looked_at < max(self._sent_at, self.position.filled_at):
@@ -108,8 +128,8 @@ class Backing:
         return None
 
     def expect_a_close(self) -> None:
-        """Learn that the look under way has found a close, and is worth waiting for."""
-        self._close_is_due = Deadline(ALL_FILLS_WAIT)
+        """Allow the look under way more time, since it has found a close."""
+        self._earlier_fills_deadline = Deadline(ALL_FILLS_WAIT)
 
     def take_look(self, listed: ListedClose | None, asked_at: float) -> None:
         """Take the result of a look, which is one listing of the fills and the position."""
@@ -132,26 +152,30 @@ class Backing:
         return quantity_of(self.position.turnover[direction] - self._turnover_at_first[direction])
 
     @property
-    def _exited(self) -> Decimal:
+    def _filled_by_own_exits(self) -> Decimal:
         return quantity_of(sum(exit.filled for exit in self._placed))
 
     @property
     def _held_by_listed_fills(self) -> Decimal | None:
+        """The position by the list of fills, or None unless that shows an unheard close."""
         held = self._listed.leaves(self.position) if self._listed else None
         return None if held is None else self._in_direction(held)
 
     @property
     def _held(self) -> Decimal:
-        """What is held by the latest news, which may yet turn out to be wrong."""
+        """The best guess at the position: the smaller of what pushed and listed fills leave."""
         expected = self._in_direction(self.position.expected)
         listed = self._held_by_listed_fills
         return expected if listed is None else min(expected, listed)
 
     @property
     def is_closed_by_heard_fills(self) -> bool:
-        """Whether fills that the server told of have closed all that was held, and all since."""
+        """Whether pushed fills have closed the first position, and all that was added to it.
+
+        It is False if these exits did all the closing themselves.
+        """
         closed = self._traded_since_start(-self.direction)
-        if self._held_at_first is None or closed <= self._exited:
+        if self._held_at_first is None or closed <= self._filled_by_own_exits:
             return False
         entered = quantity_of(self.entry.filled) if self.entry else ZERO
         held = self._held_at_first + max(entered, self._traded_since_start(self.direction)) - closed
@@ -170,19 +194,29 @@ class Backing:
             return None
         if shown <= 0:
             return ZERO
-        # The fill that explains a smaller position may be that of one of these exits.
+        # One of these exits may have made the position smaller, and its fill may be yet to come.
+        # So a position that is still open counts only once its fills agree with it.
         return shown if position.is_settled and shown == self._held else None
 
-    def _observe(self) -> None:
-        """Note any sign that something other than these exits has reduced the position."""
+    def _note_reduction(self) -> None:
+        """Note any sign that something other than these exits has reduced the position.
+
+        Also start or clear the timer of the misfit.
+        """
         position = self.position
         if not position.is_known:
             return
         shown = self._in_direction(position.reported)
         self._most_shown = max(self._most_shown, shown)
         fallen = max(self._most_shown - max(shown, ZERO), self._traded_since_start(-self.direction))
-        has_lost_its_entry = position.has_moved_unexplained and bool(self._own_cuts(self._held))
-        if fallen > self._exited or has_lost_its_entry or self._held_by_listed_fills is not None:
+        has_shrunk_without_a_fill = position.has_moved_unexplained and bool(
+            self._own_cuts(self._held)
+        )
+        if (
+            fallen > self._filled_by_own_exits
+            or has_shrunk_without_a_fill
+            or self._held_by_listed_fills is not None
+        ):
             self._was_reduced = True
         if not self._too_large():
             self._misfit_since = None
@@ -192,12 +226,13 @@ class Backing:
     # What does not fit
 
     def _exits(self) -> list[WorkingOrder]:
+        """Return the confirmed orders that would reduce the position, whoever placed them."""
         exposure = exposure_in(self._state, self.position.account, self.position.name, 0)
         orders = exposure.working_towards(-self.direction)
         return [order for order in orders if order.is_confirmed and not order.opens]
 
     def _own_cuts(self, room: Decimal) -> list[tuple[WorkingOrder, Decimal]]:
-        """Return the placed exits that do not fit into `room`, each with what it may keep."""
+        """Return the new exits that exceed a position of `room`, each with what it may keep."""
         own = [exit for exit in self._exits() if exit.source in self._placed]
         return cut_down(own, max(room, ZERO))
 
@@ -221,7 +256,7 @@ class Backing:
 
     def next_step(self) -> Step | None:
         """Return the requests that cut the action's new exits down to the position, if any."""
-        self._observe()
+        self._note_reduction()
         room = None if self._misfit_since is None else self._certain_quantity_held()
         if room is None:
             return None
@@ -258,7 +293,7 @@ class Backing:
 
     def judge(self) -> list[Finding]:
         """Judge the requests that take exits back."""
-        self._observe()
+        self._note_reduction()
         findings = []
         for order in self.cancelled:
             findings += judge_cleared(order, self._state)
@@ -268,13 +303,17 @@ class Backing:
 
     @property
     def awaits_news(self) -> bool:
-        """Whether it is too early to say that the exits fit the position."""
+        """Whether it is too early to say that the exits fit the position.
+
+        That is so during a fresh misfit, and for a short time while the first look since the exits
+        were sent has not come back.
+        """
         if self._misfit_since is not None:
             return not self.has_lasting_misfit
         if self.look_is_due_at is None or self._looked_at >= self._sent_at:
             return False
         answered_at = max(self._sent_at, *(exit.changed_at for exit in self._watched))
-        return now() < answered_at + FILLS_WAIT or not self._close_is_due.passed
+        return now() < answered_at + FILLS_WAIT or not self._earlier_fills_deadline.passed
 
     # The report
 
