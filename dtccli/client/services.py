@@ -20,7 +20,6 @@ from dtccli.client.symbols import Symbols
 from dtccli.config.settings import Settings
 from dtccli.errors import ReplayEnded, Unsupported
 from dtccli.model.instrument import Instrument
-from dtccli.model.series import Series, SeriesOptions, make_series
 from dtccli.model.times import Span
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from dtccli.client.account.reports import Reports
     from dtccli.client.trading.desk import Desk
     from dtccli.client.trading.executor import Outcome
+    from dtccli.model.series import Series, SeriesOptions
     from dtccli.store.tables import Table
 
 _MOST_SLEEPS_AFTER_THE_END = 100
@@ -194,19 +194,21 @@ class Services:
             scheduler().wait_for_news(limit.slice, limit.remaining)
         return not scheduler().has_data_ended
 
-    def series(self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]) -> Series:
+    def series(self, symbol: str, interval: Span, **options: "Unpack[SeriesOptions]") -> "Series":
         """Describe the history to download, with defaults for the zone and the range."""
         return self.series_as_asked(symbol, interval, **options).with_default_range()
 
     def series_as_asked(
-        self, symbol: str, interval: Span, **options: Unpack[SeriesOptions]
-    ) -> Series:
+        self, symbol: str, interval: Span, **options: "Unpack[SeriesOptions]"
+    ) -> "Series":
         """Describe history with no default range, since an update would backfill to that."""
         options["tz"] = options.get("tz") or self.settings.tz
+        from dtccli.model.series import make_series
+
         return make_series(symbol, interval, self.data.settings.server, **options)
 
     def download(
-        self, series: Series, tail: Sequence["Table"] = (), *, strict: bool = False
+        self, series: "Series", tail: Sequence["Table"] = (), *, strict: bool = False
     ) -> Iterator["Table"]:
         """Download a series as tables. `Download` explains `tail` and `strict`."""
         from dtccli.client.history.download import Download

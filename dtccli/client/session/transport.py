@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from dtccli.client.session.lockstep import lockstep_in_force
 from dtccli.client.session.waiting import Deadline
 from dtccli.config.settings import REPLAY, Settings, format_address
 from dtccli.errors import InvalidInput, LinkError, NoAnswer
@@ -157,6 +156,8 @@ class LineTransport:
     is_loopback = True
 
     def __init__(self) -> None:
+        from dtccli.client.session.lockstep import lockstep_in_force
+
         self.line = lockstep_in_force().server.open_line()
 
     def send(self, data: bytes) -> None:

@@ -19,7 +19,6 @@ from dtccli.client.symbols.replies import REPLIES, Definition, Reply, instrument
 from dtccli.errors import DtcError, NoAnswer, Rejected
 from dtccli.model.instrument import Instrument
 from dtccli.model.prices import format_number, parse_positive
-from dtccli.model.safety import refuse
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import SearchType, SecurityType
 from dtccli.protocol.fields import Message
@@ -251,6 +250,8 @@ class Symbols(Listener):
 
     def for_orders(self, name: Name, options: "PriceOptions") -> Instrument:
         """Return the definition that prices an order, or what the user gives in its place."""
+        from dtccli.model.safety import refuse  # what sends no order starts faster without it
+
         given = _given_scale(options)
         found = self.define(*name)
         if found.is_stub:
