@@ -10,7 +10,7 @@ import pytest
 import dtccli
 from dtccli.sim.trading.ledger import MemoryStore
 from tests.support.broker import WORKING, batch, sent
-from tests.support.clock import ORDINARY_MOMENT, Clock
+from tests.support.clock import MIDDAY, ORDINARY_MOMENT, Clock
 from tests.support.shared import ROOT
 from tests.support.venue import later
 
@@ -94,6 +94,7 @@ def test_a_dry_run_of_each_order(broker):
     assert ({each.status for each in orders}, sent(broker)) == ({"dry_run"}, [])
 
 
+@pytest.mark.clock(MIDDAY)
 def test_arguments_as_programs_pass_them(sim):
     chicago = ZoneInfo("America/Chicago")
     with dtccli.connect(port=sim.port, timeout=timedelta(seconds=20)) as dtc:

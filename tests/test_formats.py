@@ -7,6 +7,7 @@ import duckdb
 import pyarrow.parquet as pq
 import pytest
 
+from tests.support.clock import MIDDAY
 from tests.support.shared import FIXTURES
 
 LATER = ["--end", "2024-11-02 00:01", "--update"]
@@ -60,6 +61,7 @@ def test_config(dtc):
     assert (shown["host"], shown["read_only"], shown["max_quantity"]) == ("192.0.2.1", True, 2.5)
 
 
+@pytest.mark.clock(MIDDAY)
 def test_journal_and_demo_account(dtc):
     def demo(line):
         return dtc("--demo", "--format", "json", *line.split()).json
@@ -88,6 +90,7 @@ def test_a_file_from_a_later_release_is_refused_and_kept(dtc):
     assert "newer dtc" in dtc("--demo", "history", "--out", "ticks.csv", "--update").err
 
 
+@pytest.mark.clock(MIDDAY)
 def test_journal_version_2_and_a_halt(dtc, tmp_path):
     shutil.copytree(FIXTURES / "formats" / "2", tmp_path, dirs_exist_ok=True)
     events = dtc("--demo", "journal", "--events", "moved-2", "--format", "json").json

@@ -4,6 +4,7 @@ import pytest
 
 import dtccli
 from tests.support.broker import prepare, sent
+from tests.support.clock import MIDDAY
 from tests.support.scripted import ES, SNAPSHOT, ScriptedServer
 from tests.support.terminal import Terminal
 from tests.support.venue import Venue
@@ -52,6 +53,7 @@ def test_an_order_is_priced_by_the_feed_and_scaled_for_the_broker(dtc, trade, br
 
 
 @pytest.mark.parametrize("fault", ["tick", "demo"])
+@pytest.mark.clock(MIDDAY)
 def test_a_wrong_feed_refuses_new_risk_alone(trade, broker, feed, monkeypatch, fault):
     Venue(broker)
     feed.answer(506, ES | {"MinPriceIncrement": 0.5})

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.archive import bar
 from tests.support.broker import sent
+from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import unwritable
 
@@ -34,6 +35,7 @@ def test_a_full_disk_leaves_what_was_there(dtc, sim, out, mode):
     assert "cannot write" in result.err
 
 
+@pytest.mark.clock(MIDDAY)
 def test_a_full_disk_stops_an_order_but_not_a_cancel(dtc, sim, broker):
     assert (
         on_a_full_disk("--port", broker.port, "buy", "1", "ESZ4", "--market", "-y", room=0).code

@@ -118,6 +118,7 @@ def test_nothing_goes_without_a_real_yes(broker):
     assert sent(broker) == []
 
 
+@pytest.mark.clock(MIDDAY)
 def test_flatten_all_takes_a_word_and_leaving_mentions_what_is_working(dtc):
     with Shell("--demo") as shell:
         shell.order("sell 1 mkt")

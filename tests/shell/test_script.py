@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.broker import sent
+from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process
 from tests.support.system import send_signal
 
@@ -96,6 +97,7 @@ def test_a_dry_run_shows_the_orders_and_changes_nothing(dtc, broker):
     assert "BUY 1 ESZ4 limit 3990.00" in result.out and "not run: flatten" in result.err
 
 
+@pytest.mark.clock(MIDDAY)
 def test_the_short_words_of_traders(dtc, sim):
     lines = "use ESZ4; buy 1 mkt --wait; sl 300t; tp 100pt sl 400t; clear; pos; orders"
     result = dtc(sim, "shell", "--yes", "--format", "jsonl", "-c", lines)

@@ -79,6 +79,7 @@ def test_prices_without_a_definition_come_with_a_warning(trade, broker):
 
 
 @pytest.mark.parametrize("command", ["orders", "positions", "fills", "accounts", "balance"])
+@pytest.mark.clock(MIDDAY)
 def test_out_to_parquet_has_the_keys_of_json(dtc, sim, command):
     dtc(sim, "buy", "1", "ESZ4", "--market", "--target", "6500", "--stop-loss", "5000", "--yes")
     assert dtc(sim, command, "--out", "out.parquet").code == 0

@@ -153,6 +153,7 @@ def test_orders_a_minute(sim):
             client.buy(1, "ESZ4", limit=5000)
 
 
+@pytest.mark.clock(MIDDAY)
 def test_a_halt_reaches_a_running_program_and_only_that_server(dtc, sim, trade):
     with dtccli.connect(port=sim.port, notify=len) as client:
         order = client.buy(1, "ESZ4", limit=5000)
@@ -176,6 +177,7 @@ def test_a_halt_names_the_command_that_resumes_that_server(dtc, sim):
         assert advice.startswith("dtc resume ") and f"--port {sim.port}" in advice
 
 
+@pytest.mark.clock(MIDDAY)
 def test_a_halt_flattens_every_account(dtc, start_sim):
     sim = start_sim(accounts=("A", "B"))
     for account in "AB":
