@@ -188,8 +188,9 @@ class Connection:
         """Start the thread that reads the link. With no link, the thread first logs on."""
         self._stop = threading.Event()
         arguments = (link, self._stop)
-        self._thread = threading.Thread(target=self._run, args=arguments, name="dtc", daemon=True)
-        self._thread.start()
+        thread = threading.Thread(target=self._run, args=arguments, name="dtc", daemon=True)
+        thread.start()
+        self._thread = thread  # only now, since `close` on another thread would join it
 
     def _end(self, reason: DtcError, *, final: bool) -> None:
         """Log off, stop the thread, and tell the listeners why."""

@@ -1,4 +1,5 @@
 import struct
+import threading
 import time
 
 import pytest
@@ -223,3 +224,21 @@ def test_a_close_during_a_logon_leaves_no_link_open(server):
     with pytest.raises(dtccli.LinkError, match="closed"):
         connection.ensure()
     wait_until(lambda: server.clients[1].socket.fileno() == -1)
+
+
+def test_a_close_that_comes_just_as_the_link_is_opened_again(server, monkeypatch):
+    with dtccli.connect(port=server.port, notify=len) as client:
+        link = client._services.connection
+        server.clients[0].hang_up()
+        wait_until(lambda: not link.is_up)
+        start = threading.Thread.start
+
+        def close_and_start(thread):
+            if thread.name == "dtc":
+                link.close()
+            start(thread)
+
+        monkeypatch.setattr(threading.Thread, "start", close_and_start)
+        with pytest.raises(dtccli.LinkError, match="closed"):
+            link.open()
+        assert not link.is_up
