@@ -171,7 +171,8 @@ class Desk:
         if not wait and max_wait is None:
             return outcome
         if action.must_send:  # a retry does not
-            if all(order.has_ended for order in action.orders if not order.parent_id):
+            # This goes by the outcome, since the orders may have moved on after it was made.
+            if not any(each.is_working for each in outcome.orders if not each.parent_order_id):
                 return outcome
             for notice in outcome.notices:
                 self._connection.notify(notice)

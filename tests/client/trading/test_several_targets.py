@@ -5,6 +5,7 @@ from decimal import Decimal
 import pytest
 
 import dtccli
+from dtccli.client.trading.executor import Executor
 from dtccli.model.ticket import make_ticket
 from tests.support.book import Book
 from tests.support.broker import sent, update
@@ -229,3 +230,18 @@ def test_a_part_that_is_stopped_out_while_the_next_gets_its_exits(trade, book):
     result = trade(f"buy 3 ESZ4 --market {EXITS} -y --client-order-id mine")
     assert (result.code, "TAKE CARE" in result.err, book.position()) == (0, False, 1)
     assert book.working() == [("sell", "limit", 1, 5904), ("sell", "stop", 1, 5898)]
+
+
+def test_wait_gives_a_fill_that_comes_just_after_the_acceptance(book, monkeypatch):
+    report = Executor._report
+
+    def fill_and_report(executor, action, conclusion):
+        if "1" in book.orders:
+            book.fill("1")
+            wait_until(lambda: action.orders[0].has_ended)
+        return report(executor, action, conclusion)
+
+    monkeypatch.setattr(Executor, "_report", fill_and_report)
+    with dtccli.connect(port=book.server.port) as client:
+        order = client.buy(1, "ESZ4", limit=5890, wait=True)
+    assert (order.status, order.filled) == ("filled", 1)
