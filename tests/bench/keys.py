@@ -18,7 +18,7 @@ from dtccli.protocol.enums import Encoding
 from tests.bench.broker import Broker, binary
 from tests.bench.harness import DTC
 
-ORDERS = 250
+ORDERS = 1000
 PULSE = 0.005
 POSITION_LIMIT = {"DTC_MAX_POSITION": "9999"}
 ALL_LIMITS = POSITION_LIMIT | {"DTC_MAX_DAILY_LOSS": "9999", "DTC_MAX_ORDERS_PER_MINUTE": "9999"}

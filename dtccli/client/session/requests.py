@@ -1,6 +1,7 @@
 """Matches answers to requests while other messages flow."""
 
 import queue
+from collections import deque
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeGuard, TypeVar
 
@@ -44,7 +45,8 @@ class Inbox(Listener, Generic[Reply]):
     ) -> None:
         self._connection = connection
         self._wanted = wanted
-        self._queue: queue.SimpleQueue[Reply | DtcError] = scheduler().new_queue()
+        self._batches: queue.SimpleQueue[list[Reply] | DtcError] = scheduler().new_queue()
+        self._unread: deque[Reply] = deque()
 
     def __enter__(self) -> Self:
         self._connection.listen(self)
@@ -54,32 +56,30 @@ class Inbox(Listener, Generic[Reply]):
         self._connection.unlisten(self)
 
     def on_messages(self, messages: list[Message]) -> None:
-        for message in filter(self._wanted, messages):
-            self._queue.put(message)
+        # They are queued together, so that the waiting thread is woken only once.
+        if batch := list(filter(self._wanted, messages)):
+            self._batches.put(batch)
 
     def on_link_down(self, error: DtcError, *, final: bool) -> None:
-        self._queue.put(error)
+        self._batches.put(error)
 
     def get(self, deadline: Deadline) -> Reply | None:
         """Return the next message, or None at the deadline. A lost link raises."""
-        while True:
+        while not self._unread:
             try:
-                item = self._queue.get(timeout=deadline.slice)
+                batch = self._batches.get(timeout=deadline.slice)
             except queue.Empty:
                 if deadline.passed:
                     return None
-            else:
-                return _unless_error(item)
+                continue
+            if isinstance(batch, DtcError):
+                raise batch
+            self._unread.extend(batch)
+        return self._unread.popleft()
 
     def take_waiting(self) -> Reply | None:
-        """Return the next message if it has come already. Most rows of a listing have."""
-        return None if self._queue.empty() else _unless_error(self._queue.get_nowait())
-
-
-def _unless_error(item: Reply | DtcError) -> Reply:
-    if isinstance(item, DtcError):
-        raise item
-    return item
+        """Return the next message if it came with the last one. Most rows of a listing do."""
+        return self._unread.popleft() if self._unread else None
 
 
 def listing(
