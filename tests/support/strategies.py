@@ -1,24 +1,34 @@
 """Hypothesis strategies for wild messages and damaged bytes."""
 
 import struct
+from functools import cache
 
 from hypothesis import strategies as st
 
 from dtccli.protocol.fields import fields_of
 
+_TEXTS = st.text(st.characters(min_codepoint=1, max_codepoint=127), max_size=3)
+
+
+@cache
+def _numbers(code):
+    """Return the values that fit a struct code, with small ones made likely."""
+    bits = struct.calcsize(code) * 8
+    if code in "fd":
+        return st.floats(width=bits) | st.integers(0, 9).map(float)
+    if code.islower():
+        return st.integers(0, 10) | st.integers(-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
+    return st.integers(0, 10) | st.integers(0, 2**bits - 1)
+
+
+def _message(kind):
+    values = [_TEXTS if field.is_text else _numbers(field.code) for field in fields_of(kind)]
+    return st.builds(kind, *values)
+
 
 def messages(*kinds):
-    def values(field):
-        if field.is_text:
-            return st.text(st.characters(min_codepoint=1, max_codepoint=127), max_size=3)
-        if field.is_float:
-            return st.floats(width=32 if field.code == "f" else 64) | st.integers(0, 9).map(float)
-        bits, signed = struct.calcsize(field.code) * 8, field.code.islower()
-        return st.integers(0, 10) | st.integers(
-            -(2 ** (bits - 1)) * signed, 2 ** (bits - signed) - 1
-        )
-
-    return st.one_of(st.builds(kind, *map(values, fields_of(kind))) for kind in kinds)
+    # Building these is slow, so it is left to the worker that draws from them.
+    return st.deferred(lambda: st.one_of(map(_message, kinds)))
 
 
 @st.composite
