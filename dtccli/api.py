@@ -14,7 +14,7 @@ from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
 from dtccli.model.arguments import Duration
 from dtccli.model.plaintext import printable
-from dtccli.model.times import Moment
+from dtccli.model.times import Moment, Span
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client
@@ -33,6 +33,7 @@ def connect(
     limit_fill: str | None = None,
     columns: str | Mapping[str, str] | None = None,
     date_order: str | None = None,
+    source_interval: "Span | None" = None,
     **settings: object,
 ) -> "Client":
     """Log on and return a `Client`, to be closed or used in a `with` block.
@@ -53,6 +54,7 @@ def connect(
             price trades through it.
         columns: A foreign file's names for dtc's columns, such as {"time": "Stamp"}.
         date_order: "mdy", "dmy" or "ymd", to read a file's 01/02/2024. Its times are in `tz`.
+        source_interval: The length of a foreign file's bars, such as "5m", if it has too few.
 
     Raises:
         InvalidInput: A setting or the config file is wrong, or the data cannot be replayed.
@@ -74,6 +76,7 @@ def connect(
         "limit_fill": limit_fill,
         "columns": columns,
         "date_order": date_order,
+        "source_interval": source_interval,
     }
     if replay is not None:
         from dtccli.backtest import connect_to_replay

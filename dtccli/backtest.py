@@ -22,7 +22,7 @@ from dtccli.sim.replay.player import Replay, open_replay
 from dtccli.sim.replay.stepped import SteppedSimulator
 from dtccli.sim.replay.stored import EVER
 from dtccli.sim.trading.rules import FillRules
-from dtccli.store.history.columnnames import ReadOptions, parse_columns
+from dtccli.store.history.columnnames import ReadOptions, parse_columns, parse_source_interval
 
 _ACCOUNT = "Sim1"
 _DATE_ORDERS = ("mdy", "dmy", "ymd")
@@ -92,7 +92,8 @@ def _read_options(options: Mapping[str, Any], settings: Settings) -> ReadOptions
         raise InvalidInput(f"date_order must be mdy, dmy or ymd, not {date_order!r:.40}")
     columns = parse_columns(",".join(_as_pairs(options.get("columns"))))
     zone = parse_zone(settings.tz) if settings.tz else None
-    return ReadOptions(columns, zone, date_order)
+    interval = parse_source_interval(options.get("source_interval"))
+    return ReadOptions(columns, zone, date_order, interval)
 
 
 def _fill_rules(options: Mapping[str, Any], settings: Settings) -> FillRules:

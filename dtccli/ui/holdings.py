@@ -74,7 +74,7 @@ def _record(holding: InventoryItem) -> Record:
     series = holding.series
     record: dict[str, object] = {
         "symbol": series.symbol,
-        "interval": str(series.interval),
+        "interval": str(series.interval) if holding.is_length_known else None,
         "session": str(series.session) if series.session else None,
         "rows": holding.rows,
         "quotes": holding.quotes,

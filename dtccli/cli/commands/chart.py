@@ -68,6 +68,7 @@ def chart(
     chosen: str | None,
     columns: str | None,
     date_order: str | None,
+    source_interval: str | None,
 ) -> None:
     """Chart live candles with your orders and fills, or stored data.
 
@@ -79,11 +80,11 @@ def chart(
             raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
         if relay:
             raise InvalidInput("--relay is for a live chart")
-        reading = read_options(app, columns, date_order)
+        reading = read_options(app, columns, date_order, source_interval)
         _draw_file(app, symbol, chosen, interval, start, end, days, reading)
         return
-    if columns or date_order:
-        raise InvalidInput("--columns and --date-order are for a file")
+    if columns or date_order or source_interval:
+        raise InvalidInput("--source-interval, --columns and --date-order are for a file")
     if start or end or days is not None:
         raise InvalidInput(
             "--start, --end and --days are for a file. For a symbol, use `dtc history`."
@@ -152,7 +153,9 @@ def _draw_file(
     if len(found) > 1:
         symbols = some_of([each.series.symbol for each in found])
         raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
-    if not interval:  # for daily bars, a date means that day's bar in any zone
+    if interval:
+        found[0].require_known_length(unless_merged_to=wanted.interval)
+    else:  # for daily bars, a date means that day's bar in any zone
         wanted = make_series("file", found[0].series.interval, "", **asked)
     print_lines(draw_stored(found[0], wanted, has_own_interval, size))
 

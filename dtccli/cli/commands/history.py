@@ -256,6 +256,7 @@ def resample(
     profile_by_price: bool,
     columns: str | None,
     date_order: str | None,
+    source_interval: str | None,
     symbols: tuple[str, ...],
     out: str | None,
     force: bool,
@@ -277,7 +278,7 @@ def resample(
         raise InvalidInput("a profile adds up the ticks of a bar: give an --interval such as 30m")
     asked = make_series("any", length, "", tz=app.settings.tz, **series_flags)
     asked = asked.changed(layout="profile" if profile_by_price else "plain")
-    reading = read_options(app, columns, date_order)
+    reading = read_options(app, columns, date_order, source_interval)
     opened = open_sources(app, [source], symbols, out, reading)
     found = {each.series.symbol: each for each in opened}
     if len(found) > 1 and not _is_to_dataset(out):
@@ -323,6 +324,7 @@ def stitch(
     symbol: str | None,
     columns: str | None,
     date_order: str | None,
+    source_interval: str | None,
     start: str | None,
     end: str | None,
     days: int | None,
@@ -338,9 +340,11 @@ def stitch(
     from dtccli.config.zones import parse_zone
     from dtccli.model.arguments import check_name
     from dtccli.store.history.stitching import plan_stitching
+    from dtccli.store.history.stored import open_alike
 
     zone = parse_zone(app.settings.tz)
-    found = open_sources(app, sources, (), out, read_options(app, columns, date_order))
+    reading = read_options(app, columns, date_order, source_interval)
+    found = open_alike(_source_paths(sources, out), app.cleanup, notify, reading)
     label = check_name(symbol or _common_root(found))
     plan = plan_stitching(found, label, roll, adjust, zone, notify)
     series = plan.series_in_range(start, end, days, zone)
@@ -385,11 +389,9 @@ def open_sources(
     reading: "ReadOptions",
 ) -> list["StoredSeries"]:
     """Open each symbol that the files and folders hold, or only `symbols` if any are given."""
-    from dtccli.store.history.stored import find_symbols, open_stored
+    from dtccli.store.history.stored import open_stored
 
-    paths = [each for source in sources for each in find_symbols(user_path(source))]
-    if out and out != "-":
-        _refuse_overwriting(paths, user_path(out))
+    paths = _source_paths(sources, out)
     if symbols and paths[0].is_dir():
         from urllib.parse import unquote
 
@@ -399,6 +401,16 @@ def open_sources(
     found = [open_stored(path, app.cleanup, notify, reading) for path in paths]
     _require_held(symbols, [each.series.symbol for each in found], sources[0])
     return found
+
+
+def _source_paths(sources: Sequence[str], out: str | None) -> list[Path]:
+    """Return the file or folder of each symbol in the sources, none of which may be `out`."""
+    from dtccli.store.history.stored import find_symbols
+
+    paths = [each for source in sources for each in find_symbols(user_path(source))]
+    if out and out != "-":
+        _refuse_overwriting(paths, user_path(out))
+    return paths
 
 
 def _require_held(symbols: Sequence[str], held: list[str], source: str) -> None:
@@ -440,7 +452,14 @@ def data() -> None:
 @click.option("--missing", is_flag=True, help="Also list the weekdays that have no rows.")
 @source_options
 @pass_app
-def info(app: App, path: str, missing: bool, columns: str | None, date_order: str | None) -> None:
+def info(
+    app: App,
+    path: str,
+    missing: bool,
+    columns: str | None,
+    date_order: str | None,
+    source_interval: str | None,
+) -> None:
     """List each symbol's rows, range and gaps.
 
     PATH is a file of bars or ticks, a dataset or a recording.
@@ -450,7 +469,7 @@ def info(app: App, path: str, missing: bool, columns: str | None, date_order: st
 
     output = app.output  # a bad --format is found before the work
     failures: list[DtcError] = []
-    reading = read_options(app, columns, date_order)
+    reading = read_options(app, columns, date_order, source_interval)
     found = list(take_inventory(user_path(path), notify, failures.append, reading, missing=missing))
     if found:
         show_holdings(output, found)

@@ -23,7 +23,15 @@ if TYPE_CHECKING:
     from dtccli.sim.source import MarketSource
     from dtccli.store.history.columnnames import ReadOptions
 
-_FOR_REPLAY = ("speed", "start", "tick_size", "point_value", "columns", "date_order")
+_FOR_REPLAY = (
+    "speed",
+    "start",
+    "tick_size",
+    "point_value",
+    "columns",
+    "date_order",
+    "source_interval",
+)
 _FOR_SYNTHETIC_MARKET = ("seed", "pace")
 _PORT = click.IntRange(0, 65535)
 
@@ -162,6 +170,7 @@ def sim(
     point_value: tuple[str, ...],
     columns: str | None,
     date_order: str | None,
+    source_interval: str | None,
     latency: float | None,
     limit_fill: str,
     encoding: str | None,
@@ -198,7 +207,7 @@ def sim(
     _check_source_flags(replaying=bool(replay))
     source = None
     if replay:
-        reading = read_options(app, columns, date_order)
+        reading = read_options(app, columns, date_order, source_interval)
         source = _open_replay(app, replay, speed, start, tick_size, point_value, reading)
     options = Options(
         source=source,

@@ -33,6 +33,7 @@ class ReplayData:
         cleanup = ExitStack()
         self.close = weakref.finalize(self, cleanup.close)
         opened = open_stored(path, cleanup, notify, options)
+        opened.require_known_length()
         series = opened.series
         _require_times_of_day(series, path)
         self.symbol = series.symbol

@@ -6,6 +6,7 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from dtccli.errors import InvalidInput, did_you_mean
+from dtccli.model.times import Interval, Span
 
 # A column is found by dtc's own name, or failing that by one of these. See `plain_name`.
 _OTHER_NAMES = {
@@ -37,6 +38,7 @@ _BAR_AMOUNTS = ("volume", "open_interest", "bid_volume", "ask_volume")
 _OF_BARS = (*_OF_BOTH, "period_start", "period_end", *_BAR_PRICES, *_BAR_AMOUNTS)
 _OF_TICKS = (*_OF_BOTH, "price", "size", "side", "bid", "ask")
 _LONGEST_HEADER_SHOWN = 300
+_MONTHS_IN = {"1mo": 1, "2mo": 2, "3mo": 3, "6mo": 6, "12mo": 12, "1y": 12, "monthly": 1}
 
 
 class Unreadable(ValueError):
@@ -52,9 +54,26 @@ class ReadOptions(NamedTuple):
     """The zone of times that name none."""
     date_order: str | None = None
     """`mdy`, `dmy` or `ymd`, for dates that could be read in several ways."""
+    interval: Interval | None = None
+    """The length of the bars, which is otherwise worked out from their spacing."""
 
 
 NO_OPTIONS = ReadOptions()
+
+
+def parse_source_interval(given: "Span | None") -> Interval | None:
+    """Read the value of --source-interval, which unlike other intervals may be months."""
+    if given is None:
+        return None
+    if isinstance(given, str) and (months := _MONTHS_IN.get(given.strip().lower())):
+        return Interval.of_months(months)
+    interval = Interval.parse(given, quotas=True)
+    if interval.is_tick:
+        raise InvalidInput(
+            "--source-interval is the length of bars. To read rows as ticks, name their price "
+            "with --columns price=NAME."
+        )
+    return interval
 
 
 def parse_columns(text: str | None) -> dict[str, str]:

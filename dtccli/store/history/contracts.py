@@ -12,11 +12,11 @@ from dtccli.model.records import Column, Records
 from dtccli.model.rollrules import Activity
 from dtccli.model.rolls import contract_month
 from dtccli.model.sessions import Grid
-from dtccli.model.times import DAY, SECOND, Interval
+from dtccli.model.times import DAY
+from dtccli.store.history.periods import ONE_DAY
 from dtccli.store.history.schemas import values_of
 from dtccli.store.history.stored import StoredSeries
 
-ONE_DAY = Interval(DAY // SECOND)
 _SAME_IN_ALL_CONTRACTS = ("interval", "session", "adjusted", "price_multiplier")
 # The text writers quote nothing, and a spreadsheet runs what starts like a formula.
 _UNFIT_FOR_A_CELL = re.compile(r'^[=+-]|[,"\\]')
@@ -103,6 +103,8 @@ def contracts_in_order(sources: Sequence[StoredSeries]) -> list[StoredContract]:
     if len(sources) < 2:
         raise InvalidInput("stitching needs two contracts or more: name their files, or a dataset")
     _check_distinct(sources)
+    for source in sources:
+        source.require_known_length()
     for one, other in pairwise(sources):
         _check_alike(one, other)
     contracts = [StoredContract(each) for each in sources]

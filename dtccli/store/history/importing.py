@@ -7,17 +7,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from dtccli.errors import FileError
+from dtccli.errors import FileError, InvalidInput
 from dtccli.model.ordering import Block, in_time_order
 from dtccli.model.records import Column, Records
 from dtccli.model.series import Series, SeriesLayout
 from dtccli.model.times import DAY, SECOND, Interval, show_micros
 from dtccli.store.history.columnnames import ReadOptions
+from dtccli.store.history.doubts import Doubt, doubt_about_times
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
 from dtccli.store.history.periods import length_in_days, lie_on_grid, period_length
@@ -29,12 +31,20 @@ from dtccli.store.history.tablereading import TableReader
 from dtccli.store.tables import Table, TableFile, is_parquet
 
 _SOME_BARS = Interval(60)
+_SHORTEST_MONTH = 28 * DAY
 
 
-def import_file(
-    file: HistoryFile, folder: Path, options: ReadOptions, notify: Notify
-) -> tuple[Label, Part]:
-    """Copy the file into the folder, and return its label and the copy."""
+class Imported(NamedTuple):
+    """This is a copy in dtc's own layout, and what it holds."""
+
+    label: Label
+    copy: Part
+    doubt: Doubt | None = None
+    """Set if the rows are too few to prove the label's interval."""
+
+
+def import_file(file: HistoryFile, folder: Path, options: ReadOptions, notify: Notify) -> Imported:
+    """Copy the file into the folder."""
     reader = TableReader(file.path, options)
     label = file.label or Label(_series_of(reader, file.path), complete=True)
     schema = schema_for(label.series.interval, label.series.layout)
@@ -45,14 +55,13 @@ def import_file(
         if cause:
             notify(f"warning: {file.path} {cause}, as can happen when a spreadsheet saves it")
         is_whole = label.complete and not (file.is_cut or file.has_lost_rows)
-        return label._replace(complete=is_whole), copy
-    series, copy = _described(label.series, copy, file.path, notify)
-    return label._replace(series=series), copy
+        return Imported(label._replace(complete=is_whole), copy)
+    return _described(label.series, copy, file.path, reader, options.interval, notify)
 
 
 def import_parts(
     paths: Sequence[Path], label: Label | None, folder: Path, options: ReadOptions, notify: Notify
-) -> tuple[Label, Part]:
+) -> Imported:
     """Copy parts of a dataset that another program has saved again into one, as `import_file` does.
 
     `label` is None if no part of their symbol has kept its label.
@@ -62,30 +71,81 @@ def import_parts(
     symbol = unquote(source.name.removeprefix("symbol="))
     series = label.series if label else _series_of(readers[0], source).changed(symbol=symbol)
     schema = schema_for(series.interval, series.layout)
-    tables = (table for each in readers for table in each.tables(schema, is_described=bool(label)))
+    tables = (
+        table
+        for each in readers
+        for table in each.tables(schema, is_described=bool(label), among=readers)
+    )
     copy = _write(folder / "copy.parquet", schema, tables)
     if label is None:
-        series, copy = _described(series, copy, source, notify)
-    return Label(series, complete=True), copy
+        return _described(series, copy, source, readers[0], options.interval, notify)
+    return Imported(Label(series, complete=True), copy)
 
 
-def _described(series: Series, copy: Part, source: Path, notify: Notify) -> tuple[Series, Part]:
-    """Put rows that have no label in time order, and find out what kind of bars they are."""
+def _described(
+    series: Series,
+    copy: Part,
+    source: Path,
+    reader: TableReader,
+    stated: Interval | None,
+    notify: Notify,
+) -> Imported:
+    """Put rows that have no label in time order, and find out what kind of bars they are.
+
+    `stated` is the length of the bars, if the user has given it.
+    """
     folder = copy.path.parent
     if any((steps < 0).any() for _, steps in _steps(copy)):  # a replay plays rows as stored
         copy = _write(folder / "sorted.parquet", copy.schema, _oldest_first(copy))
     if series.layout == "profile" or series.interval.is_tick:
-        return series, copy
+        return Imported(Label(series, complete=True), copy)
+    if stated:
+        _require_fit(copy, stated, source)
+        _warn_of_other_days(copy, stated, source, notify)
+        return Imported(Label(series.changed(interval=stated), complete=True), copy)
     lacks = "metadata of dtc's" if is_parquet(source) or source.is_dir() else ".meta.json"
     if series.layout == "plain" and _holds_single_trades(copy):
         notify(f"{source} has no {lacks}; each of its rows is one trade, so they are ticks")
         series = series.changed(interval=Interval(0))
         ticks = map(Tabulator.of_scaled(series), map(_as_trades, _records(copy)))
-        return series, _write(folder / "ticks.parquet", TICKS, ticks)
+        copy = _write(folder / "ticks.parquet", TICKS, ticks)
+        return Imported(Label(series, complete=True), copy)
     interval = _interval_of(copy, source, notify)
-    evidence = "sizes" if interval.quota else "spacing"
-    notify(f"{source} has no {lacks}; by their {evidence} its bars are {interval}")
-    return series.changed(interval=interval), copy
+    doubt = _doubt_about(interval, copy, reader)
+    if doubt:
+        notify(f"{source} has no {lacks}, and few rows: {doubt}")
+    else:
+        _warn_of_other_days(copy, interval, source, notify)
+        evidence = "sizes" if interval.quota else "spacing"
+        notify(f"{source} has no {lacks}; by their {evidence} its bars are {interval}")
+    return Imported(Label(series.changed(interval=interval), complete=True), copy, doubt)
+
+
+def _doubt_about(interval: Interval, copy: Part, reader: TableReader) -> Doubt | None:
+    if interval.quota:
+        return None
+    if interval.is_daily:
+        return reader.doubt_about(interval)
+    return doubt_about_times(next(_records(copy)).time, interval)
+
+
+def _require_fit(copy: Part, length: Interval, path: Path) -> None:
+    """Refuse a stated length if two rows would lie in one bar of it."""
+    if length.quota:
+        return
+    for times, steps in _steps(copy):
+        before = times - steps
+        if length.is_daily:
+            shortest = length.months * _SHORTEST_MONTH or length.micros - DAY
+            are_too_close = (steps < max(shortest, DAY)) | (times % DAY != 0)
+        else:
+            are_too_close = times // length.micros == before // length.micros
+        if are_too_close.any():
+            at = int(are_too_close.argmax())
+            raise InvalidInput(
+                f"{path} does not hold {length} bars: it has rows at "
+                f"{show_micros(int(before[at]))} and {show_micros(int(times[at]))}"
+            )
 
 
 def _series_of(reader: TableReader, path: Path) -> Series:
@@ -178,28 +238,30 @@ def _has_copied_rows(bars: Records) -> bool:
     return bool(np.logical_and.reduce([each[1:] == each[:-1] for each in values]).any())
 
 
-def _length_of_dated_bars(copy: Part, path: Path, notify: Notify) -> Interval:
-    """Return the length of bars of a day or longer, and warn if dtc's would start on other days."""
-    dates = np.concatenate([bars.time for bars in _records(copy)])
-    length = period_length(dates) or length_in_days(dates)
-    if not (length.months or lie_on_grid(dates, length)):
+def _warn_of_other_days(copy: Part, length: Interval, path: Path, notify: Notify) -> None:
+    if not length.is_daily or length.months:
+        return
+    if not all(lie_on_grid(bars.time, length) for bars in _records(copy)):
         notify(
             f"warning: the bars of {path} start on other days than dtc's {length} bars, "
             "so each counts whole at its date. Give daily bars for exact ones."
         )
-    return length
 
 
 def _interval_of(copy: Part, path: Path, notify: Notify) -> Interval:
     """Return the length of bars that are in time order, as their sizes or their spacing show it."""
     if sum(group.rows for group in copy.groups) < 2:
-        raise FileError(f"{path} does not give the length of its bars, and has too few to tell")
+        raise FileError(
+            f"{path} does not give the length of its bars, and has too few to tell. "
+            "Give it with --source-interval."
+        )
     sample = next(_records(copy))
     if quota := quota_of(sample):
         return quota
     second = _shared_second(copy)
     if second is None and not any((bars.time % DAY).any() for bars in _records(copy)):
-        return _length_of_dated_bars(copy, path, notify)
+        dates = np.concatenate([bars.time for bars in _records(copy)])
+        return period_length(dates) or length_in_days(dates)
     if second is None:
         runs = (
             np.append(times[0] - steps[0], times) for times, steps in _steps(copy) if len(times)

@@ -36,6 +36,8 @@ class InventoryItem(NamedTuple):
     depth: int | None = None
     missing: list[date] | None = None
     """The weekdays from the first row to the last that have none, if they were asked for."""
+    is_length_known: bool = True
+    """False if the rows are too few to prove the interval of `series`."""
 
 
 def take_inventory(
@@ -71,7 +73,16 @@ def _from_sidecar(path: Path) -> InventoryItem | None:
 
 def _opened(path: Path, notify: Notify, options: ReadOptions, missing: bool) -> InventoryItem:
     with ExitStack() as cleanup:
-        return _summed_up(open_stored(path, cleanup, notify, options, profiles=True), missing)
+        stored = open_stored(path, cleanup, notify, options, profiles=True)
+        doubt = stored.doubt
+        if doubt and doubt.shorter.is_daily:
+            if missing:
+                stored.require_known_length()
+            # Weeks and months are dated by their starts, so read the dates again as written.
+            stored = open_stored(path, cleanup, notify, options._replace(interval=doubt.shorter))
+        if doubt:
+            notify(f"to say which, give --source-interval {doubt.longer} or {doubt.shorter}")
+        return _summed_up(stored, missing)._replace(is_length_known=doubt is None)
 
 
 def _summed_up(stored: StoredSeries, missing: bool) -> InventoryItem:

@@ -14,7 +14,7 @@ from dtccli.store.history.columnnames import Unreadable
 
 Edge: TypeAlias = Literal["start", "end"]
 
-_ONE_DAY = Interval(DAY // SECOND)
+ONE_DAY = Interval(DAY // SECOND)
 _ONE_WEEK = Interval(WEEK // SECOND)
 _DAYS_A_MONTH = 365.25 / 12
 # Each length, with its days, and by how many of them holidays and short months may change a step.
@@ -27,7 +27,9 @@ _LEAST_WHOLE_SHARE = 0.8
 """The share of the steps between dates that must be whole periods."""
 _FEWEST_STEPS = 3
 """Fewer steps between dates than this may be even by chance."""
+_IF_DAILY = "or if they are daily bars, give --source-interval 1d"
 _LONG_WEEKEND = 4 * DAY
+_HOLIDAYS_AT_AN_EDGE = 1
 _MONDAY = 0
 _FRIDAY = 4
 _SUNDAY = 6
@@ -76,7 +78,9 @@ def length_in_days(dates: Column) -> Interval:
     # A few daily bars of a contract that seldom trades may be evenly spaced by chance.
     is_sure = len(steps) >= _FEWEST_STEPS or lie_on_grid(dates, length)
     is_one_weekend = np.array_equal(_weekdays(dates), [_FRIDAY, _MONDAY])
-    return length if is_usual and is_sure and not is_one_weekend else _ONE_DAY
+    if common % WEEK == 0 or (is_usual and is_sure and not is_one_weekend):
+        return length
+    return ONE_DAY
 
 
 def lie_on_grid(dates: Column, length: Interval) -> bool:
@@ -84,20 +88,40 @@ def lie_on_grid(dates: Column, length: Interval) -> bool:
     return not ((dates - length.origin) % length.micros).any()
 
 
-def find_periods(dates: Column, time_of_day: int, edge: Edge | None) -> Periods | None:
+def are_one_bar_long(steps: Column, length: Interval) -> Column:
+    """Say of each step between dates whether it leads from a bar to the very next."""
+    uneven = {each: (days, leeway) for each, days, leeway in _LENGTHS}
+    days, leeway = uneven.get(length, (length.micros / DAY, 0))
+    are_single: Column = np.abs(steps / DAY - days) <= leeway
+    return are_single
+
+
+def are_at_month_edges(dates: Column) -> bool:
+    """Say whether the dates all open their months, or all close them, but for days off."""
+    days = dates.astype("datetime64[us]").astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    weekdays_before = np.busday_count(months.astype("datetime64[D]"), days)
+    weekdays_after = np.busday_count(days + 1, (months + 1).astype("datetime64[D]"))
+    return bool(min(weekdays_before.max(), weekdays_after.max()) <= _HOLIDAYS_AT_AN_EDGE)
+
+
+def find_periods(
+    dates: Column, time_of_day: int, edge: Edge | None, stated: Interval | None = None
+) -> Periods | None:
     """Return the calendar's periods that the dates stand for, or None if they stand for none.
 
-    `edge` is the end of its period that each date marks, if the user has said so.
+    `edge` is the end of its period that each date marks, and `stated` the length of the bars,
+    if the user has said so.
     """
     dates = np.unique(dates)
-    length = period_length(dates)
+    length = stated or period_length(dates)
     if length == _ONE_WEEK:
         periods = _weeks(dates, time_of_day, edge)
     elif length and length.months:
         periods = _runs_of_months(length, dates, time_of_day, edge)
     else:
         return None
-    if periods:
+    if periods and not stated:
         _require_one_bar_each(periods, dates)
     return periods
 
@@ -188,7 +212,8 @@ def _shift(edge: Edge | None, *, are_late: bool) -> int:
 def _unknown_edge(cause: str, period: str) -> Unreadable:
     return Unreadable(
         f"its {cause}, which could be the start or the end of each {period}. Say which, by "
-        "naming the column of dates with --columns period_start=NAME or period_end=NAME"
+        "naming the column of dates with --columns period_start=NAME or period_end=NAME; "
+        f"{_IF_DAILY}"
     )
 
 
@@ -200,7 +225,8 @@ def _require_one_bar_each(periods: Periods, dates: Column) -> None:
         pair = dates[first : first + 2].tolist()
         days = " and ".join(format_micros(each).partition("T")[0] for each in pair)
         raise Unreadable(
-            f"its bars are {periods.length} apart, but the rows of {days} lie in one. Remove one"
+            f"its bars are {periods.length} apart, but the rows of {days} lie in one. Remove one; "
+            f"{_IF_DAILY}"
         )
 
 

@@ -22,6 +22,8 @@ def resampled_series(stored: StoredSeries, asked: Series) -> Series:
     """Return the source's series, changed as asked. Its session holds unless another is named."""
     if stored.lacks_session:
         _adopt_session(stored, asked.session)
+    if asked.interval.seconds:
+        stored.require_known_length(unless_merged_to=asked.interval)
     series = stored.series.changed(
         interval=asked.interval,
         start=asked.start,
@@ -47,11 +49,13 @@ def _adopt_session(stored: StoredSeries, session: TradingHours | None) -> None:
     """
     grid = Grid(stored.series.interval, session)
     if not (session and stored.lies_on(grid)):
+        stored.require_known_length()
         raise InvalidInput(
             f"{stored.path} holds {grid.interval} bars that seem to count from the open of a "
             "session. Give the --session and --tz that they were built with."
         )
     stored.series = stored.series.changed(session=session)
+    stored.lacks_session = False
 
 
 def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
@@ -69,6 +73,7 @@ def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
     if not stored.series.grid.makes(wanted):
         raise InvalidInput(f"{holds}, and {wanted} is not a whole number of those")
     if held.is_daily and series.session != stored.series.session:
+        stored.require_known_length()
         raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")
 
 
@@ -91,6 +96,7 @@ def _check_session_fits(stored: StoredSeries, session: TradingHours) -> None:
             continue
         for edge in (opens, closes):
             if held.grid.begins(edge) != edge:
+                stored.require_known_length()
                 raise InvalidInput(
                     f"{stored.path} holds {held.interval} bars, which cannot be cut at "
                     f"{show_micros(edge)} for this session. Give finer bars or ticks."

@@ -18,7 +18,8 @@ from dtccli.model.rolls import Roll
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid
 from dtccli.model.times import MINUTE, parse_time, show_micros, to_micros
-from dtccli.store.history.contracts import ONE_DAY, StoredContract
+from dtccli.store.history.contracts import StoredContract
+from dtccli.store.history.periods import ONE_DAY
 from dtccli.store.history.rollprices import prices_before
 from dtccli.store.history.sources import Notify
 

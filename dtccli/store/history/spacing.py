@@ -6,7 +6,14 @@ import numpy as np
 
 from dtccli.model.records import Column, Records
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
-from dtccli.store.history.periods import Edge, Periods, find_periods, most_common, period_length
+from dtccli.store.history.periods import (
+    ONE_DAY,
+    Edge,
+    Periods,
+    find_periods,
+    most_common,
+    period_length,
+)
 
 _NOON = DAY // 2
 _CLOCK_CHANGE = 60 * MINUTE
@@ -39,11 +46,7 @@ class DailyStamps(NamedTuple):
 
 
 def daily_stamps(shown: Column, edge: Edge | None = None) -> DailyStamps | None:
-    """Return how these clock times stand for dates, or None if they are not one to a day.
-
-    Bars from Sunday to Thursday evening are stamped with the open of the next day's session.
-    Bars from Tuesday to Saturday morning are stamped with the end of the day before.
-    """
+    """Return how these clock times stand for dates, or None if they are not one to a day."""
     if not (shown % DAY).any():
         return DailyStamps(time_of_day=0, periods=find_periods(shown, 0, edge))
     time_of_day = int(most_common(shown % DAY))
@@ -57,6 +60,27 @@ def daily_stamps(shown: Column, edge: Edge | None = None) -> DailyStamps | None:
     leeway = _CLOCK_CHANGE if are_many else 0
     if (off_by <= leeway).mean() < _MOST:
         return None
+    return _stamps_of_days(dates, time_of_day)
+
+
+def stated_stamps(shown: Column, edge: Edge | None, length: Interval) -> DailyStamps:
+    """Return how these clock times stand for dates, given that their bars have this length."""
+    time_of_day = int(most_common(shown % DAY))
+    dates = DailyStamps(time_of_day).dates(shown)
+    if (np.abs(shown - dates - time_of_day) <= _CLOCK_CHANGE).mean() < _MOST:
+        time_of_day = _NOON  # they keep to no time, so each stands for the date that it shows
+        dates = DailyStamps(time_of_day).dates(shown)
+    elif length == ONE_DAY and time_of_day:
+        return _stamps_of_days(dates, time_of_day)
+    return DailyStamps(time_of_day, periods=find_periods(dates, time_of_day, edge, length))
+
+
+def _stamps_of_days(dates: Column, time_of_day: int) -> DailyStamps:
+    """Return how daily bars are stamped, as their days of the week show it.
+
+    Bars from Sunday to Thursday evening are stamped with the open of the next day's session.
+    Bars from Tuesday to Saturday morning are stamped with the end of the day before.
+    """
     weekdays = set(((dates // DAY + _WEEKDAY_OF_1970) % 7).tolist())
     if time_of_day >= _NOON and weekdays & {_FRIDAY, _SATURDAY, _SUNDAY} == {_SUNDAY}:
         return DailyStamps(time_of_day, days_to_add=1)

@@ -5,7 +5,7 @@ import tempfile
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from dtccli.model.times import Interval, show_micros
 from dtccli.store.compaction import MARKER
 from dtccli.store.history.columnnames import NO_OPTIONS, ReadOptions
 from dtccli.store.history.dataset import FINISHED
+from dtccli.store.history.doubts import Doubt
 from dtccli.store.history.metadata import REPLAY_KEY, Label
 from dtccli.store.history.parts import GroupReader, Part, Rows, join_rows
 from dtccli.store.history.reading import HistoryFile
@@ -63,6 +64,8 @@ class StoredSeries:
         self.is_recording = recorded is not None
         self.has_label = True
         """False if `series` was worked out from the rows."""
+        self.doubt: Doubt | None = None
+        """Set if the rows are too few to prove the interval that was worked out."""
         self.lacks_session = False
         """Whether its bars are off the UTC grid, and nothing says where they count from."""
         self._parts = parts
@@ -146,6 +149,22 @@ class StoredSeries:
             if any(grid.stamp(time) != time for time in ends.tolist()):
                 return False
         return True
+
+    def require_known_length(self, *, unless_merged_to: Interval | None = None) -> None:
+        """Refuse bars whose length is in doubt.
+
+        Bars that are merged to `unless_merged_to` pass, if they come out alike at either length.
+        """
+        if self.doubt is None:
+            return
+        if unless_merged_to and self.series.grid.makes(unless_merged_to):
+            is_off_grid = self.series.interval.is_daily and not self.lies_on(self.series.grid)
+            if not (is_off_grid or self.lacks_session):
+                return
+        raise InvalidInput(
+            f"{self.path} has too few rows to show their length: {self.doubt}. Say which with "
+            f"--source-interval {self.doubt.longer} or {self.doubt.shorter}."
+        )
 
     def warn_of_gaps(self, start: int | None, end: int | None, notify: Notify) -> None:
         if not self.is_complete:
@@ -247,7 +266,29 @@ def open_stored(
         stored = _open_file(path, cleanup, notify, options)
     if stored.series.layout == "profile" and not profiles:
         raise InvalidInput(f"{path} holds volume by price. Give the ticks that it was made from.")
+    held = stored.series.interval
+    if options.interval not in (None, held):
+        kind = "ticks" if held.is_tick else f"{held} bars"
+        notify(f"warning: --source-interval is not used for {path}, which holds {kind}")
     return stored
+
+
+def open_alike(
+    paths: Sequence[Path], cleanup: ExitStack, notify: Notify, options: ReadOptions
+) -> list[StoredSeries]:
+    """Open sources that must share one interval. Those that show it speak for those that do not."""
+    opened: dict[Path, StoredSeries] = {}
+    for path in paths:
+        with suppress(FileError):  # if the length was not the cause, it is raised again below
+            opened[path] = open_stored(path, cleanup, notify, options)
+    sure = {path: each for path, each in opened.items() if not each.doubt}
+    lengths = {each.series.interval for each in sure.values()} - {Interval(0)}
+    if len(lengths) == 1 and options.interval is None:
+        options = options._replace(interval=lengths.pop())
+        for path in sorted(opened.keys() - sure.keys()):
+            notify(f"{path} is read as {options.interval} bars, like the other contracts")
+        opened = sure
+    return [opened.get(path) or open_stored(path, cleanup, notify, options) for path in paths]
 
 
 def _open_folder(
@@ -285,13 +326,13 @@ def _open_dataset(
         known = known._replace(series=known.series.changed(end=None))
     if known is None:
         paths = [part.path for part in parts]
-        label, copy = import_parts(paths, None, _temporary_folder(cleanup), options, notify)
-        return _unlabelled(StoredSeries(folder, label._replace(complete=is_finished), [copy]))
+        label, copy, doubt = import_parts(paths, None, _temporary_folder(cleanup), options, notify)
+        stored = StoredSeries(folder, label._replace(complete=is_finished), [copy])
+        return _unlabelled(stored, doubt)
     for place, part in enumerate(parts):
         if part not in own:
-            _, parts[place] = import_parts(
-                [part.path], known, _temporary_folder(cleanup), options, notify
-            )
+            imported = import_parts([part.path], known, _temporary_folder(cleanup), options, notify)
+            parts[place] = imported.copy
     return StoredSeries(folder, known._replace(complete=is_finished), parts)
 
 
@@ -395,18 +436,19 @@ def _open_file(
     from dtccli.store.history.importing import import_file
 
     file = HistoryFile(path)
-    label, copy = import_file(file, _temporary_folder(cleanup), options, notify)
+    label, copy, doubt = import_file(file, _temporary_folder(cleanup), options, notify)
     stored = StoredSeries(path, label, [copy])
-    return stored if file.label else _unlabelled(stored)
+    return stored if file.label else _unlabelled(stored, doubt)
 
 
 def _temporary_folder(cleanup: ExitStack) -> Path:
     return Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dtc-")))
 
 
-def _unlabelled(stored: StoredSeries) -> StoredSeries:
+def _unlabelled(stored: StoredSeries, doubt: Doubt | None) -> StoredSeries:
     """Mark rows whose series was worked out from themselves."""
     stored.has_label = False
+    stored.doubt = doubt
     stored.lacks_session = bool(stored.series.interval.seconds) and _lacks_session(stored)
     return stored
 

@@ -6,7 +6,7 @@ read what is in them.
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from dtccli.errors import FileError
+from dtccli.model.times import Interval
 from dtccli.store.history.cells import (
     BadCell,
     Cells,
@@ -33,6 +34,7 @@ from dtccli.store.history.columnnames import (
     holds_ticks,
     plain_name,
 )
+from dtccli.store.history.doubts import Doubt
 from dtccli.store.history.periods import Edge
 from dtccli.store.history.textreading import Batch, JsonText, counted_from, is_gzipped, open_text
 from dtccli.store.history.timecells import (
@@ -86,6 +88,7 @@ class TableReader:
             )
         self._numbers = NumberReader(self._file.delimiter)
         self._symbols: set[str] = set()
+        self._times: TimeReader | None = None
 
     @property
     def holds_ticks(self) -> bool:
@@ -99,10 +102,13 @@ class TableReader:
     def is_profile(self) -> bool:
         return self._file.header[:5] == ["time", "price", "volume", "bid_volume", "ask_volume"]
 
-    def tables(self, schema: pa.Schema, *, is_described: bool) -> Iterator[Table]:
+    def tables(
+        self, schema: pa.Schema, *, is_described: bool, among: Sequence["TableReader"] = ()
+    ) -> Iterator[Table]:
         """Yield the rows in the file's order. Added columns are passed over, and missing ones null.
 
-        `is_described` says that dtc wrote the rows, and that their label is known.
+        `is_described` says that dtc wrote the rows, and that their label is known. `among` are
+        the readers of all the parts of a series, since one part may be too short to show its kind.
         """
         with self._naming_errors():
             header = self._file.header
@@ -111,9 +117,9 @@ class TableReader:
                     return
                 raise Unreadable("it is empty")
             places = self._find_columns(header, schema)
-            times = TimeReader(
+            self._times = TimeReader(
                 self._options,
-                lambda: (_time_cells(_cells_of(each, places)) for each in self._file.batches()),
+                lambda: (cells for each in among or [self] for cells in each._time_column(schema)),
                 may_be_daily="close" in schema.names and not is_described,
                 edge=_edge_of_dates(places),
             )
@@ -123,10 +129,19 @@ class TableReader:
                     places = self._find_columns(header, schema)
                 with _naming_cell(batch, places):
                     cells = _cells_of(batch, places)
-                    table = self._table(times.read(_time_cells(cells)), cells, schema)
+                    table = self._table(self._times.read(_time_cells(cells)), cells, schema)
                     if not is_described:
                         self._require_one_market(cells, table)
                 yield table
+
+    def doubt_about(self, length: Interval) -> Doubt | None:
+        """Return, after `tables`, the doubt that the dates leave about bars of a day or longer."""
+        return self._times.doubt_about(length) if self._times else None
+
+    def _time_column(self, schema: pa.Schema) -> Iterator[Cells]:
+        places = self._find_columns(self._file.header, schema)
+        for batch in self._file.batches():
+            yield _time_cells(_cells_of(batch, places))
 
     def tables_to_rewrite(self, schema: pa.Schema) -> Iterator[Table]:
         """Yield the rows of a file that is about to be replaced, if it holds nothing else."""

@@ -13,11 +13,12 @@ import pyarrow as pa
 from dtccli.config.zones import parse_zone
 from dtccli.errors import InvalidInput
 from dtccli.model.records import Column
-from dtccli.model.times import DAY, EPOCH, MINUTE, SECOND, from_micros
+from dtccli.model.times import DAY, EPOCH, MINUTE, SECOND, Interval, from_micros
 from dtccli.store.history.cells import BadCell, Cells, Values, pc, strings_of
 from dtccli.store.history.columnnames import ReadOptions
+from dtccli.store.history.doubts import Doubt, doubt_about_dates
 from dtccli.store.history.periods import Edge
-from dtccli.store.history.spacing import DailyStamps, daily_stamps
+from dtccli.store.history.spacing import DailyStamps, daily_stamps, stated_stamps
 from dtccli.store.tables import TIME
 
 _MOMENT = (
@@ -103,7 +104,8 @@ class TimeReader:
     ) -> None:
         self._options = options
         self._whole_column = whole_column
-        self._may_be_daily = may_be_daily
+        stated = options.interval
+        self._may_be_daily = may_be_daily and (stated is None or stated.is_daily)
         self._edge = edge
 
     def read(self, cells: Cells) -> Values:
@@ -117,9 +119,27 @@ class TimeReader:
             return pa.array(_micros(cells), TIME)
         return pa.array(self._in_utc(cells, self._clock_times(cells)), TIME)
 
+    def doubt_about(self, length: Interval) -> Doubt | None:
+        """Return the doubt that the file's dates leave about this length of a day or more."""
+        if self._edge or self._daily_times is None or self._daily_stamps is None:
+            return None
+        shown = np.unique(self._daily_times)
+        dates = DailyStamps(self._daily_stamps.time_of_day).dates(shown)
+        return doubt_about_dates(shown, dates, length)
+
     @cached_property
     def _daily_stamps(self) -> DailyStamps | None:
         """Return how the times stand for dates, or None if the bars are shorter than a day."""
+        shown = self._daily_times
+        if shown is None or not len(shown):
+            return None
+        if self._options.interval:
+            return stated_stamps(shown, self._edge, self._options.interval)
+        return daily_stamps(shown, self._edge)
+
+    @cached_property
+    def _daily_times(self) -> Column | None:
+        """Return all the clock times, or None if too many share a date for daily bars."""
         shown = np.empty(0, np.int64)
         for cells in self._whole_column():
             # The first rows settle it for most files, which spares reading the rest twice.
@@ -128,7 +148,7 @@ class TimeReader:
                     shown = np.append(shown, self._clock_times(Cells(cells.name, values)).shown)
                 if len(np.unique(shown)) > _MOST_STAMPS_A_DATE * len(np.unique(shown // DAY)):
                     return None
-        return daily_stamps(shown, self._edge)
+        return shown
 
     @cached_property
     def _date_orders(self) -> set[str]:

@@ -45,7 +45,9 @@ def summary(dtc, *flags):
 def test_a_bar_is_dated_by_the_start_of_its_period(dtc, interval, stamp):
     for starts in (STARTS[interval], STARTS[interval][:4], STARTS[interval][-3:]):
         write(STAMPS[stamp](starts))
-        assert summary(dtc) == (interval, str(starts[0]), str(starts[-2]))
+        is_too_short = len(starts) <= (4 if interval == "1w" else 3)
+        flags = ["--source-interval", interval] if is_too_short else []
+        assert summary(dtc, *flags) == (interval, str(starts[0]), str(starts[-2]))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,9 @@ def test_a_bar_is_dated_by_the_start_of_its_period(dtc, interval, stamp):
 )
 def test_uneven_dates(dtc, dates, expected):
     write(dates.split())
-    assert summary(dtc) == tuple(expected.split())
+    interval = expected.split()[0]
+    assert info(dtc)["interval"] in (interval, None)
+    assert summary(dtc, "--source-interval", interval) == tuple(expected.split())
 
 
 @pytest.mark.parametrize(

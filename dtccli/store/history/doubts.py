@@ -1,0 +1,81 @@
+"""This module says whether a file's rows prove the length of bars that their spacing suggests.
+
+A bar with no trades has no row. So a few bars of a contract that seldom trades can lie five
+minutes or a week apart by chance, and look like longer bars.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dtccli.model.records import Column
+from dtccli.model.times import DAY, MINUTE, SECOND, Interval
+from dtccli.store.history.periods import ONE_DAY, are_at_month_edges, are_one_bar_long
+
+_ONE_SECOND = Interval(1)
+_ONE_MINUTE = Interval(60)
+_HOUR = 60 * MINUTE
+# So many steps from one bar to the very next do not come by chance.
+_STEPS_FOR_PROOF = 6
+_STEPS_FOR_ROUND_TIMES = 3
+_STEPS_FOR_MONTH_EDGES = 2
+_STEPS_AMONG_GAPS = 20
+_LEAST_SHARE_WITHOUT_GAPS = 2 / 3
+
+
+class Doubt(NamedTuple):
+    """A doubt is two lengths that a file's bars could have. The rows are read as the longer."""
+
+    shorter: Interval
+    longer: Interval
+
+    def __str__(self) -> str:
+        return f"its bars could be {self.longer}, or shorter ones such as {self.shorter} with gaps"
+
+
+def doubt_about_times(times: Column, length: Interval) -> Doubt | None:
+    """Return the doubt about bars shorter than a day, if their sorted times leave any."""
+    if length in (_ONE_SECOND, _ONE_MINUTE):
+        return None
+    steps = np.diff(times)
+    are_exact = steps % length.micros == 0
+    if are_exact.sum() >= max(_STEPS_AMONG_GAPS, len(steps) / 2):
+        return None
+    # Bars that are stamped with their first trades have uneven steps.
+    are_adjacent = np.diff(times // length.micros) == 1
+    are_whole_hours = length.micros % _HOUR == 0 and are_exact.all()
+    if _are_proof(are_adjacent, _STEPS_FOR_ROUND_TIMES if are_whole_hours else _STEPS_FOR_PROOF):
+        return None
+    return Doubt(_ONE_MINUTE if length.micros > MINUTE else _ONE_SECOND, length)
+
+
+def doubt_about_dates(shown: Column, dates: Column, length: Interval) -> Doubt | None:
+    """Return the doubt about bars of a day or longer, if any is left.
+
+    `shown` are their sorted clock times, and `dates` the dates of those, as the file has them.
+    """
+    if length == ONE_DAY:
+        return None if _look_daily(shown) else Doubt(_ONE_MINUTE, length)
+    are_adjacent = are_one_bar_long(np.diff(dates), length)
+    keep_to_months = bool(length.months) and are_at_month_edges(dates)
+    if _are_proof(are_adjacent, _STEPS_FOR_MONTH_EDGES if keep_to_months else _STEPS_FOR_PROOF):
+        return None
+    return Doubt(ONE_DAY, length)
+
+
+def _look_daily(shown: Column) -> bool:
+    """Say whether rows that come one to a day are too regular to be a thin market's minutes."""
+    times_of_day = shown % DAY
+    if np.isin(times_of_day, (0, DAY - SECOND)).all() or len(shown) > _STEPS_AMONG_GAPS:
+        return True
+    # A change of the clocks moves the time by an hour.
+    keep_their_time = np.diff(times_of_day) % _HOUR == 0
+    return _are_proof(keep_their_time, _STEPS_FOR_ROUND_TIMES)
+
+
+def _are_proof(are_regular: Column, fewest: int) -> bool:
+    """Say whether enough of the steps between rows are regular."""
+    count = int(are_regular.sum())
+    if count >= _STEPS_AMONG_GAPS:
+        return True
+    return count >= max(fewest, _LEAST_SHARE_WITHOUT_GAPS * len(are_regular))
