@@ -130,7 +130,9 @@ def _draw_file(
 ) -> None:
     from dtccli.cli.commands.history import open_sources, some_of
     from dtccli.model.series import SeriesOptions, make_series
+    from dtccli.store.history.resampling import warn_of_cut_bars
     from dtccli.ui.chartfile import draw_scid, draw_stored
+    from dtccli.ui.messages import notify
     from dtccli.ui.output import print_lines
 
     settings = app.settings
@@ -157,7 +159,10 @@ def _draw_file(
         found[0].require_known_length(unless_merged_to=wanted.interval)
     else:  # for daily bars, a date means that day's bar in any zone
         wanted = make_series("file", found[0].series.interval, "", **asked)
-    print_lines(draw_stored(found[0], wanted, has_own_interval, size))
+    lines = draw_stored(found[0], wanted, has_own_interval, size)
+    if interval:
+        warn_of_cut_bars(found[0], wanted, notify)
+    print_lines(lines)
 
 
 def _live_interval(text: str) -> "Interval":

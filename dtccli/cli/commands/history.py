@@ -92,7 +92,12 @@ def history(
     symbols and the interval from --out.
     """
     from dtccli.client.history.lookups import Lookups
-    from dtccli.store.history.destination import check_refetch, stored_series, stored_symbols
+    from dtccli.store.history.destination import (
+        check_refetch,
+        require_known_interval,
+        stored_series,
+        stored_symbols,
+    )
 
     _refuse_slips(app.settings, symbols, interval, out)
     symbols += symbols_in(symbols_from)
@@ -104,14 +109,15 @@ def history(
             interval = str(existing.interval)
         if not symbols:
             stored = stored_symbols(out)
-    if interval is None:
-        interval = "1m"
+    length = "1m" if interval is None else interval
     names = list(stored) or list(dict.fromkeys(app.symbols(*symbols)))
     describe = app.services.series_as_asked if update else app.services.series
     wanted = [
-        describe(name, interval, **_with_stored_pricing(series_flags, stored.get(name)))
+        describe(name, length, **_with_stored_pricing(series_flags, stored.get(name)))
         for name in names
     ]
+    if update and out and interval is None:
+        require_known_interval(out, wanted[0])
     if refetch:
         check_refetch(wanted[0], update=update)
     lookups = Lookups(app.services.data.symbols)

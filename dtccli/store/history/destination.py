@@ -9,6 +9,7 @@ from dtccli.errors import FileError, InvalidInput
 from dtccli.files import is_stream, user_path
 from dtccli.model.series import Series
 from dtccli.store.history.dataset import parts_of, refetch_dataset, save_dataset, symbol_folders
+from dtccli.store.history.doubts import proven_length
 from dtccli.store.history.onefile import refetch_file, save_file
 from dtccli.store.history.reading import HistoryFile, require_downloadable
 from dtccli.store.history.sources import Notify, TableSource
@@ -89,6 +90,19 @@ def stored_series(out: str | os.PathLike[str]) -> Series | None:
         return None
     require_downloadable(label.series, path)
     return label.series
+
+
+def require_known_interval(out: str | os.PathLike[str], assumed: Series) -> None:
+    """Refuse to update at an assumed interval a file that neither states nor shows its own."""
+    path = user_path(out)
+    if is_stream(path) or not path.is_file():
+        return
+    file = HistoryFile(path)
+    rows = None if file.label else next(filter(len, file.tables(assumed)), None)
+    if rows and proven_length(times_of(rows)) is None:
+        raise InvalidInput(
+            f"{path} has too few rows to show the length of its bars. Give its --interval."
+        )
 
 
 def stored_symbols(out: str | os.PathLike[str]) -> dict[str, Series | None]:

@@ -10,7 +10,14 @@ import numpy as np
 
 from dtccli.model.records import Column
 from dtccli.model.times import DAY, MINUTE, SECOND, Interval
-from dtccli.store.history.periods import ONE_DAY, are_at_month_edges, are_one_bar_long
+from dtccli.store.history.periods import (
+    ONE_DAY,
+    are_at_month_edges,
+    are_one_bar_long,
+    length_in_days,
+    period_length,
+)
+from dtccli.store.history.schemas import bar_length
 
 _ONE_SECOND = Interval(1)
 _ONE_MINUTE = Interval(60)
@@ -31,6 +38,18 @@ class Doubt(NamedTuple):
 
     def __str__(self) -> str:
         return f"its bars could be {self.longer}, or shorter ones such as {self.shorter} with gaps"
+
+
+def proven_length(times: Column) -> Interval | None:
+    """Return the length of bars with these times in dtc's own layout, or None if it is in doubt."""
+    times = np.unique(times)
+    if len(times) < 2:
+        return None
+    if not (times % DAY).any():
+        length = period_length(times) or length_in_days(times)
+        return None if doubt_about_dates(times, times, length) else length
+    spacing = bar_length(times)
+    return None if spacing is None or doubt_about_times(times, spacing) else spacing
 
 
 def doubt_about_times(times: Column, length: Interval) -> Doubt | None:

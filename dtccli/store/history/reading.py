@@ -16,6 +16,7 @@ from dtccli.model.records import Column
 from dtccli.model.replay import fits_demo_label, is_replay
 from dtccli.model.series import Series
 from dtccli.model.times import Interval
+from dtccli.store.history.doubts import proven_length
 from dtccli.store.history.metadata import (
     REPLAY_KEY,
     Label,
@@ -201,7 +202,10 @@ class HistoryFile:
     def _check_spacing(self, times: Column, interval: Interval) -> None:
         """Check the interval by the rows themselves, for a file that has no sidecar."""
         steps = np.diff((times - interval.origin) // interval.micros)
-        if not interval.is_tick and len(steps) > 1 and steps.min() != 1:
+        if interval.is_tick or not len(steps) or steps.min() == 1:
+            return
+        # In a thin market, no bar may follow another directly.
+        if steps.min() < 1 or proven_length(times) not in (None, interval):
             raise InvalidInput(
                 f"the rows of {self.path} are not {interval} apart. Give its --interval."
             )

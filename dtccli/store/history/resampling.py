@@ -122,6 +122,19 @@ def resample(stored: StoredSeries, series: Series, notify: Notify) -> Iterator[T
     return _bars(stored, series, stored.records(first, last), notify)
 
 
+def warn_of_cut_bars(stored: StoredSeries, asked: Series, notify: Notify) -> None:
+    """Warn as `resample` would of a cut first or last bar, for a caller that builds its own."""
+    held = stored.series.interval
+    if held.quota or held == asked.interval:
+        return
+    series = stored.series.changed(
+        interval=asked.interval, start=asked.start, end=asked.end, days=asked.days
+    ).counted_back(lambda: stored.last)
+    runs = stored.records(*series.grid.reach(series.start, series.end))
+    for _ in _bars(stored, series, runs, notify):
+        pass  # the warnings come once every bar has been built
+
+
 def _ticks(tables: Iterable[Table], session: TradingHours | None) -> Iterator[Table]:
     for table in tables:
         yield table.filter(in_session(times_of(table), session)) if session else table

@@ -9,6 +9,7 @@ import pytest
 
 import dtccli
 from tests.store.history.test_periods import info, write
+from tests.support.archive import bar
 
 FRIDAYS = ["2024-11-01", "2024-11-08", "2024-11-15"]
 FIVES = ["2024-11-01T09:30Z", "2024-11-01T09:35Z", "2024-11-01T09:40Z"]
@@ -108,3 +109,24 @@ def test_a_short_part_of_a_dataset_is_read_like_the_other_parts(dtc):
             pa.table({"time": days, "close": [1] * len(days)}), folder / "part-0.parquet"
         )
     assert times(dtc("resample", "d", "--interval", "1d"))[0] == "2023-12-22T00:00"
+
+
+def save_without_metadata(dtc, archive, minutes, interval):
+    archive.rows = [bar(60 * each) for each in minutes]
+    dtc(archive, "history", "X", "--interval", interval, "--start", "2024-11-01", "-o", "t.csv")
+    Path("t.csv.meta.json").unlink()
+    archive.rows += [bar(60 * (minutes[-1] + 1))]
+
+
+@pytest.mark.parametrize("minutes", [(0, 5, 12), (0, 5, 10)])
+def test_a_thin_file_is_updated_at_the_interval_that_is_given(dtc, archive, minutes):
+    save_without_metadata(dtc, archive, minutes, "1m")
+    result = dtc(archive, "history", "X", "--interval", "1m", "--update", "-o", "t.csv")
+    assert "wrote 1 new row" in result.err
+
+
+@pytest.mark.parametrize("minutes", [(0,), (0, 5), (0, 5, 10), range(0, 50, 5)])
+def test_an_update_does_not_add_minutes_to_longer_bars(dtc, archive, minutes):
+    save_without_metadata(dtc, archive, minutes, "5m")
+    result = dtc(archive, "history", "X", "--update", "-o", "t.csv")
+    assert (result.code, "Give its --interval" in result.err) == (2, True)

@@ -241,3 +241,11 @@ def test_history_from_the_simulator_is_demo_data(dtc, sim, info, update):
     dtc("resample", "t.csv", "--interval", "1d", "--out", "d.parquet")
     assert (info("t.csv")[0]["demo"], metadata("d.parquet")["dtc.demo"]) == (True, "true")
     assert "demo data and real data cannot share" in update("t.csv", []).err
+
+
+def test_a_chart_warns_of_the_bars_that_its_source_cuts(dtc, save):
+    served = [bar(60 * n) for n in range(7, 140)]
+    save("t.csv", served, "1m", "--start", "2024-11-01 00:07", "--end", "2024-11-01 02:20")
+    warnings = dtc("chart", "t.csv", "--interval", "1h").err
+    assert re.findall("the (first|last) bar is not whole", warnings) == ["first", "last"]
+    assert dtc("chart", "t.csv", "--interval", "1m").err == ""
