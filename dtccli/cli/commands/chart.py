@@ -68,6 +68,7 @@ def chart(
     chosen: str | None,
     columns: str | None,
     date_order: str | None,
+    source_interval: str | None,
 ) -> None:
     """Chart live candles with your orders and fills, or stored data.
 
@@ -79,11 +80,11 @@ def chart(
             raise InvalidInput("--count, --duration and --no-reconnect are for a live chart")
         if relay:
             raise InvalidInput("--relay is for a live chart")
-        reading = read_options(app, columns, date_order)
+        reading = read_options(app, columns, date_order, source_interval)
         _draw_file(app, symbol, chosen, interval, start, end, days, reading)
         return
-    if columns or date_order:
-        raise InvalidInput("--columns and --date-order are for a file")
+    if columns or date_order or source_interval:
+        raise InvalidInput("--source-interval, --columns and --date-order are for a file")
     if start or end or days is not None:
         raise InvalidInput(
             "--start, --end and --days are for a file. For a symbol, use `dtc history`."
@@ -129,7 +130,9 @@ def _draw_file(
 ) -> None:
     from dtccli.cli.commands.history import open_sources, some_of
     from dtccli.model.series import SeriesOptions, make_series
+    from dtccli.store.history.resampling import warn_of_cut_bars
     from dtccli.ui.chartfile import draw_scid, draw_stored
+    from dtccli.ui.messages import notify
     from dtccli.ui.output import print_lines
 
     settings = app.settings
@@ -152,9 +155,14 @@ def _draw_file(
     if len(found) > 1:
         symbols = some_of([each.series.symbol for each in found])
         raise InvalidInput(f"{file} holds {symbols}: choose one with --symbol")
-    if not interval:  # for daily bars, a date means that day's bar in any zone
+    if interval:
+        found[0].require_known_length(unless_merged_to=wanted.interval)
+    else:  # for daily bars, a date means that day's bar in any zone
         wanted = make_series("file", found[0].series.interval, "", **asked)
-    print_lines(draw_stored(found[0], wanted, has_own_interval, size))
+    lines = draw_stored(found[0], wanted, has_own_interval, size)
+    if interval:
+        warn_of_cut_bars(found[0], wanted, notify)
+    print_lines(lines)
 
 
 def _live_interval(text: str) -> "Interval":

@@ -22,6 +22,8 @@ def resampled_series(stored: StoredSeries, asked: Series) -> Series:
     """Return the source's series, changed as asked. Its session holds unless another is named."""
     if stored.lacks_session:
         _adopt_session(stored, asked.session)
+    if asked.interval.seconds:
+        stored.require_known_length(unless_merged_to=asked.interval)
     series = stored.series.changed(
         interval=asked.interval,
         start=asked.start,
@@ -47,11 +49,13 @@ def _adopt_session(stored: StoredSeries, session: TradingHours | None) -> None:
     """
     grid = Grid(stored.series.interval, session)
     if not (session and stored.lies_on(grid)):
+        stored.require_known_length()
         raise InvalidInput(
             f"{stored.path} holds {grid.interval} bars that seem to count from the open of a "
             "session. Give the --session and --tz that they were built with."
         )
     stored.series = stored.series.changed(session=session)
+    stored.lacks_session = False
 
 
 def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
@@ -69,6 +73,7 @@ def _check_bars_fit(stored: StoredSeries, series: Series) -> None:
     if not stored.series.grid.makes(wanted):
         raise InvalidInput(f"{holds}, and {wanted} is not a whole number of those")
     if held.is_daily and series.session != stored.series.session:
+        stored.require_known_length()
         raise InvalidInput(f"{holds}, which cannot be cut to a session. Give finer bars or ticks.")
 
 
@@ -91,6 +96,7 @@ def _check_session_fits(stored: StoredSeries, session: TradingHours) -> None:
             continue
         for edge in (opens, closes):
             if held.grid.begins(edge) != edge:
+                stored.require_known_length()
                 raise InvalidInput(
                     f"{stored.path} holds {held.interval} bars, which cannot be cut at "
                     f"{show_micros(edge)} for this session. Give finer bars or ticks."
@@ -114,6 +120,19 @@ def resample(stored: StoredSeries, series: Series, notify: Notify) -> Iterator[T
     if series.interval.is_tick:
         return _ticks(stored.tables(first, last), series.session)
     return _bars(stored, series, stored.records(first, last), notify)
+
+
+def warn_of_cut_bars(stored: StoredSeries, asked: Series, notify: Notify) -> None:
+    """Warn as `resample` would of a cut first or last bar, for a caller that builds its own."""
+    held = stored.series.interval
+    if held.quota or held == asked.interval:
+        return
+    series = stored.series.changed(
+        interval=asked.interval, start=asked.start, end=asked.end, days=asked.days
+    ).counted_back(lambda: stored.last)
+    runs = stored.records(*series.grid.reach(series.start, series.end))
+    for _ in _bars(stored, series, runs, notify):
+        pass  # the warnings come once every bar has been built
 
 
 def _ticks(tables: Iterable[Table], session: TradingHours | None) -> Iterator[Table]:
