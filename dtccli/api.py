@@ -13,8 +13,8 @@ from dtccli.config.resolve import feed_settings, replay_settings, resolve_settin
 from dtccli.config.settings import Settings
 from dtccli.errors import InvalidInput
 from dtccli.model.arguments import Duration
-from dtccli.model.plaintext import printable
 from dtccli.model.times import Moment
+from dtccli.plaintext import printable
 
 if TYPE_CHECKING:
     from dtccli.client.client import Client

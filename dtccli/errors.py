@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from dtccli.plaintext import printable
+
 if TYPE_CHECKING:  # only so that `error.orders` has its type; nothing is imported at run time
     from dtccli.model.orders import Order, Position
 
@@ -23,7 +25,8 @@ class DtcError(Exception):
         return [super().__str__(), *self.further_lines]
 
     def __str__(self) -> str:
-        return "\n".join(self.lines)
+        # A line may quote a server or a file, and a program's traceback goes to the terminal.
+        return "\n".join(map(printable, self.lines))
 
 
 class FileError(DtcError):

@@ -11,9 +11,9 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from dtccli.model.plaintext import spreadsheet_text
 from dtccli.model.records import Column
 from dtccli.model.times import DAY, SECOND
+from dtccli.plaintext import spreadsheet_text
 
 _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
 _Cells = tuple[Column, Column]

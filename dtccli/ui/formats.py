@@ -12,9 +12,9 @@ from typing import Any
 
 import msgspec
 
-from dtccli.model.plaintext import spreadsheet_text
 from dtccli.model.prices import format_number
 from dtccli.model.times import format_time
+from dtccli.plaintext import spreadsheet_text
 
 Record = Mapping[str, Any]
 

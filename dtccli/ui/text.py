@@ -3,7 +3,7 @@
 from datetime import datetime
 from decimal import Decimal
 
-from dtccli.model.plaintext import printable as printable
+from dtccli.plaintext import printable as printable
 
 
 def readable(value: object) -> str:

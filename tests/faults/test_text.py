@@ -106,3 +106,9 @@ def test_the_log_of_a_program_gets_no_escape(nasty, caplog):
 def test_the_simulator_wants_a_password_for_its_user(dtc, user):
     result = dtc("sim", "--port", 0, "--user", user)
     assert result.code == 2 and "DTC_PASSWORD" in result.err
+
+
+def test_nor_does_the_error_that_a_program_prints(nasty):
+    with dtccli.connect(port=nasty.port) as client, pytest.raises(dtccli.Rejected) as refusal:
+        client.quote("ESZ4")
+    assert "[red]x[/]" in str(refusal.value) and str(refusal.value).isprintable()
