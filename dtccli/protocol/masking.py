@@ -1,6 +1,6 @@
 """Masks passwords and other secrets in whatever dtc prints or saves.
 
-Some servers quote the password back in their complaints, escaped, cut short or in part.
+Some servers quote the password back: escaped, in capitals, cut short or in part.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import re
 from bisect import bisect_left
 from collections.abc import Iterable
 from typing import AnyStr
+from urllib import parse
 
 import msgspec
 
@@ -17,6 +18,7 @@ from dtccli.protocol.fields import Message, Unknown
 MASK = "********"
 _SHORTEST_CUT_BYTES = 4  # fewer would often match by chance, and give little away
 _SHORTEST_PART = 3
+_SHORTEST_IN_OTHER_CASE = 6  # a shorter one in capitals would often be a symbol
 _LONGEST_LOOSE_PART = 64
 # A piece of a secret is masked anywhere if it is more than half of it, within these sizes.
 _LEAST_PIECE = 5
@@ -130,13 +132,18 @@ class Secrets:
 
 
 def _spellings_of(secret: str) -> list[str]:
-    """List the secret as it is, as Python and JSON escape it, and as it may be misread."""
+    """List the secret as it is, as Python, JSON and URLs escape it, and as it may be altered."""
     in_python = repr(secret)[1:-1]
     in_json = [json.dumps(secret)[1:-1], json.dumps(secret, ensure_ascii=False)[1:-1]]
     with_escaped_slashes = [spelling.replace("/", "\\/") for spelling in in_json]
     # UTF-8 is taken for Windows-1252 when a field ends inside a character.
     misread = secret.encode(errors="replace").decode("cp1252", "replace")
-    return [secret, in_python, *in_json, *with_escaped_slashes, misread]
+    in_url = parse.quote(secret, safe="", errors="replace")
+    spellings = [secret, in_python, *in_json, *with_escaped_slashes, misread]
+    spellings += [in_url, in_url.replace("%20", "+")]
+    if len(secret) >= _SHORTEST_IN_OTHER_CASE:
+        spellings += [secret.upper(), secret.lower()]
+    return spellings
 
 
 def _encodings_of(text: str) -> list[bytes]:

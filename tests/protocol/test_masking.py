@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from dtccli.protocol.masking import MASK, Secrets
 
 
@@ -21,3 +23,12 @@ def test_loose_masking_takes_any_case_and_parts_at_either_end():
 
 def test_an_empty_password_masks_nothing():
     assert Secrets("").masked_text("text") == Secrets("").masked_loosely("text") == "text"
+
+
+@pytest.mark.parametrize("echo", ["AB C&D/EF", "ab c&d/ef", "Ab%20c%26D%2FeF", "Ab+c%26D%2FeF"])
+def test_a_password_is_masked_in_one_case_and_as_a_url_has_it(echo):
+    assert Secrets("Ab c&D/eF").masked_field(f"no {echo}!") == f"no {MASK}!"
+
+
+def test_a_short_password_does_not_mask_a_symbol():
+    assert Secrets("esz4").masked_text("ESZ4") == "ESZ4"
