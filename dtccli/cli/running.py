@@ -12,6 +12,17 @@ from dtccli.cli.app import App
 from dtccli.errors import INTERRUPTED, DtcError
 from dtccli.ui.messages import notify, report_error, write_line
 
+_OTHER_WORDS = {
+    "--from": "--start",
+    "--begin": "--start",
+    "--to": "--end",
+    "--output": "--out",
+    "--qty": "--quantity",
+    "--size": "--quantity",
+    "--ticker": "--symbol",
+}
+"""The flags that people try, each with dtc's word for it."""
+
 
 def run_command(root: click.Group, arguments: Sequence[str], app: App) -> int:
     """Run a command line and return its exit code. A failure is reported, never raised."""
@@ -61,12 +72,22 @@ def _explain(error: BaseException) -> tuple[int, str]:
 
 def _usage_message(error: click.ClickException) -> str:
     """Put click's complaint on one line, and point to the command's help."""
-    text = " ".join(error.format_message().split())
-    if not text.endswith((".", "?", ")")):
+    text = _other_word_message(error) or " ".join(error.format_message().split())
+    if not text.endswith((".", "?", "?)")):
         text += "."
     if context := getattr(error, "ctx", None):
         text += f" See `{context.command_path} --help`."
     return text
+
+
+def _other_word_message(error: click.ClickException) -> str | None:
+    """Offer the flag that means the same, if any. By spelling alone, --from would get --force."""
+    if not isinstance(error, click.NoSuchOption) or error.ctx is None:
+        return None
+    meant = _OTHER_WORDS.get(error.option_name)
+    if not any(meant in each.opts for each in error.ctx.command.params):
+        return None
+    return f"No such option {error.option_name!r}. Did you mean {meant!r}?"
 
 
 def _is_closed_pipe(error: BaseException) -> bool:

@@ -85,6 +85,17 @@ def _until(duration: "Duration | None", reconnect: bool) -> streams.Until:
     return streams.Until(seconds_of(duration, "duration"), reconnect)
 
 
+def _range(
+    start: "Moment | None", end: "Moment | None", since: "Moment | None", until: "Moment | None"
+) -> "tuple[Moment | None, Moment | None]":
+    """Return the start and the end of a range, each of which has two names."""
+    if start is not None and since is not None:
+        raise TypeError("give start or since, not both")
+    if end is not None and until is not None:
+        raise TypeError("give end or until, not both")
+    return (since if start is None else start), (until if end is None else end)
+
+
 def _optional_count(value: int | None, what: str) -> int | None:
     return None if value is None else count_of(value, what)
 
@@ -573,6 +584,8 @@ class Client:
         symbol: str | None = None,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
@@ -586,6 +599,8 @@ class Client:
         symbol: str | None = None,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
@@ -598,6 +613,8 @@ class Client:
         symbol: str | None = None,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
@@ -606,8 +623,8 @@ class Client:
     ) -> list[RoundTrip] | list[Total]:
         """Return the round trips and their profit, before and after the `fees` setting.
 
-        `symbol`, `days`, `since`, `until`, `tz` and `session` choose them as for `review`. A
-        position that was opened before the range has no entry, and so no result.
+        `symbol`, `days`, `start` (or `since`), `end` (or `until`), `tz` and `session` choose them
+        as for `review`. A position opened before the range has no entry, and so no result.
 
         Args:
             by: What a row is. "trade" is a `RoundTrip` for each entry and its exit, first in,
@@ -615,7 +632,8 @@ class Client:
                 still open has none. "day" and "symbol" are a `Total`.
         """
         check_grouping(by)
-        review = self.review(symbol, days=days, since=since, until=until, tz=tz, session=session)
+        start, end = _range(start, end, since, until)
+        review = self.review(symbol, days=days, start=start, end=end, tz=tz, session=session)
         if by == "position":
             for note in review.open_position_notes():
                 self._services.connection.notify(note)
@@ -626,6 +644,8 @@ class Client:
         symbol: str | None = None,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
@@ -635,19 +655,22 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: So many days from `since`, or back from the end. With no `since`, it is 7, or
+            days: So many days from `start`, or back from the end. With no `start`, it is 7, or
                 the whole of a replay.
-            since: Those from this time on. A date or "today" stands for the start of that
+            start: Those from this time on. A date or "today" stands for the start of that
                 trading day.
-            until: Those closed before this time, which is read as `since` is.
+            end: Those closed before this time, which is read as `start` is.
+            since: Another name for `start`.
+            until: Another name for `end`.
             tz: The zone in which the times and `session` are read, and a report shows its times.
             session: The hours of the trading day, such as "18:00-17:00" or "18:00-17:00 ET".
                 The default is the `trading_session` setting, or else the calendar day.
         """
         days = _optional_count(days, "days")
         reports = self._services.reports
-        since = self._since(days, since)
-        return reports.review(optional_name(symbol), days, since, tz or self._zone, session, until)
+        start, end = _range(start, end, since, until)
+        start = self._since(days, start)
+        return reports.review(optional_name(symbol), days, start, tz or self._zone, session, end)
 
     def orders(self, symbol: str | None = None) -> list[Order]:
         """Return the working orders, or only those of `symbol`."""
@@ -666,6 +689,8 @@ class Client:
         symbol: str | None = None,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
@@ -675,18 +700,21 @@ class Client:
 
         Args:
             symbol: Only this symbol's.
-            days: So many days from `since`, or back from the end. With no `since`, it is 7, or
+            days: So many days from `start`, or back from the end. With no `start`, it is 7, or
                 the whole of a replay.
-            since: Those from this time on.
-            until: Those before this time.
-            tz: The zone in which `since` and `until` are read.
+            start: Those from this time on.
+            end: Those before this time.
+            since: Another name for `start`.
+            until: Another name for `end`.
+            tz: The zone in which `start` and `end` are read.
             order_id: Only this order's.
         """
         of_order = None if order_id is None else order_id_of(order_id)
         days = _optional_count(days, "days")
         reports = self._services.reports
-        since = self._since(days, since)
-        fills = reports.fills(optional_name(symbol), days, since, tz or self._zone, of_order, until)
+        start, end = _range(start, end, since, until)
+        start = self._since(days, start)
+        fills = reports.fills(optional_name(symbol), days, start, tz or self._zone, of_order, end)
         return Listing(Fill, fills)
 
     def accounts(self) -> list[Account]:
@@ -702,17 +730,21 @@ class Client:
         self,
         *,
         days: int | None = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
         since: "Moment | None" = None,
         until: "Moment | None" = None,
         tz: Zone = None,
     ) -> list[CashChange]:
         """Return the changes of cash, oldest first.
 
-        `days`, `since`, `until` and `tz` choose them as for `fills`, but the default is 30 days.
+        `days`, `start` (or `since`), `end` (or `until`) and `tz` choose them as for `fills`, but
+        the default is 30 days.
         """
         days = _optional_count(days, "days")
-        since = self._since(days, since)
-        changes = self._services.reports.cash_changes(days, since, tz or self._zone, until)
+        start, end = _range(start, end, since, until)
+        start = self._since(days, start)
+        changes = self._services.reports.cash_changes(days, start, tz or self._zone, end)
         return Listing(CashChange, changes)
 
     @_shows_keywords(SeriesOptions)

@@ -197,3 +197,33 @@ def test_the_settings_have_a_help_page_of_their_own(dtc):
 
 def test_dir_lists_the_api():
     assert set(dtccli.__all__) <= set(dir(dtccli))
+
+
+def test_a_program_spells_a_range_as_history_does(four_days):
+    span = {"start": "2024-11-01", "end": "2024-11-03"}
+    with dtccli.connect(port=four_days.port) as client:
+        assert [each.price for each in client.fills(**span)] == [4001, 4002]
+        assert [each.points for each in client.pnl(**span)] == [1]
+        with pytest.raises(TypeError, match="start or since"):
+            client.balance_history(since="3d", **span)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fills --from 3d", "Did you mean '--start'?"),
+        ("pnl --to 1d", "Did you mean '--end'?"),
+        ("depth ESZ4 NQZ4", "(NQZ4). See"),
+        ("fills NQZ4", "no fills in NQZ4"),
+    ],
+)
+def test_a_guess_is_put_right(dtc, broker, line, words):
+    assert words in dtc(broker, *line.split()).err
+
+
+def test_a_symbol_in_the_place_of_an_id_is_named(dtc, sim):
+    dtc(sim, "buy", 1, "ESZ4", "--limit", "bid-40t", "-y")
+    for command, code in {"cancel": 5, "journal": 2}.items():
+        result = dtc(sim, command, "ESZ4")
+        assert result.code == code and "ESZ4 is a symbol, not an order's id" in result.err
+    assert "no order 'NQZ4'" in dtc(sim, "journal", "NQZ4").err

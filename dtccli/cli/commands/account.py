@@ -11,6 +11,7 @@ from dtccli.cli.app import App, pass_app
 from dtccli.cli.base import command, complete_symbol, options, range_options, symbol_argument
 from dtccli.cli.listing import ListingSpec, deliver_listing, listing, out_options
 from dtccli.cli.live import Cutoff, follow, print_updates, stop_options
+from dtccli.config.commandline import shell_word
 from dtccli.config.settings import server_key
 from dtccli.errors import InvalidInput
 from dtccli.files import user_path
@@ -116,9 +117,9 @@ def fills(
     symbol = _only_symbol(app, symbol)
 
     def fetch() -> list[Fill]:
-        return app.client.fills(symbol, days=days, since=start, until=end, order_id=order_id)
+        return app.client.fills(symbol, days=days, start=start, end=end, order_id=order_id)
 
-    return ListingSpec(fetch, Fill, columns.FILLS, "no fills in that period")
+    return ListingSpec(fetch, Fill, columns.FILLS, f"no fills{_in(symbol)} in that period")
 
 
 @command("dtc --demo events --duration 1", "dtc events --count 1")
@@ -172,7 +173,7 @@ def balance(
     from dtccli.ui import columns
 
     def fetch_changes() -> list[CashChange]:
-        return app.client.balance_history(days=days, since=start, until=end)
+        return app.client.balance_history(days=days, start=start, end=end)
 
     if history:
         if_empty = "no change of cash in that period"
@@ -227,7 +228,7 @@ def pnl(
     if stats and by not in (None, "position"):
         raise InvalidInput(f"--stats covers trades from flat to flat, so it takes no --by {by}")
     _check_pnl_files(report, out, force)
-    review = app.client.review(_only_symbol(app, symbol), since=start, until=end, **choice)
+    review = app.client.review(_only_symbol(app, symbol), start=start, end=end, **choice)
     if stats:
         _deliver_stats(app, review, out, force)
     elif by or out or not report:
@@ -342,7 +343,11 @@ def journal(
     def fetch() -> Sequence[stored.JournalRow | stored.JournalEvent]:
         if refresh or settings.demo:  # the demo is always at hand
             app.services.desk.refresh_journal()
-        return stored.list_events(selection) if events else stored.list_rows(selection)
+        try:
+            return stored.list_events(selection) if events else stored.list_rows(selection)
+        except InvalidInput:
+            _refuse_symbol_as_an_id(order_id)
+            raise
 
     is_narrowed = symbol or asked.start or asked.end
     empty = "the journal holds no such orders" if is_narrowed else "the journal holds no orders"
@@ -350,6 +355,15 @@ def journal(
     if events:
         return ListingSpec(fetch, stored.JournalEvent, columns.EVENTS, empty, offline_output)
     return ListingSpec(fetch, stored.JournalRow, columns.JOURNAL, empty, offline_output)
+
+
+def _refuse_symbol_as_an_id(order_id: str | None) -> None:
+    """Point `journal ESZ4` to --symbol, if the journal has orders in such a symbol."""
+    from dtccli.store import journal as stored
+
+    if order_id and stored.list_rows(stored.Selection(symbol=order_id, last=1)):
+        flag = f"--symbol {shell_word(order_id)}"
+        raise InvalidInput(f"{order_id} is a symbol, not an order's id. For its orders, use {flag}")
 
 
 def _list_or_watch(

@@ -53,6 +53,7 @@ class Lookup:
         with self._state.changed:
             found = self._state.named(order_id, account)
             elsewhere = [order for order in self._state.named(order_id) if not order.has_ended]
+            is_symbol = bool(self._state.working(account, Name(order_id)))
         if len(found) > 1:
             names = ", ".join(f"{order.id} in {order.account}" for order in found)
             raise safety.refuse(f"{order_id} could mean several orders: {names}")
@@ -67,6 +68,8 @@ class Lookup:
             other = elsewhere[0].account
             advice = f"Add --account {shell_word(other)}."
             raise Rejected(f"order {order_id} is in {other}, not {account}. {advice}")
+        if is_symbol and not found:
+            raise Rejected(f"{order_id} is a symbol, not an order's id. See `dtc orders`.")
         raise unread or Rejected(
             f"there is no working order {order_id}. It may have filled; see `dtc fills`."
         )
