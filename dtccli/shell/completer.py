@@ -13,7 +13,7 @@ from dtccli.model.distances import TOUCH_PRICES
 from dtccli.shell import shortforms
 from dtccli.shell.lines import as_typed
 from dtccli.shell.monitor import Monitor
-from dtccli.shell.session import BUILT_IN, PER_COMMAND, ShellSession
+from dtccli.shell.session import BUILT_IN, PER_COMMAND, ShellSession, spelt_out
 from dtccli.ui.text import printable
 from dtccli.ui.trading import order_in_words
 
@@ -45,6 +45,7 @@ class ShellCompleter(Completer):
         commands = self._session.commands
         if not before or before == ["help"]:
             return _summaries(commands) | BUILT_IN
+        before = spelt_out(before)
         previous = before[-1]
         if before == ["use"] or previous == "--symbol":
             return self._symbols()

@@ -139,7 +139,7 @@ class ShellSession:
         return [name.lower(), *arguments, *words[:at]]
 
     def _run(self, words: list[str]) -> int:
-        words = _spelt_out(words)
+        words = spelt_out(words)
         name, *arguments = words
         if name in BUILT_IN:
             return self._run_built_in(name, arguments)
@@ -300,7 +300,7 @@ class ShellSession:
             return 0
         if words == ("settings",):
             return self._tree.run(["help", *words], self)
-        name = _spelt_out(list(words))[0]
+        name = spelt_out(list(words))[0]
         if name in BUILT_IN:
             click.echo(BUILT_IN[name])
             return 0
@@ -318,7 +318,7 @@ class ShellSession:
         click.echo(f"  {'Shell':13}{' '.join(BUILT_IN)}\n\n`help COMMAND` explains one.")
 
 
-def _spelt_out(words: list[str]) -> list[str]:
+def spelt_out(words: list[str]) -> list[str]:
     """Give a command its full name: `pos` is `positions`, and `sl 8t` is `protect sl 8t`."""
     name, *arguments = words
     if name in shortforms.EXIT_WORDS:

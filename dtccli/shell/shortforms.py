@@ -14,8 +14,9 @@ from dtccli.model.ticket import TIME_IN_FORCE
 SENDING = frozenset(
     ("buy", "sell", "oco", "modify", "cancel", "flatten", "close", "reverse", "protect")
 )
-EXIT_WORDS = ("sl", "tp")
+EXIT_WORDS = ("sl", "tp", "stop-loss", "target")
 """The keywords that may begin a line, where they stand for `protect` and the keyword."""
+_ALSO_SHARES = ("sl", "tp")
 WITH_VALUE = {
     "@": "--limit",
     "limit": "--limit",
@@ -75,7 +76,8 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     if name in _LEADING:
         return [name, *_OrderWords(name, arguments, value_flags).expand()]
     if name in _POSITION_FLAGS:
-        return [name, *(_position_word(name, *pair, value_flags) for pair in pairwise(words))]
+        pairs = pairwise(_with_keywords_in_lower_case(words, value_flags))
+        return [name, *(_position_word(name, *pair, value_flags) for pair in pairs)]
     if not arguments:
         return words
     first, *rest = arguments
@@ -87,6 +89,16 @@ def expand(words: list[str], value_flags: Collection[str]) -> list[str]:
     if name == "flatten" and first == "all":  # in capitals, it is a share
         return [name, "--all", *rest]
     return words
+
+
+def _with_keywords_in_lower_case(words: list[str], value_flags: Collection[str]) -> list[str]:
+    """Read the TP of `protect TP 8t` as a keyword, since no symbol has a value after it."""
+    lowered = list(words)
+    for at, (word, following) in enumerate(pairwise(words)):
+        is_flag_value = at > 0 and words[at - 1] in value_flags
+        if word.lower() in WITH_VALUE and _is_value(following) and not is_flag_value:
+            lowered[at] = word.lower()
+    return lowered
 
 
 def _position_word(command: str, previous: str, word: str, value_flags: Collection[str]) -> str:
@@ -195,7 +207,7 @@ class _OrderWords:
         if word in _KEYWORDS or self._must_be_a_keyword(word.lower()):
             return False
         # With no value after them, SL and TP are shares.
-        is_like_a_keyword = word.lower() in _KEYWORDS and word.lower() not in EXIT_WORDS
+        is_like_a_keyword = word.lower() in _KEYWORDS and word.lower() not in _ALSO_SHARES
         if not (is_like_a_keyword or word in TOUCH_PRICES or is_price(word)):
             return True
         # A symbol may be spelt DAY or 7203, but only a price flag after it shows that.

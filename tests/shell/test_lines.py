@@ -2,6 +2,7 @@ import pytest
 
 from dtccli.errors import InvalidInput
 from dtccli.shell.lines import as_typed, split_line
+from dtccli.shell.session import spelt_out
 from dtccli.shell.shortforms import expand
 
 
@@ -95,3 +96,9 @@ def test_sl_and_tp_are_keywords_and_shares(line, expanded):
 def test_a_completed_symbol_stays_one_word():
     words = ["110'16", "ES; flatten", "#1", 'a" ;b', "' \" ;"]
     assert list(map(as_typed, words)) == ["110'16", '"ES; flatten"', '"#1"', """'a" ;b'""", None]
+
+
+@pytest.mark.parametrize("line", ["sl 8t TP 9t", "stop-loss 8t target 9t", "protect SL 8t TP 9t"])
+def test_exits_in_full_and_in_capitals(line):
+    expanded = expand(spelt_out(line.split()), ())
+    assert " ".join(expanded) == "protect --stop-loss 8t --target 9t"
