@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple
 from dtccli.conform.answers import Replies, Row, ServerAnswer
 from dtccli.conform.case import Case, Section
 from dtccli.conform.judging import Broken, Skip, holds, none_of, quoted
+from dtccli.conform.notes import setup
 from dtccli.conform.server import ServerUnderTest, observation
 from dtccli.protocol import messages as m
 from dtccli.protocol.fields import Message, type_of
@@ -71,6 +72,17 @@ def an_account(server: ServerUnderTest) -> str:
         return server.settings.account
     rows = accounts(server).rows
     return rows[0].TradeAccount if rows else ""
+
+
+def _check_account_is_listed(server: ServerUnderTest, got: str) -> None:
+    """Put a reject down to the set-up, if the user's account is not one of the server's."""
+    account = server.settings.account
+    if not account:
+        return
+    names = [row.TradeAccount for row in accounts(server).rows if row.TradeAccount]
+    if names and account not in names:
+        advice = f"The server has no account {quoted(account)}. `dtc accounts` lists the names."
+        raise Broken(got, setup(advice))
 
 
 class Listed(NamedTuple, Generic[Row]):
@@ -143,7 +155,10 @@ class ListingCases(Generic[Row]):
 
         @section.should(first + 1, f"The {noun} are listed", "rows, not a reject", answered)
         def served(server: ServerUnderTest) -> str:
-            return self.seen(server).best.was_served()
+            answer = self.seen(server).best
+            if answer.reject:
+                _check_account_is_listed(server, str(answer))
+            return answer.was_served()
 
         @must(first + 2, f"The {noun} carry the request's id", "the same RequestID", answered)
         def echoed(server: ServerUnderTest) -> str:

@@ -1,10 +1,15 @@
-"""Recognises a snapshot whose prices and sizes have changed places."""
+"""Recognises market data whose prices and sizes have changed places."""
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 from dtccli.client.session.wirevalues import is_set
 from dtccli.protocol import messages as m
+from dtccli.protocol.fields import Message
 
 _WIDEST_SPREAD = 0.02  # as a share of the price
 _WIDEST_MOVE = 0.2  # between a quote and the session's other prices, likewise
+_FEWEST_LEVELS = 6  # fewer sizes could be in order by chance
 
 
 def swapped_fields(snapshot: m.MarketDataSnapshot) -> str:
@@ -44,6 +49,32 @@ def _sizes_make_the_quote(snapshot: m.MarketDataSnapshot) -> bool:
     last = (snapshot.LastTradePrice, snapshot.LastTradeVolume)
     is_quote = bid < ask and _is_near(ask, bid, _WIDEST_SPREAD)
     return not is_quote and any(_is_near(each, size, _WIDEST_SPREAD) for each in last)
+
+
+def is_swapped_update(update: Message, snapshot: m.MarketDataSnapshot) -> bool:
+    """Tell whether a quote's or a trade's sizes lie at the snapshot's quote, and no price does."""
+    prices = _values(update, "Price", "BidPrice", "AskPrice")
+    sizes = _values(update, "Volume", "BidQuantity", "AskQuantity")
+    bid = snapshot.BidPrice
+    ask = snapshot.AskPrice
+    if not (prices and sizes and is_set(bid) and is_set(ask) and 0 < bid <= ask):
+        return False
+    has_likely_price = any(bid / 2 <= price <= ask * 2 for price in prices)
+    return not has_likely_price and all(_is_near(size, bid, _WIDEST_SPREAD) for size in sizes)
+
+
+def _values(row: Message, *names: str) -> list[float]:
+    values = (getattr(row, name, 0) for name in names)
+    return [value for value in values if value and is_set(value)]
+
+
+def is_swapped_book(prices: Sequence[float], sizes: Sequence[float]) -> bool:
+    """Tell whether the sizes rise from the lowest bid to the highest ask, and the prices do not."""
+    return len(sizes) >= _FEWEST_LEVELS and _rises(sizes) and not _rises(prices)
+
+
+def _rises(values: Sequence[float]) -> bool:
+    return all(lower < higher for lower, higher in pairwise(values))
 
 
 def _is_near(value: float, other: float, share: float) -> bool:

@@ -27,10 +27,22 @@ from tests.support.faulty.server import (
     ignores,
     misreads,
     only_answers_heartbeats,
+    replies,
     sets,
     unpadded,
 )
-from tests.support.faulty.table import FAULTS, Ask, Bar, Define, Header, Snapshot, is_unknown
+from tests.support.faulty.table import (
+    FAULTS,
+    Ask,
+    Bar,
+    Define,
+    Header,
+    Level,
+    Quote,
+    Snapshot,
+    and_trade,
+    is_unknown,
+)
 
 pytestmark = pytest.mark.clock(MIDDAY)  # the test order is a day order
 ES = ("--symbol", "ESZ4")
@@ -257,3 +269,27 @@ def test_a_server_that_is_late_to_free_its_one_place_passes(conform, start, way)
     server = start(refusal if way == "refuse" else hang_up)
     result = conform(server, *ES, "--only", "history.2", "negotiation.9", "framing.7")
     assert {row["status"] for row in result.json} == {"pass"}
+
+
+def with_swapped_quote(first):
+    return [first, Quote(first.SymbolID, 25, first.BidPrice, 50, first.AskPrice)]
+
+
+@pytest.mark.parametrize(
+    ("fault", "named"),
+    [
+        (replies(Snapshot, with_swapped_quote), ["market_data.8", "market_data.9"]),
+        (and_trade(Price=25, Volume=lambda trade: trade.Price), ["market_data.10"]),
+        (sets(Level, Price=lambda one: one.Quantity, Quantity=lambda one: one.Price), ["depth.4"]),
+    ],
+)
+def test_a_swap_in_an_update_or_in_the_book_is_named(conform, start, fault, named):
+    only = "market_data.8,market_data.9,market_data.10,depth.8,depth.9,depth.10"
+    found = broken(conform(start(fault), *ES, "--only", only))
+    assert list(found) == named
+    assert all("prices and sizes are swapped" in row["got"] for row in found.values())
+
+
+def test_a_misspelt_account_is_the_set_up(conform, start):
+    result = conform(start(), *ES, "--account", "Sim7", "--only", "orders.10")
+    assert causes(result) == {"orders.10": ("warn", "setup")}

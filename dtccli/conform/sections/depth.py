@@ -8,7 +8,7 @@ from dtccli.client.session.wirevalues import is_set
 from dtccli.conform.answers import Replies, ServerAnswer
 from dtccli.conform.case import Section
 from dtccli.conform.frames import name_of
-from dtccli.conform.judging import Skip, counted, holds, none_of
+from dtccli.conform.judging import Broken, Skip, counted, holds, none_of
 from dtccli.conform.sections import market_data, symbols
 from dtccli.conform.sections.logon import logged_on
 from dtccli.conform.server import ServerUnderTest, observation
@@ -19,6 +19,7 @@ from dtccli.conform.subscriptions import (
     request_for,
     subscribe,
 )
+from dtccli.conform.swaps import is_swapped_book
 from dtccli.model.book import ASK, BID
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import DepthUpdateType, FinalUpdateInBatch, RequestAction
@@ -102,6 +103,11 @@ def _side(server: ServerUnderTest, side: int) -> list[Level]:
     return sorted((row for row in _snapshot(server) if row.Side == side), key=lambda row: row.Level)
 
 
+def _is_swapped(server: ServerUnderTest) -> bool:
+    levels = [*reversed(_side(server, BID)), *_side(server, ASK)]
+    return is_swapped_book([row.Price for row in levels], [row.Quantity for row in levels])
+
+
 def _is_as_good(side: int, price: float, other: float) -> bool:
     """Tell whether a price is at least as near the top of its side as another."""
     return price <= other if side == ASK else price >= other
@@ -134,6 +140,8 @@ def echoed(server: ServerUnderTest) -> str:
 @must(4, "Depth starts with a snapshot of the book", "snapshot levels (122 or 145)", served)
 def starts_whole(server: ServerUnderTest) -> str:
     first = _rows(server)[0]
+    if _is_swapped(server):
+        raise Broken("a snapshot whose prices and sizes are swapped")
     return holds(isinstance(first, Level), f"{name_of(first)} first")
 
 
@@ -190,6 +198,8 @@ def not_crossed(server: ServerUnderTest) -> str:
 
 @must(10, "Levels lie on the tick", "whole ticks", served, symbols.has_tick)
 def on_tick(server: ServerUnderTest) -> str:
+    if _is_swapped(server):
+        raise Skip("the snapshot's prices and sizes are swapped: see depth.4")
     return symbols.check_on_tick(
         server, [row.Price for row in _priced(server) if is_set(row.Price)]
     )

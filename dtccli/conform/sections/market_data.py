@@ -19,7 +19,7 @@ from dtccli.conform.subscriptions import (
     request_for,
     subscribe,
 )
-from dtccli.conform.swaps import swapped_fields
+from dtccli.conform.swaps import is_swapped_update, swapped_fields
 from dtccli.model.times import DAY, SECOND, now_micros
 from dtccli.protocol import messages as m
 from dtccli.protocol.enums import AtBidOrAsk, RequestAction, TradingStatus
@@ -95,6 +95,16 @@ def _price_rows(server: ServerUnderTest) -> list[Message]:
     if any(map(swapped_fields, snapshots(_rows(server)))):
         raise Skip("the snapshot's prices and sizes are swapped: see market_data.4")
     return _rows(server)
+
+
+def _check_no_swap(rows: Sequence[Message], field: str) -> None:
+    """Check that no update with this field has its prices and sizes swapped."""
+    latest = None
+    for row in rows:
+        if isinstance(row, m.MarketDataSnapshot):
+            latest = row
+        elif latest and hasattr(row, field) and is_swapped_update(row, latest):
+            raise Broken(f"prices and sizes are swapped in {name_of(row)}")
 
 
 def _is_all_zeros(row: Message) -> bool:
@@ -200,6 +210,7 @@ def skip_in_auction(server: ServerUnderTest) -> None:
 @must(8, "The bid is not above the ask", "bid <= ask", served)
 def not_crossed(server: ServerUnderTest) -> str:
     rows = _price_rows(server)
+    _check_no_swap(rows, "BidPrice")
     skip_in_auction(server)
     sides = ((getattr(row, "BidPrice", 0), getattr(row, "AskPrice", 0)) for row in rows)
     pairs = [(bid, ask) for bid, ask in sides if bid and ask and is_set(bid) and is_set(ask)]
@@ -209,13 +220,16 @@ def not_crossed(server: ServerUnderTest) -> str:
 
 @must(9, "Bids and asks lie on the tick", "whole ticks", served, symbols.has_tick)
 def quotes_on_tick(server: ServerUnderTest) -> str:
-    prices = _figures(_price_rows(server), "BidPrice", "AskPrice")
+    rows = _price_rows(server)
+    _check_no_swap(rows, "BidPrice")
+    prices = _figures(rows, "BidPrice", "AskPrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
 
 @should(10, "Trades lie on the tick", "whole ticks", served, symbols.has_tick)
 def trades_on_tick(server: ServerUnderTest) -> str:
     rows = _price_rows(server)
+    _check_no_swap(rows, "AtBidOrAsk")
     prices = _figures(_trades(rows), "Price") + _figures(rows, "LastTradePrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
