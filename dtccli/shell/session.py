@@ -232,8 +232,9 @@ class ShellSession:
             context = click.Context(command, help_option_names=["-h", "--help"])
             try:
                 command.make_parser(context).parse_args(arguments)
-            except click.UsageError as error:
-                raise InvalidInput(error.format_message()) from None
+            except click.UsageError:
+                # The command stops at the same word, and explains it as it does outside the shell.
+                return self._tree.run(words, self)
         return 0
 
     def _require_command(self, name: str) -> None:

@@ -1,5 +1,6 @@
 """One idea has one spelling in every command, and the spellings that people guess work."""
 
+import shlex
 from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -213,12 +214,13 @@ def test_a_program_spells_a_range_as_history_does(four_days):
     [
         ("fills --from 3d", "Did you mean '--start'?"),
         ("pnl --to 1d", "Did you mean '--end'?"),
+        ("shell -c 'fills --from 3d'", "Did you mean '--start'?"),
         ("depth ESZ4 NQZ4", "(NQZ4). See"),
         ("fills NQZ4", "no fills in NQZ4"),
     ],
 )
 def test_a_guess_is_put_right(dtc, broker, line, words):
-    assert words in dtc(broker, *line.split()).err
+    assert words in dtc(broker, *shlex.split(line)).err
 
 
 def test_a_symbol_in_the_place_of_an_id_is_named(dtc, sim):
