@@ -331,7 +331,7 @@ def test_bars_are_those_of_history_and_an_order_fills_at_the_next_open():
             bars.append((bar.open, bar.high, bar.low, bar.close, bar.volume, bar.trades))
             dtc.buy(1, "ESZ4", market=True)
         assert bars == [(5900 + n, 5902 + n, 5899 + n, 5900.5 + n, 100, 7) for n in range(4)]
-        assert [price for *_, price in fills_of(dtc)] == [5901, 5902, 5903, 5903.5]
+        assert [price for *_, price in fills_of(dtc)] == [5901, 5902, 5903]
 
 
 def test_one_stream_keeps_time_order_while_the_program_sleeps():

@@ -9,6 +9,8 @@ DEMO_SERVER_NAME = "dtc simulator (demo data)"
 NOTICE = "replay: stored data and a simulated account; nothing here is live"
 EXPIRED = "Expired"
 """The simulator's reason for ending an order whose time is up."""
+DATA_ENDED = "The replay has ended"
+"""The simulator's reason for not filling an order once its symbol's data has run out."""
 DEMO_EDITION = 2
 """The demo's prices and volumes change between editions. A stored file stays with its own."""
 FIRST_DEMO_EDITION = 1

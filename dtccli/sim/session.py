@@ -113,12 +113,14 @@ class SimServices:
 
     def play(self, moves: Iterable[Move]) -> None:
         """Show each move of the market to its subscribers, and then to the broker."""
-        for symbol, trade, notice in moves:
+        for symbol, trade, notice, is_last in moves:
             self.market_data.publish(symbol, self.source.now())
             if trade:
                 self.broker.on_print(symbol, trade)
             if notice:
                 self._announce(notice)
+            if is_last:
+                self.broker.step()
 
     def step(self) -> None:
         """Move the markets on, match orders, and send each client its updates in one write."""

@@ -73,8 +73,12 @@ class BaseMarket(ABC):
         """Yield records in displayed prices, as known at `now`. This runs on another thread."""
 
     def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
-        """Name what `offers` draws on. Return None if each order finds it whole."""
+        """Name what `offers` draws on. Return None if `use_up` keeps the count instead."""
         return Supply(direction, trade) if resting else None
+
+    def use_up(self, trade: Print, direction: int, quantity: Decimal, *, resting: bool) -> None:
+        """Note that an order took the best of the offers. By default, the next finds them whole."""
+        return
 
     def next_open(self, time: int) -> int | None:
         """Return when trading goes on, if the market is closed at this time."""
@@ -118,6 +122,8 @@ class Move(NamedTuple):
     trade: Print | None = None
     notice: str = ""
     """A text to send to every client."""
+    is_last: bool = False
+    """Whether the symbol's data has now run out."""
 
 
 class MarketSource(ABC):

@@ -17,6 +17,7 @@ from dtccli.client.session.waiting import scheduler
 from dtccli.config.commandline import command_line, server_flags
 from dtccli.config.settings import Settings
 from dtccli.errors import DtcError, OutcomeUnknown, Rejected, StillWorking
+from dtccli.model.replay import DATA_ENDED
 
 LEFT_THE_LIST = "it has left the server's list and may have filled"
 
@@ -50,6 +51,11 @@ def standing_of(order: OrderState, state: AccountState) -> Standing:
     if order.heard_at < state.linked_at or order.status in ("unknown", "order_sent"):
         return Standing.UNANSWERED
     return Standing.WORKING if order.is_answered else Standing.PENDING
+
+
+def came_too_late(order: OrderState) -> bool:
+    """Tell whether a backtest's data ended before the order could fill, which is no failure."""
+    return scheduler().is_lockstep and order.wire.InfoText == DATA_ENDED
 
 
 def refusal_stands(order: OrderState, refusal: Refused | None) -> bool:

@@ -27,6 +27,7 @@ from dtccli.sim.replay.events import (
     Trades,
     events_from,
 )
+from dtccli.sim.replay.shown import TakenSizes
 from dtccli.sim.replay.stored import EVER, ReplayData
 from dtccli.sim.source import BaseMarket, Print, Supply, Wake
 
@@ -83,7 +84,7 @@ class ReplayedMarket(BaseMarket):
         """The print of the latest event, until the broker has taken it."""
         self.is_over = False
         self.takes_late_orders = False
-        """Whether orders of every kind meet the last quote, once the data is over."""
+        """Whether every order is accepted once the data is over. Even so, only a close fills."""
         self.has_depth = "depth" in stored.tables
         self._stored = stored
         self._has_quotes = "quotes" in stored.tables
@@ -93,6 +94,7 @@ class ReplayedMarket(BaseMarket):
         """The trade whose volume limits how much orders can fill. In a bar, its first trade."""
         self._volume_number = 0
         """Rises whenever `_volume_from` changes, to tell two equal trades apart."""
+        self._taken = TakenSizes()
         self._next_time = start
         events = events_from(stored, contract.product.tick, start, self._count_earlier, self.play)
         self._only_trades = events if isinstance(events, Trades) else None
@@ -205,6 +207,7 @@ class ReplayedMarket(BaseMarket):
         if trade is not self._volume_from:
             self._volume_from = trade
             self._volume_number += 1
+            self._taken.clear()
 
     def _touch_at(self, trade: ReplayTrade) -> Touch:
         """Return a trade's quote. If none is stored, the aggressor crossed a spread of one tick."""
@@ -230,6 +233,7 @@ class ReplayedMarket(BaseMarket):
             return
         price = self.ticks(self.last_trade.price) if self.last_trade else sum(sides) / len(sides)
         bid, ask = self._touch_in_ticks(price)
+        self._taken.forget_inside(bid, ask)
         self._print = Print(time, price, 0, bid, ask, traded=False)
         self.unmatched = self._print
 
@@ -291,22 +295,24 @@ class ReplayedMarket(BaseMarket):
     ) -> Iterator[tuple[int, Decimal]]:
         best = trade.ask if direction > 0 else trade.bid
         quoted = self.touch.ask if direction > 0 else self.touch.bid
-        shown = self._shown(trade, direction, resting)
-        yield from shown
-        if self.is_over and not resting:
-            # Nothing more will trade, and a position must still be able to close.
-            yield (shown[-1][0] if shown else best), _ANY_SIZE
-        elif not shown and (trade.traded or not resting or quoted is not None):
-            yield best, decimal_of(self._volume_from.volume) if self._volume_from else _ANY_SIZE
+        if shown := self._shown(trade, direction, resting):
+            yield from self._taken.left_of(shown, direction)
+        elif trade.traded or not resting or quoted is not None:
+            yield best, self._latest_volume
+
+    @property
+    def _latest_volume(self) -> Decimal:
+        if self._volume_from:
+            return decimal_of(self._volume_from.volume)
+        has_trades_to_come = "trades" in self._stored.tables
+        return Decimal(0) if has_trades_to_come else _ANY_SIZE
 
     def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
-        """Name the quantity that orders share, so that two of them cannot both take all of it.
+        """Name the latest trade or bar, whose volume orders share unless sizes were recorded."""
+        return None if self._shown(trade, direction, resting) else Supply(0, self._volume_number)
 
-        That is the best level if sizes were recorded, and otherwise the latest trade or bar.
-        """
-        latest = self._volume_number
-        shown = self._shown(trade, direction, resting)
-        return Supply(direction, (latest, shown[0])) if shown else Supply(0, latest)
+    def use_up(self, trade: Print, direction: int, quantity: Decimal, *, resting: bool) -> None:
+        self._taken.take(self._shown(trade, direction, resting), direction, quantity)
 
     def _shown(self, trade: Print, direction: int, resting: bool) -> list[tuple[int, Decimal]]:
         """Return the recorded sizes that an order can take: the book's, or else the quote's."""

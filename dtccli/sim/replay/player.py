@@ -142,6 +142,9 @@ class Replay(MarketSource):
         """Set the clock to the start, from where only `play_until` moves it."""
         self._is_stepped = True
         self._now = self._start
+        # A program cannot know that a bar is the last, and a rejection there would end it.
+        for market in self._markets.values():
+            market.takes_late_orders = True
 
     def play_until(self, target: int) -> Iterator[Move]:
         """Play every event up to and at `target`, and set the clock to that."""
@@ -191,10 +194,11 @@ class Replay(MarketSource):
         market.unmatched = None
         self._queue(market, next(market.events, None))
         if market.is_over and self._is_stepped:
-            yield Move(symbol)
+            yield Move(symbol, is_last=True)
         elif market.is_over:
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
-            yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
+            notice = self._notify_of(f"the replay {what}ended at", self._now)
+            yield Move(symbol, None, notice, is_last=True)
 
     def _queue(self, market: ReplayedMarket, event: ReplayEvent | None) -> None:
         """Queue a market's next event, or else mark the market as over."""
@@ -203,10 +207,6 @@ class Replay(MarketSource):
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
             heapq.heappush(self._coming, coming)
-        if self._is_stepped and not self._coming:
-            # A program cannot know that a bar is the last, and its order there must not end it.
-            for each in self._markets.values():
-                each.takes_late_orders = True
 
     def _notify_of(self, words: str, moment: int) -> str:
         """Tell the operator of something at a moment, and return the same notice for clients."""

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import Unpack
 
-from dtccli.model.prices import decimal_of
-from dtccli.model.replay import EXPIRED
+from dtccli.model.prices import decimal_of, format_number
+from dtccli.model.replay import DATA_ENDED, EXPIRED
 from dtccli.model.times import SECOND
 from dtccli.protocol import jsonform
+from dtccli.protocol import messages as m
 from dtccli.protocol.enums import (
     OrderStatus,
     OrderType,
@@ -27,6 +28,8 @@ _Reason = OrderUpdateReason
 _IMMEDIATE = (TimeInForce.IMMEDIATE_OR_CANCEL, TimeInForce.FILL_OR_KILL)
 _WHOLE_ONLY = (TimeInForce.ALL_OR_NONE, TimeInForce.FILL_OR_KILL)
 _NOTICE_LIFE = 30 * SECOND
+_SETTLED = "settled-"
+"""Begins the id of a fill that no trade or quoted size stands behind."""
 
 Offer = tuple[int, Decimal]
 """A price in ticks, and the size to be had there."""
@@ -110,10 +113,11 @@ class Engine:
             self.end(order, EXPIRED)
 
     def _end_market_orders(self, symbol: str) -> None:
+        """Settle or cancel the market orders that wait for trades which will never come."""
         for order in self.working():
             is_at_market = order.is_active and order.limit is None and not order.awaits_trigger
             if order.symbol == symbol and is_at_market:
-                self.end(order, "The replay has ended")
+                self.activate(order)
 
     def _match(self, symbol: str, trade: Print) -> None:
         """Let each order that a print reaches meet it, and then the exits that this releases."""
@@ -171,13 +175,50 @@ class Engine:
         if order.type == OrderType.MARKET_LIMIT and order.price1 is None:
             order.price1 = trade.ask if order.direction > 0 else trade.bid
             self._index.update(order)
-        self._take(order, trade, resting)
+        if self.market_of(order.symbol).is_over:
+            self._meet_last_quote(order, trade)
+        else:
+            self._take(order, trade, resting)
         if order.is_working and order.time_in_force in _IMMEDIATE:
             self.end(order, "Not filled at once")
 
+    def _meet_last_quote(self, order: SimOrder, last: Print) -> None:
+        """Fill an order after the end of its data, but only if it just reduces the position."""
+        held = self.ledger.quantity_held(order.account, order.symbol)
+        if order.remaining > -held * order.direction:
+            self._leave_unfilled(order)
+            return
+        self._take(order, last, resting=False)
+        if order.is_working and order.limit is None:
+            self._settle(order, last)
+
+    def _leave_unfilled(self, order: SimOrder) -> None:
+        """Say why an order cannot fill. A market order ends, since it has no price to wait for."""
+        self._log_end_of_data(order, f"order {order.id} cannot fill: only a close can")
+        if order.limit is None:
+            self.end(order, DATA_ENDED)
+
+    def _settle(self, order: SimOrder, last: Print) -> None:
+        """Book the rest of a close at the worst price on offer, and say that it did not trade.
+
+        Left open, the position would be missing from the statistics, along with any loss.
+        """
+        market = self.market_of(order.symbol)
+        *_, (price, _) = market.offers(last, order.direction, self._time, resting=False)
+        rest = format_number(order.remaining)
+        words = f"{rest} of order {order.id} could not trade: settled at the last quote"
+        self._log_end_of_data(order, words)
+        self.fill(order, price, order.remaining, id_prefix=_SETTLED)
+
+    def _log_end_of_data(self, order: SimOrder, consequence: str) -> None:
+        # The symbol is cut so that the text fits fixed binary.
+        text = f"the data of {order.symbol:.30} has ended, so {consequence}"
+        self._publish(m.GeneralLogMessage(text))
+
     def _take(self, order: SimOrder, trade: Print, resting: bool) -> None:
         """Fill an order from what other orders have left."""
-        supply = self.market_of(order.symbol).supply(trade, order.direction, resting=resting)
+        market = self.market_of(order.symbol)
+        supply = market.supply(trade, order.direction, resting=resting)
         taken = self._taken_from(supply, order.symbol)
         offers = self._offers(order, trade, resting, taken)
         if order.time_in_force in _WHOLE_ONLY and sum(size for _, size in offers) < order.remaining:
@@ -189,6 +230,8 @@ class Engine:
                 self.fill(order, price, quantity)
         if supply:
             self.ledger.taken[order.symbol, supply.side] = (supply, taken)
+        elif taken:
+            market.use_up(trade, order.direction, taken, resting=resting)
 
     def _taken_from(self, supply: Supply | None, symbol: str) -> Decimal:
         latest = self.ledger.taken.get((symbol, supply.side)) if supply else None
@@ -212,19 +255,19 @@ class Engine:
             return list(_less([(limit, volume)], taken))
         return []
 
-    def fill(self, order: SimOrder, price: int, quantity: Decimal) -> None:
+    def fill(self, order: SimOrder, price: int, quantity: Decimal, id_prefix: str = "") -> None:
         """Fill part or all of an order, announce it, and adjust the orders that depend on it."""
         order.filled += quantity
         order.cost += price * quantity
         status = OrderStatus.PARTIALLY_FILLED if order.remaining else OrderStatus.FILLED
         order.status = status.value
-        fill = self._record_fill(order, price, quantity)
+        fill = self._record_fill(order, price, quantity, id_prefix)
         self._announce_fill(order, fill)
         self._reduce_linked(order, quantity)
         self._end_entry_of(order)
         self._release_exits(order)
 
-    def _record_fill(self, order: SimOrder, price: int, quantity: Decimal) -> SimFill:
+    def _record_fill(self, order: SimOrder, price: int, quantity: Decimal, id_prefix: str) -> SimFill:
         """Enter a fill in the ledger's positions, profits and fills."""
         ledger = self.ledger
         positions = ledger.positions.setdefault(order.account, {})
@@ -233,7 +276,7 @@ class Engine:
         ticks_realized = _add_to_position(position, quantity * order.direction, price)
         realized = ticks_realized * statements.tick_value(self.market_of(order.symbol))
         fill = SimFill(
-            id=f"{order.id}.{ledger.last_notice}",
+            id=f"{id_prefix}{order.id}.{ledger.last_notice}",
             order_id=order.id,
             account=order.account,
             symbol=order.symbol,

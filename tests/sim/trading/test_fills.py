@@ -91,7 +91,7 @@ class ReplayTrader(Trader):
 
     def play_to(self, seconds):
         self._wall += (at(seconds) - self.source.now()) / SECOND / self.SPEED
-        for symbol, trade, _ in self.source.advance(lambda: False):
+        for symbol, trade, *_ in self.source.advance(lambda: False):
             if trade:
                 self.broker.on_print(symbol, trade)
         self.broker.step()

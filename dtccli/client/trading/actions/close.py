@@ -30,6 +30,7 @@ from dtccli.client.trading.verdict import (
     Finding,
     Standing,
     Verdict,
+    came_too_late,
     in_doubt,
     own_name,
     standing_of,
@@ -194,6 +195,8 @@ class Close(Action):
             return [Finding(Verdict.FAIL, f"the market order was not sent: {self._obstacle}.")]
         if not order.sent_at:
             return [Finding(Verdict.DOUBT, cause="the market order was not sent")]
+        if came_too_late(order):
+            return []
         standing = standing_of(order, state)
         if standing in (Standing.CANCELED, Standing.REJECTED):
             return [turned_down(order, own_name(order))]

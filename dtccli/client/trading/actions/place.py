@@ -30,6 +30,7 @@ from dtccli.client.trading.verdict import (
     Finding,
     Standing,
     Verdict,
+    came_too_late,
     in_doubt,
     own_name,
     standing_of,
@@ -85,7 +86,7 @@ class _NewOrders(Action):
             return [Finding(Verdict.PAUSE)]
         if standing is Standing.REJECTED:
             return [turned_down(order, own_name(order))]
-        if standing is Standing.CANCELED:
+        if standing is Standing.CANCELED and not came_too_late(order):
             return self.judge_canceled(order)
         return []
 
