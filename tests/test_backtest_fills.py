@@ -35,13 +35,18 @@ def ended(request, cleanup):
     dtc = dtccli.connect(replay=paths, notify=notices.append, **options.get(request.param, {}))
     cleanup.enter_context(dtc)
     dtc.buy(20, "ESZ4", market=True)
+    dtc.buy(1, "ESZ4", limit=5880)
     list(dtc.bars("ESZ4", "1m"))
     return dtc, notices
 
 
 def test_after_the_end_no_order_opens_adds_or_reverses(ended):
     dtc, notices = ended
+    [resting] = dtc.orders()
     orders = [
+        dtc.buy(1, "ESZ4", limit=5891, wait=True),
+        dtc.buy(1, "ESZ4", limit=5880, stop_loss="8t"),
+        dtc.sell(40, "ESZ4", stop=5880),
         dtc.buy(1, "ESZ4", market=True),
         dtc.buy(1, "ESZ4", market=True, wait=True),
         dtc.buy(1, "ESZ4", market=True, target="8t", stop_loss="8t"),
@@ -50,10 +55,10 @@ def test_after_the_end_no_order_opens_adds_or_reverses(ended):
         dtc.reverse("ESZ4")[0],
     ]
     assert {order.status for order in orders} == {"canceled"}
-    assert dtc.orders() == []
-    assert dtc.modify(dtc.buy(1, "ESZ4", limit=5889), limit=5891).is_working
+    assert dtc.orders() == [resting]
+    assert dtc.modify(resting, limit=5891).is_working
     assert sizes_and_prices(dtc) == [(20, 5900)]
-    assert sum("the data of ESZ4 has ended" in each for each in notices) == 8
+    assert sum("the data of ESZ4 has ended" in each for each in notices) == 10
 
 
 def test_the_last_close_trades_what_is_left_and_settles_the_rest(ended):
@@ -155,6 +160,13 @@ def test_a_change_at_the_best_price_does_not_refill_the_book():
             dtc.buy(7, "ESZ4", market=True, tif="ioc")
             dtc.sleep(1)
         assert sizes_and_prices(dtc) == [(2, 5900), (5, 5901), (1, 5900)]
+
+
+def test_a_recording_that_starts_with_a_quote_takes_an_order_at_once():
+    events = [offer(0, 5900, 5), Trade("ESZ4", at(0), 5900, 1, "buy"), offer(9, 5901, 5)]
+    with dtccli.connect(replay=recorded(*events)) as dtc:
+        dtc.buy(2, "ESZ4", market=True)
+        assert sizes_and_prices(dtc) == [(2, 5900)]
 
 
 def test_a_quote_without_sizes_offers_nothing_before_the_first_trade():

@@ -117,13 +117,17 @@ class ReplayedMarket(BaseMarket):
             yield event
 
     def open_with(self, first: ReplayEvent) -> None:
-        """Show the quote that the very first trade met, so that the first snapshot has prices."""
-        if self._print is None and isinstance(first, ReplayTrade):
+        """Show the very first quote, or the one that the first trade met, to start with prices."""
+        if self._print is not None:
+            return
+        if isinstance(first, ReplayQuote):
+            self._play_quote(first)
+        elif isinstance(first, ReplayTrade):
             self.touch = self._touch_at(first)
             self.quote_time = first.time
             self._share_volume_of(first)
             self._requote(first.time)
-            self.unmatched = None
+        self.unmatched = None
 
     def play(self, event: ReplayEvent) -> None:
         self.latest_event = event

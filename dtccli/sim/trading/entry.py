@@ -138,7 +138,7 @@ class OrderEntry:
             self._ledger.index.add(order)
             self._engine.announce(order, _Reason.NEW_ORDER_ACCEPTED)
         for order in orders:
-            self._engine.activate(order)
+            self._engine.admit(order)
         return []
 
     def _link(self, orders: list[SimOrder], partial_fill_handling: int) -> None:

@@ -145,6 +145,15 @@ class Engine:
         """Put an order behind all others at its price. The caller then announces it."""
         order.queued = self.ledger.last_notice
 
+    def admit(self, order: SimOrder) -> None:
+        """Activate a new order. If its data has ended, cancel it, unless it is a close."""
+        is_too_late = self.market_of(order.symbol).is_over and not self._only_reduces(order)
+        if order.is_active and is_too_late:
+            self._log_unfilled(order)
+            self.end(order, DATA_ENDED)
+        else:
+            self.activate(order)
+
     def activate(self, order: SimOrder) -> None:
         """Let an order that is new, changed or released meet the market, or wait for it to open."""
         if not order.is_active:
@@ -184,19 +193,19 @@ class Engine:
 
     def _meet_last_quote(self, order: SimOrder, last: Print) -> None:
         """Fill an order after the end of its data, but only if it just reduces the position."""
-        held = self.ledger.quantity_held(order.account, order.symbol)
-        if order.remaining > -held * order.direction:
-            self._leave_unfilled(order)
-            return
-        self._take(order, last, resting=False)
-        if order.is_working and order.limit is None:
-            self._settle(order, last)
+        is_at_market = order.limit is None
+        if self._only_reduces(order):
+            self._take(order, last, resting=False)
+            if order.is_working and is_at_market:
+                self._settle(order, last)
+        else:
+            self._log_unfilled(order)
+            if is_at_market:
+                self.end(order, DATA_ENDED)
 
-    def _leave_unfilled(self, order: SimOrder) -> None:
-        """Say why an order cannot fill. A market order ends, since it has no price to wait for."""
-        self._log_end_of_data(order, f"order {order.id} cannot fill: only a close can")
-        if order.limit is None:
-            self.end(order, DATA_ENDED)
+    def _only_reduces(self, order: SimOrder) -> bool:
+        held = self.ledger.quantity_held(order.account, order.symbol)
+        return order.remaining <= -held * order.direction
 
     def _settle(self, order: SimOrder, last: Print) -> None:
         """Book the rest of a close at the worst price on offer, and say that it did not trade.
@@ -209,6 +218,10 @@ class Engine:
         words = f"{rest} of order {order.id} could not trade: settled at the last quote"
         self._log_end_of_data(order, words)
         self.fill(order, price, order.remaining, id_prefix=_SETTLED)
+
+    def _log_unfilled(self, order: SimOrder) -> None:
+        words = f"order {order.id} does not fill: a position can now only be closed"
+        self._log_end_of_data(order, words)
 
     def _log_end_of_data(self, order: SimOrder, consequence: str) -> None:
         # The symbol is cut so that the text fits fixed binary.
