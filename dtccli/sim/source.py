@@ -132,6 +132,8 @@ class MarketSource(ABC):
     server_name: str
     greeting: str
     exchanges: Mapping[str, str]
+    start = 0
+    """The time at which its data begins. No order or fill is dated earlier."""
     is_behind = False
     """Whether `advance` ran out of time, and should be called again at once."""
     before_event: Callable[[int], None] | None = None
@@ -167,7 +169,7 @@ class MarketSource(ABC):
 
     @abstractmethod
     def on_subscription(self) -> None:
-        """Take note that a client has subscribed, which is what starts a replay."""
+        """Take note that a client has subscribed or sent an order, which starts a replay."""
 
     @abstractmethod
     def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:

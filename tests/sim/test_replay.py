@@ -364,3 +364,11 @@ def test_session_bars_make_no_bars_whose_edges_they_straddle(dtc, play, connect)
     assert bars_of(off, "1h")[0] == (5900, 5950, 5900, 5950, 2)
     with pytest.raises(Rejected, match="start at a session's open"):
         off.history("ESZ4", "2h")  # the bar up to 14:00 would have the trade of 14:20
+
+
+def test_a_market_order_starts_the_replay_and_is_not_dated_before_it(play, connect):
+    sim = play(write_history(TICKS))
+    client = connect(sim)
+    client.buy(2, "ESZ4", market=True)
+    assert "the replay has started" in sim.said
+    assert [to_micros(each.time) for each in client.fills()] == [at(0)]

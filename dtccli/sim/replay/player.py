@@ -69,7 +69,7 @@ class Replay(MarketSource):
         self._markets = {market.contract.symbol: market for market in markets}
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
-        self._start = start
+        self.start = start
         self.end = end
         self._now = start - 1
         self._has_begun = False
@@ -99,7 +99,7 @@ class Replay(MarketSource):
         return self._now
 
     def played_until(self) -> int:
-        return min(self._now, self.end - 1) if self._has_begun else self._start - 1
+        return min(self._now, self.end - 1) if self._has_begun else self.start - 1
 
     def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
@@ -141,7 +141,7 @@ class Replay(MarketSource):
     def hand_over_clock(self) -> None:
         """Set the clock to the start, from where only `play_until` moves it."""
         self._is_stepped = True
-        self._now = self._start
+        self._now = self.start
         # A program cannot know that a bar is the last, and a rejection there would end it.
         for market in self._markets.values():
             market.takes_late_orders = True

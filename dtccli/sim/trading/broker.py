@@ -44,7 +44,7 @@ Row = (
     | m.AccountBalanceUpdate
     | m.TradeAccountResponse
 )
-_DELAYED = (
+_FOR_THE_MARKET = (
     m.SubmitNewSingleOrder,
     m.SubmitNewOCOOrder,
     m.SubmitFlattenPositionOrder,
@@ -190,8 +190,12 @@ class Broker:
             self._held_entries[peer] = request
             return
         entry = self._held_entries.pop(peer, None)
+        is_for_market = isinstance(request, _FOR_THE_MARKET)
+        if is_for_market:
+            # Nothing arrives or trades while a replay waits for its first subscriber.
+            self._source.on_subscription()
         now = self._source.now()
-        if self.rules.latency and isinstance(request, _DELAYED):
+        if self.rules.latency and is_for_market:
             self._in_flight.append(_Sent(now + self.rules.latency, peer, request, entry))
             self._note_next_due()
             self._deliver_arrived()

@@ -229,9 +229,8 @@ class OrderEntry:
 
     def _end_of_day(self, symbol: str) -> int:
         """Return the UTC midnight that ends the day in which an order first meets the market."""
-        # A replay's clock starts a microsecond before its data, which may begin at midnight.
-        next_instant = self._engine.now + 1
-        meets_at = self._engine.market_of(symbol).next_open(self._engine.now) or next_instant
+        now = self._engine.now
+        meets_at = self._engine.market_of(symbol).next_open(now) or now
         return (meets_at // DAY + 1) * DAY
 
     def flatten(self, request: m.SubmitFlattenPositionOrder) -> list[Message]:

@@ -77,7 +77,7 @@ class Engine:
         """Its own notices by number, as messages, which spares decoding them again."""
         self.source = source
         self.market_of = source.market
-        self.now = max(now, ledger.matched_until)
+        self.now = max(now, ledger.matched_until, source.start)
         self._rules = rules
         self._index = ledger.index
         self._time = self.now
@@ -280,7 +280,9 @@ class Engine:
         self._end_entry_of(order)
         self._release_exits(order)
 
-    def _record_fill(self, order: SimOrder, price: int, quantity: Decimal, id_prefix: str) -> SimFill:
+    def _record_fill(
+        self, order: SimOrder, price: int, quantity: Decimal, id_prefix: str
+    ) -> SimFill:
         """Enter a fill in the ledger's positions, profits and fills."""
         ledger = self.ledger
         positions = ledger.positions.setdefault(order.account, {})

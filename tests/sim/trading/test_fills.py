@@ -222,7 +222,7 @@ def test_a_quoted_size_is_had_once():
     trader = ReplayTrader(Path("day"), start=at(2))
     name = trader.order(3)
     trader.play_to(5)
-    assert trader.fills == [(name, 2, 5901, 1.999), (name, 1, 5902, 3)]
+    assert trader.fills == [(name, 2, 5901, 2), (name, 1, 5902, 3)]
 
 
 @pytest.mark.parametrize("sent", [61, 20 * HOUR])
