@@ -174,3 +174,14 @@ def test_a_quote_without_sizes_offers_nothing_before_the_first_trade():
     with dtccli.connect(replay=recorded(*quotes, Trade("ESZ4", at(5), 5900.25, 2, "buy"))) as dtc:
         dtc.buy(50, "ESZ4", market=True, wait=True)
         assert sizes_and_prices(dtc) == [(2, 5900.25)]
+
+
+def test_a_settlement_gets_the_worst_price_of_the_book():
+    bids = Quote("ESZ4", at(-1), bid=5899, bid_size=9, ask=5900, ask_size=2)
+    events = [bids, level(-1, 5900, 2), level(-1, 5902, 3), offer(0, 5900, 9), offer(9, 5900, 2)]
+    with dtccli.connect(replay=recorded(*events)) as dtc:
+        dtc.sell(9, "ESZ4", market=True)
+        dtc.sleep(60)
+        dtc.flatten("ESZ4")
+        assert sizes_and_prices(dtc) == [(9, 5899), (2, 5900), (3, 5902), (4, 5902)]
+        assert settled(dtc) == [4]
