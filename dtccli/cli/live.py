@@ -55,10 +55,15 @@ class Cutoff:
         self.deadline = Deadline(duration)
         self.has_count = count is not None
         self._left = count
+        self._has_run_out: Callable[[], bool] = lambda: False
 
     @property
     def reached(self) -> bool:
-        return self._left == 0 or self.deadline.passed
+        return self._left == 0 or self.deadline.passed or self._has_run_out()
+
+    def end_with(self, has_run_out: Callable[[], bool]) -> None:
+        """End also once a replay has nothing more to give."""
+        self._has_run_out = has_run_out
 
     def take(self, items: list[Item]) -> list[Item]:
         """Return the items that fit within --count, and count them as taken."""
@@ -188,12 +193,14 @@ def print_market(
         report_gaps(events)
         return [event for event in events if not isinstance(event, Gap)]
 
+    cutoff.end_with(watch.is_played_out)
     with _watching(watch, cutoff, lambda event: True):
         print_updates(poll, cutoff, stream, records)
 
 
 def print_trades(watch: "Watch", cutoff: Cutoff, stream: "StreamPrinter", min_size: float) -> None:
     """Print trades as `print_market` would, but keep up with a burst by handling it as columns."""
+    cutoff.end_with(watch.is_played_out)
     with (
         _watching(watch, cutoff, trades_of_at_least(min_size)),
         contextlib.suppress(KeyboardInterrupt),

@@ -11,6 +11,8 @@ from dtccli.model.market import BookChange, Gap, Quote, Trade
 from dtccli.model.times import from_micros, to_micros
 from dtccli.protocol import messages as m
 from dtccli.sim.replay.player import open_replay
+from dtccli.sim.server import Simulator
+from dtccli.sim.session import Options
 from dtccli.store.recording import Recording
 from dtccli.ui.screens.marketview import MarketView
 from tests.support.replays import Played, at, write_history
@@ -372,3 +374,16 @@ def test_a_market_order_starts_the_replay_and_is_not_dated_before_it(play, conne
     client.buy(2, "ESZ4", market=True)
     assert "the replay has started" in sim.said
     assert [to_micros(each.time) for each in client.fills()] == [at(0)]
+
+
+@pytest.mark.parametrize(
+    ("command", "last_line_has"),
+    [("tape", "5885"), ("quote", "5885"), ("depth", "5885"), ("chart --interval 1m", "5886")],
+)
+def test_a_command_in_a_pipe_ends_with_the_replay(dtc, command, last_line_has):
+    replay = open_replay([write_history(BARS, interval="1m")], lambda _: None, speed=1e6)
+    with Simulator(Options(source=replay)) as sim:
+        result = dtc(*command.split(), "ESZ4", "--format", "csv", sim)
+        assert result.code == 0
+        assert last_line_has in result.out.splitlines()[-1]
+        assert dtc(*command.split(), "ESZ4", "--format", "csv", sim).code == 0

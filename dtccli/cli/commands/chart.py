@@ -188,6 +188,7 @@ def _print_bars(app: App, watch: "Watch", interval: "Interval", cutoff: Cutoff) 
     from dtccli.client.streams import stored_bars
 
     bars = Bars(watch, interval, partial(stored_bars, app.services, watch.symbols[0]))
+    cutoff.end_with(lambda: watch.is_played_out() and bars.next_start is None)
     print_updates(
         lambda wait: _bars_among(bars.poll(wait)),
         cutoff,

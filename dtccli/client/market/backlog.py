@@ -135,6 +135,10 @@ class Backlog:
                 self._changed.notify_all()
             return taken
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._events
+
     def _has_room(self) -> bool:
         return self._weight <= CAPACITY // 2
 

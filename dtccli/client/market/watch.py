@@ -167,6 +167,14 @@ class Watch:
         is_closed = ticker is not None and ticker.trading_status == "close"
         return is_closed and is_replay(self._connection.settings.server)
 
+    def is_played_out(self) -> bool:
+        """Tell whether a replay has ended for every symbol, and all its events have been taken."""
+        have_ended = all(self.has_ended(each) and self.has_data(each) for each in self.symbols)
+        if not (self.symbols and have_ended and self.backlog.is_empty):
+            return False
+        with self.feed.lock:  # the message that told of the end may still be queueing its events
+            return self.backlog.is_empty
+
     # What has failed
 
     def has_data(self, symbol: str) -> bool:
