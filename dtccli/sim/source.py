@@ -73,8 +73,12 @@ class BaseMarket(ABC):
         """Yield records in displayed prices, as known at `now`. This runs on another thread."""
 
     def supply(self, trade: Print, direction: int, *, resting: bool) -> Supply | None:
-        """Name what `offers` draws on. Return None if each order finds it whole."""
+        """Name what `offers` draws on. Return None if `use_up` keeps the count instead."""
         return Supply(direction, trade) if resting else None
+
+    def use_up(self, trade: Print, direction: int, quantity: Decimal, *, resting: bool) -> None:
+        """Note that an order took the best of the offers. By default, the next finds them whole."""
+        return
 
     def next_open(self, time: int) -> int | None:
         """Return when trading goes on, if the market is closed at this time."""
@@ -118,6 +122,8 @@ class Move(NamedTuple):
     trade: Print | None = None
     notice: str = ""
     """A text to send to every client."""
+    is_last: bool = False
+    """Whether the symbol's data has now run out."""
 
 
 class MarketSource(ABC):
@@ -126,6 +132,8 @@ class MarketSource(ABC):
     server_name: str
     greeting: str
     exchanges: Mapping[str, str]
+    start = 0
+    """The time at which its data begins. No order or fill is dated earlier."""
     is_behind = False
     """Whether `advance` ran out of time, and should be called again at once."""
     before_event: Callable[[int], None] | None = None
@@ -161,7 +169,7 @@ class MarketSource(ABC):
 
     @abstractmethod
     def on_subscription(self) -> None:
-        """Take note that a client has subscribed, which is what starts a replay."""
+        """Take note that a client has subscribed or sent an order, which starts a replay."""
 
     @abstractmethod
     def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:

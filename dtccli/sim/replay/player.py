@@ -69,7 +69,7 @@ class Replay(MarketSource):
         self._markets = {market.contract.symbol: market for market in markets}
         named = {market.contract.product.exchange for market in markets}
         self.exchanges = {name: text for name, text in catalog.EXCHANGES.items() if name in named}
-        self._start = start
+        self.start = start
         self.end = end
         self._now = start - 1
         self._has_begun = False
@@ -99,7 +99,7 @@ class Replay(MarketSource):
         return self._now
 
     def played_until(self) -> int:
-        return min(self._now, self.end - 1) if self._has_begun else self._start - 1
+        return min(self._now, self.end - 1) if self._has_begun else self.start - 1
 
     def contract(self, symbol: str) -> SimContract | None:
         return self._markets[symbol].contract if symbol in self._markets else None
@@ -141,7 +141,10 @@ class Replay(MarketSource):
     def hand_over_clock(self) -> None:
         """Set the clock to the start, from where only `play_until` moves it."""
         self._is_stepped = True
-        self._now = self._start
+        self._now = self.start
+        # A program cannot know that a bar is the last, and a rejection there would end it.
+        for market in self._markets.values():
+            market.takes_late_orders = True
 
     def play_until(self, target: int) -> Iterator[Move]:
         """Play every event up to and at `target`, and set the clock to that."""
@@ -191,10 +194,11 @@ class Replay(MarketSource):
         market.unmatched = None
         self._queue(market, next(market.events, None))
         if market.is_over and self._is_stepped:
-            yield Move(symbol)
+            yield Move(symbol, is_last=True)
         elif market.is_over:
             what = f"of {symbol[:_LONGEST_SYMBOL_IN_NOTICE]} " if self._coming else ""
-            yield Move(symbol, None, self._notify_of(f"the replay {what}ended at", self._now))
+            notice = self._notify_of(f"the replay {what}ended at", self._now)
+            yield Move(symbol, None, notice, is_last=True)
 
     def _queue(self, market: ReplayedMarket, event: ReplayEvent | None) -> None:
         """Queue a market's next event, or else mark the market as over."""
@@ -203,10 +207,6 @@ class Replay(MarketSource):
         else:
             coming = _Coming(event.time, event.sequence, market.contract.symbol, event)
             heapq.heappush(self._coming, coming)
-        if self._is_stepped and not self._coming:
-            # A program cannot know that a bar is the last, and its order there must not end it.
-            for each in self._markets.values():
-                each.takes_late_orders = True
 
     def _notify_of(self, words: str, moment: int) -> str:
         """Tell the operator of something at a moment, and return the same notice for clients."""

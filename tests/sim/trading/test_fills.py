@@ -91,7 +91,7 @@ class ReplayTrader(Trader):
 
     def play_to(self, seconds):
         self._wall += (at(seconds) - self.source.now()) / SECOND / self.SPEED
-        for symbol, trade, _ in self.source.advance(lambda: False):
+        for symbol, trade, *_ in self.source.advance(lambda: False):
             if trade:
                 self.broker.on_print(symbol, trade)
         self.broker.step()
@@ -222,7 +222,7 @@ def test_a_quoted_size_is_had_once():
     trader = ReplayTrader(Path("day"), start=at(2))
     name = trader.order(3)
     trader.play_to(5)
-    assert trader.fills == [(name, 2, 5901, 1.999), (name, 1, 5902, 3)]
+    assert trader.fills == [(name, 2, 5901, 2), (name, 1, 5902, 3)]
 
 
 @pytest.mark.parametrize("sent", [61, 20 * HOUR])
