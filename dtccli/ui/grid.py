@@ -1,9 +1,10 @@
 """Laying cells out in columns. Where they do not fit, columns go: a number is never cut."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
-from rich.cells import cell_len
+from rich.cells import cell_len, chop_cells
 from rich.text import Text
 
 from dtccli.config.zones import shown_zone
@@ -85,3 +86,23 @@ def fit(line: Text, width: int) -> Text:
     line = line.copy()
     line.truncate(width + 1)
     return line[: max(line.plain.rfind(" "), 0)]
+
+
+def wrap(line: Text, width: int) -> list[Text]:
+    """Break a line between words, so that nothing is lost. A word wider than a line is split."""
+    lines = []
+    while line.cell_len > width:
+        head = fit(line, width)
+        if head.plain.strip():
+            line = line[len(head) + 1 :]
+        else:
+            head = line[: max(len(chop_cells(line.plain, max(width, 1))[0]), 1)]
+            line = line[len(head) :]
+        lines.append(head)
+    return [*lines, line] if line.plain.strip() else lines
+
+
+def count_fitting(parts: Sequence[Text], gap: int, width: int) -> int:
+    """Return how many of the parts fit whole on one line, `gap` apart. The first always counts."""
+    ends = accumulate(part.cell_len + gap for part in parts)
+    return max(sum(end - gap <= width for end in ends), 1)

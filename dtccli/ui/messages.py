@@ -9,6 +9,8 @@ from dtccli.errors import DtcError
 from dtccli.ui.terminal import is_terminal
 from dtccli.ui.text import printable
 
+TOGETHER_WITHIN = 0.1
+"""Notices this many seconds apart are lines of one message, which a screen shows together."""
 _sinks: list[Callable[[str], None]] = []
 """Where notices go in place of stderr. Only the last gets them."""
 

@@ -31,7 +31,7 @@ class Screens:
 
     def step(self):
         self.switcher.on_updates(self.switcher.poll(0.001))
-        lines = [*self.switcher.draw(100, 22), self.switcher.footer()]
+        lines = [*self.switcher.draw(100, 22), self.switcher.alarm() or self.switcher.footer()]
         self.text = "\n".join(line.plain for line in lines)
 
     def wait_for(self, wanted):
@@ -79,6 +79,7 @@ def subscribed(server, number):
 
 def test_one_connection_and_only_the_subscriptions_that_are_needed(start, venue):
     server = venue.server
+    server.logon["HistoricalPriceDataSupported"] = 0  # DTC sends history on a link of its own
     screens = start(server, PageKind.BOARD, "ESZ4", "NQZ4")
     screens.wait_for(lambda: subscribed(server, QUOTES) == {"ESZ4", "NQZ4"})
     screens.press("down", "enter")

@@ -28,10 +28,12 @@ from dtccli.model.ticket import Amendment, OrderPlan, Ticket
 _WIDEST_PAIR = 4
 """Each order of a pair may be twice or half the market, so one may be four times the other."""
 _GUARD_WARNING = (
-    "DTC has no bracket with a stop-loss alone, so dtc stays until the entry ends, and places the "
-    "stop as it fills. Ctrl-C or the end of --max-wait cancels the rest. If dtc is killed, the "
-    "entry keeps working, and what fills then has no stop."
+    "DTC has no bracket with a stop-loss alone, so dtc places the stop as the entry fills. When "
+    "dtc stops waiting, it cancels the rest. If dtc is killed, the entry keeps working, and what "
+    "fills then has no stop."
 )
+_STANDING_WARNINGS = (_GUARD_WARNING, "there is no quote,", "max_position has", "DTC_CONFIG names")
+"""How the warnings begin that every order of a kind brings."""
 
 
 class Change(NamedTuple):
@@ -510,6 +512,11 @@ def _not_fresh(quoted: QuotedPrice, instrument: Instrument) -> str:
 
 def _price_list(market: QuotedPrice | None) -> list[Decimal]:
     return [market.price] if market else []
+
+
+def is_standing_warning(warning: str) -> bool:
+    """Say whether a warning is about the set-up, so that the next order would bring it again."""
+    return warning.startswith(_STANDING_WARNINGS)
 
 
 def _once_each(warnings: list[str]) -> tuple[str, ...]:

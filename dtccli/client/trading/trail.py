@@ -137,7 +137,10 @@ class Trail:
             return self._ending_with_the_position()
         exposure = self._exposure()
         if not exposure.stops:
-            words = "its stop is not working any more. See `dtc positions`."
+            ended = [stop for stop in self.stops if not stop.is_working]
+            fates = ", ".join(f"stop {stop.id} was {stop.status}" for stop in ended)
+            reason = f" ({fates})" if fates else ""
+            words = f"its stop is not working any more{reason}. See `dtc positions`."
             return f"{ALARM}: {self._ending(words)}"
         if not is_listed:
             return self._ending(f"the stop was last seen at {self.stop_prices}")

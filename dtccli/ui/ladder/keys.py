@@ -167,6 +167,8 @@ class Rungs:
     top: int = 0
     cursor: int | None = None
     count: int = 1
+    _full_count: int = 1
+    """How many there would be if notices had taken none."""
 
     @property
     def ticks(self) -> range:
@@ -189,11 +191,17 @@ class Rungs:
             self.top += ticks
             self.cursor = max(min(self.cursor, self.top), self.top - self.count + 1)
 
-    def resize(self, count: int) -> None:
-        """Show this many prices. The middle stays the middle, and the cursor keeps its price."""
-        self.top += count // 2 - self.count // 2
+    def resize(self, count: int, taken: int = 0) -> None:
+        """Show this many prices, after notices have taken some lines from the bottom.
+
+        A notice moves no price, even if it hides the cursor. If the terminal's size changes, the
+        middle stays the middle, and the cursor keeps its price.
+        """
         self.count = count
-        self.move(0)
+        if count + taken != self._full_count:
+            self.top += (count + taken) // 2 - self._full_count // 2
+            self._full_count = count + taken
+            self.move(0)
 
 
 @dataclass
@@ -211,6 +219,8 @@ class ShownFrame:
     """It is 0 too while the position is changing or not known."""
     book: BookSnapshot = field(default_factory=BookSnapshot)
     alert: Alert | None = None
+    alert_goes_on_at: int = 0
+    """If the alert was too long for the screen, the first of its lines that was not shown."""
     is_too_small: bool = False
     """The terminal had no room for the quantity, the position and a price."""
     has_jumped: bool = False
@@ -230,6 +240,8 @@ class Controls:
         self.typed_price: str | None = None
         """What has been typed so far, while `g` asks for a price."""
         self.shows_help = False
+        self.alert_lines_read: dict[Alert, int] = {}
+        """For an alert that is longer than the screen, the lines that Esc has moved past."""
         self._trader = trader
         self._sender = trader.sender
         self._guard = KeyGuard()
@@ -342,12 +354,16 @@ class Controls:
 
     def _dismiss(self) -> None:
         alert = self.frame.alert
-        if alert and alert in self._sender.alerts:
+        self.alert_lines_read = {}
+        if alert and self.frame.alert_goes_on_at:
+            self.alert_lines_read[alert] = self.frame.alert_goes_on_at
+        elif alert and alert in self._sender.alerts:
             self._sender.alerts.remove(alert)
         else:
             self.shows_help = False
             self._trader.carried = None
             self._sender.news = ""
+            self._sender.warnings = []
 
     def _jump(self, tick: int | None) -> None:
         if tick is None:

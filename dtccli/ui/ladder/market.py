@@ -80,7 +80,8 @@ class BookSnapshot:
 class LadderMarket:
     """Follows one symbol on a thread of its own, so that a feed that is down holds up no order.
 
-    For a ladder that trades, give the `tick_size`. It then also adds up the volume at each price.
+    For a ladder that trades, give the `tick_size`. It then gives its own warnings about the data,
+    which for a ladder that only shows come from its page.
     """
 
     def __init__(
@@ -94,11 +95,12 @@ class LadderMarket:
     ) -> None:
         self.symbol = symbol
         self.scale = TickScale(tick_size)
-        self.volume = SessionVolume(services, symbol, self.scale.tick_of) if tick_size else None
+        self.volume = SessionVolume(services, symbol, self.scale.tick_of)
         self.refusal = ""
         """Why the server gives no quotes, if it has said."""
         self._services = services
         self._levels = levels
+        self._is_for_trading = tick_size is not None
         self._reconnect = reconnect
         self._views: list[MarketView] = []
         """That of the quotes, and that of the book if the server has one."""
@@ -111,8 +113,7 @@ class LadderMarket:
 
     def __exit__(self, *_: object) -> None:
         self._closed.set()
-        if self.volume:
-            self.volume.is_closed = True
+        self.volume.is_closed = True
         self._thread.join(2 * SLICE)
 
     def condition(self) -> str:
@@ -181,8 +182,7 @@ class LadderMarket:
         services = self._services
         names = [self.symbol]
         reconnect = self._reconnect
-        kinds = [Trade] if self.volume else []
-        quotes = services.watch(names, kinds, reconnect=reconnect, quiet=not self.volume)
+        quotes = services.watch(names, [Trade], reconnect=reconnect, quiet=not self._is_for_trading)
         capabilities = quotes.feed.connection.logon.capabilities
         watches = []
         if capabilities["market_data"] or not capabilities["market_depth"]:
@@ -196,19 +196,17 @@ class LadderMarket:
     def _follow(self, watch: Watch) -> None:
         while not self._closed.is_set():
             try:
-                events = watch.poll(SLICE if self.volume else 0)
+                events = watch.poll(SLICE)
             except DtcError as error:  # quotes may yet come, as after a reconnect
                 self._report_refusal(error)
                 self._closed.wait(SLICE)
                 continue
-            if self.volume is None:
-                self._closed.wait(SLICE)
-                continue
-            self._count(self.volume, events)
+            self._count(events)
             if len(events) < _FULL_BATCH:
                 self._closed.wait(_BATCH_PAUSE)
 
-    def _count(self, volume: SessionVolume, events: list[MarketEvent]) -> None:
+    def _count(self, events: list[MarketEvent]) -> None:
+        volume = self.volume
         ticker = self._ticker()
         if not volume.has_started and ticker and ticker.has_quote:
             volume.start(ticker)
@@ -219,7 +217,7 @@ class LadderMarket:
         volume.join_history()
 
     def _report_refusal(self, error: DtcError) -> None:
-        if self.volume and str(error) != self.refusal:
+        if self._is_for_trading and str(error) != self.refusal:
             notify(f"no quotes: {error}")
         self.refusal = str(error)
 

@@ -92,6 +92,9 @@ def layout_for(
     volume = 0
     if has_volume and spare >= _VOLUME_WIDTH:
         volume = min(_VOLUME_WIDTH + (spare - _VOLUME_WIDTH) // 3, _WIDEST_VOLUME)
+        beside_counts = spare - 2 * (_SIDE_FOR_COUNTS - _SIZE_WIDTH)
+        if beside_counts >= _VOLUME_WIDTH:  # a longer bar must not crowd out the counts of orders
+            volume = min(volume, beside_counts)
     side = min(_SIZE_WIDTH + (spare - volume) // 2, _WIDEST_SIDE)
     return LadderLayout(profit, side, orders, price, orders, side, volume)
 

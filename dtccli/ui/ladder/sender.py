@@ -7,16 +7,20 @@ flatten withdraws the buy if it has not left yet. If it has, the flatten waits f
 runs again.
 
 What comes of a request is shown as `news`, one line under the ladder, or as an `Alert`, which stays
-until it is dismissed. Rejections and lost stops that come later also become alerts.
+until it is dismissed. Rejections and lost stops that come later also become alerts. A request's
+`warnings` stand apart from the news, which the next fill would replace.
 
 Two things go on after the server has answered, until they end or the ladder closes:
 - A guarded entry has a stop-loss but no target. dtc itself sends the stop when the entry fills.
 - A trail moves a stop along behind the price.
 """
 
+import math
+import re
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
@@ -32,6 +36,7 @@ from dtccli.client.trading.actions.action import Action
 from dtccli.client.trading.actions.close import ClosePlan
 from dtccli.client.trading.executor import Outcome
 from dtccli.client.trading.exposure import Exposure, WorkingOrder
+from dtccli.client.trading.plan import is_standing_warning
 from dtccli.client.trading.protectplan import ProtectPlan
 from dtccli.client.trading.trail import Trail
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
@@ -40,7 +45,7 @@ from dtccli.model.orders import Fill, Order, price_of
 from dtccli.model.protectticket import ProtectTicket
 from dtccli.model.safety import FORCE_HINT, refuse
 from dtccli.model.ticket import Ticket, make_amendment
-from dtccli.ui.messages import notify
+from dtccli.ui.messages import TOGETHER_WITHIN, notify
 from dtccli.ui.trading import fill_in_words, order_in_words
 
 LATEST_SEND = 3.0
@@ -52,6 +57,18 @@ Its target may have filled and cancelled it, and the position takes a moment to 
 """
 _POLL = 0.02
 _BOTH_SIDES = ("buy", "sell")
+_WARNING = "warning: "
+_LOST_STOP = re.compile(r"\bstop (\S+) was (?:canceled|rejected|ended)")
+"""How an alarm from the desk or from a trail names a stop that has gone."""
+_LADDER_WORDS = {
+    f" {FORCE_HINT}": "",
+    " Give a price, or add --force.": "",
+    "--trail needs": "a trail needs",
+    "--trail cannot": "a trail cannot",
+    "`buy` or `sell` with --stop can": "A stop placed with B or S can",
+    "`flatten` can": "A flatten with F can",
+}
+"""The desk's advice is for the command line, whose flags the ladder does not have."""
 
 
 class Alert(NamedTuple):
@@ -60,6 +77,13 @@ class Alert(NamedTuple):
     lines: tuple[str, ...]
     is_unknown: bool = False
     """A request may or may not have taken effect."""
+    lost_stops: frozenset[str] = frozenset()
+    """The ids of the stops whose loss it tells of."""
+
+    def replaces(self, earlier: "Alert") -> bool:
+        """Say whether it tells of every lost stop that the earlier alert does."""
+        is_of_stops = earlier.is_about_protection and bool(earlier.lost_stops)
+        return is_of_stops and earlier.lost_stops <= self.lost_stops
 
     @property
     def is_about_protection(self) -> bool:
@@ -134,6 +158,8 @@ class Sender:
         """Whether the ladder is on the screen. If not, each alert is also given as a notice."""
         self.news = ""
         """The line under the ladder."""
+        self.warnings: list[str] = []
+        """They go with Esc. The next request ends those that were about one order alone."""
         self.may_send: Callable[[], bool] = lambda: False
         """Asked just before a new order or a move leaves."""
         self._desk = services.desk
@@ -144,6 +170,13 @@ class Sender:
         """The id and status of each order that the user has been told of."""
         self._stop_ids: set[str] = set()
         """The orders that have at some time protected the position."""
+        self._lost_stops: set[str] = set()
+        """The ids of the stops whose loss an alert has told of."""
+        self._standing_warnings_given: set[str] = set()
+        self._told_at = -math.inf
+        self._told = ""
+        """The notices that came last, as the news showed them."""
+        self._alerts_lock = threading.Lock()
         self._ended: list[_EndedOrder] = []
         self._review_lock = threading.Lock()
         self._trail_job: Background[None] | None = None
@@ -151,24 +184,56 @@ class Sender:
 
     def alert(self, *lines: str, is_unknown: bool = False) -> None:
         """Add an alert, unless it is waiting already. Alarms and unknown outcomes go first."""
-        lines = tuple(line.removesuffix(f" {FORCE_HINT}") for line in lines)
-        alert = Alert(lines, is_unknown)
-        if alert in self.alerts:
-            return
-        if is_unknown or alert.is_about_protection:
-            self.alerts.insert(0, alert)
-        else:
-            self.alerts.append(alert)
+        lost_stops = _LOST_STOP.findall(lines[0]) if lines[0].startswith(ALARM) else []
+        lines = tuple(map(_in_ladder_words, lines))
+        self._add_alert(Alert(lines, is_unknown, frozenset(lost_stops)))
+
+    def _add_alert(self, alert: Alert) -> None:
+        """Add an alert, so that one lost stop gives one alert.
+
+        A cancel, a trail, a guarded entry and the ladder itself can each notice the same loss. The
+        later alert replaces the earlier, or is only news if the user has dismissed the earlier.
+        """
+        with self._alerts_lock:
+            if alert in self.alerts:
+                return
+            replaced = [each for each in self.alerts if alert.replaces(each)]
+            is_known = bool(alert.lost_stops) and alert.lost_stops <= self._lost_stops
+            self._lost_stops |= alert.lost_stops
+            if is_known and not (replaced or alert.is_unknown):
+                self.news = " ".join(alert.lines).removeprefix(f"{ALARM}: ")
+                return
+            if alert.is_unknown or alert.is_about_protection:
+                self.alerts.insert(0, alert)
+            else:
+                self.alerts.append(alert)
+            for each in replaced:
+                with suppress(ValueError):  # Esc may just have dismissed it
+                    self.alerts.remove(each)
         if not self.is_in_sight:
             # The other lines are advice, which would seem to be about the symbol on the screen.
-            notify(lines[0])
+            notify(alert.lines[0])
 
     def tell(self, line: str) -> None:
-        """Show a line as news, or as an alert if it is an alarm."""
+        """Show a notice as an alert if it is an alarm, and otherwise as a warning or as news."""
         if line.startswith(ALARM):
             self.alert(line)
+        elif line.startswith(_WARNING):
+            self._warn(line)
         else:
-            self.news = line
+            line = _in_ladder_words(line)
+            goes_on = self.news == self._told and now() - self._told_at < TOGETHER_WITHIN
+            self._told = f"{self._told}; {line}" if goes_on else line
+            self._told_at = now()
+            self.news = self._told
+
+    def _warn(self, line: str) -> None:
+        """Show a warning. One that every such order brings is shown only the first time."""
+        if line in self._standing_warnings_given or line in self.warnings:
+            return
+        if is_standing_warning(line.removeprefix(_WARNING)):
+            self._standing_warnings_given.add(line)
+        self.warnings = [*self.warnings, line]
 
     @property
     def under_way(self) -> list[LadderRequest]:
@@ -375,6 +440,7 @@ class Sender:
     def _start(self, request: LadderRequest, act: Callable[[], Outcome]) -> None:
         request.earlier_alerts = list(self.alerts)
         self.requests.append(request)
+        self.warnings = [each for each in self.warnings if each in self._standing_warnings_given]
         self.news = f"{request.words} ..."
         Background(partial(self._run, request, act))
 
@@ -407,6 +473,10 @@ class Sender:
         if any(notice.startswith(ALARM) for notice in notices):
             self.alert(*notices)
             notices = []
+        for notice in notices:
+            if notice.startswith(_WARNING):
+                self._warn(notice)
+        notices = [_in_ladder_words(each) for each in notices if not each.startswith(_WARNING)]
         self._drop_alerts_mended_by(request)
         # Of an entry or a close, only its own status is told, and not that of the exits.
         orders = outcome.orders[:1] if request.ticket or request.is_close else outcome.orders
@@ -499,7 +569,7 @@ class Sender:
                     self._report_ended(ended.order, exposure)
 
     def _report_ended(self, order: Order, exposure: Exposure) -> None:
-        if (order.id, order.status) in self._reported:
+        if (order.id, order.status) in self._reported or order.id in self._lost_stops:
             return
         is_lost_stop = self._is_needed_stop(order, exposure)
         if not is_lost_stop and order.status != "rejected":
@@ -509,14 +579,22 @@ class Sender:
         if order.info:
             words += f": {order.info}"
         if is_lost_stop:
-            words = f"{ALARM}: the position has lost a stop. {words}"
-        self.alert(words)
+            alarm = f"{ALARM}: the position has lost a stop. {words}"
+            self._add_alert(Alert((alarm,), lost_stops=frozenset([order.id])))
+        else:
+            self.alert(words)
 
     def _is_needed_stop(self, order: Order, exposure: Exposure) -> bool:
         """Say whether an order that has ended was a stop that the position needs."""
         was_exit = order.id in self._stop_ids or order.parent_order_id is not None
         is_against = (order.side == "sell") == (exposure.position > 0)
         return is_stop_order(order) and was_exit and is_against and exposure.uncovered > 0
+
+
+def _in_ladder_words(line: str) -> str:
+    for command_words, ladder_words in _LADDER_WORDS.items():
+        line = line.replace(command_words, ladder_words)
+    return line
 
 
 def _wait_for(requests: Sequence[LadderRequest]) -> None:

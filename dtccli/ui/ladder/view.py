@@ -4,9 +4,8 @@ A ladder that only shows has a row for each level of the book, and follows the m
 trades has a row for each tick, and no price moves under the user's hand.
 """
 
-import textwrap
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
 from itertools import zip_longest
@@ -26,25 +25,25 @@ from dtccli.model.prices import format_number, format_price
 from dtccli.model.roundtrips import open_profit
 from dtccli.ui import palette
 from dtccli.ui.glyphs import glyphs
+from dtccli.ui.grid import GAP, count_fitting, wrap
 from dtccli.ui.ladder import rungs
 from dtccli.ui.ladder.account import NOTHING_HELD, Holdings, LadderAccount
 from dtccli.ui.ladder.keys import Controls, ShownFrame
 from dtccli.ui.ladder.market import NO_QUOTES, BookSnapshot, LadderMarket
 from dtccli.ui.ladder.orders import ShownOrder, Trader
+from dtccli.ui.ladder.panels import FIRST_RUNG, lay_messages
 from dtccli.ui.ladder.rungs import LadderLayout, OrderLabel, Rung
 from dtccli.ui.ladder.sender import Alert, Sender, left_over_exits
 from dtccli.ui.screens.keyboard import Press
 from dtccli.ui.screens.screen import LONGEST_PAUSE, View
 from dtccli.ui.screens.tape import narrow_tape
 from dtccli.ui.text import counted, money, printable
-from dtccli.ui.trading import order_in_words
 
-_FIRST_RUNG = 4  # below the status line, the header's two lines and the titles
 _LEAST_WIDTH_TO_TRADE = 40
 _TAPE_WIDTH = 28
 _LEAST_TAPE_LINES = 12
 _WIDTH_FOR_TAPE = 72
-_WIDTH_FOR_TAPE_AND_VOLUME = 112
+_WIDTH_FOR_TAPE_AND_VOLUME = 108
 _KINDS = {
     "stop": rungs.STOP,
     "stop_limit": rungs.STOP,
@@ -53,23 +52,6 @@ _KINDS = {
     "limit_if_touched": "LIT",
 }
 _price_text = lru_cache(512)(format_price)
-HELP = """\
-A          arm or disarm. Every order key needs it, except c, C and F
-up down    move the cursor (also k j, PageUp PageDown and the wheel)
-Space  g   centre on the market, or go to a price that you type
-1-9  + -   set the quantity; digits typed within a second join up
-b s  B S   buy or sell at the cursor: b and s a limit, B and S a stop
-<  >       join the bid, or the offer
-L  H       at the market: L buys (lifts the offer), H sells (hits the bid)
-m          pick up the order at the cursor; m again puts it down
-E  T       move the stop to break-even; start or end a trail
-U          reverse the position (a U-turn)
-c  C       cancel at the cursor, or all orders in this symbol
-F          flatten this symbol: cancel its orders, close its position
-Esc        dismiss a message, or put an order back
-mouse      click BID to buy and ASK to sell; the right button for a stop
-           click an order to cancel it, or drag it to move it
-orders     LMT limit, STP stop, TGT target, (2 STP) waits, 2 LMT? unanswered"""
 
 
 class Ladder(View):
@@ -89,7 +71,10 @@ class Ladder(View):
         self._account = account
         self._trader = trader
         self._controls = Controls(trader) if trader else None
-        self._shows_tape = True
+        self._shows_tape: bool | None = None
+        """As `t` has set it. Until then, the tape is shown where it leaves room for the volume."""
+        self._has_tape = False
+        self._lines_taken = 0
         self.keys = "t tape" if account else "t tape   (your orders and position are not shown)"
 
     # For the key loop
@@ -151,7 +136,11 @@ class Ladder(View):
 
     def on_key(self, key: str) -> None:
         if key == "t":
-            self._shows_tape = not self._shows_tape
+            self._shows_tape = not self._has_tape
+            self._has_tape = self._shows_tape
+
+    def on_lines_taken(self, count: int) -> None:
+        self._lines_taken = count
 
     def on_notice(self, line: str) -> bool:
         if self._trader:
@@ -183,8 +172,8 @@ class Ladder(View):
                 "the book is empty" if is_empty else self._market.refusal or "waiting for the book"
             )
             name = Text(printable(f"{self._market.symbol}  {why}"))
-            return [name, *self._stakes_lines(holdings, book)]
-        header = self._stakes_lines(holdings, book) if holdings.positions else []
+            return [*wrap(name, width), *self._stakes_lines(holdings, book, width)]
+        header = self._stakes_lines(holdings, book, width) if holdings.positions else []
         marked = {*frame.orders, *self._entries(holdings)}
         ticks = _levels_in_sight(book, marked, room=max(height - 2 - len(header), 2))
         hidden = sum(len(orders) for tick, orders in frame.orders.items() if tick not in ticks)
@@ -196,7 +185,7 @@ class Ladder(View):
         parts.append(Text(_balance_of(book, self._instrument), palette.QUIET))
         labels = _labels_of(frame, holdings.exposure)
         ladder = self._ladder(self._rungs(ticks, book, holdings, labels), frame, width)
-        return [_line_of(parts), *header, *ladder]
+        return [*wrap(_line_of(parts), width), *header, *ladder]
 
     def _with_controls(
         self, trader: Trader, controls: Controls, holdings: Holdings, width: int, height: int
@@ -204,12 +193,12 @@ class Ladder(View):
         frame = controls.frame
         frame.is_armed = trader.is_armed
         frame.quantity = controls.quantity.value
-        frame.is_too_small = width < _LEAST_WIDTH_TO_TRADE or height <= _FIRST_RUNG
+        frame.is_too_small = width < _LEAST_WIDTH_TO_TRADE or height <= FIRST_RUNG
         if holdings.is_settled:
             frame.position = holdings.quantity
         trader.sender.review(holdings.exposure)
         window = controls.rungs
-        window.resize(max(height - _FIRST_RUNG, 1))
+        window.resize(max(height - FIRST_RUNG, 1), self._lines_taken)
         # The tick to centre on: the market's, or without quotes that of a position or an order.
         home = controls.home(frame.book, holdings)
         condition = self.condition()
@@ -226,23 +215,20 @@ class Ladder(View):
             shown = self._rungs(window.ticks, frame.book, holdings, labels, window.cursor)
             ladder = self._ladder(shown, frame, width)[: window.count + 1]
             if not frame.is_too_small:
-                frame.ticks = dict(enumerate(window.ticks, _FIRST_RUNG))
-        _cover_with_panel(ladder, controls, list(trader.sender.alerts), width)
+                frame.ticks = dict(enumerate(window.ticks, FIRST_RUNG))
+        stakes, left_out = _header_line(self._stakes(holdings, frame.book), trader, width)
+        message = lay_messages(
+            ladder, trader, controls, left_out, None if condition else home, width
+        )
         order_keys = "b/s limit  B/S stop  m move" if frame.is_armed else "A arm  Space centre"
         self.keys = f"? keys  {order_keys}  c/C cancel  F flatten"
-        limits = Text(_limits(trader.settings, trader.instrument), palette.QUIET)
-        return [
-            _arming_line(trader, frame),
-            _line_of([*self._stakes(holdings, frame.book), limits]),
-            *ladder,
-            _message_line(trader, controls, None if condition else home),
-        ]
+        return [_arming_line(trader, frame), stakes, *ladder, message]
 
-    def _stakes_lines(self, holdings: Holdings, book: BookSnapshot) -> list[Text]:
-        return [_line_of(self._stakes(holdings, book))] if self._account else []
+    def _stakes_lines(self, holdings: Holdings, book: BookSnapshot, width: int) -> list[Text]:
+        return wrap(_line_of(self._stakes(holdings, book)), width) if self._account else []
 
     def _stakes(self, holdings: Holdings, book: BookSnapshot) -> list[Text]:
-        """Say what is at stake, the gravest first, since a narrow terminal cuts the end off."""
+        """Say what is at stake, the gravest first, since the header may not have room for all."""
         instrument = self._instrument
         parts = [_position(holdings, instrument)]
         if holdings.is_settled and holdings.quantity:
@@ -259,7 +245,7 @@ class Ladder(View):
         if self._trader:
             parts.append(_what_dtc_manages(self._trader.sender))
         parts.append(_day(self._account.day if self._account else None))
-        return parts
+        return [part for part in parts if part]
 
     def _orders_by_tick(self, holdings: Holdings) -> dict[int, list[ShownOrder]]:
         orders = defaultdict(list)
@@ -291,7 +277,7 @@ class Ladder(View):
         instrument = self._instrument
         entries = self._entries(holdings)
         positions = holdings.positions if holdings.is_settled else []
-        volumes = self._market.volume.by_tick if self._market.volume else {}
+        volumes = self._market.volume.by_tick
         shown = []
         for tick in ticks:
             price = self._scale.price_at(tick)
@@ -311,9 +297,11 @@ class Ladder(View):
 
     def _ladder(self, shown: Sequence[Rung], frame: ShownFrame, width: int) -> list[Text]:
         """Return the titles and the rungs, and note in the frame where the columns are."""
-        has_volume = self._market.volume is not None
-        least_width = _WIDTH_FOR_TAPE_AND_VOLUME if has_volume else _WIDTH_FOR_TAPE
-        has_tape = self._shows_tape and width >= least_width
+        if self._shows_tape is None:
+            has_tape = width >= _WIDTH_FOR_TAPE_AND_VOLUME
+        else:
+            has_tape = self._shows_tape and width >= _WIDTH_FOR_TAPE
+        self._has_tape = has_tape
         price_width = max(len(rung.price) for rung in shown)
         layout = rungs.layout_for(
             width - _TAPE_WIDTH - max(price_width - 7, 0) if has_tape else width,
@@ -321,7 +309,7 @@ class Ladder(View):
             has_orders=self._account is not None,
             # Where clicks trade, a fill must not move the columns.
             has_profit=self.is_interactive or any(rung.profit is not None for rung in shown),
-            has_volume=has_volume,
+            has_volume=not has_tape or width >= _WIDTH_FOR_TAPE_AND_VOLUME,
         )
         frame.layout = layout
         titles = rungs.title_line(layout, shown, self._volume_title(layout))
@@ -336,8 +324,6 @@ class Ladder(View):
     def _volume_title(self, layout: LadderLayout) -> str:
         """Say whether the volume is the session's, and whether some of it was missed."""
         volume = self._market.volume
-        if volume is None:
-            return ""
         title = "VOLUME" if volume.has_history else "NEW VOL"
         if not volume.has_gaps:
             return title
@@ -441,6 +427,14 @@ def _with_tape(
 
 def _line_of(parts: Sequence[Text]) -> Text:
     return Text(" ").append(Text("  ").join(part for part in parts if part))
+
+
+def _header_line(stakes: Sequence[Text], trader: Trader, width: int) -> tuple[Text, Text]:
+    """Return the line of what is at stake, and what it has no room for. No part is cut."""
+    limits = Text(_limits(trader.settings, trader.instrument), palette.QUIET)
+    parts = [*stakes, limits]
+    count = count_fitting(parts, len(GAP), width - 1)
+    return _line_of(parts[:count]), Text(GAP).join(stakes[count:])
 
 
 def _arming_line(trader: Trader, frame: ShownFrame) -> Text:
@@ -551,84 +545,3 @@ def _what_dtc_manages(sender: Sender) -> Text:
     if guarded:
         parts.append(f"dtc holds {counted(guarded, 'stop')}")
     return Text("  ".join(parts), palette.STOP)
-
-
-# Messages
-
-
-def _message_line(trader: Trader, controls: Controls, market: int | None) -> Text:
-    carried = trader.carried
-    if controls.typed_price is not None:
-        return Text(printable(f" go to price: {controls.typed_price}_"), palette.HEADING)
-    if carried:
-        words = order_in_words(carried.order, trader.instrument)
-        return Text(printable(f" moving {words}: m puts it down, Esc back"), palette.WARNING)
-    out_of_sight = _out_of_sight(controls.rungs.ticks, controls.frame, market)
-    return Text.assemble(" ", (out_of_sight, palette.WARNING), printable(trader.sender.news))
-
-
-def _out_of_sight(ticks: range, frame: ShownFrame, market: int | None) -> str:
-    """Say whether the market and any orders lie above the screen, or below it."""
-    if not ticks:
-        return ""
-
-    def pointing(arrow: str, is_beyond: Callable[[int], bool]) -> str:
-        things = []
-        if market is not None and is_beyond(market):
-            things.append("market")
-        count = sum(len(orders) for tick, orders in frame.orders.items() if is_beyond(tick))
-        if count:
-            things.append(counted(count, "order"))
-        return f"{arrow} {', '.join(things)}  " if things else ""
-
-    above = pointing(glyphs().up, lambda tick: tick > ticks[0])
-    below = pointing(glyphs().down, lambda tick: tick < ticks[-1])
-    return above + below
-
-
-def _cover_with_panel(
-    ladder: list[Text], controls: Controls, alerts: Sequence[Alert], width: int
-) -> None:
-    """Lay an alert or the help over the rungs, away from the cursor, so that no price moves."""
-    window = controls.rungs
-    frame = controls.frame
-    if alerts:
-        frame.alert = alerts[0]
-        panel = _alert_panel(alerts, width, max(window.count - 2, 2))
-    elif controls.shows_help:
-        panel = _help_panel(width)
-    else:
-        return
-    panel = panel[: window.count]
-    # It goes at the bottom, unless it hides the cursor there and would not at the top.
-    start = window.count - len(panel)
-    if window.cursor is not None:
-        cursor_row = window.top - window.cursor
-        is_hidden_at_bottom = cursor_row >= start
-        is_hidden_at_top = cursor_row < len(panel)
-        if is_hidden_at_bottom and not is_hidden_at_top:
-            start = 0
-    for at, line in enumerate(panel, start):
-        ladder[at + 1] = line  # below the titles
-        frame.ticks.pop(at + _FIRST_RUNG, None)
-
-
-def _alert_panel(alerts: Sequence[Alert], width: int, most_lines: int) -> list[Text]:
-    """Return the first alert under a title. One that does not fit is printed whole on leaving."""
-    alert = alerts[0]
-    lines = []
-    for line in alert.lines:
-        lines += textwrap.wrap(printable(line), max(width - 3, 10), break_on_hyphens=False)
-    kind = "OUTCOME UNKNOWN" if alert.is_unknown else "ATTENTION"
-    title = f" {kind}: Esc dismisses"
-    if len(alerts) > 1:
-        title += f"  (1 of {len(alerts)})"
-    if len(lines) >= most_lines:
-        title += "  (cut; q prints it whole)"
-    body = [Text(f"! {line}", palette.WARNING) for line in lines[: max(most_lines - 1, 1)]]
-    return [Text(title.ljust(width), palette.WARNING_BADGE), *body]
-
-
-def _help_panel(width: int) -> list[Text]:
-    title = Text(" KEYS".ljust(width), palette.CURSOR)
-    return [title, *(Text(f" {line}") for line in HELP.splitlines())]

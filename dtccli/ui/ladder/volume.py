@@ -8,6 +8,8 @@ there, the larger figure includes the trades of the smaller, so only the larger 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from decimal import Decimal
+from functools import cache
 from typing import NamedTuple
 
 from dtccli.client.market.joining import needs_multiplier
@@ -15,6 +17,7 @@ from dtccli.client.market.ticker import Ticker
 from dtccli.client.services import Services
 from dtccli.client.session.waiting import Background
 from dtccli.model.market import Trade
+from dtccli.model.prices import decimal_of
 from dtccli.model.series import Series
 from dtccli.model.studies import session_of
 from dtccli.model.times import MINUTE, SECOND, Interval, now_micros
@@ -37,7 +40,9 @@ class History(NamedTuple):
 class SessionVolume:
     """Adds up one symbol's trades. One thread adds to it, and any may read it."""
 
-    def __init__(self, services: Services, symbol: str, tick_of: Callable[[float], int]) -> None:
+    def __init__(
+        self, services: Services, symbol: str, tick_of: Callable[[float | Decimal], int]
+    ) -> None:
         self.by_tick: dict[int, float] = defaultdict(float)
         self.has_history = False
         """It holds the whole session, and not just what has traded since the ladder opened."""
@@ -69,7 +74,8 @@ class SessionVolume:
         start = self._enter_session(latest)
         data = self._services.data
         has_own_port = data.settings.effective_history_port != data.settings.port
-        if has_own_port or data.connection.logon.capabilities["history"]:
+        has_history = has_own_port or data.connection.logon.capabilities["history"]
+        if has_history and ticker.instrument.tick_size:  # without one, prices cannot be matched
             series = Series(self._symbol, _TICKS, start=start, end=end)
             self._download = Background(lambda: self._read_history(series, ticker))
         else:
@@ -135,6 +141,14 @@ class SessionVolume:
 
         from dtccli.client.history.fetch import Fetch
 
+        tick_size = ticker.instrument.tick_size
+
+        @cache
+        def tick_of(price: float) -> int:
+            """Round away the noise of history's prices, which a ladder's scale may keep."""
+            assert tick_size is not None
+            return self._tick_of(round(decimal_of(price) / tick_size) * tick_size)
+
         assert series.end is not None
         recent_from = series.end - _OVERLAP
         history = History(defaultdict(float), defaultdict(float))
@@ -152,11 +166,11 @@ class SessionVolume:
             prices, places = np.unique(old.close, return_inverse=True)
             sizes = np.bincount(places, weights=old.volume)
             for price, size in zip(prices.tolist(), sizes.tolist(), strict=True):
-                history.earlier[self._tick_of(price)] += size
+                history.earlier[tick_of(price)] += size
             new = records.between(recent_from, None)
             columns = (new.time.tolist(), new.close.tolist(), new.volume.tolist())
             for micros, price, size in zip(*columns, strict=True):
-                history.recent[micros // SECOND, self._tick_of(price)] += size
+                history.recent[micros // SECOND, tick_of(price)] += size
         return history
 
 

@@ -13,7 +13,7 @@ from dtccli.model.prices import format_number
 from dtccli.ui import palette
 from dtccli.ui.columns import SYMBOL, number
 from dtccli.ui.glyphs import glyphs, sparkline
-from dtccli.ui.grid import Cell, Column, grid
+from dtccli.ui.grid import Cell, Column, grid, wrap
 from dtccli.ui.screens.marketview import MarketView, age_of, format_age
 from dtccli.ui.screens.screen import Scroller
 from dtccli.ui.text import printable
@@ -95,21 +95,35 @@ class Board(MarketView):
     def draw(self, width: int, height: int) -> list[Text]:
         self._sample_trends()
         symbols = self.watch.symbols
-        symbols = symbols[self._scroller.window(len(symbols), height - 1, self._cursor)]
+        footnote = self._footnote(width)
+        room = height - 1 - len(footnote)
+        symbols = symbols[self._scroller.window(len(symbols), room, self._cursor)]
         self.keys = self._scroller.hint or "up/down choose"
         rows = [self._row(symbol) for symbol in symbols]
         gap = " " if width < _WIDTH_FOR_WIDE_GAPS else "  "
         titles, *lines = grid(_COLUMNS, rows, width - 1, gap)
         symbol_width = max(map(len, [SYMBOL.heading, *symbols]))
         marked = [self._marked(*each, symbol_width) for each in zip(symbols, lines, strict=True)]
-        return [Text.assemble(" ", titles), *marked]
+        return [Text.assemble(" ", titles), *marked, *footnote]
+
+    def _footnote(self, width: int) -> list[Text]:
+        """Return in full why the symbol at the cursor has no prices, if its row has no room."""
+        reason = self._failure_of(self.symbol) if self.symbol else ""
+        if not reason:
+            return []
+        symbol_width = max(map(len, [SYMBOL.heading, *self.watch.symbols]))
+        if len(f" {self.symbol:{symbol_width}} {reason}") <= width:
+            return []
+        return [Text(), *wrap(Text(printable(f"{self.symbol}: {reason}"), palette.ERROR), width)]
+
+    def _failure_of(self, symbol: str) -> str:
+        wordy = f"the server rejected market data for {symbol}"
+        return str(self.watch.failure(symbol) or "").replace(wordy, "rejected")
 
     def _marked(self, symbol: str, line: Text, symbol_width: int) -> Text:
         """Add the cursor's column to a line. Show a failure instead, or mark stale prices."""
-        failure = self.watch.failure(symbol)
-        if failure:
-            wordy = f"the server rejected market data for {symbol}"
-            reason = str(failure).replace(wordy, "rejected")
+        reason = self._failure_of(symbol)
+        if reason:
             line = Text(printable(f"{symbol:{symbol_width}} {reason}"), palette.ERROR)
         elif self.trouble_of(symbol):
             line.stylize(palette.STALE)

@@ -15,6 +15,7 @@ from dtccli.ui import palette
 from dtccli.ui.axes import recent_time_in_words
 from dtccli.ui.chart import PITCHES, Chart, PriceLine, Study, figures, heading
 from dtccli.ui.glyphs import chart_glyphs
+from dtccli.ui.grid import wrap
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.screens.owntrading import OwnTrading
 from dtccli.ui.text import printable
@@ -114,7 +115,7 @@ class LiveChart(MarketView):
             top.append(self._legend(positions, studies, width))
         for trouble in (self._history_trouble(), self._own.trouble() if self._own else ""):
             if trouble:
-                top.append(Text(printable(trouble), palette.WARNING))
+                top += wrap(Text(printable(trouble), palette.WARNING), width)
         if not chart.bars:
             return [*top, *self._without_bars(chart)]
         chart = chart._replace(studies=list(studies.values()))

@@ -16,7 +16,7 @@ from rich.text import Span, Text
 
 from dtccli.client.session.waiting import now
 from dtccli.ui import messages, palette
-from dtccli.ui.grid import GAP, fit
+from dtccli.ui.grid import GAP, fit, wrap
 from dtccli.ui.output import print_lines, terminal_width
 from dtccli.ui.screens.keyboard import Press, keyboard
 from dtccli.ui.screens.status import StatusLine
@@ -30,6 +30,9 @@ LONGEST_PAUSE = 0.05
 """How long a frame waits for a request, which drawing would slow down."""
 _NOTICE_SECONDS = 10
 _NOTICES_KEPT = 50
+_MOST_NOTICES_SHOWN = 4
+_LEAST_VIEW_HEIGHT = 6
+"""Notices leave the view this many lines."""
 _LINES_KEPT = 256
 """Lines are kept rendered, since many are the same as in the frame before."""
 _THREAD_SWITCH = 0.001
@@ -48,6 +51,10 @@ class View:
 
     def draw(self, width: int, height: int) -> list[Text]:
         raise NotImplementedError
+
+    def alarm(self) -> Text:
+        """Return any grave words that take the footer's place, on as many lines as they need."""
+        return Text()
 
     def footer(self) -> Text:
         return Text(f"q quit   {self.keys}".rstrip(), palette.QUIET)
@@ -83,6 +90,9 @@ class View:
         return True
 
     def on_key(self, key: str) -> None: ...
+
+    def on_lines_taken(self, count: int) -> None:
+        """Note that notices make the next frame this many lines shorter, at the bottom."""
 
     def on_leave(self) -> None:
         """Note that the user's keys now go to another screen, or to a prompt."""
@@ -139,15 +149,18 @@ class _Notices:
         seconds = 0 if self._view.on_notice(line) else _NOTICE_SECONDS
         self._kept.append((time.monotonic() + seconds, line))
 
-    def current(self) -> str:
-        """Return the latest notice while it is fresh, unless the view shows it itself."""
-        if not self._kept:
-            return ""
-        until, line = self._kept[-1]
-        return line if time.monotonic() < until else ""
+    def current(self) -> list[str]:
+        """Return the latest notice while it is fresh, after those that came together with it."""
+        latest = list(self._kept)[-_MOST_NOTICES_SHOWN:]
+        if not latest or latest[-1][0] <= time.monotonic():
+            return []
+        since = latest[-1][0] - messages.TOGETHER_WITHIN
+        return [line for until, line in latest if until >= since]
 
     def print_all(self) -> None:
-        for _, line in list(self._kept):
+        """Print the notices. One that came several times stands where it came last."""
+        newest_first = dict.fromkeys(line for _, line in reversed(list(self._kept)))
+        for line in reversed(newest_first):
             messages.notify(line)
 
 
@@ -168,8 +181,8 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
     )
 
     def draw() -> None:
-        lines = _frame(view, status, notices.current(), *console.size)
-        live.update(_rendered(lines, console), refresh=True)
+        lines = draw_frame(view, status, notices.current(), *console.size)
+        live.update(rendered(lines, console), refresh=True)
 
     try:
         with (
@@ -183,8 +196,9 @@ def show(view: View, status: StatusLine, step: Callable[[float], bool]) -> None:
         notices.print_all()
     if not has_quit:
         width = terminal_width() or 80
+        view.on_lines_taken(0)
         lines = [
-            status.draw(view.condition(), view.remarks()),
+            *status.draw_within(view.condition(), view.remarks(), width),
             *view.draw(width, console.height - 3),
         ]
         print_lines(fit(line, width) for line in lines)
@@ -222,25 +236,37 @@ def _run_key_loop(
             return False
 
 
-def _frame(view: View, status: StatusLine, notice: str, width: int, height: int) -> list[Text]:
-    """Return the whole screen: the status line, the view, any notice, and the keys."""
-    notice_lines = [Text(notice, palette.WARNING)] if notice else []
-    room = max(height - 2 - len(notice_lines), 1)
+def draw_frame(
+    view: View, status: StatusLine, notices: Sequence[str], width: int, height: int
+) -> list[Text]:
+    """Return the whole screen: the status line, the view, any notices, and the keys.
+
+    Whatever needs more lines takes them from the bottom of the view, so that no row moves.
+    """
+    top, *below = status.draw_within(view.condition(), view.remarks(), width)
+    for notice in notices:
+        below += wrap(Text(notice, palette.WARNING), width)
+    most_lines = max(height - 1 - _LEAST_VIEW_HEIGHT, 1)
+    alarm = wrap(view.alarm(), width)[:most_lines]
+    footer_height = len(alarm) or 1
+    below = below[: most_lines - footer_height]
+    taken = len(below) + footer_height - 1
+    room = max(height - 2 - taken, 1)
+    view.on_lines_taken(taken)
     body = view.draw(width, room)[:room]
     if view.dims and status.trouble(view.condition()):
         for line in body:
             line.stylize(palette.FADED)
     padding = [Text()] * (room - len(body))
-    top = status.draw(view.condition(), view.remarks())
     spare = width - top.cell_len
     signpost = view.signpost(spare - len(GAP))
     if signpost and signpost.cell_len + len(GAP) <= spare:
         top = Text.assemble(top, " " * (spare - signpost.cell_len), signpost)
-    lines = [top, *body, *padding, *notice_lines, view.footer()]
+    lines = [top, *body, *padding, *below, *(alarm or [view.footer()])]
     return [fit(line, width) for line in lines]
 
 
-def _rendered(lines: Sequence[Text], console: Console) -> Segments:
+def rendered(lines: Sequence[Text], console: Console) -> Segments:
     """Render lines that fit already. No key is read during a frame, and rich's wrapping is slow."""
     segments = []
     for line in lines:

@@ -10,8 +10,10 @@ from dtccli.model.replay import is_demo, is_replay
 from dtccli.store.halts import is_halted
 from dtccli.ui import palette
 from dtccli.ui.glyphs import glyphs
+from dtccli.ui.grid import count_fitting, wrap
 from dtccli.ui.text import printable
 
+_RULE_WIDTH = 3
 _HARMLESS = ("WAITING", "HELD", "ENDED")
 """Reasons for data not to be fresh that are no fault."""
 
@@ -32,6 +34,17 @@ class StatusLine:
         return condition if self._connection.is_up else "DISCONNECTED"
 
     def draw(self, condition: str, remarks: Sequence[str]) -> Text:
+        return _joined(self._parts(condition, remarks))
+
+    def draw_within(self, condition: str, remarks: Sequence[str], width: int) -> list[Text]:
+        """Return the top line, and then further lines for the parts that it has no room for."""
+        parts = self._parts(condition, remarks)
+        count = count_fitting(parts, _RULE_WIDTH, width)
+        if count == len(parts):
+            return [_joined(parts)]
+        return [_joined(parts[:count]), *wrap(_joined(parts[count:]), width)]
+
+    def _parts(self, condition: str, remarks: Sequence[str]) -> list[Text]:
         parts = [_freshness(self.trouble(condition))]
         if is_halted(self._order_settings.server):
             parts.append(Text(" dtc HALTED ", palette.ALARM))
@@ -40,7 +53,7 @@ class StatusLine:
             parts.append(Text(remark, palette.WARNING if remark.isupper() else ""))
         if dropped := self._connection.dropped_by_server:
             parts.append(Text(f"server dropped {dropped:,}", palette.ERROR))
-        return Text.assemble((f" {glyphs().rule} ", palette.QUIET)).join(parts)
+        return parts
 
     def _servers(self) -> list[Text]:
         orders = self._order_settings
@@ -52,6 +65,10 @@ class StatusLine:
         if kind := _simulator_kind(data_server):
             data.append(f" ({kind} prices)", palette.WARNING)
         return [Text.assemble("orders ", _whose_money(orders)), data]
+
+
+def _joined(parts: Sequence[Text]) -> Text:
+    return Text.assemble((f" {glyphs().rule} ", palette.QUIET)).join(parts)
 
 
 def _freshness(trouble: str) -> Text:

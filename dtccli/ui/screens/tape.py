@@ -16,7 +16,7 @@ from dtccli.model.prices import format_number
 from dtccli.ui import palette
 from dtccli.ui.columns import SIDE, SYMBOL, TIME, number
 from dtccli.ui.glyphs import glyphs
-from dtccli.ui.grid import Cell, Column, grid
+from dtccli.ui.grid import Cell, Column, grid, wrap
 from dtccli.ui.screens.marketview import MarketView
 from dtccli.ui.text import counted, printable
 
@@ -129,9 +129,9 @@ class Tape(MarketView):
         self.dims = self._held is None  # it is held in order to be read
         symbols = self.watch.symbols
         prints = self._prints if self._held is None else self._held
-        top = [self._title()]
+        top = wrap(self._title(), width)
         if len(symbols) == 1:  # the sizes of different symbols do not add up
-            top.append(_totals_line(prints[0].totals if prints else _TapeTotals()))
+            top += wrap(_totals_line(prints[0].totals if prints else _TapeTotals()), width)
         listed = list(islice(prints, max(height - len(top) - 1, 0)))
         largest = max((each.trade.size or 0 for each in listed), default=0)
         rows = [self._row(each, largest) for each in listed]

@@ -175,7 +175,7 @@ class SymbolPicker:
         else:
             lines = self._offers()
         padding = [Text()] * (_ROWS - len(lines))
-        return [prompt, *lines[:_ROWS], *padding]
+        return [prompt, *lines, *padding]
 
     def _offers(self) -> list[Text]:
         matches = self._matches()

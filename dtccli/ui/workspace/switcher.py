@@ -278,18 +278,21 @@ class Switcher(View):
         self._drawn_since = min(self._drawn_since, now())
         return lines
 
+    def on_lines_taken(self, count: int) -> None:
+        self._page.view.on_lines_taken(count)
+
     def _unseen(self) -> dict[_PagePlace, Page]:
         """Return the open pages that the user cannot see whole. Any thread may call this."""
         covered = {self._place: self._page} if self._picker else {}
         return self._hidden | covered
 
-    def footer(self) -> Text:
-        """Show the keys, or in their place an alarm from a hidden page, so that no row moves."""
+    def alarm(self) -> Text:
         for place, page in self._unseen().items():
             if alarms := page.alarms():
                 return Text(printable(f" {place.symbol} ladder: {alarms[0]} "), palette.ALARM)
-        if self._alarm:
-            return Text(f" {self._alarm} ", palette.ALARM)
+        return Text(f" {self._alarm} ", palette.ALARM) if self._alarm else Text()
+
+    def footer(self) -> Text:
         return Text(self.keys, palette.QUIET) if self._picker else super().footer()
 
     def signpost(self, room: int) -> Text:
@@ -319,4 +322,4 @@ class Switcher(View):
             return True
         if line.startswith(ALARM):
             self._alarm = line
-        return False
+        return line == self._alarm
