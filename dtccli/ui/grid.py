@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from rich.cells import cell_len, chop_cells
+from rich.cells import cell_len
 from rich.text import Text
 
 from dtccli.config.zones import shown_zone
@@ -91,15 +91,22 @@ def fit(line: Text, width: int) -> Text:
 def wrap(line: Text, width: int) -> list[Text]:
     """Break a line between words, so that nothing is lost. A word wider than a line is split."""
     lines = []
-    while line.cell_len > width:
-        head = fit(line, width)
-        if head.plain.strip():
-            line = line[len(head) + 1 :]
+    while len(line) > 1 and line.cell_len > width:
+        end = _characters_within(line.plain, width)
+        space = line.plain.rfind(" ", 0, end + 1)
+        if line.plain[: max(space, 0)].strip():
+            lines.append(line[:space])
+            line = line[space + 1 :]
         else:
-            head = line[: max(len(chop_cells(line.plain, max(width, 1))[0]), 1)]
-            line = line[len(head) :]
-        lines.append(head)
+            lines.append(line[:end])
+            line = line[end:]
     return [*lines, line] if line.plain.strip() else lines
+
+
+def _characters_within(text: str, width: int) -> int:
+    """Return how many characters fit, since some take two cells. The first always counts."""
+    ends = accumulate(map(cell_len, text[:width]))
+    return max(sum(end <= width for end in ends), 1)
 
 
 def count_fitting(parts: Sequence[Text], gap: int, width: int) -> int:

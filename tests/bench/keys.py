@@ -24,6 +24,7 @@ from dtccli.protocol import messages as m
 from dtccli.protocol.codec import Decoder
 from dtccli.protocol.enums import Encoding
 from dtccli.ui.ladder.orders import Terms
+from dtccli.ui.messages import diverted
 from dtccli.ui.screens.screen import FRAME, draw_frame, rendered
 from dtccli.ui.screens.status import StatusLine
 from dtccli.ui.workspace.pages import PageKind, PageOptions
@@ -151,7 +152,10 @@ def busy_ladder():
         server = multiprocessing.Process(target=serve, args=arguments, daemon=True)
         server.start()
         os.environ |= {"DTC_STATE_DIR": state, "DTC_CONFIG": os.devnull}
-        with dtccli.connect(port=listener.getsockname()[1], negotiate=False) as client:
+        with (
+            diverted(lambda line: None),
+            dtccli.connect(port=listener.getsockname()[1], no_negotiate=True) as client,
+        ):
             services = client._services
             with Switcher(services, PageKind.LADDER, ["ES"], PageOptions(), Terms()) as ladder:
                 yield ladder, StatusLine(services.connection, services.settings)

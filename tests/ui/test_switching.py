@@ -219,3 +219,14 @@ def test_leaving_from_another_screen_still_tells_what_is_at_stake(venue):
         terminal.send("q")
         assert terminal.exit_code() == dtccli.OutcomeUnknown.exit_code
         assert b"still long 2 ESZ4" in terminal.raw
+
+
+def test_the_board_gives_a_long_refusal_whole_at_the_cursor(start, venue):
+    reason = "ask your broker to allow the exchange for this account, then log on again, please"
+    venue.server.answer(QUOTES, {"Type": 103, "RejectText": f"not subscribed: {reason}"})
+    board = start(venue.server, PageKind.BOARD, "ESZ4", "NQZ4").switcher
+
+    def footnote():
+        return " ".join(line.plain for line in board.draw(80, 22)[3:])
+
+    wait_until(lambda: reason in footnote())

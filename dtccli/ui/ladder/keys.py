@@ -484,7 +484,10 @@ class Controls:
         grabbed = self._grabbed
         self._grabbed = None
         tick = frame.ticks.get(press.line)
-        if tick is None or frame.layout is None or self._is_late:
+        if tick is None or frame.layout is None:
+            return
+        if self._is_late:
+            self._sender.alert("nothing sent: the terminal held that click up")
             return
         column = frame.layout.column_at(press.column)
         side = _ORDER_COLUMNS.get(column)

@@ -20,6 +20,7 @@ from dtccli.model.ticket import OrderOptions, Ticket, make_ticket
 from dtccli.ui.ladder.account import Holdings, LadderAccount
 from dtccli.ui.ladder.market import NO_QUOTES, LadderMarket
 from dtccli.ui.ladder.sender import Sender, is_stop_order
+from dtccli.ui.text import counted
 from dtccli.ui.trading import order_in_words
 
 
@@ -98,6 +99,8 @@ class Trader:
         self.settings = services.settings
         self.carried: ShownOrder | None = None
         """The order that has been picked up to be moved."""
+        self._left_behind = 0
+        """How many more orders stood at the price of the one that was picked up."""
         self._scale = market.scale
         self._order_connection = services.connection
         self._data_connection = services.data.connection
@@ -308,6 +311,7 @@ class Trader:
             self.sender.news = "there is no order at the cursor"
         elif self._check_armed():
             self.carried = orders[-1]
+            self._left_behind = len(orders) - 1
 
     def put_down(self, tick: int) -> None:
         """Move the order that was picked up to this price."""
@@ -321,6 +325,8 @@ class Trader:
             self.sender.news = "put back"
             return
         words = f"move {order_in_words(order, self.instrument)} to {self.instrument.format(price)}"
+        if self._left_behind:  # they may have shared one label, as if they were one order
+            words += f", leaving {counted(self._left_behind, 'order')} behind"
 
         def send() -> None:
             status = self.account.holdings.orders.get(state, order).status

@@ -79,15 +79,15 @@ def _indented(words: Text, width: int) -> list[Text]:
 
 
 def _first_row_of_panel(controls: Controls, height: int) -> int:
-    """Put a panel at the bottom, unless it hides the cursor there and would not at the top."""
+    """Put a panel at the bottom, unless the top spares the cursor, or else more of the orders."""
     window = controls.rungs
     at_bottom = window.count - height
-    if window.cursor is None:
-        return at_bottom
-    cursor_row = window.top - window.cursor
-    is_hidden_at_bottom = at_bottom <= cursor_row < window.count
-    is_hidden_at_top = cursor_row < height
-    return 0 if is_hidden_at_bottom and not is_hidden_at_top else at_bottom
+
+    def harm(first_row: int) -> tuple[bool, int]:
+        covered = window.ticks[first_row : first_row + height]
+        return window.cursor in covered, sum(tick in controls.frame.orders for tick in covered)
+
+    return 0 if height and harm(0) < harm(at_bottom) else at_bottom
 
 
 def _uncovered(controls: Controls, height: int) -> range:

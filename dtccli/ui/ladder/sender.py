@@ -58,6 +58,7 @@ Its target may have filled and cancelled it, and the position takes a moment to 
 _POLL = 0.02
 _BOTH_SIDES = ("buy", "sell")
 _WARNING = "warning: "
+_ALSO_CANCELED = "the server also canceled order "
 _LOST_STOP = re.compile(r"\bstop (\S+) was (?:canceled|rejected|ended)")
 """How an alarm from the desk or from a trail names a stop that has gone."""
 _LADDER_WORDS = {
@@ -476,7 +477,7 @@ class Sender:
         for notice in notices:
             if notice.startswith(_WARNING):
                 self._warn(notice)
-        notices = [_in_ladder_words(each) for each in notices if not each.startswith(_WARNING)]
+        notices = _in_brief([each for each in notices if not each.startswith(_WARNING)])
         self._drop_alerts_mended_by(request)
         # Of an entry or a close, only its own status is told, and not that of the exits.
         orders = outcome.orders[:1] if request.ticket or request.is_close else outcome.orders
@@ -589,6 +590,15 @@ class Sender:
         was_exit = order.id in self._stop_ids or order.parent_order_id is not None
         is_against = (order.side == "sell") == (exposure.position > 0)
         return is_stop_order(order) and was_exit and is_against and exposure.uncovered > 0
+
+
+def _in_brief(notices: Sequence[str]) -> list[str]:
+    """Name in one notice all the exits that went with an order, so that the news fits its line."""
+    ids = [each.removeprefix(_ALSO_CANCELED) for each in notices if each.startswith(_ALSO_CANCELED)]
+    if len(ids) > 1:
+        others = [each for each in notices if not each.startswith(_ALSO_CANCELED)]
+        notices = [*others, f"also canceled: {', '.join(ids)}"]
+    return [_in_ladder_words(each) for each in notices]
 
 
 def _in_ladder_words(line: str) -> str:

@@ -122,3 +122,20 @@ def test_a_ladder_that_only_shows_has_my_orders_and_position(dtc, sim):
         assert all(each in ladder.text for each in shown)
         ladder.send("AbL")
     assert len(dtc(sim, "orders", "--format", "json").json) == 1
+
+
+@pytest.mark.clock(MIDDAY)
+def test_a_ladder_that_only_shows_has_the_sessions_volume(broker):
+    second = int(clock.seconds())
+    quotes = Quotes(broker)
+    quotes.more = {"LastTradeDateTime": second}
+    broker.logon["HistoricalPriceDataSupported"] = 1
+    old = {"Type": 803, "StartDateTime": second - 3600, "NumTrades": 1, "Volume": 700}
+    noisy = old | {"LastPrice": 4000.0001}
+    broker.answer(800, {"Type": 801}, noisy, {"Type": 803, "IsFinalRecord": 1})
+    with LadderDriver(broker, trades=False) as ladder:
+        ladder.wait_for(lambda: "VOLUME" in ladder.text and " 700 " in ladder.text)
+        quotes.send({"Type": 107, "DateTime": second + 2, "Price": 400000, "Volume": 7})
+        ladder.wait_for(" 707 ")
+        ladder.press("t", lambda: "SIZE" in ladder.text and "VOLUME" not in ladder.text)
+        ladder.press("t", " 707 ")

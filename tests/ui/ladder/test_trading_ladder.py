@@ -130,7 +130,7 @@ def test_the_mouse(venue):
     venue.server.on[204] = lambda client, asked: client.send(
         update(7, 4, ServerOrderID=asked["ServerOrderID"], Price1=asked["Price1"])
     )
-    with LadderDriver(venue.server, size=(40, 80)) as ladder:
+    with LadderDriver(venue.server) as ladder:
         ladder.arm()
         ladder.mouse(0, "BID", "3999.00")
         ladder.mouse(0, "BID", "3999.00", "m")
