@@ -19,7 +19,8 @@ from dtccli.errors import DtcError, LinkError
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
 from dtccli.model.prices import decimal_of, plain
-from dtccli.ui.ladder.volume import SessionVolume
+from dtccli.model.updates import Updates
+from dtccli.ui.ladder.volume import SessionVolume, merged_trades
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.marketview import MarketView
 
@@ -191,12 +192,14 @@ class LadderMarket:
             book = services.watch(names, levels=self._levels, reconnect=reconnect, quiet=True)
             watches.append(book)
         self._views = [MarketView(subscriptions.enter_context(each)) for each in watches]
+        if not self._is_for_trading:  # a burst is faster, but would make a key wait for all of it
+            watches[0].allow_columns()
         return watches[0]
 
     def _follow(self, watch: Watch) -> None:
         while not self._closed.is_set():
             try:
-                events = watch.poll(SLICE)
+                events = watch.poll_columns(SLICE)
             except DtcError as error:  # quotes may yet come, as after a reconnect
                 self._report_refusal(error)
                 self._closed.wait(SLICE)
@@ -205,15 +208,20 @@ class LadderMarket:
             if len(events) < _FULL_BATCH:
                 self._closed.wait(_BATCH_PAUSE)
 
-    def _count(self, events: list[MarketEvent]) -> None:
+    def _count(self, events: list[MarketEvent | Updates]) -> None:
         volume = self.volume
         ticker = self._ticker()
         if not volume.has_started and ticker and ticker.has_quote:
             volume.start(ticker)
-        trades = [event for event in events if type(event) is Trade]
+        trades = []
+        for event in events:
+            if type(event) is Trade:
+                trades.append(event)
+            elif type(event) is Updates:
+                trades += merged_trades(event.trades, self.symbol)
+            else:  # the only other kind is a gap
+                volume.has_gaps = True
         volume.add(trades)
-        if len(trades) < len(events):  # the only other kind is a gap
-            volume.has_gaps = True
         volume.join_history()
 
     def _report_refusal(self, error: DtcError) -> None:

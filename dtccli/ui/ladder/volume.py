@@ -22,6 +22,7 @@ from dtccli.model.series import Series
 from dtccli.model.studies import session_of
 from dtccli.model.times import MINUTE, SECOND, Interval, now_micros
 from dtccli.model.tradingdays import TradingDays
+from dtccli.model.updates import TradeColumns
 
 _TICKS = Interval(0)
 _OVERLAP = MINUTE
@@ -172,6 +173,21 @@ class SessionVolume:
             for micros, price, size in zip(*columns, strict=True):
                 history.recent[micros // SECOND, tick_of(price)] += size
         return history
+
+
+def merged_trades(trades: TradeColumns, symbol: str) -> list[Trade]:
+    """Return one trade for each second and price of a burst, in the order of their seconds."""
+    import numpy as np
+
+    prices, price_places = np.unique(trades.price, return_inverse=True)
+    keys = trades.micros // SECOND * len(prices) + price_places
+    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    sizes = np.bincount(groups, weights=np.nan_to_num(trades.size))
+    columns = (trades.micros[firsts].tolist(), trades.price[firsts].tolist(), sizes.tolist())
+    return [
+        Trade(symbol, micros, price, size, None)
+        for micros, price, size in zip(*columns, strict=True)
+    ]
 
 
 def _multiplier_for(price: float, ticker: Ticker) -> float:

@@ -3,14 +3,17 @@
 import re
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from dtccli import clock
 from dtccli.model.dayresult import DayResult
 from dtccli.model.market import Level
+from dtccli.model.updates import TradeColumns
 from dtccli.ui.glyphs import glyphs
 from dtccli.ui.ladder.rungs import WAITING, OrderLabel, Rung, layout_for, rung_lines
 from dtccli.ui.ladder.view import _day
+from dtccli.ui.ladder.volume import merged_trades
 from tests.support.book import Book
 from tests.support.broker import batch
 from tests.support.clock import MIDDAY
@@ -139,3 +142,14 @@ def test_a_ladder_that_only_shows_has_the_sessions_volume(broker):
         ladder.wait_for(" 707 ")
         ladder.press("t", lambda: "SIZE" in ladder.text and "VOLUME" not in ladder.text)
         ladder.press("t", " 707 ")
+
+
+def test_a_burst_is_merged_by_second_and_price():
+    micros = np.array([2_000_000, 1_000_000, 1_500_000, 1_600_000, 2_100_000])
+    prices = np.array([10.0, 10.25, 10.25, 10.0, 10.0])
+    sizes = np.array([1, 2, 4, 8, np.nan])
+    burst = TradeColumns(None, None, micros, prices, sizes, None)
+    merged = [(each.micros // 10**6, each.price, each.size) for each in merged_trades(burst, "ES")]
+    assert merged == [(1, 10.0, 8), (1, 10.25, 6), (2, 10.0, 1)]
+    nothing = TradeColumns(None, None, micros[:0], prices[:0], sizes[:0], None)
+    assert merged_trades(nothing, "ES") == []
