@@ -27,6 +27,8 @@ from tests.bench.harness import DTC
 BLOCK = 50_000
 """This many messages are drawn, and then sent over and over."""
 ROUNDS = 3
+LADDER_IDS = range(2, 7)
+"""A ladder's subscription follows a varying number of requests for the symbol's definition."""
 SHARES = {"trades": 8, "quotes": 22, "depth": 70}
 BARE = [sys.executable, str(Path(__file__).with_name("bare.py"))]
 
@@ -79,11 +81,10 @@ def mix(feed):
     return block
 
 
-def ladder_mix(feed):
+def ladder_mix(symbol_id):
     """Draw four depth updates to each trade, on twenty levels a side."""
     draw = random.Random(1)
     now = int(time.time())
-    [symbol_id] = feed.ids
     block = []
     while len(block) < BLOCK:
         for mark in (3, 2, 1, 1):
@@ -97,32 +98,37 @@ def ladder_mix(feed):
     return block
 
 
-def snapshots(feed):
-    for symbol_id in feed.ids:
+def snapshots(feed, ids):
+    for symbol_id in ids:
         yield m.MarketDataSnapshot(symbol_id, 59e4, 59e4, 59e4, 59e4, 0, BidPrice=59e4)
         if feed.depth:
             yield m.MarketDepthSnapshotLevel(symbol_id, 1, 59e4, 1, 1, 1, 1)
 
 
 def await_subscriptions(client, feed):
-    """Answer dtc's requests until it has subscribed to everything. A bare script asks nothing."""
+    """Answer dtc's requests until it has subscribed to everything, and return the ids it chose.
+
+    A bare script asks nothing.
+    """
     decoder = Decoder(feed.encoding)
-    asked = Counter()
+    ids = []
     last_request = m.MarketDepthRequest if feed.depth else m.MarketDataRequest
-    while asked[last_request] < feed.symbols:
+    while len(ids) < feed.symbols:
         data = client.recv(65536)
         if data in (b"?", b""):
-            return
+            return feed.ids
         decoder.feed(data)
         for request in decoder:
-            asked[type(request)] += 1
-            if isinstance(request, m.LogonRequest):
+            if isinstance(request, last_request):
+                ids.append(request.SymbolID)
+            elif isinstance(request, m.LogonRequest):
                 client.sendall(feed.encode(m.LogonResponse(SecurityDefinitionsSupported=1)))
             elif isinstance(request, m.SecurityDefinitionForSymbolRequest):
                 scale = {"MinPriceIncrement": 0.25, "DisplayPriceMultiplier": 0.01}
                 reply = m.SecurityDefinitionResponse(request.RequestID, request.Symbol, **scale)
                 client.sendall(feed.encode(reply))
-    client.sendall(feed.encode(*snapshots(feed)))
+    client.sendall(feed.encode(*snapshots(feed, ids)))
+    return ids
 
 
 def serve(listener, feed, path):
@@ -137,9 +143,9 @@ def serve(listener, feed, path):
 
 
 @contextlib.contextmanager
-def serving_feed(folder, feed, draw_block=mix):
+def serving_feed(folder, feed):
     """Serve the feed from a second process. Yield the port, and the count of each kind sent."""
-    block = draw_block(feed)
+    block = mix(feed)
     repeats = feed.count // BLOCK
     path = folder / "feed"
     path.write_bytes(feed.encode(*block) * repeats + feed.encode(m.Logoff("end", 1)))
@@ -225,9 +231,34 @@ def in_terminal(words):
     return time.perf_counter() - start, frames
 
 
+def serve_ladder(listener, feed, blocks):
+    while True:
+        with listener.accept()[0] as client, contextlib.suppress(OSError):
+            [symbol_id] = await_subscriptions(client, feed)
+            for _ in range(feed.count // BLOCK):
+                client.sendall(blocks[symbol_id])
+            client.sendall(feed.encode(m.Logoff("end", 1)))
+            while client.recv(65536):
+                pass
+
+
+@contextlib.contextmanager
+def serving_ladder(feed):
+    """Serve a ladder's feed under the id that it chooses, since it ignores any other."""
+    blocks = {symbol_id: feed.encode(*ladder_mix(symbol_id)) for symbol_id in LADDER_IDS}
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        arguments = listener, feed, blocks
+        server = multiprocessing.Process(target=serve_ladder, args=arguments, daemon=True)
+        server.start()
+        try:
+            yield str(listener.getsockname()[1])
+        finally:
+            server.kill()
+
+
 def ladder(folder):
     feed = Traffic(1, depth=True, count=5_000_000)
-    with serving_feed(folder, feed, ladder_mix) as (port, _):
+    with serving_ladder(feed) as port:
         ours = [DTC, "depth", *feed.names, "--port", port, "--no-negotiate"]
         runs = [(in_terminal(ours), in_terminal([*BARE, "unpack", port])[0]) for _ in range(ROUNDS)]
     seconds, bare = (
