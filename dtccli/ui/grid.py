@@ -1,6 +1,7 @@
 """Laying cells out in columns. Where they do not fit, columns go: a number is never cut."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 from rich.cells import cell_len
@@ -85,3 +86,30 @@ def fit(line: Text, width: int) -> Text:
     line = line.copy()
     line.truncate(width + 1)
     return line[: max(line.plain.rfind(" "), 0)]
+
+
+def wrap(line: Text, width: int) -> list[Text]:
+    """Break a line between words, so that nothing is lost. A word wider than a line is split."""
+    lines = []
+    while len(line) > 1 and line.cell_len > width:
+        end = _characters_within(line.plain, width)
+        space = line.plain.rfind(" ", 0, end + 1)
+        if line.plain[: max(space, 0)].strip():
+            lines.append(line[:space])
+            line = line[space + 1 :]
+        else:
+            lines.append(line[:end])
+            line = line[end:]
+    return [*lines, line] if line.plain.strip() else lines
+
+
+def _characters_within(text: str, width: int) -> int:
+    """Return how many characters fit, since some take two cells. The first always counts."""
+    ends = accumulate(map(cell_len, text[:width]))
+    return max(sum(end <= width for end in ends), 1)
+
+
+def count_fitting(parts: Sequence[Text], gap: int, width: int) -> int:
+    """Return how many of the parts fit whole on one line, `gap` apart. The first always counts."""
+    ends = accumulate(part.cell_len + gap for part in parts)
+    return max(sum(end - gap <= width for end in ends), 1)

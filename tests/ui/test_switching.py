@@ -31,7 +31,7 @@ class Screens:
 
     def step(self):
         self.switcher.on_updates(self.switcher.poll(0.001))
-        lines = [*self.switcher.draw(100, 22), self.switcher.footer()]
+        lines = [*self.switcher.draw(100, 22), self.switcher.alarm() or self.switcher.footer()]
         self.text = "\n".join(line.plain for line in lines)
 
     def wait_for(self, wanted):
@@ -79,6 +79,7 @@ def subscribed(server, number):
 
 def test_one_connection_and_only_the_subscriptions_that_are_needed(start, venue):
     server = venue.server
+    server.logon["HistoricalPriceDataSupported"] = 0  # DTC sends history on a link of its own
     screens = start(server, PageKind.BOARD, "ESZ4", "NQZ4")
     screens.wait_for(lambda: subscribed(server, QUOTES) == {"ESZ4", "NQZ4"})
     screens.press("down", "enter")
@@ -218,3 +219,14 @@ def test_leaving_from_another_screen_still_tells_what_is_at_stake(venue):
         terminal.send("q")
         assert terminal.exit_code() == dtccli.OutcomeUnknown.exit_code
         assert b"still long 2 ESZ4" in terminal.raw
+
+
+def test_the_board_gives_a_long_refusal_whole_at_the_cursor(start, venue):
+    reason = "ask your broker to allow the exchange for this account, then log on again, please"
+    venue.server.answer(QUOTES, {"Type": 103, "RejectText": f"not subscribed: {reason}"})
+    board = start(venue.server, PageKind.BOARD, "ESZ4", "NQZ4").switcher
+
+    def footnote():
+        return " ".join(line.plain for line in board.draw(80, 22)[3:])
+
+    wait_until(lambda: reason in footnote())

@@ -19,7 +19,8 @@ from dtccli.errors import DtcError, LinkError
 from dtccli.model.instrument import Instrument
 from dtccli.model.market import Depth, Level, Trade
 from dtccli.model.prices import decimal_of, plain
-from dtccli.ui.ladder.volume import SessionVolume
+from dtccli.model.updates import Updates
+from dtccli.ui.ladder.volume import SessionVolume, merged_trades
 from dtccli.ui.messages import notify
 from dtccli.ui.screens.marketview import MarketView
 
@@ -80,7 +81,8 @@ class BookSnapshot:
 class LadderMarket:
     """Follows one symbol on a thread of its own, so that a feed that is down holds up no order.
 
-    For a ladder that trades, give the `tick_size`. It then also adds up the volume at each price.
+    For a ladder that trades, give the `tick_size`. It then gives its own warnings about the data,
+    which for a ladder that only shows come from its page.
     """
 
     def __init__(
@@ -94,11 +96,12 @@ class LadderMarket:
     ) -> None:
         self.symbol = symbol
         self.scale = TickScale(tick_size)
-        self.volume = SessionVolume(services, symbol, self.scale.tick_of) if tick_size else None
+        self.volume = SessionVolume(services, symbol, self.scale.tick_of)
         self.refusal = ""
         """Why the server gives no quotes, if it has said."""
         self._services = services
         self._levels = levels
+        self._is_for_trading = tick_size is not None
         self._reconnect = reconnect
         self._views: list[MarketView] = []
         """That of the quotes, and that of the book if the server has one."""
@@ -111,8 +114,7 @@ class LadderMarket:
 
     def __exit__(self, *_: object) -> None:
         self._closed.set()
-        if self.volume:
-            self.volume.is_closed = True
+        self.volume.is_closed = True
         self._thread.join(2 * SLICE)
 
     def condition(self) -> str:
@@ -181,8 +183,7 @@ class LadderMarket:
         services = self._services
         names = [self.symbol]
         reconnect = self._reconnect
-        kinds = [Trade] if self.volume else []
-        quotes = services.watch(names, kinds, reconnect=reconnect, quiet=not self.volume)
+        quotes = services.watch(names, [Trade], reconnect=reconnect, quiet=not self._is_for_trading)
         capabilities = quotes.feed.connection.logon.capabilities
         watches = []
         if capabilities["market_data"] or not capabilities["market_depth"]:
@@ -191,35 +192,40 @@ class LadderMarket:
             book = services.watch(names, levels=self._levels, reconnect=reconnect, quiet=True)
             watches.append(book)
         self._views = [MarketView(subscriptions.enter_context(each)) for each in watches]
+        if not self._is_for_trading:  # a burst is faster, but would make a key wait for all of it
+            watches[0].allow_columns()
         return watches[0]
 
     def _follow(self, watch: Watch) -> None:
         while not self._closed.is_set():
             try:
-                events = watch.poll(SLICE if self.volume else 0)
+                events = watch.poll_columns(SLICE)
             except DtcError as error:  # quotes may yet come, as after a reconnect
                 self._report_refusal(error)
                 self._closed.wait(SLICE)
                 continue
-            if self.volume is None:
-                self._closed.wait(SLICE)
-                continue
-            self._count(self.volume, events)
+            self._count(events)
             if len(events) < _FULL_BATCH:
                 self._closed.wait(_BATCH_PAUSE)
 
-    def _count(self, volume: SessionVolume, events: list[MarketEvent]) -> None:
+    def _count(self, events: list[MarketEvent | Updates]) -> None:
+        volume = self.volume
         ticker = self._ticker()
         if not volume.has_started and ticker and ticker.has_quote:
             volume.start(ticker)
-        trades = [event for event in events if type(event) is Trade]
+        trades = []
+        for event in events:
+            if type(event) is Trade:
+                trades.append(event)
+            elif type(event) is Updates:
+                trades += merged_trades(event.trades, self.symbol)
+            else:  # the only other kind is a gap
+                volume.has_gaps = True
         volume.add(trades)
-        if len(trades) < len(events):  # the only other kind is a gap
-            volume.has_gaps = True
         volume.join_history()
 
     def _report_refusal(self, error: DtcError) -> None:
-        if self.volume and str(error) != self.refusal:
+        if self._is_for_trading and str(error) != self.refusal:
             notify(f"no quotes: {error}")
         self.refusal = str(error)
 
