@@ -222,12 +222,15 @@ def json(folder):
     stream(folder, "record --depth", Traffic(4, True, 200_000, Encoding.JSON))
 
 
-def in_terminal(words):
-    """The seconds it ran for, and the time of each frame drawn."""
+def in_terminal(words, showing=b""):
+    """The seconds it ran for, and the time of each frame drawn. Some frame must be `showing`."""
     start, frames = time.perf_counter(), []
+    was_shown = not showing
     child = pexpect.spawn(words[0], words[1:], dimensions=(24, 80), timeout=120)
     while child.expect_exact([b"q quit", pexpect.EOF]) == 0:
         frames.append(time.perf_counter())
+        was_shown = was_shown or showing in child.before
+    assert was_shown, f"no frame had {showing}"
     return time.perf_counter() - start, frames
 
 
@@ -260,7 +263,9 @@ def ladder(folder):
     feed = Traffic(1, depth=True, count=5_000_000)
     with serving_ladder(feed) as port:
         ours = [DTC, "depth", *feed.names, "--port", port, "--no-negotiate"]
-        runs = [(in_terminal(ours), in_terminal([*BARE, "unpack", port])[0]) for _ in range(ROUNDS)]
+        loop = [*BARE, "unpack", port]
+        # Only the feed's updates put this price in the book, so it proves that they were applied.
+        runs = [(in_terminal(ours, b"5901.00"), in_terminal(loop)[0]) for _ in range(ROUNDS)]
     seconds, bare = (
         statistics.median(run[0][0] for run in runs),
         statistics.median(run[1] for run in runs),

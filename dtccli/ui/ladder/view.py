@@ -222,7 +222,7 @@ class Ladder(View):
         )
         order_keys = "b/s limit  B/S stop  m move" if frame.is_armed else "A arm  Space centre"
         self.keys = f"? keys  {order_keys}  c/C cancel  F flatten"
-        return [_arming_line(trader, frame), stakes, *ladder, message]
+        return [_arming_line(trader, frame, width), stakes, *ladder, message]
 
     def _stakes_lines(self, holdings: Holdings, book: BookSnapshot, width: int) -> list[Text]:
         return wrap(_line_of(self._stakes(holdings, book)), width) if self._account else []
@@ -437,20 +437,22 @@ def _header_line(stakes: Sequence[Text], trader: Trader, width: int) -> tuple[Te
     return _line_of(parts[:count]), Text(GAP).join(stakes[count:])
 
 
-def _arming_line(trader: Trader, frame: ShownFrame) -> Text:
+def _arming_line(trader: Trader, frame: ShownFrame, width: int) -> Text:
     """Say what a key would send, and whether it would."""
     if frame.is_too_small:
         return Text("too small to trade; C and F work", palette.WARNING)
-    terms = [trader.instrument.symbol, trader.account.live.name]
-    if trader.terms.targets:
-        terms.append(f"target {' '.join(trader.terms.targets)}")
-    if trader.terms.stop_loss:
-        terms.append(f"stop {trader.terms.stop_loss}")
     arming = Text(" disarmed (A)  ", palette.QUIET)
     if frame.is_armed:
         arming = Text(" *** ARMED *** ", palette.ALARM)
     quantity = Text(f"QTY {format_number(frame.quantity)}", palette.HEADING)
-    return _line_of([arming, quantity, *(Text(printable(each)) for each in terms)])
+    names = [Text(printable(each)) for each in (trader.instrument.symbol, trader.account.live.name)]
+    targets = trader.terms.targets
+    target = Text(f"target {' '.join(targets)}" if targets else "")
+    stop = Text(f"stop {trader.terms.stop_loss}" if trader.terms.stop_loss else "")
+    line = _line_of([arming, quantity, *names, target, stop])
+    if line.cell_len > width and len(targets) > 1:  # they must not push the stop out of sight
+        return _line_of([arming, quantity, *names, Text(f"{len(targets)} targets"), stop])
+    return line
 
 
 def _balance_of(book: BookSnapshot, instrument: Instrument) -> str:

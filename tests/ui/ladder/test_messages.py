@@ -1,16 +1,21 @@
 """Messages are shown whole and once, in the ladder's words, and move no price."""
 
+import ast
+
 import pytest
 from rich.text import Text
 
+from dtccli.client.trading.plan import _STANDING_WARNINGS
 from dtccli.ui import messages
 from dtccli.ui.grid import wrap
+from dtccli.ui.ladder.sender import _LADDER_WORDS
 from dtccli.ui.screens.keyboard import Press
 from dtccli.ui.screens.screen import draw_frame
 from dtccli.ui.screens.status import StatusLine
 from tests.support.book import Book
 from tests.support.broker import sent
 from tests.support.ladder import ESCAPE, LadderDriver, Quotes
+from tests.support.shared import ROOT
 
 LONG = " ".join(f"word{number}" for number in range(30))
 
@@ -187,3 +192,23 @@ def test_a_stop_that_is_cancelled_under_a_resting_entry_gives_one_alert(ladder, 
     ladder.draw()
     (alert,) = ladder.sender.alerts
     assert alert.is_about_protection
+
+
+def test_many_targets_do_not_push_the_stop_out_of_sight(book):
+    targets = [f"{ticks}t" for ticks in range(100, 112)]
+    with LadderDriver(book.server, *targets, stop_loss="4t") as ladder:
+        ladder.wait_for("12 targets  stop 4t")
+
+
+def test_the_client_still_says_what_the_ladder_looks_for():
+    texts = [
+        node.value
+        for folder in ("client/trading", "model")
+        for path in (ROOT / "dtccli" / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    for words in _LADDER_WORDS:
+        assert any(words.strip() in text for text in texts), words
+    for words in _STANDING_WARNINGS[1:]:  # each also stands alone, in that list
+        assert any(text.startswith(words) and text != words for text in texts), words
