@@ -37,7 +37,8 @@ def loss_limit_objection(result: DayResult, settings: Settings) -> str:
     if result.amount <= -settings.max_daily_loss:
         return f"today's loss of {-result.amount:,.2f} has reached {limit}"
     if result.unknown:
-        return f"{limit} cannot be checked: {'; '.join(result.unknown)}"
+        reasons = "; ".join(reason.rstrip(".") for reason in result.unknown)
+        return f"{limit} cannot be checked: {reasons}"
     return ""
 
 

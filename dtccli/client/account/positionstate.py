@@ -204,8 +204,17 @@ class PositionState:
         if (rest or not quantity) and age < lags():
             self._add_unplaced(_UnplacedFill(rest, now() + lags() - age, None))
 
+    def allow_for_vanished(self, quantity: float, age: float) -> None:
+        """Allow for an order that is gone, and that another process saw working `age` seconds ago.
+
+        If it filled, it has done so by now, so the position shows that within one lag.
+        """
+        life = min(lags(_UNPLACED_LAGS) - age, lags())
+        if life > 0:
+            self._add_unplaced(_UnplacedFill(quantity, now() + life, None))
+
     def add_journalled_fill(self, quantity: float, age: float, leads_to: float | None) -> None:
-        """Allow for what another process saw fill, or last saw working, `age` seconds ago."""
+        """Allow for what another process saw fill `age` seconds ago."""
         life = lags(_UNPLACED_LAGS) - age
         if life > 0:
             self._add_unplaced(_UnplacedFill(quantity, now() + life, leads_to))

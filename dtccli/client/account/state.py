@@ -344,7 +344,7 @@ class AccountState:
         if order.heard_at:
             position.allow_for(quantity)
         elif order.journal_row:
-            position.add_journalled_fill(quantity, order.journal_row.seconds_since_checked, None)
+            position.allow_for_vanished(quantity, order.journal_row.seconds_since_checked)
 
     def contradicts_positions(
         self, account: str, rows: list[m.PositionUpdate], asked_at: float, answered_at: float

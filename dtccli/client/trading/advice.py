@@ -109,12 +109,11 @@ class Advisor:
             if (order.is_market or order.is_from_flatten) and order.direction * held <= 0:
                 return f"Order {order.id} is closing it: a second would double that."
         # An exit may fill before the advice is followed, which must not turn the position round.
+        # Nor may an exit stay behind, so `close` is best. It needs both listings.
         exits = exposure_in(self.state, position.account, position.name, 0).at(held).exits
-        is_stopped = any(
-            exit.kind is Kind.STOP and exit.source and not exit.source.cancel_sent_at
-            for exit in exits
-        )
-        if is_stopped and position.is_known:
+        has_exits_left = any(exit.source and not exit.source.cancel_sent_at for exit in exits)
+        are_orders_listed = self.state.listed_at("orders", position.account) > 0
+        if has_exits_left and position.is_known and are_orders_listed:
             symbol = self.state.name_for_orders(position).symbol
             return f"To close it: {command_on('close', [symbol], self._where(position.account))}"
         terms = ["--market", "--reduce-only"] if exits and position.is_known else ["--market"]
@@ -179,10 +178,12 @@ class Advisor:
             lines.append(f"To cancel {them}: {self.cancel_command(unwanted)}")
         for order, size in sizes.items():
             if order not in unwanted:
-                quantity = format_number(quantity_of(order.filled) + size)
-                command = self._modify_command(order, "--quantity", quantity)
-                lines.append(f"To reduce order {order.id}: {command}")
+                lines.append(self.how_to_reduce(order, size))
         return lines
+
+    def how_to_reduce(self, order: OrderState, left: Decimal) -> str:
+        quantity = format_number(quantity_of(order.filled) + left)
+        return f"To reduce order {order.id}: {self._modify_command(order, '--quantity', quantity)}"
 
     # Commands
 
@@ -295,7 +296,7 @@ def _unprotected(worsening: Worsening) -> str:
 
 def _fate_of(stop: OrderState) -> str:
     """Say what is certain about a stop, or nothing."""
-    if stop.status in ("canceled", "rejected"):
+    if stop.status in ("canceled", "rejected", "filled"):
         return f"was {stop.status}"
     is_working = stop.status in ("open", "partially_filled") and stop.heard_at > stop.cancel_sent_at
     if is_working and not stop.cancel_sent_at:

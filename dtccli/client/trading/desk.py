@@ -5,8 +5,8 @@ an action to the executor. An `approve` function sees what is about to be sent, 
 stop it. So may a `last_check`, which comes after every wait and must not wait itself.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
@@ -62,6 +62,7 @@ from dtccli.errors import (
     ALARM,
     DtcError,
     InvalidInput,
+    LinkError,
     NoAnswer,
     OrderNotSent,
     OutcomeUnknown,
@@ -165,7 +166,8 @@ class Desk:
         action = self._retry_of(ticket)
         survey = None
         if action is None:
-            action, survey = self._new_order(ticket, approve, last_check, max_wait)
+            with _before_sending():
+                action, survey = self._new_order(ticket, approve, last_check, max_wait)
         on_start(action)
         outcome = self._executor.execute(action, survey)
         if not wait and max_wait is None:
@@ -356,6 +358,10 @@ class Desk:
 
     def plan_change(self, amendment: Amendment) -> Change:
         """Check a change without sending it."""
+        with _before_sending():
+            return self._check_change(amendment)
+
+    def _check_change(self, amendment: Amendment) -> Change:
         self._check_allowed("cancel_replace")
         self._journal.recall(amendment.order_id)
         is_limited = self._gate.applies(amendment.quantity or Decimal(0))
@@ -523,7 +529,7 @@ class Desk:
             sight.survey.wait_for_fills()
             for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
-                    raise type(why)(f"not sent: {why} {way_out}")
+                    raise type(why)(f"not sent: {_as_sentence(why)} {way_out}")
             name = self._lookup.name(symbol, account.result())
             with self.state.changed:
                 position = self.state.position(account.result(), name)
@@ -748,7 +754,8 @@ class Desk:
         why = sight.unread.get("positions")
         name = None if symbol is None else self._lookup.name(symbol, chosen.result())
         if why and (by_order or symbol is None):
-            raise type(why)(f"not sent: {why} Only `flatten SYMBOL` by request can do without it.")
+            way_out = "Only `flatten SYMBOL` by request can do without it."
+            raise type(why)(f"not sent: {_as_sentence(why)} {way_out}")
 
         with closing_turns(self._journal.server) as take_turn:
             action = Flatten(chosen.result(), name, self._settings, take_turn, by_order=by_order)
@@ -828,6 +835,21 @@ class Desk:
                 self._journal.note(order, CHECKED)
         for warning in self._journal.warnings(journal.LOCK_WAIT):
             self._connection.notify(warning)
+
+
+@contextmanager
+def _before_sending() -> Iterator[None]:
+    """Make a link's failure say that the order has not gone, so that the user need not wonder."""
+    try:
+        yield
+    except LinkError as error:
+        if not str(error).startswith("not sent"):
+            error.args = (f"not sent: {error}",)
+        raise
+
+
+def _as_sentence(error: DtcError) -> str:
+    return f"{str(error).rstrip('.')}."
 
 
 def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:

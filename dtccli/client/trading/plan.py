@@ -42,6 +42,8 @@ class Change(NamedTuple):
     before: Order
     asked: dict[str, Decimal]
     warnings: tuple[str, ...]
+    market: Decimal | None = None
+    """Where the order would trade, if it is being moved and there is a quote."""
 
     @property
     def after(self) -> Order:
@@ -371,6 +373,7 @@ def plan_change(
         if not amendment.is_forced:
             _check_move_for_slips(change, market, settings)
         warnings += _market_warnings(change.after, market, instrument, amendment.is_forced)
+        change = change._replace(market=market.price if market else None)
     warnings += _side_effects_of_move(change, state)
     return change._replace(warnings=_once_each(warnings))
 

@@ -202,7 +202,7 @@ class _Comparison:
         if not (missing or too_large):
             return None
         stops = [*self.lost_stops, *self._failed_promised_stops()]
-        stops = stops or [stop.source for stop in before.stops if stop.source]
+        stops = stops or [stop.source for stop in before.stops if stop.source] or self._stops_due()
         return Worsening(
             self._position, held, self._traded, after.uncovered, missing, stops, too_large
         )
@@ -212,7 +212,13 @@ class _Comparison:
         has_flattened = any(request.event == "flatten" for request in self._action.requests)
         if has_flattened and self._position.is_known:
             return self._baseline.position
-        return held - self._traded
+        unanswered = [
+            request.order
+            for request in self._action.requests
+            if request.is_new_order and self._state.is_same(self._position.name, request.order.name)
+            if _may_have_filled_unheard(request.order)
+        ]
+        return held - self._traded - self._filled_unheard(unanswered)
 
     def _broken_promise(self, after: Exposure) -> Decimal:
         """Return how much of what the action's own entries have filled lacks its stop-loss."""
@@ -238,17 +244,19 @@ class _Comparison:
     def _held_by(self, entry: OrderState | None) -> Decimal:
         if entry is None:
             return ZERO
-        if not entry.filled and entry.status in ("unknown", "ended") and not entry.fills_are_known:
-            return self._filled_unheard(entry)
+        if _may_have_filled_unheard(entry):
+            return self._filled_unheard([entry])
         exited = sum(exit.filled for exit in self._state.exits_of(entry))
         return entry.direction * max(quantity_of(entry.filled - exited), ZERO)
 
-    def _filled_unheard(self, entry: OrderState) -> Decimal:
-        """Take a position that has grown as the fill of an entry whose answer was lost."""
+    def _filled_unheard(self, orders: list[OrderState]) -> Decimal:
+        """Take a position that has moved as the signed fill of orders whose answers were lost."""
         if not (self._baseline.was_known and self._position.is_known):
             return ZERO
-        growth = entry.direction * (self._after.position - self._baseline.position - self._traded)
-        return entry.direction * min(max(growth, ZERO), quantity_of(entry.remaining))
+        move = self._after.position - self._baseline.position - self._traded
+        direction = 1 if move > 0 else -1
+        most = sum((quantity_of(o.remaining) for o in orders if o.direction == direction), ZERO)
+        return direction * min(abs(move), most)
 
     def _guessed_position(self) -> Decimal:
         """Without a listing: what the entry has filled, or else what the lost stops were for."""
@@ -278,6 +286,10 @@ class _Comparison:
         if order.is_waiting and has_gone and order.entry and order.entry.filled:
             return replace(order, is_waiting=False)
         return order
+
+
+def _may_have_filled_unheard(order: OrderState) -> bool:
+    return order.status in ("unknown", "ended") and not (order.filled or order.fills_are_known)
 
 
 def _exits_grown_too_large(before: Exposure, after: Exposure) -> list[tuple[WorkingOrder, Decimal]]:

@@ -153,6 +153,8 @@ def a_lost_stop_is_announced(case):
         exact = case.step.link_is_sound and case.command.verb not in PLACING
         size = abs(held) if exact else r"\d+"
         close = rf"dtc {'sell' if held > 0 else 'buy'} {size} {symbol}\S* --market"
+        # Beside other exits, `close` is advised, since a market order would leave them behind.
+        close += rf"|dtc close {symbol}"
         # Where the listings that `protect` needs are missing, a plain stop order is advised.
         cover = rf"dtc (protect {symbol}\S* --stop-loss|(buy|sell) \d+ {symbol}\S* --stop) "
         if not any("unprotected" in line.lower() for line in headlines):

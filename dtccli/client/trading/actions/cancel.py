@@ -8,6 +8,8 @@ from dtccli.client.account.orderstate import OrderState
 from dtccli.client.account.state import AccountState
 from dtccli.client.session.requests import reason_in
 from dtccli.client.trading.actions.action import Action, Request, Step
+from dtccli.client.trading.actions.entries import WaitingExits
+from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.verdict import (
     Finding,
     Standing,
@@ -28,10 +30,15 @@ CANCEL_LAGS = 1.2
 class Cancel(Action):
     gets_out = True
 
+    def __init__(self, orders: Sequence[OrderState]) -> None:
+        super().__init__(orders)
+        self._waiting_exits = WaitingExits()
+
     def next_step(self, state: AccountState) -> Step | None:
         if self.sent_at:
             return None
         self.follow(other for order in self.orders for other in state.tied_to(order))
+        self._waiting_exits.remember(self.orders, state)
         return cancelling(self.orders)
 
     def judge(self, state: AccountState) -> list[Finding]:
@@ -40,6 +47,9 @@ class Cancel(Action):
 
     def patience(self, timeout: float) -> float:
         return max(timeout, lags(2))  # a refusal proves nothing sooner
+
+    def own_alarm(self, advisor: Advisor) -> Alarm:
+        return self._waiting_exits.alarm(advisor)
 
 
 def cancelling(orders: Sequence[OrderState]) -> Step:

@@ -12,6 +12,13 @@ from dtccli.client.account.state import AccountState
 from dtccli.client.session.requests import reason_in
 from dtccli.client.session.waiting import now
 from dtccli.client.trading.actions.action import Action, Request, ScaleOf, Step, as_proven
+from dtccli.client.trading.actions.entries import (
+    WaitingExits,
+    alarm_if_beyond_stop,
+    fill_is_due_within,
+    meets_a_stop,
+    stops_of,
+)
 from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.exposure import quantity_of
 from dtccli.client.trading.plan import Change
@@ -47,13 +54,15 @@ class Modify(Action):
         self._change = change
         self._own: SentChange | None = None
         self._exits: list[SentChange] | None = None
+        self._waiting_exits = WaitingExits()
+        self._meets_a_stop = False
 
     def next_step(self, state: AccountState) -> Step | None:
         order = self._change.order
         if self._own is None:
             if order.has_ended:
                 raise safety.refuse(f"order {order.id} is {order.status} by now")
-            self.follow(state.tied_to(order))
+            self._note_surroundings(state)
             self._own = SentChange(self._change, now())
             return changing([self._change])
         if self._exits is not None or judge_change(self._own, state):
@@ -66,6 +75,15 @@ class Modify(Action):
         ]
         self._exits = [SentChange(change, now()) for change in changes]
         return changing(changes) if changes else None
+
+    def _note_surroundings(self, state: AccountState) -> None:
+        """Note what the change may affect. A moved order can fill at once, as a new one can."""
+        order = self._change.order
+        self.follow(state.tied_to(order))
+        self._waiting_exits.remember([order], state)
+        self._meets_a_stop = meets_a_stop(order, state)
+        if not order.filled:
+            self.promised_stops = stops_of(order, state)
 
     def _exits_left_behind(self, state: AccountState) -> list[OrderState]:
         """Find the entry's exits that are still for its old quantity. Not every server follows."""
@@ -84,16 +102,30 @@ class Modify(Action):
     def judge(self, state: AccountState) -> list[Finding]:
         changes = [self._own, *(self._exits or [])] if self._own else []
         findings = [finding for sent in changes for finding in judge_change(sent, state)]
+        if self._may_be_about_to_fill:
+            findings.append(Finding(Verdict.PAUSE))
         return findings + self.judge_linked(lag=0.5)
+
+    @property
+    def _may_be_about_to_fill(self) -> bool:
+        change = self._change
+        order = change.order
+        is_moved = change.after.prices != change.before.prices
+        if not is_moved or order.has_ended or change.before.status == "pending_child":
+            return False
+        wait = fill_is_due_within(change.after, change.market, meets_a_stop=self._meets_a_stop)
+        return now() < order.replaced_at + wait
 
     def patience(self, timeout: float) -> float:
         return max(timeout, lags(2))  # a refusal proves nothing sooner
 
     def own_alarm(self, advisor: Advisor) -> Alarm:
         entry = self._change.order
+        if entry.filled and self.promised_stops:
+            return alarm_if_beyond_stop(entry, self.promised_stops, advisor)
         waiting = [e for e in self._exits_left_behind(advisor.state) if e.status == "pending_child"]
         if not waiting:
-            return Alarm()
+            return self._waiting_exits.alarm(advisor)
         old_quantity = format_number(self._change.before.quantity)
         ids = " and ".join(exit.id for exit in waiting)
         headline = (

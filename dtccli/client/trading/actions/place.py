@@ -22,6 +22,11 @@ from dtccli.client.trading.actions.action import (
 )
 from dtccli.client.trading.actions.backing import Backing
 from dtccli.client.trading.actions.cancel import cancelling, judge_cleared
+from dtccli.client.trading.actions.entries import (
+    alarm_if_beyond_stop,
+    fill_is_due_within,
+    meets_a_stop,
+)
 from dtccli.client.trading.advice import Advisor, Alarm
 from dtccli.client.trading.exposure import ZERO, quantity_of
 from dtccli.client.trading.plan import priced_exits
@@ -43,7 +48,6 @@ from dtccli.model.prices import format_number
 from dtccli.model.ticket import OrderPlan, has_exit_at_a_price, market_price, part_number
 
 _MARKET_FILL_LAGS = 2.5
-_CROSSING_FILL_LAGS = 0.25
 _NEW_STOP_LAGS = 0.5
 
 
@@ -139,37 +143,9 @@ class _NewOrders(Action):
         ]
 
     def own_alarm(self, advisor: Advisor) -> Alarm:
-        """Say so if the entry has filled beyond its own stop-loss."""
-        entry = advisor.describe(self.entry)
-        if not self._was_unfilled or entry.average_price is None:
+        if not self._was_unfilled:
             return Alarm()
-        for exit in (each for each in self.exits if each.is_stop and each.heard_at):
-            stop_price = advisor.describe(exit).stop_price
-            is_own_part = exit.wire.OrderQuantity >= self.entry.filled or self._has_fixed_stop
-            if stop_price is None or not is_own_part:
-                continue
-            if (entry.average_price - stop_price) * self.entry.direction <= 0:
-                return self._beyond_the_stop(entry, stop_price, exit, advisor)
-        return Alarm()
-
-    @property
-    def _has_fixed_stop(self) -> bool:
-        row = self.entry.journal_row
-        return row is not None and has_exit_at_a_price(row.fingerprint, is_stop=True)
-
-    def _beyond_the_stop(
-        self, entry: Order, stop_price: Decimal, stop: OrderState, advisor: Advisor
-    ) -> Alarm:
-        headline = (
-            f"{entry.symbol} filled at {format_number(entry.average_price)}, "
-            f"which is beyond the stop-loss of {format_number(stop_price)}"
-        )
-        if stop.status == "filled":
-            return Alarm([f"{headline}, so the stop has closed the trade"], [])
-        if stop.has_ended:
-            return Alarm([headline], [])
-        command = advisor.flatten_command(self.entry.account, self.entry.name)
-        return Alarm([f"{headline}, so the stop may fill at once"], [f"To get out now: {command}"])
+        return alarm_if_beyond_stop(self.entry, self.exits, advisor)
 
     def remarks(self, advisor: Advisor) -> list[str]:
         """Report the exits that were given as prices, and that the server moved with the fill."""
@@ -210,8 +186,7 @@ class Place(_NewOrders):
     def next_step(self, state: AccountState) -> Step | None:
         if self.sent_at:
             return None
-        others = state.working(self.entry.account, self.entry.name)
-        self._meets_a_stop = any(order.is_stop for order in others)
+        self._meets_a_stop = bool(self.promised_stops) or meets_a_stop(self.entry, state)
         messages = submissions.messages_for(self._plan, self._settings.exchange)
         return Step(
             messages, [Request("submit", order) for order in self.orders], is_journalled=True
@@ -227,14 +202,11 @@ class Place(_NewOrders):
         """Return how long to wait for the fill of an order that should trade at once."""
         if order.is_market or order.is_immediate:
             return lags(_MARKET_FILL_LAGS)
+        if order is not self.entry:
+            return 0
         first = self._plan.orders[0]
         market = market_price(self._plan.quote, first.side)
-        if order is not self.entry or first.type != "limit":
-            return 0
-        if market is None:  # it may fill at once, and then the stop would not fit any more
-            return lags(_CROSSING_FILL_LAGS / 2) if self._meets_a_stop else 0
-        crosses = (first.prices[0] - market) * order.direction >= 0
-        return lags(_CROSSING_FILL_LAGS) if crosses else 0
+        return fill_is_due_within(first, market, meets_a_stop=self._meets_a_stop)
 
     def finish(self, exit_code: int) -> None:
         for order in self.orders:
