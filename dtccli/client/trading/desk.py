@@ -163,14 +163,15 @@ class Desk:
         comes after every wait before the send, and may raise to stop the order. `on_start` gets
         the action, so that another thread can follow it and wind it up.
         """
+        wait = wait or max_wait is not None
         action = self._retry_of(ticket)
         survey = None
         if action is None:
             with _before_sending():
-                action, survey = self._new_order(ticket, approve, last_check, max_wait)
+                action, survey = self._new_order(ticket, approve, last_check, wait, max_wait)
         on_start(action)
         outcome = self._executor.execute(action, survey)
-        if not wait and max_wait is None:
+        if not wait:
             return outcome
         if action.must_send:  # a retry does not
             # This goes by the outcome, since the orders may have moved on after it was made.
@@ -185,6 +186,7 @@ class Desk:
         ticket: Ticket,
         approve: Callable[[OrderPlan], None] | None,
         last_check: Callable[[], None],
+        wait: bool,
         max_wait: float | None,
     ) -> tuple[Action, Survey | None]:
         planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
@@ -209,7 +211,7 @@ class Desk:
         if not is_new:  # another process has just taken the id
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
             return self._retry(earlier, ticket), None
-        action = self._placing(planned, orders, max_wait)
+        action = self._placing(planned, orders, wait, max_wait)
         unseen_warnings = () if approve else planned.warnings
         if ticket.is_guarded:  # the end may be hours away
             for warning in unseen_warnings:
@@ -219,7 +221,7 @@ class Desk:
         return action, inquiry.survey if inquiry else survey
 
     def _placing(
-        self, planned: OrderPlan, orders: list[OrderState], max_wait: float | None
+        self, planned: OrderPlan, orders: list[OrderState], wait: bool, max_wait: float | None
     ) -> Action:
         settings = self._settings
         if planned.ticket.is_guarded:
@@ -232,7 +234,7 @@ class Desk:
             if planned.fills_first:
                 parts.append(PlaceThenProtect(part, own, settings, self._backing_for(own[0], part)))
             else:
-                parts.append(Place(part, own, settings))
+                parts.append(Place(part, own, settings, wait_follows=wait))
         return as_one(parts)
 
     def _backing_for(self, entry: OrderState, planned: OrderPlan) -> Backing:

@@ -177,16 +177,26 @@ class Place(_NewOrders):
 
     has_listed_orders = False
 
-    def __init__(self, plan: OrderPlan, orders: Sequence[OrderState], settings: Settings) -> None:
+    def __init__(
+        self,
+        plan: OrderPlan,
+        orders: Sequence[OrderState],
+        settings: Settings,
+        *,
+        wait_follows: bool = False,
+    ) -> None:
         super().__init__(orders, is_bracket=plan.ticket.is_bracket)
         self._plan = plan
         self._settings = settings
+        self._wait_follows = wait_follows
         self._meets_a_stop = False
 
     def next_step(self, state: AccountState) -> Step | None:
         if self.sent_at:
             return None
-        self._meets_a_stop = bool(self.promised_stops) or meets_a_stop(self.entry, state)
+        # A wait that follows will see the fill, and judge the entry's own stop-loss then.
+        must_see_own_stop = bool(self.promised_stops) and not self._wait_follows
+        self._meets_a_stop = must_see_own_stop or meets_a_stop(self.entry, state)
         messages = submissions.messages_for(self._plan, self._settings.exchange)
         return Step(
             messages, [Request("submit", order) for order in self.orders], is_journalled=True
