@@ -5,8 +5,8 @@ an action to the executor. An `approve` function sees what is about to be sent, 
 stop it. So may a `last_check`, which comes after every wait and must not wait itself.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
@@ -62,6 +62,7 @@ from dtccli.errors import (
     ALARM,
     DtcError,
     InvalidInput,
+    LinkError,
     NoAnswer,
     OrderNotSent,
     OutcomeUnknown,
@@ -162,13 +163,15 @@ class Desk:
         comes after every wait before the send, and may raise to stop the order. `on_start` gets
         the action, so that another thread can follow it and wind it up.
         """
+        wait = wait or max_wait is not None
         action = self._retry_of(ticket)
         survey = None
         if action is None:
-            action, survey = self._new_order(ticket, approve, last_check, max_wait)
+            with _before_sending():
+                action, survey = self._new_order(ticket, approve, last_check, wait, max_wait)
         on_start(action)
         outcome = self._executor.execute(action, survey)
-        if not wait and max_wait is None:
+        if not wait:
             return outcome
         if action.must_send:  # a retry does not
             # This goes by the outcome, since the orders may have moved on after it was made.
@@ -183,6 +186,7 @@ class Desk:
         ticket: Ticket,
         approve: Callable[[OrderPlan], None] | None,
         last_check: Callable[[], None],
+        wait: bool,
         max_wait: float | None,
     ) -> tuple[Action, Survey | None]:
         planned, survey, inquiry = self._check_ticket(ticket, valued=approve is not None)
@@ -207,7 +211,7 @@ class Desk:
         if not is_new:  # another process has just taken the id
             earlier = next(filter(None, (journal.read_group(row.key) for row in rows)))
             return self._retry(earlier, ticket), None
-        action = self._placing(planned, orders, max_wait)
+        action = self._placing(planned, orders, wait, max_wait)
         unseen_warnings = () if approve else planned.warnings
         if ticket.is_guarded:  # the end may be hours away
             for warning in unseen_warnings:
@@ -217,7 +221,7 @@ class Desk:
         return action, inquiry.survey if inquiry else survey
 
     def _placing(
-        self, planned: OrderPlan, orders: list[OrderState], max_wait: float | None
+        self, planned: OrderPlan, orders: list[OrderState], wait: bool, max_wait: float | None
     ) -> Action:
         settings = self._settings
         if planned.ticket.is_guarded:
@@ -230,7 +234,7 @@ class Desk:
             if planned.fills_first:
                 parts.append(PlaceThenProtect(part, own, settings, self._backing_for(own[0], part)))
             else:
-                parts.append(Place(part, own, settings))
+                parts.append(Place(part, own, settings, wait_follows=wait))
         return as_one(parts)
 
     def _backing_for(self, entry: OrderState, planned: OrderPlan) -> Backing:
@@ -356,6 +360,10 @@ class Desk:
 
     def plan_change(self, amendment: Amendment) -> Change:
         """Check a change without sending it."""
+        with _before_sending():
+            return self._check_change(amendment)
+
+    def _check_change(self, amendment: Amendment) -> Change:
         self._check_allowed("cancel_replace")
         self._journal.recall(amendment.order_id)
         is_limited = self._gate.applies(amendment.quantity or Decimal(0))
@@ -523,7 +531,7 @@ class Desk:
             sight.survey.wait_for_fills()
             for kind, why in sight.unread.items():
                 if kind == "positions" or not isinstance(why, NoAnswer) or deadline.passed:
-                    raise type(why)(f"not sent: {why} {way_out}")
+                    raise type(why)(f"not sent: {_as_sentence(why)} {way_out}")
             name = self._lookup.name(symbol, account.result())
             with self.state.changed:
                 position = self.state.position(account.result(), name)
@@ -748,7 +756,8 @@ class Desk:
         why = sight.unread.get("positions")
         name = None if symbol is None else self._lookup.name(symbol, chosen.result())
         if why and (by_order or symbol is None):
-            raise type(why)(f"not sent: {why} Only `flatten SYMBOL` by request can do without it.")
+            way_out = "Only `flatten SYMBOL` by request can do without it."
+            raise type(why)(f"not sent: {_as_sentence(why)} {way_out}")
 
         with closing_turns(self._journal.server) as take_turn:
             action = Flatten(chosen.result(), name, self._settings, take_turn, by_order=by_order)
@@ -828,6 +837,21 @@ class Desk:
                 self._journal.note(order, CHECKED)
         for warning in self._journal.warnings(journal.LOCK_WAIT):
             self._connection.notify(warning)
+
+
+@contextmanager
+def _before_sending() -> Iterator[None]:
+    """Make a link's failure say that the order has not gone, so that the user need not wonder."""
+    try:
+        yield
+    except LinkError as error:
+        if not str(error).startswith("not sent"):
+            error.args = (f"not sent: {error}",)
+        raise
+
+
+def _as_sentence(error: DtcError) -> str:
+    return f"{str(error).rstrip('.')}."
 
 
 def _journal_rows(planned: OrderPlan, settings: Settings) -> list[JournalRow]:
