@@ -42,6 +42,7 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.orderquote import OLD_AFTER
 from dtccli.model.orders import Balance, Position
 from dtccli.model.tradingdays import TradingDays
+from dtccli.store.resets import ResetNote
 
 _USUAL_DELAY = 600.0  # of a delayed quote, in seconds
 Answer = TypeVar("Answer")
@@ -244,7 +245,8 @@ class _AccountDay:
         start = self._history.next_start()
         with state.changed:
             is_missing = any(each.is_missing for each in self._late_fill_checks())
-        is_awaited = is_missing or self._may_lack_a_close()
+        unclosed = self._unclosed() if self._may_lack_a_close() else []
+        is_awaited = is_missing or bool(unclosed)
         while is_awaited and not (self._fills_error or deadline.passed):
             self._list(start)
             start = None  # next, list the whole week: a very late fill is dated before `start`
@@ -253,6 +255,7 @@ class _AccountDay:
             is_awaited = is_awaited or self._may_lack_a_close()
             if is_awaited:
                 sleep(lags(0.25))
+        self._note_resets(unclosed)
         with state.changed:
             late = self._late_fills
             self._overdue = [fills.name.symbol for fills in late if late[fills].is_overdue]
@@ -282,8 +285,31 @@ class _AccountDay:
         is_new_link = now() < self._listings.state.linked_at + lags(WAIT_LAGS)
         if self._is_loaded or self._positions_error or not is_new_link:
             return False
-        flat = [fills for fills in self._held_today() if not self._history.reported(fills)]
-        return any(lacks_its_close(self._history.executions_of(fills)) for fills in flat)
+        return bool(self._unclosed())
+
+    def _unclosed(self) -> list[InstrumentFills]:
+        """Return the flat instruments that lack a closing fill, and are not known to be reset."""
+        return [
+            fills
+            for fills in self._held_today()
+            if not self._history.reported(fills)
+            and lacks_its_close(self._history.executions_of(fills))
+            and not self._reset_note(fills).exists()
+        ]
+
+    def _note_resets(self, awaited: list[InstrumentFills]) -> None:
+        """Note those whose closing fill never came, so that the next connection need not wait."""
+        if not awaited or self._fills_error or self._positions_error:
+            return
+        for fills in self._unclosed():
+            if fills in awaited and not fills.has_just_filled:
+                self._reset_note(fills).write()
+
+    def _reset_note(self, fills: InstrumentFills) -> ResetNote:
+        row = fills.rows[-1]
+        latest_fill = f"{row.DateTime} {row.UniqueExecutionID} {row.BuySell} {row.Quantity}"
+        server = self._connection.settings.server
+        return ResetNote(server, fills.account, fills.name.symbol, latest_fill)
 
     def _list(self, start: datetime | None, survey: Survey | None = None) -> None:
         """List the positions, and the fills since `start` or else those of the past week."""

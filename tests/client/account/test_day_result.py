@@ -1,5 +1,7 @@
 """The day's result, against a scripted broker with no balance and no quotes unless it is told."""
 
+import json
+
 import pytest
 
 import dtccli
@@ -170,6 +172,31 @@ def test_a_reset_on_an_earlier_day_does_not_touch_today(account, today):
     account.fill(1, 5900, OpenClose=1)
     account.fill(-1, 5902, OpenClose=2)
     assert known(today()) == 100
+
+
+def on_a_new_connection(account):
+    """Return the day's result, and how often the fills were listed for it."""
+    account.listed.clear()
+    with dtccli.connect(port=account.server.port) as client:
+        return known(client._services.desk.results.today("A")), len(account.listed)
+
+
+def test_a_reset_is_waited_for_once_and_hides_no_later_close(account, isolated):
+    account.fill(1, 6000, ago=900, OpenClose=1, UniqueExecutionID="x")
+    assert on_a_new_connection(account)[1] > 1
+    [note] = isolated.glob("state/reset-*.json")
+    filled_at = account.fills[0]["DateTime"]
+    assert json.loads(note.read_bytes()) == {"version": 1, "after": f"{filled_at} x 1 1.0"}
+    assert on_a_new_connection(account) == (0, 1)
+
+    def list_the_close_late(client, request):
+        if len(account.listed) == 1:
+            account.fill(-1, 5890, ago=5, OpenClose=2)
+        account._list_fills(client, request)
+
+    account.fill(1, 5900, OpenClose=1)
+    account.server.on[303] = list_the_close_late
+    assert on_a_new_connection(account)[0] == -500
 
 
 def test_a_reset_while_connected(account, today):

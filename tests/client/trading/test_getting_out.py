@@ -101,14 +101,21 @@ def test_the_profile_can_choose_to_close_by_order(trade, venue, config):
 @pytest.mark.usefixtures("long_lag")
 def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     venue.orders["78"] = WORKING | {"ServerOrderID": "78", "ClientOrderID": "slow"}
-    venue.server.on[203] = lambda client, request: (
-        request["ServerOrderID"] == "77" and venue.cancel(client, request)
-    )
+    stop_is_canceled = threading.Event()
+
+    def cancel_only_the_stop(client, request):
+        if request["ServerOrderID"] == "77":
+            venue.cancel(client, request)
+            stop_is_canceled.set()
+
+    venue.server.on[203] = cancel_only_the_stop
     process = start_process("--port", venue.server.port, *FLATTEN.split())
     wait_until(lambda: len(venue.server.got(203)) == 2)
-    # dtc reads messages in order, so once it shows this one it has heard that the stop is gone.
-    venue.server.clients[0].send({"Type": 700, "UserMessage": "that was all"})
-    assert b"that was all" in process.stderr.readline()
+    wait_until(stop_is_canceled.is_set)
+    # The first may come in one read with the cancel. The second shows that that read is dealt with.
+    for words in ("that was all", "really"):
+        venue.server.clients[0].send({"Type": 700, "UserMessage": words})
+        assert words.encode() in process.stderr.readline()
     send_signal(process, stop)
     result = finish(process)
     assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
