@@ -182,7 +182,7 @@ def on_a_new_connection(account):
 
 
 def test_a_reset_is_waited_for_once_and_hides_no_later_close(account, isolated):
-    account.fill(1, 6000, ago=900, OpenClose=1, UniqueExecutionID="x")
+    account.fill(1, 5900, ago=900, OpenClose=1, UniqueExecutionID="x")
     assert on_a_new_connection(account)[1] > 1
     [note] = isolated.glob("state/reset-*.json")
     filled_at = account.fills[0]["DateTime"]
