@@ -71,7 +71,7 @@ class MarketData:
         if subscribes:
             self._publishers[symbol] = publisher
             self._subscribers.setdefault(symbol, []).append(subscriber)
-            self._source.on_subscription()
+            self._source.ensure_started()
 
     @property
     def has_subscribers(self) -> bool:

@@ -168,8 +168,8 @@ class MarketSource(ABC):
         """Make a publisher that starts at `now`, for a symbol that has a contract."""
 
     @abstractmethod
-    def on_subscription(self) -> None:
-        """Take note that a client has subscribed or sent an order, which starts a replay."""
+    def ensure_started(self) -> None:
+        """Start a replay that is still waiting. This is called for each subscription and order."""
 
     @abstractmethod
     def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:

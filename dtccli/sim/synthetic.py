@@ -453,7 +453,7 @@ class SyntheticSource(MarketSource):
     def publisher(self, symbol: str, now: int) -> Publisher:
         return _SyntheticPublisher(self.market(symbol), now)
 
-    def on_subscription(self) -> None:
+    def ensure_started(self) -> None:
         pass
 
     def advance(self, is_congested: Callable[[], bool]) -> Iterable[Move]:

@@ -48,5 +48,5 @@ class Played(Simulator):
 
     def begin(self):
         """Just past the first instant."""
-        self.call(self.replay.on_subscription)
+        self.call(self.replay.ensure_started)
         self.wait_for(LEAD_IN + 0.001)

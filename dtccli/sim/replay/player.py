@@ -113,7 +113,7 @@ class Replay(MarketSource):
     def publisher(self, symbol: str, now: int) -> Publisher:
         return ReplayPublisher(self._markets[symbol], exact_quote_times=self._is_stepped)
 
-    def on_subscription(self) -> None:
+    def ensure_started(self) -> None:
         if self._stepped_at is None and not self._is_stepped:
             self._stepped_at = self._timer() + LEAD_IN
             self._notify("the replay has started")

@@ -192,8 +192,8 @@ class Broker:
         entry = self._held_entries.pop(peer, None)
         is_for_market = isinstance(request, _FOR_THE_MARKET)
         if is_for_market:
-            # Nothing arrives or trades while a replay waits for its first subscriber.
-            self._source.on_subscription()
+            # Nothing arrives or trades until a replay has started.
+            self._source.ensure_started()
         now = self._source.now()
         if self.rules.latency and is_for_market:
             self._in_flight.append(_Sent(now + self.rules.latency, peer, request, entry))

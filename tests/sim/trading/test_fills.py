@@ -86,7 +86,7 @@ class ReplayTrader(Trader):
             [path], lambda _: None, speed=self.SPEED, start=start, timer=lambda: self._wall
         )
         super().__init__(replay, **rules)
-        replay.on_subscription()
+        replay.ensure_started()
         self._wall = LEAD_IN
 
     def play_to(self, seconds):

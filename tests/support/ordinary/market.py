@@ -148,7 +148,7 @@ class StillSource(MarketSource):
     def publisher(self, symbol, now):
         return _Quotes(self._markets[symbol])
 
-    def on_subscription(self):
+    def ensure_started(self):
         pass
 
     def advance(self, is_congested):
