@@ -138,8 +138,8 @@ def run(
 class _CaseOutcome(NamedTuple):
     status: str
     got: str
-    blocks: str = ""
-    """What the cases that need this one are skipped with."""
+    skip_reason: str = ""
+    """Why the cases that need this one are skipped. It is empty if they can run."""
     note: Note = NO_NOTE
 
 
@@ -168,21 +168,21 @@ class _Runner:
 
     def _check(self, case: Case) -> _CaseOutcome:
         for need in case.needs:
-            reason = self._judge(need).blocks
+            reason = self._judge(need).skip_reason
             if reason:
-                return _CaseOutcome(SKIP, reason, blocks=reason)
+                return _CaseOutcome(SKIP, reason, skip_reason=reason)
         try:
             return _CaseOutcome(PASS, case.check(self._server))
         except Broken as breach:
             how = "failed" if case.if_broken == FAIL else "warned"
-            blocks = f"it needs {case.id}, which {how}"
-            return _CaseOutcome(case.if_broken, str(breach), blocks, breach.note)
+            reason = f"it needs {case.id}, which {how}"
+            return _CaseOutcome(case.if_broken, str(breach), reason, breach.note)
         except Moot as why:
             return _CaseOutcome(SKIP, str(why))
         except Skip as why:
-            return _CaseOutcome(SKIP, str(why), str(why))
+            return _CaseOutcome(SKIP, str(why), skip_reason=str(why))
         except InvalidInput as error:  # a name from the server that no request has room for
-            return _CaseOutcome(SKIP, str(error), str(error))
+            return _CaseOutcome(SKIP, str(error), skip_reason=str(error))
 
     def result_of(self, case: Case) -> Result:
         outcome = self._outcomes.get(case.id, _CaseOutcome(SKIP, "the run stopped before it"))

@@ -34,25 +34,29 @@ def _sizes_make_the_quote(snapshot: m.MarketDataSnapshot) -> bool:
     """Tell whether the two sizes look like a bid and an ask, while the two prices do not."""
     bid = snapshot.BidPrice
     ask = snapshot.AskPrice
-    size = snapshot.BidQuantity
-    if size == snapshot.AskQuantity or not _is_near(snapshot.AskQuantity, size, _WIDEST_SPREAD):
+    bid_size = snapshot.BidQuantity
+    ask_size = snapshot.AskQuantity
+    if bid_size == ask_size or not _is_near(ask_size, bid_size, _WIDEST_SPREAD):
         return False
     session = (
         snapshot.SessionHighPrice,
         snapshot.SessionOpenPrice,
         snapshot.SessionSettlementPrice,
     )
-    for price in session:
-        if price and is_set(price):
-            return _is_near(size, price, _WIDEST_MOVE) and not _is_near(bid, price, _WIDEST_MOVE)
+    known = next((price for price in session if price and is_set(price)), None)
+    if known:
+        return _is_near(bid_size, known, _WIDEST_MOVE) and not _is_near(bid, known, _WIDEST_MOVE)
     # With no session to compare with, the last trade has its price in one field or the other.
     last = (snapshot.LastTradePrice, snapshot.LastTradeVolume)
     is_quote = bid < ask and _is_near(ask, bid, _WIDEST_SPREAD)
-    return not is_quote and any(_is_near(each, size, _WIDEST_SPREAD) for each in last)
+    return not is_quote and any(_is_near(each, bid_size, _WIDEST_SPREAD) for each in last)
 
 
 def is_swapped_update(update: Message, snapshot: m.MarketDataSnapshot) -> bool:
-    """Tell whether a quote's or a trade's sizes lie at the snapshot's quote, and no price does."""
+    """Tell whether a quote or a trade has sizes that look like prices, and prices that do not.
+
+    The snapshot's bid and ask show what a price looks like.
+    """
     prices = _values(update, "Price", "BidPrice", "AskPrice")
     sizes = _values(update, "Volume", "BidQuantity", "AskQuantity")
     bid = snapshot.BidPrice

@@ -1,6 +1,6 @@
-"""Asking the main port for a downloaded symbol's definition or spelling.
+"""Asks the server's main port for a downloaded symbol's definition or spelling.
 
-A download never needs either, so a server that does not answer at once is not asked again.
+A download can do without both, so a server that fails or takes over a second is not asked again.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -35,7 +35,7 @@ class Lookups:
         try:
             yield from tables
         except Rejected as error:
-            if type(error) is Rejected:
+            if type(error) is Rejected:  # its subclasses have causes other than the symbol
                 error.args = (error.args[0] + self.spelling(symbol),)
             raise
 

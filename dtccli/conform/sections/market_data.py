@@ -97,13 +97,16 @@ def _price_rows(server: ServerUnderTest) -> list[Message]:
     return _rows(server)
 
 
-def _check_no_swap(rows: Sequence[Message], field: str) -> None:
-    """Check that no update with this field has its prices and sizes swapped."""
-    latest = None
+def _check_no_swap(rows: Sequence[Message], *, having: str) -> None:
+    """Check that no update has its prices and sizes swapped.
+
+    `having` is a field that picks the updates: only quotes have BidPrice, and trades AtBidOrAsk.
+    """
+    snapshot = None
     for row in rows:
         if isinstance(row, m.MarketDataSnapshot):
-            latest = row
-        elif latest and hasattr(row, field) and is_swapped_update(row, latest):
+            snapshot = row
+        elif snapshot and hasattr(row, having) and is_swapped_update(row, snapshot):
             raise Broken(f"prices and sizes are swapped in {name_of(row)}")
 
 
@@ -210,7 +213,7 @@ def skip_in_auction(server: ServerUnderTest) -> None:
 @must(8, "The bid is not above the ask", "bid <= ask", served)
 def not_crossed(server: ServerUnderTest) -> str:
     rows = _price_rows(server)
-    _check_no_swap(rows, "BidPrice")
+    _check_no_swap(rows, having="BidPrice")
     skip_in_auction(server)
     sides = ((getattr(row, "BidPrice", 0), getattr(row, "AskPrice", 0)) for row in rows)
     pairs = [(bid, ask) for bid, ask in sides if bid and ask and is_set(bid) and is_set(ask)]
@@ -221,7 +224,7 @@ def not_crossed(server: ServerUnderTest) -> str:
 @must(9, "Bids and asks lie on the tick", "whole ticks", served, symbols.has_tick)
 def quotes_on_tick(server: ServerUnderTest) -> str:
     rows = _price_rows(server)
-    _check_no_swap(rows, "BidPrice")
+    _check_no_swap(rows, having="BidPrice")
     prices = _figures(rows, "BidPrice", "AskPrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
@@ -229,7 +232,7 @@ def quotes_on_tick(server: ServerUnderTest) -> str:
 @should(10, "Trades lie on the tick", "whole ticks", served, symbols.has_tick)
 def trades_on_tick(server: ServerUnderTest) -> str:
     rows = _price_rows(server)
-    _check_no_swap(rows, "AtBidOrAsk")
+    _check_no_swap(rows, having="AtBidOrAsk")
     prices = _figures(_trades(rows), "Price") + _figures(rows, "LastTradePrice")
     return symbols.check_on_tick(server, [price.value for price in prices])
 
