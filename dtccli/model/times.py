@@ -20,6 +20,7 @@ Moment: TypeAlias = "str | date | timedelta | np.datetime64 | np.timedelta64"
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
 DAY = 86_400 * SECOND
 WEEK = 7 * DAY
 _MONDAY = 4 * DAY  # the first one after the epoch

@@ -93,7 +93,7 @@ def stored_series(out: str | os.PathLike[str]) -> Series | None:
 
 
 def require_known_interval(out: str | os.PathLike[str], assumed: Series) -> None:
-    """Refuse to update at an assumed interval a file that neither states nor shows its own."""
+    """Refuse to update a file if neither its metadata nor its rows give its interval."""
     path = user_path(out)
     if is_stream(path) or not path.is_file():
         return

@@ -9,22 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from dtccli.model.records import Column
-from dtccli.model.times import DAY, MINUTE, SECOND, Interval
+from dtccli.model.times import DAY, HOUR, MINUTE, SECOND, Interval
 from dtccli.store.history.periods import (
     ONE_DAY,
+    ONE_WEEK,
     are_at_month_edges,
+    are_at_week_edges,
     are_one_bar_long,
-    length_in_days,
-    period_length,
+    length_of_dated_bars,
 )
 from dtccli.store.history.schemas import bar_length
 
 _ONE_SECOND = Interval(1)
 _ONE_MINUTE = Interval(60)
-_HOUR = 60 * MINUTE
-# So many steps from one bar to the very next do not come by chance.
+_COMMON_LENGTHS = [Interval(60 * minutes) for minutes in (5, 15, 30, 60, 240)]
+# A step is the time from one row to the next. So many regular steps do not come by chance.
 _STEPS_FOR_PROOF = 6
-_STEPS_FOR_ROUND_TIMES = 3
+_STEPS_FOR_WHOLE_HOURS = 3
+_STEPS_FOR_WEEK_EDGES = 3
 _STEPS_FOR_MONTH_EDGES = 2
 _STEPS_AMONG_GAPS = 20
 _LEAST_SHARE_WITHOUT_GAPS = 2 / 3
@@ -46,7 +48,7 @@ def proven_length(times: Column) -> Interval | None:
     if len(times) < 2:
         return None
     if not (times % DAY).any():
-        length = period_length(times) or length_in_days(times)
+        length = length_of_dated_bars(times)
         return None if doubt_about_dates(times, times, length) else length
     spacing = bar_length(times)
     return None if spacing is None or doubt_about_times(times, spacing) else spacing
@@ -57,13 +59,17 @@ def doubt_about_times(times: Column, length: Interval) -> Doubt | None:
     if length in (_ONE_SECOND, _ONE_MINUTE):
         return None
     steps = np.diff(times)
-    are_exact = steps % length.micros == 0
-    if are_exact.sum() >= max(_STEPS_AMONG_GAPS, len(steps) / 2):
-        return None
-    # Bars that are stamped with their first trades have uneven steps.
+    are_multiples = steps % length.micros == 0
     are_adjacent = np.diff(times // length.micros) == 1
-    are_whole_hours = length.micros % _HOUR == 0 and are_exact.all()
-    if _are_proof(are_adjacent, _STEPS_FOR_ROUND_TIMES if are_whole_hours else _STEPS_FOR_PROOF):
+    are_whole_hours = length.micros % HOUR == 0 and are_multiples.all()
+    fewest = _STEPS_FOR_WHOLE_HOURS if are_whole_hours else _STEPS_FOR_PROOF
+    # Nights and quiet spells leave gaps. They make a rare length doubtful, but not a common one.
+    is_likely = length in _COMMON_LENGTHS and are_adjacent.any()
+    fewest_among_gaps = fewest if is_likely else _STEPS_AMONG_GAPS
+    if are_multiples.sum() >= max(fewest_among_gaps, len(steps) / 2):
+        return None
+    # Bars that are stamped with their first trades have uneven steps, so count neighbours too.
+    if _are_proof(are_adjacent, fewest):
         return None
     return Doubt(_ONE_MINUTE if length.micros > MINUTE else _ONE_SECOND, length)
 
@@ -76,10 +82,13 @@ def doubt_about_dates(shown: Column, dates: Column, length: Interval) -> Doubt |
     if length == ONE_DAY:
         return None if _look_daily(shown) else Doubt(_ONE_MINUTE, length)
     are_adjacent = are_one_bar_long(np.diff(dates), length)
-    keep_to_months = bool(length.months) and are_at_month_edges(dates)
-    if _are_proof(are_adjacent, _STEPS_FOR_MONTH_EDGES if keep_to_months else _STEPS_FOR_PROOF):
-        return None
-    return Doubt(ONE_DAY, length)
+    if length.months and are_at_month_edges(dates):
+        fewest = _STEPS_FOR_MONTH_EDGES
+    elif length == ONE_WEEK and are_at_week_edges(dates):
+        fewest = _STEPS_FOR_WEEK_EDGES
+    else:
+        fewest = _STEPS_FOR_PROOF
+    return None if _are_proof(are_adjacent, fewest) else Doubt(ONE_DAY, length)
 
 
 def _look_daily(shown: Column) -> bool:
@@ -88,8 +97,8 @@ def _look_daily(shown: Column) -> bool:
     if np.isin(times_of_day, (0, DAY - SECOND)).all() or len(shown) > _STEPS_AMONG_GAPS:
         return True
     # A change of the clocks moves the time by an hour.
-    keep_their_time = np.diff(times_of_day) % _HOUR == 0
-    return _are_proof(keep_their_time, _STEPS_FOR_ROUND_TIMES)
+    keep_their_time = np.diff(times_of_day) % HOUR == 0
+    return _are_proof(keep_their_time, _STEPS_FOR_WHOLE_HOURS)
 
 
 def _are_proof(are_regular: Column, fewest: int) -> bool:

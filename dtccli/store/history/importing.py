@@ -22,7 +22,7 @@ from dtccli.store.history.columnnames import ReadOptions
 from dtccli.store.history.doubts import Doubt, doubt_about_times
 from dtccli.store.history.metadata import Label
 from dtccli.store.history.parts import GroupReader, Part, join_rows
-from dtccli.store.history.periods import length_in_days, lie_on_grid, period_length
+from dtccli.store.history.periods import length_of_dated_bars, lie_on_grid
 from dtccli.store.history.reading import HistoryFile
 from dtccli.store.history.schemas import TICKS, Tabulator, bar_length, records_of, schema_for
 from dtccli.store.history.sources import Notify
@@ -44,7 +44,7 @@ class Imported(NamedTuple):
 
 
 def import_file(file: HistoryFile, folder: Path, options: ReadOptions, notify: Notify) -> Imported:
-    """Copy the file into the folder."""
+    """Copy the file into the folder, in dtc's own layout."""
     reader = TableReader(file.path, options)
     label = file.label or Label(_series_of(reader, file.path), complete=True)
     schema = schema_for(label.series.interval, label.series.layout)
@@ -239,6 +239,7 @@ def _has_copied_rows(bars: Records) -> bool:
 
 
 def _warn_of_other_days(copy: Part, length: Interval, path: Path, notify: Notify) -> None:
+    """Warn if dtc's own bars of several days would start on other days than these."""
     if not length.is_daily or length.months:
         return
     if not all(lie_on_grid(bars.time, length) for bars in _records(copy)):
@@ -261,7 +262,7 @@ def _interval_of(copy: Part, path: Path, notify: Notify) -> Interval:
     second = _shared_second(copy)
     if second is None and not any((bars.time % DAY).any() for bars in _records(copy)):
         dates = np.concatenate([bars.time for bars in _records(copy)])
-        return period_length(dates) or length_in_days(dates)
+        return length_of_dated_bars(dates)
     if second is None:
         runs = (
             np.append(times[0] - steps[0], times) for times, steps in _steps(copy) if len(times)

@@ -15,13 +15,13 @@ from dtccli.store.history.columnnames import Unreadable
 Edge: TypeAlias = Literal["start", "end"]
 
 ONE_DAY = Interval(DAY // SECOND)
-_ONE_WEEK = Interval(WEEK // SECOND)
+ONE_WEEK = Interval(WEEK // SECOND)
 _DAYS_A_MONTH = 365.25 / 12
 # Each length, with its days, and by how many of them holidays and short months may change a step.
 _LENGTHS = (
     *((Interval.of_months(months), months * _DAYS_A_MONTH, 5) for months in (12, 6, 3, 2, 1)),
     (Interval(2 * WEEK // SECOND), 14, 1),
-    (_ONE_WEEK, 7, 1),
+    (ONE_WEEK, 7, 1),
 )
 _LEAST_WHOLE_SHARE = 0.8
 """The share of the steps between dates that must be whole periods."""
@@ -30,6 +30,7 @@ _FEWEST_STEPS = 3
 _IF_DAILY = "or if they are daily bars, give --source-interval 1d"
 _LONG_WEEKEND = 4 * DAY
 _HOLIDAYS_AT_AN_EDGE = 1
+_WEEKS_IN_A_MONTH = 4
 _MONDAY = 0
 _FRIDAY = 4
 _SUNDAY = 6
@@ -69,18 +70,23 @@ def period_length(dates: Column) -> Interval | None:
     return None
 
 
-def length_in_days(dates: Column) -> Interval:
+def length_of_dated_bars(dates: Column) -> Interval:
+    """Return the length of bars of a day or longer, as their sorted dates suggest it."""
+    return period_length(dates) or _length_in_days(dates)
+
+
+def _length_in_days(dates: Column) -> Interval:
     """Return the usual step between sorted dates, or one day if they keep to no longer step."""
     steps = np.diff(dates)
     common = int(np.gcd.reduce(steps))
     length = Interval(common // SECOND)
+    if common % WEEK == 0:  # even with gaps, dates on one day of the week suggest weeks
+        return length
     is_usual = 2 * (steps == common).sum() >= len(steps)
     # A few daily bars of a contract that seldom trades may be evenly spaced by chance.
     is_sure = len(steps) >= _FEWEST_STEPS or lie_on_grid(dates, length)
     is_one_weekend = np.array_equal(_weekdays(dates), [_FRIDAY, _MONDAY])
-    if common % WEEK == 0 or (is_usual and is_sure and not is_one_weekend):
-        return length
-    return ONE_DAY
+    return length if is_usual and is_sure and not is_one_weekend else ONE_DAY
 
 
 def lie_on_grid(dates: Column, length: Interval) -> bool:
@@ -105,6 +111,12 @@ def are_at_month_edges(dates: Column) -> bool:
     return bool(min(weekdays_before.max(), weekdays_after.max()) <= _HOLIDAYS_AT_AN_EDGE)
 
 
+def are_at_week_edges(dates: Column) -> bool:
+    """Say whether at least a month's worth of the dates are Mondays, or as many are Fridays."""
+    weekdays = _weekdays(dates)
+    return any((weekdays == edge).sum() >= _WEEKS_IN_A_MONTH for edge in (_MONDAY, _FRIDAY))
+
+
 def find_periods(
     dates: Column, time_of_day: int, edge: Edge | None, stated: Interval | None = None
 ) -> Periods | None:
@@ -115,7 +127,7 @@ def find_periods(
     """
     dates = np.unique(dates)
     length = stated or period_length(dates)
-    if length == _ONE_WEEK:
+    if length == ONE_WEEK:
         periods = _weeks(dates, time_of_day, edge)
     elif length and length.months:
         periods = _runs_of_months(length, dates, time_of_day, edge)
@@ -180,7 +192,7 @@ def _weeks(dates: Column, time_of_day: int, edge: Edge | None) -> Periods | None
         raise _unknown_edge("weekly bars are dated on Sundays", "week")
     if edge is None and usual == _SUNDAY and time_of_day in _EVENING:
         edge = "start"
-    return Periods(_ONE_WEEK, _shift(edge, are_late=usual >= _FRIDAY))
+    return Periods(ONE_WEEK, _shift(edge, are_late=usual >= _FRIDAY))
 
 
 def _runs_of_months(
@@ -231,7 +243,7 @@ def _require_one_bar_each(periods: Periods, dates: Column) -> None:
 
 
 def _weekdays(dates: Column) -> Column:
-    weekdays: Column = (dates - _ONE_WEEK.origin) % WEEK // DAY
+    weekdays: Column = (dates - ONE_WEEK.origin) % WEEK // DAY
     return weekdays
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from dtccli.errors import FileError
 from dtccli.model.records import Column, Records
 from dtccli.model.series import Series, SeriesLayout
-from dtccli.model.times import MINUTE, SECOND, Interval, show_micros
+from dtccli.model.times import HOUR, MINUTE, SECOND, Interval, show_micros
 from dtccli.store.tables import TIME, Table, times_of
 
 _Array: TypeAlias = "pa.Array[pa.Scalar[pa.DataType]]"
@@ -20,6 +20,8 @@ _NUMBER = pa.float64()
 _COUNT = pa.int64()
 _USUAL_LENGTHS = [unit * n for unit in (SECOND, MINUTE) for n in (1, 2, 3, 5, 10, 15, 30, 60)]
 _SPACING_TOLERANCE = 1.5
+_LENGTHS_OF_HOURS = [hours * HOUR for hours in (12, 8, 6, 4, 3, 2)]
+_MOST_CLOCK_CHANGES = 0.1  # as a share of the steps between bars
 
 _BAR_COLUMNS: dict[str, pa.DataType] = {
     "time": TIME,
@@ -114,12 +116,29 @@ def bar_length(times: Column) -> Interval | None:
     if not len(steps):
         return None
     if not (times % MINUTE).any():
-        return Interval(int(np.gcd.reduce(steps)) // SECOND)
+        common = int(np.gcd.reduce(steps))
+        length = _length_across_clock_changes(steps) if common == HOUR else common
+        return Interval(length // SECOND)
     # Take the longest usual length that is about their spacing, and never has two of them in it.
     median_step = steps[len(steps) // 2]
     near = (each for each in _USUAL_LENGTHS if each <= median_step * _SPACING_TOLERANCE)
     fitting = (each for each in near if np.diff(times // each).all())
     return Interval(max(fitting, default=SECOND) // SECOND)
+
+
+def _length_across_clock_changes(steps: Column) -> int:
+    """Return the length of bars whose steps have only an hour in common.
+
+    Bars of several hours keep to a local clock, so each change of that clock puts one step an
+    hour out.
+    """
+    for length in _LENGTHS_OF_HOURS:
+        are_uneven = steps % length != 0
+        are_an_hour_out = np.isin(steps[are_uneven] % length, (HOUR, length - HOUR))
+        are_rare = are_uneven.mean() <= _MOST_CLOCK_CHANGES
+        if steps.min() == length and are_rare and are_an_hour_out.all():
+            return length
+    return HOUR
 
 
 def _bar_columns(records: Records, series: Series, open_interest: bool) -> list[_Array]:

@@ -151,9 +151,10 @@ class StoredSeries:
         return True
 
     def require_known_length(self, *, unless_merged_to: Interval | None = None) -> None:
-        """Refuse bars whose length is in doubt.
+        """Raise InvalidInput if the length of the bars is in doubt.
 
-        Bars that are merged to `unless_merged_to` pass, if they come out alike at either length.
+        `unless_merged_to` is an interval that the caller will merge them to. The doubt does no
+        harm if both of the possible lengths give the same bars of that interval.
         """
         if self.doubt is None:
             return
@@ -276,7 +277,7 @@ def open_stored(
 def open_alike(
     paths: Sequence[Path], cleanup: ExitStack, notify: Notify, options: ReadOptions
 ) -> list[StoredSeries]:
-    """Open sources that must share one interval. Those that show it speak for those that do not."""
+    """Open sources that must share one interval. A source in doubt gets that of the others."""
     opened: dict[Path, StoredSeries] = {}
     for path in paths:
         with suppress(FileError):  # if the length was not the cause, it is raised again below

@@ -130,3 +130,51 @@ def test_an_update_does_not_add_minutes_to_longer_bars(dtc, archive, minutes):
     save_without_metadata(dtc, archive, minutes, "5m")
     result = dtc(archive, "history", "X", "--update", "-o", "t.csv")
     assert (result.code, "Give its --interval" in result.err) == (2, True)
+
+
+def session_bars(first_day, days, hours):
+    """Return the times of bars at these hours in New York, on so many weekdays."""
+    dates = np.busday_offset(first_day, np.arange(days))
+    return [f"{date} {hour}" for date in dates for hour in hours]
+
+
+@pytest.mark.parametrize(
+    ("rows", "interval"),
+    [
+        (session_bars("2024-11-11", 5, ["09:30", "13:30"]), "4h"),
+        (session_bars("2024-11-11", 5, ["09:30", "10:30", "15:30"]), "1h"),
+        (session_bars("2024-11-11", 1, ["03:00", "09:00", "10:00", "15:00"]), "1h"),
+        (session_bars("2024-11-11", 2, ["09:30", "09:45", "11:00", "15:45"]), "15m"),
+        (["2024-11-04", "2024-11-11", "2024-11-18", "2024-11-25"], "1w"),
+        (["2024-03-01", "2024-03-08", "2024-03-15", "2024-03-22", "2024-03-28"], "1w"),
+    ],
+)
+def test_ordinary_short_files_with_nights_and_gaps_leave_no_doubt(dtc, rows, interval):
+    write(rows)
+    assert info(dtc, "--tz", "ET")["interval"] == interval
+    assert dtc("resample", "ESZ4.csv", "--interval", "1w", "--tz", "ET").err.count("few rows") == 0
+    dtccli.connect(replay="ESZ4.csv", tick_size=1, tz="ET").close()
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["2024-11-06", "2024-11-13", "2024-11-20", "2024-11-27"],
+        ["2024-11-04", "2024-11-12", "2024-11-18", "2024-11-26"],
+        session_bars("2024-11-11", 2, ["09:30", "09:32", "11:00", "15:44"]),
+        session_bars("2024-10-31", 3, ["09:30", "13:30"]),  # the clocks change
+    ],
+)
+def test_odd_spacings_need_more_rows(dtc, rows):
+    write(rows)
+    assert info(dtc, "--tz", "ET")["interval"] is None
+
+
+@pytest.mark.parametrize("first_day", ["2024-03-04", "2024-10-28"])
+@pytest.mark.parametrize(
+    ("hours", "interval"),
+    [(["09:30", "13:30"], "4h"), (["10:00", "12:00", "14:00"], "2h"), (["10:00", "11:00"], "1h")],
+)
+def test_a_change_of_the_clocks_does_not_shorten_the_bars(dtc, first_day, hours, interval):
+    write(session_bars(first_day, 10, hours))
+    assert info(dtc, "--tz", "ET")["interval"] == interval
