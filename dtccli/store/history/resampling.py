@@ -9,7 +9,7 @@ from dtccli.model.records import Records
 from dtccli.model.series import Series
 from dtccli.model.sessions import Grid, TradingHours
 from dtccli.model.storedgaps import touching
-from dtccli.model.times import DAY, show_micros
+from dtccli.model.times import DAY, Interval, show_micros
 from dtccli.store.history.schemas import Tabulator
 from dtccli.store.history.sources import Notify
 from dtccli.store.history.stored import StoredSeries
@@ -20,7 +20,7 @@ _CHECKED_DAYS = 36_525  # a century
 
 def resampled_series(stored: StoredSeries, asked: Series) -> Series:
     """Return the source's series, changed as asked. Its session holds unless another is named."""
-    if stored.lacks_session:
+    if stored.lacks_session and (asked.session or not _lie_within_bars(stored, asked.interval)):
         _adopt_session(stored, asked.session)
     if asked.interval.seconds:
         stored.require_known_length(unless_merged_to=asked.interval)
@@ -39,6 +39,17 @@ def resampled_series(stored: StoredSeries, asked: Series) -> Series:
     series = series.counted_back(lambda: stored.last)
     return series.changed(
         gaps=touching(stored.gaps_to_pass_on, *series.grid.reach(series.start, series.end))
+    )
+
+
+def _lie_within_bars(stored: StoredSeries, interval: Interval) -> bool:
+    """Say whether each stored bar lies wholly inside one bar of this interval, counted in UTC."""
+    if not interval.seconds:
+        return False
+    latest_start = interval.micros - stored.series.interval.micros
+    return all(
+        ((rows.time - interval.origin) % interval.micros <= latest_start).all()
+        for rows in stored.rows(None, None, ["time"])
     )
 
 

@@ -178,3 +178,11 @@ def test_odd_spacings_need_more_rows(dtc, rows):
 def test_a_change_of_the_clocks_does_not_shorten_the_bars(dtc, first_day, hours, interval):
     write(session_bars(first_day, 10, hours))
     assert info(dtc, "--tz", "ET")["interval"] == interval
+
+
+def test_a_session_is_asked_for_only_if_a_bar_would_be_cut(dtc):
+    to_days = ["resample", "ESZ4.csv", "--interval", "1d", "--tz", "ET"]
+    write(session_bars("2024-10-28", 10, ["09:00", "13:00"]))
+    assert len(times(dtc(*to_days))) == 10
+    write(session_bars("2024-10-28", 10, ["14:00", "18:00"]))  # the second runs past 00:00 UTC
+    assert "Give the --session" in dtc(*to_days).err
