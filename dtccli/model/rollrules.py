@@ -46,9 +46,6 @@ class Activity(NamedTuple):
     def on(self, day: int) -> float:
         return self.by_day.get(day, 0)
 
-    def day_after(self, day: int) -> int | None:
-        return min((each for each in self.by_day if each > day), default=None)
-
     def is_near_its_month(self, day: int, within: int = _NEAR_ITS_MONTH) -> bool:
         return self.month is None or day >= self.month - within
 
@@ -139,12 +136,18 @@ class _UsualActivity:
 def _first_overtaking(
     held: Activity, later: Sequence[Activity], since: int, usual: _UsualActivity
 ) -> Handover | None:
-    """Find the first day from `since` on that a later contract leads, and that is not quiet."""
+    """Find the first day from `since` on that a later contract leads, and that is not quiet.
+
+    The handover waits for that contract's next row. Another may take the lead meanwhile.
+    """
     contenders = [held, *later]
     last_day = held.last_day
     was_leading = True
     leads: list[_Lead] = []
+    overtaking: _Lead | None = None
     for day in _days_of(contenders):
+        if overtaking and day in overtaking.leader.by_day:
+            return Handover(day, held, overtaking.leader, overtaken_on=overtaking.day)
         # A leader does not go a day without trades, so such a day is missing from its data.
         is_missing = was_leading and day not in held.by_day
         if is_missing or not since <= day <= last_day:
@@ -159,11 +162,8 @@ def _first_overtaking(
         is_real = (
             not usual.is_quiet(leader.on(day)) if usual.is_known else _bulk_has_left(held, leads)
         )
-        if not is_real:
-            continue
-        next_day = leader.day_after(day)
-        if next_day is not None:
-            return Handover(next_day, held, leader, overtaken_on=day)
+        if is_real:
+            overtaking = leads[-1]
     return None
 
 

@@ -130,13 +130,14 @@ def _length_across_clock_changes(steps: Column) -> int:
     """Return the length of bars whose steps have only an hour in common.
 
     Bars of several hours keep to a local clock, so each change of that clock puts one step an
-    hour out.
+    hour out. In a market that never closes, it makes one bar an hour shorter or longer.
     """
     for length in _LENGTHS_OF_HOURS:
         are_uneven = steps % length != 0
         are_an_hour_out = np.isin(steps[are_uneven] % length, (HOUR, length - HOUR))
         are_rare = are_uneven.mean() <= _MOST_CLOCK_CHANGES
-        if steps.min() == length and are_rare and are_an_hour_out.all():
+        is_the_shortest = length in steps and steps.min() >= length - HOUR
+        if is_the_shortest and are_rare and are_an_hour_out.all():
             return length
     return HOUR
 

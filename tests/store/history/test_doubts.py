@@ -186,3 +186,13 @@ def test_a_session_is_asked_for_only_if_a_bar_would_be_cut(dtc):
     assert len(times(dtc(*to_days))) == 10
     write(session_bars("2024-10-28", 10, ["14:00", "18:00"]))  # the second runs past 00:00 UTC
     assert "Give the --session" in dtc(*to_days).err
+
+
+@pytest.mark.parametrize("first_day", ["2024-03-05", "2024-10-29"])
+def test_a_clock_change_in_a_market_that_never_closes(dtc, first_day):
+    times = np.datetime64(f"{first_day}T00:00") + 240 * np.arange(60)
+    write(times)
+    assert info(dtc, "--tz", "ET")["interval"] == "4h"
+    with dtccli.connect(replay="ESZ4.csv", tick_size=1, tz="ET") as replay:
+        played = [trade.time for trade in replay.trades("ESZ4")]
+    assert len(played) >= 60 and played == sorted(played)

@@ -132,6 +132,19 @@ def handovers_before(day, chain):
     return [(each.day, each.old.symbol, each.new.symbol) for each in found if each.day < stamp(day)]
 
 
+def seems_to_have_ended(cut, chain):
+    """Tell whether the contract to be held is idle on the last day before the cut.
+
+    Nothing in data that stops there tells that from its end.
+    """
+    last_day = max(day for each in chain for day in each.by_day if day < stamp(cut))
+    held = chain[0]
+    for handover in follow_the_leader(chain):
+        if handover.day <= last_day or handover.old.last_day < last_day:
+            held = handover.new
+    return last_day not in held.by_day
+
+
 @shapes
 @pytest.mark.parametrize("seed", range(ROUNDS))
 def test_later_days_never_move_an_earlier_handover(shape, seed):
@@ -142,7 +155,8 @@ def test_later_days_never_move_an_earlier_handover(shape, seed):
         for _ in range(10):
             cut = date(2023, 6, 1) + timedelta(rng.randrange(400))
             expected = handovers_before(cut, whole)
-            assert handovers_before(cut, activities(chain, until=cut)) == expected
+            if not seems_to_have_ended(cut, whole):
+                assert handovers_before(cut, activities(chain, until=cut)) == expected
             # A roll's own first day is later data too.
             changed = activities(scrambled(chain, cut - timedelta(1), rng))
             assert handovers_before(cut, changed) == expected
@@ -316,3 +330,12 @@ def test_one_row_nine_years_early_does_not_reverse_the_series(stitch):
 def test_refusals(stitch, rule, complaint):
     result = stitch([daily("ESZ4", [9, 9, 1]), daily("ESH5", [1, 1, 9, 9])], "--roll", rule)
     assert result.code == 2 and complaint in result.err
+
+
+def test_a_leader_that_falls_idle_does_not_hold_up_the_next():
+    days = [stamp(date(2024, 12, day)) for day in (2, 3, 4, 5, 6)]
+    held = Activity("A", None, dict.fromkeys(days, 1000))
+    steady = Activity("B", None, dict(zip(days, [10, 10, 5000, 5000, 5000], strict=True)))
+    idle = Activity("C", None, {days[1]: 5000, days[4]: 10})
+    [handover] = follow_the_leader([held, steady, idle])
+    assert (handover.day, handover.new.symbol) == (days[3], "B")
