@@ -9,7 +9,7 @@ import click
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
-from dtccli.model.distances import TOUCH_PRICES
+from dtccli.model.distances import ENTRY, TOUCH_PRICES
 from dtccli.shell import shortforms
 from dtccli.shell.lines import as_typed
 from dtccli.shell.monitor import Monitor
@@ -61,20 +61,22 @@ class ShellCompleter(Completer):
     def _arguments(self, command: click.Command, before: list[str], word: str) -> Choices:
         options = _options_of_a_line(command)
         # A short form is a word that stands for a flag, so it takes the same values.
-        previous = shortforms.WITH_VALUE.get(before[-1], before[-1])
+        previous = (shortforms.WITH_VALUE | {"trail": "--trail"}).get(before[-1], before[-1])
         for option in options:
             if previous in option.opts and not option.is_flag:
-                return self._values_of(option)
+                return self._values_of(option, command)
         flags = {flag: option.help or "" for option in options for flag in option.opts}
         if word.startswith("-"):
             return flags
         return self._plain_words(command, before, flags)
 
-    def _values_of(self, option: click.Option) -> Choices:
+    def _values_of(self, option: click.Option, command: click.Command) -> Choices:
         if option.name == "order_id":
             return self._orders()
         if "--limit" in option.opts:
             return dict.fromkeys(TOUCH_PRICES, "")
+        if "--stop-loss" in option.opts and command.name == "protect":
+            return {ENTRY: "break-even"}
         return dict.fromkeys(getattr(option.type, "choices", ()), "")
 
     def _plain_words(self, command: click.Command, before: list[str], flags: Choices) -> Choices:
@@ -88,11 +90,7 @@ class ShellCompleter(Completer):
             return dict.fromkeys(("buy", "sell"), "")
         takes_symbol = any("symbol" in (each.name or "") for each in command.params)
         choices = self._symbols() if takes_symbol else {}
-        if name in shortforms.SENDING:
-            for keyword, flag in (shortforms.WITH_VALUE | shortforms.ALONE).items():
-                if shortforms.flag_name(flag) in flags:
-                    choices[keyword] = flag
-        return choices
+        return choices | shortforms.keywords_of(name, flags)
 
     def _symbols(self) -> Choices:
         live = self._monitor.live

@@ -39,7 +39,7 @@ _KEYWORDS = WITH_VALUE.keys() | ALONE.keys()
 _MARKET_KEYWORDS = ("mkt", "market")
 _ORDER_TYPE_FLAGS = ("--market", "--limit", "--stop", "--if-touched")
 _POSITION_FLAGS = {
-    "protect": ("--stop-loss", "--target", "--trail", "--quantity"),
+    "protect": ("--stop-loss", "--target", "--trail", "--quantity", "--tif=day", "--tif=gtc"),
     "close": ("--quantity",),
 }
 """The commands about a position, with the flags that a keyword may stand for."""
@@ -103,8 +103,19 @@ def _with_keywords_in_lower_case(words: list[str], value_flags: Collection[str])
 
 def _position_word(command: str, previous: str, word: str, value_flags: Collection[str]) -> str:
     """Rewrite a keyword of `protect stop-loss 8t trail 8t`. In capitals, a word is a symbol."""
-    flag = WITH_VALUE.get(word, f"--{word}")
+    flag = (WITH_VALUE | ALONE).get(word, f"--{word}")
     return flag if flag in _POSITION_FLAGS[command] and previous not in value_flags else word
+
+
+def keywords_of(command: str, flags: Collection[str]) -> dict[str, str]:
+    """Return the keywords that a command with these flags reads, each with its flag."""
+    keywords = WITH_VALUE | ALONE
+    if command in _POSITION_FLAGS:
+        keywords["trail"] = "--trail"
+        return {word: flag for word, flag in keywords.items() if flag in _POSITION_FLAGS[command]}
+    if command in _LEADING:
+        return {word: flag for word, flag in keywords.items() if flag_name(flag) in flags}
+    return {}
 
 
 def is_short(name: str, words: list[str], value_flags: Collection[str]) -> bool:

@@ -3,7 +3,7 @@ import pytest
 from dtccli.errors import InvalidInput
 from dtccli.shell.lines import as_typed, split_line
 from dtccli.shell.session import spelt_out
-from dtccli.shell.shortforms import expand
+from dtccli.shell.shortforms import expand, keywords_of
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,14 @@ def test_a_line_that_could_mean_two_things_is_refused(line):
 )
 def test_sl_and_tp_are_keywords_and_shares(line, expanded):
     assert expand(line.split(), ()) == expanded.split()
+
+
+@pytest.mark.parametrize("name", ["protect", "close", "reverse", "flatten"])
+def test_every_keyword_that_tab_offers_is_read_as_one(name):
+    offered = keywords_of(name, ["--tif", "--quantity", "--stop-loss", "--target"])
+    assert ("gtc" in offered) == ("trail" in offered) == (name == "protect")
+    for word, flag in offered.items():
+        assert expand([name, word], ()) == [name, flag]
 
 
 def test_a_completed_symbol_stays_one_word():

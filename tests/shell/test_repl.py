@@ -141,6 +141,7 @@ def test_completion_errors_and_screens(dtc, sim):
         shell.wait_for("2 working")
         completions = {
             "posi": "positions",
+            "sl e": "sl entry",
             "use eur": "use EURUSD",
             "account S": "account Sim1",
             "buy 1 --dry": "--dry-run",
