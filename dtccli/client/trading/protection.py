@@ -198,14 +198,32 @@ class _Comparison:
         if before.stops or (self.lost_stops and before.at(held).stops):
             missing = max(missing, after.uncovered - before.uncovered)
         has_moved = held != before.position
-        too_large = _exits_grown_too_large(before, self._may_fill.at(held) if has_moved else after)
+        expected = before.at(before.position + self._given_up_by_entries())
+        may_fill = self._may_fill.at(held) if has_moved else after
+        too_large = _exits_grown_too_large(expected, may_fill)
         if not (missing or too_large):
             return None
-        stops = [*self.lost_stops, *self._failed_promised_stops()]
+        stops = list(dict.fromkeys([*self.lost_stops, *self._failed_promised_stops()]))
         stops = stops or [stop.source for stop in before.stops if stop.source] or self._stops_due()
         return Worsening(
             self._position, held, self._traded, after.uncovered, missing, stops, too_large
         )
+
+    def _given_up_by_entries(self) -> Decimal:
+        """Return the signed rest of the entries that have ended, where exits were working for it.
+
+        A server may start the exits at their full size on the first fill. They are too large only
+        once the rest of the entry can no longer follow.
+        """
+        given_up = ZERO
+        for order in self._orders_before:
+            entry = order.source
+            if entry is None or not entry.has_ended or entry.status == "filled":
+                continue
+            sizes = [o.left for o in self._orders_before if o.entry is entry and not o.is_waiting]
+            ahead_of_fills = max(sizes, default=ZERO) - abs(self._held_by(entry))
+            given_up += order.direction * max(min(order.left, ahead_of_fills), ZERO)
+        return given_up
 
     def _position_before(self, held: Decimal) -> Decimal:
         # A server may carry out a flatten request without reporting a fill.

@@ -118,6 +118,26 @@ def test_waiting_exits_that_no_longer_fit_their_entry(run, book, follow, line, w
     assert [quantity for _, _, quantity, _ in book.working()] == left
 
 
+@pytest.mark.usefixtures("long_lag")
+def test_a_stop_that_fails_as_its_entry_is_moved_is_named_once(run, book):
+    run(RESTING)
+    book.on_exit_starts = lambda exit: exit.update(OrderStatus=9 if exit["OrderType"] == 3 else 4)
+    fill_after(book, 204, "1", 5900)
+    assert run("modify 1 --limit 5901").err.splitlines()[0].count("stop 3 was rejected") == 1
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_cancelling_the_rest_of_an_entry_whose_exits_have_started(run, book, size):
+    book.lag = 0
+    run(RESTING)
+    book.fill("1", quantity=1)
+    for exit_id in ("2", "3"):
+        book.orders[exit_id] |= {"OrderStatus": 4, "OrderQuantity": size}
+    book._exits_of = lambda order_id: []  # exits that have started outlive their entry
+    result = run("cancel 1")
+    assert ("could open a position" in result.err) == (size == 2)
+
+
 def test_the_advice_to_close_leaves_no_target_behind(run, book, follow):
     for line in ("buy 2 ESZ4 --market --stop-loss 5890", "sell 2 ESZ4 --limit 5910"):
         run(line)
