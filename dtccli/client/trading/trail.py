@@ -29,6 +29,8 @@ from dtccli.model.orders import Order
 
 MOVE_EVERY = 1.0
 """The fewest seconds between two moves."""
+MOVE_NEWS = "trail: the stop of"
+"""How the notice of a move begins."""
 _READ_EVERY = 0.02
 _LIST_EVERY = 5.0  # not every server pushes what other programs do
 _PRICE_WAIT = 1.0  # a shorter lack of quotes is not worth a notice
@@ -293,7 +295,7 @@ class Trail:
         self._refusals = 0
         for notice in outcome.notices:
             notify(notice)
-        notify(f"trail: the stop of {self.name.symbol} is at {self.stop_prices}")
+        notify(f"{MOVE_NEWS} {self.name.symbol} is at {self.stop_prices}")
 
     def _take_failure(self, error: DtcError) -> None:
         """Tell of a move that failed. A server that keeps refusing ends the trail."""

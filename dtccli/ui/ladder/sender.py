@@ -38,7 +38,7 @@ from dtccli.client.trading.executor import Outcome
 from dtccli.client.trading.exposure import Exposure, WorkingOrder
 from dtccli.client.trading.plan import is_standing_warning
 from dtccli.client.trading.protectplan import ProtectPlan
-from dtccli.client.trading.trail import Trail
+from dtccli.client.trading.trail import MOVE_NEWS, Trail
 from dtccli.errors import ALARM, DtcError, OutcomeUnknown
 from dtccli.model.instrument import Instrument
 from dtccli.model.orders import Fill, Order, price_of
@@ -61,6 +61,7 @@ _WARNING = "warning: "
 _ALSO_CANCELED = "the server also canceled order "
 _LOST_STOP = re.compile(r"\bstop (\S+) was (?:canceled|rejected|ended)")
 """How an alarm from the desk or from a trail names a stop that has gone."""
+_LACKS_A_STOP = re.compile(r"open and unprotected|has no stop|has lost a stop")
 _LADDER_WORDS = {
     f" {FORCE_HINT}": "",
     " Give a price, or add --force.": "",
@@ -82,9 +83,21 @@ class Alert(NamedTuple):
     """The ids of the stops whose loss it tells of."""
 
     def replaces(self, earlier: "Alert") -> bool:
-        """Say whether it tells of every lost stop that the earlier alert does."""
-        is_of_stops = earlier.is_about_protection and bool(earlier.lost_stops)
-        return is_of_stops and earlier.lost_stops <= self.lost_stops
+        """Say whether it is the same alarm, or tells of every lost stop that the earlier does."""
+        if not earlier.is_about_protection:
+            return False
+        has_its_stops = bool(earlier.lost_stops) and earlier.lost_stops <= self.lost_stops
+        return has_its_stops or earlier.lines[0] == self.lines[0]
+
+    def adds_nothing_to(self, earlier: "Alert") -> bool:
+        is_its_start = earlier.lines[: len(self.lines)] == self.lines
+        return is_its_start and earlier.is_unknown == self.is_unknown
+
+    @property
+    def ends_with_the_position(self) -> bool:
+        """Whether all that it says is that the position lacks a stop."""
+        first, *others = self.lines[0].split("; ")
+        return self.is_about_protection and not others and bool(_LACKS_A_STOP.search(first))
 
     @property
     def is_about_protection(self) -> bool:
@@ -177,6 +190,11 @@ class Sender:
         self._told_at = -math.inf
         self._told = ""
         """The notices that came last, as the news showed them."""
+        self._told_alarm: list[str] = []
+        """The alarm that came last as a notice, and the lines of advice that came with it."""
+        self._alarm_told_at = -math.inf
+        self._alarms_of_position: list[Alert] = []
+        """The alerts that will be untrue once the present position is closed."""
         self._alerts_lock = threading.Lock()
         self._ended: list[_EndedOrder] = []
         self._review_lock = threading.Lock()
@@ -196,7 +214,7 @@ class Sender:
         later alert replaces the earlier, or is only news if the user has dismissed the earlier.
         """
         with self._alerts_lock:
-            if alert in self.alerts:
+            if any(map(alert.adds_nothing_to, self.alerts)):
                 return
             replaced = [each for each in self.alerts if alert.replaces(each)]
             is_known = bool(alert.lost_stops) and alert.lost_stops <= self._lost_stops
@@ -204,6 +222,8 @@ class Sender:
             if is_known and not (replaced or alert.is_unknown):
                 self.news = " ".join(alert.lines).removeprefix(f"{ALARM}: ")
                 return
+            if alert.lost_stops:
+                self.news = ""  # it may say that the stop is working
             if alert.is_unknown or alert.is_about_protection:
                 self.alerts.insert(0, alert)
             else:
@@ -218,15 +238,25 @@ class Sender:
     def tell(self, line: str) -> None:
         """Show a notice as an alert if it is an alarm, and otherwise as a warning or as news."""
         if line.startswith(ALARM):
+            self._told_alarm = [line]
+            self._alarm_told_at = now()
             self.alert(line)
         elif line.startswith(_WARNING):
             self._warn(line)
+        elif now() - self._alarm_told_at < TOGETHER_WITHIN:
+            self._told_alarm = [*self._told_alarm, line]
+            self.alert(*self._told_alarm)
         else:
             line = _in_ladder_words(line)
             goes_on = self.news == self._told and now() - self._told_at < TOGETHER_WITHIN
             self._told = f"{self._told}; {line}" if goes_on else line
             self._told_at = now()
             self.news = self._told
+
+    def speaks_for(self, line: str) -> bool:
+        """Say whether the ladder, on closing, will print whatever is still true of this notice."""
+        alarms = [*self._told_alarm, *(alert.lines[0] for alert in list(self.alerts))]
+        return line in alarms or line.startswith(MOVE_NEWS)
 
     def _warn(self, line: str) -> None:
         """Show a warning. One that every such order brings is shown only the first time."""
@@ -558,6 +588,7 @@ class Sender:
         """Tell of entries that have come to rest, of rejected orders and of lost stops."""
         with self._review_lock:
             self._stop_ids |= {stop.source.id for stop in exposure.stops if stop.source}
+            self._drop_alarms_if_closed(exposure)
             for request in self.resting:
                 if not request.was_announced:
                     request.was_announced = True
@@ -569,6 +600,16 @@ class Sender:
                     self._ended.remove(ended)
                     self._report_ended(ended.order, exposure)
 
+    def _drop_alarms_if_closed(self, exposure: Exposure) -> None:
+        """Drop the alarms of a position that was closed elsewhere, or by its target."""
+        if exposure.low or exposure.high:
+            alerts = list(self.alerts)
+            self._alarms_of_position = [each for each in alerts if each.ends_with_the_position]
+        elif exposure.is_known:
+            while self._alarms_of_position:
+                with suppress(ValueError):  # Esc may just have dismissed it
+                    self.alerts.remove(self._alarms_of_position.pop())
+
     def _report_ended(self, order: Order, exposure: Exposure) -> None:
         if (order.id, order.status) in self._reported or order.id in self._lost_stops:
             return
@@ -576,7 +617,8 @@ class Sender:
         if not is_lost_stop and order.status != "rejected":
             return
         self._reported.add((order.id, order.status))
-        words = f"{order_in_words(order, self._instrument)} was {order.status}"
+        fate = "is no longer working" if order.status == "ended" else f"was {order.status}"
+        words = f"{order_in_words(order, self._instrument)} {fate}"
         if order.info:
             words += f": {order.info}"
         if is_lost_stop:

@@ -147,6 +147,9 @@ class Ladder(View):
             self._trader.sender.tell(line)
         return self._trader is not None
 
+    def speaks_for(self, line: str) -> bool:
+        return self._trader is not None and self._trader.sender.speaks_for(line)
+
     # Drawing
 
     @property

@@ -104,6 +104,10 @@ class View:
         """Return True if the view shows the notice itself. Any thread may call this."""
         return False
 
+    def speaks_for(self, line: str) -> bool:
+        """Return True if the view, on closing, prints whatever is still true of this notice."""
+        return False
+
     def on_updates(self, updates: Sequence[object]) -> None: ...
 
 
@@ -144,10 +148,13 @@ class _Notices:
         self._view = view
         self._kept: deque[tuple[float, str]] = deque(maxlen=_NOTICES_KEPT)
         """Each with the time until which the footer shows it."""
+        self._to_print: deque[str] = deque(maxlen=_NOTICES_KEPT)
 
     def add(self, line: str) -> None:
         seconds = 0 if self._view.on_notice(line) else _NOTICE_SECONDS
         self._kept.append((time.monotonic() + seconds, line))
+        if not self._view.speaks_for(line):
+            self._to_print.append(line)
 
     def current(self) -> list[str]:
         """Return the latest notice while it is fresh, after those that came together with it."""
@@ -159,7 +166,7 @@ class _Notices:
 
     def print_all(self) -> None:
         """Print the notices. One that came several times stands where it came last."""
-        newest_first = dict.fromkeys(line for _, line in reversed(list(self._kept)))
+        newest_first = dict.fromkeys(reversed(list(self._to_print)))
         for line in reversed(newest_first):
             messages.notify(line)
 

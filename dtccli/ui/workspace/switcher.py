@@ -315,6 +315,9 @@ class Switcher(View):
     def is_sending(self) -> bool:
         return self._page.view.is_sending()
 
+    def speaks_for(self, line: str) -> bool:
+        return any(page.view.speaks_for(line) for page in self._open_pages)
+
     def on_notice(self, line: str) -> bool:
         if any(line in page.alarms() for page in self._unseen().values()):
             return True  # the footer has it, and another symbol's ladder must not adopt it

@@ -10,7 +10,7 @@ from dtccli.ui import messages
 from dtccli.ui.grid import wrap
 from dtccli.ui.ladder.sender import _LADDER_WORDS
 from dtccli.ui.screens.keyboard import Press
-from dtccli.ui.screens.screen import draw_frame
+from dtccli.ui.screens.screen import _Notices, draw_frame
 from dtccli.ui.screens.status import StatusLine
 from tests.support.book import Book
 from tests.support.broker import sent
@@ -192,6 +192,50 @@ def test_a_stop_that_is_cancelled_under_a_resting_entry_gives_one_alert(ladder, 
     ladder.draw()
     (alert,) = ladder.sender.alerts
     assert alert.is_about_protection
+
+
+def test_a_lost_stop_ends_the_news_and_its_alert_ends_with_the_position(trailing, book):
+    cancel_the_stop_elsewhere(book)
+    trailing.wait_for(lambda: "TAKE CARE" in trailing.text and not trailing.sender.trail)
+    trailing.draw()
+    assert not trailing.sender.news
+    book.trade_unheard("sell", 1)
+    trailing.wait_for(lambda: "TAKE CARE" not in trailing.text)
+
+
+def test_the_alarm_of_a_resting_entry_outlasts_the_position(ladder, book):
+    ladder.press("L", " 1 STP ")
+    ladder.sender.alert("TAKE CARE: entry 7 is working for 1, with no stop-loss.")
+    ladder.draw()
+    book.fill("2")
+    ladder.wait_for(lambda: "LONG 1" not in ladder.text)
+    ladder.draw()
+    assert "entry 7" in ladder.text
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+def test_an_alarm_that_comes_as_notices_is_one_alert(ladder, monkeypatch, is_known):
+    monkeypatch.setattr("dtccli.ui.ladder.sender.TOGETHER_WITHIN", 60)
+    lines = ("TAKE CARE: stop 2 is for 1.", "To close it: this", "To cover the rest: that")
+    if is_known:
+        ladder.sender.alert(*lines)
+    for line in lines:
+        ladder.view.on_notice(line)
+    assert [alert.lines for alert in ladder.sender.alerts] == [lines]
+    assert not ladder.sender.news
+
+
+def test_quitting_repeats_no_notice_that_may_be_untrue_by_then(ladder, monkeypatch):
+    monkeypatch.setattr("dtccli.ui.ladder.sender.TOGETHER_WITHIN", 60)
+    notices = _Notices(ladder.view)
+    notices.add("reconnected")
+    notices.add("trail: the stop of ESZ4 is at 5899.00")
+    notices.add("TAKE CARE: this was dismissed.")
+    notices.add("To close it: sell")
+    printed = []
+    with messages.diverted(printed.append):
+        notices.print_all()
+    assert printed == ["reconnected"]
 
 
 def test_many_targets_do_not_push_the_stop_out_of_sight(book):
