@@ -91,6 +91,16 @@ class Monitor(Listener):
         return is_in_symbol(position, Name(symbol), self._services.connection.delimiter)
 
     @property
+    def awaits_position(self) -> bool:
+        """Whether the fills have opened a position that the server does not show yet."""
+        settings = self._session.settings
+        state = self._services.desk.state
+        name = Name(settings.symbol) if settings.symbol else None
+        with state.changed:
+            positions = state.positions(settings.account, name)
+            return any(each.expected and not each.reported for each in positions)
+
+    @property
     def held_under_other_names(self) -> list[str]:
         """Return the held symbols that resemble the one in use, so that a slip is not "flat"."""
         typed = Name(self._session.settings.symbol)

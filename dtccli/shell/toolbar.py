@@ -82,7 +82,9 @@ def _position(session: ShellSession, monitor: Monitor) -> str:
     if not held:
         if other_names := monitor.held_under_other_names:
             return f"held as {', '.join(other_names)}"
-        return "position not known" if monitor.live.positions_error else "flat"
+        if monitor.live.positions_error:
+            return "position not known"
+        return "position changing" if monitor.awaits_position else "flat"
     if len(held) == 1:
         words = position_in_words(held[0], session.services.symbols.known(held[0].symbol))
         words = words.replace(f" {session.settings.symbol} ", " ", 1)  # the prompt names it
