@@ -1,7 +1,9 @@
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from tests.support.book import Book
 from tests.support.broker import sent
 from tests.support.clock import MIDDAY
 from tests.support.results import finish, start_process
@@ -33,6 +35,20 @@ def test_orders_need_the_shells_own_yes(dtc, broker, line):
     result = dtc(broker, "shell", "-c", line, stdin=b"y\n")
     assert (result.code, sent(broker)) == (6, [])
     assert "dtc shell --yes" in result.err
+
+
+@pytest.mark.parametrize("has_profile", [False, True])
+def test_printed_advice_runs_in_the_shell_that_gave_it(dtc, broker, config, has_profile):
+    book = Book(broker)
+    book.lag = 0
+    config.write_text(f"version = 1\n[profiles.desk]\nport = {broker.port}\n")
+    server = ["--profile", "desk"] if has_profile else ["--port", str(broker.port)]
+    shell = partial(dtc, *server, "shell", "--yes", "-c")
+    warning = shell("buy 1 ESZ4 mkt sl 5890; cancel 2").err
+    advice = warning.partition("To put the stop back: ")[2].splitlines()[0]
+    assert shell(advice).code == 0
+    assert book.working() == [("sell", "stop", 1, 5890)]
+    assert "when the shell starts" in shell("orders --profile demo").err
 
 
 def test_a_lines_flags_last_for_that_line(dtc, start_sim):

@@ -13,6 +13,7 @@ from dtccli.cli.base import command
 from dtccli.cli.commands import FAMILIES
 from dtccli.cli.paths import InputFile, name_of
 from dtccli.cli.running import run_command
+from dtccli.config.commandline import server_flags
 from dtccli.config.settings import Settings, flag_of, parse_setting
 from dtccli.errors import InvalidInput, OrderNotSent
 from dtccli.ui.messages import notify
@@ -38,9 +39,13 @@ class LineApp(App):
         from dtccli.shell.session import PER_COMMAND
 
         base = self._session.settings
-        for name in self.flags:
-            repeats_demo = name == "demo" and base.demo
-            if name not in PER_COMMAND and not repeats_demo:
+        # The commands that dtc prints as advice name the server, and must run here as well.
+        names_this_server = all(
+            word in map(flag_of, self.flags) for word in server_flags(base) if word.startswith("--")
+        )
+        for name, typed in self.flags.items():
+            is_repeated = names_this_server and str(typed) == str(getattr(base, name, None))
+            if name not in PER_COMMAND and not is_repeated:
                 raise InvalidInput(f"{flag_of(name)} is set when the shell starts, not on one line")
         sources = {name: flag_of(name) for name in self.flags if name in PER_COMMAND}
         values = {
