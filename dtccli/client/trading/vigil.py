@@ -35,6 +35,10 @@ class Poller:
             self.failure = self._job.error
             self._job = None
 
+    def look_now(self) -> None:
+        """Start a look, unless one is under way."""
+        self.keep_up(next_at=0)
+
 
 class Vigil:
     """The wait for one action's verdict. `look` fetches the listing of a given kind."""
@@ -55,21 +59,23 @@ class Vigil:
         """Begin to wait anew, after a step has been sent."""
         self._link = self._connection.live_link
         self._since = now()
-        self._due = now() + self._patience
+        self._patience_ends_at = now() + self._patience
 
     def goes_on(self, findings: Sequence[Finding], listing_is_due_at: float | None) -> bool:
         """Keep the listings coming, and tell whether the findings are worth more waiting."""
         verdicts = {finding.verdict for finding in findings}
         link = self._connection.live_link
         self._follow(link)
-        if verdicts == {Verdict.PAUSE} and now() >= self._due:
+        if verdicts == {Verdict.PAUSE} and now() >= self._patience_ends_at:
             return False
         self._mind_deadline(link, verdicts)
         self._poll(link, verdicts, listing_is_due_at)
         if self._last_look and self._last_look.passed:
             return False
-        has_looked_since_due = all(poller.ended_at >= self._due for poller in self._pollers)
-        return not (has_looked_since_due or self._is_cut_off(link, verdicts))
+        has_had_a_last_look = all(
+            poller.ended_at >= self._patience_ends_at for poller in self._pollers
+        )
+        return not (has_had_a_last_look or self._is_cut_off(link, verdicts))
 
     def _follow(self, link: Link | None) -> None:
         if link is None:
@@ -78,7 +84,7 @@ class Vigil:
             # What was lost with the old link does not come later, so a short wait will do.
             self._link = link
             self._since = now()
-            self._due = min(self._due, now() + lags(2.5))
+            self._patience_ends_at = min(self._patience_ends_at, now() + lags(2.5))
 
     def _mind_deadline(self, link: Link | None, verdicts: set[Verdict]) -> None:
         """An order that is simply working uses up no patience, only the user's own deadline."""
@@ -89,9 +95,9 @@ class Vigil:
         is_awaiting_link = link is None and self._action.outlasts_outages
         if deadline.passed:
             self._last_look = Deadline(2 * OPTIONAL_WAIT)  # so that the report is fresh
-            self._due = now()
+            self._patience_ends_at = now()
         elif is_simply_working or is_awaiting_link or self._awaits_replayed_market:
-            self._due = now() + self._patience
+            self._patience_ends_at = now() + self._patience
 
     @property
     def _awaits_replayed_market(self) -> bool:
@@ -110,11 +116,11 @@ class Vigil:
         else:
             pause = _LONGEST_POLL if link else 0
         for poller in self._pollers:
-            is_last_chance = now() >= self._due > poller.ended_at
+            is_last_chance = now() >= self._patience_ends_at > poller.ended_at
             must_reconnect = link is None and poller.failure is None
             would_settle = due_at is not None and poller.started_at < due_at < now()
             if is_last_chance or must_reconnect or would_settle:
-                poller.keep_up(0)
+                poller.look_now()
             else:
                 poller.keep_up(max(poller.ended_at, self._since) + pause)
 

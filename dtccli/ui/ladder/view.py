@@ -60,7 +60,8 @@ class Ladder(View):
     `run.open_ladder` makes one. It tells its controls what each frame showed.
     """
 
-    dims = False  # it dims the rungs itself, and leaves the header and the alerts bright
+    # It fades the rungs itself, and leaves the header and the alerts bright.
+    fades_on_trouble = False
 
     def __init__(
         self, market: LadderMarket, account: LadderAccount | None, trader: Trader | None

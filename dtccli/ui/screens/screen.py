@@ -46,7 +46,7 @@ class View:
     """The footer's text for keys besides `q`."""
     is_interactive = False
     """Its keys are read at once, with the mouse, and pasted text is told apart."""
-    dims = True
+    fades_on_trouble = True
     """It is dimmed while the data is not live."""
 
     def draw(self, width: int, height: int) -> list[Text]:
@@ -261,7 +261,7 @@ def draw_frame(
     room = max(height - 2 - taken, 1)
     view.on_lines_taken(taken)
     body = view.draw(width, room)[:room]
-    if view.dims and status.trouble(view.condition()):
+    if view.fades_on_trouble and status.trouble(view.condition()):
         for line in body:
             line.stylize(palette.FADED)
     padding = [Text()] * (room - len(body))

@@ -126,7 +126,7 @@ class Tape(MarketView):
         return trouble
 
     def draw(self, width: int, height: int) -> list[Text]:
-        self.dims = self._held is None  # it is held in order to be read
+        self.fades_on_trouble = self._held is None  # it is held in order to be read
         symbols = self.watch.symbols
         prints = self._prints if self._held is None else self._held
         top = wrap(self._title(), width)

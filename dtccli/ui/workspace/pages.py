@@ -92,7 +92,7 @@ class Page:
 class Failure(View):
     """Stands in for a screen that the server cannot supply, so that the others can be reached."""
 
-    dims = False
+    fades_on_trouble = False
 
     def __init__(self, error: DtcError) -> None:
         self._error = error

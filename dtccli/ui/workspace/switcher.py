@@ -268,7 +268,7 @@ class Switcher(View):
         self.keys = view.keys
         if self._place.kind is PageKind.BOARD and self._can_switch:
             self.keys += f"  Enter {self._kind_for_enter.value}"
-        self.dims = view.dims and not self._picker
+        self.fades_on_trouble = view.fades_on_trouble and not self._picker
         self.is_interactive = view.is_interactive or bool(self._picker)
         if self._picker:
             self.keys = picker.KEYS

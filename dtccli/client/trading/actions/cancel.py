@@ -64,12 +64,17 @@ def cancelling_again(requests: Sequence[Request], state: AccountState) -> Step |
     """Repeat, once, each cancel that was lost with its link. Unlike an order, it cannot double."""
     tries = Counter(request.order for request in requests if request.event == "cancel")
     lost = [
-        order
-        for order, count in tries.items()
-        if count == 1 and order.cancel_sent_at < state.linked_at < order.listed_at
-        if standing_of(order, state) is Standing.WORKING and order.status != "pending_cancel"
+        order for order, count in tries.items() if count == 1 and _cancel_was_lost(order, state)
     ]
     return cancelling(lost) if lost else None
+
+
+def _cancel_was_lost(order: OrderState, state: AccountState) -> bool:
+    """Tell whether a new link lists the order as working, although the old one took its cancel."""
+    went_on_old_link = order.cancel_sent_at < state.linked_at
+    is_listed_on_new_link = order.listed_at > state.linked_at
+    is_working = standing_of(order, state) is Standing.WORKING and order.status != "pending_cancel"
+    return went_on_old_link and is_listed_on_new_link and is_working
 
 
 def judge_cancel(order: OrderState, state: AccountState) -> list[Finding]:

@@ -135,13 +135,14 @@ class _NewOrders(Action):
 
     def _survivors(self) -> list[Finding]:
         """Name the orders that go on without the one that has failed."""
-        return [
-            Finding(
-                Verdict.FAIL, f"{ALARM}: {order.wire.ClientOrderID} {_state_of(order)} without it."
-            )
+        survivors = [
+            f"{order.wire.ClientOrderID} {_state_of(order)}"
             for order in self.orders
-            if len(self.orders) > 1 and (order.filled or (order.heard_at and not order.has_ended))
+            if order.filled or (order.heard_at and not order.has_ended)
         ]
+        if len(self.orders) == 1 or not survivors:
+            return []
+        return [Finding(Verdict.FAIL, f"{ALARM}: {' and '.join(survivors)} without it.")]
 
     def own_alarm(self, advisor: Advisor) -> Alarm:
         if not self._was_unfilled:
