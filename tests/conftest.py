@@ -148,6 +148,8 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "clock(moment): start this test's clock at that moment")
     # A shell ignores Ctrl-C in a background job, and the processes of tests would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # numpy's threads for linear algebra are never used, and they spin as each process starts.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.hookimpl(wrapper=True)

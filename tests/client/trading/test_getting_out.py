@@ -121,6 +121,18 @@ def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
 
 
+def test_a_reversal_outwaits_a_slow_cancel(trade, venue):
+    venue.server.on[203] = lambda client, request: later(1.3, venue.cancel, client, request)
+    assert (trade("reverse ESZ4 --yes").code, venue.held, venue.orders) == (0, -2, {})
+
+
+def test_a_reversal_is_not_sent_beside_a_stop_that_will_not_go(trade, venue):
+    venue.server.on[203] = lambda client, _: client.send(update(9, 4, ServerOrderID="77"))
+    result = trade("reverse ESZ4 --yes")
+    assert (result.code, venue.held) == (5, 2)
+    assert "order 77 would add to the new position" in result.err
+
+
 def test_a_link_lost_between_the_cancel_and_the_close(trade, venue):
     venue.server.on[203] = lambda client, _: (venue.orders.clear(), client.hang_up())
     assert (trade(FLATTEN).code, venue.held, types(venue.server)) == (0, 0, [203, 209])

@@ -41,9 +41,12 @@ from dtccli.model.instrument import Instrument
 from dtccli.model.orderids import new_order_id
 from dtccli.model.orders import Order
 from dtccli.model.prices import format_number
+from dtccli.protocol.enums import OrderUpdateReason as Reason
 
 _PROOF_LAGS = 2
 """The longest that the market order waits for proof that no exit has filled unheard."""
+_REVERSAL_CANCEL_LAGS = 5
+"""The longest that a reversal waits for the answers to its cancels."""
 
 
 class ClosePlan(NamedTuple):
@@ -127,7 +130,7 @@ class Close(Action):
             return None
         if self._plan.resized and not self.sent_at:
             return self._cut_exits_down()
-        if self._still_too_large() and now() < self.sent_at + lags(CANCEL_LAGS):
+        if self._still_too_large() and now() < self.sent_at + self._wait_for_exits():
             return None
         if self._lacks_proof(state) and now() < self._proof_is_due_at(state):
             return None
@@ -155,6 +158,19 @@ class Close(Action):
             for order, left in self._plan.resized
             if not order.has_ended and quantity_of(order.remaining) > left
         ]
+
+    def _wait_for_exits(self) -> float:
+        """Return how long the exits are given to shrink.
+
+        A close then goes anyway. A reversal cannot, and would leave the old position with no stop
+        once slow cancels arrive. So it waits longer, unless one of them has been refused.
+        """
+        is_refused = any(
+            order.refusal_since(Reason.ORDER_CANCEL_REJECTED, order.cancel_sent_at)
+            for order in self._still_too_large()
+        )
+        waits_longer = self._plan.reverses and not is_refused
+        return lags(_REVERSAL_CANCEL_LAGS if waits_longer else CANCEL_LAGS)
 
     def _lacks_proof(self, state: AccountState) -> bool:
         """Tell whether an exit may have filled unheard, as when the link was lost meanwhile."""
