@@ -299,9 +299,14 @@ class _Comparison:
         return refusal is None or order.listed_at < refusal.at
 
     def _as_before(self, order: WorkingOrder) -> WorkingOrder:
-        """A stop that waited for the rest of its entry is missed once it has gone."""
+        """Count a waiting stop that has gone as a working one, if its entry may have filled.
+
+        Without the list of orders, only the journal may say that the entry has not.
+        """
         has_gone = order.source is not None and order.source.has_ended
-        if order.is_waiting and has_gone and order.entry and order.entry.filled:
+        entry = order.entry
+        may_have_filled = entry is None or entry.filled or not entry.heard_at
+        if order.is_waiting and has_gone and may_have_filled:
             return replace(order, is_waiting=False)
         return order
 

@@ -12,6 +12,7 @@ from dtccli.client.trading.actions.entries import fill_is_due_within
 from dtccli.model.orders import Order
 from tests.support.book import Book
 from tests.support.broker import batch, position, sent
+from tests.support.results import wait_until
 from tests.support.venue import later
 
 RESTING = "buy 2 ESZ4 --limit 5895 --target 5910 --stop-loss 5890"
@@ -176,3 +177,18 @@ def test_an_order_that_has_vanished_holds_things_up_for_one_lag():
     held = PositionState("A", Name("ESZ4"), linked_at=now())
     held.allow_for_vanished(2, age=0)
     assert held.unsure_until <= now() + lags()
+
+
+@pytest.mark.parametrize("has_filled", [True, False])
+def test_cancelling_a_stop_that_only_the_journal_calls_waiting(run, trade, book, has_filled):
+    entry, _, stop = (order["server_order_id"] for order in run(RESTING).json)
+    if has_filled:
+        book.server.clients.clear()  # no dtc is running to hear of it
+        book.fill(entry)
+        wait_until(lambda: book.shown() == 2)
+    book.server.answer(300, {"Type": 302, "RejectText": "not supported"})
+    result = trade("cancel", stop)
+    assert (result.code, "long 2 ESZ4 in A is open and unprotected" in result.err) == (
+        0,
+        has_filled,
+    )
