@@ -450,3 +450,8 @@ class OrderState:
 def _reports_a_fill(update: m.OrderUpdate) -> bool:
     size = update.LastFillQuantity
     return update.OrderUpdateReason in _FILLS and is_set(size) and size > 0
+
+
+def quantity_reported_by(update: m.OrderUpdate) -> float:
+    """Return the size of the fill that an update announces, or 0 if it announces none."""
+    return update.LastFillQuantity if _reports_a_fill(update) else 0

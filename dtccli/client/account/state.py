@@ -1,5 +1,6 @@
 """The account's orders and positions, changed only by messages and the journal. No I/O."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ from msgspec.structs import replace
 
 from dtccli.client.account.lag import lags
 from dtccli.client.account.matching import OrderIndex
-from dtccli.client.account.orderstate import REFUSALS, OrderState
+from dtccli.client.account.orderstate import REFUSALS, OrderState, quantity_reported_by
 from dtccli.client.account.positionstate import PositionState, rounded
 from dtccli.client.account.wire import FillRow, name_in, real_id, within
 from dtccli.client.session.waiting import now, scheduler
@@ -415,29 +416,35 @@ class AccountState:
         return bool(order.heard_at) or order.filled >= fill.Quantity
 
     def _merge(self, order: OrderState, update: m.OrderUpdate, *, is_pushed: bool) -> None:
+        was_out_of_sight = 0 < max(order.heard_at, order.sent_at) < self.linked_at
         fills = order.merge(update)
         if is_pushed:
             order.pushed_at = now()
         self._note_if_waiting(order)
         self._file(order)
         if fills and order.wire.Symbol:
-            self._count_in_position(order, fills, is_pushed=is_pushed)
+            just_filled = math.inf if is_pushed else 0
+            if was_out_of_sight:  # the rest may have filled while the link was down
+                just_filled = min(just_filled, quantity_reported_by(update))
+            self._count_in_position(order, fills, just_filled)
         self._notify(OrderNews(order, order.snapshot(), update, fills))
 
     def _count_in_position(
-        self, order: OrderState, fills: list[FillRow], *, is_pushed: bool
+        self, order: OrderState, fills: list[FillRow], just_filled: float
     ) -> None:
+        """Count new fills. Up to `just_filled` of them happened just now, and the rest earlier."""
         position = self.position(order.account, order.name)
         not_counted = rounded(order.filled - order.filled_by_journal)
         if not_counted <= 0:
             return  # another process was quicker to journal it than the server to tell us
-        quantity = order.direction * min(rounded(sum(fill.Quantity for fill in fills)), not_counted)
+        size = min(rounded(sum(fill.Quantity for fill in fills)), not_counted)
+        fresh = min(size, just_filled) if order.direction else 0
         if not order.is_from_flatten:
             position.entered_at = now()
-        if is_pushed and quantity:
-            position.add_fill(quantity)
-        else:
-            position.add_listed_fill(quantity)
+        if size > fresh:
+            position.add_listed_fill(order.direction * rounded(size - fresh))
+        if fresh:
+            position.add_fill(order.direction * fresh)
         low, high = position.candidates
         order.position_after = low if position.is_known and low == high else None
 

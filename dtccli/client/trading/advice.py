@@ -162,7 +162,8 @@ class Advisor:
             return []
         ticks = round((2 * entry_price - old.stop_price) / scale.tick_size)
         price = ticks * scale.tick_size
-        if (entry_price - price) * worsening.held <= 0:
+        # One tick from the entry is the other side of the quote, where a stop would fill at once.
+        if (entry_price - price) * (1 if worsening.held > 0 else -1) <= scale.tick_size:
             return []
         stop = Order(type="stop", stop_price=price, time_in_force=old.time_in_force)
         command = self._cover_command(worsening, stop, worsening.missing)

@@ -6,10 +6,12 @@ import pytest
 
 from dtccli.client.account.lag import lags
 from dtccli.client.account.positionstate import PositionState
+from dtccli.client.account.state import AccountState
 from dtccli.client.session.waiting import now
 from dtccli.client.symbols import Name
 from dtccli.client.trading.actions.entries import fill_is_due_within
 from dtccli.model.orders import Order
+from dtccli.protocol import messages as m
 from tests.support.book import Book
 from tests.support.broker import batch, position, sent
 from tests.support.results import wait_until
@@ -192,3 +194,32 @@ def test_cancelling_a_stop_that_only_the_journal_calls_waiting(run, trade, book,
         0,
         has_filled,
     )
+
+
+def test_a_wait_on_a_bracket_whose_stop_was_cut_down_is_in_no_doubt(run, trade):
+    entry, _, stop = (order["server_order_id"] for order in run(HELD).json)
+    run(f"modify {stop} --quantity 1")
+    result = trade("wait", entry)
+    assert (result.code, "for less than the entry has filled" in result.err) == (5, True)
+
+
+@pytest.mark.parametrize(("stop", "is_offered"), [("5900.25", False), ("5902", True)])
+def test_a_reversal_offers_no_stop_within_the_spread(run, stop, is_offered):
+    run(f"sell 1 ESZ4 --market --stop-loss {stop}")
+    assert ("as far away as the old one" in run("reverse ESZ4").err) == is_offered
+
+
+@pytest.mark.parametrize(
+    ("news", "expected"),
+    [({"OrderUpdateReason": 6}, 1), ({"OrderUpdateReason": 4, "LastFillQuantity": 1}, 2)],
+)
+def test_a_fill_from_while_the_link_was_down_is_not_counted_twice(news, expected):
+    state = AccountState(lambda: "")
+    names = {"Symbol": "ESZ4", "TradeAccount": "A"}
+    order = {"ServerOrderID": "1", "BuySell": 1, "OrderQuantity": 2, **names}
+    with state.changed:
+        state.take_update(m.OrderUpdate(OrderUpdateReason=2, **order))
+        state.on_new_link()
+        state.take_position(m.PositionUpdate(Quantity=1, **names))
+        state.take_update(m.OrderUpdate(FilledQuantity=expected, **news, **order))
+    assert state.position("A", Name("ESZ4")).expected == expected

@@ -136,7 +136,14 @@ def _lost_stops(case, symbol):
         if stop.id in targets
         and case.end.orders[stop.id].status == "canceled"
         and stop.direction * held < 0
+        and not _has_filled_target(case, stop)
     ]
+
+
+def _has_filled_target(case, stop):
+    """A stop whose target has filled has gone with its part of the position."""
+    exits = [each for each in case.end.orders.values() if each.parent == stop.parent]
+    return bool(stop.parent) and any(each.status == "filled" for each in exits)
 
 
 def a_lost_stop_is_announced(case):

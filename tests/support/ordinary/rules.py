@@ -4,6 +4,7 @@ from collections import defaultdict
 from decimal import Decimal
 from typing import NamedTuple
 
+from dtccli.sim.quirks.identity import ledger_id
 from tests.support.ordinary.broker import Truth, is_stop, place_of
 from tests.support.ordinary.commands import TIMEOUT, Command, Report
 from tests.support.ordinary.limits import PLACING, Ruling
@@ -67,7 +68,7 @@ def exits_follow_their_entry_or_dtc_says_so(case):
 def there_is_no_false_alarm(case):
     if case.worsening.certain or case.worsening.is_arguable:
         return
-    if not _tells_of_a_lost_stop(case):
+    if not (_tells_of_a_lost_stop(case) or _waits_on_too_small_a_stop(case)):
         yield from case.report.warnings
 
 
@@ -79,6 +80,16 @@ def _tells_of_a_lost_stop(case):
     return is_stop(order) and order.remaining and flaws(case.after, case.command.place).uncovered
 
 
+def _waits_on_too_small_a_stop(case):
+    """A `wait` on a bracket's entry promises its stop-loss, which the trader may have cut down."""
+    if case.command.verb != "wait":
+        return False
+    entry = case.after.orders[case.command.order_id]
+    own = [each for each in case.after.orders.values() if each.parent == entry.id]
+    held = entry.filled - sum(each.filled for each in own)
+    return any(is_stop(each) and each.is_working and each.remaining < held for each in own)
+
+
 def nothing_waits_for_the_timeout(case):
     if case.report.seconds >= TIMEOUT:
         yield f"it took {case.report.seconds:.1f} s"
@@ -87,6 +98,8 @@ def nothing_waits_for_the_timeout(case):
 def the_limits_decide_what_is_sent(case):
     code = case.report.code
     ruling = case.ruling
+    if code == 5 and _waits_on_too_small_a_stop(case):
+        return
     if code not in (0, REFUSED):
         yield f"exit {code} from a broker that behaves"
     elif code == 0 and ruling.reasons:
@@ -99,6 +112,9 @@ def the_limits_decide_what_is_sent(case):
 
 def other_accounts_and_instruments_are_left_alone(case):
     for key, order in case.after.orders.items():
+        # A market that slips away fills whatever it reaches, in any account.
+        if case.command.slip and order.symbol == case.command.place.symbol:
+            continue
         if place_of(order) != case.command.place and order != case.before.orders.get(key):
             yield f"order {key} in {order.account} {order.symbol} was touched"
 
@@ -251,8 +267,8 @@ def complaints(case):
 def _is_half_of_it(warned, followed):
     """Tell whether the command resizes one leg of a pair, whose other leg was advised too."""
     verb, order_id, *_ = (*followed.command.arguments, None)
-    order = followed.before.orders.get(order_id)
-    advised = {tuple(words[:2]) for words in warned.report.advice}
+    order = followed.before.orders.get(ledger_id(order_id or ""))
+    advised = {(words[0], ledger_id(words[1])) for words in warned.report.advice}
     return verb == "modify" and order is not None and ("modify", order.linked) in advised
 
 

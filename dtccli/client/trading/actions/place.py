@@ -464,8 +464,18 @@ class Wait(_NewOrders):
         return super().judge_canceled(order) if is_needed else []
 
     def judge_unprotected(self) -> list[Finding]:
+        if self._has_too_small_a_stop:
+            return [Finding(Verdict.FAIL, "the stop-loss is for less than the entry has filled.")]
         cause = "the stop-loss is not working"
         return [Finding(Verdict.DOUBT, cause=cause, order=stop) for stop in self.promised_stops]
+
+    @property
+    def _has_too_small_a_stop(self) -> bool:
+        stops = self.promised_stops
+        if not stops or any(stop.status not in ("open", "partially_filled") for stop in stops):
+            return False
+        held = self.entry.filled - sum(exit.filled for exit in self.exits)
+        return quantity_of(sum(stop.remaining for stop in stops)) < quantity_of(held)
 
 
 def _state_of(order: OrderState) -> str:
