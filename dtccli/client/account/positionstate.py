@@ -108,6 +108,7 @@ class PositionState:
         """Other processes' fills that seem not to show yet. Unheard ones may have undone them."""
         self._changes_not_explained = _Unmatched()
         self._unplaced: list[_UnplacedFill] = []
+        self._early_fill: _UnplacedFill | None = None
         # An order may have filled just before the logon.
         self._blind_until = linked_at + lags()
 
@@ -154,7 +155,13 @@ class PositionState:
         """Whether the server's figure is about to change, for a fill that has just happened."""
         if self._fills_presumed.net:
             return True
-        return self.expected != self.reported and now() < self.filled_at + lags()
+        may_lack_it = self.expected != self.reported or self._has_unplaced_own_fill
+        return may_lack_it and now() < self.filled_at + lags()
+
+    @property
+    def _has_unplaced_own_fill(self) -> bool:
+        """Whether a fill was pushed before the first figure came, and no change has shown it."""
+        return self._early_fill in self._unplaced
 
     @property
     def has_moved_unexplained(self) -> bool:
@@ -274,7 +281,8 @@ class PositionState:
         self._fills_not_shown.clear()
         if quantity:
             until = self.filled_at + lags(_UNPLACED_LAGS)
-            self._add_unplaced(_UnplacedFill(quantity, until, None))
+            self._early_fill = _UnplacedFill(quantity, until, None)
+            self._add_unplaced(self._early_fill)
 
     def _explain(self, change: float) -> None:
         """Strike off the fills that a change of the server's figure stands for."""

@@ -15,7 +15,7 @@ from dtccli.protocol import messages as m
 from tests.support.book import Book
 from tests.support.broker import batch, position, sent
 from tests.support.results import wait_until
-from tests.support.venue import later
+from tests.support.venue import STOP, Venue, later
 
 RESTING = "buy 2 ESZ4 --limit 5895 --target 5910 --stop-loss 5890"
 HELD = "buy 2 ESZ4 --market --target 5910 --stop-loss 5890"
@@ -223,3 +223,22 @@ def test_a_fill_from_while_the_link_was_down_is_not_counted_twice(news, expected
         state.take_position(m.PositionUpdate(Quantity=1, **names))
         state.take_update(m.OrderUpdate(FilledQuantity=expected, **news, **order))
     assert state.position("A", Name("ESZ4")).expected == expected
+
+
+@pytest.mark.usefixtures("long_lag")
+def test_a_fill_ahead_of_the_first_listing_sizes_the_advice(trade, broker):
+    venue = Venue(broker)
+    venue.orders["78"] = STOP | {"ServerOrderID": "78", "OrderType": 2, "OrderQuantity": 1}
+    asked = []
+    broker.on[305] = lambda client, request: asked.append(request)
+
+    def fill_the_target_and_cancel(client, request):
+        venue.lag = 0.3
+        venue.fill(client, "78")
+        venue.cancel(client, request)
+        broker.on[305] = venue.list_positions
+        for each in asked:
+            venue.list_positions(client, each)
+
+    broker.on[203] = fill_the_target_and_cancel
+    assert "long 1 ESZ4 in A is open and unprotected" in trade("cancel 77").err
