@@ -101,8 +101,9 @@ def main(their_python):
         rounds = [[measure(each, BARS) for each in commands.values()] for _ in range(ROUNDS)]
         for name, costs in zip(commands, zip(*rounds, strict=True), strict=True):
             show(name, costs)
-        larger = [sys.executable, "-c", OURS, write_bars(folder, 10 * BARS)]
-        show("dtc, ten times the size", [measure(larger, 10 * BARS)])
+        for times in (10, 30):
+            larger = [sys.executable, "-c", OURS, write_bars(folder, times * BARS)]
+            show(f"dtc, {times} times the size", [measure(larger, times * BARS)])
 
 
 if __name__ == "__main__":
