@@ -32,7 +32,7 @@ from tests.bench.harness import DTC
 JOURNALLED = 100_000
 FILLS = 5_000
 MOST_ROUNDS = 25
-SECONDS_A_CASE = 8
+SECONDS_A_CASE = 25
 LIMITS = {
     "no limits": {},
     "max_position": {"DTC_MAX_POSITION": "9999"},

@@ -47,6 +47,14 @@ class Outcome(NamedTuple):
         )
 
 
+class _Pursuit(NamedTuple):
+    """How the wait for a verdict ended."""
+
+    cause: str
+    """Why the outcome is in doubt, if it is."""
+    was_decided: bool
+
+
 class _Conclusion(NamedTuple):
     """How an action stood at one moment, its last."""
 
@@ -80,7 +88,7 @@ class Executor:
             try:
                 self._begin(action, watch)
                 survey = survey or self._survey_for(action)
-                cause = self._pursue(action, watch)
+                pursuit = self._pursue(action, watch)
                 must_wind_up = self._winds_up(action)
             except KeyboardInterrupt:
                 was_interrupted = True
@@ -89,14 +97,15 @@ class Executor:
                     raise
             survey = survey or self._survey_for(action)
             if must_wind_up:
-                cause = self._pursue(action, watch)
+                pursuit = self._pursue(action, watch)
             could_be_worse = self._await_listings(watch, survey)
+            pursuit = self._resume_if_in_doubt(pursuit, action, watch)
             self._await_definitions(action)
             # No message may come between the end of this wait and the conclusion.
             with self._state.changed:
                 if could_be_worse:
                     self._await_news(watch)
-                conclusion = self._conclude(action, watch, cause)
+                conclusion = self._conclude(action, watch, pursuit.cause)
         except KeyboardInterrupt:
             if not action.orders or not action.has_begun:
                 raise
@@ -107,6 +116,14 @@ class Executor:
                 self._connection.notify(notice)
             raise Interrupted(outcome.orders)
         return outcome
+
+    def _resume_if_in_doubt(
+        self, pursuit: _Pursuit, action: Action, watch: ProtectionWatch
+    ) -> _Pursuit:
+        """Wait again if a later listing has unsettled the verdict, as a fill from elsewhere can."""
+        with self._state.changed:
+            is_in_doubt = any(each.verdict is Verdict.DOUBT for each in action.judge(self._state))
+        return self._pursue(action, watch) if pursuit.was_decided and is_in_doubt else pursuit
 
     def _winds_up(self, action: Action) -> bool:
         with self._state.changed:
@@ -128,8 +145,8 @@ class Executor:
         knows_orders = action.has_listed_orders or was_listed
         return self._listings.survey(account, with_orders=not knows_orders)
 
-    def _pursue(self, action: Action, watch: ProtectionWatch) -> str:
-        """Send each step as it falls due. Return why the outcome is in doubt, if it is."""
+    def _pursue(self, action: Action, watch: ProtectionWatch) -> _Pursuit:
+        """Send each step as it falls due, until the verdict is in or patience has run out."""
         connection = self._connection
         vigil = Vigil(action, connection, partial(self._look, action))
         searches = {each: Poller(partial(self._look_behind, each)) for each in action.backings}
@@ -144,11 +161,11 @@ class Executor:
                 vigil.restart()
                 continue
             if action.has_begun and is_decided(findings):
-                return vigil.cause
+                return _Pursuit(vigil.cause, was_decided=True)
             if not vigil.goes_on(findings, listing_is_due_at) or self._listings.is_closed:
                 if not action.has_begun and connection.failure:
                     raise LinkError(f"not sent: {connection.failure}")
-                return vigil.cause
+                return _Pursuit(vigil.cause, was_decided=False)
             with self._state.changed:
                 if action.judge(self._state) == findings:
                     scheduler().wait_briefly(self._state.changed, _TICK)

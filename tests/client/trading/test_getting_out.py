@@ -8,6 +8,7 @@ from contextlib import closing
 import pytest
 
 import dtccli
+from dtccli import clock
 from tests.support.broker import WORKING, accounts, batch, position, sent, update
 from tests.support.results import finish, start_process, wait_until
 from tests.support.system import SIGTERM, send_signal
@@ -119,6 +120,22 @@ def test_a_signal_between_the_cancel_and_the_close(venue, stop):
     send_signal(process, stop)
     result = finish(process)
     assert (result.code, result.err.startswith(f"error: {ALARM}")) == (7, True)
+
+
+def test_a_fill_that_is_listed_after_the_verdict_leaves_no_doubt(trade, venue):
+    venue.orders = {"77": WORKING}
+    filled_at = int(clock.seconds()) + 1
+
+    def list_fills(client, request):
+        row = {"Type": 304, "NoOrderFills": 1}
+        if not venue.held:
+            terms = {"Symbol": "ESZ4", "TradeAccount": "A", "BuySell": 1, "Quantity": 2}
+            row = {"Type": 304, "ServerOrderID": "5", "DateTime": filled_at, **terms}
+        client.send(*batch(row | {"RequestID": request["RequestID"]}))
+
+    venue.server.on[303] = list_fills
+    result = trade(FLATTEN)
+    assert (result.code, result.json[0]["quantity"], types(venue.server)) == (0, 0, [203, 209])
 
 
 def test_a_reversal_outwaits_a_slow_cancel(trade, venue):
