@@ -97,6 +97,8 @@ def _described(
     folder = copy.path.parent
     if any((steps < 0).any() for _, steps in _steps(copy)):  # a replay plays rows as stored
         copy = _write(folder / "sorted.parquet", copy.schema, _oldest_first(copy))
+    if series.interval.is_tick:
+        _warn_of_unpriced_ticks(copy, source, notify)
     if series.layout == "profile" or series.interval.is_tick:
         return Imported(Label(series, complete=True), copy)
     if stated:
@@ -119,6 +121,13 @@ def _described(
         evidence = "sizes" if interval.quota else "spacing"
         notify(f"{source} has no {lacks}; by their {evidence} its bars are {interval}")
     return Imported(Label(series.changed(interval=interval), complete=True), copy, doubt)
+
+
+def _warn_of_unpriced_ticks(copy: Part, path: Path, notify: Notify) -> None:
+    with closing(GroupReader(["time", "price"], coded=False)) as reader:
+        count = sum(reader.read(group).table["price"].null_count for group in copy.groups)
+    if count:
+        notify(f"warning: {path} has no price in {count:,} of its ticks. Bars leave those out.")
 
 
 def _doubt_about(interval: Interval, copy: Part, reader: TableReader) -> Doubt | None:

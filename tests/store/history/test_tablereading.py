@@ -357,3 +357,12 @@ def test_a_gzipped_file_that_is_cut_or_damaged_is_refused(end, small_blocks):
     Path("X.csv.gz").write_bytes(gzip.compress((HEADER + ROWS).encode())[:-12] + end)
     with pytest.raises(FileError, match="damaged or cut short"):
         read("X.csv.gz")
+
+
+@pytest.mark.parametrize(("price", "volume"), [("", 7), ("NaN", 7), ("5", 10)])
+def test_a_tick_with_no_price_is_not_left_out_silently(dtc, price, volume):
+    rows = [f"2024-11-13T14:00:0{n}Z,{each}" for n, each in enumerate([f"{price},3", "5,3", "6,4"])]
+    Path("t.csv").write_text("\n".join(["time,price,size", *rows]), "utf-8")
+    result = dtc("resample", "t.csv", "--interval", "1m", "--format", "jsonl")
+    assert result.lines[0]["volume"] == volume
+    assert ("no price in 1 of its ticks" in result.err) == (price != "5")
